@@ -1,0 +1,1 @@
+"""Paths, and how they are read from files and frames."""

@@ -1,0 +1,317 @@
+"""`read_paths`: from files and frames to checked paths."""
+
+import glob
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from . import arguments
+from .arguments import counted, listing
+from .cells import Column, find_decimal
+from .columns import Request, find_layout
+from .files import Table, read_table
+from .paths import Calendar, Paths, describe_time
+
+_ENDING = re.compile(r"(\.(csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet|pq))(\.(gz|bz2|xz))?$", re.I)
+
+
+class _Points(NamedTuple):
+    """Every table's cells in long form, not yet parsed."""
+
+    cells: pd.DataFrame  # subject, time, value, row, table
+    sources: list[str]
+    wide: bool
+
+    def place(self, *points: int) -> str:
+        rows = self.cells.iloc[list(points)]
+        if rows["table"].nunique() > 1:
+            return " and ".join(self.place(point) for point in points)
+        numbers = " and ".join(map(str, rows["row"]))
+        return f"row{'s' * (len(points) > 1)} {numbers} of {self.sources[rows['table'].iloc[0]]}"
+
+    def column(self, name: str) -> Column:
+        subjects = self.cells["subject"]
+        return Column(self.cells[name], lambda i: f"subject '{subjects.iloc[i]}', {self.place(i)}")
+
+
+def read_paths(
+    file: Any,
+    subject: Any = None,
+    time: Any = None,
+    value: Any = None,
+    *,
+    clock: str = "days",
+    layout: str | None = None,
+    duplicates: str = "error",
+    dayfirst: bool | None = None,
+    date_format: str | None = None,
+    decimal: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Paths:
+    """Read paths from CSV, TSV, Excel or Parquet files, or from a pandas or Polars frame.
+
+    Options left as None are found from the data; where the data could mean two things, the
+    error says which option settles it. Missing values are skipped, counted and warned of.
+
+    Args:
+        file: a file (text may be compressed), an open file or a frame. For one file per
+            subject: a folder, a pattern such as "data/*.csv", a list, or a dict by subject.
+        subject, time, value: the names of those columns.
+        clock: "days" turns dates into days since the earliest one, and leaves numbers as
+            they are. "steps" counts the distinct dates or times instead (trading days).
+        layout: "long" (one row per observation) or "wide" (one column per subject).
+        duplicates: for two values at one time: "error", "mean", "first" or "last".
+        dayfirst: whether 01/02/2024 is in February.
+        date_format: a `strptime` format, for dates in unusual spellings.
+        decimal, separator, encoding: of a text file.
+        sheet: of a workbook that has several.
+    """
+    arguments.choice("clock", clock, ["days", "steps"])
+    arguments.choice("duplicates", duplicates, ["error", "mean", "first", "last"])
+    arguments.choice("layout", layout or "long", ["long", "wide"])
+    arguments.choice("decimal", decimal or ".", [".", ","])
+    request = Request(subject, time, value, layout)
+    sources = _sources(file)
+    tables = [
+        _frame_table(source)
+        if hasattr(source, "columns")
+        else read_table(source, request.is_header, encoding, separator, sheet)
+        for _, source in sources
+    ]
+    notes = [note for table in tables for note in table.notes]
+    points = _gather(tables, [name for name, _ in sources], request, notes)
+
+    time_cells, value_cells = points.column("time"), points.column("value")
+    dated = not time_cells.is_numeric() or bool(date_format and not time_cells.typed)
+    decimal = decimal or find_decimal(
+        [value_cells] if dated else [value_cells, time_cells],
+        commas_expected=any(table.separator == ";" for table in tables),
+    )
+    if dated:
+        moments = time_cells.moments(dayfirst, date_format)
+    else:
+        moments = _compact_dates(time_cells.numbers(decimal), date_format)
+    times, calendar = _on_clock(moments, clock)
+    paths = _assemble(points, times, value_cells.numbers(decimal), calendar, duplicates, notes)
+    arguments.warn(paths.warnings)
+    return paths
+
+
+def _sources(file: Any) -> list[tuple[Any, Any]]:
+    """Each file or frame, with the name of its subject if it has no column for that."""
+    if isinstance(file, Mapping):
+        found = list(file.items())
+    else:
+        files = list(file) if isinstance(file, list | tuple) else [file]
+        if isinstance(file, str | os.PathLike):
+            files = _expand(Path(file).expanduser())
+        found = [
+            (_ENDING.sub("", Path(f).name) if isinstance(f, str | os.PathLike) else i, f)
+            for i, f in enumerate(files)
+        ]
+    for _, source in found:
+        if not isinstance(source, str | os.PathLike) and not any(
+            hasattr(source, name) for name in ("read", "columns")
+        ):
+            raise TypeError(
+                f"Cannot read paths from {type(source).__name__}. Give a file or a frame, "
+                "or use Paths.from_arrays."
+            )
+    if not found:
+        raise ValueError("There is no file to read. Give at least one CSV, Excel or Parquet file.")
+    return found
+
+
+def _expand(path: Path) -> list[Path]:
+    if path.is_dir():
+        return sorted(f for f in path.iterdir() if _ENDING.search(f.name) and f.name[0] not in ".~")
+    files = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))))
+    if not files:
+        raise FileNotFoundError(f"There is no file {str(path)!r}. Check its name and folder.")
+    return files
+
+
+def _frame_table(frame: Any) -> Table:
+    if hasattr(frame, "npartitions"):
+        raise TypeError(
+            "Give a Dask DataFrame straight to statistics(), which reduces it in place."
+        )
+    if not isinstance(frame, pd.DataFrame):
+        frame = (frame.collect() if hasattr(frame, "collect") else frame).to_pandas()
+    return Table(frame, np.arange(len(frame)), "the frame")
+
+
+def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """An index that holds subjects or times becomes columns."""
+    index = frame.index
+    if index.names == [None]:
+        has_time = Request().is_header(list(frame.columns))
+        if has_time or index.dtype.kind not in "fMm" and not isinstance(index, pd.PeriodIndex):
+            return frame
+        frame = frame.rename_axis("time")
+    return frame.reset_index(drop=all(name in frame.columns for name in frame.index.names))
+
+
+def _gather(tables: list[Table], names: list[Any], request: Request, notes: list[str]) -> _Points:
+    parts, wide, owners = [], False, set()
+    for k, table in enumerate(tables):
+        if not len(table.frame):
+            raise ValueError(f"{table.name} has a header but no rows. Export the data again.")
+        frame = _with_index(table.frame)
+        subject, time, values = find_layout(frame, request, table.name)
+        headers = [frame.columns[j] for j in values]
+        wide = wide or len(values) > 1
+        if subject is not None:
+            subjects = frame.iloc[:, subject].to_numpy(object)
+        else:
+            own = len(values) == 1 and (len(tables) > 1 or table.name != "the frame")
+            who = [names[k]] if own and request.layout != "wide" else headers
+            arguments.labels(f"the header of {table.name}", who, len(who))
+            if own and len(tables) > 1 and who[0] in owners:
+                raise ValueError(f"Two files name subject {who[0]!r}. Rename one, or give a dict.")
+            owners.update(who)
+            subjects = np.repeat(np.array(who, object), len(frame))
+        if len(values) == 1 and request.value is None and frame.shape[1] > 3 - (subject is None):
+            skipped = [j for j in range(frame.shape[1]) if j not in (subject, time, *values)]
+            rivals = [
+                frame.columns[j]
+                for j in skipped[:30]
+                if frame.columns[j] not in ("", "Unnamed: 0")
+                and Column(frame.iloc[:50, j], str).is_numeric()
+            ]
+            if rivals and k == 0:
+                notes.append(
+                    f"Took the values from column {headers[0]!r} of {table.name}, and not from "
+                    f"{listing(rivals, 12)}. Choose with value=, or give layout='wide'."
+                )
+        rows = np.tile(np.arange(len(frame)), len(values))
+        block = frame.iloc[:, values]
+        cells = {
+            "subject": pd.Series(subjects, dtype=object),
+            "time": frame.iloc[rows, time].reset_index(drop=True),
+            "value": block.iloc[:, 0].reset_index(drop=True)
+            if len(values) == 1
+            else block.to_numpy().ravel("F"),
+        }
+        parts.append(pd.DataFrame(cells | {"row": table.rows[rows], "table": k}))
+    return _Points(pd.concat(parts, ignore_index=True), [table.name for table in tables], wide)
+
+
+def _compact_dates(numbers: np.ndarray, date_format: str | None) -> pd.Index:
+    """Numbers stay numbers, unless all of them spell a date such as 20240131."""
+    known = numbers[~np.isnan(numbers)]
+    if date_format or (len(known) and ((known % 1 == 0) & (known > 19e6) & (known < 21e6)).all()):
+        texts = pd.Series(numbers).astype("Int64").astype("string")
+        dates = pd.DatetimeIndex(
+            pd.to_datetime(texts, format=date_format or "%Y%m%d", errors="coerce")
+        )
+        if dates.notna().sum() == len(known):
+            return dates
+        if date_format:
+            raise ValueError(f"The times do not all fit date_format={date_format!r}. Correct it.")
+    return pd.Index(numbers)
+
+
+def _on_clock(moments: Any, clock: str) -> tuple[np.ndarray, Calendar | None]:
+    dated = moments.dtype.kind == "M"
+    if clock == "steps" and not (moments.dtype.kind == "f" and np.isinf(moments).any()):
+        steps, distinct = pd.factorize(moments, sort=True)
+        return np.where(steps < 0, np.nan, steps), Calendar(distinct, True) if dated else None
+    if moments.dtype.kind == "f":
+        return moments.to_numpy(), None
+    days = (moments - moments.min() if dated else moments) / pd.Timedelta(days=1)
+    return days.to_numpy(float), Calendar(
+        pd.DatetimeIndex([moments.min()]), False
+    ) if dated else None
+
+
+def natural_order(name: Any) -> list[Any]:
+    """A sort key that puts 'P2' before 'P10'."""
+    if isinstance(name, int):
+        return [["", name]]
+    parts = re.split(r"(\d{1,18})", name)
+    return [[int(part) if i % 2 else part for i, part in enumerate(parts)], name]
+
+
+def _subjects(points: _Points) -> tuple[np.ndarray, list[Any]]:
+    """Each point's subject (−1 if blank). Long tables are sorted, so row order has no effect."""
+    codes, distinct = pd.factorize(points.cells["subject"].to_numpy(object))
+    if all(isinstance(name, int | float | np.number) and name % 1 == 0 for name in distinct):
+        given: list[Any] = [int(name) for name in distinct]
+    else:
+        given = [str(name).strip() for name in distinct]
+    names = [name for name in dict.fromkeys(given) if name != ""]
+    names = names if points.wide else sorted(names, key=natural_order)
+    position = {name: i for i, name in enumerate(names)}
+    return np.array([position.get(name, -1) for name in given] + [-1])[codes], names
+
+
+def _assemble(
+    points: _Points,
+    times: np.ndarray,
+    values: np.ndarray,
+    calendar: Calendar | None,
+    duplicates: str,
+    notes: list[str],
+) -> Paths:
+    owners, names = _subjects(points)
+    missing = np.isnan(values)
+    faults = {
+        "has a value but no subject. Fill in the subject on every row": (owners < 0) & ~missing,
+        "has a value but no time. Fill in the time, or remove the row": np.isnan(times) & ~missing,
+        "is not finite. Correct it, or leave the cell empty": np.isinf(times) | np.isinf(values),
+    }
+    for fault, bad in faults.items():
+        if bad.any():
+            i = int(bad.argmax())
+            who = f" of subject {names[owners[i]]!r}" if owners[i] >= 0 else ""
+            raise ValueError(f"The point{who} in {points.place(i)} {fault}.")
+    if missing.all():
+        raise ValueError(f"Every value in {listing(points.sources)} is missing. Check value=.")
+    if (gaps := missing & (owners >= 0) & ~(np.isnan(times) & points.wide)).any():
+        notes.append(
+            f"Skipped {counted(gaps.sum(), 'missing value')} of "
+            f"{listing([names[k] for k in np.unique(owners[gaps])])}, the first in "
+            f"{points.place(int(gaps.argmax()))}. A gap counts as one longer step."
+        )
+    if empty := [names[k] for k in np.setdiff1d(np.arange(len(names)), owners[~missing])]:
+        notes.append(f"Left out {counted(len(empty), 'subject')} with no values: {listing(empty)}.")
+    folded = pd.Series(names, dtype=object).astype(str).str.casefold()
+    if alike := [names[k] for k in np.flatnonzero(folded.duplicated(keep=False))]:
+        notes.append(
+            f"The subjects {listing(alike)} differ only in letter case, and were kept apart. "
+            "Spell them alike if they are the same."
+        )
+
+    order = np.flatnonzero(~missing)
+    order = order[np.lexsort((times[order], owners[order]))]
+    owners, times, values = owners[order], times[order], values[order]
+    fresh = np.r_[True, (owners[1:] != owners[:-1]) | (times[1:] != times[:-1])]
+    if not fresh.all():
+        i = int(fresh.argmin())
+        first = (
+            f"Subject {names[owners[i]]!r} has two values at {describe_time(times[i], calendar)}"
+        )
+        first += f" ({points.place(order[i - 1], order[i])})."
+        if duplicates == "error":
+            raise ValueError(f"{first} Remove one, or pass duplicates='mean', 'first' or 'last'.")
+        notes.append(
+            f"{first} Merged {counted((~fresh).sum(), 'such repeat')}, keeping the {duplicates}."
+        )
+        values = pd.Series(values).groupby(np.cumsum(fresh)).agg(duplicates).to_numpy()
+        owners, times = owners[fresh], times[fresh]
+    kept, starts = np.unique(owners, return_index=True)
+    return Paths(
+        tuple(np.split(times, starts[1:])),
+        tuple(np.split(values, starts[1:])),
+        tuple(names[k] for k in kept),
+        tuple(notes),
+        _calendar=calendar,
+    )

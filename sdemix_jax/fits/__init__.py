@@ -1,0 +1,1 @@
+"""The `fit_*` drivers and the results they return."""

@@ -1,0 +1,122 @@
+"""The paper's large-sample theory, as quantities to compute for your own design.
+
+A design is given as for `simulate`: an SDE with known parameters, `times`, `x0` and `n`.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..data import arguments
+from ..inference.em import Structure
+from ..inference.information import free_directions, information, parameter_index, to_table
+from ..mixture.likelihood import log_likelihood
+from ..mixture.mixture import Mixture
+from ..mixture.statistics import Statistics
+from ..sde.model import SDE
+from ..sde.reduction import statistics
+from ..sde.simulation import simulate
+from .draws import Draws
+from .labels import relabel
+from .mle import MLEFit
+from .posterior import PosteriorFit
+
+__all__ = ["expected_information", "kl_divergence", "standardised_posterior"]
+
+
+class Estimate(NamedTuple):
+    value: float
+    error: float  # The Monte Carlo standard error.
+
+
+def _samples(
+    sde: SDE, mixture: Mixture, times: Any, x0: Any, n: int, repeats: int | None, seed: int
+) -> Iterator[Statistics]:
+    count = (
+        -(-20_000 // arguments.whole("n", n))
+        if repeats is None
+        else arguments.whole("repeats", repeats)
+    )
+    for own in np.random.default_rng(arguments.whole("seed", seed, 0)).integers(2**62, size=count):
+        yield statistics(sde, simulate(sde, mixture, times, x0, n, int(own)), checks=False)
+
+
+def kl_divergence(
+    sde: SDE,
+    truth: Mixture,
+    other: Mixture,
+    times: Any,
+    x0: Any,
+    n: int,
+    *,
+    repeats: int | None = None,
+    seed: int = 0,
+) -> Estimate:
+    """The Kullback–Leibler divergence per subject, E[log λ(truth) − log λ(other)] under `truth`.
+
+    The design is simulated `repeats` times; by default enough for 20,000 subjects. Returns
+    the `value` and its Monte Carlo `error`.
+    """
+    ratios = np.concatenate(
+        [
+            log_likelihood(truth, stats, constant=False)
+            - log_likelihood(other, stats, constant=False)
+            for stats in _samples(sde, truth, times, x0, n, repeats, seed)
+        ]
+    )
+    return Estimate(float(ratios.mean()), float(ratios.std() / np.sqrt(len(ratios))))
+
+
+def expected_information(
+    sde: SDE,
+    mixture: Mixture,
+    times: Any,
+    x0: Any,
+    n: int,
+    *,
+    repeats: int | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """The Fisher information of all n subjects, laid out like `MLEFit.information`.
+
+    Its inverse is the covariance to expect of the estimates. It is the mean outer product of
+    the scores over `repeats` simulations of the design; by default 20,000 subjects in all.
+    """
+    table = to_table(mixture.weights, mixture.means, mixture.covariances)
+    directions, cells = free_directions(
+        len(table), Structure.of(np.zeros(len(sde.names), bool), False)
+    )
+    samples = _samples(sde, mixture, times, x0, n, repeats, seed)
+    mean = np.mean([information(table, directions, stats._evidence)[1] for stats in samples], 0)
+    index = parameter_index(len(table), sde.names)[cells]
+    return pd.DataFrame(mean, index, index)
+
+
+def standardised_posterior(posterior: PosteriorFit, mle: MLEFit) -> pd.DataFrame:
+    """The paper's Ψₙ = I^½ (θ − θ̂), one row for each draw; it tends to N(0, I) as n grows.
+
+    θ̂ and the observed information I come from `mle`, and θ from a NUTS or TTMCMC fit of the
+    same data, with its components matched to those of θ̂.
+    """
+    if not isinstance(posterior, PosteriorFit) or not isinstance(mle, MLEFit):
+        raise TypeError("Give a NUTS or TTMCMC fit, then a maximum likelihood fit.")
+    if not np.array_equal(posterior.stats.u, mle.stats.u):
+        raise ValueError("The two fits are of different data. Fit the same statistics with both.")
+    if any(mle._marks):
+        raise ValueError(
+            "Ψ needs an interior maximum of the full model, but this one has: "
+            f"{arguments.listing(sorted(set(mle._marks) - {''}))}. Use fewer components or more subjects."
+        )
+    estimate, cells = mle.mixture, mle._directions()[1]
+    pivot = Draws(estimate.weights[None], estimate.means[None], estimate.covariances[None])
+    draws = posterior._labelled(posterior._chosen(mle.components))
+    tables = to_table(*relabel(draws, mle.stats._evidence, pivot, keep_pivot=True))
+    # The symmetric root of the information scaled to a unit diagonal, so that Ψ has no units.
+    size = np.sqrt(np.diag(mle._observed))
+    values, vectors = np.linalg.eigh(mle._observed / np.outer(size, size))
+    offsets = (tables - mle._table).reshape(len(tables), -1)[:, cells] * size
+    return pd.DataFrame(
+        offsets @ (vectors * np.sqrt(values)) @ vectors.T, columns=mle.information.columns
+    )

@@ -1,0 +1,1 @@
+"""The compiled algorithms. They see only U and V, and trust their arguments."""

@@ -1,0 +1,1 @@
+"""The transdimensional sampler: a target, a list of moves and one kernel."""

@@ -1,0 +1,66 @@
+"""One chain on one device, advanced a block at a time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...mixture.linalg import Array
+from .kernel import BLOCK_DRAWS, BLOCK_STEPS, SLOTS, Move, State, compiled, draw_inputs
+from .target import Target
+
+
+class Record(NamedTuple):
+    """Draws of one chain. `rows` (draws, K, p) is zero beyond each draw's count."""
+
+    rows: Array
+    counts: Array
+    log_likelihoods: Array
+
+
+def widened(rows: Array, slots: int) -> Array:
+    """Rows with zeros added along the axis of components."""
+    return np.pad(rows, [(0, 0)] * (rows.ndim - 2) + [(0, slots - rows.shape[-2]), (0, 0)])
+
+
+def step_cost(target: Target) -> float:
+    """The work in one step, in units of a step with one effect and a hundred subjects.
+
+    Limits on a run are set from this and never from a clock, so a seed fixes the result.
+    """
+    d, n = target.y.shape
+    return (0.7 + 0.003 * n) * d**1.5
+
+
+class Chain:
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        rows: Array,
+        moves: tuple[Move, ...],
+        target: Target,
+        device: Any,
+    ) -> None:
+        self.rng, self.moves, self.target, self.device = rng, moves, target, device
+        self.state = State(widened(rows, SLOTS), np.int64(len(rows)))
+        self.tally = np.zeros((len(moves), 2), int)  # Proposed and accepted.
+        with jax.enable_x64(True):
+            self._on_device = jax.device_put(target, device)
+
+    def most_draws(self, thin: int) -> int:
+        """How many fit in one block, which stays short enough to be interrupted."""
+        steps = min(BLOCK_STEPS, 3e5 / step_cost(self.target))
+        return int(np.clip(steps // thin, 1, BLOCK_DRAWS))
+
+    def advance(self, draws: int, thin: int, power: float = 1.0) -> Record:
+        inputs, order, proposed = draw_inputs(self.rng, self.moves, draws * thin, self.target)
+        target = self._on_device._replace(power=np.float64(power))
+        with jax.enable_x64(True):
+            run = compiled(self.moves, self.device.platform)
+            block = jax.device_get(run(self.state, target, inputs, order, draws, thin))
+        self.state = block.state
+        self.tally += np.column_stack([proposed, block.accepted])
+        counts = block.draws.count[:draws].copy()
+        used = np.arange(counts.max()) < counts[:, None]
+        rows = np.where(used[..., None], block.draws.rows[:draws, : counts.max()], 0.0)
+        return Record(rows, counts, block.log_likelihoods[:draws].copy())

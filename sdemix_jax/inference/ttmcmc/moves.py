@@ -1,0 +1,168 @@
+"""The default moves. Each is a pure function from random inputs and a state to a proposal.
+
+Steps are taken in a component's own whitened coordinates, so they suit its size and shape.
+
+Weights depend only on the differences between logits, so these moves keep the logits
+centred and sample the differences, with the common level integrated out. A level that had
+to wander into place would hold up every change of M.
+"""
+
+from functools import cache, partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ...mixture import linalg
+from ...mixture.linalg import Array
+from .kernel import Move, Proposal, State, at, put
+from .pairs import combine, composition_jacobian, divide
+from .target import Component, Target, draw_prior, log_prior, triangle, width
+
+
+def _last(state: State, back: int = 1) -> Component:
+    return Component.of(at(state.rows, state.count - back))
+
+
+def _log_level_factor(count: Array) -> Array:
+    """Integrating out the level multiplies the density at centred logits by √(2πv / M)."""
+    return -0.5 * jnp.log(count)
+
+
+def _replace_last(state: State, removed: int, added: list[Array], log_ratio: Array) -> Proposal:
+    rows, kept = state.rows, state.count - removed
+    for k, row in enumerate(added):
+        rows = put(rows, kept + k, row)
+    count = jnp.where(kept < 0, 0, kept + len(added))
+    if len(added) != removed:
+        log_ratio = log_ratio + _log_level_factor(count / state.count)
+    level = lax.fori_loop(0, count, lambda k, total: total + at(rows, k)[-1], 0.0) / count
+    return Proposal(
+        rows - level * np.eye(rows.shape[1])[-1], count, jnp.maximum(kept, 0), log_ratio
+    )
+
+
+def birth(inputs: Array, state: State, target: Target) -> Proposal:
+    """Add a component drawn from the prior."""
+    row = inputs[: state.rows.shape[1]]
+    return _replace_last(state, 0, [row], -log_prior(row, target))
+
+
+def death(inputs: Array, state: State, target: Target) -> Proposal:
+    """Remove a component. The reverse of `birth`, which sees its logit against the others'."""
+    row = at(state.rows, state.count - 1)
+    row = row * (1 + np.eye(len(row))[-1] / (state.count - 1))
+    return _replace_last(state, 1, [], log_prior(row, target))
+
+
+def _step_size(state: State, target: Target) -> Array:
+    """About 1/√(subjects in a component): the posterior's width in its own units."""
+    return lax.rsqrt(1 + target.power * target.subjects / state.count)
+
+
+def walk(inputs: Array, state: State, target: Target) -> Proposal:
+    """Shift, stretch, shear and reweight one component."""
+    old = _last(state)
+    d = len(old.w)
+    z = inputs[: state.rows.shape[1]] * _step_size(state, target)
+    q, shift, stretch = triangle(1.4 * z[d:-1], d), z[:d], 1.4 * z[d : 2 * d]
+    # Negating z does not invert a shear, so the logit's sign picks the map or its inverse.
+    forward = z[-1] > 0
+    shift = jnp.where(forward, linalg.matvec(q, shift), -shift)
+    q = jnp.where(forward, q, linalg.invert_lower(q))
+    stretch = jnp.where(forward, stretch, -stretch)
+    new = Component(
+        linalg.matvec(q, old.w) + shift,
+        old.log_precision + stretch,
+        linalg.matmul(q, old.a),
+        old.logit + z[-1],
+    )
+    return _replace_last(state, 1, [new.row()], composition_jacobian(stretch))
+
+
+def reweight(inputs: Array, state: State, target: Target) -> Proposal:
+    """Move one logit. This computes no density, so it is cheap."""
+    row = at(state.rows, state.count - 1)
+    row = row + np.eye(len(row))[-1] * inputs[0] * _step_size(state, target)
+    return _replace_last(state, 1, [row], jnp.zeros(()))._replace(kept=state.count)
+
+
+def _log_contrast_density(contrast: Array, inputs: Array) -> Array:
+    p = len(contrast)
+    return -0.5 * ((contrast / inputs[:p]) ** 2).sum() - inputs[p] - p / 2 * np.log(2 * np.pi)
+
+
+def split(inputs: Array, state: State, target: Target) -> Proposal:
+    """Replace a component by two that share its moments."""
+    p = state.rows.shape[1]
+    contrast = inputs[:p] * inputs[p + 1 : 2 * p + 1]
+    first, second, log_jacobian = divide(_last(state), contrast)
+    log_ratio = log_jacobian - _log_contrast_density(contrast, inputs)
+    return _replace_last(state, 1, [first.row(), second.row()], log_ratio)
+
+
+def merge(inputs: Array, state: State, target: Target) -> Proposal:
+    """Replace two components by one that shares their moments. The reverse of `split`."""
+    parent, contrast, log_jacobian = combine(_last(state, 2), _last(state))
+    log_ratio = _log_contrast_density(contrast, inputs) - log_jacobian
+    return _replace_last(state, 2, [parent.row()], log_ratio)
+
+
+def reshape(inputs: Array, state: State, target: Target) -> Proposal:
+    """Change how two components differ while their joint moments stay.
+
+    Overlapping components lie on a ridge of the likelihood, which this move follows.
+    """
+    parent, contrast, before = combine(_last(state, 2), _last(state))
+    step = inputs[: len(contrast)] * _step_size(state, target)
+    first, second, after = divide(parent, contrast + step)
+    return _replace_last(state, 2, [first.row(), second.row()], after - before)
+
+
+def _draw_steps(
+    size: float, wide: float, rng: np.random.Generator, count: int, target: Target
+) -> Array:
+    """Normal steps. A share `wide` of them has any size up to the prior's, which serves
+    components with few subjects, and effects that are mostly hidden by noise."""
+    p = len(target.variances)
+    sizes = np.full(count, size / np.sqrt(p))
+    rare = rng.binomial(count, wide)  # The kernel shuffles the rows.
+    sizes[:rare] *= (1 + target.subjects) ** rng.uniform(-0.25, 0.5, rare)
+    return sizes[:, None] * rng.standard_normal((count, p))
+
+
+def _draw_contrast(rng: np.random.Generator, count: int, target: Target) -> Array:
+    """Standard deviations for a contrast and their log sum, then a standard normal vector.
+
+    The deviations are drawn alike for a split and a merge, so each value of them makes a
+    reversible pair of moves by itself.
+    """
+    d, p = len(target.dofs), len(target.variances)
+    parts = [d, d, p - 2 * d - 1, 1]  # Separation, stretch, shear, share.
+    log_sizes = np.log([1.0 / d**0.25, 1.3 / d**0.5, 0.7 / d**0.5, 0.9])
+    inputs = np.empty((count, 2 * p + 1))
+    inputs[:, :p], inputs[:, p] = np.exp(log_sizes).repeat(parts), log_sizes @ parts
+    rare = rng.binomial(count, 0.1 if target.subjects < 300 and d == 1 else 0.4)
+    varied = log_sizes + rng.uniform(-1.5, 1.5, (rare, 3))[:, [0, 1, 1, 2]]
+    inputs[:rare, :p], inputs[:rare, p] = np.exp(varied).repeat(parts, 1), varied @ parts
+    inputs[:, p + 1 :] = rng.standard_normal((count, p))
+    return inputs
+
+
+def _draw_nothing(rng: np.random.Generator, count: int, target: Target) -> Array:
+    return np.empty((count, 0))
+
+
+@cache
+def default_moves(d: int) -> tuple[Move, ...]:
+    """A random walk needs more steps in more dimensions, so its share grows with d."""
+    more = width(d) / 3
+    return (
+        Move("walk", 0.8 * more, partial(_draw_steps, 3.0, 0.2), walk),
+        Move("reweight", 0.4, partial(_draw_steps, 4.5, 0.15), reweight),
+        Move("reshape", 0.2 * more, partial(_draw_steps, 5.0, 0.3), reshape),
+        Move("split", 2.0, _draw_contrast, split),
+        Move("merge", 2.0, _draw_contrast, merge),
+        Move("birth", 0.9, draw_prior, birth),
+        Move("death", 0.9, _draw_nothing, death),
+    )

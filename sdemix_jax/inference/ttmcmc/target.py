@@ -1,0 +1,142 @@
+"""The coordinates that the sampler moves in, and the prior in those coordinates.
+
+Effects are first whitened so that the prior has mean 0 and scale I. A component is then
+the map x ↦ Ax − w that takes it to a standard normal: A is lower triangular,
+Ω⁻¹ = AᵀA and w = Aμ. Its row of coordinates is
+
+    w (d) | log Aⱼⱼ² (d) | A below the diagonal (d(d−1)/2) | logit (1).
+
+By Bartlett's decomposition these are independent under the prior, and they stay of modest
+size when a vague prior makes Ω and μ astronomically large.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from ...mixture import linalg
+from ...mixture.linalg import Array
+from ...mixture.prior import Prior
+from ...mixture.statistics import Evidence
+
+GROUP = 16  # Subjects whose likelihoods are multiplied before one logarithm is taken.
+
+
+class Target(NamedTuple):
+    """The posterior to sample. No field is static, so a new prior compiles nothing."""
+
+    root: Array  # (d, d, n): subjects last, where arithmetic vectorises.
+    y: Array  # (d, n)
+    variances: Array  # (p,) of the normal coordinates; infinite for the log precisions.
+    dofs: Array  # (d,) of the χ² variables Aⱼⱼ².
+    log_constant: Array  # Of one component's prior density.
+    most: Array  # The cap on M.
+    subjects: Array  # How many carry information.
+    power: Array  # On the likelihood. Below 1 only during warm-up.
+    scales: Array  # (p,) Steps of the paper's moves.
+
+
+def width(d: int) -> int:
+    """p, the length of a component's row."""
+    return d + d * (d + 1) // 2 + 1
+
+
+def effects(row: Array) -> int:
+    """d, from the length of a row."""
+    return (math.isqrt(1 + 8 * row.shape[-1]) - 3) // 2
+
+
+def make_target(evidence: Evidence, prior: Prior, scales: Array) -> Target:
+    """From evidence that is already in the prior's frame."""
+    d = evidence.y.shape[1]
+    padded = evidence.padded(GROUP * -(-len(evidence.y) // GROUP))
+    dofs = prior.dof - np.arange(d)[::-1]
+    variances = np.repeat(
+        [prior.mean_scale, np.inf, 1.0, prior.weight_variance], [d, d, d * (d - 1) // 2, 1]
+    )
+    normal = -0.5 * np.log(2 * np.pi * variances[np.isfinite(variances)]).sum()
+    return Target(
+        root=np.ascontiguousarray(np.moveaxis(padded.root, 0, -1)),
+        y=np.ascontiguousarray(padded.y.T),
+        variances=variances,
+        dofs=dofs,
+        log_constant=normal - (dofs / 2 * np.log(2) + gammaln(dofs / 2)).sum(),
+        most=np.int64(prior.max_components),
+        subjects=np.float64(evidence.root.any((1, 2)).sum()),
+        power=np.float64(1),
+        scales=scales,
+    )
+
+
+def triangle(values: Array, d: int) -> Array:
+    """The lower-triangular matrix with coordinates log Aⱼⱼ² (d), then those below."""
+    xp = linalg.namespace(values)
+    entries = xp.concatenate([xp.exp(values[..., :d] / 2), values[..., d:]], -1)
+    zero = xp.zeros_like(entries[..., 0])
+
+    def entry(i: int, j: int) -> Array:
+        return zero if j > i else entries[..., i if i == j else d + i * (i - 1) // 2 + j]
+
+    return xp.stack([xp.stack([entry(i, j) for j in range(d)], -1) for i in range(d)], -2)
+
+
+def below(a: Array) -> Array:
+    """The entries under the diagonal, row by row."""
+    return linalg.namespace(a).concatenate([a[..., i, :i] for i in range(a.shape[-1])], -1)
+
+
+class Component(NamedTuple):
+    """A row taken apart. `log_precision` is kept beside A so that moves can add to it."""
+
+    w: Array
+    log_precision: Array
+    a: Array
+    logit: Array
+
+    @classmethod
+    def of(cls, row: Array) -> "Component":
+        d = effects(row)
+        return cls(row[..., :d], row[..., d : 2 * d], triangle(row[..., d:-1], d), row[..., -1])
+
+    def row(self) -> Array:
+        parts = [self.w, self.log_precision, below(self.a), self.logit[..., None]]
+        return linalg.namespace(*parts).concatenate(parts, -1)
+
+    def moments(self) -> tuple[Array, Array]:
+        """μ and Ω."""
+        lower = linalg.invert_lower(self.a)
+        return linalg.matvec(lower, self.w), linalg.matmul(lower, linalg.transpose(lower))
+
+
+def from_moments(weights: Array, means: Array, covariances: Array) -> Array:
+    """Rows for a mixture, with logits that average 0."""
+    a = linalg.invert_lower(linalg.cholesky(covariances))
+    logits = np.log(weights) - np.log(weights).mean()
+    return Component(linalg.matvec(a, means), 2 * np.log(linalg.diagonal(a)), a, logits).row()
+
+
+def log_prior(row: Array, target: Target) -> Array:
+    """One component's prior density. Leading axes broadcast."""
+    xp, d = linalg.namespace(row), effects(row)
+    total = target.log_constant
+    for j in range(row.shape[-1]):
+        x = row[..., j]
+        if d <= j < 2 * d:
+            total = total + 0.5 * (target.dofs[j - d] * x - xp.exp(x))
+        else:
+            total = total - 0.5 / target.variances[j] * x * x
+    return total
+
+
+def draw_prior(rng: np.random.Generator, count: int, target: Target) -> Array:
+    """Rows from the prior, (count, p)."""
+    d = len(target.dofs)
+    spread = np.sqrt(np.where(np.isfinite(target.variances), target.variances, 0))
+    rows = rng.standard_normal((count, len(spread))) * spread
+    # Gamma(s) = Gamma(s + 1) · U^(1/s), in logs because a small s underflows.
+    shape = target.dofs / 2
+    boosted = np.log(2 * rng.standard_gamma(shape + 1, (count, d)))
+    rows[:, d : 2 * d] = boosted - rng.standard_exponential((count, d)) / shape
+    return rows

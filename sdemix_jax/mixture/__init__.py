@@ -1,0 +1,1 @@
+"""Statistics, mixtures, priors and the likelihood that joins them."""

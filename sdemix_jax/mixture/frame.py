@@ -1,0 +1,99 @@
+"""Unit-free coordinates for the effects, and the one-normal fit that finds them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from . import linalg
+from .likelihood import log_density, score
+from .linalg import Array
+from .statistics import Evidence
+
+
+class Frame(NamedTuple):
+    """The change of coordinates φ = centre + axes · z, with lower-triangular axes."""
+
+    centre: Array
+    axes: Array
+
+    def evidence(self, evidence: Evidence) -> Evidence:
+        """The evidence about z. `log_density` is the same in both coordinates."""
+        rotation, root = np.linalg.qr(evidence.root @ self.axes)
+        residual = evidence.y - evidence.root @ self.centre
+        return Evidence(root, linalg.matvec(linalg.transpose(rotation), residual))
+
+    def outward(self, means: Array, covariances: Array) -> tuple[Array, Array]:
+        """Components in z as components in φ."""
+        return self.centre + linalg.matvec(self.axes, means), linalg.sandwich(
+            self.axes, covariances
+        )
+
+    def inward(self, means: Array, covariances: Array) -> tuple[Array, Array]:
+        """Components in φ as components in z."""
+        back = linalg.invert_lower(self.axes)
+        return linalg.matvec(back, means - self.centre), linalg.sandwich(back, covariances)
+
+
+def _pooled(evidence: Evidence) -> Evidence:
+    """All subjects as one."""
+    transposed = linalg.transpose(evidence.root)
+    u, v = linalg.matvec(transposed, evidence.y), transposed @ evidence.root
+    return Evidence.of(u.sum(0), v.sum(0))
+
+
+def is_identified(evidence: Evidence) -> bool:
+    """Whether the subjects together say something about every direction of φ."""
+    return bool(_pooled(evidence).rank() == evidence.y.shape[1])
+
+
+def one_normal(evidence: Evidence, steps: int = 60) -> tuple[Array, Array]:
+    """The mean and covariance of the single normal that fits best, for identified effects.
+
+    Parameter-expanded EM (Liu, Rubin and Wu 1998): each step regresses y on the latent
+    standard normal behind φ. Unlike plain EM it nears a zero variance geometrically.
+    Every step commutes with a change of units, so the result does at any `steps`.
+    """
+    pooled = _pooled(evidence)
+    n, d = evidence.y.shape
+    frame = Frame(
+        pooled.estimates(), linalg.cholesky(n * np.linalg.inv(pooled.root.T @ pooled.root))
+    )
+    local = frame.evidence(evidence)
+    v = linalg.transpose(local.root) @ local.root
+    u = linalg.matvec(linalg.transpose(local.root), local.y)
+    mean, covariance = np.zeros(d), np.eye(d) * (1 + (local.y**2).sum() / n)
+    level = -np.inf
+    for _ in range(steps):
+        lower = linalg.cholesky(covariance, 1e-14)
+        gradient, precision = score(local, mean, covariance)
+        latent = np.column_stack([np.ones(n), gradient @ lower])
+        moments = linalg.outer(latent, latent)
+        moments[:, 1:, 1:] += np.eye(d) - lower.T @ precision @ lower
+        normal = np.tensordot(moments, v, (0, 0)).transpose(0, 2, 1, 3).reshape(d * (d + 1), -1)
+        solution = np.linalg.lstsq(normal, (latent.T @ u).ravel(), rcond=1e-14)[0].reshape(-1, d)
+        shift, loading = latent[:, 1:].mean(0), solution[1:].T
+        mean = solution[0] + loading @ shift
+        covariance = loading @ (moments[:, 1:, 1:].mean(0) - np.outer(shift, shift)) @ loading.T
+        previous, level = level, log_density(local, mean, covariance).sum()
+        if abs(level - previous) < 1e-5:
+            break
+    return frame.outward(mean, covariance)
+
+
+def data_frame(evidence: Evidence) -> Frame:
+    """Coordinates in which the estimates of well-observed subjects have mean 0 and covariance I.
+
+    A subject's estimate has covariance Ω + V⁻¹. The inverses of these are averaged, each
+    weighted by its own size, so poorly observed subjects have no say even as a majority.
+    Counting V⁻¹ keeps the axes from collapsing when the effects do not vary.
+    """
+    d = evidence.y.shape[1]
+    if not is_identified(evidence):
+        size = np.sqrt((evidence.root**2).sum(1).mean(0))
+        return Frame(np.zeros(d), np.diag(1 / np.where(size > 0, size, 1.0)))
+    mean, covariance = one_normal(evidence)
+    precision = score(evidence, mean, covariance).precision
+    white = linalg.invert_lower(linalg.cholesky(precision.mean(0)))
+    precision = white @ precision @ white.T
+    typical = np.average(precision, axis=0, weights=linalg.diagonal(precision).sum(1))
+    return Frame(mean, linalg.cholesky(white.T @ np.linalg.inv(typical) @ white))

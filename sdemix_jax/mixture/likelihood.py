@@ -1,0 +1,140 @@
+"""The likelihood of a mixture, and one subject's effect given a component.
+
+With V = RᵀR and Rᵀy = U, a subject acts as one observation y ~ N(Rφ, I). Given a
+component (μ, Ω), then, y ~ N(Rμ, S) with S = I + RΩRᵀ. Nothing here inverts V or Ω.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import linalg
+from .linalg import Array
+from .mixture import Mixture
+from .statistics import Evidence, Statistics
+
+_LARGEST_UNROLLED = 6
+
+
+def innovations(evidence: Evidence, mean: Array, covariance: Array) -> tuple[list[Array], ...]:
+    """y − Rμ as d uncorrelated residuals, and their d variances: S = L D Lᵀ.
+
+    Leading axes broadcast. Written entry by entry, the work vectorises over subjects;
+    past `_LARGEST_UNROLLED` effects that would take too long to compile.
+    """
+    root, y = evidence
+    xp, d = linalg.namespace(root, mean, covariance), y.shape[-1]
+    if d > _LARGEST_UNROLLED:
+        lower = linalg.cholesky(np.eye(d) + root @ covariance @ linalg.transpose(root))
+        size = xp.maximum(linalg.diagonal(lower), 1.0)
+        white = linalg.solve_lower(lower, (y - linalg.matvec(root, mean))[..., None])[..., 0]
+        return list(xp.moveaxis(white * size, -1, 0)), list(xp.moveaxis(size**2, -1, 0))
+
+    def row_times(i: int, vector: list[Array]) -> Array:
+        return sum(root[..., i, j] * vector[j] for j in range(i, d))  # R is upper triangular.
+
+    residuals = [y[..., i] - row_times(i, [mean[..., j] for j in range(d)]) for i in range(d)]
+    columns = [[covariance[..., j, k] for j in range(d)] for k in range(d)]
+    half = [[row_times(i, column) for column in columns] for i in range(d)]
+    s = [[row_times(i, half[j]) + (i == j) for j in range(i + 1)] for i in range(d)]
+    for j in range(d):
+        # Every pivot is at least 1. Rounding can break that when RΩRᵀ is huge and singular.
+        s[j][j] = xp.where(s[j][j] < 0.5, 1.0, s[j][j])
+        for i in range(j + 1, d):
+            factor = s[i][j] / s[j][j]
+            residuals[i] = residuals[i] - factor * residuals[j]
+            for k in range(j + 1, i + 1):
+                s[i][k] = s[i][k] - factor * s[k][j]
+    return residuals, [s[j][j] for j in range(d)]
+
+
+def log_density(evidence: Evidence, mean: Array, covariance: Array) -> Array:
+    """log f(μ, Ω) without its constant ½|y|². Leading axes broadcast."""
+    residuals, variances = innovations(evidence, mean, covariance)
+    xp = linalg.namespace(*residuals, *variances)
+    return -0.5 * sum(xp.log(v) + r * (r / v) for r, v in zip(residuals, variances, strict=True))
+
+
+def log_joint(evidence: Evidence, weights: Array, means: Array, covariances: Array) -> Array:
+    """log aₖ + log fᵢₖ without the constant: (n, M), after any leading axes of the mixture."""
+    xp = linalg.namespace(evidence.y, weights, means, covariances)
+    # Subjects run along the last axis while the work is done, where it vectorises.
+    terms = log_density(evidence, means[..., None, :], covariances[..., None, :, :])
+    log_weights = xp.where(weights > 0, xp.log(xp.where(weights > 0, weights, 1.0)), -np.inf)
+    return linalg.transpose(terms + log_weights[..., None])
+
+
+def normalise(joint: Array) -> tuple[Array, Array]:
+    """Split `log_joint` into each subject's log-likelihood and memberships."""
+    xp = linalg.namespace(joint)
+    top = joint.max(-1, keepdims=True)
+    top = jax.lax.stop_gradient(top) if xp is jnp else top
+    shares = xp.exp(joint - top)
+    total = shares.sum(-1, keepdims=True)
+    return (top + xp.log(total))[..., 0], shares / total
+
+
+class Score(NamedTuple):
+    """The gradient of log f in μ, and minus its Hessian, (Ω + V⁻¹)⁻¹."""
+
+    gradient: Array
+    precision: Array
+
+
+def score(evidence: Evidence, mean: Array, covariance: Array) -> Score:
+    """Leading axes broadcast."""
+    root, y = evidence
+    lower = linalg.cholesky(np.eye(y.shape[-1]) + linalg.sandwich(root, covariance))
+    white = linalg.transpose(linalg.solve_lower(lower, root))
+    residual = linalg.solve_lower(lower, (y - linalg.matvec(root, mean))[..., None])[..., 0]
+    return Score(linalg.matvec(white, residual), linalg.matmul(white, linalg.transpose(white)))
+
+
+def effect_given_component(
+    evidence: Evidence, mean: Array, covariance: Array
+) -> tuple[Array, Array]:
+    """The mean of a subject's φ given a component, and a square root F of its covariance.
+
+    With Ω = LLᵀ the covariance is FFᵀ = L (I + LᵀVL)⁻¹ Lᵀ, which subtracts nothing and so
+    stays positive however large V is. Leading axes broadcast.
+    """
+    root, y = evidence
+    lower = linalg.cholesky(covariance, 1e-14)
+    seen = linalg.transpose(linalg.matmul(root, lower))
+    inner = linalg.cholesky(np.eye(y.shape[-1]) + linalg.matmul(seen, linalg.transpose(seen)))
+    factor = linalg.transpose(linalg.solve_lower(inner, linalg.transpose(lower)))
+    pull = linalg.matvec(linalg.solve_lower(inner, seen), y - linalg.matvec(root, mean))
+    return mean + linalg.matvec(factor, pull), factor
+
+
+@jax.jit
+def _log_likelihood(mixture: Mixture, evidence: Evidence, constant: bool) -> Array:
+    joint = log_joint(evidence, mixture.weights, mixture.means, mixture.covariances)
+    return normalise(joint)[0] + jnp.where(constant, 0.5 * (evidence.y**2).sum(-1), 0.0)
+
+
+def log_likelihood(mixture: Mixture, stats: Statistics, *, constant: bool = True) -> Array:
+    """Each subject's log λᵢ = log Σₖ aₖ ∫ exp(φᵀU − ½ φᵀVφ) N(φ; μₖ, Ωₖ) dφ, shape (n,).
+
+    Called directly, it works in float64 and returns a NumPy array. Inside `jit`, `grad`,
+    `vmap` or a NumPyro model it works in the caller's precision. There, `constant=False`
+    leaves out ½ UᵀV⁻¹U, which no parameter changes and which swamps float32.
+    """
+    if not isinstance(mixture, Mixture) or not isinstance(stats, Statistics):
+        raise TypeError(
+            "log_likelihood takes a Mixture, then Statistics, but got "
+            f"{type(mixture).__name__} and {type(stats).__name__}."
+        )
+    if mixture.means.shape[-1] != stats.u.shape[-1]:
+        raise ValueError(
+            f"The mixture has {mixture.means.shape[-1]} effects and the statistics have "
+            f"{stats.u.shape[-1]}. Give `means` one column for each effect of the SDE."
+        )
+    # A new array is a tracer only under jit, where even concrete arguments get traced.
+    if linalg.is_traced(mixture, stats, jnp.add(0, 0)):
+        return _log_likelihood(mixture, stats._evidence, constant)
+    with jax.enable_x64(True):
+        wide = jax.tree.map(lambda a: np.asarray(a, float), (mixture, stats._evidence))
+        return np.array(_log_likelihood(*wide, constant))

@@ -1,0 +1,110 @@
+"""The prior on mixtures that NUTS and TTMCMC share."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..data import arguments
+from . import linalg
+from .frame import Frame, data_frame
+from .statistics import Statistics, require_statistics
+
+MOST_COMPONENTS = 30
+
+# The default prior in the coordinates of `data_frame`. docs/figures.md shows how it was chosen.
+DEFAULT_MEAN_SCALE = 10.0
+DEFAULT_EXTRA_DOF = 0.2
+DEFAULT_SCALE = 0.2
+DEFAULT_WEIGHT_VARIANCE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """M ~ Uniform(1..max_components), and for each component, independently:
+
+        Ω ~ InverseWishart(dof, scale),  μ | Ω ~ N(mean, mean_scale · Ω),
+        logit ~ N(0, weight_variance);   the weights are the softmax of the logits.
+
+    `mean` is a number or (d,). `scale` is a number (times I), a diagonal (d,) or (d, d).
+    Both are in the units of the effects. `dof` must exceed d − 1. The defaults are the
+    paper's prior for one effect, 1/ω² ~ Gamma(0.1, rate 0.1). For a prior that does not
+    depend on units, see `Prior.default`.
+    """
+
+    mean: Any = 0.0
+    mean_scale: float = 10.0
+    dof: float = 0.2
+    scale: Any = 0.2
+    weight_variance: float = 0.5
+    max_components: int = MOST_COMPONENTS
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            name: arguments.number(name, getattr(self, name), above=0)
+            for name in ("mean_scale", "dof", "weight_variance")
+        }
+        checked["max_components"] = arguments.whole(
+            "max_components", self.max_components, most=MOST_COMPONENTS
+        )
+        mean, scale = arguments.finite("mean", self.mean), arguments.finite("scale", self.scale)
+        sizes = {*mean.shape, *scale.shape}
+        if mean.ndim > 1 or scale.ndim > 2 or len(sizes) > 1 or 0 in sizes:
+            raise ValueError(
+                f"`mean` and `scale` have the shapes {mean.shape} and {scale.shape}. "
+                "Give a number or (d,) for `mean`, and a number, (d,) or (d, d) for `scale`."
+            )
+        d = max(sizes, default=1)
+        matrix = _as_matrix(scale, d)
+        singular = (linalg.diagonal(linalg.cholesky(matrix, 1e-14)) <= 0).any()
+        if singular or linalg.first_indefinite(matrix[None]) is not None:
+            raise ValueError(
+                f"`scale` is {scale.tolist()}, which makes the prior improper. "
+                "Give a positive number or a symmetric positive definite matrix."
+            )
+        if checked["dof"] <= d - 1:
+            raise ValueError(
+                f"`dof` is {self.dof}, which makes the prior improper for {d} effects. "
+                f"Give more than {d - 1}."
+            )
+        checked["mean"], checked["scale"] = (a if a.ndim else float(a) for a in (mean, scale))
+        vars(self).update(checked)
+
+    @classmethod
+    def default(cls, stats: Statistics, max_components: int = MOST_COMPONENTS) -> "Prior":
+        """What `prior=None` means: a vague prior placed by the spread of the effects in `stats`.
+
+        It gives the same answer in any units. Vary it with `dataclasses.replace`.
+        """
+        centre, axes = data_frame(require_statistics(stats)._evidence)
+        return cls(
+            centre,
+            DEFAULT_MEAN_SCALE,
+            len(centre) - 1 + DEFAULT_EXTRA_DOF,
+            DEFAULT_SCALE * axes @ axes.T,
+            DEFAULT_WEIGHT_VARIANCE,
+            max_components,
+        )
+
+    def _frame(self) -> Frame:
+        """Coordinates in which a resolved prior has mean 0 and scale I."""
+        return Frame(self.mean, linalg.cholesky(self.scale))
+
+
+def _as_matrix(scale: Any, d: int) -> np.ndarray:
+    return np.asarray(scale) if np.ndim(scale) == 2 else np.eye(d) * scale
+
+
+def resolve_prior(prior: Prior | None, stats: Statistics) -> Prior:
+    """The prior with `mean` as (d,) and `scale` as (d, d)."""
+    if prior is None:
+        return Prior.default(stats)
+    if not isinstance(prior, Prior):
+        raise TypeError(f"`prior` must be a Prior or None, but is {type(prior).__name__}.")
+    d = stats.u.shape[1]
+    if sizes := {*np.shape(prior.mean), *np.shape(prior.scale)} - {d}:
+        raise ValueError(
+            f"The prior is for {sizes.pop()} effects and the statistics have {d}. "
+            "Give `mean` and `scale` that size, or as plain numbers."
+        )
+    return replace(prior, mean=np.zeros(d) + prior.mean, scale=_as_matrix(prior.scale, d))

@@ -1,0 +1,150 @@
+"""Figures of the population: its size, its density and its members."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from ..data import arguments
+from ..fits.fit import Fit
+from ..fits.ttmcmc import TTMCMCFit
+from . import style
+
+_MOST_NAMED = 40
+
+
+def component_probabilities(fit: Fit, ax: Axes | None = None) -> Axes:
+    """P(M) as bars, with two Monte Carlo errors either side."""
+    ax = style.axes(ax, "number of components, M", "probability")
+    all_ = fit.component_probabilities
+    shown = all_.loc[: max(4, all_.index[all_ >= 0.001].max() + 1)]
+    errors = 2 * fit.component_errors[shown.index] if isinstance(fit, TTMCMCFit) else None
+    bars = ax.bar(shown.index, shown, color=style.MAIN, yerr=errors)
+    if len(shown) <= 12:
+        ax.bar_label(
+            bars,
+            [
+                "<0.01"
+                if p < 0.005
+                else ">0.99"
+                if 0.995 <= p and errors is not None
+                else f"{p:.2f}"
+                for p in shown
+            ],
+            padding=2,
+        )
+    ax.set_xticks(shown.index[:: 1 + len(shown) // 16])
+    ax.set_ylim(0, 1.12 * shown.max())
+    return ax
+
+
+def density(fit: Fit, effects: str | Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
+    """The population density of φ over the subjects' raw estimates.
+
+    One effect gives a curve with its 95% band, and two give contours. By default, the first two.
+    Raw estimates carry their own errors, so they spread wider than the density.
+    """
+    names = (
+        fit._varying()[:2]
+        if effects is None
+        else [effects]
+        if isinstance(effects, str)
+        else list(effects)
+    )
+    table, evidence = fit.density(effects=names), fit.stats._evidence
+    chosen = [fit.stats.names.index(name) for name in names]
+    known = evidence.rank() == len(fit.stats.names)
+    raw = evidence.estimates()[known][:, chosen]
+    # Wide enough for most raw estimates, but a few wild ones must not flatten the picture.
+    low, high = fit._range[chosen].T
+    if len(raw):
+        span, (first, last) = high - low, np.quantile(raw, [0.01, 0.99], axis=0)
+        low, high = (
+            np.clip(first - span / 20, low - span, low),
+            np.clip(last + span / 20, high, high + span),
+        )
+    outside = ((raw < low) | (raw > high)).any(1).sum()
+    label = "raw estimates" + f" ({outside:,} off the scale)" * bool(outside)
+    if len(names) == 1:
+        ax = style.axes(ax, names[0], "density")
+        edges = np.linspace(low[0], high[0], int(np.clip(3 * np.sqrt(len(raw)), 12, 80)))
+        heights = np.histogram(raw, edges)[0] / max(len(raw), 1) / np.diff(edges)
+        ax.stairs(heights, edges, fill=True, color="#D0D0D0", label=label)
+        ax.fill_between(
+            table.index,
+            table["lower"],
+            table["upper"],
+            color=style.MAIN,
+            alpha=0.25,
+            lw=0,
+            label="95% band",
+        )
+        ax.plot(table.index, table["estimate"], color=style.MAIN, label="population")
+        style.legend(ax)
+        return ax
+
+    ax = style.axes(ax, *names)
+    groups, size = (
+        fit._memberships(fit.components).argmax(1)[known],
+        np.clip(2500 / max(len(raw), 1), 2, 22),
+    )
+    for k in np.unique(groups):
+        ax.scatter(
+            *raw[groups == k].T,
+            size,
+            lw=0,
+            alpha=0.7,
+            rasterized=len(raw) > 1000,
+            **style.marker(k),
+        )
+    grid = table["estimate"].unstack()
+    ordered = np.sort(grid.to_numpy().ravel())
+    levels = np.unique(
+        ordered[np.searchsorted(ordered.cumsum(), ordered.sum() * np.array([0.05, 0.2, 0.5]))]
+    )
+    if ordered[-1] > 0:
+        ax.contour(grid.index, grid.columns, grid.T, levels, colors="black", linewidths=0.9)
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    points = Line2D([], [], ls="", label=f"{label}, by group", **style.marker(0))
+    style.legend(
+        ax, [points, Line2D([], [], color="black", lw=0.9, label="50, 80, 95% of the population")]
+    )
+    return ax
+
+
+def effects(fit: Fit, effect: str | None = None, ax: Axes | None = None) -> Axes:
+    """Each subject's effect with its 95% interval, in order of size, beside its raw estimate."""
+    effect = arguments.choice("effect", effect or fit.stats.names[0], fit.stats.names)
+    table = fit.effects().xs(effect, level="effect").sort_values("estimate")
+    named, rank = len(table) <= _MOST_NAMED, np.arange(1, len(table) + 1)
+    ax = style.axes(ax, effect, "" if named else "subjects, in order")
+    table, rank = table.iloc[:: 1 + len(table) // 300], rank[:: 1 + len(table) // 300]
+    ax.hlines(
+        rank,
+        table["lower"],
+        table["upper"],
+        color=style.MAIN,
+        alpha=0.35,
+        lw=2 if named else 1,
+        label="95% interval",
+    )
+    ax.plot(
+        table["estimate"], rank, "o", color=style.MAIN, ms=4 if named else 1.5, label="estimate"
+    )
+    ax.plot(
+        table["raw"].astype(float),
+        rank,
+        "x",
+        color=style.colour(1),
+        ms=4 if named else 2,
+        label="raw",
+    )
+    low, high = table["lower"].min(), table["upper"].max()
+    ax.set_xlim(np.clip(ax.get_xlim(), 2 * low - high - 1e-12, 2 * high - low + 1e-12))
+    if named:
+        ax.set_yticks(
+            rank, list(map(str, table.index)), parse_math=False, fontsize=min(9, 220 / len(table))
+        )
+    style.legend(ax)
+    return ax

@@ -1,0 +1,207 @@
+"""One self-contained HTML page: the answer in words, then warnings, figures and tables."""
+
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from html import escape
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ..data.arguments import counted, listing
+from ..fits.fit import Fit
+from ..fits.posterior import PosteriorFit
+from ..fits.ttmcmc import TTMCMCFit
+from . import population, sampler, series
+
+_MOST_ROWS = 500
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
+       max-width: 68rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.5rem } h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
+.answer p:first-child { font-size: 1.25rem; font-weight: 600 }
+.warnings li { background: #fff4e0; border-left: 4px solid #d55e00; padding: .4rem .7rem;
+               margin: .4rem 0; list-style: none }
+.warnings { padding: 0 }
+.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr));
+           gap: 1.2rem }
+figure { margin: 0 } svg { width: 100%; height: auto }
+figcaption, .aside { font-size: .875rem; color: #555 }
+summary { font-weight: 600; cursor: pointer; margin: .8rem 0 .3rem }
+.scroll { overflow: auto; max-height: 32rem }
+table { border-collapse: collapse; font-size: .875rem; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #e4e4e4;
+         white-space: pre }
+th { position: sticky; top: 0; background: #f4f4f4 }
+"""
+TITLES = {
+    "summary": "The groups, with 95% intervals",
+    "component_probabilities": "Number of groups",
+    "selection": "Number of groups, by maximum likelihood",
+    "prior_sensitivity": "P(M) under other priors",
+    "sde_ranking": "Candidate SDEs (lower BIC is better)",
+    "memberships": "Each subject's probability of each group",
+    "effects": "Each subject's effects, with 95% intervals",
+    "diagnostics": "Sampler diagnostics",
+}
+
+
+def _chance(p: float) -> str:
+    return "above 99%" if p >= 0.995 else f"{p:.0%}"
+
+
+def answer(fit: Fit, by_bic: bool = False) -> list[str]:
+    """The result in plain sentences."""
+    m, subjects = fit.components, counted(len(fit.stats), "subject")
+    groups = "one group" if m == 1 else f"{m} groups"
+    if isinstance(fit, TTMCMCFit):
+        ranked = fit.component_probabilities.sort_values(ascending=False, kind="stable")
+        others = [
+            f"{counted(k, 'group')} ({_chance(p)})"
+            for k, p in ranked.iloc[1:4].items()
+            if p >= 0.05
+        ]
+        opening = (
+            f"The {subjects} most probably form {groups} (probability {_chance(ranked.iloc[0])})."
+        )
+        opening += f" Also possible: {', '.join(others)}." * bool(others)
+        opening += " The data do not settle the number." * bool(ranked.iloc[0] < 0.7)
+    elif by_bic:
+        opening = f"By BIC, the {subjects} are best described as {groups}."
+    else:
+        opening = f"The {subjects} were fitted as {groups}, as asked; other numbers were not tried."
+    table, shares = fit._summary(m, 0.95)["estimate"], fit._memberships(m)
+    lines = [opening]
+    for k in range(1, m + 1):
+        means = ", ".join(
+            f"{name} {table[k, f'mean[{name}]']:.3g} (sd {table[k, f'sd[{name}]']:.2g})"
+            for name in fit.stats.names
+        )
+        members = [fit.stats.subjects[i] for i in np.flatnonzero(shares.argmax(1) == k - 1)]
+        who = f" Its likely members: {listing(members)}." if members else ""
+        lines.append(
+            f"Group {k} is {table[k, 'weight']:.0%} of the population, with mean {means}.{who}"
+            if m > 1
+            else f"It has mean {means}."
+        )
+    if m > 1:
+        lines.append(
+            f"{(shares.max(1) >= 0.9).sum():,} of {subjects} are placed with at least 90% probability."
+        )
+    return lines
+
+
+def _figures(fit: Fit) -> Iterator[tuple[Callable[..., Any], str]]:
+    data, varying = fit.stats.paths, fit._varying()
+    if isinstance(fit, TTMCMCFit):
+        yield (
+            partial(population.component_probabilities, fit),
+            "How probable each number of groups is.",
+        )
+    whole = data is not None and not data._ends_only
+    if whole:
+        yield partial(series.paths, fit), "The paths, by each subject's most probable group."
+    for names in [varying[:2]] * (len(varying) > 1) + [[name] for name in varying[:4]]:
+        caption = (
+            "The population of effects. Raw estimates carry their own errors, so they spread wider."
+        )
+        yield partial(population.density, fit, names), caption
+    yield (
+        partial(population.effects, fit),
+        "Each subject's effect, pulled from its raw estimate towards its group.",
+    )
+    if whole:
+        longest = np.argsort(-data._lengths, kind="stable")
+        groups = fit._memberships(fit.components).argmax(1)[longest]
+        examples = (
+            longest[np.unique(groups, return_index=True)[1][:3]]
+            if fit.components > 1
+            else longest[:2]
+        )
+        for i in examples:
+            yield partial(series.forecast, fit, data.subjects[i]), "A forecast from the last point."
+        first = data.times[longest[0]]
+        # As in the paper, only the start: for a path that can explode, the band soon hides it.
+        times = (
+            first[: max(10, len(first) // 20) : 1 + len(first) // 4000]
+            if fit.stats.sde._name == "ckls"
+            else None
+        )
+        caption = "A check of the model: the band of new subjects with this one's start should hold most paths."
+        yield (
+            partial(series.forecast, fit, data.subjects[longest[0]], times=times, replicate=True),
+            caption,
+        )
+    if isinstance(fit, PosteriorFit):
+        yield partial(sampler.trace, fit), "The sampler's draws. The chains should look alike."
+
+
+def _svg(draw: Callable[..., Any], caption: str) -> str:
+    figure, text = Figure((6, 3.9), layout="constrained"), io.StringIO()
+    # Text stays text, so the browser's fonts draw any script that Matplotlib's lack.
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "sdemix"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw(ax=figure.subplots())
+        figure.savefig(
+            text,
+            format="svg",
+            dpi=150,
+            metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]),
+        )
+    picture = text.getvalue().partition("<svg")[2]
+    return f'<figure><svg role="img" aria-label="{escape(caption)}"{picture}<figcaption>{escape(caption)}</figcaption></figure>'
+
+
+def _table(name: str, table: pd.DataFrame) -> str:
+    def shown(cell: object) -> str:
+        if isinstance(cell, float):
+            if name in ("memberships", "component_probabilities", "prior_sensitivity"):
+                return f"{cell:.3f}"
+            return f"{cell:,.1f}" if 100 <= abs(cell) < 1e12 else f"{cell:.4g}"
+        return "—" if cell is pd.NA else escape(str(cell))
+
+    rows = table.head(_MOST_ROWS).reset_index().astype(object)
+    head = "".join(f"<th>{escape(str(column))}</th>" for column in rows.columns)
+    body = "".join(
+        f"<tr>{''.join(f'<td>{shown(cell)}</td>' for cell in row)}</tr>" for row in rows.to_numpy()
+    )
+    cut = f'<p class="aside">The first {_MOST_ROWS} of {len(table):,} rows. All are in {name}.csv.</p>'
+    return (
+        f"<details{' open' * (len(table) <= 40)}><summary>{TITLES[name]}</summary>"
+        f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>{cut * (len(table) > _MOST_ROWS)}</details>'
+    )
+
+
+def page(
+    fit: Fit, title: str, sentences: list[str], notes: list[str], tables: dict[str, pd.DataFrame]
+) -> str:
+    made = f"{fit._headline()}. SDE: {fit.stats.sde!r}, by the {fit.stats.sde._method} method. Seed {fit.seed}."
+    listed = "".join(f"<li>{escape(note)}</li>" for note in notes)
+    return "\n".join(
+        [
+            '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            '<meta http-equiv="Content-Security-Policy" '
+            "content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">",
+            f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{_STYLE}</style>',
+            f'</head><body><h1>{escape(title)}</h1><div class="answer">',
+            *(f"<p>{escape(sentence)}</p>" for sentence in sentences),
+            '</div><p class="aside">A group is one normal component of the fitted mixture. A skewed or '
+            "heavy-tailed population also needs several components, which are then not real groups: "
+            "see whether the density below has separate peaks.</p>",
+            "<h2>Warnings</h2>"
+            + (f'<ul class="warnings">{listed}</ul>' if notes else "<p>None.</p>"),
+            '<h2>Figures</h2><div class="figures">',
+            *(_svg(draw, caption) for draw, caption in _figures(fit)),
+            "</div><h2>Tables</h2>",
+            *(_table(name, tables[name]) for name in TITLES if name in tables),
+            f'<p class="aside">{escape(made)}</p></body></html>',
+        ]
+    )

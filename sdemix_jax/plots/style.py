@@ -1,0 +1,55 @@
+"""What all figures share. Groups differ in line or marker as well as in colour."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+# Okabe and Ito's palette for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999933")
+_LINES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
+_MARKERS = "o^sDvPX"
+MAIN, GREY = COLOURS[0], "#8C8C8C"
+
+
+def colour(k: int) -> str:
+    return COLOURS[k % len(COLOURS)]
+
+
+def line(k: int) -> dict[str, Any]:
+    return {"color": colour(k), "linestyle": _LINES[k % len(_LINES)]}
+
+
+def marker(k: int) -> dict[str, Any]:
+    return {"color": colour(k), "marker": _MARKERS[k % len(_MARKERS)]}
+
+
+def axes(ax: Axes | None, x: object, y: object, title: object = "") -> Axes:
+    """Labelled axes. The labels may hold users' names, so none is read as mathematics."""
+    if ax is None:
+        from matplotlib import pyplot  # Only here: it picks a backend.
+
+        ax = pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
+    plain: dict[str, Any] = {"parse_math": False, "usetex": False}
+    ax.set_xlabel(str(x), **plain)
+    ax.set_ylabel(str(y), **plain)
+    ax.set_title(str(title), **plain)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend(ax: Axes, handles: Any = None) -> None:
+    """Above the data, so that it hides none."""
+    handles = handles or ax.get_legend_handles_labels()[0]
+    columns = min(len(handles), 4 if len(handles) > 4 else 3 if len(handles) == 3 else 2)
+    ax.legend(
+        handles=handles,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.1,
+        columnspacing=1.2,
+    )
+    if ax.get_title():
+        ax.set_title(ax.get_title(), pad=8 + 14 * -(-len(handles) // columns))

@@ -1,0 +1,1 @@
+"""SDEs, their simulation, and the reduction of paths to statistics."""

@@ -1,0 +1,236 @@
+"""Checks of the model against the paths, from standardised residuals.
+
+Each check needs both significance and an effect large enough to matter, so that clean data
+rarely set one off and a huge data set is not faulted for a trifle.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..data.arguments import counted, listing
+from ..data.paths import Paths
+from ..mixture import linalg
+from ..mixture.frame import is_identified, one_normal
+from ..mixture.likelihood import effect_given_component, score
+from ..mixture.linalg import Array
+from ..mixture.statistics import Evidence
+from .euler import euler_residuals
+from .kalman import LINEAR, kalman, linear_drift, linear_values
+from .model import SDE
+
+MOST_CHECKED = 10**6  # Points looked at by default.
+_LEVEL = 0.004  # Of each test.
+_COARSE = 0.1  # rate × step, at which the Euler rate is about 5% too low.
+
+
+class _Residuals(NamedTuple):
+    sde: SDE
+    paths: Paths
+    z: Array  # One for each step, end to end.
+    owners: Array  # The subject of each step.
+    used: Array  # Degrees of freedom that each subject's φ took up.
+
+    @property
+    def steps(self) -> Array:
+        return self.paths._lengths - 1
+
+    def total(self, values: Array) -> Array:
+        return np.bincount(self.owners, values, len(self.paths))
+
+    def names(self, index: Array) -> str:
+        return listing([self.paths.subjects[i] for i in index])
+
+    def when(self, step: int) -> str:
+        """The time at which a step ends."""
+        i = self.owners[step]
+        return self.paths._when(self.paths.times[i][step - np.searchsorted(self.owners, i) + 1])
+
+    def exact(self, option: str = "") -> str:
+        if self.sde._name in LINEAR:
+            return f"Pass method='exact'{option} to statistics()"
+        return f"If a linear SDE (brownian, geometric, ornstein_uhlenbeck) will do, use it with method='exact'{option}"
+
+
+def check_model(sde: SDE, paths: Paths, evidence: Evidence, everything: bool) -> list[str]:
+    """Warnings about an estimated SDE and the paths it was estimated from."""
+    notes: list[str] = []
+    if not everything and paths._lengths.sum() > MOST_CHECKED:
+        total = paths._lengths.sum()
+        count = int(np.clip(len(paths) * MOST_CHECKED // total, min(20, len(paths)), 20_000))
+        index = np.unique(np.linspace(0, len(paths) - 1, count).astype(int))
+        part, most = paths._take(index), 4 * MOST_CHECKED // len(index)
+        times, values = (tuple(a[:most] for a in arrays) for arrays in (part.times, part.values))
+        paths = Paths(times, values, part.subjects, _calendar=part._calendar)
+        sde, evidence = sde._for(paths.subjects), evidence.take(index)
+        if paths._lengths.sum() < total:
+            notes.append(
+                f"The model checks looked at {paths._lengths.sum():,} of {total:,} points. "
+                "Pass checks=True to look at all, or checks=False to skip them."
+            )
+    effects, used = evidence.estimates(), evidence.rank()
+    if is_identified(evidence) and (used > 0).sum() >= 5:
+        # Shrunk to the population: a short path's own estimate would fit its noise.
+        mean, covariance = one_normal(evidence)
+        effects = effect_given_component(evidence, mean, covariance)[0]
+        gain = covariance @ score(evidence, mean, covariance).precision
+        used = linalg.diagonal(2 * gain - gain @ gain).sum(1)
+    if sde._method == "exact":
+        sigma = sde._arrays(len(paths))[0]
+        alpha, rate = linear_drift(sde, effects, sigma)
+        values = linear_values(sde, paths)
+        z = kalman(paths.times, values, rate[:, None], sigma[:, None], sde._noise, alpha[:, None])[
+            1
+        ]
+        coarseness = np.zeros_like(z)
+    else:
+        z, coarseness = euler_residuals(sde, paths, effects)
+    if not len(z):
+        return notes
+    raw = _Residuals(sde, paths, z, np.repeat(np.arange(len(paths)), paths._lengths - 1), used)
+    scale, dof = _robust_scale(raw)
+    scaled = raw._replace(z=z / scale[raw.owners])
+    trimmed = np.clip(scaled.z, -5, 5)
+    return [
+        *_flat(raw),
+        *_jumps(scaled, dof),
+        *_coarse(raw, np.nan_to_num(coarseness)),
+        *_correlated(raw._replace(z=trimmed)),
+        *_sigma(raw._replace(z=trimmed * scale[raw.owners])),
+        *notes,
+    ]
+
+
+def _robust_scale(r: _Residuals) -> tuple[Array, Array]:
+    """Each subject's residual sd without its outliers, pooled for short paths, and its dof."""
+    kept = np.ones(len(r.z))
+    for _ in range(4):
+        squares, dof = r.total(kept * r.z**2), np.maximum(r.total(kept) - r.used, 0)
+        own = dof >= 20
+        pooled = squares.sum() / max(dof.sum(), 1)
+        scale = np.sqrt(np.where(own, squares / np.maximum(dof, 1), pooled))
+        scale = np.maximum(scale, 1e-3 * np.sqrt((r.z**2).mean()) + 1e-100)
+        kept = np.abs(r.z) < 4 * scale[r.owners]
+    return scale, np.where(own, dof, max(dof.sum(), 1))
+
+
+def _flat(r: _Residuals) -> list[str]:
+    changes = np.concatenate([np.abs(np.diff(x)) for x in r.paths.values])
+    ties = r.total(changes == 0)
+    constant = (ties == r.steps) & (r.steps >= 3)
+    notes = []
+    if constant.any():
+        notes.append(
+            f"The path of {r.names(np.flatnonzero(constant))} is constant, which no diffusion gives. "
+            "It pulls σ down and may form a group of its own. Remove it if the recording is at fault."
+        )
+    tied = ~constant & (ties > 0.25 * r.steps)
+    if ties[tied].sum() >= 10 and not r.sde._noise:
+        notes.append(
+            f"The values of {r.names(np.flatnonzero(tied))} look rounded to a coarse grid (about "
+            f"{changes[(changes > 0) & tied[r.owners]].min():.3g}) or carried forward: "
+            f"{ties[tied].sum() / r.steps[tied].sum():.0%} of their steps show no change. That distorts σ. "
+            f"{r.exact(', noise=' + repr('estimate'))}, or use values with more digits."
+        )
+    return notes
+
+
+def _jumps(r: _Residuals, dof: Array) -> list[str]:
+    # A fifth above the normal-theory limit, since a positive process has skewed steps.
+    limit = np.maximum(6, -1.2 * special.stdtrit(0.8 * dof, _LEVEL / 2 / len(r.z)))
+    found = np.flatnonzero(np.abs(r.z) > limit[r.owners])
+    if not len(found):
+        return []
+    shown = [
+        f"{str(r.paths.subjects[r.owners[j]])!r} at {r.when(j)} ({r.z[j]:+.0f} sd)"
+        for j in found[np.argsort(-np.abs(r.z[found]))][:10]
+    ]
+    more = f", and {len(found) - 10:,} smaller" * (len(found) > 10)
+    return [
+        f"Found {counted(len(found), 'jump')} that a diffusion would not make: {', '.join(shown)}{more}. "
+        "A jump distorts that subject's effect and σ. Correct errors and adjust prices for "
+        "splits, or cut the path at the jump and treat the parts as two subjects."
+    ]
+
+
+def _coarse(r: _Residuals, coarseness: Array) -> list[str]:
+    typical = r.total(coarseness) / np.maximum(r.steps, 1)
+    coarse = typical > _COARSE
+    if coarse.sum() <= 0.3 * (r.steps > 0).sum() and typical.max() < 3 * _COARSE:
+        return []
+    worst = int(coarseness.argmax())
+    return [
+        f"The steps are too coarse for the fitted rate in {counted(coarse.sum(), 'subject')} "
+        f"({r.names(np.argsort(-typical)[: coarse.sum()])}): rate × step is about "
+        f"{np.median(typical[coarse]):.2f}, and {coarseness[worst]:.2f} for "
+        f"{r.names(r.owners[[worst]])} at {r.when(worst)}. Above {_COARSE} the Euler sums bias the "
+        f"effects and σ by 5% or more. {r.exact()}, or sample more often."
+    ]
+
+
+def _correlated(r: _Residuals) -> list[str]:
+    for lag in (1, 2):
+        same = np.r_[r.owners[lag:] == r.owners[:-lag], [False] * lag][: len(r.z)]
+        if (pairs := same.sum()) < 30:
+            break
+        products = r.total(same * r.z * np.roll(r.z, -lag)) / max((r.z**2).mean(), 1e-100)
+        # Fitting φ by itself pulls each subject's sum down, by up to the dof it took.
+        allowance = (r.used * r.total(same) / np.maximum(r.steps, 1)).sum()
+        limit = max(-special.ndtri(_LEVEL / 2) * np.sqrt(pairs), 0.03 * pairs)
+        sign = (
+            -1
+            if products.sum() + allowance < -limit
+            else int(products.sum() > max(limit, 0.06 * pairs))
+        )
+        if not sign or (lag == 2 and abs(products.sum()) < 0.06 * pairs):
+            continue
+        strength = sign * products / np.sqrt(np.maximum(r.steps, 1))
+        found = (
+            f"correlate at {products.sum() / pairs:+.2f}, most clearly for "
+            f"{r.names(np.argsort(-strength)[:3])}"
+        )
+        if lag == 1 and sign < 0:
+            return [
+                f"The values seem to carry measurement noise: successive residuals {found}. Noise "
+                f"inflates σ and the rate. {r.exact(', noise=' + repr('estimate'))}, or keep fewer, "
+                "wider-spaced points."
+            ]
+        return [
+            f"Residuals {counted(lag, 'step')} apart {found}, where the SDE allows no correlation, "
+            "so intervals may be wrong. The data may be smoothed or interpolated, or the drift may "
+            "lack a term. Use raw values, keep wider-spaced points, or try another SDE."
+        ]
+    return []
+
+
+def _sigma(r: _Residuals) -> list[str]:
+    squares, dof = r.total(r.z**2), r.steps - r.used
+    if dof.sum() < 10:
+        return []
+    notes, pooled = [], squares.sum() / dof.sum()
+    sigma = r.sde._values["sigma"]
+    limit = -special.ndtri(_LEVEL / 2) * np.sqrt(2 / dof.sum())
+    if "sigma" not in r.sde._estimated and abs(np.log(max(pooled, 1e-300))) > max(1.3 * limit, 0.2):
+        notes.append(
+            f"The residuals are {np.sqrt(pooled):.3g} times as large as the given σ implies, so the "
+            "effects' uncertainty is misjudged. Check σ and the unit of time, or pass sigma=None "
+            "to the SDE to have it estimated."
+        )
+    index = np.flatnonzero((dof >= 5) & (squares > 0))
+    if np.ndim(sigma) or len(index) < 2:
+        return notes
+    squares, dof = squares[index], dof[index]
+    ratios = squares / dof / (squares.sum() / dof.sum())
+    bartlett = -(dof * np.log(ratios)).sum() / (1 + (1 / dof).mean() / 3)
+    spread = np.sqrt(max(bartlett - len(index), 0) / dof.sum() / 2)  # The sd of log σ.
+    if special.chdtrc(len(index) - 1, bartlett) < _LEVEL and spread > 0.04:
+        order = np.argsort(ratios)
+        low, high = sigma * np.sqrt(pooled * ratios[order[[0, -1]]])
+        notes.append(
+            f"σ differs between subjects, but one σ is assumed: it runs from {low:.3g} for "
+            f"{r.names(index[order[:1]])} to {high:.3g} for {r.names(index[order[-1:]])}. Noisy "
+            "subjects then count for too much, and can pass for a group. Make the SDE with "
+            "per_subject=True and sigma=None."
+        )
+    return notes

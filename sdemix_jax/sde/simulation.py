@@ -1,0 +1,179 @@
+"""Paths drawn from an SDE."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..data import arguments
+from ..data.paths import Paths, time_rows
+from ..mixture.linalg import Array
+from ..mixture.mixture import Mixture, draw_population
+from .kalman import LINEAR
+from .model import SDE, Form, require_sde
+
+HUGE = 1e150  # Where a path that explodes is held.
+
+
+def _growth(x: Array) -> Array:
+    """(eˣ − 1) / x."""
+    x = jnp.minimum(x, 50.0)
+    return jnp.where(jnp.abs(x) < 1e-8, 1.0, jnp.expm1(x) / x)
+
+
+def _step(
+    form: Form,
+    scheme: str,
+    t: Array,
+    dt: Array,
+    x: Array,
+    z: Array,
+    effect: Array,
+    sigma: Array,
+    gamma: Array,
+) -> Array:
+    """One step with the drift linearised, which is exact for the linear SDEs.
+
+    A positive process takes the log-normal step with the same mean and variance.
+    """
+    if scheme == "geometric":
+        return x * jnp.exp((effect[0] - sigma**2 / 2) * dt + sigma * jnp.sqrt(dt) * z)
+    drift, slope = form.drift(t + dt / 2, x, effect)
+    slope = jnp.where(jnp.isfinite(slope), slope, 0.0)
+    mean = x + drift * dt * _growth(slope * dt)
+    mean = jnp.maximum(mean, 0.01 * x) if scheme == "positive" else mean
+    spread = (
+        sigma
+        * form.spread(t + dt / 2, (x + mean) / 2, gamma)
+        * jnp.sqrt(dt * _growth(2 * slope * dt))
+    )
+    if scheme != "positive":
+        return mean + spread * z
+    variance = jnp.log1p(jnp.minimum(jnp.abs(spread / mean), HUGE) ** 2)
+    return mean * jnp.exp(jnp.sqrt(variance) * z - variance / 2)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run(
+    form: Form, scheme: str, key: Array, times: Array, x0: Array, substeps: Array, *own: Array
+) -> Array:
+    floor = -HUGE if scheme == "real" else 1 / HUGE
+
+    def interval(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        i, start, dt = inputs
+
+        def substep(j: Array, x: Array) -> Array:
+            z = jax.random.normal(jax.random.fold_in(key, i * substeps + j), x.shape)
+            new = jax.vmap(partial(_step, form, scheme))(start + j * dt, dt, x, z, *own)
+            return jnp.where((dt > 0) & (jnp.abs(x) < HUGE), jnp.clip(new, floor, HUGE), x)
+
+        x = lax.fori_loop(0, substeps, substep, x)
+        return x, x
+
+    steps = jnp.arange(len(times) - 1), times[:-1], jnp.diff(times, axis=0) / substeps
+    return jnp.concatenate([x0[None], lax.scan(interval, x0, steps)[1]])
+
+
+@partial(jax.jit, static_argnums=0)
+def _rates(form: Form, t: Array, x: Array, effects: Array, sigma: Array, gamma: Array) -> Array:
+    """How fast the drift and the diffusion change along a path, per unit of time."""
+
+    def rate(t: Array, x: Array, effect: Array, sigma: Array, gamma: Array) -> Array:
+        bend = jax.grad(form.spread, 1)(t, x, gamma)
+        return jnp.abs(form.drift(t, x, effect)[1]) + (sigma * bend) ** 2
+
+    return jax.vmap(rate)(t, x, effects, sigma, gamma)
+
+
+def draw_paths(
+    rng: np.random.Generator,
+    sde: SDE,
+    times: Array,
+    x0: Array,
+    effects: Array,
+    sigma: Array,
+    gamma: Array,
+) -> Array:
+    """Values (T, n) at `times` (T, n). Each column has its own start, effect, sigma and gamma."""
+    scheme = "geometric" if sde._name == "geometric" else "positive" if sde.positive else "real"
+    with jax.enable_x64(True):
+        substeps = 1
+        if sde._name not in LINEAR and len(times) > 1:
+            rates = np.nan_to_num(
+                np.asarray(_rates(sde._form, times[0], x0, effects, sigma, gamma))
+            )
+            wanted = np.quantile(rates * np.diff(times, axis=0).max(0), 0.9) / 0.05
+            substeps = int(np.ceil(np.clip(wanted, 50 / len(times), 200)))
+        key = jax.random.key(int(rng.integers(2**62)))
+        return np.array(_run(sde._form, scheme, key, times, x0, substeps, effects, sigma, gamma))
+
+
+def add_noise(rng: np.random.Generator, sde: SDE, values: Array, noise: float) -> Array:
+    if not noise:
+        return values
+    error = noise * rng.standard_normal(values.shape)
+    return values * np.exp(error) if sde._name == "geometric" else values + error
+
+
+def simulate(
+    sde: SDE, mixture: Mixture, times: Any, x0: Any, n: int, seed: int = 0, *, noise: float = 0.0
+) -> Paths:
+    """Draw n subjects from `mixture`, and a path for each.
+
+    The linear SDEs are drawn exactly. Others take small steps between the given times, in a
+    way that keeps a positive process positive. The result also holds the true `.effects`
+    and `.components`.
+
+    Args:
+        times: (T,) for all subjects, or a list with one array for each.
+        x0: the value at the first time; a number or (n,).
+        noise: the sd of measurement error (of log X for `geometric`).
+    """
+    n, rng = arguments.whole("n", n), np.random.default_rng(arguments.whole("seed", seed, 0))
+    sde = require_sde(sde)._with(_subjects=tuple(range(n)))
+    sde._require_values("Simulation")
+    if not isinstance(mixture, Mixture) or mixture.means.shape[1] != len(sde.names):
+        raise ValueError(
+            f"`mixture` must be a Mixture whose means have one column for each of {sde.names}."
+        )
+    if any(np.size(value) not in (1, n) for value in sde._values.values()):
+        raise ValueError(
+            "This SDE has parameters for each of its subjects. Give `n` as their number."
+        )
+    if arguments.number("noise", noise) < 0:
+        raise ValueError(f"`noise` is a standard deviation, but is {noise}. Give 0 or more.")
+    start = arguments.finite("x0", x0)
+    if start.shape not in ((), (1,), (n,)) or (sde.positive and (start <= 0).any()):
+        raise ValueError(
+            f"`x0` must be one {'positive ' * sde.positive}number, or one for each of {n} subjects."
+        )
+    rows = time_rows(times, n)
+    paths = Paths.from_arrays(rows, rows)
+
+    effects, components = draw_population(
+        rng, jax.tree.map(lambda a: np.asarray(a, float), mixture), n
+    )
+    own = np.zeros(n) + start, effects, *sde._arrays(n)
+    values: list[Array] = [None] * n
+    # Paths of like length run together, so one long path does not pad all the others.
+    sizes = np.maximum(paths._lengths, 64)
+    classes = np.log2(sizes.max() / sizes).astype(int) // 2
+    for index in (np.flatnonzero(classes == c) for c in np.unique(classes)):
+        grid = np.empty((paths._lengths[index].max(), len(index)))
+        for column, i in enumerate(index):
+            grid[: len(rows[i]), column], grid[len(rows[i]) :, column] = rows[i], rows[i][-1]
+        drawn = draw_paths(rng, sde, grid, *(a[index] for a in own))
+        if (bad := ~(np.abs(drawn) < HUGE)).any():
+            step, column = np.argwhere(bad)[0]
+            raise ValueError(
+                f"The path of subject {index[column]} (effects {effects[index[column]]}) exploded or left "
+                f"the SDE's domain by time {grid[step, column]:g}. Use smaller effects or shorter "
+                "times, or make the SDE with positive=True if it must stay above 0."
+            )
+        for i, path in zip(index, add_noise(rng, sde, drawn, noise).T, strict=True):
+            values[i] = path[: len(rows[i])].copy()
+    return replace(paths, times=rows, values=tuple(values), effects=effects, components=components)
