@@ -212,12 +212,9 @@ def _run(args: Namespace, caught: list[warnings.WarningMessage]) -> int:
         for name in ("sde_ranking", "selection", "prior_sensitivity"):
             if name in tables:
                 print(f"\n{tables[name].to_string(float_format='{:.2f}'.format)}")
-        print(
-            f"\nWrote {args.out / 'report.html'}, with the saved fit and CSV tables beside it.\n"
-            * written,
-            end="",
-            flush=True,
-        )
+        if written:
+            print(f"\nWrote {args.out / 'report.html'}, with the saved fit and tables beside it.")
+        sys.stdout.flush()
         print(*(f"\nWarning: {note}\n" for note in notes), sep="", end="", file=sys.stderr)
     return 130 if interrupted else 0
 

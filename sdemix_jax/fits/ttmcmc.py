@@ -21,7 +21,6 @@ from .posterior import PosteriorFit, convergence_notes, data_notes
 from .ttmcmc_run import Run, judged
 from .workers import Workers
 
-TOLERANCE = 0.003
 INTERRUPTED = "The run was interrupted, and these are the draws so far. Continue with fit.extend()."
 _MOST_LABELLED = 4000
 _FEWEST_LABELLED = 20
@@ -174,7 +173,7 @@ def fit_ttmcmc(
     draws: int | None = None,
     moves: str = "default",
     *,
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
     max_steps: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
@@ -191,6 +190,7 @@ def fit_ttmcmc(
         draws: kept from each chain. By default the run goes on until every P(M) has a Monte
             Carlo error of at most `tolerance` and the diagnostics pass, or until `max_steps`.
         moves: "default", or "paper" for the paper's additive moves.
+        tolerance: by default 0.005, or 0.003 where that takes only a few seconds.
         max_steps: for each chain after warm-up. By default ten million, and fewer for large data.
         warmup, thin: steps discarded at the start of each chain, and steps per kept draw.
         scales: of the paper's moves: one number, or three for the means, log precisions and
@@ -248,16 +248,15 @@ def _finish(
 ) -> TTMCMCFit:
     """Sample, judge and warn."""
     limit = run.default_limit() if max_steps is None else arguments.whole("max_steps", max_steps)
-    wanted = arguments.number(
-        "tolerance", TOLERANCE if tolerance is None else tolerance, above=0, below=1
-    )
+    if tolerance is not None:
+        tolerance = arguments.number("tolerance", tolerance, above=0, below=1)
     draws = None if draws is None else arguments.whole("draws", draws, 8)
     notes, verdict = data_notes(stats), None
     with Workers(progress, "step") as workers:
         run.warm_up(workers, warmup)
         try:
             if draws is None:
-                verdict = run.sample_until(workers, wanted, limit)
+                verdict = run.sample_until(workers, tolerance, limit)
             else:
                 run.sample(workers, draws)
         except KeyboardInterrupt:
@@ -269,7 +268,7 @@ def _finish(
         ", or use the default moves." if settings["moves"] == "paper" else "."
     )
     notes += convergence_notes(judged(errors, diagnostics), remedy)
-    if verdict and errors.max() > wanted:
+    if verdict and errors.max() > (wanted := run.tolerance(tolerance)):
         notes.append(
             f"The run reached its limit of {limit:,} steps a chain while P(M) still had a Monte Carlo "
             f"error of {errors.max():.2g}, above the {wanted:g} asked for. {remedy}"

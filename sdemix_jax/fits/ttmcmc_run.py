@@ -21,6 +21,9 @@ from .draws import Draws
 from .posterior import LARGEST_R_HAT, LEAST_ESS
 from .workers import Workers, devices
 
+TOLERANCE = 0.005  # Two of these Monte Carlo errors are ±0.01.
+FINE_TOLERANCE = 0.003
+_CHEAP_WORK = 6e5
 _FIRST_DRAWS = 500  # Of each chain, before the stopping rule is first consulted.
 _MOST_KEPT = 25_000  # Draws of each chain. Beyond that, every other one is dropped.
 _MOST_JUDGED = 2500  # Draws of each chain that the rank-based diagnostics see.
@@ -90,7 +93,12 @@ class Run:
             self.blocks.append(self._advance(workers, size, self.thin, 1.0))
             self.steps, draws = self.steps + size * self.thin, draws - size
 
-    def sample_until(self, workers: Workers, tolerance: float, limit: int) -> Verdict:
+    def tolerance(self, asked: float | None) -> float:
+        """By default, the finer target is pursued only while it is cheap."""
+        cheap = self.steps * step_cost(self.target) < _CHEAP_WORK
+        return asked or (FINE_TOLERANCE if cheap else TOLERANCE)
+
+    def sample_until(self, workers: Workers, tolerance: float | None, limit: int) -> Verdict:
         """Until every P(M) has at most this Monte Carlo error and the diagnostics pass."""
         limit, more = self.steps + limit, _FIRST_DRAWS
         while True:
@@ -99,7 +107,7 @@ class Run:
             spent = self.steps + self.thin > limit
             # The cheap test first: the full one waits until this one passes.
             errors = probability_errors(self.record.counts)
-            shortfall = (errors.max() / tolerance) ** 2
+            shortfall = (errors.max() / self.tolerance(tolerance)) ** 2
             disagree = arviz_bridge.r_hat(self.record.counts, "split") > 1.1
             if shortfall <= 1 or spent:
                 verdict = self.judge(errors)
@@ -107,7 +115,7 @@ class Run:
                 if spent or (r_hat.max() <= LARGEST_R_HAT and ess.min() >= LEAST_ESS):
                     return verdict
                 shortfall, disagree = max(1.5, LEAST_ESS / ess.min()), r_hat.max() > 1.1
-            more = int(size * np.clip(1.15 * shortfall - 1, 0.25, 1 if disagree else 5))
+            more = int(size * np.clip(1.15 * shortfall - 1, 0.25, 1 if disagree else 3))
             if disagree:  # A chain was still on its way: count half the draws as warm-up.
                 self._keep(slice(size // 2, None))
                 more += size // 2
@@ -177,7 +185,7 @@ def probability_errors(counts: Array) -> Array:
 def judged(errors: Array, diagnostics: dict[str, list[float]]) -> dict[str, list[float]]:
     """The diagnostics that count. When M hardly leaves one value, its R-hat and ESS describe a
     few rare visits, and say nothing once P(M) is known as well as this."""
-    settled = errors.max() <= 0.003 and diagnostics["components"][0] < 1.1
+    settled = errors.max() <= FINE_TOLERANCE and diagnostics["components"][0] < 1.1
     return {
         name: values for name, values in diagnostics.items() if name != "components" or not settled
     }

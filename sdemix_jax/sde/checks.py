@@ -170,11 +170,12 @@ def _coarse(r: _Residuals, coarseness: Array) -> list[str]:
 
 
 def _correlated(r: _Residuals) -> list[str]:
+    variance = max((r.z**2).sum() / max(len(r.z) - r.used.sum(), 1), 1e-100)
     for lag in (1, 2):
         same = np.r_[r.owners[lag:] == r.owners[:-lag], [False] * lag][: len(r.z)]
         if (pairs := same.sum()) < 30:
             break
-        products = r.total(same * r.z * np.roll(r.z, -lag)) / max((r.z**2).mean(), 1e-100)
+        products = r.total(same * r.z * np.roll(r.z, -lag)) / variance
         # Fitting φ by itself pulls each subject's sum down, by up to the dof it took.
         allowance = (r.used * r.total(same) / np.maximum(r.steps, 1)).sum()
         limit = max(-special.ndtri(_LEVEL / 2) * np.sqrt(pairs), 0.03 * pairs)

@@ -56,7 +56,7 @@ class Chain:
         inputs, order, proposed = draw_inputs(self.rng, self.moves, draws * thin, self.target)
         target = self._on_device._replace(power=np.float64(power))
         with jax.enable_x64(True):
-            run = compiled(self.moves, self.device.platform)
+            run = compiled(tuple(move.propose for move in self.moves), self.device.platform)
             block = jax.device_get(run(self.state, target, inputs, order, draws, thin))
         self.state = block.state
         self.tally += np.column_stack([proposed, block.accepted])

@@ -42,13 +42,16 @@ class Proposal(NamedTuple):
     log_ratio: Array
 
 
+Propose = Callable[[Array, State, Target], Proposal]
+
+
 class Move(NamedTuple):
     """A move that changes M must have the same weight as its reverse."""
 
     name: str
     weight: float
     draw: Callable[[np.random.Generator, int, Target], Array]  # Random inputs, (steps, k).
-    propose: Callable[[Array, State, Target], Proposal]  # From one row of those inputs.
+    propose: Propose  # From one row of those inputs.
 
 
 class Block(NamedTuple):
@@ -161,11 +164,11 @@ def _shuffle(walker: _Walker, uniforms: Array) -> _Walker:
 
 
 def _step(
-    walker: _Walker, inputs: Array, moves: tuple[Move, ...], target: Target, offsets: Array
+    walker: _Walker, inputs: Array, moves: tuple[Propose, ...], target: Target, offsets: Array
 ) -> _Walker:
     walker, move = _shuffle(walker, inputs[1:3]), inputs[0].astype(int)
     light = target._replace(root=None, y=None)
-    proposal = lax.switch(move, [m.propose for m in moves], inputs[4:], walker.state, light)
+    proposal = lax.switch(move, moves, inputs[4:], walker.state, light)
     possible = (proposal.count >= 1) & (proposal.count <= target.most)
     proposal = proposal._replace(count=jnp.where(possible, proposal.count, 0))
     new = _evaluate(walker, proposal, target, offsets)
@@ -179,7 +182,7 @@ def _step(
 
 
 def _run(
-    moves: tuple[Move, ...],
+    moves: tuple[Propose, ...],
     state: State,
     target: Target,
     inputs: Array,
@@ -208,7 +211,7 @@ def _run(
 
 
 @cache
-def compiled(moves: tuple[Move, ...], platform: str) -> Callable[..., Block]:
+def compiled(moves: tuple[Propose, ...], platform: str) -> Callable[..., Block]:
     """(state, target, inputs, order, draws, thin) → Block, after draws × thin steps."""
     options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
     return jax.jit(partial(_run, moves), compiler_options=options)

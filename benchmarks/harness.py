@@ -1,0 +1,70 @@
+"""What the studies share: where files lie, resuming, and writing tables."""
+
+import json
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import sdemix_jax as sm
+
+ROOT = Path(__file__).resolve().parent.parent
+SHARED = ROOT.parent / "shared"
+RESULTS = ROOT / "build" / "results"
+
+
+def start(needs_shared: bool = False) -> None:
+    """Warnings are counted through `.warnings`, where a study cares."""
+    warnings.simplefilter("ignore", sm.SdemixWarning)
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    if needs_shared and not SHARED.is_dir():
+        print("Skipped: this needs the reference data in ../shared, which is absent.")
+        sys.exit(0)
+
+
+def reference_study(number: int) -> tuple[sm.Statistics, sm.Prior, dict]:
+    values = json.loads((SHARED / "reference/values.json").read_text())[f"study-{number}"]
+    stats = sm.Statistics(*np.loadtxt(SHARED / f"reference/study-{number}.txt").T)
+    prior = sm.Prior(mean_scale=values["mean_scale"], weight_variance=values["weight_variance"])
+    return stats, prior, values
+
+
+def resumable(name: str, jobs: Iterable[tuple], work: Callable[..., dict]) -> pd.DataFrame:
+    """One row for each job. Rows are kept in build/results, so a stopped run goes on from there."""
+    file, done = RESULTS / f"{name}.jsonl", {}
+    for line in file.read_text().splitlines() if file.exists() else []:
+        try:
+            job, row = json.loads(line)
+            done[tuple(job)] = row
+        except ValueError:
+            continue  # A line cut off by an interrupt; its job runs again.
+    jobs = list(jobs)
+    for i, job in enumerate(jobs):
+        if job not in done:
+            done[job] = work(*job)
+            with file.open("a") as log:
+                log.write("\n" + json.dumps([job, done[job]], default=lambda a: a.tolist()))
+            print(f"\r{name}: {i + 1} of {len(jobs)}", end="", file=sys.stderr, flush=True)
+    return pd.DataFrame([done[job] for job in jobs], pd.MultiIndex.from_tuples(jobs))
+
+
+def write_table(name: str, rows: list[dict], footer: str = "") -> None:
+    """Print a Markdown table and keep it for `make publish`."""
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    text = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines) + f"\n\n{footer}"
+    (RESULTS / f"{name}.md").write_text(text.strip() + "\n")
+    print(f"\n\n{name}\n\n{text}", flush=True)
+
+
+def separate_groups(n: int, d: int, m: int, seed: int) -> sm.Statistics:
+    """Equal groups of unit sd whose nearest means lie 6 apart, each subject with its own V."""
+    rng = np.random.default_rng(seed)
+    means = rng.normal(size=(m, d))
+    means *= 6 / min((np.linalg.norm(a - b) for i, a in enumerate(means) for b in means[:i]), default=6)
+    effects = means[rng.integers(m, size=n)] + rng.normal(size=(n, d))
+    design = rng.normal(size=(n, d + 4, d))
+    observed = design @ effects[..., None] + rng.normal(size=(n, d + 4, 1))
+    return sm.Statistics((design.mT @ observed)[..., 0], design.mT @ design)

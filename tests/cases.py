@@ -1,0 +1,31 @@
+"""Data that several test files use."""
+
+import numpy as np
+
+import sdemix_jax as sm
+
+AWKWARD_NAMES = ["<script>x</script>", "=1+1", "$a_b$", "007", "NA", "$\\nosuch$"]
+OU = sm.sdes.ornstein_uhlenbeck(0.3, rate=1.0)
+TWO_GROUPS = sm.Mixture([0.6, 0.4], [0.0, 2.0], [0.09, 0.09])
+TWO_GROUPS_2D = sm.Mixture(
+    [0.6, 0.4], [[0.0, 0.0], [4.0, 3.0]], [[[1.0, 0.4], [0.4, 0.5]], [[0.5, -0.2], [-0.2, 0.8]]]
+)
+
+
+def observed(rng, effects, strength=1.0):
+    """Statistics of a linear regression on the given effects, each subject with its own design."""
+    n, d = effects.shape
+    design = strength * rng.normal(size=(n, d + 3, d))
+    response = design @ effects[..., None] + rng.normal(size=(n, d + 3, 1))
+    return sm.Statistics((design.mT @ response)[..., 0], design.mT @ design)
+
+
+def sample(mixture, n, seed, strength=1.0):
+    rng = np.random.default_rng(seed)
+    groups = rng.choice(len(mixture.weights), n, p=mixture.weights)
+    effects = [rng.multivariate_normal(mixture.means[k], mixture.covariances[k]) for k in groups]
+    return observed(rng, np.array(effects), strength)
+
+
+def mentions(messages, *words):
+    return any(all(word in message for word in words) for message in messages)

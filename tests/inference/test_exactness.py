@@ -1,0 +1,163 @@
+"""Every set of moves leaves the posterior invariant, and these tests notice when one does not."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from scipy import special
+from scipy import stats as distributions
+
+import sdemix_jax as sm
+from sdemix_jax.inference.ttmcmc import moves, pairs, paper
+from sdemix_jax.inference.ttmcmc.chain import Chain
+from sdemix_jax.inference.ttmcmc.target import Component, from_moments, make_target, width
+from sdemix_jax.mixture.statistics import Evidence
+
+MOST, N, LEVEL = 4, 6, 1e-4
+
+
+def prior(d):
+    return sm.Prior(np.zeros(d), 2.0, d + 3.0, np.eye(d), 0.5, MOST)
+
+
+def chosen(name, d):
+    """A set of moves. Giving a move weight 0 keeps it out of the run."""
+    if name == "paper":
+        return paper.PAPER_MOVES
+    left_out = {
+        "default": "",
+        "splits": "birth death",
+        "births": "split merge reshape",
+        "walks": "birth death split merge",
+    }[name].split()
+    return tuple(m._replace(weight=0.0) if m.name in left_out else m for m in moves.default_moves(d))
+
+
+def from_prior(rng, d):
+    """By SciPy, not by the sampler's own parametrisation."""
+    m, p = rng.integers(1, MOST + 1), prior(d)
+    covariances = distributions.invwishart.rvs(p.dof, p.scale, m, rng).reshape(m, d, d)
+    means = np.matvec(np.linalg.cholesky(p.mean_scale * covariances), rng.normal(size=(m, d)))
+    logits = rng.normal(0, np.sqrt(p.weight_variance), m)
+    return logits, means, covariances
+
+
+def features(logits, means, covariances):
+    weights = special.softmax(logits)
+    spreads = np.log(np.linalg.eigvalsh(covariances))
+    return [weights.max(), *(weights @ means), np.abs(means).max(), spreads.mean(), *spreads[0], covariances[0, -1, 0]]
+
+
+def run(rng, move_set, d, strength, rounds, steps):
+    """Start at a prior draw, then alternate new data with sampler steps (Geweke 2004).
+
+    The end is again a prior draw only if the steps leave the posterior invariant. With
+    `strength` 0 the data are U = V = 0.
+    """
+    logits, means, covariances = from_prior(rng, d)
+    root = strength * np.triu(np.ones((N, d, d))) * np.linspace(0.5, 1.5, N)[:, None, None]
+    for _ in range(rounds):
+        groups = rng.choice(len(logits), N, p=special.softmax(logits))
+        effects = means[groups] + np.matvec(np.linalg.cholesky(covariances)[groups], rng.normal(size=(N, d)))
+        y = np.matvec(root, effects) + bool(strength) * rng.normal(size=(N, d))
+        target = make_target(Evidence(root, y), prior(d), np.full(width(d), 0.5))
+        rows = from_moments(special.softmax(logits), means, covariances)
+        if move_set[0].name == "no change":  # The paper's moves keep the logits' level.
+            rows[:, -1] = logits
+        record = Chain(rng, rows, move_set, target, jax.devices()[0]).advance(1, steps)
+        end = Component.of(record.rows[0])
+        logits, (means, covariances) = end.logit, end.moments()
+    return logits, means, covariances
+
+
+@functools.cache
+def prior_features(d):
+    rng = np.random.default_rng(0)
+    return np.array([features(*from_prior(rng, d)) for _ in range(8000)])
+
+
+def smallest_p(move_set, d, strength, replicates=600):
+    rng = np.random.default_rng(1)
+    rounds, steps = (3, 100) if strength else (1, 400)
+    ends = [run(rng, move_set, d, strength, rounds, steps) for _ in range(replicates)]
+    sizes = np.bincount([len(end[0]) for end in ends], minlength=MOST + 1)[1:]
+    marginals = distributions.ks_2samp([features(*end) for end in ends], prior_features(d), method="asymp")
+    return min(distributions.chisquare(sizes).pvalue, *marginals.pvalue)
+
+
+@pytest.mark.parametrize("strength", [0.0, 2.0], ids=["no data", "geweke"])
+@pytest.mark.parametrize("d", [1, 2])
+@pytest.mark.parametrize("name", ["default", "paper"])
+def test_the_prior_comes_back(name, d, strength):
+    assert smallest_p(chosen(name, d), d, strength) > LEVEL
+
+
+@pytest.mark.parametrize("name, d", [("splits", 1), ("splits", 3), ("births", 1), ("walks", 1), ("walks", 3)])
+def test_each_kind_of_move_is_exact_by_itself(name, d):
+    assert smallest_p(chosen(name, d), d, 0.0, 1200) > LEVEL
+
+
+def without_normal_density(z, target):
+    return jax.numpy.log(2 * target.scales).sum()
+
+
+@pytest.mark.parametrize(
+    "name, d, module, term, broken",
+    [
+        ("paper", 1, paper, "_log_split_factor", without_normal_density),
+        ("paper", 2, paper, "_log_volume", lambda *_: 0.0),
+        ("splits", 2, pairs, "_split_jacobian", lambda *_: 0.0),
+        ("splits", 1, moves, "_log_contrast_density", lambda *_: 0.0),
+        ("walks", 1, moves, "composition_jacobian", lambda *_: jax.numpy.zeros(())),
+        ("default", 1, moves, "_log_level_factor", lambda *_: 0.0),
+    ],
+)
+def test_leaving_out_a_term_is_caught(monkeypatch, name, d, module, term, broken):
+    monkeypatch.setattr(module, term, broken)
+    # New function objects, so that the compiled kernel is neither reused nor kept.
+    move_set = tuple(m._replace(propose=functools.partial(m.propose)) for m in chosen(name, d))
+    assert smallest_p(move_set, d, 0.0) < LEVEL
+    assert smallest_p(move_set, d, 2.0) < LEVEL
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_a_split_keeps_the_moments_inverts_a_merge_and_has_the_stated_jacobian(d):
+    p, point = width(d), 0.7 * np.random.default_rng(d).normal(size=2 * width(d))
+
+    def children(x):
+        first, second, jacobian = pairs.divide(Component.of(x[:p]), x[p:])
+        return jax.numpy.concatenate([first.row(), second.row()]), jacobian
+
+    with jax.enable_x64(True):
+        rows, stated = jax.device_get(jax.jit(children)(point))
+        matrix = np.array(jax.jit(jax.jacfwd(lambda x: children(x)[0]))(point))
+        parent, contrast, again = jax.jit(pairs.combine)(Component.of(rows[:p]), Component.of(rows[p:]))
+        np.testing.assert_allclose(np.r_[parent.row(), contrast], point, atol=1e-10)
+    assert stated == pytest.approx(np.linalg.slogdet(matrix)[1]) == float(again)
+    both = Component.of(rows.reshape(2, p))
+    shares, (means, covariances) = np.exp(both.logit - point[p - 1]), both.moments()
+    mean, covariance = Component.of(point[:p]).moments()
+    np.testing.assert_allclose([shares.sum(), *(shares @ means)], [1, *mean])
+    np.testing.assert_allclose(np.tensordot(shares, covariances, 1) + (means - mean).T * shares @ (means - mean), covariance)
+
+
+@pytest.mark.parametrize("d", [1, 2])
+@pytest.mark.parametrize("name", ["default", "paper"])
+def test_a_whole_fit_of_no_data_returns_the_prior_in_the_users_units(name, d):
+    given = sm.Prior(np.arange(1.0, d + 1), 2.0, d + 6.0, 3 * np.eye(d) + 1, 0.5, MOST)
+    empty = sm.Statistics(np.zeros((3, d)), np.zeros((3, d, d)))
+    fit = sm.fit_ttmcmc(empty, given, moves=name, draws=3000, thin=40, warmup=2000)
+    assert (np.abs(fit.component_probabilities - 1 / MOST) < 4 * fit.component_errors).all()
+    assert fit.component_errors.max() < 0.02
+    np.testing.assert_allclose(fit._draws.means[:, 0].mean(0), given.mean, atol=0.15)
+    np.testing.assert_allclose(fit._draws.covariances[:, 0].mean(0), given.scale / 5, atol=0.06)
+
+
+@pytest.mark.parametrize("d", [1, 2])
+def test_the_heavy_tailed_prior_comes_back_too(d):
+    empty = sm.Statistics(np.zeros((3, d)), np.zeros((3, d, d)))
+    fit = sm.fit_ttmcmc(empty, sm.Prior(dof=d - 0.8, max_components=6), draws=3000)
+    np.testing.assert_allclose(fit.component_probabilities, 1 / 6, atol=0.025)
+    precisions = 0.2 / fit._draws.covariances[::5, 0, 0, 0]
+    assert distributions.kstest(precisions, distributions.chi2(0.2).cdf).pvalue > LEVEL
