@@ -63,7 +63,9 @@ def separate_groups(n: int, d: int, m: int, seed: int) -> sm.Statistics:
     """Equal groups of unit sd whose nearest means lie 6 apart, each subject with its own V."""
     rng = np.random.default_rng(seed)
     means = rng.normal(size=(m, d))
-    means *= 6 / min((np.linalg.norm(a - b) for i, a in enumerate(means) for b in means[:i]), default=6)
+    means *= 6 / min(
+        (np.linalg.norm(a - b) for i, a in enumerate(means) for b in means[:i]), default=6
+    )
     effects = means[rng.integers(m, size=n)] + rng.normal(size=(n, d))
     design = rng.normal(size=(n, d + 4, d))
     observed = design @ effects[..., None] + rng.normal(size=(n, d + 4, 1))

@@ -1,6 +1,6 @@
 """Our likelihood in your own NumPyro model: a covariate shifts each subject's group weights.
 
-    python models/covariate_weights.py
+python models/covariate_weights.py
 """
 
 import jax
@@ -17,15 +17,26 @@ SDE = sm.sdes.ornstein_uhlenbeck(sigma=0.3, rate=1.0)
 
 def model(stats: sm.Statistics, dose: np.ndarray) -> None:
     # Ordered means pin down which group is which.
-    means = numpyro.sample("means", dist.TransformedDistribution(dist.Normal(0, 2).expand([2]), dist.transforms.OrderedTransform()))
+    means = numpyro.sample(
+        "means",
+        dist.TransformedDistribution(
+            dist.Normal(0, 2).expand([2]), dist.transforms.OrderedTransform()
+        ),
+    )
     sds = numpyro.sample("sds", dist.HalfNormal(1).expand([2]))
-    logit = numpyro.sample("intercept", dist.Normal(0, 2)) + numpyro.sample("slope", dist.Normal(0, 2)) * dose
+    logit = (
+        numpyro.sample("intercept", dist.Normal(0, 2))
+        + numpyro.sample("slope", dist.Normal(0, 2)) * dose
+    )
 
     # A mixture of one gives a subject's likelihood within that group.
     low, high = (
-        sm.log_likelihood(sm.Mixture([1.0], [means[k]], [sds[k] ** 2]), stats, constant=False) for k in range(2)
+        sm.log_likelihood(sm.Mixture([1.0], [means[k]], [sds[k] ** 2]), stats, constant=False)
+        for k in range(2)
     )
-    numpyro.factor("paths", jnp.logaddexp(jax.nn.log_sigmoid(-logit) + low, jax.nn.log_sigmoid(logit) + high))
+    numpyro.factor(
+        "paths", jnp.logaddexp(jax.nn.log_sigmoid(-logit) + low, jax.nn.log_sigmoid(logit) + high)
+    )
 
 
 def simulate(n: int, slope: float, seed: int) -> tuple[sm.Statistics, np.ndarray]:

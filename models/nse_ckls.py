@@ -20,7 +20,10 @@ def analyse(file: str) -> tuple[pd.DataFrame, dict]:
     """P(M) under both priors, and the fits."""
     paths = sm.read_paths(file, clock="steps")  # One unit of time is one trading day.
     stats = sm.statistics(sm.sdes.ckls(), paths)
-    fits = {"paper's prior": sm.fit_ttmcmc(stats, PAPER_PRIOR), "default prior": sm.fit_ttmcmc(stats)}
+    fits = {
+        "paper's prior": sm.fit_ttmcmc(stats, PAPER_PRIOR),
+        "default prior": sm.fit_ttmcmc(stats),
+    }
     return pd.DataFrame({name: fit.component_probabilities for name, fit in fits.items()}), fits
 
 

@@ -143,7 +143,11 @@ def parser() -> argparse.ArgumentParser:
     add("--chains", type=int, help="default 4")
     add("--draws", type=int, help="per chain; by default ttmcmc runs until --tolerance is met")
     add("--warmup", type=int, help="steps discarded from each chain")
-    add("--tolerance", type=float, help="the Monte Carlo error wanted of P(M); default 0.005 or less")
+    add(
+        "--tolerance",
+        type=float,
+        help="the Monte Carlo error wanted of P(M); default 0.005 or less",
+    )
     add("--moves", choices=["default", "paper"], help="of ttmcmc")
     add("--target-accept", type=float, help="of nuts; default 0.9")
     add("--covariance", choices=["full", "diagonal"], help="for mle")

@@ -41,7 +41,18 @@ def test_the_demo_finds_its_two_groups(capsys):
 
 @pytest.mark.parametrize("method", ["ttmcmc", "nuts", "mle"])
 def test_each_method_prints_one_json_object_and_writes_its_folder(file, capsys, tmp_path, method):
-    found = result(capsys, "fit", file, *QUICK[:4], "--method", method, "--max-components", "3", "--out", str(tmp_path))
+    found = result(
+        capsys,
+        "fit",
+        file,
+        *QUICK[:4],
+        "--method",
+        method,
+        "--max-components",
+        "3",
+        "--out",
+        str(tmp_path),
+    )
     assert found["component_probabilities"]["2"] > 0.7 and isinstance(found["warnings"], list)
     assert sm.load(tmp_path / "fit.nc").method == method
     assert "2 groups" in (tmp_path / "report.html").read_text(encoding="utf-8").split("<h2>")[0]
@@ -49,7 +60,9 @@ def test_each_method_prints_one_json_object_and_writes_its_folder(file, capsys, 
 
 def test_without_an_sde_it_chooses_one_and_says_so(file, capsys):
     found = result(capsys, "fit", file, "--draws", "100")
-    assert found["sde"]["name"] == "ornstein_uhlenbeck" and mentions(found["answer"], "Chose the SDE ornstein")
+    assert found["sde"]["name"] == "ornstein_uhlenbeck" and mentions(
+        found["answer"], "Chose the SDE ornstein"
+    )
 
 
 def test_checks_reach_the_json_in_terms_of_flags(stats, tmp_path, capsys):
@@ -58,7 +71,9 @@ def test_checks_reach_the_json_in_terms_of_flags(stats, tmp_path, capsys):
     frame.to_csv(tmp_path / "noisy.csv", index=False)
     command = ["fit", str(tmp_path / "noisy.csv"), *QUICK]
     assert mentions(result(capsys, *command)["warnings"], "measurement noise", "--noise estimate")
-    assert result(capsys, *command, "--noise", "estimate")["sde"]["parameters"]["noise"] == pytest.approx(0.05, rel=0.05)
+    assert result(capsys, *command, "--noise", "estimate")["sde"]["parameters"][
+        "noise"
+    ] == pytest.approx(0.05, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -100,17 +115,23 @@ def test_a_failed_run_leaves_earlier_output_whole(out, file, monkeypatch, error,
 def test_the_report_loads_cleanly_in_a_browser_and_shows_names_as_text(out):
     from playwright.sync_api import sync_playwright
 
-    chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    chromium = next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+    )
     if chromium is None:
         pytest.skip("no Chromium on PATH")
     problems, requests = [], []
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"]).new_page()
+        page = playwright.chromium.launch(
+            executable_path=chromium, args=["--disable-quic"]
+        ).new_page()
         page.on("console", lambda message: problems.append(message.text))
         page.on("pageerror", lambda error: problems.append(error))
         page.on("request", lambda request: requests.append(request.url))
         page.goto((out / "report.html").as_uri())
-        assert problems == [] and [url for url in requests if not url.startswith("data:")] == [page.url]
+        assert problems == [] and [url for url in requests if not url.startswith("data:")] == [
+            page.url
+        ]
         assert page.locator("script").count() == 0 and page.locator("figure").count() >= 6
         for selector in ("td", "svg text"):
             assert set(AWKWARD_NAMES) <= set(page.locator(selector).all_text_contents())

@@ -33,4 +33,6 @@ def test_imports_run_one_way():
             depth = len(file.relative_to(root).parts)
             for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.level == depth:
-                    assert node.module.split(".")[0] in allowed, f"{file.name} imports {node.module}"
+                    assert node.module.split(".")[0] in allowed, (
+                        f"{file.name} imports {node.module}"
+                    )

@@ -13,6 +13,9 @@ from . import arguments
 # Larger input is used in place: a copy would double the memory of the whole analysis.
 _LARGEST_COPY = 10**7
 
+BATCH, TILE = 2**17, 128
+_FILLERS = np.broadcast_to(np.nan, BATCH + 1), np.broadcast_to(1.0, BATCH + 1)
+
 
 class Calendar(NamedTuple):
     """The dates behind numeric times: days since `dates[0]`, or positions in `dates`."""
@@ -33,19 +36,30 @@ def describe_time(time: float, calendar: Calendar | None) -> str:
 
 
 class Batch(NamedTuple):
-    """Consecutive stretches of paths, end to end."""
+    """Stretches of paths, end to end in BATCH + 1 slots.
+
+    Each stretch is followed by at least one filler point, with time NaN and value 1, up to
+    a whole number of tiles. So no step joins two subjects, and no tile holds two.
+    """
 
     times: np.ndarray
     values: np.ndarray
     owners: np.ndarray  # The subject of each stretch; none appears twice.
-    lengths: np.ndarray  # Points in each stretch.
+    starts: np.ndarray  # The first slot of each.
 
-    @property
-    def starts(self) -> np.ndarray:
-        return np.cumsum(self.lengths) - self.lengths
+    def owner(self, slot: int) -> int:
+        return int(self.owners[np.searchsorted(self.starts, slot, "right") - 1])
 
-    def owner(self, point: int) -> int:
-        return int(self.owners[np.searchsorted(self.starts, point, "right") - 1])
+
+def _slots(lengths: np.ndarray) -> np.ndarray:
+    return (lengths // TILE + 1) * TILE
+
+
+def _packed(pieces: list[np.ndarray], gaps: list[int], filler: np.ndarray) -> np.ndarray:
+    room = np.empty(BATCH + 9)
+    out = room[-room.ctypes.data % 64 // 8 :][: BATCH + 1]  # Aligned, so XLA need not copy it.
+    parts = [a for piece, gap in zip(pieces, gaps, strict=True) for a in (piece, filler[:gap])]
+    return np.concatenate(parts, out=out)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,12 +99,6 @@ class Paths:
         if subjects is not None:
             names = arguments.labels("subjects", subjects, len(rows))
         paths = cls(time_rows(times, len(rows)), rows, names)
-        for name, t, x in zip(names, paths.times, rows, strict=True):
-            if len(t) != len(x) or not len(x):
-                raise ValueError(
-                    f"Subject {name!r} has {len(t)} times and {len(x)} values. Give one time "
-                    "for each value, and at least one. `values` has one row for each subject."
-                )
         paths._check()
         return paths
 
@@ -139,48 +147,55 @@ class Paths:
         )
         return Paths(times, values, names, _calendar=self._calendar)
 
-    def _plan(self, size: int) -> Iterator[tuple[int, int, int]]:
-        """Batches of at most `size` points, as (first subject, last + 1, first point).
+    def _plan(self) -> Iterator[tuple[int, int, int]]:
+        """The batches, as (first subject, last + 1, first point).
 
         A longer path gets batches of its own, which overlap by one point so that no step
         is lost.
         """
-        ends, first = np.cumsum(self._lengths), 0
+        slots = _slots(self._lengths)
+        ends, first = np.cumsum(slots), 0
         while first < len(self):
-            length = self._lengths[first]
-            stop = max(first + 1, int(np.searchsorted(ends, ends[first] - length + size, "right")))
-            for offset in range(0, max(length - 1, 1), size - 1):
+            room = ends[first] - slots[first] + BATCH
+            stop = max(first + 1, int(np.searchsorted(ends, room, "right")))
+            for offset in range(0, max(self._lengths[first] - 1, 1), BATCH - 2):
                 yield first, stop, offset
             first = stop
 
-    def _batch(self, size: int, first: int, stop: int, offset: int) -> Batch:
-        owners = np.arange(first, stop)
-        if stop - first == 1:
-            t, x = (a[first][offset : offset + size] for a in (self.times, self.values))
-            return Batch(t, x, owners, np.array([len(x)]))
-        t, x = (np.concatenate(a[first:stop]) for a in (self.times, self.values))
-        return Batch(t, x, owners, self._lengths[first:stop])
+    def _batch(self, first: int, stop: int, offset: int) -> Batch:
+        lengths = np.minimum(self._lengths[first:stop] - offset, BATCH - 1)
+        starts = np.cumsum(_slots(lengths)) - _slots(lengths)
+        gaps = (np.diff(starts, append=BATCH + 1) - lengths).tolist()
+        times, values = (
+            _packed([a[offset : offset + BATCH - 1] for a in arrays[first:stop]], gaps, filler)
+            for arrays, filler in zip((self.times, self.values), _FILLERS, strict=True)
+        )
+        return Batch(times, values, np.arange(first, stop), starts)
 
-    def _check(self, size: int = 2**16) -> None:
-        for part in self._plan(size):
-            t, x, _, _ = batch = self._batch(size, *part)
-            if not (good := np.isfinite(t) & np.isfinite(x)).all():
-                j = int(good.argmin())
+    def _check(self) -> None:
+        checked = None  # Shared times are one array, and need one look.
+        for name, t, x in zip(self.subjects, self.times, self.values, strict=True):
+            if len(t) != len(x) or not len(x):
                 raise ValueError(
-                    f"Subject {self.subjects[batch.owner(j)]!r} has a point that is not finite "
-                    f"(time {t[j]:g}, value {x[j]:g}). Leave it out: paths may differ in length, "
-                    "and Paths.from_frame skips missing values for you."
+                    f"Subject {name!r} has {len(t)} times and {len(x)} values. Give one time "
+                    "for each value, and at least one. `values` has one row for each subject."
                 )
-            backward = t[1:] <= t[:-1]
-            backward[batch.starts[1:] - 1] = False
-            if backward.any():
-                j = int(backward.argmax())
+            if not (np.isfinite(x).all() and (t is checked or np.isfinite(t).all())):
+                j = (np.isfinite(t) & np.isfinite(x)).argmin()
+                raise ValueError(
+                    f"Subject {name!r} has a point that is not finite (time {t[j]:g}, value "
+                    f"{x[j]:g}). Leave it out: paths may differ in length, and "
+                    "Paths.from_frame skips missing values for you."
+                )
+            if t is not checked and (backward := t[1:] <= t[:-1]).any():
+                before, after = t[backward.argmax() :][:2]
                 fault = (
-                    f"two values at time {t[j]:g}. Remove one"
-                    if t[j] == t[j + 1]
-                    else f"time {t[j + 1]:g} after time {t[j]:g}. Sort its points by time"
+                    f"two values at time {before:g}. Remove one"
+                    if before == after
+                    else f"time {after:g} after time {before:g}. Sort its points by time"
                 )
-                raise ValueError(f"Subject {self.subjects[batch.owner(j)]!r} has {fault}.")
+                raise ValueError(f"Subject {name!r} has {fault}.")
+            checked = t
 
 
 def _is_nested(given: Any) -> bool:

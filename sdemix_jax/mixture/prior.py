@@ -15,7 +15,7 @@ MOST_COMPONENTS = 30
 # The default prior in the coordinates of `data_frame`. docs/figures.md shows how it was chosen.
 DEFAULT_MEAN_SCALE = 10.0
 DEFAULT_EXTRA_DOF = 0.2
-DEFAULT_SCALE = 0.2
+DEFAULT_SCALE = 0.06
 DEFAULT_WEIGHT_VARIANCE = 0.5
 
 

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..data.paths import Batch, Paths
+from ..data.paths import BATCH, TILE, Batch, Paths
 from ..mixture.linalg import Array
 from ..mixture.statistics import Evidence
 from .model import SDE, Form
 
-BATCH = 2**15
+_FOLD = 8  # Steps that XLA adds up before NumPy takes over. Each tile is folded by itself.
 
 
 class Sums(NamedTuple):
@@ -42,19 +42,28 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _terms(form: Form, logs: bool, t: Array, x: Array, gamma: Array, inside: Array) -> list[Array]:
-    def step(t: Array, x: Array, dt: Array, dx: Array, gamma: Array) -> list[Array]:
-        b, variance = form.b(t, x), form.spread(t, x, gamma) ** 2
-        r, weight = dx - form.a(t, x) * dt, 1 / variance
-        u = [b[i] * r * weight for i in range(len(b))]
-        v = [b[i] * b[j] * dt * weight for i in range(len(b)) for j in range(i + 1)]
-        return [*u, *v, r * r * weight / dt] + [jnp.log(variance * dt)] * logs
+def _each_step(step: Callable[..., Any], t: Array, x: Array, *own: Array) -> Any:
+    """step(t, x, Δt, Δx, *own) over a batch, with `own` given for each tile."""
+    own = tuple(jnp.repeat(values, TILE, 0) for values in own)
+    return jax.vmap(step)(t[:-1], x[:-1], jnp.diff(t), jnp.diff(x), *own)
 
-    terms = jax.vmap(step, (0, 0, 0, 0, 0 if form.has_power else None))(
-        t[:-1], x[:-1], jnp.diff(t), jnp.diff(x), gamma
-    )
-    return [jnp.where(inside, term, 0.0) for term in terms]
+
+def _terms(form: Form, logs: bool, *point: Array) -> list[Array]:
+    t, x, dt, dx, gamma = point
+    b, variance = form.b(t, x), form.spread(t, x, gamma) ** 2
+    r, weight = dx - form.a(t, x) * dt, 1 / variance
+    u = [b[i] * r * weight for i in range(len(b))]
+    v = [b[i] * b[j] * dt * weight for i in range(len(b)) for j in range(i + 1)]
+    terms = [*u, *v, r * r * weight / dt] + [jnp.log(variance * dt)] * logs
+    return [jnp.where(dt > 0, term, 0.0) for term in terms]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _folded_terms(form: Form, logs: bool, t: Array, x: Array, gamma: Array) -> list[Array]:
+    # Additions written out fuse with the terms and vectorise; a reduction does neither.
+    terms = _each_step(partial(_terms, form, logs), t, x, gamma)
+    tiles = [term.reshape(-1, _FOLD, TILE // _FOLD) for term in terms]
+    return [sum(tile[:, j] for j in range(_FOLD)) for tile in tiles]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -64,35 +73,22 @@ def _residuals(form: Form, t: Array, x: Array, gamma: Array, effects: Array) -> 
         residual = (dx - drift * dt) / (jnp.abs(form.spread(t, x, gamma)) * jnp.sqrt(dt))
         return residual, jnp.abs(slope) * dt
 
-    return jax.vmap(step)(t[:-1], x[:-1], jnp.diff(t), jnp.diff(x), gamma, effects)
+    return _each_step(step, t, x, gamma, effects)
 
 
-def _filled(array: Array, size: int = BATCH + 1) -> Array:
-    out = np.empty((size, *array.shape[1:]), array.dtype)
-    out[: len(array)], out[len(array) :] = array, 0
-    return out
-
-
-def _per_step(values: Array, batch: Batch) -> Array:
-    return _filled(np.repeat(values[batch.owners], batch.lengths, axis=0), BATCH)
-
-
-def _inside(batch: Batch) -> Array:
-    """Which points begin a step."""
-    inside = np.arange(BATCH, dtype=np.int32) < len(batch.times)
-    inside[batch.starts + batch.lengths - 1] = False
-    return inside
+def _per_tile(values: Array, batch: Batch) -> Array:
+    return values[batch.owners].repeat(np.diff(batch.starts, append=BATCH) // TILE, axis=0)
 
 
 def _map_batches(work: Callable[[Batch], Any], paths: Paths) -> Iterator[Any]:
     def run(parts: list[tuple[int, int, int]]) -> list[Any]:
         with jax.enable_x64(True):
-            return [work(paths._batch(BATCH, *part)) for part in parts]
+            return [work(paths._batch(*part)) for part in parts]
 
-    plan = list(paths._plan(BATCH))
+    plan = list(paths._plan())
     yield from run(plan[:1])  # Compiles, before the threads start.
     with ThreadPoolExecutor(cores()) as pool:
-        for results in pool.map(run, (plan[i : i + 16] for i in range(1, len(plan), 16))):
+        for results in pool.map(run, (plan[i : i + 4] for i in range(1, len(plan), 4))):
             yield from results
 
 
@@ -107,30 +103,30 @@ def check_domain(sde: SDE, paths: Paths, batch: Batch) -> None:
         )
 
 
+def _undefined(sde: SDE, paths: Paths, batch: Batch, gamma: Array) -> ValueError:
+    points = batch.times, batch.values, _per_tile(gamma, batch)
+    j = int(np.isfinite(_each_step(partial(_terms, sde._form, False), *points)).all(0).argmin())
+    t, x, i = batch.times[j], batch.values[j], batch.owner(j)
+    size = sde._form.spread(jnp.asarray(t), jnp.asarray(x), gamma[i])
+    cause = "the diffusion σ is 0" if size == 0 else "b, a or σ is undefined or overflows"
+    return ValueError(
+        f"For subject {paths.subjects[i]!r} at {paths._when(t)} (value {x:g}), {cause}. Use an SDE "
+        "whose domain holds the data and whose σ is nonzero there, or remove that point."
+    )
+
+
 def euler_sums(sde: SDE, paths: Paths, gamma: Array, logs: bool = False) -> Sums:
     """Each term is taken at the left end of its step."""
-    form, d = sde._form, len(sde.names)
+    d = len(sde.names)
 
     def reduce(batch: Batch) -> tuple[Array, Array]:
         check_domain(sde, paths, batch)
-        powers = _per_step(gamma, batch) if form.has_power else 0.0
-        outputs = _terms(
-            form, logs, _filled(batch.times), _filled(batch.values), powers, _inside(batch)
-        )
-        terms, starts = [np.asarray(term) for term in outputs], batch.starts
+        terms = _folded_terms(sde._form, logs, batch.times, batch.values, _per_tile(gamma, batch))
         with np.errstate(all="ignore"):
-            sums = np.column_stack([np.add.reduceat(term, starts) for term in terms])
+            sums = [np.add.reduceat(np.asarray(a).ravel(), batch.starts // _FOLD) for a in terms]
         if not np.isfinite(sums).all():
-            j = int(np.isfinite(terms).all(0).argmin())
-            t, x = jnp.asarray(batch.times[j]), jnp.asarray(batch.values[j])
-            size = float(form.spread(t, x, gamma[batch.owner(j)]))
-            cause = "the diffusion σ is 0" if size == 0 else "b, a or σ is undefined or overflows"
-            raise ValueError(
-                f"For subject {paths.subjects[batch.owner(j)]!r} at {paths._when(float(t))} (value "
-                f"{float(x):g}), {cause}. Use an SDE whose domain holds the data and whose σ is "
-                "nonzero there, or remove that point."
-            )
-        return batch.owners, sums
+            raise _undefined(sde, paths, batch, gamma)
+        return batch.owners, np.transpose(sums)
 
     rows, columns = np.tril_indices(d)
     total = np.zeros((len(paths), d + len(rows) + 2))
@@ -146,9 +142,9 @@ def euler_residuals(sde: SDE, paths: Paths, effects: Array) -> tuple[Array, Arra
     sigma, gamma = sde._arrays(len(paths))
 
     def evaluate(batch: Batch) -> Array:
-        points = _filled(batch.times), _filled(batch.values)
-        both = _residuals(sde._form, *points, _per_step(gamma, batch), _per_step(effects, batch))
-        return np.array(both)[:, _inside(batch)]
+        own = _per_tile(gamma, batch), _per_tile(effects, batch)
+        both = _residuals(sde._form, batch.times, batch.values, *own)
+        return np.array([np.asarray(a)[np.diff(batch.times) > 0] for a in both])
 
     residuals, coarseness = np.concatenate(list(_map_batches(evaluate, paths)), axis=1)
     return residuals / np.repeat(sigma, paths._lengths - 1), coarseness

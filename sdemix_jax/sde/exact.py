@@ -43,8 +43,8 @@ class _Fit:
     """The state of the alternation between sites, population, σ and noise."""
 
     def __init__(self, sde: SDE, paths: Paths, noise: float | None) -> None:
-        for part in paths._plan(2**16):
-            check_domain(sde, paths, paths._batch(2**16, *part))
+        for part in paths._plan():
+            check_domain(sde, paths, paths._batch(*part))
         self.times, self.values, self.steps = (
             paths.times,
             linear_values(sde, paths),

@@ -6,7 +6,9 @@ import sdemix_jax as sm
 
 
 def test_ragged_paths_survive_a_round_trip_through_a_frame():
-    paths = sm.Paths.from_arrays([[0, 1, 3], [5.0], [2, 4]], [[1, 2, 3], [9], [0, -1]], subjects=["007", "NA", "b"])
+    paths = sm.Paths.from_arrays(
+        [[0, 1, 3], [5.0], [2, 4]], [[1, 2, 3], [9], [0, -1]], subjects=["007", "NA", "b"]
+    )
     frame = paths.to_frame()
     assert list(frame.columns) == ["subject", "time", "value"] and len(frame) == 6
     pd.testing.assert_frame_equal(sm.Paths.from_frame(frame).to_frame(), frame)

@@ -38,7 +38,9 @@ def read(text, **options):
     wide=st.booleans(),
     separator=st.sampled_from(",;\t|"),
     decimal=st.sampled_from(".,"),
-    dates=st.sampled_from(["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d-%b-%Y", "%B %d, %Y", "%Y%m%d"]),
+    dates=st.sampled_from(
+        ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d-%b-%Y", "%B %d, %Y", "%Y%m%d"]
+    ),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     ending=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     title=st.sampled_from(["", "Étude 7\n\n", "Exported, by hand\n", "# a; b\n"]),
@@ -46,17 +48,23 @@ def read(text, **options):
     upper=st.booleans(),
     zipped=st.booleans(),
 )
-def test_every_spelling_reads_like_the_clean_file(wide, separator, decimal, dates, encoding, ending, title, shuffle, upper, zipped):
+def test_every_spelling_reads_like_the_clean_file(
+    wide, separator, decimal, dates, encoding, ending, title, shuffle, upper, zipped
+):
     frame = (WIDE.reset_index() if wide else LONG).sample(frac=1, random_state=shuffle)
     frame = frame.rename(columns=str.upper) if upper else frame
-    text = title + frame.to_csv(sep=separator, decimal=decimal, date_format=dates, index=False, lineterminator="\n")
+    text = title + frame.to_csv(
+        sep=separator, decimal=decimal, date_format=dates, index=False, lineterminator="\n"
+    )
     data = text.replace("\n", ending).encode(encoding)
     assert_sample(sm.read_paths(io.BytesIO(gzip.compress(data) if zipped else data)))
 
 
 @given(
     st.dictionaries(
-        st.text(st.characters(exclude_categories=["Cs", "Cc", "Cf"]), min_size=1, max_size=8).map(str.strip).filter(bool),
+        st.text(st.characters(exclude_categories=["Cs", "Cc", "Cf"]), min_size=1, max_size=8)
+        .map(str.strip)
+        .filter(bool),
         st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=4),
         min_size=1,
         max_size=4,
@@ -67,10 +75,15 @@ def test_any_names_and_numbers_come_back_exactly(series):
     rows = [(name, t, x) for name, values in series.items() for t, x in enumerate(values)]
     csv.writer(text).writerows([("subject", "time", "value"), *rows])
     paths = read(text.getvalue())
-    assert {name: x.tolist() for name, x in zip(paths.subjects, paths.values, strict=True)} == series
+    assert {
+        name: x.tolist() for name, x in zip(paths.subjects, paths.values, strict=True)
+    } == series
 
 
-@given(st.binary(max_size=60) | st.text(',;"\n\t 01.-a', max_size=60).map(lambda s: f"id,t,x\n{s}".encode()))
+@given(
+    st.binary(max_size=60)
+    | st.text(',;"\n\t 01.-a', max_size=60).map(lambda s: f"id,t,x\n{s}".encode())
+)
 def test_rubbish_gives_paths_or_a_message(data):
     try:
         paths = sm.read_paths(io.BytesIO(data))
@@ -87,21 +100,33 @@ def test_workbooks_parquet_frames_and_folders(tmp_path):
     (tmp_path / "each").mkdir()
     for name, rows in LONG.groupby("Subject"):
         rows.drop(columns="Subject").to_csv(tmp_path / "each" / f"{name}.csv", index=False)
-    on_disk = [tmp_path / name for name in ("a.xlsx", "b.parquet", "indexed.csv", "each", "each/*.csv")]
-    for source in [*on_disk, LONG, WIDE, LONG.set_index(["Subject", "Date"]), polars.from_pandas(LONG)]:
+    on_disk = [
+        tmp_path / name for name in ("a.xlsx", "b.parquet", "indexed.csv", "each", "each/*.csv")
+    ]
+    for source in [
+        *on_disk,
+        LONG,
+        WIDE,
+        LONG.set_index(["Subject", "Date"]),
+        polars.from_pandas(LONG),
+    ]:
         assert_sample(sm.read_paths(source))
 
 
 def test_the_step_clock_counts_distinct_dates():
     paths = sm.read_paths(LONG.drop(index=1), clock="steps")
-    assert [t.tolist() for t in paths.times] == [[0, 2], [0, 1, 2]] and paths._when(2) == "2024-01-16"
+    assert [t.tolist() for t in paths.times] == [[0, 2], [0, 1, 2]] and paths._when(
+        2
+    ) == "2024-01-16"
 
 
 def test_what_is_skipped_is_counted():
     with pytest.warns(sm.SdemixWarning):
         paths = read("t,a,b,c\n0,1.5,2,\n1,NA,3,\n2,4,,\n")
     assert [x.tolist() for x in paths.values] == [[1.5, 4], [2, 3]]
-    assert mentions(paths.warnings, "Skipped 5 missing values") and mentions(paths.warnings, "no values: 'c'")
+    assert mentions(paths.warnings, "Skipped 5 missing values") and mentions(
+        paths.warnings, "no values: 'c'"
+    )
 
 
 @pytest.mark.parametrize("rule, kept", [("mean", 3), ("first", 2), ("last", 4)])
@@ -116,10 +141,18 @@ def test_repeats_are_merged_on_request(rule, kept):
         ("id,date,x\na,01/02/2024,1\na,01/03/2024,2\n", "day or the month", {"dayfirst": True}),
         ('id,t,x\na,0,"1,234"\na,1,"2,345"\n', "thousands", {"decimal": ","}),
         ("id;t;x\na;0;1.234\na;1;2.345\n", "thousands", {"decimal": "."}),
-        ("id,t,x\n\nP17,3.5,1\nP17,3.5,2\n", r"'P17' has two values at time 3.5 \(rows 3 and 4", {"duplicates": "mean"}),
+        (
+            "id,t,x\n\nP17,3.5,1\nP17,3.5,2\n",
+            r"'P17' has two values at time 3.5 \(rows 3 and 4",
+            {"duplicates": "mean"},
+        ),
         ("id,t,x,y\na,0,1,2\na,1,2,3\n", "could be 'x', 'y'", {"value": "Y"}),
         ("id,t,weight,height\na,0,1,2\na,1,2,3\n", "'weight', 'height'", {"value": "height"}),
-        ("rat,t,conc\n1,0,.5\n1,1,.7\n2,.2,.9\n2,1.3,.1\n", "holds the subject", {"subject": "rat"}),
+        (
+            "rat,t,conc\n1,0,.5\n1,1,.7\n2,.2,.9\n2,1.3,.1\n",
+            "holds the subject",
+            {"subject": "rat"},
+        ),
         ("who,age,size\na,0,1\na,1,2\n", "holds the time", {"time": "age"}),
     ],
 )
@@ -151,7 +184,9 @@ def test_faults_are_located(text, message):
 
 def test_time_zones_and_date_objects_are_elapsed_time():
     zoned = read("id,t,x\na,2024-03-30T12:00+01:00,1\na,2024-03-31T13:00+02:00,2\n")
-    dated = sm.read_paths(pd.DataFrame({"id": 1, "t": [datetime.date(2024, 1, d) for d in (1, 2)], "x": [1, 2]}))
+    dated = sm.read_paths(
+        pd.DataFrame({"id": 1, "t": [datetime.date(2024, 1, d) for d in (1, 2)], "x": [1, 2]})
+    )
     assert zoned.times[0].tolist() == dated.times[0].tolist() == [0, 1] and dated.subjects == (1,)
 
 

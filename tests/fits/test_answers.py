@@ -10,8 +10,14 @@ from tests.cases import OU, TWO_GROUPS, sample
 def true_posterior(stats):
     """Memberships, means and variances under the true mixture, for one effect."""
     u, v, omega = stats.u, stats.v[:, 0], TWO_GROUPS.covariances[:, 0, 0]
-    shares = TWO_GROUPS.weights * distributions.norm.pdf(u / v, TWO_GROUPS.means.T, np.sqrt(omega + 1 / v))
-    return shares / shares.sum(1, keepdims=True), (u + TWO_GROUPS.means.T / omega) / (v + 1 / omega), 1 / (v + 1 / omega)
+    shares = TWO_GROUPS.weights * distributions.norm.pdf(
+        u / v, TWO_GROUPS.means.T, np.sqrt(omega + 1 / v)
+    )
+    return (
+        shares / shares.sum(1, keepdims=True),
+        (u + TWO_GROUPS.means.T / omega) / (v + 1 / omega),
+        1 / (v + 1 / omega),
+    )
 
 
 def test_the_summary_brackets_the_truth(fit):
@@ -45,7 +51,10 @@ def test_new_subjects_need_no_refit(fit):
 def test_the_density_integrates_to_one_and_its_band_holds_the_truth(fit):
     table = fit.density(level=0.999)
     assert np.trapezoid(table["estimate"], table.index) == pytest.approx(1, abs=0.01)
-    peaks, truth = fit.density([0.0, 2.0], level=0.999), TWO_GROUPS.weights / np.sqrt(2 * np.pi * 0.09)
+    peaks, truth = (
+        fit.density([0.0, 2.0], level=0.999),
+        TWO_GROUPS.weights / np.sqrt(2 * np.pi * 0.09),
+    )
     assert ((peaks["lower"] < truth) & (truth < peaks["upper"])).all()
 
 
@@ -53,8 +62,15 @@ def test_a_forecast_has_the_closed_form_of_the_process(fit):
     band = fit.predict("007", [5.0], draws=20_000).iloc[0]
     effect, decay = fit.effects().loc["007"].iloc[0], np.exp(-1)
     sigma, last = fit.stats.sde.parameters["sigma"], fit.stats.paths.values[3][-1]
-    variance = sigma**2 * (1 - decay**2) / 2 + ((effect["upper"] - effect["lower"]) / 3.92 * (1 - decay)) ** 2
-    expected = last * decay + effect["estimate"] * (1 - decay) + np.array([0, -1.96, 1.96]) * np.sqrt(variance)
+    variance = (
+        sigma**2 * (1 - decay**2) / 2
+        + ((effect["upper"] - effect["lower"]) / 3.92 * (1 - decay)) ** 2
+    )
+    expected = (
+        last * decay
+        + effect["estimate"] * (1 - decay)
+        + np.array([0, -1.96, 1.96]) * np.sqrt(variance)
+    )
     np.testing.assert_allclose(band, expected, atol=0.015)
 
 
@@ -70,7 +86,10 @@ def test_new_and_replicated_subjects_span_both_groups(fit):
 def test_forecast_bands_cover_the_future_and_would_not_without_the_noise(noise):
     paths = sm.simulate(OU, TWO_GROUPS, np.linspace(0, 5, 26), 0.0, 2000, 0, noise=noise)
     seen = sm.Paths.from_arrays(paths.times[0][:-2], np.array(paths.values)[:, :-2])
-    fit, future = sm.fit_mle(sm.statistics(OU, seen, "exact", noise), 2), np.array(paths.values)[:, -1]
+    fit, future = (
+        sm.fit_mle(sm.statistics(OU, seen, "exact", noise), 2),
+        np.array(paths.values)[:, -1],
+    )
 
     def coverage():
         band = fit.predict(times=[5.0], draws=500)

@@ -17,7 +17,9 @@ def test_reaches_the_reference_maxima(study, number):
     for m, best in enumerate(values["best_log_likelihood_found_m1_to_m3"], 1):
         fit = sm.fit_mle(stats, m)
         assert fit.log_likelihood > best - 0.01
-        assert fit.log_likelihood == pytest.approx(sm.log_likelihood(fit.mixture, stats).sum(), abs=1e-3)
+        assert fit.log_likelihood == pytest.approx(
+            sm.log_likelihood(fit.mixture, stats).sum(), abs=1e-3
+        )
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "em"])
@@ -26,7 +28,9 @@ def test_one_component_has_its_closed_form_with_both_kinds_of_error(method):
     fit = sm.fit_mle(equal_precision(x), 1, method=method)
     sd, table = np.sqrt(x.var() - 0.25), fit.summary().loc[1]
     np.testing.assert_allclose(table["estimate"], [1, x.mean(), sd], rtol=1e-3)
-    np.testing.assert_allclose(table["std_error"], [0, x.std() / 10, x.var() / np.sqrt(200) / sd], rtol=1e-3)
+    np.testing.assert_allclose(
+        table["std_error"], [0, x.std() / 10, x.var() / np.sqrt(200) / sd], rtol=1e-3
+    )
     robust = fit.summary(sandwich=True).loc[(1, "sd[phi]"), "std_error"]
     assert robust == pytest.approx(((x - x.mean()) ** 2).std() / 10 / (2 * sd), rel=1e-3)
     assert (fit.parameters, fit.starts_at_best) == (2, fit.starts)
@@ -40,12 +44,17 @@ def test_a_fixed_effect_is_shared_and_scipy_finds_no_higher_point(method):
     fit = sm.fit_mle(stats, 2, fixed="phi2", method=method)
 
     def loss(x):
-        mixture = sm.Mixture([x[0], 1 - x[0]], [[x[1], x[3]], [x[2], x[3]]], [np.diag([s**2, 0]) for s in x[4:]])
+        mixture = sm.Mixture(
+            [x[0], 1 - x[0]], [[x[1], x[3]], [x[2], x[3]]], [np.diag([s**2, 0]) for s in x[4:]]
+        )
         return -sm.log_likelihood(mixture, stats).sum()
 
     best = optimize.minimize(loss, [0.5, 0, 5, 1, 1, 1], bounds=[(0.1, 0.9)] + [(None, None)] * 5)
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-3) and fit.parameters == 6
-    assert fit.mixture.means[0, 1] == fit.mixture.means[1, 1] and not fit.mixture.covariances[:, 1].any()
+    assert (
+        fit.mixture.means[0, 1] == fit.mixture.means[1, 1]
+        and not fit.mixture.covariances[:, 1].any()
+    )
     assert fit.summary().loc[(1, "sd[phi2]"), "note"] == "fixed effect" and fit.boundary == []
 
 
@@ -53,13 +62,21 @@ def test_two_effects_in_any_units_with_intervals_in_range():
     stats, units = sample(TWO_GROUPS_2D, 100, 1), np.array([1e4, 1e-3])
     fit = sm.fit_mle(stats, 2)
     scaled = sm.fit_mle(sm.Statistics(stats.u / units, stats.v / np.outer(units, units)), 2)
-    columns, factors = ["estimate", "std_error", "lower", "upper"], np.tile([1, *units, *units, 1], 2)
-    np.testing.assert_allclose(scaled.summary()[columns], fit.summary()[columns].mul(factors, axis=0), rtol=2e-3)
+    columns, factors = (
+        ["estimate", "std_error", "lower", "upper"],
+        np.tile([1, *units, *units, 1], 2),
+    )
+    np.testing.assert_allclose(
+        scaled.summary()[columns], fit.summary()[columns].mul(factors, axis=0), rtol=2e-3
+    )
     table = fit.summary(level=0.999999)
     assert (table.filter(like="corr", axis=0)[["lower", "upper"]].abs() < 1).all(axis=None)
     assert (table.filter(like="sd", axis=0)["lower"] > 0).all()
     diagonal = sm.fit_mle(stats, 2, covariance="diagonal")
-    assert diagonal.parameters == fit.parameters - 2 == 9 and not diagonal.mixture.covariances[:, 0, 1].any()
+    assert (
+        diagonal.parameters == fit.parameters - 2 == 9
+        and not diagonal.mixture.covariances[:, 0, 1].any()
+    )
 
 
 def test_a_zero_variance_is_named_and_gets_no_error():
@@ -70,7 +87,9 @@ def test_a_zero_variance_is_named_and_gets_no_error():
 
 
 def test_the_neuron_results_are_reproduced(shared):
-    stats = sm.statistics(sm.sdes.ornstein_uhlenbeck(), sm.read_paths(shared / "data/neuron.csv.gz"))
+    stats = sm.statistics(
+        sm.sdes.ornstein_uhlenbeck(), sm.read_paths(shared / "data/neuron.csv.gz")
+    )
     assert stats.sde.parameters["sigma"] == pytest.approx(0.01366, rel=0.005)
     assert mentions(stats.warnings, "σ differs")
     mixture = sm.fit_mle(stats, 1, covariance="diagonal").mixture
@@ -121,7 +140,9 @@ def test_information_and_divergence_have_their_closed_forms_for_brownian_motion(
     design, total = (np.linspace(0, 2, 5), 0.0, 1000), 0.5 + 1 / 2  # ω² + σ²/T
     sde, truth = sm.sdes.brownian(1.0), sm.Mixture([1], [0], [0.5])
     expected = 1000 * np.diag([1 / total, 2 * 0.5 / total**2])
-    np.testing.assert_allclose(sm.theory.expected_information(sde, truth, *design), expected, rtol=0.08, atol=40)
+    np.testing.assert_allclose(
+        sm.theory.expected_information(sde, truth, *design), expected, rtol=0.08, atol=40
+    )
     found = sm.theory.kl_divergence(sde, truth, sm.Mixture([1], [0.6], [1.5]), *design)
     assert abs(found.value - 0.5 * (np.log(2) + (1 + 0.36) / 2 - 1)) < 4 * found.error < 0.02
 

@@ -14,7 +14,12 @@ def test_nuts_and_ttmcmc_agree_at_the_same_m(truth):
     stats = sample(truth, 100, 3, 1.5)
     nuts, jump = sm.fit_nuts(stats, 2).summary(), sm.fit_ttmcmc(stats, draws=3000).summary(2)
     # In posterior sds; each side has an effective sample of well over 1,000.
-    for column, allowed in (("estimate", 0.15), ("std_error", 0.12), ("lower", 0.35), ("upper", 0.35)):
+    for column, allowed in (
+        ("estimate", 0.15),
+        ("std_error", 0.12),
+        ("lower", 0.35),
+        ("upper", 0.35),
+    ):
         assert ((nuts[column] - jump[column]).abs() / nuts["std_error"]).max() < allowed
 
 
@@ -38,7 +43,9 @@ def test_arviz_compares_fits_by_their_pointwise_likelihoods(fits, stats):
     import arviz as az
 
     two, one = fits["nuts"].to_arviz(), sm.fit_nuts(stats, 1).to_arviz()
-    first = sm.Mixture(*(two.posterior[name].values[0, 0] for name in ("weights", "means", "covariances")))
+    first = sm.Mixture(
+        *(two.posterior[name].values[0, 0] for name in ("weights", "means", "covariances"))
+    )
     np.testing.assert_allclose(two.log_likelihood["paths"][0, 0], sm.log_likelihood(first, stats))
     assert az.compare({"one": one, "two": two}).index[0] == "two"
     assert az.loo(fits["ttmcmc"].to_arviz(log_likelihood=True)) is not None
@@ -48,11 +55,15 @@ def test_arviz_compares_fits_by_their_pointwise_likelihoods(fits, stats):
 
 def test_the_public_model_has_the_stated_prior():
     prior = sm.Prior([1.0, -2.0], 3.0, 9.0, [[2.0, 1.0], [1.0, 4.0]], 0.5)
-    draws = Predictive(sm.numpyro_model, num_samples=8000)(jax.random.key(0), sample(TWO_GROUPS_2D, 3, 0), 2, prior)
+    draws = Predictive(sm.numpyro_model, num_samples=8000)(
+        jax.random.key(0), sample(TWO_GROUPS_2D, 3, 0), 2, prior
+    )
     np.testing.assert_allclose(draws["covariances"].mean((0, 1)), prior.scale / 6, rtol=0.06)
     np.testing.assert_allclose(np.cov(draws["means"][:, 0].T), 3 * prior.scale / 6, rtol=0.12)
     np.testing.assert_allclose(draws["means"].mean((0, 1)), prior.mean, atol=0.05)
-    assert np.log(draws["weights"][:, 0] / draws["weights"][:, 1]).var() == pytest.approx(1, rel=0.06)
+    assert np.log(draws["weights"][:, 0] / draws["weights"][:, 1]).var() == pytest.approx(
+        1, rel=0.06
+    )
 
 
 def test_divergences_are_reported(stats):

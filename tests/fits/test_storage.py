@@ -22,7 +22,10 @@ def test_a_loaded_fit_gives_the_same_answers_and_arviz_opens_it(fit, tmp_path):
     assert repr(loaded) == repr(fit) and loaded.stats.subjects == fit.stats.subjects
     opened = az.from_netcdf(tmp_path / "fit.nc")
     if fit.method != "mle":
-        xarray.testing.assert_equal(opened["posterior"][name := next(iter(opened["posterior"].data_vars))], fit.to_arviz()["posterior"][name])
+        xarray.testing.assert_equal(
+            opened["posterior"][name := next(iter(opened["posterior"].data_vars))],
+            fit.to_arviz()["posterior"][name],
+        )
     if fit.method == "ttmcmc":
         np.testing.assert_array_equal(loaded.extend(20)._counts, fit.extend(20)._counts)
 
@@ -39,7 +42,9 @@ def test_files_of_format_1_still_open(method):
 
 def test_a_user_written_sde_is_asked_for_only_to_predict(tmp_path):
     sde = sm.SDE(lambda t, x: 1.0, lambda t, x: 1.0, lambda t, x: -x, sigma=None)
-    paths = sm.simulate(sm.sdes.ornstein_uhlenbeck(0.3, rate=1), TWO_GROUPS, np.linspace(0, 2, 101), 0, 100, 0)
+    paths = sm.simulate(
+        sm.sdes.ornstein_uhlenbeck(0.3, rate=1), TWO_GROUPS, np.linspace(0, 2, 101), 0, 100, 0
+    )
     fit = sm.fit_mle(sm.statistics(sde, paths), 2)
     fit.save(tmp_path / "fit.nc")
     loaded = sm.load(tmp_path / "fit.nc")

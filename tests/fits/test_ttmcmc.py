@@ -15,14 +15,18 @@ from tests.cases import TWO_GROUPS, TWO_GROUPS_2D, mentions, observed, sample
 def test_p_of_m_matches_the_reference(study, number):
     stats, prior, values = study(number)
     fit = sm.fit_ttmcmc(stats, prior)
-    np.testing.assert_allclose(fit.component_probabilities.loc[1:5], values["p_m1_to_m5"], atol=0.04)
+    np.testing.assert_allclose(
+        fit.component_probabilities.loc[1:5], values["p_m1_to_m5"], atol=0.04
+    )
     assert fit.warnings == [] and fit.component_errors.max() <= 0.005
 
 
 def test_the_papers_moves_reach_the_same_values(study):
     stats, prior, values = study(2)
     fit = sm.fit_ttmcmc(stats, prior, moves="paper", tolerance=0.012, warmup=20_000)
-    np.testing.assert_allclose(fit.component_probabilities.loc[1:5], values["p_m1_to_m5"], atol=0.04)
+    np.testing.assert_allclose(
+        fit.component_probabilities.loc[1:5], values["p_m1_to_m5"], atol=0.04
+    )
     assert list(fit.acceptance.index) == ["no change", "birth", "death"]
     assert 0.02 < fit.acceptance.mean() < 0.1
 
@@ -39,9 +43,12 @@ def test_two_effects_match_the_reference_that_used_no_chain(reference):
 def test_units_do_not_change_the_answer(time, value):
     truth = sm.Mixture([0.5, 0.5], [[1, 1], [2.2, 1.2]], [0.05 * np.eye(2)] * 2)
     paths = sm.simulate(sm.sdes.cir(0.4), truth, np.linspace(0, 5, 201), 3.0, 16, seed=0)
-    scaled = sm.Paths.from_arrays([t * time for t in paths.times], [x * value for x in paths.values])
+    scaled = sm.Paths.from_arrays(
+        [t * time for t in paths.times], [x * value for x in paths.values]
+    )
     a, b = (
-        sm.fit_ttmcmc(sm.statistics(sm.sdes.cir(), p), seed=seed, tolerance=0.01) for seed, p in enumerate([paths, scaled])
+        sm.fit_ttmcmc(sm.statistics(sm.sdes.cir(), p), seed=seed, tolerance=0.01)
+        for seed, p in enumerate([paths, scaled])
     )
     assert a.component_probabilities.max() < 0.95
     gap = (a.component_probabilities - b.component_probabilities).abs()
@@ -120,7 +127,9 @@ def test_chains_spread_over_devices_and_give_the_same_draws():
         "print(len(set(devices(2))), fit._counts.tolist())"
     )
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
-    printed = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True, check=True)
+    printed = subprocess.run(
+        [sys.executable, "-c", program], env=environment, capture_output=True, text=True, check=True
+    )
     here = sm.fit_ttmcmc(sm.Statistics([1.0, 9, -4], [2.0, 3, 4]), chains=2, draws=50)
     assert printed.stdout.strip() == f"2 {here._counts.tolist()}"
 
@@ -129,5 +138,8 @@ def test_prior_sensitivity_shows_a_wider_prior_favouring_fewer_components():
     weak = sample(sm.Mixture([0.5, 0.5], [0, 1.1], [0.1, 0.1]), 100, 0, 2.0)
     table = sm.prior_sensitivity(weak, tolerance=0.02)
     np.testing.assert_allclose(table.sum(axis=1), 1, atol=0.01)
-    wide, narrow = table.loc["farther means (mean_scale × 4)"], table.loc["closer means (mean_scale / 4)"]
+    wide, narrow = (
+        table.loc["farther means (mean_scale × 4)"],
+        table.loc["closer means (mean_scale / 4)"],
+    )
     assert wide @ table.columns < narrow @ table.columns

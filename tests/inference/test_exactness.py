@@ -31,7 +31,9 @@ def chosen(name, d):
         "births": "split merge reshape",
         "walks": "birth death split merge",
     }[name].split()
-    return tuple(m._replace(weight=0.0) if m.name in left_out else m for m in moves.default_moves(d))
+    return tuple(
+        m._replace(weight=0.0) if m.name in left_out else m for m in moves.default_moves(d)
+    )
 
 
 def from_prior(rng, d):
@@ -46,7 +48,14 @@ def from_prior(rng, d):
 def features(logits, means, covariances):
     weights = special.softmax(logits)
     spreads = np.log(np.linalg.eigvalsh(covariances))
-    return [weights.max(), *(weights @ means), np.abs(means).max(), spreads.mean(), *spreads[0], covariances[0, -1, 0]]
+    return [
+        weights.max(),
+        *(weights @ means),
+        np.abs(means).max(),
+        spreads.mean(),
+        *spreads[0],
+        covariances[0, -1, 0],
+    ]
 
 
 def run(rng, move_set, d, strength, rounds, steps):
@@ -59,7 +68,9 @@ def run(rng, move_set, d, strength, rounds, steps):
     root = strength * np.triu(np.ones((N, d, d))) * np.linspace(0.5, 1.5, N)[:, None, None]
     for _ in range(rounds):
         groups = rng.choice(len(logits), N, p=special.softmax(logits))
-        effects = means[groups] + np.matvec(np.linalg.cholesky(covariances)[groups], rng.normal(size=(N, d)))
+        effects = means[groups] + np.matvec(
+            np.linalg.cholesky(covariances)[groups], rng.normal(size=(N, d))
+        )
         y = np.matvec(root, effects) + bool(strength) * rng.normal(size=(N, d))
         target = make_target(Evidence(root, y), prior(d), np.full(width(d), 0.5))
         rows = from_moments(special.softmax(logits), means, covariances)
@@ -82,7 +93,9 @@ def smallest_p(move_set, d, strength, replicates=600):
     rounds, steps = (3, 100) if strength else (1, 400)
     ends = [run(rng, move_set, d, strength, rounds, steps) for _ in range(replicates)]
     sizes = np.bincount([len(end[0]) for end in ends], minlength=MOST + 1)[1:]
-    marginals = distributions.ks_2samp([features(*end) for end in ends], prior_features(d), method="asymp")
+    marginals = distributions.ks_2samp(
+        [features(*end) for end in ends], prior_features(d), method="asymp"
+    )
     return min(distributions.chisquare(sizes).pvalue, *marginals.pvalue)
 
 
@@ -93,7 +106,9 @@ def test_the_prior_comes_back(name, d, strength):
     assert smallest_p(chosen(name, d), d, strength) > LEVEL
 
 
-@pytest.mark.parametrize("name, d", [("splits", 1), ("splits", 3), ("births", 1), ("walks", 1), ("walks", 3)])
+@pytest.mark.parametrize(
+    "name, d", [("splits", 1), ("splits", 3), ("births", 1), ("walks", 1), ("walks", 3)]
+)
 def test_each_kind_of_move_is_exact_by_itself(name, d):
     assert smallest_p(chosen(name, d), d, 0.0, 1200) > LEVEL
 
@@ -132,14 +147,19 @@ def test_a_split_keeps_the_moments_inverts_a_merge_and_has_the_stated_jacobian(d
     with jax.enable_x64(True):
         rows, stated = jax.device_get(jax.jit(children)(point))
         matrix = np.array(jax.jit(jax.jacfwd(lambda x: children(x)[0]))(point))
-        parent, contrast, again = jax.jit(pairs.combine)(Component.of(rows[:p]), Component.of(rows[p:]))
+        parent, contrast, again = jax.jit(pairs.combine)(
+            Component.of(rows[:p]), Component.of(rows[p:])
+        )
         np.testing.assert_allclose(np.r_[parent.row(), contrast], point, atol=1e-10)
     assert stated == pytest.approx(np.linalg.slogdet(matrix)[1]) == float(again)
     both = Component.of(rows.reshape(2, p))
     shares, (means, covariances) = np.exp(both.logit - point[p - 1]), both.moments()
     mean, covariance = Component.of(point[:p]).moments()
     np.testing.assert_allclose([shares.sum(), *(shares @ means)], [1, *mean])
-    np.testing.assert_allclose(np.tensordot(shares, covariances, 1) + (means - mean).T * shares @ (means - mean), covariance)
+    np.testing.assert_allclose(
+        np.tensordot(shares, covariances, 1) + (means - mean).T * shares @ (means - mean),
+        covariance,
+    )
 
 
 @pytest.mark.parametrize("d", [1, 2])

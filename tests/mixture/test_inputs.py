@@ -36,7 +36,10 @@ def test_bad_input_is_named(make, message):
 def test_the_default_prior_follows_any_linear_change_of_the_effects():
     stats, change = sample(TWO_GROUPS_2D, 80, 0), np.array([[1e3, 0.0], [2.0, 1e-3]])
     back = np.linalg.inv(change)
-    before, after = sm.Prior.default(stats), sm.Prior.default(sm.Statistics(stats.u @ back, back.T @ stats.v @ back))
+    before, after = (
+        sm.Prior.default(stats),
+        sm.Prior.default(sm.Statistics(stats.u @ back, back.T @ stats.v @ back)),
+    )
     np.testing.assert_allclose(after.mean, change @ before.mean, rtol=1e-5)
     np.testing.assert_allclose(after.scale, change @ before.scale @ change.T, rtol=1e-5)
 

@@ -21,7 +21,9 @@ def test_one_effect_agrees_with_quadrature():
         return prior * np.exp(phi * u[i] - phi**2 * v[i] / 2)
 
     expected = [np.log(integrate.quad(integrand, -15, 15, (i,), epsrel=1e-12)[0]) for i in range(4)]
-    np.testing.assert_allclose(sm.log_likelihood(mixture, sm.Statistics(u, v)), expected, atol=1e-8, rtol=0)
+    np.testing.assert_allclose(
+        sm.log_likelihood(mixture, sm.Statistics(u, v)), expected, atol=1e-8, rtol=0
+    )
 
 
 def test_two_effects_agree_with_quadrature_even_for_a_singular_v():
@@ -40,27 +42,39 @@ def test_two_effects_agree_with_quadrature_even_for_a_singular_v():
 @pytest.mark.parametrize("d", [3, 8])
 def test_more_effects_agree_with_the_form_that_inverts_v(d):
     rng = np.random.default_rng(d)
-    stats, mean, root = observed(rng, rng.normal(size=(4, d))), rng.normal(size=d), rng.normal(size=(d, d))
+    stats, mean, root = (
+        observed(rng, rng.normal(size=(4, d))),
+        rng.normal(size=d),
+        rng.normal(size=(d, d)),
+    )
     expected = [
-        distributions.multivariate_normal(mean, root @ root.T + np.linalg.inv(v)).logpdf(np.linalg.solve(v, u))
+        distributions.multivariate_normal(mean, root @ root.T + np.linalg.inv(v)).logpdf(
+            np.linalg.solve(v, u)
+        )
         + 0.5 * (u @ np.linalg.solve(v, u) + d * np.log(2 * np.pi) - np.linalg.slogdet(v)[1])
         for u, v in zip(stats.u, stats.v, strict=True)
     ]
-    np.testing.assert_allclose(sm.log_likelihood(sm.Mixture([1], [mean], [root @ root.T]), stats), expected)
+    np.testing.assert_allclose(
+        sm.log_likelihood(sm.Mixture([1], [mean], [root @ root.T]), stats), expected
+    )
 
 
 @pytest.mark.parametrize("number", range(1, 11))
 def test_matches_the_reference(study, number):
     stats, _, values = study(number)
     truth = sm.Mixture(values["true_weights"], values["true_means"], np.square(values["true_sds"]))
-    assert sm.log_likelihood(truth, stats).sum() == pytest.approx(values["log_likelihood_at_truth"], abs=1e-8)
+    assert sm.log_likelihood(truth, stats).sum() == pytest.approx(
+        values["log_likelihood_at_truth"], abs=1e-8
+    )
 
 
 @given(st.floats(-8, 12), st.booleans(), st.sampled_from([0.0, 1e-12, 1.0, 1e6]), st.booleans())
 def test_value_and_gradient_are_finite_at_the_extremes(power, singular, variance, wide):
     v = 10**power * np.array([[1.0, 2.0], [2.0, 4.0 if singular else 5.0]])
     stats = sm.Statistics([v @ [0.3, -1.0]], [v])
-    mixture = sm.Mixture([0.5, 0.5], [[0, 0], [1, 1]], [variance * np.ones((2, 2)), np.zeros((2, 2))])
+    mixture = sm.Mixture(
+        [0.5, 0.5], [[0, 0], [1, 1]], [variance * np.ones((2, 2)), np.zeros((2, 2))]
+    )
     with jax.enable_x64(wide):
         found = jax.value_and_grad(lambda m: sm.log_likelihood(m, stats).sum())(mixture)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
@@ -78,21 +92,31 @@ def test_works_inside_jit_and_vmap_with_any_argument_traced():
     assert expected.dtype == np.float64
 
     def shifted(shift):
-        mixture = sm.Mixture(TWO_GROUPS_2D.weights, TWO_GROUPS_2D.means + shift, TWO_GROUPS_2D.covariances)
+        mixture = sm.Mixture(
+            TWO_GROUPS_2D.weights, TWO_GROUPS_2D.means + shift, TWO_GROUPS_2D.covariances
+        )
         return sm.log_likelihood(mixture, stats)
 
     for found in (
         jax.jit(sm.log_likelihood)(TWO_GROUPS_2D, stats),
         jax.jit(lambda: sm.log_likelihood(TWO_GROUPS_2D, stats))(),
-        jax.jit(lambda u, v: sm.log_likelihood(TWO_GROUPS_2D, sm.Statistics(u, v)))(stats.u, stats.v),
+        jax.jit(lambda u, v: sm.log_likelihood(TWO_GROUPS_2D, sm.Statistics(u, v)))(
+            stats.u, stats.v
+        ),
         jax.vmap(shifted)(jnp.array([0.0, 1.0]))[0],
     ):
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
 
 
 def test_an_effect_given_its_component_has_the_conjugate_posterior():
-    stats, mean, omega = sample(TWO_GROUPS_2D, 5, 2), TWO_GROUPS_2D.means[1], TWO_GROUPS_2D.covariances[1]
+    stats, mean, omega = (
+        sample(TWO_GROUPS_2D, 5, 2),
+        TWO_GROUPS_2D.means[1],
+        TWO_GROUPS_2D.covariances[1],
+    )
     centre, factor = effect_given_component(stats._evidence, mean, omega)
     covariance = np.linalg.inv(np.linalg.inv(omega) + stats.v)
     np.testing.assert_allclose(factor @ factor.mT, covariance)
-    np.testing.assert_allclose(centre, np.matvec(covariance, stats.u + np.linalg.solve(omega, mean)))
+    np.testing.assert_allclose(
+        centre, np.matvec(covariance, stats.u + np.linalg.solve(omega, mean))
+    )

@@ -10,7 +10,9 @@ TIMES = np.linspace(0, 4, 201)
 def warnings_after(change, sde=None, seed=0):
     values = np.array(sm.simulate(OU, TWO_GROUPS, TIMES, 0.0, 40, seed).values)
     change(values)
-    return sm.statistics(sde or sm.sdes.ornstein_uhlenbeck(rate=1), sm.Paths.from_arrays(TIMES, values)).warnings
+    return sm.statistics(
+        sde or sm.sdes.ornstein_uhlenbeck(rate=1), sm.Paths.from_arrays(TIMES, values)
+    ).warnings
 
 
 def test_clean_data_rarely_raise_an_alarm():
@@ -22,7 +24,10 @@ def test_clean_data_rarely_raise_an_alarm():
     [
         (lambda x: np.add(x[7, 100:], 0.5, out=x[7, 100:]), ["1 jump", "'7' at time 2 "]),
         (lambda x: np.multiply(x[3], 2, out=x[3]), ["σ differs", "'3'", "per_subject=True"]),
-        (lambda x: np.add(x, np.random.default_rng(0).normal(0, 0.02, x.shape), out=x), ["noise='estimate'"]),
+        (
+            lambda x: np.add(x, np.random.default_rng(0).normal(0, 0.02, x.shape), out=x),
+            ["noise='estimate'"],
+        ),
         (lambda x: np.round(x, 1, out=x), ["rounded", "0.1"]),
         (lambda x: x[5].fill(1.0), ["'5' is constant"]),
         (lambda x: np.copyto(x[:, 1:], (x[:, 1:] + x[:, :-1]) / 2), ["smoothed"]),
@@ -33,12 +38,19 @@ def test_each_fault_is_named_with_its_place(change, words):
 
 
 def test_a_wrong_given_sigma_is_noticed():
-    assert mentions(warnings_after(lambda x: None, sm.sdes.ornstein_uhlenbeck(0.1, rate=1)), "times as large")
+    assert mentions(
+        warnings_after(lambda x: None, sm.sdes.ornstein_uhlenbeck(0.1, rate=1)), "times as large"
+    )
 
 
 def test_the_stock_splits_are_reported_with_their_dates(shared):
     stats = sm.statistics(sm.sdes.ckls(), sm.read_paths(shared / "data/nse-as-exported.csv"))
-    splits = ["'AXISBANK' at 2014-07-28", "'INFY' at 2014-12-02", "'INFY' at 2015-06-15", "'SBIN' at 2014-11-20"]
+    splits = [
+        "'AXISBANK' at 2014-07-28",
+        "'INFY' at 2014-12-02",
+        "'INFY' at 2015-06-15",
+        "'SBIN' at 2014-11-20",
+    ]
     assert mentions(stats.warnings, *splits) and mentions(stats.warnings, "column 'Close'")
 
 
@@ -54,7 +66,11 @@ def test_the_stock_splits_are_reported_with_their_dates(shared):
 )
 def test_the_true_sde_ranks_first(name, arguments, mean):
     mixture = sm.Mixture([1], [mean], [0.02 * np.eye(len(mean))])
-    ranking = sm.rank_sdes(sm.simulate(getattr(sm.sdes, name)(*arguments), mixture, np.linspace(0, 1, 2001), 1.0, 20, 0))
+    ranking = sm.rank_sdes(
+        sm.simulate(
+            getattr(sm.sdes, name)(*arguments), mixture, np.linspace(0, 1, 2001), 1.0, 20, 0
+        )
+    )
     assert ranking.table.index[0] == name == ranking.best._name and len(ranking.per_subject) == 20
 
 
