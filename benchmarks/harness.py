@@ -1,15 +1,19 @@
 """What the studies share: where files lie, resuming, and writing tables."""
 
 import json
+import multiprocessing
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import sdemix_jax as sm
+from sdemix_jax.sde.euler import cores
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
@@ -32,6 +36,19 @@ def reference_study(number: int) -> tuple[sm.Statistics, sm.Prior, dict]:
     return stats, prior, values
 
 
+def _start_worker(started) -> None:
+    """One core each, so that the workers' own threads do not compete."""
+    start()
+    with started.get_lock():
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, [sorted(os.sched_getaffinity(0))[started.value % cores()]])
+        started.value += 1
+
+
+def _apply(work: Callable[..., dict], job: tuple) -> dict:
+    return work(*job)
+
+
 def resumable(name: str, jobs: Iterable[tuple], work: Callable[..., dict]) -> pd.DataFrame:
     """One row for each job. Rows are kept in build/results, so a stopped run goes on from there."""
     file, done = RESULTS / f"{name}.jsonl", {}
@@ -41,13 +58,13 @@ def resumable(name: str, jobs: Iterable[tuple], work: Callable[..., dict]) -> pd
             done[tuple(job)] = row
         except ValueError:
             continue  # A line cut off by an interrupt; its job runs again.
-    jobs = list(jobs)
-    for i, job in enumerate(jobs):
-        if job not in done:
-            done[job] = work(*job)
-            with file.open("a") as log:
-                log.write("\n" + json.dumps([job, done[job]], default=lambda a: a.tolist()))
-            print(f"\r{name}: {i + 1} of {len(jobs)}", end="", file=sys.stderr, flush=True)
+    jobs, context = list(jobs), multiprocessing.get_context("spawn")
+    left = [job for job in jobs if job not in done]
+    with context.Pool(cores(), _start_worker, [context.Value("i")]) as pool, file.open("a") as log:
+        for job, row in zip(left, pool.imap(partial(_apply, work), left, 10), strict=True):
+            done[job] = row
+            print(json.dumps([job, row], default=lambda a: a.tolist()), file=log, flush=True)
+            print(f"\r{name}: {len(done)} of {len(jobs)}", end="", file=sys.stderr, flush=True)
     return pd.DataFrame([done[job] for job in jobs], pd.MultiIndex.from_tuples(jobs))
 
 

@@ -87,6 +87,8 @@ class TTMCMCFit(PosteriorFit):
             rngs, [rows[:m] for rows, m in zip(self._rows[:, -1], self._counts[:, -1], strict=True)]
         )
         run.blocks, run.steps = [Record(self._rows, self._counts, self._levels)], settings["steps"]
+        for chain in run.chains:
+            chain.sizes = np.array(settings["sizes"])
         run.points, run.chains[0].tally = self._points, self._tally.copy()
         return _finish(
             run,
@@ -287,6 +289,7 @@ def _finish(
     resume = {
         "thin": run.thin,
         "steps": run.steps,
+        "sizes": run.chains[0].sizes.tolist(),
         "move_names": [move.name for move in run.moves],
         "generators": [chain.rng.bit_generator.state for chain in run.chains],
     }

@@ -75,16 +75,22 @@ class Run:
         return int(np.clip(_WORK_LIMIT / step_cost(self.target), 4 * _FIRST_DRAWS * self.thin, 1e7))
 
     def warm_up(self, workers: Workers, steps: int) -> None:
-        """With many subjects the likelihood is phased in, so that surplus components can merge."""
-        size = min(BLOCK_STEPS, max(200, self.chains[0].most_draws(64) * 64))
-        blocks = -(-steps // size)
+        """Tune the step sizes, which all chains share, in a dozen stages or more.
+
+        With many subjects the likelihood is phased in, so that surplus components can merge.
+        """
+        size = min(BLOCK_STEPS, self.chains[0].most_draws(64) * 64)
+        stages = max(-(-steps // size), min(steps, 12))
         least = min(1.0, _ANNEAL_FROM / max(self.target.subjects, 1))
-        blocks = max(blocks, min(steps, 12)) if least < 1 else blocks
+        aims = np.array([move.aim for move in self.moves])
         workers.plan("warm-up", steps * len(self.chains))
-        for power in least ** np.clip(1.5 - 2 * np.arange(blocks) / max(blocks, 1), 0, 1):
-            self._advance(workers, 1, steps // blocks, power)
-        for chain in self.chains:
-            chain.tally[:] = 0
+        for stage in range(stages):
+            power = least ** np.clip(1.5 - 2 * stage / stages, 0, 1)
+            self._advance(workers, 1, steps // stages, power)
+            proposed, accepted = sum(chain.tally for chain in self.chains).T
+            surplus = (accepted - aims * proposed) / (proposed + 20)
+            for chain in self.chains:
+                chain.sizes, chain.tally[:] = chain.sizes * np.exp(1.5 * surplus * (aims > 0)), 0
 
     def sample(self, workers: Workers, draws: int) -> None:
         workers.plan("sampling", draws * self.thin * len(self.chains))
@@ -179,7 +185,8 @@ def probability_errors(counts: Array) -> Array:
     """The Monte Carlo standard error of each P(M), from the ESS of its own indicator."""
     shares = np.bincount(counts.ravel())[1:] / counts.size
     sizes = [arviz_bridge.ess(counts == m, "mean") for m in range(1, len(shares) + 1)]
-    return np.sqrt(shares * (1 - shares) / sizes)
+    # An M that was always or never seen is still uncertain by about one draw.
+    return np.maximum(np.sqrt(shares * (1 - shares) / sizes), 1 / counts.size)
 
 
 def judged(errors: Array, diagnostics: dict[str, list[float]]) -> dict[str, list[float]]:

@@ -19,7 +19,9 @@ def test_sums_match_plain_numpy_for_any_lengths_with_one_compilation():
     )
     before = euler._folded_terms._cache_size()
     stats = sm.statistics(sde, sm.Paths.from_arrays(times, values), checks=False)
-    assert euler._folded_terms._cache_size() == before + 1 and mentions(stats.warnings, "2 such subjects")
+    assert euler._folded_terms._cache_size() == before + 1 and mentions(
+        stats.warnings, "2 such subjects"
+    )
     for t, x, u, v in zip(times, values, stats.u, stats.v, strict=True):
         b, weight, dt = (
             np.array([np.ones_like(x), x, np.sin(t)])[:, :-1],

@@ -43,6 +43,7 @@ class Chain:
     ) -> None:
         self.rng, self.moves, self.target, self.device = rng, moves, target, device
         self.state = State(widened(rows, SLOTS), np.int64(len(rows)))
+        self.sizes = np.ones(len(moves))  # Factors on the moves' inputs, fixed after warm-up.
         self.tally = np.zeros((len(moves), 2), int)  # Proposed and accepted.
         with jax.enable_x64(True):
             self._on_device = jax.device_put(target, device)
@@ -53,7 +54,7 @@ class Chain:
         return int(np.clip(steps // thin, 1, BLOCK_DRAWS))
 
     def advance(self, draws: int, thin: int, power: float = 1.0) -> Record:
-        inputs, order, proposed = draw_inputs(self.rng, self.moves, draws * thin, self.target)
+        inputs, order, proposed = draw_inputs(self.rng, self.moves, self.sizes, draws * thin, self.target)
         target = self._on_device._replace(power=np.float64(power))
         with jax.enable_x64(True):
             run = compiled(tuple(move.propose for move in self.moves), self.device.platform)

@@ -52,6 +52,7 @@ class Move(NamedTuple):
     weight: float
     draw: Callable[[np.random.Generator, int, Target], Array]  # Random inputs, (steps, k).
     propose: Propose  # From one row of those inputs.
+    aim: float = 0.0  # If set, warm-up scales the inputs towards this acceptance rate.
 
 
 class Block(NamedTuple):
@@ -85,7 +86,7 @@ def put(array: Array, index: Array, value: Array) -> Array:
 
 
 def draw_inputs(
-    rng: np.random.Generator, moves: tuple[Move, ...], steps: int, target: Target
+    rng: np.random.Generator, moves: tuple[Move, ...], sizes: Array, steps: int, target: Target
 ) -> tuple[Array, Array, Array]:
     """A block's random numbers, one row a step; their order; and the count of each move.
 
@@ -99,8 +100,8 @@ def draw_inputs(
     inputs[:steps, 0] = np.repeat(np.arange(len(moves)), counts)
     inputs[:steps, 1:3] = rng.random((steps, 2))
     inputs[:steps, 3] = -rng.standard_exponential(steps)
-    for stop, part in zip(np.cumsum(counts), own, strict=True):
-        inputs[stop - len(part) : stop, 4 : 4 + part.shape[1]] = part
+    for stop, part, size in zip(np.cumsum(counts), own, sizes, strict=True):
+        inputs[stop - len(part) : stop, 4 : 4 + part.shape[1]] = size * part
     order = np.arange(BLOCK_STEPS)
     rng.shuffle(order[:steps])
     return inputs, order, counts

@@ -139,10 +139,10 @@ def _draw_contrast(rng: np.random.Generator, count: int, target: Target) -> Arra
     """
     d, p = len(target.dofs), len(target.variances)
     parts = [d, d, p - 2 * d - 1, 1]  # Separation, stretch, shear, share.
-    log_sizes = np.log([1.0 / d**0.25, 1.3 / d**0.5, 0.7 / d**0.5, 0.9])
+    log_sizes = np.log([1.1, 1.4, 1.1, 0.9]) + np.log(min(1, 2 / d)) * np.array([1, 2, 2, 0]) / 4
     inputs = np.empty((count, 2 * p + 1))
     inputs[:, :p], inputs[:, p] = np.exp(log_sizes).repeat(parts), log_sizes @ parts
-    rare = rng.binomial(count, 0.1 if target.subjects < 300 and d == 1 else 0.4)
+    rare = rng.binomial(count, 0.1 if target.subjects < 300 and d == 1 else 0.3)
     varied = log_sizes + rng.uniform(-1.5, 1.5, (rare, 3))[:, [0, 1, 1, 2]]
     inputs[:rare, :p], inputs[:rare, p] = np.exp(varied).repeat(parts, 1), varied @ parts
     inputs[:, p + 1 :] = rng.standard_normal((count, p))
@@ -158,11 +158,11 @@ def default_moves(d: int) -> tuple[Move, ...]:
     """A random walk needs more steps in more dimensions, so its share grows with d."""
     more = width(d) / 3
     return (
-        Move("walk", 0.8 * more, partial(_draw_steps, 3.0, 0.2), walk),
-        Move("reweight", 0.4, partial(_draw_steps, 4.5, 0.15), reweight),
+        Move("walk", 0.8 * more**1.3, partial(_draw_steps, 3.0, 0.2), walk, aim=0.27),
+        Move("reweight", 0.4, partial(_draw_steps, 4.5, 0.15), reweight, aim=0.5),
         Move("reshape", 0.2 * more, partial(_draw_steps, 5.0, 0.3), reshape),
         Move("split", 2.0, _draw_contrast, split),
         Move("merge", 2.0, _draw_contrast, merge),
-        Move("birth", 0.9, draw_prior, birth),
-        Move("death", 0.9, _draw_nothing, death),
+        Move("birth", 1.0, draw_prior, birth),
+        Move("death", 1.0, _draw_nothing, death),
     )

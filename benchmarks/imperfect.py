@@ -1,0 +1,223 @@
+"""Data as people have them: coarse and noisy sampling, false alarms, and choosing the SDE."""
+
+import numpy as np
+from scipy import special
+
+import sdemix_jax as sm
+from benchmarks import harness
+from models.paper_studies import PI_1, SDE_1, SDE_3, TIMES
+from sdemix_jax.mixture.likelihood import effect_given_component
+from sdemix_jax.sde.kalman import kalman
+
+OU = sm.sdes.ornstein_uhlenbeck
+SAMPLING = {
+    "40 steps of 0.5": (np.arange(41) * 0.5, 0.0),
+    "1,000 steps of 0.01, noise 0.1": (np.arange(1001) * 0.01, 0.1),
+}
+GROUPS = {
+    1: sm.Mixture([1], [[2, 2]], [np.diag([0.4, 0.2]) ** 2]),
+    2: sm.Mixture([0.5, 0.5], [[0, 1.6], [5, 2.4]], [np.diag([0.3, 0.15]) ** 2] * 2),
+}
+REVERTING = sm.Mixture([0.5, 0.5], [[1, 1], [3, 1.5]], [np.diag([0.2, 0.15]) ** 2] * 2)
+GROWING = sm.Mixture(REVERTING.weights, REVERTING.means * [1, -1], REVERTING.covariances)
+TRUTHS = {
+    "brownian": (sm.sdes.brownian(0.1), PI_1),
+    "geometric": (sm.sdes.geometric(0.1), PI_1),
+    "ornstein_uhlenbeck": (OU(0.1), REVERTING),
+    "cir": (sm.sdes.cir(0.1), REVERTING),
+    "ckls": (sm.sdes.ckls(0.1, 0.75), GROWING),
+}
+
+
+def against_quadrature(stats, truth, paths):
+    """Each subject's posterior under the true mixture, from U and V and from its exact likelihood.
+
+    Returns the largest error in a mean, in posterior sds, and the largest relative error in an sd.
+    """
+    count, axis = 20, np.linspace(-5, 5, 61)
+    means, covariances = (
+        truth.means[paths.components[:count]],
+        truth.covariances[paths.components[:count]],
+    )
+    grid = means[:, None] + np.sqrt(np.diagonal(covariances, 0, 1, 2))[:, None] * axis[:, None]
+    sde = stats.sde.parameters
+    u, v, level = (
+        a[:, None]
+        for a in kalman(
+            paths.times[:count],
+            paths.values[:count],
+            grid[..., 1],
+            sde["sigma"],
+            sde.get("noise", 0.0),
+        )[0][:3]
+    )
+    inputs, rates = np.broadcast_arrays(grid[:, :, None, 0], grid[:, None, :, 1])
+    weights = special.softmax(
+        inputs * u - inputs**2 * v / 2 + level - (axis[:, None] ** 2 + axis**2) / 2, (1, 2)
+    )
+    exact = np.array([(weights * a).sum((1, 2)) for a in (inputs, rates)]).T
+    spread = np.sqrt(np.array([(weights * a**2).sum((1, 2)) for a in (inputs, rates)]).T - exact**2)
+    centre, factor = effect_given_component(stats._evidence.take(slice(count)), means, covariances)
+    return np.abs((centre - exact) / spread).max(), np.abs(
+        np.linalg.norm(factor, axis=-1) / spread - 1
+    ).max()
+
+
+def recovery(sampling, m, seed):
+    (times, noise), truth = SAMPLING[sampling], GROUPS[m]
+    paths = sm.simulate(OU(0.5), truth, times, 4.0, 200, seed, noise=noise)
+    rough, stats = (
+        sm.statistics(OU(), paths),
+        sm.statistics(OU(), paths, "exact", "estimate" if noise else 0.0),
+    )
+    rates = [
+        (mixture := sm.fit_mle(each, m, starts=4).mixture).weights @ mixture.means[:, 1]
+        for each in (rough, stats)
+    ]
+    shift, stretch = against_quadrature(stats, truth, paths)
+    return (
+        {"noise": 0.0}
+        | stats.sde.parameters
+        | {
+            "euler": rates[0],
+            "rate": rates[1],
+            "warned": any(("noise" if noise else "coarse") in text for text in rough.warnings),
+            "right": sm.fit_ttmcmc(stats, seed=seed, tolerance=0.02).components == m,
+            "shift": shift,
+            "stretch": stretch,
+        }
+    )
+
+
+def ragged(rng, n):
+    return [np.sort(rng.uniform(0, 0.3, k)) for k in rng.integers(2, 60, n)]
+
+
+CLEAN = {
+    "Study 1, σ given, 100 × 5,000 steps": (SDE_1, SDE_1, PI_1, 100, lambda *_: TIMES, {}),
+    "Study 8, σ given, 100 × 1,000 steps": (SDE_3, SDE_3, PI_1, 100, lambda *_: TIMES[::5], {}),
+    "`geometric`, 30 × 100 steps": (
+        sm.sdes.geometric(0.3),
+        sm.sdes.geometric(),
+        PI_1,
+        30,
+        lambda *_: TIMES[::50],
+        {},
+    ),
+    "`ornstein_uhlenbeck`, 200 × 20 steps": (
+        OU(0.3),
+        OU(),
+        REVERTING,
+        200,
+        lambda *_: TIMES[:2001:100],
+        {},
+    ),
+    "`cir`, 100 ragged paths at random times": (
+        sm.sdes.cir(0.3),
+        sm.sdes.cir(),
+        REVERTING,
+        100,
+        ragged,
+        {},
+    ),
+    "`ckls` per subject, 15 × 500 steps": (
+        sm.sdes.ckls(0.3, 0.75),
+        sm.sdes.ckls(),
+        GROWING,
+        15,
+        lambda *_: 5 * TIMES[::10],
+        {},
+    ),
+    "Exact with noise, 50 × 40 steps": (
+        OU(0.5),
+        OU(),
+        GROUPS[1],
+        50,
+        lambda *_: np.arange(41) * 0.5,
+        {"method": "exact", "noise": 0.1},
+    ),
+}
+
+
+def alarm(design, seed):
+    truth, sde, mixture, n, times, options = CLEAN[design]
+    paths = sm.simulate(
+        truth,
+        mixture,
+        times(np.random.default_rng(seed), n),
+        1.0,
+        n,
+        seed,
+        noise=options.get("noise", 0.0),
+    )
+    notes = sm.statistics(sde, paths, **options).warnings
+    return {"alarm": bool(notes), "notes": notes}
+
+
+def ranking(name, seed):
+    found = sm.rank_sdes(sm.simulate(*TRUTHS[name], TIMES, 1.0, 100, seed))
+    return {
+        "first": found.table.index[0] == name,
+        "subjects": (found.per_subject["best"] == name).mean(),
+    }
+
+
+if __name__ == "__main__":
+    harness.start()
+    found = harness.resumable(
+        "recovery", [(s, m, seed) for s in SAMPLING for m in GROUPS for seed in range(20)], recovery
+    )
+    harness.write_table(
+        "recovery",
+        [
+            {
+                "Sampling": sampling,
+                "Groups": m,
+                "Euler rate": f"{rows['euler'].mean():.2f}",
+                "Euler warned": f"{rows['warned'].sum()}/20",
+                **{
+                    f"Exact {name}": f"{rows[name].min():.3f} to {rows[name].max():.3f}"
+                    for name in ("rate", "sigma", "noise")
+                },
+                "Right M": f"{rows['right'].sum()}/20",
+                "Against quadrature: mean, sd": f"{rows['shift'].mean():.2f} sd, {rows['stretch'].mean():.0%}",
+            }
+            for (sampling, m), rows in found.groupby(level=[0, 1], sort=False)
+        ],
+    )
+    found = harness.resumable(
+        "alarms", [(design, seed) for design in CLEAN for seed in range(200)], alarm
+    )
+    shares = found["alarm"].groupby(level=0, sort=False).mean()
+    harness.write_table(
+        "alarms",
+        [{"Clean data": design, "Any warning": f"{share:.1%}"} for design, share in shares.items()],
+    )
+    found = harness.resumable(
+        "ranking", [(name, seed) for name in TRUTHS for seed in range(30)], ranking
+    )
+    harness.write_table(
+        "ranking",
+        [
+            {
+                "True SDE": f"`{name}`",
+                "Ranked first overall": f"{row['first']:.0%}",
+                "For a single subject": f"{row['subjects']:.0%}",
+            }
+            for name, row in found.groupby(level=0, sort=False).mean().iterrows()
+        ],
+    )
+    harness.start(needs_shared=True)
+    table = sm.rank_sdes(sm.read_paths(harness.SHARED / "data/nse15.csv", clock="steps")).table
+    harness.write_table(
+        "ranking_nse",
+        [
+            {
+                "SDE": f"`{name}`",
+                "Diffusion": row["diffusion"],
+                "BIC above the best": f"{row['delta_bic']:.1f}",
+                "Best for (companies)": row["subjects_best"],
+            }
+            for name, row in table.iterrows()
+        ],
+    )
