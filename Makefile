@@ -1,0 +1,44 @@
+# Every target sets up what it needs in $(VENV). Only Python 3.11+ and make are required.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint test-docs test-install bench studies reproduce publish
+
+demo: $(VENV)/.package
+	$(BIN)/sdemix demo --out sdemix-demo
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test-docs: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q -n 2 tests/manual/check_examples.py
+
+test-install: $(VENV)/.dev
+	$(BIN)/python -m pytest -q tests/manual/check_install.py
+
+bench: $(VENV)/.package
+	$(BIN)/python -m benchmarks.speed
+
+studies: $(VENV)/.package
+	for study in scale calibration theory imperfect; do $(BIN)/python -m benchmarks.$$study || exit; done
+
+reproduce: $(VENV)/.package
+	$(BIN)/python -m benchmarks.reproduce
+
+publish: $(VENV)/.package
+	$(BIN)/python -m benchmarks.publish
+
+$(VENV)/.package: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.package
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
