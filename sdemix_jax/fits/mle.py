@@ -26,7 +26,7 @@ from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Mixture
 from ..mixture.prior import MOST_COMPONENTS
-from ..mixture.statistics import Evidence, Statistics, require_statistics
+from ..mixture.statistics import UNIDENTIFIED, Evidence, Statistics, require_statistics
 from .boundary import Boundary, examine
 from .draws import Draws
 from .fit import Fit, tail_probabilities, with_gaps
@@ -161,10 +161,7 @@ class Search(NamedTuple):
                 )
             mask[stats.names.index(effect) if isinstance(effect, str) else effect] = True
         if not is_identified(stats._evidence):
-            raise ValueError(
-                "The data say nothing about at least one effect, or combination of effects, so there is no "
-                "maximum. Remove terms of the basis that are zero or repeat others, or use longer paths."
-            )
+            raise ValueError(UNIDENTIFIED)
         return cls(
             mask,
             arguments.choice("covariance", covariance, ["full", "diagonal"]) == "diagonal",
@@ -260,8 +257,14 @@ def quiet_fit(stats: Statistics, components: int, search: Search, seed: int) -> 
     if root.shape[1] < (marks[cells] == "").sum():
         marks[marks == ""] = "singular information"
         notes.append(
-            "The information is singular: the data cannot tell some parameters apart, so no standard "
-            "errors are given. Use fewer components or more subjects."
+            "The information is singular: the data cannot tell some parameters apart, so no "
+            "standard errors are given. Use fewer components or more subjects, or subtract a "
+            "baseline from values that vary little about a large one."
+        )
+    if (marks != "").all():
+        notes.append(
+            "With no standard errors, the intervals of effects(), density() and predict() leave "
+            "out the uncertainty of the mixture, and are too narrow. Use fit_ttmcmc for those."
         )
     if informed < 2 * len(cells):
         notes.append(

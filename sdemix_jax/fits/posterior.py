@@ -11,7 +11,7 @@ from ..inference.information import parameter_index, to_table
 from ..mixture.frame import is_identified
 from ..mixture.linalg import Array
 from ..mixture.prior import Prior
-from ..mixture.statistics import Statistics
+from ..mixture.statistics import UNIDENTIFIED, Statistics
 from . import arviz_bridge
 from .draws import Draws
 from .fit import Fit, tail_probabilities
@@ -41,10 +41,7 @@ def convergence_notes(diagnostics: dict[str, list[float]], remedy: str) -> list[
 def data_notes(stats: Statistics, m: int = 1) -> list[str]:
     """Warnings for data too thin to outweigh any prior."""
     if not is_identified(stats._evidence):
-        return [
-            "The data say nothing about at least one effect, or combination of effects, so the result "
-            "repeats the prior there. Remove terms of the basis that are zero or repeat others."
-        ]
+        return [f"{UNIDENTIFIED} Until then, the result repeats the prior."]
     evidence, d = stats._evidence, stats.u.shape[1]
     distinct = len(np.unique(evidence.estimates()[evidence.rank() > 0][:10_000], axis=0))
     if distinct < (d + 2) * m:

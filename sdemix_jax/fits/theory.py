@@ -15,6 +15,8 @@ from ..inference.information import free_directions, information, parameter_inde
 from ..mixture.likelihood import log_likelihood
 from ..mixture.mixture import Mixture
 from ..mixture.statistics import Statistics
+from ..sde.euler import euler_residuals
+from ..sde.kalman import LINEAR
 from ..sde.model import SDE
 from ..sde.reduction import statistics
 from ..sde.simulation import simulate
@@ -24,6 +26,11 @@ from .mle import MLEFit
 from .posterior import PosteriorFit
 
 __all__ = ["expected_information", "kl_divergence", "standardised_posterior"]
+
+_TOO_COARSE = (
+    "The steps of this design are too coarse for the Euler likelihood, so the result is biased. "
+    "Use more closely spaced times."
+)
 
 
 class Estimate(NamedTuple):
@@ -39,8 +46,15 @@ def _samples(
         if repeats is None
         else arguments.whole("repeats", repeats)
     )
+    method = None
     for own in np.random.default_rng(arguments.whole("seed", seed, 0)).integers(2**62, size=count):
-        yield statistics(sde, simulate(sde, mixture, times, x0, n, int(own)), checks=False)
+        paths = simulate(sde, mixture, times, x0, n, int(own))
+        if method is None:
+            coarseness = euler_residuals(sde, paths, paths.effects)[1].mean()
+            method = "exact" if coarseness > 0.02 and sde._name in LINEAR else "euler"
+            if method == "euler" and coarseness > 0.05:
+                arguments.warn([_TOO_COARSE])
+        yield statistics(sde, paths, method, checks=False)
 
 
 def kl_divergence(

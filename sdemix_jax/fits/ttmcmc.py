@@ -54,9 +54,8 @@ class TTMCMCFit(PosteriorFit):
     @property
     def component_errors(self) -> pd.Series:
         """The Monte Carlo standard error of each P(M)."""
-        return self._by_size(
-            np.pad(self._errors, (0, self.prior.max_components - len(self._errors))), "error"
-        )
+        unseen = np.full(self.prior.max_components - len(self._errors), 1 / self._counts.size)
+        return self._by_size(np.r_[self._errors, unseen], "error")
 
     @property
     def acceptance(self) -> pd.Series:

@@ -79,10 +79,12 @@ def _lbfgs(parts: Parts, evidence: Evidence, structure: Structure) -> Summit:
     ).ravel()
     value, gradient = jax.value_and_grad(loss)(x)
     state = optax.tree.set(solver.init(x), value=value, grad=gradient)
-    x, _, calm, _ = lax.while_loop(
+    x, state, calm, _ = lax.while_loop(
         lambda carry: (carry[2] < 3) & (carry[3] < _MOST_STEPS["lbfgs"]), step, (x, state, 0, 0)
     )
-    return Summit(unpack(x), -n * loss(x), calm >= 3)
+    # A line search that fails also ends the loop, but leaves a gradient.
+    flat = jnp.abs(optax.tree.get(state, "grad")).max() < 1e-2
+    return Summit(unpack(x), -n * loss(x), (calm >= 3) & flat)
 
 
 @partial(jax.jit, static_argnums=0)

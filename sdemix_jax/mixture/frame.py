@@ -46,38 +46,50 @@ def is_identified(evidence: Evidence) -> bool:
     return bool(_pooled(evidence).rank() == evidence.y.shape[1])
 
 
-def one_normal(evidence: Evidence, steps: int = 60) -> tuple[Array, Array]:
-    """The mean and covariance of the single normal that fits best, for identified effects.
+def one_normal(evidence: Evidence) -> tuple[Array, Array]:
+    """The mean and covariance of the single normal that fits best, for identified effects."""
+    return one_normal_and_variance(evidence)[:2]
 
-    Parameter-expanded EM (Liu, Rubin and Wu 1998): each step regresses y on the latent
+
+def one_normal_and_variance(
+    evidence: Evidence, left: float = 0.0, steps: int = 0
+) -> tuple[Array, Array, float]:
+    """`one_normal`, and the factor on σ² that fits best with it if the paths' `steps` and the
+    sum of squares `left` at each subject's own best φ are given.
+
+    Parameter-expanded EM (Liu, Rubin and Wu 1998): each round regresses y on the latent
     standard normal behind φ. Unlike plain EM it nears a zero variance geometrically.
-    Every step commutes with a change of units, so the result does at any `steps`.
+    Every round commutes with a change of units, so the result does even if cut short.
     """
     pooled = _pooled(evidence)
     n, d = evidence.y.shape
-    frame = Frame(
-        pooled.estimates(), linalg.cholesky(n * np.linalg.inv(pooled.root.T @ pooled.root))
-    )
-    local = frame.evidence(evidence)
-    v = linalg.transpose(local.root) @ local.root
-    u = linalg.matvec(linalg.transpose(local.root), local.y)
-    mean, covariance = np.zeros(d), np.eye(d) * (1 + (local.y**2).sum() / n)
-    level = -np.inf
-    for _ in range(steps):
+    spread = n * np.linalg.inv(pooled.root.T @ pooled.root)
+    frame = Frame(pooled.estimates(), linalg.cholesky(spread))
+    root, y = frame.evidence(evidence)
+    u, v = linalg.matvec(linalg.transpose(root), y), linalg.transpose(root) @ root
+    mean, covariance = np.zeros(d), np.eye(d) * (1 + (y**2).sum() / n)
+    level, variance, local = -np.inf, 1.0, Evidence(root, y)
+    for _ in range(np.clip(3_000_000 // n, 60, 1000)):
         lower = linalg.cholesky(covariance, 1e-14)
         gradient, precision = score(local, mean, covariance)
         latent = np.column_stack([np.ones(n), gradient @ lower])
+        doubt = np.eye(d) - lower.T @ precision @ lower
         moments = linalg.outer(latent, latent)
-        moments[:, 1:, 1:] += np.eye(d) - lower.T @ precision @ lower
+        moments[:, 1:, 1:] += doubt
         normal = np.tensordot(moments, v, (0, 0)).transpose(0, 2, 1, 3).reshape(d * (d + 1), -1)
         solution = np.linalg.lstsq(normal, (latent.T @ u).ravel(), rcond=1e-14)[0].reshape(-1, d)
         shift, loading = latent[:, 1:].mean(0), solution[1:].T
         mean = solution[0] + loading @ shift
         covariance = loading @ (moments[:, 1:, 1:].mean(0) - np.outer(shift, shift)) @ loading.T
+        if steps:
+            misfit = ((y - linalg.matvec(root, latent @ solution)) ** 2).sum()
+            variance = (left + misfit + (doubt * (loading.T @ v @ loading)).sum()) / steps
+            local = Evidence(root, y).scaled(np.sqrt(variance))
         previous, level = level, log_density(local, mean, covariance).sum()
+        level -= 0.5 * (steps * np.log(variance) + left / variance)
         if abs(level - previous) < 1e-5:
             break
-    return frame.outward(mean, covariance)
+    return *frame.outward(mean, covariance), variance
 
 
 def data_frame(evidence: Evidence) -> Frame:

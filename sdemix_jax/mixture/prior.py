@@ -11,6 +11,7 @@ from .frame import Frame, data_frame
 from .statistics import Statistics, require_statistics
 
 MOST_COMPONENTS = 30
+_LEAST_EXTRA_DOF = 0.02
 
 # The default prior in the coordinates of `data_frame`. docs/figures.md shows how it was chosen.
 DEFAULT_MEAN_SCALE = 10.0
@@ -27,7 +28,7 @@ class Prior:
         logit ~ N(0, weight_variance);   the weights are the softmax of the logits.
 
     `mean` is a number or (d,). `scale` is a number (times I), a diagonal (d,) or (d, d).
-    Both are in the units of the effects. `dof` must exceed d − 1. The defaults are the
+    Both are in the units of the effects. `dof` must exceed d − 1 by 0.02. The defaults are the
     paper's prior for one effect, 1/ω² ~ Gamma(0.1, rate 0.1). For a prior that does not
     depend on units, see `Prior.default`.
     """
@@ -66,6 +67,11 @@ class Prior:
             raise ValueError(
                 f"`dof` is {self.dof}, which makes the prior improper for {d} effects. "
                 f"Give more than {d - 1}."
+            )
+        if checked["dof"] < d - 1 + _LEAST_EXTRA_DOF:
+            raise ValueError(
+                f"`dof` is {self.dof}, which puts much of the prior on variances too large for "
+                f"float64, and would make P(M) wrong. Give at least {d - 1 + _LEAST_EXTRA_DOF}."
             )
         checked["mean"], checked["scale"] = (a if a.ndim else float(a) for a in (mean, scale))
         vars(self).update(checked)

@@ -29,6 +29,11 @@ class Evidence(NamedTuple):
     def take(self, index: Any) -> "Evidence":
         return Evidence(self.root[index], self.y[index])
 
+    def scaled(self, sigma: Array) -> "Evidence":
+        """The evidence if σ is this many times larger: one number, or one for each subject."""
+        sigma = np.reshape(sigma, (-1, 1))
+        return Evidence(self.root / sigma[..., None], self.y / sigma)
+
     def rank(self) -> Array:
         """How many directions of φ each subject informs."""
         return (linalg.diagonal(self.root) != 0).sum(-1)
@@ -115,6 +120,13 @@ class Statistics:
     @classmethod
     def tree_unflatten(cls, _: None, leaves: tuple[Any, ...]) -> "Statistics":
         return object.__new__(cls)._remember(u=leaves[0], v=leaves[1], _evidence=leaves[2])
+
+
+UNIDENTIFIED = (
+    "The data say nothing about at least one effect, or combination of effects. Remove terms of "
+    "the basis that are zero or repeat others, subtract a baseline from values that vary little "
+    "about a large one, or use longer paths."
+)
 
 
 def effect_names(names: Sequence[str] | None, d: int) -> tuple[str, ...]:

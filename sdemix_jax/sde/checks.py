@@ -13,7 +13,7 @@ from ..data.arguments import counted, listing
 from ..data.paths import Paths
 from ..mixture import linalg
 from ..mixture.frame import is_identified, one_normal
-from ..mixture.likelihood import effect_given_component, score
+from ..mixture.likelihood import Score, effect_given_component, score
 from ..mixture.linalg import Array
 from ..mixture.statistics import Evidence
 from .euler import euler_residuals
@@ -69,13 +69,16 @@ def check_model(sde: SDE, paths: Paths, evidence: Evidence, everything: bool) ->
                 f"The model checks looked at {paths._lengths.sum():,} of {total:,} points. "
                 "Pass checks=True to look at all, or checks=False to skip them."
             )
-    effects, used = evidence.estimates(), evidence.rank()
+    effects, used, starts = evidence.estimates(), evidence.rank(), []
     if is_identified(evidence) and (used > 0).sum() >= 5:
         # Shrunk to the population: a short path's own estimate would fit its noise.
         mean, covariance = one_normal(evidence)
         effects = effect_given_component(evidence, mean, covariance)[0]
-        gain = covariance @ score(evidence, mean, covariance).precision
+        scores = score(evidence, mean, covariance)
+        gain = covariance @ scores.precision
         used = linalg.diagonal(2 * gain - gain @ gain).sum(1)
+        # A path that speaks for itself is not misled by the population.
+        starts = _starts(sde, paths, scores) if used.mean() < 0.95 * len(mean) else []
     if sde._method == "exact":
         sigma = sde._arrays(len(paths))[0]
         alpha, rate = linear_drift(sde, effects, sigma)
@@ -98,6 +101,7 @@ def check_model(sde: SDE, paths: Paths, evidence: Evidence, everything: bool) ->
         *_coarse(raw, np.nan_to_num(coarseness)),
         *_correlated(raw._replace(z=trimmed)),
         *_sigma(raw._replace(z=trimmed * scale[raw.owners])),
+        *starts,
         *notes,
     ]
 
@@ -113,6 +117,28 @@ def _robust_scale(r: _Residuals) -> tuple[Array, Array]:
         scale = np.maximum(scale, 1e-3 * np.sqrt((r.z**2).mean()) + 1e-100)
         kept = np.abs(r.z) < 4 * scale[r.owners]
     return scale, np.where(own, dof, max(dof.sum(), 1))
+
+
+def _starts(sde: SDE, paths: Paths, scores: Score) -> list[str]:
+    """A score test of whether the population's mean moves with the rank of the first value."""
+    firsts = np.array([x[0] for x in paths.values])
+    spread = np.log(firsts).std() if sde._name == "geometric" else firsts.std()
+    if len(firsts) < 30 or spread <= 3 * sde._noise or np.ptp(firsts) == 0:
+        return []
+    ordered = np.sort(firsts)
+    ranks = (np.searchsorted(ordered, firsts) + np.searchsorted(ordered, firsts, "right")) / 2
+    slopes = np.linalg.solve(scores.precision.sum(0), np.tensordot(ranks, scores.precision, 1))
+    terms = ranks[:, None] * scores.gradient - scores.gradient @ slopes
+    terms /= np.maximum(np.abs(terms).max(0), 1e-300)
+    explained = (terms @ np.linalg.lstsq(terms, np.ones(len(terms)))[0]).sum()
+    if special.chdtrc(terms.shape[1], explained) > _LEVEL / 2 or explained < 0.02 * len(terms):
+        return []
+    return [
+        "The subjects' first values predict their effects, as when each path starts near its own "
+        "level. The model takes the start as unrelated, so with paths this short the population "
+        "is biased, and a rate comes out too low. Use longer paths, or let the effects depend on "
+        "the start in a model of your own."
+    ]
 
 
 def _flat(r: _Residuals) -> list[str]:

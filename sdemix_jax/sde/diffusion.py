@@ -1,26 +1,30 @@
 """Diffusion parameters from the Euler likelihood, with each subject's φ profiled out."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..data.arguments import counted, listing
 from ..mixture import linalg
+from ..mixture.frame import is_identified, one_normal_and_variance
+from ..mixture.likelihood import log_density
 from ..mixture.linalg import Array
 from .euler import Reducer, Sums
 from .model import SDE
 
 _GAMMA_RANGE = (-3.0, 5.0)
+_ROUGH_STEPS = 50
 FEWEST_STEPS = 10  # Beyond those that φ uses up, for a subject to get its own parameters.
 
 
 def estimate_diffusion(sde: SDE, reduce: Reducer) -> tuple[SDE, Sums, list[str]]:
     """The SDE with every value filled in, the sums at those values, and warnings.
 
-    Per-subject values maximise the likelihood. Shared ones maximise the restricted
-    likelihood, which allows for the steps that each φ uses up: without that, many short
-    paths would give a σ that is far too small.
+    Per-subject values maximise the likelihood with φ profiled out. For shared ones that is
+    not enough: with many short paths it gives a σ that is too small, and the shortfall then
+    passes for spread in the effects. So there φ is integrated out.
     """
     subjects, values = sde._subjects, dict(sde._values)
     unknown = tuple(name for name, value in values.items() if value is None)
@@ -43,12 +47,19 @@ def estimate_diffusion(sde: SDE, reduce: Reducer) -> tuple[SDE, Sums, list[str]]
             f"{counted((~own).sum(), 'subject')} ({listing(_named(subjects, ~own))}) had too few "
             f"points for their own {' and '.join(unknown)}, and got the estimate from all subjects."
         )
+    if (rough := own & (sums.steps < _ROUGH_STEPS)).sum() > 0.1 * len(subjects):
+        notes.append(
+            f"{counted(rough.sum(), 'subject')} ({listing(_named(subjects, rough))}) got their own "
+            f"{' and '.join(unknown)} from under {_ROUGH_STEPS} steps. Intervals ignore the error in "
+            "that, and are too narrow. Pass per_subject=False if the subjects are alike."
+        )
+    sigma = np.zeros(len(subjects)) + (values["sigma"] or 0.0)
+    if not own.all():
+        sigma[:], gamma[:] = _shared(reduce, sums, values["sigma"], gamma, "gamma" in unknown)
     if "gamma" in unknown:
-        objective = _profiles(reduce, values["sigma"], len(subjects))
-        if not own.all():
-            gamma[:] = _maximise(lambda g: objective(g)[0], np.ones(1))
         if own.any():
-            gamma = _maximise(lambda g: np.where(own, objective(g)[1], -((g - gamma) ** 2)), gamma)
+            profiles = _profiles(reduce, values["sigma"], len(subjects))
+            gamma = _maximise(lambda g: np.where(own, profiles(g)[1], -((g - gamma) ** 2)), gamma)
         if (stuck := np.isin(gamma, _GAMMA_RANGE)).any():
             notes.append(
                 f"gamma reached the end of its range, {_GAMMA_RANGE}, for "
@@ -56,20 +67,60 @@ def estimate_diffusion(sde: SDE, reduce: Reducer) -> tuple[SDE, Sums, list[str]]
                 "they jump. Give gamma, or pass per_subject=False."
             )
         values["gamma"] = gamma if sde.per_subject else float(gamma[0])
-    if "sigma" in unknown:
-        if "gamma" in unknown:
-            # Subjects that borrow must pool at the gamma they borrow.
-            sums = reduce(gamma, False)
-            left = sums.residual()[0]
-        same = own.all() or (gamma == gamma[0]).all()
-        pooled = (
-            left if same else reduce(np.full(len(gamma), gamma[own.argmin()]), False).residual()[0]
-        )
-        sigma = np.sqrt(np.where(own, left / np.maximum(sums.steps, 1), pooled.sum() / spare.sum()))
-        values["sigma"] = sigma if sde.per_subject else float(sigma[0])
-    else:
         sums = reduce(gamma, False)
+    if "sigma" in unknown:
+        # U and V are proportional to 1/σ², which the smaller divisor leaves unbiased.
+        divisor = np.where(sums.steps < 2 * _ROUGH_STEPS, spare - 2, sums.steps)
+        sigma[own] = np.sqrt(sums.residual()[0][own] / divisor[own])
+        values["sigma"] = sigma if sde.per_subject else float(sigma[0])
     return sde._with(_values=values, _estimated=unknown), sums, notes
+
+
+def _shared(
+    reduce: Reducer, sums: Sums, given: Any, gamma: Array, free_gamma: bool
+) -> tuple[Array, Array]:
+    """sigma and gamma for all subjects together, from the `sums` at `gamma`.
+
+    The restricted likelihood serves for long paths or few subjects. Otherwise it is the start,
+    and φ is integrated over one normal population.
+    """
+    n, d = sums.u.shape
+    if free_gamma:
+        profiles = _profiles(reduce, given, n)
+        gamma = np.zeros(n) + _maximise(lambda g: profiles(g)[0], np.ones(1))
+        sums = reduce(gamma, True)
+    left, evidence = sums.residual()
+    steps, used = sums.steps.sum(), evidence.rank().sum()
+    sigma = np.sqrt(left.sum() / (steps - used)) if given is None else given
+    if steps > 500 * used or used < 10 * d * d or not is_identified(evidence):
+        return sigma, gamma
+    for _ in range(6):
+        left, evidence = sums.residual()
+        rest = (left.sum() / sigma**2, steps) if given is None else ()
+        *population, factor = one_normal_and_variance(evidence.scaled(sigma), *rest)
+        sigma = sigma * np.sqrt(factor)
+        if not free_gamma:
+            break
+        # As gamma moves, a free sigma follows so that the typical diffusion stays.
+        typical = sums.log_variance.sum() + steps * np.log(sigma**2) if given is None else None
+        integrated = partial(_integrated, reduce, n, population, given, typical)
+        before, gamma = gamma, np.zeros(n) + _maximise(lambda g, f=integrated: f(g)[0], gamma[:1])
+        _, sigma, sums = integrated(gamma)
+        if abs(gamma[0] - before[0]) < 1e-3:
+            break
+    return sigma, gamma
+
+
+def _integrated(
+    reduce: Reducer, n: int, population: Any, sigma: Any, typical: Any, gamma: Array
+) -> tuple[Array, Array, Sums]:
+    """Twice the log-likelihood with φ integrated out, and the sigma and sums that go with it."""
+    sums = reduce(np.zeros(n) + gamma, True)
+    (left, evidence), volume = sums.residual(), sums.log_variance.sum()
+    if sigma is None:
+        sigma, volume = np.exp((typical - volume) / sums.steps.sum() / 2), typical
+    fitted = 2 * log_density(evidence.scaled(sigma), *population) - left / sigma**2
+    return fitted.sum(keepdims=True) - volume, sigma, sums
 
 
 def _named(subjects: tuple[Any, ...], mask: Array) -> list[Any]:

@@ -17,7 +17,7 @@ from ..mixture import linalg
 from ..mixture.frame import is_identified, one_normal
 from ..mixture.likelihood import effect_given_component, score
 from ..mixture.linalg import Array
-from ..mixture.statistics import Evidence
+from ..mixture.statistics import UNIDENTIFIED, Evidence
 from .diffusion import FEWEST_STEPS, estimate_diffusion
 from .euler import check_domain, euler_sums
 from .kalman import Filtered, kalman, linear_values
@@ -72,7 +72,12 @@ class _Fit:
         if self.free[0]:
             self.sigma *= np.sqrt(max(0.1, 1 - 2 * (self.noise / self.step_size) ** 2))
         self.u, self.v = sums.u / self.sigma[:, None] ** 2, sums.v / self.sigma[:, None, None] ** 2
-        self.fixed_population = sde._population
+        self.fixed_population = sde._population and sde._population[:2]
+        # If subjects start alike, the noise in a first point would pass for mean reversion.
+        # With a known rate it does no harm, and nothing need be assumed of the starts.
+        firsts = np.array([x[0] for x in self.values])
+        self.firsts = np.array([firsts.mean(), firsts.var()]) if len(firsts) >= 10 else None
+        self.firsts = sde._population[2] if len(sde._population or ()) > 2 else self.firsts
         self.update_population()
         mean, factor = effect_given_component(Evidence.of(self.u, self.v), *self.population)
         self.centre, self.width = mean[:, -1], np.sqrt((factor[:, -1] ** 2).sum(1))
@@ -83,10 +88,7 @@ class _Fit:
             return
         evidence = Evidence.of(self.u, self.v)
         if not is_identified(evidence):
-            raise ValueError(
-                "The paths cannot tell the input from the rate: all steps start from one value. "
-                "Give the rate, as in ornstein_uhlenbeck(rate=...)."
-            )
+            raise ValueError(UNIDENTIFIED)
         mean, covariance = one_normal(evidence)
         # Widened a little, so that an effect that does not vary still spans a region.
         typical = np.linalg.inv(score(evidence, mean, covariance).precision.mean(0))
@@ -105,7 +107,9 @@ class _Fit:
             self.sigma[:, None, None] * np.exp(shifts[:, 0]),
             self.noise * np.exp(shifts[:, 1]),
         )
-        flat, _ = kalman(self.times, self.values, *(a.reshape(len(a), -1) for a in parameters))
+        firsts = self.firsts if self.random_rate and self.noise else None
+        columns = (a.reshape(len(a), -1) for a in parameters)
+        flat, _ = kalman(self.times, self.values, *columns, firsts=firsts)
         filtered = Filtered(*(a.reshape(parameters[0].shape) for a in flat))
         (mean, covariance), (u, v, level) = self.population, filtered[:3]
         prior, spread = mean[0], covariance[0, 0]
@@ -224,7 +228,7 @@ def exact_statistics(
         _values=values,
         _method="exact",
         _noise=float(fit.noise),
-        _population=fit.population,
+        _population=fit.population + (() if fit.firsts is None else (fit.firsts,)),
         _estimated=tuple(
             name for name, free in zip(("sigma", "noise"), fit.free, strict=True) if free
         ),

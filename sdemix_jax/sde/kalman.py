@@ -53,10 +53,13 @@ def kalman(
     sigma: Array,
     noise: Array,
     alpha: Array = None,
+    firsts: Array = None,
 ) -> tuple[Filtered, Array]:
     """Filter every subject under K parameter sets; the parameters broadcast to (n, K).
 
     Given `alpha` (n, 1), also returns every step's standardised innovation, end to end.
+    `firsts` is the mean and variance of first observations in the population: noisy ones are
+    then shrunk towards that mean.
     """
     rate, sigma, noise = np.broadcast_arrays(rate, sigma, noise)
     lengths = np.array([len(x) for x in values])
@@ -70,7 +73,9 @@ def kalman(
         starts = np.cumsum(lengths[block]) - lengths[block]
         state = np.zeros((len(Filtered._fields), len(block), rate.shape[1]))
         beta, diffusion, error = rate[block], sigma[block] ** 2, noise[block] ** 2
-        state[3], state[5] = y[starts], error
+        shrunk = 0.0 if firsts is None else error / np.maximum(firsts[1], error)
+        centre = 0.0 if firsts is None else firsts[0]
+        state[3], state[5] = y[starts] + shrunk * (centre - y[starts]), (1 - shrunk) * error
         running = np.searchsorted(-lengths[block], -np.arange(lengths[block[0]]))
         previous = np.empty((0, 1))
         for j, k in enumerate(running[1:], 1):

@@ -12,7 +12,7 @@ from ..data.paths import Paths, require_paths
 from ..mixture.frame import is_identified, one_normal
 from ..mixture.likelihood import log_density
 from ..mixture.linalg import Array
-from ..mixture.statistics import Evidence
+from ..mixture.statistics import UNIDENTIFIED
 from . import sdes
 from .diffusion import FEWEST_STEPS, estimate_diffusion
 from .euler import euler_sums
@@ -103,15 +103,15 @@ def _score(sde: SDE, paths: Paths) -> tuple[dict[str, object], Array]:
     sde = estimate_diffusion(sde._for(paths.subjects), reduce)[0]
     sigma, gamma = sde._arrays(len(paths))
     sums = reduce(gamma, True)
-    left, (root, y) = sums.residual()
-    evidence = Evidence(root / sigma[:, None, None], y / sigma[:, None])
+    left, evidence = sums.residual()
+    evidence = evidence.scaled(sigma)
     if not is_identified(evidence):
-        raise ValueError("The paths say nothing about one of its effects.")
+        raise ValueError(UNIDENTIFIED)
     # The path's density at its own best φ: log N(Δx; aΔt, σ²Δt) summed, plus ½|y|².
     best = -0.5 * (sums.steps * np.log(2 * np.pi * sigma**2) + sums.log_variance + left / sigma**2)
     level = (best + log_density(evidence, *one_normal(evidence))).sum()
 
-    d, k, log_steps = y.shape[1], len(sde._estimated), np.log(np.maximum(sums.steps, 1))
+    d, k, log_steps = len(sde.names), len(sde._estimated), np.log(np.maximum(sums.steps, 1))
     enough = sums.steps - evidence.rank() >= FEWEST_STEPS
     own = enough & sde.per_subject
     population, shared = d + d * (d + 1) // 2, k * (not own.all())

@@ -80,13 +80,32 @@ def _run(
 
 @partial(jax.jit, static_argnums=0)
 def _rates(form: Form, t: Array, x: Array, effects: Array, sigma: Array, gamma: Array) -> Array:
-    """How fast the drift and the diffusion change along a path, per unit of time."""
+    """At each point: the drift's slope, the diffusion's squared slope, and b, a and σ with
+    their derivatives in time."""
 
-    def rate(t: Array, x: Array, effect: Array, sigma: Array, gamma: Array) -> Array:
-        bend = jax.grad(form.spread, 1)(t, x, gamma)
-        return jnp.abs(form.drift(t, x, effect)[1]) + (sigma * bend) ** 2
+    def rates(t: Array, x: Array, effect: Array, sigma: Array, gamma: Array) -> Array:
+        def terms(t: Array) -> Array:
+            return jnp.r_[form.b(t, x), form.a(t, x), form.spread(t, x, gamma)]
 
-    return jax.vmap(rate)(t, x, effects, sigma, gamma)
+        bend = sigma * jax.grad(form.spread, 1)(t, x, gamma)
+        return jnp.abs(form.drift(t, x, effect)[1]), bend**2, *jax.jvp(terms, (t,), (1.0,))
+
+    return jax.vmap(rates)(t, x, effects, sigma, gamma)
+
+
+def _substeps(form: Form, times: Array, values: Array, *own: Array) -> tuple[float, float]:
+    """How many substeps the drift and the diffusion each want, judged at points along paths."""
+    rng = np.random.default_rng(0)
+    j, i = (rng.integers(size, size=512) for size in (len(times) - 1, times.shape[1]))
+    dt, x = times[j + 1, i] - times[j, i], values[np.minimum(j + 1, len(values) - 1), i]
+    points = times[j, i] + dt * rng.random(512), x, *(a[i] for a in own)
+    slope, bend, terms, changes = map(np.nan_to_num, jax.device_get(_rates(form, *points)))
+    elsewhen = np.nan_to_num(_rates(form, rng.permutation(points[0]), *points[1:])[2])
+    wanted = np.quantile(slope * dt, 0.9) / 0.05
+    if (terms != elsewhen).any():  # It depends on time, perhaps by steps that have no derivative.
+        frequency = np.abs(changes).mean(0) / (np.abs(terms).mean(0) + 1e-300)
+        wanted = max(wanted, frequency.max() * dt.max() / 0.2, 1000 / len(times))
+    return wanted, np.median(bend * dt) / 0.05
 
 
 def draw_paths(
@@ -100,16 +119,28 @@ def draw_paths(
 ) -> Array:
     """Values (T, n) at `times` (T, n). Each column has its own start, effect, sigma and gamma."""
     scheme = "geometric" if sde._name == "geometric" else "positive" if sde.positive else "real"
+    own, most = (effects, sigma, gamma), max(200, 20_000 // len(times))
     with jax.enable_x64(True):
-        substeps = 1
-        if sde._name not in LINEAR and len(times) > 1:
-            rates = np.nan_to_num(
-                np.asarray(_rates(sde._form, times[0], x0, effects, sigma, gamma))
-            )
-            wanted = np.quantile(rates * np.diff(times, axis=0).max(0), 0.9) / 0.05
-            substeps = int(np.ceil(np.clip(wanted, 50 / len(times), 200)))
         key = jax.random.key(int(rng.integers(2**62)))
-        return np.array(_run(sde._form, scheme, key, times, x0, substeps, effects, sigma, gamma))
+        run = partial(_run, sde._form, scheme, key, times, x0)
+        if sde._name in LINEAR or len(times) == 1:
+            return np.array(run(1, *own))
+        # Only the paths show how stiff the SDE is where they go, so they may be drawn again.
+        values, substeps = x0[None], 0
+        while True:
+            wanted = _substeps(sde._form, times, values, *own)
+            finer = int(np.ceil(np.clip(max(wanted), 50 / len(times), most)))
+            if finer <= 2 * substeps:
+                break
+            values, substeps = np.array(run(finer, *own)), finer
+    if wanted[0] > 4 * substeps and (np.abs(values) < HUGE).all():
+        arguments.warn(
+            [
+                "The SDE changes too fast between the given times to be followed closely, so the "
+                "simulated paths are rough. Give more times in between."
+            ]
+        )
+    return values
 
 
 def add_noise(rng: np.random.Generator, sde: SDE, values: Array, noise: float) -> Array:

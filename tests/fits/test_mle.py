@@ -152,3 +152,10 @@ def test_the_standardised_posterior_is_near_standard_normal():
     psi = sm.theory.standardised_posterior(sm.fit_ttmcmc(stats, draws=800), sm.fit_mle(stats, 2))
     np.testing.assert_allclose(psi.mean(), 0, atol=0.3)
     np.testing.assert_allclose(psi.cov(), np.eye(5), atol=0.25)
+
+
+def test_the_divergence_on_a_coarse_design_uses_the_exact_likelihood():
+    truth, other = sm.Mixture([1], [1], [0]), sm.Mixture([1], [0.8], [0])
+    found = sm.theory.kl_divergence(OU, truth, other, np.arange(4.0), 0.0, 5000)
+    expected = 3 * (0.2 * (1 - np.exp(-1))) ** 2 / (0.09 * (1 - np.exp(-2)))
+    assert abs(found.value - expected) < 4 * found.error < 0.05

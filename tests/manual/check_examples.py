@@ -19,12 +19,16 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def run(*arguments, cwd=ROOT):
     environment = os.environ | {"MPLBACKEND": "Agg"}
-    done = subprocess.run([sys.executable, *arguments], cwd=cwd, env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=cwd, env=environment, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if program(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if program(page)], ids=lambda page: page.name
+)
 def test_a_pages_examples_run(page, tmp_path):
     run("-c", program(page), cwd=tmp_path)
 
@@ -32,36 +36,60 @@ def test_a_pages_examples_run(page, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_links_lead_somewhere_and_its_commands_parse(page):
     text = page.read_text(encoding="utf-8")
-    assert [link for link in re.findall(r"\]\((?!http|#)([^)#]+)", text) if not (page.parent / link).exists()] == []
+    assert [
+        link
+        for link in re.findall(r"\]\((?!http|#)([^)#]+)", text)
+        if not (page.parent / link).exists()
+    ] == []
     for command in re.findall(r"^sdemix (.*?)(?: +[#|].*)?$", text, re.M):
         flags.parser().parse_args(command.split())
 
 
 def test_the_reference_lists_every_public_name_and_argument():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    public = {name: getattr(module, name) for module in (sm, sm.sdes, sm.theory, sm.plots) for name in module.__all__}
+    public = {
+        name: getattr(module, name)
+        for module in (sm, sm.sdes, sm.theory, sm.plots)
+        for name in module.__all__
+    }
     for name, thing in public.items():
         assert name in text
         if inspect.isfunction(thing):
-            line = next(line for line in text.splitlines() if re.search(rf"^\| `(\w+\.)?{name}\(", line))
-            assert [given for given in inspect.signature(thing).parameters if given not in line] == [], name
+            line = next(
+                line for line in text.splitlines() if re.search(rf"^\| `(\w+\.)?{name}\(", line)
+            )
+            assert [
+                given for given in inspect.signature(thing).parameters if given not in line
+            ] == [], name
 
 
-@pytest.mark.parametrize("file", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda file: file.name)
+@pytest.mark.parametrize(
+    "file", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda file: file.name
+)
 def test_a_notebook_runs_and_is_stored_with_its_plots(file, tmp_path):
     notebook = nbformat.read(file, 4)
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+    assert any(
+        "image/png" in output.get("data", {})
+        for cell in notebook.cells
+        for output in cell.get("outputs", [])
+    )
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
 
 
 def test_the_models_that_need_no_data():
     assert "most probably 2 components" in run("models/paper_studies.py", "3")
-    slope = next(line for line in run("models/covariate_weights.py").splitlines()[1:] if "slope" in line).split()
+    slope = next(
+        line for line in run("models/covariate_weights.py").splitlines()[1:] if "slope" in line
+    ).split()
     assert abs(float(slope[1]) - 1.5) < 3 * float(slope[2]) < 1
 
 
 def test_the_stock_analysis(shared):
-    first = next(line for line in run("models/nse_ckls.py", shared / "data/nse15.csv").splitlines() if line.startswith("1 "))
+    first = next(
+        line
+        for line in run("models/nse_ckls.py", shared / "data/nse15.csv").splitlines()
+        if line.startswith("1 ")
+    )
     assert float(first.split()[1]) == pytest.approx(0.95, abs=0.02)
 
 

@@ -10,7 +10,9 @@ from tests.manual.examples import ROOT, program
 def test_a_wheel_and_a_git_install_run_the_demo_and_the_readme(tmp_path):
     def run(*command):
         environment = os.environ | {"MPLBACKEND": "Agg"}
-        return subprocess.run(command, cwd=tmp_path, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
+        return subprocess.run(
+            command, cwd=tmp_path, env=environment, stdout=subprocess.PIPE, text=True, check=True
+        ).stdout
 
     run(sys.executable, "-m", "build", "--wheel", "--outdir", "dist", ROOT)
     run(sys.executable, "-m", "venv", "fresh")

@@ -20,6 +20,7 @@ from tests.cases import TWO_GROUPS, TWO_GROUPS_2D, sample
         (lambda: sm.Statistics([[1, 2]], [1]), "shapes"),
         (lambda: sm.Statistics([1, 2], [1, 2], subjects=["a", "a"]), "repeats 'a'"),
         (lambda: sm.Prior(dof=0), "`dof`"),
+        (lambda: sm.Prior(dof=0.002), "at least 0.02"),
         (lambda: sm.Prior(scale=np.eye(2), dof=1), "improper"),
         (lambda: sm.Prior(scale=[[1, 1], [1, 1]], dof=3), "improper"),
         (lambda: sm.Prior(mean_scale=np.inf), "`mean_scale`"),

@@ -80,3 +80,12 @@ def test_a_subjects_bic_is_that_of_its_normal_increments_and_impossible_sdes_are
     expected = 100 * (np.log(2 * np.pi * np.diff(values).var(1)) + 1) + 2 * np.log(100)
     np.testing.assert_allclose(ranking.per_subject["brownian"], expected)
     assert set(ranking.skipped) == {"cir", "ckls", "geometric"}
+
+
+@pytest.mark.parametrize("related", [True, False])
+def test_starts_that_predict_the_effects_are_noticed(related):
+    sde, truth = sm.sdes.ornstein_uhlenbeck(0.5), sm.Mixture([1], [[0, 1]], [np.diag([1.0, 0])])
+    levels = sm.simulate(sde, truth, [0.0], 0.0, 200, 0).effects[:, 0]
+    starts = (levels if related else levels[::-1]) + np.random.default_rng(1).normal(0, 0.35, 200)
+    stats = sm.statistics(sde, sm.simulate(sde, truth, TIMES[:100], starts, 200, 0))
+    assert mentions(stats.warnings, "first values predict") == related

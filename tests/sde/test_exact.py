@@ -98,3 +98,11 @@ def test_each_subjects_sigma_is_found_beneath_shared_noise():
     )
     np.testing.assert_allclose(stats.sde.parameters["sigma"], sigma, rtol=0.12)
     assert stats.sde.parameters["noise"] == pytest.approx(0.7, rel=0.04)
+
+
+def test_noise_in_a_common_start_is_not_taken_for_mean_reversion():
+    sde, truth = sm.sdes.ornstein_uhlenbeck(1.0), sm.Mixture([1], [[1, 1]], [np.diag([0.09, 0.01])])
+    paths = sm.simulate(sde, truth, np.arange(13) * 0.2, 0.0, 2000, 0, noise=0.5)
+    assert sm.fit_mle(sm.statistics(sde, paths, "exact", 0.5), 1).mixture.means[
+        0, 1
+    ] == pytest.approx(1, abs=0.12)

@@ -149,3 +149,15 @@ def test_dask_gives_the_same_statistics_when_subjects_span_partitions(tmp_path):
                 found.warnings, "Skipped 1 missing"
             )
             assert found.paths.values[3][-1] == expected.paths.values[3][-1]
+
+
+@pytest.mark.parametrize("sde", [sm.sdes.ornstein_uhlenbeck(), sm.sdes.ckls(per_subject=False)])
+def test_short_paths_do_not_bias_sigma_when_the_basis_depends_on_x(sde):
+    power = 0.0 if sde.names[0] == "input" else 0.5
+    rng, values = np.random.default_rng(0), [np.full(4000, 9.0)]
+    for _ in range(10):
+        x = values[-1]
+        values.append(x + (9 - x) * 0.02 + x**power * rng.normal(0, 0.02**0.5, 4000))
+    stats = sm.statistics(sde, sm.Paths.from_arrays(np.arange(11) * 0.02, np.transpose(values)))
+    assert stats.sde.diffusion(0.0, 9.0) == pytest.approx(9**power, rel=0.015)
+    assert stats.sde.parameters.get("gamma", 0.0) == pytest.approx(power, abs=0.15)

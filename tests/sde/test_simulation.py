@@ -69,3 +69,17 @@ def test_an_unknown_sigma_and_an_explosion_are_errors():
         sm.simulate(sm.sdes.brownian(), TWO_GROUPS, [0, 1], 0, 2, 0)
     with pytest.raises(ValueError, match="exploded"):
         sm.simulate(sm.sdes.geometric(0.1), sm.Mixture([1], [50], [0]), np.arange(20), 1, 2, 0)
+
+
+def test_dependence_on_time_is_followed_between_the_given_times():
+    seasonal = sm.SDE(lambda t, x: jnp.cos(2 * jnp.pi * t), lambda t, x: 1e-4)
+    paths = sm.simulate(seasonal, sm.Mixture([1], [1], [0]), np.arange(0, 241, 3.0), 0.0, 2, 0)
+    np.testing.assert_allclose(paths.values, 0, atol=0.01)
+
+
+def test_a_drift_that_is_flat_only_at_the_start_is_followed():
+    cubic = sm.SDE(lambda t, x: -(x**3), lambda t, x: 1.0)
+    values = np.array(
+        sm.simulate(cubic, sm.Mixture([1], [1], [0]), np.arange(100.0), 0.0, 200, 0).values
+    )
+    assert values[:, 10:].var() == pytest.approx(0.478, rel=0.04)  # Of the density ∝ exp(−x⁴/2).

@@ -54,7 +54,9 @@ class Chain:
         return int(np.clip(steps // thin, 1, BLOCK_DRAWS))
 
     def advance(self, draws: int, thin: int, power: float = 1.0) -> Record:
-        inputs, order, proposed = draw_inputs(self.rng, self.moves, self.sizes, draws * thin, self.target)
+        inputs, order, proposed = draw_inputs(
+            self.rng, self.moves, self.sizes, draws * thin, self.target
+        )
         target = self._on_device._replace(power=np.float64(power))
         with jax.enable_x64(True):
             run = compiled(tuple(move.propose for move in self.moves), self.device.platform)
