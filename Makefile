@@ -26,7 +26,7 @@ bench: $(VENV)/.package
 	$(BIN)/python -m benchmarks.speed
 
 studies: $(VENV)/.package
-	for study in scale calibration theory imperfect; do $(BIN)/python -m benchmarks.$$study || exit; done
+	for study in scale calibration theory imperfect example_figure; do $(BIN)/python -m benchmarks.$$study || exit; done
 
 reproduce: $(VENV)/.package
 	$(BIN)/python -m benchmarks.reproduce

@@ -1,4 +1,4 @@
-"""Do the probabilities mean what they say? Coverage, calibration and simulation-based calibration."""
+"""Do the probabilities mean what they say? Coverage, memberships and posterior ranks."""
 
 import numpy as np
 from scipy import special
@@ -137,13 +137,15 @@ if __name__ == "__main__":
         [
             {"Stated probability": f"{BINS[j]:g} to {min(BINS[j + 1], 1):g}"}
             | {
-                f"{m}: stated, observed (subjects)": f"{t[1, j] / t[0, j]:.3f}, {t[2, j] / t[0, j]:.3f} ({t[0, j]:,.0f})"
+                f"{m}: stated, observed (subjects)": (
+                    f"{t[1, j] / t[0, j]:.3f}, {t[2, j] / t[0, j]:.3f} ({t[0, j]:,.0f})"
+                )
                 for m, t in totals.items()
             }
             for j in range(len(BINS) - 1)
         ],
     )
-    found = harness.resumable("ranks", [(d, seed) for d in (1, 2) for seed in range(500)], ranks)
+    found = harness.resumable("ranks", [(d, seed) for d in (1, 2) for seed in range(400)], ranks)
     harness.write_table(
         "ranks",
         [

@@ -180,7 +180,9 @@ if __name__ == "__main__":
                     for name in ("rate", "sigma", "noise")
                 },
                 "Right M": f"{rows['right'].sum()}/20",
-                "Against quadrature: mean, sd": f"{rows['shift'].mean():.2f} sd, {rows['stretch'].mean():.0%}",
+                "Against quadrature: mean, sd": (
+                    f"{rows['shift'].mean():.2f} sd, {rows['stretch'].mean():.0%}"
+                ),
             }
             for (sampling, m), rows in found.groupby(level=[0, 1], sort=False)
         ],

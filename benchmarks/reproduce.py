@@ -27,7 +27,7 @@ CASES = {f"study {k}": study for k, study in STUDIES.items()} | {
         OU, sm.Mixture([1], PLANE.means[:1], PLANE.covariances[:1]), nse_ckls.PAPER_PRIOR
     ),
     "d = 2, two components": Study(OU, PLANE, nse_ckls.PAPER_PRIOR),
-    **{f"study {k}, n = {n:,}": STUDIES[k]._replace(n=n) for n in (30, 1000) for k in (3, 4, 6)},
+    **{f"study {k}, n = {n:,}": STUDIES[k]._replace(n=n) for n in (30, 1000) for k in (4, 6)},
 }
 # Single populations that are no normal mixture. "Right" would be one component.
 SHAPES = {

@@ -45,7 +45,7 @@ def baseline(mode, number, seed):
         harness.reference_study(number)[1],
         harness.SHARED / f"reference/study-{number}.txt",
     )
-    command = [BINARY, mode, file, prior.mean_scale, prior.weight_variance, 30, 2_000_000, 20, seed]
+    command = [BINARY, mode, file, prior.mean_scale, prior.weight_variance, 30, 1_000_000, 20, seed]
     done, spent = seconds(
         lambda: subprocess.run(list(map(str, command)), capture_output=True, check=True)
     )
@@ -53,7 +53,7 @@ def baseline(mode, number, seed):
 
 
 def rates(runs, mode):
-    """ESS per second; and the spread of P(mode) over the runs, as a multiple of what ESS predicts."""
+    """ESS per second; and the spread of P(mode) over the runs, over what the ESS predicts."""
     shares = np.array([(draws == mode).mean() for draws, _ in runs])
     predicted = (
         shares.mean()
@@ -100,7 +100,9 @@ def main():
                 "Spread ÷ predicted (ours, birth, additive)": ", ".join(
                     f"{r[1]:.2f}" for r in (mine, birth, additive)
                 ),
-                "P(mode): ours, birth, reference": f"{mine[2]:.3f}, {birth[2]:.3f}, {max(expected):.3f}",
+                "P(mode): ours, birth, reference": (
+                    f"{mine[2]:.3f}, {birth[2]:.3f}, {max(expected):.3f}"
+                ),
             }
         )
     stats = harness.reference_study(3)[0]
@@ -110,11 +112,12 @@ def main():
         lambda: subprocess.run([sys.executable, "-c", COLD], capture_output=True, check=True)
     )
     footer = (
-        f"JAX {jax.__version__}: geometric mean of the ratios **{np.exp(np.log(ratios).mean()):.1f}**, lowest "
-        f"{min(ratios):.1f}. Compiling took {np.mean(compilation):.1f} s for each shape. A default fit of study 2 "
-        f"from a cold process on {len(CORES)} cores took {cold:.1f} s, to a Monte Carlo error of "
-        f"{float(done.stdout):.4f}. `fit_mle` with two components on study 3 took {warm:.2f} s ({first:.1f} s "
-        "the first time)."
+        f"JAX {jax.__version__}: geometric mean of the ratios "
+        f"**{np.exp(np.log(ratios).mean()):.1f}**, lowest {min(ratios):.1f}. Compiling took "
+        f"{np.mean(compilation):.1f} s for each shape. A default fit of study 2 from a cold "
+        f"process on {len(CORES)} cores took {cold:.1f} s, to a Monte Carlo error of "
+        f"{float(done.stdout):.4f}. `fit_mle` with two components on study 3 took {warm:.2f} s "
+        f"({first:.1f} s the first time)."
     )
     harness.write_table(f"speed_jax_{generation}", rows, footer)
 

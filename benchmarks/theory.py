@@ -1,4 +1,4 @@
-"""The paper's theorems at work: consistency, normality of the MLE and of the posterior, and P(M)."""
+"""The paper's theorems at work: consistency, normality of MLE and posterior, and P(M)."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -125,7 +125,10 @@ if __name__ == "__main__":
                 "n": f"{n:,}",
                 "Data sets": f"{SIZES[n]:,}",
                 "Error × √n": f"{row['error'] * n**0.5:.2f}",
-                "Coverage (lowest to highest parameter)": f"{row['covered']:.1%} ({each[d, same, n].min():.1%} to {each[d, same, n].max():.1%})",
+                "Coverage (lowest to highest parameter)": (
+                    f"{row['covered']:.1%} "
+                    f"({each[d, same, n].min():.1%} to {each[d, same, n].max():.1%})"
+                ),
                 "On the boundary": f"{row['boundary']:.0%}",
                 "Distance of Ψ": f"{row['distance']:.2f}",
                 "P(true M)": f"{row['p']:.2f}",

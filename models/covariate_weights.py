@@ -40,7 +40,7 @@ def model(stats: sm.Statistics, dose: np.ndarray) -> None:
 
 
 def simulate(n: int, slope: float, seed: int) -> tuple[sm.Statistics, np.ndarray]:
-    """Doses of N(±slope/2, 1) in two equal groups make the log odds of the upper one slope · dose."""
+    """Doses of N(±slope/2, 1) in two equal groups give the upper one log odds slope · dose."""
     truth = sm.Mixture([0.5, 0.5], [0.0, 2.0], [0.09, 0.09])
     paths = sm.simulate(SDE, truth, np.linspace(0, 5, 251), 0.0, n, seed)
     dose = np.random.default_rng(seed + 1).normal(slope * (paths.components - 0.5))

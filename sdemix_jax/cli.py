@@ -113,7 +113,10 @@ def _demo(args: Namespace) -> tuple[Namespace, Paths, str]:
     truth = Mixture([0.6, 0.4], [-0.5, -1.8], [0.25**2, 0.25**2])
     paths = simulate(sdes.geometric(0.1), truth, np.linspace(0, 1, 501), 1.0, 100, args.seed)
     defaults = flags.parser().parse_args(["fit", "demo", "--sde", "geometric"])
-    note = "These paths were simulated from 2 groups: 60% with mean growth -0.5 and 40% with -1.8, both with sd 0.25."
+    note = (
+        "These paths were simulated from 2 groups: 60% with mean growth -0.5 and 40% with -1.8, "
+        "both with sd 0.25."
+    )
     return Namespace(**vars(defaults) | vars(args)), paths, note
 
 
@@ -125,7 +128,8 @@ def _choose_sde(args: Namespace, paths: Paths, tables: Tables) -> tuple[SDE, lis
         {name: getattr(sdes, name)() for name in LINEAR} if args.exact or args.noise else None,
     )
     table = tables["sde_ranking"] = ranking.table
-    chosen = f"Chose the SDE {table.index[0]}, with {table['diffusion'].iloc[0].replace('per ', 'per-')} diffusion parameters, by BIC"
+    sharing = table["diffusion"].iloc[0].replace("per ", "per-")
+    chosen = f"Chose the SDE {table.index[0]}, with {sharing} diffusion parameters, by BIC"
     chosen += (
         f" ({table['delta_bic'].iloc[1]:,.1f} ahead of {table.index[1]})."
         if len(table) > 1

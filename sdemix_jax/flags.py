@@ -9,7 +9,8 @@ from . import __version__
 from .sde import sdes
 
 READING = (
-    "subject time value clock layout duplicates dayfirst date_format decimal separator encoding sheet"
+    "subject time value clock layout duplicates dayfirst date_format decimal separator encoding "
+    "sheet"
 ).split()
 PRIOR = "mean mean_scale dof scale weight_variance max_components".split()
 _SDE_ALIASES = {"ou": "ornstein_uhlenbeck", "gbm": "geometric"}
@@ -22,15 +23,14 @@ _REPHRASED = {
     " Give None to have it estimated.": " Leave it out to have it estimated.",
     "per_subject=False": "--no-per-subject",
     "dayfirst=True or dayfirst=False": "--dayfirst or --no-dayfirst",
-    "Pass checks=True to look at all, or checks=False to skip them": "Pass --check-all to look at all",
+    "checks=True to look at all, or checks=False to skip them": "--check-all to look at all",
     "fit.extend() or more draws": "--draws",
     "fit_ttmcmc": "--method ttmcmc",
     "target_accept": "--target-accept",
     "Raise max_components": "Raise --max-components",
 }
-_OPTION = re.compile(
-    rf"(?<![\w'])({'|'.join([*READING, 'max_components', 'covariance', 'fixed', 'starts'])})=(?=(['\d])?)"
-)
+_OPTIONS = [*READING, "max_components", "covariance", "fixed", "starts"]
+_OPTION = re.compile(rf"(?<![\w'])({'|'.join(_OPTIONS)})=(?=(['\d])?)")
 
 
 def rephrase(message: str) -> str:

@@ -76,7 +76,9 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
         return Column(frame.iloc[:200, j], str)
 
     def undecided(role: str) -> ValueError:
-        wide = " For one column per subject, give layout='wide'." * (role != "time")
+        wide = " If each column is a subject, remove any other and give layout='wide'." * (
+            role != "time"
+        )
         return ValueError(
             f"Cannot tell which column of {source} holds the {role}. "
             f"Give {role}= one of {listing(names, 30)}.{wide}"

@@ -133,9 +133,17 @@ def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, tuple[st
             raise ValueError(
                 f"{name} cannot be decoded ({error}). Give the right encoding=."
             ) from None
+        attempt = data.decode("utf-8", errors="replace")
+        if 2 * attempt.count("\ufffd") < len(attempt) - len(attempt.encode("ascii", "ignore")):
+            line = attempt.partition("\ufffd")[0].count("\n") + 1
+            raise ValueError(
+                f"{name} looks like UTF-8, but line {line} has a byte that is not. Correct that "
+                "line, or give encoding=."
+            ) from None
         text = data.decode("cp1252", errors="backslashreplace")
         notes = (
-            f"{name} is not UTF-8 and was read as Windows-1252. If names look wrong, give encoding=.",
+            f"{name} is not UTF-8 and was read as Windows-1252. If names look wrong, give "
+            "encoding=.",
         )
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:

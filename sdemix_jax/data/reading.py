@@ -243,7 +243,10 @@ def natural_order(name: Any) -> list[Any]:
 def _subjects(points: _Points) -> tuple[np.ndarray, list[Any]]:
     """Each point's subject (−1 if blank). Long tables are sorted, so row order has no effect."""
     codes, distinct = pd.factorize(points.cells["subject"].to_numpy(object))
-    if all(isinstance(name, int | float | np.number) and name % 1 == 0 for name in distinct):
+    if all(
+        isinstance(name, int | float | np.integer | np.floating) and name % 1 == 0
+        for name in distinct
+    ):
         given: list[Any] = [int(name) for name in distinct]
     else:
         given = [str(name).strip() for name in distinct]

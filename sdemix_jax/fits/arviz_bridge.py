@@ -1,6 +1,7 @@
 """The one file that knows ArviZ, in both its 0.x and 1.x generations."""
 
 import warnings
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -18,7 +19,7 @@ def _arviz() -> Any:
     return arviz
 
 
-def dataset(variables: dict[str, tuple[tuple[str, ...], Array]], **coordinates: Any) -> Any:
+def dataset(variables: Mapping[str, tuple[tuple[str, ...], Array]], **coordinates: Any) -> Any:
     """From arrays that lead with (chain, draw), each given with the names of its other axes."""
     import xarray
 

@@ -142,15 +142,19 @@ class Fit(ABC):
         )
         if not wanted or not set(wanted) <= set(varying):
             raise ValueError(
-                f"`effects` must be among those that vary in this fit: {arguments.listing(varying) or 'none'}."
+                "`effects` must be among those that vary in this fit: "
+                f"{arguments.listing(varying) or 'none'}."
             )
         chosen = [names.index(name) for name in wanted]
         if at is None:
             if len(chosen) > 2:
                 raise ValueError(
-                    f"Choose one or two of {arguments.listing(varying, 20)} with effects=, or give at=."
+                    f"Choose one or two of {arguments.listing(varying, 20)} with effects=, or give "
+                    "at=."
                 )
-            axes = [np.linspace(*self._range[j], 200 if len(chosen) == 1 else 60) for j in chosen]
+            axes = [
+                np.linspace(a, b, 200 if len(chosen) == 1 else 60) for a, b in self._range[chosen]
+            ]
             at = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(chosen))
         points = np.atleast_1d(arguments.finite("at", at))
         points = (
@@ -160,7 +164,8 @@ class Fit(ABC):
         )
         if points.shape[1:] != (len(chosen),):
             raise ValueError(
-                f"`at` has shape {points.shape}. Give one column for each of {arguments.listing(wanted)}."
+                f"`at` has shape {points.shape}. Give one column for each of "
+                f"{arguments.listing(wanted)}."
             )
         values = self._draws.enough_for(len(points)).density(points, chosen)
         band = np.quantile(values, tail_probabilities(level)[1:], axis=0)
@@ -185,7 +190,7 @@ class Fit(ABC):
         seed: int = 0,
         sde: SDE | None = None,
     ) -> pd.DataFrame:
-        """Forecast observed subjects from their last points: a median and a band by subject and time.
+        """Forecast observed subjects from their last points: a median and a band for each time.
 
         Args:
             subjects: one name or several; all by default.
@@ -230,7 +235,7 @@ class Fit(ABC):
         )
 
     def save(self, file: str | os.PathLike[str]) -> None:
-        """Write one netCDF file, which `load` and ArviZ both open. An old file is replaced only by a whole one."""
+        """Write one netCDF file, atomically. Both `load` and ArviZ open it."""
         contents = {field.name: getattr(self, field.name) for field in fields(self)}
         storage.write(file, self.method, contents, self._arviz_groups())
 
@@ -244,8 +249,9 @@ class Fit(ABC):
         tables = [table.to_html(float_format="{:.4g}".format, border=0) for table in self._shown()]
         notes = [f"<p>Warning: {html.escape(text)}</p>" for text in self._all_warnings()]
         # The classes stop notebooks from typesetting a name such as $a_b$.
-        opening = f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(self._headline())}</b></p>'
-        return "".join([opening, *tables, *notes, "</div>"])
+        opening = '<div class="tex2jax_ignore mathjax_ignore">'
+        headline = f"<p><b>{html.escape(self._headline())}</b></p>"
+        return "".join([opening, headline, *tables, *notes, "</div>"])
 
     @abstractmethod
     def _headline(self) -> str: ...
@@ -286,7 +292,7 @@ class Fit(ABC):
         return self._cache["memberships", m]
 
     def _blurred(self, m: int) -> Array:
-        """Which components cannot be told from the others. Subjects are weighed by what they show."""
+        """Which components cannot be told from the others. Barely observed subjects don't count."""
         evidence = self.stats._evidence
         informed = evidence.rank() == evidence.rank().max()
         return purity(self._memberships(m)[informed]) < LEAST_PURITY
@@ -297,8 +303,9 @@ class Fit(ABC):
             return []
         return [
             f"With {m} components, the labels cannot be trusted: the members of component "
-            f"{arguments.listing(blurred.tolist(), 30, quote=False)} are on average less than {LEAST_PURITY:.0%} sure "
-            "to belong there, because the components overlap. Rely on density(), effects() and same_component()."
+            f"{arguments.listing(blurred.tolist(), 30, quote=False)} are on average less than "
+            f"{LEAST_PURITY:.0%} sure to belong there, because the components overlap. Rely on "
+            "density(), effects() and same_component()."
         ]
 
     def _all_warnings(self) -> list[str]:
@@ -321,7 +328,8 @@ class Fit(ABC):
         wanted = [str(name) for name in ([subjects] if np.ndim(subjects) == 0 else subjects)]
         if (unknown := [name for name in wanted if name not in position]) or not wanted:
             raise ValueError(
-                f"There is no subject {arguments.listing(unknown)}. Choose from {arguments.listing(known)}."
+                f"There is no subject {arguments.listing(unknown)}. Choose from "
+                f"{arguments.listing(known)}."
             )
         return np.array([position[name] for name in wanted])
 
@@ -333,7 +341,7 @@ class Fit(ABC):
         stats = self.stats if new is None else require_statistics(new)
         if len(stats.names) != len(self.stats.names):
             raise ValueError(
-                f"The new subjects have {len(stats.names)} effects and the fit has {len(self.stats.names)}. "
-                "Reduce them with the same SDE, `fit.stats.sde`."
+                f"The new subjects have {len(stats.names)} effects and the fit has "
+                f"{len(self.stats.names)}. Reduce them with the same SDE, `fit.stats.sde`."
             )
         return stats

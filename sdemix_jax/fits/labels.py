@@ -33,7 +33,7 @@ def relabel(draws: Draws, evidence: Evidence, pivot: Draws, keep_pivot: bool = F
         )
         evidence, reference = evidence.take(chosen), reference[chosen]
     shares = np.concatenate([part.swapaxes(1, 2) for _, _, part in draws.over(evidence)], 2)
-    orders = None
+    orders: Array = None
     for _ in range(1 if keep_pivot else 20):
         costs = -np.log(reference + 1e-6).T @ shares.swapaxes(1, 2)
         before, orders = orders, np.array([linear_sum_assignment(cost)[1] for cost in costs])

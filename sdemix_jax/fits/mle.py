@@ -134,8 +134,8 @@ class MLEFit(Fit):
     def _headline(self) -> str:
         return (
             f"Maximum likelihood fit of {arguments.counted(len(self.stats), 'subject')} with "
-            f"{arguments.counted(self.components, 'component')}: log-likelihood {self.log_likelihood:.2f}, "
-            f"reached from {self.starts_at_best} of {self.starts} starts"
+            f"{arguments.counted(self.components, 'component')}: log-likelihood "
+            f"{self.log_likelihood:.2f}, reached from {self.starts_at_best} of {self.starts} starts"
         )
 
 
@@ -157,7 +157,8 @@ class Search(NamedTuple):
                 effect not in stats.names and effect not in range(len(mask))
             ):
                 raise ValueError(
-                    f"`fixed` holds {effect!r}. Give names among {arguments.listing(stats.names, 20)}, or positions from 0."
+                    f"`fixed` holds {effect!r}. Give names among "
+                    f"{arguments.listing(stats.names, 20)}, or positions from 0."
                 )
             mask[stats.names.index(effect) if isinstance(effect, str) else effect] = True
         if not is_identified(stats._evidence):
@@ -249,9 +250,9 @@ def quiet_fit(stats: Statistics, components: int, search: Search, seed: int) -> 
     notes, marks = [], edge.marks.ravel()
     if edge.notes:
         notes.append(
-            f"The maximum lies on the boundary: {'; '.join(edge.notes)}. No standard error exists there, and "
-            "any others assume the boundary. Simplify the model (fewer components, covariance='diagonal', "
-            "fixed=), or use fit_ttmcmc."
+            f"The maximum lies on the boundary: {'; '.join(edge.notes)}. No standard error exists "
+            "there, and any others assume the boundary. Simplify the model (fewer components, "
+            "covariance='diagonal', fixed=), or use fit_ttmcmc."
         )
     root = _error_root(observed, directions, cells, marks != "", None)
     if root.shape[1] < (marks[cells] == "").sum():
@@ -268,17 +269,19 @@ def quiet_fit(stats: Statistics, components: int, search: Search, seed: int) -> 
         )
     if informed < 2 * len(cells):
         notes.append(
-            f"There are few subjects ({informed}) for {len(cells)} parameters, so errors from the normal "
-            "approximation are unreliable. Simplify the model, or use fit_ttmcmc."
+            f"There are few subjects ({informed}) for {len(cells)} parameters, so errors from the "
+            "normal approximation are unreliable. Simplify the model, or use fit_ttmcmc."
         )
     if not best.converged:
         notes.append(
-            "The optimiser stopped before it converged. Use fewer components, or method='lbfgs' with more starts."
+            "The optimiser stopped before it converged. Use fewer components, or method='lbfgs' "
+            "with more starts."
         )
     reached = int((levels > best.level - 0.01).sum())
     if reached == 1 < len(levels):
         notes.append(
-            f"Only one of {len(levels)} starts reached this maximum, so a higher one may exist. Raise starts=."
+            f"Only one of {len(levels)} starts reached this maximum, so a higher one may exist. "
+            "Raise starts=."
         )
     return MLEFit(
         stats,

@@ -119,7 +119,8 @@ def fit_nuts(
     )
     if diverged := int(facts["diverging"].sum()):
         notes.append(
-            f"{diverged:,} of {chains * draws:,} transitions were divergent, so part of the posterior may have "
+            f"{diverged:,} of {chains * draws:,} transitions were divergent, so part of the "
+            "posterior may have "
             f"been missed. Raise target_accept towards 0.99. {fewer}".strip()
         )
     fit = NUTSFit(stats, seed, [*stats.warnings, *notes], sample, prior, chains, diagnostics, facts)

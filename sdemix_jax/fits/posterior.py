@@ -46,8 +46,9 @@ def data_notes(stats: Statistics, m: int = 1) -> list[str]:
     distinct = len(np.unique(evidence.estimates()[evidence.rank() > 0][:10_000], axis=0))
     if distinct < (d + 2) * m:
         return [
-            f"There are too few distinct subjects ({distinct}) for {arguments.counted(m, 'component')}, so the "
-            f"result mostly repeats the prior. Add subjects{' or use fewer components' * (m > 1)}."
+            f"There are too few distinct subjects ({distinct}) for "
+            f"{arguments.counted(m, 'component')}, so the result mostly repeats the prior. Add "
+            f"subjects{' or use fewer components' * (m > 1)}."
         ]
     return []
 

@@ -38,7 +38,8 @@ def fitted_sde(stats: Statistics, given: SDE | None) -> SDE:
         )
     if len(require_sde(given).names) != len(stats.names):
         raise ValueError(
-            f"`sde` has {len(given.names)} effects and the fit has {len(stats.names)}. Pass the one that was fitted."
+            f"`sde` has {len(given.names)} effects and the fit has {len(stats.names)}. Pass the "
+            "one that was fitted."
         )
     return stats.sde._with(_form=given._form)
 
@@ -47,7 +48,8 @@ def _as_times(paths: Paths, times: Any) -> Array:
     if pd.Index(np.atleast_1d(times)).inferred_type in ("string", "date", "datetime", "datetime64"):
         if paths._calendar is None or paths._calendar.counted:
             raise ValueError(
-                "These paths are not timed in calendar days. Give `times` as numbers, or give `horizon`."
+                "These paths are not timed in calendar days. Give `times` as numbers, or give "
+                "`horizon`."
             )
         dates = pd.to_datetime(np.atleast_1d(times), utc=True, format="ISO8601").tz_convert(None)
         times = (dates - paths._calendar.dates[0]) / pd.Timedelta(days=1)
@@ -72,9 +74,9 @@ def time_grids(
             return [np.r_[grid[0], grid]]
         if grid[0] < starts.max():
             raise ValueError(
-                f"`times` begins at {grid[0]:g}, before the {'first' if whole else 'last'} point of subject "
-                f"{paths.subjects[index[starts.argmax()]]!r}, at {starts.max():g}. Give later times, or a "
-                "`horizon` counted from that point."
+                f"`times` begins at {grid[0]:g}, before the {'first' if whole else 'last'} point "
+                f"of subject {paths.subjects[index[starts.argmax()]]!r}, at {starts.max():g}. Give "
+                "later times, or a `horizon` counted from that point."
             )
         return [np.r_[start, grid] for start in starts]
     if horizon is None and whole and not paths._ends_only:
@@ -111,7 +113,7 @@ def _last_states(
     )
     last = kalman(
         times,
-        list(values),
+        values,
         rate if effects.shape[-1] == 2 else rate[:, :1],
         sigma[:, :1],
         sde._noise,

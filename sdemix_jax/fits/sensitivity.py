@@ -47,8 +47,8 @@ def prior_sensitivity(
     table = pd.DataFrame(rows).T.rename_axis("prior")
     if (modes := table.idxmax(axis=1)).nunique() > 1:
         notes.append(
-            f"The most probable M depends on the prior: it runs from {modes.min()} to {modes.max()}. "
-            "Report that range, or add subjects."
+            f"The most probable M depends on the prior: it runs from {modes.min()} to "
+            f"{modes.max()}. Report that range, or add subjects."
         )
     arguments.warn(notes)
     return table.loc[:, : table.columns[table.max() >= 0.001].max()]

@@ -105,7 +105,8 @@ def read(file: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
             plain = _with_arrays(json.loads(own["contents"].values.tobytes()), own)
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise ValueError(
-            f"{path.name} is cut off, damaged or not a saved fit ({error}). Copy it again, or repeat the fit."
+            f"{path.name} is cut off, damaged or not a saved fit ({error}). Copy it again, or "
+            "repeat the fit."
         ) from None
     if "sdemix_format" not in attributes:
         raise ValueError(
@@ -113,8 +114,8 @@ def read(file: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
         )
     if attributes["sdemix_format"] != FORMAT:
         raise ValueError(
-            f"{path.name} has format version {attributes['sdemix_format']}, newer than the {FORMAT} that "
-            "this sdemix-jax reads. Upgrade sdemix-jax."
+            f"{path.name} has format version {attributes['sdemix_format']}, newer than the "
+            f"{FORMAT} that this sdemix-jax reads. Upgrade sdemix-jax."
         )
     plain |= {"stats": _statistics(plain["stats"]), "draws": Draws(**plain["draws"])}
     return attributes["method"], plain | (

@@ -121,7 +121,8 @@ def standardised_posterior(posterior: PosteriorFit, mle: MLEFit) -> pd.DataFrame
     if any(mle._marks):
         raise ValueError(
             "Ψ needs an interior maximum of the full model, but this one has: "
-            f"{arguments.listing(sorted(set(mle._marks) - {''}))}. Use fewer components or more subjects."
+            f"{arguments.listing(sorted(set(mle._marks) - {''}))}. Use fewer components or more "
+            "subjects."
         )
     estimate, cells = mle.mixture, mle._directions()[1]
     pivot = Draws(estimate.weights[None], estimate.means[None], estimate.covariances[None])

@@ -157,8 +157,9 @@ class TTMCMCFit(PosteriorFit):
     def _headline(self) -> str:
         chains, draws = self._counts.shape
         return (
-            f"TTMCMC fit of {arguments.counted(len(self.stats), 'subject')} ({chains} × {draws:,} draws): most "
-            f"probably {arguments.counted(self.components, 'component')}, P = {self.component_probabilities.max():.3f}"
+            f"TTMCMC fit of {arguments.counted(len(self.stats), 'subject')} ({chains} × {draws:,} "
+            f"draws): most probably {arguments.counted(self.components, 'component')}, P = "
+            f"{self.component_probabilities.max():.3f}"
         )
 
     def _shown(self) -> list[pd.DataFrame]:
@@ -271,13 +272,14 @@ def _finish(
     notes += convergence_notes(judged(errors, diagnostics), remedy)
     if verdict and errors.max() > (wanted := run.tolerance(tolerance)):
         notes.append(
-            f"The run reached its limit of {limit:,} steps a chain while P(M) still had a Monte Carlo "
-            f"error of {errors.max():.2g}, above the {wanted:g} asked for. {remedy}"
+            f"The run reached its limit of {limit:,} steps a chain while P(M) still had a Monte "
+            f"Carlo error of {errors.max():.2g}, above the {wanted:g} asked for. {remedy}"
         )
     record, cap = run.record, prior.max_components
     if cap > 1 and (share := (record.counts == cap).mean()) > 0.01:
         notes.append(
-            f"M reached its cap, max_components={cap}, in {share:.0%} of the draws, so P(M) is cut off there. "
+            f"M reached its cap, max_components={cap}, in {share:.0%} of the draws, so P(M) is cut "
+            "off there. "
             + (
                 "Raise max_components."
                 if cap < MOST_COMPONENTS

@@ -87,7 +87,7 @@ class Run:
         for stage in range(stages):
             power = least ** np.clip(1.5 - 2 * stage / stages, 0, 1)
             self._advance(workers, 1, steps // stages, power)
-            proposed, accepted = sum(chain.tally for chain in self.chains).T
+            proposed, accepted = np.sum([chain.tally for chain in self.chains], 0).T
             surplus = (accepted - aims * proposed) / (proposed + 20)
             for chain in self.chains:
                 chain.sizes, chain.tally[:] = chain.sizes * np.exp(1.5 * surplus * (aims > 0)), 0

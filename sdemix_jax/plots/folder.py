@@ -46,7 +46,7 @@ def _uninterrupted() -> Iterator[None]:
 
 
 def write_folder(folder: Path, fit: Fit, tables: dict[str, pd.DataFrame], report: str) -> None:
-    """Everything is written aside first, so a failure leaves an earlier run's files as they were."""
+    """Everything is written aside first, so a failure leaves an earlier run's files whole."""
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".sdemix-", dir=folder) as name:
         aside = Path(name)

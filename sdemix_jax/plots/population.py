@@ -56,14 +56,14 @@ def density(fit: Fit, effects: str | Sequence[str] | None = None, ax: Axes | Non
     chosen = [fit.stats.names.index(name) for name in names]
     known = evidence.rank() == len(fit.stats.names)
     raw = evidence.estimates()[known][:, chosen]
-    # Wide enough for most raw estimates, but a few wild ones must not flatten the picture.
+    # Most raw estimates are always in view, but a few wild ones must not flatten the picture.
     low, high = fit._range[chosen].T
     if len(raw):
-        span, (first, last) = high - low, np.quantile(raw, [0.01, 0.99], axis=0)
-        low, high = (
-            np.clip(first - span / 20, low - span, low),
-            np.clip(last + span / 20, high, high + span),
-        )
+        first, near, far, last = np.quantile(raw, [0, 0.1, 0.9, 1], axis=0)
+        low, high = np.minimum(low, near), np.maximum(high, far)
+        span = high - low
+        low = np.clip(first - span / 20, low - span / 2, low)
+        high = np.clip(last + span / 20, high, high + span / 2)
     outside = ((raw < low) | (raw > high)).any(1).sum()
     label = "raw estimates" + f" ({outside:,} off the scale)" * bool(outside)
     if len(names) == 1:
@@ -81,6 +81,9 @@ def density(fit: Fit, effects: str | Sequence[str] | None = None, ax: Axes | Non
             label="95% band",
         )
         ax.plot(table.index, table["estimate"], color=style.MAIN, label="population")
+        if len(raw) <= _MOST_NAMED:
+            ax.plot(raw[:, 0], 0 * raw[:, 0], "|", color="black", ms=14)
+        ax.set_xlim(low[0], high[0])
         style.legend(ax)
         return ax
 
@@ -91,7 +94,8 @@ def density(fit: Fit, effects: str | Sequence[str] | None = None, ax: Axes | Non
     )
     for k in np.unique(groups):
         ax.scatter(
-            *raw[groups == k].T,
+            raw[groups == k, 0],
+            raw[groups == k, 1],
             size,
             lw=0,
             alpha=0.7,
@@ -141,7 +145,7 @@ def effects(fit: Fit, effect: str | None = None, ax: Axes | None = None) -> Axes
         label="raw",
     )
     low, high = table["lower"].min(), table["upper"].max()
-    ax.set_xlim(np.clip(ax.get_xlim(), 2 * low - high - 1e-12, 2 * high - low + 1e-12))
+    ax.set_xlim(*np.clip(ax.get_xlim(), 2 * low - high - 1e-12, 2 * high - low + 1e-12))
     if named:
         ax.set_yticks(
             rank, list(map(str, table.index)), parse_math=False, fontsize=min(9, 220 / len(table))

@@ -90,7 +90,8 @@ def answer(fit: Fit, by_bic: bool = False) -> list[str]:
         )
     if m > 1:
         lines.append(
-            f"{(shares.max(1) >= 0.9).sum():,} of {subjects} are placed with at least 90% probability."
+            f"{(shares.max(1) >= 0.9).sum():,} of {subjects} are placed with at least 90% "
+            "probability."
         )
     return lines
 
@@ -131,7 +132,7 @@ def _figures(fit: Fit) -> Iterator[tuple[Callable[..., Any], str]]:
             if fit.stats.sde._name == "ckls"
             else None
         )
-        caption = "A check of the model: the band of new subjects with this one's start should hold most paths."
+        caption = "A check: the band of new subjects with this start should hold most of the path."
         yield (
             partial(series.forecast, fit, data.subjects[longest[0]], times=times, replicate=True),
             caption,
@@ -156,7 +157,10 @@ def _svg(draw: Callable[..., Any], caption: str) -> str:
             metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]),
         )
     picture = text.getvalue().partition("<svg")[2]
-    return f'<figure><svg role="img" aria-label="{escape(caption)}"{picture}<figcaption>{escape(caption)}</figcaption></figure>'
+    return (
+        f'<figure><svg role="img" aria-label="{escape(caption)}"{picture}'
+        f"<figcaption>{escape(caption)}</figcaption></figure>"
+    )
 
 
 def _table(name: str, table: pd.DataFrame) -> str:
@@ -172,17 +176,19 @@ def _table(name: str, table: pd.DataFrame) -> str:
     body = "".join(
         f"<tr>{''.join(f'<td>{shown(cell)}</td>' for cell in row)}</tr>" for row in rows.to_numpy()
     )
-    cut = f'<p class="aside">The first {_MOST_ROWS} of {len(table):,} rows. All are in {name}.csv.</p>'
+    cut = f'<p class="aside">The first {_MOST_ROWS} of {len(table):,} rows in {name}.csv.</p>'
     return (
         f"<details{' open' * (len(table) <= 40)}><summary>{TITLES[name]}</summary>"
-        f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>{cut * (len(table) > _MOST_ROWS)}</details>'
+        f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
+        f"{cut * (len(table) > _MOST_ROWS)}</details>"
     )
 
 
 def page(
     fit: Fit, title: str, sentences: list[str], notes: list[str], tables: dict[str, pd.DataFrame]
 ) -> str:
-    made = f"{fit._headline()}. SDE: {fit.stats.sde!r}, by the {fit.stats.sde._method} method. Seed {fit.seed}."
+    sde = fit.stats.sde
+    made = f"{fit._headline()}. SDE: {sde!r}, by the {sde._method} method. Seed {fit.seed}."
     listed = "".join(f"<li>{escape(note)}</li>" for note in notes)
     return "\n".join(
         [
@@ -193,9 +199,10 @@ def page(
             f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{_STYLE}</style>',
             f'</head><body><h1>{escape(title)}</h1><div class="answer">',
             *(f"<p>{escape(sentence)}</p>" for sentence in sentences),
-            '</div><p class="aside">A group is one normal component of the fitted mixture. A skewed or '
-            "heavy-tailed population also needs several components, which are then not real groups: "
-            "see whether the density below has separate peaks.</p>",
+            '</div><p class="aside">'
+            "A group is one normal component of the fitted mixture. A skewed or "
+            "heavy-tailed population also needs several components, which are then not real "
+            "groups: see whether the density below has separate peaks.</p>",
             "<h2>Warnings</h2>"
             + (f'<ul class="warnings">{listed}</ul>' if notes else "<p>None.</p>"),
             '<h2>Figures</h2><div class="figures">',

@@ -37,7 +37,8 @@ def paths(source: Fit | Paths, ax: Axes | None = None, *, components: int | None
     data = source if isinstance(source, Paths) else source.stats.paths
     if data is None or data._ends_only:
         raise ValueError(
-            "This fit holds no whole paths to draw. Fit statistics(sde, paths) with Paths in memory."
+            "This fit holds no whole paths to draw. Fit statistics(sde, paths) with Paths in "
+            "memory."
         )
     groups = np.zeros(len(data), int)
     if not isinstance(source, Paths):
@@ -48,6 +49,7 @@ def paths(source: Fit | Paths, ax: Axes | None = None, *, components: int | None
         members = np.flatnonzero(groups == k)
         lines = [_points(data, i) for i in members[:: min(stride, -(-len(members) // 5))]]
         look = {"lw": 1.1 if len(data) <= 30 else 0.7, "alpha": 0.9 if len(data) <= 30 else 0.55}
+        look["zorder"] = 2 - len(members) / len(data)  # Small groups lie on top.
         ax.add_collection(LineCollection(lines, rasterized=len(data) > 30, **look, **style.line(k)))
         ax.plot(*np.array([points[-1] for points in lines]).T, ls="", ms=3, **style.marker(k))
         drawn = (

@@ -50,7 +50,7 @@ class _Residuals(NamedTuple):
     def exact(self, option: str = "") -> str:
         if self.sde._name in LINEAR:
             return f"Pass method='exact'{option} to statistics()"
-        return f"If a linear SDE (brownian, geometric, ornstein_uhlenbeck) will do, use it with method='exact'{option}"
+        return f"If a linear SDE ({', '.join(LINEAR)}) will do, use it with method='exact'{option}"
 
 
 def check_model(sde: SDE, paths: Paths, evidence: Evidence, everything: bool) -> list[str]:
@@ -148,16 +148,17 @@ def _flat(r: _Residuals) -> list[str]:
     notes = []
     if constant.any():
         notes.append(
-            f"The path of {r.names(np.flatnonzero(constant))} is constant, which no diffusion gives. "
-            "It pulls σ down and may form a group of its own. Remove it if the recording is at fault."
+            f"The path of {r.names(np.flatnonzero(constant))} is constant, which no diffusion "
+            "gives. It pulls σ down and may form a group of its own. Remove it if the recording "
+            "is at fault."
         )
     tied = ~constant & (ties > 0.25 * r.steps)
     if ties[tied].sum() >= 10 and not r.sde._noise:
         notes.append(
             f"The values of {r.names(np.flatnonzero(tied))} look rounded to a coarse grid (about "
             f"{changes[(changes > 0) & tied[r.owners]].min():.3g}) or carried forward: "
-            f"{ties[tied].sum() / r.steps[tied].sum():.0%} of their steps show no change. That distorts σ. "
-            f"{r.exact(', noise=' + repr('estimate'))}, or use values with more digits."
+            f"{ties[tied].sum() / r.steps[tied].sum():.0%} of their steps show no change. That "
+            f"distorts σ. {r.exact(', noise=' + repr('estimate'))}, or use values with more digits."
         )
     return notes
 
@@ -174,9 +175,10 @@ def _jumps(r: _Residuals, dof: Array) -> list[str]:
     ]
     more = f", and {len(found) - 10:,} smaller" * (len(found) > 10)
     return [
-        f"Found {counted(len(found), 'jump')} that a diffusion would not make: {', '.join(shown)}{more}. "
-        "A jump distorts that subject's effect and σ. Correct errors and adjust prices for "
-        "splits, or cut the path at the jump and treat the parts as two subjects."
+        f"Found {counted(len(found), 'jump')} that a diffusion would not make: "
+        f"{', '.join(shown)}{more}. A jump distorts that subject's effect and σ. Correct errors "
+        "and adjust prices for splits, or cut the path at the jump and treat the parts as two "
+        "subjects."
     ]
 
 
@@ -220,8 +222,8 @@ def _correlated(r: _Residuals) -> list[str]:
         if lag == 1 and sign < 0:
             return [
                 f"The values seem to carry measurement noise: successive residuals {found}. Noise "
-                f"inflates σ and the rate. {r.exact(', noise=' + repr('estimate'))}, or keep fewer, "
-                "wider-spaced points."
+                f"inflates σ and the rate. {r.exact(', noise=' + repr('estimate'))}, or keep "
+                "fewer, wider-spaced points."
             ]
         return [
             f"Residuals {counted(lag, 'step')} apart {found}, where the SDE allows no correlation, "
@@ -240,9 +242,9 @@ def _sigma(r: _Residuals) -> list[str]:
     limit = -special.ndtri(_LEVEL / 2) * np.sqrt(2 / dof.sum())
     if "sigma" not in r.sde._estimated and abs(np.log(max(pooled, 1e-300))) > max(1.3 * limit, 0.2):
         notes.append(
-            f"The residuals are {np.sqrt(pooled):.3g} times as large as the given σ implies, so the "
-            "effects' uncertainty is misjudged. Check σ and the unit of time, or pass sigma=None "
-            "to the SDE to have it estimated."
+            f"The residuals are {np.sqrt(pooled):.3g} times as large as the given σ implies, so "
+            "the effects' uncertainty is misjudged. Check σ and the unit of time, or pass "
+            "sigma=None to the SDE to have it estimated."
         )
     index = np.flatnonzero((dof >= 5) & (squares > 0))
     if np.ndim(sigma) or len(index) < 2:

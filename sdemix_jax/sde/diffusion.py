@@ -50,8 +50,8 @@ def estimate_diffusion(sde: SDE, reduce: Reducer) -> tuple[SDE, Sums, list[str]]
     if (rough := own & (sums.steps < _ROUGH_STEPS)).sum() > 0.1 * len(subjects):
         notes.append(
             f"{counted(rough.sum(), 'subject')} ({listing(_named(subjects, rough))}) got their own "
-            f"{' and '.join(unknown)} from under {_ROUGH_STEPS} steps. Intervals ignore the error in "
-            "that, and are too narrow. Pass per_subject=False if the subjects are alike."
+            f"{' and '.join(unknown)} from under {_ROUGH_STEPS} steps. Intervals ignore the error "
+            "in that, and are too narrow. Pass per_subject=False if the subjects are alike."
         )
     sigma = np.zeros(len(subjects)) + (values["sigma"] or 0.0)
     if not own.all():
@@ -104,23 +104,26 @@ def _shared(
         # As gamma moves, a free sigma follows so that the typical diffusion stays.
         typical = sums.log_variance.sum() + steps * np.log(sigma**2) if given is None else None
         integrated = partial(_integrated, reduce, n, population, given, typical)
-        before, gamma = gamma, np.zeros(n) + _maximise(lambda g, f=integrated: f(g)[0], gamma[:1])
-        _, sigma, sums = integrated(gamma)
+        before, gamma = gamma, np.zeros(n) + _maximise(integrated, gamma[:1])
+        sums = reduce(gamma, True)
+        sigma = _tied_sigma(sums, given, typical)
         if abs(gamma[0] - before[0]) < 1e-3:
             break
     return sigma, gamma
 
 
+def _tied_sigma(sums: Sums, given: Any, typical: Any) -> Array:
+    return given or np.exp((typical - sums.log_variance.sum()) / sums.steps.sum() / 2)
+
+
 def _integrated(
-    reduce: Reducer, n: int, population: Any, sigma: Any, typical: Any, gamma: Array
-) -> tuple[Array, Array, Sums]:
-    """Twice the log-likelihood with φ integrated out, and the sigma and sums that go with it."""
+    reduce: Reducer, n: int, population: Any, given: Any, typical: Any, gamma: Array
+) -> Array:
+    """Twice the log-likelihood of a shared gamma, with φ integrated out."""
     sums = reduce(np.zeros(n) + gamma, True)
-    (left, evidence), volume = sums.residual(), sums.log_variance.sum()
-    if sigma is None:
-        sigma, volume = np.exp((typical - volume) / sums.steps.sum() / 2), typical
+    (left, evidence), sigma = sums.residual(), _tied_sigma(sums, given, typical)
     fitted = 2 * log_density(evidence.scaled(sigma), *population) - left / sigma**2
-    return fitted.sum(keepdims=True) - volume, sigma, sums
+    return (fitted - sums.log_variance - sums.steps * np.log(sigma**2)).sum(keepdims=True)
 
 
 def _named(subjects: tuple[Any, ...], mask: Array) -> list[Any]:

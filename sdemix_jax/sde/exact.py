@@ -58,7 +58,7 @@ class _Fit:
         rough = rough._with(
             _values=sde._values, per_subject=sde.per_subject, _subjects=sde._subjects
         )
-        linear = Paths(paths.times, tuple(self.values), paths.subjects)
+        linear = Paths(paths.times, self.values, paths.subjects)
         rough, sums, self.notes = estimate_diffusion(
             rough, lambda g, _: euler_sums(rough, linear, g)
         )
@@ -108,8 +108,8 @@ class _Fit:
             self.noise * np.exp(shifts[:, 1]),
         )
         firsts = self.firsts if self.random_rate and self.noise else None
-        columns = (a.reshape(len(a), -1) for a in parameters)
-        flat, _ = kalman(self.times, self.values, *columns, firsts=firsts)
+        rate, sigma, noise = (a.reshape(len(a), -1) for a in parameters)
+        flat, _ = kalman(self.times, self.values, rate, sigma, noise, firsts=firsts)
         filtered = Filtered(*(a.reshape(parameters[0].shape) for a in flat))
         (mean, covariance), (u, v, level) = self.population, filtered[:3]
         prior, spread = mean[0], covariance[0, 0]

@@ -27,9 +27,9 @@ class Filtered(NamedTuple):
     variance: Array
 
 
-def linear_values(sde: SDE, paths: Paths) -> list[Array]:
+def linear_values(sde: SDE, paths: Paths) -> tuple[Array, ...]:
     """The values on the scale where the SDE is linear."""
-    return [np.log(x) for x in paths.values] if sde._name == "geometric" else list(paths.values)
+    return tuple(map(np.log, paths.values)) if sde._name == "geometric" else paths.values
 
 
 def linear_drift(sde: SDE, effects: Array, sigma: Array) -> tuple[Array, Array]:
@@ -48,7 +48,7 @@ def _integral(rate: Array, dt: Array) -> Array:
 
 def kalman(
     times: tuple[Array, ...],
-    values: list[Array],
+    values: tuple[Array, ...],
     rate: Array,
     sigma: Array,
     noise: Array,

@@ -37,7 +37,8 @@ class Partitioned:
             frame["time"] = (frame["time"] - origin).dt.total_seconds() / 86400
         if not all(frame[name].dtype.kind in "iuf" for name in ("time", "value")):
             raise ValueError(
-                "A Dask DataFrame needs numeric values, and numeric or datetime times. Convert them."
+                "A Dask DataFrame needs numeric values, and numeric or datetime times. Convert "
+                "them."
             )
         for _ in range(2):
             self.parts = [

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,7 +99,7 @@ def _own_bic(sde: SDE, paths: Paths) -> Array:
     return bic
 
 
-def _score(sde: SDE, paths: Paths) -> tuple[dict[str, object], Array]:
+def _score(sde: SDE, paths: Paths) -> tuple[dict[str, Any], Array]:
     reduce = partial(euler_sums, sde, paths)
     sde = estimate_diffusion(sde._for(paths.subjects), reduce)[0]
     sigma, gamma = sde._arrays(len(paths))

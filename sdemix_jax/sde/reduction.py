@@ -61,8 +61,10 @@ def statistics(
     notes += found
     if len(single := (lengths == 1).nonzero()[0]):
         notes.append(
-            f"A single point says nothing about the effects. {arguments.counted(len(single), 'such subject')} "
-            f"({arguments.listing([paths.subjects[i] for i in single])}) will get the population's estimates."
+            "A single point says nothing about the effects. "
+            f"{arguments.counted(len(single), 'such subject')} "
+            f"({arguments.listing([paths.subjects[i] for i in single])}) will get the population's "
+            "estimates."
         )
     stats = Statistics(u, v, subjects=paths.subjects, names=sde.names)
     if checks is not False:

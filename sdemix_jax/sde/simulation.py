@@ -201,9 +201,9 @@ def simulate(
         if (bad := ~(np.abs(drawn) < HUGE)).any():
             step, column = np.argwhere(bad)[0]
             raise ValueError(
-                f"The path of subject {index[column]} (effects {effects[index[column]]}) exploded or left "
-                f"the SDE's domain by time {grid[step, column]:g}. Use smaller effects or shorter "
-                "times, or make the SDE with positive=True if it must stay above 0."
+                f"The path of subject {index[column]} (effects {effects[index[column]]}) exploded "
+                f"or left the SDE's domain by time {grid[step, column]:g}. Use smaller effects or "
+                "shorter times, or make the SDE with positive=True if it must stay above 0."
             )
         for i, path in zip(index, add_noise(rng, sde, drawn, noise).T, strict=True):
             values[i] = path[: len(rows[i])].copy()

@@ -182,6 +182,11 @@ def test_faults_are_located(text, message):
         read(text)
 
 
+def test_a_stray_byte_in_utf_8_is_located():
+    with pytest.raises(ValueError, match="line 3"):
+        sm.read_paths(io.BytesIO("id,t,x\nZoë,0,1\nZoë".encode() + b"\xff,1,2\n"))
+
+
 def test_time_zones_and_date_objects_are_elapsed_time():
     zoned = read("id,t,x\na,2024-03-30T12:00+01:00,1\na,2024-03-31T13:00+02:00,2\n")
     dated = sm.read_paths(

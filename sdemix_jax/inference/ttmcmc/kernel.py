@@ -130,7 +130,7 @@ def _evaluate(walker: _Walker, proposal: Proposal, target: Target, offsets: Arra
 
     def refresh(k: Array, densities: Array) -> Array:
         residuals, variances = innovations(_evidence(target), *Component.of(at(rows, k)).moments())
-        exponent, height = -offsets, 1.0
+        exponent, height = -offsets, jnp.ones(())
         for residual, variance in zip(residuals, variances, strict=True):
             inverse = lax.rsqrt(variance)
             exponent, height = exponent - 0.5 * (residual * inverse) ** 2, height * inverse

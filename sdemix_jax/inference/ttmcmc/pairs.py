@@ -51,7 +51,6 @@ def divide(parent: Component, contrast: Array) -> tuple[Component, Component, Ar
     standard deviations (times √(f(1−f))), the map Q = A₁A₂⁻¹, and the logit of the first
     one's share f. Every real vector is a valid contrast, and every pair has exactly one.
     """
-    d = len(parent.w)
     separation, log_q, q, logit = Component.of(contrast)
     log_shares = _shares(logit)
     share = jnp.exp(log_shares[0])
