@@ -23,6 +23,7 @@ test-install: $(VENV)/.dev
 	$(BIN)/python -m pytest -q tests/manual/check_install.py
 
 bench: $(VENV)/.package
+	$(BIN)/python -m benchmarks.waiting
 	$(BIN)/python -m benchmarks.speed
 
 studies: $(VENV)/.package

@@ -4,11 +4,13 @@ import json
 import multiprocessing
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -18,6 +20,7 @@ from sdemix_jax.sde.euler import cores
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 RESULTS = ROOT / "build" / "results"
+GENERATION = ".".join(jax.__version__.split(".")[:2])
 
 
 def start(needs_shared: bool = False) -> None:
@@ -27,6 +30,16 @@ def start(needs_shared: bool = False) -> None:
     if needs_shared and not SHARED.is_dir():
         print("Skipped: this needs the reference data in ../shared, which is absent.")
         sys.exit(0)
+
+
+def timed(call: Callable, repeats: int = 1) -> tuple:
+    """The best time in seconds, and the result."""
+    times = []
+    for _ in range(repeats):
+        begun = time.perf_counter()
+        result = call()
+        times.append(time.perf_counter() - begun)
+    return min(times), result
 
 
 def reference_study(number: int) -> tuple[sm.Statistics, sm.Prior, dict]:

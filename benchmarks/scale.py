@@ -4,27 +4,18 @@ import json
 import resource
 import subprocess
 import sys
-import time
 
 import numpy as np
 
 import sdemix_jax as sm
 from benchmarks import harness
+from benchmarks.harness import timed
 
-FITS = [(100_000, 1, 3), (2000, 2, 8), (500, 5, 3)]
+FITS = [(100_000, 1, 3, 1), (2000, 2, 8, 2), (500, 5, 3, 2)]  # n, d, M and how many data sets.
 
 
 def peak_gb():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
-def timed(call, repeats=1):
-    times = []
-    for _ in range(repeats):
-        begun = time.perf_counter()
-        result = call()
-        times.append(time.perf_counter() - begun)
-    return min(times), result
 
 
 def fit(n, d, m, seed):
@@ -132,5 +123,5 @@ if __name__ == "__main__":
         )
         harness.write_table("step_cost", [alone("step", n) for n in (1000, 10_000, 100_000)])
         harness.write_table(
-            "scale", [alone("fit", *case, seed) for case in FITS for seed in (0, 1)]
+            "scale", [alone("fit", *case, seed) for *case, seeds in FITS for seed in range(seeds)]
         )

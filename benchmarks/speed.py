@@ -7,13 +7,10 @@ which discards its first half. Compilation is timed apart.
 
 import os
 import subprocess
-import sys
-import time
 
-CORES = os.sched_getaffinity(0)
-os.sched_setaffinity(0, {min(CORES)})  # Before JAX starts its threads. Children inherit it.
+# Before JAX starts its threads. The baseline inherits it.
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
-import jax  # noqa: E402
 import numpy as np  # noqa: E402
 
 import sdemix_jax as sm  # noqa: E402
@@ -22,21 +19,11 @@ from sdemix_jax.fits.arviz_bridge import ess  # noqa: E402
 
 RUNS = 16
 BINARY = harness.RESULTS / "sampler"
-COLD = """
-import sdemix_jax as sm
-from benchmarks.harness import reference_study
-print(sm.fit_ttmcmc(reference_study(2)[0]).component_errors.max())
-"""
-
-
-def seconds(call):
-    begun = time.perf_counter()
-    return call(), time.perf_counter() - begun
 
 
 def ours(number, seed):
     stats, prior, _ = harness.reference_study(number)
-    fit, spent = seconds(lambda: sm.fit_ttmcmc(stats, prior, seed, progress=False))
+    spent, fit = harness.timed(lambda: sm.fit_ttmcmc(stats, prior, seed, progress=False))
     return fit.to_arviz().posterior["components"].values, spent
 
 
@@ -46,7 +33,7 @@ def baseline(mode, number, seed):
         harness.SHARED / f"reference/study-{number}.txt",
     )
     command = [BINARY, mode, file, prior.mean_scale, prior.weight_variance, 30, 1_000_000, 20, seed]
-    done, spent = seconds(
+    spent, done = harness.timed(
         lambda: subprocess.run(list(map(str, command)), capture_output=True, check=True)
     )
     return np.array(done.stdout.split(), int)[None], spent
@@ -71,10 +58,7 @@ def rates(runs, mode):
 
 def main():
     harness.start(needs_shared=True)
-    source, generation = (
-        harness.SHARED / "baseline/sampler.c",
-        ".".join(jax.__version__.split(".")[:2]),
-    )
+    source = harness.SHARED / "baseline/sampler.c"
     subprocess.run(
         ["gcc", "-O3", "-march=native", "-ffast-math", source, "-o", BINARY, "-lm"], check=True
     )
@@ -105,21 +89,11 @@ def main():
                 ),
             }
         )
-    stats = harness.reference_study(3)[0]
-    first, warm = (seconds(lambda: sm.fit_mle(stats, 2))[1] for _ in range(2))
-    os.sched_setaffinity(0, CORES)
-    done, cold = seconds(
-        lambda: subprocess.run([sys.executable, "-c", COLD], capture_output=True, check=True)
-    )
     footer = (
-        f"JAX {jax.__version__}: geometric mean of the ratios "
-        f"**{np.exp(np.log(ratios).mean()):.1f}**, lowest {min(ratios):.1f}. Compiling took "
-        f"{np.mean(compilation):.1f} s for each shape. A default fit of study 2 from a cold "
-        f"process on {len(CORES)} cores took {cold:.1f} s, to a Monte Carlo error of "
-        f"{float(done.stdout):.4f}. `fit_mle` with two components on study 3 took {warm:.2f} s "
-        f"({first:.1f} s the first time)."
+        f"Geometric mean of the ratios: **{np.exp(np.log(ratios).mean()):.1f}**. Compiling took "
+        f"{np.mean(compilation):.1f} s for each shape."
     )
-    harness.write_table(f"speed_jax_{generation}", rows, footer)
+    harness.write_table(f"speed_jax_{harness.GENERATION}", rows, footer)
 
 
 if __name__ == "__main__":
