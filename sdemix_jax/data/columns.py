@@ -9,6 +9,7 @@ import pandas as pd
 from .arguments import listing
 from .cells import Column
 
+ROW_INDEX = ("", "Unnamed: 0")  # What the row numbers written by pandas and R are called.
 _WHO = "subject patient individual participant animal neuron cell particle track stock company"
 _KNOWN = {
     "subject": {
@@ -99,8 +100,7 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
         if len(dated) != 1:
             raise undecided("time")
         time = dated[0]
-    # An unnamed first column is the row index that pandas and R write.
-    others = [j for j, name in enumerate(names) if j != time and name not in ("", "Unnamed: 0")]
+    others = [j for j, name in enumerate(names) if j != time and name not in ROW_INDEX]
     if not others:
         raise undecided("value")
     if request.layout == "wide":

@@ -5,38 +5,20 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from . import arguments
-from .arguments import counted, listing
+from .arguments import listing
 from .cells import Column, find_decimal
-from .columns import Request, find_layout
+from .columns import ROW_INDEX, Request, find_layout
 from .files import Table, read_table
-from .paths import Calendar, Paths, describe_time
+from .paths import Calendar, Paths
+from .points import Points, assemble
 
 _ENDING = re.compile(r"(\.(csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet|pq))(\.(gz|bz2|xz))?$", re.I)
-
-
-class _Points(NamedTuple):
-    """Every table's cells in long form, not yet parsed."""
-
-    cells: pd.DataFrame  # subject, time, value, row, table
-    sources: list[str]
-    wide: bool
-
-    def place(self, *points: int) -> str:
-        rows = self.cells.iloc[list(points)]
-        if rows["table"].nunique() > 1:
-            return " and ".join(self.place(point) for point in points)
-        numbers = " and ".join(map(str, rows["row"]))
-        return f"row{'s' * (len(points) > 1)} {numbers} of {self.sources[rows['table'].iloc[0]]}"
-
-    def column(self, name: str) -> Column:
-        subjects = self.cells["subject"]
-        return Column(self.cells[name], lambda i: f"subject '{subjects.iloc[i]}', {self.place(i)}")
 
 
 def read_paths(
@@ -99,7 +81,7 @@ def read_paths(
     else:
         moments = _compact_dates(time_cells.numbers(decimal), date_format)
     times, calendar = _on_clock(moments, clock)
-    paths = _assemble(points, times, value_cells.numbers(decimal), calendar, duplicates, notes)
+    paths = assemble(points, times, value_cells.numbers(decimal), calendar, duplicates, notes)
     arguments.warn(paths.warnings)
     return paths
 
@@ -159,7 +141,21 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(drop=all(name in frame.columns for name in frame.index.names))
 
 
-def _gather(tables: list[Table], names: list[Any], request: Request, notes: list[str]) -> _Points:
+def _passed_over(frame: pd.DataFrame, used: list[Any], source: str) -> list[str]:
+    """A note if other numeric columns could have been the value."""
+    rivals = [
+        name
+        for j, name in enumerate(frame.columns[:30])
+        if j not in used and name not in ROW_INDEX and Column(frame.iloc[:50, j], str).is_numeric()
+    ]
+    note = (
+        f"Took the values from column {frame.columns[used[-1]]!r} of {source}, and not from "
+        f"{listing(rivals, 12)}. Choose with value=, or give layout='wide'."
+    )
+    return [note] if rivals else []
+
+
+def _gather(tables: list[Table], names: list[Any], request: Request, notes: list[str]) -> Points:
     parts, wide, owners = [], False, set()
     for k, table in enumerate(tables):
         if not len(table.frame):
@@ -178,19 +174,8 @@ def _gather(tables: list[Table], names: list[Any], request: Request, notes: list
                 raise ValueError(f"Two files name subject {who[0]!r}. Rename one, or give a dict.")
             owners.update(who)
             subjects = np.repeat(np.array(who, object), len(frame))
-        if len(values) == 1 and request.value is None and frame.shape[1] > 3 - (subject is None):
-            skipped = [j for j in range(frame.shape[1]) if j not in (subject, time, *values)]
-            rivals = [
-                frame.columns[j]
-                for j in skipped[:30]
-                if frame.columns[j] not in ("", "Unnamed: 0")
-                and Column(frame.iloc[:50, j], str).is_numeric()
-            ]
-            if rivals and k == 0:
-                notes.append(
-                    f"Took the values from column {headers[0]!r} of {table.name}, and not from "
-                    f"{listing(rivals, 12)}. Choose with value=, or give layout='wide'."
-                )
+        if k == 0 and len(values) == 1 and request.value is None:
+            notes += _passed_over(frame, [subject, time, *values], table.name)
         rows = np.tile(np.arange(len(frame)), len(values))
         block = frame.iloc[:, values]
         cells = {
@@ -201,7 +186,7 @@ def _gather(tables: list[Table], names: list[Any], request: Request, notes: list
             else block.to_numpy().ravel("F"),
         }
         parts.append(pd.DataFrame(cells | {"row": table.rows[rows], "table": k}))
-    return _Points(pd.concat(parts, ignore_index=True), [table.name for table in tables], wide)
+    return Points(pd.concat(parts, ignore_index=True), [table.name for table in tables], wide)
 
 
 def _compact_dates(numbers: np.ndarray, date_format: str | None) -> pd.Index:
@@ -230,91 +215,3 @@ def _on_clock(moments: Any, clock: str) -> tuple[np.ndarray, Calendar | None]:
     return days.to_numpy(float), Calendar(
         pd.DatetimeIndex([moments.min()]), False
     ) if dated else None
-
-
-def natural_order(name: Any) -> list[Any]:
-    """A sort key that puts 'P2' before 'P10'."""
-    if isinstance(name, int):
-        return [["", name]]
-    parts = re.split(r"(\d{1,18})", name)
-    return [[int(part) if i % 2 else part for i, part in enumerate(parts)], name]
-
-
-def _subjects(points: _Points) -> tuple[np.ndarray, list[Any]]:
-    """Each point's subject (−1 if blank). Long tables are sorted, so row order has no effect."""
-    codes, distinct = pd.factorize(points.cells["subject"].to_numpy(object))
-    if all(
-        isinstance(name, int | float | np.integer | np.floating) and name % 1 == 0
-        for name in distinct
-    ):
-        given: list[Any] = [int(name) for name in distinct]
-    else:
-        given = [str(name).strip() for name in distinct]
-    names = [name for name in dict.fromkeys(given) if name != ""]
-    names = names if points.wide else sorted(names, key=natural_order)
-    position = {name: i for i, name in enumerate(names)}
-    return np.array([position.get(name, -1) for name in given] + [-1])[codes], names
-
-
-def _assemble(
-    points: _Points,
-    times: np.ndarray,
-    values: np.ndarray,
-    calendar: Calendar | None,
-    duplicates: str,
-    notes: list[str],
-) -> Paths:
-    owners, names = _subjects(points)
-    missing = np.isnan(values)
-    faults = {
-        "has a value but no subject. Fill in the subject on every row": (owners < 0) & ~missing,
-        "has a value but no time. Fill in the time, or remove the row": np.isnan(times) & ~missing,
-        "is not finite. Correct it, or leave the cell empty": np.isinf(times) | np.isinf(values),
-    }
-    for fault, bad in faults.items():
-        if bad.any():
-            i = int(bad.argmax())
-            who = f" of subject {names[owners[i]]!r}" if owners[i] >= 0 else ""
-            raise ValueError(f"The point{who} in {points.place(i)} {fault}.")
-    if missing.all():
-        raise ValueError(f"Every value in {listing(points.sources)} is missing. Check value=.")
-    if (gaps := missing & (owners >= 0) & ~(np.isnan(times) & points.wide)).any():
-        notes.append(
-            f"Skipped {counted(gaps.sum(), 'missing value')} of "
-            f"{listing([names[k] for k in np.unique(owners[gaps])])}, the first in "
-            f"{points.place(int(gaps.argmax()))}. A gap counts as one longer step."
-        )
-    if empty := [names[k] for k in np.setdiff1d(np.arange(len(names)), owners[~missing])]:
-        notes.append(f"Left out {counted(len(empty), 'subject')} with no values: {listing(empty)}.")
-    folded = pd.Series(names, dtype=object).astype(str).str.casefold()
-    if alike := [names[k] for k in np.flatnonzero(folded.duplicated(keep=False))]:
-        notes.append(
-            f"The subjects {listing(alike)} differ only in letter case, and were kept apart. "
-            "Spell them alike if they are the same."
-        )
-
-    order = np.flatnonzero(~missing)
-    order = order[np.lexsort((times[order], owners[order]))]
-    owners, times, values = owners[order], times[order], values[order]
-    fresh = np.r_[True, (owners[1:] != owners[:-1]) | (times[1:] != times[:-1])]
-    if not fresh.all():
-        i = int(fresh.argmin())
-        first = (
-            f"Subject {names[owners[i]]!r} has two values at {describe_time(times[i], calendar)}"
-        )
-        first += f" ({points.place(order[i - 1], order[i])})."
-        if duplicates == "error":
-            raise ValueError(f"{first} Remove one, or pass duplicates='mean', 'first' or 'last'.")
-        notes.append(
-            f"{first} Merged {counted((~fresh).sum(), 'such repeat')}, keeping the {duplicates}."
-        )
-        values = pd.Series(values).groupby(np.cumsum(fresh)).agg(duplicates).to_numpy()
-        owners, times = owners[fresh], times[fresh]
-    kept, starts = np.unique(owners, return_index=True)
-    return Paths(
-        tuple(np.split(times, starts[1:])),
-        tuple(np.split(values, starts[1:])),
-        tuple(names[k] for k in kept),
-        tuple(notes),
-        _calendar=calendar,
-    )

@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtri
+from scipy.special import ndtri
 
 from ..data import arguments
 from ..inference.em import Structure
@@ -18,21 +16,14 @@ from ..inference.information import (
     parameter_index,
     to_table,
 )
-from ..inference.mle import Summit, climb
-from ..inference.starts import Starts
-from ..mixture import linalg
-from ..mixture.frame import Frame, data_frame, is_identified
-from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Mixture
 from ..mixture.prior import MOST_COMPONENTS
-from ..mixture.statistics import UNIDENTIFIED, Evidence, Statistics, require_statistics
-from .boundary import Boundary, examine
-from .draws import Draws
+from ..mixture.statistics import Statistics, require_statistics
+from .approximation import approximate_draws, error_root, moved
+from .boundary import examine
 from .fit import Fit, tail_probabilities, with_gaps
-
-_DRAWS = 1000
-_TOGETHER = 4  # Starts in one compiled call.
+from .search import Search
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,13 +98,13 @@ class MLEFit(Fit):
     def _summary(self, m: int, level: float, sandwich: bool = False) -> pd.DataFrame:
         marks, d = np.array(self._marks, object), len(self._fixed)
         meat = self._score_products if sandwich else None
-        root = _error_root(self._observed, *self._directions(), marks != "", meat)
+        root = error_root(self._observed, *self._directions(), marks != "", meat)
         errors = np.sqrt((root**2).sum(1)).reshape(self._table.shape)
         reach = ndtri(tail_probabilities(level)[2]) * errors
         columns = {
             "std_error": errors,
-            "lower": _moved(self._table, -reach, d),
-            "upper": _moved(self._table, reach, d),
+            "lower": moved(self._table, -reach, d),
+            "upper": moved(self._table, reach, d),
         }
         missing = marks != ""
         marks[~missing & self._blurred(m).repeat(errors.shape[1])] = "overlaps"
@@ -137,69 +128,6 @@ class MLEFit(Fit):
             f"{arguments.counted(self.components, 'component')}: log-likelihood "
             f"{self.log_likelihood:.2f}, reached from {self.starts_at_best} of {self.starts} starts"
         )
-
-
-class Search(NamedTuple):
-    """How to look for a maximum."""
-
-    fixed: Array
-    diagonal: bool
-    method: str
-    starts: int | None
-
-    @classmethod
-    def of(
-        cls, stats: Statistics, covariance: str, fixed: Any, method: str, starts: int | None
-    ) -> "Search":
-        mask = np.zeros(len(stats.names), bool)
-        for effect in [fixed] if isinstance(fixed, str | int) else () if fixed is None else fixed:
-            if isinstance(effect, bool | np.bool_) or (
-                effect not in stats.names and effect not in range(len(mask))
-            ):
-                raise ValueError(
-                    f"`fixed` holds {effect!r}. Give names among "
-                    f"{arguments.listing(stats.names, 20)}, or positions from 0."
-                )
-            mask[stats.names.index(effect) if isinstance(effect, str) else effect] = True
-        if not is_identified(stats._evidence):
-            raise ValueError(UNIDENTIFIED)
-        return cls(
-            mask,
-            arguments.choice("covariance", covariance, ["full", "diagonal"]) == "diagonal",
-            arguments.choice("method", method, ["lbfgs", "em"]),
-            None if starts is None else arguments.whole("starts", starts),
-        )
-
-    def maximise(
-        self, rng: np.random.Generator, evidence: Evidence, m: int
-    ) -> tuple[Summit, Array]:
-        """The best summit, and the level that each start reached."""
-        frame, structure = data_frame(evidence), Structure.of(self.fixed, self.diagonal)
-        if not structure.free.all():  # Mixing the effects would move the zeros.
-            frame = Frame(frame.centre, np.diag(np.linalg.norm(frame.axes, axis=1)))
-        local = frame.evidence(evidence)
-        count = self.starts or (
-            4 if m == 1 else int(np.clip(40_000 // len(local.y), 8, 32 if m == 2 else 160))
-        )
-        starts = Starts(rng, local).varied(rng, m, _TOGETHER * -(-count // _TOGETHER))
-        with jax.enable_x64(True):
-            groups = [
-                climb(self.method, tuple(a[i : i + _TOGETHER] for a in starts), local, structure)
-                for i in range(0, count, _TOGETHER)
-            ]
-            summits = jax.tree.map(lambda *a: np.concatenate(a)[:count], *jax.device_get(groups))
-        levels = np.nan_to_num(summits.level, nan=-np.inf, neginf=-np.inf)
-        if not np.isfinite(levels.max()):
-            raise ValueError(
-                "No start reached a finite likelihood. Look for subjects with extreme U or V."
-            )
-        best = jax.tree.map(lambda a: a[levels.argmax()], summits)
-        weights, (means, covariances) = best.parts[0], frame.outward(*best.parts[1:])
-        order = np.argsort(means[:, self.fixed.argmin()], kind="stable")
-        converged = summits.converged[levels > levels.max() - 1e-3].any()
-        return Summit(
-            (weights[order], means[order], covariances[order]), best.level, converged
-        ), levels
 
 
 def fit_mle(
@@ -254,7 +182,7 @@ def quiet_fit(stats: Statistics, components: int, search: Search, seed: int) -> 
             "there, and any others assume the boundary. Simplify the model (fewer components, "
             "covariance='diagonal', fixed=), or use fit_ttmcmc."
         )
-    root = _error_root(observed, directions, cells, marks != "", None)
+    root = error_root(observed, directions, cells, marks != "", None)
     if root.shape[1] < (marks[cells] == "").sum():
         marks[marks == ""] = "singular information"
         notes.append(
@@ -287,7 +215,7 @@ def quiet_fit(stats: Statistics, components: int, search: Search, seed: int) -> 
         stats,
         seed,
         [*stats.warnings, *notes],
-        _approximate_draws(rng, edge, root, d),
+        approximate_draws(rng, edge, root, d),
         float(best.level + 0.5 * (evidence.y**2).sum()),
         len(levels),
         reached,
@@ -299,55 +227,3 @@ def quiet_fit(stats: Statistics, components: int, search: Search, seed: int) -> 
         observed,
         products,
     )
-
-
-def _error_root(
-    observed: Array, directions: Array, cells: Array, held: Array, meat: Array | None
-) -> Array:
-    """F such that FFᵀ is the covariance of the flattened table, with `held` cells taken as known.
-
-    It has a column for each direction that the information determines.
-    """
-    free = np.flatnonzero(~held[cells])
-    block = observed[np.ix_(free, free)]
-    size = np.sqrt(np.where(np.diag(block) > 0, np.diag(block), np.inf))
-    values, vectors = np.linalg.eigh(block / np.outer(size, size))
-    root = (vectors / size[:, None])[:, values > 1e-9] / np.sqrt(values[values > 1e-9])
-    if meat is not None and root.size:
-        root = root @ linalg.cholesky(root.T @ meat[np.ix_(free, free)] @ root)
-    return directions[:, free] @ root
-
-
-def _moved(table: Array, shifts: Array, d: int) -> Array:
-    """The table after shifts that are taken on scales where every value is in range."""
-    moved = table + shifts
-    with np.errstate(all="ignore"):
-        w, s, r = table[:, 0], table[:, 1 + d : 1 + 2 * d], table[:, 1 + 2 * d :]
-        moved[..., 0] = expit(logit(w) + shifts[..., 0] / (w * (1 - w)))
-        moved[..., 1 + d : 1 + 2 * d] = s * np.exp(
-            np.minimum(shifts[..., 1 + d : 1 + 2 * d] / s, 50)
-        )
-        moved[..., 1 + 2 * d :] = np.tanh(np.arctanh(r) + shifts[..., 1 + 2 * d :] / (1 - r**2))
-    return np.where((shifts == 0) | np.isnan(moved), table, moved)
-
-
-def _approximate_draws(rng: np.random.Generator, edge: Boundary, root: Array, d: int) -> Draws:
-    """From the normal approximation, in mirrored pairs so that they centre on the estimate."""
-    half = rng.standard_normal((_DRAWS // 2, root.shape[1])) @ root.T
-    shifts = np.r_[half, -half].reshape(_DRAWS, *edge.table.shape)
-    tables, sds = _moved(edge.table, shifts, d), slice(1 + d, 1 + 2 * d)
-    tables[..., 0] = normalise(np.log(tables[..., 0] + 1e-300))[1]
-    # Folded, not log-normal: a barely determined sd would otherwise get absurd draws. And a
-    # zero sd is only the likeliest value, so it gets the spread that the data would allow.
-    doubt = (edge.marks[:, sds] == "boundary: zero variance") * edge.sd_scales
-    tables[..., sds] = np.abs(
-        edge.table[:, sds] + shifts[..., sds] + doubt * rng.standard_normal((_DRAWS, *doubt.shape))
-    )
-    weights, means, covariances = from_table(tables, d)
-    if d > 2:  # Correlations drawn one by one need not form a valid matrix.
-        spreads = linalg.outer(tables[..., sds], tables[..., sds])
-        values, vectors = np.linalg.eigh(covariances / np.where(spreads > 0, spreads, 1.0))
-        covariances = (
-            (vectors * np.maximum(values, 0)[..., None, :]) @ linalg.transpose(vectors) * spreads
-        )
-    return Draws(weights, means, covariances)

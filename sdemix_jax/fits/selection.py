@@ -14,7 +14,8 @@ from ..mixture.mixture import draw_population
 from ..mixture.prior import MOST_COMPONENTS
 from ..mixture.statistics import Evidence, Statistics, require_statistics
 from .fit import with_gaps
-from .mle import MLEFit, Search, quiet_fit
+from .mle import MLEFit, quiet_fit
+from .search import Search
 
 
 @dataclass(frozen=True, repr=False)

@@ -81,8 +81,12 @@ def write(
     own = xarray.Dataset(
         {name: ([f"{name}_{j}" for j in range(a.ndim)], a) for name, a in arrays.items()}
     )
-    for variable in own.values():
-        variable.encoding = {"fletcher32": True, "zlib": variable.size < 10**7, "complevel": 1}
+    for name, variable in own.items():
+        # Draws are mostly padding and shrink well; paths do not, and can be huge.
+        packed = not str(name).startswith("stats_")
+        variable.encoding = {"fletcher32": True} | (
+            {"zlib": True, "complevel": 1} if packed else {}
+        )
     tree = xarray.DataTree.from_dict(
         {"/": xarray.Dataset(attrs=attributes), **groups, "sdemix": own}
     )

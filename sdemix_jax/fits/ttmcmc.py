@@ -199,41 +199,39 @@ def fit_ttmcmc(
             logits. The paper's is 0.5. Means are in the effects' units if a prior is given.
         progress: whether to show a bar; by default in terminals and notebooks.
     """
-    stats, paper = (
-        require_statistics(stats),
-        arguments.choice("moves", moves or "default", ["default", "paper"]) == "paper",
-    )
+    stats, moves = require_statistics(stats), "default" if moves is None else moves
+    paper = arguments.choice("moves", moves, ["default", "paper"]) == "paper"
     seed, chains = arguments.whole("seed", seed, 0), arguments.whole("chains", chains)
-    resolved = resolve_prior(prior, stats)
     if scales is not None and not paper:
         raise ValueError(
             "`scales` belongs to the paper's moves. Pass moves='paper', or leave it out."
         )
-    sizes = arguments.finite("scales", 0.5 if scales is None else scales)
-    if sizes.shape not in ((), (3,)) or (sizes <= 0).any():
-        raise ValueError(f"`scales` must be one positive number or three, but is {scales!r}.")
-    d, (mean_step, precision_step, logit_step) = stats.u.shape[1], np.zeros(3) + sizes
-    # The sampler works where the prior's scale is I; the default prior has no units to undo.
+    resolved = resolve_prior(prior, stats)
+    # The default prior has no units, so under it the paper's steps have none either.
     units = np.diag(data_frame(stats._evidence).axes) if paper and prior is None else 1.0
-    steps = [
-        *(mean_step * units / np.diag(resolved._frame().axes)),
-        *[precision_step] * (width(d) - d - 1),
-        logit_step,
-    ]
+    settings: dict[str, Any] = {"moves": moves, "scales": _paper_steps(scales, units, resolved)}
 
-    usual = 150 if paper else min(BLOCK_STEPS, 32 * width(d) // 3)
-    thin = usual if thin is None else arguments.whole("thin", thin, most=BLOCK_STEPS)
-    warmup = (
-        usual * (1000 if paper else 150 if len(stats) <= 300 else 500)
-        if warmup is None
-        else arguments.whole("warmup", warmup, 0)
-    )
-    settings = {"moves": "paper" if paper else "default", "scales": [float(step) for step in steps]}
-    run = Run(stats, resolved, "paper" if paper else "default", steps, thin)
+    usual = 150 if paper else min(BLOCK_STEPS, 32 * width(len(stats.names)) // 3)
+    thin = arguments.whole("thin", usual if thin is None else thin, most=BLOCK_STEPS)
+    if warmup is None:
+        warmup = usual * (1000 if paper else 150 if len(stats) <= 300 else 500)
+    warmup = arguments.whole("warmup", warmup, 0)
+    run = Run(stats, resolved, thin=thin, **settings)
     run.start(seed, chains)
     return _finish(
         run, stats, resolved, seed, settings, warmup, draws, tolerance, max_steps, progress
     )
+
+
+def _paper_steps(scales: Any, units: Array, prior: Prior) -> list[float]:
+    """One step for each coordinate of a row, in the frame where the prior's scale is I."""
+    sizes = arguments.finite("scales", 0.5 if scales is None else scales)
+    if sizes.shape not in ((), (3,)) or (sizes <= 0).any():
+        raise ValueError(f"`scales` must be one positive number or three, but is {scales!r}.")
+    d = len(prior.mean)
+    steps = (np.zeros(3) + sizes).repeat([d, width(d) - d - 1, 1])
+    steps[:d] *= units / np.diag(prior._frame().axes)
+    return steps.tolist()
 
 
 def _finish(

@@ -8,7 +8,7 @@ import pandas as pd
 from ..data.arguments import counted
 from ..data.columns import Request, find_layout
 from ..data.paths import Calendar, Paths
-from ..data.reading import natural_order
+from ..data.points import natural_order
 from ..mixture.linalg import Array
 from .euler import Sums, euler_sums
 from .model import SDE
