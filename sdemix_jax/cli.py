@@ -87,7 +87,7 @@ def _check_flags(args: Namespace) -> None:
     }
     _refuse(
         used - allowed[args.method],
-        f"cannot be used with --method {args.method}. Leave it out, or change the method",
+        f"cannot be used with --method {args.method}. Leave it out, or see --help for its method",
     )
     if args.sde is None:
         _refuse(_given(args, _SDE_FLAGS), "needs --sde, to say which SDE it belongs to")
@@ -135,11 +135,25 @@ def _choose_sde(args: Namespace, paths: Paths, tables: Tables) -> tuple[SDE, lis
         if len(table) > 1
         else "."
     )
-    return ranking.best, [
-        chosen
-        + f" These data rule out {listing(list(ranking.skipped), quote=False)}."
-        * bool(ranking.skipped)
-    ]
+    if args.exact or args.noise:
+        chosen += " Only linear SDEs were tried, by a likelihood that ignores coarseness and noise."
+    if ranking.skipped:
+        chosen += f" Ruled out {listing(list(ranking.skipped), quote=False)}: "
+        chosen += next(iter(ranking.skipped.values()))
+    return ranking.best, [chosen]
+
+
+def _about(stats: Statistics) -> list[str]:
+    """What a reader needs in order to interpret the numbers."""
+    time, value = stats.paths._labels
+    unit = time.split()[0].removesuffix("s") if time.startswith(("days", "steps")) else None
+    lines = [f"Effects describe the change in {value!r} per {unit or f'unit of {time!r}'}."]
+    if stats.sde._method == "euler" and np.median(stats.paths._lengths) < 20:
+        lines.append(
+            "Paths this short can hide measurement error from the checks. If the values have "
+            "any, use a linear SDE with --noise estimate."
+        )
+    return lines
 
 
 def _fit(args: Namespace, stats: Statistics, tables: Tables) -> Fit:
@@ -189,7 +203,12 @@ def _run(args: Namespace, caught: list[warnings.WarningMessage]) -> int:
 
     ours = [str(found.message) for found in caught if found.category is SdemixWarning]
     notes = [flags.rephrase(note) for note in dict.fromkeys([*fit._all_warnings(), *ours])]
-    sentences = [*report.answer(fit, by_bic="selection" in tables), *chosen, *remarks]
+    sentences = [
+        *report.answer(fit, by_bic="selection" in tables),
+        *_about(fit.stats),
+        *chosen,
+        *remarks,
+    ]
     tables["summary"] = fit.summary()
     if isinstance(fit, TTMCMCFit):
         both = pd.concat([fit.component_probabilities, fit.component_errors], axis=1)

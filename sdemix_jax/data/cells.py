@@ -72,6 +72,9 @@ class Column:
                     f"A date ({self.place(0)}) is no value. Choose another with value=."
                 )
             return self.cells.to_numpy(float, na_value=np.nan)
+        if not self.is_numeric() and not any(map(str.isdigit, "".join(self.texts[:50]))):
+            first = next(i for i, text in enumerate(self.texts) if text)
+            raise self.fail(first, "is text, like its whole column. Choose another with value=.")
         texts = [text or "nan" for text in self.texts]
         if decimal == "." and not any("_" in text for text in texts):
             try:

@@ -70,6 +70,21 @@ def named_column(names: list[Any], role: str, given: Any, source: str) -> int | 
     )
 
 
+def _is_time(name: Any) -> bool:
+    cell = Column(pd.Series([name]), str)
+    return name != "" and (cell.is_numeric() or cell.is_temporal())
+
+
+def has_times_across(frame: pd.DataFrame) -> bool:
+    """Whether each row is a subject, named in the first column, and the other headers are times."""
+    if frame.shape[1] < 4 or Request().is_header(frame.columns[:1].tolist()):
+        return False
+    first = Column(frame.iloc[:200, 0], str)
+    named = _plain(frame.columns[0]) in _KNOWN["subject"]
+    named = named or not (first.is_numeric() or first.is_temporal())
+    return named and all(map(_is_time, frame.columns[1:20]))
+
+
 def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
     names = list(frame.columns)
 
@@ -87,14 +102,7 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
 
     time = named_column(names, "time", request.time, source)
     if time is None:
-        if (
-            all(
-                Column(pd.Series([n]), str).is_numeric()
-                or Column(pd.Series([n]), str).is_temporal()
-                for n in names[1:]
-            )
-            and sample(0).is_numeric()
-        ):
+        if all(map(_is_time, names)):
             raise ValueError(f"{source} seems to have no header. Add a row that names its columns.")
         dated = [j for j in range(min(len(names), 30)) if sample(j).is_temporal()]
         if len(dated) != 1:

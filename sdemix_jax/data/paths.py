@@ -84,6 +84,7 @@ class Paths:
     components: np.ndarray | None = None
     _calendar: Calendar | None = None
     _ends_only: bool = False  # Only first and last points were kept, as from Dask.
+    _labels: tuple[str, str] = ("time", "value")  # What the user calls them.
 
     @classmethod
     def from_arrays(

@@ -17,6 +17,7 @@ class Points(NamedTuple):
     cells: pd.DataFrame  # subject, time, value, row, table
     sources: list[str]
     wide: bool
+    labels: tuple[str, str]  # Of the time and the value.
 
     def place(self, *points: int) -> str:
         rows = self.cells.iloc[list(points)]
@@ -115,4 +116,5 @@ def assemble(
         tuple(names[k] for k in kept),
         tuple(notes),
         _calendar=calendar,
+        _labels=points.labels,
     )

@@ -13,9 +13,9 @@ import pandas as pd
 from . import arguments
 from .arguments import listing
 from .cells import Column, find_decimal
-from .columns import ROW_INDEX, Request, find_layout
+from .columns import ROW_INDEX, Request, find_layout, has_times_across
 from .files import Table, read_table
-from .paths import Calendar, Paths
+from .paths import Calendar, Paths, describe_time
 from .points import Points, assemble
 
 _ENDING = re.compile(r"(\.(csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet|pq))(\.(gz|bz2|xz))?$", re.I)
@@ -81,6 +81,11 @@ def read_paths(
     else:
         moments = _compact_dates(time_cells.numbers(decimal), date_format)
     times, calendar = _on_clock(moments, clock)
+    unit = (
+        "steps" if clock == "steps" else points.labels[0] if moments.dtype.kind == "f" else "days"
+    )
+    unit += f" since {describe_time(0, calendar)}" if calendar else ""
+    points = points._replace(labels=(unit, points.labels[1]))
     paths = assemble(points, times, value_cells.numbers(decimal), calendar, duplicates, notes)
     arguments.warn(paths.warnings)
     return paths
@@ -161,6 +166,12 @@ def _gather(tables: list[Table], names: list[Any], request: Request, notes: list
         if not len(table.frame):
             raise ValueError(f"{table.name} has a header but no rows. Export the data again.")
         frame = _with_index(table.frame)
+        if request.time is None and has_times_across(frame):
+            table = table._replace(rows=np.tile(table.rows, frame.shape[1] - 1))
+            frame = frame.rename_axis(columns=None).set_axis(
+                ["subject", *frame.columns[1:]], axis=1
+            )
+            frame, request = frame.melt("subject", var_name="time"), Request()
         subject, time, values = find_layout(frame, request, table.name)
         headers = [frame.columns[j] for j in values]
         wide = wide or len(values) > 1
@@ -186,7 +197,9 @@ def _gather(tables: list[Table], names: list[Any], request: Request, notes: list
             else block.to_numpy().ravel("F"),
         }
         parts.append(pd.DataFrame(cells | {"row": table.rows[rows], "table": k}))
-    return Points(pd.concat(parts, ignore_index=True), [table.name for table in tables], wide)
+    labels = str(frame.columns[time]), "value" if subject is None and wide else str(headers[0])
+    names = [table.name for table in tables]
+    return Points(pd.concat(parts, ignore_index=True), names, wide, labels)
 
 
 def _compact_dates(numbers: np.ndarray, date_format: str | None) -> pd.Index:

@@ -183,6 +183,7 @@ class Fit(ABC):
         *,
         horizon: float | None = None,
         x0: float | None = None,
+        t0: float | None = None,
         replicate: bool = False,
         paths: bool = False,
         level: float = 0.95,
@@ -193,17 +194,22 @@ class Fit(ABC):
         """Forecast observed subjects from their last points: a median and a band for each time.
 
         Args:
-            subjects: one name or several; all by default.
+            subjects: one name or several; all by default. Or `Paths` of other subjects.
             times: on the clock of the paths.
             horizon: instead of `times`, how far to go, in 20 steps. By default a quarter of a
                 typical path's length.
-            x0: predict a new subject that starts at this value, at the first of `times`.
+            x0, t0: predict an unseen subject that has the value x0 at time t0. By default t0 is
+                the earliest time in the data.
             replicate: rerun each subject from its first point with new effects from the
                 population: the paper's posterior predictive check.
             paths: return the `draws` simulated paths as columns, and not their band.
             sde: only for a loaded fit whose SDE was user-written.
         """
-        model, observed = prediction.fitted_sde(self.stats, sde), self.stats.paths
+        others = isinstance(subjects, Paths | Statistics)
+        stats = self._subjects(subjects if others else None, sde)
+        model, observed = prediction.fitted_sde(stats, sde), stats.paths
+        if t0 is not None and x0 is None:
+            raise ValueError("`t0` is when a new subject starts. Give its value `x0` as well.")
         rng, size = (
             np.random.default_rng(arguments.whole("seed", seed, 0)),
             arguments.whole("draws", draws),
@@ -212,14 +218,14 @@ class Fit(ABC):
         if x0 is not None:
             if subjects is not None or replicate:
                 raise ValueError("`x0` starts a new subject. Leave out `subjects` and `replicate`.")
-            names, grids = ["new"], prediction.time_grids(observed, None, times, horizon, False)
+            names, grids = ["new"], prediction.time_grids(observed, None, times, horizon, False, t0)
             values: Any = [prediction.new_subject(rng, self._draws, model, grids[0], x0, size)]
         else:
-            index = self._positions(subjects)
-            names = [self.stats.subjects[i] for i in index]
+            index = np.arange(len(stats)) if others else self._positions(subjects)
+            names = [stats.subjects[i] for i in index]
             grids = prediction.time_grids(observed, index, times, horizon, replicate)
             values = prediction.observed_subjects(
-                rng, self._draws, self.stats, model, index, grids, replicate, size
+                rng, self._draws, stats, model, index, grids, replicate, size
             )
         cells = np.concatenate(
             [v if paths else np.quantile(v, probabilities, axis=1).T for v in values]
@@ -334,14 +340,44 @@ class Fit(ABC):
         return np.array([position[name] for name in wanted])
 
     def _subjects(self, new: Statistics | Paths | None, sde: SDE | None) -> Statistics:
+        if new is None:
+            return self.stats
+        if not isinstance(new, Paths | Statistics):
+            raise TypeError(
+                f"`new` must be Paths, but is {type(new).__name__}. Make them with read_paths."
+            )
         if isinstance(new, Paths):
             model = prediction.fitted_sde(self.stats, sde)
             # New subjects get their own per-subject parameters, even under a known name.
             new = statistics(model._with(_subjects=()), new, model._method, model._noise)
-        stats = self.stats if new is None else require_statistics(new)
+        stats = require_statistics(new)
+        if stats.sde is not None and self.stats.sde is not None:
+            arguments.warn(_unlike(stats, self.stats))
         if len(stats.names) != len(self.stats.names):
             raise ValueError(
                 f"The new subjects have {len(stats.names)} effects and the fit has "
                 f"{len(self.stats.names)}. Reduce them with the same SDE, `fit.stats.sde`."
             )
         return stats
+
+
+def _unlike(new: Statistics, fitted: Statistics) -> list[str]:
+    """Warnings for new subjects that were not measured or reduced like the fitted ones."""
+
+    def model(sde: SDE) -> tuple[Any, ...]:
+        shared = [value for value in sde._values.values() if not np.ndim(value)]
+        return sde._name, sde._rate, sde._method, sde._noise, shared
+
+    notes = []
+    if model(new.sde) != model(fitted.sde):
+        notes.append(
+            f"The new subjects were reduced with {new.sde!r}, and the fit with {fitted.sde!r}. "
+            "Pass their Paths instead, and the fit's own model is used."
+        )
+    clocks = [stats.paths._calendar and stats.paths._calendar.counted for stats in (new, fitted)]
+    if clocks[0] != clocks[1]:
+        notes.append(
+            f"The new subjects' times are {new.paths._labels[0]!r}, and the fit's are "
+            f"{fitted.paths._labels[0]!r}. Make sure that both have the same unit."
+        )
+    return notes

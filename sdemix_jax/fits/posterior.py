@@ -71,7 +71,8 @@ class PosteriorFit(Fit):
     def summary(self, components: int | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each component's weight, means, standard deviations and correlations.
 
-        Gives the posterior median, standard deviation and central interval, after relabelling.
+        Gives the posterior median and central interval, after relabelling. `std_error` is half
+        the central 68% interval: under a vague prior, one stray draw would swamp the sd.
         """
         m = self._chosen(components)
         arguments.warn(self._overlap(m))
@@ -84,7 +85,7 @@ class PosteriorFit(Fit):
         notes = np.where(self._blurred(m), "overlaps", "").repeat(values.shape[-1])
         columns = {
             "estimate": estimate,
-            "std_error": flat.std(0),
+            "std_error": np.diff(np.quantile(flat, [0.1587, 0.8413], axis=0), axis=0)[0] / 2,
             "lower": lower,
             "upper": upper,
             "note": notes,

@@ -1,6 +1,7 @@
 """Future and replicated paths, with uncertain parameters, effects and noise."""
 
 from collections.abc import Iterator
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,12 @@ def _as_times(paths: Paths, times: Any) -> Array:
 
 
 def time_grids(
-    paths: Paths, index: Array | None, times: Any, horizon: float | None, replicate: bool
+    paths: Paths,
+    index: Array | None,
+    times: Any,
+    horizon: float | None,
+    replicate: bool,
+    t0: float | None = None,
 ) -> list[Array]:
     """The starting time and then the times to report, for each subject or (None) for a new one."""
     if times is not None and horizon is not None:
@@ -68,10 +74,17 @@ def time_grids(
     whole = replicate or index is None
     observed = [paths.times[i] for i in ([paths._lengths.argmax()] if index is None else index)]
     starts = np.array([seen[0 if whole else -1] for seen in observed])
+    if index is None:
+        first = min(t[0] for t in paths.times) if t0 is None else arguments.number("t0", t0)
+        observed, starts = [observed[0] - starts[0] + first], np.array([first])
+    if isinstance(horizon, timedelta | np.timedelta64) and paths._labels[0].startswith("days"):
+        horizon = pd.Timedelta(horizon) / pd.Timedelta(days=1)
     if times is not None:
         grid = _as_times(paths, times)
         if index is None:
-            return [np.r_[grid[0], grid]]
+            if grid[0] < starts[0] and t0 is not None:
+                raise ValueError(f"`times` begins at {grid[0]:g}, before `t0`. Give later times.")
+            return [np.r_[min(starts[0], grid[0]), grid]]
         if grid[0] < starts.max():
             raise ValueError(
                 f"`times` begins at {grid[0]:g}, before the {'first' if whole else 'last'} point "

@@ -99,8 +99,9 @@ def read(file: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
     import xarray
 
     path = Path(file).expanduser()
+    path = path / "fit.nc" if path.is_dir() else path  # As written by `sdemix fit --out`.
     if not path.is_file():
-        raise FileNotFoundError(f"There is no file {str(file)!r}. Check its name and folder.")
+        raise FileNotFoundError(f"There is no file {str(path)!r}. Check its name and folder.")
     try:
         with xarray.open_dataset(path, engine="h5netcdf") as root:
             attributes = dict(root.attrs)
@@ -162,6 +163,7 @@ def _plain_statistics(stats: Statistics) -> dict[str, Any]:
         "calendar": calendar
         and {"dates": calendar.dates.astype(str).tolist(), "counted": calendar.counted},
         "ends_only": paths._ends_only,
+        "labels": paths._labels,
         **{name: getattr(paths, name) for name in ("warnings", "effects", "components")},
     }
     return plain
@@ -206,5 +208,6 @@ def _statistics(plain: dict[str, Any]) -> Statistics:
         *truth,
         calendar,
         saved["ends_only"],
+        tuple(saved["labels"]),
     )
     return stats._remember(sde=sde, paths=paths)

@@ -22,6 +22,7 @@ from .ttmcmc_run import Run, judged
 from .workers import Workers
 
 INTERRUPTED = "The run was interrupted, and these are the draws so far. Continue with fit.extend()."
+_LEAST_TOLD = 0.25  # If no M is this probable, the most probable one means little.
 _MOST_LABELLED = 4000
 _FEWEST_LABELLED = 20
 
@@ -154,17 +155,33 @@ class TTMCMCFit(PosteriorFit):
             )
         return self._cache["draws", m]
 
+    @property
+    def _untold(self) -> bool:
+        return self.component_probabilities.max() < _LEAST_TOLD
+
+    def _overlap(self, m: int) -> list[str]:
+        if not self._untold:
+            return super()._overlap(m)
+        return [
+            "The data cannot tell how many components there are: no number has a probability above "
+            f"{self.component_probabilities.max():.0%}. Results by component, and predictions for "
+            "new subjects, mostly repeat the prior. Add subjects, or rely on effects()."
+        ]
+
     def _headline(self) -> str:
         chains, draws = self._counts.shape
+        size = arguments.counted(self.components, "component")
+        found = f"most probably {size}, P = {self.component_probabilities.max():.3f}"
         return (
             f"TTMCMC fit of {arguments.counted(len(self.stats), 'subject')} ({chains} × {draws:,} "
-            f"draws): most probably {arguments.counted(self.components, 'component')}, P = "
-            f"{self.component_probabilities.max():.3f}"
+            f"draws): {'the number of components is open' if self._untold else found}"
         )
 
     def _shown(self) -> list[pd.DataFrame]:
+        if self._untold:
+            return [self.effects().head(12)]
         table = pd.concat([self.component_probabilities, self.component_errors], axis=1)
-        return [table[table["probability"] >= 0.0005].round(4), *super()._shown()]
+        return [table[table["probability"] >= 0.0005].head(12).round(4), *super()._shown()]
 
 
 def fit_ttmcmc(
@@ -284,7 +301,6 @@ def _finish(
                 else "The data may be too weak to bound M: check the prior's scale."
             )
         )
-    arguments.warn(notes)
     resume = {
         "thin": run.thin,
         "steps": run.steps,
@@ -292,7 +308,7 @@ def _finish(
         "move_names": [move.name for move in run.moves],
         "generators": [chain.rng.bit_generator.state for chain in run.chains],
     }
-    return TTMCMCFit(
+    fit = TTMCMCFit(
         stats,
         seed,
         [*stats.warnings, *notes],
@@ -306,3 +322,5 @@ def _finish(
         sum(chain.tally for chain in run.chains),
         settings | resume,
     )
+    arguments.warn(notes + (fit._overlap(fit.components) if fit._untold else []))
+    return fit

@@ -58,6 +58,12 @@ def answer(fit: Fit, by_bic: bool = False) -> list[str]:
     """The result in plain sentences."""
     m, subjects = fit.components, counted(len(fit.stats), "subject")
     groups = "one group" if m == 1 else f"{m} groups"
+    if isinstance(fit, TTMCMCFit) and fit._untold:
+        return [
+            f"The {subjects} are too few, or too weakly observed, to tell how many groups there "
+            f"are: no number has a probability above {fit.component_probabilities.max():.0%}.",
+            "Each subject's own effects are still estimated.",
+        ]
     if isinstance(fit, TTMCMCFit):
         ranked = fit.component_probabilities.sort_values(ascending=False, kind="stable")
         others = [
@@ -98,6 +104,7 @@ def answer(fit: Fit, by_bic: bool = False) -> list[str]:
 
 def _figures(fit: Fit) -> Iterator[tuple[Callable[..., Any], str]]:
     data, varying = fit.stats.paths, fit._varying()
+    untold = isinstance(fit, TTMCMCFit) and fit._untold
     if isinstance(fit, TTMCMCFit):
         yield (
             partial(population.component_probabilities, fit),
@@ -105,7 +112,10 @@ def _figures(fit: Fit) -> Iterator[tuple[Callable[..., Any], str]]:
         )
     whole = data is not None and not data._ends_only
     if whole:
-        yield partial(series.paths, fit), "The paths, by each subject's most probable group."
+        yield (
+            partial(series.paths, data if untold else fit),
+            "The paths" + ", by each subject's most probable group" * (not untold) + ".",
+        )
     for names in [varying[:2]] * (len(varying) > 1) + [[name] for name in varying[:4]]:
         caption = (
             "The population of effects. Raw estimates carry their own errors, so they spread wider."
@@ -124,7 +134,12 @@ def _figures(fit: Fit) -> Iterator[tuple[Callable[..., Any], str]]:
             else longest[:2]
         )
         for i in examples:
-            yield partial(series.forecast, fit, data.subjects[i]), "A forecast from the last point."
+            yield (
+                partial(series.forecast, fit, data.subjects[i]),
+                "A forecast from the last point"
+                + f" (group {groups[longest == i][0] + 1})" * (fit.components > 1 and not untold)
+                + ".",
+            )
         first = data.times[longest[0]]
         # As in the paper, only the start: for a path that can explode, the band soon hides it.
         times = (

@@ -18,12 +18,6 @@ _MOST_POINTS = 600
 _MOST_NAMED = 16
 
 
-def _time_label(data: Paths) -> str:
-    if data._calendar is None:
-        return "time"
-    return f"{'steps' if data._calendar.counted else 'days'} since {data._when(0)}"
-
-
 def _points(data: Paths, i: int) -> Array:
     shown = np.unique(np.linspace(0, len(data.times[i]) - 1, _MOST_POINTS).astype(int))
     return np.column_stack([data.times[i][shown], data.values[i][shown]])
@@ -43,7 +37,7 @@ def paths(source: Fit | Paths, ax: Axes | None = None, *, components: int | None
     groups = np.zeros(len(data), int)
     if not isinstance(source, Paths):
         groups = source._memberships(source._chosen(components)).argmax(1)
-    ax = style.axes(ax, _time_label(data), "value")
+    ax = style.axes(ax, *data._labels)
     handles, stride = [], -(-len(data) // _MOST_PATHS)
     for k in np.unique(groups):
         members = np.flatnonzero(groups == k)
@@ -105,7 +99,9 @@ def forecast(fit: Fit, subject: Any = None, ax: Axes | None = None, **options: A
         subject = fit.stats.subjects[0]
     band = fit.predict(None if subject is None else [subject], **options).droplevel("subject")
     data = fit.stats.paths
-    ax = style.axes(ax, _time_label(data), "value", "a new subject" if subject is None else subject)
+    ax = style.axes(
+        ax, data._labels[0], data._labels[1], "a new subject" if subject is None else subject
+    )
     if subject is not None:
         points = _points(data, fit._positions(subject)[0])
         points = points[points[:, 0] <= band.index[-1]]

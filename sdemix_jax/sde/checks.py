@@ -76,9 +76,9 @@ def check_model(sde: SDE, paths: Paths, evidence: Evidence, everything: bool) ->
         effects = effect_given_component(evidence, mean, covariance)[0]
         scores = score(evidence, mean, covariance)
         gain = covariance @ scores.precision
-        used = linalg.diagonal(2 * gain - gain @ gain).sum(1)
+        used = linalg.diagonal(gain).sum(1)
         # A path that speaks for itself is not misled by the population.
-        starts = _starts(sde, paths, scores) if used.mean() < 0.95 * len(mean) else []
+        starts = _starts(sde, paths, scores) if used.mean() < 0.9 * len(mean) else []
     if sde._method == "exact":
         sigma = sde._arrays(len(paths))[0]
         alpha, rate = linear_drift(sde, effects, sigma)

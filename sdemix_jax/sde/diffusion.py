@@ -30,7 +30,7 @@ def estimate_diffusion(sde: SDE, reduce: Reducer) -> tuple[SDE, Sums, list[str]]
     unknown = tuple(name for name, value in values.items() if value is None)
     gamma = np.zeros(len(subjects)) + (1.0 if "gamma" in unknown else values.get("gamma", 0.0))
     sums = reduce(gamma, False)
-    if not sums.steps.any():
+    if unknown and not sums.steps.any():
         raise ValueError(
             "Every subject has a single point, so there is no step to learn from. "
             "Check which columns were read as the subject and the time."

@@ -85,6 +85,8 @@ def rank_sdes(paths: Paths, candidates: Mapping[str, SDE] | None = None) -> Rank
     per_subject["best"] = per_subject.idxmin(axis=1)
     table["delta_bic"] = table["bic"] - table["bic"].min()
     table["subjects_best"] = per_subject["best"].value_counts().reindex(table.index, fill_value=0)
+    if per_subject.empty:  # Every path is too short to be ranked by itself.
+        table = table.drop(columns="subjects_best")
     return Ranking(table, per_subject, winners[table.index[0]], skipped)
 
 

@@ -52,10 +52,12 @@ def statistics(
         reduce, notes = partial(euler_sums, sde, require_paths(paths)), []
         lengths, sample = paths._lengths, None
     sde = sde._for(paths.subjects)
-    if method == "exact":
+    if method == "exact" and (lengths > 1).any():
         sde, u, v, found = exact_statistics(sde, paths, error)
     else:
-        sde, sums, found = estimate_diffusion(sde._with(_method="euler", _noise=0.0), reduce)
+        sde, sums, found = estimate_diffusion(
+            sde._with(_method=method, _noise=error or 0.0), reduce
+        )
         variance = sde._arrays(len(paths))[0] ** 2
         u, v = sums.u / variance[:, None], sums.v / variance[:, None, None]
     notes += found

@@ -113,6 +113,10 @@ def test_workbooks_parquet_frames_and_folders(tmp_path):
         assert_sample(sm.read_paths(source))
 
 
+def test_one_row_per_subject_with_times_across():
+    assert_sample(read(WIDE.T.to_csv()))
+
+
 def test_the_step_clock_counts_distinct_dates():
     paths = sm.read_paths(LONG.drop(index=1), clock="steps")
     assert [t.tolist() for t in paths.times] == [[0, 2], [0, 1, 2]] and paths._when(

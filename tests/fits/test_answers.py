@@ -43,6 +43,11 @@ def test_new_subjects_need_no_refit(fit):
     same = fit.stats.paths._take([5, 9])
     pd.testing.assert_frame_equal(fit.memberships(same), fit.memberships().iloc[[5, 9]])
     pd.testing.assert_frame_equal(fit.effects(same), fit.effects().iloc[[5, 9]], atol=1e-5)
+    np.testing.assert_array_equal(
+        fit.predict(same, horizon=1), fit.predict(same.subjects, horizon=1)
+    )
+    with pytest.warns(sm.SdemixWarning, match="were reduced with"):
+        fit.memberships(sm.statistics(OU, same))
     unseen = sm.Statistics([0.0], [0.0])
     assert fit.memberships(unseen).iloc[0, 0] == pytest.approx(fit.summary().iloc[0, 0], abs=0.01)
     assert fit.effects(unseen)["raw"].iloc[0] is pd.NA
@@ -75,7 +80,7 @@ def test_a_forecast_has_the_closed_form_of_the_process(fit):
 
 
 def test_new_and_replicated_subjects_span_both_groups(fit):
-    new = fit.predict(x0=0.0, times=[0, 4]).iloc[-1]
+    new = fit.predict(x0=0.0, times=[4]).iloc[-1]
     replicated = fit.predict("007", replicate=True).iloc[-1]
     for band in (new, replicated):
         np.testing.assert_allclose(band[["lower", "upper"]], [-0.63, 2.52], atol=0.25)
@@ -99,6 +104,12 @@ def test_forecast_bands_cover_the_future_and_would_not_without_the_noise(noise):
     if noise:
         fit.stats.sde._noise = 0.0
         assert coverage() < 0.8
+
+
+def test_two_subjects_leave_the_number_open_and_the_fit_says_so():
+    with pytest.warns(sm.SdemixWarning, match="cannot tell how many"):
+        fit = sm.fit_ttmcmc(sm.Statistics([1.0, 5.0], [2.0, 3.0]), draws=2000)
+    assert "most probably" not in repr(fit)
 
 
 def test_overlapping_components_are_flagged():
