@@ -62,8 +62,8 @@ def density(fit: Fit, effects: str | Sequence[str] | None = None, ax: Axes | Non
         first, near, far, last = np.quantile(raw, [0, 0.1, 0.9, 1], axis=0)
         low, high = np.minimum(low, near), np.maximum(high, far)
         span = high - low
-        low = np.clip(first - span / 20, low - span / 2, low)
-        high = np.clip(last + span / 20, high, high + span / 2)
+        low = np.clip(first, low - span / 2, low) - span / 25
+        high = np.clip(last, high, high + span / 2) + span / 25
     outside = ((raw < low) | (raw > high)).any(1).sum()
     label = "raw estimates" + f" ({outside:,} off the scale)" * bool(outside)
     if len(names) == 1:
@@ -103,6 +103,11 @@ def density(fit: Fit, effects: str | Sequence[str] | None = None, ax: Axes | Non
             **style.marker(k),
         )
     grid = table["estimate"].unstack()
+    # Blurred by a cell, or a component with a correlation of ±1 would fall between the points.
+    blur, draws = np.zeros(len(fit.stats.names)), fit._draws.thinned(300)
+    blur[chosen] = 0.25 * (np.ptp(fit._range[chosen], axis=1) / len(grid)) ** 2
+    draws = draws._replace(covariances=draws.covariances + np.diag(blur))
+    grid[:] = draws.density(table.index.to_frame().to_numpy(), chosen).mean(0).reshape(grid.shape)
     ordered = np.sort(grid.to_numpy().ravel())
     levels = np.unique(
         ordered[np.searchsorted(ordered.cumsum(), ordered.sum() * np.array([0.05, 0.2, 0.5]))]

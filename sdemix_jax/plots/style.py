@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 # Okabe and Ito's palette for colour-blind readers.
@@ -34,13 +35,18 @@ def axes(ax: Axes | None, x: object, y: object, title: object = "") -> Axes:
     ax.set_ylabel(str(y), **plain)
     ax.set_title(str(title), **plain)
     ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_xscale() == "linear":
+        ax.locator_params("x", nbins=6)
     return ax
 
 
 def legend(ax: Axes, handles: Any = None) -> None:
     """Above the data, so that it hides none."""
     handles = handles or ax.get_legend_handles_labels()[0]
-    columns = min(len(handles), 4 if len(handles) > 4 else 3 if len(handles) == 3 else 2)
+    # As many columns as fit, at about 0.07 inches a letter.
+    room = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    usual = 0.5 + 0.07 * np.mean([len(handle.get_label()) for handle in handles])
+    columns = int(np.clip(1.15 * room // usual, 1, len(handles)))
     ax.legend(
         handles=handles,
         loc="lower left",
