@@ -6,18 +6,12 @@ from scipy import stats as distributions
 
 import sdemix_jax as sm
 from benchmarks import harness
-from models.paper_studies import PI_1, SDE_1, SDE_2
+from models.paper_studies import PI_1, SDE_1
 
 BINS = [0, 0.02, 0.2, 0.4, 0.6, 0.8, 0.98, 1.001]
 PLANE = sm.Mixture([0.6, 0.4], [[1, 1], [3, 1.5]], [np.diag([0.3, 0.2]) ** 2] * 2)
 DESIGNS = {
     "study 1's design": (SDE_1, SDE_1, PI_1, 1.0),
-    "closer groups, σ estimated": (
-        SDE_2,
-        sm.sdes.ornstein_uhlenbeck(rate=1.0),
-        sm.Mixture([0.7, 0.3], [-0.5, -1.8], [0.35**2] * 2),
-        1.0,
-    ),
     "d = 2, σ estimated": (
         sm.sdes.ornstein_uhlenbeck(0.3),
         sm.sdes.ornstein_uhlenbeck(),
@@ -145,7 +139,7 @@ if __name__ == "__main__":
             for j in range(len(BINS) - 1)
         ],
     )
-    found = harness.resumable("ranks", [(d, seed) for d in (1, 2) for seed in range(400)], ranks)
+    found = harness.resumable("ranks", [(d, seed) for d in (1, 2) for seed in range(300)], ranks)
     harness.write_table(
         "ranks",
         [

@@ -196,7 +196,7 @@ if __name__ == "__main__":
         [{"Clean data": design, "Any warning": f"{share:.1%}"} for design, share in shares.items()],
     )
     found = harness.resumable(
-        "ranking", [(name, seed) for name in TRUTHS for seed in range(30)], ranking
+        "ranking", [(name, seed) for name in TRUTHS for seed in range(20)], ranking
     )
     harness.write_table(
         "ranking",

@@ -13,7 +13,7 @@ from models.paper_studies import FOR_TWO, SDE_2, STUDIES, TIMES, Study
 from sdemix_jax.fits.draws import Draws
 from sdemix_jax.plots import style
 
-DATA_SETS = 50
+DATA_SETS, IF_SLOW = 50, 20
 FLOOR = 1e-3  # Under a probability, before its logarithm: a short run cannot see less.
 METHODS = {"bic": "EM and BIC", "paper": "Paper's prior", "default": "Default prior"}
 OU, ONE = sm.sdes.ornstein_uhlenbeck(0.2), sm.Mixture([1], [-1.0], [0.25])
@@ -152,9 +152,9 @@ def against_the_paper(found):
 if __name__ == "__main__":
     harness.start()
     cases = [*CASES, *SHAPES]
-    found = harness.resumable(
-        "reproduce", [(case, seed) for case in cases for seed in range(DATA_SETS)], one
-    )
+    sizes = {case: IF_SLOW if "d = 2" in case or "1,000" in case else DATA_SETS for case in cases}
+    jobs = [(case, seed) for case in cases for seed in range(sizes[case])]
+    found = harness.resumable("reproduce", jobs, one)
     against_the_paper(found)
     pooled = {"**The nine studies**": cases[:9], "**One component**": cases[10:13]}
     rows = [

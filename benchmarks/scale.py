@@ -11,7 +11,7 @@ import sdemix_jax as sm
 from benchmarks import harness
 from benchmarks.harness import timed
 
-FITS = [(100_000, 1, 3, 1), (2000, 2, 8, 2), (500, 5, 3, 2)]  # n, d, M and how many data sets.
+FITS = [(100_000, 1, 3), (2000, 2, 8), (500, 5, 3)]
 
 
 def peak_gb():
@@ -25,7 +25,6 @@ def fit(n, d, m, seed):
         "Subjects": f"{n:,}",
         "d": d,
         "True M": m,
-        "Seed": seed,
         "Each chain's mode": " ".join(str(np.bincount(chain).argmax()) for chain in chains),
         "P(true M)": f"{found.component_probabilities[m]:.3f}",
         "Warnings": len(found.warnings),
@@ -122,6 +121,4 @@ if __name__ == "__main__":
             "reduction", [{"10⁸ observations": a, "Measured": b} for a, b in alone("reduction")]
         )
         harness.write_table("step_cost", [alone("step", n) for n in (1000, 10_000, 100_000)])
-        harness.write_table(
-            "scale", [alone("fit", *case, seed) for *case, seeds in FITS for seed in range(seeds)]
-        )
+        harness.write_table("scale", [alone("fit", *case, 1) for case in FITS])

@@ -9,6 +9,7 @@ import numpy as np
 import sdemix_jax as sm
 from benchmarks import harness
 from models.paper_studies import STUDIES
+from sdemix_jax.mixture.prior import DEFAULT_VARIANCE
 
 SEEDS = range(500_000, 500_030)
 GRID = list(itertools.product([0.2, 1.0], [0.02, 0.06, 0.2], [10, 30, 100]))
@@ -38,7 +39,7 @@ def score(case, seed, dof, scale, mean_scale):
     prior = study.prior
     if dof:
         default = sm.Prior.default(stats)
-        spread = default.scale / sm.mixture.prior.DEFAULT_SCALE
+        spread = default.scale / default.dof / DEFAULT_VARIANCE
         prior = replace(default, dof=dof, scale=scale * spread, mean_scale=mean_scale)
     fit = sm.fit_ttmcmc(stats, prior, chains=1, draws=1200, warmup=2000)
     m = len(study.truth.weights)

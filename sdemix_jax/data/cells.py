@@ -29,6 +29,11 @@ _MONTH_NAME = re.compile(
 _CLOCK = re.compile(r"(\d+ days? )?\d+:\d\d:\d\d(\.\d+)?")
 
 
+def _is_moment(text: str) -> bool:
+    forms = _NUMERIC_DATE, _YEAR_FIRST, _MONTH_NAME, _CLOCK
+    return not _NUMBER["."].fullmatch(text) and any(form.fullmatch(text) for form in forms)
+
+
 class Column:
     """A column's distinct texts, so that each is parsed once; or its values, if typed."""
 
@@ -56,12 +61,14 @@ class Column:
         fits = sum(any(form.fullmatch(text) for form in _NUMBER.values()) for text in sample)
         return 2 * fits >= len(sample)
 
+    def has_date(self) -> bool:
+        return any(map(_is_moment, self.texts))
+
     def is_temporal(self) -> bool:
         if self.typed:
             return self.cells.dtype.kind in "Mm"
-        forms = _NUMERIC_DATE, _YEAR_FIRST, _MONTH_NAME, _CLOCK
         sample = [text for text in self.texts[:50] if text]
-        fits = sum(any(form.fullmatch(text) for form in forms) for text in sample)
+        fits = sum(map(_is_moment, sample))
         return not self.is_numeric() and 2 * fits >= len(sample)
 
     def numbers(self, decimal: str) -> np.ndarray:

@@ -102,7 +102,7 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
 
     time = named_column(names, "time", request.time, source)
     if time is None:
-        if all(map(_is_time, names)):
+        if all(map(_is_time, names)) or Column(pd.Series(names[:3]), str).has_date():
             raise ValueError(f"{source} seems to have no header. Add a row that names its columns.")
         dated = [j for j in range(min(len(names), 30)) if sample(j).is_temporal()]
         if len(dated) != 1:

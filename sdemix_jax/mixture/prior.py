@@ -16,7 +16,9 @@ _LEAST_EXTRA_DOF = 0.02
 # The default prior in the coordinates of `data_frame`. docs/figures.md shows how it was chosen.
 DEFAULT_MEAN_SCALE = 10.0
 DEFAULT_EXTRA_DOF = 0.2
-DEFAULT_SCALE = 0.06
+# scale ÷ dof: the inverse of a component's expected precision, the same for any d. With a
+# fixed scale, more effects would favour ever thinner components, and too many of them.
+DEFAULT_VARIANCE = 0.3
 DEFAULT_WEIGHT_VARIANCE = 0.5
 
 
@@ -83,11 +85,12 @@ class Prior:
         It gives the same answer in any units. Vary it with `dataclasses.replace`.
         """
         centre, axes = data_frame(require_statistics(stats)._evidence)
+        dof = len(centre) - 1 + DEFAULT_EXTRA_DOF
         return cls(
             centre,
             DEFAULT_MEAN_SCALE,
-            len(centre) - 1 + DEFAULT_EXTRA_DOF,
-            DEFAULT_SCALE * axes @ axes.T,
+            dof,
+            DEFAULT_VARIANCE * dof * axes @ axes.T,
             DEFAULT_WEIGHT_VARIANCE,
             max_components,
         )

@@ -25,11 +25,7 @@ def component_probabilities(fit: Fit, ax: Axes | None = None) -> Axes:
         ax.bar_label(
             bars,
             [
-                "<0.01"
-                if p < 0.005
-                else ">0.99"
-                if 0.995 <= p and errors is not None
-                else f"{p:.2f}"
+                "" if p < 0.005 else ">0.99" if 0.995 <= p and errors is not None else f"{p:.2f}"
                 for p in shown
             ],
             padding=2,

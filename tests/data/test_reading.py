@@ -177,6 +177,7 @@ def test_what_is_ambiguous_is_refused_until_the_named_option_settles_it(text, me
         ("id,t,x\na,2024-01-30,1\na,2024-02-30,2\n", "'2024-02-30'"),
         ("t,a,a\n0,1.5,2\n1,2,3\n", "repeats 'a'"),
         ("0,1.5,2\n1,2,3\n", "no header"),
+        ("a,2024-01-01,1.5\na,2024-01-02,2\n", "no header"),
         ("id,t,x\n", "no rows"),
         ("", "no table"),
     ],

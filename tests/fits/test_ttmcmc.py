@@ -120,6 +120,12 @@ def test_every_chain_finds_the_groups_when_the_posterior_is_narrow():
     assert ((fit._counts == 2).mean(1) > 0.8).all()
 
 
+def test_the_default_prior_does_not_multiply_groups_when_there_are_more_effects():
+    truth = sm.Mixture([0.5, 0.5], [[0, 0, 0], [6, 0, 0]], [np.eye(3)] * 2)
+    fits = [sm.fit_ttmcmc(sample(truth, 96, seed), chains=2, draws=300) for seed in range(6)]
+    assert np.mean([fit.component_probabilities[2] for fit in fits]) > 0.75
+
+
 def test_chains_spread_over_devices_and_give_the_same_draws():
     program = (
         "import jax, sdemix_jax as sm; from sdemix_jax.fits.workers import devices\n"
