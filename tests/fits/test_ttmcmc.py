@@ -68,8 +68,10 @@ def test_a_seed_fixes_the_result_and_a_second_fit_compiles_nothing(stats):
 
 
 def test_a_chain_that_rightly_stays_at_one_m_gets_no_warning():
-    fit = sm.fit_ttmcmc(sample(TWO_GROUPS, 100, 0, 3.0), sm.Prior(mean_scale=1e12))
-    assert fit.component_probabilities.max() > 0.9995 and fit.warnings == []
+    fit = sm.fit_ttmcmc(
+        sample(TWO_GROUPS, 100, 0, 3.0), sm.Prior(mean_scale=1e12, weight_variance=0.01)
+    )
+    assert fit.component_probabilities[2] == 1 and fit.warnings == []
 
 
 def test_chains_that_disagree_are_warned_of(stats):
