@@ -78,6 +78,8 @@ def resumable(name: str, jobs: Iterable[tuple], work: Callable[..., dict]) -> pd
             done[job] = row
             print(json.dumps([job, row], default=lambda a: a.tolist()), file=log, flush=True)
             print(f"\r{name}: {len(done)} of {len(jobs)}", end="", file=sys.stderr, flush=True)
+        pool.close()
+        pool.join()
     return pd.DataFrame([done[job] for job in jobs], pd.MultiIndex.from_tuples(jobs))
 
 
