@@ -49,6 +49,7 @@ def against_quadrature(stats, truth, paths):
             grid[..., 1],
             sde["sigma"],
             sde.get("noise", 0.0),
+            firsts=stats.sde._population[2] if "noise" in sde else None,
         )[0][:3]
     )
     inputs, rates = np.broadcast_arrays(grid[:, :, None, 0], grid[:, None, :, 1])

@@ -185,7 +185,9 @@ def _jumps(r: _Residuals, dof: Array) -> list[str]:
 def _coarse(r: _Residuals, coarseness: Array) -> list[str]:
     typical = r.total(coarseness) / np.maximum(r.steps, 1)
     coarse = typical > _COARSE
-    if coarse.sum() <= 0.3 * (r.steps > 0).sum() and typical.max() < 3 * _COARSE:
+    # A few very coarse subjects count once they hold a real share of the information.
+    severe = r.total(coarseness)[typical > 3 * _COARSE].sum() > 0.05 * coarseness.sum()
+    if coarse.sum() <= 0.3 * (r.steps > 0).sum() and not severe:
         return []
     worst = int(coarseness.argmax())
     return [
