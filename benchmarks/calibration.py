@@ -105,6 +105,18 @@ def held_out(name, file, sde, kept, **options):
     }
 
 
+def membership_rows(found):
+    rows = []
+    for (design, method), fits in found.groupby(level=[0, 1], sort=False):
+        subjects, stated, observed = np.sum(fits["bins"].tolist(), 0)
+        cells = {
+            f"{BINS[j]:g} to {min(BINS[j + 1], 1):g}": f"{stated[j] / n:.2f}, {observed[j] / n:.2f}"
+            for j, n in enumerate(subjects)
+        }
+        rows.append({"Design": design, "Method": method} | cells)
+    return rows
+
+
 if __name__ == "__main__":
     harness.start()
     jobs = [
@@ -125,20 +137,7 @@ if __name__ == "__main__":
             for (a, b), row in means.iterrows()
         ],
     )
-    totals = {method: np.sum(found.xs(method, level=1)["bins"].tolist(), 0) for method in METHODS}
-    harness.write_table(
-        "memberships",
-        [
-            {"Stated probability": f"{BINS[j]:g} to {min(BINS[j + 1], 1):g}"}
-            | {
-                f"{m}: stated, observed (subjects)": (
-                    f"{t[1, j] / t[0, j]:.3f}, {t[2, j] / t[0, j]:.3f} ({t[0, j]:,.0f})"
-                )
-                for m, t in totals.items()
-            }
-            for j in range(len(BINS) - 1)
-        ],
-    )
+    harness.write_table("memberships", membership_rows(found))
     found = harness.resumable("ranks", [(d, seed) for d in (1, 2) for seed in range(300)], ranks)
     harness.write_table(
         "ranks",
