@@ -11,7 +11,7 @@ import sdemix_jax as sm
 from benchmarks import harness
 from benchmarks.harness import timed
 
-FITS = [(100_000, 1, 3), (2000, 2, 8), (500, 5, 3)]
+FITS = [(100_000, 1, 3, [1]), (2000, 2, 8, range(4)), (500, 5, 3, [1])]  # n, d, M and seeds.
 
 
 def peak_gb():
@@ -121,4 +121,6 @@ if __name__ == "__main__":
             "reduction", [{"10⁸ observations": a, "Measured": b} for a, b in alone("reduction")]
         )
         harness.write_table("step_cost", [alone("step", n) for n in (1000, 10_000, 100_000)])
-        harness.write_table("scale", [alone("fit", *case, 1) for case in FITS])
+        harness.write_table(
+            "scale", [alone("fit", *case, seed) for *case, seeds in FITS for seed in seeds]
+        )

@@ -16,7 +16,7 @@ from ..mixture.statistics import Statistics, require_statistics
 from . import arviz_bridge
 from .draws import Draws
 from .labels import relabel
-from .posterior import PosteriorFit, convergence_notes, data_notes
+from .posterior import PosteriorFit, convergence_notes, data_notes, width_notes
 from .workers import Workers, devices
 
 _MOST_POINTWISE = 5 * 10**7
@@ -117,6 +117,7 @@ def fit_nuts(
     notes = data_notes(stats, m) + convergence_notes(
         diagnostics, f"Use more draws. {fewer}".strip()
     )
+    notes += width_notes(stats, prior, sample.take([facts["lp"].argmax()]))
     if diverged := int(facts["diverging"].sum()):
         notes.append(
             f"{diverged:,} of {chains * draws:,} transitions were divergent, so part of the "

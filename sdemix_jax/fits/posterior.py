@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..data import arguments
 from ..inference.information import parameter_index, to_table
+from ..mixture import linalg
 from ..mixture.frame import is_identified
 from ..mixture.linalg import Array
 from ..mixture.prior import Prior
@@ -18,6 +19,11 @@ from .fit import Fit, tail_probabilities
 
 LARGEST_R_HAT = 1.01
 LEAST_ESS = 400
+TOO_WIDE = (
+    "The groups are far tighter than the prior allows, so their spreads are overstated and close "
+    "groups may have been merged. Fit again with a prior whose scale is 100 times smaller and "
+    "whose mean_scale is 100 times larger, and compare."
+)
 
 
 def convergence_notes(diagnostics: dict[str, list[float]], remedy: str) -> list[str]:
@@ -51,6 +57,21 @@ def data_notes(stats: Statistics, m: int = 1) -> list[str]:
             f"subjects{' or use fewer components' * (m > 1)}."
         ]
     return []
+
+
+def width_notes(stats: Statistics, prior: Prior, best: Draws) -> list[str]:
+    """A warning if the prior, and not the data, sets the width of a well-filled component.
+
+    The prior adds `scale` and the mean's own offset to each component's sum of squares.
+    """
+    sizes = best.weights[0] * (stats._evidence.rank() > 0).sum()
+    filled, d = sizes >= 30, len(stats.names)
+    offsets = best.means[0, filled] - prior.mean
+    floors = prior.scale + linalg.outer(offsets, offsets) / prior.mean_scale
+    floors = floors / sizes[filled, None, None]
+    shares = (np.linalg.pinv(best.covariances[0, filled]) * floors).sum((1, 2)) / d
+    visible = (np.median(stats.v, 0) * floors).sum((1, 2)) / d  # Against a subject's own error.
+    return [TOO_WIDE] if ((shares > 0.5) & (visible > 1)).any() else []
 
 
 @dataclass(frozen=True, eq=False, repr=False)

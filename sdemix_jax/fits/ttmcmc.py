@@ -1,6 +1,6 @@
 """`fit_ttmcmc`: the posterior when the number of components is unknown."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..mixture.statistics import Statistics, require_statistics
 from . import arviz_bridge
 from .draws import Draws
 from .labels import relabel
-from .posterior import PosteriorFit, convergence_notes, data_notes
+from .posterior import TOO_WIDE, PosteriorFit, convergence_notes, data_notes, width_notes
 from .ttmcmc_run import Run, judged
 from .workers import Workers
 
@@ -90,7 +90,7 @@ class TTMCMCFit(PosteriorFit):
         for chain in run.chains:
             chain.sizes = np.array(settings["sizes"])
         run.points, run.chains[0].tally = self._points, self._tally.copy()
-        return _finish(
+        fit = _finish(
             run,
             self.stats,
             self.prior,
@@ -102,6 +102,7 @@ class TTMCMCFit(PosteriorFit):
             max_steps,
             progress,
         )
+        return _announced(fit)
 
     def to_arviz(self, components: int | None = None, *, log_likelihood: bool = False) -> Any:
         """The draws for ArviZ: an `InferenceData` for 0.x, a `DataTree` for 1.x.
@@ -204,7 +205,8 @@ def fit_ttmcmc(
     An interrupt (Ctrl-C) after warm-up returns the draws so far.
 
     Args:
-        prior: None means `Prior.default(stats)`, which does not depend on units.
+        prior: None means `Prior.default(stats)`, which does not depend on units. If the
+            groups prove far tighter than that allows, it is narrowed and the fit repeated.
         chains: they start from different M, and run side by side.
         draws: kept from each chain. By default the run goes on until every P(M) has a Monte
             Carlo error of at most `tolerance` and the diagnostics pass, or until `max_steps`.
@@ -226,18 +228,31 @@ def fit_ttmcmc(
     resolved = resolve_prior(prior, stats)
     # The default prior has no units, so under it the paper's steps have none either.
     units = np.diag(data_frame(stats._evidence).axes) if paper and prior is None else 1.0
-    settings: dict[str, Any] = {"moves": moves, "scales": _paper_steps(scales, units, resolved)}
 
     usual = 150 if paper else min(BLOCK_STEPS, 32 * width(len(stats.names)) // 3)
     thin = arguments.whole("thin", usual if thin is None else thin, most=BLOCK_STEPS)
     if warmup is None:
         warmup = usual * (1000 if paper else 150 if len(stats) <= 300 else 500)
     warmup = arguments.whole("warmup", warmup, 0)
-    run = Run(stats, resolved, thin=thin, **settings)
-    run.start(seed, chains)
-    return _finish(
-        run, stats, resolved, seed, settings, warmup, draws, tolerance, max_steps, progress
-    )
+    for _ in range(3):
+        settings: dict[str, Any] = {"moves": moves, "scales": _paper_steps(scales, units, resolved)}
+        run = Run(stats, resolved, thin=thin, **settings)
+        run.start(seed, chains)
+        fit = _finish(
+            run, stats, resolved, seed, settings, warmup, draws, tolerance, max_steps, progress
+        )
+        if prior is not None or TOO_WIDE not in fit.warnings or INTERRUPTED in fit.warnings:
+            break
+        resolved = replace(
+            resolved, scale=resolved.scale / 100, mean_scale=resolved.mean_scale * 100
+        )
+    return _announced(fit)
+
+
+def _announced(fit: TTMCMCFit) -> TTMCMCFit:
+    own = fit.warnings[len(fit.stats.warnings) :]
+    arguments.warn(own + (fit._overlap(fit.components) if fit._untold else []))
+    return fit
 
 
 def _paper_steps(scales: Any, units: Array, prior: Prior) -> list[float]:
@@ -263,7 +278,7 @@ def _finish(
     max_steps: int | None,
     progress: bool | None,
 ) -> TTMCMCFit:
-    """Sample, judge and warn."""
+    """Sample, and judge the result."""
     limit = run.default_limit() if max_steps is None else arguments.whole("max_steps", max_steps)
     if tolerance is not None:
         tolerance = arguments.number("tolerance", tolerance, above=0, below=1)
@@ -301,6 +316,8 @@ def _finish(
                 else "The data may be too weak to bound M: check the prior's scale."
             )
         )
+    sample = run.draws(record)
+    notes += width_notes(stats, prior, sample.take([record.log_likelihoods.argmax()]))
     resume = {
         "thin": run.thin,
         "steps": run.steps,
@@ -308,11 +325,11 @@ def _finish(
         "move_names": [move.name for move in run.moves],
         "generators": [chain.rng.bit_generator.state for chain in run.chains],
     }
-    fit = TTMCMCFit(
+    return TTMCMCFit(
         stats,
         seed,
         [*stats.warnings, *notes],
-        run.draws(record),
+        sample,
         prior,
         len(run.chains),
         diagnostics,
@@ -322,5 +339,3 @@ def _finish(
         sum(chain.tally for chain in run.chains),
         settings | resume,
     )
-    arguments.warn(notes + (fit._overlap(fit.components) if fit._untold else []))
-    return fit

@@ -128,6 +128,14 @@ def test_the_default_prior_does_not_multiply_groups_when_there_are_more_effects(
     assert np.mean([fit.component_probabilities[2] for fit in fits]) > 0.75
 
 
+def test_a_prior_too_wide_for_tight_groups_is_warned_of_and_the_default_is_narrowed():
+    stats = sample(sm.Mixture([0.3, 0.3, 0.4], [0, 6, 500], [1, 1, 1]), 100, 0)
+    blurred = sm.fit_ttmcmc(stats, sm.Prior.default(stats), draws=500)
+    assert blurred.components == 2 and mentions(blurred.warnings, "far tighter")
+    sharp = sm.fit_ttmcmc(stats, draws=500)
+    assert sharp.components == 3 and not mentions(sharp.warnings, "far tighter")
+
+
 def test_chains_spread_over_devices_and_give_the_same_draws():
     program = (
         "import jax, sdemix_jax as sm; from sdemix_jax.fits.workers import devices\n"
