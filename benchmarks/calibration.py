@@ -75,11 +75,11 @@ def ranks(d, seed):
         v * effects + np.sqrt(v) * rng.normal(size=(40, d)), v[..., None] * np.eye(d)
     )
     fit = sm.fit_ttmcmc(stats, prior, seed, chains=1, draws=99, thin=1000 * d)
-    draws = fit._draws
+    draws = fit.core.draws
     level = sm.log_likelihood(sm.Mixture(weights, means, covariances), stats).sum()
     pairs = {
-        "M": (fit._counts.ravel(), m),
-        "log-likelihood": (fit._log_likelihoods.ravel(), level),
+        "M": (fit.core.counts.ravel(), m),
+        "log-likelihood": (fit.core.log_likelihoods.ravel(), level),
         "mean of φ": ((draws.weights * draws.means[..., 0]).sum(1), weights @ means[:, 0]),
         "largest weight": (draws.weights.max(1), weights.max()),
     }

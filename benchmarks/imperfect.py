@@ -7,7 +7,7 @@ import sdemix_jax as sm
 from benchmarks import harness
 from models.paper_studies import PI_1, SDE_1, SDE_3, TIMES
 from sdemix_jax.mixture.likelihood import effect_given_component
-from sdemix_jax.sde.kalman import kalman
+from sdemix_jax.reduction.kalman import kalman
 
 OU = sm.sdes.ornstein_uhlenbeck
 SAMPLING = {
@@ -49,7 +49,7 @@ def against_quadrature(stats, truth, paths):
             grid[..., 1],
             sde["sigma"],
             sde.get("noise", 0.0),
-            firsts=stats.sde._population[2] if "noise" in sde else None,
+            firsts=stats.sde.core.estimates.population[2] if "noise" in sde else None,
         )[0][:3]
     )
     inputs, rates = np.broadcast_arrays(grid[:, :, None, 0], grid[:, None, :, 1])
@@ -58,7 +58,9 @@ def against_quadrature(stats, truth, paths):
     )
     exact = np.array([(weights * a).sum((1, 2)) for a in (inputs, rates)]).T
     spread = np.sqrt(np.array([(weights * a**2).sum((1, 2)) for a in (inputs, rates)]).T - exact**2)
-    centre, factor = effect_given_component(stats._evidence.take(slice(count)), means, covariances)
+    centre, factor = effect_given_component(
+        stats.core.evidence.take(slice(count)), means, covariances
+    )
     return np.abs((centre - exact) / spread).max(), np.abs(
         np.linalg.norm(factor, axis=-1) / spread - 1
     ).max()

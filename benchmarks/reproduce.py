@@ -10,7 +10,7 @@ import sdemix_jax as sm
 from benchmarks import harness
 from models import nse_ckls
 from models.paper_studies import FOR_TWO, SDE_2, STUDIES, TIMES, Study
-from sdemix_jax.fits.draws import Draws
+from sdemix_jax.mixture.draws import Draws
 from sdemix_jax.plots import style
 
 DATA_SETS, IF_SLOW = 50, 20
@@ -88,7 +88,7 @@ def one(case, seed):
     }
     for name, each in (("paper", prior), ("default", None)):
         fit = sm.fit_ttmcmc(stats, each, seed, chains=2, draws=1000)
-        found[name] = fit.component_probabilities, fit._draws.thinned(300).density(grid).mean(0)
+        found[name] = fit.component_probabilities, fit.core.draws.thinned(300).density(grid).mean(0)
     row = {}
     for name, (chances, estimate) in found.items():
         # Total variation distance, in a form that also counts mass in spikes or off the grid.

@@ -15,7 +15,7 @@ import numpy as np  # noqa: E402
 
 import sdemix_jax as sm  # noqa: E402
 from benchmarks import harness  # noqa: E402
-from sdemix_jax.fits.arviz_bridge import ess  # noqa: E402
+from sdemix_jax.inference.arviz_bridge import ess  # noqa: E402
 
 RUNS = 16
 BINARY = harness.RESULTS / "sampler"

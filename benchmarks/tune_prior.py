@@ -9,7 +9,7 @@ import numpy as np
 import sdemix_jax as sm
 from benchmarks import harness
 from models.paper_studies import STUDIES
-from sdemix_jax.mixture.prior import DEFAULT_VARIANCE
+from sdemix_jax.inference.prior import DEFAULT_VARIANCE
 
 SEEDS = range(500_000, 500_030)
 GRID = list(itertools.product([0.2, 1.0], [0.02, 0.06, 0.2], [10, 30, 100]))

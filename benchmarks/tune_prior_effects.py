@@ -12,7 +12,7 @@ RATIOS = [0.05, 0.15, 0.3, 0.6]  # scale ÷ dof
 
 def score(d, m, ratio, seed):
     stats = harness.separate_groups(96, d, m, seed)
-    default, axes = sm.Prior.default(stats), data_frame(stats._evidence).axes
+    default, axes = sm.Prior.default(stats), data_frame(stats.core.evidence).axes
     prior = replace(default, scale=ratio * default.dof * axes @ axes.T)
     return {"p": sm.fit_ttmcmc(stats, prior, chains=2, draws=300).component_probabilities[m]}
 

@@ -3,25 +3,24 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from .data.arguments import SdemixWarning
-from .data.paths import Paths
-from .data.reading import read_paths
-from .fits import theory
-from .fits.loading import load
-from .fits.mle import fit_mle
-from .fits.nuts import fit_nuts
-from .fits.selection import select_components
-from .fits.sensitivity import prior_sensitivity
-from .fits.ttmcmc import fit_ttmcmc
-from .inference.nuts import numpyro_model
-from .mixture.likelihood import log_likelihood
+from .base.notes import SdemixWarning
+from .fitting import theory
+from .fitting.loading import load
+from .fitting.mle import fit_mle
+from .fitting.nuts import fit_nuts
+from .fitting.selection import select_components
+from .fitting.sensitivity import prior_sensitivity
+from .fitting.ttmcmc import fit_ttmcmc
+from .inference.nuts.model import numpyro_model
+from .inference.prior import Prior
 from .mixture.mixture import Mixture
-from .mixture.prior import Prior
-from .mixture.statistics import Statistics
+from .paths.paths import Paths, read_paths
+from .reduction.likelihood import log_likelihood
+from .reduction.ranking import rank_sdes
+from .reduction.reduce import statistics
+from .reduction.statistics import Statistics
 from .sde import sdes
-from .sde.model import SDE
-from .sde.ranking import rank_sdes
-from .sde.reduction import statistics
+from .sde.sde import SDE
 from .sde.simulation import simulate
 
 if _TYPE_CHECKING:

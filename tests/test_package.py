@@ -1,11 +1,15 @@
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import sdemix_jax as sm
 
-LAYERS = ["data", "mixture", "sde", "inference", "fits", "plots"]
+LAYERS = (
+    "base reading paths mixture sde reduction inference results saving plots fitting cli".split()
+)
 
 
 def test_importing_changes_no_setting_and_prints_nothing():
@@ -25,14 +29,40 @@ def test_fitting_leaves_the_users_precision_alone(fits):
     assert not jax.config.jax_enable_x64 and fits["mle"].mixture.means.dtype == "float64"
 
 
-def test_imports_run_one_way():
+def modules():
     root = Path(sm.__file__).parent
-    for rank, layer in enumerate(LAYERS):
-        allowed = set(LAYERS[:rank]) - ({"sde"} if layer == "inference" else set())
-        for file in (root / layer).rglob("*.py"):
-            depth = len(file.relative_to(root).parts)
-            for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == depth:
-                    assert node.module.split(".")[0] in allowed, (
-                        f"{file.name} imports {node.module}"
-                    )
+    return {
+        file.relative_to(root).with_suffix("").parts: ast.parse(file.read_text(encoding="utf-8"))
+        for file in root.glob("*/**/*.py")
+    }
+
+
+def imports():
+    """For each module, those that it imports, inside functions too."""
+    trees = modules()
+    found = {name: set() for name in trees}
+    for name, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (*name[: -node.level], *(node.module.split(".") if node.module else ()))
+                found[name] |= {base, *((*base, alias.name) for alias in node.names)} & set(trees)
+                assert not [a.name for a in node.names if re.match("_[^_]", a.name)], name
+    return found
+
+
+def test_imports_run_one_way():
+    graph = imports()
+    for name, others in graph.items():
+        assert [o for o in others if LAYERS.index(o[0]) > LAYERS.index(name[0])] == [], name
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 50
+
+
+def test_only_one_file_knows_the_names_of_the_ready_made_sdes():
+    for name, tree in modules().items():
+        for node in ast.walk(tree):
+            if (
+                isinstance(node, ast.Compare | ast.Dict | ast.Set | ast.Tuple)
+                and name[-1] != "sdes"
+            ):
+                texts = {n.value for n in ast.walk(node) if isinstance(n, ast.Constant)}
+                assert not texts & set(sm.sdes.__all__), name

@@ -1,1 +1,1 @@
-"""The compiled algorithms. They see only U and V, and trust their arguments."""
+"""The prior and the three algorithms. They see only each subject's evidence."""

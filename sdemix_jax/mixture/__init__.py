@@ -1,1 +1,1 @@
-"""Statistics, mixtures, priors and the likelihood that joins them."""
+"""Evidence about each subject's effects, mixtures, and the likelihood that joins them."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from . import linalg
+from .evidence import Evidence
 from .likelihood import log_density, score
 from .linalg import Array
-from .statistics import Evidence
 
 
 class Frame(NamedTuple):

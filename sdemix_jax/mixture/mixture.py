@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..data import arguments
+from ..base import arguments
 from . import linalg
 from .linalg import Array
 

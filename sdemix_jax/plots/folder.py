@@ -11,8 +11,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..fits.fit import Fit
-from .report import TITLES
+from ..results.findings import Findings
+from ..saving import schema
+from .report import TITLES, page
 
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
@@ -45,15 +46,17 @@ def _uninterrupted() -> Iterator[None]:
             signal.signal(stop, handler)
 
 
-def write_folder(folder: Path, fit: Fit, tables: dict[str, pd.DataFrame], report: str) -> None:
+def write_folder(folder: Path, found: Findings, title: str) -> None:
     """Everything is written aside first, so a failure leaves an earlier run's files whole."""
+    tables = found.all_tables()
+    text = page(found, title, tables)
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".sdemix-", dir=folder) as name:
         aside = Path(name)
-        fit.save(aside / "fit.nc")
+        schema.save(found.fit.core, aside / "fit.nc")
         for name, table in tables.items():
             write_csv(table, aside / f"{name}.csv")
-        (aside / "report.html").write_text(report, encoding="utf-8")
+        (aside / "report.html").write_text(text, encoding="utf-8")
         files = sorted(aside.iterdir())
         if blocked := [file.name for file in files if (folder / file.name).is_dir()]:
             raise IsADirectoryError(

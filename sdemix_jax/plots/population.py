@@ -6,20 +6,22 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..data import arguments
-from ..fits.fit import Fit
-from ..fits.ttmcmc import TTMCMCFit
+from ..base import arguments
+from ..results.result import Fitted
+from ..results.ttmcmc import TTMCMCResult
 from . import style
 
 _MOST_NAMED = 40
 
 
-def component_probabilities(fit: Fit, ax: Axes | None = None) -> Axes:
+def component_probabilities(fit: Fitted, ax: Axes | None = None) -> Axes:
     """P(M) as bars, with two Monte Carlo errors either side."""
     ax = style.axes(ax, "number of components, M", "probability")
-    all_ = fit.component_probabilities
+    all_ = fit.core.component_probabilities
     shown = all_.loc[: max(4, all_.index[all_ >= 0.001].max() + 1)]
-    errors = 2 * fit.component_errors[shown.index] if isinstance(fit, TTMCMCFit) else None
+    errors = (
+        2 * fit.core.component_errors[shown.index] if isinstance(fit.core, TTMCMCResult) else None
+    )
     bars = ax.bar(shown.index, shown, color=style.MAIN, yerr=errors)
     if len(shown) <= 12:
         ax.bar_label(
@@ -35,25 +37,27 @@ def component_probabilities(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def density(fit: Fit, effects: str | Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
+def density(
+    fit: Fitted, effects: str | Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
     """The population density of φ over the subjects' raw estimates.
 
     One effect gives a curve with its 95% band, and two give contours. By default, the first two.
     Raw estimates carry their own errors, so they spread wider than the density.
     """
     names = (
-        fit._varying()[:2]
+        fit.core.varying()[:2]
         if effects is None
         else [effects]
         if isinstance(effects, str)
         else list(effects)
     )
-    table, evidence = fit.density(effects=names), fit.stats._evidence
-    chosen = [fit.stats.names.index(name) for name in names]
-    known = evidence.rank() == len(fit.stats.names)
+    table, evidence = fit.density(effects=names), fit.core.stats.core.evidence
+    chosen = [fit.core.stats.names.index(name) for name in names]
+    known = evidence.rank() == len(fit.core.stats.names)
     raw = evidence.estimates()[known][:, chosen]
     # Most raw estimates are always in view, but a few wild ones must not flatten the picture.
-    low, high = fit._range[chosen].T
+    low, high = fit.core.range[chosen].T
     if len(raw):
         first, near, far, last = np.quantile(raw, [0, 0.1, 0.9, 1], axis=0)
         low, high = np.minimum(low, near), np.maximum(high, far)
@@ -85,7 +89,7 @@ def density(fit: Fit, effects: str | Sequence[str] | None = None, ax: Axes | Non
 
     ax = style.axes(ax, *names)
     groups, size = (
-        fit._memberships(fit.components).argmax(1)[known],
+        fit.core.memberships(fit.core.components).argmax(1)[known],
         np.clip(2500 / max(len(raw), 1), 2, 22),
     )
     for k in np.unique(groups):
@@ -100,8 +104,8 @@ def density(fit: Fit, effects: str | Sequence[str] | None = None, ax: Axes | Non
         )
     grid = table["estimate"].unstack()
     # Blurred by a cell, or a component with a correlation of ±1 would fall between the points.
-    blur, draws = np.zeros(len(fit.stats.names)), fit._draws.thinned(300)
-    blur[chosen] = 0.25 * (np.ptp(fit._range[chosen], axis=1) / len(grid)) ** 2
+    blur, draws = np.zeros(len(fit.core.stats.names)), fit.core.draws.thinned(300)
+    blur[chosen] = 0.25 * (np.ptp(fit.core.range[chosen], axis=1) / len(grid)) ** 2
     draws = draws._replace(covariances=draws.covariances + np.diag(blur))
     grid[:] = draws.density(table.index.to_frame().to_numpy(), chosen).mean(0).reshape(grid.shape)
     ordered = np.sort(grid.to_numpy().ravel())
@@ -118,9 +122,9 @@ def density(fit: Fit, effects: str | Sequence[str] | None = None, ax: Axes | Non
     return ax
 
 
-def effects(fit: Fit, effect: str | None = None, ax: Axes | None = None) -> Axes:
+def effects(fit: Fitted, effect: str | None = None, ax: Axes | None = None) -> Axes:
     """Each subject's effect with its 95% interval, in order of size, beside its raw estimate."""
-    effect = arguments.choice("effect", effect or fit.stats.names[0], fit.stats.names)
+    effect = arguments.choice("effect", effect or fit.core.stats.names[0], fit.core.stats.names)
     table = fit.effects().xs(effect, level="effect").sort_values("estimate")
     named, rank = len(table) <= _MOST_NAMED, np.arange(1, len(table) + 1)
     ax = style.axes(ax, effect, "" if named else "subjects, in order")

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..data.arguments import counted, listing
-from ..fits.fit import Fit
-from ..fits.posterior import PosteriorFit
-from ..fits.ttmcmc import TTMCMCFit
+from ..reduction.statistics import origin
+from ..results.findings import Findings, Tables
+from ..results.posterior import PosteriorResult
+from ..results.result import Fitted
+from ..results.ttmcmc import TTMCMCResult
 from . import population, sampler, series
 
 _MOST_ROWS = 500
@@ -50,68 +51,16 @@ TITLES = {
 }
 
 
-def _chance(p: float) -> str:
-    return "above 99%" if p >= 0.995 else f"{p:.0%}"
-
-
-def answer(fit: Fit, by_bic: bool = False) -> list[str]:
-    """The result in plain sentences."""
-    m, subjects = fit.components, counted(len(fit.stats), "subject")
-    groups = "one group" if m == 1 else f"{m} groups"
-    if isinstance(fit, TTMCMCFit) and fit._untold:
-        return [
-            f"The {subjects} are too few, or too weakly observed, to tell how many groups there "
-            f"are: no number has a probability above {fit.component_probabilities.max():.0%}.",
-            "Each subject's own effects are still estimated.",
-        ]
-    if isinstance(fit, TTMCMCFit):
-        ranked = fit.component_probabilities.sort_values(ascending=False, kind="stable")
-        others = [
-            f"{counted(k, 'group')} ({_chance(p)})"
-            for k, p in ranked.iloc[1:4].items()
-            if p >= 0.05
-        ]
-        opening = (
-            f"The {subjects} most probably form {groups} (probability {_chance(ranked.iloc[0])})."
-        )
-        opening += f" Also possible: {', '.join(others)}." * bool(others)
-        opening += " The data do not settle the number." * bool(ranked.iloc[0] < 0.7)
-    elif by_bic:
-        opening = f"By BIC, the {subjects} are best described as {groups}."
-    else:
-        opening = f"The {subjects} were fitted as {groups}, as asked; other numbers were not tried."
-    table, shares = fit._summary(m, 0.95)["estimate"], fit._memberships(m)
-    lines = [opening]
-    for k in range(1, m + 1):
-        means = ", ".join(
-            f"{name} {table[k, f'mean[{name}]']:.3g} (sd {table[k, f'sd[{name}]']:.2g})"
-            for name in fit.stats.names
-        )
-        members = [fit.stats.subjects[i] for i in np.flatnonzero(shares.argmax(1) == k - 1)]
-        who = f" Its likely members: {listing(members)}." if members else ""
-        lines.append(
-            f"Group {k} is {table[k, 'weight']:.0%} of the population, with mean {means}.{who}"
-            if m > 1
-            else f"It has mean {means}."
-        )
-    if m > 1:
-        lines.append(
-            f"{(shares.max(1) >= 0.9).sum():,} of {subjects} are placed with at least 90% "
-            "probability."
-        )
-    return lines
-
-
-def _figures(fit: Fit) -> Iterator[tuple[Callable[..., Any], str]]:
-    data, varying = fit.stats.paths, fit._varying()
-    untold = isinstance(fit, TTMCMCFit) and fit._untold
-    if isinstance(fit, TTMCMCFit):
+def _figures(fit: Fitted) -> Iterator[tuple[Callable[..., Any], str]]:
+    data, varying = fit.core.stats.paths, fit.core.varying()
+    untold = fit.core.untold
+    if isinstance(fit.core, TTMCMCResult):
         yield (
             partial(population.component_probabilities, fit),
             "How probable each number of groups is.",
         )
-    whole = data is not None and not data._ends_only
-    if whole:
+    data = None if data is None or data.core.ends_only else data
+    if data:
         yield (
             partial(series.paths, data if untold else fit),
             "The paths" + ", by each subject's most probable group" * (not untold) + ".",
@@ -125,26 +74,27 @@ def _figures(fit: Fit) -> Iterator[tuple[Callable[..., Any], str]]:
         partial(population.effects, fit),
         "Each subject's effect, pulled from its raw estimate towards its group.",
     )
-    if whole:
-        longest = np.argsort(-data._lengths, kind="stable")
-        groups = fit._memberships(fit.components).argmax(1)[longest]
+    if data:
+        longest = np.argsort(-data.lengths, kind="stable")
+        groups = fit.core.memberships(fit.core.components).argmax(1)[longest]
         examples = (
             longest[np.unique(groups, return_index=True)[1][:3]]
-            if fit.components > 1
+            if fit.core.components > 1
             else longest[:2]
         )
         for i in examples:
             yield (
                 partial(series.forecast, fit, data.subjects[i]),
                 "A forecast from the last point"
-                + f" (group {groups[longest == i][0] + 1})" * (fit.components > 1 and not untold)
+                + f" (group {groups[longest == i][0] + 1})"
+                * (fit.core.components > 1 and not untold)
                 + ".",
             )
         first = data.times[longest[0]]
         # As in the paper, only the start: for a path that can explode, the band soon hides it.
         times = (
             first[: max(10, len(first) // 20) : 1 + len(first) // 4000]
-            if fit.stats.sde._name == "ckls"
+            if origin(fit.core.stats)[0].equation.explosive
             else None
         )
         caption = "A check: the band of new subjects with this start should hold most of the path."
@@ -152,7 +102,7 @@ def _figures(fit: Fit) -> Iterator[tuple[Callable[..., Any], str]]:
             partial(series.forecast, fit, data.subjects[longest[0]], times=times, replicate=True),
             caption,
         )
-    if isinstance(fit, PosteriorFit):
+    if isinstance(fit.core, PosteriorResult):
         yield partial(sampler.trace, fit), "The sampler's draws. The chains should look alike."
 
 
@@ -191,7 +141,7 @@ def _table(name: str, table: pd.DataFrame) -> str:
     body = "".join(
         f"<tr>{''.join(f'<td>{shown(cell)}</td>' for cell in row)}</tr>" for row in rows.to_numpy()
     )
-    cut = f'<p class="aside">The first {_MOST_ROWS} of {len(table):,} rows in {name}.csv.</p>'
+    cut = f'<p class="aside">The first {_MOST_ROWS} of {len(table):,} rows.</p>'
     return (
         f"<details{' open' * (len(table) <= 40)}><summary>{TITLES[name]}</summary>"
         f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
@@ -199,11 +149,12 @@ def _table(name: str, table: pd.DataFrame) -> str:
     )
 
 
-def page(
-    fit: Fit, title: str, sentences: list[str], notes: list[str], tables: dict[str, pd.DataFrame]
-) -> str:
-    sde = fit.stats.sde
-    made = f"{fit._headline()}. SDE: {sde!r}, by the {sde._method} method. Seed {fit.seed}."
+def page(found: Findings, title: str, tables: Tables | None = None) -> str:
+    """`tables` saves the work of making them again."""
+    fit, sentences, notes, _ = found
+    tables, sde = tables or found.all_tables(), fit.core.stats.sde
+    model = f" SDE: {sde!r}, by the {sde.core.observation.method} method." if sde else ""
+    made = f"{fit.core.headline()}.{model} Seed {fit.core.seed}."
     listed = "".join(f"<li>{escape(note)}</li>" for note in notes)
     return "\n".join(
         [

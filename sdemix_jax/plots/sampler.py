@@ -5,41 +5,43 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.stats import gaussian_kde
 
-from ..data import arguments
-from ..fits.fit import Fit
-from ..fits.posterior import PosteriorFit
-from ..fits.ttmcmc import TTMCMCFit
-from ..inference.information import parameter_names, to_table
+from ..base import arguments
 from ..mixture.linalg import Array
+from ..mixture.table import parameter_names, to_table
+from ..results.posterior import PosteriorResult
+from ..results.result import Fitted
+from ..results.ttmcmc import TTMCMCResult
 from . import style
 
 
 def _values(
-    fit: Fit, parameter: str | None, component: int, components: int | None
+    fit: Fitted, parameter: str | None, component: int, components: int | None
 ) -> tuple[Array, str]:
     """Draws by (chain, draw), and their name."""
-    if not isinstance(fit, PosteriorFit):
+    if not isinstance(fit.core, PosteriorResult):
         raise ValueError(
             "A maximum likelihood fit has no draws to plot. Use fit_ttmcmc or fit_nuts."
         )
-    names = parameter_names(fit.stats.names)
+    names = parameter_names(fit.core.stats.names)
     whole = {}
-    if isinstance(fit, TTMCMCFit):
-        whole = {"components": fit._counts, "log_likelihood": fit._log_likelihoods}
+    if isinstance(fit.core, TTMCMCResult):
+        whole = {"components": fit.core.counts, "log_likelihood": fit.core.log_likelihoods}
     parameter = arguments.choice(
         "parameter", parameter or next(iter(whole), names[1]), [*whole, *names]
     )
     if parameter in whole:
         return whole[parameter], parameter.replace("_", "-")
-    m = fit._chosen(components)
-    values = to_table(*fit._labelled(m))[
+    m = fit.core.chosen(components)
+    values = to_table(*fit.core.labelled(m))[
         :, arguments.whole("component", component, most=m) - 1, names.index(parameter)
     ]
-    return values[None] if whole else fit._by_chain(values), f"{parameter} of component {component}"
+    return values[None] if whole else fit.core.by_chain(
+        values
+    ), f"{parameter} of component {component}"
 
 
 def trace(
-    fit: Fit,
+    fit: Fitted,
     parameter: str | None = None,
     component: int = 1,
     *,
@@ -69,7 +71,7 @@ def trace(
 
 
 def posterior(
-    fit: Fit,
+    fit: Fitted,
     parameter: str,
     component: int = 1,
     *,

@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from ..data import arguments
-from ..data.paths import Paths
-from ..fits.fit import Fit
+from ..base.words import counted
 from ..mixture.linalg import Array
+from ..paths.paths import Paths
+from ..reduction.statistics import origin
+from ..results.result import Fitted
 from . import style
 
 _MOST_PATHS = 150
@@ -23,21 +24,21 @@ def _points(data: Paths, i: int) -> Array:
     return np.column_stack([data.times[i][shown], data.values[i][shown]])
 
 
-def paths(source: Fit | Paths, ax: Axes | None = None, *, components: int | None = None) -> Axes:
+def paths(source: Fitted | Paths, ax: Axes | None = None, *, components: int | None = None) -> Axes:
     """The paths, coloured by each subject's most probable group if a fit is given.
 
     Of many subjects, an even sample of each group is drawn.
     """
-    data = source if isinstance(source, Paths) else source.stats.paths
-    if data is None or data._ends_only:
+    data = source if isinstance(source, Paths) else source.core.stats.paths
+    if data is None or data.core.ends_only:
         raise ValueError(
             "This fit holds no whole paths to draw. Fit statistics(sde, paths) with Paths in "
             "memory."
         )
     groups = np.zeros(len(data), int)
     if not isinstance(source, Paths):
-        groups = source._memberships(source._chosen(components)).argmax(1)
-    ax = style.axes(ax, *data._labels)
+        groups = source.core.memberships(source.core.chosen(components)).argmax(1)
+    ax = style.axes(ax, *data.core.labels)
     handles, stride = [], -(-len(data) // _MOST_PATHS)
     for k in np.unique(groups):
         members = np.flatnonzero(groups == k)
@@ -49,7 +50,7 @@ def paths(source: Fit | Paths, ax: Axes | None = None, *, components: int | None
         drawn = (
             f"{len(lines)} of {len(members):,}"
             if len(lines) < len(members)
-            else arguments.counted(len(members), "subject")
+            else counted(len(members), "subject")
         )
         handles.append(
             Line2D(
@@ -89,21 +90,24 @@ def _name_ends(ax: Axes, data: Paths) -> None:
         )
 
 
-def forecast(fit: Fit, subject: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
+def forecast(fit: Fitted, subject: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
     """A subject's path and its forecast band; by default the first subject.
 
     `options` go to `fit.predict`. With `replicate=True` this is the paper's posterior predictive
     check, and with `x0=` it is the band for a new subject.
     """
     if subject is None and options.get("x0") is None:
-        subject = fit.stats.subjects[0]
+        subject = fit.core.stats.subjects[0]
     band = fit.predict(None if subject is None else [subject], **options).droplevel("subject")
-    data = fit.stats.paths
+    data = origin(fit.core.stats)[1]
     ax = style.axes(
-        ax, data._labels[0], data._labels[1], "a new subject" if subject is None else subject
+        ax,
+        data.core.labels[0],
+        data.core.labels[1],
+        "a new subject" if subject is None else subject,
     )
     if subject is not None:
-        points = _points(data, fit._positions(subject)[0])
+        points = _points(data, fit.core.positions(subject)[0])
         points = points[points[:, 0] <= band.index[-1]]
         ax.plot(*points.T, "o" if len(points) < 3 else "-", color="black", lw=0.9, label="observed")
     level = f"{100 * options.get('level', 0.95):g}% band"

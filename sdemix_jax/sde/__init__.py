@@ -1,1 +1,1 @@
-"""SDEs, their simulation, and the reduction of paths to statistics."""
+"""What the user states: the equation, the ready-made ones, and simulation."""

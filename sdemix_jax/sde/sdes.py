@@ -1,31 +1,34 @@
-"""Ready-made SDEs. A diffusion parameter left as None is estimated by `statistics`."""
+"""Ready-made SDEs. A diffusion parameter left as None is estimated by `statistics`.
 
+A new one needs a function here and its name in `__all__`. The command and saved files find it.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 
-from ..data import arguments
-from .model import SDE, Form, Function, check_parameter
+from ..base import arguments
+from .equation import Equation, Form, Linear
+from .model import Estimates, Model, Observation
+from .sde import SDE, as_sde, check_parameter
 
 __all__ = ["brownian", "cir", "ckls", "geometric", "ornstein_uhlenbeck"]
 
+RANKED = ("brownian", "cir", "ckls", "geometric", "ornstein_uhlenbeck")  # By `rank_sdes`.
+ALIASES = {"ou": "ornstein_uhlenbeck", "gbm": "geometric"}  # On the command line.
 
-def _ready_made(
-    name: str,
-    basis: Function,
-    shape: Function,
-    names: list[str],
-    per_subject: bool,
-    rate: float | None = None,
-    **values: Any,
-) -> SDE:
-    positive = name in ("geometric", "cir", "ckls")
-    offset = None if rate is None else lambda t, x: -rate * x
-    return SDE(basis, shape, offset, names, per_subject=per_subject, positive=positive)._with(
-        _name=name,
-        _rate=rate,
-        _form=Form(basis, shape, offset, "gamma" in values, key=f"{name} {rate!r}"),
-        _values={key: check_parameter(key, value) for key, value in values.items()},
+
+def _ready_made(equation: Equation, per_subject: bool, **values: Any) -> SDE:
+    """Equations made alike share a key, and so their compiled code."""
+    form = replace(equation.form, key=f"{equation.name} {equation.settings}")
+    checked = {name: check_parameter(name, value) for name, value in values.items()}
+    return as_sde(
+        Model(
+            replace(equation, code=form),
+            Observation(per_subject=bool(per_subject)),
+            Estimates(checked),
+        )
     )
 
 
@@ -43,12 +46,15 @@ def _reverting(t: Any, x: Any) -> list[Any]:
 
 def brownian(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = drift dt + σ dW."""
-    return _ready_made("brownian", _one, _one, ["drift"], per_subject, sigma=sigma)
+    form = Form(_one, _one, linear=Linear(lambda effects, sigma: (effects[..., 0], 0.0)))
+    return _ready_made(Equation(("drift",), form, False, "brownian"), per_subject, sigma=sigma)
 
 
 def geometric(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = growth · X dt + σ X dW, for X > 0."""
-    return _ready_made("geometric", _level, _level, ["growth"], per_subject, sigma=sigma)
+    linear = Linear(lambda effects, sigma: (effects[..., 0] - sigma**2 / 2, 0.0), logarithmic=True)
+    equation = Equation(("growth",), Form(_level, _level, linear=linear), True, "geometric")
+    return _ready_made(equation, per_subject, sigma=sigma)
 
 
 def ornstein_uhlenbeck(
@@ -59,17 +65,21 @@ def ornstein_uhlenbeck(
     If `rate` is given, all subjects share it and `input` is the only effect.
     """
     if rate is None:
-        names = ["input", "rate"]
-        return _ready_made("ornstein_uhlenbeck", _reverting, _one, names, per_subject, sigma=sigma)
-    rate = arguments.number("rate", rate)
-    return _ready_made("ornstein_uhlenbeck", _one, _one, ["input"], per_subject, rate, sigma=sigma)
+        linear = Linear(lambda effects, sigma: (effects[..., 0], effects[..., 1]), rate=1)
+        form = Form(_reverting, _one, linear=linear)
+        equation = Equation(("input", "rate"), form, False, "ornstein_uhlenbeck")
+    else:
+        known = arguments.number("rate", rate)
+        linear = Linear(lambda effects, sigma: (effects[..., 0], known))
+        form = Form(_one, _one, lambda t, x: -known * x, linear=linear)
+        equation = Equation(("input",), form, False, "ornstein_uhlenbeck", {"rate": known})
+    return _ready_made(equation, per_subject, sigma=sigma)
 
 
 def cir(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = (input − rate · X) dt + σ √X dW, for X > 0 (Cox, Ingersoll and Ross)."""
-    return _ready_made(
-        "cir", _reverting, lambda t, x: jnp.sqrt(x), ["input", "rate"], per_subject, sigma=sigma
-    )
+    form = Form(_reverting, lambda t, x: jnp.sqrt(x))
+    return _ready_made(Equation(("input", "rate"), form, True, "cir"), per_subject, sigma=sigma)
 
 
 def ckls(
@@ -79,7 +89,12 @@ def ckls(
 
     These are the paper's θ₁, θ₂, θ₃ and θ₄.
     """
-    names = ["intercept", "slope"]
-    return _ready_made(
-        "ckls", lambda t, x: [1.0, x], _one, names, per_subject, sigma=sigma, gamma=gamma
-    )
+    form = Form(lambda t, x: [1.0, x], _one, has_power=True)
+    equation = Equation(("intercept", "slope"), form, True, "ckls", explosive=True)
+    return _ready_made(equation, per_subject, sigma=sigma, gamma=gamma)
+
+
+def ranked(linear_only: bool = False) -> dict[str, SDE]:
+    """The usual candidates, or those of them that have an exact transition."""
+    made = {name: globals()[name]() for name in RANKED}
+    return {name: sde for name, sde in made.items() if sde.core.equation.linear or not linear_only}

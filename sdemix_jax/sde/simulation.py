@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..data import arguments
-from ..data.paths import Paths, time_rows
+from ..base import arguments
+from ..base.notes import Note, warn
 from ..mixture.linalg import Array
 from ..mixture.mixture import Mixture, draw_population
-from .kalman import LINEAR
-from .model import SDE, Form, require_sde
+from ..paths.paths import Paths, time_rows
+from .equation import Equation, Form
+from .sde import SDE, require_sde
 
 HUGE = 1e150  # Where a path that explodes is held.
 
@@ -27,7 +28,7 @@ def _growth(x: Array) -> Array:
 
 def _step(
     form: Form,
-    scheme: str,
+    positive: bool,
     t: Array,
     dt: Array,
     x: Array,
@@ -36,22 +37,24 @@ def _step(
     sigma: Array,
     gamma: Array,
 ) -> Array:
-    """One step with the drift linearised, which is exact for the linear SDEs.
+    """One exact step if there is a transition, and otherwise one with the drift linearised.
 
     A positive process takes the log-normal step with the same mean and variance.
     """
-    if scheme == "geometric":
-        return x * jnp.exp((effect[0] - sigma**2 / 2) * dt + sigma * jnp.sqrt(dt) * z)
+    if (linear := form.linear) is not None:
+        (alpha, rate), state = linear.coefficients(effect, sigma), linear.inward(x)
+        mean = state + (alpha - rate * state) * dt * _growth(-rate * dt)
+        return linear.outward(mean + sigma * jnp.sqrt(dt * _growth(-2 * rate * dt)) * z)
     drift, slope = form.drift(t + dt / 2, x, effect)
     slope = jnp.where(jnp.isfinite(slope), slope, 0.0)
     mean = x + drift * dt * _growth(slope * dt)
-    mean = jnp.maximum(mean, 0.01 * x) if scheme == "positive" else mean
+    mean = jnp.maximum(mean, 0.01 * x) if positive else mean
     spread = (
         sigma
         * form.spread(t + dt / 2, (x + mean) / 2, gamma)
         * jnp.sqrt(dt * _growth(2 * slope * dt))
     )
-    if scheme != "positive":
+    if not positive:
         return mean + spread * z
     variance = jnp.log1p(jnp.minimum(jnp.abs(spread / mean), HUGE) ** 2)
     return mean * jnp.exp(jnp.sqrt(variance) * z - variance / 2)
@@ -59,16 +62,16 @@ def _step(
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _run(
-    form: Form, scheme: str, key: Array, times: Array, x0: Array, substeps: Array, *own: Array
+    form: Form, positive: bool, key: Array, times: Array, x0: Array, substeps: Array, *own: Array
 ) -> Array:
-    floor = -HUGE if scheme == "real" else 1 / HUGE
+    floor = 1 / HUGE if positive else -HUGE
 
     def interval(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         i, start, dt = inputs
 
         def substep(j: Array, x: Array) -> Array:
             z = jax.random.normal(jax.random.fold_in(key, i * substeps + j), x.shape)
-            new = jax.vmap(partial(_step, form, scheme))(start + j * dt, dt, x, z, *own)
+            new = jax.vmap(partial(_step, form, positive))(start + j * dt, dt, x, z, *own)
             return jnp.where((dt > 0) & (jnp.abs(x) < HUGE), jnp.clip(new, floor, HUGE), x)
 
         x = lax.fori_loop(0, substeps, substep, x)
@@ -110,7 +113,7 @@ def _substeps(form: Form, times: Array, values: Array, *own: Array) -> tuple[flo
 
 def draw_paths(
     rng: np.random.Generator,
-    sde: SDE,
+    equation: Equation,
     times: Array,
     x0: Array,
     effects: Array,
@@ -118,36 +121,40 @@ def draw_paths(
     gamma: Array,
 ) -> Array:
     """Values (T, n) at `times` (T, n). Each column has its own start, effect, sigma and gamma."""
-    scheme = "geometric" if sde._name == "geometric" else "positive" if sde.positive else "real"
     own, most = (effects, sigma, gamma), max(200, 20_000 // len(times))
     with jax.enable_x64(True):
         key = jax.random.key(int(rng.integers(2**62)))
-        run = partial(_run, sde._form, scheme, key, times, x0)
-        if sde._name in LINEAR or len(times) == 1:
+        run = partial(_run, equation.form, equation.positive, key, times, x0)
+        if equation.linear or len(times) == 1:
             return np.array(run(1, *own))
         # Only the paths show how stiff the SDE is where they go, so they may be drawn again.
         values, substeps = x0[None], 0
         while True:
-            wanted = _substeps(sde._form, times, values, *own)
+            wanted = _substeps(equation.form, times, values, *own)
             finer = int(np.ceil(np.clip(max(wanted), 50 / len(times), most)))
             if finer <= 2 * substeps:
                 break
             values, substeps = np.array(run(finer, *own)), finer
     if wanted[0] > 4 * substeps and (np.abs(values) < HUGE).all():
-        arguments.warn(
+        warn(
             [
-                "The SDE changes too fast between the given times to be followed closely, so the "
-                "simulated paths are rough. Give more times in between."
+                Note(
+                    "rough simulation",
+                    "The SDE changes too fast between the given times to be followed closely, so "
+                    "the simulated paths are rough.",
+                    "Give more times in between.",
+                )
             ]
         )
     return values
 
 
-def add_noise(rng: np.random.Generator, sde: SDE, values: Array, noise: float) -> Array:
+def add_noise(rng: np.random.Generator, equation: Equation, values: Array, noise: float) -> Array:
     if not noise:
         return values
     error = noise * rng.standard_normal(values.shape)
-    return values * np.exp(error) if sde._name == "geometric" else values + error
+    logarithmic = equation.linear and equation.linear.logarithmic
+    return values * np.exp(error) if logarithmic else values + error
 
 
 def simulate(
@@ -165,13 +172,13 @@ def simulate(
         noise: the sd of measurement error (of log X for `geometric`).
     """
     n, rng = arguments.whole("n", n), np.random.default_rng(arguments.whole("seed", seed, 0))
-    sde = require_sde(sde)._with(_subjects=tuple(range(n)))
-    sde._require_values("Simulation")
+    model = require_sde(sde).core
+    model.require_values("Simulation")
     if not isinstance(mixture, Mixture) or mixture.means.shape[1] != len(sde.names):
         raise ValueError(
             f"`mixture` must be a Mixture whose means have one column for each of {sde.names}."
         )
-    if any(np.size(value) not in (1, n) for value in sde._values.values()):
+    if any(np.size(value) not in (1, n) for value in model.estimates.values.values()):
         raise ValueError(
             "This SDE has parameters for each of its subjects. Give `n` as their number."
         )
@@ -188,16 +195,16 @@ def simulate(
     effects, components = draw_population(
         rng, jax.tree.map(lambda a: np.asarray(a, float), mixture), n
     )
-    own = np.zeros(n) + start, effects, *sde._arrays(n)
+    own = np.zeros(n) + start, effects, *model.estimates.diffusion(n)
     values: list[Array] = [None] * n
     # Paths of like length run together, so one long path does not pad all the others.
-    sizes = np.maximum(paths._lengths, 64)
+    sizes = np.maximum(paths.lengths, 64)
     classes = np.log2(sizes.max() / sizes).astype(int) // 2
     for index in (np.flatnonzero(classes == c) for c in np.unique(classes)):
-        grid = np.empty((paths._lengths[index].max(), len(index)))
+        grid = np.empty((paths.lengths[index].max(), len(index)))
         for column, i in enumerate(index):
             grid[: len(rows[i]), column], grid[len(rows[i]) :, column] = rows[i], rows[i][-1]
-        drawn = draw_paths(rng, sde, grid, *(a[index] for a in own))
+        drawn = draw_paths(rng, model.equation, grid, *(a[index] for a in own))
         if (bad := ~(np.abs(drawn) < HUGE)).any():
             step, column = np.argwhere(bad)[0]
             raise ValueError(
@@ -205,6 +212,6 @@ def simulate(
                 f"or left the SDE's domain by time {grid[step, column]:g}. Use smaller effects or "
                 "shorter times, or make the SDE with positive=True if it must stay above 0."
             )
-        for i, path in zip(index, add_noise(rng, sde, drawn, noise).T, strict=True):
+        for i, path in zip(index, add_noise(rng, model.equation, drawn, noise).T, strict=True):
             values[i] = path[: len(rows[i])].copy()
     return replace(paths, times=rows, values=tuple(values), effects=effects, components=components)

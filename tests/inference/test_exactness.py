@@ -12,7 +12,7 @@ import sdemix_jax as sm
 from sdemix_jax.inference.ttmcmc import moves, pairs, paper
 from sdemix_jax.inference.ttmcmc.chain import Chain
 from sdemix_jax.inference.ttmcmc.target import Component, from_moments, make_target, width
-from sdemix_jax.mixture.statistics import Evidence
+from sdemix_jax.mixture.evidence import Evidence
 
 MOST, N, LEVEL = 4, 6, 1e-4
 
@@ -170,8 +170,8 @@ def test_a_whole_fit_of_no_data_returns_the_prior_in_the_users_units(name, d):
     fit = sm.fit_ttmcmc(empty, given, moves=name, draws=3000, thin=40, warmup=2000)
     assert (np.abs(fit.component_probabilities - 1 / MOST) < 4 * fit.component_errors).all()
     assert fit.component_errors.max() < 0.02
-    np.testing.assert_allclose(fit._draws.means[:, 0].mean(0), given.mean, atol=0.15)
-    np.testing.assert_allclose(fit._draws.covariances[:, 0].mean(0), given.scale / 5, atol=0.06)
+    np.testing.assert_allclose(fit.core.draws.means[:, 0].mean(0), given.mean, atol=0.15)
+    np.testing.assert_allclose(fit.core.draws.covariances[:, 0].mean(0), given.scale / 5, atol=0.06)
 
 
 @pytest.mark.parametrize("d", [1, 2])
@@ -179,5 +179,5 @@ def test_the_heavy_tailed_prior_comes_back_too(d):
     empty = sm.Statistics(np.zeros((3, d)), np.zeros((3, d, d)))
     fit = sm.fit_ttmcmc(empty, sm.Prior(dof=d - 0.8, max_components=6), draws=3000)
     np.testing.assert_allclose(fit.component_probabilities, 1 / 6, atol=0.025)
-    precisions = 0.2 / fit._draws.covariances[::5, 0, 0, 0]
+    precisions = 0.2 / fit.core.draws.covariances[::5, 0, 0, 0]
     assert distributions.kstest(precisions, distributions.chi2(0.2).cdf).pvalue > LEVEL

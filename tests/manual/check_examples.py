@@ -11,7 +11,7 @@ import pytest
 from nbclient import NotebookClient
 
 import sdemix_jax as sm
-from sdemix_jax import flags
+from sdemix_jax.cli import flags
 from tests.manual.examples import ROOT, program
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

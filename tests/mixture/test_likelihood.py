@@ -114,7 +114,7 @@ def test_an_effect_given_its_component_has_the_conjugate_posterior():
         TWO_GROUPS_2D.means[1],
         TWO_GROUPS_2D.covariances[1],
     )
-    centre, factor = effect_given_component(stats._evidence, mean, omega)
+    centre, factor = effect_given_component(stats.core.evidence, mean, omega)
     covariance = np.linalg.inv(np.linalg.inv(omega) + stats.v)
     np.testing.assert_allclose(factor @ factor.mT, covariance)
     np.testing.assert_allclose(

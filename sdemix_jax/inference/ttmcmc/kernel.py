@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ...mixture.evidence import Evidence
 from ...mixture.likelihood import innovations, log_density
 from ...mixture.linalg import Array
-from ...mixture.prior import MOST_COMPONENTS
-from ...mixture.statistics import Evidence
+from ..prior import MOST_COMPONENTS
 from .target import GROUP, Component, Target, log_prior
 
 SLOTS = MOST_COMPONENTS + 2  # A birth at the cap is written down before it is refused.

@@ -17,9 +17,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from ...mixture import linalg
+from ...mixture.evidence import Evidence
 from ...mixture.linalg import Array
-from ...mixture.prior import Prior
-from ...mixture.statistics import Evidence
+from ..prior import Prior
 
 GROUP = 16  # Subjects whose likelihoods are multiplied before one logarithm is taken.
 

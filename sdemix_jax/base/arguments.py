@@ -1,0 +1,73 @@
+"""Checks of simple arguments."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .words import counted, listing
+
+
+def whole(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or value < least or (most is not None and value > most):
+        span = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+        raise ValueError(f"`{name}` must be a whole number {span}, but is {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, above: float = -np.inf, below: float = np.inf) -> float:
+    """A finite number strictly between two bounds."""
+    array = None if isinstance(value, str | bool | None) else floats(name, value)
+    if array is None or array.size != 1 or not above < array.item() < below:
+        bounds = [f" above {above:g}"] * (above > -np.inf) + [f" below {below:g}"] * (
+            below < np.inf
+        )
+        raise ValueError(
+            f"`{name}` must be a finite number{' and'.join(bounds)}, but is {value!r}."
+        )
+    return float(array.item())
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"`{name}` must be one of {listing(options, 10)}, but is {value!r}.")
+    return value
+
+
+def floats(name: str, value: Any) -> np.ndarray:
+    """The value as a float64 array, without a copy if it is one already."""
+    try:
+        if np.ma.isMaskedArray(value):
+            return np.ma.filled(value.astype(float), np.nan)
+        array = np.asarray(value)
+        if array.dtype.kind in "cMm":
+            raise TypeError(f"it holds {array.dtype}")
+        return array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`{name}` must be a regular array of real numbers ({error}).") from None
+
+
+def finite(name: str, value: Any) -> np.ndarray:
+    """A read-only float64 copy with no NaN or infinity."""
+    array = floats(name, value).copy()
+    if not np.isfinite(array).all():
+        raise ValueError(f"`{name}` holds NaN or infinity. Give finite numbers.")
+    array.flags.writeable = False
+    return array
+
+
+def labels(name: str, given: Any, count: int) -> tuple[Any, ...]:
+    """`count` distinct labels: whole numbers stay numbers, and anything else becomes text."""
+    items = [given] if isinstance(given, str) else list(given)
+    if all(isinstance(item, int | np.integer) and not isinstance(item, bool) for item in items):
+        names: tuple[Any, ...] = tuple(map(int, items))
+    else:
+        names = tuple(map(str, items))
+    if len(names) != count:
+        raise ValueError(f"`{name}` has {counted(len(names), 'name')}. Give exactly {count}.")
+    if len(set(names)) < count:
+        unique, times = np.unique(np.array(names, object), return_counts=True)
+        raise ValueError(f"`{name}` repeats {listing(unique[times > 1].tolist())}. Rename them.")
+    return names

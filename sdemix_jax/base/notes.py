@@ -1,0 +1,83 @@
+"""Warnings as data, and advice that reads rightly both in Python and on the command line."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any, Self
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class SdemixWarning(UserWarning):
+    """Something about the data or a fit that should be read before the result is trusted."""
+
+
+class Phrase(str):
+    """Text for Python users, with `shell` as its twin for users of the command."""
+
+    shell: str
+
+    def __new__(cls, python: str, shell: str | None = None) -> Self:
+        self = super().__new__(cls, python)
+        self.shell = python if shell is None else shell
+        return self
+
+
+def for_shell(text: object) -> str:
+    return text.shell if isinstance(text, Phrase) else str(text)
+
+
+def spell(*parts: str) -> Phrase:
+    """The parts end to end, in both spellings."""
+    return Phrase("".join(parts), "".join(map(for_shell, parts)))
+
+
+def option(name: str, value: object = None) -> Phrase:
+    """An argument and its flag: `name=value` and `--name value`, or either without a value."""
+    flag = name.replace("_", "-")
+    if value is None:
+        return Phrase(f"{name}=", f"--{flag}")
+    if isinstance(value, bool):
+        return Phrase(f"{name}={value}", f"--{flag}" if value else f"--no-{flag}")
+    return Phrase(f"{name}={value!r}", f"--{flag} {value!r}")
+
+
+class Note(Phrase):
+    """A warning. Users see a `str`; code looks at its `kind`, and never at its text.
+
+    Attributes:
+        kind: what sort of doubt it is.
+        problem, remedy: its two halves.
+        subjects: all whom it concerns, of whom the text names a few.
+    """
+
+    kind: str
+    problem: Phrase
+    remedy: Phrase
+    subjects: tuple[Any, ...]
+
+    def __new__(cls, kind: str, problem: str, *remedy: str, subjects: Iterable[Any] = ()) -> Self:
+        whole = spell(problem, " ", *remedy) if any(remedy) else spell(problem)
+        self = super().__new__(cls, whole, whole.shell)
+        self.kind, self.subjects = kind, tuple(subjects)
+        self.problem, self.remedy = spell(problem), spell(*remedy)
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Note, (self.kind, self.problem, self.remedy), vars(self)
+
+
+def has_kind(notes: Iterable[str], kind: str) -> bool:
+    """Users may have added plain strings to a list of warnings."""
+    return any(isinstance(note, Note) and note.kind == kind for note in notes)
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Raise each message as a warning that points at the user's own line."""
+    frame: Any = inspect.currentframe()
+    level = 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, SdemixWarning, stacklevel=level)

@@ -1,0 +1,16 @@
+"""Counts and lists in words."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def listing(items: Sequence[Any], most: int = 5, quote: bool = True) -> str:
+    """The first few items in words: 'a', 'b' and 7 more."""
+    shown = [repr(str(item)) if quote else str(item) for item in list(items[:most])]
+    return ", ".join(shown) + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def counted(count: int | np.integer, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

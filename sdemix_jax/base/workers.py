@@ -1,0 +1,59 @@
+"""Running chains side by side, with a progress bar."""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+from tqdm import tqdm
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def devices(chains: int) -> list[Any]:
+    """A device for each chain, taking the local ones in turn."""
+    local = jax.local_devices()
+    return [local[c % len(local)] for c in range(chains)]
+
+
+class Workers:
+    """Threads suffice: XLA and NumPy's generators both release the interpreter's lock."""
+
+    def __init__(self, progress: bool | None, unit: str) -> None:
+        shown = (
+            (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
+        )
+        self.bar = tqdm(
+            total=0,
+            unit=unit,
+            unit_scale=True,
+            disable=not shown,
+            leave=False,
+            delay=0.5 * (progress is None),
+        )
+        self._size = max(cores(), jax.local_device_count())
+        self._pool = ThreadPoolExecutor(self._size)
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+        self.bar.close()
+
+    def plan(self, stage: str, work: int) -> None:
+        self.bar.total = self.bar.n + work
+        self.bar.set_description(stage, refresh=False)
+
+    def each(self, job: Callable[[Any], Any], items: Sequence[Any], work: int) -> list[Any]:
+        futures = [self._pool.submit(job, item) for item in items]
+        try:
+            results = [future.result() for future in futures]
+        finally:
+            wait(futures)  # Even when interrupted: no chain may be left in mid-block.
+        self.bar.update(work)
+        return results

@@ -1,0 +1,5 @@
+"""The `sdemix` command: flags in, text out."""
+
+from .command import main
+
+__all__ = ["main"]

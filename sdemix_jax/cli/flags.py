@@ -1,0 +1,157 @@
+"""The command line's flags."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from .. import __version__
+from ..sde import sdes
+
+READING = (
+    "subject time value clock layout duplicates dayfirst date_format decimal separator encoding "
+    "sheet"
+).split()
+PRIOR = "mean mean_scale dof scale weight_variance max_components".split()
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"sdemix: {message}. See '{self.prog} --help'.\n")
+
+
+def _sde_name(text: str) -> str:
+    name = text.lower().replace("-", "_")
+    return sdes.ALIASES.get(name, name)
+
+
+def noise(text: str) -> float | str:
+    return text if text == "estimate" else float(text)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="sdemix", description="Find the subpopulations in many time series.")
+    top.add_argument("--version", action="version", version=f"sdemix {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    fit = commands.add_parser(
+        "fit", help="fit the paths in a file", usage="sdemix fit FILE [FILE ...] [flags]"
+    )
+    demo = commands.add_parser("demo", help="fit simulated paths from two groups")
+    for command in (fit, demo):
+        command.add_argument(
+            "--out", type=Path, metavar="DIR", help="write the fit, CSV tables and report.html here"
+        )
+        command.add_argument(
+            "--json", action="store_true", help="print the result as one JSON object"
+        )
+        command.add_argument("--seed", type=int, default=0, help="default 0")
+    fit.add_argument(
+        "files", nargs="+", metavar="FILE", help="CSV, TSV, Excel or Parquet; or a folder of them"
+    )
+    switch = argparse.BooleanOptionalAction
+
+    add = fit.add_argument_group("reading (found from the file when left out)").add_argument
+    for role in ("subject", "time", "value"):
+        add(f"--{role}", metavar="COLUMN", help=f"the column that holds the {role}")
+    add(
+        "--clock",
+        choices=["days", "steps"],
+        help="dates as elapsed days (default), or counted as trading days",
+    )
+    add("--layout", choices=["long", "wide"], help="a row per observation, or a column per subject")
+    add(
+        "--duplicates",
+        choices=["error", "mean", "first", "last"],
+        help="for two values at one time",
+    )
+    add("--dayfirst", action=switch, help="whether 01/02/2024 is in February")
+    add("--date-format", metavar="FORMAT", help="such as %%d.%%m.%%Y")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--separator", metavar="CHARACTER", help="between cells")
+    add("--encoding", help="such as cp1250")
+    add("--sheet", help="of a workbook")
+
+    add = fit.add_argument_group("the SDE").add_argument
+    add(
+        "--sde",
+        type=_sde_name,
+        choices=sdes.__all__,
+        metavar="NAME",
+        help=f"{', '.join(sdes.__all__)}; by default the best by BIC",
+    )
+    add("--sigma", type=float, help="estimated if left out")
+    add("--gamma", type=float, help="the power in ckls; estimated if left out")
+    add("--rate", type=float, help="a known rate that all subjects share, for ornstein_uhlenbeck")
+    add(
+        "--per-subject",
+        action=switch,
+        help="estimate sigma and gamma for each subject (default for ckls)",
+    )
+    add(
+        "--exact",
+        action="store_true",
+        help="the exact likelihood, for coarse steps of a linear SDE",
+    )
+    add(
+        "--noise",
+        type=noise,
+        default=0.0,
+        metavar="SD|estimate",
+        help="measurement noise; implies --exact",
+    )
+    add(
+        "--check-all",
+        action="store_true",
+        help="check the model on all points, not at most a million",
+    )
+
+    add = fit.add_argument_group("the fit").add_argument
+    add(
+        "--method",
+        type=str.lower,
+        choices=["ttmcmc", "nuts", "mle"],
+        default="ttmcmc",
+        help="default ttmcmc",
+    )
+    add("--components", type=int, metavar="M", help="for nuts and mle; by default the best by BIC")
+    add("--chains", type=int, help="default 4")
+    add("--draws", type=int, help="per chain; by default ttmcmc runs until --tolerance is met")
+    add("--warmup", type=int, help="steps discarded from each chain")
+    add(
+        "--tolerance",
+        type=float,
+        help="the Monte Carlo error wanted of P(M); default 0.005 or less",
+    )
+    add("--moves", choices=["default", "paper"], help="of ttmcmc")
+    add("--target-accept", type=float, help="of nuts; default 0.9")
+    add("--covariance", choices=["full", "diagonal"], help="for mle")
+    add(
+        "--fixed",
+        action="append",
+        metavar="EFFECT",
+        help="for mle: an effect that all subjects share",
+    )
+    add("--starts", type=int, help="for mle")
+    add("--sensitivity", action="store_true", help="for ttmcmc: also give P(M) under other priors")
+
+    add = fit.add_argument_group(
+        "the prior (what is left out keeps its unit-free default)"
+    ).add_argument
+    add(
+        "--prior-mean",
+        dest="mean",
+        type=float,
+        nargs="+",
+        help="one number, or one for each effect",
+    )
+    add(
+        "--mean-scale",
+        type=float,
+        help="the variance of a component's mean, in units of its covariance",
+    )
+    add("--dof", type=float, help="of the inverse Wishart")
+    add(
+        "--scale", type=float, nargs="+", help="of the inverse Wishart: one number, or its diagonal"
+    )
+    add("--weight-variance", type=float, help="of the weights' logits")
+    add("--max-components", type=int, metavar="M", help="default 30")
+    return top

@@ -1,0 +1,57 @@
+"""Findings on standard output, as text or as JSON."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..reduction.statistics import origin
+from ..results.findings import Findings
+from ..results.ttmcmc import TTMCMCResult
+
+
+def print_text(found: Findings, out: Path | None) -> None:
+    result = found.fit.core
+    print(*found.sentences, "", f"SDE: {result.stats.sde!r}", result.headline(), sep="\n")
+    for table in result.shown():
+        print(f"\n{table.to_string(float_format='{:.4g}'.format)}")
+    for name in ("sde_ranking", "selection", "prior_sensitivity"):
+        if name in found.tables:
+            print(f"\n{found.tables[name].to_string(float_format='{:.2f}'.format)}")
+    if out is not None:
+        print(f"\nWrote {out / 'report.html'}, with the saved fit and tables beside it.")
+    sys.stdout.flush()
+    print(*(f"\nWarning: {note}\n" for note in found.warnings), sep="", end="", file=sys.stderr)
+
+
+def print_json(found: Findings) -> None:
+    result, tables = found.fit.core, found.tables
+    model = origin(result.stats)[0]
+    probabilities = result.component_probabilities
+    source = "posterior" if isinstance(result, TTMCMCResult) else "assumed"
+    if "selection" in tables:
+        weights = np.exp((tables["selection"]["bic"].min() - tables["selection"]["bic"]) / 2)
+        probabilities, source = weights / weights.sum(), "bic"
+    parameters = {
+        name: value.rename(str).to_dict() if isinstance(value, pd.Series) else value
+        for name, value in model.estimates.shown().items()
+    }
+    document = {
+        "answer": found.sentences,
+        "method": result.method,
+        "subjects": len(result.stats),
+        "components": result.components,
+        "component_probabilities": probabilities.rename(str).to_dict(),
+        "probabilities_from": source,
+        "warnings": found.warnings,
+        "sde": {
+            "name": model.equation.name,
+            "method": model.observation.method,
+            "parameters": parameters,
+        },
+        "seed": result.seed,
+        "tables": {name: table.reset_index().to_dict("records") for name, table in tables.items()},
+    }
+    print(json.dumps(document, allow_nan=False, default=lambda _: None))

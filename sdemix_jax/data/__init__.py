@@ -1,1 +1,0 @@
-"""Paths, and how they are read from files and frames."""

@@ -1,1 +1,0 @@
-"""The `fit_*` drivers and the results they return."""

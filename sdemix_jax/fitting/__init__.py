@@ -1,0 +1,1 @@
+"""The public fits, and the functions that make them."""

@@ -1,0 +1,284 @@
+"""The questions that every fit answers, whichever method made it."""
+
+import html
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base import arguments
+from ..base.notes import warn
+from ..base.words import counted, listing
+from ..base.writing import replacing
+from ..inference.prior import Prior
+from ..paths.paths import Paths
+from ..reduction.statistics import Statistics, origin
+from ..results import prediction
+from ..results.findings import findings
+from ..results.newcomers import fitted_model, reduced_alike
+from ..results.posterior import PosteriorResult
+from ..results.result import Result, tail_probabilities
+from ..results.subjects import same_component
+from ..saving import schema
+from ..sde.sde import SDE
+
+_MOST_PAIRED = 5000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted mixture.
+
+    Components are numbered from 1, by the mean of their first effect. Where a method takes
+    `components`, that is the M to report on; by default the fitted or most probable one.
+    """
+
+    core: Result
+
+    @property
+    def method(self) -> str:
+        """One of 'mle', 'nuts' and 'ttmcmc'."""
+        return self.core.method
+
+    @property
+    def stats(self) -> Statistics:
+        """The statistics that were fitted."""
+        return self.core.stats
+
+    @property
+    def seed(self) -> int:
+        """The seed that was used."""
+        return self.core.seed
+
+    @property
+    def warnings(self) -> list[str]:
+        """All that was warned of, from reading the data to fitting."""
+        return self.core.warnings
+
+    @property
+    def components(self) -> int:
+        """M: the one that was fitted, or the most probable."""
+        return self.core.components
+
+    @property
+    def component_probabilities(self) -> pd.Series:
+        """P(M). A fit at a fixed M assumes that M, and so gives it probability 1."""
+        return self.core.component_probabilities
+
+    def summary(self, components: int | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Each component's weight, means, standard deviations and correlations.
+
+        Gives the posterior median and central interval, after relabelling. `std_error` is half
+        the central 68% interval: under a vague prior, one stray draw would swamp the sd.
+        """
+        m = self.core.chosen(components)
+        warn(self.core.overlap(m))
+        return self.core.summary(m, level)
+
+    def memberships(
+        self,
+        new: Statistics | Paths | None = None,
+        *,
+        components: int | None = None,
+        sde: SDE | None = None,
+    ) -> pd.DataFrame:
+        """Each subject's probability of belonging to each component.
+
+        `new` holds other subjects, as `Paths` or `Statistics`, to assign with no refit.
+        """
+        stats, m = reduced_alike(self.stats, new, sde), self.core.chosen(components)
+        warn(self.core.overlap(m))
+        shares = (
+            self.core.memberships(m)
+            if new is None
+            else self.core.labelled(m).enough_for(len(self.stats)).memberships(stats.core.evidence)
+        )
+        columns = pd.RangeIndex(1, m + 1, name="component")
+        return pd.DataFrame(shares.copy(), pd.Index(stats.subjects, name="subject"), columns)
+
+    def same_component(self, subjects: Sequence[Any] | None = None) -> pd.DataFrame:
+        """The probability that two subjects belong to one component, averaged over M."""
+        index = self.core.positions(subjects)
+        if len(index) > _MOST_PAIRED:
+            raise ValueError(
+                f"A table of {len(index):,} × {len(index):,} subjects is too large. "
+                f"Choose at most {_MOST_PAIRED:,} with subjects=."
+            )
+        names = pd.Index([self.stats.subjects[i] for i in index], name="subject")
+        draws = self.core.draws.enough_for(len(self.stats))
+        return pd.DataFrame(
+            same_component(draws, self.stats.core.evidence.take(index)), names, names
+        )
+
+    def effects(
+        self, new: Statistics | Paths | None = None, *, level: float = 0.95, sde: SDE | None = None
+    ) -> pd.DataFrame:
+        """Each subject's φ: its posterior median and interval, averaged over M.
+
+        `raw` is V⁻¹U, from the subject's own path alone; it is <NA> if that path is too short.
+        """
+        return self.core.effects(reduced_alike(self.stats, new, sde), level)
+
+    def density(
+        self, at: Any = None, *, effects: str | Sequence[str] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The population density of φ with a pointwise band, averaged over M.
+
+        Args:
+            at: points, (G,) or (G, e). By default a grid over one or two effects.
+            effects: the e effects whose joint density is wanted; by default all that vary.
+        """
+        names, varying = self.stats.names, self.core.varying()
+        wanted = (
+            varying if effects is None else [effects] if isinstance(effects, str) else list(effects)
+        )
+        if not wanted or not set(wanted) <= set(varying):
+            raise ValueError(
+                "`effects` must be among those that vary in this fit: "
+                f"{listing(varying) or 'none'}."
+            )
+        chosen = [names.index(name) for name in wanted]
+        if at is None:
+            if len(chosen) > 2:
+                raise ValueError(
+                    f"Choose one or two of {listing(varying, 20)} with effects=, or give at=."
+                )
+            axes = [
+                np.linspace(a, b, 200 if len(chosen) == 1 else 60)
+                for a, b in self.core.range[chosen]
+            ]
+            at = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(chosen))
+        points = np.atleast_1d(arguments.finite("at", at))
+        points = (
+            points.reshape(-1, 1)
+            if len(chosen) == 1 and points.ndim == 1
+            else np.atleast_2d(points)
+        )
+        if points.shape[1:] != (len(chosen),):
+            raise ValueError(
+                f"`at` has shape {points.shape}. Give one column for each of {listing(wanted)}."
+            )
+        values = self.core.draws.enough_for(len(points)).density(points, chosen)
+        band = np.quantile(values, tail_probabilities(level)[1:], axis=0)
+        index = (
+            pd.MultiIndex.from_arrays(points.T, names=wanted)
+            if len(chosen) > 1
+            else pd.Index(points[:, 0], name=wanted[0])
+        )
+        return pd.DataFrame({"estimate": values.mean(0), "lower": band[0], "upper": band[1]}, index)
+
+    def predict(
+        self,
+        subjects: Any = None,
+        times: Any = None,
+        *,
+        horizon: float | None = None,
+        x0: float | None = None,
+        t0: float | None = None,
+        replicate: bool = False,
+        paths: bool = False,
+        level: float = 0.95,
+        draws: int = 2000,
+        seed: int = 0,
+        sde: SDE | None = None,
+    ) -> pd.DataFrame:
+        """Forecast observed subjects from their last points: a median and a band for each time.
+
+        Args:
+            subjects: one name or several; all by default. Or `Paths` of other subjects.
+            times: on the clock of the paths.
+            horizon: instead of `times`, how far to go, in 20 steps. By default a quarter of a
+                typical path's length.
+            x0, t0: predict an unseen subject that has the value x0 at time t0. By default t0 is
+                the earliest time in the data.
+            replicate: rerun each subject from its first point with new effects from the
+                population: the paper's posterior predictive check.
+            paths: return the `draws` simulated paths as columns, and not their band.
+            sde: only for a loaded fit whose SDE was user-written.
+        """
+        others = isinstance(subjects, Paths | Statistics)
+        stats = reduced_alike(self.stats, subjects if others else None, sde)
+        model, observed = fitted_model(stats, sde), origin(stats)[1]
+        if t0 is not None and x0 is None:
+            raise ValueError("`t0` is when a new subject starts. Give its value `x0` as well.")
+        rng, size = (
+            np.random.default_rng(arguments.whole("seed", seed, 0)),
+            arguments.whole("draws", draws),
+        )
+        probabilities = tail_probabilities(level)
+        if x0 is not None:
+            if subjects is not None or replicate:
+                raise ValueError("`x0` starts a new subject. Leave out `subjects` and `replicate`.")
+            names, grids = ["new"], prediction.time_grids(observed, None, times, horizon, False, t0)
+            values: Any = [prediction.new_subject(rng, self.core.draws, model, grids[0], x0, size)]
+        else:
+            index = np.arange(len(stats)) if others else self.core.positions(subjects)
+            names = [stats.subjects[i] for i in index]
+            grids = prediction.time_grids(observed, index, times, horizon, replicate)
+            values = prediction.observed_subjects(
+                rng, self.core.draws, stats, model, index, grids, replicate, size
+            )
+        cells = np.concatenate(
+            [v if paths else np.quantile(v, probabilities, axis=1).T for v in values]
+        )
+        who = pd.Index(names).repeat([len(grid) - 1 for grid in grids])
+        rows = pd.MultiIndex.from_arrays(
+            [who, np.concatenate([grid[1:] for grid in grids])], names=["subject", "time"]
+        )
+        return pd.DataFrame(
+            cells,
+            rows,
+            pd.RangeIndex(size, name="draw") if paths else ["estimate", "lower", "upper"],
+        )
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, atomically. Both `load` and ArviZ open it."""
+        schema.save(self.core, file)
+
+    def report(self, file: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page with the answer, warnings, figures and tables."""
+        from ..plots.report import page  # Matplotlib is slow to import.
+
+        text = page(findings(self), f"Groups among {counted(len(self.stats), 'subject')}")
+        with replacing(file) as temporary:
+            temporary.write_text(text, encoding="utf-8")
+
+    def __repr__(self) -> str:
+        tables = [table.to_string(float_format="{:.4g}".format) for table in self.core.shown()]
+        return "\n\n".join(
+            [
+                self.core.headline(),
+                *tables,
+                *(f"Warning: {text}" for text in self.core.all_warnings()),
+            ]
+        )
+
+    def _repr_html_(self) -> str:
+        tables = [
+            table.to_html(float_format="{:.4g}".format, border=0) for table in self.core.shown()
+        ]
+        notes = [f"<p>Warning: {html.escape(text)}</p>" for text in self.core.all_warnings()]
+        # The classes stop notebooks from typesetting a name such as $a_b$.
+        opening = '<div class="tex2jax_ignore mathjax_ignore">'
+        headline = f"<p><b>{html.escape(self.core.headline())}</b></p>"
+        return "".join([opening, headline, *tables, *notes, "</div>"])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PosteriorFit(Fit):
+    """A fit by MCMC."""
+
+    core: PosteriorResult
+
+    @property
+    def prior(self) -> Prior:
+        """The prior that was used, in the units of the effects."""
+        return self.core.prior
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """ArviZ's R-hat and effective sample size for each quantity that was monitored."""
+        return self.core.diagnostics_table()

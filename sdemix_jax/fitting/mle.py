@@ -1,0 +1,224 @@
+"""`fit_mle`: maximum likelihood at a fixed number of components, with its uncertainty."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..base import arguments
+from ..base.notes import Note, Phrase, option, spell, warn
+from ..base.words import counted
+from ..inference.mle.approximation import approximate_draws, error_root
+from ..inference.mle.boundary import examine
+from ..inference.mle.em import Structure
+from ..inference.mle.information import free_directions, information
+from ..inference.mle.search import Search
+from ..inference.prior import MOST_COMPONENTS
+from ..mixture.mixture import Mixture
+from ..mixture.table import from_table, parameter_index, to_table
+from ..reduction.statistics import Statistics, require_statistics
+from ..results.mle import MLEResult
+from ..results.result import TTMCMC
+from .fit import Fit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MLEFit(Fit):
+    """The mixture of highest likelihood. See `fit_mle`.
+
+    Memberships, effects and forecasts average over the estimate's normal approximation.
+    """
+
+    core: MLEResult
+
+    @property
+    def log_likelihood(self) -> float:
+        """Σ log λᵢ at the maximum."""
+        return self.core.log_likelihood
+
+    @property
+    def starts(self) -> int:
+        """How many starts were tried."""
+        return self.core.starts
+
+    @property
+    def starts_at_best(self) -> int:
+        """How many starts came within 0.01 of the maximum."""
+        return self.core.starts_at_best
+
+    @property
+    def boundary(self) -> list[str]:
+        """In words, each way in which the maximum lies on an edge."""
+        return self.core.boundary
+
+    @property
+    def mixture(self) -> Mixture:
+        """The estimate."""
+        return Mixture(*from_table(self.core.table, len(self.core.fixed)))
+
+    @property
+    def parameters(self) -> int:
+        """How many parameters are free."""
+        return len(self.core.observed)
+
+    @property
+    def aic(self) -> float:
+        """−2 log-likelihood + 2 · parameters."""
+        return -2 * self.log_likelihood + 2 * self.parameters
+
+    @property
+    def bic(self) -> float:
+        """−2 log-likelihood + parameters · log(subjects that have at least one step)."""
+        informed = (self.stats.core.evidence.rank() > 0).sum()
+        return -2 * self.log_likelihood + self.parameters * float(np.log(informed))
+
+    @property
+    def information(self) -> pd.DataFrame:
+        """The observed Fisher information of the free parameters: minus the Hessian."""
+        index = parameter_index(self.components, self.stats.names)[self.core.directions()[1]]
+        return pd.DataFrame(self.core.observed.copy(), index, index)
+
+    def summary(
+        self, components: int | None = None, *, level: float = 0.95, sandwich: bool = False
+    ) -> pd.DataFrame:
+        """Each component's weight, means, standard deviations and correlations.
+
+        Intervals are normal on the logit, plain, log and atanh scales, so they stay in range.
+        `sandwich=True` gives errors that hold even if the components are not normal. Where no
+        error exists it is <NA>, and `note` says why.
+        """
+        warn(self.core.overlap(self.core.chosen(components)))
+        return self.core.summary(self.components, level, sandwich)
+
+
+def fit_mle(
+    stats: Statistics,
+    components: int,
+    *,
+    covariance: str = "full",
+    fixed: Sequence[str | int] | str | None = None,
+    method: str = "lbfgs",
+    starts: int | None = None,
+    seed: int = 0,
+) -> MLEFit:
+    """Maximise Σ log λᵢ over mixtures of a given size, from many starts.
+
+    Args:
+        covariance: "full", or "diagonal" for effects that are uncorrelated within components.
+        fixed: effects, by name or position, that have one value for all subjects.
+        method: "lbfgs" (optax, after a few EM steps) or "em".
+        starts: by default 4 to 160: more for more components, fewer for many subjects.
+    """
+    stats = require_statistics(stats)
+    fit = quiet_fit(stats, components, Search.of(stats, covariance, fixed, method, starts), seed)
+    warn(fit.core.own_warnings() + fit.core.overlap(fit.components))
+    return fit
+
+
+def quiet_fit(stats: Statistics, components: int, search: Search, seed: int) -> MLEFit:
+    m, seed = (
+        arguments.whole("components", components, most=MOST_COMPONENTS),
+        arguments.whole("seed", seed, 0),
+    )
+    evidence, rng, d = stats.core.evidence, np.random.default_rng(seed), len(stats.names)
+    informed = int((evidence.rank() > 0).sum())
+    if m > informed or (m > 1 and search.fixed.all()):
+        cause = (
+            "every effect is fixed"
+            if m <= informed
+            else f"the data have {counted(informed, 'subject')}"
+        )
+        raise ValueError(f"Cannot fit {m} components when {cause}. Use fewer components.")
+    best, levels = search.maximise(rng, evidence, m)
+    structure = Structure.of(search.fixed, search.diagonal)
+    edge = examine(to_table(*best.parts), evidence, structure, stats.names)
+    directions, cells = free_directions(m, structure)
+    observed, products = information(edge.table, directions, evidence)
+    observed, products = np.nan_to_num(observed), np.nan_to_num(products)
+
+    notes, marks = [], edge.marks.ravel()
+    if edge.notes:
+        notes.append(
+            Note(
+                "boundary",
+                f"The maximum lies on the boundary: {'; '.join(edge.notes)}. No standard error "
+                "exists there, and any others assume the boundary.",
+                "Simplify the model (fewer components, ",
+                option("covariance", "diagonal"),
+                ", ",
+                option("fixed"),
+                spell("), or use ", TTMCMC, "."),
+            )
+        )
+    root = error_root(observed, directions, cells, marks != "", None)
+    if root.shape[1] < (marks[cells] == "").sum():
+        marks[marks == ""] = "singular information"
+        notes.append(
+            Note(
+                "singular information",
+                "The information is singular: the data cannot tell some parameters apart, so no "
+                "standard errors are given.",
+                "Use fewer components or more subjects, or subtract a baseline from values that "
+                "vary little about a large one.",
+            )
+        )
+    if (marks != "").all():
+        notes.append(
+            Note(
+                "no standard errors",
+                spell(
+                    "With no standard errors, the intervals of ",
+                    Phrase(
+                        "effects(), density() and predict()", "effects, densities and forecasts"
+                    ),
+                    " leave out the uncertainty of the mixture, and are too narrow.",
+                ),
+                spell("Use ", TTMCMC, " for those."),
+            )
+        )
+    if informed < 2 * len(cells):
+        notes.append(
+            Note(
+                "few subjects",
+                f"There are few subjects ({informed}) for {len(cells)} parameters, so errors from "
+                "the normal approximation are unreliable.",
+                spell("Simplify the model, or use ", TTMCMC, "."),
+            )
+        )
+    if not best.converged:
+        notes.append(
+            Note(
+                "not converged",
+                "The optimiser stopped before it converged.",
+                "Use fewer components, or ",
+                Phrase("method='lbfgs' with more starts.", "more --starts."),
+            )
+        )
+    reached = int((levels > best.level - 0.01).sum())
+    if reached == 1 < len(levels):
+        notes.append(
+            Note(
+                "lone maximum",
+                f"Only one of {len(levels)} starts reached this maximum, so a higher one may "
+                "exist.",
+                spell("Raise ", option("starts"), "."),
+            )
+        )
+    result = MLEResult(
+        stats,
+        seed,
+        [*stats.warnings, *notes],
+        approximate_draws(rng, edge, root, d),
+        float(best.level + 0.5 * (evidence.y**2).sum()),
+        len(levels),
+        reached,
+        edge.notes,
+        edge.table,
+        marks.tolist(),
+        search.fixed,
+        search.diagonal,
+        observed,
+        products,
+    )
+    return MLEFit(result)

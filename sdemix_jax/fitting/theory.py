@@ -1,0 +1,140 @@
+"""The paper's large-sample theory, as quantities to compute for your own design.
+
+A design is given as for `simulate`: an SDE with known parameters, `times`, `x0` and `n`.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..base import arguments
+from ..base.notes import Note, warn
+from ..base.words import listing
+from ..inference.mle.em import Structure
+from ..inference.mle.information import free_directions, information
+from ..mixture.draws import Draws
+from ..mixture.mixture import Mixture
+from ..mixture.table import parameter_index, to_table
+from ..reduction.euler import euler_residuals
+from ..reduction.likelihood import log_likelihood
+from ..reduction.reduce import statistics
+from ..reduction.statistics import Statistics
+from ..results.labels import relabel
+from ..sde.sde import SDE
+from ..sde.simulation import simulate
+from .fit import PosteriorFit
+from .mle import MLEFit
+
+__all__ = ["expected_information", "kl_divergence", "standardised_posterior"]
+
+_TOO_COARSE = Note(
+    "coarse design",
+    "The steps of this design are too coarse for the Euler likelihood, so the result is biased.",
+    "Use more closely spaced times.",
+)
+
+
+class Estimate(NamedTuple):
+    value: float
+    error: float  # The Monte Carlo standard error.
+
+
+def _samples(
+    sde: SDE, mixture: Mixture, times: Any, x0: Any, n: int, repeats: int | None, seed: int
+) -> Iterator[Statistics]:
+    count = (
+        -(-20_000 // arguments.whole("n", n))
+        if repeats is None
+        else arguments.whole("repeats", repeats)
+    )
+    method = None
+    for own in np.random.default_rng(arguments.whole("seed", seed, 0)).integers(2**62, size=count):
+        paths = simulate(sde, mixture, times, x0, n, int(own))
+        if method is None:
+            coarseness = euler_residuals(sde.core, paths, paths.effects)[1].mean()
+            method = "exact" if coarseness > 0.02 and sde.core.equation.linear else "euler"
+            if method == "euler" and coarseness > 0.05:
+                warn([_TOO_COARSE])
+        yield statistics(sde, paths, method, checks=False)
+
+
+def kl_divergence(
+    sde: SDE,
+    truth: Mixture,
+    other: Mixture,
+    times: Any,
+    x0: Any,
+    n: int,
+    *,
+    repeats: int | None = None,
+    seed: int = 0,
+) -> Estimate:
+    """The Kullback–Leibler divergence per subject, E[log λ(truth) − log λ(other)] under `truth`.
+
+    The design is simulated `repeats` times; by default enough for 20,000 subjects. Returns
+    the `value` and its Monte Carlo `error`.
+    """
+    ratios = np.concatenate(
+        [
+            log_likelihood(truth, stats, constant=False)
+            - log_likelihood(other, stats, constant=False)
+            for stats in _samples(sde, truth, times, x0, n, repeats, seed)
+        ]
+    )
+    return Estimate(float(ratios.mean()), float(ratios.std() / np.sqrt(len(ratios))))
+
+
+def expected_information(
+    sde: SDE,
+    mixture: Mixture,
+    times: Any,
+    x0: Any,
+    n: int,
+    *,
+    repeats: int | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """The Fisher information of all n subjects, laid out like `MLEFit.information`.
+
+    Its inverse is the covariance to expect of the estimates. It is the mean outer product of
+    the scores over `repeats` simulations of the design; by default 20,000 subjects in all.
+    """
+    table = to_table(mixture.weights, mixture.means, mixture.covariances)
+    directions, cells = free_directions(
+        len(table), Structure.of(np.zeros(len(sde.names), bool), False)
+    )
+    samples = _samples(sde, mixture, times, x0, n, repeats, seed)
+    mean = np.mean([information(table, directions, stats.core.evidence)[1] for stats in samples], 0)
+    index = parameter_index(len(table), sde.names)[cells]
+    return pd.DataFrame(mean, index, index)
+
+
+def standardised_posterior(posterior: PosteriorFit, mle: MLEFit) -> pd.DataFrame:
+    """The paper's Ψₙ = I^½ (θ − θ̂), one row for each draw; it tends to N(0, I) as n grows.
+
+    θ̂ and the observed information I come from `mle`, and θ from a NUTS or TTMCMC fit of the
+    same data, with its components matched to those of θ̂.
+    """
+    if not isinstance(posterior, PosteriorFit) or not isinstance(mle, MLEFit):
+        raise TypeError("Give a NUTS or TTMCMC fit, then a maximum likelihood fit.")
+    if not np.array_equal(posterior.stats.u, mle.stats.u):
+        raise ValueError("The two fits are of different data. Fit the same statistics with both.")
+    if any(mle.core.marks):
+        raise ValueError(
+            "Ψ needs an interior maximum of the full model, but this one has: "
+            f"{listing(sorted(set(mle.core.marks) - {''}))}. Use fewer components or more "
+            "subjects."
+        )
+    estimate, cells = mle.mixture, mle.core.directions()[1]
+    pivot = Draws(estimate.weights[None], estimate.means[None], estimate.covariances[None])
+    draws = posterior.core.labelled(posterior.core.chosen(mle.components))
+    tables = to_table(*relabel(draws, mle.stats.core.evidence, pivot, keep_pivot=True))
+    # The symmetric root of the information scaled to a unit diagonal, so that Ψ has no units.
+    size = np.sqrt(np.diag(mle.core.observed))
+    values, vectors = np.linalg.eigh(mle.core.observed / np.outer(size, size))
+    offsets = (tables - mle.core.table).reshape(len(tables), -1)[:, cells] * size
+    return pd.DataFrame(
+        offsets @ (vectors * np.sqrt(values)) @ vectors.T, columns=mle.information.columns
+    )

@@ -1,0 +1,221 @@
+"""`fit_ttmcmc`: the posterior when the number of components is unknown."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..base import arguments
+from ..base.notes import Note, Phrase, option, spell, warn
+from ..base.workers import Workers
+from ..inference import arviz_bridge
+from ..inference.diagnostics import convergence_notes, data_notes, width_notes
+from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
+from ..inference.ttmcmc.kernel import BLOCK_STEPS
+from ..inference.ttmcmc.run import Run, judged
+from ..inference.ttmcmc.target import width
+from ..mixture.frame import data_frame
+from ..mixture.linalg import Array
+from ..reduction.statistics import Statistics, require_statistics
+from ..results.result import RAISE_CAP
+from ..results.ttmcmc import TTMCMCResult, untold_notes
+from .fit import PosteriorFit
+
+_INTERRUPTED = Note(
+    "interrupted",
+    "The run was interrupted, and these are the draws so far.",
+    "Continue with fit.extend().",
+)
+
+
+class _Length(NamedTuple):
+    """How long to run. What is None is left to the stopping rule."""
+
+    warmup: int
+    draws: int | None
+    tolerance: float | None
+    max_steps: int | None
+
+    @classmethod
+    def of(cls, warmup: Any, draws: Any, tolerance: Any, max_steps: Any) -> "_Length":
+        return cls(
+            arguments.whole("warmup", warmup, 0),
+            None if draws is None else arguments.whole("draws", draws, 8),
+            None if tolerance is None else arguments.number("tolerance", tolerance, 0, 1),
+            None if max_steps is None else arguments.whole("max_steps", max_steps),
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TTMCMCFit(PosteriorFit):
+    """The posterior over mixtures of any size. See `fit_ttmcmc`."""
+
+    core: TTMCMCResult
+
+    @property
+    def component_errors(self) -> pd.Series:
+        """The Monte Carlo standard error of each P(M)."""
+        return self.core.component_errors
+
+    @property
+    def acceptance(self) -> pd.Series:
+        """The share of each move's proposals that was accepted after warm-up."""
+        proposed, accepted = self.core.checkpoint.tally.T
+        names = pd.Index(self.core.checkpoint.move_names, name="move")
+        return pd.Series(accepted / np.maximum(proposed, 1), names, name="acceptance")
+
+    def extend(
+        self,
+        draws: int | None = None,
+        *,
+        tolerance: float | None = None,
+        max_steps: int | None = None,
+        progress: bool | None = None,
+    ) -> "TTMCMCFit":
+        """A new fit that continues these chains, for `draws` more each or until `tolerance`.
+
+        With neither, the run is doubled. This also works on a loaded fit.
+        """
+        if draws is None and tolerance is None:
+            draws = max(8, self.core.counts.shape[1])
+        run = Run.resumed(self.stats, self.prior, self.core.checkpoint)
+        return _fit(run, self.seed, _Length.of(0, draws, tolerance, max_steps), progress)
+
+    def to_arviz(self, components: int | None = None, *, log_likelihood: bool = False) -> Any:
+        """The draws for ArviZ: an `InferenceData` for 0.x, a `DataTree` for 1.x.
+
+        By default, the quantities that need no labels, by chain and draw: `components`,
+        `total_log_likelihood`, and the `density` of φ at three points. Given `components`,
+        the relabelled draws of that size, pooled into one chain. `log_likelihood=True` adds
+        the pointwise values that `az.loo` needs.
+        """
+        draws, chains, groups = self.core.draws, self.core.chains, {}
+        if components is None:
+            groups = self.core.arviz_groups()
+        else:
+            draws, chains = self.core.labelled(self.core.chosen(components)), 1
+            groups["posterior"] = self.core.component_dataset(draws, chains)
+        return arviz_bridge.container(
+            groups | (self.core.pointwise(draws, chains) if log_likelihood else {})
+        )
+
+
+def fit_ttmcmc(
+    stats: Statistics,
+    prior: Prior | None = None,
+    seed: int = 0,
+    chains: int = 4,
+    draws: int | None = None,
+    moves: str = "default",
+    *,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    scales: Any = None,
+    progress: bool | None = None,
+) -> TTMCMCFit:
+    """Sample the number of components M together with the components.
+
+    An interrupt (Ctrl-C) after warm-up returns the draws so far.
+
+    Args:
+        prior: None means `Prior.default(stats)`, which does not depend on units.
+        chains: they start from different M, and run side by side.
+        draws: kept from each chain. By default the run goes on until every P(M) has a Monte
+            Carlo error of at most `tolerance` and the diagnostics pass, or until `max_steps`.
+        moves: "default", or "paper" for the paper's additive moves.
+        tolerance: by default 0.005, or 0.003 where that takes only a few seconds.
+        max_steps: for each chain after warm-up. By default ten million, and fewer for large data.
+        warmup, thin: steps discarded at the start of each chain, and steps per kept draw.
+        scales: of the paper's moves: one number, or three for the means, log precisions and
+            logits. The paper's is 0.5. Means are in the effects' units if a prior is given.
+        progress: whether to show a bar; by default in terminals and notebooks.
+    """
+    stats, moves = require_statistics(stats), "default" if moves is None else moves
+    paper = arguments.choice("moves", moves, ["default", "paper"]) == "paper"
+    seed, chains = arguments.whole("seed", seed, 0), arguments.whole("chains", chains)
+    if scales is not None and not paper:
+        raise ValueError(
+            "`scales` belongs to the paper's moves. Pass moves='paper', or leave it out."
+        )
+    resolved = resolve_prior(prior, stats)
+    # The default prior has no units, so under it the paper's steps have none either.
+    units = np.diag(data_frame(stats.core.evidence).axes) if paper and prior is None else 1.0
+
+    usual = 150 if paper else min(BLOCK_STEPS, 32 * width(len(stats.names)) // 3)
+    thin = arguments.whole("thin", usual if thin is None else thin, most=BLOCK_STEPS)
+    if warmup is None:
+        warmup = usual * (1000 if paper else 150 if len(stats) <= 300 else 500)
+    length = _Length.of(warmup, draws, tolerance, max_steps)
+    run = Run(stats, resolved, moves, _paper_steps(scales, units, resolved), thin)
+    run.start(seed, chains)
+    return _fit(run, seed, length, progress)
+
+
+def _paper_steps(scales: Any, units: Array, prior: Prior) -> list[float]:
+    """One step for each coordinate of a row, in the frame where the prior's scale is I."""
+    sizes = arguments.finite("scales", 0.5 if scales is None else scales)
+    if sizes.shape not in ((), (3,)) or (sizes <= 0).any():
+        raise ValueError(f"`scales` must be one positive number or three, but is {scales!r}.")
+    d = len(prior.mean)
+    steps = (np.zeros(3) + sizes).repeat([d, width(d) - d - 1, 1])
+    steps[:d] *= units / np.diag(prior_frame(prior).axes)
+    return steps.tolist()
+
+
+def _fit(run: Run, seed: int, length: _Length, progress: bool | None) -> TTMCMCFit:
+    """Sample, and judge the result."""
+    stats, prior, limit = run.stats, run.prior, length.max_steps or run.default_limit()
+    notes, verdict = data_notes(stats), None
+    with Workers(progress, "step") as workers:
+        run.warm_up(workers, length.warmup)
+        try:
+            if length.draws is None:
+                verdict = run.sample_until(workers, length.tolerance, limit)
+            else:
+                run.sample(workers, length.draws)
+        except KeyboardInterrupt:
+            if not run.blocks or run.record.counts.shape[1] < 8:
+                raise
+            notes.append(_INTERRUPTED)
+    (errors, diagnostics), checkpoint = verdict or run.judge(), run.checkpoint()
+    remedy = spell(
+        "Run longer with ",
+        Phrase("fit.extend() or more draws", "--draws"),
+        ", or use the default moves." if checkpoint.moves == "paper" else ".",
+    )
+    notes += convergence_notes(judged(errors, diagnostics), remedy)
+    if verdict and errors.max() > (wanted := run.tolerance(length.tolerance)):
+        notes.append(
+            Note(
+                "step limit",
+                f"The run reached its limit of {limit:,} steps a chain while P(M) still had a "
+                f"Monte Carlo error of {errors.max():.2g}, above the {wanted:g} asked for.",
+                remedy,
+            )
+        )
+    sample = run.draws(run.record)
+    notes += _cap_notes(run.record.counts, prior.max_components)
+    notes += width_notes(stats, prior, sample.take([run.record.log_likelihoods.argmax()]))
+    notes += untold_notes(run.record.counts)
+    warn(notes)
+    kept = [*stats.warnings, *notes]
+    return TTMCMCFit(
+        TTMCMCResult(
+            stats, seed, kept, sample, prior, len(run.chains), diagnostics, errors, checkpoint
+        )
+    )
+
+
+def _cap_notes(counts: Array, cap: int) -> list[Note]:
+    if cap == 1 or (share := (counts == cap).mean()) <= 0.01:
+        return []
+    problem = spell(
+        "M reached its cap, ",
+        option("max_components", cap),
+        f", in {share:.0%} of the draws, so P(M) is cut off there.",
+    )
+    weak = "The data may be too weak to bound M: check the prior's scale."
+    return [Note("cap reached", problem, RAISE_CAP if cap < MOST_COMPONENTS else weak)]

@@ -1,0 +1,1 @@
+"""Maximum likelihood: the search, and the uncertainty around its result."""

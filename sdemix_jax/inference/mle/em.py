@@ -1,0 +1,64 @@
+"""The EM algorithm, with each subject's component and effect as the missing data."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ...mixture import linalg
+from ...mixture.evidence import Evidence
+from ...mixture.likelihood import log_joint, normalise, score
+from ...mixture.linalg import Array
+from ...mixture.starts import Parts
+
+
+class Structure(NamedTuple):
+    """Which parameters are free."""
+
+    fixed: Array  # (d,) Effects with one value for all subjects.
+    free: Array  # (d, d) Entries of the covariances that may be nonzero.
+
+    @classmethod
+    def of(cls, fixed: Array, diagonal: bool) -> "Structure":
+        free = np.outer(~fixed, ~fixed)
+        return cls(fixed, free & np.eye(len(fixed), dtype=bool) if diagonal else free)
+
+    def impose(self, weights: Array, means: Array, covariances: Array) -> Parts:
+        xp = linalg.namespace(weights, means, covariances, self.fixed)
+        shared = (weights[..., None] * means).sum(-2, keepdims=True)
+        return weights, xp.where(self.fixed, shared, means), covariances * self.free
+
+
+def em_step(parts: Parts, evidence: Evidence, structure: Structure) -> tuple[Parts, Array]:
+    """The next mixture, and the log-likelihood of this one.
+
+    Given the memberships, the covariances take an EM step and the means then solve their
+    generalised least squares problem. Neither lowers the likelihood. Plain EM for the means
+    would stall as a variance nears 0, and would never move a fixed effect.
+    """
+    _, means, covariances = parts
+    m, d = means.shape
+    levels, shares = normalise(log_joint(evidence, *parts))
+    shares = shares.T + 1e-100
+    sizes = shares.sum(1)
+
+    gradient, precision = score(evidence, means[:, None], covariances[:, None])
+    excess = (shares[..., None, None] * (linalg.outer(gradient, gradient) - precision)).sum(1)
+    covariances = (
+        covariances + linalg.sandwich(covariances, excess) / sizes[:, None, None]
+    ) * structure.free
+
+    gradient, precision = score(evidence, means[:, None], covariances[:, None])
+    pull = (shares[..., None] * gradient).sum(1)
+    stiffness = (shares[..., None, None] * precision).sum(1)
+    # A fixed effect's mean is read from the first component's coordinate.
+    source = jnp.where(structure.fixed, 0, np.arange(m)[:, None]) * d + np.arange(d)
+    design = (source[..., None] == np.arange(m * d)).astype(float)
+    normal = jnp.einsum("kia,kij,kjb->ab", design, stiffness, design)
+    ridge = jnp.diag(1e-12 * jnp.diag(normal) + 1e-9)
+    step = jnp.linalg.solve(normal + ridge, jnp.einsum("kia,ki->a", design, pull))
+    return (
+        sizes / sizes.sum(),
+        means + design @ step,
+        (covariances + linalg.transpose(covariances)) / 2,
+    ), levels.sum()

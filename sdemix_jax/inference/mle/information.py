@@ -1,0 +1,55 @@
+"""Fisher information, in the parameters of `mixture/table.py`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...mixture.evidence import Evidence
+from ...mixture.likelihood import log_joint, normalise
+from ...mixture.linalg import Array
+from ...mixture.table import from_table
+from .em import Structure
+
+_CHUNK = 512  # Subjects at a time: memory is bounded, and no new n compiles again.
+
+
+def free_directions(m: int, structure: Structure) -> tuple[Array, Array]:
+    """How the flattened table moves with each free parameter, and each one's own cell.
+
+    The last weight makes up the sum, and a fixed effect's mean moves in all components.
+    """
+    d = len(structure.fixed)
+    free = np.tile(
+        np.r_[
+            True, np.ones(d, bool), np.diag(structure.free), structure.free[np.tril_indices(d, -1)]
+        ],
+        (m, 1),
+    )
+    directions = np.eye(free.size).reshape(*free.shape, *free.shape)
+    directions[-1, 0, :, 0] = -1
+    free[-1, 0] = False
+    for j in 1 + np.flatnonzero(structure.fixed):
+        directions[:, j, 0, j], free[1:, j] = 1, False
+    cells = np.flatnonzero(free)
+    return directions.reshape(free.size, -1)[:, cells], cells
+
+
+@jax.jit
+def _chunk_information(table: Array, directions: Array, evidence: Evidence) -> tuple[Array, Array]:
+    def levels(shift: Array) -> Array:
+        moved = table + (directions @ shift).reshape(table.shape)
+        return normalise(log_joint(evidence, *from_table(moved, evidence.y.shape[1])))[0]
+
+    origin = jnp.zeros(directions.shape[1])
+    scores = jax.jacfwd(levels)(origin)
+    return -jax.hessian(lambda shift: levels(shift).sum())(origin), scores.T @ scores
+
+
+def information(table: Array, directions: Array, evidence: Evidence) -> tuple[Array, Array]:
+    """Minus the Hessian of the log-likelihood, and the sum of the scores' outer products."""
+    total = np.zeros((2, directions.shape[1], directions.shape[1]))
+    with jax.enable_x64(True):
+        for start in range(0, len(evidence.y), _CHUNK):
+            chunk = evidence.take(slice(start, start + _CHUNK)).padded(_CHUNK)
+            total += np.array(_chunk_information(table, directions, chunk))
+    return (total[0] + total[0].T) / 2, total[1]

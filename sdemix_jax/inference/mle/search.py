@@ -1,0 +1,81 @@
+"""The search for the highest maximum of the likelihood."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...base import arguments
+from ...base.words import listing
+from ...mixture.evidence import UNIDENTIFIED, Evidence
+from ...mixture.frame import Frame, data_frame, is_identified
+from ...mixture.linalg import Array
+from ...mixture.starts import Starts
+from ...reduction.statistics import Statistics
+from .climb import Summit, climb
+from .em import Structure
+
+_TOGETHER = 4  # Starts in one compiled call.
+
+
+class Search(NamedTuple):
+    """How to look for a maximum."""
+
+    fixed: Array
+    diagonal: bool
+    method: str
+    starts: int | None
+
+    @classmethod
+    def of(
+        cls, stats: Statistics, covariance: str, fixed: Any, method: str, starts: int | None
+    ) -> "Search":
+        mask = np.zeros(len(stats.names), bool)
+        for effect in [fixed] if isinstance(fixed, str | int) else () if fixed is None else fixed:
+            if isinstance(effect, bool | np.bool_) or (
+                effect not in stats.names and effect not in range(len(mask))
+            ):
+                raise ValueError(
+                    f"`fixed` holds {effect!r}. Give names among "
+                    f"{listing(stats.names, 20)}, or positions from 0."
+                )
+            mask[stats.names.index(effect) if isinstance(effect, str) else effect] = True
+        if not is_identified(stats.core.evidence):
+            raise ValueError(UNIDENTIFIED)
+        return cls(
+            mask,
+            arguments.choice("covariance", covariance, ["full", "diagonal"]) == "diagonal",
+            arguments.choice("method", method, ["lbfgs", "em"]),
+            None if starts is None else arguments.whole("starts", starts),
+        )
+
+    def maximise(
+        self, rng: np.random.Generator, evidence: Evidence, m: int
+    ) -> tuple[Summit, Array]:
+        """The best summit, and the level that each start reached."""
+        frame, structure = data_frame(evidence), Structure.of(self.fixed, self.diagonal)
+        if not structure.free.all():  # Mixing the effects would move the zeros.
+            frame = Frame(frame.centre, np.diag(np.linalg.norm(frame.axes, axis=1)))
+        local = frame.evidence(evidence)
+        count = self.starts or (
+            4 if m == 1 else int(np.clip(40_000 // len(local.y), 8, 32 if m == 2 else 160))
+        )
+        starts = Starts(rng, local).varied(rng, m, _TOGETHER * -(-count // _TOGETHER))
+        with jax.enable_x64(True):
+            groups = [
+                climb(self.method, tuple(a[i : i + _TOGETHER] for a in starts), local, structure)
+                for i in range(0, count, _TOGETHER)
+            ]
+            summits = jax.tree.map(lambda *a: np.concatenate(a)[:count], *jax.device_get(groups))
+        levels = np.nan_to_num(summits.level, nan=-np.inf, neginf=-np.inf)
+        if not np.isfinite(levels.max()):
+            raise ValueError(
+                "No start reached a finite likelihood. Look for subjects with extreme U or V."
+            )
+        best = jax.tree.map(lambda a: a[levels.argmax()], summits)
+        weights, (means, covariances) = best.parts[0], frame.outward(*best.parts[1:])
+        order = np.argsort(means[:, self.fixed.argmin()], kind="stable")
+        converged = summits.converged[levels > levels.max() - 1e-3].any()
+        return Summit(
+            (weights[order], means[order], covariances[order]), best.level, converged
+        ), levels

@@ -1,0 +1,1 @@
+"""NUTS at a fixed number of components: the model, and the loop that runs it."""

@@ -1,0 +1,52 @@
+"""Running NUTS chains side by side."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...base.workers import Workers, devices
+from ...mixture.linalg import Array
+from ...mixture.starts import Starts
+from .model import BLOCK, Problem, compiled, to_sites
+
+
+def sample_chains(
+    problem: Problem,
+    m: int,
+    seed: int,
+    chains: int,
+    warmup: int,
+    draws: int,
+    target_accept: float,
+    progress: bool | None,
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The model's sites and the sampler's statistics, by chain and draw."""
+    rng = np.random.default_rng(seed)
+    starts = Starts(rng, problem.evidence)
+    start, advance = compiled(m, warmup, target_accept)
+    states = []
+    with jax.enable_x64(True):
+        for device in devices(chains):
+            sites = to_sites(starts.best_clustered(rng, m, tries=8))
+            sites = {name: a + 0.1 * rng.standard_normal(a.shape) for name, a in sites.items()}
+            placed = jax.device_put(problem, device)
+            states.append((start(jax.random.key(int(rng.integers(2**62))), sites, placed), placed))
+
+    def block(c: int) -> Any:
+        with jax.enable_x64(True):
+            state, found = advance(*states[c])
+            states[c] = state, states[c][1]
+            return jax.device_get(found)
+
+    blocks = -(-(warmup + draws) // BLOCK)
+    with Workers(progress, "draw") as workers:
+        workers.plan("sampling", chains * blocks * BLOCK)
+        # NumPyro's handlers are global, so the model must not be traced by two threads at once.
+        first = [block(c) for c in range(chains)]
+        found = [
+            first,
+            *(workers.each(block, range(chains), chains * BLOCK) for _ in range(blocks - 1)),
+        ]
+    stacked = [jax.tree.map(lambda *a: np.stack(a), *each) for each in found]
+    return jax.tree.map(lambda *a: np.concatenate(a, 1)[:, warmup : warmup + draws], *stacked)

@@ -1,0 +1,242 @@
+"""Warm-up, sampling and the stopping rule for the transdimensional sampler."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...base.workers import Workers, devices
+from ...mixture.draws import Draws
+from ...mixture.likelihood import normalise
+from ...mixture.linalg import Array
+from ...mixture.starts import Starts
+from ...reduction.statistics import Statistics
+from .. import arviz_bridge
+from ..diagnostics import LARGEST_R_HAT, LEAST_ESS
+from ..prior import Prior, prior_frame
+from .chain import Chain, Record, step_cost, widened
+from .kernel import BLOCK_STEPS
+from .moves import default_moves
+from .paper import PAPER_MOVES
+from .target import Component, from_moments, make_target
+
+TOLERANCE = 0.005  # Two of these Monte Carlo errors are ±0.01.
+FINE_TOLERANCE = 0.003
+_CHEAP_WORK = 6e5
+_FIRST_DRAWS = 500  # Of each chain, before the stopping rule is first consulted.
+_MOST_KEPT = 25_000  # Draws of each chain. Beyond that, every other one is dropped.
+_MOST_JUDGED = 2500  # Draws of each chain that the rank-based diagnostics see.
+_WORK_LIMIT = 6e7  # For each chain, in the units of `step_cost`.
+_ANNEAL_FROM = 1000  # Subjects that a large data set counts as when warm-up begins.
+
+
+class Verdict(NamedTuple):
+    errors: Array  # Of P(M), for M from 1.
+    diagnostics: dict[str, list[float]]
+
+
+class Checkpoint(NamedTuple):
+    """All that a run needs in order to go on."""
+
+    record: Record
+    points: Array
+    tally: Array
+    moves: str
+    move_names: list[str]
+    scales: list[float]
+    thin: int
+    steps: int
+    sizes: list[float]
+    generators: list[Any]
+
+
+class Run:
+    """Chains and their draws so far: `record` leads with (chain, draw)."""
+
+    def __init__(
+        self, stats: Statistics, prior: Prior, moves: str, scales: list[float], thin: int
+    ) -> None:
+        self.stats, self.prior, self._move_set = stats, prior, moves
+        self.frame, d = prior_frame(prior), stats.u.shape[1]
+        self.evidence = self.frame.evidence(stats.core.evidence)
+        self.target = make_target(self.evidence, prior, np.array(scales))
+        self.moves = PAPER_MOVES if moves == "paper" else default_moves(d)
+        self.thin, self.steps = thin, 0
+        self.chains: list[Chain] = []
+        self.blocks: list[Record] = []
+        self.points = np.zeros((0, d))  # Where the density of φ is monitored.
+
+    def start(self, seed: int, chains: int) -> None:
+        """From 1 to a dozen components, each chain with its own clustering of the subjects."""
+        first, *rngs = np.random.default_rng(seed).spawn(chains + 1)
+        starts = Starts(first, self.evidence)
+        order = np.argsort(starts.points[:, 0], kind="stable")
+        points = starts.points[order[(len(order) * np.array([0.15, 0.5, 0.85])).astype(int)]]
+        self.points = self.frame.centre + points @ self.frame.axes.T
+        most = min(12, self.target.most, max(2, len(starts.points) // 2))
+        sizes = np.geomspace(most, 1, chains).round().astype(int)
+        self._place(
+            rngs,
+            [from_moments(*starts.clustered(rng, m)) for rng, m in zip(rngs, sizes, strict=True)],
+        )
+
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint(
+            self.record,
+            self.points,
+            sum(chain.tally for chain in self.chains),
+            self._move_set,
+            [move.name for move in self.moves],
+            self.target.scales.tolist(),
+            self.thin,
+            self.steps,
+            self.chains[0].sizes.tolist(),
+            [chain.rng.bit_generator.state for chain in self.chains],
+        )
+
+    @classmethod
+    def resumed(cls, stats: Statistics, prior: Prior, saved: Checkpoint) -> "Run":
+        run = cls(stats, prior, saved.moves, saved.scales, saved.thin)
+        rngs = [np.random.default_rng(0) for _ in saved.generators]
+        for rng, state in zip(rngs, saved.generators, strict=True):
+            rng.bit_generator.state = state
+        last = zip(saved.record.rows[:, -1], saved.record.counts[:, -1], strict=True)
+        run._place(rngs, [rows[:m] for rows, m in last])
+        run.blocks, run.steps, run.points = [saved.record], saved.steps, saved.points
+        for chain in run.chains:
+            chain.sizes = np.array(saved.sizes)
+        run.chains[0].tally = saved.tally.copy()
+        return run
+
+    def _place(self, rngs: list[np.random.Generator], rows: list[Array]) -> None:
+        own = zip(rngs, rows, devices(len(rngs)), strict=True)
+        self.chains = [
+            Chain(rng, start, self.moves, self.target, device) for rng, start, device in own
+        ]
+
+    def default_limit(self) -> int:
+        return int(np.clip(_WORK_LIMIT / step_cost(self.target), 4 * _FIRST_DRAWS * self.thin, 1e7))
+
+    def warm_up(self, workers: Workers, steps: int) -> None:
+        """Tune the step sizes, which all chains share, in a dozen stages or more.
+
+        With many subjects the likelihood is phased in, so that surplus components can merge.
+        """
+        size = min(BLOCK_STEPS, self.chains[0].most_draws(64) * 64)
+        stages = max(-(-steps // size), min(steps, 12))
+        least = min(1.0, _ANNEAL_FROM / max(self.target.subjects, 1))
+        aims = np.array([move.aim for move in self.moves])
+        workers.plan("warm-up", steps * len(self.chains))
+        for stage in range(stages):
+            power = least ** np.clip(1.5 - 2 * stage / stages, 0, 1)
+            self._advance(workers, 1, steps // stages, power)
+            proposed, accepted = np.sum([chain.tally for chain in self.chains], 0).T
+            surplus = (accepted - aims * proposed) / (proposed + 20)
+            for chain in self.chains:
+                chain.sizes, chain.tally[:] = chain.sizes * np.exp(1.5 * surplus * (aims > 0)), 0
+
+    def sample(self, workers: Workers, draws: int) -> None:
+        workers.plan("sampling", draws * self.thin * len(self.chains))
+        while draws > 0:
+            size = min(draws, self.chains[0].most_draws(self.thin))
+            self.blocks.append(self._advance(workers, size, self.thin, 1.0))
+            self.steps, draws = self.steps + size * self.thin, draws - size
+
+    def tolerance(self, asked: float | None) -> float:
+        """By default, the finer target is pursued only while it is cheap."""
+        cheap = self.steps * step_cost(self.target) < _CHEAP_WORK
+        return asked or (FINE_TOLERANCE if cheap else TOLERANCE)
+
+    def sample_until(self, workers: Workers, tolerance: float | None, limit: int) -> Verdict:
+        """Until every P(M) has at most this Monte Carlo error and the diagnostics pass."""
+        limit, more = self.steps + limit, _FIRST_DRAWS
+        while True:
+            self.sample(workers, max(8, min(more, (limit - self.steps) // self.thin)))
+            size = self.record.counts.shape[1]
+            spent = self.steps + self.thin > limit
+            # The cheap test first: the full one waits until this one passes.
+            errors = probability_errors(self.record.counts)
+            shortfall = (errors.max() / self.tolerance(tolerance)) ** 2
+            disagree = arviz_bridge.r_hat(self.record.counts, "split") > 1.1
+            if shortfall <= 1 or spent:
+                verdict = self.judge(errors)
+                r_hat, ess = np.array(list(judged(*verdict).values())).T
+                if spent or (r_hat.max() <= LARGEST_R_HAT and ess.min() >= LEAST_ESS):
+                    return verdict
+                shortfall, disagree = max(1.5, LEAST_ESS / ess.min()), r_hat.max() > 1.1
+            more = int(size * np.clip(1.15 * shortfall - 1, 0.25, 1 if disagree else 3))
+            if disagree:  # A chain was still on its way: count half the draws as warm-up.
+                self._keep(slice(size // 2, None))
+                more += size // 2
+            while self.record.counts.shape[1] + more > _MOST_KEPT and 2 * self.thin <= BLOCK_STEPS:
+                self._keep(slice((self.record.counts.shape[1] + 1) % 2, None, 2))
+                self.thin, more = 2 * self.thin, more // 2
+
+    @property
+    def record(self) -> Record:
+        if len(self.blocks) > 1:
+            self.blocks = [_joined(self.blocks, partial(np.concatenate, axis=1))]
+        return self.blocks[0]
+
+    def draws(self, record: Record) -> Draws:
+        """In the units of the effects, chain after chain."""
+        counts, rows = record.counts.ravel(), record.rows.reshape(-1, *record.rows.shape[2:])
+        used = np.arange(counts.max()) < counts[:, None]
+        rows, d = rows[:, : counts.max()], len(self.frame.centre)
+        means, covariances = np.zeros((*used.shape, d)), np.zeros((*used.shape, d, d))
+        means[used], covariances[used] = self.frame.outward(*Component.of(rows[used]).moments())
+        return Draws(normalise(np.where(used, rows[..., -1], -np.inf))[1], means, covariances)
+
+    def judge(self, errors: Array = None) -> Verdict:
+        counts = self.record.counts
+        errors = probability_errors(counts) if errors is None else errors
+        diagnostics = {
+            "components": [arviz_bridge.r_hat(counts, "split"), arviz_bridge.ess(counts, "mean")]
+        }
+        stride = -(-counts.shape[1] // _MOST_JUDGED)
+        record = Record(*(a[:, ::stride] for a in self.record))
+        densities = self.draws(record).density(self.points).T
+        quantities: dict[str, Any] = {"log_likelihood": record.log_likelihoods}
+        quantities |= {
+            f"density[{g}]": values.reshape(record.counts.shape)
+            for g, values in enumerate(densities)
+        }
+        if not self.target.subjects:
+            quantities["log_likelihood"] = np.zeros(
+                record.counts.shape
+            )  # Else it is rounding error.
+        for name, values in quantities.items():
+            diagnostics[name] = [arviz_bridge.r_hat(values), arviz_bridge.ess(values)]
+        return Verdict(errors, diagnostics)
+
+    def _keep(self, draws: slice) -> None:
+        self.blocks = [Record(*(a[:, draws] for a in self.record))]
+
+    def _advance(self, workers: Workers, draws: int, thin: int, power: float) -> Record:
+        work = draws * thin * len(self.chains)
+        records = workers.each(lambda chain: chain.advance(draws, thin, power), self.chains, work)
+        return _joined(records, np.stack)
+
+
+def _joined(records: list[Record], join: Callable[[Any], Array]) -> Record:
+    slots = max(record.rows.shape[-2] for record in records)
+    padded = [record._replace(rows=widened(record.rows, slots)) for record in records]
+    return Record(*map(join, zip(*padded, strict=True)))
+
+
+def probability_errors(counts: Array) -> Array:
+    """The Monte Carlo standard error of each P(M), from the ESS of its own indicator."""
+    shares = np.bincount(counts.ravel())[1:] / counts.size
+    sizes = [arviz_bridge.ess(counts == m, "mean") for m in range(1, len(shares) + 1)]
+    # An M that was always or never seen is still uncertain by about one draw.
+    return np.maximum(np.sqrt(shares * (1 - shares) / sizes), 1 / counts.size)
+
+
+def judged(errors: Array, diagnostics: dict[str, list[float]]) -> dict[str, list[float]]:
+    """The diagnostics that count. When M hardly leaves one value, its R-hat and ESS describe a
+    few rare visits, and say nothing once P(M) is known as well as this."""
+    settled = errors.max() <= FINE_TOLERANCE and diagnostics["components"][0] < 1.1
+    return {
+        name: values for name, values in diagnostics.items() if name != "components" or not settled
+    }

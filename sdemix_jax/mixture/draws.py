@@ -1,0 +1,60 @@
+"""A sample of mixtures: the one form in which every fit holds its uncertainty."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import linalg
+from .evidence import Evidence
+from .likelihood import log_joint, normalise
+from .linalg import Array
+
+
+class Draws(NamedTuple):
+    """S mixtures, each padded to K components with weight 0."""
+
+    weights: Array  # (S, K)
+    means: Array  # (S, K, d)
+    covariances: Array  # (S, K, d, d)
+
+    def take(self, index: Any) -> "Draws":
+        return Draws(*(a[index] for a in self))
+
+    def thinned(self, most: int) -> "Draws":
+        size = len(self.weights)
+        return self.take(np.linspace(0, size - 1, most).astype(int)) if size > most else self
+
+    def enough_for(self, n: int) -> "Draws":
+        """Fewer draws for more subjects, whose posterior is narrower."""
+        return self.thinned(int(np.clip(2_000_000 // n, 40, 1000)))
+
+    def over(self, evidence: Evidence) -> Iterator[tuple[Evidence, Array, Array]]:
+        """A chunk of subjects at a time, with log-likelihoods (S, n) and memberships (S, n, K)."""
+        size = max(1, 2**18 // self.means.size)
+        for start in range(0, len(evidence.y), size):
+            chunk = evidence.take(slice(start, start + size))
+            with np.errstate(all="ignore"):
+                joint = log_joint(chunk, *self)
+            # A component too wide for float64 has no subjects.
+            yield chunk, *normalise(np.where(np.isnan(joint), -np.inf, joint))
+
+    def memberships(self, evidence: Evidence) -> Array:
+        """(n, K), averaged over draws that share their labels."""
+        return np.concatenate([shares.mean(0) for _, _, shares in self.over(evidence)])
+
+    def density(self, points: Array, effects: Any = slice(None)) -> Array:
+        """The population density of the chosen effects at (G, e) points, shape (S, G)."""
+        lower = linalg.cholesky(self.covariances[..., effects, :][..., effects])
+        pivots, back = linalg.diagonal(lower), linalg.invert_lower(lower)
+        # An effect that does not vary is a point mass, which has no density to show.
+        heights = self.weights / np.where(pivots > 0, np.sqrt(2 * np.pi) * pivots, np.inf).prod(-1)
+        total = np.zeros((len(heights), len(points)))
+        with np.errstate(over="ignore"):
+            for k in range(heights.shape[1]):
+                rows = np.flatnonzero(heights[:, k])
+                white = linalg.matvec(
+                    back[rows, k, None], points - self.means[rows, k, None][..., effects]
+                )
+                total[rows] += heights[rows, k, None] * np.exp(-0.5 * (white**2).sum(-1))
+        return total

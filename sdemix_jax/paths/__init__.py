@@ -1,0 +1,1 @@
+"""`Paths`: one time series for each subject."""

@@ -1,0 +1,1 @@
+"""Files and frames → tables → layout → cells → sorted points."""

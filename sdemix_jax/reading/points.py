@@ -1,0 +1,159 @@
+"""Parsed points into paths: sorted by subject and time, with all that is skipped counted."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..base.clock import Calendar, Source, describe_time
+from ..base.notes import Note, option, spell
+from ..base.words import counted, listing
+from .cells import Column
+
+
+class Points(NamedTuple):
+    """Every table's cells in long form, not yet parsed."""
+
+    cells: pd.DataFrame  # subject, time, value, row, table
+    sources: list[str]
+    wide: bool
+    labels: tuple[str, str]  # Of the time and the value.
+
+    def place(self, *points: int) -> str:
+        rows = self.cells.iloc[list(points)]
+        if rows["table"].nunique() > 1:
+            return " and ".join(self.place(point) for point in points)
+        numbers = " and ".join(map(str, rows["row"]))
+        return f"row{'s' * (len(points) > 1)} {numbers} of {self.sources[rows['table'].iloc[0]]}"
+
+    def column(self, name: str) -> Column:
+        subjects = self.cells["subject"]
+        return Column(self.cells[name], lambda i: f"subject '{subjects.iloc[i]}', {self.place(i)}")
+
+
+class Series(NamedTuple):
+    """What reading gives: each subject's points, in order."""
+
+    times: tuple[np.ndarray, ...]
+    values: tuple[np.ndarray, ...]
+    subjects: tuple[Any, ...]
+    notes: tuple[Note, ...]
+    source: Source
+
+
+def natural_order(name: Any) -> list[Any]:
+    """A sort key that puts 'P2' before 'P10'."""
+    if isinstance(name, int):
+        return [["", name]]
+    parts = re.split(r"(\d{1,18})", name)
+    return [[int(part) if i % 2 else part for i, part in enumerate(parts)], name]
+
+
+def _subjects(points: Points) -> tuple[np.ndarray, list[Any]]:
+    """Each point's subject (−1 if blank). Long tables are sorted, so row order has no effect."""
+    codes, distinct = pd.factorize(points.cells["subject"].to_numpy(object))
+    if all(
+        isinstance(name, int | float | np.integer | np.floating) and name % 1 == 0
+        for name in distinct
+    ):
+        given: list[Any] = [int(name) for name in distinct]
+    else:
+        given = [str(name).strip() for name in distinct]
+    names = [name for name in dict.fromkeys(given) if name != ""]
+    names = names if points.wide else sorted(names, key=natural_order)
+    position = {name: i for i, name in enumerate(names)}
+    return np.array([position.get(name, -1) for name in given] + [-1])[codes], names
+
+
+def assemble(
+    points: Points,
+    times: np.ndarray,
+    values: np.ndarray,
+    calendar: Calendar | None,
+    duplicates: str,
+    notes: list[Note],
+) -> Series:
+    owners, names = _subjects(points)
+    missing = np.isnan(values)
+    faults = {
+        "has a value but no subject. Fill in the subject on every row": (owners < 0) & ~missing,
+        "has a value but no time. Fill in the time, or remove the row": np.isnan(times) & ~missing,
+        "is not finite. Correct it, or leave the cell empty": np.isinf(times) | np.isinf(values),
+    }
+    for fault, bad in faults.items():
+        if bad.any():
+            i = int(bad.argmax())
+            who = f" of subject {names[owners[i]]!r}" if owners[i] >= 0 else ""
+            raise ValueError(f"The point{who} in {points.place(i)} {fault}.")
+    if missing.all():
+        raise ValueError(
+            spell(
+                f"Every value in {listing(points.sources)} is missing. Check ", option("value"), "."
+            )
+        )
+    if (gaps := missing & (owners >= 0) & ~(np.isnan(times) & points.wide)).any():
+        gapped = [names[k] for k in np.unique(owners[gaps])]
+        notes.append(
+            Note(
+                "missing values",
+                f"Skipped {counted(gaps.sum(), 'missing value')} of {listing(gapped)}, the first "
+                f"in {points.place(int(gaps.argmax()))}. A gap counts as one longer step.",
+                subjects=gapped,
+            )
+        )
+    if empty := [names[k] for k in np.setdiff1d(np.arange(len(names)), owners[~missing])]:
+        notes.append(
+            Note(
+                "empty subjects",
+                f"Left out {counted(len(empty), 'subject')} with no values: {listing(empty)}.",
+                subjects=empty,
+            )
+        )
+    folded = pd.Series(names, dtype=object).astype(str).str.casefold()
+    if alike := [names[k] for k in np.flatnonzero(folded.duplicated(keep=False))]:
+        notes.append(
+            Note(
+                "similar names",
+                f"The subjects {listing(alike)} differ only in letter case, and were kept apart.",
+                "Spell them alike if they are the same.",
+                subjects=alike,
+            )
+        )
+
+    order = np.flatnonzero(~missing)
+    order = order[np.lexsort((times[order], owners[order]))]
+    owners, times, values = owners[order], times[order], values[order]
+    fresh = np.r_[True, (owners[1:] != owners[:-1]) | (times[1:] != times[:-1])]
+    if not fresh.all():
+        i = int(fresh.argmin())
+        first = (
+            f"Subject {names[owners[i]]!r} has two values at {describe_time(times[i], calendar)}"
+        )
+        first += f" ({points.place(order[i - 1], order[i])})."
+        if duplicates == "error":
+            raise ValueError(
+                spell(
+                    f"{first} Remove one, or pass ",
+                    option("duplicates", "mean"),
+                    ", 'first' or 'last'.",
+                )
+            )
+        notes.append(
+            Note(
+                "merged repeats",
+                f"{first} Merged {counted((~fresh).sum(), 'such repeat')}, "
+                f"keeping the {duplicates}.",
+                subjects=[names[k] for k in np.unique(owners[~fresh])],
+            )
+        )
+        values = pd.Series(values).groupby(np.cumsum(fresh)).agg(duplicates).to_numpy()
+        owners, times = owners[fresh], times[fresh]
+    kept, starts = np.unique(owners, return_index=True)
+    return Series(
+        tuple(np.split(times, starts[1:])),
+        tuple(np.split(values, starts[1:])),
+        tuple(names[k] for k in kept),
+        tuple(notes),
+        Source(calendar, points.labels),
+    )

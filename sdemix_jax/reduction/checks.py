@@ -1,0 +1,336 @@
+"""Checks of the model against the paths, from standardised residuals.
+
+Each check needs both significance and an effect large enough to matter, so that clean data
+rarely set one off and a huge data set is not faulted for a trifle.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..base.notes import Note, Phrase, spell
+from ..base.words import counted, listing
+from ..mixture import linalg
+from ..mixture.evidence import Evidence
+from ..mixture.frame import is_identified, one_normal
+from ..mixture.likelihood import Score, effect_given_component, score
+from ..mixture.linalg import Array
+from ..paths.paths import Paths, take
+from ..sde import sdes
+from ..sde.model import Model
+from .euler import euler_residuals
+from .kalman import kalman
+
+MOST_CHECKED = 10**6  # Points looked at by default.
+_LEVEL = 0.004  # Of each test.
+_COARSE = 0.1  # rate × step, at which the Euler rate is about 5% too low.
+
+
+EXACT = Phrase("method='exact'", "--exact")
+WITH_NOISE = Phrase("method='exact', noise='estimate'", "--noise estimate")
+
+
+def linear_names() -> str:
+    return ", ".join(n for n in sdes.__all__ if getattr(sdes, n)().core.equation.linear)
+
+
+class _Residuals(NamedTuple):
+    model: Model
+    paths: Paths
+    z: Array  # One for each step, end to end.
+    owners: Array  # The subject of each step.
+    used: Array  # Degrees of freedom that each subject's φ took up.
+
+    @property
+    def steps(self) -> Array:
+        return self.paths.lengths - 1
+
+    def total(self, values: Array) -> Array:
+        return np.bincount(self.owners, values, len(self.paths))
+
+    def who(self, index: Array) -> list[Any]:
+        return [self.paths.subjects[i] for i in index]
+
+    def names(self, index: Array) -> str:
+        return listing(self.who(index))
+
+    def when(self, step: int) -> str:
+        """The time at which a step ends."""
+        i = self.owners[step]
+        return self.paths.core.when(self.paths.times[i][step - np.searchsorted(self.owners, i) + 1])
+
+    def exact(self, options: Phrase) -> Phrase:
+        if self.model.equation.linear:
+            return spell("Pass ", options, Phrase(" to statistics()", ""))
+        return spell(f"If a linear SDE ({linear_names()}) will do, use it with ", options)
+
+
+def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool) -> list[Note]:
+    """Warnings about an estimated SDE and the paths it was estimated from."""
+    notes: list[Note] = []
+    if not everything and paths.lengths.sum() > MOST_CHECKED:
+        total = paths.lengths.sum()
+        count = int(np.clip(len(paths) * MOST_CHECKED // total, min(20, len(paths)), 20_000))
+        index = np.unique(np.linspace(0, len(paths) - 1, count).astype(int))
+        part, most = take(paths, index), 4 * MOST_CHECKED // len(index)
+        times, values = (tuple(a[:most] for a in arrays) for arrays in (part.times, part.values))
+        paths = Paths(times, values, part.subjects, core=part.core)
+        model, evidence = model.for_subjects(paths.subjects), evidence.take(index)
+        if paths.lengths.sum() < total:
+            notes.append(
+                Note(
+                    "partly checked",
+                    f"The model checks looked at {paths.lengths.sum():,} of {total:,} points.",
+                    Phrase(
+                        "Pass checks=True to look at all, or checks=False to skip them.",
+                        "Pass --check-all to look at all.",
+                    ),
+                )
+            )
+    effects, used, starts = evidence.estimates(), evidence.rank(), []
+    if is_identified(evidence) and (used > 0).sum() >= 5:
+        # Shrunk to the population: a short path's own estimate would fit its noise.
+        mean, covariance = one_normal(evidence)
+        effects = effect_given_component(evidence, mean, covariance)[0]
+        scores = score(evidence, mean, covariance)
+        gain = covariance @ scores.precision
+        used = linalg.diagonal(gain).sum(1)
+        # A path that speaks for itself is not misled by the population.
+        starts = _starts(model, paths, scores) if used.mean() < 0.9 * len(mean) else []
+    if model.observation.method == "exact":
+        sigma = model.estimates.diffusion(len(paths))[0]
+        transition = model.equation.transition
+        alpha, rate = np.broadcast_arrays(*transition.coefficients(effects, sigma))
+        values = tuple(map(transition.inward, paths.values))
+        z = kalman(
+            paths.times,
+            values,
+            rate[:, None],
+            sigma[:, None],
+            model.estimates.noise,
+            alpha[:, None],
+        )[1]
+        coarseness = np.zeros_like(z)
+    else:
+        z, coarseness = euler_residuals(model, paths, effects)
+    if not len(z):
+        return notes
+    raw = _Residuals(model, paths, z, np.repeat(np.arange(len(paths)), paths.lengths - 1), used)
+    scale, dof = _robust_scale(raw)
+    scaled = raw._replace(z=z / scale[raw.owners])
+    trimmed = np.clip(scaled.z, -5, 5)
+    return [
+        *_flat(raw),
+        *_jumps(scaled, dof),
+        *_coarse(raw, np.nan_to_num(coarseness)),
+        *_correlated(raw._replace(z=trimmed)),
+        *_sigma(raw._replace(z=trimmed * scale[raw.owners])),
+        *starts,
+        *notes,
+    ]
+
+
+def _robust_scale(r: _Residuals) -> tuple[Array, Array]:
+    """Each subject's residual sd without its outliers, pooled for short paths, and its dof."""
+    kept = np.ones(len(r.z))
+    for _ in range(4):
+        squares, dof = r.total(kept * r.z**2), np.maximum(r.total(kept) - r.used, 0)
+        own = dof >= 20
+        pooled = squares.sum() / max(dof.sum(), 1)
+        scale = np.sqrt(np.where(own, squares / np.maximum(dof, 1), pooled))
+        scale = np.maximum(scale, 1e-3 * np.sqrt((r.z**2).mean()) + 1e-100)
+        kept = np.abs(r.z) < 4 * scale[r.owners]
+    return scale, np.where(own, dof, max(dof.sum(), 1))
+
+
+def _starts(model: Model, paths: Paths, scores: Score) -> list[Note]:
+    """A score test of whether the population's mean moves with the rank of the first value."""
+    firsts = np.array([x[0] for x in paths.values])
+    spread = (model.equation.linear.inward(firsts) if model.equation.linear else firsts).std()
+    if len(firsts) < 30 or spread <= 3 * model.estimates.noise or np.ptp(firsts) == 0:
+        return []
+    ordered = np.sort(firsts)
+    ranks = (np.searchsorted(ordered, firsts) + np.searchsorted(ordered, firsts, "right")) / 2
+    slopes = np.linalg.solve(scores.precision.sum(0), np.tensordot(ranks, scores.precision, 1))
+    terms = ranks[:, None] * scores.gradient - scores.gradient @ slopes
+    terms /= np.maximum(np.abs(terms).max(0), 1e-300)
+    explained = (terms @ np.linalg.lstsq(terms, np.ones(len(terms)))[0]).sum()
+    if special.chdtrc(terms.shape[1], explained) > _LEVEL / 2 or explained < 0.02 * len(terms):
+        return []
+    return [
+        Note(
+            "informative starts",
+            "The subjects' first values predict their effects, as when each path starts near its "
+            "own level. The model takes the start as unrelated, so with paths this short the "
+            "population is biased, and a rate comes out too low.",
+            "Use longer paths, or let the effects depend on the start in a model of your own.",
+        )
+    ]
+
+
+def _flat(r: _Residuals) -> list[Note]:
+    changes = np.concatenate([np.abs(np.diff(x)) for x in r.paths.values])
+    ties = r.total(changes == 0)
+    constant = (ties == r.steps) & (r.steps >= 3)
+    notes = []
+    if constant.any():
+        notes.append(
+            Note(
+                "constant paths",
+                f"The path of {r.names(np.flatnonzero(constant))} is constant, which no diffusion "
+                "gives. It pulls σ down and may form a group of its own.",
+                "Remove it if the recording is at fault.",
+                subjects=r.who(np.flatnonzero(constant)),
+            )
+        )
+    tied = ~constant & (ties > 0.25 * r.steps)
+    if ties[tied].sum() >= 10 and not r.model.estimates.noise:
+        notes.append(
+            Note(
+                "rounded values",
+                f"The values of {r.names(np.flatnonzero(tied))} look rounded to a coarse grid "
+                f"(about {changes[(changes > 0) & tied[r.owners]].min():.3g}) or carried forward: "
+                f"{ties[tied].sum() / r.steps[tied].sum():.0%} of their steps show no change. That "
+                "distorts σ.",
+                r.exact(WITH_NOISE),
+                ", or use values with more digits.",
+                subjects=r.who(np.flatnonzero(tied)),
+            )
+        )
+    return notes
+
+
+def _jumps(r: _Residuals, dof: Array) -> list[Note]:
+    # A fifth above the normal-theory limit, since a positive process has skewed steps.
+    limit = np.maximum(6, -1.2 * special.stdtrit(0.8 * dof, _LEVEL / 2 / len(r.z)))
+    found = np.flatnonzero(np.abs(r.z) > limit[r.owners])
+    if not len(found):
+        return []
+    shown = [
+        f"{str(r.paths.subjects[r.owners[j]])!r} at {r.when(j)} ({r.z[j]:+.0f} sd)"
+        for j in found[np.argsort(-np.abs(r.z[found]))][:10]
+    ]
+    more = f", and {len(found) - 10:,} smaller" * (len(found) > 10)
+    return [
+        Note(
+            "jumps",
+            f"Found {counted(len(found), 'jump')} that a diffusion would not make: "
+            f"{', '.join(shown)}{more}. A jump distorts that subject's effect and σ.",
+            "Correct errors and adjust prices for splits, or cut the path at the jump and treat "
+            "the parts as two subjects.",
+            subjects=r.who(np.unique(r.owners[found])),
+        )
+    ]
+
+
+def _coarse(r: _Residuals, coarseness: Array) -> list[Note]:
+    typical = r.total(coarseness) / np.maximum(r.steps, 1)
+    coarse = typical > _COARSE
+    # A few very coarse subjects count once they hold a real share of the information.
+    severe = r.total(coarseness)[typical > 3 * _COARSE].sum() > 0.05 * coarseness.sum()
+    if coarse.sum() <= 0.3 * (r.steps > 0).sum() and not severe:
+        return []
+    worst = int(coarseness.argmax())
+    return [
+        Note(
+            "coarse steps",
+            f"The steps are too coarse for the fitted rate in {counted(coarse.sum(), 'subject')} "
+            f"({r.names(np.argsort(-typical)[: coarse.sum()])}): rate × step is about "
+            f"{np.median(typical[coarse]):.2f}, and {coarseness[worst]:.2f} for "
+            f"{r.names(r.owners[[worst]])} at {r.when(worst)}. Above {_COARSE} the Euler sums bias "
+            "the effects and σ by 5% or more.",
+            r.exact(EXACT),
+            ", or sample more often.",
+            subjects=r.who(np.flatnonzero(coarse)),
+        )
+    ]
+
+
+def _correlated(r: _Residuals) -> list[Note]:
+    variance = max((r.z**2).sum() / max(len(r.z) - r.used.sum(), 1), 1e-100)
+    for lag in (1, 2):
+        same = np.r_[r.owners[lag:] == r.owners[:-lag], [False] * lag][: len(r.z)]
+        if (pairs := same.sum()) < 30:
+            break
+        products = r.total(same * r.z * np.roll(r.z, -lag)) / variance
+        # Fitting φ by itself pulls each subject's sum down, by up to the dof it took.
+        allowance = (r.used * r.total(same) / np.maximum(r.steps, 1)).sum()
+        limit = max(-special.ndtri(_LEVEL / 2) * np.sqrt(pairs), 0.03 * pairs)
+        sign = (
+            -1
+            if products.sum() + allowance < -limit
+            else int(products.sum() > max(limit, 0.06 * pairs))
+        )
+        if not sign or (lag == 2 and abs(products.sum()) < 0.06 * pairs):
+            continue
+        strength = sign * products / np.sqrt(np.maximum(r.steps, 1))
+        found = (
+            f"correlate at {products.sum() / pairs:+.2f}, most clearly for "
+            f"{r.names(np.argsort(-strength)[:3])}"
+        )
+        if lag == 1 and sign < 0:
+            return [
+                Note(
+                    "noise",
+                    f"The values seem to carry measurement noise: successive residuals {found}. "
+                    "Noise inflates σ and the rate.",
+                    r.exact(WITH_NOISE),
+                    ", or keep fewer, wider-spaced points.",
+                )
+            ]
+        return [
+            Note(
+                "correlated residuals",
+                f"Residuals {counted(lag, 'step')} apart {found}, where the SDE allows no "
+                "correlation, so intervals may be wrong. The data may be smoothed or interpolated, "
+                "or the drift may lack a term.",
+                "Use raw values, keep wider-spaced points, or try another SDE.",
+            )
+        ]
+    return []
+
+
+def _sigma(r: _Residuals) -> list[Note]:
+    squares, dof = r.total(r.z**2), r.steps - r.used
+    if dof.sum() < 10:
+        return []
+    notes, pooled = [], squares.sum() / dof.sum()
+    sigma = r.model.estimates.values["sigma"]
+    limit = -special.ndtri(_LEVEL / 2) * np.sqrt(2 / dof.sum())
+    if "sigma" not in r.model.estimates.estimated and abs(np.log(max(pooled, 1e-300))) > max(
+        1.3 * limit, 0.2
+    ):
+        notes.append(
+            Note(
+                "wrong sigma",
+                f"The residuals are {np.sqrt(pooled):.3g} times as large as the given σ implies, "
+                "so the effects' uncertainty is misjudged.",
+                "Check σ and the unit of time, or ",
+                Phrase("pass sigma=None to the SDE", "leave out --sigma"),
+                " to have it estimated.",
+            )
+        )
+    index = np.flatnonzero((dof >= 5) & (squares > 0))
+    if np.ndim(sigma) or len(index) < 2:
+        return notes
+    squares, dof = squares[index], dof[index]
+    ratios = squares / dof / (squares.sum() / dof.sum())
+    bartlett = -(dof * np.log(ratios)).sum() / (1 + (1 / dof).mean() / 3)
+    spread = np.sqrt(max(bartlett - len(index), 0) / dof.sum() / 2)  # The sd of log σ.
+    if special.chdtrc(len(index) - 1, bartlett) < _LEVEL and spread > 0.04:
+        order = np.argsort(ratios)
+        low, high = sigma * np.sqrt(pooled * ratios[order[[0, -1]]])
+        notes.append(
+            Note(
+                "sigma differs",
+                f"σ differs between subjects, but one σ is assumed: it runs from {low:.3g} for "
+                f"{r.names(index[order[:1]])} to {high:.3g} for {r.names(index[order[-1:]])}. "
+                "Noisy subjects then count for too much, and can pass for a group.",
+                Phrase(
+                    "Make the SDE with per_subject=True and sigma=None.",
+                    "Pass --per-subject, without --sigma.",
+                ),
+            )
+        )
+    return notes

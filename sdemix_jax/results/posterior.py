@@ -1,0 +1,74 @@
+"""What NUTS and TTMCMC fits have in common: a prior, chains, and their diagnostics."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..inference import arviz_bridge
+from ..inference.prior import Prior
+from ..mixture.draws import Draws
+from ..mixture.linalg import Array
+from ..mixture.table import parameter_index, to_table
+from .result import Result, tail_probabilities
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PosteriorResult(Result):
+    """A fit by MCMC. `prior` is the one used, in the units of the effects."""
+
+    prior: Prior
+    chains: int
+    diagnostics: dict[str, list[float]]
+
+    def diagnostics_table(self) -> pd.DataFrame:
+        return pd.DataFrame.from_dict(
+            self.diagnostics, "index", columns=["r_hat", "ess"]
+        ).rename_axis("quantity")
+
+    def summary(self, m: int, level: float) -> pd.DataFrame:
+        values = to_table(*self.labelled(m))
+        flat = values.reshape(len(values), -1)
+        estimate, lower, upper = np.quantile(flat, tail_probabilities(level), axis=0)
+        notes = np.where(self.blurred(m), "overlaps", "").repeat(values.shape[-1])
+        columns = {
+            "estimate": estimate,
+            "std_error": np.diff(np.quantile(flat, [0.1587, 0.8413], axis=0), axis=0)[0] / 2,
+            "lower": lower,
+            "upper": upper,
+            "note": notes,
+        }
+        return pd.DataFrame(columns, parameter_index(m, self.stats.names))
+
+    def by_chain(self, values: Array) -> Array:
+        return values.reshape(self.chains, -1, *values.shape[1:])
+
+    def component_dataset(self, draws: Draws, chains: int) -> Any:
+        (m, d), names = draws.means.shape[1:], list(self.stats.names)
+        variables = {
+            "weights": (("component",), draws.weights),
+            "means": (("component", "effect"), draws.means),
+            "sds": (("component", "effect"), to_table(*draws)[..., 1 + d : 1 + 2 * d]),
+            "covariances": (("component", "effect", "effect_2"), draws.covariances),
+        }
+        return arviz_bridge.dataset(
+            {
+                name: (axes, a.reshape(chains, -1, *a.shape[1:]))
+                for name, (axes, a) in variables.items()
+            },
+            component=np.arange(1, m + 1),
+            effect=names,
+            effect_2=names,
+        )
+
+    def pointwise(self, draws: Draws, chains: int) -> dict[str, Any]:
+        """The groups that `az.loo` needs: log λᵢ for each draw and subject."""
+        evidence = self.stats.core.evidence
+        levels = np.concatenate([part for _, part, _ in draws.over(evidence)], 1) + 0.5 * (
+            evidence.y**2
+        ).sum(1)
+        variables = {"paths": (("subject",), levels.reshape(chains, -1, len(self.stats)))}
+        return {
+            "log_likelihood": arviz_bridge.dataset(variables, subject=list(self.stats.subjects))
+        }

@@ -1,0 +1,181 @@
+"""What every fit holds, whichever method made it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..base import arguments
+from ..base.notes import Note, Phrase, has_kind
+from ..base.words import listing
+from ..mixture.draws import Draws
+from ..mixture.linalg import Array
+from ..reduction.statistics import Statistics
+from .labels import LEAST_PURITY, purity
+from .subjects import effect_quantiles, typical_effects
+
+RAISE_CAP = Phrase("Raise max_components.", "Raise --max-components.")
+TTMCMC = Phrase("fit_ttmcmc", "--method ttmcmc")
+
+
+def tail_probabilities(level: float) -> Array:
+    """Of the median and the ends of a central interval."""
+    tail = (1 - arguments.number("level", level, above=0, below=1)) / 2
+    return np.array([0.5, tail, 1 - tail])
+
+
+def with_gaps(values: Array, missing: Array) -> Any:
+    """A column that shows <NA> where there is nothing to report."""
+    return (
+        pd.arrays.FloatingArray(np.where(missing, 0.0, values), missing)
+        if missing.any()
+        else values
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(ABC):
+    """`warnings` holds those of the statistics, and then the fit's own."""
+
+    method: ClassVar[str]
+
+    stats: Statistics
+    seed: int
+    warnings: list[str]
+    draws: Draws
+
+    @property
+    def untold(self) -> bool:
+        """Whether no number of components is probable enough to report on."""
+        return has_kind(self.warnings, "untold")
+
+    def own_warnings(self) -> list[str]:
+        """Those that the statistics have not raised already."""
+        return [note for note in self.warnings if note not in self.stats.warnings]
+
+    @property
+    @abstractmethod
+    def components(self) -> int:
+        """M: the one that was fitted, or the most probable."""
+
+    @property
+    def component_probabilities(self) -> pd.Series:
+        """P(M). A fit at a fixed M assumes that M, and so gives it probability 1."""
+        return pd.Series([1.0], pd.Index([self.components], name="components"), name="probability")
+
+    @abstractmethod
+    def headline(self) -> str: ...
+
+    @abstractmethod
+    def summary(self, m: int, level: float) -> pd.DataFrame:
+        """The parameters of m components, with intervals."""
+
+    def shown(self) -> list[pd.DataFrame]:
+        table = self.summary(self.components, 0.95)
+        return [table[["estimate", "lower", "upper"] + ["note"] * bool(table["note"].any())]]
+
+    def arviz_groups(self) -> dict[str, Any]:
+        return {}
+
+    def labelled(self, m: int) -> Draws:
+        """Draws with m components, all labelled alike."""
+        return self.draws
+
+    def varying(self) -> list[str]:
+        return list(self.stats.names)
+
+    def chosen(self, components: int | None) -> int:
+        if components is not None and arguments.whole("components", components) != self.components:
+            raise ValueError(
+                f"This fit has {self.components} components. Fit again to get {components}."
+            )
+        return self.components
+
+    @cached_property
+    def _cache(self) -> dict[Any, Any]:
+        return {}
+
+    def memberships(self, m: int) -> Array:
+        if ("memberships", m) not in self._cache:
+            draws = self.labelled(m).enough_for(len(self.stats))
+            self._cache["memberships", m] = draws.memberships(self.stats.core.evidence)
+        return self._cache["memberships", m]
+
+    def effects(self, stats: Statistics, level: float) -> pd.DataFrame:
+        evidence, d = stats.core.evidence, len(stats.names)
+        quantiles = effect_quantiles(
+            self.draws.enough_for(len(self.stats)), evidence, tail_probabilities(level)
+        )
+        index = pd.MultiIndex.from_product(
+            [stats.subjects, self.stats.names], names=["subject", "effect"]
+        )
+        table = pd.DataFrame(quantiles.reshape(-1, 3), index, ["estimate", "lower", "upper"])
+        return table.assign(
+            raw=with_gaps(evidence.estimates().ravel(), (evidence.rank() < d).repeat(d))
+        )
+
+    def blurred(self, m: int) -> Array:
+        """Which components cannot be told from the others. Barely observed subjects don't count."""
+        evidence = self.stats.core.evidence
+        informed = evidence.rank() == evidence.rank().max()
+        return purity(self.memberships(m)[informed]) < LEAST_PURITY
+
+    def overlap(self, m: int) -> list[Note]:
+        blurred = np.flatnonzero(self.blurred(m)) + 1
+        if not len(blurred) or self.untold:
+            return []
+        return [
+            Note(
+                "overlap",
+                f"With {m} components, the labels cannot be trusted: the members of component "
+                f"{listing(blurred.tolist(), 30, quote=False)} are on average less than "
+                f"{LEAST_PURITY:.0%} sure to belong there, because the components overlap.",
+                Phrase(
+                    "Rely on density(), effects() and same_component().",
+                    "Rely on the density and each subject's effects.",
+                ),
+            )
+        ]
+
+    def all_warnings(self) -> list[str]:
+        """With the one that concerns only results by component."""
+        return [*self.warnings, *self.overlap(self.components)]
+
+    @cached_property
+    def range(self) -> Array:
+        """(d, 2): where nearly all of each effect lies."""
+        evidence = self.stats.core.evidence.take(slice(None, None, 1 + len(self.stats) // 2000))
+        centres, spreads = typical_effects(self.draws, evidence)
+        low, high = (centres - 2.5 * spreads).min(0), (centres + 2.5 * spreads).max(0)
+        margin = (high - low) * (0.1 + 1 / np.sqrt(len(centres))) + 1e-9 * np.abs(high)
+        return np.column_stack([low - margin, high + margin])
+
+    def positions(self, subjects: Any) -> Array:
+        known = self.stats.subjects
+        if subjects is None:
+            return np.arange(len(known))
+        position = {str(name): i for i, name in enumerate(known)}
+        wanted = [str(name) for name in ([subjects] if np.ndim(subjects) == 0 else subjects)]
+        if (unknown := [name for name in wanted if name not in position]) or not wanted:
+            raise ValueError(
+                f"There is no subject {listing(unknown)}. Choose from {listing(known)}."
+            )
+        return np.array([position[name] for name in wanted])
+
+
+class Fitted(Protocol):
+    """What figures and reports need of a user's fit."""
+
+    @property
+    def core(self) -> Result: ...
+
+    def density(self, *args: Any, **options: Any) -> pd.DataFrame: ...
+
+    def effects(self, *args: Any, **options: Any) -> pd.DataFrame: ...
+
+    def memberships(self, *args: Any, **options: Any) -> pd.DataFrame: ...
+
+    def predict(self, *args: Any, **options: Any) -> pd.DataFrame: ...

@@ -1,0 +1,102 @@
+"""What a sample of mixtures says about each subject's effects, with no need for labels."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..mixture.draws import Draws
+from ..mixture.evidence import Evidence
+from ..mixture.likelihood import effect_given_component
+from ..mixture.linalg import Array
+
+
+def conditionals(draws: Draws, evidence: Evidence) -> Iterator[tuple[Array, Array, Array]]:
+    """For a chunk of subjects at a time, each one's posterior under each draw.
+
+    That is a normal mixture: weights (n, S, K), means (n, S, K, d) and square roots of the
+    covariances (n, S, K, d, d).
+    """
+    for chunk, _, shares in draws.over(evidence):
+        with np.errstate(all="ignore"):
+            means, factors = effect_given_component(
+                chunk.take((slice(None), None, None)), *draws[1:]
+            )
+        shares = shares.swapaxes(0, 1)
+        # What is left of an enormous, empty component is rounding error.
+        live = shares > 1e-12
+        yield (
+            shares * live,
+            np.where(live[..., None], means, 0),
+            np.where(live[..., None, None], factors, 0),
+        )
+
+
+def effect_quantiles(draws: Draws, evidence: Evidence, probabilities: Array) -> Array:
+    """Posterior quantiles of every subject's effects, (n, d, Q)."""
+    found = []
+    for shares, means, factors in conditionals(draws, evidence):
+        n, d = len(shares), means.shape[-1]
+        used = shares.any(0)
+        weights = shares[:, used] / shares.shape[1]
+        centres, spreads = means[:, used], np.sqrt((factors[:, used] ** 2).sum(-1))
+        table = [
+            _quantile(weights, centres[..., j], spreads[..., j], p)
+            for j in range(d)
+            for p in probabilities
+        ]
+        found.append(np.transpose(table).reshape(n, d, -1))
+    return np.concatenate(found)
+
+
+def _quantile(weights: Array, centres: Array, spreads: Array, p: float) -> Array:
+    """Of each row's normal mixture: Newton's method, with bisection whenever it strays."""
+    # Far-out terms of negligible weight would only slow the bisection.
+    rows = np.arange(len(weights))
+    bounds = []
+    for sign in (-1, 1):
+        edges = sign * centres + 5 * spreads
+        order = np.argsort(edges, 1)
+        enough = np.cumsum(np.take_along_axis(weights, order, 1), 1) > 1 - min(p, 1 - p) / 2
+        bounds.append(sign * edges[rows, order[rows, enough.argmax(1)]])
+    low, high = bounds
+    x, tolerance = (low + high) / 2, 1e-7 * (high - low)
+    spreads = np.maximum(spreads, tolerance[:, None] + 1e-150)
+    for _ in range(40):
+        z = np.clip((x[rows, None] - centres[rows]) / spreads[rows], -30, 30)
+        excess = (weights[rows] * ndtr(z)).sum(1) - p
+        slope = (weights[rows] * np.exp(-0.5 * z * z) / spreads[rows]).sum(1) / np.sqrt(2 * np.pi)
+        low[rows], high[rows] = (
+            np.where(excess < 0, x[rows], low[rows]),
+            np.where(excess < 0, high[rows], x[rows]),
+        )
+        new = x[rows] - excess / np.maximum(slope, 1e-300)
+        x[rows] = np.where(
+            (new >= low[rows]) & (new <= high[rows]), new, (low[rows] + high[rows]) / 2
+        )
+        rows = rows[(np.abs(excess) > 1e-6) & (high[rows] - low[rows] > tolerance[rows])]
+        if not len(rows):
+            break
+    return x
+
+
+def same_component(draws: Draws, evidence: Evidence) -> Array:
+    """The chance that two subjects share a component, (n, n)."""
+    shares = np.concatenate([part.swapaxes(0, 1) for _, _, part in draws.over(evidence)])
+    flat = shares.reshape(len(shares), -1)
+    together = np.minimum(flat @ flat.T / len(draws.weights), 1.0)
+    np.fill_diagonal(together, 1.0)
+    return together
+
+
+def typical_effects(draws: Draws, evidence: Evidence) -> tuple[Array, Array]:
+    """Each subject's posterior mean and a typical spread around it, both (n, d)."""
+    parts = [
+        (
+            np.median((shares[..., None] * means).sum(2), 1),
+            np.median((shares[..., None] * np.sqrt((factors**2).sum(-1))).sum(2), 1),
+        )
+        for shares, means, factors in conditionals(draws.thinned(20), evidence)
+    ]
+    centres, spreads = map(np.concatenate, zip(*parts, strict=True))
+    return centres, spreads

@@ -1,0 +1,1 @@
+"""The saved file: its container and its schema."""

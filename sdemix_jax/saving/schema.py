@@ -1,0 +1,163 @@
+"""What a saved fit holds. Every key is spelled out here, so renaming a field breaks no file.
+
+docs/files.md describes the format. A change to a key needs a new FORMAT, a migration from the
+one before, and a fixture in tests/fixtures.
+"""
+
+import json
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..inference.prior import Prior
+from ..inference.ttmcmc.chain import Record
+from ..inference.ttmcmc.run import Checkpoint
+from ..mixture.draws import Draws
+from ..reduction.statistics import Statistics
+from ..results.mle import MLEResult
+from ..results.nuts import NUTSResult
+from ..results.posterior import PosteriorResult
+from ..results.result import Result
+from ..results.ttmcmc import TTMCMCResult, untold_notes
+from . import netcdf
+from .subjects import Plain, read_statistics, write_statistics
+
+FORMAT = 1
+_Common = tuple[Statistics, int, list[str], Draws]  # The fields of `Result`.
+
+
+def save(result: Result, file: str | os.PathLike[str]) -> None:
+    weights, means, covariances = result.draws
+    plain: Plain = {
+        "stats": write_statistics(result.stats),
+        "seed": result.seed,
+        "warnings": result.warnings,
+        "draws": {"weights": weights, "means": means, "covariances": covariances},
+    }
+    attributes = {"sdemix_format": FORMAT, "method": result.method, "seed": str(result.seed)}
+    if isinstance(result, PosteriorResult):
+        plain |= _write_posterior(result)
+        attributes["prior"] = json.dumps(plain["prior"])
+    netcdf.write(
+        file, attributes, plain | _METHODS[result.method][0](result), result.arviz_groups()
+    )
+
+
+def restore(file: str | os.PathLike[str]) -> Result:
+    attributes, plain = netcdf.read(file, FORMAT)
+    draws = Draws(*(plain["draws"][key] for key in ("weights", "means", "covariances")))
+    common = read_statistics(plain["stats"]), plain["seed"], plain["warnings"], draws
+    return _METHODS[attributes["method"]][1](common, plain)
+
+
+def _write_posterior(result: PosteriorResult) -> Plain:
+    prior = result.prior
+    return {
+        "prior": {
+            "mean": np.asarray(prior.mean).tolist(),
+            "mean_scale": prior.mean_scale,
+            "dof": prior.dof,
+            "scale": np.asarray(prior.scale).tolist(),
+            "weight_variance": prior.weight_variance,
+            "max_components": prior.max_components,
+        },
+        "chains": result.chains,
+        "diagnostics": result.diagnostics,
+    }
+
+
+def _read_posterior(plain: Plain) -> tuple[Prior, int, dict[str, list[float]]]:
+    keys = "mean", "mean_scale", "dof", "scale", "weight_variance", "max_components"
+    return Prior(*(plain["prior"][key] for key in keys)), plain["chains"], plain["diagnostics"]
+
+
+def _write_mle(result: MLEResult) -> Plain:
+    return {
+        "log_likelihood": result.log_likelihood,
+        "starts": result.starts,
+        "starts_at_best": result.starts_at_best,
+        "boundary": result.boundary,
+        "table": result.table,
+        "marks": result.marks,
+        "fixed": result.fixed,
+        "diagonal": result.diagonal,
+        "observed": result.observed,
+        "score_products": result.score_products,
+    }
+
+
+def _read_mle(common: _Common, plain: Plain) -> MLEResult:
+    return MLEResult(
+        *common,
+        log_likelihood=plain["log_likelihood"],
+        starts=plain["starts"],
+        starts_at_best=plain["starts_at_best"],
+        boundary=plain["boundary"],
+        table=plain["table"],
+        marks=plain["marks"],
+        fixed=plain["fixed"],
+        diagonal=plain["diagonal"],
+        observed=plain["observed"],
+        score_products=plain["score_products"],
+    )
+
+
+def _write_nuts(result: NUTSResult) -> Plain:
+    return {"sample_stats": result.sample_stats}
+
+
+def _read_nuts(common: _Common, plain: Plain) -> NUTSResult:
+    return NUTSResult(*common, *_read_posterior(plain), plain["sample_stats"])
+
+
+def _write_ttmcmc(result: TTMCMCResult) -> Plain:
+    saved = result.checkpoint
+    return {
+        "rows": saved.record.rows,
+        "counts": saved.record.counts,
+        "levels": saved.record.log_likelihoods,
+        "errors": result.errors,
+        "points": saved.points,
+        "tally": saved.tally,
+        "run": {
+            "moves": saved.moves,
+            "move_names": saved.move_names,
+            "scales": saved.scales,
+            "thin": saved.thin,
+            "steps": saved.steps,
+            "sizes": saved.sizes,
+            "generators": saved.generators,
+        },
+    }
+
+
+def _read_ttmcmc(common: _Common, plain: Plain) -> TTMCMCResult:
+    run = plain["run"]
+    checkpoint = Checkpoint(
+        record=Record(plain["rows"], plain["counts"], plain["levels"]),
+        points=plain["points"],
+        tally=plain["tally"],
+        moves=run["moves"],
+        move_names=run["move_names"],
+        scales=run["scales"],
+        thin=run["thin"],
+        steps=run["steps"],
+        sizes=run["sizes"],
+        generators=run["generators"],
+    )
+    # Format 1 keeps no kinds of warnings, and its first files lack this one.
+    stats, seed, notes, draws = common
+    untold = untold_notes(plain["counts"])
+    notes = [note for note in notes if note not in untold] + untold
+    return TTMCMCResult(
+        stats, seed, notes, draws, *_read_posterior(plain), plain["errors"], checkpoint
+    )
+
+
+_METHODS: dict[str, tuple[Callable[[Any], Plain], Callable[[_Common, Plain], Result]]] = {
+    "mle": (_write_mle, _read_mle),
+    "nuts": (_write_nuts, _read_nuts),
+    "ttmcmc": (_write_ttmcmc, _read_ttmcmc),
+}

@@ -1,0 +1,144 @@
+"""`SDE`: the equation that every subject follows, as users see it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import arguments
+from ..base.notes import Phrase, spell
+from ..mixture.linalg import Array
+from .equation import Equation, Form, Function, effect_names
+from .model import Estimates, Model, Observation
+
+
+class SDE:
+    """dX = (φᵀ b(t, X) + a(t, X)) dt + sigma · σ(t, X) dW, with φ particular to each subject.
+
+    Args:
+        basis: b, a JAX function of scalars `(t, x)` that returns one number per effect.
+        diffusion: σ, likewise, returning one number.
+        offset: a, likewise; zero if left out.
+        names: of the effects.
+        sigma: a factor on σ. None has `statistics` estimate it.
+        per_subject: whether what is estimated differs between subjects.
+        positive: whether X stays above 0. By default, true if σ is undefined below 0.
+
+    `statistics(sde, paths).sde` is the SDE as estimated; see its `.parameters`.
+    """
+
+    core: Model
+
+    def __init__(
+        self,
+        basis: Function,
+        diffusion: Function,
+        offset: Function | None = None,
+        names: Sequence[str] | None = None,
+        *,
+        sigma: float | None = 1.0,
+        per_subject: bool = False,
+        positive: bool | None = None,
+    ) -> None:
+        d = _output_size("basis", basis, single=False)
+        _output_size("diffusion", diffusion)
+        if offset is not None:
+            _output_size("offset", offset)
+        positive = _needs_positive(diffusion) if positive is None else bool(positive)
+        self.core = Model(
+            Equation(effect_names(names, d), Form(basis, diffusion, offset), positive),
+            Observation(per_subject=bool(per_subject)),
+            Estimates({"sigma": check_parameter("sigma", sigma)}),
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the effects."""
+        return self.core.equation.effects
+
+    @property
+    def positive(self) -> bool:
+        return self.core.equation.positive
+
+    @property
+    def per_subject(self) -> bool:
+        return self.core.observation.per_subject
+
+    def basis(self, t: Array, x: Array) -> Array:
+        """b(t, x), shape (d,)."""
+        return self.core.equation.form.b(t, x)
+
+    def offset(self, t: Array, x: Array) -> Array:
+        """a(t, x)."""
+        return self.core.equation.form.a(t, x)
+
+    def diffusion(self, t: Array, x: Array) -> Array:
+        """The whole diffusion coefficient; shape (n,) if it was estimated for each subject."""
+        self.core.require_values("Its diffusion")
+        values = self.core.estimates.values
+        return values["sigma"] * self.core.equation.form.spread(t, x, values.get("gamma", 0.0))
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The diffusion parameters, and the sd of measurement noise if there is any.
+
+        Each is a number, a Series by subject, or None if it is still to be estimated.
+        """
+        return self.core.estimates.shown()
+
+    def __repr__(self) -> str:
+        return str(self.core)
+
+
+def as_sde(model: Model) -> SDE:
+    sde = object.__new__(SDE)
+    sde.core = model
+    return sde
+
+
+def check_parameter(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    try:
+        return arguments.number(name, value, above=0 if name == "sigma" else -np.inf)
+    except ValueError as error:
+        remedy = Phrase("Give None", "Leave it out")
+        raise ValueError(spell(f"{error} ", remedy, " to have it estimated.")) from None
+
+
+def require_sde(sde: object) -> SDE:
+    if not isinstance(sde, SDE):
+        raise TypeError(
+            f"`sde` must be an SDE, but is {type(sde).__name__}. "
+            "Call a ready-made one, as in sdes.brownian(), or make your own with SDE(...)."
+        )
+    return sde
+
+
+def _output_size(name: str, function: Function, single: bool = True) -> int:
+    try:
+        with jax.enable_x64(True):
+            scalar = jax.ShapeDtypeStruct((), float)
+            shape = jax.eval_shape(
+                lambda t, x: jnp.asarray(function(t, x), float), scalar, scalar
+            ).shape
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"`{name}` must be a JAX function of two scalars (t, x). Write it with jax.numpy, "
+            f"and with jnp.where in place of `if`. It raised: {str(error).splitlines()[0]}"
+        ) from error
+    size = int(np.prod(shape))
+    if len(shape) > 1 or size == 0 or (single and size != 1):
+        wanted = "one number" if single else "one number for each effect"
+        raise ValueError(f"`{name}` returns shape {shape}. It must return {wanted}.")
+    return size
+
+
+def _needs_positive(diffusion: Function) -> bool:
+    with jax.enable_x64(True):
+        near, far, above = (
+            diffusion(jnp.asarray(1.0), jnp.asarray(x)) for x in (-1e-9, -2.0, 1e-9)
+        )
+        return bool(np.isnan(near) & np.isnan(far) & np.isfinite(above))

@@ -1,0 +1,138 @@
+import csv
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import sdemix_jax as sm
+from sdemix_jax import cli
+from sdemix_jax.paths.paths import take
+from sdemix_jax.plots import folder
+from tests.cases import AWKWARD_NAMES, mentions
+
+QUICK = ["--sde", "ou", "--rate", "1", "--draws", "600"]
+
+
+@pytest.fixture(scope="module")
+def file(stats, tmp_path_factory):
+    file = tmp_path_factory.mktemp("input") / "paths.csv"
+    stats.paths.to_frame().to_csv(file, index=False)
+    return str(file)
+
+
+@pytest.fixture(scope="module")
+def out(stats, tmp_path_factory):
+    """The output for a few subjects, so that the figures name them all."""
+    out = tmp_path_factory.mktemp("output")
+    take(stats.paths, range(12)).to_frame().to_csv(out / "few.csv", index=False)
+    assert cli.main(["fit", str(out / "few.csv"), *QUICK, "--out", str(out)]) == 0
+    return out
+
+
+def result(capsys, *arguments):
+    assert cli.main([*arguments, "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_the_demo_finds_its_two_groups(capsys):
+    assert cli.main(["demo"]) == 0
+    assert capsys.readouterr().out.startswith("The 100 subjects most probably form 2 groups")
+
+
+@pytest.mark.parametrize("method", ["ttmcmc", "nuts", "mle"])
+def test_each_method_prints_one_json_object_and_writes_its_folder(file, capsys, tmp_path, method):
+    found = result(
+        capsys,
+        "fit",
+        file,
+        *QUICK[:4],
+        "--method",
+        method,
+        "--max-components",
+        "3",
+        "--out",
+        str(tmp_path),
+    )
+    assert found["component_probabilities"]["2"] > 0.7 and isinstance(found["warnings"], list)
+    assert sm.load(tmp_path / "fit.nc").method == method
+    assert "2 groups" in (tmp_path / "report.html").read_text(encoding="utf-8").split("<h2>")[0]
+
+
+def test_without_an_sde_it_chooses_one_and_says_so(file, capsys):
+    found = result(capsys, "fit", file, "--draws", "100")
+    assert found["sde"]["name"] == "ornstein_uhlenbeck" and mentions(
+        found["answer"], "Chose the SDE ornstein"
+    )
+
+
+def test_checks_reach_the_json_in_terms_of_flags(stats, tmp_path, capsys):
+    frame = stats.paths.to_frame()
+    frame["value"] += np.random.default_rng(0).normal(0, 0.05, len(frame))
+    frame.to_csv(tmp_path / "noisy.csv", index=False)
+    command = ["fit", str(tmp_path / "noisy.csv"), *QUICK]
+    assert mentions(result(capsys, *command)["warnings"], "measurement noise", "--noise estimate")
+    assert result(capsys, *command, "--noise", "estimate")["sde"]["parameters"][
+        "noise"
+    ] == pytest.approx(0.05, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "flags, message",
+    [
+        (["--sde", "cir"], "needs positive values"),
+        (["--value", "price"], "Give --value one of"),
+        (["--sde", "ou", "--sigma", "0"], "`sigma`"),
+        (["--sde", "brownian", "--gamma", "1"], "--gamma is not a parameter"),
+        (["--method", "mle", "--dof", "3"], "--dof cannot be used"),
+        (["--sde", "ou", "--dof", "0.5"], "improper"),
+        (["missing.csv"], "missing.csv"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_message(file, capsys, flags, message):
+    assert cli.main(["fit", file, *flags, "--json"]) == 2
+    printed = capsys.readouterr()
+    assert printed.out == "" and message in printed.err and printed.err.count("\n") == 1
+
+
+def test_no_csv_cell_runs_as_a_formula(out):
+    for name in ("memberships.csv", "effects.csv"):
+        with open(out / name, encoding="utf-8") as file:
+            names = {row[0] for row in csv.reader(file)}
+        assert names >= {"'=1+1", *AWKWARD_NAMES} - {"=1+1"} and "=1+1" not in names
+
+
+@pytest.mark.parametrize("error, code", [(OSError("disk full"), 2), (KeyboardInterrupt(), 130)])
+def test_a_failed_run_leaves_earlier_output_whole(out, file, monkeypatch, error, code):
+    def fail(*_):
+        raise error
+
+    before = {found: found.read_bytes() for found in out.iterdir()}
+    monkeypatch.setattr(folder, "write_csv", fail)
+    assert cli.main(["fit", file, *QUICK, "--out", str(out)]) == code
+    assert {found: found.read_bytes() for found in out.iterdir()} == before
+
+
+def test_the_report_loads_cleanly_in_a_browser_and_shows_names_as_text(out):
+    from playwright.sync_api import sync_playwright
+
+    chromium = next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+    )
+    if chromium is None:
+        pytest.skip("no Chromium on PATH")
+    problems, requests = [], []
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(
+            executable_path=chromium, args=["--disable-quic"]
+        ).new_page()
+        page.on("console", lambda message: problems.append(message.text))
+        page.on("pageerror", lambda error: problems.append(error))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto((out / "report.html").as_uri())
+        assert problems == [] and [url for url in requests if not url.startswith("data:")] == [
+            page.url
+        ]
+        assert page.locator("script").count() == 0 and page.locator("figure").count() >= 6
+        for selector in ("td", "svg text"):
+            assert set(AWKWARD_NAMES) <= set(page.locator(selector).all_text_contents())

@@ -1,0 +1,84 @@
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+
+import sdemix_jax as sm
+from tests.cases import TWO_GROUPS
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def test_a_loaded_fit_gives_the_same_answers_and_arviz_opens_it(fit, tmp_path):
+    import arviz as az
+
+    fit.save(tmp_path / "fit.nc")
+    loaded = sm.load(tmp_path / "fit.nc")
+    for name in ("summary", "memberships", "effects", "same_component", "density", "predict"):
+        pd.testing.assert_frame_equal(getattr(loaded, name)(), getattr(fit, name)())
+    assert repr(loaded) == repr(fit) and loaded.stats.subjects == fit.stats.subjects
+    opened = az.from_netcdf(tmp_path / "fit.nc")
+    if fit.method != "mle":
+        xarray.testing.assert_equal(
+            opened["posterior"][name := next(iter(opened["posterior"].data_vars))],
+            fit.to_arviz()["posterior"][name],
+        )
+    if fit.method == "ttmcmc":
+        np.testing.assert_array_equal(loaded.extend(20).core.counts, fit.extend(20).core.counts)
+
+
+@pytest.mark.parametrize("method", ["mle", "nuts", "ttmcmc"])
+def test_files_of_format_1_still_open(method):
+    fit = sm.load(FIXTURES / f"format-1-{method}.nc")
+    expected = pd.read_csv(FIXTURES / "format-1-summaries.csv").query("method == @method")
+    columns = ["estimate", "lower", "upper"]
+    np.testing.assert_allclose(fit.summary()[columns].astype(float), expected[columns], rtol=1e-9)
+    assert fit.stats.subjects[0] == "007" and np.isfinite(fit.predict("007")).all(axis=None)
+    assert fit.stats.paths.core.when(1.0) == "2024-01-02"
+
+
+def test_a_user_written_sde_is_asked_for_only_to_predict(tmp_path):
+    sde = sm.SDE(lambda t, x: 1.0, lambda t, x: 1.0, lambda t, x: -x, sigma=None)
+    paths = sm.simulate(
+        sm.sdes.ornstein_uhlenbeck(0.3, rate=1), TWO_GROUPS, np.linspace(0, 2, 101), 0, 100, 0
+    )
+    fit = sm.fit_mle(sm.statistics(sde, paths), 2)
+    fit.save(tmp_path / "fit.nc")
+    loaded = sm.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.effects(), fit.effects())
+    with pytest.raises(ValueError, match="Pass it again as sde="):
+        loaded.predict(0)
+    pd.testing.assert_frame_equal(loaded.predict(0, sde=sde), fit.predict(0))
+
+
+def test_cut_off_foreign_and_newer_files_are_refused(fits, tmp_path):
+    file = tmp_path / "fit.nc"
+    fits["mle"].save(file)
+    whole = file.read_bytes()
+    with h5py.File(file, "r+") as opened:
+        opened.attrs["sdemix_format"] = 99
+    with pytest.raises(ValueError, match="format version 99.*Upgrade"):
+        sm.load(file)
+    for size in (0, 100, len(whole) // 2, len(whole) - 10):
+        file.write_bytes(whole[:size])
+        with pytest.raises(ValueError, match="cut off"):
+            sm.load(file)
+    xarray.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with pytest.raises(ValueError, match="not a saved fit"):
+        sm.load(tmp_path / "other.nc")
+
+
+def test_a_failed_save_leaves_the_earlier_file(fits, tmp_path, monkeypatch):
+    fits["mle"].save(tmp_path / "fit.nc")
+
+    def fail(self, file, **_):
+        Path(file).write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(xarray.DataTree, "to_netcdf", fail)
+    with pytest.raises(KeyboardInterrupt):
+        fits["nuts"].save(tmp_path / "fit.nc")
+    assert sm.load(tmp_path / "fit.nc").method == "mle" and len(list(tmp_path.iterdir())) == 1
