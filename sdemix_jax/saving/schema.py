@@ -147,7 +147,7 @@ def _read_ttmcmc(common: _Common, plain: Plain) -> TTMCMCResult:
         sizes=run["sizes"],
         generators=run["generators"],
     )
-    # Format 1 keeps no kinds of warnings, and its first files lack this one.
+    # The kind of this warning matters, and files of format 1 may lack it.
     stats, seed, notes, draws = common
     untold = untold_notes(plain["counts"])
     notes = [note for note in notes if note not in untold] + untold
