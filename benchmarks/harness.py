@@ -74,7 +74,9 @@ def resumable(name: str, jobs: Iterable[tuple], work: Callable[..., dict]) -> pd
     jobs, context = list(jobs), multiprocessing.get_context("spawn")
     left = [job for job in jobs if job not in done]
     with context.Pool(cores(), _start_worker, [context.Value("i")]) as pool, file.open("a") as log:
-        for job, row in zip(left, pool.imap(partial(_apply, work), left, 10), strict=True):
+        for job, row in zip(
+            left, pool.imap(partial(_apply, work), left, 1 + len(left) // 100), strict=True
+        ):
             done[job] = row
             print(json.dumps([job, row], default=lambda a: a.tolist()), file=log, flush=True)
             print(f"\r{name}: {len(done)} of {len(jobs)}", end="", file=sys.stderr, flush=True)

@@ -1,13 +1,11 @@
 """Data as people have them: coarse and noisy sampling, false alarms, and choosing the SDE."""
 
 import numpy as np
-from scipy import special
 
 import sdemix_jax as sm
 from benchmarks import harness
 from models.paper_studies import PI_1, SDE_1, SDE_3, TIMES
-from sdemix_jax.mixture.likelihood import effect_given_component
-from sdemix_jax.reduction.kalman import kalman
+from sdemix_jax.mixture.likelihood import log_joint, normalise
 
 OU = sm.sdes.ornstein_uhlenbeck
 SAMPLING = {
@@ -29,41 +27,10 @@ TRUTHS = {
 }
 
 
-def against_quadrature(stats, truth, paths):
-    """Each subject's posterior under the true mixture, from U and V and from its exact likelihood.
-
-    Returns the largest error in a mean, in posterior sds, and the largest relative error in an sd.
-    """
-    count, axis = 20, np.linspace(-5, 5, 61)
-    means, covariances = (
-        truth.means[paths.components[:count]],
-        truth.covariances[paths.components[:count]],
-    )
-    grid = means[:, None] + np.sqrt(np.diagonal(covariances, 0, 1, 2))[:, None] * axis[:, None]
-    sde = stats.sde.parameters
-    u, v, level = (
-        a[:, None]
-        for a in kalman(
-            paths.times[:count],
-            paths.values[:count],
-            grid[..., 1],
-            sde["sigma"],
-            sde.get("noise", 0.0),
-            firsts=stats.sde.core.estimates.population[2] if "noise" in sde else None,
-        )[0][:3]
-    )
-    inputs, rates = np.broadcast_arrays(grid[:, :, None, 0], grid[:, None, :, 1])
-    weights = special.softmax(
-        inputs * u - inputs**2 * v / 2 + level - (axis[:, None] ** 2 + axis**2) / 2, (1, 2)
-    )
-    exact = np.array([(weights * a).sum((1, 2)) for a in (inputs, rates)]).T
-    spread = np.sqrt(np.array([(weights * a**2).sum((1, 2)) for a in (inputs, rates)]).T - exact**2)
-    centre, factor = effect_given_component(
-        stats.core.evidence.take(slice(count)), means, covariances
-    )
-    return np.abs((centre - exact) / spread).max(), np.abs(
-        np.linalg.norm(factor, axis=-1) / spread - 1
-    ).max()
+def against_quadrature(stats, truth):
+    """The largest error in a subject's log λ under the true mixture, as the fits see it."""
+    seen = normalise(log_joint(stats.core.summary, truth.weights, truth.means, truth.covariances))
+    return np.abs(seen[0] - sm.log_likelihood(truth, stats, constant=False)).max()
 
 
 def recovery(sampling, m, seed):
@@ -77,7 +44,6 @@ def recovery(sampling, m, seed):
         (mixture := sm.fit_mle(each, m, starts=4).mixture).weights @ mixture.means[:, 1]
         for each in (rough, stats)
     ]
-    shift, stretch = against_quadrature(stats, truth, paths)
     return (
         {"noise": 0.0}
         | stats.sde.parameters
@@ -86,8 +52,7 @@ def recovery(sampling, m, seed):
             "rate": rates[1],
             "warned": any(("noise" if noise else "coarse") in text for text in rough.warnings),
             "right": sm.fit_ttmcmc(stats, seed=seed, tolerance=0.02).components == m,
-            "shift": shift,
-            "stretch": stretch,
+            "error": against_quadrature(stats, truth),
         }
     )
 
@@ -183,9 +148,7 @@ if __name__ == "__main__":
                     for name in ("rate", "sigma", "noise")
                 },
                 "Right M": f"{rows['right'].sum()}/20",
-                "Against quadrature: mean, sd": (
-                    f"{rows['shift'].mean():.2f} sd, {rows['stretch'].mean():.0%}"
-                ),
+                "Worst error in log λ": f"{rows['error'].mean():.3f}",
             }
             for (sampling, m), rows in found.groupby(level=[0, 1], sort=False)
         ],

@@ -77,7 +77,10 @@ def _check_flags(args: Namespace) -> None:
         f"cannot be used with --method {args.method}. Leave it out, or see --help for its method",
     )
     if args.sde is None:
-        _refuse(_given(args, _SDE_FLAGS), "needs --sde, to say which SDE it belongs to")
+        _refuse(
+            _given(args, [*_SDE_FLAGS, "random", "stationary"]),
+            "needs --sde, to say which SDE it belongs to",
+        )
     else:
         known = inspect.signature(getattr(sdes, args.sde)).parameters
         _refuse(
@@ -114,6 +117,8 @@ def _plan(args: Namespace) -> Plan:
             "method": "exact" if args.exact or args.noise else "euler",
             "noise": args.noise,
             "checks": args.check_all or None,
+            "random": args.random and [name for names in args.random for name in names],
+            "stationary": bool(args.stationary),
         },
         method=args.method,
         options=_given(args, _METHOD_FLAGS[args.method]),

@@ -24,6 +24,10 @@ def _sde_name(text: str) -> str:
     return sdes.ALIASES.get(name, name)
 
 
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
 def noise(text: str) -> float | str:
     return text if text == "estimate" else float(text)
 
@@ -85,6 +89,20 @@ def parser() -> argparse.ArgumentParser:
         "--per-subject",
         action=switch,
         help="estimate sigma and gamma for each subject (default for ckls)",
+    )
+    add(
+        "--random",
+        type=names,
+        action="extend",
+        nargs="+",
+        metavar="NAME",
+        help="what differs between subjects: any of the SDE's effects, sigma and start",
+    )
+    add(
+        "--stationary",
+        action="store_true",
+        default=None,
+        help="each path starts in its own equilibrium",
     )
     add(
         "--exact",

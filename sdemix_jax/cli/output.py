@@ -10,6 +10,7 @@ import pandas as pd
 from ..reduction.statistics import origin
 from ..results.findings import Findings
 from ..results.ttmcmc import TTMCMCResult
+from ..sde.variation import as_given
 
 
 def print_text(found: Findings, out: Path | None) -> None:
@@ -50,6 +51,8 @@ def print_json(found: Findings) -> None:
             "name": model.equation.name,
             "method": model.observation.method,
             "parameters": parameters,
+            "random": as_given(model.names),
+            "stationary": model.observation.stationary,
         },
         "seed": result.seed,
         "tables": {name: table.reset_index().to_dict("records") for name, table in tables.items()},

@@ -94,7 +94,7 @@ class Fit:
         shares = (
             self.core.memberships(m)
             if new is None
-            else self.core.labelled(m).enough_for(len(self.stats)).memberships(stats.core.evidence)
+            else self.core.labelled(m).enough_for(self.core.size).memberships(stats.core.summary)
         )
         columns = pd.RangeIndex(1, m + 1, name="component")
         return pd.DataFrame(shares.copy(), pd.Index(stats.subjects, name="subject"), columns)
@@ -108,9 +108,9 @@ class Fit:
                 f"Choose at most {_MOST_PAIRED:,} with subjects=."
             )
         names = pd.Index([self.stats.subjects[i] for i in index], name="subject")
-        draws = self.core.draws.enough_for(len(self.stats))
+        draws = self.core.draws.enough_for(self.core.size)
         return pd.DataFrame(
-            same_component(draws, self.stats.core.evidence.take(index)), names, names
+            same_component(draws, self.stats.core.summary.take(index)), names, names
         )
 
     def effects(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,12 @@ from ..inference.mle.search import Search
 from ..inference.prior import MOST_COMPONENTS
 from ..mixture.mixture import Mixture
 from ..mixture.table import from_table, parameter_index, to_table
+from ..reduction.likelihood import data_log_density, log_likelihood
 from ..reduction.statistics import Statistics, require_statistics
 from ..results.mle import MLEResult
 from ..results.result import TTMCMC
 from .fit import Fit
+from .guarded import guarded
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +39,14 @@ class MLEFit(Fit):
     def log_likelihood(self) -> float:
         """Σ log λᵢ at the maximum."""
         return self.core.log_likelihood
+
+    @cached_property
+    def data_log_likelihood(self) -> float:
+        """The log density of the observations at the maximum, with all constants.
+
+        It is given the first points, unless the start is random or stationary.
+        """
+        return data_log_density(self.stats, from_table(self.core.table, len(self.stats.names)))
 
     @property
     def starts(self) -> int:
@@ -121,8 +132,12 @@ def quiet_fit(stats: Statistics, components: int, search: Search, seed: int) -> 
         arguments.whole("components", components, most=MOST_COMPONENTS),
         arguments.whole("seed", seed, 0),
     )
-    evidence, rng, d = stats.core.evidence, np.random.default_rng(seed), len(stats.names)
-    informed = int((evidence.rank() > 0).sum())
+    return MLEFit(guarded(partial(_fit, m, search, seed), stats))
+
+
+def _fit(m: int, search: Search, seed: int, stats: Statistics) -> MLEResult:
+    evidence, rng, d = stats.core.summary, np.random.default_rng(seed), len(stats.names)
+    informed = int((stats.core.evidence.rank() > 0).sum())
     if m > informed or (m > 1 and search.fixed.all()):
         cause = (
             "every effect is fixed"
@@ -195,6 +210,9 @@ def quiet_fit(stats: Statistics, components: int, search: Search, seed: int) -> 
                 Phrase("method='lbfgs' with more starts.", "more --starts."),
             )
         )
+    level = best.level
+    if stats.core.likelihood is not None:
+        level = log_likelihood(Mixture(*from_table(edge.table, d)), stats, constant=False).sum()
     reached = int((levels > best.level - 0.01).sum())
     if reached == 1 < len(levels):
         notes.append(
@@ -205,12 +223,12 @@ def quiet_fit(stats: Statistics, components: int, search: Search, seed: int) -> 
                 spell("Raise ", option("starts"), "."),
             )
         )
-    result = MLEResult(
+    return MLEResult(
         stats,
         seed,
         [*stats.warnings, *notes],
         approximate_draws(rng, edge, root, d),
-        float(best.level + 0.5 * (evidence.y**2).sum()),
+        float(level + stats.core.constant.sum()),
         len(levels),
         reached,
         edge.notes,
@@ -221,4 +239,3 @@ def quiet_fit(stats: Statistics, components: int, search: Search, seed: int) -> 
         observed,
         products,
     )
-    return MLEFit(result)

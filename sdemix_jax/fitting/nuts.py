@@ -1,6 +1,7 @@
 """`fit_nuts`: the posterior at a fixed number of components."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from ..base import arguments
@@ -8,7 +9,7 @@ from ..base.notes import Note, Phrase, spell, warn
 from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.nuts.model import Problem, from_sites
-from ..inference.nuts.run import sample_chains
+from ..inference.nuts.run import Settings, sample_chains
 from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
 from ..mixture.draws import Draws
 from ..mixture.table import parameter_names, to_table
@@ -17,6 +18,7 @@ from ..results.labels import relabel
 from ..results.nuts import NUTSResult
 from ..results.result import TTMCMC
 from .fit import PosteriorFit
+from .guarded import guarded
 
 _MOST_POINTWISE = 5 * 10**7
 
@@ -72,13 +74,19 @@ def fit_nuts(
     draws, warmup = arguments.whole("draws", draws, 8), arguments.whole("warmup", warmup)
     target_accept = arguments.number("target_accept", target_accept, above=0, below=1)
     prior = resolve_prior(prior, stats)
-    sites, facts = sample_chains(
-        Problem.of(stats, prior), m, seed, chains, warmup, draws, target_accept, progress
-    )
+    settings = Settings(chains, warmup, draws, target_accept, progress)
+    result = guarded(partial(_fit, m, prior, seed, settings), stats)
+    warn(result.own_warnings() + result.overlap(m))
+    return NUTSFit(result)
+
+
+def _fit(m: int, prior: Prior, seed: int, settings: Settings, stats: Statistics) -> NUTSResult:
+    sites, facts = sample_chains(Problem.of(stats, prior), m, seed, settings)
+    chains, draws = settings.chains, settings.draws
 
     weights, *shapes = from_sites({name: a.reshape(-1, *a.shape[2:]) for name, a in sites.items()})
     sample = Draws(weights, *prior_frame(prior).outward(*shapes))
-    sample = relabel(sample, stats.core.evidence, sample.take([facts["lp"].argmax()]))
+    sample = relabel(sample, stats.core.summary, sample.take([facts["lp"].argmax()]))
     table = to_table(*sample).reshape(chains, draws, m, -1)
     diagnostics = {
         f"{name} of component {k + 1}": [
@@ -104,8 +112,6 @@ def fit_nuts(
                 fewer,
             )
         )
-    result = NUTSResult(
+    return NUTSResult(
         stats, seed, [*stats.warnings, *notes], sample, prior, chains, diagnostics, facts
     )
-    warn(notes + result.overlap(m))
-    return NUTSFit(result)

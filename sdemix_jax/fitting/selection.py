@@ -13,9 +13,7 @@ from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions
 from ..inference.mle.search import Search
 from ..inference.prior import MOST_COMPONENTS
-from ..mixture import linalg
-from ..mixture.evidence import Evidence
-from ..mixture.mixture import draw_population
+from ..reduction.resampling import resampled
 from ..reduction.statistics import Statistics, require_statistics
 from ..results.result import RAISE_CAP, with_gaps
 from .mle import MLEFit, quiet_fit
@@ -58,7 +56,7 @@ def select_components(
         max_components: by default M rises until BIC has not improved twice in a row, or the
             parameters would outnumber the subjects.
         bootstrap: how many data sets to simulate for a likelihood-ratio test of each M against
-            M − 1. Each subject keeps its V. The column `p_value` holds the result.
+            M − 1. Each subject keeps its V, or its times. The column `p_value` holds the result.
     """
     stats, bootstrap = require_statistics(stats), arguments.whole("bootstrap", bootstrap, 0)
     search = Search.of(stats, covariance, fixed, method, starts)
@@ -106,14 +104,9 @@ def select_components(
 def _p_value(
     rng: np.random.Generator, search: Search, null: MLEFit, larger: MLEFit, repeats: int
 ) -> float:
-    root, _ = null.stats.core.evidence
-    informs = linalg.diagonal(root) != 0
     beaten = 0
     for _ in range(repeats):
-        effects = draw_population(rng, null.mixture, len(root))[0]
-        evidence = Evidence(
-            root, linalg.matvec(root, effects) + informs * rng.standard_normal(effects.shape)
-        )
+        evidence = resampled(rng, null.stats, null.mixture)
         low, high = (
             search.maximise(rng, evidence, fit.components)[0].level for fit in (null, larger)
         )

@@ -6,6 +6,7 @@ A design is given as for `simulate`: an SDE with known parameters, `times`, `x0`
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -49,7 +50,7 @@ def _samples(
         if repeats is None
         else arguments.whole("repeats", repeats)
     )
-    method = None
+    method = "exact" if sde.core.equation.needs_transition else None
     for own in np.random.default_rng(arguments.whole("seed", seed, 0)).integers(2**62, size=count):
         paths = simulate(sde, mixture, times, x0, n, int(own))
         if method is None:
@@ -106,9 +107,15 @@ def expected_information(
         len(table), Structure.of(np.zeros(len(sde.names), bool), False)
     )
     samples = _samples(sde, mixture, times, x0, n, repeats, seed)
-    mean = np.mean([information(table, directions, stats.core.evidence)[1] for stats in samples], 0)
+    mean = np.mean([information(table, directions, stats.core.summary)[1] for stats in samples], 0)
     index = parameter_index(len(table), sde.names)[cells]
     return pd.DataFrame(mean, index, index)
+
+
+def _same_data(first: Statistics, second: Statistics) -> bool:
+    """A fit may have refined its factors, but not its exact likelihood."""
+    both = [jax.tree.leaves(stats.core.likelihood or stats.u) for stats in (first, second)]
+    return len(both[0]) == len(both[1]) and all(map(np.array_equal, *both))
 
 
 def standardised_posterior(posterior: PosteriorFit, mle: MLEFit) -> pd.DataFrame:
@@ -119,7 +126,7 @@ def standardised_posterior(posterior: PosteriorFit, mle: MLEFit) -> pd.DataFrame
     """
     if not isinstance(posterior, PosteriorFit) or not isinstance(mle, MLEFit):
         raise TypeError("Give a NUTS or TTMCMC fit, then a maximum likelihood fit.")
-    if not np.array_equal(posterior.stats.u, mle.stats.u):
+    if not _same_data(posterior.stats, mle.stats):
         raise ValueError("The two fits are of different data. Fit the same statistics with both.")
     if any(mle.core.marks):
         raise ValueError(
@@ -130,7 +137,7 @@ def standardised_posterior(posterior: PosteriorFit, mle: MLEFit) -> pd.DataFrame
     estimate, cells = mle.mixture, mle.core.directions()[1]
     pivot = Draws(estimate.weights[None], estimate.means[None], estimate.covariances[None])
     draws = posterior.core.labelled(posterior.core.chosen(mle.components))
-    tables = to_table(*relabel(draws, mle.stats.core.evidence, pivot, keep_pivot=True))
+    tables = to_table(*relabel(draws, mle.stats.core.summary, pivot, keep_pivot=True))
     # The symmetric root of the information scaled to a unit diagonal, so that Ψ has no units.
     size = np.sqrt(np.diag(mle.core.observed))
     values, vectors = np.linalg.eigh(mle.core.observed / np.outer(size, size))

@@ -21,6 +21,7 @@ from ..reduction.statistics import Statistics, require_statistics
 from ..results.result import RAISE_CAP
 from ..results.ttmcmc import TTMCMCResult, untold_notes
 from .fit import PosteriorFit
+from .guarded import guarded
 
 _INTERRUPTED = Note(
     "interrupted",
@@ -79,8 +80,13 @@ class TTMCMCFit(PosteriorFit):
         """
         if draws is None and tolerance is None:
             draws = max(8, self.core.counts.shape[1])
-        run = Run.resumed(self.stats, self.prior, self.core.checkpoint)
-        return _fit(run, self.seed, _Length.of(0, draws, tolerance, max_steps), progress)
+        length = _Length.of(0, draws, tolerance, max_steps)
+
+        def go_on(stats: Statistics) -> TTMCMCResult:
+            run = Run.resumed(stats, self.prior, self.core.checkpoint)
+            return _fit(run, self.seed, length, progress)
+
+        return _announced(guarded(go_on, self.stats, attempts=0))
 
     def to_arviz(self, components: int | None = None, *, log_likelihood: bool = False) -> Any:
         """The draws for ArviZ: an `InferenceData` for 0.x, a `DataTree` for 1.x.
@@ -149,9 +155,19 @@ def fit_ttmcmc(
     if warmup is None:
         warmup = usual * (1000 if paper else 150 if len(stats) <= 300 else 500)
     length = _Length.of(warmup, draws, tolerance, max_steps)
-    run = Run(stats, resolved, moves, _paper_steps(scales, units, resolved), thin)
-    run.start(seed, chains)
-    return _fit(run, seed, length, progress)
+    steps = _paper_steps(scales, units, resolved)
+
+    def sample(stats: Statistics) -> TTMCMCResult:
+        run = Run(stats, resolved, moves, steps, thin)
+        run.start(seed, chains)
+        return _fit(run, seed, length, progress)
+
+    return _announced(guarded(sample, stats))
+
+
+def _announced(result: TTMCMCResult) -> TTMCMCFit:
+    warn(result.own_warnings())
+    return TTMCMCFit(result)
 
 
 def _paper_steps(scales: Any, units: Array, prior: Prior) -> list[float]:
@@ -165,7 +181,7 @@ def _paper_steps(scales: Any, units: Array, prior: Prior) -> list[float]:
     return steps.tolist()
 
 
-def _fit(run: Run, seed: int, length: _Length, progress: bool | None) -> TTMCMCFit:
+def _fit(run: Run, seed: int, length: _Length, progress: bool | None) -> TTMCMCResult:
     """Sample, and judge the result."""
     stats, prior, limit = run.stats, run.prior, length.max_steps or run.default_limit()
     notes, verdict = data_notes(stats), None
@@ -200,12 +216,9 @@ def _fit(run: Run, seed: int, length: _Length, progress: bool | None) -> TTMCMCF
     notes += _cap_notes(run.record.counts, prior.max_components)
     notes += width_notes(stats, prior, sample.take([run.record.log_likelihoods.argmax()]))
     notes += untold_notes(run.record.counts)
-    warn(notes)
     kept = [*stats.warnings, *notes]
-    return TTMCMCFit(
-        TTMCMCResult(
-            stats, seed, kept, sample, prior, len(run.chains), diagnostics, errors, checkpoint
-        )
+    return TTMCMCResult(
+        stats, seed, kept, sample, prior, len(run.chains), diagnostics, errors, checkpoint
     )
 
 

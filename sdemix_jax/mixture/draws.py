@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import linalg
-from .evidence import Evidence
+from .evidence import Summary, single, work
 from .likelihood import log_joint, normalise
 from .linalg import Array
 
@@ -26,20 +26,23 @@ class Draws(NamedTuple):
         return self.take(np.linspace(0, size - 1, most).astype(int)) if size > most else self
 
     def enough_for(self, n: int) -> "Draws":
-        """Fewer draws for more subjects, whose posterior is narrower."""
+        """Fewer draws for more subjects or factors, whose posterior is narrower."""
         return self.thinned(int(np.clip(2_000_000 // n, 40, 1000)))
 
-    def over(self, evidence: Evidence) -> Iterator[tuple[Evidence, Array, Array]]:
+    def chunks(self, evidence: Summary) -> Iterator[Summary]:
+        n = len(single(evidence).y)
+        size = max(1, 2**18 * n // (self.means.size * work(evidence)))
+        return (evidence.take(np.arange(i, min(i + size, n))) for i in range(0, n, size))
+
+    def over(self, evidence: Summary) -> Iterator[tuple[Summary, Array, Array]]:
         """A chunk of subjects at a time, with log-likelihoods (S, n) and memberships (S, n, K)."""
-        size = max(1, 2**18 // self.means.size)
-        for start in range(0, len(evidence.y), size):
-            chunk = evidence.take(slice(start, start + size))
+        for chunk in self.chunks(evidence):
             with np.errstate(all="ignore"):
                 joint = log_joint(chunk, *self)
             # A component too wide for float64 has no subjects.
             yield chunk, *normalise(np.where(np.isnan(joint), -np.inf, joint))
 
-    def memberships(self, evidence: Evidence) -> Array:
+    def memberships(self, evidence: Summary) -> Array:
         """(n, K), averaged over draws that share their labels."""
         return np.concatenate([shares.mean(0) for _, _, shares in self.over(evidence)])
 

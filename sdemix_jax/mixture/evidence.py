@@ -1,8 +1,11 @@
-"""What a subject's data say about its effects: a Gaussian factor."""
+"""What a subject's data say about its effects: a Gaussian factor, or a sum of them."""
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from . import linalg
 from .linalg import Array
@@ -43,9 +46,85 @@ class Evidence(NamedTuple):
         """With empty subjects appended. They change no likelihood, and let shapes be shared."""
         return Evidence(*(np.pad(a, [(0, size - len(a))] + [(0, 0)] * (a.ndim - 1)) for a in self))
 
+    def transformed(self, centre: Array, axes: Array) -> "Evidence":
+        """The evidence about z, where φ = centre + axes · z."""
+        rotation, root = np.linalg.qr(self.root @ axes)
+        residual = self.y - self.root @ centre
+        return Evidence(root, linalg.matvec(linalg.transpose(rotation), residual))
+
+
+class Factors(NamedTuple):
+    """Each subject's likelihood as Σⱼ wⱼ exp(−½|yⱼ − Rⱼφ|²), where one factor is not enough.
+
+    The T factors of all subjects lie in one list, so a subject that needs one pays for one.
+    """
+
+    terms: Evidence  # (T,)
+    log_weights: Array  # (T,)
+    owners: Array  # (T,), in order, and with every subject at least once.
+    single: Evidence  # (n,) The one factor that serves best near the population.
+
+    def begins(self) -> Array:
+        return np.searchsorted(self.owners, np.arange(len(self.single.y)))
+
+    def take(self, index: Any) -> "Factors":
+        index = np.arange(len(self.single.y))[index]
+        begins, ends = (np.searchsorted(self.owners, index + k) for k in (0, 1))
+        sizes = ends - begins
+        rows = np.arange(sizes.sum()) + (ends - np.cumsum(sizes)).repeat(sizes)
+        owners = np.arange(len(index)).repeat(sizes)
+        return Factors(
+            self.terms.take(rows), self.log_weights[rows], owners, self.single.take(index)
+        )
+
+    def padded(self, size: int, terms: int = 0) -> "Factors":
+        """With empty subjects up to `size`, and then factors of no weight up to `terms`."""
+        added = np.arange(len(self.single.y), size)
+        spare = max(0, terms - len(self.owners) - len(added))
+        owners = np.r_[self.owners, added, np.full(spare, size - 1)]
+        weights = np.r_[self.log_weights, np.zeros(len(added)), np.full(spare, -1e30)]
+        return Factors(self.terms.padded(len(owners)), weights, owners, self.single.padded(size))
+
+    def transformed(self, centre: Array, axes: Array) -> "Factors":
+        terms, single = (part.transformed(centre, axes) for part in (self.terms, self.single))
+        return self._replace(terms=terms, single=single)
+
+    def log_totals(self, levels: Array) -> Array:
+        """log Σⱼ exp over each subject's factors: (..., T) → (..., n)."""
+        if linalg.namespace(levels) is np:
+            top = np.maximum(np.maximum.reduceat(levels, begins := self.begins(), -1), -1e300)
+            return top + np.log(np.add.reduceat(np.exp(levels - top[..., self.owners]), begins, -1))
+        levels, n = jnp.moveaxis(levels, -1, 0), len(self.single.y)
+        highest = jax.ops.segment_max(lax.stop_gradient(levels), self.owners, n, True)
+        total = jax.ops.segment_sum(jnp.exp(levels - highest[self.owners]), self.owners, n, True)
+        return jnp.moveaxis(highest + jnp.log(total), 0, -1)
+
+
+Summary = Evidence | Factors  # All that the algorithms know of the subjects.
+
+
+def single(summary: Summary) -> Evidence:
+    return summary.single if isinstance(summary, Factors) else summary
+
+
+def all_terms(summary: Summary) -> Evidence:
+    """Every factor."""
+    return summary.terms if isinstance(summary, Factors) else summary
+
+
+def work(summary: Summary) -> int:
+    """How many densities one component takes."""
+    return len(all_terms(summary).y)
+
 
 UNIDENTIFIED = (
     "The data say nothing about at least one effect, or combination of effects. Remove terms of "
     "the basis that are zero or repeat others, subtract a baseline from values that vary little "
     "about a large one, or use longer paths."
 )
+
+
+def rounded_up(size: int) -> int:
+    """By at most an eighth, so that like data sets share their compiled code."""
+    step = 2 ** max(0, size.bit_length() - 4)
+    return step * -(-size // step)

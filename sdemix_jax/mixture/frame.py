@@ -1,13 +1,15 @@
 """Unit-free coordinates for the effects, and the one-normal fit that finds them."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from . import linalg
-from .evidence import Evidence
+from .evidence import Evidence, Summary
 from .likelihood import log_density, score
 from .linalg import Array
+
+_Kind = TypeVar("_Kind", bound=Summary)
 
 
 class Frame(NamedTuple):
@@ -16,11 +18,9 @@ class Frame(NamedTuple):
     centre: Array
     axes: Array
 
-    def evidence(self, evidence: Evidence) -> Evidence:
+    def evidence(self, summary: _Kind) -> _Kind:
         """The evidence about z. `log_density` is the same in both coordinates."""
-        rotation, root = np.linalg.qr(evidence.root @ self.axes)
-        residual = evidence.y - evidence.root @ self.centre
-        return Evidence(root, linalg.matvec(linalg.transpose(rotation), residual))
+        return cast(_Kind, summary.transformed(self.centre, self.axes))
 
     def outward(self, means: Array, covariances: Array) -> tuple[Array, Array]:
         """Components in z as components in φ."""
@@ -104,8 +104,12 @@ def data_frame(evidence: Evidence) -> Frame:
         size = np.sqrt((evidence.root**2).sum(1).mean(0))
         return Frame(np.zeros(d), np.diag(1 / np.where(size > 0, size, 1.0)))
     mean, covariance = one_normal(evidence)
-    precision = score(evidence, mean, covariance).precision
+    return Frame(mean, linalg.cholesky(typical_spread(score(evidence, mean, covariance).precision)))
+
+
+def typical_spread(precision: Array) -> Array:
+    """The covariance of a well-observed subject's estimate, from every subject's (Ω + V⁻¹)⁻¹."""
     white = linalg.invert_lower(linalg.cholesky(precision.mean(0)))
     precision = white @ precision @ white.T
     typical = np.average(precision, axis=0, weights=linalg.diagonal(precision).sum(1))
-    return Frame(mean, linalg.cholesky(white.T @ np.linalg.inv(typical) @ white))
+    return white.T @ np.linalg.inv(typical) @ white

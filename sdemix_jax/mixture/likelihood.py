@@ -4,14 +4,14 @@ With V = RᵀR and Rᵀy = U, a subject acts as one observation y ~ N(Rφ, I). G
 component (μ, Ω), then, y ~ N(Rμ, S) with S = I + RΩRᵀ. Nothing here inverts V or Ω.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from . import linalg
-from .evidence import Evidence
+from .evidence import Evidence, Factors, Summary, all_terms, single
 from .linalg import Array
 
 _LARGEST_UNROLLED = 6
@@ -56,13 +56,34 @@ def log_density(evidence: Evidence, mean: Array, covariance: Array) -> Array:
     return -0.5 * sum(xp.log(v) + r * (r / v) for r, v in zip(residuals, variances, strict=True))
 
 
-def log_joint(evidence: Evidence, weights: Array, means: Array, covariances: Array) -> Array:
-    """log aₖ + log fᵢₖ without the constant: (n, M), after any leading axes of the mixture."""
-    xp = linalg.namespace(evidence.y, weights, means, covariances)
+def log_terms(summary: Summary, weights: Array, means: Array, covariances: Array) -> Array:
+    """log aₖ + log wⱼ + log fⱼₖ for every factor: (M, T), after any leading axes of the mixture."""
+    xp = linalg.namespace(single(summary).y, weights, means, covariances)
     # Subjects run along the last axis while the work is done, where it vectorises.
-    terms = log_density(evidence, means[..., None, :], covariances[..., None, :, :])
-    log_weights = xp.where(weights > 0, xp.log(xp.where(weights > 0, weights, 1.0)), -np.inf)
-    return linalg.transpose(terms + log_weights[..., None])
+    levels = log_density(all_terms(summary), means[..., None, :], covariances[..., None, :, :])
+    levels = levels + summary.log_weights if isinstance(summary, Factors) else levels
+    return levels + log_weights(weights, xp)[..., None]
+
+
+def log_joint(summary: Summary, weights: Array, means: Array, covariances: Array) -> Array:
+    """log aₖ + log fᵢₖ without the constant: (n, M), after any leading axes of the mixture."""
+    levels = log_terms(summary, weights, means, covariances)
+    return linalg.transpose(summary.log_totals(levels) if isinstance(summary, Factors) else levels)
+
+
+def term_shares(
+    summary: Summary, weights: Array, means: Array, covariances: Array
+) -> tuple[Array, Array]:
+    """Each subject's log-likelihood (n,), and the chance of each factor and component (T, M)."""
+    levels, shares = normalise(linalg.transpose(log_terms(summary, weights, means, covariances)))
+    if not isinstance(summary, Factors):
+        return levels, shares
+    totals = summary.log_totals(levels)
+    return totals, shares * linalg.namespace(levels).exp(levels - totals[summary.owners])[:, None]
+
+
+def log_weights(weights: Array, xp: Any = np) -> Array:
+    return xp.where(weights > 0, xp.log(xp.where(weights > 0, weights, 1.0)), -np.inf)
 
 
 def normalise(joint: Array) -> tuple[Array, Array]:

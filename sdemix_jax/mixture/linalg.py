@@ -4,6 +4,7 @@ LAPACK calls cost more than the arithmetic at these sizes, cannot be fused by XL
 refuse singular matrices. These loops over columns have none of those faults.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -21,6 +22,13 @@ def is_traced(*values: object) -> bool:
 def namespace(*arrays: Array) -> Any:
     """`jax.numpy` if any argument is a JAX array, otherwise `numpy`."""
     return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
+
+
+def stack(arrays: Sequence[Array], axis: int = -1) -> Array:
+    """Along a short axis, which NumPy keeps outermost in memory so that its loops are long."""
+    if namespace(*arrays) is jnp:
+        return jnp.stack(jnp.broadcast_arrays(*arrays), axis)
+    return np.moveaxis(np.stack(np.broadcast_arrays(*arrays)), 0, axis)
 
 
 def transpose(a: Array) -> Array:
@@ -62,7 +70,7 @@ def cholesky(a: Array, tolerance: float = 0.0) -> Array:
         column = rest[..., :, j] / xp.sqrt(xp.where(kept, pivot, 1.0))
         columns.append(xp.where(kept & (np.arange(d) >= j), column, 0.0))
         rest = rest - outer(columns[-1], columns[-1])
-    return xp.stack(columns, axis=-1)
+    return stack(columns)
 
 
 def solve_lower(lower: Array, b: Array) -> Array:
@@ -72,7 +80,7 @@ def solve_lower(lower: Array, b: Array) -> Array:
         pivot = lower[..., j, j, None]
         rows.append(xp.where(pivot != 0, b[..., j, :] / xp.where(pivot != 0, pivot, 1.0), 0.0))
         b = b - outer(lower[..., :, j], rows[-1])
-    return xp.stack(rows, axis=-2)
+    return stack(rows, -2)
 
 
 def invert_lower(lower: Array) -> Array:

@@ -7,8 +7,6 @@ from .evidence import Evidence
 from .likelihood import effect_given_component, log_joint, normalise
 from .starts import Parts, Starts
 
-_MOST = 12  # Components.
-
 
 def _improved(evidence: Evidence, parts: Parts, steps: int) -> tuple[Parts, float]:
     """Plain EM steps, and the log-likelihood that they reach."""
@@ -24,14 +22,14 @@ def _improved(evidence: Evidence, parts: Parts, steps: int) -> tuple[Parts, floa
     return parts, float(normalise(log_joint(evidence, *parts))[0].sum())
 
 
-def pilot_mixture(evidence: Evidence) -> Parts:
+def pilot_mixture(evidence: Evidence, most: int = 12) -> Parts:
     """The best by BIC of a few clusterings of each size. The effects must be identified."""
     rng = np.random.default_rng(0)  # Fixed, so that the result depends on the data alone.
     starts = Starts(rng, evidence, most=1000)
     n, d = starts.points.shape
     cost = (1 + d + d * (d + 1) / 2) * np.log(n) / 2
     found: list[tuple[float, Parts]] = []
-    for m in range(1, 1 + min(_MOST, n)):
+    for m in range(1, 1 + min(most, n)):
         parts, level = _improved(starts.evidence, starts.best_clustered(rng, m, tries=3), 8)
         found.append((level - cost * m, parts))
         if m >= 3 + np.argmax([score for score, _ in found]):

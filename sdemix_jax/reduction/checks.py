@@ -14,13 +14,15 @@ from ..base.words import counted, listing
 from ..mixture import linalg
 from ..mixture.evidence import Evidence
 from ..mixture.frame import is_identified, one_normal
-from ..mixture.likelihood import Score, effect_given_component, score
+from ..mixture.likelihood import effect_given_component, score
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, take
 from ..sde import sdes
 from ..sde.model import Model
+from ..sde.variation import also_random
 from .euler import euler_residuals
-from .kalman import kalman
+from .kalman import Dynamics, Packed, standard_innovations
+from .start_check import check_starts
 
 MOST_CHECKED = 10**6  # Points looked at by default.
 _LEVEL = 0.004  # Of each test.
@@ -88,29 +90,20 @@ def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool
                     ),
                 )
             )
-    effects, used, starts = evidence.estimates(), evidence.rank(), []
-    if is_identified(evidence) and (used > 0).sum() >= 5:
+    drift = ~np.isin(model.names, model.extras)
+    effects, used, starts = evidence.estimates(), np.minimum(evidence.rank(), drift.sum()), []
+    if is_identified(evidence) and ((used > 0).sum() >= 5 or model.estimates.reference):
         # Shrunk to the population: a short path's own estimate would fit its noise.
-        mean, covariance = one_normal(evidence)
+        mean, covariance = (model.estimates.reference or one_normal(evidence))[:2]
         effects = effect_given_component(evidence, mean, covariance)[0]
         scores = score(evidence, mean, covariance)
         gain = covariance @ scores.precision
-        used = linalg.diagonal(gain).sum(1)
+        used = linalg.diagonal(gain)[:, drift].sum(1)
         # A path that speaks for itself is not misled by the population.
-        starts = _starts(model, paths, scores) if used.mean() < 0.9 * len(mean) else []
+        if used.mean() < 0.9 * drift.sum() and not model.models_start:
+            starts = check_starts(model, paths, scores)
     if model.observation.method == "exact":
-        sigma = model.estimates.diffusion(len(paths))[0]
-        transition = model.equation.transition
-        alpha, rate = np.broadcast_arrays(*transition.coefficients(effects, sigma))
-        values = tuple(map(transition.inward, paths.values))
-        z = kalman(
-            paths.times,
-            values,
-            rate[:, None],
-            sigma[:, None],
-            model.estimates.noise,
-            alpha[:, None],
-        )[1]
+        z = _innovations(model, paths, effects)
         coarseness = np.zeros_like(z)
     else:
         z, coarseness = euler_residuals(model, paths, effects)
@@ -131,6 +124,14 @@ def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool
     ]
 
 
+def _innovations(model: Model, paths: Paths, theta: Array) -> Array:
+    linear, own = model.equation.transition, model.expand(theta, np.arange(len(paths)))
+    packed = Packed.of(paths.times, [linear.inward(x) for x in paths.values])
+    alpha, rate = linear.coefficients(own.effects, own.sigma)
+    dynamics = Dynamics(rate, own.sigma**2, model.estimates.noise**2)
+    return standard_innovations(packed, dynamics, alpha - rate * packed.firsts)
+
+
 def _robust_scale(r: _Residuals) -> tuple[Array, Array]:
     """Each subject's residual sd without its outliers, pooled for short paths, and its dof."""
     kept = np.ones(len(r.z))
@@ -142,31 +143,6 @@ def _robust_scale(r: _Residuals) -> tuple[Array, Array]:
         scale = np.maximum(scale, 1e-3 * np.sqrt((r.z**2).mean()) + 1e-100)
         kept = np.abs(r.z) < 4 * scale[r.owners]
     return scale, np.where(own, dof, max(dof.sum(), 1))
-
-
-def _starts(model: Model, paths: Paths, scores: Score) -> list[Note]:
-    """A score test of whether the population's mean moves with the rank of the first value."""
-    firsts = np.array([x[0] for x in paths.values])
-    spread = (model.equation.linear.inward(firsts) if model.equation.linear else firsts).std()
-    if len(firsts) < 30 or spread <= 3 * model.estimates.noise or np.ptp(firsts) == 0:
-        return []
-    ordered = np.sort(firsts)
-    ranks = (np.searchsorted(ordered, firsts) + np.searchsorted(ordered, firsts, "right")) / 2
-    slopes = np.linalg.solve(scores.precision.sum(0), np.tensordot(ranks, scores.precision, 1))
-    terms = ranks[:, None] * scores.gradient - scores.gradient @ slopes
-    terms /= np.maximum(np.abs(terms).max(0), 1e-300)
-    explained = (terms @ np.linalg.lstsq(terms, np.ones(len(terms)))[0]).sum()
-    if special.chdtrc(terms.shape[1], explained) > _LEVEL / 2 or explained < 0.02 * len(terms):
-        return []
-    return [
-        Note(
-            "informative starts",
-            "The subjects' first values predict their effects, as when each path starts near its "
-            "own level. The model takes the start as unrelated, so with paths this short the "
-            "population is biased, and a rate comes out too low.",
-            "Use longer paths, or let the effects depend on the start in a model of your own.",
-        )
-    ]
 
 
 def _flat(r: _Residuals) -> list[Note]:
@@ -293,7 +269,7 @@ def _correlated(r: _Residuals) -> list[Note]:
 
 def _sigma(r: _Residuals) -> list[Note]:
     squares, dof = r.total(r.z**2), r.steps - r.used
-    if dof.sum() < 10:
+    if dof.sum() < 10 or "log_sigma" in r.model.extras:
         return []
     notes, pooled = [], squares.sum() / dof.sum()
     sigma = r.model.estimates.values["sigma"]
@@ -327,9 +303,12 @@ def _sigma(r: _Residuals) -> list[Note]:
                 f"σ differs between subjects, but one σ is assumed: it runs from {low:.3g} for "
                 f"{r.names(index[order[:1]])} to {high:.3g} for {r.names(index[order[-1:]])}. "
                 "Noisy subjects then count for too much, and can pass for a group.",
+                "Pass ",
+                also_random(r.model, "sigma"),
+                ". For long paths you can instead ",
                 Phrase(
-                    "Make the SDE with per_subject=True and sigma=None.",
-                    "Pass --per-subject, without --sigma.",
+                    "make the SDE with per_subject=True and sigma=None.",
+                    "pass --per-subject, without --sigma.",
                 ),
             )
         )

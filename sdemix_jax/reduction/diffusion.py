@@ -17,6 +17,14 @@ from .euler import Reducer, Sums
 
 _GAMMA_RANGE = (-3.0, 5.0)
 _ROUGH_STEPS = 50
+NO_STEPS = (
+    "Every subject has a single point, so there is no step to learn from. "
+    "Check which columns were read as the subject and the time."
+)
+NO_VARIATION = (
+    "σ is estimated as 0: every path is constant or follows its drift exactly. "
+    "Check which column was read as the value, or give sigma."
+)
 _SHARE = option("per_subject", False)
 FEWEST_STEPS = 10  # Beyond those that φ uses up, for a subject to get its own parameters.
 
@@ -34,10 +42,7 @@ def estimate_diffusion(model: Model, reduce: Reducer) -> tuple[Model, Sums, list
     gamma = np.zeros(len(subjects)) + (1.0 if "gamma" in unknown else values.get("gamma", 0.0))
     sums = reduce(gamma, False)
     if unknown and not sums.steps.any():
-        raise ValueError(
-            "Every subject has a single point, so there is no step to learn from. "
-            "Check which columns were read as the subject and the time."
-        )
+        raise ValueError(NO_STEPS)
     if not unknown:
         return model, sums, []
     left, evidence = sums.residual()
@@ -132,6 +137,23 @@ def _shared(
         if abs(gamma[0] - before[0]) < 1e-3:
             break
     return sigma, gamma
+
+
+def gamma_beneath_own_sigmas(reduce: Reducer, n: int) -> float:
+    """A shared gamma, by the restricted likelihood in which every subject has its own σ."""
+
+    def objective(gamma: Array) -> Array:
+        sums = reduce(np.zeros(n) + gamma, True)
+        left, evidence = sums.residual()
+        spare, pivots = sums.steps - evidence.rank(), linalg.diagonal(evidence.root)
+        if not (used := (spare >= 2) & (left > 0)).any():
+            raise ValueError(
+                "The paths are too short to estimate gamma when σ differs. Give gamma."
+            )
+        volume = sums.log_variance + 2 * np.log(np.where(pivots > 0, pivots, 1.0)).sum(1)
+        return -(spare[used] * np.log(left[used]) + volume[used]).sum(keepdims=True)
+
+    return float(_maximise(objective, np.ones(1))[0])
 
 
 def _tied_sigma(sums: Sums, given: Any, typical: Any) -> Array:

@@ -137,9 +137,9 @@ def euler_sums(equation: Equation, paths: Paths, gamma: Array, logs: bool = Fals
     return Sums(total[:, :d], v, total[:, -2], total[:, -1], paths.lengths - 1)
 
 
-def euler_residuals(model: Model, paths: Paths, effects: Array) -> tuple[Array, Array]:
+def euler_residuals(model: Model, paths: Paths, theta: Array) -> tuple[Array, Array]:
     """Every step's standardised residual, and its length times the drift's slope."""
-    sigma, gamma = model.estimates.diffusion(len(paths))
+    effects, sigma, gamma, _ = model.expand(theta, np.arange(len(paths)))
 
     def evaluate(batch: Batch) -> Array:
         own = _per_tile(gamma, batch), _per_tile(effects, batch)

@@ -1,84 +1,178 @@
 """The Kalman filter for dZ = (α − βZ) dt + σ dW, seen with noise at irregular times.
 
-The first observation is conditioned on: the state starts there, with the noise's variance.
-The filter's mean is linear in α, so one pass gives the likelihood as a quadratic in α.
+The filter's mean is affine in α and in the start s, so one pass gives the likelihood as a
+quadratic in both. Values are counted from each path's first, y₁, which keeps the sums small:
+here α stands for α − βy₁, and s for s − y₁.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from ..mixture import linalg
 from ..mixture.linalg import Array
 
-_BLOCK = 2**14  # Subjects × parameter sets filtered together; sized to stay in cache.
+_LANES = 2048  # Pairs of a subject and a parameter set in one compiled call.
 
 
-class Filtered(NamedTuple):
-    """The log-likelihood is α·u − ½ α²·v + level. The last state is N(base + α·gain, variance)."""
+class Packed(NamedTuple):
+    """Ragged paths end to end. Each step is stored at the point where it ends."""
 
-    u: Array
-    v: Array
-    level: Array
+    gaps: Array  # (N,) Δt
+    offsets: Array  # (N,) y − y₁
+    begins: Array  # (n,)
+    lengths: Array  # (n,)
+    firsts: Array  # (n,) y₁
+
+    @classmethod
+    def of(cls, times: Sequence[Array], values: Sequence[Array]) -> "Packed":
+        lengths = np.fromiter(map(len, values), int, len(values))
+        t, y, begins = np.concatenate(times), np.concatenate(values), np.cumsum(lengths) - lengths
+        gaps = np.diff(t, prepend=0.0)
+        gaps[begins] = 0.0
+        return cls(gaps, y - y[begins].repeat(lengths), begins, lengths, y[begins])
+
+    def take(self, index: Array) -> "Packed":
+        lengths = self.lengths[index]
+        begins = np.cumsum(lengths) - lengths
+        points = np.arange(lengths.sum()) + (self.begins[index] - begins).repeat(lengths)
+        return Packed(self.gaps[points], self.offsets[points], begins, lengths, self.firsts[index])
+
+
+class Belief(NamedTuple):
+    """The state is N(base + α·per_alpha + s·per_start, variance)."""
+
     base: Array
-    gain: Array
+    per_alpha: Array
+    per_start: Array
     variance: Array
 
 
-def _integral(rate: Array, dt: Array) -> Array:
-    """∫₀^dt exp(−rate · s) ds."""
-    x = np.maximum(rate * dt, -60.0)
-    return dt * np.divide(-np.expm1(-x), x, out=np.ones_like(x), where=x != 0)
+class Squares(NamedTuple):
+    """Sums over the innovations r − α·a − s·b, each divided by its variance."""
+
+    bb: Array
+    ab: Array
+    aa: Array
+    br: Array
+    ar: Array
+    rr: Array
+    log_variance: Array
 
 
-def kalman(
-    times: tuple[Array, ...],
-    values: tuple[Array, ...],
-    rate: Array,
-    sigma: Array,
-    noise: Array,
-    alpha: Array = None,
-    firsts: Array = None,
-) -> tuple[Filtered, Array]:
-    """Filter every subject under K parameter sets; the parameters broadcast to (n, K).
+class Dynamics(NamedTuple):
+    rate: Array
+    diffusion: Array  # σ²
+    error: Array  # The variance of the noise.
 
-    Given `alpha` (n, 1), also returns every step's standardised innovation, end to end.
-    `firsts` is the mean and variance of first observations in the population: noisy ones are
-    then shrunk towards that mean.
+
+def predict(belief: Belief, dynamics: Dynamics, dt: Array) -> Belief:
+    """Z ← e^(−βΔ) Z + α (1 − e^(−βΔ))/β, with the variance σ² (1 − e^(−2βΔ))/2β added."""
+    xp = linalg.namespace(dynamics.rate, dt)
+    x = xp.maximum(dynamics.rate * dt, -30.0)
+    tiny, lost = xp.abs(x) < 1e-6, -xp.expm1(-x)
+    push, decay = dt * xp.where(tiny, 1 - x / 2, lost / xp.where(tiny, 1.0, x)), 1 - lost
+    return Belief(
+        decay * belief.base,
+        decay * belief.per_alpha + push,
+        decay * belief.per_start,
+        decay * decay * belief.variance + dynamics.diffusion * push * (1 + decay) / 2,
+    )
+
+
+def condition(belief: Belief, error: Array, seen: Array) -> tuple[Belief, Squares]:
+    """On y = Z + noise: the mean moves by P/(P + τ²) of the innovation."""
+    base, a, b, variance = belief
+    r, w = seen - base, 1 / (variance + error)
+    kept = error * w
+    squares = Squares(
+        b * b * w,
+        a * b * w,
+        a * a * w,
+        b * r * w,
+        a * r * w,
+        r * r * w,
+        -linalg.namespace(w).log(w),
+    )
+    return Belief(seen - kept * r, kept * a, kept * b, kept * variance), squares
+
+
+def _scan(
+    gaps: Array,
+    offsets: Array,
+    begins: Array,
+    lengths: Array,
+    longest: Any,
+    dynamics: Dynamics,
+    state: tuple[Belief, Squares],
+) -> tuple[Belief, Squares]:
+    def step(j: Array, state: tuple[Belief, Squares]) -> tuple[Belief, Squares]:
+        running = j < lengths
+        at = begins + jnp.where(running, j, 0)
+        dt, seen = (a.at[at].get(mode="promise_in_bounds") for a in (gaps, offsets))
+        ahead = predict(state[0], dynamics, jnp.where(running, dt, 1.0))
+        belief, squares = condition(ahead, dynamics.error, seen)
+        new = belief, jax.tree.map(jnp.add, state[1], squares)
+        return jax.tree.map(partial(jnp.where, running), new, state)
+
+    return lax.fori_loop(1, longest, step, state)
+
+
+@jax.jit
+def _block(gaps: Array, offsets: Array, spans: Array, lanes: Array) -> Array:
+    dynamics, state = Dynamics(*lanes[:3]), (Belief(*lanes[3:7]), Squares(*lanes[7:]))
+    belief, squares = _scan(gaps, offsets, spans[0], spans[1], spans[1].max(), dynamics, state)
+    return jnp.stack([*belief, *squares])
+
+
+def run_filter(
+    paths: Packed, longest: int, dynamics: Dynamics, belief: Belief, squares: Squares
+) -> tuple[Belief, Squares]:
+    """From each first point to the last. The other arguments broadcast to (n, G).
+
+    Concrete input goes through one compiled block of lanes, whatever n, G and the lengths are.
     """
-    rate, sigma, noise = np.broadcast_arrays(rate, sigma, noise)
-    lengths = np.array([len(x) for x in values])
-    out = np.empty((len(Filtered._fields), *rate.shape))
-    first_step = np.cumsum(lengths - 1) - (lengths - 1)
-    innovations = np.empty(0 if alpha is None else (lengths - 1).sum())
-    # Longest first, so the subjects still running are a prefix and nothing is padded.
-    order, size = np.argsort(-lengths, kind="stable"), max(1, _BLOCK // rate.shape[1])
-    for block in np.split(order, range(size, len(order), size)):
-        t, y = (np.concatenate([series[i] for i in block])[:, None] for series in (times, values))
-        starts = np.cumsum(lengths[block]) - lengths[block]
-        state = np.zeros((len(Filtered._fields), len(block), rate.shape[1]))
-        beta, diffusion, error = rate[block], sigma[block] ** 2, noise[block] ** 2
-        shrunk = 0.0 if firsts is None else error / np.maximum(firsts[1], error)
-        centre = 0.0 if firsts is None else firsts[0]
-        state[3], state[5] = y[starts] + shrunk * (centre - y[starts]), (1 - shrunk) * error
-        running = np.searchsorted(-lengths[block], -np.arange(lengths[block[0]]))
-        previous = np.empty((0, 1))
-        for j, k in enumerate(running[1:], 1):
-            u, v, level, base, gain, variance = state[:, :k]
-            dt = t[starts[:k] + j] - t[starts[:k] + j - 1]
-            if len(previous) != k or np.abs(dt / previous - 1).max() > 1e-9:
-                previous, push = dt, _integral(beta[:k], dt)
-                decay, added = 1 - beta[:k] * push, diffusion[:k] * _integral(2 * beta[:k], dt)
-            seen = y[starts[:k] + j]
-            residual, slope = seen - decay * base, decay * gain + push
-            predicted = decay * decay * variance + added
-            precision = 1 / (predicted + error[:k])
-            u += residual * precision * slope
-            v += slope * precision * slope
-            level += 0.5 * (np.log(precision) - residual * precision * residual)
-            kept = error[:k] * precision
-            base[:], gain[:], variance[:] = seen - kept * residual, kept * slope, kept * predicted
-            if alpha is not None:
-                standard = (residual - alpha[block[:k]] * slope) * np.sqrt(precision)
-                innovations[first_step[block[:k]] + j - 1] = standard[:, 0]
-        out[:, block] = state
-    return Filtered(*out), innovations
+    parts = *dynamics, *belief, *squares
+    if linalg.namespace(*parts, *paths) is jnp:
+        whole = jnp.broadcast_arrays(*(jnp.asarray(a, float) for a in parts))
+        gaps, offsets, begins, lengths, _ = map(jnp.asarray, paths)
+        state = Belief(*whole[3:7]), Squares(*whole[7:])
+        return _scan(gaps, offsets, begins[:, None], lengths[:, None], longest, dynamics, state)
+    n, each = np.broadcast_shapes(*map(np.shape, parts))
+    order = np.argsort(paths.lengths, kind="stable")  # A block runs as long as its longest path.
+    size = _LANES * -(-n * each // _LANES)
+    lanes, spans = np.ones((len(parts), size)), np.zeros((2, size), np.int32)
+    for rows, sources in ((lanes, parts), (spans, (paths.begins[:, None], paths.lengths[:, None]))):
+        for row, source in zip(rows, sources, strict=True):
+            row[: n * each].reshape(n, each)[:] = source[order] if np.ndim(source) else source
+    room = 2**16 * 4 ** max(0, math.ceil(math.log(len(paths.gaps) / 2**16, 4)))
+    with jax.enable_x64(True):
+        data = [jnp.asarray(np.pad(a, (0, room - len(a)))) for a in paths[:2]]
+        blocks = [
+            _block(*data, spans[:, i : i + _LANES], lanes[:, i : i + _LANES])
+            for i in range(0, size, _LANES)
+        ]
+        flat = np.concatenate([np.asarray(block) for block in blocks], 1)[:, : n * each]
+    found = flat.reshape(-1, n, each)[:, np.argsort(order)]
+    return Belief(*found[:4]), Squares(*found[4:])
+
+
+def standard_innovations(paths: Packed, dynamics: Dynamics, alpha: Array) -> Array:
+    """Of every step, end to end, at one parameter set (n,) for each subject."""
+    order = np.argsort(-paths.lengths, kind="stable")  # Those still running are then a prefix.
+    rate, diffusion, error, alpha = (a[order] for a in np.broadcast_arrays(*dynamics, alpha))
+    belief, found = Belief(0 * error, 0 * error, 0 * error, error), np.zeros(len(paths.gaps))
+    running = np.searchsorted(-paths.lengths[order], -np.arange(paths.lengths.max()))
+    for j, k in enumerate(running[1:], 1):
+        at, now = paths.begins[order[:k]] + j, Dynamics(rate[:k], diffusion[:k], error[:k])
+        ahead = predict(Belief(*(a[:k] for a in belief)), now, paths.gaps[at])
+        surprise = paths.offsets[at] - ahead.base - alpha[:k] * ahead.per_alpha
+        found[at] = surprise / np.sqrt(ahead.variance + now.error)
+        belief = condition(ahead, now.error, paths.offsets[at])[0]
+    return np.delete(found, paths.begins)

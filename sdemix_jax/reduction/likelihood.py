@@ -5,17 +5,65 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..mixture import linalg
-from ..mixture.evidence import Evidence
+from ..mixture.evidence import Evidence, Summary
 from ..mixture.likelihood import log_joint, normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Mixture
-from .statistics import Statistics
+from ..mixture.starts import Parts
+from ..paths.paths import Paths
+from ..sde.model import Model
+from .euler import Sums, euler_sums
+from .quadrature import exact_joint, order_for
+from .slices import LinearLikelihood, linear_likelihood
+from .statistics import Reduced, Statistics, origin
+
+_LONG = 200  # Points in a path, from which one factor that passed its probes stands for it.
+
+
+def _needs_quadrature(core: Reduced) -> bool:
+    if isinstance(core.likelihood, LinearLikelihood) and isinstance(core.summary, Evidence):
+        return len(core.likelihood.paths.gaps) < _LONG * len(core.summary.y)
+    return core.likelihood is not None
 
 
 @jax.jit
-def _log_likelihood(mixture: Mixture, evidence: Evidence, constant: bool) -> Array:
-    joint = log_joint(evidence, mixture.weights, mixture.means, mixture.covariances)
-    return normalise(joint)[0] + jnp.where(constant, 0.5 * (evidence.y**2).sum(-1), 0.0)
+def _from_summary(parts: Parts, summary: Summary) -> Array:
+    return normalise(log_joint(summary, *parts))[0]
+
+
+def without_constant(core: Reduced, parts: Parts) -> Array:
+    """Each subject's log-likelihood, from its exact one where the summary is approximate."""
+    if core.likelihood is None or not _needs_quadrature(core):
+        return _from_summary(parts, core.summary)
+    order = order_for(core.likelihood, precise=True)
+    return normalise(exact_joint(core.likelihood, parts, order))[0] - core.level
+
+
+def euler_level(model: Model, paths: Paths, sums: Sums | None = None) -> Array:
+    """`Reduced.level` for the plain Euler sums. It takes a pass over the paths, so it waits."""
+    sigma, gamma = model.estimates.diffusion(len(paths))
+    sums = sums or euler_sums(model.equation, paths, gamma, True)
+    return -0.5 * (
+        sums.steps * np.log(2 * np.pi * sigma**2)
+        + sums.log_variance
+        + sums.residual()[0] / sigma**2
+    )
+
+
+def data_log_density(stats: Statistics, parts: Parts) -> float:
+    """Of all observations, with every constant."""
+    core = stats.core
+    if core.level is None:  # Or it was saved in format 1.
+        model, paths = origin(stats)
+        if paths.core.ends_only:
+            raise ValueError("This saved fit lacks the constants of its paths. Fit them again.")
+        if model.observation.method == "euler":
+            core = core._replace(level=euler_level(model, paths))
+        else:
+            exact = linear_likelihood(model, paths)
+            return float(normalise(exact_joint(exact, parts, order_for(exact, True)))[0].sum())
+    with jax.enable_x64(True):
+        return float((np.asarray(without_constant(core, parts)) + core.level).sum())
 
 
 def log_likelihood(mixture: Mixture, stats: Statistics, *, constant: bool = True) -> Array:
@@ -24,6 +72,9 @@ def log_likelihood(mixture: Mixture, stats: Statistics, *, constant: bool = True
     Called directly, it works in float64 and returns a NumPy array. Inside `jit`, `grad`,
     `vmap` or a NumPyro model it works in the caller's precision. There, `constant=False`
     leaves out ½ UᵀV⁻¹U, which no parameter changes and which swamps float32.
+
+    Where a path's likelihood is not Gaussian in φ, it is integrated by adaptive quadrature.
+    With `random=`, `stationary=True` or `mean_reverting`, λᵢ is the density of the observations.
     """
     if not isinstance(mixture, Mixture) or not isinstance(stats, Statistics):
         raise TypeError(
@@ -35,9 +86,15 @@ def log_likelihood(mixture: Mixture, stats: Statistics, *, constant: bool = True
             f"The mixture has {mixture.means.shape[-1]} effects and the statistics have "
             f"{stats.u.shape[-1]}. Give `means` one column for each effect of the SDE."
         )
+    parts, core = (mixture.weights, mixture.means, mixture.covariances), stats.core
     # A new array is a tracer only under jit, where even concrete arguments get traced.
     if linalg.is_traced(mixture, stats, jnp.add(0, 0)):
-        return _log_likelihood(mixture, stats.core.evidence, constant)
+        found = without_constant(core, jax.tree.map(lambda a: jnp.asarray(a, float), parts))
+        return found + jnp.where(constant, core.constant, 0.0)
+    parts, core = jax.tree.map(_widened, (parts, core))
     with jax.enable_x64(True):
-        wide = jax.tree.map(lambda a: np.asarray(a, float), (mixture, stats.core.evidence))
-        return np.array(_log_likelihood(*wide, constant))
+        return np.array(without_constant(core, parts)) + (core.constant if constant else 0.0)
+
+
+def _widened(array: Array) -> Array:
+    return np.asarray(array, int if array.dtype.kind == "i" else float)

@@ -94,15 +94,16 @@ class Partitioned:
         )
 
     def sums(self, equation: Equation, gamma: Array, logs: bool) -> Sums:
+        """Always with the logarithms: the paths will not be at hand later."""
         import dask
 
         jobs = [
-            dask.delayed(_part_sums)(equation, part, gamma[owners], logs)
+            dask.delayed(_part_sums)(equation, part, gamma[owners], True)
             for part, owners in zip(self.parts, self.owners, strict=True)
         ]
         results = [
             *dask.compute(*jobs),
-            euler_sums(equation, self.bridges, gamma[self.joined], logs),
+            euler_sums(equation, self.bridges, gamma[self.joined], True),
         ]
         owners = np.concatenate([*self.owners, self.joined])
         totals = [np.zeros((len(self.ends), *a.shape[1:]), a.dtype) for a in results[-1]]

@@ -110,6 +110,8 @@ def _own_bic(model: Model, paths: Paths) -> Array:
 
 
 def _score(model: Model, paths: Paths) -> tuple[dict[str, Any], Array]:
+    if model.observation.random or model.models_start or model.equation.needs_transition:
+        raise ValueError("It has no plain Euler sums, which this ranking compares.")
     reduce = partial(euler_sums, model.equation, paths)
     model = estimate_diffusion(model.for_subjects(paths.subjects), reduce)[0]
     sigma, gamma = model.estimates.diffusion(len(paths))

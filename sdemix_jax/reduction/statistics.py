@@ -10,18 +10,30 @@ import numpy as np
 from ..base import arguments
 from ..base.words import counted, listing
 from ..mixture import linalg
-from ..mixture.evidence import Evidence
+from ..mixture.evidence import Evidence, Summary, single
 from ..mixture.linalg import Array
 from ..paths.paths import Paths
 from ..sde.equation import effect_names
 from ..sde.model import Model
 from ..sde.sde import SDE
+from .slices import Likelihood
 
 
 class Reduced(NamedTuple):
-    """The numbers that the algorithms work on."""
+    """The numbers that the algorithms work on. Their log-likelihoods leave out a constant."""
 
-    evidence: Evidence
+    summary: Summary
+    ratio: Array = None  # (n,) The constant of log λ, if it is not ½|y|².
+    level: Array = None  # (n,) That of the observations' log density, if it is known.
+    likelihood: Likelihood | None = None  # The exact one, if the summary only comes close.
+
+    @property
+    def evidence(self) -> Evidence:
+        return single(self.summary)
+
+    @property
+    def constant(self) -> Array:
+        return 0.5 * (self.evidence.y**2).sum(-1) if self.ratio is None else self.ratio
 
 
 @jax.tree_util.register_pytree_node_class
@@ -34,7 +46,9 @@ class Statistics:
         subjects: n names; 0 to n − 1 by default.
         names: d names for the effects.
 
-    `.u` and `.v` always have the first shapes. `statistics()` also fills in `.sde` (as
+    Where a likelihood is not Gaussian in φ, fits use a sum of such factors, and `.u` and `.v`
+    are the best single one. They always have the first shapes.
+    `statistics()` also fills in `.sde` (as
     estimated), `.paths` and `.warnings`. This is an immutable pytree, of which only the
     numbers pass through `jit`.
     """
@@ -98,18 +112,21 @@ class Statistics:
 
 
 def build_statistics(
-    u: Array,
-    v: Array,
+    core: Reduced,
     subjects: Sequence[Any],
     names: Sequence[str],
-    warnings: Iterable[str],
-    sde: SDE | None,
-    paths: Paths | None,
+    warnings: Iterable[str] = (),
+    sde: SDE | None = None,
+    paths: Paths | None = None,
+    sums: tuple[Array, Array] | None = None,
 ) -> Statistics:
-    """Statistics that know where they came from."""
+    """Statistics that know where they came from. `sums` are U and V, if they are at hand."""
+    transposed = linalg.transpose(core.evidence.root)
+    u, v = sums or (linalg.matvec(transposed, core.evidence.y), transposed @ core.evidence.root)
+    u.flags.writeable = v.flags.writeable = False
     stats = object.__new__(Statistics)
+    vars(stats).update(u=u, v=v, core=core, subjects=tuple(subjects), names=tuple(names))
     vars(stats).update(warnings=tuple(dict.fromkeys(warnings)), sde=sde, paths=paths)
-    Statistics.__init__(stats, u, v, subjects=subjects, names=names)
     return stats
 
 
@@ -130,7 +147,13 @@ def require_statistics(stats: object) -> Statistics:
             "Make them with statistics(sde, paths) or Statistics(u, v)."
         )
     # What comes out of a JAX transformation has lost its names and may be float32.
-    return stats if stats.subjects else Statistics(stats.u, stats.v)
+    if stats.subjects:
+        return stats
+    if stats.core.level is None:
+        return Statistics(stats.u, stats.v)
+    core = jax.tree.map(lambda a: np.asarray(a, float if a.dtype.kind == "f" else int), stats.core)
+    n, d = stats.u.shape
+    return build_statistics(core, range(n), effect_names(None, d))
 
 
 def _checked_evidence(u: Array, v: Array, subjects: tuple[Any, ...]) -> Evidence:

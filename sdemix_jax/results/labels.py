@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ..mixture.draws import Draws
-from ..mixture.evidence import Evidence
+from ..mixture.evidence import Summary
 from ..mixture.linalg import Array
 
 _PER_COMPONENT = 60  # Subjects used to recognise a component.
@@ -15,7 +15,7 @@ def _permuted(array: Array, orders: Array) -> Array:
     return array[np.arange(len(orders))[:, None], orders]
 
 
-def relabel(draws: Draws, evidence: Evidence, pivot: Draws, keep_pivot: bool = False) -> Draws:
+def relabel(draws: Draws, evidence: Summary, pivot: Draws, keep_pivot: bool = False) -> Draws:
     """Permute each draw so that its components hold the same subjects as in the others.
 
     Components are matched as wholes, through the memberships they imply, starting from those

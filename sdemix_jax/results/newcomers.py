@@ -63,7 +63,14 @@ def _unlike(new: Statistics, fitted: Statistics) -> list[Note]:
     def essentials(model: Model) -> tuple[Any, ...]:
         shared = [value for value in model.estimates.values.values() if not np.ndim(value)]
         equation = model.equation.name, model.equation.settings
-        return *equation, model.observation.method, model.estimates.noise, shared
+        return (
+            *equation,
+            model.names,
+            model.observation.stationary,
+            model.observation.method,
+            model.estimates.noise,
+            shared,
+        )
 
     (model, paths), (known, seen), notes = origin(new), origin(fitted), []
     if essentials(model) != essentials(known):

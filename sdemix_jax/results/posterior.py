@@ -64,10 +64,10 @@ class PosteriorResult(Result):
 
     def pointwise(self, draws: Draws, chains: int) -> dict[str, Any]:
         """The groups that `az.loo` needs: log λᵢ for each draw and subject."""
-        evidence = self.stats.core.evidence
-        levels = np.concatenate([part for _, part, _ in draws.over(evidence)], 1) + 0.5 * (
-            evidence.y**2
-        ).sum(1)
+        core = self.stats.core
+        levels = (
+            np.concatenate([part for _, part, _ in draws.over(core.summary)], 1) + core.constant
+        )
         variables = {"paths": (("subject",), levels.reshape(chains, -1, len(self.stats)))}
         return {
             "log_likelihood": arviz_bridge.dataset(variables, subject=list(self.stats.subjects))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ import pandas as pd
 from ..base import arguments
 from ..mixture import linalg
 from ..mixture.draws import Draws
+from ..mixture.evidence import Factors, Summary
 from ..mixture.linalg import Array
 from ..mixture.mixture import draw_effects
 from ..paths.paths import Paths, take
-from ..reduction.kalman import kalman
+from ..reduction.euler import euler_sums
+from ..reduction.modelled import euler_problem, linear_problem, summarise
+from ..reduction.slices import LOG_SIGMA, linear_likelihood
 from ..reduction.statistics import Statistics, origin
 from ..sde.model import Model
 from ..sde.simulation import add_noise, draw_paths
@@ -84,37 +88,39 @@ def _from_population(rng: np.random.Generator, draws: Draws, size: int) -> Array
     return draw_effects(rng, weights, means, linalg.cholesky(covariances, 1e-14))[0]
 
 
-def _own_effects(
-    rng: np.random.Generator, draws: Draws, stats: Statistics, index: Array, size: int
-) -> Array:
+def _own_effects(rng: np.random.Generator, draws: Draws, summary: Summary, size: int) -> Array:
     """(n, size, d), each from a draw of the parameters and then of the subject's posterior."""
     draws = draws.thinned(min(size, 500))
+    if isinstance(summary, Factors):  # Each draw offers only a few of a subject's factors.
+        draws = draws.take(np.arange(min(size, 500)) % len(draws.weights))
     repeats = np.arange(size) % len(draws.weights)
-    parts = conditionals(draws, stats.core.evidence.take(index))
+    parts = conditionals(draws, summary)
     return np.concatenate([draw_effects(rng, *(a[:, repeats] for a in part))[0] for part in parts])
 
 
 def _last_states(
-    rng: np.random.Generator, model: Model, paths: Paths, effects: Array, sigma: Array
+    rng: np.random.Generator, model: Model, paths: Paths, theta: Array, sigma: Array
 ) -> Array:
     """Where each process truly is at its last, noisy observation."""
-    transition = model.equation.transition
-    alpha, rate = np.broadcast_arrays(*transition.coefficients(effects, sigma))
-    times, values = (
-        tuple(a[-_REMEMBERED:] for a in arrays)
-        for arrays in (paths.times, map(transition.inward, paths.values))
+    if not model.models_start:
+        times, values = (
+            tuple(a[-_REMEMBERED:] for a in arrays) for arrays in (paths.times, paths.values)
+        )
+        paths = Paths(times, values, paths.subjects)
+    without_sigma = model.estimated(values={**model.estimates.values, "sigma": None})
+    likelihood = linear_likelihood(without_sigma, paths)
+    points = likelihood.known[:, None].repeat(theta.shape[1], 1)
+    points[..., list(likelihood.random)], points[..., LOG_SIGMA] = theta, np.log(sigma)
+    last, _, alpha, start = likelihood.filter(points)
+    mean = (
+        likelihood.paths.firsts[:, None]
+        + last.base
+        + alpha * last.per_alpha
+        + start * last.per_start
     )
-    last = kalman(
-        times,
-        values,
-        rate[:, :1] if transition.rate is None else rate,
-        sigma[:, :1],
-        model.estimates.noise,
-    )[0]
-    states = (
-        last.base + alpha * last.gain + np.sqrt(last.variance) * rng.standard_normal(alpha.shape)
+    return likelihood.linear.outward(
+        mean + np.sqrt(last.variance) * rng.standard_normal(mean.shape)
     )
-    return transition.outward(states)
 
 
 def _run(
@@ -138,20 +144,61 @@ def _run(
     return [values[1 : len(grid), k * size : (k + 1) * size] for k, grid in enumerate(grids)]
 
 
+def _onwards(
+    rng: np.random.Generator,
+    draws: Draws,
+    model: Model,
+    paths: Paths,
+    summary: Summary,
+    index: Array,
+    grids: list[Array],
+    size: int,
+) -> list[Array]:
+    """From the last points of `paths`, whose own diffusion parameters are those at `index`."""
+    theta = _own_effects(rng, draws, summary, size)
+    own = model.expand(theta, index)
+    starts = np.array([x[-1] for x in paths.values])[:, None].repeat(size, 1)
+    if model.estimates.noise:
+        starts = _last_states(rng, model, paths, theta, own.sigma)
+    return _run(rng, model, grids, starts, *own[:3])
+
+
+def _from_first_points(
+    rng: np.random.Generator,
+    draws: Draws,
+    model: Model,
+    firsts: Array,
+    index: Array,
+    grids: list[Array],
+    size: int,
+) -> list[Array]:
+    """For a model of the start, under which a first value says who the subject may be."""
+    paths = Paths(
+        tuple(grid[:1] for grid in grids), tuple(firsts[:, None]), tuple(range(len(grids)))
+    )
+    values = {
+        name: np.take(value, index[:, 0]) if np.ndim(value) else value
+        for name, value in model.estimates.values.items()
+    }
+    alone = model.estimated(values=values, subjects=paths.subjects)
+    reduce = partial(euler_sums, model.equation, paths)
+    exact = model.observation.method == "exact"
+    problem = linear_problem(alone, paths) if exact else euler_problem(alone, paths, reduce)
+    return _onwards(
+        rng, draws, model, paths, summarise(alone, problem.likelihood).summary, index, grids, size
+    )
+
+
 def new_subject(
     rng: np.random.Generator, draws: Draws, model: Model, grid: Array, x0: float, size: int
 ) -> Array:
     """Per-subject diffusion parameters are borrowed from observed subjects at random."""
-    n = len(model.estimates.subjects)
-    lenders = rng.integers(n, size=(1, size))
-    starts = np.full(
-        (1, size), arguments.number("x0", x0, above=0 if model.equation.positive else -np.inf)
-    )
-    own = (
-        _from_population(rng, draws, size)[None],
-        *(a[lenders] for a in model.estimates.diffusion(n)),
-    )
-    return _run(rng, model, [grid], starts, *own)[0]
+    lenders = rng.integers(len(model.estimates.subjects), size=(1, size))
+    x0 = arguments.number("x0", x0, above=0 if model.equation.positive else -np.inf)
+    if model.models_start:
+        return _from_first_points(rng, draws, model, np.array([x0]), lenders, [grid], size)[0]
+    own = model.expand(_from_population(rng, draws, size)[None], lenders)
+    return _run(rng, model, [grid], np.full((1, size), x0), *own[:3])[0]
 
 
 def observed_subjects(
@@ -165,21 +212,20 @@ def observed_subjects(
     size: int,
 ) -> Iterator[Array]:
     """Forecasts from each last point, or replicates from each first point with new effects."""
-    parameters = model.estimates.diffusion(len(stats))
     together = max(1, 2**21 // (size * max(map(len, grids))))
     for first in range(0, len(index), together):
-        chunk = index[first : first + together]
-        paths = take(origin(stats)[1], chunk)
-        sigma, gamma = (a[chunk, None].repeat(size, 1) for a in parameters)
-        starts = np.array([x[0 if replicate else -1] for x in paths.values])[:, None].repeat(
-            size, 1
-        )
-        if replicate:
-            effects = _from_population(rng, draws, len(chunk) * size).reshape(len(chunk), size, -1)
-            starts = add_noise(rng, model.equation, starts, model.estimates.noise)
-        else:
-            effects = _own_effects(rng, draws, stats, chunk, size)
-            starts = (
-                _last_states(rng, model, paths, effects, sigma) if model.estimates.noise else starts
+        chunk, times = index[first : first + together], grids[first : first + together]
+        paths, rows = take(origin(stats)[1], chunk), chunk[:, None]
+        firsts = np.array([x[0] for x in paths.values])
+        if not replicate:
+            yield from _onwards(
+                rng, draws, model, paths, stats.core.summary.take(chunk), rows, times, size
             )
-        yield from _run(rng, model, grids[first : first + together], starts, effects, sigma, gamma)
+        elif model.models_start:
+            yield from _from_first_points(rng, draws, model, firsts, rows, times, size)
+        else:
+            theta = _from_population(rng, draws, len(chunk) * size).reshape(len(chunk), size, -1)
+            starts = add_noise(
+                rng, model.equation, firsts[:, None].repeat(size, 1), model.estimates.noise
+            )
+            yield from _run(rng, model, times, starts, *model.expand(theta, rows)[:3])

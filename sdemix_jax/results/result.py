@@ -12,6 +12,7 @@ from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind
 from ..base.words import listing
 from ..mixture.draws import Draws
+from ..mixture.evidence import work
 from ..mixture.linalg import Array
 from ..reduction.statistics import Statistics
 from .labels import LEAST_PURITY, purity
@@ -51,6 +52,11 @@ class Result(ABC):
     def untold(self) -> bool:
         """Whether no number of components is probable enough to report on."""
         return has_kind(self.warnings, "untold")
+
+    @property
+    def size(self) -> int:
+        """A measure of the data's size, by which answers choose how many draws to use."""
+        return int(np.sqrt(len(self.stats) * work(self.stats.core.summary)))
 
     def own_warnings(self) -> list[str]:
         """Those that the statistics have not raised already."""
@@ -100,14 +106,14 @@ class Result(ABC):
 
     def memberships(self, m: int) -> Array:
         if ("memberships", m) not in self._cache:
-            draws = self.labelled(m).enough_for(len(self.stats))
-            self._cache["memberships", m] = draws.memberships(self.stats.core.evidence)
+            draws = self.labelled(m).enough_for(self.size)
+            self._cache["memberships", m] = draws.memberships(self.stats.core.summary)
         return self._cache["memberships", m]
 
     def effects(self, stats: Statistics, level: float) -> pd.DataFrame:
         evidence, d = stats.core.evidence, len(stats.names)
         quantiles = effect_quantiles(
-            self.draws.enough_for(len(self.stats)), evidence, tail_probabilities(level)
+            self.draws.enough_for(self.size), stats.core.summary, tail_probabilities(level)
         )
         index = pd.MultiIndex.from_product(
             [stats.subjects, self.stats.names], names=["subject", "effect"]
@@ -147,7 +153,7 @@ class Result(ABC):
     @cached_property
     def range(self) -> Array:
         """(d, 2): where nearly all of each effect lies."""
-        evidence = self.stats.core.evidence.take(slice(None, None, 1 + len(self.stats) // 2000))
+        evidence = self.stats.core.summary.take(slice(None, None, 1 + len(self.stats) // 2000))
         centres, spreads = typical_effects(self.draws, evidence)
         low, high = (centres - 2.5 * spreads).min(0), (centres + 2.5 * spreads).max(0)
         margin = (high - low) * (0.1 + 1 / np.sqrt(len(centres))) + 1e-9 * np.abs(high)

@@ -1,26 +1,33 @@
 """What a sample of mixtures says about each subject's effects, with no need for labels."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
+from ..mixture import linalg
 from ..mixture.draws import Draws
-from ..mixture.evidence import Evidence
-from ..mixture.likelihood import effect_given_component
+from ..mixture.evidence import Factors, Summary, single
+from ..mixture.likelihood import effect_given_component, log_terms, normalise
 from ..mixture.linalg import Array
 
+_CHOSEN = 4
 
-def conditionals(draws: Draws, evidence: Evidence) -> Iterator[tuple[Array, Array, Array]]:
+
+def conditionals(draws: Draws, evidence: Summary) -> Iterator[tuple[Array, Array, Array]]:
     """For a chunk of subjects at a time, each one's posterior under each draw.
 
     That is a normal mixture: weights (n, S, K), means (n, S, K, d) and square roots of the
     covariances (n, S, K, d, d).
     """
+    if isinstance(evidence, Factors):
+        yield from (_chosen_terms(draws, chunk) for chunk in draws.chunks(evidence))
+        return
     for chunk, _, shares in draws.over(evidence):
         with np.errstate(all="ignore"):
             means, factors = effect_given_component(
-                chunk.take((slice(None), None, None)), *draws[1:]
+                single(chunk).take((slice(None), None, None)), *draws[1:]
             )
         shares = shares.swapaxes(0, 1)
         # What is left of an enormous, empty component is rounding error.
@@ -32,7 +39,26 @@ def conditionals(draws: Draws, evidence: Evidence) -> Iterator[tuple[Array, Arra
         )
 
 
-def effect_quantiles(draws: Draws, evidence: Evidence, probabilities: Array) -> Array:
+def _chosen_terms(draws: Draws, factors: Any) -> tuple[Array, Array, Array]:
+    """As `conditionals`, with a few equally likely pairs of a factor and a component for each draw.
+
+    They lie at evenly spaced quantiles, which shift from draw to draw by the golden ratio.
+    """
+    size, owners, n = len(draws.weights), factors.owners, len(factors.single.y)
+    with np.errstate(all="ignore"):
+        levels = np.nan_to_num(log_terms(factors, *draws), nan=-np.inf, neginf=-np.inf)
+        totals = normalise(linalg.transpose(factors.log_totals(levels)))[0]
+        shares = linalg.transpose(np.exp(levels - totals[:, None, owners]))
+    # Each subject's shares sum to 1, so one running total serves all subjects and draws.
+    offsets = ((np.arange(size) * 0.6180339887 + 0.5) % 1)[:, None] + np.arange(_CHOSEN)
+    quantiles = np.clip(offsets / _CHOSEN, 1e-6, 1 - 1e-6)
+    wanted = np.arange(n)[:, None, None] + n * np.arange(size)[:, None] + quantiles
+    draw, term, k = np.unravel_index(np.searchsorted(np.cumsum(shares), wanted), shares.shape)
+    means, roots = effect_given_component(factors.terms.take(term), *draws.take((draw, k))[1:])
+    return np.full(wanted.shape, 1 / _CHOSEN), means, roots
+
+
+def effect_quantiles(draws: Draws, evidence: Summary, probabilities: Array) -> Array:
     """Posterior quantiles of every subject's effects, (n, d, Q)."""
     found = []
     for shares, means, factors in conditionals(draws, evidence):
@@ -80,7 +106,7 @@ def _quantile(weights: Array, centres: Array, spreads: Array, p: float) -> Array
     return x
 
 
-def same_component(draws: Draws, evidence: Evidence) -> Array:
+def same_component(draws: Draws, evidence: Summary) -> Array:
     """The chance that two subjects share a component, (n, n)."""
     shares = np.concatenate([part.swapaxes(0, 1) for _, _, part in draws.over(evidence)])
     flat = shares.reshape(len(shares), -1)
@@ -89,7 +115,7 @@ def same_component(draws: Draws, evidence: Evidence) -> Array:
     return together
 
 
-def typical_effects(draws: Draws, evidence: Evidence) -> tuple[Array, Array]:
+def typical_effects(draws: Draws, evidence: Summary) -> tuple[Array, Array]:
     """Each subject's posterior mean and a typical spread around it, both (n, d)."""
     parts = [
         (

@@ -68,7 +68,7 @@ class TTMCMCResult(PosteriorResult):
 
     @property
     def log_likelihoods(self) -> Array:
-        return self.checkpoint.record.log_likelihoods + 0.5 * (self.stats.core.evidence.y**2).sum()
+        return self.checkpoint.record.log_likelihoods + self.stats.core.constant.sum()
 
     def arviz_groups(self) -> dict[str, Any]:
         variables = {
@@ -96,7 +96,7 @@ class TTMCMCResult(PosteriorResult):
             draws = self.draws.take((index, slice(m)))
             pivot = draws.take([self.checkpoint.record.log_likelihoods.ravel()[index].argmax()])
             self._cache["draws", m] = relabel(
-                draws.thinned(_MOST_LABELLED), self.stats.core.evidence, pivot
+                draws.thinned(_MOST_LABELLED), self.stats.core.summary, pivot
             )
         return self._cache["draws", m]
 

@@ -84,7 +84,7 @@ def read(file: str | os.PathLike[str], newest: int) -> tuple[dict[str, Any], dic
 
 def _without_arrays(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, np.ndarray):
-        arrays[name] = value
+        arrays[name] = np.ascontiguousarray(value)
         return {"array": name}
     if isinstance(value, dict):
         return {

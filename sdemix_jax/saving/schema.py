@@ -20,11 +20,12 @@ from ..results.mle import MLEResult
 from ..results.nuts import NUTSResult
 from ..results.posterior import PosteriorResult
 from ..results.result import Result
-from ..results.ttmcmc import TTMCMCResult, untold_notes
+from ..results.ttmcmc import TTMCMCResult
 from . import netcdf
-from .subjects import Plain, read_statistics, write_statistics
+from .migrations import migrated
+from .subjects import Plain, read_notes, read_statistics, write_notes, write_statistics
 
-FORMAT = 1
+FORMAT = 2
 _Common = tuple[Statistics, int, list[str], Draws]  # The fields of `Result`.
 
 
@@ -33,7 +34,7 @@ def save(result: Result, file: str | os.PathLike[str]) -> None:
     plain: Plain = {
         "stats": write_statistics(result.stats),
         "seed": result.seed,
-        "warnings": result.warnings,
+        "warnings": write_notes(result.warnings),
         "draws": {"weights": weights, "means": means, "covariances": covariances},
     }
     attributes = {"sdemix_format": FORMAT, "method": result.method, "seed": str(result.seed)}
@@ -47,8 +48,9 @@ def save(result: Result, file: str | os.PathLike[str]) -> None:
 
 def restore(file: str | os.PathLike[str]) -> Result:
     attributes, plain = netcdf.read(file, FORMAT)
+    plain = migrated(plain, int(attributes["sdemix_format"]))
     draws = Draws(*(plain["draws"][key] for key in ("weights", "means", "covariances")))
-    common = read_statistics(plain["stats"]), plain["seed"], plain["warnings"], draws
+    common = read_statistics(plain["stats"]), plain["seed"], read_notes(plain["warnings"]), draws
     return _METHODS[attributes["method"]][1](common, plain)
 
 
@@ -147,13 +149,7 @@ def _read_ttmcmc(common: _Common, plain: Plain) -> TTMCMCResult:
         sizes=run["sizes"],
         generators=run["generators"],
     )
-    # The kind of this warning matters, and files of format 1 may lack it.
-    stats, seed, notes, draws = common
-    untold = untold_notes(plain["counts"])
-    notes = [note for note in notes if note not in untold] + untold
-    return TTMCMCResult(
-        stats, seed, notes, draws, *_read_posterior(plain), plain["errors"], checkpoint
-    )
+    return TTMCMCResult(*common, *_read_posterior(plain), plain["errors"], checkpoint)
 
 
 _METHODS: dict[str, tuple[Callable[[Any], Plain], Callable[[_Common, Plain], Result]]] = {

@@ -1,19 +1,52 @@
 """The part of the schema that holds the statistics, with their model and paths."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..base.clock import Calendar, Source
+from ..base.notes import Note, Phrase
+from ..mixture.evidence import Evidence, Factors, Summary, single
 from ..paths.paths import Paths
-from ..reduction.statistics import Statistics, build_statistics, origin
+from ..reduction.likelihood import euler_level
+from ..reduction.slices import EulerLikelihood, Likelihood, euler_likelihood, linear_likelihood
+from ..reduction.statistics import Reduced, Statistics, build_statistics, origin
 from ..sde import sdes
 from ..sde.equation import Equation
-from ..sde.model import Estimates, Model, Observation
+from ..sde.model import Estimates, Model, Observation, Reference
 from ..sde.sde import as_sde
 
 Plain = dict[str, Any]
+
+
+def write_notes(notes: Iterable[str]) -> list[Any]:
+    return [
+        {
+            "kind": note.kind,
+            "problem": [note.problem, note.problem.shell],
+            "remedy": [note.remedy, note.remedy.shell],
+            "subjects": note.subjects,
+        }
+        if isinstance(note, Note)
+        else str(note)
+        for note in notes
+    ]
+
+
+def read_notes(plain: list[Any]) -> list[str]:
+    return [
+        note
+        if isinstance(note, str)
+        else Note(
+            note["kind"],
+            Phrase(*note["problem"]),
+            Phrase(*note["remedy"]),
+            subjects=note["subjects"],
+        )
+        for note in plain
+    ]
 
 
 def write_statistics(stats: Statistics) -> Plain:
@@ -22,51 +55,129 @@ def write_statistics(stats: Statistics) -> Plain:
         "v": stats.v,
         "subjects": stats.subjects,
         "names": stats.names,
-        "warnings": stats.warnings,
+        "warnings": write_notes(stats.warnings),
     }
     if stats.sde is None:
-        return plain
-    model, paths = origin(stats)
-    return plain | {"sde": _write_model(model), "paths": _write_paths(paths)}
+        return plain | {"reduced": _write_reduced(stats.core._replace(likelihood=None))}
+    (model, paths), core = origin(stats), stats.core
+    if core.level is None and model.equation.name is None and model.equation.code is not None:
+        core = core._replace(level=euler_level(model, paths))  # Its code will be gone.
+    return plain | {
+        "reduced": _write_reduced(core),
+        "sde": _write_model(model),
+        "paths": _write_paths(paths),
+    }
+
+
+def _write_evidence(evidence: Evidence) -> Plain:
+    return {"root": evidence.root, "y": evidence.y}
+
+
+def _read_evidence(plain: Plain) -> Evidence:
+    return Evidence(plain["root"], plain["y"])
+
+
+def _write_reduced(core: Reduced) -> Plain:
+    plain = _write_evidence(core.evidence) | {
+        "ratio": core.ratio,
+        "level": core.level,
+        "approximate": core.likelihood is not None,
+    }
+    if isinstance(factors := core.summary, Factors):
+        plain["factors"] = _write_evidence(factors.terms) | {
+            "log_weights": factors.log_weights,
+            "owners": factors.owners,
+        }
+    if isinstance(sums := core.likelihood, EulerLikelihood):
+        plain["sums"] = _write_evidence(sums.evidence) | {
+            "left": sums.left,
+            "log_variance": sums.log_variance,
+            "steps": sums.counts,
+        }
+    return plain
+
+
+def _read_reduced(plain: Plain, model: Model | None, paths: Paths | None) -> Reduced:
+    summary: Summary = _read_evidence(plain)
+    if factors := plain.get("factors"):
+        summary = Factors(
+            _read_evidence(factors), factors["log_weights"], factors["owners"], single(summary)
+        )
+    likelihood: Likelihood | None = None
+    if plain["approximate"] and model is not None and paths is not None:
+        if sums := plain.get("sums"):
+            likelihood = euler_likelihood(
+                model,
+                paths,
+                sums["left"],
+                _read_evidence(sums),
+                sums["log_variance"],
+                sums["steps"],
+            )
+        else:
+            likelihood = linear_likelihood(model, paths)
+    return Reduced(summary, plain["ratio"], plain["level"], likelihood)
 
 
 def read_statistics(plain: Plain) -> Statistics:
-    subjects, names, sde, paths = tuple(plain["subjects"]), tuple(plain["names"]), None, None
+    subjects, model, paths = tuple(plain["subjects"]), None, None
     if "sde" in plain:
-        sde = as_sde(_read_model(plain["sde"], names, subjects))
-        paths = _read_paths(plain["paths"], subjects)
-    return build_statistics(plain["u"], plain["v"], subjects, names, plain["warnings"], sde, paths)
+        model, paths = _read_model(plain["sde"], subjects), _read_paths(plain["paths"], subjects)
+    core, notes = _read_reduced(plain["reduced"], model, paths), read_notes(plain["warnings"])
+    sde = None if model is None else as_sde(model)
+    return build_statistics(
+        core, subjects, plain["names"], notes, sde, paths, (plain["u"], plain["v"])
+    )
 
 
 def _write_model(model: Model) -> Plain:
-    estimates = model.estimates
+    estimates, reference = model.estimates, model.estimates.reference
     return {
         "name": model.equation.name,
-        "rate": model.equation.settings.get("rate"),
+        "settings": dict(model.equation.settings),
+        "effects": model.equation.effects,
         "positive": model.equation.positive,
         "method": model.observation.method,
         "per_subject": model.observation.per_subject,
         "values": dict(estimates.values),
         "noise": estimates.noise,
         "estimated": estimates.estimated,
-        "population": estimates.population and [a.tolist() for a in estimates.population],
+        "random": model.observation.random,
+        "stationary": model.observation.stationary,
+        "firsts": estimates.firsts,
+        "reference": reference
+        and {
+            "mean": reference.mean,
+            "covariance": reference.covariance,
+            "spread": reference.spread,
+        },
     }
 
 
-def _read_model(plain: Plain, effects: tuple[str, ...], subjects: tuple[Any, ...]) -> Model:
-    equation = Equation(effects, None, plain["positive"])  # Its code comes back through sde=.
+def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
+    # A user-written equation gets its code back through sde=.
+    equation, reference = (
+        Equation(tuple(plain["effects"]), None, plain["positive"]),
+        plain["reference"],
+    )
     if plain["name"] in sdes.__all__:
-        settings = {} if plain["rate"] is None else {"rate": plain["rate"]}
-        equation = getattr(sdes, plain["name"])(**settings).core.equation
+        equation = getattr(sdes, plain["name"])(**plain["settings"]).core.equation
     return Model(
         equation,
-        Observation(method=plain["method"], per_subject=plain["per_subject"]),
+        Observation(
+            method=plain["method"],
+            per_subject=plain["per_subject"],
+            random=plain["random"] and tuple(plain["random"]),
+            stationary=plain["stationary"],
+        ),
         Estimates(
             values=plain["values"],
             noise=plain["noise"],
             estimated=tuple(plain["estimated"]),
             subjects=subjects,
-            population=plain["population"] and tuple(map(np.array, plain["population"])),
+            reference=reference
+            and Reference(reference["mean"], reference["covariance"], reference["spread"]),
+            firsts=plain["firsts"],
         ),
     )
 
@@ -81,7 +192,7 @@ def _write_paths(paths: Paths) -> Plain:
         and {"dates": calendar.dates.astype(str).tolist(), "counted": calendar.counted},
         "ends_only": paths.core.ends_only,
         "labels": paths.core.labels,
-        "warnings": paths.warnings,
+        "warnings": write_notes(paths.warnings),
         "effects": paths.effects,
         "components": paths.components,
     }
@@ -97,7 +208,7 @@ def _read_paths(plain: Plain, subjects: tuple[Any, ...]) -> Paths:
         times=tuple(np.split(plain["times"], cuts)),
         values=tuple(np.split(plain["values"], cuts)),
         subjects=subjects,
-        warnings=tuple(plain["warnings"]),
+        warnings=tuple(read_notes(plain["warnings"])),
         effects=plain["effects"],
         components=plain["components"],
         core=Source(calendar, tuple(plain["labels"]), plain["ends_only"]),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..base import arguments
 from ..mixture import linalg
@@ -25,6 +26,7 @@ class Linear(NamedTuple):
     coefficients: Callable[[Array, Array], tuple[Array, Array]]
     rate: int | None = None
     logarithmic: bool = False
+    from_rate: Callable[[float], float] = float  # That effect, at a given positive β.
 
     def inward(self, x: Array) -> Array:
         return linalg.namespace(x).log(x) if self.logarithmic else x
@@ -37,10 +39,11 @@ class Linear(NamedTuple):
 class Form:
     """An SDE's functions without its numbers: the key under which code is compiled.
 
-    The diffusion is sigma · shape(t, x), times x^gamma if `has_power`.
+    The diffusion is sigma · shape(t, x), times x^gamma if `has_power`. A drift that is not linear
+    in the effects has no `basis`.
     """
 
-    basis: Function = field(compare=False)
+    basis: Function | None = field(compare=False)
     shape: Function = field(compare=False)
     offset: Function | None = field(compare=False, default=None)
     has_power: bool = False
@@ -48,6 +51,10 @@ class Form:
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def b(self, t: Array, x: Array) -> Array:
+        if self.basis is None:
+            raise ValueError(
+                "The drift of this SDE is not linear in its effects, so it has no basis."
+            )
         return jnp.atleast_1d(jnp.asarray(self.basis(t, x), float))
 
     def a(self, t: Array, x: Array) -> Array:
@@ -72,6 +79,7 @@ class Equation:
     positive: bool
     name: str | None = None
     settings: Mapping[str, float] = field(default_factory=dict)  # What else it was made with.
+    logarithmic: bool = False  # Whether the start is an effect on the log scale.
     explosive: bool = False  # Whether ordinary effects can send a path to infinity.
 
     @property
@@ -86,6 +94,26 @@ class Equation:
     @property
     def linear(self) -> Linear | None:
         return None if self.code is None else self.code.linear
+
+    @property
+    def needs_transition(self) -> bool:
+        """Whether it has no Euler sums."""
+        return self.code is not None and self.code.basis is None
+
+    @property
+    def reverts(self) -> bool:
+        """Whether it has a normal equilibrium, at least for some effects."""
+        if self.linear is None:
+            return False
+        known = self.linear.coefficients(np.zeros(len(self.effects)), 1.0)[1]
+        return self.linear.rate is not None or known > 0
+
+    def inward(self, x: Array) -> Array:
+        """Values on the scale of the start."""
+        return np.log(x) if self.logarithmic else x
+
+    def outward(self, z: Array) -> Array:
+        return np.exp(z) if self.logarithmic else z
 
     @property
     def transition(self) -> Linear:

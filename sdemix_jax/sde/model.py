@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,16 @@ from .equation import Equation
 class Observation:
     method: str = "euler"
     per_subject: bool = False  # Whether each subject has its own diffusion parameters.
+    random: tuple[str, ...] | None = None  # The names in θ, if they are not just the effects.
+    stationary: bool = False
+
+
+class Reference(NamedTuple):
+    """The population around which likelihoods were approximated, kept for new subjects."""
+
+    mean: Array
+    covariance: Array
+    spread: Array  # The covariance of a subject's own estimate: the reach of any component.
 
 
 @dataclass(frozen=True)
@@ -25,7 +35,8 @@ class Estimates:
     noise: float = 0.0
     estimated: tuple[str, ...] = ()  # Those that came from the data.
     subjects: tuple[Any, ...] = ()  # Whom values of shape (n,) belong to.
-    population: Any = None  # What the exact method fitted each subject's likelihood around.
+    reference: Reference | None = None
+    firsts: Array = None  # The mean and variance of the population's first values.
 
     def shown(self) -> dict[str, Any]:
         index = pd.Index(self.subjects, name="subject")
@@ -37,8 +48,17 @@ class Estimates:
         return values | ({"noise": self.noise} if noisy else {})
 
     def diffusion(self, n: int) -> tuple[Array, Array]:
-        """sigma and gamma for each of n subjects."""
-        return np.zeros(n) + self.values["sigma"], np.zeros(n) + self.values.get("gamma", 0.0)
+        """sigma (1 where it is random) and gamma for each of n subjects."""
+        return np.zeros(n) + self.values.get("sigma", 1.0), np.zeros(n) + self.values.get(
+            "gamma", 0.0
+        )
+
+
+class Individuals(NamedTuple):
+    effects: Array  # All of the equation's, shared or not.
+    sigma: Array
+    gamma: Array
+    start: Array | None  # On the scale of `Equation.inward`.
 
 
 @dataclass(frozen=True)
@@ -46,6 +66,39 @@ class Model:
     equation: Equation
     observation: Observation
     estimates: Estimates
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of θ: what differs between subjects."""
+        return self.observation.random or self.equation.effects
+
+    @property
+    def models_start(self) -> bool:
+        """Whether the first point is explained, and not conditioned on."""
+        return "start" in self.extras or self.observation.stationary
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """Which of `log_sigma` and `start` are in θ. A user's own effects may bear those names."""
+        return tuple(name for name in self.names if name not in self.equation.effects)
+
+    def expand(self, theta: Array, index: Array) -> "Individuals":
+        """All parameters of the subjects at `index`, from their θ (..., d). The two broadcast."""
+        values, shape = self.estimates.values, theta.shape[:-1]
+        known = {
+            name: np.take(value, index, mode="wrap") if np.ndim(value) else value
+            for name, value in values.items()
+        }
+        own = dict(zip(self.names, np.moveaxis(theta, -1, 0), strict=True))
+        effects = [np.broadcast_to((known | own)[name], shape) for name in self.equation.effects]
+        random = "log_sigma" in self.extras
+        sigma = np.exp(np.clip(own["log_sigma"], -150, 150)) if random else known["sigma"]
+        return Individuals(
+            np.stack(effects, -1),
+            np.broadcast_to(sigma, shape),
+            np.broadcast_to(known.get("gamma", 0.0), shape),
+            own["start"] if "start" in self.extras else None,
+        )
 
     def observed(self, **changes: Any) -> "Model":
         return replace(self, observation=replace(self.observation, **changes))

@@ -55,8 +55,8 @@ class SDE:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the effects."""
-        return self.core.equation.effects
+        """Of the effects; for an estimated SDE, of all that differs between subjects."""
+        return self.core.names
 
     @property
     def positive(self) -> bool:
@@ -78,11 +78,15 @@ class SDE:
         """The whole diffusion coefficient; shape (n,) if it was estimated for each subject."""
         self.core.require_values("Its diffusion")
         values = self.core.estimates.values
+        if "sigma" not in values:
+            raise ValueError(
+                "σ differs between subjects here. Take `log_sigma` from fit.effects()."
+            )
         return values["sigma"] * self.core.equation.form.spread(t, x, values.get("gamma", 0.0))
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The diffusion parameters, and the sd of measurement noise if there is any.
+        """The diffusion parameters, shared effects, and the sd of any measurement noise.
 
         Each is a number, a Series by subject, or None if it is still to be estimated.
         """

@@ -3,17 +3,20 @@
 A new one needs a function here and its name in `__all__`. The command and saved files find it.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 
 from ..base import arguments
+from ..mixture import linalg
+from ..mixture.linalg import Array
 from .equation import Equation, Form, Linear
 from .model import Estimates, Model, Observation
 from .sde import SDE, as_sde, check_parameter
 
-__all__ = ["brownian", "cir", "ckls", "geometric", "ornstein_uhlenbeck"]
+__all__ = ["brownian", "cir", "ckls", "geometric", "mean_reverting", "ornstein_uhlenbeck"]
 
 RANKED = ("brownian", "cir", "ckls", "geometric", "ornstein_uhlenbeck")  # By `rank_sdes`.
 ALIASES = {"ou": "ornstein_uhlenbeck", "gbm": "geometric"}  # On the command line.
@@ -22,10 +25,11 @@ ALIASES = {"ou": "ornstein_uhlenbeck", "gbm": "geometric"}  # On the command lin
 def _ready_made(equation: Equation, per_subject: bool, **values: Any) -> SDE:
     """Equations made alike share a key, and so their compiled code."""
     form = replace(equation.form, key=f"{equation.name} {equation.settings}")
+    equation = replace(equation, code=form, logarithmic=equation.positive)
     checked = {name: check_parameter(name, value) for name, value in values.items()}
     return as_sde(
         Model(
-            replace(equation, code=form),
+            equation,
             Observation(per_subject=bool(per_subject)),
             Estimates(checked),
         )
@@ -73,6 +77,22 @@ def ornstein_uhlenbeck(
         linear = Linear(lambda effects, sigma: (effects[..., 0], known))
         form = Form(_one, _one, lambda t, x: -known * x, linear=linear)
         equation = Equation(("input",), form, False, "ornstein_uhlenbeck", {"rate": known})
+    return _ready_made(equation, per_subject, sigma=sigma)
+
+
+def mean_reverting(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
+    """dX = rate · (level − X) dt + σ dW, with the effects `level` and `log_rate`.
+
+    It is always fitted through its exact transition.
+    """
+
+    def coefficients(effects: Array, sigma: Array) -> tuple[Array, Array]:
+        xp = linalg.namespace(effects)
+        rate = xp.exp(xp.clip(effects[..., 1], -60, 60))
+        return rate * effects[..., 0], rate
+
+    form = Form(None, _one, linear=Linear(coefficients, rate=1, from_rate=math.log))
+    equation = Equation(("level", "log_rate"), form, False, "mean_reverting")
     return _ready_made(equation, per_subject, sigma=sigma)
 
 

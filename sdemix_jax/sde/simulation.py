@@ -1,5 +1,6 @@
 """Paths drawn from an SDE."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,11 +12,14 @@ from jax import lax
 
 from ..base import arguments
 from ..base.notes import Note, warn
+from ..base.words import listing
 from ..mixture.linalg import Array
 from ..mixture.mixture import Mixture, draw_population
 from ..paths.paths import Paths, time_rows
 from .equation import Equation, Form
+from .model import Individuals, Model
 from .sde import SDE, require_sde
+from .variation import varied
 
 HUGE = 1e150  # Where a path that explodes is held.
 
@@ -157,8 +161,69 @@ def add_noise(rng: np.random.Generator, equation: Equation, values: Array, noise
     return values * np.exp(error) if logarithmic else values + error
 
 
+def _starts(rng: np.random.Generator, model: Model, own: Individuals, x0: Any) -> Array:
+    n, equation = len(own.sigma), model.equation
+    if model.models_start and x0 is not None:
+        warn(
+            [Note("unused start", "`x0` was not used: this model draws each start.", "Give None.")]
+        )
+    if own.start is not None:
+        return equation.outward(own.start)
+    if model.observation.stationary:
+        alpha, rate = np.broadcast_arrays(*equation.transition.coefficients(own.effects, own.sigma))
+        if (rate <= 0).any():
+            raise ValueError(
+                f"Subject {rate.argmin()} drew the rate {rate.min():.3g}, which has no "
+                "equilibrium. Use a mixture whose rates stay above 0, or mean_reverting."
+            )
+        return equation.outward(
+            alpha / rate + own.sigma / np.sqrt(2 * rate) * rng.standard_normal(n)
+        )
+    start = None if x0 is None else arguments.finite("x0", x0)
+    if (
+        start is None
+        or start.shape not in ((), (1,), (n,))
+        or (equation.positive and (start <= 0).any())
+    ):
+        raise ValueError(
+            f"`x0` must be one {'positive ' * equation.positive}number, or one for each of {n} "
+            "subjects."
+        )
+    return np.zeros(n) + start
+
+
+def _with_shared(model: Model, shared: Mapping[str, float] | None) -> Model:
+    known = [name for name in model.equation.effects if name not in model.names]
+    given = dict(shared or {})
+    if unknown := [name for name in given if name not in known]:
+        raise ValueError(
+            f"`shared` names {listing(unknown)}. The shared effects are: "
+            f"{listing(known) or 'none'}."
+        )
+    values = {
+        **model.estimates.values,
+        **{name: arguments.number(name, value) for name, value in given.items()},
+    }
+    if missing := [name for name in known if values[name] is None]:
+        raise ValueError(
+            f"Simulation needs a value for {listing(missing)}. Give it in "
+            f"shared={{{missing[0]!r}: ...}}."
+        )
+    return model.estimated(values=values)
+
+
 def simulate(
-    sde: SDE, mixture: Mixture, times: Any, x0: Any, n: int, seed: int = 0, *, noise: float = 0.0
+    sde: SDE,
+    mixture: Mixture,
+    times: Any,
+    x0: Any,
+    n: int,
+    seed: int = 0,
+    *,
+    noise: float = 0.0,
+    random: Sequence[str] | str | None = None,
+    stationary: bool = False,
+    shared: Mapping[str, float] | None = None,
 ) -> Paths:
     """Draw n subjects from `mixture`, and a path for each.
 
@@ -168,15 +233,18 @@ def simulate(
 
     Args:
         times: (T,) for all subjects, or a list with one array for each.
-        x0: the value at the first time; a number or (n,).
+        x0: the value at the first time; a number or (n,). None if the model draws it.
         noise: the sd of measurement error (of log X for `geometric`).
+        random, stationary: as for `statistics`; an estimated SDE brings its own. The mixture has
+            a column for each name in `random`, with σ as its logarithm.
+        shared: the values of the effects that `random` leaves out.
     """
     n, rng = arguments.whole("n", n), np.random.default_rng(arguments.whole("seed", seed, 0))
-    model = require_sde(sde).core
+    model = _with_shared(varied(require_sde(sde).core, random, stationary), shared)
     model.require_values("Simulation")
-    if not isinstance(mixture, Mixture) or mixture.means.shape[1] != len(sde.names):
+    if not isinstance(mixture, Mixture) or mixture.means.shape[1] != len(model.names):
         raise ValueError(
-            f"`mixture` must be a Mixture whose means have one column for each of {sde.names}."
+            f"`mixture` must be a Mixture whose means have one column for each of {model.names}."
         )
     if any(np.size(value) not in (1, n) for value in model.estimates.values.values()):
         raise ValueError(
@@ -184,18 +252,14 @@ def simulate(
         )
     if arguments.number("noise", noise) < 0:
         raise ValueError(f"`noise` is a standard deviation, but is {noise}. Give 0 or more.")
-    start = arguments.finite("x0", x0)
-    if start.shape not in ((), (1,), (n,)) or (sde.positive and (start <= 0).any()):
-        raise ValueError(
-            f"`x0` must be one {'positive ' * sde.positive}number, or one for each of {n} subjects."
-        )
     rows = time_rows(times, n)
     paths = Paths.from_arrays(rows, rows)
 
     effects, components = draw_population(
         rng, jax.tree.map(lambda a: np.asarray(a, float), mixture), n
     )
-    own = np.zeros(n) + start, effects, *model.estimates.diffusion(n)
+    individuals = model.expand(effects, np.arange(n))
+    own = _starts(rng, model, individuals, x0), *individuals[:3]
     values: list[Array] = [None] * n
     # Paths of like length run together, so one long path does not pad all the others.
     sizes = np.maximum(paths.lengths, 64)

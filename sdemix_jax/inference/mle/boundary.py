@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...mixture import linalg
-from ...mixture.evidence import Evidence
+from ...mixture.evidence import Summary, single
 from ...mixture.likelihood import log_joint, normalise, score
 from ...mixture.linalg import Array
 from ...mixture.table import from_table
@@ -22,7 +22,7 @@ class Boundary(NamedTuple):
 
 
 def examine(
-    table: Array, evidence: Evidence, structure: Structure, names: tuple[str, ...]
+    table: Array, evidence: Summary, structure: Structure, names: tuple[str, ...]
 ) -> Boundary:
     """A parameter is on an edge if putting it there costs no likelihood: a test with no units."""
     table, d = table.copy(), len(names)
@@ -42,7 +42,7 @@ def examine(
     top = level(table)
     weights, means, covariances = from_table(table.copy(), d)
     shares = normalise(log_joint(evidence, weights, means, covariances))[1]
-    sizes = shares[evidence.rank() > 0].sum(0)
+    sizes = shares[single(evidence).rank() > 0].sum(0)
     for k in range(len(table)):
         for j in np.flatnonzero(structure.fixed):
             marks[k, 1 + d + j] = "fixed effect"
@@ -82,7 +82,9 @@ def examine(
                 else f"component {k + 1} doubles component {twin + 1}"
             )
 
-    precision = linalg.diagonal(score(evidence, means[:, None], covariances[:, None]).precision)
+    precision = linalg.diagonal(
+        score(single(evidence), means[:, None], covariances[:, None]).precision
+    )
     information = 0.5 * (shares.T[..., None] * precision**2).sum(1)  # About each variance.
     return Boundary(
         table, marks, notes, np.where(sizes[:, None] >= 0.5, (information + 1e-300) ** -0.25, 0.0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...mixture import linalg
-from ...mixture.evidence import Evidence
+from ...mixture.evidence import Summary, single
 from ...mixture.likelihood import log_joint, normalise
 from ...mixture.linalg import Array
 from ...mixture.starts import Parts
@@ -24,11 +24,11 @@ class Summit(NamedTuple):
     converged: Array
 
 
-def _level(parts: Parts, evidence: Evidence) -> Array:
+def _level(parts: Parts, evidence: Summary) -> Array:
     return normalise(log_joint(evidence, *parts))[0].sum()
 
 
-def _em(parts: Parts, evidence: Evidence, structure: Structure, most: int) -> Summit:
+def _em(parts: Parts, evidence: Summary, structure: Structure, most: int) -> Summit:
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         parts, before, _, count = carry
         parts, level = em_step(parts, evidence, structure)
@@ -40,7 +40,7 @@ def _em(parts: Parts, evidence: Evidence, structure: Structure, most: int) -> Su
     return Summit(parts, _level(parts, evidence), gain < 1e-6)
 
 
-def _lbfgs(parts: Parts, evidence: Evidence, structure: Structure) -> Summit:
+def _lbfgs(parts: Parts, evidence: Summary, structure: Structure) -> Summit:
     """On logits, means and Cholesky factors.
 
     The factors' diagonals are not logged. A zero variance is then an ordinary point, which
@@ -48,7 +48,7 @@ def _lbfgs(parts: Parts, evidence: Evidence, structure: Structure) -> Summit:
     """
     import optax  # Slow to import, and only needed here.
 
-    (m, d), n = parts[1].shape, len(evidence.y)
+    (m, d), n = parts[1].shape, len(single(evidence).y)
     rows, columns = jnp.tril_indices(d)
 
     def unpack(x: Array) -> Parts:
@@ -88,7 +88,7 @@ def _lbfgs(parts: Parts, evidence: Evidence, structure: Structure) -> Summit:
 
 
 @partial(jax.jit, static_argnums=0)
-def climb(method: str, starts: Parts, evidence: Evidence, structure: Structure) -> Summit:
+def climb(method: str, starts: Parts, evidence: Summary, structure: Structure) -> Summit:
     """A summit for each of a stack of starts, in one compiled call.
 
     The starts take turns. In lockstep, all would wait for the slowest at every line search.

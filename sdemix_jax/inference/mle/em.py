@@ -1,4 +1,4 @@
-"""The EM algorithm, with each subject's component and effect as the missing data."""
+"""The EM algorithm, with each subject's component, factor and effect as the missing data."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...mixture import linalg
-from ...mixture.evidence import Evidence
-from ...mixture.likelihood import log_joint, normalise, score
+from ...mixture.evidence import Summary, all_terms
+from ...mixture.likelihood import score, term_shares
 from ...mixture.linalg import Array
 from ...mixture.starts import Parts
 
@@ -29,7 +29,7 @@ class Structure(NamedTuple):
         return weights, xp.where(self.fixed, shared, means), covariances * self.free
 
 
-def em_step(parts: Parts, evidence: Evidence, structure: Structure) -> tuple[Parts, Array]:
+def em_step(parts: Parts, summary: Summary, structure: Structure) -> tuple[Parts, Array]:
     """The next mixture, and the log-likelihood of this one.
 
     Given the memberships, the covariances take an EM step and the means then solve their
@@ -38,7 +38,7 @@ def em_step(parts: Parts, evidence: Evidence, structure: Structure) -> tuple[Par
     """
     _, means, covariances = parts
     m, d = means.shape
-    levels, shares = normalise(log_joint(evidence, *parts))
+    (levels, shares), evidence = term_shares(summary, *parts), all_terms(summary)
     shares = shares.T + 1e-100
     sizes = shares.sum(1)
 

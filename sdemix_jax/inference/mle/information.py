@@ -1,10 +1,12 @@
 """Fisher information, in the parameters of `mixture/table.py`."""
 
+from collections.abc import Iterator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...mixture.evidence import Evidence
+from ...mixture.evidence import Evidence, Summary, single
 from ...mixture.likelihood import log_joint, normalise
 from ...mixture.linalg import Array
 from ...mixture.table import from_table
@@ -35,21 +37,30 @@ def free_directions(m: int, structure: Structure) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _chunk_information(table: Array, directions: Array, evidence: Evidence) -> tuple[Array, Array]:
+def _chunk_information(table: Array, directions: Array, evidence: Summary) -> tuple[Array, Array]:
     def levels(shift: Array) -> Array:
         moved = table + (directions @ shift).reshape(table.shape)
-        return normalise(log_joint(evidence, *from_table(moved, evidence.y.shape[1])))[0]
+        return normalise(log_joint(evidence, *from_table(moved, single(evidence).y.shape[1])))[0]
 
     origin = jnp.zeros(directions.shape[1])
     scores = jax.jacfwd(levels)(origin)
     return -jax.hessian(lambda shift: levels(shift).sum())(origin), scores.T @ scores
 
 
-def information(table: Array, directions: Array, evidence: Evidence) -> tuple[Array, Array]:
+def _chunks(summary: Summary) -> Iterator[Summary]:
+    """All of one shape."""
+    n = len(single(summary).y)
+    if isinstance(summary, Evidence):
+        yield from (summary.take(slice(i, i + _CHUNK)).padded(_CHUNK) for i in range(0, n, _CHUNK))
+        return
+    for index in np.split(np.arange(n), np.flatnonzero(np.diff(summary.begins() // _CHUNK)) + 1):
+        yield summary.take(index).padded(_CHUNK, 3 * _CHUNK)
+
+
+def information(table: Array, directions: Array, evidence: Summary) -> tuple[Array, Array]:
     """Minus the Hessian of the log-likelihood, and the sum of the scores' outer products."""
     total = np.zeros((2, directions.shape[1], directions.shape[1]))
     with jax.enable_x64(True):
-        for start in range(0, len(evidence.y), _CHUNK):
-            chunk = evidence.take(slice(start, start + _CHUNK)).padded(_CHUNK)
+        for chunk in _chunks(evidence):
             total += np.array(_chunk_information(table, directions, chunk))
     return (total[0] + total[0].T) / 2, total[1]

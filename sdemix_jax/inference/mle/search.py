@@ -7,7 +7,7 @@ import numpy as np
 
 from ...base import arguments
 from ...base.words import listing
-from ...mixture.evidence import UNIDENTIFIED, Evidence
+from ...mixture.evidence import UNIDENTIFIED, Summary, single, work
 from ...mixture.frame import Frame, data_frame, is_identified
 from ...mixture.linalg import Array
 from ...mixture.starts import Starts
@@ -49,18 +49,16 @@ class Search(NamedTuple):
             None if starts is None else arguments.whole("starts", starts),
         )
 
-    def maximise(
-        self, rng: np.random.Generator, evidence: Evidence, m: int
-    ) -> tuple[Summit, Array]:
+    def maximise(self, rng: np.random.Generator, evidence: Summary, m: int) -> tuple[Summit, Array]:
         """The best summit, and the level that each start reached."""
-        frame, structure = data_frame(evidence), Structure.of(self.fixed, self.diagonal)
+        frame, structure = data_frame(single(evidence)), Structure.of(self.fixed, self.diagonal)
         if not structure.free.all():  # Mixing the effects would move the zeros.
             frame = Frame(frame.centre, np.diag(np.linalg.norm(frame.axes, axis=1)))
         local = frame.evidence(evidence)
         count = self.starts or (
-            4 if m == 1 else int(np.clip(40_000 // len(local.y), 8, 32 if m == 2 else 160))
+            4 if m == 1 else int(np.clip(40_000 // work(local), 8, 32 if m == 2 else 160))
         )
-        starts = Starts(rng, local).varied(rng, m, _TOGETHER * -(-count // _TOGETHER))
+        starts = Starts(rng, single(local)).varied(rng, m, _TOGETHER * -(-count // _TOGETHER))
         with jax.enable_x64(True):
             groups = [
                 climb(self.method, tuple(a[i : i + _TOGETHER] for a in starts), local, structure)

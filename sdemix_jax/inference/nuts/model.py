@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base import arguments
 from ...mixture import linalg
-from ...mixture.evidence import Evidence
+from ...mixture.evidence import Summary, single
 from ...mixture.likelihood import log_joint, normalise
 from ...mixture.linalg import Array
 from ...mixture.starts import Parts
@@ -24,14 +24,14 @@ BLOCK = 50
 class Problem(NamedTuple):
     """Evidence and prior in the prior's own frame, where its mean is 0 and its scale is I."""
 
-    evidence: Evidence
+    evidence: Summary
     mean_scale: Array
     dof: Array
     weight_variance: Array
 
     @classmethod
     def of(cls, stats: Statistics, prior: Prior) -> "Problem":
-        evidence = prior_frame(prior).evidence(stats.core.evidence)
+        evidence = prior_frame(prior).evidence(stats.core.summary)
         return cls(evidence, prior.mean_scale, prior.dof, prior.weight_variance)
 
 
@@ -46,7 +46,7 @@ def _model(m: int, problem: Problem) -> Parts:
     import numpyro  # Slow to import, and only needed here.
     import numpyro.distributions as dist
 
-    d = problem.evidence.y.shape[1]
+    d = single(problem.evidence).y.shape[1]
     with numpyro.plate("component", m):
         logits = numpyro.sample("logits", dist.Normal(0, jnp.sqrt(problem.weight_variance)))
         precisions = numpyro.sample(

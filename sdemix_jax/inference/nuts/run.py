@@ -1,29 +1,32 @@
 """Running NUTS chains side by side."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ...base.workers import Workers, devices
+from ...mixture.evidence import single
 from ...mixture.linalg import Array
 from ...mixture.starts import Starts
 from .model import BLOCK, Problem, compiled, to_sites
 
 
+class Settings(NamedTuple):
+    chains: int
+    warmup: int
+    draws: int
+    target_accept: float
+    progress: bool | None
+
+
 def sample_chains(
-    problem: Problem,
-    m: int,
-    seed: int,
-    chains: int,
-    warmup: int,
-    draws: int,
-    target_accept: float,
-    progress: bool | None,
+    problem: Problem, m: int, seed: int, settings: Settings
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The model's sites and the sampler's statistics, by chain and draw."""
+    chains, warmup, draws, target_accept, progress = settings
     rng = np.random.default_rng(seed)
-    starts = Starts(rng, problem.evidence)
+    starts = Starts(rng, single(problem.evidence))
     start, advance = compiled(m, warmup, target_accept)
     states = []
     with jax.enable_x64(True):

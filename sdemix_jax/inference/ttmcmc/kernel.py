@@ -120,21 +120,32 @@ def _offsets(state: State, target: Target) -> Array:
         level = log_density(_evidence(target), *component.moments())
         return jnp.fmax(best, level + component.logit - heaviest)
 
-    return lax.fori_loop(0, state.count, better, jnp.full(target.y.shape[1], -jnp.inf))
+    best = lax.fori_loop(0, state.count, better, jnp.full(target.y.shape[1], -jnp.inf))
+    if target.sums is None:
+        return best
+    log_weights, owners, zeros = target.sums
+    return jax.ops.segment_max(best + log_weights, owners, len(zeros), True)
 
 
-def _evaluate(walker: _Walker, proposal: Proposal, target: Target, offsets: Array) -> _Walker:
-    """The walker as it would be if the proposal were accepted."""
+def _by_subject(densities: Array, target: Target) -> Array:
+    if target.sums is None:
+        return densities
+    _, owners, zeros = target.sums
+    return zeros.at[owners].add(densities, indices_are_sorted=True, mode="promise_in_bounds")
+
+
+def _evaluate(walker: _Walker, proposal: Proposal, target: Target, lifts: Array) -> _Walker:
+    """The walker as it would be if the proposal were accepted. `lifts` shift the log densities."""
     rows, count, kept, _ = proposal
     lines = walker.lines ^ (jnp.arange(SLOTS) >= kept)
 
     def refresh(k: Array, densities: Array) -> Array:
         residuals, variances = innovations(_evidence(target), *Component.of(at(rows, k)).moments())
-        exponent, height = -offsets, jnp.ones(())
+        exponent, height = lifts, jnp.ones(())
         for residual, variance in zip(residuals, variances, strict=True):
             inverse = lax.rsqrt(variance)
             exponent, height = exponent - 0.5 * (residual * inverse) ** 2, height * inverse
-        return put(densities, at(lines, k), height * jnp.exp(exponent))
+        return put(densities, at(lines, k), _by_subject(height * jnp.exp(exponent), target))
 
     densities = lax.fori_loop(kept, count, refresh, walker.densities)
 
@@ -145,7 +156,7 @@ def _evaluate(walker: _Walker, proposal: Proposal, target: Target, offsets: Arra
         return jax.tree.map(jnp.add, sums, terms)
 
     # Summed afresh: taking the old term from a running total would cancel.
-    total, mass, prior = lax.fori_loop(0, count, add, (jnp.zeros_like(offsets), 0.0, 0.0))
+    total, mass, prior = lax.fori_loop(0, count, add, (jnp.zeros(densities.shape[1]), 0.0, 0.0))
     groups = total.reshape(GROUP, -1) * (1 / mass)
     product = groups[0]
     for j in range(1, GROUP):
@@ -165,14 +176,14 @@ def _shuffle(walker: _Walker, uniforms: Array) -> _Walker:
 
 
 def _step(
-    walker: _Walker, inputs: Array, moves: tuple[Propose, ...], target: Target, offsets: Array
+    walker: _Walker, inputs: Array, moves: tuple[Propose, ...], target: Target, lifts: Array
 ) -> _Walker:
     walker, move = _shuffle(walker, inputs[1:3]), inputs[0].astype(int)
-    light = target._replace(root=None, y=None)
+    light = target._replace(root=None, y=None, sums=None)
     proposal = lax.switch(move, moves, inputs[4:], walker.state, light)
     possible = (proposal.count >= 1) & (proposal.count <= target.most)
     proposal = proposal._replace(count=jnp.where(possible, proposal.count, 0))
-    new = _evaluate(walker, proposal, target, offsets)
+    new = _evaluate(walker, proposal, target, lifts)
     gain = target.power * (new.log_likelihood - walker.log_likelihood)
     log_ratio = gain + new.log_prior - walker.log_prior + proposal.log_ratio
     accept = possible & jnp.isfinite(log_ratio) & (inputs[3] < log_ratio)
@@ -192,12 +203,15 @@ def _run(
     thin: Array,
 ) -> Block:
     offsets = _offsets(state, target)
+    lifts = (
+        -offsets if target.sums is None else target.sums.log_weights - offsets[target.sums.owners]
+    )
     empty = jnp.zeros((2 * SLOTS, len(offsets)))
     walker = _Walker(state, 2 * jnp.arange(SLOTS), empty, 0.0, 0.0, jnp.zeros(len(moves), int))
-    walker = _evaluate(walker, Proposal(*state, 0, 0.0), target, offsets)
+    walker = _evaluate(walker, Proposal(*state, 0, 0.0), target, lifts)
 
     def step(t: Array, walker: _Walker) -> _Walker:
-        return _step(walker, at(inputs, at(order, t)), moves, target, offsets)
+        return _step(walker, at(inputs, at(order, t)), moves, target, lifts)
 
     def record(i: Array, carry: tuple[_Walker, Any]) -> tuple[_Walker, Any]:
         walker = lax.fori_loop(i * thin, (i + 1) * thin, step, carry[0])

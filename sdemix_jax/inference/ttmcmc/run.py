@@ -8,6 +8,7 @@ import numpy as np
 
 from ...base.workers import Workers, devices
 from ...mixture.draws import Draws
+from ...mixture.evidence import single
 from ...mixture.likelihood import normalise
 from ...mixture.linalg import Array
 from ...mixture.starts import Starts
@@ -59,8 +60,9 @@ class Run:
     ) -> None:
         self.stats, self.prior, self._move_set = stats, prior, moves
         self.frame, d = prior_frame(prior), stats.u.shape[1]
-        self.evidence = self.frame.evidence(stats.core.evidence)
-        self.target = make_target(self.evidence, prior, np.array(scales))
+        summary = self.frame.evidence(stats.core.summary)
+        self.evidence = single(summary)
+        self.target = make_target(summary, prior, np.array(scales))
         self.moves = PAPER_MOVES if moves == "paper" else default_moves(d)
         self.thin, self.steps = thin, 0
         self.chains: list[Chain] = []

@@ -17,18 +17,27 @@ import numpy as np
 from scipy.special import gammaln
 
 from ...mixture import linalg
-from ...mixture.evidence import Evidence
+from ...mixture.evidence import Factors, Summary, all_terms, rounded_up, single, work
 from ...mixture.linalg import Array
 from ..prior import Prior
 
 GROUP = 16  # Subjects whose likelihoods are multiplied before one logarithm is taken.
 
 
+class Grouping(NamedTuple):
+    """How factors add up to subjects."""
+
+    log_weights: Array  # (T,)
+    owners: Array  # (T,)
+    zeros: Array  # (n,)
+
+
 class Target(NamedTuple):
     """The posterior to sample. No field is static, so a new prior compiles nothing."""
 
-    root: Array  # (d, d, n): subjects last, where arithmetic vectorises.
-    y: Array  # (d, n)
+    root: Array  # (d, d, T): factors last, where arithmetic vectorises.
+    y: Array  # (d, T)
+    sums: Grouping | None  # None if each subject has one factor.
     variances: Array  # (p,) of the normal coordinates; infinite for the log precisions.
     dofs: Array  # (d,) of the χ² variables Aⱼⱼ².
     log_constant: Array  # Of one component's prior density.
@@ -48,10 +57,16 @@ def effects(row: Array) -> int:
     return (math.isqrt(1 + 8 * row.shape[-1]) - 3) // 2
 
 
-def make_target(evidence: Evidence, prior: Prior, scales: Array) -> Target:
+def make_target(summary: Summary, prior: Prior, scales: Array) -> Target:
     """From evidence that is already in the prior's frame."""
-    d = evidence.y.shape[1]
-    padded = evidence.padded(GROUP * -(-len(evidence.y) // GROUP))
+    evidence = single(summary)
+    d, n = evidence.y.shape[1], GROUP * -(-len(evidence.y) // GROUP)
+    summary = summary.padded(n)
+    if isinstance(summary, Factors):
+        summary = summary.padded(n, rounded_up(work(summary)))
+    padded, sums = all_terms(summary), None
+    if isinstance(summary, Factors):
+        sums = Grouping(summary.log_weights, summary.owners.astype(np.int32), np.zeros(n))
     dofs = prior.dof - np.arange(d)[::-1]
     variances = np.repeat(
         [prior.mean_scale, np.inf, 1.0, prior.weight_variance], [d, d, d * (d - 1) // 2, 1]
@@ -60,6 +75,7 @@ def make_target(evidence: Evidence, prior: Prior, scales: Array) -> Target:
     return Target(
         root=np.ascontiguousarray(np.moveaxis(padded.root, 0, -1)),
         y=np.ascontiguousarray(padded.y.T),
+        sums=sums,
         variances=variances,
         dofs=dofs,
         log_constant=normal - (dofs / 2 * np.log(2) + gammaln(dofs / 2)).sum(),

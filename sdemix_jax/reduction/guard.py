@@ -1,0 +1,97 @@
+"""After a fit: is the summary still right at the components that the fit found?"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.notes import Note, option
+from ..base.words import listing
+from ..mixture.draws import Draws
+from ..mixture.likelihood import log_joint, normalise
+from ..mixture.linalg import Array
+from ..mixture.starts import Parts
+from ..sde.sde import as_sde
+from .approximation import fitted_probes, make_reference
+from .modelled import summarise
+from .quadrature import exact_joint, order_for
+from .statistics import Statistics, build_statistics, origin
+
+_DRAWS = 8
+_MOST = 1500  # Subjects that are compared.
+_MEAN_ERROR = 0.02  # Of a subject's log-likelihood.
+_TILT = 0.5  # The sd, over the draws, of the error in the total: what distorts a posterior.
+
+
+class Mismatch(NamedTuple):
+    errors: Array  # (draws, subjects) The exact log-likelihood less the summary's.
+    subjects: Array  # Their positions.
+    tilt: float
+
+    @property
+    def matters(self) -> bool:
+        return self.tilt > _TILT or np.abs(self.errors).mean() > _MEAN_ERROR
+
+
+def _mixtures(draws: Draws) -> list[Parts]:
+    return [(w[w > 0], m[w > 0], c[w > 0]) for w, m, c in zip(*draws.thinned(_DRAWS), strict=True)]
+
+
+def mismatch(stats: Statistics, draws: Draws) -> Mismatch | None:
+    """None if the summary is exact, or close enough."""
+    if (likelihood := stats.core.likelihood) is None:
+        return None
+    # Long paths are dear to filter, and a few of them tell the story.
+    most = int(np.clip(30_000 / (1 + likelihood.steps.mean()), 20, _MOST))
+    index = np.unique(np.linspace(0, len(stats) - 1, most).astype(int))
+    likelihood, summary = likelihood.take(index), stats.core.summary.take(index)
+    with np.errstate(all="ignore"):
+        errors = (
+            np.array(
+                [
+                    normalise(exact_joint(likelihood, parts, order_for(likelihood)))[0]
+                    - normalise(log_joint(summary, *parts))[0]
+                    for parts in _mixtures(draws)
+                ]
+            )
+            - stats.core.level[index]
+        )
+    errors = np.nan_to_num(errors, nan=10.0, posinf=10.0, neginf=-10.0)
+    found = Mismatch(errors, index, float(errors.sum(1).std() * np.sqrt(len(stats) / len(index))))
+    return found if found.matters else None
+
+
+def refined(stats: Statistics, draws: Draws, attempt: int) -> Statistics:
+    """With more factors, placed around the fitted components."""
+    (model, paths), likelihood = origin(stats), stats.core.likelihood
+    assert likelihood is not None and model.estimates.reference is not None
+    mixtures, before = _mixtures(draws), model.estimates.reference
+    weights, means, covariances = map(np.concatenate, zip(*mixtures, strict=True))
+    filled = weights * len(stats) >= 2  # An empty component repeats the prior, and may be absurd.
+    scales = np.ones(likelihood.known.shape[1])
+    scales[list(likelihood.random)] = np.sqrt(np.diag(before.spread))
+    reference = before
+    if filled.any():
+        pooled = weights[filled] / weights[filled].sum(), means[filled], covariances[filled]
+        reference = make_reference(likelihood, pooled, scales)
+    probes = [probe for parts in mixtures[::2] for probe in fitted_probes(parts, reference)]
+    model = model.estimated(reference=reference)
+    core = summarise(model, likelihood, probes, 3.0**attempt)
+    return build_statistics(core, stats.subjects, stats.names, stats.warnings, as_sde(model), paths)
+
+
+def mismatch_note(stats: Statistics, found: Mismatch) -> Note:
+    worst = np.abs(found.errors).mean(0)
+    who = [
+        stats.subjects[i]
+        for i in found.subjects[np.argsort(-worst)][: max(1, (worst > _MEAN_ERROR).sum())]
+    ]
+    return Note(
+        "rough likelihood",
+        "The approximate likelihood differs from the exact one at the fitted components, by "
+        f"{worst.mean():.2g} a subject and most for {listing(who)}. Its total varies by "
+        f"{found.tilt:.2g} between draws, so probabilities and intervals may be off.",
+        "Let less differ between subjects, with ",
+        option("random"),
+        ", and compare.",
+        subjects=who,
+    )

@@ -1,0 +1,217 @@
+"""Shared parameters and a rough population, by maximising the exact likelihood.
+
+Gradients come from Fisher's identity: the posterior mean of the gradient at the nodes. So
+nothing is compiled but the filter, whatever the model.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..mixture import linalg
+from ..mixture.likelihood import log_weights, normalise
+from ..mixture.linalg import Array
+from ..mixture.starts import Parts
+from .quadrature import (
+    Normal,
+    Peak,
+    component,
+    conditional,
+    find_peak,
+    in_blocks,
+    integrate,
+    order_for,
+    placed,
+    selection,
+)
+from .slices import LOG_SIGMA, Likelihood
+
+_FLOOR = 1e-4  # Of σ and the noise, as a share of their first guesses.
+_SHIFT = 1e-6  # Of the finite differences along curved coordinates, in their scales.
+_SETTLED = 0.005  # A gain in log-likelihood that no longer counts.
+
+
+class Population(NamedTuple):
+    """M normal components, over the coordinates of `Normal`."""
+
+    weights: Array  # (M,)
+    means: Array  # (M, d)
+    loadings: Array  # (M, d, k + straight)
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, parts: Parts) -> "Population":
+        loadings = [
+            component(likelihood, *moments).loading[0] for moments in zip(*parts[1:], strict=True)
+        ]
+        return cls(parts[0], parts[1], np.array(loadings)[:, list(likelihood.random)])
+
+    def parts(self) -> Parts:
+        return self.weights, self.means, self.loadings @ linalg.transpose(self.loadings)
+
+
+class Unknowns(NamedTuple):
+    """Which coordinates of a point are to be estimated."""
+
+    shared: tuple[int, ...]
+    own: Array  # (n,) Subjects with a σ of their own to estimate.
+    scales: Array  # (P,) A large change in each coordinate.
+    sigma: float  # A first guess.
+    population: bool = True
+
+
+class Optimum(NamedTuple):
+    likelihood: Likelihood  # With the estimates in `known`.
+    population: Population
+    level: float
+    settled: bool
+
+
+def _scores(
+    likelihood: Likelihood, normal: Normal, near: Peak | None, moved: list[int], scales: Array
+) -> tuple[Array, Array, Array, Peak]:
+    """Each subject's log integral, its gradients in the mean and the loading, and its peak."""
+    order, k, straight = order_for(likelihood), len(likelihood.curved), list(likelihood.straight)
+
+    def work(index: Array) -> tuple[Array, Array, Array, Peak]:
+        part = likelihood if len(index) == len(normal.mean) else likelihood.take(index)
+        own = normal.take(index)
+        peak = find_peak(part, own, near and Peak(near.centre[index], near.root[index]))
+        level, shares, z, points, nodes = integrate(part, own, peak, order)
+        design = linalg.transpose(nodes.white_design())
+        pull, slopes = linalg.matvec(design, nodes.residual), np.zeros_like(points)
+        slopes[..., straight] = pull
+        for j in moved:
+            shifted = points.copy("K")
+            shifted[..., j] += _SHIFT * scales[j]
+            slopes[..., j] = (conditional(part, own, shifted).level - nodes.level) / (
+                _SHIFT * scales[j]
+            )
+        excess = linalg.outer(pull, pull) - linalg.matmul(design, linalg.transpose(design))
+        live = shares > 1e-14
+        slopes = np.where(live[..., None], slopes * shares[..., None], 0.0)
+        excess = np.where(live[..., None, None], excess * shares[..., None, None], 0.0).sum(1)
+        by_loading = np.zeros(own.loading.shape)
+        by_loading[..., :k] = np.einsum("ngp,nga->npa", slopes, z)
+        by_loading[:, straight, k:] = excess @ own.loading[:, straight, k:]
+        return level, slopes.sum(1), by_loading, peak
+
+    return in_blocks(work, len(normal.mean), order**k)
+
+
+class _Objective:
+    """The log-likelihood in one vector: shared parameters, each component, then subjects' own σ.
+
+    σ, the noise and the loadings enter unlogged, so that 0 is an ordinary point.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, start: Population, unknowns: Unknowns, free: Array
+    ) -> None:
+        self.likelihood, self.unknowns, self.free = likelihood, unknowns, free
+        self.shared, self.m = list(unknowns.shared), len(start.weights)
+        self.sigma = likelihood.known.shape[1] + LOG_SIGMA
+        moved = {*self.shared, *likelihood.curved, *([self.sigma] if unknowns.own.any() else [])}
+        self.moved = sorted(moved - set(likelihood.straight))
+        self.peaks: list[Peak | None] = [None] * self.m
+        point, scales = likelihood.known[unknowns.own.argmin()].copy(), unknowns.scales.copy()
+        point[LOG_SIGMA], scales[LOG_SIGMA] = np.exp(point[LOG_SIGMA]), unknowns.sigma
+        rows = np.column_stack([np.log(start.weights), start.means, start.loadings[:, free]])
+        own = likelihood.known[unknowns.own, LOG_SIGMA]
+        self.start = np.r_[point[self.shared], rows.ravel(), own]
+        wide = unknowns.scales[list(likelihood.random)]
+        self.scales = np.r_[
+            scales[self.shared],
+            np.tile(np.r_[1, wide, wide[free.nonzero()[0]]] * unknowns.population, self.m),
+        ]
+
+    def unpack(self, x: Array) -> tuple[Likelihood, Population]:
+        known, size = self.likelihood.known.copy(), len(self.scales)
+        for j, value in zip(self.shared, x, strict=False):
+            floor = _FLOOR * self.unknowns.sigma
+            known[:, j] = np.log(np.hypot(value, floor)) if j == self.sigma else value
+        known[self.unknowns.own, LOG_SIGMA] = x[size:]
+        rows, d = x[len(self.shared) : size].reshape(self.m, -1), len(self.free)
+        loadings = np.zeros((self.m, *self.free.shape))
+        loadings[:, self.free] = rows[:, 1 + d :]
+        population = Population(normalise(rows[:, 0])[1], rows[:, 1 : 1 + d], loadings)
+        return replace(self.likelihood, known=known), population
+
+    def __call__(self, x: Array) -> tuple[float, Array, Array]:
+        """The level; each subject's gradient in the common parameters; and those in own σ."""
+        likelihood, (weights, means, loadings) = self.unpack(x)
+        found = [
+            _scores(
+                likelihood,
+                placed(likelihood, mean, loading),
+                near,
+                self.moved,
+                self.unknowns.scales,
+            )
+            for mean, loading, near in zip(means, loadings, self.peaks, strict=True)
+        ]
+        levels, shares = normalise(np.transpose([each[0] for each in found]) + log_weights(weights))
+        if not (levels > -1e20).all():
+            return -np.inf, np.zeros((len(levels), len(self.scales))), 0 * x[len(self.scales) :]
+        by_point, columns, random = np.zeros(likelihood.known.shape), [], list(likelihood.random)
+        for k, (_, by_mean, by_loading, self.peaks[k]) in enumerate(found):
+            share = shares[:, k, None]
+            by_point += share * by_mean
+            columns += [
+                share - weights[k],
+                share * by_mean[:, random],
+                share * by_loading[:, random][:, self.free],
+            ]
+        own = by_point[self.unknowns.own, LOG_SIGMA]
+        if self.sigma in self.shared:
+            value = x[self.shared.index(self.sigma)]
+            by_point[:, LOG_SIGMA] *= value / (value**2 + (_FLOOR * self.unknowns.sigma) ** 2)
+            by_point[self.unknowns.own, LOG_SIGMA] = 0.0
+        return (
+            levels.sum(),
+            np.nan_to_num(np.column_stack([by_point[:, self.shared], *columns])),
+            own,
+        )
+
+
+def free_loadings(likelihood: Likelihood) -> Array:
+    """(d, k + straight): the entries of a Cholesky factor."""
+    chosen = selection(likelihood)
+    return (chosen.T @ np.tril(np.ones((len(chosen), len(chosen)))) * chosen.sum(1)) > 0
+
+
+def maximise(
+    likelihood: Likelihood,
+    start: Population,
+    unknowns: Unknowns,
+    free: Array | None = None,
+    rounds: int = 8,
+) -> Optimum:
+    """L-BFGS in rounds, each whitened by the outer product of the scores, which has no units."""
+    from scipy.optimize import minimize  # Slow to import, and only needed here.
+
+    objective = _Objective(
+        likelihood, start, unknowns, free_loadings(likelihood) if free is None else free
+    )
+    x, scales = objective.start, objective.scales
+    best, settled = (x, *objective(x)), False
+    own_axes = 1 / np.sqrt(1 + likelihood.steps[unknowns.own])
+    for _ in range(rounds):
+        origin, level, scores, _ = opening = best
+        values, vectors = np.linalg.eigh((scores * scales).T @ (scores * scales))
+        axes = scales[:, None] * vectors / np.sqrt(np.maximum(values, 0) + 4)
+
+        def loss(step: Array, axes: Array = axes, opening: Any = opening) -> tuple[float, Array]:
+            nonlocal best
+            x = opening[0] + np.r_[axes @ step[: len(axes)], own_axes * step[len(axes) :]]
+            found = (x, *objective(x)) if step.any() else opening
+            best = found if found[1] > best[1] else best
+            return min(opening[1] - found[1], 1e12), -np.r_[
+                found[2].sum(0) @ axes, own_axes * found[3]
+            ]
+
+        options = {"maxfun": 25, "maxls": 6, "maxcor": 30, "gtol": 0.01, "ftol": 1e-6}
+        minimize(loss, 0 * origin, jac=True, method="L-BFGS-B", options=options)
+        if settled := best[1] - level < _SETTLED * (1 + len(scores) / 100):
+            break
+    return Optimum(*objective.unpack(best[0]), float(best[1]), bool(settled))

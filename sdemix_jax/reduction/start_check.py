@@ -1,0 +1,87 @@
+"""Whether the first values say something about the effects, which a model may wrongly ignore."""
+
+import numpy as np
+from scipy import special
+
+from ..base.notes import Note, option, spell
+from ..mixture.likelihood import Score
+from ..mixture.linalg import Array
+from ..paths.paths import Paths, take
+from ..sde.model import Model
+from ..sde.variation import also_random, varied
+from .guesses import first_guess
+from .population import free_loadings, maximise
+from .slices import linear_likelihood
+
+_LEVEL = 0.001  # Of each of the two tests.
+_MOST = 400  # Subjects in the comparison of likelihoods.
+
+
+def check_starts(model: Model, paths: Paths, scores: Score) -> list[Note]:
+    firsts = np.array([x[0] for x in paths.values])
+    if len(firsts) < 30 or np.ptp(firsts) == 0:
+        return []
+    clear = model.equation.inward(firsts).std() > 3 * model.estimates.noise
+    if not (clear and _trend(firsts, scores)) and not _correlated(model, paths):
+        return []
+    settled = spell(", or ", option("stationary", True), " if each path starts in equilibrium")
+    return [
+        Note(
+            "informative starts",
+            "The subjects' first values predict their effects, as when each path starts near its "
+            "own level. The model takes the start as unrelated, so with paths this short the "
+            "population is biased, and a rate comes out too low.",
+            "Pass ",
+            also_random(model, "start"),
+            settled if model.equation.reverts else "",
+            ".",
+        )
+    ]
+
+
+def _trend(firsts: Array, scores: Score) -> bool:
+    """A score test of whether the population's mean moves with the rank of the first value."""
+    ordered = np.sort(firsts)
+    ranks: Array = (
+        np.searchsorted(ordered, firsts) + np.searchsorted(ordered, firsts, "right")
+    ) / 2
+    slopes = np.linalg.lstsq(
+        scores.precision.sum(0), np.tensordot(ranks, scores.precision, 1), rcond=1e-30
+    )[0]
+    terms = ranks[:, None] * scores.gradient - scores.gradient @ slopes
+    terms /= np.maximum(np.abs(terms).max(0), 1e-300)
+    explained = (terms @ np.linalg.lstsq(terms, np.ones(len(terms)))[0]).sum()
+    return special.chdtrc(terms.shape[1], explained) <= _LEVEL and explained >= 0.02 * len(terms)
+
+
+def _correlated(model: Model, paths: Paths) -> bool:
+    """A likelihood-ratio test of a start that correlates with the level, against one that does not.
+
+    A fit that ignores such a start can hide it by shrinking the rate and the spread of levels
+    together. No residual then shows it, and only fitting the alternative does.
+    """
+    linear = model.equation.linear
+    if linear is None or (linear.rate is None and not model.estimates.noise):
+        return False
+    effects = [name for j, name in enumerate(model.equation.effects) if j != linear.rate]
+    informed = np.flatnonzero(paths.lengths > 1)
+    part = take(paths, informed[:: 1 + len(informed) // (_MOST + 1)])
+    if not effects or len(part) < 30 or np.median(part.lengths) > 50:
+        return False
+    other = varied(model.estimated(values={}), [*effects, "start"], False).observed(
+        per_subject=False
+    )
+    nobody = np.zeros(len(part), bool)
+    try:
+        likelihood, start, unknowns = first_guess(
+            other, linear_likelihood(other, part), None, nobody, True
+        )
+    except ValueError:  # The paths cannot inform the larger model, so it has no case to make.
+        return False
+    free = free_loadings(likelihood)
+    apart = free.copy()
+    apart[-1, :-1] = False
+    null = maximise(likelihood, start, unknowns, apart, rounds=2)
+    # A variance of 0 is a saddle, so the search for the alternative must not begin there.
+    gain = maximise(likelihood, start, unknowns, free, rounds=2).level - null.level
+    return special.chdtrc(len(effects), max(2 * gain, 0)) <= _LEVEL and gain >= 0.01 * len(part)

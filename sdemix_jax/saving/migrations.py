@@ -1,0 +1,51 @@
+"""The contents of older files, brought up to the current format one step at a time."""
+
+import numpy as np
+
+from ..mixture.evidence import Evidence
+from ..mixture.frame import data_frame
+from ..results.ttmcmc import untold_notes
+from .subjects import Plain, write_notes
+
+
+def _from_1(plain: Plain) -> Plain:
+    """Format 1 has one factor for each subject, no constants, and warnings that are only text."""
+    stats = plain["stats"]
+    evidence = Evidence.of(stats["u"], stats["v"])
+    stats["reduced"] = {
+        "root": evidence.root,
+        "y": evidence.y,
+        "ratio": None,
+        "level": None,
+        "approximate": False,
+    }
+    if "counts" in plain:
+        plain["warnings"] += write_notes(untold_notes(plain["counts"]))
+    if model := stats.get("sde"):
+        rate, population = model.pop("rate"), [np.array(a) for a in model.pop("population") or ()]
+        model |= {
+            "settings": {} if rate is None else {"rate": rate},
+            "effects": stats["names"],
+            "random": None,
+            "stationary": False,
+            "firsts": None,
+            "reference": None,
+        }
+        if population:
+            axes = data_frame(evidence).axes
+            model["reference"] = {
+                "mean": population[0],
+                "covariance": population[1],
+                "spread": axes @ axes.T,
+            }
+            model["firsts"] = population[2] if len(population) > 2 else np.array([0.0, -1.0])
+    return plain
+
+
+_STEPS = {1: _from_1}
+
+
+def migrated(plain: Plain, version: int) -> Plain:
+    while version in _STEPS:
+        plain, version = _STEPS[version](plain), version + 1
+    return plain
