@@ -1,5 +1,7 @@
 """Do the probabilities mean what they say? Coverage, memberships and posterior ranks."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 from scipy import stats as distributions
@@ -58,6 +60,54 @@ def answers(design, method, seed):
             [np.histogram(chance, BINS, weights=w)[0] for w in (None, chance, 1.0 * first)]
         ),
     }
+
+
+def hard_design(variant, seed):
+    """The d = 2 design by TTMCMC, with one thing changed."""
+    true_sde, sde, truth, length = DESIGNS["d = 2, σ estimated"]
+    n, x0 = (1000 if variant == "1,000 subjects" else 100), 1.0
+    x0 = -1.0 if variant == "a start away from both levels" else x0
+    paths = sm.simulate(true_sde, truth, np.linspace(0, length, 401), x0, n, seed)
+    stats = sm.statistics(
+        sde, paths, "exact" if variant == "the exact method" else "euler", checks=False
+    )
+    prior = sm.Prior.default(stats)
+    if variant == "a prior that knows the groups' spread":
+        prior = replace(prior, dof=12.0, scale=9 * truth.covariances[0], mean_scale=30.0)
+    fit = sm.fit_ttmcmc(
+        stats, replace(prior, max_components=2), seed, chains=1, draws=400, warmup=8000
+    )
+    if fit.component_probabilities[2] < 0.1:
+        return {"bins": np.zeros((3, len(BINS) - 1))}
+    chance, first = fit.memberships(components=2)[1].to_numpy(), paths.components == 0
+    return {
+        "bins": np.array(
+            [np.histogram(chance, BINS, weights=w)[0] for w in (None, chance, 1.0 * first)]
+        )
+    }
+
+
+def hard_design_table():
+    variants = [
+        "nothing",
+        "the exact method",
+        "a prior that knows the groups' spread",
+        "a start away from both levels",
+        "1,000 subjects",
+    ]
+    jobs = [(variant, seed) for variant in variants for seed in range(1000, 1030)]
+    rows = []
+    for variant, fits in harness.resumable("hard", jobs, hard_design).groupby(level=0, sort=False):
+        subjects, stated, observed = np.sum(fits["bins"].tolist(), 0)[:, 2:5].sum(1)
+        rows.append(
+            {
+                "Changed": variant,
+                "Doubtful subjects": f"{subjects:.0f}",
+                "Stated": f"{stated / max(subjects, 1):.2f}",
+                "Observed": f"{observed / max(subjects, 1):.2f}",
+            }
+        )
+    harness.write_table("hard_design", rows)
 
 
 def ranks(d, seed):
@@ -138,6 +188,7 @@ if __name__ == "__main__":
         ],
     )
     harness.write_table("memberships", membership_rows(found))
+    hard_design_table()
     found = harness.resumable("ranks", [(d, seed) for d in (1, 2) for seed in range(300)], ranks)
     harness.write_table(
         "ranks",

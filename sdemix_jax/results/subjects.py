@@ -61,6 +61,7 @@ def _chosen_terms(draws: Draws, factors: Any) -> tuple[Array, Array, Array]:
 def effect_quantiles(draws: Draws, evidence: Summary, probabilities: Array) -> Array:
     """Posterior quantiles of every subject's effects, (n, d, Q)."""
     found = []
+    draws = draws.thinned(300) if isinstance(evidence, Factors) else draws
     for shares, means, factors in conditionals(draws, evidence):
         n, d = len(shares), means.shape[-1]
         used = shares.any(0)
