@@ -41,14 +41,16 @@ def estimate_diffusion(model: Model, reduce: Reducer) -> tuple[Model, Sums, list
     unknown = tuple(name for name, value in values.items() if value is None)
     gamma = np.zeros(len(subjects)) + (1.0 if "gamma" in unknown else values.get("gamma", 0.0))
     sums = reduce(gamma, False)
-    if unknown and not sums.steps.any():
+    lent = model.estimates.lent
+    if unknown and not sums.steps.any() and not lent:
         raise ValueError(NO_STEPS)
     if not unknown:
         return model, sums, []
     left, evidence = sums.residual()
     spare = sums.steps - evidence.rank()
     own = per_subject & (spare >= FEWEST_STEPS)
-    _require_variation(subjects, left, spare, own, unknown)
+    if own.any() or not lent:
+        _require_variation(subjects, left, spare, own, unknown)
     notes = []
     if per_subject and not own.all():
         notes.append(
@@ -74,7 +76,9 @@ def estimate_diffusion(model: Model, reduce: Reducer) -> tuple[Model, Sums, list
             )
         )
     sigma = np.zeros(len(subjects)) + (values["sigma"] or 0.0)
-    if not own.all():
+    if lent:
+        sigma[:], gamma[:] = lent.get("sigma", sigma), lent.get("gamma", gamma)
+    elif not own.all():
         sigma[:], gamma[:] = _shared(reduce, sums, values["sigma"], gamma, "gamma" in unknown)
     if "gamma" in unknown:
         if own.any():

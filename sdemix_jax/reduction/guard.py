@@ -56,7 +56,10 @@ def mismatch(stats: Statistics, draws: Draws) -> Mismatch | None:
             - stats.core.level[index]
         )
     errors = np.nan_to_num(errors, nan=10.0, posinf=10.0, neginf=-10.0)
-    found = Mismatch(errors, index, float(errors.sum(1).std() * np.sqrt(len(stats) / len(index))))
+    # From these subjects to all, errors of their own grow as √n, and a common one as n.
+    variance, times = errors.sum(1).var(), len(stats) / len(index)
+    common = max(variance - 2 * errors.var(0).sum(), 0.0)
+    found = Mismatch(errors, index, float(np.sqrt(times * (variance + (times - 1) * common))))
     return found if found.matters else None
 
 

@@ -80,11 +80,11 @@ def open_values(
         for j, name in enumerate(model.equation.effects)
         if name not in model.names and values[name] is None
     ]
-    if values.get("sigma", 0) is None and not own.all():
+    if values.get("sigma", 0) is None and not own.all() and not model.estimates.lent:
         shared.append(size + LOG_SIGMA)
     if isinstance(likelihood, LinearLikelihood):
         rough, gap, span = _typical_step(likelihood.paths)
-        if values.get("sigma") is None and not rough:
+        if values.get("sigma") is None and not rough and sigma is None:
             raise ValueError(NO_VARIATION)
         sigma = (
             np.full(len(known), rough or np.exp(known[0, LOG_SIGMA])) if sigma is None else sigma
@@ -96,7 +96,7 @@ def open_values(
         if likelihood.linear.rate in (*shared, *likelihood.random):
             rates = np.geomspace(0.2 / span, 1 / gap, 5)
     if values.get("sigma") is None:
-        known[:, LOG_SIGMA] = np.log(sigma * (0.8 if known[0, NOISE] else 1.0))
+        known[:, LOG_SIGMA] = np.log(sigma)
     typical = float(np.exp(np.median(known[:, LOG_SIGMA])))
     return replace(likelihood, known=known), Unknowns(tuple(shared), own, scales, typical), rates
 

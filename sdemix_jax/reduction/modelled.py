@@ -96,6 +96,7 @@ def _estimate(problem: Problem, noisy: bool) -> tuple[Optimum, Reference]:
         raise ValueError(NO_STEPS)
     if (reference := model.estimates.reference) is not None:  # New subjects, of a known population.
         likelihood, unknowns, _ = open_values(model, likelihood, sigma, own, noisy)
+        likelihood.known[:, list(likelihood.random)] = 0.0
         start = Population.of(
             likelihood, (np.ones(1), reference.mean[None], reference.covariance[None])
         )
@@ -159,7 +160,10 @@ def reduce_exactly(problem: Problem, noisy: bool) -> tuple[Model, Reduced, list[
         )
     reference = model.estimates.reference
     is_open = noisy or any(value is None for value in model.estimates.values.values())
-    if is_open or (likelihood.curved and reference is None):
+    if model.estimates.lent and is_open and not problem.own.any():
+        likelihood.known[:, LOG_SIGMA] = np.log(problem.sigma)
+        model = _with_estimates(problem, likelihood.known, noisy)
+    elif is_open or (likelihood.curved and reference is None):
         found, reference = _estimate(problem, noisy)
         likelihood, model = (
             found.likelihood,

@@ -68,6 +68,19 @@ class Likelihood(ABC):
     def steps(self) -> Array: ...
 
 
+def shrinkage(linear: Linear, moments: Array, firsts: Array, error: Array) -> Array:
+    """How far a first value that is conditioned on moves towards the population's mean.
+
+    If subjects start alike, its noise would pass for mean reversion. A known rate is not misled,
+    and a value far from the others does not belong with them.
+    """
+    if linear.rate is None:
+        return 0.0
+    xp, (mean, variance) = linalg.namespace(moments, firsts, error), moments
+    share = error / xp.maximum(xp.maximum(variance, error), 1e-37)
+    return xp.where((firsts - mean) ** 2 <= 16 * variance, share, 0.0)
+
+
 def _sigma(points: Array) -> Array:
     xp = linalg.namespace(points)
     return xp.exp(xp.clip(points[..., LOG_SIGMA], -80, 80))
@@ -112,15 +125,7 @@ class LinearLikelihood(Likelihood):
             # With no equilibrium the likelihood is 0, which a tiny rate comes close to.
             rate = xp.maximum(rate, 1e-9 * diffusion / self.firsts[1])
             return condition(Belief(0.0, 1 / rate, 0.0, diffusion / (2 * rate)), error, 0.0)
-        # The first point is conditioned on. If subjects start alike, its noise would pass for
-        # mean reversion, so it is shrunk towards the others. A known rate is not misled.
-        shrunk = 0.0
-        if self.linear.rate is not None:
-            shrunk = xp.where(
-                self.firsts[1] < 0,
-                0.0,
-                error / xp.maximum(xp.maximum(self.firsts[1], error), 1e-37),
-            )
+        shrunk = shrinkage(self.linear, self.firsts, self.paths.firsts[:, None], error)
         base = shrunk * (self.firsts[0] - self.paths.firsts[:, None])
         return Belief(base, 0.0, 0.0, (1 - shrunk) * error), Squares(*[0.0] * 7)
 

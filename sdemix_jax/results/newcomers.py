@@ -39,9 +39,8 @@ def reduced_alike(
         )
     if isinstance(new, Paths):
         model = fitted_model(fitted, sde)
-        # New subjects get their own per-subject parameters, even under a known name.
         new = statistics(
-            as_sde(model.estimated(subjects=())),
+            as_sde(model.for_newcomers()),
             new,
             model.observation.method,
             model.estimates.noise,

@@ -36,6 +36,7 @@ class Estimates:
     estimated: tuple[str, ...] = ()  # Those that came from the data.
     subjects: tuple[Any, ...] = ()  # Whom values of shape (n,) belong to.
     reference: Reference | None = None
+    lent: Mapping[str, float] | None = None  # For new subjects too short to get their own values.
     firsts: Array = None  # The mean and variance of the population's first values.
 
     def shown(self) -> dict[str, Any]:
@@ -115,6 +116,11 @@ class Model:
             if np.ndim(value):
                 values[name] = value[index] if len(index) == len(subjects) else None
         return self.estimated(values=values, subjects=subjects)
+
+    def for_newcomers(self) -> "Model":
+        """New subjects get their own per-subject values, even under a known name."""
+        lent = {k: float(np.median(v)) for k, v in self.estimates.values.items() if np.ndim(v)}
+        return self.estimated(subjects=(), lent=lent or None)
 
     def require_values(self, what: str) -> None:
         if unknown := [name for name, value in self.estimates.values.items() if value is None]:

@@ -11,6 +11,7 @@ import sdemix_jax as sm
 from benchmarks.short_designs import DESIGNS
 from sdemix_jax.mixture.likelihood import log_joint
 from sdemix_jax.reduction import kalman
+from sdemix_jax.results.newcomers import reduced_alike
 from tests import exact
 from tests.cases import mentions
 
@@ -205,3 +206,32 @@ def test_the_filter_is_compiled_once_for_ragged_paths():
 def test_an_impossible_model_is_refused_with_its_remedy(simulated, sde, options, message):
     with pytest.raises(ValueError, match=message):
         sm.statistics(sde, simulated, **options)
+
+
+def test_an_estimated_sde_gives_the_same_noise_when_it_is_estimated_again():
+    paths = DESIGNS["growth"].draw(0, 60)
+    paths = sm.Paths.from_arrays(paths.times, [x / 20 for x in paths.values])
+    first = DESIGNS["growth"].reduce(paths)
+    again = sm.statistics(first.sde, paths, **NOISY)
+    assert again.sde.parameters["noise"] == pytest.approx(first.sde.parameters["noise"], rel=0.2)
+    assert not again.core.likelihood.known[:, :-1].any()
+
+
+def test_a_newcomer_that_starts_elsewhere_is_not_pulled_to_the_common_start():
+    sde, truth, times = (
+        sm.sdes.ornstein_uhlenbeck(0.2),
+        one([2, 1], np.diag([0.2, 0.01])),
+        np.arange(12) / 3,
+    )
+    fitted = sm.statistics(sde, sm.simulate(sde, truth, times, 0.0, 40, noise=0.2), "exact", 0.2)
+    new = sm.simulate(sde, truth, times, 5.0, 3, 1, noise=0.2)
+    carried, afresh = (sm.statistics(each, new, "exact", 0.2) for each in (fitted.sde, sde))
+    np.testing.assert_allclose(*(sm.log_likelihood(truth, s) for s in (carried, afresh)))
+
+
+@pytest.mark.parametrize("method", ["euler", "exact"])
+def test_a_short_newcomer_borrows_the_fitted_subjects_sigma(simulated, method):
+    stats = sm.statistics(sm.sdes.ornstein_uhlenbeck(rate=1, per_subject=True), simulated, method)
+    new = sm.Paths.from_arrays([[0.0], [0.0, 0.02]], [[0.0], [0.0, 0.1]])
+    reduced = reduced_alike(stats, new, None)
+    np.testing.assert_allclose(reduced.sde.parameters["sigma"], 0.3, rtol=0.03)
