@@ -57,6 +57,11 @@ def _given(args: Namespace, names: Sequence[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
+def _listed(given: list[list[str]] | None) -> list[str] | None:
+    """Names may be separated by commas or spaces, and the flag repeated."""
+    return None if given is None else [name for names in given for name in names]
+
+
 def _refuse(names: Any, reason: str) -> None:
     if names:
         shown = [
@@ -86,6 +91,10 @@ def _check_flags(args: Namespace) -> None:
         _refuse(
             _given(args, _SDE_FLAGS).keys() - known,
             f"is not a parameter of {args.sde}. Leave it out",
+        )
+    if args.threshold is None:
+        _refuse(
+            _given(args, ["horizon", "direction"]), "needs --time-to, to say what is to be reached"
         )
     if args.out is not None:
         nearest = next(
@@ -117,7 +126,7 @@ def _plan(args: Namespace) -> Plan:
             "method": "exact" if args.exact or args.noise else "euler",
             "noise": args.noise,
             "checks": args.check_all or None,
-            "random": args.random and [name for names in args.random for name in names],
+            "random": _listed(args.random),
             "stationary": bool(args.stationary),
         },
         method=args.method,
@@ -125,6 +134,7 @@ def _plan(args: Namespace) -> Plan:
         prior={name: np.squeeze(value)[()] for name, value in _given(args, flags.PRIOR).items()},
         components=args.components,
         sensitivity=args.sensitivity,
+        crossing=_given(args, ["threshold", "horizon", "direction"]),
         seed=args.seed,
     )
 
@@ -136,7 +146,9 @@ def _run(args: Namespace, caught: list[warnings.WarningMessage]) -> int:
         remarks.append(note)
     _check_flags(args)
     paths = paths or read_paths(
-        args.files if len(args.files) > 1 else args.files[0], **_given(args, flags.READING)
+        args.files if len(args.files) > 1 else args.files[0],
+        covariates=_listed(args.covariates),
+        **_given(args, flags.READING),
     )
     found = analyse(paths, _plan(args))
     raised = [each.message.args[0] for each in caught if isinstance(each.message, SdemixWarning)]

@@ -74,6 +74,34 @@ def parser() -> argparse.ArgumentParser:
     add("--encoding", help="such as cp1250")
     add("--sheet", help="of a workbook")
 
+    add = fit.add_argument_group("further questions").add_argument
+    add(
+        "--covariates",
+        type=names,
+        action="extend",
+        nargs="+",
+        metavar="COLUMN",
+        help="columns to compare between the groups; the fit does not use them",
+    )
+    add(
+        "--time-to",
+        "--threshold",
+        dest="threshold",
+        type=float,
+        metavar="VALUE",
+        help="give each subject's chance and time of reaching this value",
+    )
+    add(
+        "--horizon",
+        type=float,
+        help="for --time-to, from each last point; by default a typical path's length",
+    )
+    add(
+        "--direction",
+        choices=["up", "down"],
+        help="for --time-to; by default from the side of each first value",
+    )
+
     add = fit.add_argument_group("the SDE").add_argument
     add(
         "--sde",

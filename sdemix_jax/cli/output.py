@@ -16,8 +16,9 @@ from ..sde.variation import as_given
 def print_text(found: Findings, out: Path | None) -> None:
     result = found.fit.core
     print(*found.sentences, "", f"SDE: {result.stats.sde!r}", result.headline(), sep="\n")
-    for table in result.shown():
-        print(f"\n{table.to_string(float_format='{:.4g}'.format)}")
+    asked = [found.tables[name] for name in ("covariates", "time_to") if name in found.tables]
+    for table in [*asked, *result.shown()]:
+        print(f"\n{table.to_string(float_format='{:.4g}'.format, max_rows=60)}")
     for name in ("sde_ranking", "selection", "prior_sensitivity"):
         if name in found.tables:
             print(f"\n{found.tables[name].to_string(float_format='{:.2f}'.format)}")
@@ -43,6 +44,9 @@ def print_json(found: Findings) -> None:
         "answer": found.sentences,
         "method": result.method,
         "subjects": len(result.stats),
+        "groups": result.grouping.count,
+        "group_probabilities": result.grouping.probabilities.rename(str).to_dict(),
+        "outliers": result.grouping.outliers,
         "components": result.components,
         "component_probabilities": probabilities.rename(str).to_dict(),
         "probabilities_from": source,

@@ -13,6 +13,7 @@ from ..reduction.ranking import Ranking, rank_sdes
 from ..reduction.reduce import statistics
 from ..reduction.statistics import Statistics
 from ..results.findings import Findings, Tables, findings
+from ..results.prediction import usual_span
 from ..sde import sdes
 from ..sde.sde import SDE
 from .fit import Fit
@@ -34,6 +35,7 @@ class Plan:
     prior: Mapping[str, Any] = field(default_factory=dict)  # Changes to the default prior.
     components: int | None = None
     sensitivity: bool = False
+    crossing: Mapping[str, Any] | None = None  # Arguments of `time_to`.
     seed: int = 0
 
 
@@ -45,7 +47,14 @@ def analyse(paths: Paths, plan: Plan) -> Findings:
         sde, tables["sde_ranking"] = ranking.best, ranking.table
         remarks.append(_choice(ranking, linear_only))
     fit = _fit(statistics(sde, paths, **plan.reduction), plan, tables)
-    return findings(fit, remarks, tables)
+    if plan.crossing:
+        table = tables["time_to"] = fit.time_to(**plan.crossing, seed=plan.seed)
+        remarks.append(
+            f"About {table['probability'].sum():,.0f} subjects have reached "
+            f"{plan.crossing['threshold']:g}, or will within "
+            f"{plan.crossing.get('horizon') or usual_span(paths):.4g} of their last point."
+        )
+    return findings(fit, remarks, tables)._replace(crossing=plan.crossing)
 
 
 def _choice(ranking: Ranking, linear_only: bool) -> str:

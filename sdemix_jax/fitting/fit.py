@@ -17,26 +17,26 @@ from ..inference.prior import Prior
 from ..paths.paths import Paths
 from ..reduction.statistics import Statistics, origin
 from ..results import prediction
-from ..results.findings import findings
+from ..results.crossing import crossing_table
+from ..results.findings import answer, findings
 from ..results.newcomers import fitted_model, reduced_alike
 from ..results.posterior import PosteriorResult
-from ..results.result import Result, tail_probabilities
+from ..results.result import tail_probabilities
 from ..results.subjects import same_component
 from ..saving import schema
 from ..sde.sde import SDE
+from .group_questions import GroupQuestions
 
 _MOST_PAIRED = 5000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(GroupQuestions):
     """A fitted mixture.
 
     Components are numbered from 1, by the mean of their first effect. Where a method takes
     `components`, that is the M to report on; by default the fitted or most probable one.
     """
-
-    core: Result
 
     @property
     def method(self) -> str:
@@ -234,6 +234,61 @@ class Fit:
             pd.RangeIndex(size, name="draw") if paths else ["estimate", "lower", "upper"],
         )
 
+    def time_to(
+        self,
+        threshold: float,
+        subjects: Any = None,
+        *,
+        horizon: float | None = None,
+        level: float = 0.95,
+        direction: str | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+        sde: SDE | None = None,
+    ) -> pd.DataFrame:
+        """Each subject's chance of reaching a threshold within the horizon, and the time of it.
+
+        Times are on the paths' clock, and <NA> where they lie beyond the horizon. If a recorded
+        value has reached the threshold already, the probability is 1 and the interval is the step
+        in which that happened. Otherwise it is the process that must reach it, with no noise.
+
+        Args:
+            subjects: one name or several; all by default. Or `Paths` of other subjects.
+            horizon: counted from each subject's last point. By default a typical path's length.
+            direction: "up" or "down". By default, from the side of each subject's first value.
+            draws: simulated paths for each subject; by default 4,000, and fewer for many subjects.
+        """
+        others = isinstance(subjects, Paths | Statistics)
+        stats = reduced_alike(self.stats, subjects if others else None, sde)
+        model, paths = fitted_model(stats, sde), origin(stats)[1]
+        index = np.arange(len(stats)) if others else self.core.positions(subjects)
+        threshold = arguments.number(
+            "threshold", threshold, above=0 if model.equation.positive else -np.inf
+        )
+        horizon = (
+            prediction.usual_span(origin(self.stats)[1])
+            if horizon is None
+            else prediction.as_horizon(paths, horizon)
+        )
+        size = (
+            int(np.clip(4_000_000 // len(index), 100, 4000))
+            if draws is None
+            else arguments.whole("draws", draws)
+        )
+        rng = np.random.default_rng(arguments.whole("seed", seed, 0))
+        return crossing_table(
+            rng,
+            self.core.draws,
+            stats,
+            model,
+            index,
+            threshold,
+            horizon,
+            direction,
+            tail_probabilities(level),
+            size,
+        )
+
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write one netCDF file, atomically. Both `load` and ArviZ open it."""
         schema.save(self.core, file)
@@ -250,6 +305,7 @@ class Fit:
         tables = [table.to_string(float_format="{:.4g}".format) for table in self.core.shown()]
         return "\n\n".join(
             [
+                "\n".join(answer(self.core)),
                 self.core.headline(),
                 *tables,
                 *(f"Warning: {text}" for text in self.core.all_warnings()),
@@ -263,8 +319,9 @@ class Fit:
         notes = [f"<p>Warning: {html.escape(text)}</p>" for text in self.core.all_warnings()]
         # The classes stop notebooks from typesetting a name such as $a_b$.
         opening = '<div class="tex2jax_ignore mathjax_ignore">'
-        headline = f"<p><b>{html.escape(self.core.headline())}</b></p>"
-        return "".join([opening, headline, *tables, *notes, "</div>"])
+        first, *rest = map(html.escape, [*answer(self.core), self.core.headline()])
+        lead = f"<p><b>{first}</b></p><p>{'<br>'.join(rest)}</p>"
+        return "".join([opening, lead, *tables, *notes, "</div>"])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

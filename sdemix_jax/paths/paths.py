@@ -31,6 +31,7 @@ class Paths:
         warnings: what was skipped or assumed while reading.
         effects, components: the truth behind simulated paths, (n, d) and (n,); the
             components are positions in the mixture. None for real data.
+        covariates: a row for each subject, if `read_paths` was asked for any.
     """
 
     times: tuple[np.ndarray, ...]
@@ -40,6 +41,7 @@ class Paths:
     effects: np.ndarray | None = None
     components: np.ndarray | None = None
     core: Source = Source()
+    covariates: pd.DataFrame | None = None
 
     @classmethod
     def from_arrays(
@@ -109,6 +111,7 @@ def read_paths(
     separator: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    covariates: Sequence[Any] | str | None = None,
 ) -> Paths:
     """Read paths from CSV, TSV, Excel or Parquet files, or from a pandas or Polars frame.
 
@@ -127,11 +130,28 @@ def read_paths(
         date_format: a `strptime` format, for dates in unusual spellings.
         decimal, separator, encoding: of a text file.
         sheet: of a workbook that has several.
+        covariates: columns that describe each subject, for `fit.relate`. No fit uses them.
     """
+    described = (
+        [covariates] if isinstance(covariates, str) else () if covariates is None else covariates
+    )
     text = TextOptions(dayfirst, date_format, decimal, separator, encoding, sheet)
-    found = read_series(file, Request(subject, time, value, layout), text, clock, duplicates)
+    found = read_series(
+        file,
+        Request(subject, time, value, layout, tuple(dict.fromkeys(described))),
+        text,
+        clock,
+        duplicates,
+    )
     warn(found.notes)
-    return Paths(found.times, found.values, found.subjects, found.notes, core=found.source)
+    return Paths(
+        found.times,
+        found.values,
+        found.subjects,
+        found.notes,
+        core=found.source,
+        covariates=found.covariates,
+    )
 
 
 def take(paths: Paths, index: Any) -> Paths:

@@ -1,15 +1,18 @@
 """Matplotlib figures of a fit. Each function takes an optional `ax`, and returns it."""
 
-from .population import component_probabilities, density, effects
+from .population import component_probabilities, density, effects, group_probabilities
 from .sampler import posterior, trace
-from .series import forecast, paths
+from .series import forecast, paths, time_to, trajectories
 
 __all__ = [
     "component_probabilities",
     "density",
     "effects",
     "forecast",
+    "group_probabilities",
     "paths",
     "posterior",
+    "time_to",
     "trace",
+    "trajectories",
 ]

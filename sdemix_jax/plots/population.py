@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
@@ -14,27 +15,34 @@ from . import style
 _MOST_NAMED = 40
 
 
+def _bars(ax: Axes, probabilities: pd.Series, errors: pd.Series | None, sampled: bool) -> Axes:
+    numbers = np.arange(1, 1 + max(4, probabilities.index[probabilities >= 0.001].max() + 1))
+    shown = probabilities.loc[: numbers[-1]]
+    bars = ax.bar(
+        shown.index,
+        shown,
+        color=style.MAIN,
+        yerr=None if errors is None else 2 * errors[shown.index],
+    )
+    if len(shown) <= 12:
+        labels = [">0.99" if p >= 0.995 and sampled else f"{p:.2f}" for p in shown]
+        ax.bar_label(bars, np.where(shown < 0.005, "", labels).tolist(), padding=2)
+    ax.set_xticks(numbers[:: 1 + len(numbers) // 16])
+    ax.set_ylim(0, 1.12 * shown.max())
+    return ax
+
+
+def group_probabilities(fit: Fitted, ax: Axes | None = None) -> Axes:
+    """The probability of each number of separate groups, as bars."""
+    ax = style.axes(ax, "number of separate groups", "probability")
+    return _bars(ax, fit.core.grouping.probabilities, None, True)
+
+
 def component_probabilities(fit: Fitted, ax: Axes | None = None) -> Axes:
     """P(M) as bars, with two Monte Carlo errors either side."""
     ax = style.axes(ax, "number of components, M", "probability")
-    all_ = fit.core.component_probabilities
-    shown = all_.loc[: max(4, all_.index[all_ >= 0.001].max() + 1)]
-    errors = (
-        2 * fit.core.component_errors[shown.index] if isinstance(fit.core, TTMCMCResult) else None
-    )
-    bars = ax.bar(shown.index, shown, color=style.MAIN, yerr=errors)
-    if len(shown) <= 12:
-        ax.bar_label(
-            bars,
-            [
-                "" if p < 0.005 else ">0.99" if 0.995 <= p and errors is not None else f"{p:.2f}"
-                for p in shown
-            ],
-            padding=2,
-        )
-    ax.set_xticks(shown.index[:: 1 + len(shown) // 16])
-    ax.set_ylim(0, 1.12 * shown.max())
-    return ax
+    errors = fit.core.component_errors if isinstance(fit.core, TTMCMCResult) else None
+    return _bars(ax, fit.core.component_probabilities, errors, errors is not None)
 
 
 def density(
@@ -89,7 +97,7 @@ def density(
 
     ax = style.axes(ax, *names)
     groups, size = (
-        fit.core.memberships(fit.core.components).argmax(1)[known],
+        fit.core.grouping.memberships(fit.core.grouping.count).argmax(1)[known],
         np.clip(2500 / max(len(raw), 1), 2, 22),
     )
     for k in np.unique(groups):

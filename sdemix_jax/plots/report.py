@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from html import escape
 from typing import Any
@@ -40,24 +40,39 @@ th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #e4e
 th { position: sticky; top: 0; background: #f4f4f4 }
 """
 TITLES = {
-    "summary": "The groups, with 95% intervals",
-    "component_probabilities": "Number of groups",
-    "selection": "Number of groups, by maximum likelihood",
+    "group_summary": "The groups, with 95% intervals",
+    "group_probabilities": "Number of groups",
+    "covariates": "Means and shares in each group, with 95% intervals",
+    "time_to": "Each subject's chance and time of reaching the threshold",
+    "groups": "Each subject's probability of each group",
+    "summary": "The normal components, with 95% intervals",
+    "component_probabilities": "Number of components",
+    "selection": "Number of components, by maximum likelihood",
     "prior_sensitivity": "P(M) under other priors",
     "sde_ranking": "Candidate SDEs (lower BIC is better)",
-    "memberships": "Each subject's probability of each group",
+    "memberships": "Each subject's probability of each component",
     "effects": "Each subject's effects, with 95% intervals",
     "diagnostics": "Sampler diagnostics",
 }
 
 
-def _figures(fit: Fitted) -> Iterator[tuple[Callable[..., Any], str]]:
+def _figures(
+    fit: Fitted, crossing: Mapping[str, Any] | None
+) -> Iterator[tuple[Callable[..., Any], str]]:
     data, varying = fit.core.stats.paths, fit.core.varying()
     untold = fit.core.untold
-    if isinstance(fit.core, TTMCMCResult):
+    runs = fit.core.stats.sde is not None and fit.core.stats.sde.core.equation.code is not None
+    if runs and not untold:
         yield (
-            partial(population.component_probabilities, fit),
-            "How probable each number of groups is.",
+            partial(series.trajectories, fit),
+            "Each group's typical path, and the band of 95% of its members.",
+        )
+    if isinstance(fit.core, TTMCMCResult):
+        yield partial(population.group_probabilities, fit), "How probable each number of groups is."
+    if crossing:
+        yield (
+            partial(series.time_to, fit, **crossing),
+            "When subjects reach the threshold, and their chance of it within the horizon.",
         )
     data = None if data is None or data.core.ends_only else data
     if data:
@@ -74,12 +89,12 @@ def _figures(fit: Fitted) -> Iterator[tuple[Callable[..., Any], str]]:
         partial(population.effects, fit),
         "Each subject's effect, pulled from its raw estimate towards its group.",
     )
-    if data:
+    if data and runs:
         longest = np.argsort(-data.lengths, kind="stable")
-        groups = fit.core.memberships(fit.core.components).argmax(1)[longest]
+        groups = fit.core.grouping.memberships(fit.core.grouping.count).argmax(1)[longest]
         examples = (
             longest[np.unique(groups, return_index=True)[1][:3]]
-            if fit.core.components > 1
+            if fit.core.grouping.count > 1
             else longest[:2]
         )
         for i in examples:
@@ -87,7 +102,7 @@ def _figures(fit: Fitted) -> Iterator[tuple[Callable[..., Any], str]]:
                 partial(series.forecast, fit, data.subjects[i]),
                 "A forecast from the last point"
                 + f" (group {groups[longest == i][0] + 1})"
-                * (fit.core.components > 1 and not untold)
+                * (fit.core.grouping.count > 1 and not untold)
                 + ".",
             )
         first = data.times[longest[0]]
@@ -101,6 +116,11 @@ def _figures(fit: Fitted) -> Iterator[tuple[Callable[..., Any], str]]:
         yield (
             partial(series.forecast, fit, data.subjects[longest[0]], times=times, replicate=True),
             caption,
+        )
+    if isinstance(fit.core, TTMCMCResult):
+        yield (
+            partial(population.component_probabilities, fit),
+            "How many normal components the groups take in all.",
         )
     if isinstance(fit.core, PosteriorResult):
         yield partial(sampler.trace, fit), "The sampler's draws. The chains should look alike."
@@ -131,7 +151,13 @@ def _svg(draw: Callable[..., Any], caption: str) -> str:
 def _table(name: str, table: pd.DataFrame) -> str:
     def shown(cell: object) -> str:
         if isinstance(cell, float):
-            if name in ("memberships", "component_probabilities", "prior_sensitivity"):
+            if name in (
+                "groups",
+                "group_probabilities",
+                "memberships",
+                "component_probabilities",
+                "prior_sensitivity",
+            ):
                 return f"{cell:.3f}"
             return f"{cell:,.1f}" if 100 <= abs(cell) < 1e12 else f"{cell:.4g}"
         return "—" if cell is pd.NA else escape(str(cell))
@@ -149,9 +175,23 @@ def _table(name: str, table: pd.DataFrame) -> str:
     )
 
 
+def _covariates(tables: Tables) -> list[str]:
+    if "covariates" not in tables:
+        return []
+    aside = (
+        "These played no part in finding the groups. The values allow for subjects whose group "
+        "is in doubt. A row such as sex=Male is the share of the group in that category."
+    )
+    return [
+        "<h2>What goes with each group</h2>",
+        f'<p class="aside">{aside}</p>',
+        _table("covariates", tables["covariates"]),
+    ]
+
+
 def page(found: Findings, title: str, tables: Tables | None = None) -> str:
     """`tables` saves the work of making them again."""
-    fit, sentences, notes, _ = found
+    fit, sentences, notes = found[:3]
     tables, sde = tables or found.all_tables(), fit.core.stats.sde
     model = f" SDE: {sde!r}, by the {sde.core.observation.method} method." if sde else ""
     made = f"{fit.core.headline()}.{model} Seed {fit.core.seed}."
@@ -166,15 +206,19 @@ def page(found: Findings, title: str, tables: Tables | None = None) -> str:
             f'</head><body><h1>{escape(title)}</h1><div class="answer">',
             *(f"<p>{escape(sentence)}</p>" for sentence in sentences),
             '</div><p class="aside">'
-            "A group is one normal component of the fitted mixture. A skewed or "
-            "heavy-tailed population also needs several components, which are then not real "
-            "groups: see whether the density below has separate peaks.</p>",
+            "A group is a peak in the population that a clear valley divides from the others. "
+            "The fit describes each by one or more normal components.</p>",
             "<h2>Warnings</h2>"
             + (f'<ul class="warnings">{listed}</ul>' if notes else "<p>None.</p>"),
+            *_covariates(tables),
             '<h2>Figures</h2><div class="figures">',
-            *(_svg(draw, caption) for draw, caption in _figures(fit)),
+            *(_svg(draw, caption) for draw, caption in _figures(fit, found.crossing)),
             "</div><h2>Tables</h2>",
-            *(_table(name, tables[name]) for name in TITLES if name in tables),
+            *(
+                _table(name, tables[name])
+                for name in TITLES
+                if name in tables and name != "covariates"
+            ),
             f'<p class="aside">{escape(made)}</p></body></html>',
         ]
     )

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
@@ -11,6 +12,7 @@ from ..base.words import counted
 from ..mixture.linalg import Array
 from ..paths.paths import Paths
 from ..reduction.statistics import origin
+from ..results.prediction import as_horizon, usual_span
 from ..results.result import Fitted
 from . import style
 
@@ -27,6 +29,7 @@ def _points(data: Paths, i: int) -> Array:
 def paths(source: Fitted | Paths, ax: Axes | None = None, *, components: int | None = None) -> Axes:
     """The paths, coloured by each subject's most probable group if a fit is given.
 
+    `components` colours by that many components instead.
     Of many subjects, an even sample of each group is drawn.
     """
     data = source if isinstance(source, Paths) else source.core.stats.paths
@@ -37,7 +40,11 @@ def paths(source: Fitted | Paths, ax: Axes | None = None, *, components: int | N
         )
     groups = np.zeros(len(data), int)
     if not isinstance(source, Paths):
-        groups = source.core.memberships(source.core.chosen(components)).argmax(1)
+        result = source.core
+        if components is None:
+            groups = result.grouping.memberships(result.grouping.count).argmax(1)
+        else:
+            groups = result.memberships(result.chosen(components)).argmax(1)
     ax = style.axes(ax, *data.core.labels)
     handles, stride = [], -(-len(data) // _MOST_PATHS)
     for k in np.unique(groups):
@@ -54,7 +61,11 @@ def paths(source: Fitted | Paths, ax: Axes | None = None, *, components: int | N
         )
         handles.append(
             Line2D(
-                [], [], ms=4, label=f"group {k + 1} ({drawn})", **style.line(k) | style.marker(k)
+                [],
+                [],
+                ms=4,
+                label=f"{'component' if components else 'group'} {k + 1} ({drawn})",
+                **style.line(k) | style.marker(k),
             )
         )
     ax.autoscale_view()
@@ -62,6 +73,85 @@ def paths(source: Fitted | Paths, ax: Axes | None = None, *, components: int | N
         _name_ends(ax, data)
     if not isinstance(source, Paths):
         style.legend(ax, handles)
+    return ax
+
+
+def trajectories(fit: Fitted, ax: Axes | None = None, **options: Any) -> Axes:
+    """Each group's typical path and band over the data. `options` go to `fit.trajectories`."""
+    table, grouping = fit.trajectories(**options), fit.core.grouping
+    data, count = origin(fit.core.stats)[1], grouping.chosen(options.get("groups"))
+    ax, groups = style.axes(ax, *data.core.labels), grouping.memberships(count).argmax(1)
+    shown = np.arange(0, 0 if data.core.ends_only else len(data), -(-len(data) // _MOST_PATHS))
+    for k, share in enumerate(np.median(grouping.grouped(count).shares(), 0)):
+        lines, band = [_points(data, i) for i in shown[groups[shown] == k]], table.loc[k + 1]
+        ax.add_collection(
+            LineCollection(
+                lines, color=style.colour(k), lw=0.5, alpha=0.35, rasterized=len(data) > 30
+            )
+        )
+        ax.plot(
+            band.index,
+            band["estimate"],
+            lw=2.5,
+            zorder=3,
+            label=f"group {k + 1} ({share:.0%})",
+            **style.line(k),
+        )
+        ax.fill_between(
+            band.index, band["lower"], band["upper"], color=style.colour(k), alpha=0.13, lw=0
+        )
+    if len(shown):  # A band that runs away must not flatten the data.
+        values = np.concatenate([data.values[i] for i in shown])
+        room = 0.3 * np.ptp(values)
+        ax.set_ylim(*np.clip(ax.get_ylim(), values.min() - room, values.max() + room))
+    style.legend(ax)
+    return ax
+
+
+def time_to(
+    fit: Fitted, threshold: float, subjects: Any = None, ax: Axes | None = None, **options: Any
+) -> Axes:
+    """When each subject reaches a threshold, soonest first. `options` go to `fit.time_to`.
+
+    Of many subjects, an even sample is drawn. An arrow marks an interval that passes the horizon.
+    """
+    data = origin(fit.core.stats)[1]
+    horizon = (
+        usual_span(data) if options.get("horizon") is None else as_horizon(data, options["horizon"])
+    )
+    data = subjects if isinstance(subjects, Paths) else data
+    if subjects is None:
+        subjects = data.subjects[:: -(-len(data) // 60)]
+    table = fit.time_to(threshold, subjects, **options).astype(float)
+    table["last"] = pd.Series([t[-1] for t in data.times], data.subjects)
+    table = table.sort_values(["probability", "estimate"], ascending=[True, False])
+    ax, rows = (
+        style.axes(ax, data.core.labels[0], "", f"reaching {threshold:g}"),
+        np.arange(len(table)),
+    )
+    end, level = table["last"] + horizon, f"{100 * options.get('level', 0.95):g}% interval"
+    ax.hlines(
+        rows,
+        table["lower"].fillna(end),
+        table["upper"].fillna(end),
+        color=style.MAIN,
+        alpha=0.4,
+        lw=2,
+        label=level,
+    )
+    ax.plot(table["estimate"], rows, "o", color=style.MAIN, ms=4, label="median")
+    ax.plot(table["last"], rows, "|", color="black", label="last point")
+    ax.plot(
+        end.where(table["upper"].isna()),
+        rows,
+        ">",
+        color=style.colour(1),
+        ms=4,
+        label="later or never",
+    )
+    labels = [f"{name} ({chance:.0%})" for name, chance in table["probability"].items()]
+    ax.set_yticks(rows, labels, parse_math=False, fontsize=min(9, 220 / len(table)))
+    style.legend(ax)
     return ax
 
 

@@ -33,6 +33,7 @@ class Request(NamedTuple):
     time: Any = None
     value: Any = None
     layout: str | None = None
+    covariates: tuple[Any, ...] = ()
 
     def is_header(self, cells: list[str]) -> bool:
         given = {_plain(name) for name in self[:3] if name is not None}
@@ -76,6 +77,26 @@ def named_column(names: list[Any], role: str, given: Any, source: str) -> int | 
         if len(found) == 1:
             return found[0]
     raise ValueError(spell(f"{source} has no single column {given!r}. ", _one_of(role, names)))
+
+
+def split_covariates(
+    frame: pd.DataFrame, request: Request, source: str
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The other columns, and the covariates under the names that were asked for."""
+    names = list(frame.columns)
+    found = [named_column(names, "covariates", name, source) for name in request.covariates]
+    if not found:
+        return frame, frame.iloc[:, :0]
+    if used := [name for name in request.covariates if name in request[:3]]:
+        raise ValueError(
+            spell(
+                f"{listing(used)} is the subject, the time or the value. Leave it out of ",
+                option("covariates"),
+                ".",
+            )
+        )
+    rest = frame.iloc[:, [j for j in range(len(names)) if j not in found]]
+    return rest, frame.iloc[:, found].set_axis(list(map(str, request.covariates)), axis=1)
 
 
 def _is_time(name: Any) -> bool:

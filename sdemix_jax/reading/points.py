@@ -10,6 +10,7 @@ from ..base.clock import Calendar, Source, describe_time
 from ..base.notes import Note, option, spell
 from ..base.words import counted, listing
 from .cells import Column
+from .covariates import one_row_each
 
 
 class Points(NamedTuple):
@@ -19,6 +20,7 @@ class Points(NamedTuple):
     sources: list[str]
     wide: bool
     labels: tuple[str, str]  # Of the time and the value.
+    covariates: pd.DataFrame  # With the rows of `cells`, if it has columns.
 
     def place(self, *points: int) -> str:
         rows = self.cells.iloc[list(points)]
@@ -40,6 +42,7 @@ class Series(NamedTuple):
     subjects: tuple[Any, ...]
     notes: tuple[Note, ...]
     source: Source
+    covariates: pd.DataFrame | None
 
 
 def natural_order(name: Any) -> list[Any]:
@@ -75,7 +78,11 @@ def assemble(
     notes: list[Note],
 ) -> Series:
     owners, names = _subjects(points)
-    missing = np.isnan(values)
+    missing, described = np.isnan(values), None
+    if points.covariates.shape[1]:
+        described = one_row_each(
+            points.covariates[owners >= 0], np.array(names, object)[owners[owners >= 0]]
+        )
     faults = {
         "has a value but no subject. Fill in the subject on every row": (owners < 0) & ~missing,
         "has a value but no time. Fill in the time, or remove the row": np.isnan(times) & ~missing,
@@ -156,4 +163,7 @@ def assemble(
         tuple(names[k] for k in kept),
         tuple(notes),
         Source(calendar, points.labels),
+        None
+        if described is None
+        else described.loc[[names[k] for k in kept]].rename_axis("subject"),
     )

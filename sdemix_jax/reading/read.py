@@ -15,7 +15,8 @@ from ..base.clock import Calendar, describe_time
 from ..base.notes import Note, option, spell
 from ..base.words import listing
 from .cells import Column, find_decimal
-from .columns import ROW_INDEX, Request, find_layout, has_times_across
+from .columns import ROW_INDEX, Request, find_layout, has_times_across, split_covariates
+from .covariates import typed
 from .files import Table, read_table
 from .points import Points, Series, assemble
 
@@ -67,6 +68,8 @@ def read_series(
     )
     unit += f" since {describe_time(0, calendar)}" if calendar else ""
     points = points._replace(labels=(unit, points.labels[1]))
+    described = {name: typed(cells, decimal) for name, cells in points.covariates.items()}
+    points = points._replace(covariates=pd.DataFrame(described))
     return assemble(points, times, value_cells.numbers(decimal), calendar, duplicates, notes)
 
 
@@ -146,17 +149,21 @@ def _passed_over(frame: pd.DataFrame, used: list[Any], source: str) -> list[Note
 
 
 def _gather(tables: list[Table], names: list[Any], request: Request, notes: list[Note]) -> Points:
-    parts, wide, owners = [], False, set()
+    parts, covariates, wide, owners = [], [], False, set()
     for k, table in enumerate(tables):
         if not len(table.frame):
             raise ValueError(f"{table.name} has a header but no rows. Export the data again.")
-        frame = _with_index(table.frame)
+        frame, described = split_covariates(_with_index(table.frame), request, table.name)
         if request.time is None and has_times_across(frame):
             table = table._replace(rows=np.tile(table.rows, frame.shape[1] - 1))
+            described = described.iloc[np.tile(np.arange(len(frame)), frame.shape[1] - 1)]
             frame = frame.rename_axis(columns=None).set_axis(
                 ["subject", *frame.columns[1:]], axis=1
             )
-            frame, request = frame.melt("subject", var_name="time"), Request()
+            frame, request = (
+                frame.melt("subject", var_name="time"),
+                Request(covariates=request.covariates),
+            )
         subject, time, values = find_layout(frame, request, table.name)
         headers = [frame.columns[j] for j in values]
         wide = wide or len(values) > 1
@@ -173,6 +180,12 @@ def _gather(tables: list[Table], names: list[Any], request: Request, notes: list
         if k == 0 and len(values) == 1 and request.value is None:
             notes += _passed_over(frame, [subject, time, *values], table.name)
         rows = np.tile(np.arange(len(frame)), len(values))
+        if request.covariates and len(values) > 1:
+            raise ValueError(
+                f"In {table.name} each column is a subject, so no column can describe them. "
+                "Give the covariates to fit.relate as a frame indexed by subject."
+            )
+        covariates.append(described.reset_index(drop=True))
         block = frame.iloc[:, values]
         cells = {
             "subject": pd.Series(subjects, dtype=object),
@@ -184,7 +197,13 @@ def _gather(tables: list[Table], names: list[Any], request: Request, notes: list
         parts.append(pd.DataFrame(cells | {"row": table.rows[rows], "table": k}))
     labels = str(frame.columns[time]), "value" if subject is None and wide else str(headers[0])
     names = [table.name for table in tables]
-    return Points(pd.concat(parts, ignore_index=True), names, wide, labels)
+    return Points(
+        pd.concat(parts, ignore_index=True),
+        names,
+        wide,
+        labels,
+        pd.concat(covariates, ignore_index=True),
+    )
 
 
 def _compact_dates(numbers: np.ndarray, date_format: str | None) -> pd.Index:

@@ -1,17 +1,20 @@
-"""Summaries of new data like a fit's own, for the parametric bootstrap."""
+"""New data like a fit's own, for the parametric bootstrap and for replicates."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 
 from ..base.notes import SdemixWarning
 from ..mixture import linalg
 from ..mixture.evidence import Evidence, Summary
+from ..mixture.linalg import Array
 from ..mixture.mixture import Mixture, draw_population
+from ..paths.paths import Paths
+from ..sde.model import Model
 from ..sde.sde import as_sde
-from ..sde.simulation import simulate
+from ..sde.simulation import drawn_starts, observe
 from .reduce import statistics
+from .slices import shrinkage
 from .statistics import Statistics, origin
 
 
@@ -25,12 +28,34 @@ def resampled(rng: np.random.Generator, stats: Statistics, mixture: Mixture) -> 
     model, paths = origin(stats)
     if paths.core.ends_only:
         raise ValueError("This bootstrap simulates whole paths, so it needs Paths in memory.")
-    starts = None if model.models_start else [x[0] for x in paths.values]
-    seed, noise = int(rng.integers(2**62)), model.estimates.noise
-    drawn = simulate(as_sde(model), mixture, paths.times, starts, len(paths), seed, noise=noise)
+    index, noise = np.arange(len(paths)), model.estimates.noise
+    theta = draw_population(rng, mixture, len(paths))[0]
+    for _ in range(50 if model.observation.stationary else 0):
+        # The likelihood gives no mass to a rate with no equilibrium.
+        rate = model.equation.transition.coefficients(*model.expand(theta, index)[:2])[1]
+        theta = np.where(
+            np.reshape(rate > 0, (-1, 1)), theta, draw_population(rng, mixture, len(paths))[0]
+        )
+    own, firsts = model.expand(theta, index), np.array([x[0] for x in paths.values])
+    starts = (
+        drawn_starts(rng, model, own) if model.models_start else true_starts(rng, model, firsts)
+    )
+    drawn = Paths(
+        paths.times, observe(rng, model.equation, paths, starts, own, noise), paths.subjects
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SdemixWarning)  # The real data have raised them.
-        drawn = replace(drawn, subjects=paths.subjects)
         return statistics(
             as_sde(model), drawn, model.observation.method, noise, checks=False
         ).core.summary
+
+
+def true_starts(rng: np.random.Generator, model: Model, firsts: Array) -> Array:
+    """Draws of the states behind noisy first values that are conditioned on."""
+    if not (noise := model.estimates.noise):
+        return firsts
+    linear, moments = model.equation.transition, model.estimates.firsts
+    z = linear.inward(firsts)
+    shrunk = shrinkage(linear, moments, z, noise**2)
+    z = z + shrunk * (moments[0] - z) + noise * np.sqrt(1 - shrunk) * rng.standard_normal(z.shape)
+    return linear.outward(z)

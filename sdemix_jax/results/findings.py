@@ -1,7 +1,7 @@
 """A fit in sentences and tables: what the command prints and the report shows."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,9 @@ from ..base.notes import spell
 from ..base.words import counted, listing
 from ..reduction.checks import WITH_NOISE
 from ..reduction.statistics import Statistics, origin
+from .portraits import in_words, summary_table, time_unit
 from .posterior import PosteriorResult
-from .result import Fitted, Result
+from .result import Fitted, Result, tail_probabilities
 from .ttmcmc import TTMCMCResult
 
 Tables = dict[str, pd.DataFrame]
@@ -22,21 +23,31 @@ class Findings(NamedTuple):
     sentences: list[str]
     warnings: list[str]
     tables: Tables  # The small ones.
+    crossing: Mapping[str, Any] | None = None  # The arguments behind the table `time_to`.
 
     def all_tables(self) -> Tables:
         """With those that have rows for every subject."""
-        return self.tables | {"memberships": self.fit.memberships(), "effects": self.fit.effects()}
+        return self.tables | {
+            "groups": self.fit.groups(),
+            "memberships": self.fit.memberships(),
+            "effects": self.fit.effects(),
+        }
 
 
 def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = None) -> Findings:
     """`remarks` and `tables` tell of the choices that led to the fit."""
     result, tables = fit.core, dict(tables or {})
+    grouping = result.grouping
+    tables["group_summary"] = summary_table(grouping, grouping.count, tail_probabilities(0.95))
+    tables["group_probabilities"] = grouping.probabilities.loc[: grouping.counts.max()].to_frame()
+    if result.stats.paths is not None and result.stats.paths.covariates is not None:
+        tables["covariates"] = fit.relate()
     tables["summary"] = result.summary(result.components, 0.95)
     if isinstance(result, TTMCMCResult):
         tables["component_probabilities"] = result.probabilities_table()
     if isinstance(result, PosteriorResult):
         tables["diagnostics"] = result.diagnostics_table()
-    sentences = [*_answer(result, "selection" in tables), *_about(result.stats), *remarks]
+    sentences = [*answer(result, "selection" in tables), *_about(result.stats), *remarks]
     return Findings(fit, sentences, result.all_warnings(), tables)
 
 
@@ -44,50 +55,65 @@ def _chance(p: float) -> str:
     return "above 99%" if p >= 0.995 else f"{p:.0%}"
 
 
-def _answer(result: Result, by_bic: bool) -> list[str]:
+def _opening(result: Result, by_bic: bool) -> str:
+    grouping, subjects = result.grouping, counted(len(result.stats), "subject")
+    groups = "one group" if grouping.count == 1 else f"{grouping.count} groups"
+    if unseen := grouping.warnings(grouping.count):
+        return unseen[0]
+    if not isinstance(result, TTMCMCResult):
+        size = counted(result.components, "component")
+        how = f"BIC chose {size}" if by_bic else f"{size} fitted, and other numbers not tried"
+        return f"The {subjects} form {groups} ({how})."
+    ranked = grouping.probabilities.sort_values(ascending=False, kind="stable")
+    sentences = [
+        f"The {subjects} most probably form {groups} (probability {_chance(ranked.iloc[0])})."
+    ]
+    if others := [
+        f"{counted(k, 'group')} ({_chance(p)})" for k, p in ranked.iloc[1:4].items() if p >= 0.05
+    ]:
+        sentences.append(f"Also possible: {', '.join(others)}.")
+    if ranked.iloc[0] < 0.7:
+        sentences.append("The data do not settle the number.")
+    return " ".join(sentences)
+
+
+def answer(result: Result, by_bic: bool = False) -> list[str]:
     """The result in plain sentences."""
-    m, subjects = result.components, counted(len(result.stats), "subject")
-    groups = "one group" if m == 1 else f"{m} groups"
-    if result.untold:
+    stats, subjects = result.stats, counted(len(result.stats), "subject")
+    if result.untold and (result.grouping.count == 1 or result.grouping.probabilities.max() < 0.9):
         return [
             f"The {subjects} are too few, or too weakly observed, to tell how many groups there "
-            f"are: no number has a probability above {result.component_probabilities.max():.0%}.",
+            "are.",
             "Each subject's own effects are still estimated.",
         ]
-    if isinstance(result, TTMCMCResult):
-        ranked = result.component_probabilities.sort_values(ascending=False, kind="stable")
-        others = [
-            f"{counted(k, 'group')} ({_chance(p)})"
-            for k, p in ranked.iloc[1:4].items()
-            if p >= 0.05
-        ]
-        opening = (
-            f"The {subjects} most probably form {groups} (probability {_chance(ranked.iloc[0])})."
-        )
-        opening += f" Also possible: {', '.join(others)}." * bool(others)
-        opening += " The data do not settle the number." * bool(ranked.iloc[0] < 0.7)
-    elif by_bic:
-        opening = f"By BIC, the {subjects} are best described as {groups}."
-    else:
-        opening = f"The {subjects} were fitted as {groups}, as asked; other numbers were not tried."
-    table, shares = result.summary(m, 0.95)["estimate"], result.memberships(m)
-    lines = [opening]
-    for k in range(1, m + 1):
-        means = ", ".join(
-            f"{name} {table[k, f'mean[{name}]']:.3g} (sd {table[k, f'sd[{name}]']:.2g})"
-            for name in result.stats.names
-        )
-        members = [result.stats.subjects[i] for i in np.flatnonzero(shares.argmax(1) == k - 1)]
-        who = f" Its likely members: {listing(members)}." if members else ""
+    grouping, count = result.grouping, result.grouping.count
+    table = summary_table(grouping, count, tail_probabilities(0.95))["estimate"]
+    shares, lines = grouping.memberships(count), [_opening(result, by_bic)]
+    if count == 1:
+        lines.append(f"Typically they {in_words(stats, table[1])}.")
+    for g in range(1, count + 1) if count > 1 else ():
+        members = [stats.subjects[i] for i in np.flatnonzero(shares.argmax(1) == g - 1)]
+        who = f" Likely members: {listing(members)}." if members else ""
         lines.append(
-            f"Group {k} is {table[k, 'weight']:.0%} of the population, with mean {means}.{who}"
-            if m > 1
-            else f"It has mean {means}."
+            f"Group {g} is {table[g, 'share']:.0%} of the population. Typically they "
+            f"{in_words(stats, table[g])}.{who}"
         )
-    if m > 1:
+    if count > 1:
         lines.append(
             f"{(shares.max(1) >= 0.9).sum():,} of {subjects} are placed with at least 90% "
             "probability."
+        )
+    if not grouping.resolution.is_too_coarse():
+        lines += [
+            f"{'The population' if count == 1 else f'Group {g + 1}'} takes more than one normal "
+            "component. It may be skewed or heavy-tailed, or it may hide subpopulations that "
+            "overlap."
+            for g in np.flatnonzero(grouping.composite(count))
+        ]
+    if outliers := grouping.outliers:
+        lines.append(
+            f"Far from every group, and too few to form one: {counted(len(outliers), 'outlier')} "
+            f"({listing(outliers, 10)})."
         )
     return lines
 
@@ -97,9 +123,7 @@ def _about(stats: Statistics) -> list[str]:
     if stats.sde is None:
         return []
     model, paths = origin(stats)
-    time, value = paths.core.labels
-    unit = time.split()[0].removesuffix("s") if time.startswith(("days", "steps")) else None
-    lines = [f"Effects describe the change in {value!r} per {unit or f'unit of {time!r}'}."]
+    lines = [f"Effects describe the change in {paths.core.labels[1]!r} per {time_unit(paths)}."]
     if model.observation.method == "euler" and np.median(paths.lengths) < 20:
         lines.append(
             spell(

@@ -16,7 +16,15 @@ def _permuted(array: Array, orders: Array) -> Array:
 
 
 def relabel(draws: Draws, evidence: Summary, pivot: Draws, keep_pivot: bool = False) -> Draws:
-    """Permute each draw so that its components hold the same subjects as in the others.
+    """The draws, each permuted by its `matching_orders`."""
+    orders = matching_orders(draws, evidence, pivot, keep_pivot)
+    return Draws(*(_permuted(a, orders) for a in draws))
+
+
+def matching_orders(
+    draws: Draws, evidence: Summary, pivot: Draws, keep_pivot: bool = False
+) -> Array:
+    """For each draw, the order in which its components hold the same subjects as in the others.
 
     Components are matched as wholes, through the memberships they imply, starting from those
     of the single mixture `pivot`. They end up in the order of their first effect's mean,
@@ -24,7 +32,7 @@ def relabel(draws: Draws, evidence: Summary, pivot: Draws, keep_pivot: bool = Fa
     """
     m = draws.weights.shape[1]
     if m == 1:
-        return draws
+        return np.zeros((len(draws.weights), 1), int)
     reference = pivot.memberships(evidence)
     if len(reference) > m * _PER_COMPONENT:
         groups = [np.flatnonzero(reference.argmax(1) == k) for k in range(m)]
@@ -42,7 +50,7 @@ def relabel(draws: Draws, evidence: Summary, pivot: Draws, keep_pivot: bool = Fa
         reference = _permuted(shares, orders).mean(0).T
     if not keep_pivot:
         orders = orders[:, np.argsort(np.median(_permuted(draws.means[..., 0], orders), 0))]
-    return Draws(*(_permuted(a, orders) for a in draws))
+    return orders
 
 
 def purity(memberships: Array) -> Array:

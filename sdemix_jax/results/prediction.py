@@ -12,14 +12,16 @@ from ..base import arguments
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.evidence import Factors, Summary
+from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import draw_effects
 from ..paths.paths import Paths, take
 from ..reduction.euler import euler_sums
 from ..reduction.modelled import euler_problem, linear_problem, summarise
+from ..reduction.resampling import true_starts
 from ..reduction.slices import LOG_SIGMA, linear_likelihood
-from ..reduction.statistics import Statistics, origin
-from ..sde.model import Model
+from ..reduction.statistics import Reduced, Statistics, origin
+from ..sde.model import Individuals, Model
 from ..sde.simulation import add_noise, draw_paths
 from .subjects import conditionals
 
@@ -28,7 +30,7 @@ _REPLICATED = 200  # The most times in a replicate whose times are not given.
 _REMEMBERED = 500  # Points from which the last state of a noisy path is filtered.
 
 
-def _as_times(paths: Paths, times: Any) -> Array:
+def as_times(paths: Paths, times: Any) -> Array:
     if pd.Index(np.atleast_1d(times)).inferred_type in ("string", "date", "datetime", "datetime64"):
         if paths.core.calendar is None or paths.core.calendar.counted:
             raise ValueError(
@@ -60,10 +62,8 @@ def time_grids(
     if index is None:
         first = min(t[0] for t in paths.times) if t0 is None else arguments.number("t0", t0)
         observed, starts = [observed[0] - starts[0] + first], np.array([first])
-    if isinstance(horizon, timedelta | np.timedelta64) and paths.core.labels[0].startswith("days"):
-        horizon = pd.Timedelta(horizon) / pd.Timedelta(days=1)
     if times is not None:
-        grid = _as_times(paths, times)
+        grid = as_times(paths, times)
         if index is None:
             if grid[0] < starts[0] and t0 is not None:
                 raise ValueError(f"`times` begins at {grid[0]:g}, before `t0`. Give later times.")
@@ -78,12 +78,12 @@ def time_grids(
     if horizon is None and whole and not paths.core.ends_only:
         return [np.r_[seen[0], seen[:: -(-len(seen) // _REPLICATED)]] for seen in observed]
     if horizon is None:
-        horizon = np.median([t[-1] - t[0] for t in paths.times if len(t) > 1]) / (1 if whole else 4)
-    ahead = np.linspace(0, arguments.number("horizon", horizon, above=0), STEPS + 1)
+        horizon = usual_span(paths) / (1 if whole else 4)
+    ahead = np.linspace(0, as_horizon(paths, horizon), STEPS + 1)
     return [start + ahead for start in starts]
 
 
-def _from_population(rng: np.random.Generator, draws: Draws, size: int) -> Array:
+def from_population(rng: np.random.Generator, draws: Draws, size: int) -> Array:
     weights, means, covariances = draws.take(rng.integers(len(draws.weights), size=size))
     return draw_effects(rng, weights, means, linalg.cholesky(covariances, 1e-14))[0]
 
@@ -123,7 +123,7 @@ def _last_states(
     )
 
 
-def _run(
+def run_forward(
     rng: np.random.Generator, model: Model, grids: list[Array], starts: Array, *own: Array
 ) -> list[Array]:
     """For each of n subjects, (times, size) values; `starts` and `own` lead with (n, size)."""
@@ -144,49 +144,57 @@ def _run(
     return [values[1 : len(grid), k * size : (k + 1) * size] for k, grid in enumerate(grids)]
 
 
-def _onwards(
+def present(
     rng: np.random.Generator,
     draws: Draws,
     model: Model,
     paths: Paths,
     summary: Summary,
     index: Array,
-    grids: list[Array],
     size: int,
-) -> list[Array]:
-    """From the last points of `paths`, whose own diffusion parameters are those at `index`."""
+) -> tuple[Array, Individuals]:
+    """Draws (n, size) of where each subject is now, and of its parameters.
+
+    The subjects' own diffusion parameters are those at `index`.
+    """
     theta = _own_effects(rng, draws, summary, size)
     own = model.expand(theta, index)
-    starts = np.array([x[-1] for x in paths.values])[:, None].repeat(size, 1)
     if model.estimates.noise:
-        starts = _last_states(rng, model, paths, theta, own.sigma)
-    return _run(rng, model, grids, starts, *own[:3])
+        return _last_states(rng, model, paths, theta, own.sigma), own
+    return np.array([x[-1] for x in paths.values])[:, None].repeat(size, 1), own
 
 
-def _from_first_points(
-    rng: np.random.Generator,
-    draws: Draws,
-    model: Model,
-    firsts: Array,
-    index: Array,
-    grids: list[Array],
-    size: int,
-) -> list[Array]:
+def as_horizon(paths: Paths, horizon: Any) -> float:
+    if isinstance(horizon, timedelta | np.timedelta64) and paths.core.labels[0].startswith("days"):
+        horizon = pd.Timedelta(horizon) / pd.Timedelta(days=1)
+    return arguments.number("horizon", horizon, above=0)
+
+
+def usual_span(paths: Paths) -> float:
+    if not (spans := [t[-1] - t[0] for t in paths.times if len(t) > 1]):
+        raise ValueError(
+            "Every path is a single point, so there is no usual length. Give `horizon`."
+        )
+    return float(np.median(spans))
+
+
+def _first_points(
+    model: Model, firsts: Array, index: Array, grids: list[Array]
+) -> tuple[Paths, Reduced]:
     """For a model of the start, under which a first value says who the subject may be."""
     paths = Paths(
         tuple(grid[:1] for grid in grids), tuple(firsts[:, None]), tuple(range(len(grids)))
     )
     values = {
-        name: np.take(value, index[:, 0]) if np.ndim(value) else value
+        name: value[index] if np.ndim(value) else value
         for name, value in model.estimates.values.items()
     }
     alone = model.estimated(values=values, subjects=paths.subjects)
-    reduce = partial(euler_sums, model.equation, paths)
-    exact = model.observation.method == "exact"
-    problem = linear_problem(alone, paths) if exact else euler_problem(alone, paths, reduce)
-    return _onwards(
-        rng, draws, model, paths, summarise(alone, problem.likelihood).summary, index, grids, size
-    )
+    if model.observation.method == "euler":
+        problem = euler_problem(alone, paths, partial(euler_sums, model.equation, paths))
+    else:
+        problem = linear_problem(alone, paths)
+    return paths, summarise(alone, problem.likelihood)
 
 
 def new_subject(
@@ -196,9 +204,19 @@ def new_subject(
     lenders = rng.integers(len(model.estimates.subjects), size=(1, size))
     x0 = arguments.number("x0", x0, above=0 if model.equation.positive else -np.inf)
     if model.models_start:
-        return _from_first_points(rng, draws, model, np.array([x0]), lenders, [grid], size)[0]
-    own = model.expand(_from_population(rng, draws, size)[None], lenders)
-    return _run(rng, model, [grid], np.full((1, size), x0), *own[:3])[0]
+        lenders = lenders[0, : 30 if model.observation.per_subject else 1]
+        paths, core = _first_points(
+            model, np.full(len(lenders), x0), lenders, [grid] * len(lenders)
+        )
+        starts, own = present(rng, draws, model, paths, core.summary, lenders[:, None], size)
+        # In equilibrium, x0 also says whose σ is likely.
+        levels = np.concatenate([part for _, part, _ in draws.thinned(50).over(core.summary)], 1)
+        chosen = rng.choice(len(lenders), (1, size), p=normalise(levels.mean(0) + core.level)[1])
+        return run_forward(
+            rng, model, [grid], *(a[chosen, np.arange(size)] for a in (starts, *own[:3]))
+        )[0]
+    own = model.expand(from_population(rng, draws, size)[None], lenders)
+    return run_forward(rng, model, [grid], np.full((1, size), x0), *own[:3])[0]
 
 
 def observed_subjects(
@@ -217,15 +235,13 @@ def observed_subjects(
         chunk, times = index[first : first + together], grids[first : first + together]
         paths, rows = take(origin(stats)[1], chunk), chunk[:, None]
         firsts = np.array([x[0] for x in paths.values])
-        if not replicate:
-            yield from _onwards(
-                rng, draws, model, paths, stats.core.summary.take(chunk), rows, times, size
-            )
-        elif model.models_start:
-            yield from _from_first_points(rng, draws, model, firsts, rows, times, size)
+        if not replicate or model.models_start:
+            summary = stats.core.summary.take(chunk)
+            if replicate:
+                paths, (summary, *_) = _first_points(model, firsts, chunk, times)
+            starts, own = present(rng, draws, model, paths, summary, rows, size)
+            yield from run_forward(rng, model, times, starts, *own[:3])
         else:
-            theta = _from_population(rng, draws, len(chunk) * size).reshape(len(chunk), size, -1)
-            starts = add_noise(
-                rng, model.equation, firsts[:, None].repeat(size, 1), model.estimates.noise
-            )
-            yield from _run(rng, model, times, starts, *model.expand(theta, rows)[:3])
+            theta = from_population(rng, draws, len(chunk) * size).reshape(len(chunk), size, -1)
+            starts = true_starts(rng, model, firsts[:, None].repeat(size, 1))
+            yield from run_forward(rng, model, times, starts, *model.expand(theta, rows)[:3])

@@ -15,6 +15,7 @@ from ..mixture.draws import Draws
 from ..mixture.evidence import work
 from ..mixture.linalg import Array
 from ..reduction.statistics import Statistics
+from .groups import Grouping
 from .labels import LEAST_PURITY, purity
 from .subjects import effect_quantiles, typical_effects
 
@@ -57,6 +58,10 @@ class Result(ABC):
     def size(self) -> int:
         """A measure of the data's size, by which answers choose how many draws to use."""
         return int(np.sqrt(len(self.stats) * work(self.stats.core.summary)))
+
+    @cached_property
+    def grouping(self) -> Grouping:
+        return Grouping(self.stats, self.draws)
 
     def own_warnings(self) -> list[str]:
         """Those that the statistics have not raised already."""
@@ -183,5 +188,15 @@ class Fitted(Protocol):
     def effects(self, *args: Any, **options: Any) -> pd.DataFrame: ...
 
     def memberships(self, *args: Any, **options: Any) -> pd.DataFrame: ...
+
+    def groups(self, *args: Any, **options: Any) -> pd.DataFrame: ...
+
+    def group_summary(self, *args: Any, **options: Any) -> pd.DataFrame: ...
+
+    def trajectories(self, *args: Any, **options: Any) -> pd.DataFrame: ...
+
+    def relate(self, *args: Any, **options: Any) -> pd.DataFrame: ...
+
+    def time_to(self, *args: Any, **options: Any) -> pd.DataFrame: ...
 
     def predict(self, *args: Any, **options: Any) -> pd.DataFrame: ...

@@ -68,7 +68,7 @@ def effect_quantiles(draws: Draws, evidence: Summary, probabilities: Array) -> A
         weights = shares[:, used] / shares.shape[1]
         centres, spreads = means[:, used], np.sqrt((factors[:, used] ** 2).sum(-1))
         table = [
-            _quantile(weights, centres[..., j], spreads[..., j], p)
+            mixture_quantile(weights, centres[..., j], spreads[..., j], p)
             for j in range(d)
             for p in probabilities
         ]
@@ -76,7 +76,7 @@ def effect_quantiles(draws: Draws, evidence: Summary, probabilities: Array) -> A
     return np.concatenate(found)
 
 
-def _quantile(weights: Array, centres: Array, spreads: Array, p: float) -> Array:
+def mixture_quantile(weights: Array, centres: Array, spreads: Array, p: float) -> Array:
     """Of each row's normal mixture: Newton's method, with bisection whenever it strays."""
     # Far-out terms of negligible weight would only slow the bisection.
     rows = np.arange(len(weights))

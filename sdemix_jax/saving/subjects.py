@@ -182,6 +182,24 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
     )
 
 
+def _write_covariates(frame: pd.DataFrame) -> list[Plain]:
+    def cells(column: pd.Series) -> list[Any]:
+        convert = float if column.dtype.kind in "biuf" else str
+        return [None if pd.isna(cell) else convert(cell) for cell in column]
+
+    return [
+        {"name": name, "numeric": column.dtype.kind in "biuf", "cells": cells(column)}
+        for name, column in frame.items()
+    ]
+
+
+def _read_covariates(plain: list[Plain], subjects: tuple[Any, ...]) -> pd.DataFrame:
+    index = pd.Index(subjects, name="subject")
+    return pd.DataFrame(
+        {c["name"]: pd.Series(c["cells"], index, float if c["numeric"] else object) for c in plain}
+    )
+
+
 def _write_paths(paths: Paths) -> Plain:
     calendar = paths.core.calendar
     return {
@@ -195,6 +213,7 @@ def _write_paths(paths: Paths) -> Plain:
         "warnings": write_notes(paths.warnings),
         "effects": paths.effects,
         "components": paths.components,
+        "covariates": None if paths.covariates is None else _write_covariates(paths.covariates),
     }
 
 
@@ -211,5 +230,6 @@ def _read_paths(plain: Plain, subjects: tuple[Any, ...]) -> Paths:
         warnings=tuple(read_notes(plain["warnings"])),
         effects=plain["effects"],
         components=plain["components"],
+        covariates=_read_covariates(plain["covariates"], subjects) if plain["covariates"] else None,
         core=Source(calendar, tuple(plain["labels"]), plain["ends_only"]),
     )

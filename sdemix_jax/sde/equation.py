@@ -80,6 +80,8 @@ class Equation:
     name: str | None = None
     settings: Mapping[str, float] = field(default_factory=dict)  # What else it was made with.
     logarithmic: bool = False  # Whether the start is an effect on the log scale.
+    # What subjects do, by each effect in its natural unit: 'drift by {value} per {unit}'.
+    words: Mapping[str, str] = field(default_factory=dict)
     explosive: bool = False  # Whether ordinary effects can send a path to infinity.
 
     @property

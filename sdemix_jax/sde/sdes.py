@@ -22,10 +22,21 @@ RANKED = ("brownian", "cir", "ckls", "geometric", "ornstein_uhlenbeck")  # By `r
 ALIASES = {"ou": "ornstein_uhlenbeck", "gbm": "geometric"}  # On the command line.
 
 
+_WORDS = {
+    "drift": "change by {value} per {unit}",
+    "growth": "grow at the rate {value} per {unit}",
+    "input": "are pushed by {value} per {unit}",
+    "level": "settle around {value}",
+    "rate": "revert at the rate {value} per {unit}",
+}
+
+
 def _ready_made(equation: Equation, per_subject: bool, **values: Any) -> SDE:
     """Equations made alike share a key, and so their compiled code."""
     form = replace(equation.form, key=f"{equation.name} {equation.settings}")
-    equation = replace(equation, code=form, logarithmic=equation.positive)
+    equation = replace(
+        equation, code=form, logarithmic=equation.positive, words={**_WORDS, **equation.words}
+    )
     checked = {name: check_parameter(name, value) for name, value in values.items()}
     return as_sde(
         Model(

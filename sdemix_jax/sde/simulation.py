@@ -30,7 +30,7 @@ def _growth(x: Array) -> Array:
     return jnp.where(jnp.abs(x) < 1e-8, 1.0, jnp.expm1(x) / x)
 
 
-def _step(
+def take_step(
     form: Form,
     positive: bool,
     t: Array,
@@ -75,7 +75,7 @@ def _run(
 
         def substep(j: Array, x: Array) -> Array:
             z = jax.random.normal(jax.random.fold_in(key, i * substeps + j), x.shape)
-            new = jax.vmap(partial(_step, form, positive))(start + j * dt, dt, x, z, *own)
+            new = jax.vmap(partial(take_step, form, positive))(start + j * dt, dt, x, z, *own)
             return jnp.where((dt > 0) & (jnp.abs(x) < HUGE), jnp.clip(new, floor, HUGE), x)
 
         x = lax.fori_loop(0, substeps, substep, x)
@@ -161,24 +161,34 @@ def add_noise(rng: np.random.Generator, equation: Equation, values: Array, noise
     return values * np.exp(error) if logarithmic else values + error
 
 
+def drawn_starts(rng: np.random.Generator, model: Model, own: Individuals) -> Array:
+    """Under a model of the start. A draw with no equilibrium borrows the start of another."""
+    if own.start is not None:
+        return model.equation.outward(own.start)
+    alpha, rate = np.broadcast_arrays(
+        *model.equation.transition.coefficients(own.effects, own.sigma)
+    )
+    settles, rate = rate > 0, np.where(rate > 0, rate, 1.0)
+    starts = alpha / rate + own.sigma / np.sqrt(2 * rate) * rng.standard_normal(rate.shape)
+    starts[~settles] = rng.choice(starts[settles], (~settles).sum())
+    return model.equation.outward(starts)
+
+
 def _starts(rng: np.random.Generator, model: Model, own: Individuals, x0: Any) -> Array:
     n, equation = len(own.sigma), model.equation
     if model.models_start and x0 is not None:
         warn(
             [Note("unused start", "`x0` was not used: this model draws each start.", "Give None.")]
         )
-    if own.start is not None:
-        return equation.outward(own.start)
     if model.observation.stationary:
-        alpha, rate = np.broadcast_arrays(*equation.transition.coefficients(own.effects, own.sigma))
+        rate = np.asarray(equation.transition.coefficients(own.effects, own.sigma)[1])
         if (rate <= 0).any():
             raise ValueError(
                 f"Subject {rate.argmin()} drew the rate {rate.min():.3g}, which has no "
                 "equilibrium. Use a mixture whose rates stay above 0, or mean_reverting."
             )
-        return equation.outward(
-            alpha / rate + own.sigma / np.sqrt(2 * rate) * rng.standard_normal(n)
-        )
+    if model.models_start:
+        return drawn_starts(rng, model, own)
     start = None if x0 is None else arguments.finite("x0", x0)
     if (
         start is None
@@ -259,16 +269,32 @@ def simulate(
         rng, jax.tree.map(lambda a: np.asarray(a, float), mixture), n
     )
     individuals = model.expand(effects, np.arange(n))
-    own = _starts(rng, model, individuals, x0), *individuals[:3]
+    values = observe(
+        rng, model.equation, paths, _starts(rng, model, individuals, x0), individuals, noise
+    )
+    return replace(paths, times=rows, values=values, effects=effects, components=components)
+
+
+def observe(
+    rng: np.random.Generator,
+    equation: Equation,
+    design: Paths,
+    starts: Array,
+    individuals: Individuals,
+    noise: float,
+) -> tuple[Array, ...]:
+    """New values at the times of `design`."""
+    n, rows, effects = len(design), design.times, individuals.effects
+    own = starts, *individuals[:3]
     values: list[Array] = [None] * n
     # Paths of like length run together, so one long path does not pad all the others.
-    sizes = np.maximum(paths.lengths, 64)
+    sizes = np.maximum(design.lengths, 64)
     classes = np.log2(sizes.max() / sizes).astype(int) // 2
     for index in (np.flatnonzero(classes == c) for c in np.unique(classes)):
-        grid = np.empty((paths.lengths[index].max(), len(index)))
+        grid = np.empty((design.lengths[index].max(), len(index)))
         for column, i in enumerate(index):
             grid[: len(rows[i]), column], grid[len(rows[i]) :, column] = rows[i], rows[i][-1]
-        drawn = draw_paths(rng, model.equation, grid, *(a[index] for a in own))
+        drawn = draw_paths(rng, equation, grid, *(a[index] for a in own))
         if (bad := ~(np.abs(drawn) < HUGE)).any():
             step, column = np.argwhere(bad)[0]
             raise ValueError(
@@ -276,6 +302,6 @@ def simulate(
                 f"or left the SDE's domain by time {grid[step, column]:g}. Use smaller effects or "
                 "shorter times, or make the SDE with positive=True if it must stay above 0."
             )
-        for i, path in zip(index, add_noise(rng, model.equation, drawn, noise).T, strict=True):
+        for i, path in zip(index, add_noise(rng, equation, drawn, noise).T, strict=True):
             values[i] = path[: len(rows[i])].copy()
-    return replace(paths, times=rows, values=tuple(values), effects=effects, components=components)
+    return tuple(values)

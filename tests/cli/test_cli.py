@@ -36,8 +36,9 @@ def result(capsys, *arguments):
 
 
 def test_the_demo_finds_its_two_groups(capsys):
-    assert cli.main(["demo"]) == 0
-    assert capsys.readouterr().out.startswith("The 100 subjects most probably form 2 groups")
+    found = result(capsys, "demo")
+    assert found["answer"][0].startswith("The 100 subjects most probably form 2 groups")
+    assert found["group_probabilities"]["2"] >= 0.95
 
 
 @pytest.mark.parametrize("method", ["ttmcmc", "nuts", "mle"])

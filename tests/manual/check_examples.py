@@ -93,6 +93,11 @@ def test_the_stock_analysis(shared):
     assert float(first.split()[1]) == pytest.approx(0.95, abs=0.02)
 
 
+def test_the_crack_analysis(shared):
+    printed = run("models/crack_failures.py", shared / "data/panels/cracks.csv")
+    assert int(re.search(r"(\d+) of 12 failures", printed)[1]) >= 8
+
+
 def test_the_neuron_analysis(shared):
     printed = run("models/neuron_ou.py", shared / "data/neuron.csv.gz")
     assert "0.01366" in printed and "correlation of -1" in printed and "BIC chooses" in printed

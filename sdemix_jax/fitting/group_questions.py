@@ -1,0 +1,134 @@
+"""The questions about separate groups, which every fit answers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base import arguments
+from ..base.notes import Note, Phrase, warn
+from ..paths.paths import Paths
+from ..reduction.statistics import Statistics
+from ..results.groups import Grouped
+from ..results.newcomers import fitted_model, reduced_alike
+from ..results.portraits import summary_table, typical_paths
+from ..results.relation import aligned, relation_table
+from ..results.result import Result, tail_probabilities
+from ..sde.sde import SDE
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupQuestions:
+    """A group is a peak of the population's density that a real valley divides from the others.
+
+    It may take several components. Groups are numbered from 1, by the mean of their first effect.
+    Where a method takes `groups`, that is the number to report on; by default the most probable.
+    """
+
+    core: Result
+
+    def _count(self, groups: int | None) -> int:
+        count = self.core.grouping.chosen(groups)
+        warn(self.core.grouping.warnings(count))
+        return count
+
+    @property
+    def group_probabilities(self) -> pd.Series:
+        """The probability of each number of separate groups. A fit at a fixed M assumes that M."""
+        return self.core.grouping.probabilities
+
+    @property
+    def outliers(self) -> list[Any]:
+        """Subjects that lie far from every group, and are too few to form one."""
+        return list(self.core.grouping.outliers)
+
+    def groups(
+        self,
+        new: Statistics | Paths | None = None,
+        *,
+        groups: int | None = None,
+        sde: SDE | None = None,
+    ) -> pd.DataFrame:
+        """Each subject's probability of belonging to each group.
+
+        `new` holds other subjects, as `Paths` or `Statistics`, to assign with no refit.
+        """
+        stats, count = reduced_alike(self.core.stats, new, sde), self._count(groups)
+        shares = self.core.grouping.memberships(count, None if new is None else stats.core.summary)
+        columns = pd.RangeIndex(1, count + 1, name="group")
+        return pd.DataFrame(shares.copy(), pd.Index(stats.subjects, name="subject"), columns)
+
+    def group_summary(self, *, groups: int | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Each group's share and its median effects, with intervals.
+
+        An effect named `log_x` is shown as `x`, and a start on the scale of the values.
+        """
+        return summary_table(self.core.grouping, self._count(groups), tail_probabilities(level))
+
+    def trajectories(
+        self,
+        times: Any = None,
+        *,
+        groups: int | None = None,
+        level: float = 0.95,
+        draws: int = 2000,
+        seed: int = 0,
+        sde: SDE | None = None,
+    ) -> pd.DataFrame:
+        """Each group's median path, and the band that holds its members' measurements.
+
+        The paths set out at the subjects' median first time, or at `times[0]` if that is earlier.
+        """
+        model, rng = (
+            fitted_model(self.core.stats, sde),
+            np.random.default_rng(arguments.whole("seed", seed, 0)),
+        )
+        size, count = arguments.whole("draws", draws), self._count(groups)
+        return typical_paths(
+            rng, self.core.grouping, count, model, times, tail_probabilities(level), size
+        )
+
+    def relate(
+        self,
+        covariates: Any = None,
+        *,
+        groups: int | None = None,
+        components: int | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each covariate's mean, or each category's share, in each group.
+
+        It allows for doubtful memberships, and leaves the groups as they are.
+
+        Args:
+            covariates: a frame indexed by subject, or names in `paths.covariates`; by default
+                all of those. A category gets rows named as in "sex=Male".
+            components: relate to this many components instead, as for overlapping subpopulations.
+        """
+        result, tail = self.core, tail_probabilities(level)[1]
+        frame = aligned(result.stats, covariates)
+        if components is None:
+            count = self._count(groups)
+            if count == 1 and result.components > 1:
+                warn(
+                    [
+                        Note(
+                            "one group",
+                            "There is one separate group, so these are the whole sample's values.",
+                            Phrase(
+                                f"Pass components={result.components} to compare its overlapping "
+                                "components.",
+                                "",
+                            ),
+                        )
+                    ]
+                )
+            return relation_table(
+                result.grouping.grouped(count), result.stats, frame, tail, "group"
+            )
+        if groups is not None:
+            raise ValueError("Give `groups` or `components`, not both.")
+        draws = result.labelled(m := result.chosen(components))
+        each = Grouped(draws, np.broadcast_to(np.eye(m), (len(draws.weights), m, m)))
+        return relation_table(each, result.stats, frame, tail, "component")

@@ -1,0 +1,234 @@
+"""Separate groups in a sample of mixtures: how many, what they are like, and who is in them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..base import arguments
+from ..base.notes import Note
+from ..base.words import counted
+from ..mixture import linalg
+from ..mixture.draws import Draws
+from ..mixture.evidence import Evidence, Summary, work
+from ..mixture.frame import is_identified, typical_spread
+from ..mixture.likelihood import innovations, score
+from ..mixture.linalg import Array
+from ..reduction.statistics import Statistics
+from .labels import matching_orders
+from .peaks import RULE, Rule, group_labels
+from .subjects import mixture_quantile
+
+_MOST_DRAWS = 1500
+_MOST_COUNTED = 1000  # Subjects. With more, a component's weight tells its size well enough.
+_FEWEST_DRAWS = 20
+_VISIBLE = 5.0  # The gain in log-likelihood that two groups need in order to be seen.
+
+
+class Resolution(NamedTuple):
+    """How finely the subjects show the population."""
+
+    covariance: Array  # Of the whole population.
+    error: Array  # The covariance of a typical, well-observed subject's error.
+    subjects: float  # How many count as such.
+
+    @classmethod
+    def of(cls, evidence: Evidence, draws: Draws) -> "Resolution":
+        weights, means, covariances = draws.thinned(50)
+        offsets = means - (weights[..., None] * means).sum(1, keepdims=True)
+        whole = (weights[..., None, None] * (covariances + linalg.outer(offsets, offsets))).sum(1)
+        # The draw of median volume, since a median taken entry by entry need not be a covariance.
+        covariance = whole[
+            np.argsort(np.log(linalg.diagonal(whole) + 1e-300).sum(1))[len(whole) // 2]
+        ]
+        if not is_identified(evidence):
+            return cls(covariance, 1e6 * covariance, 1.0)
+        precision = score(evidence, means[0, 0], covariance / 4).precision
+        spread = typical_spread(precision)
+        say = (precision * spread).sum((1, 2))
+        error = spread - (1 - 1e-6) * covariance / 4
+        return cls(covariance, error, float(say.sum() ** 2 / (say**2).sum()))
+
+    def is_too_coarse(self) -> bool:
+        """Whether even the clearest groups that the population's spread allows would go unseen.
+
+        Those are two points. The gain is their Kullback–Leibler divergence from one normal, whose
+        limits for weak and for strong subjects are both known.
+        """
+        back = linalg.invert_lower(linalg.cholesky(self.covariance + self.error))
+        signal = np.clip(np.linalg.eigvalsh(back @ self.covariance @ back.T)[-1], 0, 1 - 1e-12)
+        gain = max(signal**4 / 12, -0.5 * np.log1p(-signal) - np.log(2))
+        return bool(self.subjects * gain < _VISIBLE or self.subjects < 6)
+
+
+class Grouped(NamedTuple):
+    """Draws with the same number of groups, labelled alike."""
+
+    draws: Draws
+    members: Array  # (S, K, G): 1 where a component is part of a group.
+
+    def thinned(self, most: int) -> "Grouped":
+        index = np.unique(np.linspace(0, len(self.members) - 1, most).astype(int))
+        return Grouped(self.draws.take(index), self.members[index])
+
+    def shares(self) -> Array:
+        return np.einsum("sk,skg->sg", self.draws.weights, self.members)
+
+    def within(self) -> Array:
+        """(S, K, G): each component's share of each group."""
+        return self.draws.weights[..., None] * self.members / self.shares()[:, None]
+
+    def each_draw(self, summary: Summary) -> Iterator[Array]:
+        """Memberships (S, n, G), for a chunk of subjects at a time."""
+        return (shares @ self.members for _, _, shares in self.draws.over(summary))
+
+    def memberships(self, summary: Summary) -> Array:
+        return np.concatenate([part.mean(0) for part in self.each_draw(summary)])
+
+    def medians(self) -> Array:
+        """(S, G, d): of each effect in each group."""
+        within, (_, means, covariances) = linalg.transpose(self.within()), self.draws
+        size, groups, m = within.shape
+        sds = np.sqrt(np.maximum(linalg.diagonal(covariances), 0))
+        columns = [
+            mixture_quantile(
+                within.reshape(-1, m),
+                means[..., j].repeat(groups, 0),
+                sds[..., j].repeat(groups, 0),
+                0.5,
+            )
+            for j in range(means.shape[-1])
+        ]
+        return np.stack(columns, -1).reshape(size, groups, -1)
+
+
+def _collapsed(grouped: Grouped) -> Draws:
+    """Each group as one normal."""
+    within, (_, means, covariances) = grouped.within(), grouped.draws
+    centres = np.einsum("skg,ska->sga", within, means)
+    offsets = means[:, :, None] - centres[:, None]
+    spreads = covariances[:, :, None] + linalg.outer(offsets, offsets)
+    return Draws(grouped.shares(), centres, np.einsum("skg,skgab->sgab", within, spreads))
+
+
+class Grouping:
+    """The groups in each of a fit's draws."""
+
+    def __init__(self, stats: Statistics, draws: Draws, rule: Rule = RULE) -> None:
+        self.stats, self.rule, evidence = stats, rule, stats.core.evidence
+        self.n = max(int((evidence.rank() > 0).sum()), 1)
+        cost = ((draws.weights > 0).sum(1) ** 3.0).mean()
+        draws = draws.thinned(int(np.clip(300_000 / cost, 200, _MOST_DRAWS)))
+        self.sizes = self.n * draws.weights
+        if len(stats) <= _MOST_COUNTED and evidence.rank().any():
+            # The prior evens out the weights, and would make a group of two stray subjects.
+            informed = stats.core.summary.take(np.flatnonzero(evidence.rank()))
+            self.sizes = sum(shares.sum(1) for _, _, shares in draws.over(informed))
+        # A component with no subjects repeats the prior, and may be of any size and anywhere.
+        live = self.sizes >= np.minimum(0.5, self.sizes.max(1, keepdims=True))
+        weights = draws.weights * live
+        self.draws = Draws(
+            weights / weights.sum(1, keepdims=True),
+            np.where(live[..., None], draws.means, 0),
+            np.where(live[..., None, None], draws.covariances, 0),
+        )
+        self.resolution = Resolution.of(evidence, self.draws)
+        self.labels = self.labels_by(rule)
+        self.counts = self.labels.max(1) + 1
+        self._cache: dict[Any, Any] = {}
+
+    def labels_by(self, rule: Rule) -> Array:
+        _, error, subjects = self.resolution
+        widened = self.draws._replace(
+            covariances=self.draws.covariances + rule.widening(subjects) * error
+        )
+        return group_labels(widened, self.sizes, self.n, rule)
+
+    @property
+    def probabilities(self) -> pd.Series:
+        shares = np.bincount(self.counts, minlength=self.labels.shape[1] + 1)[1:] / len(self.counts)
+        return pd.Series(
+            shares, pd.RangeIndex(1, len(shares) + 1, name="groups"), name="probability"
+        )
+
+    @property
+    def count(self) -> int:
+        """The most probable number of groups."""
+        return int(np.bincount(self.counts).argmax())
+
+    def chosen(self, groups: int | None) -> int:
+        count = self.count if groups is None else arguments.whole("groups", groups)
+        if count != self.count and (visits := (self.counts == count).sum()) < _FEWEST_DRAWS:
+            raise ValueError(
+                f"Only {visits} of {len(self.counts):,} draws have "
+                f"{counted(count, 'separate group')}. Choose a number from "
+                "fit.group_probabilities, or use the results by component."
+            )
+        return count
+
+    def grouped(self, count: int) -> Grouped:
+        """Numbered by the mean of the first effect."""
+        if count not in self._cache:
+            index = np.flatnonzero(self.counts == count)
+            found = Grouped(
+                self.draws.take(index), 1.0 * (self.labels[index, :, None] == np.arange(count))
+            )
+            normals = _collapsed(found)
+            shares = np.sort(normals.weights, 1)
+            pivot = normals.take([np.abs(shares - np.median(shares, 0)).sum(1).argmin()])
+            orders = matching_orders(normals, self.stats.core.evidence, pivot)
+            self._cache[count] = found._replace(
+                members=np.take_along_axis(found.members, orders[:, None], 2)
+            )
+        return self._cache[count]
+
+    def memberships(self, count: int, new: Summary | None = None) -> Array:
+        grouped = self.grouped(count).thinned(
+            int(np.clip(2_000_000 // work(self.stats.core.summary), 20, 500))
+        )
+        if new is not None:
+            return grouped.memberships(new)
+        if ("members", count) not in self._cache:
+            self._cache["members", count] = grouped.memberships(self.stats.core.summary)
+        return self._cache["members", count]
+
+    def composite(self, count: int) -> Array:
+        """Which groups take more than one component in most draws."""
+        return (self.grouped(count).members.sum(1) > 1).mean(0) > 0.5
+
+    @cached_property
+    def outliers(self) -> list[Any]:
+        """Subjects that lie far from every component that holds a real part of a group."""
+        index = np.unique(np.linspace(0, len(self.counts) - 1, 21).astype(int))
+        evidence, votes = self.stats.core.evidence, np.zeros(len(self.stats))
+        limits = special.chdtri(np.maximum(evidence.rank(), 1), 0.003 / self.n)
+        for sizes, labels, means, covariances in zip(
+            self.sizes[index], self.labels[index], *self.draws.take(index)[1:], strict=True
+        ):
+            of_group = (labels == labels[:, None]) @ sizes
+            solid = (labels >= 0) & (
+                sizes
+                >= np.minimum(np.maximum(self.rule.least(self.n), 0.12 * of_group), sizes.max())
+            )
+            with np.errstate(all="ignore"):
+                residuals, variances = innovations(
+                    evidence, means[solid, None], covariances[solid, None]
+                )
+                distances = sum(r**2 / v for r, v in zip(residuals, variances, strict=True))
+            votes += np.min(distances, 0) > limits
+        return [self.stats.subjects[i] for i in np.flatnonzero(votes > len(index) / 2)]
+
+    def warnings(self, count: int) -> list[Note]:
+        if count > 1 or not self.resolution.is_too_coarse():
+            return []
+        return [
+            Note(
+                "no groups seen",
+                "No groups can be seen, which does not show that there is only one: the subjects "
+                "are too few, or differ by too little against the error in each one's estimate.",
+                "Add subjects, or follow them for longer.",
+            )
+        ]

@@ -1,0 +1,108 @@
+"""Groups in the user's terms: a table in natural units, words, and typical paths."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..mixture.linalg import Array
+from ..paths.paths import Paths
+from ..reduction.statistics import Statistics, origin
+from ..sde.model import Model
+from ..sde.simulation import drawn_starts
+from .groups import Grouping
+from .prediction import as_times, from_population, run_forward
+
+_TIMES = 41
+
+
+def natural(stats: Statistics) -> list[tuple[str, Callable[[Array], Array]]]:
+    """For each effect, its name and its value without a logarithm."""
+    model = stats.sde and stats.sde.core
+    found: list[tuple[str, Callable[[Array], Array]]] = []
+    for name in stats.names:
+        bare = name.removeprefix("log_")
+        if bare != name and bare not in stats.names:
+            found.append((bare, lambda value: np.exp(np.minimum(value, 700))))
+        elif model and name == "start" and name in model.extras:
+            found.append((name, model.equation.outward))
+        else:
+            found.append((name, np.asarray))
+    return found
+
+
+def summary_table(grouping: Grouping, count: int, probabilities: Array) -> pd.DataFrame:
+    grouped = grouping.grouped(count)
+    medians, columns = grouped.medians(), [("share", grouped.shares())]
+    columns += [
+        (name, outward(medians[..., j]))
+        for j, (name, outward) in enumerate(natural(grouping.stats))
+    ]
+    names, values = zip(*columns, strict=True)
+    cells = np.quantile(np.stack(values, -1), probabilities, axis=0).reshape(3, -1).T
+    index = pd.MultiIndex.from_product([range(1, count + 1), names], names=["group", "quantity"])
+    return pd.DataFrame(cells, index, ["estimate", "lower", "upper"])
+
+
+def time_unit(paths: Paths) -> str:
+    label = paths.core.labels[0]
+    return (
+        label.split()[0].removesuffix("s")
+        if label.startswith(("days", "steps"))
+        else f"unit of {label!r}"
+    )
+
+
+def in_words(stats: Statistics, typical: pd.Series) -> str:
+    """What a group's members do, from its column of estimates: 'start near 3 and drift by…'."""
+    words, unit = dict[str, str](), ""
+    if stats.sde is not None:
+        model, paths = origin(stats)
+        words, unit = dict(model.equation.words), time_unit(paths)
+        if "start" in model.extras:
+            words["start"] = "start near {value}"
+        if "log_sigma" in model.extras:
+            words["sigma"] = "wander with σ = {value}"
+    names = sorted(typical.index[1:], key=lambda name: (name != "start", name == "sigma"))
+    phrases = [
+        words.get(name, "have {name} {value}").format(
+            name=name, value=f"{typical[name]:.3g}", unit=unit
+        )
+        for name in names
+    ]
+    return " and ".join(filter(None, [", ".join(phrases[:-1]), phrases[-1]]))
+
+
+def typical_paths(
+    rng: np.random.Generator,
+    grouping: Grouping,
+    count: int,
+    model: Model,
+    times: Any,
+    probabilities: Array,
+    size: int,
+) -> pd.DataFrame:
+    """New members of each group, all setting out at the subjects' median first time."""
+    paths, grouped = origin(grouping.stats)[1], grouping.grouped(count)
+    firsts, lasts = np.array([(t[0], t[-1]) for t in paths.times]).T
+    begin = np.median(firsts)
+    if times is None:
+        grid = begin + np.linspace(0, np.quantile((lasts - firsts)[lasts > firsts], 0.9), _TIMES)
+    elif (grid := as_times(paths, times))[0] < firsts.min():
+        raise ValueError(
+            f"`times` begins at {grid[0]:g}, before any path does. Begin at {firsts.min():g} or "
+            "later."
+        )
+    values, within = np.array([x[0] for x in paths.values]), grouped.within()
+    bands = []
+    for g, members in enumerate(grouping.memberships(count).T):
+        # Members lend what θ does not hold: a first value, and perhaps their own σ.
+        lenders = rng.choice(len(paths), (1, size), p=members / members.sum())
+        theta = from_population(rng, grouped.draws._replace(weights=within[..., g]), size)
+        own = model.expand(theta[None], lenders)
+        starts = drawn_starts(rng, model, own) if model.models_start else values[lenders]
+        drawn = run_forward(rng, model, [np.r_[min(begin, grid[0]), grid]], starts, *own[:3])[0]
+        bands.append(np.quantile(drawn, probabilities, axis=1).T)
+    index = pd.MultiIndex.from_product([range(1, count + 1), grid], names=["group", "time"])
+    return pd.DataFrame(np.concatenate(bands), index, ["estimate", "lower", "upper"])
