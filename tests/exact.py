@@ -1,7 +1,7 @@
-"""The likelihood of a linear SDE by dense covariance matrices and grids: no filter, no factors."""
+"""Likelihoods by dense covariance matrices and fine grids, to test ours against."""
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special, stats
 
 
 def log_density(t, y, level, rate, sigma, noise, start):
@@ -28,3 +28,30 @@ def integrated(t, y, names, mean, covariance, shared, nodes=41):
     values = np.broadcast_arrays(p["level"], np.exp(p["log_rate"]), np.exp(p["log_sigma"]))
     weights = special.log_softmax(-0.5 * (z**2).sum(1))
     return special.logsumexp(log_density(t, y, *values, p["noise"], None) + weights)
+
+
+def grid_filter(transition, grid, y, noise):
+    """log p(y₂, … | y₁) for log X on an even grid, with `transition` (from, to) over one step."""
+    seen = np.exp(-0.5 * ((np.log(y)[:, None] - grid) / noise) ** 2) / (noise * np.sqrt(2 * np.pi))
+    belief, total = seen[0] / seen[0].sum(), 0.0
+    for density, value in zip(seen[1:], y[1:], strict=True):
+        belief = belief @ transition * density
+        total, belief = total + np.log(belief.sum() / value), belief / belief.sum()
+    return total
+
+
+def logistic_transition(grid, rate, capacity, sigma, dt):
+    """The exponential of the generator, by central differences."""
+    h, drift = grid[1] - grid[0], rate * (1 - np.exp(grid) / capacity) - sigma**2 / 2
+    up, down = (sigma**2 / (2 * h**2) + sign * drift / (2 * h) for sign in (1, -1))
+    generator = np.diag(up[:-1], 1) + np.diag(down[1:], -1)
+    return linalg.expm(dt * (generator - np.diag(generator.sum(1))))
+
+
+def cir_transition(grid, push, rate, sigma, dt):
+    """The scaled noncentral χ² law."""
+    scale, x = sigma**2 * -np.expm1(-rate * dt) / (4 * rate), np.exp(grid)
+    density = stats.ncx2.pdf(
+        x, 4 * push / sigma**2, x[:, None] * np.exp(-rate * dt) / scale, scale=scale
+    )
+    return density * x * (grid[1] - grid[0])

@@ -29,6 +29,7 @@ class Source(NamedTuple):
     calendar: Calendar | None = None
     labels: tuple[str, str] = ("time", "value")  # What the user calls them.
     ends_only: bool = False  # Only first and last points were kept, as from Dask.
+    coordinates: tuple[str, ...] = ()  # Of a state that is a vector.
 
     def when(self, time: float) -> str:
         return describe_time(time, self.calendar)

@@ -92,9 +92,12 @@ def _check_flags(args: Namespace) -> None:
             _given(args, _SDE_FLAGS).keys() - known,
             f"is not a parameter of {args.sde}. Leave it out",
         )
+    if args.exact and args.filter:
+        raise ValueError("--exact and --filter are two methods. Give one of them.")
     if args.threshold is None:
         _refuse(
-            _given(args, ["horizon", "direction"]), "needs --time-to, to say what is to be reached"
+            _given(args, ["horizon", "direction", "coordinate"]),
+            "needs --time-to, to say what is to be reached",
         )
     if args.out is not None:
         nearest = next(
@@ -120,10 +123,14 @@ def _demo(args: Namespace) -> tuple[Namespace, Paths, str]:
 
 
 def _plan(args: Namespace) -> Plan:
+    sde = args.sde and getattr(sdes, args.sde)(**_given(args, _SDE_FLAGS))
+    method = "exact" if args.exact or args.noise else "euler"
+    if args.filter or (args.noise and not args.exact and sde and not sde.core.equation.linear):
+        method = "filter"
     return Plan(
-        sde=args.sde and getattr(sdes, args.sde)(**_given(args, _SDE_FLAGS)),
+        sde=sde,
         reduction={
-            "method": "exact" if args.exact or args.noise else "euler",
+            "method": method,
             "noise": args.noise,
             "checks": args.check_all or None,
             "random": _listed(args.random),
@@ -134,7 +141,7 @@ def _plan(args: Namespace) -> Plan:
         prior={name: np.squeeze(value)[()] for name, value in _given(args, flags.PRIOR).items()},
         components=args.components,
         sensitivity=args.sensitivity,
-        crossing=_given(args, ["threshold", "horizon", "direction"]),
+        crossing=_given(args, ["threshold", "horizon", "direction", "coordinate"]),
         seed=args.seed,
     )
 

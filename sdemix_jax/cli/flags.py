@@ -9,7 +9,7 @@ from ..sde import sdes
 
 READING = (
     "subject time value clock layout duplicates dayfirst date_format decimal separator encoding "
-    "sheet"
+    "sheet frame_length pixel_size"
 ).split()
 PRIOR = "mean mean_scale dof scale weight_variance max_components".split()
 
@@ -54,8 +54,16 @@ def parser() -> argparse.ArgumentParser:
     switch = argparse.BooleanOptionalAction
 
     add = fit.add_argument_group("reading (found from the file when left out)").add_argument
-    for role in ("subject", "time", "value"):
+    for role in ("subject", "time"):
         add(f"--{role}", metavar="COLUMN", help=f"the column that holds the {role}")
+    add(
+        "--value",
+        action="append",
+        metavar="COLUMN",
+        help="the column that holds the value; repeat it for a state with several coordinates",
+    )
+    add("--frame-length", type=float, help="the time that one unit of the time column stands for")
+    add("--pixel-size", type=float, help="the length that one unit of the values stands for")
     add(
         "--clock",
         choices=["days", "steps"],
@@ -102,6 +110,8 @@ def parser() -> argparse.ArgumentParser:
         help="for --time-to; by default from the side of each first value",
     )
 
+    add("--coordinate", metavar="COLUMN", help="for --time-to, if there are several values")
+
     add = fit.add_argument_group("the SDE").add_argument
     add(
         "--sde",
@@ -137,12 +147,13 @@ def parser() -> argparse.ArgumentParser:
         action="store_true",
         help="the exact likelihood, for coarse steps of a linear SDE",
     )
+    add("--filter", action="store_true", help="a Gaussian filter, for coarse steps of any SDE")
     add(
         "--noise",
         type=noise,
         default=0.0,
         metavar="SD|estimate",
-        help="measurement noise; implies --exact",
+        help="measurement noise; implies --exact or --filter",
     )
     add(
         "--check-all",

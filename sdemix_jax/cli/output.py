@@ -38,7 +38,7 @@ def print_json(found: Findings) -> None:
         probabilities, source = weights / weights.sum(), "bic"
     parameters = {
         name: value.rename(str).to_dict() if isinstance(value, pd.Series) else value
-        for name, value in model.estimates.shown().items()
+        for name, value in model.parameters().items()
     }
     document = {
         "answer": found.sentences,

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..base.notes import SdemixWarning, has_kind
+from ..base.notes import SdemixWarning, has_kind, option, spell
 from ..base.words import listing
 from ..inference.prior import Prior
+from ..paths.coordinates import column_of
 from ..paths.paths import Paths
 from ..reduction.ranking import Ranking, rank_sdes
 from ..reduction.reduce import statistics
@@ -40,13 +41,31 @@ class Plan:
 
 
 def analyse(paths: Paths, plan: Plan) -> Findings:
-    sde, tables, remarks = plan.sde, {}, []
-    if sde is None:
+    sde, tables, remarks = plan.sde, {}, list[str]()
+    reduction = dict(plan.reduction)
+    if plan.crossing:
+        column_of(paths, plan.crossing.get("coordinate"))
+    if sde is None and paths.coordinates:
+        sde = sdes.brownian()
+        reduction |= {
+            "method": "exact",
+            "noise": reduction.get("noise") or "estimate",
+            "random": ["sigma"],
+        }
+        remarks.append(
+            spell(
+                "Took the paths as tracks: noisy Brownian motion whose σ differs between them. "
+                "Name an SDE with ",
+                option("sde"),
+                " for another model.",
+            )
+        )
+    elif sde is None:
         linear_only = plan.reduction.get("method") == "exact"
         ranking = rank_sdes(paths, sdes.ranked(linear_only=True) if linear_only else None)
         sde, tables["sde_ranking"] = ranking.best, ranking.table
         remarks.append(_choice(ranking, linear_only))
-    fit = _fit(statistics(sde, paths, **plan.reduction), plan, tables)
+    fit = _fit(statistics(sde, paths, **reduction), plan, tables)
     if plan.crossing:
         table = tables["time_to"] = fit.time_to(**plan.crossing, seed=plan.seed)
         remarks.append(

@@ -14,6 +14,7 @@ from ..base.notes import warn
 from ..base.words import counted, listing
 from ..base.writing import replacing
 from ..inference.prior import Prior
+from ..paths.coordinates import column_of
 from ..paths.paths import Paths
 from ..reduction.statistics import Statistics, origin
 from ..results import prediction
@@ -176,7 +177,7 @@ class Fit(GroupQuestions):
         times: Any = None,
         *,
         horizon: float | None = None,
-        x0: float | None = None,
+        x0: Any = None,
         t0: float | None = None,
         replicate: bool = False,
         paths: bool = False,
@@ -222,7 +223,10 @@ class Fit(GroupQuestions):
                 rng, self.core.draws, stats, model, index, grids, replicate, size
             )
         cells = np.concatenate(
-            [v if paths else np.quantile(v, probabilities, axis=1).T for v in values]
+            [
+                v if paths else np.quantile(v, probabilities, axis=1).T
+                for v in map(prediction.by_row, values)
+            ]
         )
         who = pd.Index(names).repeat([len(grid) - 1 for grid in grids])
         rows = pd.MultiIndex.from_arrays(
@@ -230,7 +234,7 @@ class Fit(GroupQuestions):
         )
         return pd.DataFrame(
             cells,
-            rows,
+            prediction.with_coordinates(rows, observed.coordinates),
             pd.RangeIndex(size, name="draw") if paths else ["estimate", "lower", "upper"],
         )
 
@@ -242,6 +246,7 @@ class Fit(GroupQuestions):
         horizon: float | None = None,
         level: float = 0.95,
         direction: str | None = None,
+        coordinate: str | None = None,
         draws: int | None = None,
         seed: int = 0,
         sde: SDE | None = None,
@@ -256,6 +261,7 @@ class Fit(GroupQuestions):
             subjects: one name or several; all by default. Or `Paths` of other subjects.
             horizon: counted from each subject's last point. By default a typical path's length.
             direction: "up" or "down". By default, from the side of each subject's first value.
+            coordinate: which one must reach the threshold, if the state is a vector.
             draws: simulated paths for each subject; by default 4,000, and fewer for many subjects.
         """
         others = isinstance(subjects, Paths | Statistics)
@@ -287,6 +293,7 @@ class Fit(GroupQuestions):
             direction,
             tail_probabilities(level),
             size,
+            column_of(paths, coordinate),
         )
 
     def save(self, file: str | os.PathLike[str]) -> None:

@@ -50,11 +50,14 @@ def _samples(
         if repeats is None
         else arguments.whole("repeats", repeats)
     )
-    method = "exact" if sde.core.equation.needs_transition else None
-    for own in np.random.default_rng(arguments.whole("seed", seed, 0)).integers(2**62, size=count):
-        paths = simulate(sde, mixture, times, x0, n, int(own))
+    method = None
+    for each in np.random.default_rng(arguments.whole("seed", seed, 0)).integers(2**62, size=count):
+        paths = simulate(sde, mixture, times, x0, n, int(each))
+        if method is None and (paths.coordinates or not sde.core.equation.has_sums):
+            method = "exact" if sde.core.equation.linear else "filter"
         if method is None:
-            coarseness = euler_residuals(sde.core, paths, paths.effects)[1].mean()
+            own = sde.core.expand(paths.effects, np.arange(n))
+            coarseness = euler_residuals(sde.core.equation, paths, own)[1].mean()
             method = "exact" if coarseness > 0.02 and sde.core.equation.linear else "euler"
             if method == "euler" and coarseness > 0.05:
                 warn([_TOO_COARSE])

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.clock import Source
-from ..base.notes import warn
-from ..base.words import counted
+from ..base.notes import option, spell, warn
+from ..base.words import counted, listing
 from ..reading.columns import Request
-from ..reading.read import TextOptions, read_series
+from ..reading.read import TextOptions, read_series, rescaled
 
 # Larger input is used in place: a copy would double the memory of the whole analysis.
 _LARGEST_COPY = 10**7
@@ -26,7 +26,8 @@ class Paths:
     Make them with `read_paths`, `Paths.from_frame`, `Paths.from_arrays` or `simulate`.
 
     Attributes:
-        times, values: one array for each subject.
+        times, values: one array for each subject. If the state is a vector, `values` has a
+            column for each of `coordinates`, with NaN where one is missing.
         subjects: their names.
         warnings: what was skipped or assumed while reading.
         effects, components: the truth behind simulated paths, (n, d) and (n,); the
@@ -45,18 +46,32 @@ class Paths:
 
     @classmethod
     def from_arrays(
-        cls, times: Any, values: Any, *, subjects: Sequence[Any] | None = None
+        cls,
+        times: Any,
+        values: Any,
+        *,
+        subjects: Sequence[Any] | None = None,
+        coordinates: Sequence[str] | None = None,
     ) -> "Paths":
         """From `values` (n, T) and shared `times` (T,), or from two lists of arrays.
 
+        A vector state adds a last axis, whose `coordinates` are x, y and z unless given.
         Subjects are named 0 to n − 1 unless `subjects` is given. Float64 input of more
         than 10⁷ points is not copied, so leave it unchanged afterwards.
         """
         rows = _rows("values", values)
+        if rows[0].shape[1:] == (1,):
+            rows = tuple(row[:, 0] for row in rows)
+        size = rows[0].shape[1] if rows[0].ndim == 2 else 0
         names = tuple(range(len(rows)))
         if subjects is not None:
             names = arguments.labels("subjects", subjects, len(rows))
-        paths = cls(time_rows(times, len(rows)), rows, names)
+        paths = cls(
+            time_rows(times, len(rows)),
+            rows,
+            names,
+            core=Source(coordinates=coordinate_names(coordinates, size)),
+        )
         check_points(paths)
         return paths
 
@@ -73,12 +88,13 @@ class Paths:
         return read_paths(frame, subject=subject, time=time, value=value, **options)
 
     def to_frame(self) -> pd.DataFrame:
-        """A long frame with the columns `subject`, `time` and `value`."""
+        """A long frame with the columns `subject`, `time`, and `value` or the coordinates."""
+        values = np.concatenate(self.values).reshape(self.lengths.sum(), -1)
         return pd.DataFrame(
             {
                 "subject": pd.Index(self.subjects).repeat(self.lengths),
                 "time": np.concatenate(self.times),
-                "value": np.concatenate(self.values),
+                **dict(zip(self.coordinates or ["value"], values.T, strict=True)),
             }
         )
 
@@ -88,7 +104,13 @@ class Paths:
     def __repr__(self) -> str:
         shortest, longest = self.lengths.min(), self.lengths.max()
         points = f"{shortest:,}" + (f" to {longest:,}" if longest > shortest else "")
-        return f"Paths({counted(len(self), 'subject')}, {points} points each)"
+        state = f", of {listing(self.coordinates)}" if self.coordinates else ""
+        return f"Paths({counted(len(self), 'subject')}, {points} points each{state})"
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        """The names of a vector state's coordinates; empty if the state is one number."""
+        return self.core.coordinates
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -112,6 +134,8 @@ def read_paths(
     encoding: str | None = None,
     sheet: str | None = None,
     covariates: Sequence[Any] | str | None = None,
+    frame_length: float | None = None,
+    pixel_size: float | None = None,
 ) -> Paths:
     """Read paths from CSV, TSV, Excel or Parquet files, or from a pandas or Polars frame.
 
@@ -121,7 +145,7 @@ def read_paths(
     Args:
         file: a file (text may be compressed), an open file or a frame. For one file per
             subject: a folder, a pattern such as "data/*.csv", a list, or a dict by subject.
-        subject, time, value: the names of those columns.
+        subject, time, value: the names of those columns. A list of values makes a vector state.
         clock: "days" turns dates into days since the earliest one, and leaves numbers as
             they are. "steps" counts the distinct dates or times instead (trading days).
         layout: "long" (one row per observation) or "wide" (one column per subject).
@@ -131,18 +155,25 @@ def read_paths(
         decimal, separator, encoding: of a text file.
         sheet: of a workbook that has several.
         covariates: columns that describe each subject, for `fit.relate`. No fit uses them.
+        frame_length, pixel_size: factors on the times and on the values, as for tracks.
     """
     described = (
         [covariates] if isinstance(covariates, str) else () if covariates is None else covariates
     )
+    values = tuple(value) if isinstance(value, list) else (value,)
+    if not values or len(set(values)) < len(values):
+        raise ValueError(
+            spell(option("value"), " must name one column, or several different ones.")
+        )
     text = TextOptions(dayfirst, date_format, decimal, separator, encoding, sheet)
     found = read_series(
         file,
-        Request(subject, time, value, layout, tuple(dict.fromkeys(described))),
+        Request(subject, time, values[0], layout, tuple(dict.fromkeys(described)), values[1:]),
         text,
         clock,
         duplicates,
     )
+    found = rescaled(found, frame_length, pixel_size)
     warn(found.notes)
     return Paths(
         found.times,
@@ -162,6 +193,15 @@ def take(paths: Paths, index: Any) -> Paths:
     return Paths(times, values, names, core=paths.core)
 
 
+def coordinate_names(given: Sequence[str] | None, size: int) -> tuple[str, ...]:
+    if given is None:
+        return tuple("xyz"[:size]) if size <= 3 else tuple(f"x{c + 1}" for c in range(size))
+    names = tuple(map(str, arguments.labels("coordinates", given, size)))
+    if taken := [name for name in names if name in ("subject", "time")]:
+        raise ValueError(f"A coordinate cannot be called {listing(taken)}. Rename it.")
+    return names
+
+
 def check_points(paths: Paths) -> None:
     checked = None  # Shared times are one array, and need one look.
     for name, t, x in zip(paths.subjects, paths.times, paths.values, strict=True):
@@ -170,6 +210,8 @@ def check_points(paths: Paths) -> None:
                 f"Subject {name!r} has {len(t)} times and {len(x)} values. Give one time "
                 "for each value, and at least one. `values` has one row for each subject."
             )
+        if x.ndim == 2:  # A point needs one coordinate, and may lack the others.
+            x = np.fmax.reduce(np.abs(x), 1)
         if not (np.isfinite(x).all() and (t is checked or np.isfinite(t).all())):
             j = (np.isfinite(t) & np.isfinite(x)).argmin()
             raise ValueError(
@@ -202,8 +244,13 @@ def _rows(name: str, given: Any) -> tuple[np.ndarray, ...]:
         )
     whole = arguments.floats(name, given) if getattr(given, "ndim", 1) > 1 else None
     rows = list(whole) if whole is not None else [arguments.floats(name, row) for row in given]
-    if any(row.ndim != 1 for row in rows):
-        raise ValueError(f"Each subject's `{name}` must have one dimension. Give (n, T).")
+    if len({row.shape[1:] for row in rows}) > 1 or not 1 <= rows[0].ndim <= (
+        2 if name == "values" else 1
+    ):
+        raise ValueError(
+            f"Each subject's `{name}` must have one dimension. Give (n, T), or for the values of "
+            "a vector state (n, T, coordinates)."
+        )
     return (
         tuple(row.copy() for row in rows) if sum(map(len, rows)) <= _LARGEST_COPY else tuple(rows)
     )

@@ -62,7 +62,8 @@ def _figures(
     data, varying = fit.core.stats.paths, fit.core.varying()
     untold = fit.core.untold
     runs = fit.core.stats.sde is not None and fit.core.stats.sde.core.equation.code is not None
-    if runs and not untold:
+    tracks = data is not None and bool(data.coordinates)
+    if runs and not untold and not tracks:
         yield (
             partial(series.trajectories, fit),
             "Each group's typical path, and the band of 95% of its members.",

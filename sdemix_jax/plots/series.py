@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 
 from ..base.words import counted
 from ..mixture.linalg import Array
+from ..paths.coordinates import column_of
 from ..paths.paths import Paths
 from ..reduction.statistics import origin
 from ..results.prediction import as_horizon, usual_span
@@ -17,20 +18,48 @@ from ..results.result import Fitted
 from . import style
 
 _MOST_PATHS = 150
+_MOST_TRACKS = 1000
 _MOST_POINTS = 600
 _MOST_NAMED = 16
 
 
-def _points(data: Paths, i: int) -> Array:
+def _points(data: Paths, i: int, column: int | None = None) -> Array:
+    """Against time. A vector state gives one `column`, or else its first two in the plane."""
     shown = np.unique(np.linspace(0, len(data.times[i]) - 1, _MOST_POINTS).astype(int))
-    return np.column_stack([data.times[i][shown], data.values[i][shown]])
+    t, x = data.times[i][shown], data.values[i][shown]
+    points = (
+        x[:, :2]
+        if x.ndim == 2 and column is None
+        else np.column_stack([t, x if column is None else x[:, column]])
+    )
+    return points[~np.isnan(points).any(1)]
 
 
-def paths(source: Fitted | Paths, ax: Axes | None = None, *, components: int | None = None) -> Axes:
+def _against_time(data: Paths, name: str | None) -> tuple[int | None, tuple[str, str]]:
+    """The column to draw, by default the first, and the labels."""
+    column = column_of(data, name or next(iter(data.coordinates), None))
+    return column, data.core.labels if column is None else (
+        data.core.labels[0],
+        data.coordinates[column],
+    )
+
+
+def _rows_of(table: pd.DataFrame, data: Paths, column: int | None) -> pd.DataFrame:
+    return table if column is None else table.xs(data.coordinates[column], level="coordinate")
+
+
+def paths(
+    source: Fitted | Paths,
+    ax: Axes | None = None,
+    *,
+    components: int | None = None,
+    coordinate: str | None = None,
+) -> Axes:
     """The paths, coloured by each subject's most probable group if a fit is given.
 
     `components` colours by that many components instead.
-    Of many subjects, an even sample of each group is drawn.
+    Of many subjects, an even sample of each group is drawn. A vector state is drawn as tracks in
+    the plane of its first two coordinates, unless one `coordinate` is named.
     """
     data = source if isinstance(source, Paths) else source.core.stats.paths
     if data is None or data.core.ends_only:
@@ -45,15 +74,22 @@ def paths(source: Fitted | Paths, ax: Axes | None = None, *, components: int | N
             groups = result.grouping.memberships(result.grouping.count).argmax(1)
         else:
             groups = result.memberships(result.chosen(components)).argmax(1)
-    ax = style.axes(ax, *data.core.labels)
-    handles, stride = [], -(-len(data) // _MOST_PATHS)
+    in_plane = bool(data.coordinates) and coordinate is None
+    column, labels = (None, data.coordinates[:2]) if in_plane else _against_time(data, coordinate)
+    ax = style.axes(ax, *labels)
+    handles, stride = [], -(-len(data) // (_MOST_TRACKS if in_plane else _MOST_PATHS))
     for k in np.unique(groups):
         members = np.flatnonzero(groups == k)
-        lines = [_points(data, i) for i in members[:: min(stride, -(-len(members) // 5))]]
+        lines = [_points(data, i, column) for i in members[:: min(stride, -(-len(members) // 5))]]
         look = {"lw": 1.1 if len(data) <= 30 else 0.7, "alpha": 0.9 if len(data) <= 30 else 0.55}
         look["zorder"] = 2 - len(members) / len(data)  # Small groups lie on top.
         ax.add_collection(LineCollection(lines, rasterized=len(data) > 30, **look, **style.line(k)))
-        ax.plot(*np.array([points[-1] for points in lines]).T, ls="", ms=3, **style.marker(k))
+        ax.plot(
+            *np.concatenate([points[-1:] for points in lines]).T,
+            ls="",
+            ms=1.5 if in_plane and len(data) > 100 else 3,
+            **style.marker(k),
+        )
         drawn = (
             f"{len(lines)} of {len(members):,}"
             if len(lines) < len(members)
@@ -69,21 +105,30 @@ def paths(source: Fitted | Paths, ax: Axes | None = None, *, components: int | N
             )
         )
     ax.autoscale_view()
-    if len(data) <= _MOST_NAMED:
+    if in_plane and 0.2 < np.divide(*ax.dataLim.size) < 5:  # They are probably both lengths.
+        ax.set_aspect("equal", "datalim")
+    if len(data) <= _MOST_NAMED and not data.coordinates:
         _name_ends(ax, data)
     if not isinstance(source, Paths):
         style.legend(ax, handles)
     return ax
 
 
-def trajectories(fit: Fitted, ax: Axes | None = None, **options: Any) -> Axes:
+def trajectories(
+    fit: Fitted, ax: Axes | None = None, *, coordinate: str | None = None, **options: Any
+) -> Axes:
     """Each group's typical path and band over the data. `options` go to `fit.trajectories`."""
     table, grouping = fit.trajectories(**options), fit.core.grouping
     data, count = origin(fit.core.stats)[1], grouping.chosen(options.get("groups"))
-    ax, groups = style.axes(ax, *data.core.labels), grouping.memberships(count).argmax(1)
+    column, labels = _against_time(data, coordinate)
+    table = _rows_of(table, data, column)
+    ax, groups = style.axes(ax, *labels), grouping.memberships(count).argmax(1)
     shown = np.arange(0, 0 if data.core.ends_only else len(data), -(-len(data) // _MOST_PATHS))
     for k, share in enumerate(np.median(grouping.grouped(count).shares(), 0)):
-        lines, band = [_points(data, i) for i in shown[groups[shown] == k]], table.loc[k + 1]
+        lines, band = (
+            [_points(data, i, column) for i in shown[groups[shown] == k]],
+            table.loc[k + 1],
+        )
         ax.add_collection(
             LineCollection(
                 lines, color=style.colour(k), lw=0.5, alpha=0.35, rasterized=len(data) > 30
@@ -101,7 +146,7 @@ def trajectories(fit: Fitted, ax: Axes | None = None, **options: Any) -> Axes:
             band.index, band["lower"], band["upper"], color=style.colour(k), alpha=0.13, lw=0
         )
     if len(shown):  # A band that runs away must not flatten the data.
-        values = np.concatenate([data.values[i] for i in shown])
+        values = np.concatenate([_points(data, i, column)[:, 1] for i in shown.tolist()])
         room = 0.3 * np.ptp(values)
         ax.set_ylim(*np.clip(ax.get_ylim(), values.min() - room, values.max() + room))
     style.legend(ax)
@@ -180,7 +225,14 @@ def _name_ends(ax: Axes, data: Paths) -> None:
         )
 
 
-def forecast(fit: Fitted, subject: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
+def forecast(
+    fit: Fitted,
+    subject: Any = None,
+    ax: Axes | None = None,
+    *,
+    coordinate: str | None = None,
+    **options: Any,
+) -> Axes:
     """A subject's path and its forecast band; by default the first subject.
 
     `options` go to `fit.predict`. With `replicate=True` this is the paper's posterior predictive
@@ -188,16 +240,18 @@ def forecast(fit: Fitted, subject: Any = None, ax: Axes | None = None, **options
     """
     if subject is None and options.get("x0") is None:
         subject = fit.core.stats.subjects[0]
-    band = fit.predict(None if subject is None else [subject], **options).droplevel("subject")
+    band = fit.predict(None if subject is None else [subject], **options)
     data = origin(fit.core.stats)[1]
+    column, labels = _against_time(data, coordinate)
+    band = _rows_of(band, data, column).droplevel("subject")
     ax = style.axes(
         ax,
-        data.core.labels[0],
-        data.core.labels[1],
+        labels[0],
+        labels[1],
         "a new subject" if subject is None else subject,
     )
     if subject is not None:
-        points = _points(data, fit.core.positions(subject)[0])
+        points = _points(data, fit.core.positions(subject)[0], column)
         points = points[points[:, 0] <= band.index[-1]]
         ax.plot(*points.T, "o" if len(points) < 3 else "-", color="black", lw=0.9, label="observed")
     level = f"{100 * options.get('level', 0.95):g}% band"

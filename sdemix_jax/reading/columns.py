@@ -34,6 +34,7 @@ class Request(NamedTuple):
     value: Any = None
     layout: str | None = None
     covariates: tuple[Any, ...] = ()
+    more_values: tuple[Any, ...] = ()  # The other coordinates of a vector state.
 
     def is_header(self, cells: list[str]) -> bool:
         given = {_plain(name) for name in self[:3] if name is not None}
@@ -79,24 +80,27 @@ def named_column(names: list[Any], role: str, given: Any, source: str) -> int | 
     raise ValueError(spell(f"{source} has no single column {given!r}. ", _one_of(role, names)))
 
 
-def split_covariates(
-    frame: pd.DataFrame, request: Request, source: str
+def split_off(
+    frame: pd.DataFrame, request: Request, role: str, source: str
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The other columns, and the covariates under the names that were asked for."""
-    names = list(frame.columns)
-    found = [named_column(names, "covariates", name, source) for name in request.covariates]
+    """The other columns, and the covariates or further values as they were named."""
+    names, wanted = (
+        list(frame.columns),
+        request.covariates if role == "covariates" else request.more_values,
+    )
+    found = [named_column(names, role, name, source) for name in wanted]
     if not found:
         return frame, frame.iloc[:, :0]
-    if used := [name for name in request.covariates if name in request[:3]]:
+    if used := [name for name in wanted if name in request[:3]]:
         raise ValueError(
             spell(
                 f"{listing(used)} is the subject, the time or the value. Leave it out of ",
-                option("covariates"),
+                option(role),
                 ".",
             )
         )
     rest = frame.iloc[:, [j for j in range(len(names)) if j not in found]]
-    return rest, frame.iloc[:, found].set_axis(list(map(str, request.covariates)), axis=1)
+    return rest, frame.iloc[:, found].set_axis(list(map(str, wanted)), axis=1)
 
 
 def _is_time(name: Any) -> bool:
@@ -130,6 +134,7 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
         if all(map(_is_time, names)) or Column(pd.Series(names[:3]), str).has_date():
             raise ValueError(f"{source} seems to have no header. Add a row that names its columns.")
         dated = [j for j in range(min(len(names), 30)) if sample(j).is_temporal()]
+        dated = dated or [j for j, name in enumerate(names) if _plain(name) == "frame"]
         if len(dated) != 1:
             raise undecided("time")
         time = dated[0]

@@ -77,8 +77,9 @@ def assemble(
     duplicates: str,
     notes: list[Note],
 ) -> Series:
+    """`values` has a column for each coordinate."""
     owners, names = _subjects(points)
-    missing, described = np.isnan(values), None
+    missing, described = np.isnan(values).all(1), None
     if points.covariates.shape[1]:
         described = one_row_each(
             points.covariates[owners >= 0], np.array(names, object)[owners[owners >= 0]]
@@ -86,7 +87,8 @@ def assemble(
     faults = {
         "has a value but no subject. Fill in the subject on every row": (owners < 0) & ~missing,
         "has a value but no time. Fill in the time, or remove the row": np.isnan(times) & ~missing,
-        "is not finite. Correct it, or leave the cell empty": np.isinf(times) | np.isinf(values),
+        "is not finite. Correct it, or leave the cell empty": np.isinf(times)
+        | np.isinf(values).any(1),
     }
     for fault, bad in faults.items():
         if bad.any():
@@ -99,7 +101,7 @@ def assemble(
                 f"Every value in {listing(points.sources)} is missing. Check ", option("value"), "."
             )
         )
-    if (gaps := missing & (owners >= 0) & ~(np.isnan(times) & points.wide)).any():
+    if (gaps := np.isnan(values).any(1) & (owners >= 0) & ~(np.isnan(times) & points.wide)).any():
         gapped = [names[k] for k in np.unique(owners[gaps])]
         notes.append(
             Note(
@@ -154,7 +156,7 @@ def assemble(
                 subjects=[names[k] for k in np.unique(owners[~fresh])],
             )
         )
-        values = pd.Series(values).groupby(np.cumsum(fresh)).agg(duplicates).to_numpy()
+        values = pd.DataFrame(values).groupby(np.cumsum(fresh)).agg(duplicates).to_numpy()
         owners, times = owners[fresh], times[fresh]
     kept, starts = np.unique(owners, return_index=True)
     return Series(

@@ -15,7 +15,7 @@ from ..base.clock import Calendar, describe_time
 from ..base.notes import Note, option, spell
 from ..base.words import listing
 from .cells import Column, find_decimal
-from .columns import ROW_INDEX, Request, find_layout, has_times_across, split_covariates
+from .columns import ROW_INDEX, Request, find_layout, has_times_across, split_off
 from .covariates import typed
 from .files import Table, read_table
 from .points import Points, Series, assemble
@@ -52,10 +52,14 @@ def read_series(
     notes = [note for table in tables for note in table.notes]
     points = _gather(tables, [name for name, _ in sources], request, notes)
 
-    time_cells, value_cells = points.column("time"), points.column("value")
+    time_cells = points.column("time")
+    value_cells = [
+        points.column("value"),
+        *(points.column(f"value {c}") for c in range(len(request.more_values))),
+    ]
     dated = not time_cells.is_numeric() or bool(date_format and not time_cells.typed)
     decimal = decimal or find_decimal(
-        [value_cells] if dated else [value_cells, time_cells],
+        value_cells if dated else [*value_cells, time_cells],
         commas_expected=any(table.separator == ";" for table in tables),
     )
     if dated:
@@ -70,7 +74,39 @@ def read_series(
     points = points._replace(labels=(unit, points.labels[1]))
     described = {name: typed(cells, decimal) for name, cells in points.covariates.items()}
     points = points._replace(covariates=pd.DataFrame(described))
-    return assemble(points, times, value_cells.numbers(decimal), calendar, duplicates, notes)
+    values = np.column_stack([cells.numbers(decimal) for cells in value_cells])
+    found = assemble(points, times, values, calendar, duplicates, notes)
+    if not request.more_values:
+        return found._replace(values=tuple(x[:, 0] for x in found.values))
+    names = tuple(map(str, (request.value, *request.more_values)))
+    if empty := [
+        name for name, column in zip(names, values.T, strict=True) if np.isnan(column).all()
+    ]:
+        raise ValueError(
+            spell(
+                f"Every value of {listing(empty)} is missing. Leave it out of ",
+                option("value"),
+                ".",
+            )
+        )
+    return found._replace(source=found.source._replace(coordinates=names, labels=(unit, "value")))
+
+
+def rescaled(series: Series, frame_length: float | None, pixel_size: float | None) -> Series:
+    if frame_length is not None:
+        factor, source = arguments.number("frame_length", frame_length, above=0), series.source
+        if source.calendar is not None:
+            raise ValueError(
+                spell(
+                    "These times are dates, and not frames. Leave out ", option("frame_length"), "."
+                )
+            )
+        source = source._replace(labels=("time", source.labels[1]))
+        series = series._replace(times=tuple(t * factor for t in series.times), source=source)
+    if pixel_size is not None:
+        factor = arguments.number("pixel_size", pixel_size, above=0)
+        series = series._replace(values=tuple(x * factor for x in series.values))
+    return series
 
 
 def _sources(file: Any) -> list[tuple[Any, Any]]:
@@ -153,7 +189,8 @@ def _gather(tables: list[Table], names: list[Any], request: Request, notes: list
     for k, table in enumerate(tables):
         if not len(table.frame):
             raise ValueError(f"{table.name} has a header but no rows. Export the data again.")
-        frame, described = split_covariates(_with_index(table.frame), request, table.name)
+        frame, described = split_off(_with_index(table.frame), request, "covariates", table.name)
+        frame, more = split_off(frame, request, "value", table.name)
         if request.time is None and has_times_across(frame):
             table = table._replace(rows=np.tile(table.rows, frame.shape[1] - 1))
             described = described.iloc[np.tile(np.arange(len(frame)), frame.shape[1] - 1)]
@@ -193,6 +230,9 @@ def _gather(tables: list[Table], names: list[Any], request: Request, notes: list
             "value": block.iloc[:, 0].reset_index(drop=True)
             if len(values) == 1
             else block.to_numpy().ravel("F"),
+        }
+        cells |= {
+            f"value {c}": more.iloc[:, c].reset_index(drop=True) for c in range(more.shape[1])
         }
         parts.append(pd.DataFrame(cells | {"row": table.rows[rows], "table": k}))
     labels = str(frame.columns[time]), "value" if subject is None and wide else str(headers[0])

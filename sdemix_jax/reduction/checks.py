@@ -20,8 +20,7 @@ from ..paths.paths import Paths, take
 from ..sde import sdes
 from ..sde.model import Model
 from ..sde.variation import also_random
-from .euler import euler_residuals
-from .kalman import Dynamics, Packed, standard_innovations
+from .residuals import residuals
 from .start_check import check_starts
 
 MOST_CHECKED = 10**6  # Points looked at by default.
@@ -30,7 +29,7 @@ _COARSE = 0.1  # rate × step, at which the Euler rate is about 5% too low.
 
 
 EXACT = Phrase("method='exact'", "--exact")
-WITH_NOISE = Phrase("method='exact', noise='estimate'", "--noise estimate")
+FILTER = Phrase("method='filter'", "--filter")
 
 
 def linear_names() -> str:
@@ -62,10 +61,10 @@ class _Residuals(NamedTuple):
         i = self.owners[step]
         return self.paths.core.when(self.paths.times[i][step - np.searchsorted(self.owners, i) + 1])
 
-    def exact(self, options: Phrase) -> Phrase:
-        if self.model.equation.linear:
-            return spell("Pass ", options, Phrase(" to statistics()", ""))
-        return spell(f"If a linear SDE ({linear_names()}) will do, use it with ", options)
+    def remedy(self, noise: bool) -> Phrase:
+        method = EXACT if self.model.equation.linear else FILTER
+        options = Phrase(f"{method}, noise='estimate'", "--noise estimate") if noise else method
+        return spell("Pass ", options, Phrase(" to statistics()", ""))
 
 
 def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool) -> list[Note]:
@@ -102,11 +101,8 @@ def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool
         # A path that speaks for itself is not misled by the population.
         if used.mean() < 0.9 * drift.sum() and not model.models_start:
             starts = check_starts(model, paths, scores)
-    if model.observation.method == "exact":
-        z = _innovations(model, paths, effects)
-        coarseness = np.zeros_like(z)
-    else:
-        z, coarseness = euler_residuals(model, paths, effects)
+    series, z, coarseness = residuals(model, paths, effects)
+    paths, used = series.paths, used[series.owners] / len(model.equation.starts)
     if not len(z):
         return notes
     raw = _Residuals(model, paths, z, np.repeat(np.arange(len(paths)), paths.lengths - 1), used)
@@ -122,14 +118,6 @@ def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool
         *starts,
         *notes,
     ]
-
-
-def _innovations(model: Model, paths: Paths, theta: Array) -> Array:
-    linear, own = model.equation.transition, model.expand(theta, np.arange(len(paths)))
-    packed = Packed.of(paths.times, [linear.inward(x) for x in paths.values])
-    alpha, rate = linear.coefficients(own.effects, own.sigma)
-    dynamics = Dynamics(rate, own.sigma**2, model.estimates.noise**2)
-    return standard_innovations(packed, dynamics, alpha - rate * packed.firsts)
 
 
 def _robust_scale(r: _Residuals) -> tuple[Array, Array]:
@@ -161,7 +149,7 @@ def _flat(r: _Residuals) -> list[Note]:
             )
         )
     tied = ~constant & (ties > 0.25 * r.steps)
-    if ties[tied].sum() >= 10 and not r.model.estimates.noise:
+    if ties[tied].sum() >= 10 and not r.model.is_noisy:
         notes.append(
             Note(
                 "rounded values",
@@ -169,7 +157,7 @@ def _flat(r: _Residuals) -> list[Note]:
                 f"(about {changes[(changes > 0) & tied[r.owners]].min():.3g}) or carried forward: "
                 f"{ties[tied].sum() / r.steps[tied].sum():.0%} of their steps show no change. That "
                 "distorts σ.",
-                r.exact(WITH_NOISE),
+                r.remedy(noise=True),
                 ", or use values with more digits.",
                 subjects=r.who(np.flatnonzero(tied)),
             )
@@ -216,7 +204,7 @@ def _coarse(r: _Residuals, coarseness: Array) -> list[Note]:
             f"{np.median(typical[coarse]):.2f}, and {coarseness[worst]:.2f} for "
             f"{r.names(r.owners[[worst]])} at {r.when(worst)}. Above {_COARSE} the Euler sums bias "
             "the effects and σ by 5% or more.",
-            r.exact(EXACT),
+            r.remedy(noise=False),
             ", or sample more often.",
             subjects=r.who(np.flatnonzero(coarse)),
         )
@@ -251,7 +239,7 @@ def _correlated(r: _Residuals) -> list[Note]:
                     "noise",
                     f"The values seem to carry measurement noise: successive residuals {found}. "
                     "Noise inflates σ and the rate.",
-                    r.exact(WITH_NOISE),
+                    r.remedy(noise=True),
                     ", or keep fewer, wider-spaced points.",
                 )
             ]

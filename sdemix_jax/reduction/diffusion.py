@@ -51,30 +51,7 @@ def estimate_diffusion(model: Model, reduce: Reducer) -> tuple[Model, Sums, list
     own = per_subject & (spare >= FEWEST_STEPS)
     if own.any() or not lent:
         _require_variation(subjects, left, spare, own, unknown)
-    notes = []
-    if per_subject and not own.all():
-        notes.append(
-            Note(
-                "borrowed sigma",
-                f"{counted((~own).sum(), 'subject')} ({listing(_named(subjects, ~own))}) had too "
-                f"few points for their own {' and '.join(unknown)}, and got the estimate from all "
-                "subjects.",
-                subjects=_named(subjects, ~own),
-            )
-        )
-    if (rough := own & (sums.steps < _ROUGH_STEPS)).sum() > 0.1 * len(subjects):
-        notes.append(
-            Note(
-                "rough sigma",
-                f"{counted(rough.sum(), 'subject')} ({listing(_named(subjects, rough))}) got their "
-                f"own {' and '.join(unknown)} from under {_ROUGH_STEPS} steps. Intervals ignore "
-                "the error in that, and are too narrow.",
-                "Pass ",
-                _SHARE,
-                " if the subjects are alike.",
-                subjects=_named(subjects, rough),
-            )
-        )
+    notes = own_notes(subjects, own, sums.steps, unknown) if per_subject else []
     sigma = np.zeros(len(subjects)) + (values["sigma"] or 0.0)
     if lent:
         sigma[:], gamma[:] = lent.get("sigma", sigma), lent.get("gamma", gamma)
@@ -105,6 +82,37 @@ def estimate_diffusion(model: Model, reduce: Reducer) -> tuple[Model, Sums, list
         sigma[own] = np.sqrt(sums.residual()[0][own] / divisor[own])
         values["sigma"] = sigma if per_subject else float(sigma[0])
     return model.estimated(values=values, estimated=unknown), sums, notes
+
+
+def own_notes(
+    subjects: tuple[Any, ...], own: Array, steps: Array, unknown: tuple[str, ...]
+) -> list[Note]:
+    """Of values that are estimated for each subject, if it is marked in `own`."""
+    notes = []
+    if not own.all():
+        notes.append(
+            Note(
+                "borrowed sigma",
+                f"{counted((~own).sum(), 'subject')} ({listing(_named(subjects, ~own))}) had too "
+                f"few points for their own {' and '.join(unknown)}, and got the estimate from all "
+                "subjects.",
+                subjects=_named(subjects, ~own),
+            )
+        )
+    if (rough := own & (steps < _ROUGH_STEPS)).sum() > 0.1 * len(subjects):
+        notes.append(
+            Note(
+                "rough sigma",
+                f"{counted(rough.sum(), 'subject')} ({listing(_named(subjects, rough))}) got their "
+                f"own {' and '.join(unknown)} from under {_ROUGH_STEPS} steps. Intervals ignore "
+                "the error in that, and are too narrow.",
+                "Pass ",
+                _SHARE,
+                " if the subjects are alike.",
+                subjects=_named(subjects, rough),
+            )
+        )
+    return notes
 
 
 def _shared(

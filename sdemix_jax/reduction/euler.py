@@ -15,7 +15,7 @@ from ..mixture.linalg import Array
 from ..paths.batches import BATCH, TILE, Batch, make_batch, plan_batches
 from ..paths.paths import Paths
 from ..sde.equation import Equation, Form
-from ..sde.model import Model
+from ..sde.model import Individuals
 
 _FOLD = 8  # Steps that XLA adds up before NumPy takes over. Each tile is folded by itself.
 
@@ -137,13 +137,15 @@ def euler_sums(equation: Equation, paths: Paths, gamma: Array, logs: bool = Fals
     return Sums(total[:, :d], v, total[:, -2], total[:, -1], paths.lengths - 1)
 
 
-def euler_residuals(model: Model, paths: Paths, theta: Array) -> tuple[Array, Array]:
+def euler_residuals(
+    equation: Equation, paths: Paths, individuals: Individuals
+) -> tuple[Array, Array]:
     """Every step's standardised residual, and its length times the drift's slope."""
-    effects, sigma, gamma, _ = model.expand(theta, np.arange(len(paths)))
+    effects, sigma, gamma, _ = individuals
 
     def evaluate(batch: Batch) -> Array:
         own = _per_tile(gamma, batch), _per_tile(effects, batch)
-        both = _residuals(model.equation.form, batch.times, batch.values, *own)
+        both = _residuals(equation.form, batch.times, batch.values, *own)
         return np.array([np.asarray(a)[np.diff(batch.times) > 0] for a in both])
 
     residuals, coarseness = np.concatenate(list(_map_batches(evaluate, paths)), axis=1)

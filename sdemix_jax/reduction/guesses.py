@@ -7,24 +7,10 @@ import numpy as np
 from ..mixture import linalg
 from ..mixture.evidence import UNIDENTIFIED
 from ..mixture.linalg import Array
-from ..sde.equation import Linear
-from ..sde.model import Model
-from .diffusion import NO_VARIATION
-from .kalman import Packed
 from .population import Population, Unknowns, maximise
+from .problem import Problem
 from .quadrature import component, posterior_moments
-from .slices import LOG_SIGMA, NOISE, Likelihood, LinearLikelihood
-
-
-def _typical_step(paths: Packed) -> tuple[float, float, float]:
-    """A rough σ, the usual Δt and the usual span of a path."""
-    steps = paths.gaps > 0
-    gaps, moves = paths.gaps[steps], np.diff(paths.offsets, prepend=0.0)[steps]
-    misfit = moves - gaps * moves.sum() / gaps.sum()
-    if (misfit**2).sum() <= 1e-20 * (moves**2).sum():
-        misfit = np.zeros(1)  # What is left is rounding error.
-    spans = np.add.reduceat(paths.gaps, paths.begins)
-    return np.sqrt((misfit**2).sum() / gaps.sum()), np.median(gaps), np.median(spans[spans > 0])
+from .slices import Likelihood
 
 
 def _straight_fit(likelihood: Likelihood, open_: list[int]) -> tuple[Array, Array, Array, float]:
@@ -66,63 +52,41 @@ def _straight_fit(likelihood: Likelihood, open_: list[int]) -> tuple[Array, Arra
     return mean, covariance, spread, level.sum()
 
 
-def open_values(
-    model: Model, likelihood: Likelihood, sigma: Array, own: Array, noisy: bool
-) -> tuple[Likelihood, Unknowns, Array]:
-    """The likelihood at rough values of σ and the noise; what is unknown; and rates to try.
+def _straight(problem: Problem) -> list[int]:
+    """The straight coordinates that are open."""
+    return sorted(
+        {*problem.unknowns.shared, *problem.likelihood.random} & set(problem.likelihood.straight)
+    )
 
-    `sigma` is a rough value for each subject, or None. `own` marks those that get their own.
-    """
-    values, known = model.estimates.values, likelihood.known.copy()
-    size, scales, rates = known.shape[1], np.ones(known.shape[1]), np.zeros(0)
-    shared = [
-        j
-        for j, name in enumerate(model.equation.effects)
-        if name not in model.names and values[name] is None
-    ]
-    if values.get("sigma", 0) is None and not own.all() and not model.estimates.lent:
-        shared.append(size + LOG_SIGMA)
-    if isinstance(likelihood, LinearLikelihood):
-        rough, gap, span = _typical_step(likelihood.paths)
-        if values.get("sigma") is None and not rough and sigma is None:
-            raise ValueError(NO_VARIATION)
-        sigma = (
-            np.full(len(known), rough or np.exp(known[0, LOG_SIGMA])) if sigma is None else sigma
+
+def best_trial(problem: Problem) -> Problem:
+    """With the best of its rough effects in the likelihood, and their scales in the unknowns."""
+
+    def tried(trial: dict[int, tuple[float, float]]) -> Problem:
+        known, scales = problem.likelihood.known.copy(), problem.unknowns.scales.copy()
+        for j, (value, scale) in trial.items():
+            known[:, j], scales[j] = value, scale
+        return problem._replace(
+            likelihood=replace(problem.likelihood, known=known),
+            unknowns=problem.unknowns._replace(scales=scales),
         )
-        scales[NOISE] = np.median(sigma) * np.sqrt(gap)
-        if noisy:
-            known[:, NOISE] = 0.4 * scales[NOISE]
-            shared.append(size + NOISE)
-        if likelihood.linear.rate in (*shared, *likelihood.random):
-            rates = np.geomspace(0.2 / span, 1 / gap, 5)
-    if values.get("sigma") is None:
-        known[:, LOG_SIGMA] = np.log(sigma)
-    typical = float(np.exp(np.median(known[:, LOG_SIGMA])))
-    return replace(likelihood, known=known), Unknowns(tuple(shared), own, scales, typical), rates
+
+    def level(candidate: Problem) -> float:
+        with np.errstate(all="ignore"):
+            if not np.isfinite(
+                candidate.likelihood.slice(candidate.likelihood.known[:, None]).value()
+            ).all():
+                return -np.inf
+        return _straight_fit(candidate.likelihood, _straight(problem))[3]
+
+    candidates = [tried(trial) for trial in problem.trials or [{}]]
+    return max(candidates, key=level) if len(candidates) > 1 else candidates[0]
 
 
-def _best_rate(likelihood: Likelihood, linear: Linear, rates: Array, straight: list[int]) -> float:
-    def level(rate: float) -> float:
-        known = likelihood.known.copy()
-        known[:, linear.rate] = linear.from_rate(rate)
-        return _straight_fit(replace(likelihood, known=known), straight)[3]
-
-    return max(rates, key=level)
-
-
-def first_guess(
-    model: Model, likelihood: Likelihood, sigma: Array, own: Array, noisy: bool
-) -> tuple[Likelihood, Population, Unknowns]:
+def first_guess(problem: Problem) -> tuple[Likelihood, Population, Unknowns]:
     """Curved coordinates of θ are first fitted as shared ones, which needs no quadrature."""
-    likelihood, unknowns, rates = open_values(model, likelihood, sigma, own, noisy)
-    shared, scales, size = unknowns.shared, unknowns.scales, len(unknowns.scales)
-    straight = sorted({*shared, *likelihood.random} & set(likelihood.straight))
-    if len(rates):
-        linear = model.equation.transition
-        rate = _best_rate(likelihood, linear, rates, straight)
-        likelihood.known[:, linear.rate] = linear.from_rate(rate)
-        rate = max(rate, 5 * rates[0])
-        scales[linear.rate] = linear.from_rate(np.e * rate) - linear.from_rate(rate)
+    likelihood, unknowns, straight = problem.likelihood, problem.unknowns, _straight(problem)
+    (shared, own, scales), size = unknowns[:3], likelihood.layout.size
     mean, covariance, scales[straight], _ = _straight_fit(likelihood, straight)
 
     centre, spread = likelihood.known[own.argmin()].copy(), np.zeros((size, size))

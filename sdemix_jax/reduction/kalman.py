@@ -25,18 +25,20 @@ class Packed(NamedTuple):
     """Ragged paths end to end. Each step is stored at the point where it ends."""
 
     gaps: Array  # (N,) Δt
-    offsets: Array  # (N,) y − y₁
+    offsets: Array  # (N,) y − y₁; NaN where a coordinate is missing.
     begins: Array  # (n,)
     lengths: Array  # (n,)
     firsts: Array  # (n,) y₁
 
     @classmethod
-    def of(cls, times: Sequence[Array], values: Sequence[Array]) -> "Packed":
+    def of(cls, times: Sequence[Array], values: Sequence[Array], usual: float = 0.0) -> "Packed":
+        """`usual` stands in for y₁ where that is missing."""
         lengths = np.fromiter(map(len, values), int, len(values))
         t, y, begins = np.concatenate(times), np.concatenate(values), np.cumsum(lengths) - lengths
         gaps = np.diff(t, prepend=0.0)
         gaps[begins] = 0.0
-        return cls(gaps, y - y[begins].repeat(lengths), begins, lengths, y[begins])
+        firsts = np.where(np.isnan(y[begins]), usual, y[begins])
+        return cls(gaps, y - firsts.repeat(lengths), begins, lengths, firsts)
 
     def take(self, index: Array) -> "Packed":
         lengths = self.lengths[index]
@@ -103,6 +105,14 @@ def condition(belief: Belief, error: Array, seen: Array) -> tuple[Belief, Square
     return Belief(seen - kept * r, kept * a, kept * b, kept * variance), squares
 
 
+def if_seen(belief: Belief, error: Array, seen: Array) -> tuple[Belief, Squares]:
+    """`condition`, where the value is not missing."""
+    xp = linalg.namespace(*belief, error, seen)
+    missing = xp.isnan(seen)
+    new = condition(belief, error, xp.where(missing, 0.0, seen))
+    return jax.tree.map(partial(xp.where, missing), (belief, Squares(*[0.0] * 7)), new)
+
+
 def _scan(
     gaps: Array,
     offsets: Array,
@@ -117,7 +127,7 @@ def _scan(
         at = begins + jnp.where(running, j, 0)
         dt, seen = (a.at[at].get(mode="promise_in_bounds") for a in (gaps, offsets))
         ahead = predict(state[0], dynamics, jnp.where(running, dt, 1.0))
-        belief, squares = condition(ahead, dynamics.error, seen)
+        belief, squares = if_seen(ahead, dynamics.error, seen)
         new = belief, jax.tree.map(jnp.add, state[1], squares)
         return jax.tree.map(partial(jnp.where, running), new, state)
 
@@ -129,6 +139,12 @@ def _block(gaps: Array, offsets: Array, spans: Array, lanes: Array) -> Array:
     dynamics, state = Dynamics(*lanes[:3]), (Belief(*lanes[3:7]), Squares(*lanes[7:]))
     belief, squares = _scan(gaps, offsets, spans[0], spans[1], spans[1].max(), dynamics, state)
     return jnp.stack([*belief, *squares])
+
+
+def on_device(points: Array) -> Array:
+    """Padded to one of a few lengths, so that new data rarely compile anything."""
+    room = 2**14 * 8 ** max(0, math.ceil(math.log(len(points) / 2**14, 8)))
+    return jnp.asarray(np.pad(points, [(0, room - len(points))] + [(0, 0)] * (points.ndim - 1)))
 
 
 def run_filter(
@@ -151,9 +167,8 @@ def run_filter(
     for rows, sources in ((lanes, parts), (spans, (paths.begins[:, None], paths.lengths[:, None]))):
         for row, source in zip(rows, sources, strict=True):
             row[: n * each].reshape(n, each)[:] = source[order] if np.ndim(source) else source
-    room = 2**16 * 4 ** max(0, math.ceil(math.log(len(paths.gaps) / 2**16, 4)))
     with jax.enable_x64(True):
-        data = [jnp.asarray(np.pad(a, (0, room - len(a)))) for a in paths[:2]]
+        data = [on_device(a) for a in paths[:2]]
         blocks = [
             _block(*data, spans[:, i : i + _LANES], lanes[:, i : i + _LANES])
             for i in range(0, size, _LANES)

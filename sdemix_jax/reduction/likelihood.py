@@ -12,9 +12,10 @@ from ..mixture.mixture import Mixture
 from ..mixture.starts import Parts
 from ..paths.paths import Paths
 from ..sde.model import Model
+from .building import likelihood_of
 from .euler import Sums, euler_sums
+from .linear import LinearLikelihood
 from .quadrature import exact_joint, order_for
-from .slices import LinearLikelihood, linear_likelihood
 from .statistics import Reduced, Statistics, origin
 
 _LONG = 200  # Points in a path, from which one factor that passed its probes stands for it.
@@ -60,7 +61,7 @@ def data_log_density(stats: Statistics, parts: Parts) -> float:
         if model.observation.method == "euler":
             core = core._replace(level=euler_level(model, paths))
         else:
-            exact = linear_likelihood(model, paths)
+            exact = likelihood_of(model, paths)
             return float(normalise(exact_joint(exact, parts, order_for(exact, True)))[0].sum())
     with jax.enable_x64(True):
         return float((np.asarray(without_constant(core, parts)) + core.level).sum())

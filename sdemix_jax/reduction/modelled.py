@@ -1,113 +1,80 @@
 """Paths under a model that needs its exact likelihood: estimates first, and then a summary."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from ..base.notes import Note, option, spell
+from ..mixture import linalg
 from ..mixture.frame import is_identified
-from ..mixture.linalg import Array
 from ..mixture.pilot import pilot_mixture
-from ..paths.batches import make_batch, plan_batches
 from ..paths.paths import Paths
-from ..sde import sdes
-from ..sde.equation import Equation
 from ..sde.model import Model, Reference
 from .approximation import Probe, approximate, fitted_probes, make_reference
-from .diffusion import (
-    FEWEST_STEPS,
-    NO_STEPS,
-    NO_VARIATION,
-    estimate_diffusion,
-    gamma_beneath_own_sigmas,
+from .filter_checks import (
+    enough_substeps,
+    require_finite,
+    require_identified,
+    substep_of,
+    with_substep,
 )
-from .euler import Reducer, check_domain, euler_sums
-from .guesses import first_guess, open_values
+from .guesses import best_trial, first_guess
 from .population import Optimum, Population, Unknowns, maximise
-from .slices import LOG_SIGMA, NOISE, Likelihood, euler_likelihood, linear_likelihood
+from .problem import Problem
+from .quadrature import component, log_integral, placed, posterior_moments
+from .slices import Likelihood
 from .statistics import Reduced
 from .windows import exact_factor, one_factor
 
 _MOST_COMPONENTS = 4  # Of the mixture under which shared parameters are estimated again.
 
 
-class Problem(NamedTuple):
-    model: Model
-    likelihood: Likelihood
-    sigma: Array  # A rough value for each subject, or None.
-    own: Array  # Subjects that get a σ of their own.
-    notes: list[Note]
-
-
-def _diffusion_only(model: Model, equation: Equation) -> Model:
-    """The model as the Euler estimates of σ and gamma expect it."""
-    values = {k: v for k, v in model.estimates.values.items() if k in ("sigma", "gamma")}
-    return replace(model, equation=equation).observed(random=None).estimated(values=values)
-
-
-def linear_problem(model: Model, paths: Paths) -> Problem:
-    for part in plan_batches(paths):
-        check_domain(model.equation, paths, make_batch(paths, *part))
-    likelihood, nobody = linear_likelihood(model, paths), np.zeros(len(paths), bool)
-    if not model.observation.per_subject or model.estimates.values["sigma"] is not None:
-        return Problem(model, likelihood, None, nobody, [])
-    # Euler estimates on the linear scale are the start, and say who has enough points.
-    rough = sdes.brownian() if likelihood.linear.rate is None else sdes.ornstein_uhlenbeck()
-    equation = rough.core.equation
-    linear = Paths(paths.times, tuple(map(likelihood.linear.inward, paths.values)), paths.subjects)
-    found, sums, notes = estimate_diffusion(
-        _diffusion_only(model, equation), partial(euler_sums, equation, linear)
-    )
-    own = sums.steps - sums.residual()[1].rank() >= FEWEST_STEPS
-    return Problem(model, likelihood, found.estimates.values["sigma"], own, notes)
-
-
-def euler_problem(model: Model, paths: Paths, reduce: Reducer) -> Problem:
-    """gamma, and a σ for each subject, are settled by the sums alone."""
-    values, n, notes = dict(model.estimates.values), len(paths), list[Note]()
-    found = [name for name in ("sigma", "gamma") if values.get(name, 0) is None]
-    if "sigma" not in values and found:
-        values["gamma"] = gamma_beneath_own_sigmas(reduce, n)
-    elif "gamma" in found or (found and model.observation.per_subject):
-        rough, _, notes = estimate_diffusion(_diffusion_only(model, model.equation), reduce)
-        found = found if model.observation.per_subject else ["gamma"]
-        values |= {name: rough.estimates.values[name] for name in found}
-    else:
-        found = []
-    model = model.estimated(values=values, estimated=tuple(found))
-    sums = reduce(np.zeros(n) + values.get("gamma", 0.0), True)
-    left, evidence = sums.residual()
-    likelihood = euler_likelihood(model, paths, left, evidence, sums.log_variance, sums.steps)
-    spare = (sums.steps - evidence.rank()).sum()
-    variance = (
-        left.sum() / spare if spare >= FEWEST_STEPS else sums.q.sum() / max(sums.steps.sum(), 1)
-    )
-    if not variance and values.get("sigma") is None and sums.steps.any():
-        raise ValueError(NO_VARIATION)
-    return Problem(model, likelihood, np.full(n, np.sqrt(variance)), np.zeros(n, bool), notes)
-
-
-def _estimate(problem: Problem, noisy: bool) -> tuple[Optimum, Reference]:
-    model, likelihood, sigma, own, _ = problem
-    if not likelihood.steps.any():
-        raise ValueError(NO_STEPS)
-    if (reference := model.estimates.reference) is not None:  # New subjects, of a known population.
-        likelihood, unknowns, _ = open_values(model, likelihood, sigma, own, noisy)
-        likelihood.known[:, list(likelihood.random)] = 0.0
+def _estimate(problem: Problem, paths: Paths) -> tuple[Optimum, Reference, list[Note]]:
+    if (reference := problem.model.estimates.reference) is not None:  # The population is known.
+        problem.likelihood.known[:, list(problem.likelihood.random)] = 0.0
         start = Population.of(
-            likelihood, (np.ones(1), reference.mean[None], reference.covariance[None])
+            problem.likelihood, (np.ones(1), reference.mean[None], reference.covariance[None])
         )
-        return maximise(likelihood, start, unknowns._replace(population=False)), reference
-    likelihood, start, unknowns = first_guess(model, likelihood, sigma, own, noisy)
-    found = maximise(likelihood, start, unknowns)
+        return (
+            maximise(problem.likelihood, start, problem.unknowns._replace(population=False)),
+            reference,
+            [],
+        )
+    problem, notes = best_trial(problem), list[Note]()
+    if problem.model.observation.method == "filter":
+        found, notes = _with_filter(problem, paths)
+    else:
+        found = maximise(*first_guess(problem))
+    unknowns = problem.unknowns
     reference = make_reference(found.likelihood, found.population.parts(), unknowns.scales)
     better = _under_mixture(found, unknowns, reference)
     if better is not found:
         reference = make_reference(better.likelihood, better.population.parts(), unknowns.scales)
-    return better, reference
+    return better, reference, notes
+
+
+def _with_filter(problem: Problem, paths: Paths) -> tuple[Optimum, list[Note]]:
+    """The substeps are chosen at the first guess, and again at each subject's own estimate."""
+    likelihood = problem.likelihood
+    with np.errstate(all="ignore"):
+        require_finite(
+            likelihood.slice(likelihood.known[:, None]).value()[:, 0], paths, "at the rough values"
+        )
+    require_identified(problem)
+    likelihood, start, unknowns = first_guess(problem)
+    centres = placed(likelihood, start.means[0], start.loadings[0]).mean
+    substep = enough_substeps(likelihood, centres, paths)[0]
+    found = maximise(with_substep(likelihood, substep), start, unknowns)
+    normal = placed(found.likelihood, found.population.means[0], found.population.loadings[0])
+    levels, z, _ = posterior_moments(found.likelihood, normal, 3)
+    require_finite(levels, paths, "in the fitted population")
+    needed, notes = enough_substeps(
+        found.likelihood, normal.mean + linalg.matvec(normal.loading, z), paths
+    )
+    likelihood = with_substep(found.likelihood, needed)
+    return maximise(likelihood, found.population, unknowns) if needed < substep else found._replace(
+        likelihood=likelihood
+    ), notes
 
 
 def _under_mixture(one: Optimum, unknowns: Unknowns, reference: Reference) -> Optimum:
@@ -131,25 +98,36 @@ def _under_mixture(one: Optimum, unknowns: Unknowns, reference: Reference) -> Op
     return found._replace(settled=one.settled) if found.level - one.level > charge else one
 
 
-def _with_estimates(problem: Problem, known: Array, noisy: bool) -> Model:
-    model, values = problem.model, dict(problem.model.estimates.values)
-    found = [name for name, value in values.items() if value is None]
-    for name in found:
-        if name != "sigma":
-            values[name] = float(known[0, model.equation.effects.index(name)])
-        elif model.observation.per_subject:
-            values[name] = np.exp(known[:, LOG_SIGMA])
-        else:
-            values[name] = float(np.exp(known[0, LOG_SIGMA]))
-    earlier = model.estimates.estimated if not noisy else set(model.estimates.estimated) - {"noise"}
-    estimated = tuple(dict.fromkeys([*earlier, *found, *(["noise"] if noisy else [])]))
-    return model.estimated(values=values, noise=abs(float(known[0, NOISE])), estimated=estimated)
+def _with_estimates(model: Model, likelihood: Likelihood, noisy: bool) -> Model:
+    estimates, known, layout = model.estimates, likelihood.known, likelihood.layout
+    sigma, noise = np.exp(known[:, layout.log_sigma]), np.abs(known[0, layout.noise])
+    found = {
+        "sigma": sigma if model.observation.per_subject else float(sigma[0]),
+        "gamma": float(known[0, layout.gamma]),
+    }
+    effects = dict(zip(model.equation.effects, known[0].tolist(), strict=False))
+    return model.estimated(
+        values={
+            name: found[name] if value is None else value
+            for name, value in estimates.values.items()
+        },
+        shared={name: effects[name] for name in estimates.shared},
+        noise=noise if len(noise) > 1 and noise.any() else float(noise[0]),
+        estimated=tuple(
+            dict.fromkeys([*estimates.estimated, *model.open, *(["noise"] if noisy else [])])
+        ),
+    )
 
 
-def reduce_exactly(problem: Problem, noisy: bool) -> tuple[Model, Reduced, list[Note]]:
+def reduce_exactly(
+    problem: Problem, paths: Paths, noisy: bool
+) -> tuple[Model, Reduced, list[Note]]:
     """`noisy` asks for the noise to be estimated."""
     model, likelihood, notes, probes = problem.model, problem.likelihood, problem.notes, []
-    if likelihood.random_start and not likelihood.firsts[1] > 1e-24 * likelihood.firsts[0] ** 2:
+    if (
+        likelihood.random_start
+        and (likelihood.firsts[..., 1] <= 1e-24 * likelihood.firsts[..., 0] ** 2).any()
+    ):
         raise ValueError(
             spell(
                 "Every subject has the same first value, so the start cannot differ between them. "
@@ -158,21 +136,19 @@ def reduce_exactly(problem: Problem, noisy: bool) -> tuple[Model, Reduced, list[
                 ".",
             )
         )
-    reference = model.estimates.reference
-    is_open = noisy or any(value is None for value in model.estimates.values.values())
-    if model.estimates.lent and is_open and not problem.own.any():
-        likelihood.known[:, LOG_SIGMA] = np.log(problem.sigma)
-        model = _with_estimates(problem, likelihood.known, noisy)
-    elif is_open or (likelihood.curved and reference is None):
-        found, reference = _estimate(problem, noisy)
-        likelihood, model = (
-            found.likelihood,
-            _with_estimates(problem, found.likelihood.known, noisy),
-        )
-        notes = notes + _doubts(problem.model, found, noisy)
+    reference, unknowns = model.estimates.reference, problem.unknowns
+    if unknowns.shared or unknowns.own.any() or (likelihood.curved and reference is None):
+        found, reference, doubts = _estimate(problem, paths)
+        likelihood, notes = found.likelihood, notes + doubts + _doubts(model, found, noisy)
         if len(found.population.weights) > 1:
             probes = fitted_probes(found.population.parts(), reference)
-    model = model.estimated(reference=reference, firsts=likelihood.firsts)
+    elif model.observation.method == "filter" and reference is not None:
+        normal = component(likelihood, reference.mean, reference.covariance)
+        require_finite(log_integral(likelihood, normal, 3), paths, "in the fitted population")
+    model = _with_estimates(model, likelihood, noisy)
+    model = model.estimated(
+        reference=reference, firsts=likelihood.firsts, substep=substep_of(likelihood)
+    )
     return model, summarise(model, likelihood, probes), notes
 
 
@@ -198,7 +174,8 @@ def summarise(
     is_ratio = (
         model.observation.random is None
         and not model.models_start
-        and not model.equation.needs_transition
+        and model.equation.has_sums
+        and model.observation.method != "filter"
     )
     if not likelihood.curved:
         evidence, level = exact_factor(likelihood)

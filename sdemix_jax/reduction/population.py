@@ -25,7 +25,7 @@ from .quadrature import (
     placed,
     selection,
 )
-from .slices import LOG_SIGMA, Likelihood
+from .slices import Likelihood
 
 _FLOOR = 1e-4  # Of σ and the noise, as a share of their first guesses.
 _SHIFT = 1e-6  # Of the finite differences along curved coordinates, in their scales.
@@ -110,14 +110,14 @@ class _Objective:
     ) -> None:
         self.likelihood, self.unknowns, self.free = likelihood, unknowns, free
         self.shared, self.m = list(unknowns.shared), len(start.weights)
-        self.sigma = likelihood.known.shape[1] + LOG_SIGMA
+        self.sigma = likelihood.layout.log_sigma
         moved = {*self.shared, *likelihood.curved, *([self.sigma] if unknowns.own.any() else [])}
         self.moved = sorted(moved - set(likelihood.straight))
         self.peaks: list[Peak | None] = [None] * self.m
         point, scales = likelihood.known[unknowns.own.argmin()].copy(), unknowns.scales.copy()
-        point[LOG_SIGMA], scales[LOG_SIGMA] = np.exp(point[LOG_SIGMA]), unknowns.sigma
+        point[self.sigma], scales[self.sigma] = np.exp(point[self.sigma]), unknowns.sigma
         rows = np.column_stack([np.log(start.weights), start.means, start.loadings[:, free]])
-        own = likelihood.known[unknowns.own, LOG_SIGMA]
+        own = likelihood.known[unknowns.own, self.sigma]
         self.start = np.r_[point[self.shared], rows.ravel(), own]
         wide = unknowns.scales[list(likelihood.random)]
         self.scales = np.r_[
@@ -130,7 +130,7 @@ class _Objective:
         for j, value in zip(self.shared, x, strict=False):
             floor = _FLOOR * self.unknowns.sigma
             known[:, j] = np.log(np.hypot(value, floor)) if j == self.sigma else value
-        known[self.unknowns.own, LOG_SIGMA] = x[size:]
+        known[self.unknowns.own, self.sigma] = x[size:]
         rows, d = x[len(self.shared) : size].reshape(self.m, -1), len(self.free)
         loadings = np.zeros((self.m, *self.free.shape))
         loadings[:, self.free] = rows[:, 1 + d :]
@@ -162,11 +162,11 @@ class _Objective:
                 share * by_mean[:, random],
                 share * by_loading[:, random][:, self.free],
             ]
-        own = by_point[self.unknowns.own, LOG_SIGMA]
+        own = by_point[self.unknowns.own, self.sigma]
         if self.sigma in self.shared:
             value = x[self.shared.index(self.sigma)]
-            by_point[:, LOG_SIGMA] *= value / (value**2 + (_FLOOR * self.unknowns.sigma) ** 2)
-            by_point[self.unknowns.own, LOG_SIGMA] = 0.0
+            by_point[:, self.sigma] *= value / (value**2 + (_FLOOR * self.unknowns.sigma) ** 2)
+            by_point[self.unknowns.own, self.sigma] = 0.0
         return (
             levels.sum(),
             np.nan_to_num(np.column_stack([by_point[:, self.shared], *columns])),

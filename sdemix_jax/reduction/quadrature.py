@@ -206,11 +206,11 @@ def integrate(likelihood: Likelihood, normal: Normal, peak: Peak, order: int) ->
 
 def order_for(likelihood: Likelihood, precise: bool = False) -> int:
     """Long paths have nearly normal posteriors, and each of their nodes is dear."""
-    k = min(len(likelihood.curved), 3)
+    k = min(len(likelihood.curved), 4)
     if precise:
-        return (1, 25, 15, 7)[k]
+        return (1, 25, 15, 7, 4)[k]
     typical = np.median(likelihood.steps)
-    return 3 if typical > 150 else min(5 if typical > 30 else 9, (1, 9, 7, 4)[k])
+    return 3 if typical > 150 else min(5 if typical > 30 else 9, (1, 9, 7, 4, 3)[k])
 
 
 def in_blocks(work: Callable[[Array], Any], n: int, nodes: int) -> Any:

@@ -53,7 +53,11 @@ def rank_sdes(paths: Paths, candidates: Mapping[str, SDE] | None = None) -> Rank
         candidates: SDEs by name. By default the five ready-made ones, each with shared or
             per-subject diffusion parameters, whichever is better.
     """
-    require_paths(paths)
+    if require_paths(paths).coordinates:
+        raise ValueError(
+            "rank_sdes compares scalar SDEs. Rank one coordinate at a time, or compare fits by "
+            "data_log_likelihood."
+        )
     if candidates is None:
         options = {
             name: [getattr(sdes, name)(per_subject=own) for own in (False, True)]
@@ -110,7 +114,7 @@ def _own_bic(model: Model, paths: Paths) -> Array:
 
 
 def _score(model: Model, paths: Paths) -> tuple[dict[str, Any], Array]:
-    if model.observation.random or model.models_start or model.equation.needs_transition:
+    if model.observation.random or model.models_start or not model.equation.has_sums:
         raise ValueError("It has no plain Euler sums, which this ranking compares.")
     reduce = partial(euler_sums, model.equation, paths)
     model = estimate_diffusion(model.for_subjects(paths.subjects), reduce)[0]

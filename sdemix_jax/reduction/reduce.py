@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 
 from ..base import arguments
-from ..base.notes import Note, Phrase, spell, warn
+from ..base.notes import Note, spell, warn
 from ..base.words import counted, listing
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, require_paths
 from ..sde.equation import Equation
 from ..sde.model import Model
 from ..sde.sde import SDE, as_sde, require_sde
-from ..sde.variation import varied
-from .checks import EXACT, check_model, linear_names
+from ..sde.variation import checked_noise, for_state, varied
+from .checks import EXACT, FILTER, check_model, linear_names
 from .diffusion import estimate_diffusion
 from .euler import Reducer, euler_sums
 from .likelihood import euler_level
-from .modelled import euler_problem, linear_problem, reduce_exactly
+from .modelled import reduce_exactly
 from .partitions import Partitioned
+from .problem import make_problem
 from .statistics import Reduced, Statistics, build_statistics
 
 
@@ -28,7 +29,7 @@ def statistics(
     sde: SDE,
     paths: Any,
     method: str = "euler",
-    noise: float | str = 0.0,
+    noise: Any = 0.0,
     *,
     checks: bool | None = None,
     random: Sequence[str] | str | None = None,
@@ -42,9 +43,10 @@ def statistics(
     Args:
         paths: `Paths`, or a long Dask DataFrame, which is reduced where it lies.
         method: "euler" suits any SDE seen at short steps without error. "exact" suits any
-            steps, for the linear SDEs. `mean_reverting` and `stationary=True` always take it.
-        noise: with "exact", the sd of measurement error (of log X for `geometric`), or
-            "estimate".
+            steps, for the linear SDEs, and "filter" for all others. A model that has no Euler
+            sums takes whichever of those two it can.
+        noise: the sd of measurement error (of log X for the ready-made positive SDEs), or
+            "estimate". A general SDE with a vector state has one for each coordinate.
         checks: whether to check the model against the residuals, and warn. By default up
             to a million points are looked at; True looks at all.
         random: what differs between subjects: any of the SDE's effects, "sigma" and "start".
@@ -52,21 +54,24 @@ def statistics(
             out are shared and estimated. None means `sde.names`.
         stationary: whether each path starts in its own equilibrium.
     """
-    model = varied(require_sde(sde).core, random, stationary)
-    arguments.choice("method", method, ["euler", "exact"])
-    if model.equation.needs_transition or model.observation.stationary:
-        method = "exact"
+    coordinates = paths.coordinates if isinstance(paths, Paths) else ()
+    model = varied(for_state(require_sde(sde).core, coordinates), random, stationary)
+    method = _method(model, arguments.choice("method", method, ["euler", "exact", "filter"]))
     error = _noise(model.equation, method, noise)
     source = None
     if hasattr(paths, "npartitions"):
-        if method == "exact":
+        if method != "euler":
             raise ValueError(
-                "method='exact' needs Paths in memory. Use Paths.from_frame(frame.compute())."
+                f"method={method!r} needs Paths in memory. Use Paths.from_frame(frame.compute())."
             )
         source = Partitioned(paths)
     paths = source.ends if source else require_paths(paths)
     notes = list(paths.warnings) if source else []
-    model = model.for_subjects(paths.subjects).observed(method=method).estimated(noise=error or 0.0)
+    model = (
+        model.for_subjects(paths.subjects)
+        .observed(method=method)
+        .estimated(noise=0.0 if error is None else error)
+    )
     reduce = (
         partial(source.sums, model.equation)
         if source
@@ -74,15 +79,11 @@ def statistics(
     )
 
     sums = None
-    if method == "euler" and model.observation.random is None:
+    if method == "euler" and model.observation.random is None and not coordinates:
         model, core, sums, found = _plain_sums(model, paths, reduce)
     else:
-        problem = (
-            linear_problem(model, paths)
-            if method == "exact"
-            else euler_problem(model, paths, reduce)
-        )
-        model, core, found = reduce_exactly(problem, noisy=error is None)
+        problem = make_problem(model, paths, error is None, reduce if source else None)
+        model, core, found = reduce_exactly(problem, paths, error is None)
     notes += found + _single_points(model, paths, source.lengths if source else paths.lengths)
     if checks is not False:
         seen, index = source.sample() if source else (paths, slice(None))
@@ -119,23 +120,36 @@ def _single_points(model: Model, paths: Paths, lengths: Array) -> list[Note]:
     return [Note("single points", problem, subjects=who)]
 
 
-def _noise(equation: Equation, method: str, noise: float | str) -> float | None:
-    if isinstance(noise, str):
-        arguments.choice("noise", noise, ["estimate"])
-    elif arguments.number("noise", noise) < 0:
-        raise ValueError(
-            f"`noise` is a standard deviation, but is {noise}. Give 0 or more, or 'estimate'."
-        )
-    if method == "euler" and noise != 0:
-        raise ValueError(spell("The Euler sums cannot allow for noise. Pass ", EXACT, " as well."))
-    if method == "exact" and not equation.linear:
+def _method(model: Model, asked: str) -> str:
+    equation = model.equation
+    if asked == "exact" and not equation.linear:
         raise ValueError(
             spell(
                 EXACT,
                 f" is for the linear SDEs ({linear_names()}), not for "
-                f"{equation.name or 'a user-written one'}. Use one of those, or ",
-                Phrase("method='euler'", "leave out --exact and --noise"),
+                f"{equation.name or 'a user-written one'}. Use ",
+                FILTER,
                 ".",
             )
         )
-    return None if isinstance(noise, str) else float(noise)
+    if model.observation.stationary:
+        return "exact"
+    if asked == "euler" and not equation.has_sums:
+        return "exact" if equation.linear else "filter"
+    return asked
+
+
+def _noise(equation: Equation, method: str, noise: Any) -> Any:
+    """None if it is to be estimated."""
+    if isinstance(noise, str):
+        arguments.choice("noise", noise, ["estimate"])
+    found = None if isinstance(noise, str) else checked_noise(equation, noise)
+    if method == "euler" and found != 0:
+        raise ValueError(
+            spell(
+                "The Euler sums cannot allow for noise. Pass ",
+                EXACT if equation.linear else FILTER,
+                " as well.",
+            )
+        )
+    return found

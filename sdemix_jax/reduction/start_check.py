@@ -7,17 +7,19 @@ from ..base.notes import Note, option, spell
 from ..mixture.likelihood import Score
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, take
-from ..sde.model import Model
+from ..sde.model import Estimates, Model, Observation
 from ..sde.variation import also_random, varied
-from .guesses import first_guess
+from .guesses import best_trial, first_guess
 from .population import free_loadings, maximise
-from .slices import linear_likelihood
+from .problem import make_problem
 
 _LEVEL = 0.001  # Of each of the two tests.
 _MOST = 400  # Subjects in the comparison of likelihoods.
 
 
 def check_starts(model: Model, paths: Paths, scores: Score) -> list[Note]:
+    if paths.coordinates:
+        return []
     firsts = np.array([x[0] for x in paths.values])
     if len(firsts) < 30 or np.ptp(firsts) == 0:
         return []
@@ -68,14 +70,10 @@ def _correlated(model: Model, paths: Paths) -> bool:
     part = take(paths, informed[:: 1 + len(informed) // (_MOST + 1)])
     if not effects or len(part) < 30 or np.median(part.lengths) > 50:
         return False
-    other = varied(model.estimated(values={}), [*effects, "start"], False).observed(
-        per_subject=False
-    )
-    nobody = np.zeros(len(part), bool)
+    blank = Model(model.equation, Observation("exact"), Estimates({}, subjects=part.subjects))
     try:
-        likelihood, start, unknowns = first_guess(
-            other, linear_likelihood(other, part), None, nobody, True
-        )
+        problem = make_problem(varied(blank, [*effects, "start"], False), part, noisy=True)
+        likelihood, start, unknowns = first_guess(best_trial(problem))
     except ValueError:  # The paths cannot inform the larger model, so it has no case to make.
         return False
     free = free_loadings(likelihood)

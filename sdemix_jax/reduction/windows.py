@@ -17,7 +17,7 @@ from ..mixture.likelihood import log_density
 from ..mixture.linalg import Array
 from ..sde.model import Reference
 from .quadrature import component, in_blocks, order_for, placed, posterior_moments, selection
-from .slices import START, Likelihood
+from .slices import Likelihood
 
 _OVERLAP = 1.8  # The windows' spacing in their own sds. Their sum then ripples by 0.5%.
 _REACH = 1.5  # Of the normal that says where windows are needed, in sds of the spread.
@@ -52,7 +52,7 @@ def centred_evidence(u: Array, v: Array, centre: Array) -> Evidence:
 def exact_factor(likelihood: Likelihood) -> tuple[Evidence, Array]:
     """With no curved coordinate in θ: the evidence, and the log weight that makes it exact."""
     centre = np.zeros(likelihood.known.shape[1])
-    centre[START] = likelihood.firsts[0] if likelihood.random_start else 0.0
+    centre[likelihood.layout.start] = likelihood.firsts[..., 0] if likelihood.random_start else 0.0
     columns = [likelihood.straight.index(j) for j in likelihood.random]
 
     def work(index: Array) -> tuple[Array, Array, Array]:

@@ -7,11 +7,22 @@ from ..base import arguments
 from ..base.notes import Note, warn
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
-from ..paths.paths import take
+from ..paths.paths import Paths, take
 from ..reduction.statistics import Statistics, origin
 from ..sde.model import Model
 from ..sde.passage import passage_times
 from .prediction import present
+
+
+def _record(paths: Paths, i: int, column: int | None) -> tuple[Array, Array]:
+    if column is None:
+        return paths.times[i], paths.values[i]
+    if not (seen := ~np.isnan(paths.values[i][:, column])).any():
+        raise ValueError(
+            f"Subject {paths.subjects[i]!r} has no {paths.coordinates[column]!r} to start from. "
+            "Leave it out of `subjects`."
+        )
+    return paths.times[i][seen], paths.values[i][seen, column]
 
 
 def _seen(t: Array, x: Array, threshold: float, sign: float) -> tuple[float, ...] | None:
@@ -35,9 +46,11 @@ def crossing_table(
     direction: str | None,
     probabilities: Array,
     size: int,
+    column: int | None = None,
 ) -> pd.DataFrame:
     paths = origin(stats)[1]
-    signs = np.sign(threshold - np.array([paths.values[i][0] for i in index]))
+    records = [_record(paths, i, column) for i in index]
+    signs = np.sign(threshold - np.array([x[0] for _, x in records]))
     if direction is not None:
         signs[:] = 1 if arguments.choice("direction", direction, ["up", "down"]) == "up" else -1
     if paths.core.ends_only:
@@ -51,8 +64,8 @@ def crossing_table(
             ]
         )
     chances, times, waiting = np.ones(len(index)), np.zeros((len(index), 3)), []
-    for row, i in enumerate(index):
-        if (seen := _seen(paths.times[i], paths.values[i], threshold, signs[row])) is None:
+    for row, (t, x) in enumerate(records):
+        if (seen := _seen(t, x, threshold, signs[row])) is None:
             waiting.append(row)
         else:
             times[row] = seen
@@ -62,7 +75,8 @@ def crossing_table(
         part, summary = take(paths, index[rows]), stats.core.summary.take(index[rows])
         states, own = present(rng, draws, model, part, summary, index[rows, None], size)
         lasts = np.array([t[-1] for t in part.times])[:, None]
-        waits = passage_times(rng, model.equation, lasts, states, own, threshold, horizon)
+        waits = passage_times(rng, model.equation, lasts, states, own, threshold, horizon, column)
+        states = states if column is None else states[..., column]
         waits[signs[rows, None] * (states - threshold) >= 0] = 0.0  # Noise has hidden it.
         chances[rows] = np.isfinite(waits).mean(1)
         times[rows] = lasts + np.quantile(waits, probabilities, axis=1, method="inverted_cdf").T

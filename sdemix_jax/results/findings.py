@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..base.notes import spell
+from ..base.notes import Phrase, spell
 from ..base.words import counted, listing
-from ..reduction.checks import WITH_NOISE
 from ..reduction.statistics import Statistics, origin
 from .portraits import in_words, summary_table, time_unit
 from .posterior import PosteriorResult
@@ -94,8 +93,13 @@ def answer(result: Result, by_bic: bool = False) -> list[str]:
     for g in range(1, count + 1) if count > 1 else ():
         members = [stats.subjects[i] for i in np.flatnonzero(shares.argmax(1) == g - 1)]
         who = f" Likely members: {listing(members)}." if members else ""
+        steps = (
+            f" and takes {table[g, 'step_share']:.0%} of the steps"
+            if "step_share" in table[g]
+            else ""
+        )
         lines.append(
-            f"Group {g} is {table[g, 'share']:.0%} of the population. Typically they "
+            f"Group {g} is {table[g, 'share']:.0%} of the population{steps}. Typically they "
             f"{in_words(stats, table[g])}.{who}"
         )
     if count > 1:
@@ -124,12 +128,16 @@ def _about(stats: Statistics) -> list[str]:
         return []
     model, paths = origin(stats)
     lines = [f"Effects describe the change in {paths.core.labels[1]!r} per {time_unit(paths)}."]
+    if paths.coordinates and "log_sigma" in model.extras:
+        lines.append(
+            "Switching between states, motion blur and loss from the focal plane are not modelled."
+        )
     if model.observation.method == "euler" and np.median(paths.lengths) < 20:
         lines.append(
             spell(
                 "Paths this short can hide measurement error from the checks. If the values have "
-                "any, use a linear SDE with ",
-                WITH_NOISE,
+                "any, pass ",
+                Phrase("noise='estimate', with method='exact' or 'filter'", "--noise estimate"),
                 ".",
             )
         )

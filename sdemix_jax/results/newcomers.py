@@ -11,6 +11,7 @@ from ..reduction.reduce import statistics
 from ..reduction.statistics import Statistics, origin, require_statistics
 from ..sde.model import Model
 from ..sde.sde import SDE, as_sde, require_sde
+from ..sde.variation import on_coordinates
 
 
 def fitted_model(stats: Statistics, given: SDE | None) -> Model:
@@ -18,7 +19,11 @@ def fitted_model(stats: Statistics, given: SDE | None) -> Model:
     model = origin(stats)[0]
     if model.equation.code is not None:
         return model
-    equation = model.equation if given is None else require_sde(given).core.equation
+    equation = (
+        model.equation
+        if given is None
+        else on_coordinates(require_sde(given).core.equation, model.equation.coordinates)
+    )
     if len(equation.effects) != len(model.equation.effects):
         raise ValueError(
             f"`sde` has {len(equation.effects)} effects and the fit has "
@@ -67,8 +72,9 @@ def _unlike(new: Statistics, fitted: Statistics) -> list[Note]:
             model.names,
             model.observation.stationary,
             model.observation.method,
-            model.estimates.noise,
+            np.ravel(model.estimates.noise).tolist(),
             shared,
+            model.estimates.shared,
         )
 
     (model, paths), (known, seen), notes = origin(new), origin(fitted), []

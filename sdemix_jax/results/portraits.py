@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..mixture.evidence import work
 from ..mixture.linalg import Array
 from ..paths.paths import Paths
+from ..reduction.resampling import true_starts
 from ..reduction.statistics import Statistics, origin
+from ..sde.drawing import drawn_starts
 from ..sde.model import Model
-from ..sde.simulation import drawn_starts
-from .groups import Grouping
-from .prediction import as_times, from_population, run_forward
+from .groups import Grouped, Grouping
+from .prediction import as_times, by_row, from_population, run_forward, with_coordinates
 
 _TIMES = 41
 
@@ -25,11 +27,25 @@ def natural(stats: Statistics) -> list[tuple[str, Callable[[Array], Array]]]:
         bare = name.removeprefix("log_")
         if bare != name and bare not in stats.names:
             found.append((bare, lambda value: np.exp(np.minimum(value, 700))))
-        elif model and name == "start" and name in model.extras:
+        elif model and name in model.equation.starts and name in model.extras:
             found.append((name, model.equation.outward))
         else:
             found.append((name, np.asarray))
     return found
+
+
+def _for_tracks(
+    grouping: Grouping, grouped: Grouped, found: dict[str, Array]
+) -> list[tuple[str, Array]]:
+    """For a vector state: the diffusion coefficient, and each group's share of all steps."""
+    stats = grouping.stats
+    if stats.paths is None or not stats.paths.coordinates:
+        return []
+    few = grouped.thinned(int(np.clip(2_000_000 // work(stats.core.summary), 20, 300)))
+    steps = (stats.paths.lengths - 1) @ np.concatenate(list(few.each_draw(stats.core.summary)), 1)
+    steps = steps[np.arange(len(grouped.members)) % len(steps)]
+    extra = [("D", found["sigma"] ** 2 / 2)] if "log_sigma" in origin(stats)[0].extras else []
+    return [*extra, ("step_share", steps / steps.sum(1, keepdims=True))]
 
 
 def summary_table(grouping: Grouping, count: int, probabilities: Array) -> pd.DataFrame:
@@ -39,6 +55,7 @@ def summary_table(grouping: Grouping, count: int, probabilities: Array) -> pd.Da
         (name, outward(medians[..., j]))
         for j, (name, outward) in enumerate(natural(grouping.stats))
     ]
+    columns += _for_tracks(grouping, grouped, dict(columns))
     names, values = zip(*columns, strict=True)
     cells = np.quantile(np.stack(values, -1), probabilities, axis=0).reshape(3, -1).T
     index = pd.MultiIndex.from_product([range(1, count + 1), names], names=["group", "quantity"])
@@ -64,7 +81,11 @@ def in_words(stats: Statistics, typical: pd.Series) -> str:
             words["start"] = "start near {value}"
         if "log_sigma" in model.extras:
             words["sigma"] = "wander with σ = {value}"
-    names = sorted(typical.index[1:], key=lambda name: (name != "start", name == "sigma"))
+            if paths.coordinates:
+                words["sigma"] += f" (D = σ²/2 = {typical['D']:.3g})"
+    names = sorted(
+        (name for name, _ in natural(stats)), key=lambda name: (name != "start", name == "sigma")
+    )
     phrases = [
         words.get(name, "have {name} {value}").format(
             name=name, value=f"{typical[name]:.3g}", unit=unit
@@ -101,8 +122,16 @@ def typical_paths(
         lenders = rng.choice(len(paths), (1, size), p=members / members.sum())
         theta = from_population(rng, grouped.draws._replace(weights=within[..., g]), size)
         own = model.expand(theta[None], lenders)
-        starts = drawn_starts(rng, model, own) if model.models_start else values[lenders]
+        starts = (
+            drawn_starts(rng, model, own)
+            if model.models_start
+            else true_starts(rng, model, values[lenders])
+        )
         drawn = run_forward(rng, model, [np.r_[min(begin, grid[0]), grid]], starts, *own[:3])[0]
-        bands.append(np.quantile(drawn, probabilities, axis=1).T)
+        bands.append(np.quantile(by_row(drawn), probabilities, axis=1).T)
     index = pd.MultiIndex.from_product([range(1, count + 1), grid], names=["group", "time"])
-    return pd.DataFrame(np.concatenate(bands), index, ["estimate", "lower", "upper"])
+    return pd.DataFrame(
+        np.concatenate(bands),
+        with_coordinates(index, paths.coordinates),
+        ["estimate", "lower", "upper"],
+    )

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from datetime import timedelta
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..base import arguments
+from ..base.clock import Source
+from ..base.words import listing
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.evidence import Factors, Summary
@@ -16,13 +17,13 @@ from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import draw_effects
 from ..paths.paths import Paths, take
-from ..reduction.euler import euler_sums
-from ..reduction.modelled import euler_problem, linear_problem, summarise
+from ..reduction.building import likelihood_of, points_of
+from ..reduction.modelled import summarise
 from ..reduction.resampling import true_starts
-from ..reduction.slices import LOG_SIGMA, linear_likelihood
 from ..reduction.statistics import Reduced, Statistics, origin
+from ..sde.drawing import add_noise, draw_paths
+from ..sde.equation import Equation
 from ..sde.model import Individuals, Model
-from ..sde.simulation import add_noise, draw_paths
 from .subjects import conditionals
 
 STEPS = 20  # Of a forecast whose times are not given.
@@ -99,28 +100,28 @@ def _own_effects(rng: np.random.Generator, draws: Draws, summary: Summary, size:
 
 
 def _last_states(
-    rng: np.random.Generator, model: Model, paths: Paths, theta: Array, sigma: Array
+    rng: np.random.Generator, model: Model, paths: Paths, theta: Array, own: Individuals
 ) -> Array:
-    """Where each process truly is at its last, noisy observation."""
+    """Where each process truly is at its last time, under noise or with a coordinate missing."""
     if not model.models_start:
         times, values = (
             tuple(a[-_REMEMBERED:] for a in arrays) for arrays in (paths.times, paths.values)
         )
-        paths = Paths(times, values, paths.subjects)
-    without_sigma = model.estimated(values={**model.estimates.values, "sigma": None})
-    likelihood = linear_likelihood(without_sigma, paths)
-    points = likelihood.known[:, None].repeat(theta.shape[1], 1)
-    points[..., list(likelihood.random)], points[..., LOG_SIGMA] = theta, np.log(sigma)
-    last, _, alpha, start = likelihood.filter(points)
-    mean = (
-        likelihood.paths.firsts[:, None]
-        + last.base
-        + alpha * last.per_alpha
-        + start * last.per_start
-    )
-    return likelihood.linear.outward(
-        mean + np.sqrt(last.variance) * rng.standard_normal(mean.shape)
-    )
+        paths = Paths(times, values, paths.subjects, core=paths.core)
+    model = model.observed(method="exact" if model.equation.linear else "filter")
+    likelihood = likelihood_of(model.estimated(values={}), paths)
+    points, layout = points_of(likelihood, theta), likelihood.layout
+    points[..., layout.log_sigma], points[..., layout.gamma] = np.log(own.sigma), own.gamma
+    with np.errstate(all="ignore"):
+        mean, covariance = likelihood.last(points)
+        states = mean + linalg.matvec(
+            linalg.cholesky(covariance, 1e-12), rng.standard_normal(mean.shape)
+        )
+    # At an extreme draw the filter may diverge. The last values stand in for it there.
+    lasts = np.array([x[-1] for x in paths.values]).reshape(len(paths), 1, -1)
+    states = np.where(np.isfinite(states), model.equation.outward(states), lasts)
+    states = np.abs(states) if model.equation.positive else states
+    return states if paths.coordinates else states[..., 0]
 
 
 def run_forward(
@@ -130,12 +131,7 @@ def run_forward(
     longest, size = max(map(len, grids)), starts.shape[1]
     padded = np.column_stack([np.pad(grid, (0, longest - len(grid)), "edge") for grid in grids])
     flat = (a.reshape(-1, *a.shape[2:]) for a in (starts, *own))
-    values = add_noise(
-        rng,
-        model.equation,
-        draw_paths(rng, model.equation, padded.repeat(size, 1), *flat),
-        model.estimates.noise,
-    )
+    values = add_noise(rng, model, draw_paths(rng, model.equation, padded.repeat(size, 1), *flat))
     if np.isnan(values).any():
         raise ValueError(
             "Some predicted paths left the domain of the SDE. Predict over a shorter time, or make "
@@ -159,9 +155,10 @@ def present(
     """
     theta = _own_effects(rng, draws, summary, size)
     own = model.expand(theta, index)
-    if model.estimates.noise:
-        return _last_states(rng, model, paths, theta, own.sigma), own
-    return np.array([x[-1] for x in paths.values])[:, None].repeat(size, 1), own
+    lasts = np.array([x[-1] for x in paths.values])
+    if model.is_noisy or np.isnan(lasts).any():
+        return _last_states(rng, model, paths, theta, own), own
+    return lasts[:, None].repeat(size, 1), own
 
 
 def as_horizon(paths: Paths, horizon: Any) -> float:
@@ -183,30 +180,53 @@ def _first_points(
 ) -> tuple[Paths, Reduced]:
     """For a model of the start, under which a first value says who the subject may be."""
     paths = Paths(
-        tuple(grid[:1] for grid in grids), tuple(firsts[:, None]), tuple(range(len(grids)))
+        tuple(grid[:1] for grid in grids),
+        tuple(firsts[:, None]),
+        tuple(range(len(grids))),
+        core=Source(coordinates=model.equation.coordinates),
     )
     values = {
         name: value[index] if np.ndim(value) else value
         for name, value in model.estimates.values.items()
     }
     alone = model.estimated(values=values, subjects=paths.subjects)
-    if model.observation.method == "euler":
-        problem = euler_problem(alone, paths, partial(euler_sums, model.equation, paths))
-    else:
-        problem = linear_problem(alone, paths)
-    return paths, summarise(alone, problem.likelihood)
+    return paths, summarise(alone, likelihood_of(alone, paths))
+
+
+def _new_start(equation: Equation, x0: Any) -> Array:
+    least = 0 if equation.positive else -np.inf
+    if not equation.coordinates:
+        return arguments.number("x0", x0, above=least)
+    if np.shape(x0) != (len(equation.coordinates),):
+        raise ValueError(
+            f"`x0` must have one number for each of {listing(equation.coordinates, 20)}."
+        )
+    return np.array([arguments.number("x0", value, above=least) for value in x0])
+
+
+def by_row(values: Array) -> Array:
+    """(times, size) values, or those of a vector state, with a row for each time and coordinate."""
+    return np.moveaxis(values, 1, -1).reshape(-1, values.shape[1])
+
+
+def with_coordinates(index: pd.MultiIndex, coordinates: tuple[str, ...]) -> pd.MultiIndex:
+    """The index of `by_row`."""
+    if not coordinates:
+        return index
+    rows = index.repeat(len(coordinates)).to_frame(index=False)
+    return pd.MultiIndex.from_frame(rows.assign(coordinate=np.tile(coordinates, len(index))))
 
 
 def new_subject(
-    rng: np.random.Generator, draws: Draws, model: Model, grid: Array, x0: float, size: int
+    rng: np.random.Generator, draws: Draws, model: Model, grid: Array, x0: Any, size: int
 ) -> Array:
     """Per-subject diffusion parameters are borrowed from observed subjects at random."""
     lenders = rng.integers(len(model.estimates.subjects), size=(1, size))
-    x0 = arguments.number("x0", x0, above=0 if model.equation.positive else -np.inf)
+    x0 = _new_start(model.equation, x0)
     if model.models_start:
         lenders = lenders[0, : 30 if model.observation.per_subject else 1]
         paths, core = _first_points(
-            model, np.full(len(lenders), x0), lenders, [grid] * len(lenders)
+            model, np.array([x0] * len(lenders)), lenders, [grid] * len(lenders)
         )
         starts, own = present(rng, draws, model, paths, core.summary, lenders[:, None], size)
         # In equilibrium, x0 also says whose σ is likely.
@@ -216,7 +236,7 @@ def new_subject(
             rng, model, [grid], *(a[chosen, np.arange(size)] for a in (starts, *own[:3]))
         )[0]
     own = model.expand(from_population(rng, draws, size)[None], lenders)
-    return run_forward(rng, model, [grid], np.full((1, size), x0), *own[:3])[0]
+    return run_forward(rng, model, [grid], np.array([[x0] * size]), *own[:3])[0]
 
 
 def observed_subjects(

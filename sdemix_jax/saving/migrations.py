@@ -23,10 +23,14 @@ def _from_1(plain: Plain) -> Plain:
         plain["warnings"] += write_notes(untold_notes(plain["counts"]))
     if model := stats.get("sde"):
         rate, population = model.pop("rate"), [np.array(a) for a in model.pop("population") or ()]
-        stats["paths"]["covariates"] = None
+        stats["paths"] |= {"covariates": None, "coordinates": []}
         model |= {
             "settings": {} if rate is None else {"rate": rate},
             "effects": stats["names"],
+            "coordinates": [],
+            "joint": False,
+            "shared": [],
+            "substep": None,
             "random": None,
             "stationary": False,
             "firsts": None,

@@ -10,13 +10,16 @@ from ..base.clock import Calendar, Source
 from ..base.notes import Note, Phrase
 from ..mixture.evidence import Evidence, Factors, Summary, single
 from ..paths.paths import Paths
+from ..reduction.building import euler_likelihood, likelihood_of
 from ..reduction.likelihood import euler_level
-from ..reduction.slices import EulerLikelihood, Likelihood, euler_likelihood, linear_likelihood
+from ..reduction.slices import Likelihood
 from ..reduction.statistics import Reduced, Statistics, build_statistics, origin
+from ..reduction.summed import EulerLikelihood
 from ..sde import sdes
 from ..sde.equation import Equation
 from ..sde.model import Estimates, Model, Observation, Reference
 from ..sde.sde import as_sde
+from ..sde.variation import on_coordinates
 
 Plain = dict[str, Any]
 
@@ -114,8 +117,8 @@ def _read_reduced(plain: Plain, model: Model | None, paths: Paths | None) -> Red
                 sums["log_variance"],
                 sums["steps"],
             )
-        else:
-            likelihood = linear_likelihood(model, paths)
+        elif model.equation.code is not None:
+            likelihood = likelihood_of(model, paths)
     return Reduced(summary, plain["ratio"], plain["level"], likelihood)
 
 
@@ -135,7 +138,11 @@ def _write_model(model: Model) -> Plain:
     return {
         "name": model.equation.name,
         "settings": dict(model.equation.settings),
-        "effects": model.equation.effects,
+        "effects": model.equation.scalar.effects,
+        "coordinates": model.equation.coordinates,
+        "joint": model.equation.joint,
+        "shared": list(estimates.shared.items()),
+        "substep": estimates.substep,
         "positive": model.equation.positive,
         "method": model.observation.method,
         "per_subject": model.observation.per_subject,
@@ -157,13 +164,13 @@ def _write_model(model: Model) -> Plain:
 def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
     # A user-written equation gets its code back through sde=.
     equation, reference = (
-        Equation(tuple(plain["effects"]), None, plain["positive"]),
+        Equation(tuple(plain["effects"]), None, plain["positive"], joint=plain["joint"]),
         plain["reference"],
     )
     if plain["name"] in sdes.__all__:
         equation = getattr(sdes, plain["name"])(**plain["settings"]).core.equation
     return Model(
-        equation,
+        on_coordinates(equation, tuple(plain["coordinates"])),
         Observation(
             method=plain["method"],
             per_subject=plain["per_subject"],
@@ -172,6 +179,8 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
         ),
         Estimates(
             values=plain["values"],
+            shared=dict(plain["shared"]),
+            substep=plain["substep"],
             noise=plain["noise"],
             estimated=tuple(plain["estimated"]),
             subjects=subjects,
@@ -210,6 +219,7 @@ def _write_paths(paths: Paths) -> Plain:
         and {"dates": calendar.dates.astype(str).tolist(), "counted": calendar.counted},
         "ends_only": paths.core.ends_only,
         "labels": paths.core.labels,
+        "coordinates": paths.coordinates,
         "warnings": write_notes(paths.warnings),
         "effects": paths.effects,
         "components": paths.components,
@@ -231,5 +241,7 @@ def _read_paths(plain: Plain, subjects: tuple[Any, ...]) -> Paths:
         effects=plain["effects"],
         components=plain["components"],
         covariates=_read_covariates(plain["covariates"], subjects) if plain["covariates"] else None,
-        core=Source(calendar, tuple(plain["labels"]), plain["ends_only"]),
+        core=Source(
+            calendar, tuple(plain["labels"]), plain["ends_only"], tuple(plain["coordinates"])
+        ),
     )

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,9 @@ from ..mixture import linalg
 from ..mixture.linalg import Array
 
 Function = Callable[[Array, Array], Any]
+
+
+General = Callable[[Array, Array, Array], Any]  # Of t, x and the effects.
 
 
 class Linear(NamedTuple):
@@ -40,7 +43,7 @@ class Form:
     """An SDE's functions without its numbers: the key under which code is compiled.
 
     The diffusion is sigma · shape(t, x), times x^gamma if `has_power`. A drift that is not linear
-    in the effects has no `basis`.
+    in the effects has `general_drift` and no `basis`; `general_shape` may depend on them too.
     """
 
     basis: Function | None = field(compare=False)
@@ -48,6 +51,8 @@ class Form:
     offset: Function | None = field(compare=False, default=None)
     has_power: bool = False
     linear: Linear | None = field(compare=False, default=None)
+    general_drift: General | None = field(compare=False, default=None)
+    general_shape: General | None = field(compare=False, default=None)
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def b(self, t: Array, x: Array) -> Array:
@@ -60,14 +65,38 @@ class Form:
     def a(self, t: Array, x: Array) -> Array:
         return jnp.asarray(0.0 if self.offset is None else self.offset(t, x), float).reshape(())
 
-    def spread(self, t: Array, x: Array, gamma: Array) -> Array:
-        """The diffusion at sigma = 1."""
+    def spread(self, t: Array, x: Array, gamma: Array, effects: Array = None) -> Array:
+        """The diffusion of a scalar state at sigma = 1."""
+        if self.general_shape is not None:
+            if effects is None:
+                raise ValueError("The diffusion of this SDE depends on each subject's effects.")
+            return jnp.asarray(self.general_shape(t, x, effects), float).reshape(())
         shape = jnp.asarray(self.shape(t, x), float).reshape(())
         return shape * jnp.exp(gamma * jnp.log(x)) if self.has_power else shape
 
+    def covariance(self, t: Array, x: Array, effects: Array) -> Array:
+        """GGᵀ for a vector state, where G is given as a number, a diagonal or a matrix."""
+        assert self.general_shape is not None
+        g = jnp.asarray(self.general_shape(t, x, effects), float)
+        return linalg.matmul(g, g.T) if g.ndim == 2 else np.eye(len(x)) * g**2
+
+    def velocity(self, t: Array, x: Array, effects: Array) -> Array:
+        """The drift."""
+        if self.general_drift is None:
+            return (effects * self.b(t, x)).sum() + self.a(t, x)
+        drift = jnp.asarray(self.general_drift(t, x, effects), float)
+        return jnp.broadcast_to(drift, jnp.shape(x)) if jnp.ndim(x) else drift.reshape(())
+
     def drift(self, t: Array, x: Array, effect: Array) -> tuple[Array, Array]:
         """The drift and its slope in x."""
-        return jax.jvp(lambda x: (effect * self.b(t, x)).sum() + self.a(t, x), (x,), (1.0,))
+        return jax.jvp(lambda x: self.velocity(t, x, effect), (x,), (1.0,))
+
+
+class Guess(NamedTuple):
+    """Where to begin looking for the effects."""
+
+    effects: Sequence[float]
+    scales: Sequence[float]  # A large change in each.
 
 
 @dataclass(frozen=True)
@@ -82,6 +111,12 @@ class Equation:
     logarithmic: bool = False  # Whether the start is an effect on the log scale.
     # What subjects do, by each effect in its natural unit: 'drift by {value} per {unit}'.
     words: Mapping[str, str] = field(default_factory=dict)
+    guess: Callable[[Array, float], Guess] | None = None  # From all values and a trial rate.
+    coordinates: tuple[str, ...] = ()  # Of a vector state.
+    # A joint equation takes the whole state. Any other acts on each coordinate by itself, with
+    # the effects `each` repeated for every coordinate.
+    joint: bool = False
+    each: tuple[str, ...] = ()
     explosive: bool = False  # Whether ordinary effects can send a path to infinity.
 
     @property
@@ -98,9 +133,35 @@ class Equation:
         return None if self.code is None else self.code.linear
 
     @property
-    def needs_transition(self) -> bool:
-        """Whether it has no Euler sums."""
-        return self.code is not None and self.code.basis is None
+    def has_sums(self) -> bool:
+        """Whether the drift is linear in the effects, as the Euler sums need."""
+        return self.code is None or self.code.basis is not None
+
+    @property
+    def scalar(self) -> "Equation":
+        """What acts on one coordinate."""
+        return replace(self, effects=self.each, each=(), coordinates=()) if self.each else self
+
+    @property
+    def starts(self) -> tuple[str, ...]:
+        """The names of the start's coordinates in θ."""
+        return tuple(f"start_{name}" for name in self.coordinates) or ("start",)
+
+    @property
+    def may_revert(self) -> bool:
+        """Whether an unknown effect could pull a path back, and so be confused with noise."""
+        return self.linear is None or self.linear.rate is not None
+
+    def by_coordinate(self, effects: Array) -> Array:
+        """(..., effects) as (..., coordinates, each)."""
+        return linalg.transpose(effects.reshape(*effects.shape[:-1], len(self.each), -1))
+
+    def coefficients(self, effects: Array, sigma: Array) -> tuple[Array, Array]:
+        """α and β of the transition, with a last axis of coordinates if there are any."""
+        if self.each:
+            effects, sigma = self.by_coordinate(effects), sigma[..., None]
+        alpha, rate = np.broadcast_arrays(*self.transition.coefficients(effects, sigma))
+        return alpha, rate
 
     @property
     def reverts(self) -> bool:

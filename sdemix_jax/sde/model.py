@@ -1,7 +1,7 @@
 """A model in its three parts: the equation, the way it is observed, and the estimates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,24 +29,17 @@ class Reference(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimates:
-    """The numbers outside the mixture. Each value is a number, (n,), or None while it is open."""
+    """The numbers outside the mixture. None is one that is still open."""
 
-    values: Mapping[str, Any]
-    noise: float = 0.0
+    values: Mapping[str, Any]  # sigma and gamma: a number, or (n,).
+    shared: Mapping[str, float | None] = field(default_factory=dict)  # Effects that are not in θ.
+    noise: Any = 0.0  # A number, or one for each coordinate of a joint equation.
+    substep: float | None = None  # The longest step that the filter takes.
     estimated: tuple[str, ...] = ()  # Those that came from the data.
     subjects: tuple[Any, ...] = ()  # Whom values of shape (n,) belong to.
     reference: Reference | None = None
     lent: Mapping[str, float] | None = None  # For new subjects too short to get their own values.
     firsts: Array = None  # The mean and variance of the population's first values.
-
-    def shown(self) -> dict[str, Any]:
-        index = pd.Index(self.subjects, name="subject")
-        values = {
-            name: pd.Series(value, index, name=name) if np.ndim(value) else value
-            for name, value in self.values.items()
-        }
-        noisy = self.noise or "noise" in self.estimated
-        return values | ({"noise": self.noise} if noisy else {})
 
     def diffusion(self, n: int) -> tuple[Array, Array]:
         """sigma (1 where it is random) and gamma for each of n subjects."""
@@ -76,7 +69,45 @@ class Model:
     @property
     def models_start(self) -> bool:
         """Whether the first point is explained, and not conditioned on."""
-        return "start" in self.extras or self.observation.stationary
+        return self.random_start or self.observation.stationary
+
+    @property
+    def random_start(self) -> bool:
+        return self.equation.starts[0] in self.extras
+
+    @property
+    def is_noisy(self) -> bool:
+        return bool(np.any(self.estimates.noise))
+
+    @property
+    def log_noise(self) -> bool:
+        """Whether noise multiplies. On `cir` and `ckls` it adds, unless they are filtered."""
+        equation = self.equation
+        filtered = self.observation.method == "filter" or not equation.has_sums
+        return equation.logarithmic and (equation.linear is not None or filtered)
+
+    def parameters(self) -> dict[str, Any]:
+        estimates = self.estimates
+        index = pd.Index(estimates.subjects, name="subject")
+        found = {
+            name: pd.Series(value, index, name=name) if np.ndim(value) else value
+            for name, value in estimates.values.items()
+        }
+        if self.equation.joint and found.get("sigma") == 1:
+            del found["sigma"]
+        found = {
+            **estimates.shared,
+            **{name: v for name, v in found.items() if name not in estimates.shared},
+        }
+        if np.ndim(estimates.noise):
+            found["noise"] = pd.Series(
+                estimates.noise,
+                pd.Index(self.equation.coordinates, name="coordinate"),
+                name="noise",
+            )
+        elif estimates.noise or "noise" in estimates.estimated:
+            found["noise"] = estimates.noise
+        return found
 
     @property
     def extras(self) -> tuple[str, ...]:
@@ -91,14 +122,22 @@ class Model:
             for name, value in values.items()
         }
         own = dict(zip(self.names, np.moveaxis(theta, -1, 0), strict=True))
-        effects = [np.broadcast_to((known | own)[name], shape) for name in self.equation.effects]
+        effects = [
+            np.broadcast_to({**self.estimates.shared, **own}[name], shape)
+            for name in self.equation.effects
+        ]
         random = "log_sigma" in self.extras
         sigma = np.exp(np.clip(own["log_sigma"], -150, 150)) if random else known["sigma"]
+        start = (
+            np.stack([own[name] for name in self.equation.starts], -1)
+            if self.random_start
+            else None
+        )
         return Individuals(
             np.stack(effects, -1),
             np.broadcast_to(sigma, shape),
             np.broadcast_to(known.get("gamma", 0.0), shape),
-            own["start"] if "start" in self.extras else None,
+            start if start is None or self.equation.coordinates else start[..., 0],
         )
 
     def observed(self, **changes: Any) -> "Model":
@@ -122,8 +161,14 @@ class Model:
         lent = {k: float(np.median(v)) for k, v in self.estimates.values.items() if np.ndim(v)}
         return self.estimated(subjects=(), lent=lent or None)
 
+    @property
+    def open(self) -> list[str]:
+        """The names of the values that are still to be estimated."""
+        both = [*self.estimates.shared.items(), *self.estimates.values.items()]
+        return [name for name, value in both if value is None]
+
     def require_values(self, what: str) -> None:
-        if unknown := [name for name, value in self.estimates.values.items() if value is None]:
+        if unknown := self.open:
             raise ValueError(
                 f"{what} needs a value for {' and '.join(unknown)}, which {self} lacks. "
                 "Give it when you make the SDE, or use the estimated one, `stats.sde`."
@@ -135,6 +180,6 @@ class Model:
                 return "None"
             return f"{value.min():.4g} to {value.max():.4g}" if np.ndim(value) else f"{value:.4g}"
 
-        values = {**self.estimates.shown(), **self.equation.settings}
+        values = {**self.parameters(), **self.equation.settings}
         listed = ", ".join(f"{name}={shown(value)}" for name, value in values.items())
         return f"{self.equation.name or 'SDE'}({listed})"

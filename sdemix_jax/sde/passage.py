@@ -11,7 +11,7 @@ from jax import lax
 from ..mixture.linalg import Array
 from .equation import Equation, Form
 from .model import Individuals
-from .simulation import HUGE, take_step
+from .stepping import HUGE, take_step
 
 _MOST_STEPS = 400
 
@@ -24,10 +24,11 @@ class _Walk(NamedTuple):
     after: Array
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _walk(
     form: Form,
     positive: bool,
+    column: int | None,
     key: Array,
     steps: Array,
     dt: Array,
@@ -38,9 +39,10 @@ def _walk(
     *own: Array,
 ) -> _Walk:
     """A Brownian bridge from distance a to distance b touches with the chance e^(−2ab)."""
-    _, sigma, gamma = own
+    effects, sigma, gamma = own
+    watched = (lambda x: x) if column is None else (lambda x: x[:, column])
     scale = (lambda x: x) if form.linear is None else form.linear.inward
-    side = jnp.sign(threshold - x0)
+    side = jnp.sign(threshold - watched(x0))
 
     def advance(j: Array, walk: _Walk) -> _Walk:
         t, z = t0 + j * dt, jax.random.normal(jax.random.fold_in(key, j), x0.shape, jnp.float32)
@@ -48,16 +50,22 @@ def _walk(
             t, dt + 0 * t, walk.x, z.astype(float), *own
         )
         x, sd = jnp.clip(x, 1 / HUGE if positive else -HUGE, HUGE), sigma * jnp.sqrt(dt)
-        if form.linear is None:  # The diffusion on the way there.
-            sd = sd * jnp.abs(jax.vmap(form.spread)(t + dt / 2, (walk.x + threshold) / 2, gamma))
-        a, b = (side * (scale(threshold) - scale(end)) / sd for end in (walk.x, x))
+        if column is not None:
+            sd = sd * jnp.sqrt(
+                jax.vmap(form.covariance)(t + dt / 2, walk.x, effects)[:, column, column]
+            )
+        elif form.linear is None:  # The diffusion on the way there.
+            sd = sd * jnp.abs(
+                jax.vmap(form.spread)(t + dt / 2, (walk.x + threshold) / 2, gamma, effects)
+            )
+        a, b = (side * (scale(threshold) - scale(watched(end))) / sd for end in (walk.x, x))
         survival = walk.survival * -jnp.expm1(-2 * jnp.maximum(a, 0) * jnp.maximum(b, 0))
         now = (walk.step < 0) & (survival <= luck)
         crossing = jax.tree.map(partial(jnp.where, now), (j, a, jnp.abs(b)), tuple(walk[2:]))
-        return _Walk(jnp.where(crossing[0] < 0, x, walk.x), survival, *crossing)
+        return _Walk(jnp.where(crossing[0] < 0, x.T, walk.x.T).T, survival, *crossing)
 
-    ones = jnp.ones_like(x0)
-    return lax.fori_loop(0, steps, advance, _Walk(x0, ones, jnp.full(x0.shape, -1), ones, ones))
+    ones = jnp.ones_like(luck)
+    return lax.fori_loop(0, steps, advance, _Walk(x0, ones, jnp.full(luck.shape, -1), ones, ones))
 
 
 def steps_needed(equation: Equation, own: Individuals, horizon: float) -> int:
@@ -76,15 +84,31 @@ def passage_times(
     own: Individuals,
     threshold: float,
     horizon: float,
+    column: int | None,
 ) -> Array:
-    """Waiting times from t0 (n, 1) and the states x0 (n, size); infinite past the horizon."""
-    steps, size = steps_needed(equation, own, horizon), x0.shape[1]
-    luck = (rng.permuted(np.broadcast_to(np.arange(size), x0.shape), axis=1) + 0.5) / size
-    flat = (np.reshape(a, (x0.size, *a.shape[2:])) for a in (t0 + 0 * x0, x0, luck, *own[:3]))
+    """Waiting times from t0 (n, 1) and the states x0 (n, size); infinite past the horizon.
+
+    `column` is the coordinate of a vector state that must reach the threshold.
+    """
+    if equation.each:  # The other coordinates play no part.
+        own = own._replace(effects=equation.by_coordinate(own.effects)[..., column, :])
+        equation, x0, column = equation.scalar, x0[..., column], None
+    steps, shape, size = steps_needed(equation, own, horizon), x0.shape[:2], x0.shape[1]
+    luck = (rng.permuted(np.broadcast_to(np.arange(size), shape), axis=1) + 0.5) / size
+    flat = (np.reshape(a, (luck.size, *a.shape[2:])) for a in (t0 + 0 * luck, x0, luck, *own[:3]))
     with jax.enable_x64(True):
         key = jax.random.key(int(rng.integers(2**62)))
         walk = jax.device_get(
-            _walk(equation.form, equation.positive, key, steps, horizon / steps, threshold, *flat)
+            _walk(
+                equation.form,
+                equation.positive,
+                column,
+                key,
+                steps,
+                horizon / steps,
+                threshold,
+                *flat,
+            )
         )
     if np.isnan(walk.x).any():
         raise ValueError(
@@ -92,8 +116,8 @@ def passage_times(
             "SDE with positive=True if it must stay above 0."
         )
     # Within its step, a bridge first touches at the share w/(1 + w), with w inverse Gaussian.
-    crossed, times = walk.step >= 0, np.full(x0.size, np.inf)
+    crossed, times = walk.step >= 0, np.full(luck.size, np.inf)
     a, b = (np.clip(end[crossed], 1e-6, 1e100) for end in (walk.before, walk.after))
     w = rng.wald(a / b, a**2)
     times[crossed] = (walk.step[crossed] + w / (1 + w)) * horizon / steps
-    return times.reshape(x0.shape)
+    return times.reshape(shape)

@@ -1,6 +1,6 @@
 """`SDE`: the equation that every subject follows, as users see it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from ..base import arguments
 from ..base.notes import Phrase, spell
 from ..mixture.linalg import Array
-from .equation import Equation, Form, Function, effect_names
+from .equation import Equation, Form, Function, General, Guess, effect_names
 from .model import Estimates, Model, Observation
 
 
@@ -53,6 +53,53 @@ class SDE:
             Estimates({"sigma": check_parameter("sigma", sigma)}),
         )
 
+    @classmethod
+    def general(
+        cls,
+        drift: Callable[..., Any],
+        diffusion: Callable[..., Any],
+        effects: Mapping[str, float],
+        *,
+        sigma: float | None = 1.0,
+        positive: bool = False,
+    ) -> "SDE":
+        """dX = drift(t, X, p) dt + sigma · diffusion(t, X, p) dW, fitted through the filter.
+
+        Args:
+            drift, diffusion: JAX functions of `(t, x, p)`, where `p` maps the effects' names to
+                numbers. `x` is a number, or a vector if the paths are. For a vector, the diffusion
+                is a matrix, or a diagonal, or one number for all coordinates.
+            effects: a rough value for each, to start from. Effects are normal within a component,
+                so make a positive one a logarithm, and name it `log_…`.
+            sigma: a factor on the diffusion. None has `statistics` estimate it.
+            positive: whether X stays above 0.
+        """
+        if not isinstance(effects, Mapping) or not effects:
+            raise TypeError(
+                "`effects` must map each name to a rough value, as in {'log_rate': 0.0}."
+            )
+        if not (callable(drift) and callable(diffusion)):
+            raise TypeError("`drift` and `diffusion` must be functions of (t, x, p).")
+        names = effect_names(list(effects), len(effects))
+        values = [arguments.number(f"effects[{name!r}]", value) for name, value in effects.items()]
+        scales = [
+            1.0 if name.startswith("log") else abs(value) or 1.0
+            for name, value in zip(names, values, strict=True)
+        ]
+
+        def by_name(function: Callable[..., Any]) -> General:
+            return lambda t, x, p: function(t, x, {name: p[j] for j, name in enumerate(names)})
+
+        form = Form(
+            None, lambda t, x: 1.0, general_drift=by_name(drift), general_shape=by_name(diffusion)
+        )
+        equation = Equation(
+            names, form, bool(positive), guess=lambda *_: Guess(values, scales), joint=True
+        )
+        return as_sde(
+            Model(equation, Observation(), Estimates({"sigma": check_parameter("sigma", sigma)}))
+        )
+
     @property
     def names(self) -> tuple[str, ...]:
         """Of the effects; for an estimated SDE, of all that differs between subjects."""
@@ -90,7 +137,7 @@ class SDE:
 
         Each is a number, a Series by subject, or None if it is still to be estimated.
         """
-        return self.core.estimates.shown()
+        return self.core.parameters()
 
     def __repr__(self) -> str:
         return str(self.core)

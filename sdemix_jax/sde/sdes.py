@@ -8,15 +8,25 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from ..base import arguments
 from ..mixture import linalg
 from ..mixture.linalg import Array
-from .equation import Equation, Form, Linear
+from .equation import Equation, Form, Guess, Linear
 from .model import Estimates, Model, Observation
 from .sde import SDE, as_sde, check_parameter
 
-__all__ = ["brownian", "cir", "ckls", "geometric", "mean_reverting", "ornstein_uhlenbeck"]
+__all__ = [
+    "brownian",
+    "cir",
+    "ckls",
+    "geometric",
+    "gompertz",
+    "logistic",
+    "mean_reverting",
+    "ornstein_uhlenbeck",
+]
 
 RANKED = ("brownian", "cir", "ckls", "geometric", "ornstein_uhlenbeck")  # By `rank_sdes`.
 ALIASES = {"ou": "ornstein_uhlenbeck", "gbm": "geometric"}  # On the command line.
@@ -59,6 +69,11 @@ def _reverting(t: Any, x: Any) -> list[Any]:
     return [1.0, -x]
 
 
+def _rate(logarithm: Array) -> Array:
+    xp = linalg.namespace(logarithm)
+    return xp.exp(xp.clip(logarithm, -60, 60))
+
+
 def brownian(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = drift dt + σ dW."""
     form = Form(_one, _one, linear=Linear(lambda effects, sigma: (effects[..., 0], 0.0)))
@@ -94,17 +109,64 @@ def ornstein_uhlenbeck(
 def mean_reverting(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = rate · (level − X) dt + σ dW, with the effects `level` and `log_rate`.
 
-    It is always fitted through its exact transition.
+    It has no Euler sums, so by default it is fitted through its exact transition.
     """
 
     def coefficients(effects: Array, sigma: Array) -> tuple[Array, Array]:
-        xp = linalg.namespace(effects)
-        rate = xp.exp(xp.clip(effects[..., 1], -60, 60))
+        rate = _rate(effects[..., 1])
         return rate * effects[..., 0], rate
 
-    form = Form(None, _one, linear=Linear(coefficients, rate=1, from_rate=math.log))
-    equation = Equation(("level", "log_rate"), form, False, "mean_reverting")
+    def drift(t: Array, x: Array, effects: Array) -> Array:
+        return jnp.exp(effects[1]) * (effects[0] - x)
+
+    def guess(values: Array, rate: float) -> Guess:
+        return Guess([values.mean(), math.log(rate)], [values.std(), 1.0])
+
+    form = Form(
+        None, _one, linear=Linear(coefficients, rate=1, from_rate=math.log), general_drift=drift
+    )
+    equation = Equation(("level", "log_rate"), form, False, "mean_reverting", guess=guess)
     return _ready_made(equation, per_subject, sigma=sigma)
+
+
+def _growth_curve(name: str, form: Form, sigma: float | None, per_subject: bool) -> SDE:
+    def guess(values: Array, rate: float) -> Guess:
+        return Guess([math.log(rate), math.log(np.quantile(values, 0.9))], [1.0, 1.0])
+
+    words = {"rate": "grow at the rate {value} per {unit}", "capacity": "level off near {value}"}
+    equation = Equation(("log_rate", "log_capacity"), form, True, name, words=words, guess=guess)
+    return _ready_made(equation, per_subject, sigma=sigma)
+
+
+def logistic(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
+    """dX = rate · X (1 − X / capacity) dt + σ X dW, with the effects `log_rate` and `log_capacity`.
+
+    It is always fitted through the filter.
+    """
+
+    def drift(t: Array, x: Array, effects: Array) -> Array:
+        return jnp.exp(effects[0]) * x * (1 - x * jnp.exp(-effects[1]))
+
+    return _growth_curve("logistic", Form(None, _level, general_drift=drift), sigma, per_subject)
+
+
+def gompertz(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
+    """dX = rate · X log(capacity / X) dt + σ X dW, with the effects `log_rate` and `log_capacity`.
+
+    log X is an Ornstein–Uhlenbeck process, so it is fitted through its exact transition.
+    """
+
+    def drift(t: Array, x: Array, effects: Array) -> Array:
+        return jnp.exp(effects[0]) * x * (effects[1] - jnp.log(x))
+
+    def coefficients(effects: Array, sigma: Array) -> tuple[Array, Array]:
+        rate = _rate(effects[..., 0])
+        return rate * effects[..., 1] - sigma**2 / 2, rate
+
+    linear = Linear(coefficients, rate=0, logarithmic=True, from_rate=math.log)
+    return _growth_curve(
+        "gompertz", Form(None, _level, linear=linear, general_drift=drift), sigma, per_subject
+    )
 
 
 def cir(sigma: float | None = None, *, per_subject: bool = False) -> SDE:

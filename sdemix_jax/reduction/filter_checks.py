@@ -1,0 +1,111 @@
+"""What only the Gaussian filter can get wrong: too few substeps, divergence, and idle effects."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.notes import Note
+from ..base.words import counted, listing
+from ..mixture.linalg import Array
+from ..paths.paths import Paths
+from .filtered import FilterLikelihood
+from .gaussian_filter import MOST_SUBSTEPS
+from .problem import Problem
+from .separate import SeparateLikelihood
+from .slices import Likelihood
+
+_MOST = 60  # Subjects that are looked at.
+_STEP_ERROR = 0.004  # In a subject's log-likelihood, from halving the substeps.
+
+
+def _filters(likelihood: Likelihood) -> list[FilterLikelihood]:
+    parts = likelihood.parts if isinstance(likelihood, SeparateLikelihood) else (likelihood,)
+    return [part for part in parts if isinstance(part, FilterLikelihood)]
+
+
+def substep_of(likelihood: Likelihood) -> float | None:
+    return next((float(part.series.substep) for part in _filters(likelihood)), None)
+
+
+def with_substep(likelihood: Likelihood, substep: float) -> Likelihood:
+    parts = tuple(part.with_substep(substep) for part in _filters(likelihood))
+    return (
+        replace(likelihood, parts=parts) if isinstance(likelihood, SeparateLikelihood) else parts[0]
+    )
+
+
+def _sample(likelihood: Likelihood) -> Array:
+    informed = np.flatnonzero(likelihood.steps)
+    return informed[:: 1 + len(informed) // (_MOST + 1)]
+
+
+def enough_substeps(
+    likelihood: Likelihood, points: Array, paths: Paths
+) -> tuple[float, list[Note]]:
+    """The longest substep at which halving changes little, at one point (n, P) for each subject."""
+    index, gaps = _sample(likelihood), np.concatenate([np.diff(t) for t in paths.times])
+
+    def levels(substep: float) -> Array:
+        with np.errstate(all="ignore"):
+            return with_substep(likelihood, substep).take(index).slice(points[index, None]).level
+
+    substep, before = float(gaps.max()), levels(gaps.max())
+    while substep > np.median(gaps) / MOST_SUBSTEPS:
+        after = levels(substep / 2)
+        # Against a poor fit's own size, which no number of substeps will mend.
+        allowed = _STEP_ERROR * max(1.0, np.nanstd(after) / 10 if np.isfinite(after).all() else 1.0)
+        if np.abs(np.nan_to_num(after - before, nan=1.0)).mean() < allowed:
+            return substep, []
+        substep, before = substep / 2, after
+    return substep, [
+        Note(
+            "rough filter",
+            f"The filter's likelihood still changes at {MOST_SUBSTEPS} substeps between points, "
+            "so the estimates may be off. The SDE is very stiff, or jumps in time.",
+            "Smooth it, or leave out the fastest of its terms.",
+        )
+    ]
+
+
+def require_finite(levels: Array, paths: Paths, when: str) -> None:
+    if not (fine := np.nan_to_num(levels, nan=-np.inf) > -1e20).all():
+        who = [paths.subjects[i] for i in np.flatnonzero(~fine)]
+        raise ValueError(
+            f"The filter diverges for {counted(len(who), 'subject')} ({listing(who)}) {when}: the "
+            "drift or the diffusion is undefined, 0 or explosive along the path. Check the SDE and "
+            "its rough effects, make it with positive=True if it must stay above 0, or remove "
+            "those subjects."
+        )
+
+
+def require_identified(problem: Problem) -> None:
+    """If some change of the parameters moves no innovation, no such data will settle it."""
+    model, likelihood, unknowns = problem[:3]
+    if not isinstance(likelihood, FilterLikelihood):
+        return
+    names = (*model.equation.effects, "sigma")
+    places = sorted(j for j in {*unknowns.shared, *likelihood.random} if j < len(names))
+    part = likelihood.take(_sample(likelihood))
+    steps = np.eye(likelihood.layout.size)[places] * unknowns.scales
+    # Off the rough values, which may be special: a factor of 0 hides what it multiplies.
+    centre = part.known[:, None] + np.sin(1.0 + np.arange(len(places))) @ steps / 20
+    found = part.innovations(centre + 1e-4 * np.r_[steps, -steps]).swapaxes(0, 1)
+    slopes = np.nan_to_num(
+        np.subtract(*found.reshape(2, len(places), -1)) / 2e-4, posinf=0, neginf=0
+    )
+    sizes = np.linalg.norm(slopes, axis=1)
+    idle = sizes < 1e-7 * max(sizes.max(initial=0), 1e-3)
+    if len(places) and not idle.any():
+        values, vectors = np.linalg.eigh((slopes / sizes[:, None]) @ (slopes / sizes[:, None]).T)
+        idle = (np.abs(vectors[:, values < 1e-11]) > 0.05).any(1)
+    if idle.any():
+        who = [names[j] for j in np.array(places)[idle]]
+        raise ValueError(
+            f"The data cannot identify {listing(who, 20)}: "
+            + (
+                "it has no influence on the paths. Remove it, or give it a rough value at which "
+                "it matters."
+                if len(who) == 1
+                else "they act only together, or not at all. Replace them by fewer effects."
+            )
+        )

@@ -1,0 +1,181 @@
+"""Paths at given times, from known parameters, in as many substeps as they need."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..base.notes import Note, warn
+from ..mixture.linalg import Array
+from ..paths.paths import Paths
+from .equation import Equation, Form
+from .model import Individuals, Model
+from .stepping import HUGE, take_step
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run(
+    form: Form, positive: bool, key: Array, times: Array, x0: Array, substeps: Array, *own: Array
+) -> Array:
+    floor = 1 / HUGE if positive else -HUGE
+
+    def interval(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        i, start, dt = inputs
+
+        def substep(j: Array, x: Array) -> Array:
+            z = jax.random.normal(jax.random.fold_in(key, i * substeps + j), x.shape)
+            new = jax.vmap(partial(take_step, form, positive))(start + j * dt, dt, x, z, *own)
+            return jnp.where(((dt > 0) & (jnp.abs(x) < HUGE).T).T, jnp.clip(new, floor, HUGE), x)
+
+        x = lax.fori_loop(0, substeps, substep, x)
+        return x, x
+
+    steps = jnp.arange(len(times) - 1), times[:-1], jnp.diff(times, axis=0) / substeps
+    return jnp.concatenate([x0[None], lax.scan(interval, x0, steps)[1]])
+
+
+@partial(jax.jit, static_argnums=0)
+def _rates(form: Form, t: Array, x: Array, effects: Array, sigma: Array, gamma: Array) -> Array:
+    """At each point: the drift's slope, the diffusion's squared slope, and b, a and σ with
+    their derivatives in time."""
+
+    def rates(t: Array, x: Array, effect: Array, sigma: Array, gamma: Array) -> Array:
+        def spread(t: Array, x: Array) -> Array:
+            if x.ndim:
+                return jnp.sqrt(jnp.diag(form.covariance(t, x, effect)))
+            return form.spread(t, x, gamma, effect)
+
+        def terms(t: Array) -> Array:
+            if form.basis is None:
+                return jnp.r_[form.velocity(t, x, effect), spread(t, x)]
+            return jnp.r_[form.b(t, x), form.a(t, x), spread(t, x)]
+
+        # Products of mirrored entries have no unit of value.
+        slope, bend = (
+            jnp.atleast_2d(a)
+            for a in (jax.jacfwd(form.velocity, 1)(t, x, effect), jax.jacfwd(spread, 1)(t, x))
+        )
+        size = jnp.sqrt(jnp.abs(slope * slope.T).sum(1).max())
+        return size, ((sigma * jnp.diag(bend)) ** 2).max(), *jax.jvp(terms, (t,), (1.0,))
+
+    return jax.vmap(rates)(t, x, effects, sigma, gamma)
+
+
+def _substeps(form: Form, times: Array, values: Array, *own: Array) -> tuple[float, float]:
+    """How many substeps the drift and the diffusion each want, judged at points along paths."""
+    rng = np.random.default_rng(0)
+    j, i = (rng.integers(size, size=512) for size in (len(times) - 1, times.shape[1]))
+    dt, x = times[j + 1, i] - times[j, i], values[np.minimum(j + 1, len(values) - 1), i]
+    points = times[j, i] + dt * rng.random(512), x, *(a[i] for a in own)
+    slope, bend, terms, changes = map(np.nan_to_num, jax.device_get(_rates(form, *points)))
+    elsewhen = np.nan_to_num(_rates(form, rng.permutation(points[0]), *points[1:])[2])
+    wanted = np.quantile(slope * dt, 0.9) / 0.05
+    if (terms != elsewhen).any():  # It depends on time, perhaps by steps that have no derivative.
+        frequency = np.abs(changes).mean(0) / (np.abs(terms).mean(0) + 1e-300)
+        wanted = max(wanted, frequency.max() * dt.max() / 0.2, 1000 / len(times))
+    return wanted, np.median(bend * dt) / 0.05
+
+
+def draw_paths(
+    rng: np.random.Generator,
+    equation: Equation,
+    times: Array,
+    x0: Array,
+    effects: Array,
+    sigma: Array,
+    gamma: Array,
+) -> Array:
+    """Values (T, n) at `times` (T, n). Each column has its own start, effect, sigma and gamma.
+
+    A vector state adds a last axis to `x0` and to the result.
+    """
+    if equation.each:
+        m, each = x0.shape[1], equation.by_coordinate(effects).reshape(-1, len(equation.each))
+        flat = draw_paths(
+            rng,
+            equation.scalar,
+            times.repeat(m, 1),
+            x0.ravel(),
+            each,
+            sigma.repeat(m),
+            gamma.repeat(m),
+        )
+        return flat.reshape(len(times), *x0.shape)
+    own, most = (effects, sigma, gamma), max(200, 20_000 // len(times))
+    with jax.enable_x64(True):
+        key = jax.random.key(int(rng.integers(2**62)))
+        run = partial(_run, equation.form, equation.positive, key, times, x0)
+        if equation.linear or len(times) == 1:
+            return np.array(run(1, *own))
+        # Only the paths show how stiff the SDE is where they go, so they may be drawn again.
+        values, substeps = x0[None], 0
+        while True:
+            wanted = _substeps(equation.form, times, values, *own)
+            finer = int(np.ceil(np.clip(max(wanted), 50 / len(times), most)))
+            if finer <= 2 * substeps:
+                break
+            values, substeps = np.array(run(finer, *own)), finer
+    if wanted[0] > 4 * substeps and (np.abs(values) < HUGE).all():
+        warn(
+            [
+                Note(
+                    "rough simulation",
+                    "The SDE changes too fast between the given times to be followed closely, so "
+                    "the simulated paths are rough.",
+                    "Give more times in between.",
+                )
+            ]
+        )
+    return values
+
+
+def add_noise(rng: np.random.Generator, model: Model, values: Array) -> Array:
+    if not model.is_noisy:
+        return values
+    error = model.estimates.noise * rng.standard_normal(values.shape)
+    return values * np.exp(error) if model.log_noise else values + error
+
+
+def drawn_starts(rng: np.random.Generator, model: Model, own: Individuals) -> Array:
+    """Under a model of the start. A draw with no equilibrium borrows the start of another."""
+    if own.start is not None:
+        return model.equation.outward(own.start)
+    alpha, rate = model.equation.coefficients(own.effects, own.sigma)
+    sigma = own.sigma[..., None] if model.equation.each else own.sigma
+    settles, rate = rate > 0, np.where(rate > 0, rate, 1.0)
+    starts = alpha / rate + sigma / np.sqrt(2 * rate) * rng.standard_normal(rate.shape)
+    starts[~settles] = rng.choice(starts[settles], (~settles).sum())
+    return model.equation.outward(starts)
+
+
+def observe(
+    rng: np.random.Generator,
+    model: Model,
+    design: Paths,
+    starts: Array,
+    individuals: Individuals,
+) -> tuple[Array, ...]:
+    """New values at the times of `design`."""
+    n, rows, effects = len(design), design.times, individuals.effects
+    own = starts, *individuals[:3]
+    values: list[Array] = [None] * n
+    # Paths of like length run together, so one long path does not pad all the others.
+    sizes = np.maximum(design.lengths, 64)
+    classes = np.log2(sizes.max() / sizes).astype(int) // 2
+    for index in (np.flatnonzero(classes == c) for c in np.unique(classes)):
+        grid = np.empty((design.lengths[index].max(), len(index)))
+        for column, i in enumerate(index):
+            grid[: len(rows[i]), column], grid[len(rows[i]) :, column] = rows[i], rows[i][-1]
+        drawn = draw_paths(rng, model.equation, grid, *(a[index] for a in own))
+        if (bad := ~(np.abs(drawn) < HUGE)).any():
+            step, column = np.argwhere(bad)[0, :2]
+            raise ValueError(
+                f"The path of subject {index[column]} (effects {effects[index[column]]}) exploded "
+                f"or left the SDE's domain by time {grid[step, column]:g}. Use smaller effects or "
+                "shorter times, or make the SDE with positive=True if it must stay above 0."
+            )
+        for i, path in zip(index, add_noise(rng, model, drawn).swapaxes(0, 1), strict=True):
+            values[i] = path[: len(rows[i])].copy()
+    return tuple(values)
