@@ -1,4 +1,4 @@
-"""Counting separate groups. `python -m benchmarks.groups tune` repeats the choice of the rule."""
+"""Counting separate groups. `python -m benchmarks.groups tune` compares the rule with others."""
 
 import itertools
 import sys
@@ -33,9 +33,7 @@ WEAK = {
 }
 RULES = [
     Rule(*values)
-    for values in itertools.product(
-        [0.7, 1.0, 1.4], [0.05, 0.15, 0.25, 0.35], [1.0, 2.0, 3.0, 4.0], [2.5, 3.5]
-    )
+    for values in itertools.product([1.4, 1.8, 2.2], [0.3, 0.45, 0.6], [1.1], [0.06, 0.11, 0.2])
 ]
 
 
@@ -92,6 +90,12 @@ def weak(name, seed):
     }
 
 
+def other_errors(name, error, n, seed):
+    rng = np.random.default_rng([seed, n, list(POPULATIONS).index(name)])
+    fit = sample(population(rng, POPULATIONS[name], n, 1, error)[0], seed)
+    return {"right": fit.group_probabilities.idxmax() == len(POPULATIONS[name][1])}
+
+
 def separation(gap, n, seed):
     kind = "normal", [0.5, 0.5], [0, gap]
     fit = sample(population(np.random.default_rng([seed, n]), kind, n, 1)[0], seed)
@@ -127,6 +131,19 @@ def report():
             for d, part in each.groupby(level=1)
         }
         rows.append({"Population": name} | cells | each.mean().map("{:.1%}".format).to_dict())
+    others = [
+        (name, e, n, s)
+        for name in POPULATIONS
+        for e in (0.05, 0.9)
+        for n in (100, 1000)
+        for s in range(1000, 1005)
+    ]
+    found = harness.resumable("other_errors", others, other_errors)["right"]
+    for row in rows:
+        each = found if row["Population"] == "**All**" else found.loc[[row["Population"]]]
+        row["Errors of 0.05 / 0.9"] = " / ".join(
+            f"{100 * p:.0f}" for p in each.groupby(level=1).mean()
+        )
     harness.write_table("groups", rows)
     found = harness.resumable(
         "weak", [(name, seed) for name in WEAK for seed in range(1000, 1010)], weak
@@ -145,7 +162,7 @@ def report():
     gaps = [2.0, 2.5, 3.0, 3.5, 4.0, 4.5, 5.0]
     found = harness.resumable(
         "separation",
-        [(g, n, s) for n in (100, 1000) for g in gaps for s in range(1000, 1020)],
+        [(g, n, s) for n in (100, 1000) for g in gaps for s in range(1000, 1010)],
         separation,
     )
     shares = found.groupby(level=[1, 0]).mean()

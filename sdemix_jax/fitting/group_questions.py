@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..base import arguments
-from ..base.notes import Note, Phrase, warn
+from ..base.notes import Note, warn
 from ..paths.paths import Paths
 from ..reduction.statistics import Statistics
 from ..results.groups import Grouped
@@ -116,11 +116,8 @@ class GroupQuestions:
                         Note(
                             "one group",
                             "There is one separate group, so these are the whole sample's values.",
-                            Phrase(
-                                f"Pass components={result.components} to compare its overlapping "
-                                "components.",
-                                "",
-                            ),
+                            f"Pass components={result.components} to compare its overlapping "
+                            "components.",
                         )
                     ]
                 )

@@ -42,7 +42,7 @@ th { position: sticky; top: 0; background: #f4f4f4 }
 TITLES = {
     "group_summary": "The groups, with 95% intervals",
     "group_probabilities": "Number of groups",
-    "covariates": "Means and shares in each group, with 95% intervals",
+    "covariates": "Means and shares, with 95% intervals",
     "time_to": "Each subject's chance and time of reaching the threshold",
     "groups": "Each subject's probability of each group",
     "summary": "The normal components, with 95% intervals",

@@ -40,7 +40,11 @@ def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = N
     tables["group_summary"] = summary_table(grouping, grouping.count, tail_probabilities(0.95))
     tables["group_probabilities"] = grouping.probabilities.loc[: grouping.counts.max()].to_frame()
     if result.stats.paths is not None and result.stats.paths.covariates is not None:
-        tables["covariates"] = fit.relate()
+        # One group has nothing to be compared with, but its components may differ.
+        parts = result.components if grouping.count == 1 and not result.untold else 1
+        tables["covariates"] = fit.relate(components=parts if parts > 1 else None)
+        if parts > 1:
+            remarks = [*remarks, "The covariates are compared between its overlapping components."]
     tables["summary"] = result.summary(result.components, 0.95)
     if isinstance(result, TTMCMCResult):
         tables["component_probabilities"] = result.probabilities_table()

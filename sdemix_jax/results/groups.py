@@ -21,17 +21,25 @@ from ..reduction.statistics import Statistics
 from .labels import matching_orders
 from .peaks import RULE, Rule, group_labels
 from .subjects import mixture_quantile
+from .witness import Witness
 
-_MOST_DRAWS = 1500
+_MOST_DRAWS = 1000
 _MOST_COUNTED = 1000  # Subjects. With more, a component's weight tells its size well enough.
 _FEWEST_DRAWS = 20
 _VISIBLE = 5.0  # The gain in log-likelihood that two groups need in order to be seen.
+
+
+def _middling(covariances: Array) -> Array:
+    """The one of median size, since a median taken entry by entry need not be a covariance."""
+    sizes = np.log(linalg.diagonal(covariances) + 1e-300).sum(1)
+    return covariances[np.argsort(sizes)[len(sizes) // 2]]
 
 
 class Resolution(NamedTuple):
     """How finely the subjects show the population."""
 
     covariance: Array  # Of the whole population.
+    within: Array  # Of its components, on average.
     error: Array  # The covariance of a typical, well-observed subject's error.
     subjects: float  # How many count as such.
 
@@ -40,17 +48,17 @@ class Resolution(NamedTuple):
         weights, means, covariances = draws.thinned(50)
         offsets = means - (weights[..., None] * means).sum(1, keepdims=True)
         whole = (weights[..., None, None] * (covariances + linalg.outer(offsets, offsets))).sum(1)
-        # The draw of median volume, since a median taken entry by entry need not be a covariance.
-        covariance = whole[
-            np.argsort(np.log(linalg.diagonal(whole) + 1e-300).sum(1))[len(whole) // 2]
-        ]
+        covariance, within = (
+            _middling(whole),
+            _middling((weights[..., None, None] * covariances).sum(1)),
+        )
         if not is_identified(evidence):
-            return cls(covariance, 1e6 * covariance, 1.0)
+            return cls(covariance, within, 1e6 * covariance, 1.0)
         precision = score(evidence, means[0, 0], covariance / 4).precision
         spread = typical_spread(precision)
         say = (precision * spread).sum((1, 2))
         error = spread - (1 - 1e-6) * covariance / 4
-        return cls(covariance, error, float(say.sum() ** 2 / (say**2).sum()))
+        return cls(covariance, within, error, float(say.sum() ** 2 / (say**2).sum()))
 
     def is_too_coarse(self) -> bool:
         """Whether even the clearest groups that the population's spread allows would go unseen.
@@ -141,11 +149,8 @@ class Grouping:
         self._cache: dict[Any, Any] = {}
 
     def labels_by(self, rule: Rule) -> Array:
-        _, error, subjects = self.resolution
-        widened = self.draws._replace(
-            covariances=self.draws.covariances + rule.widening(subjects) * error
-        )
-        return group_labels(widened, self.sizes, self.n, rule)
+        added, witness = rule.widening(*self.resolution[1:]), Witness.of(self.stats.core.evidence)
+        return group_labels(self.draws, self.sizes, self.n, rule, added, witness)
 
     @property
     def probabilities(self) -> pd.Series:

@@ -4,6 +4,7 @@ The density is followed along the ridgeline between each pair of components, whe
 pass between them lies (Ray and Lindsay 2005). Every step commutes with a change of units.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,22 +13,33 @@ from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
+from ..mixture.starts import Parts
+from .witness import Witness
 
 # Logits along a ridgeline, about the place where the two components are equally far.
 _ALONG = np.array([-6, -4, -3, -2.2, -1.5, -1, -0.6, -0.3, 0, 0.3, 0.6, 1, 1.5, 2.2, 3, 4, 6])
 
 
+_BEYOND_DOUBT = 1.5  # A valley this deep is no artefact of fitting normals.
+
+
 class Rule(NamedTuple):
-    """docs/model.md gives the reasons. `python -m benchmarks.groups tune` repeats the choice."""
+    """docs/model.md gives the reasons. `python -m benchmarks.groups tune` tries others."""
 
-    blur: float = 1.0  # Components are widened by this many of a subject's errors, at n = 100.
-    depth: float = 0.15  # A valley must lie this far below the lower peak, in log density,
-    chance: float = 3.0  # and this much more ÷ √(subjects under that peak).
-    fewest: float = 3.5  # Subjects in a group, at n = 100.
+    blur: float = 1.8  # Components are widened by this many of a subject's errors,
+    least_blur: float = 0.45  # but by at least this many of their own sds,
+    most_blur: float = 1.1  # and by at most this many, unless the subjects are few.
+    depth: float = 0.11  # A valley must then lie this far below the lower peak, in log density.
+    fewest: float = 3.0  # Subjects in a group, at n = 100.
 
-    def widening(self, n: float) -> float:
-        """The factor on the error's covariance. Many subjects resolve what one cannot."""
-        return self.blur**2 * min(1.0, np.sqrt(100 / n))
+    def widening(self, within: Array, error: Array, n: float) -> Array:
+        """What to add to every covariance. Many subjects resolve what one cannot."""
+        lower = linalg.cholesky(within + 1e-6 * error)
+        back = linalg.invert_lower(lower)
+        errors, axes = np.linalg.eigh(back @ error @ back.T)
+        usual = np.clip(self.blur**2 * errors, self.least_blur**2, self.most_blur**2)
+        added = np.maximum(usual, errors * min(1.0, np.sqrt(100 / n)))
+        return (lower @ axes * added) @ (lower @ axes).T
 
     def least(self, n: float) -> float:
         return max(2.5, self.fewest * (n / 100) ** 0.4)
@@ -82,19 +94,41 @@ def _heads(tops: Array, passes: Array, sizes: Array, n: float, rule: Rule) -> Ar
     for k in order.T[:-1, :, None]:
         own, other = heads[rows, k], heads[rows, parents[rows, k]]
         smaller = np.minimum(held[rows, own], held[rows, other])
-        needed = rule.depth + rule.chance / np.sqrt(np.maximum(smaller, 1e-9))
-        apart = (depths[rows, k] > needed) & (smaller >= rule.least(n))
+        apart = (depths[rows, k] > rule.depth) & (smaller >= rule.least(n))
         held[rows, other] += np.where(apart, 0.0, held[rows, own])
         heads = np.where(~apart & (heads == own), other, heads)
     return heads
 
 
-def group_labels(draws: Draws, sizes: Array, n: float, rule: Rule) -> Array:
+def _confirmed(
+    heads: Array, tops: Array, passes: Array, parts: Parts, witness: Witness, rule: Rule
+) -> Array:
+    """One draw's heads, after joining groups whose shallow valley the subjects do not bear out."""
+    while True:
+        tried = []
+        for a, b in itertools.combinations(np.unique(heads), 2):
+            depth = min(tops[a], tops[b]) - passes[heads == a][:, heads == b].max()
+            if depth < _BEYOND_DOUBT:
+                tried.append((depth * witness.support(parts, heads == a, heads == b), a, b))
+        if not tried or (weakest := min(tried))[0] > rule.depth:
+            return heads
+        low, high = sorted(weakest[1:], key=lambda k: tops[k])
+        heads = np.where(heads == low, high, heads)
+
+
+def group_labels(
+    draws: Draws,
+    sizes: Array,
+    n: float,
+    rule: Rule,
+    added: Array = 0.0,
+    witness: Witness | None = None,
+) -> Array:
     """(S, K): each component's group, from 0, in no order; or −1 where its weight is 0.
 
-    The draws are already widened, and `sizes` counts each component's subjects.
+    `sizes` counts each component's subjects, and `added` widens its covariance.
     """
-    live = draws.weights > 0
+    live, wide = draws.weights > 0, draws._replace(covariances=draws.covariances + added)
     labels, counts = np.where(live, 0, -1), live.sum(1)
     for m in np.unique(counts[counts > 1]):
         rows = np.flatnonzero(counts == m)
@@ -104,9 +138,16 @@ def group_labels(draws: Draws, sizes: Array, n: float, rule: Rule) -> Array:
             index = part[:, None], np.argsort(~live[part], 1, kind="stable")[:, :m]
             with np.errstate(all="ignore"):
                 tops, passes = (
-                    np.nan_to_num(a, nan=0.0, neginf=-1e12) for a in _passes(draws.take(index))
+                    np.nan_to_num(a, nan=0.0, neginf=-1e12) for a in _passes(wide.take(index))
                 )
             heads = _heads(tops, passes, sizes[index], n, rule)
+            if witness is not None:
+                own = draws.take(index)
+                shallow = (np.minimum(tops[:, None], tops[..., None]) - passes < _BEYOND_DOUBT) & (
+                    heads[:, None] != heads[..., None]
+                )
+                for s in np.flatnonzero(shallow.any((1, 2))):
+                    heads[s] = _confirmed(heads[s], tops[s], passes[s], own.take(s), witness, rule)
             numbers = np.cumsum(heads == np.arange(m), 1) - 1
             labels[index] = np.take_along_axis(numbers, heads, 1)
     return labels

@@ -11,9 +11,10 @@ from benchmarks.groups import POPULATIONS, WEAK, population
 from sdemix_jax.mixture.draws import Draws
 from sdemix_jax.results import peaks
 from sdemix_jax.results.groups import Grouping
+from sdemix_jax.results.witness import Witness
 from tests.cases import mentions
 
-BARE = peaks.Rule(depth=0.1, chance=0.0, fewest=0.0)
+BARE = peaks.Rule(depth=0.1, fewest=0.0)
 
 
 def count(weights, means, covariances, rule=BARE):
@@ -58,7 +59,7 @@ def test_a_skewed_population_takes_several_components_and_is_one_group():
     fit = quick(population(np.random.default_rng(0), POPULATIONS["one gamma"], 1000, 1)[0])
     assert fit.components > 1 and fit.group_probabilities[1] > 0.9
     assert "more than one normal component" in repr(fit) and (fit.groups()[1] > 0.999).all()
-    lax = Grouping(fit.stats, fit.core.draws, peaks.Rule(0.0, -1.0, 0.0, 0.0))
+    lax = Grouping(fit.stats, fit.core.draws, peaks.Rule(depth=-1.0, fewest=0.0))
     assert lax.count > 1  # With no valley asked for, components are groups again.
 
 
@@ -88,6 +89,20 @@ def test_many_weak_subjects_show_groups_that_few_cannot():
         quick(few).groups()
 
 
+@pytest.mark.parametrize("gap, low, high", [(0, 0, 0.35), (3, 0.65, 1)])
+def test_the_subjects_bear_out_a_real_valley_and_not_a_ripple(gap, low, high):
+    rng = np.random.default_rng(0)
+    effects = (
+        rng.normal(size=4000) + rng.choice([-1.5, 1.5], 4000) if gap else rng.uniform(-3, 3, 4000)
+    )
+    witness = Witness.of(sm.Statistics(1e4 * effects, np.full(4000, 1e4)).core.evidence)
+    parts, first = (
+        (np.full(2, 0.5), np.array([[-1.5], [1.5]]), np.ones((2, 1, 1))),
+        np.array([True, False]),
+    )
+    assert low <= witness.support(parts, first, ~first) <= high
+
+
 def test_a_few_strays_are_outliers_and_not_a_group():
     effects = np.r_[np.random.default_rng(0).normal(size=98), 12, 12.5]
     fit = quick(sm.Statistics(10 * effects, np.full(100, 10.0)))
@@ -99,7 +114,7 @@ def test_a_few_strays_are_outliers_and_not_a_group():
 def lines():
     truth = sm.Mixture([0.5, 0.5], [[0, -0.5], [10, 1.0]], [np.diag([0.25, 0.01])] * 2)
     paths = sm.simulate(
-        sm.sdes.brownian(0.3), truth, np.arange(2.0, 12), None, 100, random=["start", "drift"]
+        sm.sdes.brownian(0.3), truth, np.arange(2.0, 12), None, 1000, random=["start", "drift"]
     )
     return quick(sm.statistics(sm.sdes.brownian(), paths, random=["start", "drift"]))
 

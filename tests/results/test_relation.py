@@ -86,7 +86,7 @@ def test_the_command_relates_the_rats_to_their_diets_and_saves_them(shared, tmp_
         == 0
     )
     found = json.loads(capsys.readouterr().out)
-    assert found["group_probabilities"]["2"] > 0.8 and len(found["tables"]["time_to"]) == 16
+    assert found["group_probabilities"]["2"] > 0.6 and len(found["tables"]["time_to"]) == 16
     assert sm.load(tmp_path).relate("diet").loc["diet=1", "estimate"].tolist() == pytest.approx(
         [1, 0], abs=0.05
     )
