@@ -33,7 +33,7 @@ WEAK = {
 }
 RULES = [
     Rule(*values)
-    for values in itertools.product([1.4, 1.8, 2.2], [0.3, 0.45, 0.6], [1.1], [0.06, 0.11, 0.2])
+    for values in itertools.product([1.4, 1.8, 2.2], [0.3, 0.45, 0.6], [1.2], [0.06, 0.11, 0.2])
 ]
 
 

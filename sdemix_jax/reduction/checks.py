@@ -233,7 +233,7 @@ def _correlated(r: _Residuals) -> list[Note]:
             f"correlate at {products.sum() / pairs:+.2f}, most clearly for "
             f"{r.names(np.argsort(-strength)[:3])}"
         )
-        if lag == 1 and sign < 0:
+        if lag == 1 and sign < 0 and "noise" not in r.model.estimates.estimated:
             return [
                 Note(
                     "noise",

@@ -40,6 +40,7 @@ class Resolution(NamedTuple):
 
     covariance: Array  # Of the whole population.
     within: Array  # Of its components, on average.
+    tightness: Array  # Their average precision.
     error: Array  # The covariance of a typical, well-observed subject's error.
     subjects: float  # How many count as such.
 
@@ -53,12 +54,14 @@ class Resolution(NamedTuple):
             _middling((weights[..., None, None] * covariances).sum(1)),
         )
         if not is_identified(evidence):
-            return cls(covariance, within, 1e6 * covariance, 1.0)
+            return cls(covariance, within, np.linalg.pinv(within), 1e6 * covariance, 1.0)
         precision = score(evidence, means[0, 0], covariance / 4).precision
         spread = typical_spread(precision)
         say = (precision * spread).sum((1, 2))
         error = spread - (1 - 1e-6) * covariance / 4
-        return cls(covariance, within, error, float(say.sum() ** 2 / (say**2).sum()))
+        precisions = np.linalg.inv(covariances + 1e-3 * within + 1e-6 * error)
+        tightness = _middling((weights[..., None, None] * precisions).sum(1))
+        return cls(covariance, within, tightness, error, float(say.sum() ** 2 / (say**2).sum()))
 
     def is_too_coarse(self) -> bool:
         """Whether even the clearest groups that the population's spread allows would go unseen.

@@ -28,16 +28,23 @@ class Rule(NamedTuple):
 
     blur: float = 1.8  # Components are widened by this many of a subject's errors,
     least_blur: float = 0.45  # but by at least this many of their own sds,
-    most_blur: float = 1.1  # and by at most this many, unless the subjects are few.
+    most_blur: float = 1.2  # and by at most this many, unless the subjects are few.
     depth: float = 0.11  # A valley must then lie this far below the lower peak, in log density.
     fewest: float = 3.0  # Subjects in a group, at n = 100.
 
-    def widening(self, within: Array, error: Array, n: float) -> Array:
-        """What to add to every covariance. Many subjects resolve what one cannot."""
+    def widening(self, within: Array, tightness: Array, error: Array, n: float) -> Array:
+        """What to add to every covariance. Many subjects resolve what one cannot.
+
+        `within` and `tightness` are the components' mean covariance and mean precision.
+        """
         lower = linalg.cholesky(within + 1e-6 * error)
         back = linalg.invert_lower(lower)
         errors, axes = np.linalg.eigh(back @ error @ back.T)
-        usual = np.clip(self.blur**2 * errors, self.least_blur**2, self.most_blur**2)
+        # The geometric mean of the two, so that one wide component does not blur tight ones.
+        typical = np.diag((lower @ axes).T @ tightness @ (lower @ axes)) ** -0.5
+        usual = np.maximum(
+            np.minimum(self.blur**2 * errors, self.most_blur**2 * typical), self.least_blur**2
+        )
         added = np.maximum(usual, errors * min(1.0, np.sqrt(100 / n)))
         return (lower @ axes * added) @ (lower @ axes).T
 
