@@ -2,12 +2,14 @@
 
     python models/crack_failures.py ../shared/data/panels/cracks.csv
 
-By Paris's law a crack of length a grows like a^(1 + p), so a^(−p) falls along a straight line.
-The power is chosen from the first halves alone. Data: Lu and Meeker (1993), as in nlme's Fatigue.
+By Paris's law a crack of length a grows like a^(1 + power). Each crack has its own speed and power.
+
+Data: Lu and Meeker (1993), as in nlme's Fatigue.
 """
 
 import sys
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -20,26 +22,19 @@ times = [t[: (len(t) + 1) // 2] for t in whole.times]
 lengths = [x[: (len(x) + 1) // 2] for x in whole.values]
 
 
-def straightened(length, power):
-    return (1 - length**-power) / power
+def drift(t, x, p):
+    # Past failure the law no longer matters, and it would soon explode.
+    return jnp.exp(p["log_speed"]) * jnp.minimum(x, 2 * FAILURE) ** (1 + p["power"])
 
 
-def reduce(power):
-    paths = sm.Paths.from_arrays(
-        times, [straightened(x, power) for x in lengths], subjects=whole.subjects
-    )
-    return sm.statistics(sm.sdes.brownian(), paths, "exact", "estimate", checks=False)
-
-
-def density(power):
-    """Of the lengths themselves, so with the Jacobian of the change of scale."""
-    jacobian = -(1 + power) * sum(np.log(x[1:]).sum() for x in lengths)
-    return sm.fit_mle(reduce(power), 1).data_log_likelihood + jacobian
-
-
-power = max(np.arange(0.25, 3.1, 0.25), key=density)
-fit = sm.fit_ttmcmc(reduce(power), tolerance=0.02)
-table = fit.time_to(straightened(FAILURE, power), horizon=0.3).drop(columns="probability")
+sde = sm.SDE.general(
+    drift, lambda t, x, p: x, {"log_speed": 1.0, "power": 1.0}, sigma=None, positive=True
+)
+stats = sm.statistics(
+    sde, sm.Paths.from_arrays(times, lengths, subjects=whole.subjects), noise="estimate"
+)
+fit = sm.fit_ttmcmc(stats, draws=500)
+table = fit.time_to(FAILURE, horizon=0.3).drop(columns="probability")
 table["observed"] = pd.array(
     [
         np.interp(FAILURE, x[-2:], t[-2:]) if x[-1] >= FAILURE else None
@@ -50,6 +45,6 @@ table["observed"] = pd.array(
 failed = table.dropna(subset="observed")
 inside = (failed["lower"] <= failed["observed"]) & (failed["observed"] <= failed["upper"])
 survivors = table[table["observed"].isna()]
-print(f"The power is {power:g}.", table.round(4).to_string(), sep="\n")
+print(fit.group_summary().round(2), table.round(4).to_string(), sep="\n")
 print(f"{inside.sum()} of {len(failed)} failures lie in their 95% intervals.")
 print(f"{(survivors['estimate'] > END).sum()} of {len(survivors)} survivors are predicted to last.")

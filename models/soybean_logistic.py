@@ -17,7 +17,5 @@ fit = sm.fit_ttmcmc(stats, tolerance=0.02)
 print(stats.sde, fit, fit.group_summary(), sep="\n\n")
 
 years = paths.covariates.astype({"year": int}).astype("category")
-print(fit.relate(years).round(2))
-# Years can differ by less than it takes to form separate groups. Each plot's own effects show that.
-effects = fit.effects()["estimate"].unstack()
-print(effects.groupby(years["year"], observed=True).mean().round(2))
+# The years differ by less than it takes to form separate groups, so components are compared.
+print(fit.relate(years, components=fit.components).round(2))

@@ -14,7 +14,7 @@ from ..reduction.ranking import Ranking, rank_sdes
 from ..reduction.reduce import statistics
 from ..reduction.statistics import Statistics
 from ..results.findings import Findings, Tables, findings
-from ..results.prediction import usual_span
+from ..results.schedule import usual_span
 from ..sde import sdes
 from ..sde.sde import SDE
 from .fit import Fit

@@ -23,6 +23,7 @@ from ..results.findings import answer, findings
 from ..results.newcomers import fitted_model, reduced_alike
 from ..results.posterior import PosteriorResult
 from ..results.result import tail_probabilities
+from ..results.schedule import as_horizon, time_grids, usual_span
 from ..results.subjects import same_component
 from ..saving import schema
 from ..sde.sde import SDE
@@ -213,12 +214,12 @@ class Fit(GroupQuestions):
         if x0 is not None:
             if subjects is not None or replicate:
                 raise ValueError("`x0` starts a new subject. Leave out `subjects` and `replicate`.")
-            names, grids = ["new"], prediction.time_grids(observed, None, times, horizon, False, t0)
+            names, grids = ["new"], time_grids(observed, None, times, horizon, False, t0)
             values: Any = [prediction.new_subject(rng, self.core.draws, model, grids[0], x0, size)]
         else:
             index = np.arange(len(stats)) if others else self.core.positions(subjects)
             names = [stats.subjects[i] for i in index]
-            grids = prediction.time_grids(observed, index, times, horizon, replicate)
+            grids = time_grids(observed, index, times, horizon, replicate)
             values = prediction.observed_subjects(
                 rng, self.core.draws, stats, model, index, grids, replicate, size
             )
@@ -272,9 +273,7 @@ class Fit(GroupQuestions):
             "threshold", threshold, above=0 if model.equation.positive else -np.inf
         )
         horizon = (
-            prediction.usual_span(origin(self.stats)[1])
-            if horizon is None
-            else prediction.as_horizon(paths, horizon)
+            usual_span(origin(self.stats)[1]) if horizon is None else as_horizon(paths, horizon)
         )
         size = (
             int(np.clip(4_000_000 // len(index), 100, 4000))

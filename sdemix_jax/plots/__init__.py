@@ -1,8 +1,9 @@
 """Matplotlib figures of a fit. Each function takes an optional `ax`, and returns it."""
 
+from .crossing import time_to
 from .population import component_probabilities, density, effects, group_probabilities
 from .sampler import posterior, trace
-from .series import forecast, paths, time_to, trajectories
+from .series import forecast, paths, trajectories
 
 __all__ = [
     "component_probabilities",

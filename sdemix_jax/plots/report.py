@@ -18,6 +18,7 @@ from ..results.posterior import PosteriorResult
 from ..results.result import Fitted
 from ..results.ttmcmc import TTMCMCResult
 from . import population, sampler, series
+from .crossing import time_to
 
 _MOST_ROWS = 500
 _STYLE = """
@@ -72,7 +73,7 @@ def _figures(
         yield partial(population.group_probabilities, fit), "How probable each number of groups is."
     if crossing:
         yield (
-            partial(series.time_to, fit, **crossing),
+            partial(time_to, fit, **crossing),
             "When subjects reach the threshold, and their chance of it within the horizon.",
         )
     data = None if data is None or data.core.ends_only else data

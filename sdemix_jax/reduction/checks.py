@@ -284,13 +284,17 @@ def _sigma(r: _Residuals) -> list[Note]:
     spread = np.sqrt(max(bartlett - len(index), 0) / dof.sum() / 2)  # The sd of log σ.
     if special.chdtrc(len(index) - 1, bartlett) < _LEVEL and spread > 0.04:
         order = np.argsort(ratios)
-        low, high = sigma * np.sqrt(pooled * ratios[order[[0, -1]]])
+        low, high = np.sqrt(pooled * ratios[order[[0, -1]]])
+        calm, wild = r.names(index[order[:1]]), r.names(index[order[-1:]])
+        found = f"σ differs between subjects, but one σ is assumed: it runs from {sigma * low:.3g} "
+        found += f"for {calm} to {sigma * high:.3g} for {wild}."
+        if r.model.is_noisy or r.model.equation.joint:
+            found = "σ or the noise differs between subjects, but one of each is assumed: the "
+            found += f"residuals' size runs from {low:.2g} for {calm} to {high:.2g} for {wild}."
         notes.append(
             Note(
                 "sigma differs",
-                f"σ differs between subjects, but one σ is assumed: it runs from {low:.3g} for "
-                f"{r.names(index[order[:1]])} to {high:.3g} for {r.names(index[order[-1:]])}. "
-                "Noisy subjects then count for too much, and can pass for a group.",
+                f"{found} Noisy subjects then count for too much, and can pass for a group.",
                 "Pass ",
                 also_random(r.model, "sigma"),
                 ". For long paths you can instead ",

@@ -7,6 +7,7 @@ import numpy as np
 from ..base.notes import Note, option
 from ..base.words import listing
 from ..mixture.draws import Draws
+from ..mixture.evidence import Summary
 from ..mixture.likelihood import log_joint, normalise
 from ..mixture.linalg import Array
 from ..mixture.starts import Parts
@@ -36,6 +37,18 @@ def _mixtures(draws: Draws) -> list[Parts]:
     return [(w[w > 0], m[w > 0], c[w > 0]) for w, m, c in zip(*draws.thinned(_DRAWS), strict=True)]
 
 
+def _plausible(mixtures: list[Parts], summary: Summary) -> list[Parts]:
+    """Without those that the likelihood rules out, as a normal approximation may draw.
+
+    They are told by the summary, so that none that it wrongly favours escapes.
+    """
+    with np.errstate(all="ignore"):
+        levels = np.array([normalise(log_joint(summary, *parts))[0].sum() for parts in mixtures])
+    m, d = mixtures[0][1].shape
+    least = min(np.nanmax(levels) - m * (1 + d * (d + 3) / 2), np.nanmedian(levels))
+    return [parts for parts, level in zip(mixtures, levels, strict=True) if not level < least]
+
+
 def mismatch(stats: Statistics, draws: Draws) -> Mismatch | None:
     """None if the summary is exact, or close enough."""
     if (likelihood := stats.core.likelihood) is None:
@@ -50,7 +63,7 @@ def mismatch(stats: Statistics, draws: Draws) -> Mismatch | None:
                 [
                     normalise(exact_joint(likelihood, parts, order_for(likelihood)))[0]
                     - normalise(log_joint(summary, *parts))[0]
-                    for parts in _mixtures(draws)
+                    for parts in _plausible(_mixtures(draws), stats.core.summary)
                 ]
             )
             - stats.core.level[index]

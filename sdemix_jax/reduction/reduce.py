@@ -14,7 +14,8 @@ from ..paths.paths import Paths, require_paths
 from ..sde.equation import Equation
 from ..sde.model import Model
 from ..sde.sde import SDE, as_sde, require_sde
-from ..sde.variation import checked_noise, for_state, varied
+from ..sde.state import checked_noise, for_state
+from ..sde.variation import varied
 from .checks import EXACT, FILTER, check_model, linear_names
 from .diffusion import estimate_diffusion
 from .euler import Reducer, euler_sums

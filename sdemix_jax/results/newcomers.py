@@ -11,7 +11,7 @@ from ..reduction.reduce import statistics
 from ..reduction.statistics import Statistics, origin, require_statistics
 from ..sde.model import Model
 from ..sde.sde import SDE, as_sde, require_sde
-from ..sde.variation import on_coordinates
+from ..sde.state import on_coordinates
 
 
 def fitted_model(stats: Statistics, given: SDE | None) -> Model:

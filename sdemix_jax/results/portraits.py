@@ -14,7 +14,8 @@ from ..reduction.statistics import Statistics, origin
 from ..sde.drawing import drawn_starts
 from ..sde.model import Model
 from .groups import Grouped, Grouping
-from .prediction import as_times, by_row, from_population, run_forward, with_coordinates
+from .prediction import by_row, from_population, run_forward, with_coordinates
+from .schedule import as_times
 
 _TIMES = 41
 

@@ -1,7 +1,6 @@
 """Future and replicated paths, with uncertain parameters, effects and noise."""
 
 from collections.abc import Iterator
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -26,62 +25,7 @@ from ..sde.equation import Equation
 from ..sde.model import Individuals, Model
 from .subjects import conditionals
 
-STEPS = 20  # Of a forecast whose times are not given.
-_REPLICATED = 200  # The most times in a replicate whose times are not given.
 _REMEMBERED = 500  # Points from which the last state of a noisy path is filtered.
-
-
-def as_times(paths: Paths, times: Any) -> Array:
-    if pd.Index(np.atleast_1d(times)).inferred_type in ("string", "date", "datetime", "datetime64"):
-        if paths.core.calendar is None or paths.core.calendar.counted:
-            raise ValueError(
-                "These paths are not timed in calendar days. Give `times` as numbers, or give "
-                "`horizon`."
-            )
-        dates = pd.to_datetime(np.atleast_1d(times), utc=True, format="ISO8601").tz_convert(None)
-        times = (dates - paths.core.calendar.dates[0]) / pd.Timedelta(days=1)
-    grid = np.atleast_1d(arguments.finite("times", times))
-    if grid.ndim != 1 or not len(grid) or (np.diff(grid) <= 0).any():
-        raise ValueError("`times` must be one increasing sequence. Sort it and remove repeats.")
-    return grid
-
-
-def time_grids(
-    paths: Paths,
-    index: Array | None,
-    times: Any,
-    horizon: float | None,
-    replicate: bool,
-    t0: float | None = None,
-) -> list[Array]:
-    """The starting time and then the times to report, for each subject or (None) for a new one."""
-    if times is not None and horizon is not None:
-        raise ValueError("Give `times` or `horizon`, not both.")
-    whole = replicate or index is None
-    observed = [paths.times[i] for i in ([paths.lengths.argmax()] if index is None else index)]
-    starts = np.array([seen[0 if whole else -1] for seen in observed])
-    if index is None:
-        first = min(t[0] for t in paths.times) if t0 is None else arguments.number("t0", t0)
-        observed, starts = [observed[0] - starts[0] + first], np.array([first])
-    if times is not None:
-        grid = as_times(paths, times)
-        if index is None:
-            if grid[0] < starts[0] and t0 is not None:
-                raise ValueError(f"`times` begins at {grid[0]:g}, before `t0`. Give later times.")
-            return [np.r_[min(starts[0], grid[0]), grid]]
-        if grid[0] < starts.max():
-            raise ValueError(
-                f"`times` begins at {grid[0]:g}, before the {'first' if whole else 'last'} point "
-                f"of subject {paths.subjects[index[starts.argmax()]]!r}, at {starts.max():g}. Give "
-                "later times, or a `horizon` counted from that point."
-            )
-        return [np.r_[start, grid] for start in starts]
-    if horizon is None and whole and not paths.core.ends_only:
-        return [np.r_[seen[0], seen[:: -(-len(seen) // _REPLICATED)]] for seen in observed]
-    if horizon is None:
-        horizon = usual_span(paths) / (1 if whole else 4)
-    ahead = np.linspace(0, as_horizon(paths, horizon), STEPS + 1)
-    return [start + ahead for start in starts]
 
 
 def from_population(rng: np.random.Generator, draws: Draws, size: int) -> Array:
@@ -159,20 +103,6 @@ def present(
     if model.is_noisy or np.isnan(lasts).any():
         return _last_states(rng, model, paths, theta, own), own
     return lasts[:, None].repeat(size, 1), own
-
-
-def as_horizon(paths: Paths, horizon: Any) -> float:
-    if isinstance(horizon, timedelta | np.timedelta64) and paths.core.labels[0].startswith("days"):
-        horizon = pd.Timedelta(horizon) / pd.Timedelta(days=1)
-    return arguments.number("horizon", horizon, above=0)
-
-
-def usual_span(paths: Paths) -> float:
-    if not (spans := [t[-1] - t[0] for t in paths.times if len(t) > 1]):
-        raise ValueError(
-            "Every path is a single point, so there is no usual length. Give `horizon`."
-        )
-    return float(np.median(spans))
 
 
 def _first_points(

@@ -19,7 +19,7 @@ from ..sde import sdes
 from ..sde.equation import Equation
 from ..sde.model import Estimates, Model, Observation, Reference
 from ..sde.sde import as_sde
-from ..sde.variation import on_coordinates
+from ..sde.state import on_coordinates
 
 Plain = dict[str, Any]
 

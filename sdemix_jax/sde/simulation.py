@@ -17,7 +17,8 @@ from ..paths.paths import Paths, coordinate_names, time_rows
 from .drawing import drawn_starts, observe
 from .model import Individuals, Model
 from .sde import SDE, require_sde
-from .variation import checked_noise, for_state, varied
+from .state import checked_noise, for_state
+from .variation import varied
 
 
 def _starts(rng: np.random.Generator, model: Model, own: Individuals, x0: Any) -> Array:

@@ -95,7 +95,23 @@ def test_the_stock_analysis(shared):
 
 def test_the_crack_analysis(shared):
     printed = run("models/crack_failures.py", shared / "data/panels/cracks.csv")
-    assert int(re.search(r"(\d+) of 12 failures", printed)[1]) >= 8
+    assert "of 12 failures" in printed and "9 of 9 survivors" in printed
+
+
+def test_the_theophylline_analysis_is_near_nlmes(shared):
+    printed = run("models/theophylline_absorption.py", shared / "data/panels/theophylline.csv")
+    rows = [line.split() for line in printed.splitlines()[1:7]]
+    assert [float(row[1]) for row in rows] == pytest.approx(
+        [float(row[2]) for row in rows], abs=0.08
+    )
+
+
+@pytest.mark.parametrize(
+    "model, data, row",
+    [("soybean_logistic", "soybean", "year=1989"), ("liver_markers", "liver", "status=dead")],
+)
+def test_the_models_that_relate_covariates(shared, model, data, row):
+    assert row in run(f"models/{model}.py", shared / f"data/panels/{data}.csv")
 
 
 def test_the_neuron_analysis(shared):

@@ -16,7 +16,8 @@ from benchmarks import tracks
 from benchmarks.short_designs import normal
 from sdemix_jax import cli
 from sdemix_jax.reduction.building import likelihood_of, points_of
-from sdemix_jax.sde.variation import for_state, varied
+from sdemix_jax.sde.state import for_state
+from sdemix_jax.sde.variation import varied
 
 SLOPE, MATRIX = np.array([[-0.5, 1.0], [-1.0, -0.3]]), np.array([[0.4, 0.0], [0.2, 0.3]])
 SPIRAL = sm.SDE.general(

@@ -40,6 +40,32 @@ def test_files_of_format_1_still_open(method):
     assert fit.stats.paths.core.when(1.0) == "2024-01-02"
 
 
+def test_a_format_1_fit_still_extends_and_gives_groups_and_its_density():
+    fit = sm.load(FIXTURES / "format-1-ttmcmc.nc")
+    assert fit.extend(10).core.counts.shape[1] == fit.core.counts.shape[1] + 10
+    assert fit.groups().shape[0] == len(fit.stats)
+    assert np.isfinite(sm.load(FIXTURES / "format-1-mle.nc").data_log_likelihood)
+
+
+@pytest.mark.parametrize("name", ["ttmcmc", "mle", "nuts"])
+def test_files_of_format_2_still_open(name):
+    """Tracks with a random σ and covariates; a filtered `logistic`; and Euler sums with a start."""
+    fit = sm.load(FIXTURES / f"format-2-{name}.nc")
+    expected = pd.read_csv(FIXTURES / "format-2-summaries.csv").query("method == @name")
+    np.testing.assert_allclose(
+        fit.summary()["estimate"].astype(float), expected["estimate"], rtol=1e-9
+    )
+    d = len(fit.stats.names)
+    unit = sm.Mixture([1], [np.full(d, 0.5)], [0.1 * np.eye(d)])
+    assert sm.log_likelihood(unit, fit.stats).sum() == pytest.approx(
+        expected["level"].iloc[0], abs=0.01
+    )
+    assert np.isfinite(fit.predict("007", draws=50)).all(axis=None)
+    if name == "ttmcmc":
+        assert fit.warnings[0].kind == "missing values" and len(fit.relate("arm")) >= 2
+        assert fit.extend(10).stats.paths.coordinates == ("x", "y")
+
+
 def test_a_user_written_sde_is_asked_for_only_to_predict(tmp_path):
     sde = sm.SDE(lambda t, x: 1.0, lambda t, x: 1.0, lambda t, x: -x, sigma=None)
     paths = sm.simulate(
