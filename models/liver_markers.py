@@ -41,7 +41,7 @@ rough = {
 stats = sm.statistics(
     sm.SDE.general(drift, diffusion, rough), paths, "filter", "estimate", random=["start", "speed"]
 )
-fit = sm.fit_ttmcmc(stats, draws=500)
+fit = sm.fit_ttmcmc(stats, tolerance=0.02)
 print(stats.sde, fit, fit.relate(components=fit.components).round(2), sep="\n\n")
 print(
     fit.time_to(np.log(10), paths.subjects[:5], horizon=5, coordinate="bilirubin", direction="up")

@@ -85,21 +85,32 @@ def require_identified(problem: Problem) -> None:
         return
     names = (*model.equation.effects, "sigma")
     places = sorted(j for j in {*unknowns.shared, *likelihood.random} if j < len(names))
+    if not places:
+        return
     part = likelihood.take(_sample(likelihood))
     steps = np.eye(likelihood.layout.size)[places] * unknowns.scales
     # Off the rough values, which may be special: a factor of 0 hides what it multiplies.
     centre = part.known[:, None] + np.sin(1.0 + np.arange(len(places))) @ steps / 20
+    # Random effects differ between subjects, which can tell shared ones apart. Their spread is
+    # unknown too, so it must not be able to stand in for one.
+    random = [k for k, j in enumerate(places) if j in likelihood.random]
+    random = random if len(centre) > 2 * len(random) + 2 else []
+    own = np.random.default_rng(0).normal(size=(len(centre), len(random)))
+    centre = centre + (own @ steps[random] / 20)[:, None]
     found = part.innovations(centre + 1e-4 * np.r_[steps, -steps]).swapaxes(0, 1)
     slopes = np.nan_to_num(
-        np.subtract(*found.reshape(2, len(places), -1)) / 2e-4, posinf=0, neginf=0
+        np.subtract(*found.reshape(2, len(places), len(centre), -1)) / 2e-4, posinf=0, neginf=0
     )
+    spreads = [slopes[k] * column[:, None] for k in random for column in own.T]
+    places += [places[k] for k in random for _ in random]
+    slopes = np.reshape([*slopes, *spreads], (len(places), -1))
     sizes = np.linalg.norm(slopes, axis=1)
     idle = sizes < 1e-7 * max(sizes.max(initial=0), 1e-3)
-    if len(places) and not idle.any():
+    if not idle.any():
         values, vectors = np.linalg.eigh((slopes / sizes[:, None]) @ (slopes / sizes[:, None]).T)
         idle = (np.abs(vectors[:, values < 1e-11]) > 0.05).any(1)
     if idle.any():
-        who = [names[j] for j in np.array(places)[idle]]
+        who = [names[j] for j in np.unique(np.array(places)[idle])]
         raise ValueError(
             f"The data cannot identify {listing(who, 20)}: "
             + (

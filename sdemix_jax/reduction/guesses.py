@@ -94,7 +94,10 @@ def first_guess(problem: Problem) -> tuple[Likelihood, Population, Unknowns]:
     likelihood.known[:, straight] = mean
     if likelihood.curved:
         flat = [j for j in likelihood.random if j in likelihood.straight]
-        pooled = unknowns._replace(shared=(*shared, *likelihood.curved))
+        # Effects that only the subjects' differences tell apart would wander off while pooled.
+        pooled = unknowns._replace(
+            shared=(*shared, *likelihood.curved), tethered=problem.model.equation.joint
+        )
         found = maximise(*_started(likelihood, flat, centre, spread), pooled, rounds=1)
         centre, (_, means, covariances) = (
             found.likelihood.known[own.argmin()].copy(),

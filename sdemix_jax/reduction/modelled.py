@@ -54,13 +54,14 @@ def _estimate(problem: Problem, paths: Paths) -> tuple[Optimum, Reference, list[
 
 
 def _with_filter(problem: Problem, paths: Paths) -> tuple[Optimum, list[Note]]:
-    """The substeps are chosen at the first guess, and again at each subject's own estimate."""
+    """The substeps are chosen at each guess, and again at each subject's own estimate."""
     likelihood = problem.likelihood
     with np.errstate(all="ignore"):
         require_finite(
             likelihood.slice(likelihood.known[:, None]).value()[:, 0], paths, "at the rough values"
         )
-    require_identified(problem)
+    rough = with_substep(likelihood, enough_substeps(likelihood, likelihood.known, paths)[0])
+    require_identified(problem := problem._replace(likelihood=rough))
     likelihood, start, unknowns = first_guess(problem)
     centres = placed(likelihood, start.means[0], start.loadings[0]).mean
     substep = enough_substeps(likelihood, centres, paths)[0]

@@ -58,6 +58,7 @@ class Unknowns(NamedTuple):
     scales: Array  # (P,) A large change in each coordinate.
     sigma: float  # A first guess.
     population: bool = True
+    tethered: bool = False  # Whether shared effects are held, by a scale or so, to their start.
 
 
 class Optimum(NamedTuple):

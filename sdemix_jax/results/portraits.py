@@ -78,14 +78,21 @@ def in_words(stats: Statistics, typical: pd.Series) -> str:
     if stats.sde is not None:
         model, paths = origin(stats)
         words, unit = dict(model.equation.words), time_unit(paths)
-        if "start" in model.extras:
-            words["start"] = "start near {value}"
+        if model.random_start:
+            places = [
+                f" in {name}".replace("{", "{{").replace("}", "}}") for name in paths.coordinates
+            ]
+            words |= {
+                name: "start near {value}" + place
+                for name, place in zip(model.equation.starts, places or [""], strict=True)
+            }
         if "log_sigma" in model.extras:
             words["sigma"] = "wander with σ = {value}"
             if paths.coordinates:
                 words["sigma"] += f" (D = σ²/2 = {typical['D']:.3g})"
     names = sorted(
-        (name for name, _ in natural(stats)), key=lambda name: (name != "start", name == "sigma")
+        (name for name, _ in natural(stats)),
+        key=lambda name: (not name.startswith("start"), name == "sigma"),
     )
     phrases = [
         words.get(name, "have {name} {value}").format(

@@ -87,6 +87,17 @@ def test_a_model_that_cannot_work_is_reported_by_name(walks, sde, message):
         sm.statistics(sde, walks)
 
 
+def test_shared_effects_that_the_subjects_differences_tell_apart_are_accepted():
+    sde = general(
+        lambda t, x, p: jnp.array([p["a"], p["b"] + p["c"] * p["a"]]), {"a": 1, "b": 1, "c": 1}
+    )
+    paths = sm.simulate(
+        sde, normal([1], [1]), range(5), [0, 0], 40, random=["a"], shared={"b": 2, "c": -1}
+    )
+    found = sm.statistics(sde, paths, random=["a"], checks=False).sde.parameters
+    assert found == pytest.approx({"b": 2, "c": -1}, abs=0.15)
+
+
 def test_noise_on_a_nonlinear_sde_points_to_the_filter():
     paths = nonlinear.draw("cir", 0)[0]
     assert mentions(sm.statistics(sm.sdes.cir(), paths).warnings, "too coarse", "method='filter'")
