@@ -168,11 +168,16 @@ class _Objective:
             value = x[self.shared.index(self.sigma)]
             by_point[:, self.sigma] *= value / (value**2 + (_FLOOR * self.unknowns.sigma) ** 2)
             by_point[self.unknowns.own, self.sigma] = 0.0
-        return (
-            levels.sum(),
+        scores, level = (
             np.nan_to_num(np.column_stack([by_point[:, self.shared], *columns])),
-            own,
+            levels.sum(),
         )
+        if self.unknowns.tethered:
+            held = np.flatnonzero(np.array(self.shared) < likelihood.layout.effects)
+            strain = (x[held] - self.start[held]) / self.scales[held]
+            scores[:, held] -= strain / self.scales[held] / len(scores)
+            level -= 0.5 * strain @ strain
+        return level, scores, own
 
 
 def free_loadings(likelihood: Likelihood) -> Array:
