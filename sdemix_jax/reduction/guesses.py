@@ -85,7 +85,8 @@ def best_trial(problem: Problem) -> Problem:
 
 def first_guess(problem: Problem) -> tuple[Likelihood, Population, Unknowns]:
     """Curved coordinates of θ are first fitted as shared ones, which needs no quadrature."""
-    likelihood, unknowns, straight = problem.likelihood, problem.unknowns, _straight(problem)
+    likelihood = replace(problem.likelihood, known=problem.likelihood.known.copy())
+    unknowns, straight = problem.unknowns, _straight(problem)
     (shared, own, scales), size = unknowns[:3], likelihood.layout.size
     mean, covariance, scales[straight], _ = _straight_fit(likelihood, straight)
 
@@ -107,6 +108,19 @@ def first_guess(problem: Problem) -> tuple[Likelihood, Population, Unknowns]:
         likelihood = replace(likelihood, known=found.likelihood.known)
         spread += _curved_spread(likelihood, centre, flat, scales)
     return *_started(likelihood, list(likelihood.random), centre, spread), unknowns
+
+
+def unpooled_guess(problem: Problem) -> tuple[Likelihood, Population, Unknowns]:
+    """A wide population around the rough values.
+
+    If subjects differ greatly, a pooled fit explains that by a weak pull and a large σ, and the
+    search may not find its way back from there.
+    """
+    likelihood, straight = problem.likelihood, _straight(problem)
+    centre, scales = likelihood.known[problem.unknowns.own.argmin()].copy(), problem.unknowns.scales
+    spread = np.diag((0.5 * scales) ** 2)
+    centre[straight], spread[np.ix_(straight, straight)] = _straight_fit(likelihood, straight)[:2]
+    return *_started(likelihood, list(likelihood.random), centre, spread), problem.unknowns
 
 
 def _curved_spread(likelihood: Likelihood, centre: Array, flat: list[int], scales: Array) -> Array:

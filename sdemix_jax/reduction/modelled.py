@@ -1,5 +1,6 @@
 """Paths under a model that needs its exact likelihood: estimates first, and then a summary."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,7 +19,7 @@ from .filter_checks import (
     substep_of,
     with_substep,
 )
-from .guesses import best_trial, first_guess
+from .guesses import best_trial, first_guess, unpooled_guess
 from .population import Optimum, Population, Unknowns, maximise
 from .problem import Problem
 from .quadrature import component, log_integral, placed, posterior_moments
@@ -40,9 +41,13 @@ def _estimate(problem: Problem, paths: Paths) -> tuple[Optimum, Reference, list[
             reference,
             [],
         )
-    problem, notes = best_trial(problem), list[Note]()
+    plain, problem, notes = (
+        problem._replace(trials=problem.trials[:1]),
+        best_trial(problem),
+        list[Note](),
+    )
     if problem.model.observation.method == "filter":
-        found, notes = _with_filter(problem, paths)
+        found, notes = _with_filter(problem, best_trial(plain), paths)
     else:
         found = maximise(*first_guess(problem))
     unknowns = problem.unknowns
@@ -53,8 +58,11 @@ def _estimate(problem: Problem, paths: Paths) -> tuple[Optimum, Reference, list[
     return better, reference, notes
 
 
-def _with_filter(problem: Problem, paths: Paths) -> tuple[Optimum, list[Note]]:
-    """The substeps are chosen at each guess, and again at each subject's own estimate."""
+def _with_filter(problem: Problem, plain: Problem, paths: Paths) -> tuple[Optimum, list[Note]]:
+    """From the best rough values pooled, and from the `plain` ones unpooled.
+
+    The substeps are chosen at each guess, and again at each subject's own estimate.
+    """
     likelihood = problem.likelihood
     with np.errstate(all="ignore"):
         require_finite(
@@ -65,7 +73,21 @@ def _with_filter(problem: Problem, paths: Paths) -> tuple[Optimum, list[Note]]:
     likelihood, start, unknowns = first_guess(problem)
     centres = placed(likelihood, start.means[0], start.loadings[0]).mean
     substep = enough_substeps(likelihood, centres, paths)[0]
-    found = maximise(with_substep(likelihood, substep), start, unknowns)
+    starts = [(likelihood, start)]
+    if any(j < likelihood.layout.effects for j in likelihood.random):
+        with contextlib.suppress(ValueError):  # The filter may diverge there.
+            starts.append(
+                unpooled_guess(
+                    plain._replace(
+                        likelihood=with_substep(plain.likelihood, substep), unknowns=unknowns
+                    )
+                )[:2]
+            )
+    tried = [
+        maximise(with_substep(each, substep), population, unknowns, rounds=1)
+        for each, population in starts
+    ]
+    found = maximise(*max(tried, key=lambda each: each.level)[:2], unknowns)
     normal = placed(found.likelihood, found.population.means[0], found.population.loadings[0])
     levels, z, _ = posterior_moments(found.likelihood, normal, 3)
     require_finite(levels, paths, "in the fitted population")
@@ -131,7 +153,7 @@ def reduce_exactly(
     ):
         raise ValueError(
             spell(
-                "Every subject has the same first value, so the start cannot differ between them. "
+                "There is one subject, or all have the same first value, so no start can differ. "
                 "Leave 'start' out of ",
                 option("random"),
                 ".",

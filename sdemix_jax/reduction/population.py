@@ -220,4 +220,6 @@ def maximise(
         minimize(loss, 0 * origin, jac=True, method="L-BFGS-B", options=options)
         if settled := best[1] - level < _SETTLED * (1 + len(scores) / 100):
             break
+    # A search that a diverging filter has stopped also gains nothing, but leaves a slope.
+    settled = settled and ((best[2].sum(0) @ axes) ** 2).sum() < 9 + len(scores) / 100
     return Optimum(*objective.unpack(best[0]), float(best[1]), bool(settled))

@@ -10,6 +10,7 @@ import numpy as np
 from ..base.notes import Note
 from ..base.words import listing
 from ..mixture.evidence import UNIDENTIFIED, Evidence
+from ..mixture.frame import one_normal
 from ..mixture.linalg import Array
 from ..paths.batches import make_batch, plan_batches
 from ..paths.coordinates import Stacked, stacked
@@ -35,7 +36,7 @@ class Problem(NamedTuple):
     model: Model
     likelihood: Likelihood
     unknowns: Unknowns
-    trials: list[dict[int, tuple[float, float]]]  # Rough curved effects: place → value and scale.
+    trials: list[dict[int, tuple[float, float]]]  # Place → value and scale; the likeliest first.
     notes: list[Note]
 
 
@@ -101,10 +102,13 @@ def _by_sums(model: Model, paths: Paths, reduce: Reducer | None) -> tuple[Model,
 
 
 def _effect_guesses(equation: Equation, series: Stacked, rates: Array) -> list[Guess]:
-    """For the filter. An equation that is linear in its effects begins at its pooled Euler fit."""
+    """For the filter. An equation that is linear in its effects begins at its Euler fit."""
     if equation.guess is not None:
         values = np.concatenate(series.paths.values)
-        return [equation.guess(values, rate) for rate in (rates[:1] if equation.joint else rates)]
+        return [
+            equation.guess(values, rate)
+            for rate in (rates[:1] if equation.joint else np.roll(rates, -2))
+        ]
     paths = series.paths
     if equation.positive:  # Noise that adds can take a value below 0.
         least = min(x[x > 0].min(initial=np.inf) for x in paths.values)
@@ -114,6 +118,9 @@ def _effect_guesses(equation: Equation, series: Stacked, rates: Array) -> list[G
     if pooled.rank() < len(equation.effects):
         raise ValueError(UNIDENTIFIED)
     variance, effects = sums.q.sum() / sums.steps.sum(), pooled.estimates()
+    left, each = sums.residual()
+    if (spare := (sums.steps - each.rank()).sum()) >= FEWEST_STEPS and left.any():
+        effects = one_normal(each.scaled(np.sqrt(left.sum() / spare)))[0]
     scales = np.sqrt(variance * np.diag(np.linalg.inv(sums.v.mean(0))))
     return [Guess(factor * effects, scales) for factor in (1.0, 0.4, 1.6, 3.0)]
 

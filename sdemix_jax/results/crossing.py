@@ -5,6 +5,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, warn
+from ..base.words import listing
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, take
@@ -17,11 +18,7 @@ from .prediction import present
 def _record(paths: Paths, i: int, column: int | None) -> tuple[Array, Array]:
     if column is None:
         return paths.times[i], paths.values[i]
-    if not (seen := ~np.isnan(paths.values[i][:, column])).any():
-        raise ValueError(
-            f"Subject {paths.subjects[i]!r} has no {paths.coordinates[column]!r} to start from. "
-            "Leave it out of `subjects`."
-        )
+    seen = ~np.isnan(paths.values[i][:, column])
     return paths.times[i][seen], paths.values[i][seen, column]
 
 
@@ -49,6 +46,19 @@ def crossing_table(
     column: int | None = None,
 ) -> pd.DataFrame:
     paths = origin(stats)[1]
+    names = pd.Index([stats.subjects[i] for i in index], name="subject")
+    if (
+        column is not None
+        and (blank := np.array([np.isnan(paths.values[i][:, column]).all() for i in index])).any()
+    ):
+        who = names[blank].tolist()
+        problem = f"There is no {paths.coordinates[column]!r} to start from for {listing(who)}."
+        if blank.all():
+            raise ValueError(f"{problem} Choose other subjects.")
+        warn([Note("no values", f"{problem} Their rows are <NA>.", subjects=who)])
+        asked = threshold, horizon, direction, probabilities, size, column
+        table = crossing_table(rng, draws, stats, model, np.unique(index[~blank]), *asked)
+        return table.astype("Float64").reindex(names)
     records = [_record(paths, i, column) for i in index]
     signs = np.sign(threshold - np.array([x[0] for _, x in records]))
     if direction is not None:
@@ -84,5 +94,4 @@ def crossing_table(
         name: pd.arrays.FloatingArray(np.where(np.isinf(column), 0.0, column), np.isinf(column))
         for name, column in zip(("estimate", "lower", "upper"), times.T, strict=True)
     }
-    names = pd.Index([stats.subjects[i] for i in index], name="subject")
     return pd.DataFrame({"probability": chances, **columns}, names)

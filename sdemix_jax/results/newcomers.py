@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base.notes import Note, warn
+from ..base.words import listing
 from ..paths.paths import Paths
 from ..reduction.reduce import statistics
 from ..reduction.statistics import Statistics, origin, require_statistics
@@ -28,6 +29,15 @@ def fitted_model(stats: Statistics, given: SDE | None) -> Model:
         raise ValueError(
             f"`sde` has {len(equation.effects)} effects and the fit has "
             f"{len(model.equation.effects)}. Pass the one that was fitted."
+        )
+    saved = model.equation
+    reordered = equation.effects != saved.effects and (
+        saved.joint or set(equation.effects) == set(saved.effects)
+    )
+    if reordered or equation.joint != saved.joint:
+        raise ValueError(
+            f"`sde` has the effects {listing(equation.effects, 20)}, and is not the one that was "
+            f"fitted, which had {listing(saved.effects, 20)} in that order. Pass that one."
         )
     return replace(model, equation=replace(model.equation, code=equation.form))
 

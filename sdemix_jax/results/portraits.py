@@ -43,8 +43,16 @@ def _for_tracks(
     if stats.paths is None or not stats.paths.coordinates:
         return []
     few = grouped.thinned(int(np.clip(2_000_000 // work(stats.core.summary), 20, 300)))
-    steps = (stats.paths.lengths - 1) @ np.concatenate(list(few.each_draw(stats.core.summary)), 1)
-    steps = steps[np.arange(len(grouped.members)) % len(steps)]
+    members, counts = (
+        np.concatenate(list(few.each_draw(stats.core.summary)), 1),
+        stats.paths.lengths - 1,
+    )
+    sizes = members.sum(1) + 1e-9
+    mean, square = counts @ members / sizes + 1e-9, counts**2 @ members / sizes
+    errors = np.sqrt(np.maximum(square / mean**2 - 1, 0) / sizes)  # Of each log mean length.
+    rows = np.arange(len(grouped.members)) % len(mean)
+    chance = np.random.default_rng(0).standard_normal(grouped.shares().shape)
+    steps = grouped.shares() * mean[rows] * np.exp(np.minimum(errors[rows], 2) * chance)
     extra = [("D", found["sigma"] ** 2 / 2)] if "log_sigma" in origin(stats)[0].extras else []
     return [*extra, ("step_share", steps / steps.sum(1, keepdims=True))]
 

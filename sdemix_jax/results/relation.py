@@ -6,7 +6,7 @@ group's mean μ with no assumption on z's distribution, and with no change to th
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,10 @@ _MOST_CATEGORIES = 30
 
 def aligned(stats: Statistics, covariates: Any) -> pd.DataFrame:
     """A row for each of the fit's subjects, from a frame or from names in `paths.covariates`."""
+    if isinstance(covariates, Mapping):
+        raise TypeError(
+            "`covariates` is a dict. Give pd.DataFrame(covariates, index=the subjects' names)."
+        )
     if not isinstance(covariates, pd.DataFrame | pd.Series):
         return _stored(stats, covariates)
     frame = pd.DataFrame(covariates)

@@ -182,4 +182,6 @@ class Model:
 
         values = {**self.parameters(), **self.equation.settings}
         listed = ", ".join(f"{name}={shown(value)}" for name, value in values.items())
-        return f"{self.equation.name or 'SDE'}({listed})"
+        return (
+            f"{self.equation.name or ('SDE.general' if self.equation.joint else 'SDE')}({listed})"
+        )

@@ -37,11 +37,13 @@ def _starts(rng: np.random.Generator, model: Model, own: Individuals, x0: Any) -
     if model.models_start:
         return drawn_starts(rng, model, own)
     shape = (n, len(equation.coordinates)) if equation.coordinates else (n,)
-    start = None if x0 is None else arguments.finite("x0", x0)
-    if (
-        start is None
-        or start.shape not in ((), (1,), shape, shape[1:])
-        or (equation.positive and (start <= 0).any())
+    if x0 is None:
+        raise ValueError(
+            "Give `x0`, or have the start drawn with 'start' in `random` or stationary=True."
+        )
+    start = arguments.finite("x0", x0)
+    if start.shape not in ((), (1,), shape, shape[1:]) or (
+        equation.positive and (start <= 0).any()
     ):
         raise ValueError(
             f"`x0` must be one {'positive ' * equation.positive}number, or one for each of {n} "
@@ -65,7 +67,11 @@ def _coordinates(model: Model, x0: Any, n: int, given: Sequence[str] | None) -> 
 
 def _with_shared(model: Model, shared: Mapping[str, float] | None) -> Model:
     known = [name for name in model.equation.effects if name not in model.names]
-    given = dict(shared or {})
+    given, equation = dict(shared or {}), model.equation
+    for word in set(equation.each) & set(given):  # It stands for all coordinates.
+        given = (
+            dict.fromkeys((f"{word}_{c}" for c in equation.coordinates), given.pop(word)) | given
+        )
     if unknown := [name for name in given if name not in known]:
         raise ValueError(
             f"`shared` names {listing(unknown)}. The shared effects are: "

@@ -6,6 +6,8 @@ import pytest
 import sdemix_jax as sm
 from benchmarks import nonlinear
 from benchmarks.short_designs import normal, visits
+from sdemix_jax.results.newcomers import fitted_model
+from sdemix_jax.saving.subjects import read_statistics, write_statistics
 from tests.cases import mentions
 
 TIMES = [visits(1, 8, 1.0)(np.random.default_rng(k)) for k in range(30)]
@@ -96,6 +98,26 @@ def test_shared_effects_that_the_subjects_differences_tell_apart_are_accepted():
     )
     found = sm.statistics(sde, paths, random=["a"], checks=False).sde.parameters
     assert found == pytest.approx({"b": 2, "c": -1}, abs=0.15)
+
+
+def test_subjects_that_differ_greatly_do_not_trap_the_search_at_a_weak_pull():
+    truth = sm.Mixture([0.5, 0.5], [2, 8], [0.05, 0.05])
+    paths = sm.simulate(
+        sm.sdes.cir(0.2), truth, np.arange(6), 1.0, 30, random=["input"], shared={"rate": 1}
+    )
+    found = sm.statistics(
+        sm.sdes.ckls(per_subject=False), paths, "filter", random=["intercept"], checks=False
+    ).sde.parameters
+    assert (found["slope"], found["gamma"]) == pytest.approx((-1, 0.5), abs=0.25)
+
+
+def test_a_loaded_fit_refuses_its_effects_in_another_order(walks):
+    sde = general(lambda t, x, p: p["a"] + p["b"] * t, {"a": 1, "b": 1})
+    stats = sm.statistics(sde, walks, random=["a"], checks=False)
+    loaded = read_statistics(write_statistics(stats))
+    assert fitted_model(loaded, sde).equation.code is sde.core.equation.code
+    with pytest.raises(ValueError, match="'a', 'b' in that order"):
+        fitted_model(loaded, general(lambda t, x, p: p["a"], {"b": 1, "a": 1}))
 
 
 def test_noise_on_a_nonlinear_sde_points_to_the_filter():

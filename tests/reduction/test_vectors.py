@@ -143,6 +143,8 @@ def test_tracks_are_forecast_in_each_coordinate_from_a_gap_too(folder):
     widths = band["upper"] - band["lower"]
     assert widths["y"] / widths["x"] == pytest.approx(np.sqrt(2), rel=0.1)
     assert fit.trajectories().index.names == ["group", "time", "coordinate"]
+    new = sm.Paths.from_arrays([0, 0.01], [[[1, np.nan], [1.2, np.nan]], [[1, 2], [1.2, 2.3]]])
+    assert fit.time_to(3.0, new, coordinate="y")["probability"].isna().tolist() == [True, False]
     assert sm.plots.paths(fit).get_xlabel() == "x"
     with pytest.raises(ValueError, match="one number for each of 'x', 'y'"):
         fit.predict(x0=1.0)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ...base import arguments
+from ...base.notes import option, spell
 from ...base.words import listing
 from ...mixture.evidence import UNIDENTIFIED, Summary, single, work
 from ...mixture.frame import Frame, data_frame, is_identified
@@ -40,6 +41,16 @@ class Search(NamedTuple):
                     f"{listing(stats.names, 20)}, or positions from 0."
                 )
             mask[stats.names.index(effect) if isinstance(effect, str) else effect] = True
+        if (model := stats.sde and stats.sde.core) and model.random_start and not model.is_noisy:
+            if mask[np.isin(stats.names, model.equation.starts)].any():
+                raise ValueError(
+                    spell(
+                        "With no noise, first values that differ rule out one start for all. "
+                        "Leave it out of ",
+                        option("fixed"),
+                        ".",
+                    )
+                )
         if not is_identified(stats.core.evidence):
             raise ValueError(UNIDENTIFIED)
         return cls(
