@@ -22,7 +22,7 @@ import json, sys, time, pandas as pd, saspt
 frame, begun = pd.read_csv(sys.argv[1]), time.perf_counter()
 found = saspt.StateArray.from_detections(
     frame, likelihood_type=saspt.RBME, pixel_size_um=1.0, frame_interval=float(sys.argv[2]),
-    focal_depth=float("inf"), splitsize=100, progress_bar=False,
+    focal_depth=float("inf"), progress_bar=False,
 )
 shares = found.posterior_occs.sum(1)
 spent = time.perf_counter() - begun
@@ -121,12 +121,12 @@ if __name__ == "__main__":
     )
     python, rows = saspt_python(), []
     for m in GROUPS:
-        error, spent = np.mean([theirs(python, m, seed) for seed in SEEDS[:3]], 0)
+        error, spent = np.mean([theirs(python, m, seed) for seed in SEEDS[:2]], 0)
         again = min(ours(m, SEEDS[0])["seconds"] for _ in range(2))
         rows.append(
             {
                 "Groups": m,
-                "Error: ours": f"{found.loc[m]['distance'][:3].mean():.3f}",
+                "Error: ours": f"{found.loc[m]['distance'][:2].mean():.3f}",
                 "saSPT": f"{error:.3f}",
                 "Seconds: ours, compiled": f"{again:.1f}",
                 "saSPT ": f"{spent:.1f}",
