@@ -4,6 +4,7 @@ saSPT needs older libraries, so it gets an environment of its own in build/saspt
 """
 
 import json
+import os
 import subprocess
 import sys
 
@@ -76,8 +77,9 @@ def theirs(python, m, seed):
     paths, file = draw(m, seed), harness.RESULTS / "tracks.csv"
     frame = paths.to_frame().rename(columns={"subject": "trajectory"})
     frame.assign(frame=(frame.pop("time") / FRAME).round().astype(int)).to_csv(file, index=False)
+    single = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # Threads slow its many tiny inversions.
     speeds, shares, spent = json.loads(
-        subprocess.check_output([python, "-c", SASPT, file, str(FRAME)])
+        subprocess.check_output([python, "-c", SASPT, file, str(FRAME)], env=single)
     )
     return distance(paths, np.log10(speeds), shares), spent
 
@@ -121,12 +123,12 @@ if __name__ == "__main__":
     )
     python, rows = saspt_python(), []
     for m in GROUPS:
-        error, spent = np.mean([theirs(python, m, seed) for seed in SEEDS[:2]], 0)
+        error, spent = theirs(python, m, SEEDS[0])
         again = min(ours(m, SEEDS[0])["seconds"] for _ in range(2))
         rows.append(
             {
                 "Groups": m,
-                "Error: ours": f"{found.loc[m]['distance'][:2].mean():.3f}",
+                "Error: ours": f"{found.loc[m]['distance'].iloc[0]:.3f}",
                 "saSPT": f"{error:.3f}",
                 "Seconds: ours, compiled": f"{again:.1f}",
                 "saSPT ": f"{spent:.1f}",
