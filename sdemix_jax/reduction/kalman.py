@@ -5,8 +5,8 @@ quadratic in both. Values are counted from each path's first, y₁, which keeps 
 here α stands for α − βy₁, and s for s − y₁.
 """
 
-import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..base.workers import cores
 from ..mixture import linalg
 from ..mixture.linalg import Array
 
-_LANES = 2048  # Pairs of a subject and a parameter set in one compiled call.
+# Pairs of a subject and a parameter set in one compiled call. On long paths idle ones are dear.
+_LANES, _LONG_LANES, _LONG = 2048, 256, 100
 
 
 class Packed(NamedTuple):
@@ -143,8 +145,10 @@ def _block(gaps: Array, offsets: Array, spans: Array, lanes: Array) -> Array:
 
 def on_device(points: Array) -> Array:
     """Padded to one of a few lengths, so that new data rarely compile anything."""
-    room = 2**14 * 8 ** max(0, math.ceil(math.log(len(points) / 2**14, 8)))
-    return jnp.asarray(np.pad(points, [(0, room - len(points))] + [(0, 0)] * (points.ndim - 1)))
+    room = max(2**14, 1 << (len(points) - 1).bit_length())
+    padded = np.zeros((room, *points.shape[1:]))
+    padded[: len(points)] = points
+    return jax.device_put(padded)
 
 
 def run_filter(
@@ -152,7 +156,7 @@ def run_filter(
 ) -> tuple[Belief, Squares]:
     """From each first point to the last. The other arguments broadcast to (n, G).
 
-    Concrete input goes through one compiled block of lanes, whatever n, G and the lengths are.
+    Concrete input goes through compiled blocks of lanes, whose shape does not depend on n or G.
     """
     parts = *dynamics, *belief, *squares
     if linalg.namespace(*parts, *paths) is jnp:
@@ -162,18 +166,26 @@ def run_filter(
         return _scan(gaps, offsets, begins[:, None], lengths[:, None], longest, dynamics, state)
     n, each = np.broadcast_shapes(*map(np.shape, parts))
     order = np.argsort(paths.lengths, kind="stable")  # A block runs as long as its longest path.
-    size = _LANES * -(-n * each // _LANES)
+    width = _LANES if longest <= _LONG else _LONG_LANES
+    size = width * -(-n * each // width)
     lanes, spans = np.ones((len(parts), size)), np.zeros((2, size), np.int32)
     for rows, sources in ((lanes, parts), (spans, (paths.begins[:, None], paths.lengths[:, None]))):
         for row, source in zip(rows, sources, strict=True):
             row[: n * each].reshape(n, each)[:] = source[order] if np.ndim(source) else source
     with jax.enable_x64(True):
         data = [on_device(a) for a in paths[:2]]
-        blocks = [
-            _block(*data, spans[:, i : i + _LANES], lanes[:, i : i + _LANES])
-            for i in range(0, size, _LANES)
-        ]
-        flat = np.concatenate([np.asarray(block) for block in blocks], 1)[:, : n * each]
+
+    def work(i: int) -> Array:
+        with jax.enable_x64(True):
+            return np.asarray(_block(*data, spans[:, i : i + width], lanes[:, i : i + width]))
+
+    starts = range(0, size, width)
+    if longest <= _LONG:
+        blocks = list(map(work, starts))
+    else:
+        with ThreadPoolExecutor(cores()) as pool:
+            blocks = [work(0), *pool.map(work, starts[1:])]  # The first one compiles.
+    flat = np.concatenate(blocks, 1)[:, : n * each]
     found = flat.reshape(-1, n, each)[:, np.argsort(order)]
     return Belief(*found[:4]), Squares(*found[4:])
 

@@ -1,28 +1,21 @@
 """Paths under a model that needs its exact likelihood: estimates first, and then a summary."""
 
-import contextlib
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..base.notes import Note, option, spell
-from ..mixture import linalg
 from ..mixture.frame import is_identified
 from ..mixture.pilot import pilot_mixture
 from ..paths.paths import Paths
 from ..sde.model import Model, Reference
 from .approximation import Probe, approximate, fitted_probes, make_reference
-from .filter_checks import (
-    enough_substeps,
-    require_finite,
-    require_identified,
-    substep_of,
-    with_substep,
-)
-from .guesses import best_trial, first_guess, unpooled_guess
+from .filter_checks import require_finite, substep_of
+from .filter_search import maximise_filtered
+from .guesses import best_trial, first_guess
 from .population import Optimum, Population, Unknowns, maximise
 from .problem import Problem
-from .quadrature import component, log_integral, placed, posterior_moments
+from .quadrature import component, log_integral
 from .slices import Likelihood
 from .statistics import Reduced
 from .windows import exact_factor, one_factor
@@ -47,7 +40,7 @@ def _estimate(problem: Problem, paths: Paths) -> tuple[Optimum, Reference, list[
         list[Note](),
     )
     if problem.model.observation.method == "filter":
-        found, notes = _with_filter(problem, best_trial(plain), paths)
+        found, notes = maximise_filtered(problem, best_trial(plain), paths)
     else:
         found = maximise(*first_guess(problem))
     unknowns = problem.unknowns
@@ -56,48 +49,6 @@ def _estimate(problem: Problem, paths: Paths) -> tuple[Optimum, Reference, list[
     if better is not found:
         reference = make_reference(better.likelihood, better.population.parts(), unknowns.scales)
     return better, reference, notes
-
-
-def _with_filter(problem: Problem, plain: Problem, paths: Paths) -> tuple[Optimum, list[Note]]:
-    """From the best rough values pooled, and from the `plain` ones unpooled.
-
-    The substeps are chosen at each guess, and again at each subject's own estimate.
-    """
-    likelihood = problem.likelihood
-    with np.errstate(all="ignore"):
-        require_finite(
-            likelihood.slice(likelihood.known[:, None]).value()[:, 0], paths, "at the rough values"
-        )
-    rough = with_substep(likelihood, enough_substeps(likelihood, likelihood.known, paths)[0])
-    require_identified(problem := problem._replace(likelihood=rough))
-    likelihood, start, unknowns = first_guess(problem)
-    centres = placed(likelihood, start.means[0], start.loadings[0]).mean
-    substep = enough_substeps(likelihood, centres, paths)[0]
-    starts = [(likelihood, start)]
-    if any(j < likelihood.layout.effects for j in likelihood.random):
-        with contextlib.suppress(ValueError):  # The filter may diverge there.
-            starts.append(
-                unpooled_guess(
-                    plain._replace(
-                        likelihood=with_substep(plain.likelihood, substep), unknowns=unknowns
-                    )
-                )[:2]
-            )
-    tried = [
-        maximise(with_substep(each, substep), population, unknowns, rounds=1)
-        for each, population in starts
-    ]
-    found = maximise(*max(tried, key=lambda each: each.level)[:2], unknowns)
-    normal = placed(found.likelihood, found.population.means[0], found.population.loadings[0])
-    levels, z, _ = posterior_moments(found.likelihood, normal, 3)
-    require_finite(levels, paths, "in the fitted population")
-    needed, notes = enough_substeps(
-        found.likelihood, normal.mean + linalg.matvec(normal.loading, z), paths
-    )
-    likelihood = with_substep(found.likelihood, needed)
-    return maximise(likelihood, found.population, unknowns) if needed < substep else found._replace(
-        likelihood=likelihood
-    ), notes
 
 
 def _under_mixture(one: Optimum, unknowns: Unknowns, reference: Reference) -> Optimum:

@@ -201,6 +201,9 @@ def maximise(
     )
     x, scales = objective.start, objective.scales
     best, settled = (x, *objective(x)), False
+    # On long paths the scores' product is close to the Hessian, and is worth renewing often.
+    patience = 6 if np.median(likelihood.steps) > 100 else 25
+    rounds *= 1 if rounds == 1 else 25 // patience
     own_axes = 1 / np.sqrt(1 + likelihood.steps[unknowns.own])
     for _ in range(rounds):
         origin, level, scores, _ = opening = best
@@ -216,7 +219,7 @@ def maximise(
                 found[2].sum(0) @ axes, own_axes * found[3]
             ]
 
-        options = {"maxfun": 25, "maxls": 6, "maxcor": 30, "gtol": 0.01, "ftol": 1e-6}
+        options = {"maxfun": patience, "maxls": 6, "maxcor": 30, "gtol": 0.01, "ftol": 1e-6}
         minimize(loss, 0 * origin, jac=True, method="L-BFGS-B", options=options)
         if settled := best[1] - level < _SETTLED * (1 + len(scores) / 100):
             break

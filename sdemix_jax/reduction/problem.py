@@ -202,6 +202,18 @@ def _rough_sigma(
     return np.sqrt(variances)
 
 
+def _noise_share(steps: _Steps, n: int) -> float:
+    """Of a step's variance, from the correlation of successive steps; 0 unless paths are long.
+
+    There every pass of the filter is dear, and a close guess saves most of them.
+    """
+    if len(steps.moves) < 100 * n or not steps.moves.any():
+        return 0.0
+    return float(
+        np.clip(-(steps.moves[1:] @ steps.moves[:-1]) / (steps.moves @ steps.moves), 0.02, 0.48)
+    )
+
+
 def make_problem(model: Model, paths: Paths, noisy: bool, reduce: Reducer | None = None) -> Problem:
     """`noisy` asks for the noise to be estimated. `reduce` gives the sums of paths elsewhere."""
     series, notes, method = stacked(paths), list[Note](), model.observation.method
@@ -245,7 +257,11 @@ def make_problem(model: Model, paths: Paths, noisy: bool, reduce: Reducer | None
             / np.maximum(np.bincount(columns, minlength=layout.noises), 1)
         )
         scales[layout.noise] = np.where(sizes > 0, sizes, sigma)
-        known[:, layout.noise] = 0.4 * scales[layout.noise]
+        share = _noise_share(steps, len(paths))
+        known[:, layout.noise] = np.sqrt(share or 0.16) * scales[layout.noise]
+        if values.get("sigma") is None and not lent:
+            known[:, layout.log_sigma] += np.log1p(-2 * share) / 2
+            sigma *= np.sqrt(1 - 2 * share)
         shared += range(layout.size)[layout.noise]
     trials = _trials(model, series, steps) if model.estimates.reference is None else []
     return Problem(model, likelihood, Unknowns(tuple(shared), own, scales, sigma), trials, notes)

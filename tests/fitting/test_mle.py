@@ -86,6 +86,7 @@ def test_a_zero_variance_is_named_and_gets_no_error():
     assert fit.summary().loc[(1, "mean[phi]"), "std_error"] == pytest.approx(0.05)
 
 
+@pytest.mark.slow
 def test_the_neuron_results_are_reproduced(shared):
     stats = sm.statistics(
         sm.sdes.ornstein_uhlenbeck(), sm.read_paths(shared / "data/neuron.csv.gz")
@@ -109,6 +110,7 @@ def test_the_neuron_results_are_reproduced(shared):
     ],
     ids=["identical subjects", "two subjects", "too many components"],
 )
+@pytest.mark.slow
 def test_hopeless_fits_warn_and_hold_no_nan(stats, m):
     for fit in (sm.fit_mle(stats, m), sm.fit_nuts(stats, m, chains=2, draws=100, warmup=100)):
         assert fit.core.all_warnings() and "nan" not in repr(fit).lower()

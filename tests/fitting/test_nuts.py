@@ -10,6 +10,7 @@ from tests.cases import TWO_GROUPS, TWO_GROUPS_2D, sample
 
 
 @pytest.mark.parametrize("truth", [TWO_GROUPS, TWO_GROUPS_2D], ids=["d=1", "d=2"])
+@pytest.mark.slow
 def test_nuts_and_ttmcmc_agree_at_the_same_m(truth):
     stats = sample(truth, 100, 3, 1.5)
     nuts, jump = sm.fit_nuts(stats, 2).summary(), sm.fit_ttmcmc(stats, draws=3000).summary(2)

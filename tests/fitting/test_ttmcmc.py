@@ -150,6 +150,7 @@ def test_the_repr_shows_the_most_probable_numbers_and_not_the_first():
         assert 20 in fit.core.shown()[0].index
 
 
+@pytest.mark.slow
 def test_chains_spread_over_devices_and_give_the_same_draws():
     program = (
         "import jax, sdemix_jax as sm; from sdemix_jax.base.workers import devices\n"

@@ -128,6 +128,7 @@ def without_normal_density(z, target):
         ("default", 1, moves, "_log_level_factor", lambda *_: 0.0),
     ],
 )
+@pytest.mark.slow
 def test_leaving_out_a_term_is_caught(monkeypatch, name, d, module, term, broken):
     monkeypatch.setattr(module, term, broken)
     # New function objects, so that the compiled kernel is neither reused nor kept.

@@ -43,6 +43,7 @@ def test_u_and_v_are_exact_at_irregular_times(name, rate, noise):
     "times, noise, warning",
     [(np.arange(41) * 0.5, 0.0, "too coarse"), (np.arange(1001) * 0.01, 0.1, "measurement noise")],
 )
+@pytest.mark.slow
 def test_the_exact_method_is_right_where_euler_is_wrong_and_warns(truth, times, noise, warning):
     paths = sm.simulate(sm.sdes.ornstein_uhlenbeck(0.5), truth, times, 4.0, 200, 0, noise=noise)
     rough = sm.statistics(sm.sdes.ornstein_uhlenbeck(), paths)

@@ -89,6 +89,7 @@ def test_a_model_that_cannot_work_is_reported_by_name(walks, sde, message):
         sm.statistics(sde, walks)
 
 
+@pytest.mark.slow
 def test_shared_effects_that_the_subjects_differences_tell_apart_are_accepted():
     sde = general(
         lambda t, x, p: jnp.array([p["a"], p["b"] + p["c"] * p["a"]]), {"a": 1, "b": 1, "c": 1}
@@ -100,6 +101,7 @@ def test_shared_effects_that_the_subjects_differences_tell_apart_are_accepted():
     assert found == pytest.approx({"b": 2, "c": -1}, abs=0.15)
 
 
+@pytest.mark.slow
 def test_subjects_that_differ_greatly_do_not_trap_the_search_at_a_weak_pull():
     truth = sm.Mixture([0.5, 0.5], [2, 8], [0.05, 0.05])
     paths = sm.simulate(

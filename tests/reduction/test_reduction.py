@@ -115,6 +115,7 @@ def test_bad_input_names_the_subject_or_argument(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_statistics_when_subjects_span_partitions(tmp_path):
     import dask.dataframe
     from distributed import Client, LocalCluster
@@ -152,6 +153,7 @@ def test_dask_gives_the_same_statistics_when_subjects_span_partitions(tmp_path):
 
 
 @pytest.mark.parametrize("sde", [sm.sdes.ornstein_uhlenbeck(), sm.sdes.ckls(per_subject=False)])
+@pytest.mark.slow
 def test_short_paths_do_not_bias_sigma_when_the_basis_depends_on_x(sde):
     power = 0.0 if sde.names[0] == "input" else 0.5
     rng, values = np.random.default_rng(0), [np.full(4000, 9.0)]
