@@ -96,7 +96,7 @@ def panel_rows():
 
 def cohort_rows():
     file = harness.SHARED / "data/panels/cohort.csv"
-    for copies, draws in [(1, 0), (1, 500), (3, 500), (10, 500)]:
+    for copies, draws in [(1, 0), (1, 500), (10, 500)]:
         command = [sys.executable, "-c", COHORT, str(file), str(copies), str(draws)]
         spent, printed = harness.timed(lambda command=command: subprocess.check_output(command))
         one, memory = map(float, printed.split())
@@ -105,7 +105,7 @@ def cohort_rows():
             "Draws a chain": draws or "default",
             "Seconds": f"{spent:.0f}",
             "Peak GB": f"{memory:.2f}",
-            "P(M = 1)": f"{one:.2f}",
+            "P(M = 1)": f"{one:.2f}" if copies == 1 else "",
         }
 
 
@@ -148,8 +148,9 @@ def likelihoods():
 
 def real_data():
     harness.start(needs_shared=True)
-    harness.write_table("lcmm", list(panel_rows()))
+    # First, because a child process reports at least its parent's memory.
     harness.write_table("cohort", list(cohort_rows()))
+    harness.write_table("lcmm", list(panel_rows()))
 
 
 if __name__ == "__main__":

@@ -36,14 +36,9 @@ def maximise_filtered(problem: Problem, plain: Problem, paths: Paths) -> tuple[O
     substep = enough_substeps(likelihood, centres, paths)[0]
     starts = [(likelihood, start)]
     if any(j < likelihood.layout.effects for j in likelihood.random):
+        plain = plain._replace(likelihood=with_substep(plain.likelihood, substep))
         with contextlib.suppress(ValueError):  # The filter may diverge there.
-            starts.append(
-                unpooled_guess(
-                    plain._replace(
-                        likelihood=with_substep(plain.likelihood, substep), unknowns=unknowns
-                    )
-                )[:2]
-            )
+            starts.append(unpooled_guess(plain._replace(unknowns=unknowns))[:2])
     tried = [
         maximise(with_substep(each, substep), population, unknowns, rounds=1)
         for each, population in starts
@@ -57,9 +52,9 @@ def maximise_filtered(problem: Problem, plain: Problem, paths: Paths) -> tuple[O
         found.likelihood, normal.mean + linalg.matvec(normal.loading, z), paths
     )
     likelihood, notes = with_substep(found.likelihood, needed), notes + doubts
-    return maximise(likelihood, found.population, unknowns) if needed < substep else found._replace(
-        likelihood=likelihood
-    ), notes
+    if needed < substep:
+        return maximise(likelihood, found.population, unknowns), notes
+    return found._replace(likelihood=likelihood), notes
 
 
 def _reined_in(found: Optimum, plain: Problem, substep: float) -> tuple[Optimum, list[Note]]:

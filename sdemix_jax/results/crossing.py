@@ -47,10 +47,8 @@ def crossing_table(
 ) -> pd.DataFrame:
     paths = origin(stats)[1]
     names = pd.Index([stats.subjects[i] for i in index], name="subject")
-    if (
-        column is not None
-        and (blank := np.array([np.isnan(paths.values[i][:, column]).all() for i in index])).any()
-    ):
+    records = [_record(paths, i, column) for i in index]
+    if (blank := np.array([not len(t) for t, _ in records])).any() and column is not None:
         who = names[blank].tolist()
         problem = f"There is no {paths.coordinates[column]!r} to start from for {listing(who)}."
         if blank.all():
@@ -59,7 +57,6 @@ def crossing_table(
         asked = threshold, horizon, direction, probabilities, size, column
         table = crossing_table(rng, draws, stats, model, np.unique(index[~blank]), *asked)
         return table.astype("Float64").reindex(names)
-    records = [_record(paths, i, column) for i in index]
     signs = np.sign(threshold - np.array([x[0] for _, x in records]))
     if direction is not None:
         signs[:] = 1 if arguments.choice("direction", direction, ["up", "down"]) == "up" else -1

@@ -94,7 +94,7 @@ def answer(result: Result, by_bic: bool = False) -> list[str]:
     shares, lines = grouping.memberships(count), [_opening(result, by_bic)]
     if count == 1:
         lines.append(f"Typically they {in_words(stats, table[1])}.")
-    for g in range(1, count + 1) if count > 1 else ():
+    for g in range(1, count + 1 if count > 1 else 1):
         members = [stats.subjects[i] for i in np.flatnonzero(shares.argmax(1) == g - 1)]
         who = f" Likely members: {listing(members)}." if members else ""
         steps = (
