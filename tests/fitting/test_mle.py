@@ -38,6 +38,7 @@ def test_one_component_has_its_closed_form_with_both_kinds_of_error(method):
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "em"])
+@pytest.mark.slow
 def test_a_fixed_effect_is_shared_and_scipy_finds_no_higher_point(method):
     truth = sm.Mixture([0.5, 0.5], [[0, 1], [5, 1]], [np.diag([1.0, 0])] * 2)
     stats = sample(truth, 100, 0)

@@ -25,6 +25,7 @@ def test_nuts_and_ttmcmc_agree_at_the_same_m(truth):
 
 
 @pytest.mark.parametrize("number, m", [(1, 2), (5, 3)])
+@pytest.mark.slow
 def test_four_chains_converge_after_relabelling(study, number, m):
     stats, prior, _ = study(number)
     fit = sm.fit_nuts(stats, m, prior)
@@ -40,6 +41,7 @@ def test_components_that_share_a_mean_are_still_told_apart():
     assert (labelled.covariances == labelled.covariances[0]).all()
 
 
+@pytest.mark.slow
 def test_arviz_compares_fits_by_their_pointwise_likelihoods(fits, stats):
     import arviz as az
 

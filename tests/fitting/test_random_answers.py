@@ -131,6 +131,7 @@ def test_the_bootstrap_draws_subjects_from_the_mixture_that_it_is_given(short):
     assert (starts.mean(), starts.std()) == pytest.approx((4, 2), abs=0.45)
 
 
+@pytest.mark.slow
 def test_a_random_sigma_suits_an_sde_of_ones_own_and_dask(tmp_path):
     import dask.dataframe
 
@@ -149,6 +150,7 @@ def test_a_random_sigma_suits_an_sde_of_ones_own_and_dask(tmp_path):
     assert len(loaded.predict(paths, horizon=1, sde=sde, draws=20)) == 60 * 20
 
 
+@pytest.mark.slow
 def test_the_command_takes_random_and_stationary(tmp_path, capsys):
     DESIGNS["equilibrium"].draw(0, 60).to_frame().to_csv(file := tmp_path / "a.csv", index=False)
     flags = (

@@ -33,6 +33,7 @@ def test_the_papers_moves_reach_the_same_values(study):
     assert 0.02 < fit.acceptance.mean() < 0.1
 
 
+@pytest.mark.slow
 def test_two_effects_match_the_reference_that_used_no_chain(reference):
     case = reference["plane"]
     prior = sm.Prior(0, case["mean_scale"], case["dof"], case["scale"], case["weight_variance"], 4)

@@ -109,6 +109,7 @@ def test_the_prior_comes_back(name, d, strength):
 @pytest.mark.parametrize(
     "name, d", [("splits", 1), ("splits", 3), ("births", 1), ("walks", 1), ("walks", 3)]
 )
+@pytest.mark.slow
 def test_each_kind_of_move_is_exact_by_itself(name, d):
     assert smallest_p(chosen(name, d), d, 0.0, 1200) > LEVEL
 

@@ -36,6 +36,7 @@ def test_the_filter_is_close_to_a_fine_grid(name, size):
     assert np.abs(nonlinear.errors(name, 6)).mean() < size
 
 
+@pytest.mark.slow
 def test_logistic_growth_is_recovered_from_its_own_first_guess_and_forecast():
     paths = nonlinear.draw("logistic", 0, 60)[0]
     stats = sm.statistics(sm.sdes.logistic(), paths, noise="estimate", random=["log_capacity"])
@@ -54,6 +55,7 @@ def walks():
     return sm.simulate(sm.sdes.brownian(0.3), normal([0.5], [0.2]), np.arange(6), 2.0, 30)
 
 
+@pytest.mark.slow
 def test_an_effect_in_the_diffusion_gives_what_a_random_sigma_gives(walks):
     own = general(
         lambda t, x, p: p["drift"],

@@ -128,6 +128,7 @@ def test_euler_and_exact_agree_where_they_are_the_same_model():
     )
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_its_gradient_pass_through_jit():
     stats = DESIGNS["growth"].reduce(DESIGNS["growth"].draw(0, 30))
     truth = DESIGNS["growth"].truth

@@ -126,6 +126,7 @@ def folder(tmp_path_factory):
     return folder, json.loads(printed.getvalue())
 
 
+@pytest.mark.slow
 def test_one_command_finds_slow_and_fast_tracks(folder):
     table = sm.load(folder[0]).group_summary()["estimate"].unstack()
     assert folder[1]["groups"] == 2 and folder[1]["sde"]["parameters"]["noise"] == pytest.approx(
@@ -135,6 +136,7 @@ def test_one_command_finds_slow_and_fast_tracks(folder):
     assert table.loc[1, ["share", "step_share"]].tolist() == pytest.approx([0.3, 0.3], abs=0.07)
 
 
+@pytest.mark.slow
 def test_tracks_are_forecast_in_each_coordinate_from_a_gap_too(folder):
     fit = sm.load(folder[0])
     values = [[[1.0, 2.0], [1.4, 2.3], [1.0, 2.7], [1.3, np.nan]]]

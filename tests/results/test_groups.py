@@ -129,6 +129,7 @@ def test_a_groups_path_is_its_line_with_the_normal_band(lines):
         lines.trajectories([0.0, 1.0])
 
 
+@pytest.mark.slow
 def test_a_loaded_fit_has_the_same_groups_and_plots_them(lines, tmp_path):
     lines.save(tmp_path / "fit.nc")
     loaded = sm.load(tmp_path / "fit.nc")
