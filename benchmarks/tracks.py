@@ -124,7 +124,7 @@ if __name__ == "__main__":
     python, rows = saspt_python(), []
     for m in GROUPS:
         error, spent = theirs(python, m, SEEDS[0])
-        again = min(ours(m, SEEDS[0])["seconds"] for _ in range(2))
+        again = harness.timed(lambda m=m: fitted(draw(m, SEEDS[0]), SEEDS[0]), repeats=2)[0]
         rows.append(
             {
                 "Groups": m,
