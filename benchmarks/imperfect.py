@@ -142,12 +142,12 @@ if __name__ == "__main__":
                 "Sampling": sampling,
                 "Groups": m,
                 "Euler rate": f"{rows['euler'].mean():.2f}",
-                "Euler warned": f"{rows['warned'].sum()}/20",
+                "Euler warned": f"{rows['warned'].sum()}/{len(rows)}",
                 **{
                     f"Exact {name}": f"{rows[name].min():.3f} to {rows[name].max():.3f}"
                     for name in ("rate", "sigma", "noise")
                 },
-                "Right M": f"{rows['right'].sum()}/20",
+                "Right M": f"{rows['right'].sum()}/{len(rows)}",
                 "Worst error in log λ": f"{rows['error'].mean():.3f}",
             }
             for (sampling, m), rows in found.groupby(level=[0, 1], sort=False)
