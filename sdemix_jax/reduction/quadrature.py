@@ -193,7 +193,9 @@ class Integral(NamedTuple):
 
 def integrate(likelihood: Likelihood, normal: Normal, peak: Peak, order: int) -> Integral:
     """With `order` nodes along each curved coordinate."""
-    xp, (nodes, weights) = linalg.namespace(*normal), _rule(len(likelihood.curved), order)
+    xp = linalg.namespace(*normal)
+    # Copies: JAX can reuse its conversion of one NumPy array after the precision has changed.
+    nodes, weights = (array.copy() for array in _rule(len(likelihood.curved), order))
     z, volume = peak.centre[:, None], 0.0
     if likelihood.curved:
         z = z + linalg.matvec(peak.root[:, None], nodes)
