@@ -125,7 +125,7 @@ def _parabola(k: int) -> tuple[Array, Array, Array]:
 def _newton(likelihood: Likelihood, normal: Normal, climb: _Climb) -> _Climb:
     """One step uphill, or a shorter try if the last one went down."""
     xp, k = linalg.namespace(normal.mean, climb.anchor), climb.anchor.shape[-1]
-    places, to_slope, to_bend = _parabola(k)
+    places, to_slope, to_bend = (array.copy() for array in _parabola(k))  # As in `integrate`.
     here = climb.anchor + climb.step
     z = here[:, None] + linalg.matvec(climb.root[:, None], places)
     f = conditional(likelihood, normal, points_at(normal, z)).level - 0.5 * (z**2).sum(-1)

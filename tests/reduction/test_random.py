@@ -236,3 +236,12 @@ def test_a_short_newcomer_borrows_the_fitted_subjects_sigma(simulated, method):
     new = sm.Paths.from_arrays([[0.0], [0.0, 0.02]], [[0.0], [0.0, 0.1]])
     reduced = reduced_alike(stats, new, None)
     np.testing.assert_allclose(reduced.sde.parameters["sigma"], 0.3, rtol=0.03)
+
+
+@pytest.mark.slow
+def test_the_likelihood_can_be_traced_in_one_precision_after_the_other():
+    stats = DESIGNS["growth"].reduce(DESIGNS["growth"].draw(0, 30))
+    total = jax.jit(lambda stats: sm.log_likelihood(DESIGNS["growth"].truth, stats).sum())
+    with jax.enable_x64(True):
+        wide = float(total(stats))
+    assert float(total(stats)) == pytest.approx(wide, abs=0.01)
