@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from .base.notes import SdemixWarning
 from .fitting import theory
+from .fitting.automatic import fit
 from .fitting.loading import load
 from .fitting.mle import fit_mle
 from .fitting.nuts import fit_nuts
@@ -15,6 +16,7 @@ from .inference.nuts.model import numpyro_model
 from .inference.prior import Prior
 from .mixture.mixture import Mixture
 from .paths.paths import Paths, read_paths
+from .reduction.choice import choose_model
 from .reduction.likelihood import log_likelihood
 from .reduction.ranking import rank_sdes
 from .reduction.reduce import statistics
@@ -35,6 +37,8 @@ __all__ = [
     "Prior",
     "SdemixWarning",
     "Statistics",
+    "choose_model",
+    "fit",
     "fit_mle",
     "fit_nuts",
     "fit_ttmcmc",

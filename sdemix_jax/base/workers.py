@@ -20,21 +20,26 @@ def devices(chains: int) -> list[Any]:
     return [local[c % len(local)] for c in range(chains)]
 
 
+def progress_bar(progress: bool | None, unit: str, stage: str | None = None) -> tqdm:
+    """By default it shows in terminals and notebooks, once the work has taken half a second."""
+    shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
+    delay = 0.5 if progress is None else 0.0
+    return tqdm(
+        desc=stage,
+        total=0,
+        unit=unit,
+        unit_scale=stage is None,
+        disable=not shown,
+        leave=False,
+        delay=delay,
+    )
+
+
 class Workers:
     """Threads suffice: XLA and NumPy's generators both release the interpreter's lock."""
 
     def __init__(self, progress: bool | None, unit: str) -> None:
-        shown = (
-            (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
-        )
-        self.bar = tqdm(
-            total=0,
-            unit=unit,
-            unit_scale=True,
-            disable=not shown,
-            leave=False,
-            delay=0.5 * (progress is None),
-        )
+        self.bar = progress_bar(progress, unit)
         self._size = max(cores(), jax.local_device_count())
         self._pool = ThreadPoolExecutor(self._size)
 

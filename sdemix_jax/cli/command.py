@@ -21,6 +21,8 @@ from ..sde.simulation import simulate
 from . import flags, output
 
 _SDE_FLAGS = ("sigma", "gamma", "rate", "per_subject")
+# These suit one set of effects, so the model around them cannot be searched for.
+_OF_EFFECTS = ("mean", "dof", "scale", "fixed")
 _METHOD_FLAGS = {
     "ttmcmc": ["chains", "draws", "warmup", "tolerance", "moves"],
     "nuts": ["chains", "draws", "warmup", "target_accept"],
@@ -92,6 +94,12 @@ def _check_flags(args: Namespace) -> None:
             _given(args, _SDE_FLAGS).keys() - known,
             f"is not a parameter of {args.sde}. Leave it out",
         )
+    if args.sde is not None or _given(args, _OF_EFFECTS):
+        _refuse(
+            _given(args, ["sdes", "ignore"]),
+            "restricts the search for a model, and there is none with --sde or with flags for "
+            "its effects. Leave out one or the other",
+        )
     if args.exact and args.filter:
         raise ValueError("--exact and --filter are two methods. Give one of them.")
     if args.threshold is None:
@@ -127,11 +135,19 @@ def _plan(args: Namespace) -> Plan:
     method = "exact" if args.exact or args.noise else "euler"
     if args.filter or (args.noise and not args.exact and sde and not sde.core.equation.linear):
         method = "filter"
+    search = {
+        "sdes": _listed(args.sdes),
+        "noise": args.noise,
+        "ignore": _listed(args.ignore),
+        "checks": args.check_all or None,
+        "sums": not (args.exact or args.filter),
+    }
     return Plan(
         sde=sde,
+        search=None if _given(args, _OF_EFFECTS) else search,
         reduction={
             "method": method,
-            "noise": args.noise,
+            "noise": args.noise or 0.0,
             "checks": args.check_all or None,
             "random": _listed(args.random),
             "stationary": bool(args.stationary),
@@ -161,9 +177,8 @@ def _run(args: Namespace, caught: list[warnings.WarningMessage]) -> int:
     raised = [each.message.args[0] for each in caught if isinstance(each.message, SdemixWarning)]
     interrupted = has_kind(found.warnings, "interrupted")
     found = found._replace(
-        sentences=[*map(for_shell, found.sentences), *remarks],
-        warnings=[for_shell(note) for note in dict.fromkeys([*found.warnings, *raised])],
-    )
+        remarks=[*found.remarks, *remarks], warnings=[*found.warnings, *raised]
+    ).for_shell()
     out = None if interrupted else args.out
     if out is not None:
         from ..plots.folder import write_folder  # Matplotlib is slow to import.

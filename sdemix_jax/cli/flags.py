@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
 from ..sde import sdes
@@ -12,6 +12,7 @@ READING = (
     "sheet frame_length pixel_size"
 ).split()
 PRIOR = "mean mean_scale dof scale weight_variance max_components".split()
+_SEVERAL: dict[str, Any] = {"action": "extend", "nargs": "+"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,6 +27,10 @@ def _sde_name(text: str) -> str:
 
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _sde_names(text: str) -> list[str]:
+    return [_sde_name(name) for name in names(text)]
 
 
 def noise(text: str) -> float | str:
@@ -86,8 +91,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--covariates",
         type=names,
-        action="extend",
-        nargs="+",
+        **_SEVERAL,
         metavar="COLUMN",
         help="columns to compare between the groups; the fit does not use them",
     )
@@ -112,13 +116,23 @@ def parser() -> argparse.ArgumentParser:
 
     add("--coordinate", metavar="COLUMN", help="for --time-to, if there are several values")
 
+    add = fit.add_argument_group("the search for a model, without --sde").add_argument
+    add("--sdes", type=_sde_names, metavar="NAME", help="try only these SDEs", **_SEVERAL)
+    add(
+        "--ignore",
+        type=names,
+        metavar="WHAT",
+        help="what must not tell subjects apart: levels, drift or sigma",
+        **_SEVERAL,
+    )
+
     add = fit.add_argument_group("the SDE").add_argument
     add(
         "--sde",
         type=_sde_name,
         choices=sdes.__all__,
         metavar="NAME",
-        help=f"{', '.join(sdes.__all__)}; by default the best by BIC",
+        help=f"{', '.join(sdes.__all__)}; by default the whole model is chosen for you",
     )
     add("--sigma", type=float, help="estimated if left out")
     add("--gamma", type=float, help="the power in ckls; estimated if left out")
@@ -131,8 +145,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--random",
         type=names,
-        action="extend",
-        nargs="+",
+        **_SEVERAL,
         metavar="NAME",
         help="what differs between subjects: any of the SDE's effects, sigma and start",
     )
@@ -151,9 +164,8 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--noise",
         type=noise,
-        default=0.0,
         metavar="SD|estimate",
-        help="measurement noise; implies --exact or --filter",
+        help="measurement noise; implies --exact or --filter. With --sde, none by default",
     )
     add(
         "--check-all",

@@ -15,17 +15,28 @@ from ..sde.variation import as_given
 
 def print_text(found: Findings, out: Path | None) -> None:
     result = found.fit.core
-    print(*found.sentences, "", f"SDE: {result.stats.sde!r}", result.headline(), sep="\n")
+    print(
+        *found.answer,
+        "",
+        *found.model,
+        *found.remarks,
+        "",
+        f"SDE: {result.stats.sde!r}",
+        result.headline(),
+        sep="\n",
+    )
     asked = [found.tables[name] for name in ("covariates", "time_to") if name in found.tables]
     for table in [*asked, *result.shown()]:
         print(f"\n{table.to_string(float_format='{:.4g}'.format, max_rows=60)}")
-    for name in ("sde_ranking", "selection", "prior_sensitivity"):
+    ranking = [] if "models" in found.tables else ["sde_ranking"]
+    for name in (*ranking, "selection", "prior_sensitivity"):
         if name in found.tables:
             print(f"\n{found.tables[name].to_string(float_format='{:.2f}'.format)}")
     if out is not None:
         print(f"\nWrote {out / 'report.html'}, with the saved fit and tables beside it.")
     sys.stdout.flush()
-    print(*(f"\nWarning: {note}\n" for note in found.warnings), sep="", end="", file=sys.stderr)
+    for label, texts in (("Warning", found.warnings), ("Note", found.notes)):
+        print(*(f"\n{label}: {text}\n" for text in texts), sep="", end="", file=sys.stderr)
 
 
 def print_json(found: Findings) -> None:
@@ -41,7 +52,7 @@ def print_json(found: Findings) -> None:
         for name, value in model.parameters().items()
     }
     document = {
-        "answer": found.sentences,
+        "answer": [*found.answer, *found.model, *found.remarks],
         "method": result.method,
         "subjects": len(result.stats),
         "groups": result.grouping.count,
@@ -50,7 +61,8 @@ def print_json(found: Findings) -> None:
         "components": result.components,
         "component_probabilities": probabilities.rename(str).to_dict(),
         "probabilities_from": source,
-        "warnings": found.warnings,
+        "warnings": [*found.warnings, *found.notes],
+        "notes": found.notes,
         "sde": {
             "name": model.equation.name,
             "method": model.observation.method,

@@ -5,18 +5,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..base.notes import SdemixWarning, has_kind, option, spell
-from ..base.words import listing
+from ..base.notes import SdemixWarning, has_kind
 from ..inference.prior import Prior
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths
+from ..reduction.choice import chosen
 from ..reduction.ranking import Ranking, rank_sdes
 from ..reduction.reduce import statistics
 from ..reduction.statistics import Statistics
 from ..results.findings import Findings, Tables, findings
 from ..results.schedule import usual_span
 from ..sde import sdes
-from ..sde.sde import SDE
+from ..sde.sde import SDE, require_sde
+from .automatic import weigh_rivals
 from .fit import Fit
 from .mle import fit_mle
 from .nuts import fit_nuts
@@ -30,6 +31,8 @@ class Plan:
     """What the user asked for. An SDE or a number of components left as None is chosen by BIC."""
 
     sde: SDE | None = None
+    # Options of `chosen`. Without them, and without an SDE, `rank_sdes` picks one.
+    search: Mapping[str, Any] | None = None
     reduction: Mapping[str, Any] = field(default_factory=dict)  # Options of `statistics`.
     method: str = "ttmcmc"
     options: Mapping[str, Any] = field(default_factory=dict)  # Of that method's own function.
@@ -41,54 +44,41 @@ class Plan:
 
 
 def analyse(paths: Paths, plan: Plan) -> Findings:
-    sde, tables, remarks = plan.sde, {}, list[str]()
-    reduction = dict(plan.reduction)
+    sde, tables, remarks, choice = plan.sde, Tables(), list[str](), None
     if plan.crossing:
         column_of(paths, plan.crossing.get("coordinate"))
-    if sde is None and paths.coordinates:
-        sde = sdes.brownian()
-        reduction |= {
-            "method": "exact",
-            "noise": reduction.get("noise") or "estimate",
-            "random": ["sigma"],
-        }
-        remarks.append(
-            spell(
-                "Took the paths as tracks: noisy Brownian motion whose σ differs between them. "
-                "Name an SDE with ",
-                option("sde"),
-                " for another model.",
-            )
-        )
+    if sde is None and plan.search is not None:
+        choice = chosen(paths, **plan.search)
     elif sde is None:
         linear_only = plan.reduction.get("method") == "exact"
         ranking = rank_sdes(paths, sdes.ranked(linear_only=True) if linear_only else None)
         sde, tables["sde_ranking"] = ranking.best, ranking.table
-        remarks.append(_choice(ranking, linear_only))
-    fit = _fit(statistics(sde, paths, **reduction), plan, tables)
+        remarks.append(_ranked(ranking))
+    stats = choice.best if choice else statistics(require_sde(sde), paths, **plan.reduction)
+    fit = _fit(stats, plan, tables)
+    if choice and plan.method == "ttmcmc" and not plan.prior:
+        weigh_rivals(choice, fit)
+    asked = []
     if plan.crossing:
         table = tables["time_to"] = fit.time_to(**plan.crossing, seed=plan.seed)
-        remarks.append(
+        asked.append(
             f"About {table['probability'].sum():,.0f} subjects have reached "
             f"{plan.crossing['threshold']:g}, or will within "
             f"{plan.crossing.get('horizon') or usual_span(paths):.4g} of their last point."
         )
-    return findings(fit, remarks, tables)._replace(crossing=plan.crossing)
+    found = findings(fit, remarks, tables)
+    return found._replace(answer=[*found.answer, *asked], crossing=plan.crossing)
 
 
-def _choice(ranking: Ranking, linear_only: bool) -> str:
+def _ranked(ranking: Ranking) -> str:
     table = ranking.table
-    sharing = table["diffusion"].iloc[0].replace("per ", "per-")
-    chosen = f"Chose the SDE {table.index[0]}, with {sharing} diffusion parameters, by BIC"
-    if len(table) > 1:
-        chosen += f" ({table['delta_bic'].iloc[1]:,.1f} ahead of {table.index[1]})"
-    chosen += "."
-    if linear_only:
-        chosen += " Only linear SDEs were tried, by a likelihood that ignores coarseness and noise."
-    if ranking.skipped:
-        chosen += f" Ruled out {listing(list(ranking.skipped), quote=False)}: "
-        chosen += next(iter(ranking.skipped.values()))
-    return chosen
+    lead = (
+        f" ({table['delta_bic'].iloc[1]:,.1f} ahead of {table.index[1]})" if len(table) > 1 else ""
+    )
+    return (
+        f"Chose the SDE {table.index[0]} by BIC{lead}. Since flags were given for its effects, "
+        "only the drift differs between subjects, and noise played no part in the choice."
+    )
 
 
 def _fit(stats: Statistics, plan: Plan, tables: Tables) -> Fit:

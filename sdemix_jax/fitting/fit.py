@@ -16,9 +16,11 @@ from ..base.writing import replacing
 from ..inference.prior import Prior
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths
+from ..reduction.account import story
 from ..reduction.statistics import Statistics, origin
 from ..results import prediction
 from ..results.crossing import crossing_table
+from ..results.doubts import sorted_out
 from ..results.findings import answer, findings
 from ..results.newcomers import fitted_model, reduced_alike
 from ..results.posterior import PosteriorResult
@@ -59,6 +61,12 @@ class Fit(GroupQuestions):
     def warnings(self) -> list[str]:
         """All that was warned of, from reading the data to fitting."""
         return self.core.warnings
+
+    @property
+    def models(self) -> pd.DataFrame | None:
+        """The models that were tried, as in `choose_model`'s table; None if you gave the model."""
+        account = self.stats.sde and self.stats.sde.core.account
+        return account.models.copy() if account else None
 
     @property
     def components(self) -> int:
@@ -307,14 +315,19 @@ class Fit(GroupQuestions):
         with replacing(file) as temporary:
             temporary.write_text(text, encoding="utf-8")
 
+    def _labelled_warnings(self) -> list[str]:
+        doubts, notes = sorted_out(self.core.all_warnings())
+        return [*(f"Warning: {text}" for text in doubts), *(f"Note: {text}" for text in notes)]
+
     def __repr__(self) -> str:
         tables = [table.to_string(float_format="{:.4g}".format) for table in self.core.shown()]
         return "\n\n".join(
             [
                 "\n".join(answer(self.core)),
+                *filter(None, ["\n".join(story(self.stats))]),
                 self.core.headline(),
                 *tables,
-                *(f"Warning: {text}" for text in self.core.all_warnings()),
+                *self._labelled_warnings(),
             ]
         )
 
@@ -322,10 +335,12 @@ class Fit(GroupQuestions):
         tables = [
             table.to_html(float_format="{:.4g}".format, border=0) for table in self.core.shown()
         ]
-        notes = [f"<p>Warning: {html.escape(text)}</p>" for text in self.core.all_warnings()]
+        notes = [f"<p>{html.escape(text)}</p>" for text in self._labelled_warnings()]
         # The classes stop notebooks from typesetting a name such as $a_b$.
         opening = '<div class="tex2jax_ignore mathjax_ignore">'
-        first, *rest = map(html.escape, [*answer(self.core), self.core.headline()])
+        first, *rest = map(
+            html.escape, [*answer(self.core), *story(self.stats), self.core.headline()]
+        )
         lead = f"<p><b>{first}</b></p><p>{'<br>'.join(rest)}</p>"
         return "".join([opening, lead, *tables, *notes, "</div>"])
 

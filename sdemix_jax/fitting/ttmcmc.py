@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..base import arguments
-from ..base.notes import Note, Phrase, option, spell, warn
+from ..base.notes import Note, Phrase, has_kind, option, spell, warn
 from ..base.workers import Workers
 from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
@@ -86,7 +86,9 @@ class TTMCMCFit(PosteriorFit):
             run = Run.resumed(stats, self.prior, self.core.checkpoint)
             return _fit(run, self.seed, length, progress)
 
-        return _announced(guarded(go_on, self.stats, attempts=0))
+        longer = guarded(go_on, self.stats, attempts=0)
+        longer.warnings.extend(note for note in self.warnings if has_kind([note], "rival model"))
+        return _announced(longer)
 
     def to_arviz(self, components: int | None = None, *, log_likelihood: bool = False) -> Any:
         """The draws for ArviZ: an `InferenceData` for 0.x, a `DataTree` for 1.x.

@@ -4,7 +4,7 @@ LAPACK calls cost more than the arithmetic at these sizes, cannot be fused by XL
 refuse singular matrices. These loops over columns have none of those faults.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 Array = Any  # A NumPy array, a JAX array or a tracer.
+_PLAIN = (np.ndarray, float, np.float64)  # Quicker to recognise than a JAX array is to rule out.
 
 
 def is_traced(*values: object) -> bool:
@@ -21,14 +22,25 @@ def is_traced(*values: object) -> bool:
 
 def namespace(*arrays: Array) -> Any:
     """`jax.numpy` if any argument is a JAX array, otherwise `numpy`."""
-    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
+    for array in arrays:
+        if type(array) not in _PLAIN and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 def stack(arrays: Sequence[Array], axis: int = -1) -> Array:
     """Along a short axis, which NumPy keeps outermost in memory so that its loops are long."""
     if namespace(*arrays) is jnp:
         return jnp.stack(jnp.broadcast_arrays(*arrays), axis)
-    return np.moveaxis(np.stack(np.broadcast_arrays(*arrays)), 0, axis)
+    shape = (
+        np.broadcast(*arrays).shape if len(arrays) <= 32 else np.broadcast_arrays(*arrays)[0].shape
+    )
+    whole = np.empty((len(arrays), *shape), np.result_type(*arrays))
+    for j, array in enumerate(arrays):
+        whole[j] = array
+    order = list(range(1, whole.ndim))
+    order.insert(axis % whole.ndim, 0)
+    return whole.transpose(order)
 
 
 def transpose(a: Array) -> Array:
@@ -43,12 +55,16 @@ def outer(a: Array, b: Array) -> Array:
     return a[..., :, None] * b[..., None, :]
 
 
+def _total(terms: Iterator[Array]) -> Array:
+    return sum(terms, next(terms, 0))
+
+
 def matvec(a: Array, x: Array) -> Array:
-    return sum(a[..., :, j] * x[..., j, None] for j in range(a.shape[-1]))
+    return _total(a[..., :, j] * x[..., j, None] for j in range(a.shape[-1]))
 
 
 def matmul(a: Array, b: Array) -> Array:
-    return sum(outer(a[..., :, j], b[..., j, :]) for j in range(a.shape[-1]))
+    return _total(outer(a[..., :, j], b[..., j, :]) for j in range(a.shape[-1]))
 
 
 def sandwich(a: Array, b: Array) -> Array:
@@ -69,7 +85,8 @@ def cholesky(a: Array, tolerance: float = 0.0) -> Array:
         kept = pivot > tolerance * a[..., j, j, None]
         column = rest[..., :, j] / xp.sqrt(xp.where(kept, pivot, 1.0))
         columns.append(xp.where(kept & (np.arange(d) >= j), column, 0.0))
-        rest = rest - outer(columns[-1], columns[-1])
+        if j < d - 1:
+            rest = rest - outer(columns[-1], columns[-1])
     return stack(columns)
 
 
@@ -79,7 +96,8 @@ def solve_lower(lower: Array, b: Array) -> Array:
     for j in range(lower.shape[-1]):
         pivot = lower[..., j, j, None]
         rows.append(xp.where(pivot != 0, b[..., j, :] / xp.where(pivot != 0, pivot, 1.0), 0.0))
-        b = b - outer(lower[..., :, j], rows[-1])
+        if j < lower.shape[-1] - 1:
+            b = b - outer(lower[..., :, j], rows[-1])
     return stack(rows, -2)
 
 

@@ -8,8 +8,13 @@ from .likelihood import effect_given_component, log_joint, normalise
 from .starts import Parts, Starts
 
 
-def _improved(evidence: Evidence, parts: Parts, steps: int) -> tuple[Parts, float]:
-    """Plain EM steps, and the log-likelihood that they reach."""
+def _improved(
+    evidence: Evidence, parts: Parts, steps: int, pooling: float = 0.0
+) -> tuple[Parts, float]:
+    """EM steps, and the log-likelihood that they reach.
+
+    Each covariance is drawn towards their average, as if by `pooling` further subjects.
+    """
     for _ in range(steps):
         shares = normalise(log_joint(evidence, *parts))[1].T + 1e-12
         centres, factors = effect_given_component(evidence, parts[1][:, None], parts[2][:, None])
@@ -18,7 +23,9 @@ def _improved(evidence: Evidence, parts: Parts, steps: int) -> tuple[Parts, floa
         offsets = centres - means[:, None]
         scatter = linalg.outer(offsets, offsets) + linalg.matmul(factors, linalg.transpose(factors))
         covariances = np.einsum("ki,kiab->kab", shares, scatter) / sizes[:, None, None]
-        parts = sizes / sizes.sum(), means, covariances
+        weights, lent = sizes / sizes.sum(), (pooling / (sizes + pooling))[:, None, None]
+        covariances += lent * (np.tensordot(weights, covariances, 1) - covariances)
+        parts = weights, means, covariances
     return parts, float(normalise(log_joint(evidence, *parts))[0].sum())
 
 
@@ -35,3 +42,26 @@ def pilot_mixture(evidence: Evidence, most: int = 12) -> Parts:
         if m >= 3 + np.argmax([score for score, _ in found]):
             break
     return max(found, key=lambda pair: pair[0])[1]
+
+
+def cautious_mixtures(evidence: Evidence, most: int = 4) -> list[tuple[Parts, int]]:
+    """The best of several components by BIC, if it comes near one normal, with its added parameters.
+
+    Components share a covariance, or lean towards one, so that none collapses on a few subjects.
+    """
+    rng = np.random.default_rng(0)
+    starts = Starts(rng, evidence, most=1000)
+    n, d = starts.points.shape
+    one = _improved(starts.evidence, starts.clustered(rng, 1), 8)[1]
+    found: list[tuple[float, Parts, int]] = []
+    for m in range(2, 1 + min(most, n // 5)):
+        tries = [starts.best_clustered(rng, m, tries=3), *starts.cut(m)]
+        parts = max((_improved(starts.evidence, t, 3, 1e9) for t in tries), key=lambda p: p[1])[0]
+        for pooling, each in ((1e9, 1 + d), (d + 2.0, 1 + d + d * (d + 1) // 2)):
+            parts, level = _improved(starts.evidence, parts, 10, pooling)
+            if parts[0].min() * n >= 2.5:
+                found.append((level - (m - 1) * each * np.log(n) / 2, parts, (m - 1) * each))
+        best = max(found, key=lambda each: each[0], default=None)
+        if best is None or len(best[1][0]) < m or best[0] < one - 2 * np.log(n):
+            break
+    return [each[1:] for each in sorted(found, key=lambda each: -each[0])[:1] if each[0] > one - 5]

@@ -42,6 +42,21 @@ class Starts:
             shares = np.eye(m)[self._distances(centres).argmin(1)] + 1e-6 / len(self.white)
             sizes = shares.sum(0)
             centres = shares.T @ self.white / sizes[:, None]
+        return self._from_shares(shares)
+
+    def cut(self, m: int) -> list[Parts]:
+        """For each effect, m slices along it. Among several effects k-means can miss such groups."""
+        edges = np.quantile(self.points, [0.05, 0.95], axis=0).T
+        return [
+            self._from_shares(
+                np.eye(m)[np.digitize(column, np.linspace(low, high, m + 1)[1:-1])]
+                + 1e-6 / len(column)
+            )
+            for column, (low, high) in zip(self.points.T, edges, strict=True)
+        ]
+
+    def _from_shares(self, shares: Array) -> Parts:
+        sizes, m = shares.sum(0), shares.shape[1]
         means = shares.T @ self.points / sizes[:, None]
         offsets = self.points - means[:, None]
         scatter = linalg.transpose(offsets * shares.T[..., None]) @ offsets + np.tensordot(

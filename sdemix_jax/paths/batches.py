@@ -1,5 +1,6 @@
 """Paths packed into batches of one size, for compiled code."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -31,11 +32,16 @@ def _slots(lengths: np.ndarray) -> np.ndarray:
     return (lengths // TILE + 1) * TILE
 
 
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """XLA uses such an array in place."""
+    size = math.prod(shape)
+    room = np.zeros(size + 8)
+    return room[-room.ctypes.data % 64 // 8 :][:size].reshape(shape)
+
+
 def _packed(pieces: list[np.ndarray], gaps: list[int], filler: np.ndarray) -> np.ndarray:
-    room = np.empty(BATCH + 9)
-    out = room[-room.ctypes.data % 64 // 8 :][: BATCH + 1]  # Aligned, so XLA need not copy it.
     parts = [a for piece, gap in zip(pieces, gaps, strict=True) for a in (piece, filler[:gap])]
-    return np.concatenate(parts, out=out)
+    return np.concatenate(parts, out=aligned_zeros((BATCH + 1,)))
 
 
 def plan_batches(paths: Paths) -> Iterator[tuple[int, int, int]]:

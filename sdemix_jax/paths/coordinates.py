@@ -1,5 +1,6 @@
 """The coordinates of vector paths, as scalar paths."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,12 @@ def coordinate(paths: Paths, c: int) -> Paths:
     """At all times, so with NaN where it is missing."""
     values = tuple(x[:, c] for x in paths.values)
     return Paths(paths.times, values, paths.subjects, core=paths.core._replace(coordinates=()))
+
+
+def are_tracks(paths: Paths) -> bool:
+    """Whether the coordinates are named like positions: x and y, POSITION_X, 'x (µm)'."""
+    axis = re.compile(r"(?<![a-z])(pos|position|centroid)?[xyz](pos)?(?![a-z])|centroid")
+    return bool(paths.coordinates) and all(axis.search(name.lower()) for name in paths.coordinates)
 
 
 class Stacked(NamedTuple):

@@ -193,6 +193,20 @@ def take(paths: Paths, index: Any) -> Paths:
     return Paths(times, values, names, core=paths.core)
 
 
+def sampled(paths: Paths, subjects: int, points: int, fewest: int = 40) -> tuple[Paths, np.ndarray]:
+    """At most so many subjects and about so many points, and the positions of those subjects.
+
+    Paths are cut short only where `fewest` whole ones would be far too much.
+    """
+    total = int(paths.lengths.sum())
+    count = min(len(paths), subjects, max(len(paths) * points // total, fewest))
+    # Not every kth, which a file's own order could fall in step with.
+    index = np.sort(np.random.default_rng(0).permutation(len(paths))[:count])
+    part, most = take(paths, index), 4 * points // count
+    times, values = (tuple(a[:most] for a in arrays) for arrays in (part.times, part.values))
+    return Paths(times, values, part.subjects, core=part.core), index
+
+
 def coordinate_names(given: Sequence[str] | None, size: int) -> tuple[str, ...]:
     if given is None:
         return tuple("xyz"[:size]) if size <= 3 else tuple(f"x{c + 1}" for c in range(size))

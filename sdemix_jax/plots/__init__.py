@@ -1,5 +1,6 @@
 """Matplotlib figures of a fit. Each function takes an optional `ax`, and returns it."""
 
+from .checking import quantiles
 from .crossing import time_to
 from .population import component_probabilities, density, effects, group_probabilities
 from .sampler import posterior, trace
@@ -13,6 +14,7 @@ __all__ = [
     "group_probabilities",
     "paths",
     "posterior",
+    "quantiles",
     "time_to",
     "trace",
     "trajectories",

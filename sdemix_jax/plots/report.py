@@ -1,8 +1,8 @@
-"""One self-contained HTML page: the answer in words, then warnings, figures and tables."""
+"""One self-contained HTML page: the answer and the model, how well it fits, then the details."""
 
 import io
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from html import escape
 from typing import Any
@@ -12,20 +12,29 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from ..base.words import counted
+from ..paths.coordinates import are_tracks
 from ..reduction.statistics import origin
 from ..results.findings import Findings, Tables
 from ..results.posterior import PosteriorResult
 from ..results.result import Fitted
 from ..results.ttmcmc import TTMCMCResult
 from . import population, sampler, series
+from .checking import quantiles
 from .crossing import time_to
 
 _MOST_ROWS = 500
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
-       max-width: 68rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.5rem } h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
-.answer p:first-child { font-size: 1.25rem; font-weight: 600 }
+       max-width: 68rem; margin: 1rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.5rem; margin: .5rem 0 } h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
+.pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr));
+        gap: 0 2rem; align-items: start }
+.pair p { margin: .45rem 0 } h3 { font-size: 1rem; margin: .6rem 0 0 }
+.answer p:first-child { font-size: 1.25rem; font-weight: 600; line-height: 1.3 }
+.model { background: #f4f6f8; padding: .3rem .9rem; margin-top: .6rem } .model p { margin: .4rem 0 }
+.model p + p { font: .8rem/1.4 ui-monospace, monospace; color: #444 }
+.flag a { color: #a34700; font-weight: 600 }
 .warnings li { background: #fff4e0; border-left: 4px solid #d55e00; padding: .4rem .7rem;
                margin: .4rem 0; list-style: none }
 .warnings { padding: 0 }
@@ -50,6 +59,7 @@ TITLES = {
     "component_probabilities": "Number of components",
     "selection": "Number of components, by maximum likelihood",
     "prior_sensitivity": "P(M) under other priors",
+    "models": "The models that were tried (lower BIC is better)",
     "sde_ranking": "Candidate SDEs (lower BIC is better)",
     "memberships": "Each subject's probability of each component",
     "effects": "Each subject's effects, with 95% intervals",
@@ -57,17 +67,27 @@ TITLES = {
 }
 
 
+def _runs(fit: Fitted) -> bool:
+    """Whether it has an SDE that can be simulated."""
+    return fit.core.stats.sde is not None and fit.core.stats.sde.core.equation.code is not None
+
+
 def _figures(
     fit: Fitted, crossing: Mapping[str, Any] | None
 ) -> Iterator[tuple[Callable[..., Any], str]]:
+    """The first goes beside the answer."""
     data, varying = fit.core.stats.paths, fit.core.varying()
     untold = fit.core.untold
-    runs = fit.core.stats.sde is not None and fit.core.stats.sde.core.equation.code is not None
-    tracks = data is not None and bool(data.coordinates)
-    if runs and not untold and not tracks:
+    runs, whole = _runs(fit), data is not None and not data.core.ends_only
+    if runs and not untold and not (data and are_tracks(data)):
         yield (
             partial(series.trajectories, fit),
-            "Each group's typical path, and the band of 95% of its members.",
+            "Each group's typical path over the data, and the band of 95% of its members.",
+        )
+    if data and whole:
+        yield (
+            partial(series.paths, data if untold else fit),
+            "The paths" + ", by each subject's most probable group" * (not untold) + ".",
         )
     if isinstance(fit.core, TTMCMCResult):
         yield partial(population.group_probabilities, fit), "How probable each number of groups is."
@@ -75,12 +95,6 @@ def _figures(
         yield (
             partial(time_to, fit, **crossing),
             "When subjects reach the threshold, and their chance of it within the horizon.",
-        )
-    data = None if data is None or data.core.ends_only else data
-    if data:
-        yield (
-            partial(series.paths, data if untold else fit),
-            "The paths" + ", by each subject's most probable group" * (not untold) + ".",
         )
     for names in [varying[:2]] * (len(varying) > 1) + [[name] for name in varying[:4]]:
         caption = (
@@ -91,7 +105,7 @@ def _figures(
         partial(population.effects, fit),
         "Each subject's effect, pulled from its raw estimate towards its group.",
     )
-    if data and runs:
+    if data and whole and runs:
         longest = np.argsort(-data.lengths, kind="stable")
         groups = fit.core.grouping.memberships(fit.core.grouping.count).argmax(1)[longest]
         examples = (
@@ -191,13 +205,55 @@ def _covariates(tables: Tables) -> list[str]:
     ]
 
 
+def _paragraphs(texts: Iterable[str]) -> str:
+    return "".join(f"<p>{escape(text)}</p>" for text in texts)
+
+
+def _items(texts: Iterable[str]) -> str:
+    return "".join(f"<li>{escape(text)}</li>" for text in texts)
+
+
+def _first_screen(found: Findings, figure: str) -> str:
+    doubts = counted(len(found.warnings), "doubt")
+    flag = f'<p class="flag"><a href="#doubts">Read the {doubts} below before you rely on this.</a></p>'
+    model = f'<div class="model">{_paragraphs(found.model)}</div>'
+    return (
+        f'<div class="pair"><div class="answer">{_paragraphs(found.answer)}'
+        f"{flag if found.warnings else ''}</div>{figure}</div>{model if found.model else ''}"
+    )
+
+
+def _trust(found: Findings) -> str:
+    """The picture of fit, beside the doubts and the notes."""
+    fit, picture = found.fit, ""
+    if _runs(fit) and not origin(fit.core.stats)[1].core.ends_only:
+        caption = (
+            "The data's 10%, 50% and 90% quantiles should stay mostly within the bands of data "
+            "simulated from the fit. They also stray if subjects drop out because of their values."
+        )
+        picture = _svg(partial(quantiles, fit), caption)
+    doubts = (
+        f'<ul class="warnings">{_items(found.warnings)}</ul>' if found.warnings else "<p>None.</p>"
+    )
+    meaning = (
+        "A group is a peak in the population that a clear valley divides from the others. "
+        "The fit describes each by one or more normal components."
+    )
+    return (
+        f'<h2>How far to trust it</h2><div class="pair">{picture}<div>'
+        f'<h3 id="doubts">Doubts about the answer</h3>{doubts}<h3>Notes</h3>'
+        f'<ul class="aside">{_items([*found.notes, *found.remarks, meaning])}</ul></div></div>'
+    )
+
+
 def page(found: Findings, title: str, tables: Tables | None = None) -> str:
     """`tables` saves the work of making them again."""
-    fit, sentences, notes = found[:3]
-    tables, sde = tables or found.all_tables(), fit.core.stats.sde
+    fit, tables, sde = found.fit, tables or found.all_tables(), found.fit.core.stats.sde
     model = f" SDE: {sde!r}, by the {sde.core.observation.method} method." if sde else ""
     made = f"{fit.core.headline()}.{model} Seed {fit.core.seed}."
-    listed = "".join(f"<li>{escape(note)}</li>" for note in notes)
+    lead, *figures = (_svg(draw, caption) for draw, caption in _figures(fit, found.crossing))
+    # The table of all models holds what the ranking of SDEs would.
+    apart = {"covariates", "sde_ranking"} if "models" in tables else {"covariates"}
     return "\n".join(
         [
             '<!doctype html><html lang="en"><head><meta charset="utf-8">',
@@ -205,22 +261,14 @@ def page(found: Findings, title: str, tables: Tables | None = None) -> str:
             '<meta http-equiv="Content-Security-Policy" '
             "content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">",
             f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{_STYLE}</style>',
-            f'</head><body><h1>{escape(title)}</h1><div class="answer">',
-            *(f"<p>{escape(sentence)}</p>" for sentence in sentences),
-            '</div><p class="aside">'
-            "A group is a peak in the population that a clear valley divides from the others. "
-            "The fit describes each by one or more normal components.</p>",
-            "<h2>Warnings</h2>"
-            + (f'<ul class="warnings">{listed}</ul>' if notes else "<p>None.</p>"),
+            f"</head><body><h1>{escape(title)}</h1>",
+            _first_screen(found, lead),
+            _trust(found),
             *_covariates(tables),
             '<h2>Figures</h2><div class="figures">',
-            *(_svg(draw, caption) for draw, caption in _figures(fit, found.crossing)),
+            *figures,
             "</div><h2>Tables</h2>",
-            *(
-                _table(name, tables[name])
-                for name in TITLES
-                if name in tables and name != "covariates"
-            ),
+            *(_table(name, tables[name]) for name in TITLES if name in tables.keys() - apart),
             f'<p class="aside">{escape(made)}</p></body></html>',
         ]
     )

@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ..base.notes import Note, Phrase, spell
+from ..base.notes import Note, Phrase, has_kind, spell
 from ..base.words import counted, listing
 from ..mixture import linalg
 from ..mixture.evidence import Evidence
 from ..mixture.frame import is_identified, one_normal
 from ..mixture.likelihood import effect_given_component, score
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, take
+from ..paths.paths import Paths, sampled
 from ..sde import sdes
 from ..sde.model import Model
 from ..sde.variation import also_random
 from .residuals import residuals
-from .start_check import check_starts
+from .start_check import starts_inform, starts_note
 
 MOST_CHECKED = 10**6  # Points looked at by default.
 _LEVEL = 0.004  # Of each test.
@@ -72,11 +72,7 @@ def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool
     notes: list[Note] = []
     if not everything and paths.lengths.sum() > MOST_CHECKED:
         total = paths.lengths.sum()
-        count = int(np.clip(len(paths) * MOST_CHECKED // total, min(20, len(paths)), 20_000))
-        index = np.unique(np.linspace(0, len(paths) - 1, count).astype(int))
-        part, most = take(paths, index), 4 * MOST_CHECKED // len(index)
-        times, values = (tuple(a[:most] for a in arrays) for arrays in (part.times, part.values))
-        paths = Paths(times, values, part.subjects, core=part.core)
+        paths, index = sampled(paths, 20_000, MOST_CHECKED, fewest=20)
         model, evidence = model.for_subjects(paths.subjects), evidence.take(index)
         if paths.lengths.sum() < total:
             notes.append(
@@ -90,7 +86,8 @@ def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool
                 )
             )
     drift = ~np.isin(model.names, model.extras)
-    effects, used, starts = evidence.estimates(), np.minimum(evidence.rank(), drift.sum()), []
+    effects, used = evidence.estimates(), np.minimum(evidence.rank(), drift.sum())
+    informative = False
     if is_identified(evidence) and ((used > 0).sum() >= 5 or model.estimates.reference):
         # Shrunk to the population: a short path's own estimate would fit its noise.
         mean, covariance = (model.estimates.reference or one_normal(evidence))[:2]
@@ -100,7 +97,7 @@ def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool
         used = linalg.diagonal(gain)[:, drift].sum(1)
         # A path that speaks for itself is not misled by the population.
         if used.mean() < 0.9 * drift.sum() and not model.models_start:
-            starts = check_starts(model, paths, scores)
+            informative = starts_inform(model, paths, scores)
     series, z, coarseness = residuals(model, paths, effects)
     paths, used = series.paths, used[series.owners] / len(model.equation.starts)
     if not len(z):
@@ -109,12 +106,14 @@ def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool
     scale, dof = _robust_scale(raw)
     scaled = raw._replace(z=z / scale[raw.owners])
     trimmed = np.clip(scaled.z, -5, 5)
+    volatile = _sigma(raw._replace(z=trimmed * scale[raw.owners]), ["start"] * informative)
+    starts = [starts_note(model, ["sigma"] * has_kind(volatile, "sigma differs"))] * informative
     return [
         *_flat(raw),
         *_jumps(scaled, dof),
         *_coarse(raw, np.nan_to_num(coarseness)),
         *_correlated(raw._replace(z=trimmed)),
-        *_sigma(raw._replace(z=trimmed * scale[raw.owners])),
+        *volatile,
         *starts,
         *notes,
     ]
@@ -205,7 +204,7 @@ def _coarse(r: _Residuals, coarseness: Array) -> list[Note]:
             f"{r.names(r.owners[[worst]])} at {r.when(worst)}. Above {_COARSE} the Euler sums bias "
             "the effects and σ by 5% or more.",
             r.remedy(noise=False),
-            ", or sample more often.",
+            ".",
             subjects=r.who(np.flatnonzero(coarse)),
         )
     ]
@@ -240,7 +239,7 @@ def _correlated(r: _Residuals) -> list[Note]:
                     f"The values seem to carry measurement noise: successive residuals {found}. "
                     "Noise inflates σ and the rate.",
                     r.remedy(noise=True),
-                    ", or keep fewer, wider-spaced points.",
+                    ".",
                 )
             ]
         return [
@@ -249,13 +248,14 @@ def _correlated(r: _Residuals) -> list[Note]:
                 f"Residuals {counted(lag, 'step')} apart {found}, where the SDE allows no "
                 "correlation, so intervals may be wrong. The data may be smoothed or interpolated, "
                 "or the drift may lack a term.",
-                "Use raw values, keep wider-spaced points, or try another SDE.",
+                "Use raw values, or try another SDE.",
             )
         ]
     return []
 
 
-def _sigma(r: _Residuals) -> list[Note]:
+def _sigma(r: _Residuals, also: list[str]) -> list[Note]:
+    """`also` is what another warning adds to `random`, so that both give the same remedy."""
     squares, dof = r.total(r.z**2), r.steps - r.used
     if dof.sum() < 10 or "log_sigma" in r.model.extras:
         return []
@@ -296,7 +296,7 @@ def _sigma(r: _Residuals) -> list[Note]:
                 "sigma differs",
                 f"{found} Noisy subjects then count for too much, and can pass for a group.",
                 "Pass ",
-                also_random(r.model, "sigma"),
+                also_random(r.model, *also, "sigma"),
                 ". For long paths you can instead ",
                 Phrase(
                     "make the SDE with per_subject=True and sigma=None.",

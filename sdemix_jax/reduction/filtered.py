@@ -23,7 +23,7 @@ from .gaussian_filter import (
     run_block,
     run_lanes,
 )
-from .kalman import on_device
+from .kalman import padded_points
 from .slices import BLUR, STATIC, Likelihood, Slice, shrinkage
 
 _LANES = 256
@@ -83,10 +83,9 @@ class FilterLikelihood(Likelihood):
     def _in_blocks(self, run: Callable[[Series, Lane], Any], lanes: Lane) -> Any:
         order = np.argsort(lanes.length, kind="stable")  # A block runs as long as its longest path.
         blocks = np.pad(order, (0, -len(order) % _LANES), "edge").reshape(-1, _LANES)
-        with jax.enable_x64(True):
-            series = self.series._replace(
-                times=on_device(self.series.times), values=on_device(self.series.values)
-            )
+        series = self.series._replace(
+            times=padded_points(self.series.times), values=padded_points(self.series.values)
+        )
 
         def work(index: Array) -> Any:
             with jax.enable_x64(True):

@@ -83,7 +83,7 @@ def best_trial(problem: Problem) -> Problem:
     return max(candidates, key=level) if len(candidates) > 1 else candidates[0]
 
 
-def first_guess(problem: Problem) -> tuple[Likelihood, Population, Unknowns]:
+def first_guess(problem: Problem, rough: bool = False) -> tuple[Likelihood, Population, Unknowns]:
     """Curved coordinates of θ are first fitted as shared ones, which needs no quadrature."""
     likelihood = replace(problem.likelihood, known=problem.likelihood.known.copy())
     unknowns, straight = problem.unknowns, _straight(problem)
@@ -99,7 +99,7 @@ def first_guess(problem: Problem) -> tuple[Likelihood, Population, Unknowns]:
         pooled = unknowns._replace(
             shared=(*shared, *likelihood.curved), tethered=problem.model.equation.joint
         )
-        found = maximise(*_started(likelihood, flat, centre, spread), pooled, rounds=1)
+        found = maximise(*_started(likelihood, flat, centre, spread), pooled, rounds=1, rough=rough)
         centre, (_, means, covariances) = (
             found.likelihood.known[own.argmin()].copy(),
             found.population.parts(),

@@ -18,9 +18,10 @@ from jax import lax
 from ..base.workers import cores
 from ..mixture import linalg
 from ..mixture.linalg import Array
+from ..paths.batches import aligned_zeros
 
 # Pairs of a subject and a parameter set in one compiled call. On long paths idle ones are dear.
-_LANES, _LONG_LANES, _LONG = 2048, 256, 100
+_LANES, _FEW_LANES, _LONG = 2048, 256, 100
 
 
 class Packed(NamedTuple):
@@ -143,12 +144,12 @@ def _block(gaps: Array, offsets: Array, spans: Array, lanes: Array) -> Array:
     return jnp.stack([*belief, *squares])
 
 
-def on_device(points: Array) -> Array:
-    """Padded to one of a few lengths, so that new data rarely compile anything."""
+def padded_points(points: Array) -> Array:
+    """To one of a few lengths, so that new data rarely compile anything."""
     room = max(2**14, 1 << (len(points) - 1).bit_length())
-    padded = np.zeros((room, *points.shape[1:]))
+    padded = aligned_zeros((room, *points.shape[1:]))
     padded[: len(points)] = points
-    return jax.device_put(padded)
+    return padded
 
 
 def run_filter(
@@ -166,14 +167,13 @@ def run_filter(
         return _scan(gaps, offsets, begins[:, None], lengths[:, None], longest, dynamics, state)
     n, each = np.broadcast_shapes(*map(np.shape, parts))
     order = np.argsort(paths.lengths, kind="stable")  # A block runs as long as its longest path.
-    width = _LANES if longest <= _LONG else _LONG_LANES
+    width = _LANES if longest <= _LONG and n * each > 2 * _FEW_LANES else _FEW_LANES
     size = width * -(-n * each // width)
     lanes, spans = np.ones((len(parts), size)), np.zeros((2, size), np.int32)
     for rows, sources in ((lanes, parts), (spans, (paths.begins[:, None], paths.lengths[:, None]))):
         for row, source in zip(rows, sources, strict=True):
             row[: n * each].reshape(n, each)[:] = source[order] if np.ndim(source) else source
-    with jax.enable_x64(True):
-        data = [on_device(a) for a in paths[:2]]
+    data = [padded_points(a) for a in paths[:2]]
 
     def work(i: int) -> Array:
         with jax.enable_x64(True):

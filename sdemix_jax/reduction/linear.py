@@ -70,17 +70,16 @@ class LinearLikelihood(Likelihood):
         gram = linalg.stack([linalg.stack([sums.bb, sums.ab]), linalg.stack([sums.ab, sums.aa])])
         lower = linalg.cholesky(gram, 1e-11 if gram.dtype == np.float64 else 1e-6)
         y = linalg.solve_lower(lower, linalg.stack([sums.br, sums.ar])[..., None])[..., 0]
-        root, size = linalg.transpose(lower), points.shape[-1]
+        root, size = linalg.transpose(lower), self.layout.effects
         left = sums.rr - (y**2).sum(-1)
         level = self.constant[:, None] - 0.5 * (sums.log_variance + left)
 
-        def alpha_at(unit: Array) -> Array:
-            effects = (points * ~np.isin(np.arange(size), self.straight) + unit)[
-                ..., : self.layout.effects
-            ]
-            return self.linear.coefficients(effects, self.layout.sigma(points))[0]
-
-        origin = alpha_at(np.zeros(size))
-        gains = [alpha_at(np.eye(size)[j]) - origin for j in self.straight[:-1]]
+        sigma = self.layout.sigma(points)
+        bare = points[..., :size] * np.array([1.0 * (j not in self.straight) for j in range(size)])
+        origin = self.linear.coefficients(bare, sigma)[0]
+        gains = [
+            self.linear.coefficients(bare + np.eye(size)[j], sigma)[0] - origin
+            for j in self.straight[:-1]
+        ]
         design = linalg.stack([*(root[..., 1] * gain[..., None] for gain in gains), root[..., 0]])
         return Slice(level, y - linalg.matvec(root, linalg.stack([start, alpha])), design)

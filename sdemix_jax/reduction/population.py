@@ -68,6 +68,25 @@ class Optimum(NamedTuple):
     settled: bool
 
 
+def _differences(
+    likelihood: Likelihood,
+    normal: Normal,
+    points: Array,
+    levels: Array,
+    moved: list[int],
+    by: Array,
+) -> Array:
+    """(n, G, moved): the slopes of the levels, all from one pass of the filter."""
+    (n, nodes, size), count = points.shape, len(moved)
+    if not count:
+        return np.zeros((n, nodes, 0))
+    shifted = linalg.stack([np.tile(points[..., j], count) for j in range(size)])
+    for k, j in enumerate(moved):
+        shifted[:, k * nodes : (k + 1) * nodes, j] += by[j]
+    found = conditional(likelihood, normal, shifted).level.reshape(n, count, nodes)
+    return linalg.transpose(found - levels[:, None]) / by[moved]
+
+
 def _scores(
     likelihood: Likelihood, normal: Normal, near: Peak | None, moved: list[int], scales: Array
 ) -> tuple[Array, Array, Array, Peak]:
@@ -82,12 +101,7 @@ def _scores(
         design = linalg.transpose(nodes.white_design())
         pull, slopes = linalg.matvec(design, nodes.residual), np.zeros_like(points)
         slopes[..., straight] = pull
-        for j in moved:
-            shifted = points.copy("K")
-            shifted[..., j] += _SHIFT * scales[j]
-            slopes[..., j] = (conditional(part, own, shifted).level - nodes.level) / (
-                _SHIFT * scales[j]
-            )
+        slopes[..., moved] = _differences(part, own, points, nodes.level, moved, _SHIFT * scales)
         excess = linalg.outer(pull, pull) - linalg.matmul(design, linalg.transpose(design))
         live = shares > 1e-14
         slopes = np.where(live[..., None], slopes * shares[..., None], 0.0)
@@ -97,7 +111,7 @@ def _scores(
         by_loading[:, straight, k:] = excess @ own.loading[:, straight, k:]
         return level, slopes.sum(1), by_loading, peak
 
-    return in_blocks(work, len(normal.mean), order**k)
+    return in_blocks(work, len(normal.mean), order**k * max(len(moved), 1))
 
 
 class _Objective:
@@ -192,8 +206,12 @@ def maximise(
     unknowns: Unknowns,
     free: Array | None = None,
     rounds: int = 8,
+    rough: bool = False,
 ) -> Optimum:
-    """L-BFGS in rounds, each whitened by the outer product of the scores, which has no units."""
+    """L-BFGS in rounds, each whitened by the outer product of the scores, which has no units.
+
+    A `rough` search stops within a few tenths of the maximum, which is enough to compare models.
+    """
     from scipy.optimize import minimize  # Slow to import, and only needed here.
 
     objective = _Objective(
@@ -220,8 +238,9 @@ def maximise(
             ]
 
         options = {"maxfun": patience, "maxls": 6, "maxcor": 30, "gtol": 0.01, "ftol": 1e-6}
+        options |= {"gtol": 0.1, "ftol": 1e-3} if rough else {}
         minimize(loss, 0 * origin, jac=True, method="L-BFGS-B", options=options)
-        if settled := best[1] - level < _SETTLED * (1 + len(scores) / 100):
+        if settled := best[1] - level < (1.0 if rough else _SETTLED * (1 + len(scores) / 100)):
             break
     # A search that a diverging filter has stopped also gains nothing, but leaves a slope.
     settled = settled and ((best[2].sum(0) @ axes) ** 2).sum() < 9 + len(scores) / 100

@@ -108,7 +108,14 @@ class _Climb(NamedTuple):
     moving: Array
 
 
-@cache
+def _remembered(make: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
+    """Cached, but handed out as copies: JAX can reuse its conversion of one NumPy array after
+    the precision has changed."""
+    cached = cache(make)
+    return lambda *key: tuple(array.copy() for array in cached(*key))
+
+
+@_remembered
 def _parabola(k: int) -> tuple[Array, Array, Array]:
     """A stencil, centre first, and the weights that give the slope and the curvature from it."""
     places = (
@@ -125,7 +132,7 @@ def _parabola(k: int) -> tuple[Array, Array, Array]:
 def _newton(likelihood: Likelihood, normal: Normal, climb: _Climb) -> _Climb:
     """One step uphill, or a shorter try if the last one went down."""
     xp, k = linalg.namespace(normal.mean, climb.anchor), climb.anchor.shape[-1]
-    places, to_slope, to_bend = (array.copy() for array in _parabola(k))  # As in `integrate`.
+    places, to_slope, to_bend = _parabola(k)
     here = climb.anchor + climb.step
     z = here[:, None] + linalg.matvec(climb.root[:, None], places)
     f = conditional(likelihood, normal, points_at(normal, z)).level - 0.5 * (z**2).sum(-1)
@@ -173,7 +180,7 @@ def find_peak(likelihood: Likelihood, normal: Normal, near: Peak | None = None) 
     return Peak(climb.anchor + climb.step, climb.root)
 
 
-@cache
+@_remembered
 def _rule(k: int, order: int) -> tuple[Array, Array]:
     """Nodes (G, k) and their log weights against Lebesgue measure, less k/2 · log 2π."""
     x, w = np.polynomial.hermite_e.hermegauss(order)
@@ -194,8 +201,7 @@ class Integral(NamedTuple):
 def integrate(likelihood: Likelihood, normal: Normal, peak: Peak, order: int) -> Integral:
     """With `order` nodes along each curved coordinate."""
     xp = linalg.namespace(*normal)
-    # Copies: JAX can reuse its conversion of one NumPy array after the precision has changed.
-    nodes, weights = (array.copy() for array in _rule(len(likelihood.curved), order))
+    nodes, weights = _rule(len(likelihood.curved), order)
     z, volume = peak.centre[:, None], 0.0
     if likelihood.curved:
         z = z + linalg.matvec(peak.root[:, None], nodes)

@@ -1,6 +1,7 @@
 """`statistics`: from paths to U and V."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -55,8 +56,25 @@ def statistics(
             out are shared and estimated. None means `sde.names`.
         stationary: whether each path starts in its own equilibrium.
     """
+    stats = reduced(sde, paths, method, noise, checks, random, stationary)
+    raised = paths.warnings if isinstance(paths, Paths) else ()
+    warn(note for note in stats.warnings if note not in raised)
+    return stats
+
+
+def reduced(
+    sde: SDE,
+    paths: Any,
+    method: str = "euler",
+    noise: Any = 0.0,
+    checks: bool | None = None,
+    random: Sequence[str] | str | None = None,
+    stationary: bool = False,
+) -> Statistics:
+    """`statistics`, with its warnings kept and not raised."""
     coordinates = paths.coordinates if isinstance(paths, Paths) else ()
-    model = varied(for_state(require_sde(sde).core, coordinates), random, stationary)
+    model = replace(require_sde(sde).core, account=None)
+    model = varied(for_state(model, coordinates), random, stationary)
     method = _method(model, arguments.choice("method", method, ["euler", "exact", "filter"]))
     error = _noise(model.equation, method, noise)
     source = None
@@ -67,7 +85,6 @@ def statistics(
             )
         source = Partitioned(paths)
     paths = source.ends if source else require_paths(paths)
-    notes = list(paths.warnings) if source else []
     model = (
         model.for_subjects(paths.subjects)
         .observed(method=method)
@@ -85,13 +102,12 @@ def statistics(
     else:
         problem = make_problem(model, paths, error is None, reduce if source else None)
         model, core, found = reduce_exactly(problem, paths, error is None)
-    notes += found + _single_points(model, paths, source.lengths if source else paths.lengths)
+    notes = found + _single_points(model, paths, source.lengths if source else paths.lengths)
     if checks is not False:
         seen, index = source.sample() if source else (paths, slice(None))
         notes += check_model(
             model.for_subjects(seen.subjects), seen, core.evidence.take(index), bool(checks)
         )
-    warn(notes)
     return build_statistics(
         core, paths.subjects, model.names, [*paths.warnings, *notes], as_sde(model), paths, sums
     )

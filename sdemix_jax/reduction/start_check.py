@@ -17,28 +17,29 @@ _LEVEL = 0.001  # Of each of the two tests.
 _MOST = 400  # Subjects in the comparison of likelihoods.
 
 
-def check_starts(model: Model, paths: Paths, scores: Score) -> list[Note]:
+def starts_inform(model: Model, paths: Paths, scores: Score) -> bool:
     if paths.coordinates:
-        return []
+        return False
     firsts = np.array([x[0] for x in paths.values])
     if len(firsts) < 30 or np.ptp(firsts) == 0:
-        return []
+        return False
     clear = model.equation.inward(firsts).std() > 3 * model.estimates.noise
-    if not (clear and _trend(firsts, scores)) and not _correlated(model, paths):
-        return []
+    return bool((clear and _trend(firsts, scores)) or _correlated(model, paths))
+
+
+def starts_note(model: Model, also: list[str]) -> Note:
+    """`also` is what another warning adds to `random`."""
     settled = spell(", or ", option("stationary", True), " if each path starts in equilibrium")
-    return [
-        Note(
-            "informative starts",
-            "The subjects' first values predict their effects, as when each path starts near its "
-            "own level. The model takes the start as unrelated, so with paths this short the "
-            "population is biased, and a rate comes out too low.",
-            "Pass ",
-            also_random(model, "start"),
-            settled if model.equation.reverts else "",
-            ".",
-        )
-    ]
+    return Note(
+        "informative starts",
+        "The subjects' first values predict their effects, as when each path starts near its "
+        "own level. The model takes the start as unrelated, so with paths this short the "
+        "population is biased, and a rate comes out too low.",
+        "Pass ",
+        also_random(model, "start", *also),
+        settled if model.equation.reverts else "",
+        ".",
+    )
 
 
 def _trend(firsts: Array, scores: Score) -> bool:

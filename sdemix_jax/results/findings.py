@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..base.notes import Phrase, spell
+from ..base.notes import Phrase, for_shell, spell
 from ..base.words import counted, listing
+from ..reduction.account import story
 from ..reduction.statistics import Statistics, origin
+from .doubts import sorted_out
 from .portraits import in_words, summary_table, time_unit
 from .posterior import PosteriorResult
 from .result import Fitted, Result, tail_probabilities
@@ -19,10 +21,20 @@ Tables = dict[str, pd.DataFrame]
 
 class Findings(NamedTuple):
     fit: Fitted
-    sentences: list[str]
-    warnings: list[str]
+    answer: list[str]
+    model: list[str]  # In words.
+    remarks: list[str]
+    warnings: list[str]  # Doubts about the answer, the gravest first.
+    notes: list[str]
     tables: Tables  # The small ones.
     crossing: Mapping[str, Any] | None = None  # The arguments behind the table `time_to`.
+
+    def for_shell(self) -> "Findings":
+        """With flags in place of arguments, and with any added warnings sorted in."""
+        doubts, notes = sorted_out([*self.warnings, *self.notes])
+        texts = (self.answer, self.model, self.remarks, doubts, notes)
+        answer, model, remarks, doubts, notes = ([for_shell(t) for t in each] for each in texts)
+        return Findings(self.fit, answer, model, remarks, doubts, notes, self.tables, self.crossing)
 
     def all_tables(self) -> Tables:
         """With those that have rows for every subject."""
@@ -50,8 +62,16 @@ def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = N
         tables["component_probabilities"] = result.probabilities_table()
     if isinstance(result, PosteriorResult):
         tables["diagnostics"] = result.diagnostics_table()
-    sentences = [*answer(result, "selection" in tables), *_about(result.stats), *remarks]
-    return Findings(fit, sentences, result.all_warnings(), tables)
+    if result.stats.sde is not None and (account := result.stats.sde.core.account):
+        tables |= {"models": account.models, "sde_ranking": account.ranking}
+    return Findings(
+        fit,
+        answer(result, "selection" in tables),
+        story(result.stats),
+        [*_about(result.stats), *remarks],
+        *sorted_out(result.all_warnings()),
+        tables,
+    )
 
 
 def _chance(p: float) -> str:
@@ -136,7 +156,7 @@ def _about(stats: Statistics) -> list[str]:
         lines.append(
             "Switching between states, motion blur and loss from the focal plane are not modelled."
         )
-    if model.observation.method == "euler" and np.median(paths.lengths) < 20:
+    if model.observation.method == "euler" and not model.account and np.median(paths.lengths) < 20:
         lines.append(
             spell(
                 "Paths this short can hide measurement error from the checks. If the values have "

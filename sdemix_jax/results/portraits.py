@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.words import joined
 from ..mixture.evidence import work
 from ..mixture.linalg import Array
 from ..paths.paths import Paths
@@ -108,7 +109,7 @@ def in_words(stats: Statistics, typical: pd.Series) -> str:
         )
         for name in names
     ]
-    return " and ".join(filter(None, [", ".join(phrases[:-1]), phrases[-1]]))
+    return joined(phrases)
 
 
 def typical_paths(

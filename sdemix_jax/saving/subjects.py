@@ -17,7 +17,7 @@ from ..reduction.statistics import Reduced, Statistics, build_statistics, origin
 from ..reduction.summed import EulerLikelihood
 from ..sde import sdes
 from ..sde.equation import Equation
-from ..sde.model import Estimates, Model, Observation, Reference
+from ..sde.model import Account, Estimates, Model, Observation, Reference
 from ..sde.sde import as_sde
 from ..sde.state import on_coordinates
 
@@ -133,6 +133,24 @@ def read_statistics(plain: Plain) -> Statistics:
     )
 
 
+def _write_account(account: Account) -> Plain:
+    return {
+        "reason": account.reason,
+        "recipe": [account.recipe, account.recipe.shell],
+        "models": account.models.reset_index().to_dict("list"),
+        "ranking": account.ranking.reset_index().to_dict("list"),
+    }
+
+
+def _read_account(plain: Plain) -> Account:
+    return Account(
+        plain["reason"],
+        Phrase(*plain["recipe"]),
+        pd.DataFrame(plain["models"]).set_index("model"),
+        pd.DataFrame(plain["ranking"]).set_index("sde"),
+    )
+
+
 def _write_model(model: Model) -> Plain:
     estimates, reference = model.estimates, model.estimates.reference
     return {
@@ -152,6 +170,7 @@ def _write_model(model: Model) -> Plain:
         "random": model.observation.random,
         "stationary": model.observation.stationary,
         "firsts": estimates.firsts,
+        "account": model.account and _write_account(model.account),
         "reference": reference
         and {
             "mean": reference.mean,
@@ -188,6 +207,7 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
             and Reference(reference["mean"], reference["covariance"], reference["spread"]),
             firsts=plain["firsts"],
         ),
+        _read_account(plain["account"]) if plain.get("account") else None,
     )
 
 

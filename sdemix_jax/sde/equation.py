@@ -111,6 +111,7 @@ class Equation:
     logarithmic: bool = False  # Whether the start is an effect on the log scale.
     # What subjects do, by each effect in its natural unit: 'drift by {value} per {unit}'.
     words: Mapping[str, str] = field(default_factory=dict)
+    gist: str = "an SDE of your own"  # What the paths follow, in a few words.
     guess: Callable[[Array, float], Guess] | None = None  # From all values and a trial rate.
     coordinates: tuple[str, ...] = ()  # Of a vector state.
     # A joint equation takes the whole state. Any other acts on each coordinate by itself, with

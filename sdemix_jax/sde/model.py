@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..base.notes import Phrase
 from ..mixture.linalg import Array
 from .equation import Equation
 
@@ -55,11 +56,21 @@ class Individuals(NamedTuple):
     start: Array | None  # On the scale of `Equation.inward`.
 
 
+class Account(NamedTuple):
+    """How a model came to be chosen for its paths."""
+
+    reason: str
+    recipe: Phrase  # The call that makes its statistics, and the flags that do.
+    models: pd.DataFrame
+    ranking: pd.DataFrame  # The best model under each SDE, laid out as by `rank_sdes`.
+
+
 @dataclass(frozen=True)
 class Model:
     equation: Equation
     observation: Observation
     estimates: Estimates
+    account: Account | None = field(default=None, compare=False)
 
     @property
     def names(self) -> tuple[str, ...]:

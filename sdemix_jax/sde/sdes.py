@@ -31,7 +31,7 @@ __all__ = [
 RANKED = ("brownian", "cir", "ckls", "geometric", "ornstein_uhlenbeck")  # By `rank_sdes`.
 ALIASES = {"ou": "ornstein_uhlenbeck", "gbm": "geometric"}  # On the command line.
 
-
+_LINEAR = "a drift that is linear in the value"
 _WORDS = {
     "drift": "change by {value} per {unit}",
     "growth": "grow at the rate {value} per {unit}",
@@ -77,13 +77,23 @@ def _rate(logarithm: Array) -> Array:
 def brownian(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = drift dt + σ dW."""
     form = Form(_one, _one, linear=Linear(lambda effects, sigma: (effects[..., 0], 0.0)))
-    return _ready_made(Equation(("drift",), form, False, "brownian"), per_subject, sigma=sigma)
+    return _ready_made(
+        Equation(("drift",), form, False, "brownian", gist="a steady drift"),
+        per_subject,
+        sigma=sigma,
+    )
 
 
 def geometric(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = growth · X dt + σ X dW, for X > 0."""
     linear = Linear(lambda effects, sigma: (effects[..., 0] - sigma**2 / 2, 0.0), logarithmic=True)
-    equation = Equation(("growth",), Form(_level, _level, linear=linear), True, "geometric")
+    equation = Equation(
+        ("growth",),
+        Form(_level, _level, linear=linear),
+        True,
+        "geometric",
+        gist="a steady drift on the log scale",
+    )
     return _ready_made(equation, per_subject, sigma=sigma)
 
 
@@ -97,12 +107,14 @@ def ornstein_uhlenbeck(
     if rate is None:
         linear = Linear(lambda effects, sigma: (effects[..., 0], effects[..., 1]), rate=1)
         form = Form(_reverting, _one, linear=linear)
-        equation = Equation(("input", "rate"), form, False, "ornstein_uhlenbeck")
+        equation = Equation(("input", "rate"), form, False, "ornstein_uhlenbeck", gist=_LINEAR)
     else:
         known = arguments.number("rate", rate)
         linear = Linear(lambda effects, sigma: (effects[..., 0], known))
         form = Form(_one, _one, lambda t, x: -known * x, linear=linear)
-        equation = Equation(("input",), form, False, "ornstein_uhlenbeck", {"rate": known})
+        equation = Equation(
+            ("input",), form, False, "ornstein_uhlenbeck", {"rate": known}, gist=_LINEAR
+        )
     return _ready_made(equation, per_subject, sigma=sigma)
 
 
@@ -125,16 +137,25 @@ def mean_reverting(sigma: float | None = None, *, per_subject: bool = False) -> 
     form = Form(
         None, _one, linear=Linear(coefficients, rate=1, from_rate=math.log), general_drift=drift
     )
-    equation = Equation(("level", "log_rate"), form, False, "mean_reverting", guess=guess)
+    equation = Equation(
+        ("level", "log_rate"),
+        form,
+        False,
+        "mean_reverting",
+        gist="a pull towards a level",
+        guess=guess,
+    )
     return _ready_made(equation, per_subject, sigma=sigma)
 
 
-def _growth_curve(name: str, form: Form, sigma: float | None, per_subject: bool) -> SDE:
+def _growth_curve(name: str, gist: str, form: Form, sigma: float | None, per_subject: bool) -> SDE:
     def guess(values: Array, rate: float) -> Guess:
         return Guess([math.log(rate), math.log(np.quantile(values, 0.9))], [1.0, 1.0])
 
     words = {"rate": "grow at the rate {value} per {unit}", "capacity": "level off near {value}"}
-    equation = Equation(("log_rate", "log_capacity"), form, True, name, words=words, guess=guess)
+    equation = Equation(
+        ("log_rate", "log_capacity"), form, True, name, words=words, gist=gist, guess=guess
+    )
     return _ready_made(equation, per_subject, sigma=sigma)
 
 
@@ -147,7 +168,9 @@ def logistic(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     def drift(t: Array, x: Array, effects: Array) -> Array:
         return jnp.exp(effects[0]) * x * (1 - x * jnp.exp(-effects[1]))
 
-    return _growth_curve("logistic", Form(None, _level, general_drift=drift), sigma, per_subject)
+    return _growth_curve(
+        "logistic", "logistic growth", Form(None, _level, general_drift=drift), sigma, per_subject
+    )
 
 
 def gompertz(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
@@ -165,14 +188,20 @@ def gompertz(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
 
     linear = Linear(coefficients, rate=0, logarithmic=True, from_rate=math.log)
     return _growth_curve(
-        "gompertz", Form(None, _level, linear=linear, general_drift=drift), sigma, per_subject
+        "gompertz",
+        "a pull towards a level on the log scale",
+        Form(None, _level, linear=linear, general_drift=drift),
+        sigma,
+        per_subject,
     )
 
 
 def cir(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = (input − rate · X) dt + σ √X dW, for X > 0 (Cox, Ingersoll and Ross)."""
     form = Form(_reverting, lambda t, x: jnp.sqrt(x))
-    return _ready_made(Equation(("input", "rate"), form, True, "cir"), per_subject, sigma=sigma)
+    gist = f"{_LINEAR}, with a diffusion that grows as its square root"
+    equation = Equation(("input", "rate"), form, True, "cir", gist=gist)
+    return _ready_made(equation, per_subject, sigma=sigma)
 
 
 def ckls(
@@ -183,7 +212,8 @@ def ckls(
     These are the paper's θ₁, θ₂, θ₃ and θ₄.
     """
     form = Form(lambda t, x: [1.0, x], _one, has_power=True)
-    equation = Equation(("intercept", "slope"), form, True, "ckls", explosive=True)
+    gist = f"{_LINEAR}, with a diffusion that is a power of it"
+    equation = Equation(("intercept", "slope"), form, True, "ckls", gist=gist, explosive=True)
     return _ready_made(equation, per_subject, sigma=sigma, gamma=gamma)
 
 

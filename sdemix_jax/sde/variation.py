@@ -110,5 +110,5 @@ def spelled_random(names: Sequence[str]) -> Phrase:
     return Phrase(f"random={given!r}", f"--random {','.join(given)}")
 
 
-def also_random(model: Model, name: str) -> Phrase:
-    return spelled_random([*model.names, name])
+def also_random(model: Model, *names: str) -> Phrase:
+    return spelled_random([*model.names, *names])

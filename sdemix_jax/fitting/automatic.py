@@ -1,0 +1,60 @@
+"""`fit`: from data to an answer, with the model chosen on the way."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..base import arguments
+from ..base.notes import has_kind, warn
+from ..base.words import listing
+from ..paths.paths import Paths, read_paths
+from ..reduction.choice import Choice, choose_model
+from .fit import Fit
+from .rivals import rival_notes
+from .ttmcmc import TTMCMCFit, fit_ttmcmc
+
+
+def fit(
+    data: Any,
+    subject: Any = None,
+    time: Any = None,
+    value: Any = None,
+    *,
+    sdes: Sequence[str] | str | None = None,
+    noise: Any = None,
+    ignore: Sequence[str] | str | None = None,
+    seed: int = 0,
+    tolerance: float | None = None,
+    progress: bool | None = None,
+    **reading: Any,
+) -> TTMCMCFit:
+    """Choose a model for the paths, and find their groups. Print the result to see both.
+
+    Args:
+        data: `Paths`, or anything that `read_paths` reads.
+        subject, time, value, reading: as for `read_paths`.
+        sdes, noise, ignore: restrict the search, as for `choose_model`.
+        seed, tolerance, progress: as for `fit_ttmcmc`.
+    """
+    seed = arguments.whole("seed", seed, 0)
+    tolerance = None if tolerance is None else arguments.number("tolerance", tolerance, 0, 1)
+    columns = {"subject": subject, "time": time, "value": value}
+    reading = {name: given for name, given in columns.items() if given is not None} | reading
+    if not isinstance(data, Paths):
+        data = read_paths(data, **reading)
+    elif reading:
+        raise TypeError(
+            f"The data are Paths already, so {listing(list(reading))} cannot apply. Leave it "
+            "out, or give the file."
+        )
+    choice = choose_model(data, sdes=sdes, noise=noise, ignore=ignore, progress=progress)
+    found = fit_ttmcmc(choice.best, seed=seed, tolerance=tolerance, progress=progress)
+    weigh_rivals(choice, found)
+    return found
+
+
+def weigh_rivals(choice: Choice, found: Fit) -> None:
+    """Adds a warning to the fit if a close runner-up gives other groups."""
+    if not has_kind(found.warnings, "interrupted"):
+        notes = rival_notes(choice, found.core)
+        found.warnings.extend(notes)
+        warn(notes)

@@ -1,0 +1,66 @@
+"""The picture of fit."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import LogFormatter
+
+from ..base import arguments
+from ..paths.coordinates import are_tracks, column_of
+from ..reduction.statistics import origin
+from ..results.newcomers import fitted_model
+from ..results.replicates import check
+from ..results.result import Fitted
+from ..sde.sde import SDE
+from . import style
+
+
+def quantiles(
+    fit: Fitted,
+    ax: Axes | None = None,
+    *,
+    coordinate: str | None = None,
+    seed: int = 0,
+    sde: SDE | None = None,
+) -> Axes:
+    """The data's 10%, 50% and 90% quantiles over time, on the bands that the fit predicts for them.
+
+    A band holds 95% of 200 data sets simulated at the same times. Tracks show the distance from
+    their first point, and other vector states one `coordinate`.
+    """
+    stats, rng = fit.core.stats, np.random.default_rng(arguments.whole("seed", seed, 0))
+    model, data = fitted_model(stats, sde), origin(stats)[1]
+    if data.core.ends_only:
+        raise ValueError(
+            "This fit holds no whole paths to compare. Fit statistics(sde, paths) with Paths in "
+            "memory."
+        )
+    travelled = coordinate is None and are_tracks(data) and data.lengths.max() > 1
+    column = column_of(data, coordinate or next(iter(data.coordinates), None))
+    found = check(rng, fit.core.draws, model, data, column, travelled)
+    time, value = data.core.labels
+    if column is not None:
+        value = "distance from the first point" if travelled else data.coordinates[column]
+    ax = style.axes(ax, f"{time}, from each first point" if found.shifted else time, value)
+    for k, (line, low, high) in enumerate(zip(found.observed, *found.bands, strict=True)):
+        colour = style.colour(1 if k == 1 else 0)
+        ax.fill_between(found.times, low, high, color=colour, alpha=0.25, lw=0)
+        ax.plot(found.times, line, "o-" if k == 1 else "o--", color="black", lw=1, ms=3)
+    low, high = found.observed.min(), found.observed.max()
+    if model.equation.logarithmic and not travelled and high > 8 * low:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(LogFormatter())
+        limits = low / 4, high * 4
+    else:
+        limits = low - (high - low), high + (high - low)
+    if high > low:  # A band that runs away must not flatten the data.
+        ax.set_ylim(*np.clip(ax.get_ylim(), *limits))
+    handles = [
+        Line2D([], [], color="black", lw=1, marker="o", ms=3, label="data"),
+        Patch(color=style.colour(1), alpha=0.25, lw=0, label="model: median"),
+        Patch(color=style.colour(0), alpha=0.25, lw=0, label="model: 10%, 90%"),
+    ]
+    style.legend(ax, handles)
+    return ax

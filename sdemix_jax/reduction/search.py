@@ -1,0 +1,90 @@
+"""The stepwise search among candidate models."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..paths.paths import Paths
+from .candidates import Candidate, Space, ready_made
+from .scoring import Score, score
+
+_SLACK = 15.0  # In BIC: an SDE that opens this near the best is tried again in any case.
+_GROWN = 2.0  # The factor by which paths must grow for the shape of a growth curve to matter.
+_DEAR = ("logistic", "cir", "ckls")  # They need the filter, except on short, clean steps.
+
+
+class Search:
+    """Each model is scored once, however often the space is narrowed and searched again."""
+
+    def __init__(self, paths: Paths, named: bool, bar: Any) -> None:
+        """SDEs that the user `named` are all tried, however dear."""
+        self.paths, self.named, self.bar = paths, named, bar
+        self.scores: dict[Candidate, Score] = {}
+        self.failures: dict[Candidate, str] = {}
+
+    def bic(self, model: Candidate) -> float:
+        if model not in self.scores and model not in self.failures:
+            try:
+                self.scores[model] = score(model, self.paths)
+            except (ValueError, np.linalg.LinAlgError) as error:
+                self.failures[model] = error.args[0]
+            self.bar.update()
+        return self.scores[model].bic if model in self.scores else np.inf
+
+    def _least(self, space: Space, models: Iterable[Candidate]) -> Candidate | None:
+        fitted = [m for m in models if space.allows(m) and np.isfinite(self.bic(m))]
+        return min(fitted, key=self.bic, default=None)
+
+    def _climb(self, space: Space, model: Candidate) -> Candidate:
+        """Takes the first change that helps, until none does."""
+        while better := next(
+            (m for m in space.variants(model) if self.bic(m) < self.bic(model)), None
+        ):
+            model = better
+        return model
+
+    def _openings(self, space: Space, method: str) -> dict[str, float]:
+        opening, found = space.opening(method), dict[str, float]()
+        for name in space.names:
+            if not self.named and method != "euler":
+                # With a shared rate above 0 this is mean_reverting, whose effects say more.
+                settles = found.get("mean_reverting", np.inf) < found.get("brownian", np.inf)
+                if name in _DEAR or (name == "ornstein_uhlenbeck" and settles):
+                    continue
+            if self._least(space, [opening.under(name)]):
+                found[name] = self.bic(opening.under(name))
+        return found
+
+    def _last_tries(self, best: Candidate) -> list[Candidate]:
+        """The dear SDEs, where the winner's form suggests them."""
+        equation = ready_made(best.name).core.equation
+        if best.method != "exact" or not equation.reverts:
+            return []
+        tries = []
+        if not best.noise:
+            tries += [replace(best.under(name), method="euler") for name in ("cir", "ckls")]
+        if equation.logarithmic and not self.paths.coordinates:
+            if np.median([x[-1] / x[0] for x in self.paths.values]) > _GROWN:
+                curve = best.under("logistic")
+                tries.append(
+                    replace(curve, sigma=curve.sigma and not (curve.rate and curve.course))
+                )
+        return tries
+
+    def run(self, space: Space, method: str) -> Candidate | None:
+        """The best that steps from each SDE's opening lead to; None if nothing can be fitted."""
+        openings = self._openings(space, method)
+        if not openings:
+            return None
+        least = min(openings.values())
+        best = space.opening(method).under(min(openings, key=lambda name: openings[name]))
+        while True:
+            best = self._climb(space, best)
+            # The others get the winner's settings, unless twice its gain would not be enough.
+            reach = least + (least - self.bic(best)) + _SLACK
+            others = [best.under(name) for name, bic in openings.items() if bic < reach]
+            if (found := self._least(space, [best, *others])) in (best, None):
+                return self._least(space, [best, *self._last_tries(best)])
+            best = found or best

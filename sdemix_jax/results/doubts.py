@@ -1,0 +1,41 @@
+"""Warnings in the order in which they matter, and apart from mere notes."""
+
+from collections.abc import Iterable
+
+from ..base.notes import Note
+
+# The model does not suit the data.
+MISFITS = (
+    "wrong sigma",
+    "coarse steps",
+    "informative starts",
+    "sigma differs",
+    "noise",
+    "correlated residuals",
+    "jumps",
+    "rounded values",
+    "constant paths",
+)
+# First what voids the answer, then what may change it, then what blurs it. Others come last.
+_ORDER = (
+    *("interrupted", "unidentified", "few subjects", "untold", "chains disagree", "divergences"),
+    *("not converged", "far from the guess", "rival model", "prior matters", "cap reached"),
+    *MISFITS,
+    *("unsettled", "wide prior", "rough likelihood", "rough filter", "lone maximum"),
+    *("similar names", "low ESS", "step limit", "rough sigma"),
+)
+# These tell what was read or done, and cast no doubt on the groups.
+_NOTES = (
+    *("other columns", "missing values", "no values", "empty subjects", "merged repeats"),
+    *("encoding", "missing covariates", "other subjects", "single points", "borrowed sigma"),
+    *("partly checked", "ends only", "overlap"),
+)
+
+
+def sorted_out(warnings: Iterable[str]) -> tuple[list[str], list[str]]:
+    """The doubts and the notes. Plain text, as from an old saved fit, counts as a doubt."""
+    kinds = {text: text.kind if isinstance(text, Note) else "" for text in warnings}
+    ranks = {kind: rank for rank, kind in enumerate((*_ORDER, "", *_NOTES))}
+    ordered = sorted(kinds, key=lambda text: ranks.get(kinds[text], ranks[""]))
+    doubts = [text for text in ordered if kinds[text] not in _NOTES]
+    return doubts, ordered[len(doubts) :]
