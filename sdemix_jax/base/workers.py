@@ -2,12 +2,15 @@
 
 import os
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
 from tqdm import tqdm
+
+_THREAD = threading.local()
 
 
 def cores() -> int:
@@ -62,3 +65,11 @@ class Workers:
             wait(futures)  # Even when interrupted: no chain may be left in mid-block.
         self.bar.update(work)
         return results
+
+
+def side_by_side(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """work(item) for each, on all cores. Work that is already on a thread of ours stays there."""
+    if len(items) < 2 or cores() < 2 or getattr(_THREAD, "busy", False):
+        return [work(item) for item in items]
+    with ThreadPoolExecutor(cores(), initializer=lambda: setattr(_THREAD, "busy", True)) as pool:
+        return list(pool.map(work, items))

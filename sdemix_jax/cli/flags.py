@@ -188,7 +188,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--tolerance",
         type=float,
-        help="the Monte Carlo error wanted of P(M); default 0.005 or less",
+        help="the Monte Carlo error wanted of P(M); default 0.005",
     )
     add("--moves", choices=["default", "paper"], help="of ttmcmc")
     add("--target-accept", type=float, help="of nuts; default 0.9")

@@ -13,8 +13,9 @@ from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
 from ..inference.ttmcmc.kernel import BLOCK_STEPS
-from ..inference.ttmcmc.run import Run, judged
+from ..inference.ttmcmc.run import TOLERANCE, Run, judged
 from ..inference.ttmcmc.target import width
+from ..mixture.draws import Draws
 from ..mixture.frame import data_frame
 from ..mixture.linalg import Array
 from ..reduction.statistics import Statistics, require_statistics
@@ -33,17 +34,15 @@ _INTERRUPTED = Note(
 class _Length(NamedTuple):
     """How long to run. What is None is left to the stopping rule."""
 
-    warmup: int
     draws: int | None
-    tolerance: float | None
+    tolerance: float
     max_steps: int | None
 
     @classmethod
-    def of(cls, warmup: Any, draws: Any, tolerance: Any, max_steps: Any) -> "_Length":
+    def of(cls, draws: Any, tolerance: Any, max_steps: Any) -> "_Length":
         return cls(
-            arguments.whole("warmup", warmup, 0),
             None if draws is None else arguments.whole("draws", draws, 8),
-            None if tolerance is None else arguments.number("tolerance", tolerance, 0, 1),
+            TOLERANCE if tolerance is None else arguments.number("tolerance", tolerance, 0, 1),
             None if max_steps is None else arguments.whole("max_steps", max_steps),
         )
 
@@ -80,7 +79,7 @@ class TTMCMCFit(PosteriorFit):
         """
         if draws is None and tolerance is None:
             draws = max(8, self.core.counts.shape[1])
-        length = _Length.of(0, draws, tolerance, max_steps)
+        length = _Length.of(draws, tolerance, max_steps)
 
         def go_on(stats: Statistics) -> TTMCMCResult:
             run = Run.resumed(stats, self.prior, self.core.checkpoint)
@@ -134,7 +133,7 @@ def fit_ttmcmc(
         draws: kept from each chain. By default the run goes on until every P(M) has a Monte
             Carlo error of at most `tolerance` and the diagnostics pass, or until `max_steps`.
         moves: "default", or "paper" for the paper's additive moves.
-        tolerance: by default 0.005, or 0.003 where that takes only a few seconds.
+        tolerance: by default 0.005.
         max_steps: for each chain after warm-up. By default ten million, and fewer for large data.
         warmup, thin: steps discarded at the start of each chain, and steps per kept draw.
         scales: of the paper's moves: one number, or three for the means, log precisions and
@@ -156,15 +155,34 @@ def fit_ttmcmc(
     thin = arguments.whole("thin", usual if thin is None else thin, most=BLOCK_STEPS)
     if warmup is None:
         warmup = usual * (1000 if paper else 150 if len(stats) <= 300 else 500)
-    length = _Length.of(warmup, draws, tolerance, max_steps)
+    warmup = arguments.whole("warmup", warmup, 0)
+    length = _Length.of(draws, tolerance, max_steps)
     steps = _paper_steps(scales, units, resolved)
 
-    def sample(stats: Statistics) -> TTMCMCResult:
-        run = Run(stats, resolved, moves, steps, thin)
-        run.start(seed, chains)
-        return _fit(run, seed, length, progress)
+    run: Run | None = None
 
-    return _announced(guarded(sample, stats))
+    def warmed_up(stats: Statistics) -> Run:
+        """Refined statistics are so like the last that the chains go on from where they were."""
+        nonlocal run
+        if run is None or run.stats is not stats:
+            earlier, run = run, Run(stats, resolved, moves, steps, thin)
+            with Workers(progress, "step") as workers:
+                if earlier is None:
+                    run.start(seed, chains)
+                    run.warm_up(workers, warmup)
+                else:
+                    run.take_over(earlier)
+                    run.settle(workers, warmup // 5)
+        return run
+
+    def pilot(stats: Statistics) -> Draws:
+        with Workers(False, "step") as workers:
+            return warmed_up(stats).settle(workers, 64 * thin)
+
+    def sample(stats: Statistics) -> TTMCMCResult:
+        return _fit(warmed_up(stats), seed, length, progress)
+
+    return _announced(guarded(sample, stats, pilot=pilot))
 
 
 def _announced(result: TTMCMCResult) -> TTMCMCFit:
@@ -188,7 +206,6 @@ def _fit(run: Run, seed: int, length: _Length, progress: bool | None) -> TTMCMCR
     stats, prior, limit = run.stats, run.prior, length.max_steps or run.default_limit()
     notes, verdict = data_notes(stats), None
     with Workers(progress, "step") as workers:
-        run.warm_up(workers, length.warmup)
         try:
             if length.draws is None:
                 verdict = run.sample_until(workers, length.tolerance, limit)
@@ -205,7 +222,7 @@ def _fit(run: Run, seed: int, length: _Length, progress: bool | None) -> TTMCMCR
         ", or use the default moves." if checkpoint.moves == "paper" else ".",
     )
     notes += convergence_notes(judged(errors, diagnostics), remedy)
-    if verdict and errors.max() > (wanted := run.tolerance(length.tolerance)):
+    if verdict and errors.max() > (wanted := length.tolerance):
         notes.append(
             Note(
                 "step limit",

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 Array = Any  # A NumPy array, a JAX array or a tracer.
+_MANY = 400  # Matrices in a stack.
 _PLAIN = (np.ndarray, float, np.float64)  # Quicker to recognise than a JAX array is to rule out.
 
 
@@ -59,11 +60,33 @@ def _total(terms: Iterator[Array]) -> Array:
     return sum(terms, next(terms, 0))
 
 
+def _by_entry(*matrices: Array) -> bool:
+    """Whether to write out every entry. NumPy then runs long loops, whatever the layout."""
+    if any(
+        type(a) is not np.ndarray or not 0 < min(a.shape[-2:]) <= max(a.shape[-2:]) <= 4
+        for a in matrices
+    ):
+        return False
+    return max(a.size // (a.shape[-1] * a.shape[-2]) for a in matrices) >= _MANY
+
+
+def _matrix(rows: Sequence[Sequence[Array]]) -> Array:
+    flat = stack([entry for row in rows for entry in row], 0)
+    return np.moveaxis(flat.reshape(len(rows), -1, *flat.shape[1:]), (0, 1), (-2, -1))
+
+
 def matvec(a: Array, x: Array) -> Array:
+    if type(x) is np.ndarray and _by_entry(a, x[..., None]):
+        return matmul(a, x[..., None])[..., 0]
     return _total(a[..., :, j] * x[..., j, None] for j in range(a.shape[-1]))
 
 
 def matmul(a: Array, b: Array) -> Array:
+    if _by_entry(a, b):
+        rows, inner, columns = range(a.shape[-2]), range(a.shape[-1]), range(b.shape[-1])
+        return _matrix(
+            [[_total(a[..., i, k] * b[..., k, j] for k in inner) for j in columns] for i in rows]
+        )
     return _total(outer(a[..., :, j], b[..., j, :]) for j in range(a.shape[-1]))
 
 
@@ -79,6 +102,17 @@ def cholesky(a: Array, tolerance: float = 0.0) -> Array:
     That test does not depend on the units of the coordinates.
     """
     xp, d = namespace(a), a.shape[-1]
+    if _by_entry(a):
+        lower: list[list[Array]] = [[0.0] * d for _ in range(d)]
+        for j in range(d):
+            left = [a[..., i, j] for i in range(j, d)]
+            for k in range(j):
+                left = [entry - lower[i][k] * lower[j][k] for i, entry in enumerate(left, j)]
+            kept = left[0] > tolerance * a[..., j, j]
+            pivot = np.sqrt(np.where(kept, left[0], 1.0))
+            for i, entry in enumerate(left, j):
+                lower[i][j] = np.where(kept, entry / pivot, 0.0)
+        return _matrix(lower)
     rest, columns = a, []
     for j in range(d):
         pivot = rest[..., j, j, None]
@@ -92,7 +126,18 @@ def cholesky(a: Array, tolerance: float = 0.0) -> Array:
 
 def solve_lower(lower: Array, b: Array) -> Array:
     """X with L X = B, for B of shape (..., d, k). A zero pivot gives a zero row."""
-    xp, rows = namespace(lower, b), []
+    xp, rows = namespace(lower, b), list[Array]()
+    if _by_entry(lower, b):
+        for i in range(lower.shape[-1]):
+            left = [b[..., i, j] for j in range(b.shape[-1])]
+            for k in range(i):
+                left = [
+                    entry - lower[..., i, k] * known
+                    for entry, known in zip(left, rows[k], strict=True)
+                ]
+            pivot = np.where(lower[..., i, i] != 0, lower[..., i, i], np.inf)
+            rows.append([entry / pivot for entry in left])
+        return _matrix(rows)
     for j in range(lower.shape[-1]):
         pivot = lower[..., j, j, None]
         rows.append(xp.where(pivot != 0, b[..., j, :] / xp.where(pivot != 0, pivot, 1.0), 0.0))

@@ -123,17 +123,15 @@ class Space:
 
     def variants(self, model: Candidate) -> Iterator[Candidate]:
         """With one thing changed, and the same SDE."""
+        # Either of two can stand in for the other, and then no single change leads to it.
         changes: list[dict[str, Any]] = [
             *({"start": start} for start in self.starts),
+            {"course": model.sigma, "sigma": model.course},
             {"sigma": not model.sigma},
-            *({"noise": noise} for noise in self.noises),
             {"course": not model.course},
-            {"rate": not model.rate and model.rate_effect is not None},
+            *({"noise": noise} for noise in self.noises),
         ]
-        # Either can stand in for the other, and then no single change leads from one to it.
-        if model.course != model.sigma:
-            changes.append({"course": model.sigma, "sigma": model.course})
-        if model.rate_effect is not None and model.course != model.rate:
-            changes.append({"course": model.rate, "rate": model.course})
+        if model.rate_effect is not None:
+            changes += [{"rate": not model.rate}, {"course": model.rate, "rate": model.course}]
         found = (replace(model, **change) for change in changes)
         return (other for other in found if other != model and self.allows(other))

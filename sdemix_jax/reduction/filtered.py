@@ -1,7 +1,6 @@
 """The likelihood through the Gaussian filter."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.workers import cores
+from ..base.workers import side_by_side
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from .gaussian_filter import (
@@ -91,9 +90,7 @@ class FilterLikelihood(Likelihood):
             with jax.enable_x64(True):
                 return jax.device_get(run(series, Lane(*(a[index] for a in lanes))))
 
-        parts = [work(blocks[0])]  # Compiles, before the threads start.
-        with ThreadPoolExecutor(cores()) as pool:
-            parts += pool.map(work, blocks[1:])
+        parts = [work(blocks[0]), *side_by_side(work, list(blocks[1:]))]  # The first compiles.
         back = np.argsort(order)
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[back], *parts)
 

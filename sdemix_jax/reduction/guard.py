@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.notes import Note, option
+from ..base.notes import Note, option, spell
 from ..base.words import listing
 from ..mixture.draws import Draws
 from ..mixture.evidence import Summary
@@ -29,8 +29,9 @@ class Mismatch(NamedTuple):
     tilt: float
 
     @property
-    def matters(self) -> bool:
-        return self.tilt > _TILT or np.abs(self.errors).mean() > _MEAN_ERROR
+    def excess(self) -> float:
+        """It matters from 1."""
+        return max(self.tilt / _TILT, np.abs(self.errors).mean() / _MEAN_ERROR)
 
 
 def _mixtures(draws: Draws) -> list[Parts]:
@@ -57,23 +58,26 @@ def mismatch(stats: Statistics, draws: Draws) -> Mismatch | None:
     most = int(np.clip(30_000 / (1 + likelihood.steps.mean()), 20, _MOST))
     index = np.unique(np.linspace(0, len(stats) - 1, most).astype(int))
     likelihood, summary = likelihood.take(index), stats.core.summary.take(index)
-    with np.errstate(all="ignore"):
-        errors = (
-            np.array(
+    mixtures = _plausible(_mixtures(draws), stats.core.summary)
+    # The usual quadrature has errors of its own, so a finer one must confirm what it finds.
+    for order in (order_for(likelihood), order_for(likelihood, precise=True)):
+        with np.errstate(all="ignore"):
+            errors = np.array(
                 [
-                    normalise(exact_joint(likelihood, parts, order_for(likelihood)))[0]
+                    normalise(exact_joint(likelihood, parts, order))[0]
                     - normalise(log_joint(summary, *parts))[0]
-                    for parts in _plausible(_mixtures(draws), stats.core.summary)
+                    - stats.core.level[index]
+                    for parts in mixtures
                 ]
             )
-            - stats.core.level[index]
-        )
-    errors = np.nan_to_num(errors, nan=10.0, posinf=10.0, neginf=-10.0)
-    # From these subjects to all, errors of their own grow as √n, and a common one as n.
-    variance, times = errors.sum(1).var(), len(stats) / len(index)
-    common = max(variance - 2 * errors.var(0).sum(), 0.0)
-    found = Mismatch(errors, index, float(np.sqrt(times * (variance + (times - 1) * common))))
-    return found if found.matters else None
+        errors = np.nan_to_num(errors, nan=10.0, posinf=10.0, neginf=-10.0)
+        # From these subjects to all, errors of their own grow as √n, and a common one as n.
+        variance, times = errors.sum(1).var(), len(stats) / len(index)
+        common = max(variance - 2 * errors.var(0).sum(), 0.0)
+        found = Mismatch(errors, index, float(np.sqrt(times * (variance + (times - 1) * common))))
+        if found.excess <= 1:
+            return None
+    return found
 
 
 def refined(stats: Statistics, draws: Draws, attempt: int) -> Statistics:
@@ -96,7 +100,8 @@ def refined(stats: Statistics, draws: Draws, attempt: int) -> Statistics:
 
 
 def mismatch_note(stats: Statistics, found: Mismatch) -> Note:
-    worst = np.abs(found.errors).mean(0)
+    worst, was_chosen = np.abs(found.errors).mean(0), stats.sde and stats.sde.core.account
+    simplify = spell("Let less differ between subjects, with ", option("random"), ", and compare.")
     who = [
         stats.subjects[i]
         for i in found.subjects[np.argsort(-worst)][: max(1, (worst > _MEAN_ERROR).sum())]
@@ -106,8 +111,6 @@ def mismatch_note(stats: Statistics, found: Mismatch) -> Note:
         "The approximate likelihood differs from the exact one at the fitted components, by "
         f"{worst.mean():.2g} a subject and most for {listing(who)}. Its total varies by "
         f"{found.tilt:.2g} between draws, so probabilities and intervals may be off.",
-        "Let less differ between subjects, with ",
-        option("random"),
-        ", and compare.",
+        "Read them as approximate." if was_chosen else simplify,
         subjects=who,
     )

@@ -6,7 +6,6 @@ here α stands for α − βy₁, and s for s − y₁.
 """
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..base.workers import cores
+from ..base.workers import side_by_side
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..paths.batches import aligned_zeros
@@ -152,6 +151,16 @@ def padded_points(points: Array) -> Array:
     return padded
 
 
+def _cuts(lengths: Array, each: int) -> list[int]:
+    """Where blocks of lanes begin and end, for sorted lengths. The last is padded."""
+    cuts, total = [0], len(lengths) * each
+    while cuts[-1] < total:
+        first, last = lengths[np.minimum([cuts[-1], cuts[-1] + _LANES - 1], total - 1) // each]
+        few = total - cuts[-1] <= 2 * _FEW_LANES or last > min(_LONG, first + 30)
+        cuts.append(cuts[-1] + (_FEW_LANES if few else _LANES))
+    return cuts
+
+
 def run_filter(
     paths: Packed, longest: int, dynamics: Dynamics, belief: Belief, squares: Squares
 ) -> tuple[Belief, Squares]:
@@ -167,25 +176,21 @@ def run_filter(
         return _scan(gaps, offsets, begins[:, None], lengths[:, None], longest, dynamics, state)
     n, each = np.broadcast_shapes(*map(np.shape, parts))
     order = np.argsort(paths.lengths, kind="stable")  # A block runs as long as its longest path.
-    width = _LANES if longest <= _LONG and n * each > 2 * _FEW_LANES else _FEW_LANES
-    size = width * -(-n * each // width)
-    lanes, spans = np.ones((len(parts), size)), np.zeros((2, size), np.int32)
+    cuts = _cuts(paths.lengths[order], each)
+    lanes, spans = np.empty((len(parts), cuts[-1])), np.zeros((2, cuts[-1]), np.int32)
+    lanes[:, n * each :] = 1.0
     for rows, sources in ((lanes, parts), (spans, (paths.begins[:, None], paths.lengths[:, None]))):
         for row, source in zip(rows, sources, strict=True):
             row[: n * each].reshape(n, each)[:] = source[order] if np.ndim(source) else source
-    data = [padded_points(a) for a in paths[:2]]
+    data, blocks = [padded_points(a) for a in paths[:2]], list(map(slice, cuts, cuts[1:]))
 
-    def work(i: int) -> Array:
+    def work(block: slice) -> Array:
         with jax.enable_x64(True):
-            return np.asarray(_block(*data, spans[:, i : i + width], lanes[:, i : i + width]))
+            return np.asarray(_block(*data, spans[:, block], lanes[:, block]))
 
-    starts = range(0, size, width)
-    if longest <= _LONG:
-        blocks = list(map(work, starts))
-    else:
-        with ThreadPoolExecutor(cores()) as pool:
-            blocks = [work(0), *pool.map(work, starts[1:])]  # The first one compiles.
-    flat = np.concatenate(blocks, 1)[:, : n * each]
+    dear = paths.lengths.mean() > _LONG
+    flat = np.concatenate(side_by_side(work, blocks) if dear else list(map(work, blocks)), 1)
+    flat = flat[:, : n * each]
     found = flat.reshape(-1, n, each)[:, np.argsort(order)]
     return Belief(*found[:4]), Squares(*found[4:])
 

@@ -67,7 +67,7 @@ def _under_mixture(one: Optimum, unknowns: Unknowns, reference: Reference) -> Op
     m, d = parts[1].shape
     if m == 1:
         return one
-    found = maximise(likelihood, Population.of(likelihood, parts), unknowns, rounds=2)
+    found = maximise(likelihood, Population.of(likelihood, parts), unknowns, rounds=2, rough=True)
     charge = (m - 1) * (1 + d + d * (d + 1) / 2) * np.log(n) / 2
     return found._replace(settled=one.settled) if found.level - one.level > charge else one
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..base.workers import side_by_side
 from ..mixture import linalg
 from ..mixture.likelihood import log_weights, normalise
 from ..mixture.linalg import Array
@@ -85,6 +86,10 @@ def points_at(normal: Normal, z: Array) -> Array:
 def conditional(likelihood: Likelihood, normal: Normal, points: Array) -> Conditional:
     level, residual, design = likelihood.slice(points)
     xp, k = linalg.namespace(level), len(likelihood.curved)
+    if len(likelihood.random) == k:  # There is nothing to integrate.
+        level = level - 0.5 * (residual**2).sum(-1)
+        unit = np.eye(residual.shape[-1])
+        return Conditional(xp.where(xp.isfinite(level), level, -1e30), residual, design, unit)
     seen = linalg.matmul(design, normal.loading[:, None, np.array(likelihood.straight), k:])
     lower = linalg.cholesky(np.eye(seen.shape[-2]) + linalg.matmul(seen, linalg.transpose(seen)))
     white = linalg.solve_lower(lower, residual[..., None])[..., 0]
@@ -223,10 +228,13 @@ def order_for(likelihood: Likelihood, precise: bool = False) -> int:
 
 def in_blocks(work: Callable[[Array], Any], n: int, nodes: int) -> Any:
     """work(positions) for a block of subjects at a time, with the arrays that it returns joined."""
-    with np.errstate(all="ignore"):  # Far nodes may overflow, and then have no weight.
-        parts = [
-            work(index) for index in np.array_split(np.arange(n), min(n, -(-n * nodes // _BLOCK)))
-        ]
+
+    def quietly(index: Array) -> Any:
+        with np.errstate(all="ignore"):  # Far nodes may overflow, and then have no weight.
+            return work(index)
+
+    blocks = 2 * -(-n * nodes // (2 * _BLOCK)) if n * nodes > _BLOCK // 2 else 1
+    parts = side_by_side(quietly, np.array_split(np.arange(n), min(n, blocks)))
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 

@@ -23,8 +23,8 @@ from .paper import PAPER_MOVES
 from .target import Component, from_moments, make_target
 
 TOLERANCE = 0.005  # Two of these Monte Carlo errors are ±0.01.
-FINE_TOLERANCE = 0.003
-_CHEAP_WORK = 6e5
+_SETTLED = 0.003  # An error so small that the diagnostics of M say nothing more.
+
 _FIRST_DRAWS = 500  # Of each chain, before the stopping rule is first consulted.
 _MOST_KEPT = 25_000  # Draws of each chain. Beyond that, every other one is dropped.
 _MOST_JUDGED = 2500  # Draws of each chain that the rank-based diagnostics see.
@@ -111,6 +111,14 @@ class Run:
         run.chains[0].tally = saved.tally.copy()
         return run
 
+    def take_over(self, earlier: "Run") -> None:
+        """Go on from the chains of a run under the same prior, without its draws."""
+        states = [chain.state for chain in earlier.chains]
+        self._place([chain.rng for chain in earlier.chains], [rows[:m] for rows, m in states])
+        self.points = earlier.points
+        for chain in self.chains:
+            chain.sizes = earlier.chains[0].sizes
+
     def _place(self, rngs: list[np.random.Generator], rows: list[Array]) -> None:
         own = zip(rngs, rows, devices(len(rngs)), strict=True)
         self.chains = [
@@ -138,6 +146,17 @@ class Run:
             for chain in self.chains:
                 chain.sizes, chain.tally[:] = chain.sizes * np.exp(1.5 * surplus * (aims > 0)), 0
 
+    def settle(self, workers: Workers, steps: int) -> Draws:
+        """Steps that count for nothing, and a few draws from their end."""
+        workers.plan("warm-up", steps * len(self.chains))
+        left = max(steps // self.thin, 1)
+        while left:
+            size = min(left, self.chains[0].most_draws(self.thin))
+            record, left = self._advance(workers, size, self.thin, 1.0), left - size
+        for chain in self.chains:
+            chain.tally[:] = 0
+        return self.draws(record)
+
     def sample(self, workers: Workers, draws: int) -> None:
         workers.plan("sampling", draws * self.thin * len(self.chains))
         while draws > 0:
@@ -145,12 +164,7 @@ class Run:
             self.blocks.append(self._advance(workers, size, self.thin, 1.0))
             self.steps, draws = self.steps + size * self.thin, draws - size
 
-    def tolerance(self, asked: float | None) -> float:
-        """By default, the finer target is pursued only while it is cheap."""
-        cheap = self.steps * step_cost(self.target) < _CHEAP_WORK
-        return asked or (FINE_TOLERANCE if cheap else TOLERANCE)
-
-    def sample_until(self, workers: Workers, tolerance: float | None, limit: int) -> Verdict:
+    def sample_until(self, workers: Workers, tolerance: float, limit: int) -> Verdict:
         """Until every P(M) has at most this Monte Carlo error and the diagnostics pass."""
         limit, more = self.steps + limit, _FIRST_DRAWS
         while True:
@@ -159,7 +173,7 @@ class Run:
             spent = self.steps + self.thin > limit
             # The cheap test first: the full one waits until this one passes.
             errors = probability_errors(self.record.counts)
-            shortfall = (errors.max() / self.tolerance(tolerance)) ** 2
+            shortfall = (errors.max() / tolerance) ** 2
             disagree = arviz_bridge.r_hat(self.record.counts, "split") > 1.1
             if shortfall <= 1 or spent:
                 verdict = self.judge(errors)
@@ -238,7 +252,7 @@ def probability_errors(counts: Array) -> Array:
 def judged(errors: Array, diagnostics: dict[str, list[float]]) -> dict[str, list[float]]:
     """The diagnostics that count. When M hardly leaves one value, its R-hat and ESS describe a
     few rare visits, and say nothing once P(M) is known as well as this."""
-    settled = errors.max() <= FINE_TOLERANCE and diagnostics["components"][0] < 1.1
+    settled = errors.max() <= _SETTLED and diagnostics["components"][0] < 1.1
     return {
         name: values for name, values in diagnostics.items() if name != "components" or not settled
     }

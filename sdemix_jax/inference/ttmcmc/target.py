@@ -22,6 +22,7 @@ from ...mixture.linalg import Array
 from ..prior import Prior
 
 GROUP = 16  # Subjects whose likelihoods are multiplied before one logarithm is taken.
+_SCREEN_COST = 400  # What a screen costs beyond its own densities, in factors.
 
 
 class Grouping(NamedTuple):
@@ -32,12 +33,35 @@ class Grouping(NamedTuple):
     zeros: Array  # (n,)
 
 
-class Target(NamedTuple):
-    """The posterior to sample. No field is static, so a new prior compiles nothing."""
+class Subjects(NamedTuple):
+    """A likelihood, laid out for the kernel."""
 
     root: Array  # (d, d, T): factors last, where arithmetic vectorises.
     y: Array  # (d, T)
     sums: Grouping | None  # None if each subject has one factor.
+    counts: Array | None  # (n,) How many subjects each stands for, if not one.
+
+    @classmethod
+    def of(cls, summary: Summary, counts: Array | None = None) -> "Subjects":
+        n, sums = GROUP * -(-rounded_up(len(single(summary).y)) // GROUP), None
+        summary = summary.padded(n)
+        if isinstance(summary, Factors):
+            summary = summary.padded(n, rounded_up(work(summary)))
+            sums = Grouping(summary.log_weights, summary.owners.astype(np.int32), np.zeros(n))
+        root, y = all_terms(summary)
+        return cls(
+            np.ascontiguousarray(np.moveaxis(root, 0, -1)),
+            np.ascontiguousarray(y.T),
+            sums,
+            None if counts is None else np.pad(1.0 * counts, (0, n - len(counts))),
+        )
+
+
+class Target(NamedTuple):
+    """The posterior to sample. No field is static, so a new prior compiles nothing."""
+
+    data: Subjects
+    screen: Subjects | None  # A cheap likelihood, which turns hopeless proposals away.
     variances: Array  # (p,) of the normal coordinates; infinite for the log precisions.
     dofs: Array  # (d,) of the χ² variables Aⱼⱼ².
     log_constant: Array  # Of one component's prior density.
@@ -57,30 +81,26 @@ def effects(row: Array) -> int:
     return (math.isqrt(1 + 8 * row.shape[-1]) - 3) // 2
 
 
-def make_target(summary: Summary, prior: Prior, scales: Array) -> Target:
+def make_target(
+    summary: Summary, prior: Prior, scales: Array, counts: Array | None = None
+) -> Target:
     """From evidence that is already in the prior's frame."""
     evidence = single(summary)
-    d, n = evidence.y.shape[1], GROUP * -(-len(evidence.y) // GROUP)
-    summary = summary.padded(n)
-    if isinstance(summary, Factors):
-        summary = summary.padded(n, rounded_up(work(summary)))
-    padded, sums = all_terms(summary), None
-    if isinstance(summary, Factors):
-        sums = Grouping(summary.log_weights, summary.owners.astype(np.int32), np.zeros(n))
+    (n, d), informed = evidence.y.shape, evidence.root.any((1, 2))
+    screened = work(summary) >= 3 * n + _SCREEN_COST
     dofs = prior.dof - np.arange(d)[::-1]
     variances = np.repeat(
         [prior.mean_scale, np.inf, 1.0, prior.weight_variance], [d, d, d * (d - 1) // 2, 1]
     )
     normal = -0.5 * np.log(2 * np.pi * variances[np.isfinite(variances)]).sum()
     return Target(
-        root=np.ascontiguousarray(np.moveaxis(padded.root, 0, -1)),
-        y=np.ascontiguousarray(padded.y.T),
-        sums=sums,
+        data=Subjects.of(summary, counts),
+        screen=Subjects.of(evidence, counts) if screened else None,
         variances=variances,
         dofs=dofs,
         log_constant=normal - (dofs / 2 * np.log(2) + gammaln(dofs / 2)).sum(),
         most=np.int64(prior.max_components),
-        subjects=np.float64(evidence.root.any((1, 2)).sum()),
+        subjects=np.float64(informed.sum() if counts is None else counts @ informed),
         power=np.float64(1),
         scales=scales,
     )
