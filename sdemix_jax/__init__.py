@@ -3,30 +3,28 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from .base.notes import SdemixWarning
-from .fitting import theory
-from .fitting.automatic import fit
-from .fitting.loading import load
-from .fitting.mle import fit_mle
-from .fitting.nuts import fit_nuts
-from .fitting.selection import select_components
-from .fitting.sensitivity import prior_sensitivity
-from .fitting.ttmcmc import fit_ttmcmc
-from .inference.nuts.model import numpyro_model
-from .inference.prior import Prior
-from .mixture.mixture import Mixture
-from .paths.paths import Paths, read_paths
-from .reduction.choice import choose_model
-from .reduction.likelihood import log_likelihood
-from .reduction.ranking import rank_sdes
-from .reduction.reduce import statistics
-from .reduction.statistics import Statistics
-from .sde import sdes
-from .sde.sde import SDE
-from .sde.simulation import simulate
-
 if _TYPE_CHECKING:
     from . import plots
+    from .base.notes import SdemixWarning
+    from .fitting import theory
+    from .fitting.automatic import fit
+    from .fitting.loading import load
+    from .fitting.mle import fit_mle
+    from .fitting.nuts import fit_nuts
+    from .fitting.selection import select_components
+    from .fitting.sensitivity import prior_sensitivity
+    from .fitting.ttmcmc import fit_ttmcmc
+    from .inference.nuts.model import numpyro_model
+    from .inference.prior import Prior
+    from .mixture.mixture import Mixture
+    from .reduction.choice import choose_model
+    from .reduction.likelihood import log_likelihood
+    from .reduction.ranking import rank_sdes
+    from .reduction.reduce import statistics
+    from .reduction.statistics import Statistics
+    from .sde import sdes
+    from .sde.sde import SDE
+    from .sde.simulation import simulate
 
 __version__ = "0.1.0"
 
@@ -57,8 +55,40 @@ __all__ = [
 ]
 
 
+# Each name is imported on first use, so that the command can answer before JAX has loaded.
+_HOMES = {
+    "Mixture": ".mixture.mixture",
+    "Prior": ".inference.prior",
+    "SDE": ".sde.sde",
+    "SdemixWarning": ".base.notes",
+    "Statistics": ".reduction.statistics",
+    "choose_model": ".reduction.choice",
+    "fit": ".fitting.automatic",
+    "fit_mle": ".fitting.mle",
+    "fit_nuts": ".fitting.nuts",
+    "fit_ttmcmc": ".fitting.ttmcmc",
+    "load": ".fitting.loading",
+    "log_likelihood": ".reduction.likelihood",
+    "numpyro_model": ".inference.nuts.model",
+    "prior_sensitivity": ".fitting.sensitivity",
+    "rank_sdes": ".reduction.ranking",
+    "select_components": ".fitting.selection",
+    "simulate": ".sde.simulation",
+    "statistics": ".reduction.reduce",
+}
+_MODULES = {"plots": ".plots", "sdes": ".sde.sdes", "theory": ".fitting.theory"}
+
+
 def __getattr__(name: str) -> object:
-    """`plots` brings in Matplotlib, so it is imported on first use."""
-    if name == "plots":
-        return _import_module(".plots", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name in _MODULES:
+        found = _import_module(_MODULES[name], __name__)
+    elif name in _HOMES:
+        found = getattr(_import_module(_HOMES[name], __name__), name)
+    else:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = found
+    return found
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

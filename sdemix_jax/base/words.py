@@ -1,9 +1,7 @@
 """Counts and lists in words."""
 
 from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
+from typing import Any, SupportsInt
 
 
 def listing(items: Sequence[Any], most: int = 5, quote: bool = True) -> str:
@@ -17,5 +15,5 @@ def joined(items: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def counted(count: int | np.integer, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def counted(count: SupportsInt, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"

@@ -1,5 +1,5 @@
 """The `sdemix` command: flags in, text out."""
 
-from .command import main
+from .command import main, program
 
-__all__ = ["main"]
+__all__ = ["main", "program"]

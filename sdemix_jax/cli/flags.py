@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..sde import sdes
+from ..sde.catalogue import ALIASES, NAMES
 
 READING = (
     "subject time value clock layout duplicates dayfirst date_format decimal separator encoding "
@@ -22,7 +22,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _sde_name(text: str) -> str:
     name = text.lower().replace("-", "_")
-    return sdes.ALIASES.get(name, name)
+    return ALIASES.get(name, name)
 
 
 def names(text: str) -> list[str]:
@@ -53,6 +53,11 @@ def parser() -> argparse.ArgumentParser:
             "--json", action="store_true", help="print the result as one JSON object"
         )
         command.add_argument("--seed", type=int, default=0, help="default 0")
+        command.add_argument(
+            "--no-cache",
+            action="store_true",
+            help="keep no compiled code between runs, and use none",
+        )
     fit.add_argument(
         "files", nargs="+", metavar="FILE", help="CSV, TSV, Excel or Parquet; or a folder of them"
     )
@@ -130,9 +135,9 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--sde",
         type=_sde_name,
-        choices=sdes.__all__,
+        choices=NAMES,
         metavar="NAME",
-        help=f"{', '.join(sdes.__all__)}; by default the whole model is chosen for you",
+        help=f"{', '.join(NAMES)}; by default the whole model is chosen for you",
     )
     add("--sigma", type=float, help="estimated if left out")
     add("--gamma", type=float, help="the power in ckls; estimated if left out")
@@ -191,6 +196,11 @@ def parser() -> argparse.ArgumentParser:
         help="the Monte Carlo error wanted of P(M); default 0.005",
     )
     add("--moves", choices=["default", "paper"], help="of ttmcmc")
+    add(
+        "--merge",
+        action=switch,
+        help="for ttmcmc: merge like subjects, if there are thousands; on by default",
+    )
     add("--target-accept", type=float, help="of nuts; default 0.9")
     add("--covariance", choices=["full", "diagonal"], help="for mle")
     add(

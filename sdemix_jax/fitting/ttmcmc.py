@@ -1,6 +1,7 @@
 """`fit_ttmcmc`: the posterior when the number of components is unknown."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,9 @@ from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
 from ..inference.ttmcmc.kernel import BLOCK_STEPS
+from ..inference.ttmcmc.readying import Runs, merging_notes
 from ..inference.ttmcmc.run import TOLERANCE, Run, judged
 from ..inference.ttmcmc.target import width
-from ..mixture.draws import Draws
 from ..mixture.frame import data_frame
 from ..mixture.linalg import Array
 from ..reduction.statistics import Statistics, require_statistics
@@ -121,6 +122,7 @@ def fit_ttmcmc(
     warmup: int | None = None,
     thin: int | None = None,
     scales: Any = None,
+    merge: bool = True,
     progress: bool | None = None,
 ) -> TTMCMCFit:
     """Sample the number of components M together with the components.
@@ -138,6 +140,8 @@ def fit_ttmcmc(
         warmup, thin: steps discarded at the start of each chain, and steps per kept draw.
         scales: of the paper's moves: one number, or three for the means, log precisions and
             logits. The paper's is 0.5. Means are in the effects' units if a prior is given.
+        merge: whether 5,000 or more subjects may be merged into fewer, where the error is
+            measured to be negligible.
         progress: whether to show a bar; by default in terminals and notebooks.
     """
     stats, moves = require_statistics(stats), "default" if moves is None else moves
@@ -159,30 +163,13 @@ def fit_ttmcmc(
     length = _Length.of(draws, tolerance, max_steps)
     steps = _paper_steps(scales, units, resolved)
 
-    run: Run | None = None
-
-    def warmed_up(stats: Statistics) -> Run:
-        """Refined statistics are so like the last that the chains go on from where they were."""
-        nonlocal run
-        if run is None or run.stats is not stats:
-            earlier, run = run, Run(stats, resolved, moves, steps, thin)
-            with Workers(progress, "step") as workers:
-                if earlier is None:
-                    run.start(seed, chains)
-                    run.warm_up(workers, warmup)
-                else:
-                    run.take_over(earlier)
-                    run.settle(workers, warmup // 5)
-        return run
-
-    def pilot(stats: Statistics) -> Draws:
-        with Workers(False, "step") as workers:
-            return warmed_up(stats).settle(workers, 64 * thin)
-
-    def sample(stats: Statistics) -> TTMCMCResult:
-        return _fit(warmed_up(stats), seed, length, progress)
-
-    return _announced(guarded(sample, stats, pilot=pilot))
+    make = partial(Run, prior=resolved, moves=moves, scales=steps, thin=thin)
+    runs = Runs(make, seed, chains, warmup, bool(merge), progress)
+    return _announced(
+        guarded(
+            lambda stats: _fit(runs.ready(stats), seed, length, progress), stats, pilot=runs.pilot
+        )
+    )
 
 
 def _announced(result: TTMCMCResult) -> TTMCMCFit:
@@ -234,6 +221,7 @@ def _fit(run: Run, seed: int, length: _Length, progress: bool | None) -> TTMCMCR
     sample = run.draws(run.record)
     notes += _cap_notes(run.record.counts, prior.max_components)
     notes += width_notes(stats, prior, sample.take([run.record.log_likelihoods.argmax()]))
+    notes += merging_notes(run, sample)
     notes += untold_notes(run.record.counts)
     kept = [*stats.warnings, *notes]
     return TTMCMCResult(

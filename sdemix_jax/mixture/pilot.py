@@ -44,8 +44,14 @@ def pilot_mixture(evidence: Evidence, most: int = 12) -> Parts:
     return max(found, key=lambda pair: pair[0])[1]
 
 
+def polished(evidence: Evidence, parts: Parts) -> Parts:
+    """After a few EM steps on up to 60,000 subjects."""
+    some = np.sort(np.random.default_rng(0).permutation(len(evidence.y))[:60_000])
+    return _improved(evidence.take(some), parts, 6)[0]
+
+
 def cautious_mixtures(evidence: Evidence, most: int = 4) -> list[tuple[Parts, int]]:
-    """The best of several components by BIC, if it comes near one normal, with its added parameters.
+    """The best of several components by BIC, with its added parameters, if near one normal.
 
     Components share a covariance, or lean towards one, so that none collapses on a few subjects.
     """

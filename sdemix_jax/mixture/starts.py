@@ -45,7 +45,7 @@ class Starts:
         return self._from_shares(shares)
 
     def cut(self, m: int) -> list[Parts]:
-        """For each effect, m slices along it. Among several effects k-means can miss such groups."""
+        """For each effect, m slices along it: groups that k-means can miss among several."""
         edges = np.quantile(self.points, [0.05, 0.95], axis=0).T
         return [
             self._from_shares(

@@ -38,7 +38,7 @@ def quantiles(
         )
     travelled = coordinate is None and are_tracks(data) and data.lengths.max() > 1
     column = column_of(data, coordinate or next(iter(data.coordinates), None))
-    found = check(rng, fit.core.draws, model, data, column, travelled)
+    found = check(rng, fit.core.grouping.draws, model, data, column, travelled)
     time, value = data.core.labels
     if column is not None:
         value = "distance from the first point" if travelled else data.coordinates[column]

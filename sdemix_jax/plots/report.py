@@ -27,12 +27,14 @@ _MOST_ROWS = 500
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 68rem; margin: 1rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.5rem; margin: .5rem 0 } h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
+h1 { font-size: 1.5rem; margin: .5rem 0 }
+h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
 .pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr));
         gap: 0 2rem; align-items: start }
 .pair p { margin: .45rem 0 } h3 { font-size: 1rem; margin: .6rem 0 0 }
 .answer p:first-child { font-size: 1.25rem; font-weight: 600; line-height: 1.3 }
-.model { background: #f4f6f8; padding: .3rem .9rem; margin-top: .6rem } .model p { margin: .4rem 0 }
+.model { background: #f4f6f8; padding: .3rem .9rem; margin-top: .6rem }
+.model p { margin: .4rem 0 }
 .model p + p { font: .8rem/1.4 ui-monospace, monospace; color: #444 }
 .flag a { color: #a34700; font-weight: 600 }
 .warnings li { background: #fff4e0; border-left: 4px solid #d55e00; padding: .4rem .7rem;
@@ -215,7 +217,8 @@ def _items(texts: Iterable[str]) -> str:
 
 def _first_screen(found: Findings, figure: str) -> str:
     doubts = counted(len(found.warnings), "doubt")
-    flag = f'<p class="flag"><a href="#doubts">Read the {doubts} below before you rely on this.</a></p>'
+    advice = f"Read the {doubts} below before you rely on this."
+    flag = f'<p class="flag"><a href="#doubts">{advice}</a></p>'
     model = f'<div class="model">{_paragraphs(found.model)}</div>'
     return (
         f'<div class="pair"><div class="answer">{_paragraphs(found.answer)}'

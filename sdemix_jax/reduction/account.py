@@ -45,9 +45,9 @@ def story(stats: Statistics) -> list[str]:
         return []
     if (model := stats.sde.core).account is None:
         return [in_a_sentence(model)]
+    call, flags = f"sm.fit_ttmcmc({model.account.recipe})", model.account.recipe.shell
     recipe = Phrase(
-        f"To repeat it: sm.fit_ttmcmc({model.account.recipe}), or the flags {model.account.recipe.shell}",
-        f"To repeat it: {model.account.recipe.shell}, or in Python {model.account.recipe}",
+        f"To repeat it: {call}, or the flags {flags}", f"To repeat it: {flags}, or in Python {call}"
     )
     return [spell(in_a_sentence(model), " ", model.account.reason), recipe]
 
@@ -87,7 +87,8 @@ def _reason(search: Search, best: Candidate, space: Space, ignored: tuple[str, .
         text += ", this has the best BIC"
     text += f": {', and '.join(leads)}." if leads else "."
     if ignored:
-        text += f" Differences in {joined([word.replace('sigma', 'σ') for word in ignored])} were ignored."
+        words = joined([word.replace("sigma", "σ") for word in ignored])
+        text += f" Differences in {words} were ignored."
     return text
 
 

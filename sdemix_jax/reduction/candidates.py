@@ -10,12 +10,25 @@ from ..sde import sdes
 from ..sde.sde import SDE
 
 _RATES = ("rate", "log_rate", "slope")  # Effects that say how fast; the other says where to.
+# With an exact transition: no rate, a positive one, and one of either sign. Without: linear in the
+# effects, and not. That is the order in which they are tried.
+FORMS = ("trend", "pull", "signed", "summed", "curve")
 _MOST_CURVED = 2  # With three, a subject can take over a hundred factors, and a fit minutes.
 
 
 @cache
 def ready_made(name: str) -> SDE:
     return getattr(sdes, name)(per_subject=False)
+
+
+def form_of(name: str) -> str:
+    """One of FORMS."""
+    equation = ready_made(name).core.equation
+    if equation.linear is None:
+        return "summed" if equation.has_sums else "curve"
+    if equation.linear.rate is None:
+        return "trend"
+    return "signed" if equation.has_sums else "pull"
 
 
 @dataclass(frozen=True)
@@ -113,13 +126,12 @@ class Space:
             and model.sigma in self.sigmas
         )
 
-    def opening(self, method: str) -> Candidate:
-        """All that is cheap to integrate differs. Its SDE is yet to be set, by `under`."""
+    def opening(self, name: str, method: str) -> Candidate:
+        """All that is cheap to integrate differs."""
         noise, start = 0.0 if method == "euler" else self.noises[0], self.starts[0]
         alone = not self.course and start != "random"
-        return Candidate(
-            "brownian", method, noise, start, self.course, sigma=alone or self.sigmas[0]
-        )
+        model = Candidate(name, method, noise, start, self.course, sigma=alone or self.sigmas[0])
+        return model.under(name)
 
     def variants(self, model: Candidate) -> Iterator[Candidate]:
         """With one thing changed, and the same SDE."""

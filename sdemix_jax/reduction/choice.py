@@ -17,13 +17,12 @@ from ..paths.paths import Paths, require_paths, sampled
 from ..sde import sdes as ready
 from ..sde.sde import as_sde
 from .account import account_of, story
-from .candidates import Candidate, Space, ready_made
+from .candidates import FORMS, Candidate, Space, form_of, ready_made
 from .diffusion import NO_STEPS
 from .reduce import reduced
 from .search import Search
 from .statistics import Statistics, build_statistics, origin
 
-_ORDER = ("brownian", "geometric", "mean_reverting", "gompertz")  # Then the others.
 _LONG = 50  # Points in a usual path, from which the Euler sums are tried first.
 _MOST_SUBJECTS, _MOST_POINTS, _MOST_SUMMED = 1000, 60_000, 1_000_000  # That a search looks at.
 CLOSE = 6.0  # In BIC: odds of 20 to 1.
@@ -114,7 +113,7 @@ def _space(paths: Paths, sdes: Any, noise: Any, ignored: tuple[str, ...]) -> Spa
                 "Something must differ between subjects. Leave one out of ", option("ignore"), "."
             )
         )
-    names = tuple(dict.fromkeys([*_ORDER, *ready.__all__]))
+    names = tuple(sorted(ready.__all__, key=lambda name: FORMS.index(form_of(name))))
     if sdes is not None:
         if not (names := _words("sdes", sdes, names)):
             raise ValueError(spell(option("sdes"), " is empty. Name an SDE, or leave it out."))
@@ -126,7 +125,7 @@ def _space(paths: Paths, sdes: Any, noise: Any, ignored: tuple[str, ...]) -> Spa
             name
             for name in names
             if (positive or not ready_made(name).positive)
-            and (not steady or len(ready_made(name).names) == 1)
+            and (not steady or form_of(name) == "trend")
         )
     if isinstance(noise, str):
         arguments.choice("noise", noise, ["estimate"])

@@ -151,11 +151,14 @@ def padded_points(points: Array) -> Array:
     return padded
 
 
-def _cuts(lengths: Array, each: int) -> list[int]:
+def _cuts(lengths: np.ndarray, each: int) -> list[int]:
     """Where blocks of lanes begin and end, for sorted lengths. The last is padded."""
     cuts, total = [0], len(lengths) * each
     while cuts[-1] < total:
-        first, last = lengths[np.minimum([cuts[-1], cuts[-1] + _LANES - 1], total - 1) // each]
+        first, last = (
+            lengths[cuts[-1] // each],
+            lengths[(min(cuts[-1] + _LANES, total) - 1) // each],
+        )
         few = total - cuts[-1] <= 2 * _FEW_LANES or last > min(_LONG, first + 30)
         cuts.append(cuts[-1] + (_FEW_LANES if few else _LANES))
     return cuts

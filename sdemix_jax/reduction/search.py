@@ -1,18 +1,17 @@
 """The stepwise search among candidate models."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..paths.paths import Paths
-from .candidates import Candidate, Space, ready_made
+from .candidates import Candidate, Space, form_of, ready_made
 from .scoring import Score, score
 
 _SLACK = 15.0  # In BIC: an SDE that opens this near the best is tried again in any case.
 _GROWN = 2.0  # The factor by which paths must grow for the shape of a growth curve to matter.
-_DEAR = ("logistic", "cir", "ckls")  # They need the filter, except on short, clean steps.
 
 
 class Search:
@@ -46,32 +45,30 @@ class Search:
         return model
 
     def _openings(self, space: Space, method: str) -> dict[str, float]:
-        opening, found = space.opening(method), dict[str, float]()
+        found = dict[str, float]()
         for name in space.names:
             if not self.named and method != "euler":
-                # With a shared rate above 0 this is mean_reverting, whose effects say more.
-                settles = found.get("mean_reverting", np.inf) < found.get("brownian", np.inf)
-                if name in _DEAR or (name == "ornstein_uhlenbeck" and settles):
+                plain = {form_of(n): bic for n, bic in found.items() if not ready_made(n).positive}
+                # A signed rate adds nothing where a positive one has beaten none.
+                settles = plain.get("pull", np.inf) < plain.get("trend", np.inf)
+                if form_of(name) in ("summed", "curve") or (form_of(name) == "signed" and settles):
                     continue
-            if self._least(space, [opening.under(name)]):
-                found[name] = self.bic(opening.under(name))
+            if self._least(space, [opening := space.opening(name, method)]):
+                found[name] = self.bic(opening)
         return found
 
-    def _last_tries(self, best: Candidate) -> list[Candidate]:
-        """The dear SDEs, where the winner's form suggests them."""
-        equation = ready_made(best.name).core.equation
+    def _last_tries(self, space: Space, best: Candidate) -> Iterator[Candidate]:
+        """The SDEs with no exact transition, which are dear, where the winner suggests them."""
+        equation = best.sde.core.equation
         if best.method != "exact" or not equation.reverts:
-            return []
-        tries = []
-        if not best.noise:
-            tries += [replace(best.under(name), method="euler") for name in ("cir", "ckls")]
-        if equation.logarithmic and not self.paths.coordinates:
-            if np.median([x[-1] / x[0] for x in self.paths.values]) > _GROWN:
-                curve = best.under("logistic")
-                tries.append(
-                    replace(curve, sigma=curve.sigma and not (curve.rate and curve.course))
-                )
-        return tries
+            return
+        grown = equation.logarithmic and not self.paths.coordinates
+        grown = grown and np.median([x[-1] / x[0] for x in self.paths.values]) > _GROWN
+        for model in map(best.under, space.names):
+            if form_of(model.name) == "summed":
+                yield replace(model, method="euler")
+            elif form_of(model.name) == "curve" and grown:
+                yield model if space.allows(model) else replace(model, sigma=False)
 
     def run(self, space: Space, method: str) -> Candidate | None:
         """The best that steps from each SDE's opening lead to; None if nothing can be fitted."""
@@ -79,12 +76,12 @@ class Search:
         if not openings:
             return None
         least = min(openings.values())
-        best = space.opening(method).under(min(openings, key=lambda name: openings[name]))
+        best = space.opening(min(openings, key=lambda name: openings[name]), method)
         while True:
             best = self._climb(space, best)
             # The others get the winner's settings, unless twice its gain would not be enough.
             reach = least + (least - self.bic(best)) + _SLACK
             others = [best.under(name) for name, bic in openings.items() if bic < reach]
             if (found := self._least(space, [best, *others])) in (best, None):
-                return self._least(space, [best, *self._last_tries(best)])
+                return self._least(space, [best, *self._last_tries(space, best)])
             best = found or best

@@ -21,7 +21,14 @@ _ORDER = (
     *("interrupted", "unidentified", "few subjects", "untold", "chains disagree", "divergences"),
     *("not converged", "far from the guess", "rival model", "prior matters", "cap reached"),
     *MISFITS,
-    *("unsettled", "wide prior", "rough likelihood", "rough filter", "lone maximum"),
+    *(
+        "unsettled",
+        "wide prior",
+        "rough likelihood",
+        "rough merging",
+        "rough filter",
+        "lone maximum",
+    ),
     *("similar names", "low ESS", "step limit", "rough sigma"),
 )
 # These tell what was read or done, and cast no doubt on the groups.

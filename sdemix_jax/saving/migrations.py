@@ -47,7 +47,18 @@ def _from_1(plain: Plain) -> Plain:
     return plain
 
 
-_STEPS = {1: _from_1}
+def _from_2(plain: Plain) -> Plain:
+    """Format 2 pads the sampler's rows, and knows of no chosen model, tuned shapes or merging."""
+    if "sde" in plain["stats"]:
+        plain["stats"]["sde"]["account"] = None
+    if "rows" in plain:
+        used = np.arange(plain["rows"].shape[-2]) < plain["counts"][..., None]
+        plain["rows"] = plain["rows"][used]
+        plain["run"] |= {"shapes": None, "merged": None}
+    return plain
+
+
+_STEPS = {1: _from_1, 2: _from_2}
 
 
 def migrated(plain: Plain, version: int) -> Plain:

@@ -38,9 +38,8 @@ def write(
     own = xarray.Dataset(
         {name: ([f"{name}_{j}" for j in range(a.ndim)], a) for name, a in arrays.items()}
     )
-    for name, variable in own.items():
-        # Draws are mostly padding and shrink well; paths do not, and can be huge.
-        packed = not str(name).startswith("stats_")
+    for variable in [*own.values(), *(v for group in groups.values() for v in group.values())]:
+        packed = variable.dtype.kind != "f"  # Measured numbers hardly shrink.
         variable.encoding = {"fletcher32": True} | (
             {"zlib": True, "complevel": 1} if packed else {}
         )

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ..inference.prior import Prior
-from ..inference.ttmcmc.chain import Record
+from ..inference.prior import Prior, prior_frame
+from ..inference.ttmcmc.chain import Record, as_draws
 from ..inference.ttmcmc.run import Checkpoint
 from ..mixture.draws import Draws
+from ..mixture.merging import Merged
 from ..reduction.statistics import Statistics
 from ..results.mle import MLEResult
 from ..results.nuts import NUTSResult
@@ -25,18 +26,19 @@ from . import netcdf
 from .migrations import migrated
 from .subjects import Plain, read_notes, read_statistics, write_notes, write_statistics
 
-FORMAT = 2
+FORMAT = 3
+_DRAWS = ("weights", "means", "covariances")
 _Common = tuple[Statistics, int, list[str], Draws]  # The fields of `Result`.
 
 
 def save(result: Result, file: str | os.PathLike[str]) -> None:
-    weights, means, covariances = result.draws
     plain: Plain = {
         "stats": write_statistics(result.stats),
         "seed": result.seed,
         "warnings": write_notes(result.warnings),
-        "draws": {"weights": weights, "means": means, "covariances": covariances},
     }
+    if not isinstance(result, TTMCMCResult):  # Its draws follow from its rows.
+        plain["draws"] = dict(zip(_DRAWS, result.draws, strict=True))
     attributes = {"sdemix_format": FORMAT, "method": result.method, "seed": str(result.seed)}
     if isinstance(result, PosteriorResult):
         plain |= _write_posterior(result)
@@ -49,7 +51,10 @@ def save(result: Result, file: str | os.PathLike[str]) -> None:
 def restore(file: str | os.PathLike[str]) -> Result:
     attributes, plain = netcdf.read(file, FORMAT)
     plain = migrated(plain, int(attributes["sdemix_format"]))
-    draws = Draws(*(plain["draws"][key] for key in ("weights", "means", "covariances")))
+    if "draws" in plain:
+        draws = Draws(*(plain["draws"][key] for key in _DRAWS))
+    else:
+        draws = as_draws(_read_record(plain), prior_frame(_read_prior(plain)))
     common = read_statistics(plain["stats"]), plain["seed"], read_notes(plain["warnings"]), draws
     return _METHODS[attributes["method"]][1](common, plain)
 
@@ -70,9 +75,13 @@ def _write_posterior(result: PosteriorResult) -> Plain:
     }
 
 
-def _read_posterior(plain: Plain) -> tuple[Prior, int, dict[str, list[float]]]:
+def _read_prior(plain: Plain) -> Prior:
     keys = "mean", "mean_scale", "dof", "scale", "weight_variance", "max_components"
-    return Prior(*(plain["prior"][key] for key in keys)), plain["chains"], plain["diagnostics"]
+    return Prior(*(plain["prior"][key] for key in keys))
+
+
+def _read_posterior(plain: Plain) -> tuple[Prior, int, dict[str, list[float]]]:
+    return _read_prior(plain), plain["chains"], plain["diagnostics"]
 
 
 def _write_mle(result: MLEResult) -> Plain:
@@ -117,8 +126,8 @@ def _read_nuts(common: _Common, plain: Plain) -> NUTSResult:
 def _write_ttmcmc(result: TTMCMCResult) -> Plain:
     saved = result.checkpoint
     return {
-        "rows": saved.record.rows,
-        "counts": saved.record.counts,
+        "rows": saved.record.rows[saved.record.used()],
+        "counts": saved.record.counts.astype(np.int8),
         "levels": saved.record.log_likelihoods,
         "errors": result.errors,
         "points": saved.points,
@@ -131,14 +140,25 @@ def _write_ttmcmc(result: TTMCMCResult) -> Plain:
             "steps": saved.steps,
             "sizes": saved.sizes,
             "generators": saved.generators,
+            "shapes": saved.shapes,
+            "merged": saved.merged
+            and {"deputies": saved.merged.deputies, "counts": saved.merged.counts},
         },
     }
+
+
+def _read_record(plain: Plain) -> Record:
+    counts = plain["counts"].astype(int)
+    rows = np.zeros((*counts.shape, counts.max(), plain["rows"].shape[-1]))
+    record = Record(rows, counts, plain["levels"])
+    rows[record.used()] = plain["rows"]
+    return record
 
 
 def _read_ttmcmc(common: _Common, plain: Plain) -> TTMCMCResult:
     run = plain["run"]
     checkpoint = Checkpoint(
-        record=Record(plain["rows"], plain["counts"], plain["levels"]),
+        record=_read_record(plain),
         points=plain["points"],
         tally=plain["tally"],
         moves=run["moves"],
@@ -148,6 +168,8 @@ def _read_ttmcmc(common: _Common, plain: Plain) -> TTMCMCResult:
         steps=run["steps"],
         sizes=run["sizes"],
         generators=run["generators"],
+        shapes=run["shapes"],
+        merged=run["merged"] and Merged(run["merged"]["deputies"], run["merged"]["counts"]),
     )
     return TTMCMCResult(*common, *_read_posterior(plain), plain["errors"], checkpoint)
 

@@ -207,7 +207,7 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
             and Reference(reference["mean"], reference["covariance"], reference["spread"]),
             firsts=plain["firsts"],
         ),
-        _read_account(plain["account"]) if plain.get("account") else None,
+        _read_account(plain["account"]) if plain["account"] else None,
     )
 
 

@@ -1,6 +1,7 @@
 """Ready-made SDEs. A diffusion parameter left as None is estimated by `statistics`.
 
-A new one needs a function here and its name in `__all__`. The command and saved files find it.
+A new one needs a function here and its name in `catalogue`. The command, the search for a model
+and saved files find it.
 """
 
 import math
@@ -13,23 +14,15 @@ import numpy as np
 from ..base import arguments
 from ..mixture import linalg
 from ..mixture.linalg import Array
+from .catalogue import NAMES
 from .equation import Equation, Form, Guess, Linear
 from .model import Estimates, Model, Observation
 from .sde import SDE, as_sde, check_parameter
 
-__all__ = [
-    "brownian",
-    "cir",
-    "ckls",
-    "geometric",
-    "gompertz",
-    "logistic",
-    "mean_reverting",
-    "ornstein_uhlenbeck",
-]
+__all__ = list(NAMES)
 
 RANKED = ("brownian", "cir", "ckls", "geometric", "ornstein_uhlenbeck")  # By `rank_sdes`.
-ALIASES = {"ou": "ornstein_uhlenbeck", "gbm": "geometric"}  # On the command line.
+
 
 _LINEAR = "a drift that is linear in the value"
 _WORDS = {

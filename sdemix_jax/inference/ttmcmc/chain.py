@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ...mixture.draws import Draws
+from ...mixture.frame import Frame
+from ...mixture.likelihood import normalise
 from ...mixture.linalg import Array
 from .kernel import BLOCK_DRAWS, BLOCK_STEPS, SLOTS, Move, State, compiled, draw_inputs
-from .target import Target
+from .target import Component, Target
 
 
 class Record(NamedTuple):
@@ -16,6 +19,20 @@ class Record(NamedTuple):
     rows: Array
     counts: Array
     log_likelihoods: Array
+
+    def used(self) -> Array:
+        """Which rows are components."""
+        return np.arange(self.rows.shape[-2]) < self.counts[..., None]
+
+
+def as_draws(record: Record, frame: Frame) -> Draws:
+    """In the units of the effects, chain after chain."""
+    most, d = record.counts.max(), len(frame.centre)
+    used = record.used()[..., :most].reshape(-1, most)
+    rows = record.rows[..., :most, :].reshape(*used.shape, -1)
+    means, covariances = np.zeros((*used.shape, d)), np.zeros((*used.shape, d, d))
+    means[used], covariances[used] = frame.outward(*Component.of(rows[used]).moments())
+    return Draws(normalise(np.where(used, rows[..., -1], -np.inf))[1], means, covariances)
 
 
 def widened(rows: Array, slots: int) -> Array:

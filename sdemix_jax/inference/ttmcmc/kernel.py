@@ -192,8 +192,9 @@ class _Likelihood(NamedTuple):
 
 
 def _first_stage(rough: Array) -> Array:
-    """The part of a log ratio that the screen answers for (delayed acceptance, Christen and Fox 2005).
+    """The part of a log ratio that the screen answers for.
 
+    This is delayed acceptance (Christen and Fox 2005).
     Any odd function of the screen's log ratio keeps the chain exact. While this one lies between 0
     and the true log ratio, the chain also accepts just what it would without a screen. So it is
     cautious, and its bound limits the harm that a wrong screen can do.
@@ -256,7 +257,9 @@ def _step(
         return new and _Tally(new.densities, either(new.log_likelihood, old.log_likelihood))
 
     return _Walker(
-        *either((State(*proposal[:2]), lines, prior), walker[:3]),
+        either(State(*proposal[:2]), walker.state),
+        either(lines, walker.lines),
+        either(prior, walker.log_prior),
         settled(new, walker.exact),
         settled(rough, walker.rough),
         put(walker.accepted, move, at(walker.accepted, move) + accept.astype(int)),

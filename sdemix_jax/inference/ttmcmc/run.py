@@ -8,19 +8,18 @@ import numpy as np
 
 from ...base.workers import Workers, devices
 from ...mixture.draws import Draws
-from ...mixture.evidence import single
-from ...mixture.likelihood import normalise
 from ...mixture.linalg import Array
+from ...mixture.merging import Merged
 from ...mixture.starts import Starts
 from ...reduction.statistics import Statistics
 from .. import arviz_bridge
 from ..diagnostics import LARGEST_R_HAT, LEAST_ESS
 from ..prior import Prior, prior_frame
-from .chain import Chain, Record, step_cost, widened
+from .chain import Chain, Record, as_draws, step_cost, widened
 from .kernel import BLOCK_STEPS
 from .moves import default_moves
 from .paper import PAPER_MOVES
-from .target import Component, from_moments, make_target
+from .target import from_moments, make_target
 
 TOLERANCE = 0.005  # Two of these Monte Carlo errors are ±0.01.
 _SETTLED = 0.003  # An error so small that the diagnostics of M say nothing more.
@@ -29,6 +28,7 @@ _FIRST_DRAWS = 500  # Of each chain, before the stopping rule is first consulted
 _MOST_KEPT = 25_000  # Draws of each chain. Beyond that, every other one is dropped.
 _MOST_JUDGED = 2500  # Draws of each chain that the rank-based diagnostics see.
 _WORK_LIMIT = 6e7  # For each chain, in the units of `step_cost`.
+_MOST_STARTED = 20_000  # Subjects from which starting values are made.
 _ANNEAL_FROM = 1000  # Subjects that a large data set counts as when warm-up begins.
 
 
@@ -50,19 +50,30 @@ class Checkpoint(NamedTuple):
     steps: int
     sizes: list[float]
     generators: list[Any]
+    shapes: list[list[float]] | None
+    merged: Merged | None
 
 
 class Run:
     """Chains and their draws so far: `record` leads with (chain, draw)."""
 
     def __init__(
-        self, stats: Statistics, prior: Prior, moves: str, scales: list[float], thin: int
+        self,
+        stats: Statistics,
+        prior: Prior,
+        moves: str,
+        scales: list[float],
+        thin: int,
+        merged: Merged | None,
     ) -> None:
         self.stats, self.prior, self._move_set = stats, prior, moves
         self.frame, d = prior_frame(prior), stats.u.shape[1]
-        summary = self.frame.evidence(stats.core.summary)
-        self.evidence = single(summary)
-        self.target = make_target(summary, prior, np.array(scales))
+        summary, n = stats.core.summary, len(stats)
+        some = np.sort(np.random.default_rng(0).permutation(n)[:_MOST_STARTED])
+        self.evidence = self.frame.evidence(stats.core.evidence.take(some))
+        self.merged, counts = merged, merged and merged.counts
+        summary = self.frame.evidence(summary.take(merged.deputies) if merged else summary)
+        self.target = make_target(summary, prior, np.array(scales), counts)
         self.moves = PAPER_MOVES if moves == "paper" else default_moves(d)
         self.thin, self.steps = thin, 0
         self.chains: list[Chain] = []
@@ -95,11 +106,13 @@ class Run:
             self.steps,
             self.chains[0].sizes.tolist(),
             [chain.rng.bit_generator.state for chain in self.chains],
+            self.chains[0].target.shapes.tolist(),
+            self.merged,
         )
 
     @classmethod
     def resumed(cls, stats: Statistics, prior: Prior, saved: Checkpoint) -> "Run":
-        run = cls(stats, prior, saved.moves, saved.scales, saved.thin)
+        run = cls(stats, prior, saved.moves, saved.scales, saved.thin, saved.merged)
         rngs = [np.random.default_rng(0) for _ in saved.generators]
         for rng, state in zip(rngs, saved.generators, strict=True):
             rng.bit_generator.state = state
@@ -108,6 +121,8 @@ class Run:
         run.blocks, run.steps, run.points = [saved.record], saved.steps, saved.points
         for chain in run.chains:
             chain.sizes = np.array(saved.sizes)
+        if saved.shapes is not None:
+            run._reshape(np.array(saved.shapes))
         run.chains[0].tally = saved.tally.copy()
         return run
 
@@ -118,12 +133,17 @@ class Run:
         self.points = earlier.points
         for chain in self.chains:
             chain.sizes = earlier.chains[0].sizes
+        self._reshape(earlier.chains[0].target.shapes)
 
     def _place(self, rngs: list[np.random.Generator], rows: list[Array]) -> None:
         own = zip(rngs, rows, devices(len(rngs)), strict=True)
         self.chains = [
             Chain(rng, start, self.moves, self.target, device) for rng, start, device in own
         ]
+
+    def _reshape(self, shapes: Array) -> None:
+        for chain in self.chains:
+            chain.target = chain.target._replace(shapes=shapes)
 
     def default_limit(self) -> int:
         return int(np.clip(_WORK_LIMIT / step_cost(self.target), 4 * _FIRST_DRAWS * self.thin, 1e7))
@@ -196,13 +216,7 @@ class Run:
         return self.blocks[0]
 
     def draws(self, record: Record) -> Draws:
-        """In the units of the effects, chain after chain."""
-        counts, rows = record.counts.ravel(), record.rows.reshape(-1, *record.rows.shape[2:])
-        used = np.arange(counts.max()) < counts[:, None]
-        rows, d = rows[:, : counts.max()], len(self.frame.centre)
-        means, covariances = np.zeros((*used.shape, d)), np.zeros((*used.shape, d, d))
-        means[used], covariances[used] = self.frame.outward(*Component.of(rows[used]).moments())
-        return Draws(normalise(np.where(used, rows[..., -1], -np.inf))[1], means, covariances)
+        return as_draws(record, self.frame)
 
     def judge(self, errors: Array = None) -> Verdict:
         counts = self.record.counts

@@ -22,6 +22,7 @@ from ...mixture.linalg import Array
 from ..prior import Prior
 
 GROUP = 16  # Subjects whose likelihoods are multiplied before one logarithm is taken.
+_SIZES = (32, 64, 112, 160, 224, 320, 400, 512, 640, 800, 1024)  # Few, so that code is shared.
 _SCREEN_COST = 400  # What a screen costs beyond its own densities, in factors.
 
 
@@ -43,7 +44,8 @@ class Subjects(NamedTuple):
 
     @classmethod
     def of(cls, summary: Summary, counts: Array | None = None) -> "Subjects":
-        n, sums = GROUP * -(-rounded_up(len(single(summary).y)) // GROUP), None
+        size, sums = len(single(summary).y), None
+        n = next((n for n in _SIZES if n >= size), rounded_up(size))
         summary = summary.padded(n)
         if isinstance(summary, Factors):
             summary = summary.padded(n, rounded_up(work(summary)))
@@ -69,6 +71,7 @@ class Target(NamedTuple):
     subjects: Array  # How many carry information.
     power: Array  # On the likelihood. Below 1 only during warm-up.
     scales: Array  # (p,) Steps of the paper's moves.
+    shapes: Array  # (2, p) Factors on each coordinate of a step and of a contrast; see `tuning`.
 
 
 def width(d: int) -> int:
@@ -103,6 +106,7 @@ def make_target(
         subjects=np.float64(informed.sum() if counts is None else counts @ informed),
         power=np.float64(1),
         scales=scales,
+        shapes=np.ones((2, width(d))),
     )
 
 

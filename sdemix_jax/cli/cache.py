@@ -1,0 +1,65 @@
+"""Compiled code kept between runs of the command, in the user's own cache folder."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+MOST_BYTES = 2**28
+
+
+def _processor() -> str:
+    """A home folder may be shared by machines that cannot run each other's code."""
+    import hashlib
+    import platform
+
+    text = platform.node()
+    with suppress(OSError, StopIteration), open("/proc/cpuinfo", encoding="utf-8") as lines:
+        text = next(line for line in lines if line.startswith(("flags", "Features")))
+    return hashlib.sha256(f"{platform.machine()} {text}".encode()).hexdigest()[:12]
+
+
+def private_folder() -> Path | None:
+    """None if it cannot be made, or if others could put code there for us to run."""
+    from platformdirs import user_cache_path
+
+    try:
+        root = user_cache_path("sdemix-jax", appauthor=False)
+        root.mkdir(0o700, parents=True, exist_ok=True)
+        status = root.stat()
+        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            return None
+        (folder := root / _processor()).mkdir(0o700, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder
+
+
+def prune(root: Path, most: int) -> None:
+    """Removes the entries that were used longest ago, until the rest take at most `most` bytes."""
+    with suppress(OSError):
+        entries = [(file.stat(), file) for file in root.glob("*/*-cache")]
+        for status, file in sorted(entries, key=lambda e: -max(e[0].st_atime, e[0].st_mtime)):
+            if (most := most - status.st_size) < 0:
+                file.unlink(missing_ok=True)
+
+
+@contextmanager
+def compilation_cache(caught: list[warnings.WarningMessage]) -> Iterator[None]:
+    """A cache that the user has set up for JAX is left as it is."""
+    import jax
+
+    is_off = os.environ.get("SDEMIX_NO_CACHE", "") not in ("", "0")
+    folder = None if is_off or jax.config.jax_compilation_cache_dir else private_folder()
+    if folder is None:
+        yield
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+    try:
+        yield
+    finally:
+        # JAX warns of an entry that it cannot read, and compiles, but never replaces the entry.
+        damaged = any(Path(each.filename).name == "compiler.py" for each in caught)
+        prune(folder.parent, 0 if damaged else MOST_BYTES)

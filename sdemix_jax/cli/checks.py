@@ -1,0 +1,81 @@
+"""Which flags go together. Nothing here loads a numerical library, so a mistake is told at once."""
+
+import os
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from ..base.words import listing
+from . import flags
+
+SDE_FLAGS = ("sigma", "gamma", "rate", "per_subject")
+# These suit one set of effects, so the model around them cannot be searched for.
+OF_EFFECTS = ("mean", "dof", "scale", "fixed")
+METHOD_FLAGS = {
+    "ttmcmc": ["chains", "draws", "warmup", "tolerance", "moves", "merge"],
+    "nuts": ["chains", "draws", "warmup", "target_accept"],
+    "mle": ["covariance", "fixed", "starts"],
+}
+_ALSO_ALLOWED = {
+    "ttmcmc": [*flags.PRIOR, "sensitivity"],
+    "nuts": [*flags.PRIOR, "components"],
+    "mle": ["components", "max_components"],
+}
+
+
+def given(args: Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def listed(given: list[list[str]] | None) -> list[str] | None:
+    """Names may be separated by commas or spaces, and the flag repeated."""
+    return None if given is None else [name for names in given for name in names]
+
+
+def refuse(names: Any, reason: str) -> None:
+    if names:
+        shown = [
+            f"--{'prior-' * (name == 'mean')}{name.replace('_', '-')}" for name in sorted(names)
+        ]
+        raise ValueError(f"{listing(shown, 10, quote=False)} {reason}.")
+
+
+def check_flags(args: Namespace) -> None:
+    allowed = {method: {*names, *_ALSO_ALLOWED[method]} for method, names in METHOD_FLAGS.items()}
+    used = {
+        name
+        for name, value in given(args, list(set().union(*allowed.values()))).items()
+        if value is not False or name == "merge"
+    }
+    refuse(
+        used - allowed[args.method],
+        f"cannot be used with --method {args.method}. Leave it out, or see --help for its method",
+    )
+    if args.sde is None:
+        refuse(
+            given(args, [*SDE_FLAGS, "random", "stationary"]),
+            "needs --sde, to say which SDE it belongs to",
+        )
+    if args.sde is not None or given(args, OF_EFFECTS):
+        refuse(
+            given(args, ["sdes", "ignore"]),
+            "restricts the search for a model, and there is none with --sde or with flags for "
+            "its effects. Leave out one or the other",
+        )
+    if args.exact and args.filter:
+        raise ValueError("--exact and --filter are two methods. Give one of them.")
+    if args.threshold is None:
+        refuse(
+            given(args, ["horizon", "direction", "coordinate"]),
+            "needs --time-to, to say what is to be reached",
+        )
+    if args.out is not None:
+        nearest = next(
+            folder
+            for folder in (args.out.absolute(), *args.out.absolute().parents)
+            if folder.exists()
+        )
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise ValueError(
+                f"Cannot write in {args.out}. Give --out a folder that you can write to."
+            )

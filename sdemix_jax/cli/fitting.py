@@ -1,0 +1,87 @@
+"""The part of the command that needs JAX: from paths and flags to printed and written findings."""
+
+import inspect
+import warnings
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from ..base.notes import SdemixWarning, has_kind
+from ..base.words import listing
+from ..fitting.analysis import Plan, analyse
+from ..mixture.mixture import Mixture
+from ..paths.paths import Paths
+from ..sde import sdes
+from ..sde.simulation import simulate
+from . import flags, output
+from .checks import METHOD_FLAGS, OF_EFFECTS, SDE_FLAGS, given, listed, refuse
+
+
+def demo_paths(seed: int) -> tuple[Paths, str]:
+    """And the truth behind them, in words."""
+    truth = Mixture([0.6, 0.4], [-0.5, -1.8], [0.25**2, 0.25**2])
+    paths = simulate(sdes.geometric(0.1), truth, np.linspace(0, 1, 501), 1.0, 100, seed)
+    return paths, (
+        "These paths were simulated from 2 groups: 60% with mean growth -0.5 and 40% with -1.8, "
+        "both with sd 0.25."
+    )
+
+
+def _plan(args: Namespace) -> Plan:
+    if args.sde is not None:
+        known = inspect.signature(getattr(sdes, args.sde)).parameters
+        refuse(
+            given(args, SDE_FLAGS).keys() - known, f"is not a parameter of {args.sde}. Leave it out"
+        )
+    sde = args.sde and getattr(sdes, args.sde)(**given(args, SDE_FLAGS))
+    method = "exact" if args.exact or args.noise else "euler"
+    if args.filter or (args.noise and not args.exact and sde and not sde.core.equation.linear):
+        method = "filter"
+    search = {
+        "sdes": listed(args.sdes),
+        "noise": args.noise,
+        "ignore": listed(args.ignore),
+        "checks": args.check_all or None,
+        "sums": not (args.exact or args.filter),
+    }
+    return Plan(
+        sde=sde,
+        search=None if given(args, OF_EFFECTS) else search,
+        reduction={
+            "method": method,
+            "noise": args.noise or 0.0,
+            "checks": args.check_all or None,
+            "random": listed(args.random),
+            "stationary": bool(args.stationary),
+        },
+        method=args.method,
+        options=given(args, METHOD_FLAGS[args.method]),
+        prior={name: np.squeeze(value)[()] for name, value in given(args, flags.PRIOR).items()},
+        components=args.components,
+        sensitivity=args.sensitivity,
+        crossing=given(args, ["threshold", "horizon", "direction", "coordinate"]),
+        seed=args.seed,
+    )
+
+
+def fit_and_tell(
+    args: Namespace, paths: Paths, remarks: list[str], caught: list[warnings.WarningMessage]
+) -> int:
+    found = analyse(paths, _plan(args))
+    raised = [each.message.args[0] for each in caught if isinstance(each.message, SdemixWarning)]
+    interrupted = has_kind(found.warnings, "interrupted")
+    found = found._replace(
+        answer=[*found.answer, *remarks], warnings=[*found.warnings, *raised]
+    ).for_shell()
+    out = None if interrupted else args.out
+    if out is not None:
+        from ..plots.folder import write_folder  # Matplotlib is slow to import.
+
+        names = listing([Path(name).name for name in args.files], 3, quote=False)
+        write_folder(out, found, f"Groups in {names}")
+    if args.json:
+        output.print_json(found)
+    else:
+        output.print_text(found, out)
+    return 130 if interrupted else 0

@@ -1,0 +1,149 @@
+"""Many subjects as a few, each counted many times, with the error measured.
+
+Subjects are sorted into cells of like evidence, and one of each cell stands for it. The counts are
+then adjusted until totals over the few equal totals over all (Deville and Särndal 1992), for the
+functions that matter here: any change of a mixture f moves the log-likelihood, to first order, by
+a combination of the totals Σᵢ fᵢ(μ, Ω) / fᵢ.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.workers import side_by_side
+from . import linalg
+from .draws import Draws
+from .evidence import Evidence, Summary, single, work
+from .frame import is_identified
+from .likelihood import effect_given_component, log_joint, normalise
+from .linalg import Array
+from .pilot import pilot_mixture, polished
+from .starts import Parts
+
+_FEWEST_CELLS, _MOST_CELLS = 1000, 64_000
+_GAIN = 5  # Merging must leave at most one subject in so many.
+_HELD_OUT = 16  # Probes that test the counts.
+_ERROR = 0.25  # Of a held-out total, in its own standard errors.
+TILT = 0.3  # The sd, over a fit's draws, of the error in the whole log-likelihood.
+
+
+class Merged(NamedTuple):
+    deputies: Array  # The subjects that stand for all.
+    counts: Array
+
+
+def _places(evidence: Evidence, parts: Parts) -> Array:
+    """(n, d + 1): where each subject seems to lie, and how surely, in like units."""
+    weights, means, covariances = parts
+    mean = weights @ means
+    whole = np.tensordot(weights, covariances + linalg.outer(means - mean, means - mean), 1)
+    typical = np.median((linalg.transpose(evidence.root) @ evidence.root)[:5000], 0)
+    wide = whole + np.linalg.pinv(typical)
+    centres, factors = effect_given_component(evidence, mean, 4 * wide)
+    back = linalg.invert_lower(linalg.cholesky(wide))
+    doubts = np.sqrt((linalg.matmul(back, factors) ** 2).sum((1, 2)))
+    return np.column_stack([(centres - mean) @ back.T, doubts])
+
+
+def _cells(places: Array, most: int) -> Array:
+    """Each subject's cell in the finest grid that fills about `most`. The tails keep their own."""
+
+    def keys(rows: Array, size: float) -> Array:
+        mixing = np.random.default_rng(0).integers(1, 2**62, rows.shape[1])
+        return np.floor(rows / size).astype(np.int64) @ mixing
+
+    small, large, some = 1e-4, 10.0, places[:: 1 + len(places) // (100 * most)]
+    for _ in range(12):
+        size = np.sqrt(small * large)
+        too_many = len(np.unique(keys(some, size))) > 0.8 * most
+        small, large = (size, large) if too_many else (small, size)
+    return np.unique(keys(places, large), return_inverse=True)[1]
+
+
+def _deputies(places: Array, cells: Array) -> Array:
+    """The subject nearest to each cell's centre."""
+    sizes = np.bincount(cells)
+    centres = np.column_stack([np.bincount(cells, column) / sizes for column in places.T])
+    order = np.lexsort((((places - centres[cells]) ** 2).sum(1), cells))
+    return order[np.cumsum(sizes) - sizes]
+
+
+def _probes(rng: np.random.Generator, parts: Parts, count: int) -> Parts:
+    """Parts of the mixture's components, such as a split could make."""
+    weights, means, covariances = parts
+    k = np.arange(count) % len(weights)
+    kept = rng.uniform(0.2, 1.0, count)
+    shifts = linalg.matvec(linalg.cholesky(covariances)[k], rng.normal(size=means[k].shape))
+    reach = 1.5 * np.sqrt(1.1 - kept)[:, None]
+    return np.ones(count), means[k] + reach * shifts, kept[:, None, None] * covariances[k]
+
+
+def _features(summary: Summary, parts: Parts, probes: Parts) -> Array:
+    """(n, 2 + probes): 1, the log-likelihood, and each probe's likelihood ratio."""
+    with np.errstate(all="ignore"):
+        level = normalise(log_joint(summary, *parts))[0]
+        ratios = np.exp(np.minimum(log_joint(summary, *probes) - level[:, None], 10.0))
+    return np.nan_to_num(np.column_stack([np.ones(len(level)), level, ratios]))
+
+
+def _raked(counts: Array, features: Array, totals: Array) -> Array:
+    """The nearest positive counts with these totals, as far as the features differ."""
+    sizes = np.sqrt(counts @ features**2) + 1e-300
+    _, values, axes = np.linalg.svd(np.sqrt(counts)[:, None] * features / sizes, False)
+    kept = values > 3e-5 * values[0]
+    white = axes[kept].T / values[kept] / sizes[:, None]
+    features, totals = features @ white, totals @ white
+    for _ in range(30):
+        curvature = (features.T * counts) @ features + 1e-9 * np.eye(len(totals))
+        step = features @ np.linalg.solve(curvature, totals - counts @ features)
+        counts = counts * np.exp(step / max(1.0, np.abs(step).max()))
+        if np.abs(step).max() < 1e-8:
+            break
+    return counts
+
+
+def _chunks(summary: Summary, width: int) -> list[Array]:
+    n = len(single(summary).y)
+    return np.array_split(np.arange(n), min(n, 1 + work(summary) * width // 2**17))
+
+
+def merged(
+    summary: Summary, near: Parts | None = None, cells: int = _FEWEST_CELLS
+) -> Merged | None:
+    """None unless a few subjects pass the test, on probes that the counts were not fitted to.
+
+    The result is most exact `near` a mixture, by default a rough fit.
+    """
+    evidence = single(summary)
+    n, d = evidence.y.shape
+    if n < _GAIN * cells or not is_identified(evidence):
+        return None
+    parts = near or polished(evidence, pilot_mixture(evidence))
+    fitted = max(60, 12 * d * (d + 1) * len(parts[0]))
+    probes = _probes(np.random.default_rng(0), parts, fitted + _HELD_OUT)
+
+    def sums(index: Array) -> Array:
+        features = _features(summary.take(index), parts, probes)
+        return np.array([features.sum(0), (features**2).sum(0)])
+
+    totals, squares = np.sum(side_by_side(sums, _chunks(summary, fitted)), 0)
+    errors = np.sqrt(np.maximum(squares - totals**2 / n, 1e-12 * squares))[-_HELD_OUT:]
+    places, most = _places(evidence, parts), cells
+    while _GAIN * most <= n and most <= _MOST_CELLS:
+        labels = _cells(places, most)
+        deputies = _deputies(places, labels)
+        features = _features(summary.take(deputies), parts, probes)
+        counts = _raked(1.0 * np.bincount(labels), features[:, :-_HELD_OUT], totals[:-_HELD_OUT])
+        if (np.abs(counts @ features - totals)[-_HELD_OUT:] <= _ERROR * errors).all():
+            return Merged(deputies, counts)
+        most *= 2
+    return None
+
+
+def tilt(few: Merged, summary: Summary, draws: Draws) -> float:
+    """How far merging distorts the posterior that gave these draws."""
+    draws = draws.thinned(12)
+    exact = sum(levels.sum(1) for _, levels, _ in draws.over(summary))
+    parts = draws.over(summary.take(few.deputies))
+    rough = np.concatenate([levels for _, levels, _ in parts], 1) @ few.counts
+    return float(np.nan_to_num(np.std(exact - rough), nan=np.inf))

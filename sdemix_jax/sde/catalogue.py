@@ -1,0 +1,13 @@
+"""The names of the ready-made SDEs, apart from their code so that `--help` need not load JAX."""
+
+NAMES = (
+    "brownian",
+    "cir",
+    "ckls",
+    "geometric",
+    "gompertz",
+    "logistic",
+    "mean_reverting",
+    "ornstein_uhlenbeck",
+)
+ALIASES = {"ou": "ornstein_uhlenbeck", "gbm": "geometric"}  # On the command line.
