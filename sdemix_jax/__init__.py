@@ -17,6 +17,7 @@ if _TYPE_CHECKING:
     from .inference.nuts.model import numpyro_model
     from .inference.prior import Prior
     from .mixture.mixture import Mixture
+    from .paths.paths import Paths, read_paths
     from .reduction.choice import choose_model
     from .reduction.likelihood import log_likelihood
     from .reduction.ranking import rank_sdes
@@ -58,6 +59,7 @@ __all__ = [
 # Each name is imported on first use, so that the command can answer before JAX has loaded.
 _HOMES = {
     "Mixture": ".mixture.mixture",
+    "Paths": ".paths.paths",
     "Prior": ".inference.prior",
     "SDE": ".sde.sde",
     "SdemixWarning": ".base.notes",
@@ -72,6 +74,7 @@ _HOMES = {
     "numpyro_model": ".inference.nuts.model",
     "prior_sensitivity": ".fitting.sensitivity",
     "rank_sdes": ".reduction.ranking",
+    "read_paths": ".paths.paths",
     "select_components": ".fitting.selection",
     "simulate": ".sde.simulation",
     "statistics": ".reduction.reduce",

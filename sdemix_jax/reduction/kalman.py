@@ -151,7 +151,7 @@ def padded_points(points: Array) -> Array:
     return padded
 
 
-def _cuts(lengths: np.ndarray, each: int) -> list[int]:
+def _cuts(lengths: Array, each: int) -> list[int]:
     """Where blocks of lanes begin and end, for sorted lengths. The last is padded."""
     cuts, total = [0], len(lengths) * each
     while cuts[-1] < total:
@@ -182,7 +182,8 @@ def run_filter(
     cuts = _cuts(paths.lengths[order], each)
     lanes, spans = np.empty((len(parts), cuts[-1])), np.zeros((2, cuts[-1]), np.int32)
     lanes[:, n * each :] = 1.0
-    for rows, sources in ((lanes, parts), (spans, (paths.begins[:, None], paths.lengths[:, None]))):
+    ends = paths.begins[:, None], paths.lengths[:, None]
+    for rows, sources in zip(list[Array]((lanes, spans)), (parts, ends), strict=True):
         for row, source in zip(rows, sources, strict=True):
             row[: n * each].reshape(n, each)[:] = source[order] if np.ndim(source) else source
     data, blocks = [padded_points(a) for a in paths[:2]], list(map(slice, cuts, cuts[1:]))

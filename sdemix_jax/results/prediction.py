@@ -74,8 +74,10 @@ def run_forward(
     """For each of n subjects, (times, size) values; `starts` and `own` lead with (n, size)."""
     longest, size = max(map(len, grids)), starts.shape[1]
     padded = np.column_stack([np.pad(grid, (0, longest - len(grid)), "edge") for grid in grids])
-    flat = (a.reshape(-1, *a.shape[2:]) for a in (starts, *own))
-    values = add_noise(rng, model, draw_paths(rng, model.equation, padded.repeat(size, 1), *flat))
+    x0, effects, sigma, gamma = (a.reshape(-1, *a.shape[2:]) for a in (starts, *own))
+    times = padded.repeat(size, 1)
+    drawn = draw_paths(rng, model.equation, times, x0, effects, sigma, gamma, brief=True)
+    values = add_noise(rng, model, drawn)
     if np.isnan(values).any():
         raise ValueError(
             "Some predicted paths left the domain of the SDE. Predict over a shorter time, or make "

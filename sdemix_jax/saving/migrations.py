@@ -48,13 +48,13 @@ def _from_1(plain: Plain) -> Plain:
 
 
 def _from_2(plain: Plain) -> Plain:
-    """Format 2 pads the sampler's rows, and knows of no chosen model, tuned shapes or merging."""
+    """Format 2 pads the sampler's rows, and knows of no chosen model, tuned strides or merging."""
     if "sde" in plain["stats"]:
         plain["stats"]["sde"]["account"] = None
     if "rows" in plain:
         used = np.arange(plain["rows"].shape[-2]) < plain["counts"][..., None]
         plain["rows"] = plain["rows"][used]
-        plain["run"] |= {"shapes": None, "merged": None}
+        plain["run"] |= {"strides": None, "merged": None}
     return plain
 
 

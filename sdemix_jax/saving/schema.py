@@ -140,7 +140,7 @@ def _write_ttmcmc(result: TTMCMCResult) -> Plain:
             "steps": saved.steps,
             "sizes": saved.sizes,
             "generators": saved.generators,
-            "shapes": saved.shapes,
+            "strides": saved.strides,
             "merged": saved.merged
             and {"deputies": saved.merged.deputies, "counts": saved.merged.counts},
         },
@@ -168,7 +168,7 @@ def _read_ttmcmc(common: _Common, plain: Plain) -> TTMCMCResult:
         steps=run["steps"],
         sizes=run["sizes"],
         generators=run["generators"],
-        shapes=run["shapes"],
+        strides=run["strides"],
         merged=run["merged"] and Merged(run["merged"]["deputies"], run["merged"]["counts"]),
     )
     return TTMCMCResult(*common, *_read_posterior(plain), plain["errors"], checkpoint)

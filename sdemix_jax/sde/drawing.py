@@ -12,7 +12,7 @@ from ..mixture.linalg import Array
 from ..paths.paths import Paths
 from .equation import Equation, Form
 from .model import Individuals, Model
-from .stepping import HUGE, take_step
+from .stepping import HUGE, exact_step, take_step
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -78,6 +78,18 @@ def _substeps(form: Form, times: Array, values: Array, *own: Array) -> tuple[flo
     return wanted, np.median(bend * dt) / 0.05
 
 
+def _run_exactly(
+    rng: np.random.Generator, equation: Equation, times: Array, x0: Array, *own: Array
+) -> Array:
+    values, floor = [x0], 1 / HUGE if equation.positive else -HUGE
+    for dt in np.diff(times, axis=0):
+        x = values[-1]
+        with np.errstate(all="ignore"):
+            new = exact_step(equation.transition, dt, x, rng.standard_normal(x.shape), *own)
+        values.append(np.where((dt > 0) & (np.abs(x) < HUGE), np.clip(new, floor, HUGE), x))
+    return np.array(values)
+
+
 def draw_paths(
     rng: np.random.Generator,
     equation: Equation,
@@ -86,10 +98,12 @@ def draw_paths(
     effects: Array,
     sigma: Array,
     gamma: Array,
+    brief: bool = False,
 ) -> Array:
     """Values (T, n) at `times` (T, n). Each column has its own start, effect, sigma and gamma.
 
-    A vector state adds a last axis to `x0` and to the result.
+    A vector state adds a last axis to `x0` and to the result. `brief` paths, as of a forecast, are
+    not worth compiling for.
     """
     if equation.each:
         m, each = x0.shape[1], equation.by_coordinate(effects).reshape(-1, len(equation.each))
@@ -101,8 +115,11 @@ def draw_paths(
             each,
             sigma.repeat(m),
             gamma.repeat(m),
+            brief,
         )
         return flat.reshape(len(times), *x0.shape)
+    if brief and equation.linear:
+        return _run_exactly(rng, equation, times, x0, effects, sigma)
     own, most = (effects, sigma, gamma), max(200, 20_000 // len(times))
     with jax.enable_x64(True):
         key = jax.random.key(int(rng.integers(2**62)))

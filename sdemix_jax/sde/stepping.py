@@ -7,7 +7,7 @@ from jax import lax
 
 from ..mixture import linalg
 from ..mixture.linalg import Array
-from .equation import Form
+from .equation import Form, Linear
 
 HUGE = 1e150  # Where a path that explodes is held.
 _HALVINGS = 4
@@ -15,9 +15,19 @@ _HALVINGS = 4
 
 def _growth(x: Array) -> Array:
     """(eˣ − 1) / x."""
-    x = jnp.minimum(x, 50.0)
-    tiny = jnp.abs(x) < 1e-8
-    return jnp.where(tiny, 1.0, jnp.expm1(x) / jnp.where(tiny, 1.0, x))
+    xp = linalg.namespace(x)
+    x = xp.minimum(x, 50.0)
+    tiny = xp.abs(x) < 1e-8
+    return xp.where(tiny, 1.0, xp.expm1(x) / xp.where(tiny, 1.0, x))
+
+
+def exact_step(linear: Linear, dt: Array, x: Array, z: Array, effect: Array, sigma: Array) -> Array:
+    """For NumPy and JAX arrays alike."""
+    (alpha, rate), state = linear.coefficients(effect, sigma), linear.inward(x)
+    mean = state + (alpha - rate * state) * dt * _growth(-rate * dt)
+    return linear.outward(
+        mean + sigma * linalg.namespace(dt).sqrt(dt * _growth(-2 * rate * dt)) * z
+    )
 
 
 def linear_step(
@@ -76,10 +86,8 @@ def take_step(
         )
         new = x + move + sigma * linalg.matvec(linalg.cholesky(added, 1e-14), z)
         return jnp.maximum(new, 0.01 * x) if positive else new
-    if (linear := form.linear) is not None:
-        (alpha, rate), state = linear.coefficients(effect, sigma), linear.inward(x)
-        mean = state + (alpha - rate * state) * dt * _growth(-rate * dt)
-        return linear.outward(mean + sigma * jnp.sqrt(dt * _growth(-2 * rate * dt)) * z)
+    if form.linear is not None:
+        return exact_step(form.linear, dt, x, z, effect, sigma)
     drift, slope = form.drift(t + dt / 2, x, effect)
     slope = jnp.where(jnp.isfinite(slope), slope, 0.0)
     mean = x + drift * dt * _growth(slope * dt)

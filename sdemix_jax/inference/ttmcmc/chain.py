@@ -79,7 +79,8 @@ class Chain:
         target = self._on_device._replace(power=np.float64(power))
         with jax.enable_x64(True):
             run = compiled(tuple(move.propose for move in self.moves), self.device.platform)
-            block = jax.device_get(run(self.state, target, inputs, order, draws, thin))
+            found = run(self.state, target, inputs, order, draws, thin)
+        block = jax.tree.map(np.asarray, found)  # Views, which copy nothing.
         self.state = block.state
         self.tally += np.column_stack([proposed, block.accepted])
         counts = block.draws.count[:draws].copy()

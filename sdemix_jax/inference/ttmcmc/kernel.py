@@ -17,6 +17,7 @@ from jax import lax
 from ...mixture.evidence import Evidence
 from ...mixture.likelihood import innovations, log_density
 from ...mixture.linalg import Array
+from ...paths.batches import aligned_zeros
 from ..prior import MOST_COMPONENTS
 from .target import GROUP, Component, Subjects, Target, log_prior
 
@@ -101,7 +102,7 @@ def draw_inputs(
     weights = np.array([move.weight for move in moves])
     counts = rng.multinomial(steps, weights / weights.sum())
     own = [move.draw(rng, count, target) for move, count in zip(moves, counts, strict=True)]
-    inputs = np.zeros((BLOCK_STEPS, 4 + max(part.shape[1] for part in own)))
+    inputs = aligned_zeros((BLOCK_STEPS, 4 + max(part.shape[1] for part in own)))
     inputs[:steps, 0] = np.repeat(np.arange(len(moves)), counts)
     inputs[:steps, 1:3] = rng.random((steps, 2))
     inputs[:steps, 3] = -rng.standard_exponential(steps)

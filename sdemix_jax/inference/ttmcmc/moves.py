@@ -131,6 +131,10 @@ def _draw_steps(
     return sizes[:, None] * rng.standard_normal((count, p))
 
 
+def _draw_strides(rng: np.random.Generator, count: int, target: Target) -> Array:
+    return _draw_steps(3.0, 0.2, rng, count, target) * target.strides
+
+
 def _draw_contrast(rng: np.random.Generator, count: int, target: Target) -> Array:
     """Standard deviations for a contrast and their log sum, then a standard normal vector.
 
@@ -158,7 +162,7 @@ def default_moves(d: int) -> tuple[Move, ...]:
     """A random walk needs more steps in more dimensions, so its share grows with d."""
     more = width(d) / 3
     return (
-        Move("walk", 0.8 * more**1.3, partial(_draw_steps, 3.0, 0.2), walk, aim=0.27),
+        Move("walk", 0.8 * more**1.3, _draw_strides, walk, aim=0.27),
         Move("reweight", 0.4, partial(_draw_steps, 4.5, 0.15), reweight, aim=0.5),
         Move("reshape", 0.2 * more, partial(_draw_steps, 5.0, 0.3), reshape),
         Move("split", 2.0, _draw_contrast, split),

@@ -19,6 +19,7 @@ from .chain import Chain, Record, as_draws, step_cost, widened
 from .kernel import BLOCK_STEPS
 from .moves import default_moves
 from .paper import PAPER_MOVES
+from .strides import strides
 from .target import from_moments, make_target
 
 TOLERANCE = 0.005  # Two of these Monte Carlo errors are ±0.01.
@@ -50,7 +51,7 @@ class Checkpoint(NamedTuple):
     steps: int
     sizes: list[float]
     generators: list[Any]
-    shapes: list[list[float]] | None
+    strides: list[float] | None
     merged: Merged | None
 
 
@@ -106,7 +107,7 @@ class Run:
             self.steps,
             self.chains[0].sizes.tolist(),
             [chain.rng.bit_generator.state for chain in self.chains],
-            self.chains[0].target.shapes.tolist(),
+            self.chains[0].target.strides.tolist(),
             self.merged,
         )
 
@@ -121,8 +122,8 @@ class Run:
         run.blocks, run.steps, run.points = [saved.record], saved.steps, saved.points
         for chain in run.chains:
             chain.sizes = np.array(saved.sizes)
-        if saved.shapes is not None:
-            run._reshape(np.array(saved.shapes))
+        if saved.strides is not None:
+            run._set_strides(np.array(saved.strides))
         run.chains[0].tally = saved.tally.copy()
         return run
 
@@ -133,7 +134,7 @@ class Run:
         self.points = earlier.points
         for chain in self.chains:
             chain.sizes = earlier.chains[0].sizes
-        self._reshape(earlier.chains[0].target.shapes)
+        self._set_strides(earlier.chains[0].target.strides)
 
     def _place(self, rngs: list[np.random.Generator], rows: list[Array]) -> None:
         own = zip(rngs, rows, devices(len(rngs)), strict=True)
@@ -141,9 +142,9 @@ class Run:
             Chain(rng, start, self.moves, self.target, device) for rng, start, device in own
         ]
 
-    def _reshape(self, shapes: Array) -> None:
+    def _set_strides(self, factors: Array) -> None:
         for chain in self.chains:
-            chain.target = chain.target._replace(shapes=shapes)
+            chain.target = chain.target._replace(strides=factors)
 
     def default_limit(self) -> int:
         return int(np.clip(_WORK_LIMIT / step_cost(self.target), 4 * _FIRST_DRAWS * self.thin, 1e7))
@@ -160,6 +161,9 @@ class Run:
         workers.plan("warm-up", steps * len(self.chains))
         for stage in range(stages):
             power = least ** np.clip(1.5 - 2 * stage / stages, 0, 1)
+            if stage in (0, stages // 3, 2 * stages // 3):
+                states = [chain.state for chain in self.chains]
+                self._set_strides(strides(self.evidence, states, power * self.target.subjects))
             self._advance(workers, 1, steps // stages, power)
             proposed, accepted = np.sum([chain.tally for chain in self.chains], 0).T
             surplus = (accepted - aims * proposed) / (proposed + 20)

@@ -71,7 +71,7 @@ class Target(NamedTuple):
     subjects: Array  # How many carry information.
     power: Array  # On the likelihood. Below 1 only during warm-up.
     scales: Array  # (p,) Steps of the paper's moves.
-    shapes: Array  # (2, p) Factors on each coordinate of a step and of a contrast; see `tuning`.
+    strides: Array  # (p,) Factors on the coordinates of a walk, from `strides`.
 
 
 def width(d: int) -> int:
@@ -106,7 +106,7 @@ def make_target(
         subjects=np.float64(informed.sum() if counts is None else counts @ informed),
         power=np.float64(1),
         scales=scales,
-        shapes=np.ones((2, width(d))),
+        strides=np.ones(width(d)),
     )
 
 
