@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import LogFormatter
 
 from ..base import arguments
 from ..paths.coordinates import are_tracks, column_of
@@ -47,16 +46,7 @@ def quantiles(
         colour = style.colour(1 if k == 1 else 0)
         ax.fill_between(found.times, low, high, color=colour, alpha=0.25, lw=0)
         ax.plot(found.times, line, "o-" if k == 1 else "o--", color="black", lw=1, ms=3)
-    low, high = found.observed.min(), found.observed.max()
-    if model.equation.logarithmic and not travelled and high > 8 * low:
-        ax.set_yscale("log")
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter(LogFormatter())
-        limits = low / 4, high * 4
-    else:
-        limits = low - (high - low), high + (high - low)
-    if high > low:  # A band that runs away must not flatten the data.
-        ax.set_ylim(*np.clip(ax.get_ylim(), *limits))
+    style.fit_values(ax, found.observed, model.equation.logarithmic and not travelled, 0.6)
     handles = [
         Line2D([], [], color="black", lw=1, marker="o", ms=3, label="data"),
         Patch(color=style.colour(1), alpha=0.25, lw=0, label="model: median"),

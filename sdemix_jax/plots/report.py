@@ -216,7 +216,7 @@ def _items(texts: Iterable[str]) -> str:
 
 
 def _first_screen(found: Findings, figure: str) -> str:
-    doubts = counted(len(found.warnings), "doubt")
+    doubts = "doubt" if len(found.warnings) == 1 else counted(len(found.warnings), "doubt")
     advice = f"Read the {doubts} below before you rely on this."
     flag = f'<p class="flag"><a href="#doubts">{advice}</a></p>'
     model = f'<div class="model">{_paragraphs(found.model)}</div>'

@@ -130,7 +130,11 @@ def trajectories(
         )
         ax.add_collection(
             LineCollection(
-                lines, color=style.colour(k), lw=0.5, alpha=0.35, rasterized=len(data) > 30
+                lines,
+                color=style.colour(k),
+                lw=0.5 if len(data) > 30 else 0.8,
+                alpha=0.45,
+                rasterized=len(data) > 30,
             )
         )
         ax.plot(
@@ -144,10 +148,9 @@ def trajectories(
         ax.fill_between(
             band.index, band["lower"], band["upper"], color=style.colour(k), alpha=0.13, lw=0
         )
-    if len(shown):  # A band that runs away must not flatten the data.
+    if len(shown):
         values = np.concatenate([_points(data, i, column)[:, 1] for i in shown.tolist()])
-        room = 0.3 * np.ptp(values)
-        ax.set_ylim(*np.clip(ax.get_ylim(), values.min() - room, values.max() + room))
+        style.fit_values(ax, values, origin(fit.core.stats)[0].equation.logarithmic, 0.3)
     style.legend(ax)
     return ax
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
 
 # Okabe and Ito's palette for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999933")
@@ -38,6 +39,23 @@ def axes(ax: Axes | None, x: object, y: object, title: object = "") -> Axes:
     if ax.get_xscale() == "linear":
         ax.locator_params("x", nbins=6)
     return ax
+
+
+def fit_values(ax: Axes, values: np.ndarray, logarithmic: bool, room: float) -> None:
+    """A band that runs away must not flatten the data: it gets `room` times their range.
+
+    Under a model of logarithms, values that span more than a factor of 20 get such an axis.
+    """
+    low, high = values.min(), values.max()
+    if logarithmic and high > 20 * low > 0:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())
+        limits = low * (low / high) ** room, high * (high / low) ** room
+    else:
+        limits = low - room * (high - low), high + room * (high - low)
+    if high > low:
+        ax.set_ylim(*np.clip(ax.get_ylim(), *limits))
 
 
 def legend(ax: Axes, handles: Any = None) -> None:

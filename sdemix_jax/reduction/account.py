@@ -11,6 +11,7 @@ from .search import Search
 from .statistics import Statistics
 
 _PARTS = {"start": "starting level", "log_sigma": "volatility σ", "sigma": "volatility σ"}
+_PARTS |= {"level": "long-run level"}
 
 
 def _part(name: str) -> str:

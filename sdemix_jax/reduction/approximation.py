@@ -13,7 +13,7 @@ from ..mixture.likelihood import score
 from ..mixture.linalg import Array
 from ..mixture.starts import Parts
 from ..sde.model import Reference
-from .quadrature import component, log_integral, order_for
+from .quadrature import component, is_small, log_integral, order_for
 from .slices import Likelihood
 from .windows import Terms, one_factor, windowed
 
@@ -22,6 +22,7 @@ _LADDERS: dict[int, list[tuple[int, ...]]] = {
     1: [(5,), (7,), (10,), (14,), (20,), (28,)],
     2: [(6, 1), (1, 6), (6, 6), (8, 8), (11, 11), (14, 14)],
 }
+
 _BLOCK = 2000  # Subjects at a time.
 
 
@@ -93,19 +94,22 @@ def _joined(parts: Sequence[Terms]) -> Terms:
 
 
 def _climb(
-    likelihood: Likelihood, reference: Reference, probes: Sequence[Probe], tolerance: float
+    likelihood: Likelihood,
+    reference: Reference,
+    probes: Sequence[Probe],
+    tolerance: float,
+    order: int,
 ) -> tuple[Terms, Terms]:
     """The single factors, and for each subject the fewest that pass, or else the best."""
-    order = order_for(likelihood)
     exact = np.transpose(
         [log_integral(likelihood, component(likelihood, *probe[:2]), order) for probe in probes]
     )
-    first = terms = one_factor(likelihood, reference.mean, reference.covariance)
+    first = terms = one_factor(likelihood, reference.mean, reference.covariance, order)
     errors = _errors(terms, probes, exact)
     for counts in _ladder(len(likelihood.curved)):
         if not len(index := np.flatnonzero(errors > tolerance)):
             break
-        finer = windowed(likelihood.take(index), reference, counts)
+        finer = windowed(likelihood.take(index), reference, counts, order)
         found = _errors(finer, probes, exact[index])
         better = found < np.maximum(0.8 * errors[index], tolerance)
         errors[index[better]] = found[better]
@@ -124,9 +128,11 @@ def approximate(
     n, probes = len(likelihood.known), [*usual_probes(likelihood, reference), *fitted]
     # Errors add up over subjects, so a larger sample needs smaller ones.
     tolerance, blocks = _TOLERANCE * np.clip(np.sqrt(100 / n), 0.15, 1) / strictness, []
+    # A second try takes the finer quadrature, where that is cheap.
+    order = order_for(likelihood, strictness > 1 and is_small(likelihood))
     for index in np.array_split(np.arange(n), -(-n // _BLOCK)):
         with np.errstate(all="ignore"):
-            found = _climb(likelihood.take(index), reference, probes, tolerance)
+            found = _climb(likelihood.take(index), reference, probes, tolerance, order)
         blocks.append([terms._replace(owners=index[terms.owners]) for terms in found])
     first, terms = map(_joined, zip(*blocks, strict=True))
     if len(terms.owners) == n:

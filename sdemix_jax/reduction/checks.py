@@ -180,8 +180,8 @@ def _jumps(r: _Residuals, dof: Array) -> list[Note]:
             "jumps",
             f"Found {counted(len(found), 'jump')} that a diffusion would not make: "
             f"{', '.join(shown)}{more}. A jump distorts that subject's effect and σ.",
-            "Correct errors and adjust prices for splits, or cut the path at the jump and treat "
-            "the parts as two subjects.",
+            "Correct any error, such as a price not adjusted for a split, or cut the path at the "
+            "jump and treat the parts as two subjects.",
             subjects=r.who(np.unique(r.owners[found])),
         )
     ]

@@ -14,7 +14,7 @@ from ..mixture.starts import Parts
 from ..sde.sde import as_sde
 from .approximation import fitted_probes, make_reference
 from .modelled import summarise
-from .quadrature import exact_joint, order_for
+from .quadrature import exact_joint, is_small, order_for
 from .statistics import Statistics, build_statistics, origin
 
 _DRAWS = 8
@@ -60,7 +60,10 @@ def mismatch(stats: Statistics, draws: Draws) -> Mismatch | None:
     likelihood, summary = likelihood.take(index), stats.core.summary.take(index)
     mixtures = _plausible(_mixtures(draws), stats.core.summary)
     # The usual quadrature has errors of its own, so a finer one must confirm what it finds.
-    for order in (order_for(likelihood), order_for(likelihood, precise=True)):
+    orders = [order_for(likelihood), order_for(likelihood, precise=True)]
+    if is_small(likelihood):  # A subject with two peaks takes more still.
+        orders[1] = (95, 37)[len(likelihood.curved) - 1]
+    for order in orders:
         with np.errstate(all="ignore"):
             errors = np.array(
                 [

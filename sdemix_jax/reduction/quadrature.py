@@ -23,6 +23,7 @@ from ..mixture.starts import Parts
 from .slices import Likelihood
 
 _STENCIL = 0.5  # In posterior sds.
+_STRETCHED = 15  # Nodes along a coordinate, from which they are not Gauss–Hermite's.
 _MOST_STEPS = 30
 _BLOCK = 2**15  # Nodes at a time.
 
@@ -188,8 +189,15 @@ def find_peak(likelihood: Likelihood, normal: Normal, near: Peak | None = None) 
 @_remembered
 def _rule(k: int, order: int) -> tuple[Array, Array]:
     """Nodes (G, k) and their log weights against Lebesgue measure, less k/2 · log 2π."""
-    x, w = np.polynomial.hermite_e.hermegauss(order)
     grid = np.array(list(itertools.product(range(order), repeat=k)), int)
+    if order >= _STRETCHED:
+        # Trapezoids that widen outwards also follow a tail that levels off or bends away.
+        t, step = np.linspace(-1, 1, order, retstep=True)
+        reach = np.sqrt(order) / 1.7
+        x, widths = 2.2 * np.sinh(reach * t), 2.2 * reach * step * np.cosh(reach * t)
+        kept = (t[grid] ** 2).sum(-1) <= 1.2
+        return x[grid[kept]], np.log(widths[grid[kept]] / np.sqrt(2 * np.pi)).sum(-1)
+    x, w = np.polynomial.hermite_e.hermegauss(order)
     nodes, weights = x[grid], (w / w.sum())[grid].prod(-1)
     kept = weights > 1e-3 * weights.max() * (w.min() / w.max())  # Not the far corners.
     return nodes[kept], np.log(weights[kept]) + 0.5 * (nodes[kept] ** 2).sum(-1)
@@ -221,9 +229,14 @@ def order_for(likelihood: Likelihood, precise: bool = False) -> int:
     """Long paths have nearly normal posteriors, and each of their nodes is dear."""
     k = min(len(likelihood.curved), 4)
     if precise:
-        return (1, 25, 15, 7, 4)[k]
+        return (1, 29, 17, 7, 4)[k]
     typical = np.median(likelihood.steps)
     return 3 if typical > 150 else min(5 if typical > 30 else 9, (1, 9, 7, 4, 3)[k])
+
+
+def is_small(likelihood: Likelihood) -> bool:
+    """Whether there are so few points that many nodes cost little."""
+    return len(likelihood.curved) <= 2 and (likelihood.steps + 1).sum() <= 1500
 
 
 def in_blocks(work: Callable[[Array], Any], n: int, nodes: int) -> Any:

@@ -133,21 +133,25 @@ def _matched(
     return Terms(owners, evidence, mass - log_density(evidence, tilt.mean, loading @ loading.T))
 
 
-def one_factor(likelihood: Likelihood, mean: Array, covariance: Array) -> Terms:
+def one_factor(
+    likelihood: Likelihood, mean: Array, covariance: Array, order: int | None = None
+) -> Terms:
     """With no window: the factor that serves best near this normal."""
     tilt = _Tilt.of(likelihood, mean, covariance)
     moments = posterior_moments(
-        likelihood, placed(likelihood, mean, tilt.loading), order_for(likelihood)
+        likelihood, placed(likelihood, mean, tilt.loading), order or order_for(likelihood)
     )
     return _matched(likelihood, tilt, np.arange(len(moments[0])), moments, moments[0])
 
 
-def windowed(likelihood: Likelihood, reference: Reference, counts: tuple[int, ...]) -> Terms:
+def windowed(
+    likelihood: Likelihood, reference: Reference, counts: tuple[int, ...], order: int
+) -> Terms:
     """With `counts` windows along each curved coordinate: 1, or at least 4.
 
     They cover the subject's posterior under a normal that is wide along those coordinates.
     """
-    k, order = len(counts), order_for(likelihood)
+    k = len(counts)
     tilt = _Tilt.of(likelihood, reference.mean, reference.covariance)
     wide = _Tilt.of(likelihood, reference.mean, _REACH**2 * reference.spread).loading
     cut = np.array(counts) > 1

@@ -11,7 +11,7 @@ from ..base.words import counted, listing
 from ..reduction.account import story
 from ..reduction.statistics import Statistics, origin
 from .doubts import sorted_out
-from .portraits import in_words, summary_table, time_unit
+from .portraits import in_common, in_words, summary_table, time_unit
 from .posterior import PosteriorResult
 from .result import Fitted, Result, tail_probabilities
 from .ttmcmc import TTMCMCResult
@@ -126,6 +126,7 @@ def answer(result: Result, by_bic: bool = False) -> list[str]:
             f"Group {g} is {table[g, 'share']:.0%} of the population{steps}. Typically they "
             f"{in_words(stats, table[g])}.{who}"
         )
+    lines += in_common(stats)
     if count > 1:
         lines.append(
             f"{(shares.max(1) >= 0.9).sum():,} of {subjects} are placed with at least 90% "

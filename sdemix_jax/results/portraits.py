@@ -1,6 +1,6 @@
 """Groups in the user's terms: a table in natural units, words, and typical paths."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -103,13 +103,25 @@ def in_words(stats: Statistics, typical: pd.Series) -> str:
         (name for name, _ in natural(stats)),
         key=lambda name: (not name.startswith("start"), name == "sigma"),
     )
-    phrases = [
-        words.get(name, "have {name} {value}").format(
-            name=name, value=f"{typical[name]:.3g}", unit=unit
-        )
-        for name in names
-    ]
-    return joined(phrases)
+    return joined([_phrase(words, name, typical[name], unit) for name in names])
+
+
+def _phrase(words: Mapping[str, str], name: str, value: float, unit: str) -> str:
+    if value < 0 and f"-{name}" in words:
+        name, value = f"-{name}", -value
+    return words.get(name, "have {name} {value}").format(name=name, value=f"{value:.3g}", unit=unit)
+
+
+def in_common(stats: Statistics) -> list[str]:
+    """What all subjects do alike, if any effect of a scalar SDE is shared."""
+    if stats.sde is None or not stats.sde.core.estimates.shared or origin(stats)[1].coordinates:
+        return []
+    (model, paths), phrases = origin(stats), []
+    for name, value in model.estimates.shared.items():
+        bare = name.removeprefix("log_")
+        size = np.exp(value or 0.0) if bare != name else value or 0.0
+        phrases.append(_phrase(model.equation.words, bare, size, time_unit(paths)))
+    return [f"All of them {joined(phrases)}."]
 
 
 def typical_paths(

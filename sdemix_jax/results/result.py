@@ -145,8 +145,8 @@ class Result(ABC):
                 f"{listing(blurred.tolist(), 30, quote=False)} are on average less than "
                 f"{LEAST_PURITY:.0%} sure to belong there, because the components overlap.",
                 Phrase(
-                    "Rely on density(), effects() and same_component().",
-                    "Rely on the density and each subject's effects.",
+                    "Rely on groups(), density(), effects() and same_component().",
+                    "Rely on the groups, the density and each subject's effects.",
                 ),
             )
         ]

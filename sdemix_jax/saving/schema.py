@@ -125,8 +125,11 @@ def _read_nuts(common: _Common, plain: Plain) -> NUTSResult:
 
 def _write_ttmcmc(result: TTMCMCResult) -> Plain:
     saved = result.checkpoint
+    rows = saved.record.rows[saved.record.used()]
+    with np.errstate(over="ignore"):
+        narrow = rows.astype(np.float32)
     return {
-        "rows": saved.record.rows[saved.record.used()],
+        "rows": narrow if np.array_equal(narrow, rows) else rows,  # As from format 1 or 2.
         "counts": saved.record.counts.astype(np.int8),
         "levels": saved.record.log_likelihoods,
         "errors": result.errors,

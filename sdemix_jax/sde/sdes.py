@@ -31,6 +31,7 @@ _WORDS = {
     "input": "are pushed by {value} per {unit}",
     "level": "settle around {value}",
     "rate": "revert at the rate {value} per {unit}",
+    "-rate": "speed away at the rate {value} per {unit}",  # For a value below 0.
 }
 
 

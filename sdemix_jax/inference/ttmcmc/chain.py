@@ -86,4 +86,6 @@ class Chain:
         counts = block.draws.count[:draws].copy()
         used = np.arange(counts.max()) < counts[:, None]
         rows = np.where(used[..., None], block.draws.rows[:draws, : counts.max()], 0.0)
+        # Single precision is far finer than any posterior, and halves a saved fit.
+        rows = np.clip(rows, -1e38, 1e38).astype(np.float32).astype(float)
         return Record(rows, counts, block.log_likelihoods[:draws].copy())

@@ -209,9 +209,13 @@ class Run:
             if disagree:  # A chain was still on its way: count half the draws as warm-up.
                 self._keep(slice(size // 2, None))
                 more += size // 2
-            while self.record.counts.shape[1] + more > _MOST_KEPT and 2 * self.thin <= BLOCK_STEPS:
+            # Draws this alike lose next to nothing by thinning, and would only take up room.
+            alike = shortfall > 1 and not disagree and _repetition(self.record.counts, errors) > 4
+            while 2 * self.thin <= BLOCK_STEPS and (
+                alike or self.record.counts.shape[1] + more > _MOST_KEPT
+            ):
                 self._keep(slice((self.record.counts.shape[1] + 1) % 2, None, 2))
-                self.thin, more = 2 * self.thin, more // 2
+                self.thin, more, alike = 2 * self.thin, more // 2, False
 
     @property
     def record(self) -> Record:
@@ -265,6 +269,12 @@ def probability_errors(counts: Array) -> Array:
     sizes = [arviz_bridge.ess(counts == m, "mean") for m in range(1, len(shares) + 1)]
     # An M that was always or never seen is still uncertain by about one draw.
     return np.maximum(np.sqrt(shares * (1 - shares) / sizes), 1 / counts.size)
+
+
+def _repetition(counts: Array, errors: Array) -> float:
+    """Draws for each effective one, of the M whose probability is least sure."""
+    share = (counts == errors.argmax() + 1).mean()
+    return float(counts.size * errors.max() ** 2 / max(share * (1 - share), 1e-3))
 
 
 def judged(errors: Array, diagnostics: dict[str, list[float]]) -> dict[str, list[float]]:
