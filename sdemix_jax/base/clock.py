@@ -30,6 +30,7 @@ class Source(NamedTuple):
     labels: tuple[str, str] = ("time", "value")  # What the user calls them.
     ends_only: bool = False  # Only first and last points were kept, as from Dask.
     coordinates: tuple[str, ...] = ()  # Of a state that is a vector.
+    read_as: tuple[str, ...] = ()  # Which columns gave what, in words.
 
     def when(self, time: float) -> str:
         return describe_time(time, self.calendar)

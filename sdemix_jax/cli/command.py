@@ -10,7 +10,7 @@ from contextlib import nullcontext
 from ..base.notes import SdemixWarning, for_shell
 from . import flags
 from .cache import compilation_cache
-from .checks import check_flags, given, listed
+from .checks import check_flags
 
 
 def program() -> int:
@@ -33,7 +33,7 @@ def _guarded(args: Namespace, own_process: bool) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SdemixWarning)
-            return _run(args, caught, own_process and not args.no_cache)
+            return _run(args, caught, own_process)
     except (ValueError, OSError) as error:
         message = error.args[0] if len(error.args) == 1 else error
         print(f"sdemix: {for_shell(message)}", file=sys.stderr)
@@ -43,20 +43,21 @@ def _guarded(args: Namespace, own_process: bool) -> int:
         return 130
 
 
-def _run(args: Namespace, caught: list[warnings.WarningMessage], cached: bool) -> int:
+def _run(args: Namespace, caught: list[warnings.WarningMessage], own_process: bool) -> int:
     if args.command == "demo":
         defaults = flags.parser().parse_args(["fit", "demo", "--sde", "geometric"])
         args = Namespace(**vars(defaults) | vars(args))
-    check_flags(args)
-    paths, remarks = None, []
-    if args.command == "fit":
-        from ..paths.paths import read_paths
+    if args.command != "read":
+        check_flags(args)
+    from .reading import read, show
 
-        files = args.files if len(args.files) > 1 else args.files[0]
-        paths = read_paths(files, covariates=listed(args.covariates), **given(args, flags.READING))
+    paths, remarks = None if args.command == "demo" else read(args), []
+    if paths is not None and args.command == "read":
+        show(paths)
+        return 0
     from .fitting import demo_paths, fit_and_tell
 
-    with compilation_cache(caught) if cached else nullcontext():
+    with compilation_cache(caught) if own_process and not args.no_cache else nullcontext():
         if paths is None:
             paths, truth = demo_paths(args.seed)
             remarks.append(truth)

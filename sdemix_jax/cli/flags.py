@@ -9,9 +9,10 @@ from ..sde.catalogue import ALIASES, NAMES
 
 READING = (
     "subject time value clock layout duplicates dayfirst date_format decimal separator encoding "
-    "sheet frame_length pixel_size"
+    "sheet frame_length pixel_size exclude missing join"
 ).split()
 PRIOR = "mean mean_scale dof scale weight_variance max_components".split()
+_SWITCH = argparse.BooleanOptionalAction
 _SEVERAL: dict[str, Any] = {"action": "extend", "nargs": "+"}
 
 
@@ -37,33 +38,22 @@ def noise(text: str) -> float | str:
     return text if text == "estimate" else float(text)
 
 
-def parser() -> argparse.ArgumentParser:
-    top = _Parser(prog="sdemix", description="Find the subpopulations in many time series.")
-    top.add_argument("--version", action="version", version=f"sdemix {__version__}")
-    commands = top.add_subparsers(dest="command", required=True)
-    fit = commands.add_parser(
-        "fit", help="fit the paths in a file", usage="sdemix fit FILE [FILE ...] [flags]"
-    )
-    demo = commands.add_parser("demo", help="fit simulated paths from two groups")
-    for command in (fit, demo):
-        command.add_argument(
-            "--out", type=Path, metavar="DIR", help="write the fit, CSV tables and report.html here"
-        )
-        command.add_argument(
-            "--json", action="store_true", help="print the result as one JSON object"
-        )
-        command.add_argument("--seed", type=int, default=0, help="default 0")
-        command.add_argument(
-            "--no-cache",
-            action="store_true",
-            help="keep no compiled code between runs, and use none",
-        )
-    fit.add_argument(
-        "files", nargs="+", metavar="FILE", help="CSV, TSV, Excel or Parquet; or a folder of them"
-    )
-    switch = argparse.BooleanOptionalAction
+def condition(text: str) -> tuple[str, str]:
+    column, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMN=VALUE")
+    return column, value
 
-    add = fit.add_argument_group("reading (found from the file when left out)").add_argument
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="text, Excel, Parquet, SPSS, Stata or SAS; or a folder of them",
+    )
+
+    add = command.add_argument_group("reading (found from the file when left out)").add_argument
     for role in ("subject", "time"):
         add(f"--{role}", metavar="COLUMN", help=f"the column that holds the {role}")
     add(
@@ -85,14 +75,27 @@ def parser() -> argparse.ArgumentParser:
         choices=["error", "mean", "first", "last"],
         help="for two values at one time",
     )
-    add("--dayfirst", action=switch, help="whether 01/02/2024 is in February")
+    add("--dayfirst", action=_SWITCH, help="whether 01/02/2024 is in February")
     add("--date-format", metavar="FORMAT", help="such as %%d.%%m.%%Y")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--separator", metavar="CHARACTER", help="between cells")
     add("--encoding", help="such as cp1250")
     add("--sheet", help="of a workbook")
-
-    add = fit.add_argument_group("further questions").add_argument
+    add(
+        "--where",
+        type=condition,
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="keep the rows that match; repeat it for more values or columns",
+    )
+    add("--exclude", action="append", metavar="COLUMN", help="leave it out; may be repeated")
+    add(
+        "--missing",
+        action="append",
+        metavar="CODE",
+        help="stands for a missing value, such as -999 or '<*'; may be repeated",
+    )
+    add("--join", action=_SWITCH, help="whether a name in several files is one subject")
     add(
         "--covariates",
         type=names,
@@ -100,6 +103,38 @@ def parser() -> argparse.ArgumentParser:
         metavar="COLUMN",
         help="columns to compare between the groups; the fit does not use them",
     )
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="sdemix", description="Find the subpopulations in many time series.")
+    top.add_argument("--version", action="version", version=f"sdemix {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    fit = commands.add_parser(
+        "fit", help="fit the paths in a file", usage="sdemix fit FILE [FILE ...] [flags]"
+    )
+    demo = commands.add_parser("demo", help="fit simulated paths from two groups")
+    for command in (fit, demo):
+        command.add_argument(
+            "--out", type=Path, metavar="DIR", help="write the fit, CSV tables and report.html here"
+        )
+        command.add_argument(
+            "--json", action="store_true", help="print the result as one JSON object"
+        )
+        command.add_argument("--seed", type=int, default=0, help="default 0")
+        command.add_argument(
+            "--no-cache",
+            action="store_true",
+            help="keep no compiled code between runs, and use none",
+        )
+    read = commands.add_parser(
+        "read",
+        help="show how a file is read, and fit nothing",
+        usage="sdemix read FILE [FILE ...] [flags]",
+    )
+    for command in (fit, read):
+        _add_reading(command)
+
+    add = fit.add_argument_group("further questions").add_argument
     add(
         "--time-to",
         "--threshold",
@@ -144,7 +179,7 @@ def parser() -> argparse.ArgumentParser:
     add("--rate", type=float, help="a known rate that all subjects share, for ornstein_uhlenbeck")
     add(
         "--per-subject",
-        action=switch,
+        action=_SWITCH,
         help="estimate sigma and gamma for each subject (default for ckls)",
     )
     add(
@@ -198,7 +233,7 @@ def parser() -> argparse.ArgumentParser:
     add("--moves", choices=["default", "paper"], help="of ttmcmc")
     add(
         "--merge",
-        action=switch,
+        action=_SWITCH,
         help="for ttmcmc: merge like subjects, if there are thousands; on by default",
     )
     add("--target-accept", type=float, help="of nuts; default 0.9")

@@ -1,6 +1,6 @@
 """Observed paths: one time series for each subject."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -136,8 +136,12 @@ def read_paths(
     covariates: Sequence[Any] | str | None = None,
     frame_length: float | None = None,
     pixel_size: float | None = None,
+    where: Mapping[Any, Any] | None = None,
+    exclude: Sequence[Any] | str | None = None,
+    missing: Sequence[Any] | str | float | None = None,
+    join: bool | None = None,
 ) -> Paths:
-    """Read paths from CSV, TSV, Excel or Parquet files, or from a pandas or Polars frame.
+    """Read paths from text, Excel, Parquet, SPSS, Stata or SAS files, or from a data frame.
 
     Options left as None are found from the data; where the data could mean two things, the
     error says which option settles it. Missing values are skipped, counted and warned of.
@@ -156,22 +160,38 @@ def read_paths(
         sheet: of a workbook that has several.
         covariates: columns that describe each subject, for `fit.relate`. No fit uses them.
         frame_length, pixel_size: factors on the times and on the values, as for tracks.
+        where: keeps the rows whose columns hold these values, or one of a list: {"test": "ALT"}.
+        exclude: columns to leave out.
+        missing: further codes for a missing value, such as -999, "BLQ" or "<*".
+        join: whether a name that recurs in several files is one subject. By default it is,
+            unless the files hold tracks, or number their subjects afresh over the same times.
     """
-    described = (
-        [covariates] if isinstance(covariates, str) else () if covariates is None else covariates
-    )
+    if not isinstance(where, Mapping | None):
+        raise TypeError(
+            f"`where` must map columns to values, as in {{'test': 'ALT'}}, but is {where!r}."
+        )
+    if not isinstance(join, bool | np.bool_ | None):
+        raise TypeError(f"`join` must be True, False or None, but is {join!r}.")
     values = tuple(value) if isinstance(value, list) else (value,)
     if not values or len(set(values)) < len(values):
         raise ValueError(
             spell(option("value"), " must name one column, or several different ones.")
         )
-    text = TextOptions(dayfirst, date_format, decimal, separator, encoding, sheet)
+    text = TextOptions(
+        dayfirst, date_format, decimal, separator, encoding, sheet, _several(missing)
+    )
+    request = Request(
+        subject,
+        time,
+        values[0],
+        layout,
+        _several(covariates),
+        values[1:],
+        where or {},
+        _several(exclude),
+    )
     found = read_series(
-        file,
-        Request(subject, time, values[0], layout, tuple(dict.fromkeys(described)), values[1:]),
-        text,
-        clock,
-        duplicates,
+        file, request, text, clock, duplicates, None if join is None else bool(join)
     )
     found = rescaled(found, frame_length, pixel_size)
     warn(found.notes)
@@ -183,6 +203,13 @@ def read_paths(
         core=found.source,
         covariates=found.covariates,
     )
+
+
+def _several(given: Any) -> tuple[Any, ...]:
+    """One, a list or None, as a tuple with no repeats."""
+    if given is None:
+        return ()
+    return tuple(dict.fromkeys(given)) if pd.api.types.is_list_like(given) else (given,)
 
 
 def take(paths: Paths, index: Any) -> Paths:

@@ -1,14 +1,14 @@
-"""Cells as numbers and dates. What can be read in two ways is refused, not guessed."""
+"""Cells as numbers. What can be read in two ways is refused, not guessed."""
 
 import re
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..base.notes import option, spell
+from .spellings import is_moment
 
 Place = Callable[[int], str]  # A cell's position → where the user will find it.
 
@@ -23,18 +23,30 @@ _NUMBER = {
     ",": re.compile(rf"[+-]?(?:[1-9]\d{{0,2}}(?:\.\d{{3}})+|\d+|(?=,\d))(?:,\d*)?{_TAIL}"),
 }
 _ORNAMENT = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))|\s*[$€£¥₹]\s*")
-_NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d)\.?,?(.*)")
-_YEAR_FIRST = re.compile(r"\d{4}[/.-]\d{1,2}(?![\d,]).*|\d{8}T.*")
-_MONTH_NAME = re.compile(
-    r"(?=.*\d\D+\d|.*\d{4}).*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*", re.I
-)
+
+
 _ANOTHER = spell("Choose another with ", option("value"), ".")
-_CLOCK = re.compile(r"(\d+ days? )?\d+:\d\d:\d\d(\.\d+)?")
 
 
-def _is_moment(text: str) -> bool:
-    forms = _NUMERIC_DATE, _YEAR_FIRST, _MONTH_NAME, _CLOCK
-    return not _NUMBER["."].fullmatch(text) and any(form.fullmatch(text) for form in forms)
+def is_missing(text: str) -> bool:
+    return text.strip().lower() in _MISSING
+
+
+def is_number(text: str) -> bool:
+    text = _ORNAMENT.sub("", text)
+    return any(form.fullmatch(text) for form in _NUMBER.values())
+
+
+def _as_number(text: str) -> float | None:
+    try:
+        return float(text.replace(",", ".") if text.count(",") == 1 else text)
+    except ValueError:
+        return None
+
+
+def is_measure(text: str) -> bool:
+    """Whether a cell holds a number or a time, and not a word."""
+    return is_number(text.replace("−", "-")) or is_moment(text)
 
 
 class Column:
@@ -48,9 +60,9 @@ class Column:
         self.typed = self.cells.dtype.kind in "iufMm"
         self.texts: list[str] = []
         if not self.typed:
-            self.codes, distinct = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
-            texts = (str(cell).strip().replace("−", "-") for cell in distinct)
-            self.texts = ["" if text.lower() in _MISSING else text for text in texts]
+            self.codes, self.distinct = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
+            texts = (str(cell).strip().replace("−", "-") for cell in self.distinct)
+            self.texts = ["" if is_missing(text) else text for text in texts]
 
     def fail(self, text: int, *fault: str) -> ValueError:
         where = self.place(int((self.codes == text).argmax()))
@@ -60,18 +72,33 @@ class Column:
         """Whether most cells look like numbers. `numbers` complains about the others."""
         if self.typed:
             return self.cells.dtype.kind in "iuf"
-        sample = [_ORNAMENT.sub("", text) for text in self.texts[:50] if text]
-        fits = sum(any(form.fullmatch(text) for form in _NUMBER.values()) for text in sample)
-        return 2 * fits >= len(sample)
+        sample = [text for text in self.texts[:50] if text]
+        return 2 * sum(map(is_number, sample)) >= len(sample)
+
+    def matches(self, wanted: Sequence[Any]) -> np.ndarray:
+        """Which cells are one of these, as numbers or as text of any case. * is a wildcard."""
+        words = [str(each).strip().replace("−", "-").casefold() for each in wanted]
+        numbers = {number for number in map(_as_number, words) if number is not None}
+        if self.typed and self.cells.dtype.kind in "Mm":
+            dated = Column(self.cells.astype(str).str.removesuffix(" 00:00:00"), self.place)
+            return dated.matches([word.removesuffix(" 00:00:00") for word in words])
+        if self.typed:
+            values = self.cells.to_numpy(float, na_value=np.nan)
+            narrow = np.array(list(numbers), float).astype(np.float32)  # As a file may hold them.
+            return np.isin(values, list(numbers)) | np.isin(values, narrow)
+        pattern = re.compile("|".join(".*".join(map(re.escape, w.split("*"))) for w in words))
+        raw = (str(cell).strip().replace("−", "-").casefold() for cell in self.distinct)
+        found = [bool(pattern.fullmatch(text)) or _as_number(text) in numbers for text in raw]
+        return np.array(found, bool)[self.codes] & bool(words)
 
     def has_date(self) -> bool:
-        return any(map(_is_moment, self.texts))
+        return any(map(is_moment, self.texts))
 
     def is_temporal(self) -> bool:
         if self.typed:
             return self.cells.dtype.kind in "Mm"
         sample = [text for text in self.texts[:50] if text]
-        fits = sum(map(_is_moment, sample))
+        fits = sum(map(is_moment, sample))
         return not self.is_numeric() and 2 * fits >= len(sample)
 
     def numbers(self, decimal: str) -> np.ndarray:
@@ -93,74 +120,13 @@ class Column:
             if not _NUMBER[decimal].fullmatch(text := _ORNAMENT.sub("", text)) and self.texts[i]:
                 raise self.fail(
                     i,
-                    f"is not a number with the decimal mark {decimal!r}. Correct it, or leave "
-                    "the cell empty if it is missing.",
+                    f"is not a number with the decimal mark {decimal!r}. Correct it. If it stands "
+                    "for a value that is missing or beyond a limit, name it in ",
+                    option("missing"),
+                    ", where '<*' covers all that begin with <.",
                 )
             texts[i] = text.replace("," if decimal == "." else ".", "").replace(",", ".") or "nan"
         return np.array(texts, object).astype(float)[self.codes]
-
-    def moments(self, dayfirst: bool | None, date_format: str | None) -> pd.Index:
-        """Dates (in UTC if they have a zone) or durations. Missing cells become NaT."""
-        if self.typed:
-            index = pd.Index(self.cells)
-            return index.tz_convert(None) if getattr(index, "tz", None) else index
-        if not date_format and all(_CLOCK.fullmatch(text) for text in self.texts if text):
-            return pd.to_timedelta([text or None for text in self.texts])[self.codes]
-        if date_format:
-            dates = _dates(self.texts, date_format)
-        elif dayfirst is not None:
-            dates = self._ordered(dayfirst)
-        else:
-            dates = self._either_order()
-        if (bad := self._unread(dates)).any():
-            raise self.fail(
-                int(bad.argmax()),
-                "is not a number or a date that can be read. Correct it, or describe the dates "
-                "with ",
-                option("date_format"),
-                ", such as '%d.%m.%Y'.",
-            )
-        return dates[self.codes]
-
-    def _unread(self, dates: pd.DatetimeIndex) -> np.ndarray:
-        return dates.isna() & (np.array(self.texts, object) != "")
-
-    def _ordered(self, dayfirst: bool) -> pd.DatetimeIndex:
-        def spelled_out(text: str) -> str:
-            if found := _NUMERIC_DATE.fullmatch(text):
-                first, _, second, year, rest = found.groups()
-                year = year if len(year) == 4 else ("20" if int(year) < 69 else "19") + year
-                day, month = (first, second) if dayfirst else (second, first)
-                return f"{year}-{month:0>2}-{day:0>2}{rest}" if int(month) <= 12 else ""
-            return text if _YEAR_FIRST.fullmatch(text) or _MONTH_NAME.fullmatch(text) else ""
-
-        return _dates([spelled_out(text) for text in self.texts], "mixed")
-
-    def _either_order(self) -> pd.DatetimeIndex:
-        day = self._ordered(True)
-        if not any(_NUMERIC_DATE.fullmatch(text) for text in self.texts):
-            return day
-        month = self._ordered(False)
-        faults = self._unread(day).sum(), self._unread(month).sum()
-        if not any(faults) and (differ := day.notna() & (day != month)).any():
-            i = int(differ.argmax())
-            raise self.fail(
-                i,
-                f"could be {day[i]:%d %B %Y} or {month[i]:%d %B %Y}, and no other date settles "
-                "whether the day or the month comes first. Give ",
-                option("dayfirst", True),
-                " or ",
-                option("dayfirst", False),
-                ".",
-            )
-        return day if faults[0] <= faults[1] else month
-
-
-def _dates(texts: list[str], date_format: str) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        given = [text or None for text in texts]
-        return pd.to_datetime(given, format=date_format, errors="coerce", utc=True).tz_convert(None)
 
 
 def find_decimal(columns: list[Column], commas_expected: bool) -> str:

@@ -1,6 +1,7 @@
 """Which columns of a table hold the subject, the time and the value."""
 
 import re
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +9,13 @@ import pandas as pd
 
 from ..base.notes import Phrase, option, spell
 from ..base.words import listing
-from .cells import Column
+from .cells import Column, is_measure
+from .spellings import is_moment
+from .table import NoSeries
 
 ROW_INDEX = ("", "Unnamed: 0")  # What the row numbers written by pandas and R are called.
 _WIDE = option("layout", "wide")
+_SEVERAL = Phrase(", or give it a list of coordinates.", ", or repeat it for each coordinate.")
 _WHO = "subject patient individual participant animal neuron cell particle track stock company"
 _KNOWN = {
     "subject": {
@@ -25,6 +29,32 @@ _KNOWN = {
     "value": set("value values val x y dv close price measurement observation obs".split()),
 }
 
+# These count only where no column has one of the names above.
+_ALSO_KNOWN = {
+    "subject": set("subjid trajectoryid traj trajid mouse mouseid well country".split()),
+    "time": set(
+        "positiont ady studyday visitday timepoint elapsed elapsedtime timesec times timemin timeh "
+        "quarter".split()
+    ),
+    "value": set("aval conc concentration result".split()),
+}
+_COUNTED = (
+    "frame",
+    "frames",
+    "frameno",
+    "framenumber",
+    "frameindex",
+    "frameid",
+    "slice",
+    "visit",
+    "avisit",
+)
+_TRACK = re.compile(r"track|traj|particle")
+FLAGS = ("evid", "mdv", "amt", "addl", "cens", "blq", "bql")  # Of pharmacokinetic tables.
+_COUNTERS = re.compile(
+    r"unnamed\d*|index|idx|rows?(names?|id|numbers?|nr|no)?|level0|indexlevel0|nr|no"
+)
+
 
 class Request(NamedTuple):
     """What the user said about the columns."""
@@ -35,10 +65,12 @@ class Request(NamedTuple):
     layout: str | None = None
     covariates: tuple[Any, ...] = ()
     more_values: tuple[Any, ...] = ()  # The other coordinates of a vector state.
+    where: Mapping[Any, Any] = {}
+    exclude: tuple[Any, ...] = ()
 
     def is_header(self, cells: list[str]) -> bool:
-        given = {_plain(name) for name in self[:3] if name is not None}
-        return any(_plain(cell) in given | _KNOWN["time"] for cell in cells)
+        given = {plain(name) for name in self[:3] if name is not None}
+        return any(plain(cell) in given | {"frame"} or is_named(cell, "time") for cell in cells)
 
 
 class Layout(NamedTuple):
@@ -47,11 +79,25 @@ class Layout(NamedTuple):
     subject: int | None
     time: int
     values: list[int]
+    counters: list[int]  # Of row numbers.
 
 
-def _plain(name: Any) -> str:
+def plain(name: Any) -> str:
     """'Time (s)' and ' TIME ' are both 'time'."""
     return re.sub(r"[(\[].*[)\]]|[\W_]", "", str(name).casefold())
+
+
+def is_named(name: Any, role: str) -> bool:
+    """Whether it is a usual name for the role."""
+    return plain(name) in _KNOWN[role] or plain(name) in _ALSO_KNOWN[role]
+
+
+def is_track(name: Any) -> bool:
+    return bool(_TRACK.match(plain(name)))
+
+
+def sample(frame: pd.DataFrame, j: int) -> Column:
+    return Column(frame.iloc[:200, j], str)
 
 
 def _one_of(role: str, names: list[Any]) -> Phrase:
@@ -61,23 +107,25 @@ def _one_of(role: str, names: list[Any]) -> Phrase:
 def named_column(names: list[Any], role: str, given: Any, source: str) -> int | None:
     """The column that the user named, or else the only one with a usual name for the role."""
     if given is None:
-        found = [j for j, name in enumerate(names) if _plain(name) in _KNOWN[role]]
-        found = [j for j in found if _plain(names[j]) == role] or found
+        found = [j for j, name in enumerate(names) if plain(name) in _KNOWN[role]]
+        found = [j for j in found if plain(names[j]) == role] or found
+        found = [j for j in found if is_track(names[j])] or found  # Beside it, ID is a spot's.
         if len(found) > 1:
             options = listing([names[j] for j in found], 30)
             raise ValueError(
                 spell(
                     f"In {source}, the {role} could be {options}. Choose one with ",
                     option(role),
-                    ".",
+                    _SEVERAL if role == "value" else ".",
                 )
             )
         return found[0] if found else None
-    for spelling in (str, lambda name: str(name).strip().casefold(), _plain):
+    for spelling in (str, lambda name: str(name).strip().casefold(), plain):
         found = [j for j, name in enumerate(names) if spelling(name) == spelling(given)]
         if len(found) == 1:
             return found[0]
-    raise ValueError(spell(f"{source} has no single column {given!r}. ", _one_of(role, names)))
+    fault = NoSeries if role == "time" and not found else ValueError
+    raise fault(spell(f"{source} has no single column {given!r}. ", _one_of(role, names)))
 
 
 def split_off(
@@ -103,42 +151,56 @@ def split_off(
     return rest, frame.iloc[:, found].set_axis(list(map(str, wanted)), axis=1)
 
 
-def _is_time(name: Any) -> bool:
-    cell = Column(pd.Series([name]), str)
-    return name != "" and (cell.is_numeric() or cell.is_temporal())
+def _lesser_known(names: list[Any], role: str, among: Iterable[int]) -> int | None:
+    found = [j for j in among if plain(names[j]) in _ALSO_KNOWN[role]]
+    return found[0] if len(found) == 1 else None
 
 
-def has_times_across(frame: pd.DataFrame) -> bool:
-    """Whether each row is a subject, named in the first column, and the other headers are times."""
-    if frame.shape[1] < 4 or Request().is_header(frame.columns[:1].tolist()):
-        return False
-    first = Column(frame.iloc[:200, 0], str)
-    named = _plain(frame.columns[0]) in _KNOWN["subject"]
-    named = named or not (first.is_numeric() or first.is_temporal())
-    return named and all(map(_is_time, frame.columns[1:20]))
+def _find_time(frame: pd.DataFrame, request: Request, source: str) -> int:
+    names = list(frame.columns)
+    if (time := named_column(names, "time", request.time, source)) is not None:
+        return time
+    heads = [str(name).strip() for name in names]
+    if all(map(is_measure, heads)) or any(map(is_moment, heads[:3])):
+        raise ValueError(f"{source} seems to have no header. Add a row that names its columns.")
+    dated = [j for j in range(min(len(names), 30)) if sample(frame, j).is_temporal()]
+    if len(dated) != 1 and (time := _lesser_known(names, "time", range(len(names)))) is not None:
+        return time
+    dated = dated or [j for j, name in enumerate(names) if plain(name) in _COUNTED]
+    if len(dated) != 1:
+        problem = f"Cannot tell which column of {source} holds the time. "
+        raise (ValueError if dated else NoSeries)(spell(problem, _one_of("time", names)))
+    return dated[0]
+
+
+def _numbers_rows(frame: pd.DataFrame, j: int, time: int) -> bool:
+    """Whether a column only counts the rows."""
+    name = frame.columns[j]
+    named = bool(_COUNTERS.fullmatch(plain(name))) or str(name).strip() in ("", "#", "...1")
+    if str(name) in ROW_INDEX or not (named or j < time) or len(frame) < 3:
+        return str(name) in ROW_INDEX
+    numbers = pd.to_numeric(frame.iloc[:, j], errors="coerce").to_numpy(float, na_value=np.nan)
+    if named:
+        return bool((numbers % 1 == 0).all()) and len(np.unique(numbers)) == len(numbers)
+    return numbers.min() in (0, 1) and bool((np.diff(np.sort(numbers)) == 1).all())
 
 
 def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
-    names = list(frame.columns)
-
-    def sample(j: int) -> Column:
-        return Column(frame.iloc[:200, j], str)
+    names, time = list(frame.columns), _find_time(frame, request, source)
 
     def undecided(role: str) -> ValueError:
-        wide = spell(" If each column is a subject, remove any other and give ", _WIDE, ".")
+        wide = spell(" If each column is a subject, give ", _WIDE, ", and any other to ")
         problem = f"Cannot tell which column of {source} holds the {role}. "
-        return ValueError(spell(problem, _one_of(role, names), "" if role == "time" else wide))
+        return ValueError(spell(problem, _one_of(role, names), wide, option("exclude"), "."))
 
-    time = named_column(names, "time", request.time, source)
-    if time is None:
-        if all(map(_is_time, names)) or Column(pd.Series(names[:3]), str).has_date():
-            raise ValueError(f"{source} seems to have no header. Add a row that names its columns.")
-        dated = [j for j in range(min(len(names), 30)) if sample(j).is_temporal()]
-        dated = dated or [j for j, name in enumerate(names) if _plain(name) == "frame"]
-        if len(dated) != 1:
-            raise undecided("time")
-        time = dated[0]
-    others = [j for j, name in enumerate(names) if j != time and name not in ROW_INDEX]
+    asked = {plain(name) for name in request[:3] if name is not None}
+    counters = [
+        j
+        for j in range(min(len(names), time + 30))
+        if j != time and plain(names[j]) not in asked and _numbers_rows(frame, j, time)
+    ]
+
+    others = [j for j in range(len(names)) if j != time and j not in counters]
     if not others:
         raise undecided("value")
     if request.layout == "wide":
@@ -153,12 +215,17 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
                     ".",
                 )
             )
-        return Layout(None, time, others)
+        return Layout(None, time, others, counters)
 
     subject = named_column(names, "subject", request.subject, source)
     value = named_column(names, "value", request.value, source)
-    rest = [j for j in others if j not in (subject, value)]
-    words = [j for j in rest[:30] if not sample(j).is_numeric()]
+    rest = [j for j in others if j not in (subject, value) and plain(names[j]) not in FLAGS]
+    if subject is None and frame.iloc[:, time].duplicated().any():
+        subject = _lesser_known(names, "subject", rest)
+    if value is None and subject is not None:
+        value = _lesser_known(names, "value", rest)
+    rest = [j for j in rest if j not in (subject, value)]
+    words = [j for j in rest[:30] if not sample(frame, j).is_numeric()]
     if subject is None:
         if len(rest) == 1 and value is not None and (words or _groups_rows(frame, rest[0], time)):
             subject = rest.pop()
@@ -181,10 +248,10 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
                     " must name three different columns.",
                 )
             )
-        return Layout(subject, time, [value])
+        return Layout(subject, time, [value], counters)
     if request.layout == "long" or words or any(_groups_rows(frame, j, time) for j in rest[:5]):
         raise undecided("subject")
-    return Layout(None, time, others if value is None else [value])
+    return Layout(None, time, others if value is None else [value], counters)
 
 
 def _groups_rows(frame: pd.DataFrame, j: int, time: int) -> bool:

@@ -1,26 +1,37 @@
 """Parsed points into paths: sorted by subject and time, with all that is skipped counted."""
 
-import re
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..base.clock import Calendar, Source, describe_time
-from ..base.notes import Note, option, spell
+from ..base.notes import Note, Phrase, option, spell
 from ..base.words import counted, listing
 from .cells import Column
 from .covariates import one_row_each
+from .names import similar_names
 
 
 class Points(NamedTuple):
     """Every table's cells in long form, not yet parsed."""
 
-    cells: pd.DataFrame  # subject, time, value, row, table
+    cells: pd.DataFrame  # subject, time, value, row, table, kind
     sources: list[str]
+    stems: list[Any]  # The sources' names with no ending.
     wide: bool
     labels: tuple[str, str]  # Of the time and the value.
     covariates: pd.DataFrame  # With the rows of `cells`, if it has columns.
+    tracks: bool  # Whether the subjects are a tracker's.
+    frames: bool  # Whether the times are a film's.
+    semicolons: bool  # Whether they separate the cells, which suggests decimal commas.
+    advice: Phrase | None  # If the values seem to be of several kinds.
+    words: tuple[str, ...]  # How the first tables were understood.
+
+    def take(self, kept: np.ndarray) -> "Points":
+        covariates = self.covariates[kept] if self.covariates.shape[1] else self.covariates
+        return self._replace(cells=self.cells[kept], covariates=covariates)
 
     def place(self, *points: int) -> str:
         rows = self.cells.iloc[list(points)]
@@ -45,32 +56,16 @@ class Series(NamedTuple):
     covariates: pd.DataFrame | None
 
 
-def natural_order(name: Any) -> list[Any]:
-    """A sort key that puts 'P2' before 'P10'."""
-    if isinstance(name, int):
-        return [["", name]]
-    parts = re.split(r"(\d{1,18})", name)
-    return [[int(part) if i % 2 else part for i, part in enumerate(parts)], name]
-
-
-def _subjects(points: Points) -> tuple[np.ndarray, list[Any]]:
-    """Each point's subject (−1 if blank). Long tables are sorted, so row order has no effect."""
-    codes, distinct = pd.factorize(points.cells["subject"].to_numpy(object))
-    if all(
-        isinstance(name, int | float | np.integer | np.floating) and name % 1 == 0
-        for name in distinct
-    ):
-        given: list[Any] = [int(name) for name in distinct]
-    else:
-        given = [str(name).strip() for name in distinct]
-    names = [name for name in dict.fromkeys(given) if name != ""]
-    names = names if points.wide else sorted(names, key=natural_order)
-    position = {name: i for i, name in enumerate(names)}
-    return np.array([position.get(name, -1) for name in given] + [-1])[codes], names
+def pieces(array: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """As `np.split` gives, but several times sooner for many short ones."""
+    edges = [*starts.tolist(), len(array)]
+    return tuple(array[a:b] for a, b in itertools.pairwise(edges))
 
 
 def assemble(
     points: Points,
+    owners: np.ndarray,
+    names: list[Any],
     times: np.ndarray,
     values: np.ndarray,
     calendar: Calendar | None,
@@ -78,7 +73,6 @@ def assemble(
     notes: list[Note],
 ) -> Series:
     """`values` has a column for each coordinate."""
-    owners, names = _subjects(points)
     missing, described = np.isnan(values).all(1), None
     if points.covariates.shape[1]:
         described = one_row_each(
@@ -101,7 +95,8 @@ def assemble(
                 f"Every value in {listing(points.sources)} is missing. Check ", option("value"), "."
             )
         )
-    if (gaps := np.isnan(values).any(1) & (owners >= 0) & ~(np.isnan(times) & points.wide)).any():
+    gaps = np.isnan(values).any(1) & (owners >= 0) & ~points.cells["counted"].to_numpy()
+    if (gaps := gaps & ~(np.isnan(times) & points.wide)).any():
         gapped = [names[k] for k in np.unique(owners[gaps])]
         notes.append(
             Note(
@@ -119,16 +114,7 @@ def assemble(
                 subjects=empty,
             )
         )
-    folded = pd.Series(names, dtype=object).astype(str).str.casefold()
-    if alike := [names[k] for k in np.flatnonzero(folded.duplicated(keep=False))]:
-        notes.append(
-            Note(
-                "similar names",
-                f"The subjects {listing(alike)} differ only in letter case, and were kept apart.",
-                "Spell them alike if they are the same.",
-                subjects=alike,
-            )
-        )
+    notes += similar_names(names)
 
     order = np.flatnonzero(~missing)
     order = order[np.lexsort((times[order], owners[order]))]
@@ -140,6 +126,9 @@ def assemble(
             f"Subject {names[owners[i]]!r} has two values at {describe_time(times[i], calendar)}"
         )
         first += f" ({points.place(order[i - 1], order[i])})."
+        if duplicates == "error" and points.advice:
+            merge = spell(" If they are repeats, pass ", option("duplicates", "mean"), ".")
+            raise ValueError(spell(first, " ", points.advice, merge))
         if duplicates == "error":
             raise ValueError(
                 spell(
@@ -158,13 +147,15 @@ def assemble(
         )
         values = pd.DataFrame(values).groupby(np.cumsum(fresh)).agg(duplicates).to_numpy()
         owners, times = owners[fresh], times[fresh]
+    if points.advice:
+        notes.append(Note("several tests", points.advice))
     kept, starts = np.unique(owners, return_index=True)
     return Series(
-        tuple(np.split(times, starts[1:])),
-        tuple(np.split(values, starts[1:])),
+        pieces(times, starts),
+        pieces(values[:, 0] if values.shape[1] == 1 else values, starts),
         tuple(names[k] for k in kept),
         tuple(notes),
-        Source(calendar, points.labels),
+        Source(calendar, points.labels, read_as=points.words),
         None
         if described is None
         else described.loc[[names[k] for k in kept]].rename_axis("subject"),

@@ -11,7 +11,7 @@ from ..base.words import counted
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, check_points
 from ..reading.columns import Request, find_layout
-from ..reading.points import natural_order
+from ..reading.names import natural_order
 from ..sde.equation import Equation
 from .euler import Sums, euler_sums
 
@@ -27,7 +27,7 @@ class Partitioned:
         import dask.dataframe.utils
 
         frame = frame.reset_index() if frame.index.name is not None else frame
-        subject, time, values = find_layout(
+        subject, time, values, _ = find_layout(
             dask.dataframe.utils.make_meta(frame), Request(layout="long"), "the Dask DataFrame"
         )
         frame = frame[[frame.columns[j] for j in (subject, time, *values) if j is not None]]

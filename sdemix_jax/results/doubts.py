@@ -19,6 +19,7 @@ MISFITS = (
 # First what voids the answer, then what may change it, then what blurs it. Others come last.
 _ORDER = (
     *("interrupted", "unidentified", "few subjects", "untold", "chains disagree", "divergences"),
+    *("several tests", "missing codes", "unlike columns", "doses", "similar names", "censored"),
     *("not converged", "far from the guess", "rival model", "prior matters", "cap reached"),
     *MISFITS,
     *(
@@ -29,12 +30,15 @@ _ORDER = (
         "rough filter",
         "lone maximum",
     ),
-    *("similar names", "low ESS", "step limit", "rough sigma"),
+    *("low ESS", "step limit", "rough sigma"),
 )
 # These tell what was read or done, and cast no doubt on the groups.
 _NOTES = (
     *("other columns", "missing values", "no values", "empty subjects", "merged repeats"),
     *("encoding", "missing covariates", "other subjects", "single points", "borrowed sigma"),
+    *("header rows", "other sheets", "other files", "skipped files", "row numbers", "excluded"),
+    *("unmatched rows", "flagged rows", "no track", "joined files", "files apart", "baseline"),
+    *("joined columns", "short years", "no years", "short clock", "midnight"),
     *("partly checked", "ends only", "overlap"),
 )
 

@@ -13,6 +13,7 @@ from ..reduction.statistics import Statistics, origin
 from .doubts import sorted_out
 from .portraits import in_common, in_words, summary_table, time_unit
 from .posterior import PosteriorResult
+from .relation import MOST_CATEGORIES
 from .result import Fitted, Result, tail_probabilities
 from .ttmcmc import TTMCMCResult
 
@@ -51,12 +52,16 @@ def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = N
     grouping = result.grouping
     tables["group_summary"] = summary_table(grouping, grouping.count, tail_probabilities(0.95))
     tables["group_probabilities"] = grouping.probabilities.loc[: grouping.counts.max()].to_frame()
-    if result.stats.paths is not None and result.stats.paths.covariates is not None:
+    if comparable := _comparable(result.stats):
         # One group has nothing to be compared with, but its components may differ.
         parts = result.components if grouping.count == 1 and not result.untold else 1
-        tables["covariates"] = fit.relate(components=parts if parts > 1 else None)
+        tables["covariates"] = fit.relate(comparable, components=parts if parts > 1 else None)
         if parts > 1:
             remarks = [*remarks, "The covariates are compared between its overlapping components."]
+    given = None if result.stats.paths is None else result.stats.paths.covariates
+    if given is not None and (idle := [name for name in given if name not in comparable]):
+        why = "the same for all subjects, or with too many categories"
+        remarks = [*remarks, f"Not compared between groups, as {why}: {listing(idle)}."]
     tables["summary"] = result.summary(result.components, 0.95)
     if isinstance(result, TTMCMCResult):
         tables["component_probabilities"] = result.probabilities_table()
@@ -72,6 +77,18 @@ def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = N
         *sorted_out(result.all_warnings()),
         tables,
     )
+
+
+def _comparable(stats: Statistics) -> list[Any]:
+    """The covariates, but for those that are the same for all, or that only name the subjects."""
+    if stats.paths is None or stats.paths.covariates is None:
+        return []
+    return [
+        name
+        for name, cells in stats.paths.covariates.items()
+        if 1 < cells.nunique()
+        and (cells.dtype.kind in "iuf" or cells.nunique() <= min(MOST_CATEGORIES, len(cells) - 1))
+    ]
 
 
 def _chance(p: float) -> str:

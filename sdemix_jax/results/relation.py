@@ -23,7 +23,7 @@ from ..reduction.statistics import Statistics
 from .groups import Grouped
 from .result import with_gaps
 
-_MOST_CATEGORIES = 30
+MOST_CATEGORIES = 30
 
 
 def aligned(stats: Statistics, covariates: Any) -> pd.DataFrame:
@@ -97,10 +97,10 @@ def _variables(name: str, column: pd.Series) -> Iterator[tuple[str, Array, bool]
     codes, levels = pd.factorize(
         column if isinstance(column.dtype, pd.CategoricalDtype) else column.astype(str), sort=True
     )
-    if len(levels) > _MOST_CATEGORIES:
+    if len(levels) > MOST_CATEGORIES:
         raise ValueError(
             f"The covariate {name!r} has {len(levels):,} categories, such as {listing(levels)}. "
-            f"Merge them into at most {_MOST_CATEGORIES}, or correct the cells that are not "
+            f"Merge them into at most {MOST_CATEGORIES}, or correct the cells that are not "
             "numbers."
         )
     yield from ((f"{name}={level}", 1.0 * (codes == k), True) for k, level in enumerate(levels))

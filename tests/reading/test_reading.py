@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sdemix_jax as sm
-from sdemix_jax.reading import files
+from sdemix_jax.reading import table
 from tests.cases import mentions
 
 LONG = pd.DataFrame(
@@ -204,6 +204,6 @@ def test_oversized_and_cut_off_files_are_refused(monkeypatch):
     packed = gzip.compress(b"id,t,x\n" + b"a,1,2\n" * 10_000)
     with pytest.raises(ValueError, match="not a whole"):
         sm.read_paths(io.BytesIO(packed[:-20]))
-    monkeypatch.setattr(files, "MOST_BYTES", 1000)
+    monkeypatch.setattr(table, "MOST_BYTES", 1000)
     with pytest.raises(ValueError, match="limit"):
         sm.read_paths(io.BytesIO(packed))

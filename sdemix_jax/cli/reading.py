@@ -1,0 +1,33 @@
+"""The part of the command that reads, which needs no JAX."""
+
+from argparse import Namespace
+
+import numpy as np
+
+from ..base.notes import for_shell
+from ..base.words import listing
+from ..paths.paths import Paths, read_paths, take
+from . import flags
+from .checks import given, listed
+
+
+def read(args: Namespace) -> Paths:
+    where: dict[str, list[str]] = {}
+    for column, value in args.where or ():
+        where.setdefault(column, []).append(value)
+    files = args.files if len(args.files) > 1 else args.files[0]
+    options = given(args, flags.READING)
+    return read_paths(files, covariates=listed(args.covariates), where=where, **options)
+
+
+def show(paths: Paths) -> None:
+    """How the files were understood, and the first points of the first subjects."""
+    times, values = np.concatenate(paths.times), np.concatenate(paths.values)
+    print(*paths.core.read_as, "", paths, f"Subjects: {listing(paths.subjects, 10)}", sep="\n")
+    print(f"Times, as {paths.core.labels[0]!r}: {times.min():.6g} to {times.max():.6g}")
+    print(f"Values: {np.nanmin(values):.6g} to {np.nanmax(values):.6g}")
+    if paths.covariates is not None:
+        print(f"Covariates: {listing(paths.covariates.columns, 20)}")
+    first = take(paths, range(min(len(paths), 3))).to_frame().groupby("subject").head(4)
+    print(f"\n{first.to_string(index=False)}")
+    print(*(f"\nNote: {for_shell(note)}\n" for note in paths.warnings), sep="", end="")

@@ -1,0 +1,185 @@
+"""Tables of any layout as one long list of cells."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..base import arguments
+from ..base.notes import Note, Phrase, option, spell
+from ..base.words import counted, listing
+from . import selecting, shapes
+from .columns import Layout, Request, find_layout, is_track, plain, split_off
+from .points import Points
+from .table import NoSeries, Table
+
+
+class _Part(NamedTuple):
+    """One table, understood."""
+
+    name: Any  # Of its subject, if it has only one.
+    table: Table
+    layout: Layout
+    covariates: pd.DataFrame
+    more: pd.DataFrame  # The other coordinates.
+    across: bool  # Whether its times were headers.
+
+    @property
+    def describes(self) -> bool:
+        """Whether it has one row for each subject, and so no series."""
+        subject, frame = self.layout.subject, self.table.frame
+        return subject is not None and frame.iloc[:, subject].is_unique
+
+    def in_words(self) -> str:
+        (subject, time, values, _), names = self.layout, self.table.frame.columns
+        if self.across:
+            return f"{self.table.name} has a row for each subject, and a column for each time."
+        who = f"its {len(values):,} other columns" if len(values) > 1 else "the file's name"
+        who = who if subject is None else f"column {names[subject]!r}"
+        taken = listing([names[values[0]], *self.more.columns])
+        what = f", and the values from {taken}" if len(values) == 1 else ""
+        return f"{self.table.name} gives the subjects by {who}, the time by {names[time]!r}{what}."
+
+
+def _understood(name: Any, table: Table, request: Request) -> _Part:
+    table, asked = shapes.with_times_down(table, request)
+    across = asked is not request
+    table, asked = shapes.with_one_time(table, asked)
+    frame, described = split_off(table.frame, asked, "covariates", table.name)
+    for column in described:
+        described[column] = selecting.with_labels(table, column, described[column])
+    frame, more = split_off(frame, asked, "value", table.name)
+    table, layout = table._replace(frame=frame), find_layout(frame, asked, table.name)
+    if asked.covariates and len(layout.values) > 1:
+        raise ValueError(
+            f"In {table.name} each column is a subject, so no column can describe them. "
+            "Give the covariates to fit.relate as a frame indexed by subject."
+        )
+    return _Part(name, table, layout, described, more, across)
+
+
+def _parts(
+    sources: Sequence[tuple[Any, Callable[[], Table]]], request: Request, notes: list[Note]
+) -> list[_Part]:
+    """Among several files, those that hold no series are passed over."""
+    parts, faults, unmatched, excluded = list[_Part](), dict[Any, NoSeries](), [], list[Any]()
+    for name, read in sources:
+        try:
+            if not len((table := read()).frame):
+                raise NoSeries(f"{table.name} has a header but no rows. Export the data again.")
+            table = table._replace(frame=shapes.with_index(table.frame))
+            table, used = selecting.without_columns(table, request.exclude)
+            whole, excluded = shapes.with_one_level(table, request), excluded + used
+            if len((table := selecting.matching_rows(whole, request)).frame):
+                parts.append(_understood(name, table, request))
+            else:
+                unmatched.append(whole)
+                notes += table.notes
+        except NoSeries as error:
+            faults[name] = error
+    if not parts:
+        raise (
+            selecting.no_match(unmatched, request)
+            if unmatched
+            else ValueError(*next(iter(faults.values())).args)
+        )
+    if unknown := [name for name in request.exclude if name not in excluded]:
+        problem = f"There is no column {listing(unknown)} to leave out. Give "
+        raise ValueError(
+            spell(
+                problem, option("exclude"), f" any of {listing(parts[0].table.frame.columns, 30)}."
+            )
+        )
+    skipped = list(faults)
+    if 2 * sum(part.layout.subject is None for part in parts) > len(parts):
+        skipped += [part.name for part in parts if part.describes]
+        parts = [part for part in parts if not part.describes]
+    if skipped:
+        problem = (
+            f"Left out {counted(len(skipped), 'file')} with no time series: {listing(skipped, 10)}."
+        )
+        notes.append(
+            Note("skipped files", problem, "If one should have some, read it alone to see why.")
+        )
+    return parts
+
+
+def _subjects(part: _Part, request: Request, alone: bool, taken: set[Any]) -> np.ndarray:
+    (subject, _, values, _), table = part.layout, part.table
+    if subject is not None:
+        return table.frame.iloc[:, subject].to_numpy(object)
+    own = len(values) == 1 and (not alone or table.name != "the frame")
+    who = [part.name] if own and request.layout != "wide" else list(table.frame.columns[values])
+    arguments.labels(f"the header of {table.name}", who, len(who))
+    if own and not alone and who[0] in taken:
+        raise ValueError(f"Two files name subject {who[0]!r}. Rename one, or give a dict.")
+    taken.update(who)
+    return np.repeat(np.array(who, object), len(table.frame))
+
+
+def _cells(part: _Part, subjects: np.ndarray, k: int) -> pd.DataFrame:
+    (_, time, values, _), frame = part.layout, part.table.frame
+    rows, block = np.tile(np.arange(len(frame)), len(values)), frame.iloc[:, values]
+    value = (
+        block.iloc[:, 0].reset_index(drop=True) if len(values) == 1 else block.to_numpy().ravel("F")
+    )
+    more = {
+        f"value {c}": part.more.iloc[:, c].reset_index(drop=True) for c in range(part.more.shape[1])
+    }
+    return pd.DataFrame(
+        {
+            "subject": pd.Series(subjects, dtype=object),
+            "time": frame.iloc[rows, time].reset_index(drop=True),
+            "value": value,
+            **more,
+            "row": part.table.rows[rows],
+            "table": k,
+            "kind": selecting.row_kinds(frame, part.layout)[rows],
+        }
+    )
+
+
+def _notes(part: _Part, request: Request, first: bool) -> list[Note]:
+    table, layout = part.table, part.layout
+    notes = [*table.notes, *selecting.unlike_columns(table, layout)]
+    if first and len(layout.values) == 1 and request.value is None and not part.across:
+        notes += selecting.passed_over(table, layout)
+    if counters := [name for name in table.frame.columns[layout.counters] if name != ""]:
+        problem = f"Left out {listing(counters)} of {table.name}, which only numbers the rows."
+        notes.append(Note("row numbers", problem))
+    return notes
+
+
+def gather(
+    sources: Sequence[tuple[Any, Callable[[], Table]]], request: Request, notes: list[Note]
+) -> Points:
+    """Each source is a name, and a function that reads its table."""
+    parts, taken = _parts(sources, request, notes), set[Any]()
+    cells = [
+        _cells(part, _subjects(part, request, len(sources) == 1, taken), k)
+        for k, part in enumerate(parts)
+    ]
+    found = [note for k, part in enumerate(parts) for note in _notes(part, request, k == 0)]
+    for kind in dict.fromkeys(note.kind for note in found):  # A thousand files may say the same.
+        first, *rest = (note for note in found if note.kind == kind)
+        again = f" Likewise for {counted(len(rest), 'other file')}." if rest else ""
+        notes += (
+            [Note(kind, first.problem + again, first.remedy)] if len(rest) > 2 else [first, *rest]
+        )
+    (subject, time, values, _), names = parts[-1].layout, parts[-1].table.frame.columns
+    wide = any(len(part.layout.values) > 1 for part in parts)
+    advice: Phrase | None = selecting.several_tests(parts[0].table, parts[0].layout)
+    return Points(
+        pd.concat(cells, ignore_index=True),
+        [part.table.name for part in parts],
+        [part.name for part in parts],
+        wide,
+        (str(names[time]), "value" if subject is None and wide else str(names[values[0]])),
+        pd.concat([part.covariates.reset_index(drop=True) for part in parts], ignore_index=True),
+        tracks=subject is not None and is_track(names[subject]),
+        frames=plain(names[time]).startswith(("frame", "slice")),
+        semicolons=any(part.table.separator == ";" for part in parts),
+        advice=advice,
+        words=tuple(part.in_words() for part in parts[:3]),
+    )

@@ -1,0 +1,52 @@
+"""Subjects' names: cleaned, ordered, and compared."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.notes import Note
+from ..base.words import listing
+
+
+def natural_order(name: Any) -> list[Any]:
+    """A sort key that puts 'P2' before 'P10'."""
+    if isinstance(name, int):
+        return [["", name]]
+    parts = re.split(r"(\d{1,18})", name)
+    return [[int(part) if i % 2 else part for i, part in enumerate(parts)], name]
+
+
+def cleaned(distinct: Sequence[Any]) -> list[Any]:
+    """Whole numbers if all of them are, and otherwise text with no space around it."""
+    numeric = (int, float, np.integer, np.floating)
+    if all(isinstance(name, numeric) and name % 1 == 0 for name in distinct):
+        return [int(name) for name in distinct]
+    return [str(name).strip() for name in distinct]
+
+
+def _folded(name: str) -> str:
+    if not name.isascii():
+        name = unicodedata.normalize("NFKC", name)
+        name = "".join(letter for letter in name if unicodedata.category(letter) != "Cf")
+    name = " ".join(name.casefold().split()).strip(".,;:。'\" ")
+    number = re.fullmatch(r"0*(\d+)(\.0)?", name)
+    return number[1] if number else name
+
+
+def similar_names(names: Sequence[Any]) -> list[Note]:
+    if not names or not isinstance(names[0], str):
+        return []
+    folded = pd.Series([_folded(name) for name in names], dtype=object)
+    alike = [
+        names[k] for k in folded[folded.duplicated(keep=False)].sort_values(kind="stable").index
+    ]
+    problem = (
+        f"The subjects {listing(alike)} differ only in letter case, spacing, punctuation or the "
+        "form of their characters, and were kept apart."
+    )
+    note = Note("similar names", problem, "Spell them alike if they are the same.", subjects=alike)
+    return [note] if alike else []

@@ -1,0 +1,78 @@
+"""Delimited text as a table."""
+
+import csv
+import io
+import re
+from collections import Counter
+
+import pandas as pd
+
+from ..base.notes import Note, option, spell
+from .headers import TOP, IsHeader, fault, find_header, with_header
+from .table import Table, check_span
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+
+
+def _split(lines: list[str], separator: str) -> list[list[str]]:
+    if separator == " ":
+        lines = [line.strip() for line in lines]
+    return [
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in lines
+    ]
+
+
+def _find_separator(lines: list[str]) -> str:
+    """The one that splits most lines alike; a comma last, as it may be a decimal mark."""
+    lines = [line for line in lines if line.strip() and not line.startswith("#")]
+
+    def agreement(separator: str) -> int:
+        widths = Counter(len(row) for row in _split(lines, separator) if len(row) > 1)
+        return max(widths.values(), default=0)
+
+    scores = {separator: agreement(separator) for separator in _SEPARATORS}
+    return next(s for s, score in scores.items() if score >= 0.6 * max(scores.values()))
+
+
+def delimited(
+    text: str, name: str, is_header: IsHeader, separator: str | None, notes: tuple[Note, ...]
+) -> Table:
+    blank = len(text) - len(text.lstrip("\n"))
+    lines = text.split("\n", blank + TOP)[: blank + TOP]
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
+        separator, lines[0] = separator or declared[1], ""
+    separator = "\t" if separator == r"\t" else separator
+    if separator is not None and len(separator) != 1:
+        raise ValueError(f"`separator` must be one character, but is {separator!r}.")
+    skipped = 0
+    try:
+        separator = separator or _find_separator(lines)
+        top = _split(lines, separator)
+        skipped = find_header(top, name, is_header)
+        width = max(map(len, top[skipped:]))
+        check_span(text.count("\n"), width, text.count(separator), name)
+        cells = pd.read_csv(
+            io.StringIO(text.split("\n", skipped)[-1]),
+            sep=r"\s+" if separator == " " else separator,
+            names=range(width),
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except (csv.Error, pd.errors.ParserError) as error:
+        cause = re.sub(
+            r"(?<=line )\d+",
+            lambda found: str(int(found[0]) + skipped),
+            str(error).split("error: ")[-1],
+        )
+        raise fault(lines)(
+            spell(
+                f"{name} cannot be split at {separator!r}: {cause.strip()}. Correct that line, put "
+                "quotes around cells that hold the separator, or give ",
+                option("separator"),
+                ".",
+            )
+        ) from None
+    table = with_header(cells.fillna(""), name, top[:skipped])
+    return table._replace(separator=separator, notes=(*notes, *table.notes))

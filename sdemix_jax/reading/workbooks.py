@@ -1,0 +1,157 @@
+"""Workbooks as tables. Calamine reads the cells, once the sheets' extents are known to be sane.
+
+It lays a sheet out densely, and aborts the whole process if that does not fit in memory.
+"""
+
+import datetime
+import posixpath
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+
+from ..base.notes import Note, option, spell
+from ..base.words import listing
+from .headers import TOP, IsHeader, find_header, with_header
+from .table import Table, check_size, check_span, damaged
+
+_KIND = "workbook; unpack it if it is an archive, and save an .xlsb as .xlsx"
+_ROW_END = re.compile(rb"</(?:\w{1,20}:)?row>")
+_ROW = re.compile(rb"""<(?:\w{1,20}:)?row\s[^<>]*?\br\s*=\s*["'](\d+)""")
+_FILLED = re.compile(rb"<(?:\w{1,20}:)?c(\s[^<>]*)?(?<!/)>(?!</)")
+_PLACE = re.compile(rb"""\br\s*=\s*["']([A-Za-z]{1,7})(\d+)""")
+_EPOCH = datetime.date(1899, 12, 31)
+
+
+class Extent(NamedTuple):
+    rows: int = 0
+    columns: int = 0
+    filled: int = 0
+
+    def including(self, row: int, column: int, cells: int) -> "Extent":
+        return Extent(max(self.rows, row), max(self.columns, column), self.filled + cells)
+
+
+def _local(name: str) -> str:
+    return name.rpartition("}")[2]
+
+
+def _attributes(element: ElementTree.Element) -> dict[str, str]:
+    return {_local(name): value for name, value in element.attrib.items()}
+
+
+def _sheet_extent(xml: bytes) -> Extent:
+    extent, row = Extent(), 0
+    for text in _ROW_END.split(xml):
+        row = max(map(int, _ROW.findall(text)), default=row + 1)
+        if not (cells := _FILLED.findall(text)):
+            continue
+        places = _PLACE.findall(b" ".join(cells))
+        letters = max((p[0].upper() for p in places), key=lambda p: (len(p), p), default=b"")
+        column = sum((c - 64) * 26**k for k, c in enumerate(letters[::-1]))
+        if len(places) < len(cells):  # A cell with no address follows the one before.
+            column += text.count(b"<")
+        extent = extent.including(max([row, *(int(p[1]) for p in places)]), column, len(cells))
+    return extent
+
+
+def _excel_extents(archive: zipfile.ZipFile) -> Iterator[tuple[str, Extent]]:
+    def elements(file: str, tag: str) -> list[dict[str, str]]:
+        root = ElementTree.fromstring(archive.read(file))
+        return [_attributes(each) for each in root.iter() if _local(each.tag) == tag]
+
+    files = {r["Id"]: r["Target"] for r in elements("xl/_rels/workbook.xml.rels", "Relationship")}
+    for sheet in elements("xl/workbook.xml", "sheet"):
+        file = posixpath.normpath(posixpath.join("/xl", files[sheet["id"]])).lstrip("/")
+        yield sheet["name"], _sheet_extent(archive.read(file))
+
+
+def _open_document_extents(archive: zipfile.ZipFile) -> Iterator[tuple[str, Extent]]:
+    extent, row = Extent(), 0
+    for _, element in ElementTree.iterparse(archive.open("content.xml")):
+        if _local(element.tag) == "table":
+            yield _attributes(element)["name"], extent
+            extent, row = Extent(), 0
+        elif _local(element.tag) == "table-row":
+            row, column = row + int(_attributes(element).get("number-rows-repeated", 1)), 0
+            for cell in map(_attributes, element):
+                column += int(cell.get("number-columns-repeated", 1))
+                extent = extent.including(row, column, 1) if "value-type" in cell else extent
+            element.clear()
+
+
+def _extents(stream: Any, name: str) -> dict[str, Extent] | None:
+    """None for an old .xls, whose sheets are small by their format."""
+    if not zipfile.is_zipfile(stream):
+        return None
+    try:
+        archive = zipfile.ZipFile(stream)
+        check_size(sum(part.file_size for part in archive.infolist()), name)
+        if "content.xml" not in archive.namelist():
+            return dict(_excel_extents(archive))
+        extents = dict(_open_document_extents(archive))
+    except (KeyError, SyntaxError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise damaged(name, _KIND, error) from None
+    for sheet, extent in extents.items():  # All its sheets are loaded at once.
+        check_span(*extent, f"The sheet {sheet!r} of {name}")
+    return extents
+
+
+def _chosen(extents: dict[str, Extent], sheet: Any, name: str) -> tuple[str, list[Note]]:
+    filled = [key for key, extent in extents.items() if extent.filled]
+    tables = [key for key in filled if min(extents[key][:2]) >= 2 and extents[key].filled >= 4]
+    if sheet is None and len(tables) <= 1 and extents:
+        sheet = (tables or filled or list(extents))[0]
+        others = [key for key in filled if key != sheet]
+        problem = f"Read the sheet {sheet!r} of {name}, and not {listing(others)}, with no table."
+        return sheet, [Note("other sheets", problem)] if others else []
+    if sheet not in extents:
+        problem = f"{name} has the sheets {listing(filled, 20)}. Choose one with "
+        raise ValueError(spell(problem, option("sheet"), "."))
+    return sheet, []
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() and abs(cell) < 1e15 else repr(cell)
+    if isinstance(cell, datetime.date) and cell.year == 1900 and cell.month <= 2:
+        # A duration of a day or more, in a cell that is formatted as a time of day.
+        cell = (pd.Timestamp(cell) - pd.Timestamp(_EPOCH)).to_pytimedelta()
+    if isinstance(cell, datetime.timedelta):
+        minutes, seconds = divmod(round(abs(cell.total_seconds()), 6), 60)
+        sign = "-" if cell.total_seconds() < 0 else ""
+        return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    return str(cell)
+
+
+def workbook(stream: Any, name: str, sheet: Any, is_header: IsHeader) -> Table:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    extents = _extents(stream, name)
+    stream.seek(0)
+    try:
+        book = CalamineWorkbook.from_filelike(stream)
+        if extents is None:
+            sheets = map(book.get_sheet_by_name, book.sheet_names)
+            extents = {s.name: Extent(s.height, s.width, s.height * s.width) for s in sheets}
+        sheet, notes = _chosen(extents, sheet, name)
+        check_span(*extents[sheet], f"The sheet {sheet!r} of {name}")
+        found = book.get_sheet_by_name(sheet)
+        cells = found.to_python(skip_empty_area=False) if extents[sheet].filled else []
+    except CalamineError as error:
+        raise damaged(name, _KIND, error) from None
+    grid = np.array([[_text(cell) for cell in row] for row in cells] or [[""]], object)
+    for (top, left), (bottom, _) in found.merged_cell_ranges or ():
+        # A name holds for all the rows that it spans. A measurement was made only once.
+        if top < len(cells) and left < grid.shape[1]:
+            if not re.fullmatch(r"-?\d+\.\d+", grid[top, left]):
+                grid[top : bottom + 1, left] = grid[top, left]
+    top_rows = grid[:TOP].tolist()
+    skipped = find_header(top_rows, name, is_header)
+    table = with_header(pd.DataFrame(grid[skipped:], dtype=object), name, top_rows[:skipped])
+    return table.noting(*notes)
