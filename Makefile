@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# OLDEST=1 installs the lower bounds in pyproject.toml.
+PINS := $(if $(OLDEST),--constraint $(VENV)/oldest.txt)
 
 .PHONY: demo test test-slow lint test-docs test-install bench studies reproduce publish
 
@@ -40,9 +42,10 @@ publish: $(VENV)/.package
 
 $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable .
+	sed -nE 's/.*"([a-z0-9-]+)(\[.*\])?>=([0-9.]+)".*/\1==\3/p' pyproject.toml | grep -v '^hatchling' > $(VENV)/oldest.txt
+	$(BIN)/python -m pip install --quiet $(PINS) --editable .
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.package
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[dev]'
 	touch $@

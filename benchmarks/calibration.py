@@ -9,6 +9,7 @@ from scipy import stats as distributions
 import sdemix_jax as sm
 from benchmarks import harness
 from models.paper_studies import PI_1, SDE_1
+from sdemix_jax.mixture.linalg import matvec
 
 BINS = [0, 0.02, 0.2, 0.4, 0.6, 0.8, 0.98, 1.001]
 PLANE = sm.Mixture([0.6, 0.4], [[1, 1], [3, 1.5]], [np.diag([0.3, 0.2]) ** 2] * 2)
@@ -116,9 +117,9 @@ def ranks(d, seed):
     m = rng.integers(1, 7)
     covariances = distributions.invwishart.rvs(prior.dof, np.eye(d), m, rng).reshape(m, d, d)
     factors, weights = np.linalg.cholesky(covariances), special.softmax(rng.normal(0, 0.5**0.5, m))
-    means, groups = np.matvec(factors, rng.normal(0, 10**0.5, (m, d))), rng.choice(m, 40, p=weights)
+    means, groups = matvec(factors, rng.normal(0, 10**0.5, (m, d))), rng.choice(m, 40, p=weights)
     effects, v = (
-        means[groups] + np.matvec(factors[groups], rng.normal(size=(40, d))),
+        means[groups] + matvec(factors[groups], rng.normal(size=(40, d))),
         rng.uniform(2, 20, (40, 1)),
     )
     stats = sm.Statistics(

@@ -15,7 +15,7 @@ LAYERS = (
 def test_importing_changes_no_setting_and_prints_nothing():
     program = (
         "import os, jax, numpy, pandas; before = dict(jax.config.values), dict(os.environ)\n"
-        "import sdemix_jax, sys\n"
+        "import sys; from sdemix_jax import fit, fit_mle, fit_nuts, load, theory\n"
         "assert before == (dict(jax.config.values), dict(os.environ))\n"
         "assert not {'arviz', 'matplotlib', 'numpyro'} & set(sys.modules)"
     )
@@ -57,12 +57,16 @@ def test_imports_run_one_way():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 50
 
 
-def test_only_one_file_knows_the_names_of_the_ready_made_sdes():
+def test_only_their_own_files_know_the_names_of_the_ready_made_sdes():
     for name, tree in modules().items():
         for node in ast.walk(tree):
-            if (
-                isinstance(node, ast.Compare | ast.Dict | ast.Set | ast.Tuple)
-                and name[-1] != "sdes"
+            if isinstance(node, ast.Compare | ast.Dict | ast.Set | ast.Tuple) and name[-1] not in (
+                "sdes",
+                "catalogue",
             ):
                 texts = {n.value for n in ast.walk(node) if isinstance(n, ast.Constant)}
                 assert not texts & set(sm.sdes.__all__), name
+
+
+def test_every_public_name_can_be_imported_and_is_listed():
+    assert [name for name in sm.__all__ if getattr(sm, name) is None or name not in dir(sm)] == []

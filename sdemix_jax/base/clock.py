@@ -28,7 +28,7 @@ class Source(NamedTuple):
 
     calendar: Calendar | None = None
     labels: tuple[str, str] = ("time", "value")  # What the user calls them.
-    ends_only: bool = False  # Only first and last points were kept, as from Dask.
+    ends_only: bool = False  # Only the first point and the last few were kept, as from Dask.
     coordinates: tuple[str, ...] = ()  # Of a state that is a vector.
     read_as: tuple[str, ...] = ()  # Which columns gave what, in words.
 

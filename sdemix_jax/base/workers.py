@@ -10,6 +10,8 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
+from .settings import chosen_devices, on_this_device
+
 _THREAD = threading.local()
 
 
@@ -19,7 +21,7 @@ def cores() -> int:
 
 def devices(chains: int) -> list[Any]:
     """A device for each chain, taking the local ones in turn."""
-    local = jax.local_devices()
+    local = chosen_devices()
     return [local[c % len(local)] for c in range(chains)]
 
 
@@ -58,7 +60,7 @@ class Workers:
         self.bar.set_description(stage, refresh=False)
 
     def each(self, job: Callable[[Any], Any], items: Sequence[Any], work: int) -> list[Any]:
-        futures = [self._pool.submit(job, item) for item in items]
+        futures = [self._pool.submit(on_this_device(job), item) for item in items]
         try:
             results = [future.result() for future in futures]
         finally:
@@ -72,4 +74,4 @@ def side_by_side(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     if len(items) < 2 or cores() < 2 or getattr(_THREAD, "busy", False):
         return [work(item) for item in items]
     with ThreadPoolExecutor(cores(), initializer=lambda: setattr(_THREAD, "busy", True)) as pool:
-        return list(pool.map(work, items))
+        return list(pool.map(on_this_device(work), items))

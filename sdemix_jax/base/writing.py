@@ -1,10 +1,26 @@
 """Writing a file whole or not at all."""
 
 import os
+import stat
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+
+def replace(new: Path, old: Path) -> None:
+    """In one step. The new file gets the old one's permissions, so a private one stays so."""
+    with suppress(FileNotFoundError):
+        before = old.stat()
+        mode = stat.S_IMODE(before.st_mode)
+        if hasattr(os, "chown") and new.stat().st_gid != before.st_gid:
+            try:
+                os.chown(new, -1, before.st_gid)
+            except PermissionError:  # Another group must not inherit its rights.
+                mode &= ~stat.S_IRWXG
+        with suppress(PermissionError):  # Some file systems have no permissions.
+            new.chmod(mode)
+    os.replace(new, old)
 
 
 @contextmanager
@@ -19,9 +35,10 @@ def replacing(file: str | os.PathLike[str]) -> Iterator[Path]:
         raise IsADirectoryError(f"{str(file)!r} is a folder. Give the name of a file.")
     temporary = final.with_name(f".{final.name}.{uuid.uuid4().hex[:8]}.part")
     try:
+        temporary.touch(0o600 if final.exists() else 0o666, exist_ok=False)
         yield temporary
         with open(temporary, "r+b") as written:
             os.fsync(written.fileno())
-        os.replace(temporary, final)
+        replace(temporary, final)
     finally:
         temporary.unlink(missing_ok=True)

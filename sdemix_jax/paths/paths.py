@@ -220,18 +220,29 @@ def take(paths: Paths, index: Any) -> Paths:
     return Paths(times, values, names, core=paths.core)
 
 
-def sampled(paths: Paths, subjects: int, points: int, fewest: int = 40) -> tuple[Paths, np.ndarray]:
-    """At most so many subjects and about so many points, and the positions of those subjects.
+def sample_positions(
+    lengths: np.ndarray, subjects: int, points: int, fewest: int = 40
+) -> tuple[np.ndarray, int]:
+    """Of at most so many subjects and about so many points; and how long a path may be.
 
     Paths are cut short only where `fewest` whole ones would be far too much.
     """
-    total = int(paths.lengths.sum())
-    count = min(len(paths), subjects, max(len(paths) * points // total, fewest))
+    count = min(len(lengths), subjects, max(len(lengths) * points // int(lengths.sum()), fewest))
     # Not every kth, which a file's own order could fall in step with.
-    index = np.sort(np.random.default_rng(0).permutation(len(paths))[:count])
-    part, most = take(paths, index), 4 * points // count
-    times, values = (tuple(a[:most] for a in arrays) for arrays in (part.times, part.values))
-    return Paths(times, values, part.subjects, core=part.core), index
+    index = np.sort(np.random.default_rng(0).permutation(len(lengths))[:count])
+    is_small = lengths[index].sum() <= 4 * points
+    return index, int(lengths.max()) if is_small else 4 * points // count
+
+
+def cut_short(paths: Paths, longest: int) -> Paths:
+    times, values = (tuple(a[:longest] for a in arrays) for arrays in (paths.times, paths.values))
+    return Paths(times, values, paths.subjects, core=paths.core)
+
+
+def sampled(paths: Paths, subjects: int, points: int, fewest: int = 40) -> tuple[Paths, np.ndarray]:
+    """By `sample_positions`, which it also returns."""
+    index, longest = sample_positions(paths.lengths, subjects, points, fewest)
+    return cut_short(take(paths, index), longest), index
 
 
 def coordinate_names(given: Sequence[str] | None, size: int) -> tuple[str, ...]:

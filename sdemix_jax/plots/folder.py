@@ -1,7 +1,6 @@
 """The output folder of the command line: the saved fit, CSV tables and the report."""
 
 import csv
-import os
 import signal
 import tempfile
 import threading
@@ -11,6 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..base.writing import replace
 from ..results.findings import Findings
 from ..saving import schema
 from .report import TITLES, page
@@ -66,6 +66,6 @@ def write_folder(folder: Path, found: Findings, title: str) -> None:
         stale = TITLES.keys() - tables.keys() if (folder / "fit.nc").exists() else ()
         with _uninterrupted():
             for file in files:
-                os.replace(file, folder / file.name)
+                replace(file, folder / file.name)
             for name in stale:
                 (folder / f"{name}.csv").unlink(missing_ok=True)

@@ -74,10 +74,8 @@ def code_notes(points: Points, values: np.ndarray) -> list[Note]:
     suspect = np.isin(values, _CODES)
     if not suspect.any() or not len(rest := values[~suspect & np.isfinite(values)]):
         return []
-    margin = np.ptp(rest)
-    if not (
-        suspect := suspect & ((values < rest.min() - margin) | (values > rest.max() + margin))
-    ).any():
+    low, high = float(rest.min()), float(rest.max())
+    if not (suspect := suspect & ((values < 2 * low - high) | (values > 2 * high - low))).any():
         return []
     codes = listing([f"{code:g}" for code in np.unique(values[suspect])], quote=False)
     problem = (

@@ -21,12 +21,15 @@ _TIME_WORDS = re.compile(
 
 def with_index(frame: pd.DataFrame) -> pd.DataFrame:
     """An index that holds subjects or times becomes columns."""
-    index, heads = frame.index, list(frame.columns.get_level_values(0))
+    index, levels = frame.index, range(frame.columns.nlevels)
+    heads = [head for k in levels for head in frame.columns.get_level_values(k)]
     if index.names == [None]:
         is_time = index.dtype.kind in "fMm" or isinstance(index, pd.PeriodIndex)
         if Request().is_header(heads):
             return frame
-        if is_time or (frame.columns.nlevels > 1 and index.dtype.kind in "iu"):
+        if is_time or (
+            len(levels) > 1 and index.dtype.kind in "iu" and not isinstance(index, pd.RangeIndex)
+        ):
             frame = frame.rename_axis("time")
         elif index.dtype.kind not in "iu" and all(is_measure(str(head)) for head in heads):
             frame = frame.rename_axis("subject")
@@ -86,7 +89,7 @@ def with_one_level(table: Table, request: Request) -> Table:
             keys[j] = (named or head or [""])[-1]
     rest = [j for j in range(len(heads)) if j not in keys]
     levels = [list(frame.columns[rest].get_level_values(k)) for k in range(frame.columns.nlevels)]
-    if 0 in keys and not Request(*request[:3]).is_header(list(keys.values())):
+    if 0 in keys and not (request.is_header(list(keys.values())) or is_named(keys[0], "subject")):
         across = any(all(is_measure(str(name)) for name in level) for level in levels)
         keys[0] = "subject" if across and not sample(frame, 0).is_temporal() else "time"
     k = _measure_level(levels, request, table.name)
@@ -102,7 +105,10 @@ def with_one_level(table: Table, request: Request) -> Table:
         raise ValueError(f"Two columns of {table.name} have the same names. Rename or remove one.")
     distinct = list(dict.fromkeys(labels))
     long = _repeated(table, list(keys), list(keys.values()), len(distinct))
-    role = "subject" if Request(*request[:3]).is_header(list(keys.values())) else "time"
+    timed = any(
+        is_named(name, "time") or plain(name) == plain(request.time) for name in keys.values()
+    )
+    role = "subject" if timed else "time"
     long.frame[role] = np.repeat(np.array(distinct, object), len(frame))
     for name in dict.fromkeys(levels[k]):
         long.frame[name] = _stacked(frame, [places.get((label, name)) for label in distinct])

@@ -35,6 +35,13 @@ class Probe(NamedTuple):
     if_low: float = 1.0
 
 
+class Whole(NamedTuple):
+    """What a part of a data set must know of the whole, to be reduced as it would be within it."""
+
+    subjects: int
+    order: int  # Of the quadrature.
+
+
 def make_reference(likelihood: Likelihood, parts: Parts, scales: Array) -> Reference:
     """`scales` (P,) is a large change in each coordinate of a point."""
     weights, means, covariances = parts
@@ -123,13 +130,18 @@ def approximate(
     reference: Reference,
     fitted: Sequence[Probe] = (),
     strictness: float = 1.0,
+    whole: Whole | None = None,
 ) -> tuple[Summary, Array]:
     """The summary, and what to add to its log-likelihoods for the density of the observations."""
     n, probes = len(likelihood.known), [*usual_probes(likelihood, reference), *fitted]
     # Errors add up over subjects, so a larger sample needs smaller ones.
-    tolerance, blocks = _TOLERANCE * np.clip(np.sqrt(100 / n), 0.15, 1) / strictness, []
+    tolerance, blocks = (
+        _TOLERANCE * np.clip(np.sqrt(100 / (whole.subjects if whole else n)), 0.15, 1) / strictness,
+        [],
+    )
     # A second try takes the finer quadrature, where that is cheap.
     order = order_for(likelihood, strictness > 1 and is_small(likelihood))
+    order = whole.order if whole else order
     for index in np.array_split(np.arange(n), -(-n // _BLOCK)):
         with np.errstate(all="ignore"):
             found = _climb(likelihood.take(index), reference, probes, tolerance, order)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.settings import in_float64, on_this_device
 from ..base.workers import cores
 from ..mixture.evidence import Evidence
 from ..mixture.linalg import Array
@@ -80,13 +81,15 @@ def _per_tile(values: Array, batch: Batch) -> Array:
 
 def _map_batches(work: Callable[[Batch], Any], paths: Paths) -> Iterator[Any]:
     def run(parts: list[tuple[int, int, int]]) -> list[Any]:
-        with jax.enable_x64(True):
+        with in_float64():
             return [work(make_batch(paths, *part)) for part in parts]
 
     plan = list(plan_batches(paths))
     yield from run(plan[:1])  # Compiles, before the threads start.
     with ThreadPoolExecutor(cores()) as pool:
-        for results in pool.map(run, (plan[i : i + 4] for i in range(1, len(plan), 4))):
+        for results in pool.map(
+            on_this_device(run), (plan[i : i + 4] for i in range(1, len(plan), 4))
+        ):
             yield from results
 
 

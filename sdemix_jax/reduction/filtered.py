@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.settings import in_float64
 from ..base.workers import side_by_side
 from ..mixture import linalg
 from ..mixture.linalg import Array
@@ -87,7 +88,7 @@ class FilterLikelihood(Likelihood):
         )
 
         def work(index: Array) -> Any:
-            with jax.enable_x64(True):
+            with in_float64():
                 return jax.device_get(run(series, Lane(*(a[index] for a in lanes))))
 
         parts = [work(blocks[0]), *side_by_side(work, list(blocks[1:]))]  # The first compiles.

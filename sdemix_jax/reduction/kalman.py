@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..base.settings import in_float64
 from ..base.workers import side_by_side
 from ..mixture import linalg
 from ..mixture.linalg import Array
@@ -189,7 +190,7 @@ def run_filter(
     data, blocks = [padded_points(a) for a in paths[:2]], list(map(slice, cuts, cuts[1:]))
 
     def work(block: slice) -> Array:
-        with jax.enable_x64(True):
+        with in_float64():
             return np.asarray(_block(*data, spans[:, block], lanes[:, block]))
 
     dear = paths.lengths.mean() > _LONG

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.settings import in_float64, lenient
 from ..mixture import linalg
 from ..mixture.evidence import Evidence, Summary
 from ..mixture.likelihood import log_joint, normalise
@@ -51,19 +52,27 @@ def euler_level(model: Model, paths: Paths, sums: Sums | None = None) -> Array:
     )
 
 
+def full_level(stats: Statistics, parts: Parts) -> Array:
+    """(n,): what turns the summary's log-likelihoods into the log density of the observations.
+
+    A file of format 1 lacks it. There it is found again, exactly so at `parts`.
+    """
+    if stats.core.level is not None:
+        return stats.core.level
+    model, paths = origin(stats)
+    if paths.core.ends_only:
+        raise ValueError("This saved fit lacks the constants of its paths. Fit them again.")
+    if model.observation.method == "euler":
+        return euler_level(model, paths)
+    exact = likelihood_of(model, paths)
+    found = normalise(exact_joint(exact, parts, order_for(exact, True)))[0]
+    return found - normalise(log_joint(stats.core.summary, *parts))[0]
+
+
 def data_log_density(stats: Statistics, parts: Parts) -> float:
     """Of all observations, with every constant."""
-    core = stats.core
-    if core.level is None:  # Or it was saved in format 1.
-        model, paths = origin(stats)
-        if paths.core.ends_only:
-            raise ValueError("This saved fit lacks the constants of its paths. Fit them again.")
-        if model.observation.method == "euler":
-            core = core._replace(level=euler_level(model, paths))
-        else:
-            exact = likelihood_of(model, paths)
-            return float(normalise(exact_joint(exact, parts, order_for(exact, True)))[0].sum())
-    with jax.enable_x64(True):
+    core = stats.core._replace(level=full_level(stats, parts))
+    with in_float64():
         return float((np.asarray(without_constant(core, parts)) + core.level).sum())
 
 
@@ -90,10 +99,11 @@ def log_likelihood(mixture: Mixture, stats: Statistics, *, constant: bool = True
     parts, core = (mixture.weights, mixture.means, mixture.covariances), stats.core
     # A new array is a tracer only under jit, where even concrete arguments get traced.
     if linalg.is_traced(mixture, stats, jnp.add(0, 0)):
-        found = without_constant(core, jax.tree.map(lambda a: jnp.asarray(a, float), parts))
-        return found + jnp.where(constant, core.constant, 0.0)
+        with lenient():
+            found = without_constant(core, jax.tree.map(lambda a: jnp.asarray(a, float), parts))
+            return found + jnp.where(constant, core.constant, 0.0)
     parts, core = jax.tree.map(_widened, (parts, core))
-    with jax.enable_x64(True):
+    with in_float64():
         return np.array(without_constant(core, parts)) + (core.constant if constant else 0.0)
 
 

@@ -1,6 +1,7 @@
 """Paths under a model that needs its exact likelihood: estimates first, and then a summary."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ..mixture.frame import is_identified
 from ..mixture.pilot import pilot_mixture
 from ..paths.paths import Paths
 from ..sde.model import Model, Reference
-from .approximation import Probe, approximate, fitted_probes, make_reference
+from .approximation import Probe, Whole, approximate, fitted_probes, make_reference
 from .filter_checks import require_finite, substep_of
 from .filter_search import maximise_filtered
 from .guesses import best_trial, first_guess
@@ -23,7 +24,9 @@ from .windows import exact_factor, one_factor
 _MOST_COMPONENTS = 4  # Of the mixture under which shared parameters are estimated again.
 
 
-def _estimate(problem: Problem, paths: Paths) -> tuple[Optimum, Reference, list[Note]]:
+def _estimate(
+    problem: Problem, paths: Paths, polish: Callable[[Optimum, Unknowns], Optimum] | None
+) -> tuple[Optimum, Reference, list[Note]]:
     if (reference := problem.model.estimates.reference) is not None:  # The population is known.
         problem.likelihood.known[:, list(problem.likelihood.random)] = 0.0
         start = Population.of(
@@ -48,7 +51,7 @@ def _estimate(problem: Problem, paths: Paths) -> tuple[Optimum, Reference, list[
     better = _under_mixture(found, unknowns, reference)
     if better is not found:
         reference = make_reference(better.likelihood, better.population.parts(), unknowns.scales)
-    return better, reference, notes
+    return polish(better, unknowns) if polish else better, reference, notes
 
 
 def _under_mixture(one: Optimum, unknowns: Unknowns, reference: Reference) -> Optimum:
@@ -93,10 +96,28 @@ def _with_estimates(model: Model, likelihood: Likelihood, noisy: bool) -> Model:
     )
 
 
+class Estimated(NamedTuple):
+    model: Model
+    likelihood: Likelihood
+    probes: list[Probe]
+    notes: list[Note]
+
+
 def reduce_exactly(
     problem: Problem, paths: Paths, noisy: bool
 ) -> tuple[Model, Reduced, list[Note]]:
     """`noisy` asks for the noise to be estimated."""
+    model, likelihood, probes, notes = estimate(problem, paths, noisy)
+    return model, summarise(model, likelihood, probes), notes
+
+
+def estimate(
+    problem: Problem,
+    paths: Paths,
+    noisy: bool,
+    polish: Callable[[Optimum, Unknowns], Optimum] | None = None,
+) -> Estimated:
+    """`polish` improves an optimum by subjects beyond these."""
     model, likelihood, notes, probes = problem.model, problem.likelihood, problem.notes, []
     if (
         likelihood.random_start
@@ -112,7 +133,7 @@ def reduce_exactly(
         )
     reference, unknowns = model.estimates.reference, problem.unknowns
     if unknowns.shared or unknowns.own.any() or (likelihood.curved and reference is None):
-        found, reference, doubts = _estimate(problem, paths)
+        found, reference, doubts = _estimate(problem, paths, polish)
         likelihood, notes = found.likelihood, notes + doubts + _doubts(model, found, noisy)
         if len(found.population.weights) > 1:
             probes = fitted_probes(found.population.parts(), reference)
@@ -123,7 +144,7 @@ def reduce_exactly(
     model = model.estimated(
         reference=reference, firsts=likelihood.firsts, substep=substep_of(likelihood)
     )
-    return model, summarise(model, likelihood, probes), notes
+    return Estimated(model, likelihood, probes, notes)
 
 
 def _doubts(model: Model, found: Optimum, noisy: bool) -> list[Note]:
@@ -142,7 +163,11 @@ def _doubts(model: Model, found: Optimum, noisy: bool) -> list[Note]:
 
 
 def summarise(
-    model: Model, likelihood: Likelihood, probes: Sequence[Probe] = (), strictness: float = 1.0
+    model: Model,
+    likelihood: Likelihood,
+    probes: Sequence[Probe] = (),
+    strictness: float = 1.0,
+    whole: Whole | None = None,
 ) -> Reduced:
     # λ is a ratio to the process with no drift where there is such a process, as in the paper.
     is_ratio = (
@@ -155,6 +180,6 @@ def summarise(
         evidence, level = exact_factor(likelihood)
         return Reduced(evidence, None if is_ratio else level, level)
     assert model.estimates.reference is not None
-    summary, level = approximate(likelihood, model.estimates.reference, probes, strictness)
+    summary, level = approximate(likelihood, model.estimates.reference, probes, strictness, whole)
     base = likelihood.slice(likelihood.known[:, None]).value()[:, 0] if is_ratio else 0.0
     return Reduced(summary, level - base, level, likelihood)

@@ -1,5 +1,8 @@
-"""Itô sums over a Dask DataFrame. Only per-subject sums and end points leave the workers."""
+"""A Dask DataFrame as paths, reduced where they lie."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,21 +12,24 @@ from ..base.clock import Calendar, Source
 from ..base.notes import Note
 from ..base.words import counted
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, check_points
+from ..paths.paths import Paths, check_points, cut_short, take
 from ..reading.columns import Request, find_layout
-from ..reading.names import natural_order
+from ..reading.names import cleaned, natural_order, similar_names
 from ..sde.equation import Equation
 from .euler import Sums, euler_sums
+
+_TAIL = 20  # Points.
 
 
 class Partitioned:
     """A long frame, seen as pieces: the part of one subject's path in one partition.
 
     A path's sums are those of its pieces plus those of the steps between them. If a subject's
-    pieces overlap in time, the frame is first shuffled so that each subject lies in one place.
+    pieces overlap in time, or if `whole` subjects are needed, the frame is first shuffled so that
+    each subject lies in one place.
     """
 
-    def __init__(self, frame: Any) -> None:
+    def __init__(self, frame: Any, whole: bool = False) -> None:
         import dask.dataframe.utils
 
         frame = frame.reset_index() if frame.index.name is not None else frame
@@ -32,10 +38,13 @@ class Partitioned:
         )
         frame = frame[[frame.columns[j] for j in (subject, time, *values) if j is not None]]
         frame.columns = ["subject", "time", "value"]
+        kind = getattr(frame["subject"].dtype, "categories", frame["subject"]).dtype.kind
+        frame["subject"] = frame["subject"].map_partitions(_as_text, meta=("subject", object))
         self.calendar = None
         if frame["time"].dtype.kind == "M":
             origin = frame["time"].min().compute()
-            self.calendar = Calendar(pd.DatetimeIndex([origin]), False)
+            first = origin.tz_convert(None) if origin.tz else origin
+            self.calendar = Calendar(pd.DatetimeIndex([first]), False)
             frame["time"] = (frame["time"] - origin).dt.total_seconds() / 86400
         if not all(frame[name].dtype.kind in "iuf" for name in ("time", "value")):
             raise ValueError(
@@ -52,14 +61,16 @@ class Partitioned:
             pieces = pd.concat([o for o in outlines if len(o)] or outlines[:1], ignore_index=True)
             if not len(pieces):
                 raise ValueError("The Dask DataFrame has no values. Check its columns.")
-            names = sorted(set(pieces["subject"]), key=natural_order)
-            owners = pd.Index(names).get_indexer(pieces["subject"])
+            codes, texts = pd.factorize(pieces["subject"].to_numpy(object))
+            given = cleaned([_number(text) for text in texts] if kind in "iuf" else texts)
+            names = sorted(given, key=natural_order)
+            owners = pd.Index(names).get_indexer(given)[codes]
             order = np.lexsort((pieces["t0"], owners))
             t0, t1, x0, x1, lengths = (
                 pieces[["t0", "t1", "x0", "x1", "length"]].to_numpy(float)[order].T
             )
             joins = np.flatnonzero(np.diff(owners[order]) == 0)
-            if (t1[joins] < t0[joins + 1]).all():
+            if not len(joins) or (not whole and (t1[joins] < t0[joins + 1]).all()):
                 break
             frame = frame.shuffle("subject")
         self.owners = np.split(owners, np.cumsum([len(o) for o in outlines])[:-1])
@@ -89,17 +100,53 @@ class Partitioned:
             times,
             values,
             tuple(names),
-            (note,) if any(skipped) else (),
+            (*[note] * any(skipped), *similar_names(names)),
             core=Source(self.calendar, ends_only=True),
         )
+        self.subjects = self.ends.subjects
+
+    def _named(self, k: int) -> Any:
+        """A partition's paths, under the names that the whole frame gives them."""
+        import dask
+
+        names = tuple(self.subjects[i] for i in self.owners[k])
+        return dask.delayed(_renamed)(self.parts[k], dask.delayed(names, traverse=False))
+
+    def each(self, work: Callable[[Paths], Any]) -> Iterator[tuple[Array, Any]]:
+        """In a few waves, so that progress shows. Dask repeats the work of a lost worker."""
+        import dask
+
+        filled = [k for k, owners in enumerate(self.owners) if len(owners)]
+        for wave in np.array_split(filled, min(8, -(-len(filled) // 16))):
+            results = dask.compute(*(dask.delayed(work)(self._named(k)) for k in wave))
+            yield from zip((self.owners[k] for k in wave), results, strict=True)
+
+    def _gathered(self, pick: Callable[[Paths], Paths], source: Source) -> Paths:
+        """What `pick` keeps of each partition's whole subjects, in order."""
+        rows = {
+            name: (t, x)
+            for _, part in self.each(pick)
+            for name, t, x in zip(part.subjects, part.times, part.values, strict=True)
+        }
+        names = tuple(name for name in self.subjects if name in rows)
+        times, values = zip(*map(rows.get, names), strict=True)
+        return Paths(times, values, names, self.ends.warnings, core=source)
+
+    def fetch(self, index: Array, longest: int) -> Paths:
+        wanted = frozenset(self.subjects[i] for i in index)
+        return self._gathered(partial(_some, wanted, longest), Source(self.calendar))
+
+    def tails(self) -> Paths:
+        """Each path's first point and its last few, from which a filter can tell where it is."""
+        return self._gathered(_tails, self.ends.core)
 
     def sums(self, equation: Equation, gamma: Array, logs: bool) -> Sums:
         """Always with the logarithms: the paths will not be at hand later."""
         import dask
 
         jobs = [
-            dask.delayed(_part_sums)(equation, part, gamma[owners], True)
-            for part, owners in zip(self.parts, self.owners, strict=True)
+            dask.delayed(euler_sums)(equation, self._named(k), gamma[owners], True)
+            for k, owners in enumerate(self.owners)
         ]
         results = [
             *dask.compute(*jobs),
@@ -114,15 +161,44 @@ class Partitioned:
     def sample(self) -> tuple[Paths, Array]:
         """One partition for the model checks, and the positions of its subjects."""
         k = int(np.argmax([len(owners) for owners in self.owners]))
-        return self.parts[k].compute()[0], self.owners[k]
+        return self._named(k).compute(), self.owners[k]
+
+
+def _as_text(subjects: pd.Series) -> pd.Series:
+    """Names that would be one subject in memory become one text, before anything is shuffled."""
+    codes, distinct = pd.factorize(subjects.to_numpy(object))
+    texts = [str(cleaned([name])[0]) for name in distinct]
+    return pd.Series(np.array([*texts, ""], object)[codes], subjects.index, object, "subject")
+
+
+def _number(text: str) -> float:
+    return int(text) if text.lstrip("-").isdigit() else float(text)
+
+
+def _renamed(part: tuple[Paths, int], names: tuple[Any, ...]) -> Paths:
+    return replace(part[0], subjects=names)
+
+
+def _some(wanted: frozenset[Any], longest: int, paths: Paths) -> Paths:
+    index = [i for i, name in enumerate(paths.subjects) if name in wanted]
+    return cut_short(take(paths, index), longest)
+
+
+def _tails(paths: Paths) -> Paths:
+    kept = [np.r_[0, max(1, size - _TAIL) : size] for size in paths.lengths]
+    times, values = (
+        tuple(a[k] for a, k in zip(arrays, kept, strict=True))
+        for arrays in (paths.times, paths.values)
+    )
+    return Paths(times, values, paths.subjects, core=paths.core)
 
 
 def _as_paths(frame: pd.DataFrame, calendar: Calendar | None) -> tuple[Paths, int]:
     """A partition, and how many of its values are missing."""
     missing = frame["value"].isna()
     frame = frame[~missing]
-    codes, names = pd.factorize(frame["subject"])
-    if (codes < 0).any():
+    codes, names = pd.factorize(frame["subject"].to_numpy(object))
+    if "" in names:
         raise ValueError(
             "A row of the Dask DataFrame has a value but no subject. Fill it in or remove the row."
         )
@@ -130,8 +206,7 @@ def _as_paths(frame: pd.DataFrame, calendar: Calendar | None) -> tuple[Paths, in
     order = np.lexsort((times, codes))
     cuts = np.flatnonzero(np.diff(codes[order])) + 1
     pieces = (tuple(np.split(a[order], cuts)[: len(names)]) for a in (times, values))
-    subjects = tuple(names.tolist() if names.dtype.kind in "iu" else map(str, names))
-    paths = Paths(next(pieces), next(pieces), subjects, core=Source(calendar))
+    paths = Paths(next(pieces), next(pieces), tuple(names), core=Source(calendar))
     check_points(paths)
     return paths, int(missing.sum())
 
@@ -143,7 +218,3 @@ def _outline(part: tuple[Paths, int]) -> tuple[pd.DataFrame, int]:
         for name, t, x in zip(paths.subjects, paths.times, paths.values, strict=True)
     ]
     return pd.DataFrame(rows, columns=["subject", "t0", "t1", "x0", "x1", "length"]), skipped
-
-
-def _part_sums(equation: Equation, part: tuple[Paths, int], gamma: Array, logs: bool) -> Sums:
-    return euler_sums(equation, part[0], gamma, logs)

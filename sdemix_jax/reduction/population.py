@@ -88,10 +88,15 @@ def _differences(
 
 
 def _scores(
-    likelihood: Likelihood, normal: Normal, near: Peak | None, moved: list[int], scales: Array
+    likelihood: Likelihood,
+    normal: Normal,
+    near: Peak | None,
+    moved: list[int],
+    scales: Array,
+    order: int,
 ) -> tuple[Array, Array, Array, Peak]:
     """Each subject's log integral, its gradients in the mean and the loading, and its peak."""
-    order, k, straight = order_for(likelihood), len(likelihood.curved), list(likelihood.straight)
+    k, straight = len(likelihood.curved), list(likelihood.straight)
 
     def work(index: Array) -> tuple[Array, Array, Array, Peak]:
         part = likelihood if len(index) == len(normal.mean) else likelihood.take(index)
@@ -121,8 +126,14 @@ class _Objective:
     """
 
     def __init__(
-        self, likelihood: Likelihood, start: Population, unknowns: Unknowns, free: Array
+        self,
+        likelihood: Likelihood,
+        start: Population,
+        unknowns: Unknowns,
+        free: Array,
+        order: int | None = None,
     ) -> None:
+        self.order = order or order_for(likelihood)
         self.likelihood, self.unknowns, self.free = likelihood, unknowns, free
         self.shared, self.m = list(unknowns.shared), len(start.weights)
         self.sigma = likelihood.layout.log_sigma
@@ -162,6 +173,7 @@ class _Objective:
                 near,
                 self.moved,
                 self.unknowns.scales,
+                self.order,
             )
             for mean, loading, near in zip(means, loadings, self.peaks, strict=True)
         ]
@@ -245,3 +257,27 @@ def maximise(
     # A search that a diverging filter has stopped also gains nothing, but leaves a slope.
     settled = settled and ((best[2].sum(0) @ axes) ** 2).sum() < 9 + len(scores) / 100
     return Optimum(*objective.unpack(best[0]), float(best[1]), bool(settled))
+
+
+def score_sums(likelihood: Likelihood, found: Optimum, unknowns: Unknowns, order: int) -> Array:
+    """Of other subjects at an optimum: their summed scores, above the scores' summed products."""
+    objective = _Objective(likelihood, found.population, unknowns, free_loadings(likelihood), order)
+    scores = objective(objective.start)[1] * objective.scales
+    return np.vstack([scores.sum(0), scores.T @ scores])
+
+
+def stepped(found: Optimum, unknowns: Unknowns, sums: Array, n: int) -> Optimum:
+    """One Newton step by the `score_sums` of all n subjects, from the optimum of a sample of them.
+
+    That is as good as their own optimum, to first order (Le Cam 1956). A step far beyond the
+    sample's own error shows a flat direction, and is cut short.
+    """
+    likelihood = found.likelihood
+    objective = _Objective(likelihood, found.population, unknowns, free_loadings(likelihood))
+    times = n / len(likelihood.known)
+    values, vectors = np.linalg.eigh(sums[1:])
+    curvatures = np.maximum(values, 0) + 100 * times
+    limits = 4 * np.sqrt(times / curvatures)
+    step = vectors @ np.clip(sums[0] @ vectors / curvatures, -limits, limits)
+    moved, population = objective.unpack(objective.start + objective.scales * step)
+    return found._replace(likelihood=moved, population=population)

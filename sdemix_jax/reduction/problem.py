@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ..base.notes import Note
+from ..base.settings import in_float64
 from ..base.words import listing
 from ..mixture.evidence import UNIDENTIFIED, Evidence
 from ..mixture.frame import one_normal
@@ -160,7 +161,7 @@ def _unit_variances(model: Model, steps: _Steps, gamma: float) -> Array:
     equation = model.equation
     if equation.joint or (equation.linear and model.observation.method != "euler"):
         return steps.gaps
-    with jax.enable_x64(True):
+    with in_float64():
         shapes = np.asarray(
             jax.vmap(equation.form.spread, (0, 0, None))(steps.times, steps.values, gamma)
         )
@@ -214,12 +215,19 @@ def _noise_share(steps: _Steps, n: int) -> float:
     )
 
 
+def check_values(model: Model, paths: Paths) -> None:
+    """That they are positive, if the SDE needs that. Noise that adds can take one below 0."""
+    equation = model.equation
+    if equation.positive and (model.observation.method != "filter" or equation.logarithmic):
+        series = stacked(paths).paths
+        for part in plan_batches(series):
+            check_domain(equation, series, make_batch(series, *part))
+
+
 def make_problem(model: Model, paths: Paths, noisy: bool, reduce: Reducer | None = None) -> Problem:
     """`noisy` asks for the noise to be estimated. `reduce` gives the sums of paths elsewhere."""
     series, notes, method = stacked(paths), list[Note](), model.observation.method
-    if method != "filter" or model.equation.logarithmic:
-        for part in plan_batches(series.paths) if model.equation.positive else ():
-            check_domain(model.equation, series.paths, make_batch(series.paths, *part))
+    check_values(model, series.paths)
     if method == "euler":
         model, notes = _by_sums(model, paths, reduce)
     likelihood, steps = likelihood_of(model, paths, reduce), _Steps.of(model.equation, series)

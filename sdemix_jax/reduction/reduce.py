@@ -10,6 +10,7 @@ import numpy as np
 from ..base import arguments
 from ..base.notes import Note, spell, warn
 from ..base.words import counted, listing
+from ..mixture.evidence import Factors
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, require_paths
 from ..sde.equation import Equation
@@ -17,7 +18,9 @@ from ..sde.model import Model
 from ..sde.sde import SDE, as_sde, require_sde
 from ..sde.state import checked_noise, for_state
 from ..sde.variation import varied
+from .building import likelihood_of
 from .checks import EXACT, FILTER, check_model, linear_names
+from .chunked import InMemory, is_large, reduce_in_chunks
 from .diffusion import estimate_diffusion
 from .euler import Reducer, euler_sums
 from .likelihood import euler_level
@@ -25,6 +28,13 @@ from .modelled import reduce_exactly
 from .partitions import Partitioned
 from .problem import make_problem
 from .statistics import Reduced, Statistics, build_statistics
+
+_UNGUARDED = Note(
+    "ends only",
+    "The paths stay on Dask's workers, so a fit cannot compare its approximate likelihood with "
+    "the exact one afterwards.",
+    "For that check, fit a part of them in memory.",
+)
 
 
 def statistics(
@@ -77,14 +87,14 @@ def reduced(
     model = varied(for_state(model, coordinates), random, stationary)
     method = _method(model, arguments.choice("method", method, ["euler", "exact", "filter"]))
     error = _noise(model.equation, method, noise)
-    source = None
-    if hasattr(paths, "npartitions"):
-        if method != "euler":
-            raise ValueError(
-                f"method={method!r} needs Paths in memory. Use Paths.from_frame(frame.compute())."
-            )
-        source = Partitioned(paths)
-    paths = source.ends if source else require_paths(paths)
+    source = Partitioned(paths, whole=method != "euler") if hasattr(paths, "npartitions") else None
+    if source and method != "euler" and not is_large(source.lengths):
+        paths = source.fetch(np.arange(len(source.lengths)), source.lengths.max())
+        source = None
+    elif source:
+        paths = source.ends if method == "euler" else source.tails()
+    paths = require_paths(paths)
+    lengths = source.lengths if source else paths.lengths
     model = (
         model.for_subjects(paths.subjects)
         .observed(method=method)
@@ -99,10 +109,15 @@ def reduced(
     sums = None
     if method == "euler" and model.observation.random is None and not coordinates:
         model, core, sums, found = _plain_sums(model, paths, reduce)
+    elif method != "euler" and is_large(lengths):
+        model, core, found = reduce_in_chunks(model, source or InMemory(paths), error is None)
+        if source is None and (likelihood := likelihood_of(model, paths)).curved:
+            core = core._replace(likelihood=likelihood)
+        found += [_UNGUARDED] if source and isinstance(core.summary, Factors) else []
     else:
         problem = make_problem(model, paths, error is None, reduce if source else None)
         model, core, found = reduce_exactly(problem, paths, error is None)
-    notes = found + _single_points(model, paths, source.lengths if source else paths.lengths)
+    notes = found + _single_points(model, paths, lengths)
     if checks is not False:
         seen, index = source.sample() if source else (paths, slice(None))
         notes += check_model(

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.notes import Note, warn
 from ..inference import arviz_bridge
 from ..inference.prior import Prior
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..mixture.table import parameter_index, to_table
+from ..reduction.likelihood import full_level
 from .result import Result, tail_probabilities
 
 
@@ -63,11 +65,21 @@ class PosteriorResult(Result):
         )
 
     def pointwise(self, draws: Draws, chains: int) -> dict[str, Any]:
-        """The groups that `az.loo` needs: log λᵢ for each draw and subject."""
-        core = self.stats.core
-        levels = (
-            np.concatenate([part for _, part, _ in draws.over(core.summary)], 1) + core.constant
-        )
+        """The groups that `az.loo` needs: the log density of each subject's path at each draw.
+
+        λᵢ alone is a ratio to a process that differs between SDEs, so it could not compare them.
+        """
+        core, (weights, means, covariances) = self.stats.core, draws.take(0)
+        try:
+            level = full_level(
+                self.stats, tuple(a[weights > 0] for a in (weights, means, covariances))
+            )
+        except ValueError as error:
+            level = core.constant
+            if self.stats.sde is not None:
+                problem = "These are likelihood ratios, which cannot compare different SDEs."
+                warn([Note("ratios only", problem, error.args[0])])
+        levels = np.concatenate([part for _, part, _ in draws.over(core.summary)], 1) + level
         variables = {"paths": (("subject",), levels.reshape(chains, -1, len(self.stats)))}
         return {
             "log_likelihood": arviz_bridge.dataset(variables, subject=list(self.stats.subjects))

@@ -250,9 +250,9 @@ def _write_paths(paths: Paths) -> Plain:
 def _read_paths(plain: Plain, subjects: tuple[Any, ...]) -> Paths:
     cuts, calendar = np.cumsum(plain["lengths"])[:-1], plain["calendar"]
     if calendar:
-        calendar = Calendar(
-            pd.to_datetime(calendar["dates"], format="ISO8601"), calendar["counted"]
-        )
+        # Some files hold offsets, which differ over a clock change.
+        dates = pd.to_datetime(calendar["dates"], format="ISO8601", utc=True).tz_convert(None)
+        calendar = Calendar(dates, calendar["counted"])
     return Paths(
         times=tuple(np.split(plain["times"], cuts)),
         values=tuple(np.split(plain["values"], cuts)),

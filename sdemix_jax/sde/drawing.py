@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from ..base.notes import Note, warn
+from ..base.settings import in_float64
 from ..mixture.linalg import Array
 from ..paths.paths import Paths
 from .equation import Equation, Form
@@ -121,7 +122,7 @@ def draw_paths(
     if brief and equation.linear:
         return _run_exactly(rng, equation, times, x0, effects, sigma)
     own, most = (effects, sigma, gamma), max(200, 20_000 // len(times))
-    with jax.enable_x64(True):
+    with in_float64():
         key = jax.random.key(int(rng.integers(2**62)))
         run = partial(_run, equation.form, equation.positive, key, times, x0)
         if equation.linear or len(times) == 1:

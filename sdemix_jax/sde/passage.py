@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..base.settings import in_float64
 from ..mixture.linalg import Array
 from .equation import Equation, Form
 from .model import Individuals
@@ -96,7 +97,7 @@ def passage_times(
     steps, shape, size = steps_needed(equation, own, horizon), x0.shape[:2], x0.shape[1]
     luck = (rng.permuted(np.broadcast_to(np.arange(size), shape), axis=1) + 0.5) / size
     flat = (np.reshape(a, (luck.size, *a.shape[2:])) for a in (t0 + 0 * luck, x0, luck, *own[:3]))
-    with jax.enable_x64(True):
+    with in_float64():
         key = jax.random.key(int(rng.integers(2**62)))
         walk = jax.device_get(
             _walk(

@@ -1,6 +1,7 @@
 """`SDE`: the equation that every subject follows, as users see it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ import numpy as np
 
 from ..base import arguments
 from ..base.notes import Phrase, spell
+from ..base.settings import in_float64
 from ..mixture.linalg import Array
-from .equation import Equation, Form, Function, General, Guess, effect_names
+from .equation import Equation, Form, Function, Guess, effect_names
 from .model import Estimates, Model, Observation
 
 
@@ -87,15 +89,10 @@ class SDE:
             for name, value in zip(names, values, strict=True)
         ]
 
-        def by_name(function: Callable[..., Any]) -> General:
-            return lambda t, x, p: function(t, x, {name: p[j] for j, name in enumerate(names)})
-
-        form = Form(
-            None, lambda t, x: 1.0, general_drift=by_name(drift), general_shape=by_name(diffusion)
-        )
-        equation = Equation(
-            names, form, bool(positive), guess=lambda *_: Guess(values, scales), joint=True
-        )
+        drift, diffusion = (partial(_by_name, function, names) for function in (drift, diffusion))
+        form = Form(None, _unit, general_drift=drift, general_shape=diffusion)
+        guess = partial(_given_guess, Guess(values, scales))
+        equation = Equation(names, form, bool(positive), guess=guess, joint=True)
         return as_sde(
             Model(equation, Observation(), Estimates({"sigma": check_parameter("sigma", sigma)}))
         )
@@ -143,6 +140,20 @@ class SDE:
         return str(self.core)
 
 
+def _by_name(
+    function: Callable[..., Any], names: Sequence[str], t: Array, x: Array, p: Array
+) -> Any:
+    return function(t, x, {name: p[j] for j, name in enumerate(names)})
+
+
+def _unit(t: Array, x: Array) -> float:
+    return 1.0
+
+
+def _given_guess(guess: Guess, *_: Any) -> Guess:
+    return guess
+
+
 def as_sde(model: Model) -> SDE:
     sde = object.__new__(SDE)
     sde.core = model
@@ -170,7 +181,7 @@ def require_sde(sde: object) -> SDE:
 
 def _output_size(name: str, function: Function, single: bool = True) -> int:
     try:
-        with jax.enable_x64(True):
+        with in_float64():
             scalar = jax.ShapeDtypeStruct((), float)
             shape = jax.eval_shape(
                 lambda t, x: jnp.asarray(function(t, x), float), scalar, scalar
@@ -188,7 +199,7 @@ def _output_size(name: str, function: Function, single: bool = True) -> int:
 
 
 def _needs_positive(diffusion: Function) -> bool:
-    with jax.enable_x64(True):
+    with in_float64():
         near, far, above = (
             diffusion(jnp.asarray(1.0), jnp.asarray(x)) for x in (-1e-9, -2.0, 1e-9)
         )

@@ -6,6 +6,7 @@ and saved files find it.
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -68,9 +69,64 @@ def _rate(logarithm: Array) -> Array:
     return xp.exp(xp.clip(logarithm, -60, 60))
 
 
+# These are not closures, so that SDEs and their fits can be pickled.
+def _steady(rate: float, effects: Array, sigma: Array) -> tuple[Array, Array]:
+    return effects[..., 0], rate
+
+
+def _steady_in_logs(effects: Array, sigma: Array) -> tuple[Array, Array]:
+    return effects[..., 0] - sigma**2 / 2, 0.0
+
+
+def _input_and_rate(effects: Array, sigma: Array) -> tuple[Array, Array]:
+    return effects[..., 0], effects[..., 1]
+
+
+def _pull(rate: float, t: Any, x: Any) -> Any:
+    return -rate * x
+
+
+def _towards_level(effects: Array, sigma: Array) -> tuple[Array, Array]:
+    rate = _rate(effects[..., 1])
+    return rate * effects[..., 0], rate
+
+
+def _level_drift(t: Array, x: Array, effects: Array) -> Array:
+    return jnp.exp(effects[1]) * (effects[0] - x)
+
+
+def _level_guess(values: Array, rate: float) -> Guess:
+    return Guess([values.mean(), math.log(rate)], [values.std(), 1.0])
+
+
+def _capacity_guess(values: Array, rate: float) -> Guess:
+    return Guess([math.log(rate), math.log(np.quantile(values, 0.9))], [1.0, 1.0])
+
+
+def _logistic_drift(t: Array, x: Array, effects: Array) -> Array:
+    return jnp.exp(effects[0]) * x * (1 - x * jnp.exp(-effects[1]))
+
+
+def _gompertz_drift(t: Array, x: Array, effects: Array) -> Array:
+    return jnp.exp(effects[0]) * x * (effects[1] - jnp.log(x))
+
+
+def _towards_capacity(effects: Array, sigma: Array) -> tuple[Array, Array]:
+    rate = _rate(effects[..., 0])
+    return rate * effects[..., 1] - sigma**2 / 2, rate
+
+
+def _root(t: Any, x: Any) -> Any:
+    return jnp.sqrt(x)
+
+
+def _line(t: Any, x: Any) -> list[Any]:
+    return [1.0, x]
+
+
 def brownian(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = drift dt + σ dW."""
-    form = Form(_one, _one, linear=Linear(lambda effects, sigma: (effects[..., 0], 0.0)))
+    form = Form(_one, _one, linear=Linear(partial(_steady, 0.0)))
     return _ready_made(
         Equation(("drift",), form, False, "brownian", gist="a steady drift"),
         per_subject,
@@ -80,7 +136,7 @@ def brownian(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
 
 def geometric(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = growth · X dt + σ X dW, for X > 0."""
-    linear = Linear(lambda effects, sigma: (effects[..., 0] - sigma**2 / 2, 0.0), logarithmic=True)
+    linear = Linear(_steady_in_logs, logarithmic=True)
     equation = Equation(
         ("growth",),
         Form(_level, _level, linear=linear),
@@ -99,13 +155,13 @@ def ornstein_uhlenbeck(
     If `rate` is given, all subjects share it and `input` is the only effect.
     """
     if rate is None:
-        linear = Linear(lambda effects, sigma: (effects[..., 0], effects[..., 1]), rate=1)
+        linear = Linear(_input_and_rate, rate=1)
         form = Form(_reverting, _one, linear=linear)
         equation = Equation(("input", "rate"), form, False, "ornstein_uhlenbeck", gist=_LINEAR)
     else:
         known = arguments.number("rate", rate)
-        linear = Linear(lambda effects, sigma: (effects[..., 0], known))
-        form = Form(_one, _one, lambda t, x: -known * x, linear=linear)
+        linear = Linear(partial(_steady, known))
+        form = Form(_one, _one, partial(_pull, known), linear=linear)
         equation = Equation(
             ("input",), form, False, "ornstein_uhlenbeck", {"rate": known}, gist=_LINEAR
         )
@@ -117,19 +173,11 @@ def mean_reverting(sigma: float | None = None, *, per_subject: bool = False) -> 
 
     It has no Euler sums, so by default it is fitted through its exact transition.
     """
-
-    def coefficients(effects: Array, sigma: Array) -> tuple[Array, Array]:
-        rate = _rate(effects[..., 1])
-        return rate * effects[..., 0], rate
-
-    def drift(t: Array, x: Array, effects: Array) -> Array:
-        return jnp.exp(effects[1]) * (effects[0] - x)
-
-    def guess(values: Array, rate: float) -> Guess:
-        return Guess([values.mean(), math.log(rate)], [values.std(), 1.0])
-
     form = Form(
-        None, _one, linear=Linear(coefficients, rate=1, from_rate=math.log), general_drift=drift
+        None,
+        _one,
+        linear=Linear(_towards_level, rate=1, from_rate=math.log),
+        general_drift=_level_drift,
     )
     equation = Equation(
         ("level", "log_rate"),
@@ -137,18 +185,21 @@ def mean_reverting(sigma: float | None = None, *, per_subject: bool = False) -> 
         False,
         "mean_reverting",
         gist="a pull towards a level",
-        guess=guess,
+        guess=_level_guess,
     )
     return _ready_made(equation, per_subject, sigma=sigma)
 
 
 def _growth_curve(name: str, gist: str, form: Form, sigma: float | None, per_subject: bool) -> SDE:
-    def guess(values: Array, rate: float) -> Guess:
-        return Guess([math.log(rate), math.log(np.quantile(values, 0.9))], [1.0, 1.0])
-
     words = {"rate": "grow at the rate {value} per {unit}", "capacity": "level off near {value}"}
     equation = Equation(
-        ("log_rate", "log_capacity"), form, True, name, words=words, gist=gist, guess=guess
+        ("log_rate", "log_capacity"),
+        form,
+        True,
+        name,
+        words=words,
+        gist=gist,
+        guess=_capacity_guess,
     )
     return _ready_made(equation, per_subject, sigma=sigma)
 
@@ -158,12 +209,12 @@ def logistic(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
 
     It is always fitted through the filter.
     """
-
-    def drift(t: Array, x: Array, effects: Array) -> Array:
-        return jnp.exp(effects[0]) * x * (1 - x * jnp.exp(-effects[1]))
-
     return _growth_curve(
-        "logistic", "logistic growth", Form(None, _level, general_drift=drift), sigma, per_subject
+        "logistic",
+        "logistic growth",
+        Form(None, _level, general_drift=_logistic_drift),
+        sigma,
+        per_subject,
     )
 
 
@@ -172,19 +223,11 @@ def gompertz(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
 
     log X is an Ornstein–Uhlenbeck process, so it is fitted through its exact transition.
     """
-
-    def drift(t: Array, x: Array, effects: Array) -> Array:
-        return jnp.exp(effects[0]) * x * (effects[1] - jnp.log(x))
-
-    def coefficients(effects: Array, sigma: Array) -> tuple[Array, Array]:
-        rate = _rate(effects[..., 0])
-        return rate * effects[..., 1] - sigma**2 / 2, rate
-
-    linear = Linear(coefficients, rate=0, logarithmic=True, from_rate=math.log)
+    linear = Linear(_towards_capacity, rate=0, logarithmic=True, from_rate=math.log)
     return _growth_curve(
         "gompertz",
         "a pull towards a level on the log scale",
-        Form(None, _level, linear=linear, general_drift=drift),
+        Form(None, _level, linear=linear, general_drift=_gompertz_drift),
         sigma,
         per_subject,
     )
@@ -192,7 +235,7 @@ def gompertz(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
 
 def cir(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = (input − rate · X) dt + σ √X dW, for X > 0 (Cox, Ingersoll and Ross)."""
-    form = Form(_reverting, lambda t, x: jnp.sqrt(x))
+    form = Form(_reverting, _root)
     gist = f"{_LINEAR}, with a diffusion that grows as its square root"
     equation = Equation(("input", "rate"), form, True, "cir", gist=gist)
     return _ready_made(equation, per_subject, sigma=sigma)
@@ -205,7 +248,7 @@ def ckls(
 
     These are the paper's θ₁, θ₂, θ₃ and θ₄.
     """
-    form = Form(lambda t, x: [1.0, x], _one, has_power=True)
+    form = Form(_line, _one, has_power=True)
     gist = f"{_LINEAR}, with a diffusion that is a power of it"
     equation = Equation(("intercept", "slope"), form, True, "ckls", gist=gist, explosive=True)
     return _ready_made(equation, per_subject, sigma=sigma, gamma=gamma)

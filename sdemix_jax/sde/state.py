@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import arguments
+from ..base.settings import in_float64
 from ..base.words import listing
 from .equation import Equation
 from .model import Model
@@ -45,7 +46,7 @@ def _check_functions(equation: Equation, coordinates: tuple[str, ...]) -> None:
     for name, function in (("drift", form.general_drift), ("diffusion", form.general_shape)):
         assert function is not None
         try:
-            with jax.enable_x64(True):
+            with in_float64():
                 given = [
                     jax.ShapeDtypeStruct(shape, float)
                     for shape in ((), (m,) if m else (), (len(equation.effects),))

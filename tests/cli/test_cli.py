@@ -62,9 +62,31 @@ def test_each_method_prints_one_json_object_and_writes_its_folder(file, capsys, 
 
 def test_without_an_sde_it_chooses_one_and_says_so(file, capsys):
     found = result(capsys, "fit", file, "--draws", "100")
-    assert found["sde"]["name"] == "ornstein_uhlenbeck" and mentions(
-        found["answer"], "Chose the SDE ornstein"
+    assert found["sde"]["name"] == found["tables"]["sde_ranking"][0]["sde"] == "ornstein_uhlenbeck"
+    assert found["sde"]["random"] == ["input"] and found["groups"] == 2
+    flags = next(line for line in found["answer"] if line.startswith("To repeat it: "))
+    again = result(capsys, "fit", file, "--draws", "100", *flags[14:].split(", or in")[0].split())
+    assert (again["sde"], again["tables"]["summary"]) == (found["sde"], found["tables"]["summary"])
+
+
+def test_flags_for_the_effects_keep_the_sdes_own_effects(file, capsys):
+    found = result(capsys, "fit", file, "--method", "mle", "--components", "2", "--fixed", "rate")
+    assert found["sde"]["random"] == ["input", "rate"] and mentions(
+        found["answer"], "Chose the SDE"
     )
+
+
+def test_read_shows_what_was_understood(tmp_path, capsys):
+    rows = "".join(
+        f"a,{t},{test},{value}\n" for t in (1, 2) for test, value in (("A", t), ("B", -999))
+    )
+    (tmp_path / "lab.csv").write_text(f"id,day,test,result\n{rows}a,3,A,-999\n")
+    assert (
+        cli.main(["read", str(tmp_path / "lab.csv"), "--where", "test=A", "--missing", "-999"]) == 0
+    )
+    printed = capsys.readouterr().out
+    assert "the time by 'day'" in printed and "1 subject, 2 points" in printed
+    assert "Left out 2 rows" in printed and "Left out 1 value" in printed
 
 
 def test_checks_reach_the_json_in_terms_of_flags(stats, tmp_path, capsys):
@@ -88,6 +110,8 @@ def test_checks_reach_the_json_in_terms_of_flags(stats, tmp_path, capsys):
         (["--method", "mle", "--dof", "3"], "--dof cannot be used"),
         (["--sde", "ou", "--dof", "0.5"], "improper"),
         (["missing.csv"], "missing.csv"),
+        (["--sde", "ou", "--ignore", "levels"], "--ignore restricts the search"),
+        (["--ignore", "colour"], "--ignore has 'colour'"),
     ],
 )
 def test_bad_input_exits_with_2_and_one_message(file, capsys, flags, message):

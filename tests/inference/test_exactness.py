@@ -9,10 +9,11 @@ from scipy import special
 from scipy import stats as distributions
 
 import sdemix_jax as sm
-from sdemix_jax.inference.ttmcmc import moves, pairs, paper
+from sdemix_jax.inference.ttmcmc import kernel, moves, pairs, paper
 from sdemix_jax.inference.ttmcmc.chain import Chain
-from sdemix_jax.inference.ttmcmc.target import Component, from_moments, make_target, width
+from sdemix_jax.inference.ttmcmc.target import Component, Subjects, from_moments, make_target, width
 from sdemix_jax.mixture.evidence import Evidence
+from sdemix_jax.mixture.linalg import matvec
 
 MOST, N, LEVEL = 4, 6, 1e-4
 
@@ -40,7 +41,7 @@ def from_prior(rng, d):
     """By SciPy, not by the sampler's own parametrisation."""
     m, p = rng.integers(1, MOST + 1), prior(d)
     covariances = distributions.invwishart.rvs(p.dof, p.scale, m, rng).reshape(m, d, d)
-    means = np.matvec(np.linalg.cholesky(p.mean_scale * covariances), rng.normal(size=(m, d)))
+    means = matvec(np.linalg.cholesky(p.mean_scale * covariances), rng.normal(size=(m, d)))
     logits = rng.normal(0, np.sqrt(p.weight_variance), m)
     return logits, means, covariances
 
@@ -58,7 +59,7 @@ def features(logits, means, covariances):
     ]
 
 
-def run(rng, move_set, d, strength, rounds, steps):
+def run(rng, move_set, d, strength, rounds, steps, vary):
     """Start at a prior draw, then alternate new data with sampler steps (Geweke 2004).
 
     The end is again a prior draw only if the steps leave the posterior invariant. With
@@ -68,11 +69,12 @@ def run(rng, move_set, d, strength, rounds, steps):
     root = strength * np.triu(np.ones((N, d, d))) * np.linspace(0.5, 1.5, N)[:, None, None]
     for _ in range(rounds):
         groups = rng.choice(len(logits), N, p=special.softmax(logits))
-        effects = means[groups] + np.matvec(
+        effects = means[groups] + matvec(
             np.linalg.cholesky(covariances)[groups], rng.normal(size=(N, d))
         )
-        y = np.matvec(root, effects) + bool(strength) * rng.normal(size=(N, d))
+        y = matvec(root, effects) + bool(strength) * rng.normal(size=(N, d))
         target = make_target(Evidence(root, y), prior(d), np.full(width(d), 0.5))
+        target = vary(target, Evidence(root, y))
         rows = from_moments(special.softmax(logits), means, covariances)
         if move_set[0].name == "no change":  # The paper's moves keep the logits' level.
             rows[:, -1] = logits
@@ -88,10 +90,10 @@ def prior_features(d):
     return np.array([features(*from_prior(rng, d)) for _ in range(8000)])
 
 
-def smallest_p(move_set, d, strength, replicates=600):
+def smallest_p(move_set, d, strength, replicates=600, vary=lambda target, _: target):
     rng = np.random.default_rng(1)
     rounds, steps = (3, 100) if strength else (1, 400)
-    ends = [run(rng, move_set, d, strength, rounds, steps) for _ in range(replicates)]
+    ends = [run(rng, move_set, d, strength, rounds, steps, vary) for _ in range(replicates)]
     sizes = np.bincount([len(end[0]) for end in ends], minlength=MOST + 1)[1:]
     marginals = distributions.ks_2samp(
         [features(*end) for end in ends], prior_features(d), method="asymp"
@@ -112,6 +114,39 @@ def test_the_prior_comes_back(name, d, strength):
 @pytest.mark.slow
 def test_each_kind_of_move_is_exact_by_itself(name, d):
     assert smallest_p(chosen(name, d), d, 0.0, 1200) > LEVEL
+
+
+def with_a_wrong_screen(target, evidence):
+    """It trusts each subject six times over, in the wrong place."""
+    shifted = Evidence(evidence.root, evidence.y + 1.0)
+    return target._replace(screen=Subjects.of(shifted, np.full(N, 6.0)))
+
+
+def with_uneven_strides(target, _):
+    return target._replace(strides=np.geomspace(4, 0.3, len(target.strides)))
+
+
+def with_counted_subjects(target, evidence):
+    """Each subject twice, counted a quarter and three quarters."""
+    twice = evidence.take(np.tile(np.arange(N), 2))
+    return target._replace(data=Subjects.of(twice, np.repeat([0.25, 0.75], N)))
+
+
+@pytest.mark.parametrize(
+    "d, vary", [(1, with_a_wrong_screen), (2, with_uneven_strides), (1, with_counted_subjects)]
+)
+def test_screens_strides_and_counts_keep_the_posterior(d, vary):
+    assert smallest_p(chosen("default", d), d, 2.0, vary=vary) > LEVEL
+
+
+@pytest.mark.slow
+def test_a_screen_that_is_not_corrected_for_is_caught(monkeypatch):
+    def uncorrected(log_ratio, first):
+        return jax.numpy.minimum(first, 0.0) + jax.numpy.minimum(log_ratio, 0.0)
+
+    monkeypatch.setattr(kernel, "_second_stage", uncorrected)
+    move_set = tuple(m._replace(propose=functools.partial(m.propose)) for m in chosen("default", 1))
+    assert smallest_p(move_set, 1, 2.0, vary=with_a_wrong_screen) < LEVEL
 
 
 def without_normal_density(z, target):

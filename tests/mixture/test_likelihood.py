@@ -9,6 +9,7 @@ from scipy import stats as distributions
 
 import sdemix_jax as sm
 from sdemix_jax.mixture.likelihood import effect_given_component
+from sdemix_jax.mixture.linalg import matvec
 from tests.cases import TWO_GROUPS_2D, observed, sample
 
 
@@ -117,6 +118,4 @@ def test_an_effect_given_its_component_has_the_conjugate_posterior():
     centre, factor = effect_given_component(stats.core.evidence, mean, omega)
     covariance = np.linalg.inv(np.linalg.inv(omega) + stats.v)
     np.testing.assert_allclose(factor @ factor.mT, covariance)
-    np.testing.assert_allclose(
-        centre, np.matvec(covariance, stats.u + np.linalg.solve(omega, mean))
-    )
+    np.testing.assert_allclose(centre, matvec(covariance, stats.u + np.linalg.solve(omega, mean)))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...base.settings import in_float64
 from ...mixture.evidence import Evidence, Summary, single
 from ...mixture.likelihood import log_joint, normalise
 from ...mixture.linalg import Array
@@ -60,7 +61,7 @@ def _chunks(summary: Summary) -> Iterator[Summary]:
 def information(table: Array, directions: Array, evidence: Summary) -> tuple[Array, Array]:
     """Minus the Hessian of the log-likelihood, and the sum of the scores' outer products."""
     total = np.zeros((2, directions.shape[1], directions.shape[1]))
-    with jax.enable_x64(True):
+    with in_float64():
         for chunk in _chunks(evidence):
             total += np.array(_chunk_information(table, directions, chunk))
     return (total[0] + total[0].T) / 2, total[1]

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...base import arguments
 from ...base.notes import option, spell
+from ...base.settings import in_float64
 from ...base.words import listing
 from ...mixture.evidence import UNIDENTIFIED, Summary, single, work
 from ...mixture.frame import Frame, data_frame, is_identified
@@ -70,7 +71,7 @@ class Search(NamedTuple):
             4 if m == 1 else int(np.clip(40_000 // work(local), 8, 32 if m == 2 else 160))
         )
         starts = Starts(rng, single(local)).varied(rng, m, _TOGETHER * -(-count // _TOGETHER))
-        with jax.enable_x64(True):
+        with in_float64():
             groups = [
                 climb(self.method, tuple(a[i : i + _TOGETHER] for a in starts), local, structure)
                 for i in range(0, count, _TOGETHER)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base import arguments
+from ...base.settings import lenient
 from ...mixture import linalg
 from ...mixture.evidence import Summary, single
 from ...mixture.likelihood import log_joint, normalise
@@ -63,6 +64,7 @@ def _model(m: int, problem: Problem) -> Parts:
     return parts
 
 
+@lenient()
 def numpyro_model(stats: Statistics, components: int, prior: Prior | None = None) -> None:
     """The model that `fit_nuts` samples, for use with any NumPyro inference.
 

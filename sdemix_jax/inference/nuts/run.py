@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ...base.settings import in_float64
 from ...base.workers import Workers, devices
 from ...mixture.evidence import single
 from ...mixture.linalg import Array
@@ -29,7 +30,7 @@ def sample_chains(
     starts = Starts(rng, single(problem.evidence))
     start, advance = compiled(m, warmup, target_accept)
     states = []
-    with jax.enable_x64(True):
+    with in_float64():
         for device in devices(chains):
             sites = to_sites(starts.best_clustered(rng, m, tries=8))
             sites = {name: a + 0.1 * rng.standard_normal(a.shape) for name, a in sites.items()}
@@ -37,7 +38,7 @@ def sample_chains(
             states.append((start(jax.random.key(int(rng.integers(2**62))), sites, placed), placed))
 
     def block(c: int) -> Any:
-        with jax.enable_x64(True):
+        with in_float64():
             state, found = advance(*states[c])
             states[c] = state, states[c][1]
             return jax.device_get(found)

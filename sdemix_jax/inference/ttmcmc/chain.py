@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ...base.settings import in_float64
 from ...mixture.draws import Draws
 from ...mixture.frame import Frame
 from ...mixture.likelihood import normalise
@@ -64,7 +65,7 @@ class Chain:
         self.state = State(widened(rows, SLOTS), np.int64(len(rows)))
         self.sizes = np.ones(len(moves))  # Factors on the moves' inputs, fixed after warm-up.
         self.tally = np.zeros((len(moves), 2), int)  # Proposed and accepted.
-        with jax.enable_x64(True):
+        with in_float64():
             self._on_device = jax.device_put(target, device)
 
     def most_draws(self, thin: int) -> int:
@@ -77,7 +78,7 @@ class Chain:
             self.rng, self.moves, self.sizes, draws * thin, self.target
         )
         target = self._on_device._replace(power=np.float64(power))
-        with jax.enable_x64(True):
+        with in_float64():
             run = compiled(tuple(move.propose for move in self.moves), self.device.platform)
             found = run(self.state, target, inputs, order, draws, thin)
         block = jax.tree.map(np.asarray, found)  # Views, which copy nothing.

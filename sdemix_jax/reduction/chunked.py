@@ -1,0 +1,154 @@
+"""Data too large to filter again and again, in memory or on Dask, with one result for both.
+
+Shared parameters come from a sample, and are corrected by one pass over all subjects. A second
+pass gives each subject's factors.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from ..base.notes import Note
+from ..base.workers import cores, progress_bar, side_by_side
+from ..mixture.evidence import Factors, all_terms, single
+from ..mixture.linalg import Array
+from ..paths.paths import Paths, cut_short, sample_positions, take
+from ..sde.model import Model
+from .approximation import Probe, Whole
+from .building import likelihood_of
+from .diffusion import FEWEST_STEPS, own_notes
+from .filter_checks import substep_of
+from .modelled import estimate, summarise
+from .population import Optimum, Unknowns, score_sums, stepped
+from .problem import check_values, make_problem
+from .quadrature import order_for
+from .statistics import Reduced
+
+MOST_SUBJECTS, MOST_POINTS = 4000, 2_000_000  # Of the sample.
+_CHUNK_SUBJECTS, _CHUNK_POINTS = 2000, 500_000
+
+
+class Chunks(Protocol):
+    """Whole subjects, a part at a time."""
+
+    subjects: tuple[Any, ...]
+    lengths: Array
+
+    def fetch(self, index: Array, longest: int) -> Paths:
+        """Those subjects, in order, with at most so many points each."""
+
+    def each(self, work: Callable[[Paths], Any]) -> Iterator[tuple[Array, Any]]:
+        """The positions of each part's subjects, and what `work` makes of their paths."""
+
+
+class InMemory:
+    def __init__(self, paths: Paths) -> None:
+        self.paths, self.subjects, self.lengths = paths, paths.subjects, paths.lengths
+
+    def fetch(self, index: Array, longest: int) -> Paths:
+        return cut_short(take(self.paths, index), longest)
+
+    def each(self, work: Callable[[Paths], Any]) -> Iterator[tuple[Array, Any]]:
+        count = max(len(self.paths) // _CHUNK_SUBJECTS, self.lengths.sum() // _CHUNK_POINTS, 1)
+        # Paths of like length are filtered together at no waste.
+        order = np.argsort(self.lengths, kind="stable")
+        parts = np.array_split(order, min(count, len(order)))
+        for first in range(0, len(parts), 2 * cores()):
+            some = parts[first : first + 2 * cores()]
+            found = side_by_side(lambda index: work(take(self.paths, index)), some)
+            yield from zip(some, found, strict=True)
+
+
+def is_large(lengths: Array) -> bool:
+    return len(lengths) > MOST_SUBJECTS or lengths.sum() > MOST_POINTS
+
+
+def _over(chunks: Chunks, work: Callable[[Paths], Any], stage: str) -> list[tuple[Array, Any]]:
+    found = []
+    with progress_bar(None, " subjects", stage) as bar:
+        bar.total = len(chunks.lengths)
+        for index, result in chunks.each(work):
+            found.append((index, result))
+            bar.update(len(index))
+    return found
+
+
+def _scores(
+    model: Model, point: Array, found: Optimum, unknowns: Unknowns, order: int, paths: Paths
+) -> Array:
+    check_values(model, paths)
+    likelihood = likelihood_of(model.for_subjects(paths.subjects), paths)
+    likelihood = replace(likelihood, known=np.tile(point, (len(paths), 1)))
+    return score_sums(likelihood, found, unknowns._replace(own=np.zeros(len(paths), bool)), order)
+
+
+def _polished(chunks: Chunks, model: Model, found: Optimum, unknowns: Unknowns) -> Optimum:
+    if unknowns.own.any() or not unknowns.shared:
+        return found
+    likelihood = found.likelihood
+    model = model.estimated(firsts=likelihood.firsts, substep=substep_of(likelihood), subjects=())
+    light = found._replace(likelihood=None)  # type: ignore[arg-type]
+    work = partial(_scores, model, likelihood.known[0], light, unknowns, order_for(likelihood))
+    sums = sum(part for _, part in _over(chunks, work, "estimating"))
+    return stepped(found, unknowns, sums, len(chunks.lengths))
+
+
+def _summary(
+    model: Model, probes: list[Probe], whole: Whole, paths: Paths
+) -> tuple[Reduced, Array]:
+    """With each subject's σ, if it has one."""
+    own = model.for_subjects(paths.subjects)
+    own, likelihood = estimate(make_problem(own, paths, False), paths, False)[:2]
+    core = summarise(own, likelihood, probes, whole=whole)._replace(likelihood=None)
+    return core, own.estimates.diffusion(len(paths))[0]
+
+
+def _joined(parts: list[Reduced], positions: Array) -> Reduced:
+    """`positions` lists the parts' subjects, end to end."""
+    back, factors, first = np.argsort(positions), [], 0
+    for core in parts:
+        summary, n = core.summary, len(core.level)
+        if not isinstance(summary, Factors):
+            summary = Factors(all_terms(summary), np.zeros(n), np.arange(n), single(summary))
+        factors.append(summary._replace(owners=summary.owners + first))
+        first += n
+    whole = jax.tree.map(lambda *arrays: np.concatenate(arrays), *factors).take(back)
+    ratio, level = (
+        None if arrays[0] is None else np.concatenate(arrays)[back]
+        for arrays in ([core.ratio for core in parts], [core.level for core in parts])
+    )
+    plain = not any(isinstance(core.summary, Factors) for core in parts)
+    return Reduced(whole.single if plain else whole, ratio, level)
+
+
+def reduce_in_chunks(
+    model: Model, chunks: Chunks, noisy: bool
+) -> tuple[Model, Reduced, list[Note]]:
+    """As `reduce_exactly`, but the result holds no likelihood."""
+    sample = chunks.fetch(*sample_positions(chunks.lengths, MOST_SUBJECTS, MOST_POINTS))
+    problem = make_problem(model.for_subjects(sample.subjects), sample, noisy)
+    found = estimate(problem, sample, noisy, partial(_polished, chunks, problem.model))
+    whole, notes = Whole(len(chunks.lengths), order_for(found.likelihood)), found.notes
+    # A σ of each subject's own is estimated where the subject lies.
+    own = model.observation.per_subject and model.estimates.values["sigma"] is None
+    shared = found.model.for_newcomers() if own else found.model
+    if np.ndim(model.estimates.values.get("sigma", 0.0)):
+        values = {**shared.estimates.values, "sigma": model.estimates.values["sigma"]}
+        shared = shared.estimated(values=values, subjects=chunks.subjects)
+    results = _over(chunks, partial(_summary, shared, found.probes, whole), "reducing")
+    positions = np.concatenate([index for index, _ in results])
+    values = dict(shared.estimates.values)
+    if own:
+        values["sigma"] = np.concatenate([sigma for _, (_, sigma) in results])[
+            np.argsort(positions)
+        ]
+        steps = (chunks.lengths - 1) * len(model.equation.starts)
+        enough = steps - len(model.equation.effects) >= FEWEST_STEPS
+        notes = [note for note in notes if note not in problem.notes]
+        notes += own_notes(chunks.subjects, enough, steps, ("sigma",))
+    core = _joined([core for _, (core, _) in results], positions)
+    return found.model.estimated(values=values, subjects=chunks.subjects), core, notes

@@ -1,0 +1,173 @@
+"""Many subjects: merged for the sampler, and reduced in chunks or on Dask."""
+
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sdemix_jax as sm
+from benchmarks.harness import separate_groups
+from benchmarks.short_designs import DESIGNS
+from sdemix_jax.inference.ttmcmc import readying
+from sdemix_jax.mixture import merging
+from sdemix_jax.reduction import chunked, partitions
+from tests.cases import mentions
+
+
+@pytest.fixture(scope="module")
+def many():
+    return separate_groups(6000, 1, 2, seed=0)
+
+
+@pytest.fixture(scope="module")
+def merged(many):
+    return sm.fit_ttmcmc(many, draws=1500)
+
+
+def test_merged_subjects_give_the_plain_samplers_answer(many, merged, tmp_path):
+    plain = sm.fit_ttmcmc(many, draws=1500, merge=False)
+    assert len(merged.core.checkpoint.merged.counts) < 1500 and plain.core.checkpoint.merged is None
+    ours, theirs = merged.summary(), plain.summary()
+    for column in ("estimate", "lower", "upper"):
+        assert (np.abs(ours[column] - theirs[column]) < 0.5 * theirs["std_error"]).all()
+    assert merged.component_probabilities[2] == pytest.approx(
+        plain.component_probabilities[2], abs=0.02
+    )
+    merged.save(tmp_path / "fit.nc")
+    again = sm.load(tmp_path / "fit.nc").extend(20).core.log_likelihoods
+    np.testing.assert_array_equal(again, merged.extend(20).core.log_likelihoods)
+
+
+def test_a_bad_merging_is_measured_and_replaced(many, merged, monkeypatch):
+    summary, naive = many.core.summary, merging.Merged(np.arange(1000), np.full(1000, 6.0))
+    good = merged.core.checkpoint.merged
+    assert (
+        merging.tilt(good, summary, merged.core.draws)
+        < 0.05
+        < 1
+        < merging.tilt(naive, summary, merged.core.draws)
+    )
+    monkeypatch.setattr(readying, "merged", lambda *_: naive)
+    assert sm.fit_ttmcmc(many, draws=8, chains=1, warmup=600).core.checkpoint.merged is None
+
+
+def test_a_sample_and_one_pass_come_close_to_the_whole_maximum(monkeypatch):
+    design = DESIGNS["equilibrium"]
+    paths = design.draw(0, 3000)
+    whole = design.reduce(paths, checks=False).sde.parameters
+    monkeypatch.setattr(chunked, "MOST_SUBJECTS", 300)
+    stepped = design.reduce(paths, checks=False).sde.parameters
+    monkeypatch.setattr(chunked, "stepped", lambda found, *_: found)
+    sampled = design.reduce(paths, checks=False).sde.parameters
+    near, far = (max(abs(p[name] - whole[name]) for name in whole) for p in (stepped, sampled))
+    assert near < 0.02 and near < far / 2
+
+
+def assert_alike(spread, plain):
+    assert spread.subjects == plain.subjects and spread.names == plain.names
+    for name, value in plain.sde.parameters.items():
+        np.testing.assert_allclose(spread.sde.parameters[name], value, rtol=1e-6)
+    np.testing.assert_allclose(spread.u, plain.u, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(spread.v, plain.v, rtol=1e-4, atol=1e-5)
+    if plain.core.level is not None:
+        np.testing.assert_allclose(spread.core.level.sum(), plain.core.level.sum(), rtol=1e-3)
+
+
+CASES = {
+    "euler": (sm.sdes.geometric(), {}),
+    "exact": (
+        sm.sdes.geometric(),
+        {"method": "exact", "noise": "estimate", "random": ["start", "sigma"]},
+    ),
+    "own sigma": (sm.sdes.geometric(per_subject=True), {"method": "exact", "noise": 0.05}),
+    "filter": (sm.sdes.geometric(), {"method": "filter", "noise": "estimate"}),
+}
+
+
+@pytest.fixture(scope="module")
+def frame():
+    truth = sm.Mixture([1], [[2.0, 0.05, -2.0]], [np.diag([0.2, 0.001, 0.1])])
+    times = [np.arange(5.0 + i % 12) for i in range(150)]
+    random = ["start", "growth", "sigma"]
+    paths = sm.simulate(sm.sdes.geometric(), truth, times, None, 150, noise=0.05, random=random)
+    return paths.to_frame().sample(frac=1, random_state=0)
+
+
+@pytest.mark.parametrize("case, most", [("exact", 4000), ("exact", 60), ("own sigma", 60)])
+def test_dask_gives_the_result_in_memory_whether_or_not_the_data_fit(
+    frame, monkeypatch, case, most
+):
+    import dask.dataframe
+
+    monkeypatch.setattr(chunked, "MOST_SUBJECTS", most)
+    sde, options = CASES[case]
+    spread = sm.statistics(sde, dask.dataframe.from_pandas(frame, 3, sort=False), **options)
+    plain = sm.statistics(sde, sm.read_paths(frame), **options)
+    assert_alike(spread, plain)
+    assert spread.paths.core.ends_only == (most < 150)
+    if (case, most) == ("exact", 60):
+        assert mentions(spread.warnings, "stay on Dask's workers")
+        bands = [sm.fit_mle(stats, 1).predict(11, horizon=1.0) for stats in (spread, plain)]
+        np.testing.assert_allclose(*bands, rtol=0.05)
+
+
+def die_once(marker, work, *arguments):
+    """The first worker to come here is lost, with all that it holds."""
+    try:
+        os.close(os.open(marker, os.O_CREAT | os.O_EXCL))
+    except FileExistsError:
+        return work(*arguments)
+    os._exit(1)
+
+
+@pytest.mark.slow
+def test_every_method_survives_the_loss_of_a_worker(frame, monkeypatch, tmp_path):
+    import dask.dataframe
+    from dask.distributed import Client, LocalCluster
+
+    monkeypatch.setattr(chunked, "MOST_SUBJECTS", 60)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster):
+        for case in ("euler", "exact", "filter"):
+            (sde, options), marker = CASES[case], tmp_path / case
+            plain = sm.statistics(sde, sm.read_paths(frame), **options)
+            module, name = (partitions, "euler_sums") if case == "euler" else (chunked, "_summary")
+            work, driver = getattr(module, name), os.getpid()
+
+            def risky(*arguments, work=work, driver=driver, marker=marker):
+                return (
+                    work(*arguments)
+                    if os.getpid() == driver
+                    else die_once(marker, work, *arguments)
+                )
+
+            with monkeypatch.context() as patch:
+                patch.setattr(module, name, risky)
+                spread = sm.statistics(
+                    sde, dask.dataframe.from_pandas(frame, 4, sort=False), **options
+                )
+            assert marker.exists()
+            assert_alike(spread, plain)
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        [" a", "a ", "b", "b", "B.", "B."],
+        [1.0, 1.0, 2.0, 2.0, 10.0, 10.0],
+        [1.0, 1.0, 2.5, 2.5, 10.0, 10.0],
+        pd.Categorical([1, 1, 2, 2, 10, 10]),
+        pd.Categorical(["x", "x ", "y", "y", "z", "z"]),
+    ],
+)
+def test_dask_cleans_names_as_memory_does(ids):
+    import dask.dataframe
+
+    frame = pd.DataFrame({"id": ids, "t": [0, 1] * 3, "x": [1.0, 2, 4, 3, 5, 9]})
+    sources = dask.dataframe.from_pandas(frame, 2), sm.read_paths(frame)
+    spread, plain = (sm.statistics(sm.sdes.brownian(1.0), source) for source in sources)
+    assert repr(spread.subjects) == repr(plain.subjects) and spread.warnings == plain.warnings
+    np.testing.assert_allclose(spread.u, plain.u)
