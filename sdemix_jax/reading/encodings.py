@@ -39,7 +39,7 @@ def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, tuple[Not
     if not marked and top.count(0) > len(top) / 4:
         marked = "utf-16-le" if top[1::2].count(0) > top[::2].count(0) else "utf-16-be"
     notes: tuple[Note, ...] = ()
-    if not (marked or encoding) and b"\0" in top.rstrip(b"\x1a\0"):
+    if not (marked or encoding) and top.rstrip(b"\x1a\0").count(0) > 3:
         raise _not_text(name)
     try:
         text = data.decode(encoding or marked or "utf-8")
@@ -68,6 +68,9 @@ def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, tuple[Not
         problem = f"{name} is not UTF-8 and was read as {guess.replace('cp12', 'Windows-12')}."
         notes = (Note("encoding", problem, "If names look wrong, give ", option("encoding"), "."),)
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
-    if "\x00" in text:
+    if text.count("\x00") > 3:
         raise _not_text(name)
+    if "\x00" in text:
+        line = text.partition("\x00")[0].count("\n") + 1
+        raise ValueError(f"Line {line} of {name} holds a NUL byte, which text does not. Remove it.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), notes

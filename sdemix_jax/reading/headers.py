@@ -87,8 +87,8 @@ def _names(header: np.ndarray, above: list[list[str]]) -> pd.Index:
         name = rows.pop()[0]  # As pandas writes the name of an index.
         for row in rows:
             row[0] = ""
-        rows[-1][0] = name
         rows[0][0] = name if len(set(rows[0][1:])) == len(rows[0]) - 1 else ""
+        rows[-1][0] = name
 
     def is_enough(row: np.ndarray) -> bool:
         return len(set(row[1:])) == len(row) - 1 and (len(rows) == 1 or all(row[1:]))

@@ -1,7 +1,7 @@
 """Data too large to filter again and again, in memory or on Dask, with one result for both.
 
-Shared parameters come from a sample, and are corrected by one pass over all subjects. A second
-pass gives each subject's factors.
+Shared parameters come from a sample, and are corrected by a pass or a few over all subjects.
+A last pass gives each subject's factors.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,12 +23,14 @@ from .building import likelihood_of
 from .diffusion import FEWEST_STEPS, own_notes
 from .filter_checks import substep_of
 from .modelled import estimate, summarise
-from .population import Optimum, Unknowns, score_sums, stepped
-from .problem import check_values, make_problem
-from .quadrature import order_for
+from .population import Optimum, Population, Unknowns, score_sums, stepped
+from .problem import Problem, check_values, make_problem
+from .quadrature import component, log_integral, order_for
+from .slices import Likelihood
 from .statistics import Reduced
 
 MOST_SUBJECTS, MOST_POINTS = 4000, 2_000_000  # Of the sample.
+_MOST_STEPS, _SHORT_STEP = 4, 0.04  # After one so short, in a parameter's scale, the next is nil.
 _CHUNK_SUBJECTS, _CHUNK_POINTS = 2000, 500_000
 
 
@@ -78,12 +80,14 @@ def _over(chunks: Chunks, work: Callable[[Paths], Any], stage: str) -> list[tupl
 
 
 def _scores(
-    model: Model, point: Array, found: Optimum, unknowns: Unknowns, order: int, paths: Paths
+    model: Model, point: Array, population: Population, unknowns: Unknowns, order: int, paths: Paths
 ) -> Array:
     check_values(model, paths)
     likelihood = likelihood_of(model.for_subjects(paths.subjects), paths)
     likelihood = replace(likelihood, known=np.tile(point, (len(paths), 1)))
-    return score_sums(likelihood, found, unknowns._replace(own=np.zeros(len(paths), bool)), order)
+    return score_sums(
+        likelihood, population, unknowns._replace(own=np.zeros(len(paths), bool)), order
+    )
 
 
 def _polished(chunks: Chunks, model: Model, found: Optimum, unknowns: Unknowns) -> Optimum:
@@ -91,20 +95,51 @@ def _polished(chunks: Chunks, model: Model, found: Optimum, unknowns: Unknowns) 
         return found
     likelihood = found.likelihood
     model = model.estimated(firsts=likelihood.firsts, substep=substep_of(likelihood), subjects=())
-    light = found._replace(likelihood=None)  # type: ignore[arg-type]
-    work = partial(_scores, model, likelihood.known[0], light, unknowns, order_for(likelihood))
-    sums = sum(part for _, part in _over(chunks, work, "estimating"))
-    return stepped(found, unknowns, sums, len(chunks.lengths))
+    for _ in range(_MOST_STEPS):
+        point, order = found.likelihood.known[0], order_for(likelihood)
+        work = partial(_scores, model, point, found.population, unknowns, order)
+        sums = sum(part for _, part in _over(chunks, work, "estimating"))
+        found, length = stepped(found, unknowns, sums, len(chunks.lengths))
+        if length < _SHORT_STEP:
+            break
+    return found
+
+
+def _with_own_sigmas(problem: Problem, order: int) -> Likelihood:
+    """By halving steps for each subject alone, so that its neighbours in a chunk have no say."""
+    likelihood, reference = problem.likelihood, problem.model.estimates.reference
+    known, place, own = likelihood.known.copy(), likelihood.layout.log_sigma, problem.unknowns.own
+    assert reference is not None and problem.model.estimates.lent is not None
+    known[:, place] = np.log(problem.model.estimates.lent["sigma"])
+    part = likelihood.take(np.flatnonzero(own))
+
+    def level(log_sigma: Array) -> Array:
+        tried = replace(part, known=part.known.copy())
+        tried.known[:, place] = log_sigma
+        return log_integral(tried, component(tried, reference.mean, reference.covariance), order)
+
+    if own.any():
+        middle, reach = part.known[:, place], 4.0
+        best = level(middle)
+        for _ in range(14):  # The maximum stays within twice the reach.
+            tries = np.array([middle, middle - reach, middle + reach])
+            levels = np.array([best, level(tries[1]), level(tries[2])])
+            middle, best, reach = np.choose(levels.argmax(0), tries), levels.max(0), reach / 2
+        known[own, place] = middle
+    return replace(likelihood, known=known)
 
 
 def _summary(
     model: Model, probes: list[Probe], whole: Whole, paths: Paths
 ) -> tuple[Reduced, Array]:
-    """With each subject's σ, if it has one."""
-    own = model.for_subjects(paths.subjects)
-    own, likelihood = estimate(make_problem(own, paths, False), paths, False)[:2]
-    core = summarise(own, likelihood, probes, whole=whole)._replace(likelihood=None)
-    return core, own.estimates.diffusion(len(paths))[0]
+    """With each subject's σ."""
+    problem = make_problem(model.for_subjects(paths.subjects), paths, False)
+    if problem.model.open:
+        likelihood = _with_own_sigmas(problem, whole.order)
+    else:
+        likelihood = estimate(problem, paths, False).likelihood
+    core = summarise(problem.model, likelihood, probes, whole=whole)._replace(likelihood=None)
+    return core, likelihood.layout.sigma(likelihood.known)
 
 
 def _joined(parts: list[Reduced], positions: Array) -> Reduced:

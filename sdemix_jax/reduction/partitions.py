@@ -62,7 +62,8 @@ class Partitioned:
             if not len(pieces):
                 raise ValueError("The Dask DataFrame has no values. Check its columns.")
             codes, texts = pd.factorize(pieces["subject"].to_numpy(object))
-            given = cleaned([_number(text) for text in texts] if kind in "iuf" else texts)
+            numbers = map(float if kind == "f" else int, texts)
+            given = cleaned(list(numbers if kind in "iuf" else texts))
             names = sorted(given, key=natural_order)
             owners = pd.Index(names).get_indexer(given)[codes]
             order = np.lexsort((pieces["t0"], owners))
@@ -171,10 +172,6 @@ def _as_text(subjects: pd.Series) -> pd.Series:
     return pd.Series(np.array([*texts, ""], object)[codes], subjects.index, object, "subject")
 
 
-def _number(text: str) -> float:
-    return int(text) if text.lstrip("-").isdigit() else float(text)
-
-
 def _renamed(part: tuple[Paths, int], names: tuple[Any, ...]) -> Paths:
     return replace(part[0], subjects=names)
 
@@ -197,7 +194,8 @@ def _as_paths(frame: pd.DataFrame, calendar: Calendar | None) -> tuple[Paths, in
     """A partition, and how many of its values are missing."""
     missing = frame["value"].isna()
     frame = frame[~missing]
-    codes, names = pd.factorize(frame["subject"].to_numpy(object))
+    # Sorted, since a shuffle gives the rows in another order each time that it is computed.
+    codes, names = pd.factorize(frame["subject"].to_numpy(object), sort=True)
     if "" in names:
         raise ValueError(
             "A row of the Dask DataFrame has a value but no subject. Fill it in or remove the row."

@@ -259,25 +259,28 @@ def maximise(
     return Optimum(*objective.unpack(best[0]), float(best[1]), bool(settled))
 
 
-def score_sums(likelihood: Likelihood, found: Optimum, unknowns: Unknowns, order: int) -> Array:
+def score_sums(
+    likelihood: Likelihood, population: Population, unknowns: Unknowns, order: int
+) -> Array:
     """Of other subjects at an optimum: their summed scores, above the scores' summed products."""
-    objective = _Objective(likelihood, found.population, unknowns, free_loadings(likelihood), order)
+    objective = _Objective(likelihood, population, unknowns, free_loadings(likelihood), order)
     scores = objective(objective.start)[1] * objective.scales
     return np.vstack([scores.sum(0), scores.T @ scores])
 
 
-def stepped(found: Optimum, unknowns: Unknowns, sums: Array, n: int) -> Optimum:
-    """One Newton step by the `score_sums` of all n subjects, from the optimum of a sample of them.
+def stepped(found: Optimum, unknowns: Unknowns, sums: Array, n: int) -> tuple[Optimum, float]:
+    """A Newton step by the `score_sums` of all n subjects from a sample's optimum, and its length.
 
-    That is as good as their own optimum, to first order (Le Cam 1956). A step far beyond the
+    One is as good as their own optimum, to first order (Le Cam 1956). A step far beyond the
     sample's own error shows a flat direction, and is cut short.
     """
     likelihood = found.likelihood
     objective = _Objective(likelihood, found.population, unknowns, free_loadings(likelihood))
     times = n / len(likelihood.known)
     values, vectors = np.linalg.eigh(sums[1:])
-    curvatures = np.maximum(values, 0) + 100 * times
+    curvatures = np.maximum(values, 0) + 4 * times
     limits = 4 * np.sqrt(times / curvatures)
     step = vectors @ np.clip(sums[0] @ vectors / curvatures, -limits, limits)
     moved, population = objective.unpack(objective.start + objective.scales * step)
-    return found._replace(likelihood=moved, population=population)
+    length = np.abs(step[: len(unknowns.shared)]).max()
+    return found._replace(likelihood=moved, population=population), float(length)

@@ -52,13 +52,13 @@ def test_a_bad_merging_is_measured_and_replaced(many, merged, monkeypatch):
     assert sm.fit_ttmcmc(many, draws=8, chains=1, warmup=600).core.checkpoint.merged is None
 
 
-def test_a_sample_and_one_pass_come_close_to_the_whole_maximum(monkeypatch):
+def test_a_sample_and_a_few_passes_come_close_to_the_whole_maximum(monkeypatch):
     design = DESIGNS["equilibrium"]
     paths = design.draw(0, 3000)
     whole = design.reduce(paths, checks=False).sde.parameters
     monkeypatch.setattr(chunked, "MOST_SUBJECTS", 300)
     stepped = design.reduce(paths, checks=False).sde.parameters
-    monkeypatch.setattr(chunked, "stepped", lambda found, *_: found)
+    monkeypatch.setattr(chunked, "stepped", lambda found, *_: (found, 0.0))
     sampled = design.reduce(paths, checks=False).sde.parameters
     near, far = (max(abs(p[name] - whole[name]) for name in whole) for p in (stepped, sampled))
     assert near < 0.02 and near < far / 2
