@@ -12,7 +12,7 @@ from ..base.notes import Note, Phrase, has_kind, option, spell, warn
 from ..base.workers import Workers
 from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
-from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
+from ..inference.prior import MOST_COMPONENTS, Prior, narrowed, prior_frame, resolve_prior
 from ..inference.ttmcmc.kernel import BLOCK_STEPS
 from ..inference.ttmcmc.readying import Runs, merging_notes
 from ..inference.ttmcmc.run import TOLERANCE, Run, judged
@@ -161,15 +161,25 @@ def fit_ttmcmc(
         warmup = usual * (1000 if paper else 400 if len(stats) <= 300 else 1300)
     warmup = arguments.whole("warmup", warmup, 0)
     length = _Length.of(draws, tolerance, max_steps)
-    steps = _paper_steps(scales, units, resolved)
 
-    make = partial(Run, prior=resolved, moves=moves, scales=steps, thin=thin)
-    runs = Runs(make, seed, chains, warmup, bool(merge), progress)
-    return _announced(
-        guarded(
-            lambda stats: _fit(runs.ready(stats), seed, length, progress), stats, pilot=runs.pilot
+    def under(prior: Prior) -> TTMCMCResult:
+        make = partial(
+            Run, prior=prior, moves=moves, scales=_paper_steps(scales, units, prior), thin=thin
         )
-    )
+        runs = Runs(make, seed, chains, warmup, bool(merge), progress)
+        return guarded(
+            lambda s: _fit(runs.ready(s), seed, length, progress), stats, pilot=runs.pilot
+        )
+
+    result = under(resolved)
+    # The default prior is narrowed beforehand where a rough fit shows the need, which it can miss.
+    if (
+        prior is None
+        and has_kind(result.warnings, "wide prior")
+        and not has_kind(result.warnings, "interrupted")
+    ):
+        result = under(narrowed(resolved))
+    return _announced(result)
 
 
 def _announced(result: TTMCMCResult) -> TTMCMCFit:

@@ -109,8 +109,13 @@ class Prior:
             widened = covariances + _floors(prior, sizes, means)
             if not is_too_wide(prior, evidence, (weights, means, widened)):
                 break
-            prior = replace(prior, scale=prior.scale / 100, mean_scale=prior.mean_scale * 100)
+            prior = narrowed(prior)
         return prior
+
+
+def narrowed(prior: Prior) -> Prior:
+    """For components a tenth as wide, whose means range as far."""
+    return replace(prior, scale=prior.scale / 100, mean_scale=prior.mean_scale * 100)
 
 
 def prior_frame(prior: Prior) -> Frame:

@@ -95,6 +95,7 @@ class Candidate:
             name=name,
             method=self.method if self.method == "euler" else method,
             start=self.start if settles else "random",
+            course=self.course or (self.rate and len(equation.effects) == 1),
             rate=self.rate and len(equation.effects) > 1,
         )
 

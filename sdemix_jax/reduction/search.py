@@ -80,8 +80,12 @@ class Search:
         while True:
             best = self._climb(space, best)
             # The others get the winner's settings, unless twice its gain would not be enough.
-            reach = least + (least - self.bic(best)) + _SLACK
+            reach = np.inf if method == "euler" else least + (least - self.bic(best)) + _SLACK
             others = [best.under(name) for name, bic in openings.items() if bic < reach]
+            # A richer SDE can stand in for a difference that a simpler one has yet to be given.
+            simpler = [m for m in others if len(m.sde.names) < len(best.sde.names)]
+            if (near := self._least(space, simpler)) and self.bic(near) < self.bic(best) + _SLACK:
+                others.append(self._climb(space, near))
             if (found := self._least(space, [best, *others])) in (best, None):
                 return self._least(space, [best, *self._last_tries(space, best)])
             best = found or best
