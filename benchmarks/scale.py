@@ -11,7 +11,7 @@ import sdemix_jax as sm
 from benchmarks import harness
 from benchmarks.harness import timed
 
-FITS = [(100_000, 1, 3, [1]), (2000, 2, 8, range(4)), (500, 5, 3, [1])]  # n, d, M and seeds.
+FITS = [(2000, 2, 8, range(4)), (500, 5, 3, [1])]  # n, d, M and seeds.
 
 
 def peak_gb():
@@ -36,7 +36,7 @@ def fit(n, d, m, seed):
 def step(n):
     """The cost of 40,000 more steps of one chain."""
     run = sm.fit_ttmcmc(
-        harness.separate_groups(n, 1, 3, 0), chains=1, draws=8, thin=500, warmup=5000
+        harness.separate_groups(n, 1, 3, 0), chains=1, draws=8, thin=500, warmup=5000, merge=False
     )
     seconds = timed(lambda: run.extend(88))[0] - timed(lambda: run.extend(8))[0]
     return {

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..base.workers import progress_bar
 from ..mixture import linalg
 from ..mixture.evidence import Factors, Summary
 from ..mixture.frame import typical_spread
@@ -142,10 +143,13 @@ def approximate(
     # A second try takes the finer quadrature, where that is cheap.
     order = order_for(likelihood, strictness > 1 and is_small(likelihood))
     order = whole.order if whole else order
-    for index in np.array_split(np.arange(n), -(-n // _BLOCK)):
-        with np.errstate(all="ignore"):
-            found = _climb(likelihood.take(index), reference, probes, tolerance, order)
-        blocks.append([terms._replace(owners=index[terms.owners]) for terms in found])
+    with progress_bar(False if whole else None, " subjects", "reducing") as bar:
+        bar.total = n
+        for index in np.array_split(np.arange(n), -(-n // _BLOCK)):
+            with np.errstate(all="ignore"):
+                found = _climb(likelihood.take(index), reference, probes, tolerance, order)
+            blocks.append([terms._replace(owners=index[terms.owners]) for terms in found])
+            bar.update(len(index))
     first, terms = map(_joined, zip(*blocks, strict=True))
     if len(terms.owners) == n:
         return first.evidence, first.log_weights

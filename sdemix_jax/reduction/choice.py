@@ -196,7 +196,7 @@ def chosen(
     ignored = _words("ignore", ignore, ["levels", "drift", "sigma"])
     space = replace(_space(paths, sdes, noise, ignored), sums=sums)
     cheap = sums and 0.0 in space.noises and _looks_clean(sampled(paths, 200, _MOST_POINTS)[0])
-    with progress_bar(progress, "model", "choosing") as bar:
+    with progress_bar(progress, " models", "choosing") as bar:
         found = None
         for method in ["euler"] * cheap + ["exact"]:
             most = _MOST_SUMMED if method == "euler" else _MOST_POINTS

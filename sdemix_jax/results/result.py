@@ -117,13 +117,14 @@ class Result(ABC):
 
     def effects(self, stats: Statistics, level: float) -> pd.DataFrame:
         evidence, d = stats.core.evidence, len(stats.names)
-        quantiles = effect_quantiles(
-            self.draws.enough_for(self.size), stats.core.summary, tail_probabilities(level)
-        )
+        probabilities, kept = tail_probabilities(level), self._cache if stats is self.stats else {}
+        if (key := ("effects", *probabilities)) not in kept:
+            draws = self.draws.enough_for(self.size)
+            kept[key] = effect_quantiles(draws, stats.core.summary, probabilities)
         index = pd.MultiIndex.from_product(
             [stats.subjects, self.stats.names], names=["subject", "effect"]
         )
-        table = pd.DataFrame(quantiles.reshape(-1, 3), index, ["estimate", "lower", "upper"])
+        table = pd.DataFrame(kept[key].reshape(-1, 3).copy(), index, ["estimate", "lower", "upper"])
         return table.assign(
             raw=with_gaps(evidence.estimates().ravel(), (evidence.rank() < d).repeat(d))
         )
