@@ -116,7 +116,7 @@ def held_out(name):
 
 
 def forecasts():
-    found = harness.resumable("held_out", [(name,) for name in PANELS], held_out)
+    found = harness.resumable("last_points", [(name,) for name in PANELS], held_out)
     ratios = found["ours score"] / found["then score"]
     rows = [
         {
@@ -133,7 +133,7 @@ def forecasts():
         f"Geometric mean of the ratios: **{np.exp(np.log(ratios).mean()):.2f}**. Pooled coverage: "
         f"**{pooled[0]:.1%}**, against {pooled[1]:.1%} for the release."
     )
-    harness.write_table("held_out", rows, footer)
+    harness.write_table("last_points", rows, footer)
 
 
 def in_other_units(name):

@@ -1,4 +1,4 @@
-"""Populations on which the choice of a model is tried. Groups lie 5 or 6 of their sds apart."""
+"""Populations on which the choice of a model is tried. Groups lie 5 to 9 of their sds apart."""
 
 from collections.abc import Callable
 from typing import NamedTuple

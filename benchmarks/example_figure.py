@@ -14,7 +14,7 @@ if __name__ == "__main__":
     with contextlib.chdir(harness.RESULTS.parent):
         exec(program(harness.ROOT / "README.md"), names)
     picture = Figure((12, 3), layout="constrained")
-    plots = sm.plots.paths, sm.plots.group_probabilities, sm.plots.density
+    plots = sm.plots.trajectories, sm.plots.group_probabilities, sm.plots.quantiles
     for plot, ax in zip(plots, picture.subplots(1, 3, width_ratios=[5, 3, 5]), strict=True):
         plot(names["fit"], ax=ax)
     picture.savefig(harness.RESULTS / "example.png", dpi=100)

@@ -16,7 +16,7 @@ def guarded(
     fit: Callable[[Statistics], _Result],
     stats: Statistics,
     attempts: int = 2,
-    pilot: Callable[[Statistics], Draws] | None = None,
+    pilot: Callable[[Statistics], Draws | None] | None = None,
 ) -> _Result:
     """The result holds the statistics that it was last fitted to.
 
@@ -29,15 +29,16 @@ def guarded(
         helped = last is None or found.excess < 0.8 * last.excess
         return attempt < attempts and stats.sde is not None and helped
 
-    if pilot and stats.core.likelihood is not None:
-        draws = pilot(stats)
+    if pilot and stats.core.likelihood is not None and (draws := pilot(stats)):
         if (found := mismatch(stats, draws)) and may_refine(found):
             stats, attempt, last = refined(stats, draws, 1), 1, found
     while True:
         result = fit(stats)
-        if has_kind(result.warnings, "interrupted") or not (found := mismatch(stats, result.draws)):
+        if has_kind(result.warnings, "interrupted"):
             return result
-        if not may_refine(found):
+        if not (found := mismatch(stats, result.draws, result.merged)):
+            return result
+        if result.merged or not may_refine(found):
             result.warnings.append(mismatch_note(stats, found))
             return result
         stats, attempt, last = refined(stats, result.draws, attempt + 1), attempt + 1, found

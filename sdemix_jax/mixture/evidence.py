@@ -107,6 +107,12 @@ def single(summary: Summary) -> Evidence:
     return summary.single if isinstance(summary, Factors) else summary
 
 
+def as_factors(summary: Summary) -> Factors:
+    if isinstance(summary, Factors):
+        return summary
+    return Factors(summary, np.zeros(len(summary.y)), np.arange(len(summary.y)), summary)
+
+
 def all_terms(summary: Summary) -> Evidence:
     """Every factor."""
     return summary.terms if isinstance(summary, Factors) else summary

@@ -13,7 +13,7 @@ import numpy as np
 from ..base.workers import side_by_side
 from . import linalg
 from .draws import Draws
-from .evidence import Evidence, Summary, single, work
+from .evidence import Evidence, Factors, Summary, single, work
 from .frame import is_identified
 from .likelihood import effect_given_component, log_joint, normalise
 from .linalg import Array
@@ -30,6 +30,10 @@ TILT = 0.3  # The sd, over a fit's draws, of the error in the whole log-likeliho
 class Merged(NamedTuple):
     deputies: Array  # The subjects that stand for all.
     counts: Array
+    finer: Factors | None = None  # The deputies' own, if theirs in the summary are too rough.
+
+    def of(self, summary: Summary) -> Summary:
+        return self.finer or summary.take(self.deputies)
 
 
 def _places(evidence: Evidence, parts: Parts) -> Array:

@@ -82,6 +82,8 @@ def _reason(search: Search, best: Candidate, space: Space, ignored: tuple[str, .
     text = f"Of {counted(len(search.scores), 'model')} tried"
     if len(search.paths) < n:
         text += f" on {len(search.paths):,} of the subjects"
+    if not space.allows(best):
+        return f"{text}, none passes the checks, and this was the last to be checked."
     if min(map(search.bic, search.scores)) < search.bic(best):
         text += ", this has the best BIC among those that the checks allow"
     else:

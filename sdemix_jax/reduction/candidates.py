@@ -35,11 +35,12 @@ def form_of(name: str) -> str:
 class Candidate:
     name: str
     method: str
-    noise: float | str  # As for `statistics`.
+    noise: float | str
     start: str  # "given", "random" or "stationary"
     course: bool = True  # Whether these differ: where paths are heading, how fast, and σ.
     rate: bool = False
     sigma: bool = False
+    typical: float = 1.0  # The value at which a known noise is turned into one of logarithms.
 
     @property
     def rate_effect(self) -> str | None:
@@ -48,6 +49,12 @@ class Candidate:
     @property
     def sde(self) -> SDE:
         return ready_made(self.name)
+
+    @property
+    def own_noise(self) -> float | str:
+        """As `statistics` takes it."""
+        is_relative = self.sde.positive and self.noise and not isinstance(self.noise, str)
+        return float(f"{float(self.noise) / self.typical:.6g}") if is_relative else self.noise
 
     @property
     def random(self) -> list[str]:
@@ -68,7 +75,7 @@ class Candidate:
         usual = self.random == list(self.sde.names)
         return {
             **({} if self.method == "euler" else {"method": self.method}),
-            **({"noise": self.noise} if self.noise else {}),
+            **({"noise": self.own_noise} if self.noise else {}),
             **({} if usual else {"random": self.random}),
             **({"stationary": True} if self.start == "stationary" else {}),
         }
@@ -79,7 +86,7 @@ class Candidate:
         given = "".join(f", {name}={value!r}" for name, value in options.items())
         flags = [f"--sde {self.name}", *["--no-per-subject"] * own]
         flags += [f"--{self.method}"] * ("method" in options)
-        flags += [f"--noise {self.noise}"] * ("noise" in options)
+        flags += [f"--noise {self.own_noise}"] * ("noise" in options)
         flags += [f"--random {','.join(self.random)}"] * ("random" in options)
         flags += ["--stationary"] * ("stationary" in options)
         made = f"sm.sdes.{self.name}({'per_subject=False' * own})"
@@ -110,6 +117,7 @@ class Space:
     sigmas: tuple[bool, ...]  # Whether σ differs; likewise.
     course: bool  # Whether the drift may.
     sums: bool = True  # Whether the Euler sums will do.
+    typical: float = 1.0  # As for a candidate.
     barred: tuple[Candidate, ...] = ()
 
     def allows(self, model: Candidate) -> bool:
@@ -131,7 +139,15 @@ class Space:
         """All that is cheap to integrate differs."""
         noise, start = 0.0 if method == "euler" else self.noises[0], self.starts[0]
         alone = not self.course and start != "random"
-        model = Candidate(name, method, noise, start, self.course, sigma=alone or self.sigmas[0])
+        model = Candidate(
+            name,
+            method,
+            noise,
+            start,
+            self.course,
+            sigma=alone or self.sigmas[0],
+            typical=self.typical,
+        )
         return model.under(name)
 
     def variants(self, model: Candidate) -> Iterator[Candidate]:

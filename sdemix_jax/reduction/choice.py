@@ -20,7 +20,7 @@ from .account import account_of, story
 from .candidates import FORMS, Candidate, Space, form_of, ready_made
 from .diffusion import NO_STEPS
 from .reduce import reduced
-from .search import Search
+from .search import SLACK, Search
 from .statistics import Statistics, build_statistics, origin
 
 _LONG = 50  # Points in a usual path, from which the Euler sums are tried first.
@@ -88,7 +88,8 @@ def choose_model(
 
     Args:
         sdes: the names of the ready-made SDEs to try. By default all that could matter.
-        noise: 0 for none, a known sd, or "estimate". By default, as the data suggest.
+        noise: 0 for none, a known sd, or "estimate". By default, as the data suggest. The sd
+            is in the units of the values, or of their logarithms if `sdes` are all positive.
         ignore: what must not tell subjects apart: any of "levels", "drift" and "sigma". Ignore
             levels for prices in different currencies. For tracks that is the default, and an
             empty list lifts it.
@@ -131,12 +132,16 @@ def _space(paths: Paths, sdes: Any, noise: Any, ignored: tuple[str, ...]) -> Spa
         arguments.choice("noise", noise, ["estimate"])
     elif noise is not None and (noise := arguments.number("noise", noise)) < 0:
         raise ValueError(f"`noise` is a standard deviation, but is {noise}. Give 0 or more.")
+    typical = 1.0
+    if noise and not isinstance(noise, str) and not all(ready_made(n).positive for n in names):
+        typical = float(np.nanmedian(np.abs(np.concatenate(paths.values)))) or 1.0
     return Space(
         names,
         ("estimate", 0.0) if noise is None else (noise,),
         ("given",) if "levels" in ignored else _starts(paths),
         (False,) if "sigma" in ignored else (False, True),
         "drift" not in ignored,
+        typical=typical,
     )
 
 
@@ -229,9 +234,11 @@ def _settled(
     search: Search, space: Space, method: str, paths: Paths, checks: bool | None
 ) -> tuple[Space, tuple[Candidate, Statistics] | None]:
     """Search, check the winner, and search again in the space that the checks leave."""
-    winner = None
+    winner = unsettled = None
     for _ in range(4):
-        if (best := search.run(space, method)) is None:
+        best = search.run(space, method)
+        # Estimates that do not settle are no reason to take a far worse model.
+        if best is None or (unsettled and search.bic(best) > search.bic(unsettled[0]) + SLACK):
             break
         try:
             winner = best, reduced(best.sde, paths, checks=checks, **best.options())
@@ -241,8 +248,10 @@ def _settled(
             continue
         space = _heeded(space, best, winner[1].warnings)
         if space.allows(best):
-            break
-    return space, winner
+            return space, winner
+        if unsettled is None or not replace(space, barred=()).allows(unsettled[0]):
+            unsettled = winner if replace(space, barred=()).allows(best) else None
+    return replace(space, barred=()), unsettled or winner
 
 
 def _with_remedy(note: str) -> str:

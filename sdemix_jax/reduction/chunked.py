@@ -14,7 +14,7 @@ import numpy as np
 
 from ..base.notes import Note
 from ..base.workers import cores, progress_bar, side_by_side
-from ..mixture.evidence import Factors, all_terms, single
+from ..mixture.evidence import Factors, as_factors
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, cut_short, sample_positions, take
 from ..sde.model import Model
@@ -91,7 +91,12 @@ def _scores(
 
 
 def _polished(chunks: Chunks, model: Model, found: Optimum, unknowns: Unknowns) -> Optimum:
-    if unknowns.own.any() or not unknowns.shared:
+    # With a σ for each subject, the sample's estimates stand.
+    if (
+        unknowns.own.any()
+        or np.ndim(model.estimates.values.get("sigma", 0.0))
+        or not unknowns.shared
+    ):
         return found
     likelihood = found.likelihood
     model = model.estimated(firsts=likelihood.firsts, substep=substep_of(likelihood), subjects=())
@@ -146,9 +151,7 @@ def _joined(parts: list[Reduced], positions: Array) -> Reduced:
     """`positions` lists the parts' subjects, end to end."""
     back, factors, first = np.argsort(positions), [], 0
     for core in parts:
-        summary, n = core.summary, len(core.level)
-        if not isinstance(summary, Factors):
-            summary = Factors(all_terms(summary), np.zeros(n), np.arange(n), single(summary))
+        summary, n = as_factors(core.summary), len(core.level)
         factors.append(summary._replace(owners=summary.owners + first))
         first += n
     whole = jax.tree.map(lambda *arrays: np.concatenate(arrays), *factors).take(back)

@@ -7,15 +7,18 @@ import numpy as np
 from ..base.notes import Note, option, spell
 from ..base.words import listing
 from ..mixture.draws import Draws
-from ..mixture.evidence import Summary
+from ..mixture.evidence import Summary, as_factors
 from ..mixture.likelihood import log_joint, normalise
 from ..mixture.linalg import Array
+from ..mixture.merging import Merged
 from ..mixture.starts import Parts
+from ..sde.model import Model
 from ..sde.sde import as_sde
-from .approximation import fitted_probes, make_reference
+from .approximation import Whole, fitted_probes, make_reference
 from .modelled import summarise
 from .quadrature import exact_joint, is_small, order_for
-from .statistics import Statistics, build_statistics, origin
+from .slices import Likelihood
+from .statistics import Reduced, Statistics, build_statistics, origin
 
 _DRAWS = 8
 _MOST = 1500  # Subjects that are compared.
@@ -50,15 +53,17 @@ def _plausible(mixtures: list[Parts], summary: Summary) -> list[Parts]:
     return [parts for parts, level in zip(mixtures, levels, strict=True) if not level < least]
 
 
-def mismatch(stats: Statistics, draws: Draws) -> Mismatch | None:
-    """None if the summary is exact, or close enough."""
+def mismatch(stats: Statistics, draws: Draws, few: Merged | None = None) -> Mismatch | None:
+    """None if the summary is exact, or close enough. If a fit saw only a `few`, they are asked."""
     if (likelihood := stats.core.likelihood) is None:
         return None
     # Long paths are dear to filter, and a few of them tell the story.
     most = int(np.clip(30_000 / (1 + likelihood.steps.mean()), 20, _MOST))
     index = np.unique(np.linspace(0, len(stats) - 1, most).astype(int))
-    likelihood, summary = likelihood.take(index), stats.core.summary.take(index)
-    mixtures = _plausible(_mixtures(draws), stats.core.summary)
+    index = few.deputies if few else index
+    summary = few.of(stats.core.summary) if few else stats.core.summary.take(index)
+    likelihood, mixtures = likelihood.take(index), _mixtures(draws)
+    mixtures = mixtures if few else _plausible(mixtures, stats.core.summary)
     # The usual quadrature has errors of its own, so a finer one must confirm what it finds.
     orders = [order_for(likelihood), order_for(likelihood, precise=True)]
     if is_small(likelihood):  # A subject with two peaks takes more still.
@@ -77,16 +82,18 @@ def mismatch(stats: Statistics, draws: Draws) -> Mismatch | None:
         # From these subjects to all, errors of their own grow as √n, and a common one as n.
         variance, times = errors.sum(1).var(), len(stats) / len(index)
         common = max(variance - 2 * errors.var(0).sum(), 0.0)
-        found = Mismatch(errors, index, float(np.sqrt(times * (variance + (times - 1) * common))))
+        tilt = np.sqrt(times * (variance + (times - 1) * common))
+        found = Mismatch(errors, index, float((errors @ few.counts).std() if few else tilt))
         if found.excess <= 1:
             return None
     return found
 
 
-def refined(stats: Statistics, draws: Draws, attempt: int) -> Statistics:
-    """With more factors, placed around the fitted components."""
-    (model, paths), likelihood = origin(stats), stats.core.likelihood
-    assert likelihood is not None and model.estimates.reference is not None
+def _finer(
+    stats: Statistics, likelihood: Likelihood, draws: Draws, attempt: int
+) -> tuple[Model, Reduced]:
+    model = origin(stats)[0]
+    assert model.estimates.reference is not None
     mixtures, before = _mixtures(draws), model.estimates.reference
     weights, means, covariances = map(np.concatenate, zip(*mixtures, strict=True))
     filled = weights * len(stats) >= 2  # An empty component repeats the prior, and may be absurd.
@@ -98,7 +105,26 @@ def refined(stats: Statistics, draws: Draws, attempt: int) -> Statistics:
         reference = make_reference(likelihood, pooled, scales)
     probes = [probe for parts in mixtures[::2] for probe in fitted_probes(parts, reference)]
     model = model.estimated(reference=reference)
-    core = summarise(model, likelihood, probes, 3.0**attempt)
+    whole = (
+        Whole(len(stats), order_for(likelihood, True))
+        if len(likelihood.known) < len(stats)
+        else None
+    )
+    return model, summarise(model, likelihood, probes, 3.0**attempt, whole)
+
+
+def refined_few(stats: Statistics, draws: Draws, attempt: int, few: Merged) -> Merged:
+    """Merged subjects alone need finer factors, since a sampler sees no others."""
+    assert stats.core.likelihood is not None
+    core = _finer(stats, stats.core.likelihood.take(few.deputies), draws, attempt)[1]
+    finer, shifts = as_factors(core.summary), core.level - stats.core.level[few.deputies]
+    return few._replace(finer=finer._replace(log_weights=finer.log_weights + shifts[finer.owners]))
+
+
+def refined(stats: Statistics, draws: Draws, attempt: int) -> Statistics:
+    """With more factors, placed around the fitted components."""
+    assert stats.core.likelihood is not None
+    (model, core), paths = _finer(stats, stats.core.likelihood, draws, attempt), origin(stats)[1]
     return build_statistics(core, stats.subjects, stats.names, stats.warnings, as_sde(model), paths)
 
 

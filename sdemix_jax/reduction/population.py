@@ -264,7 +264,13 @@ def score_sums(
 ) -> Array:
     """Of other subjects at an optimum: their summed scores, above the scores' summed products."""
     objective = _Objective(likelihood, population, unknowns, free_loadings(likelihood), order)
-    scores = objective(objective.start)[1] * objective.scales
+    level, scores, _ = objective(objective.start)
+    if not np.isfinite(level):
+        raise ValueError(
+            "The likelihood is 0 or undefined for a subject outside the sample that gave the first "
+            "estimates. Look for paths with absurd values, and remove them."
+        )
+    scores = scores * objective.scales
     return np.vstack([scores.sum(0), scores.T @ scores])
 
 

@@ -69,7 +69,7 @@ def score(candidate: Candidate, paths: Paths) -> Score:
     )
     noisy = isinstance(candidate.noise, str)
     model = model.for_subjects(paths.subjects).observed(method=candidate.method)
-    model = model.estimated(noise=0.0 if noisy else candidate.noise)
+    model = model.estimated(noise=0.0 if noisy else candidate.own_noise)
     found, problem = _one_normal(make_problem(model, paths, noisy), paths)
     if not np.isfinite(found.level):
         raise ValueError("Its likelihood is 0 for some subject.")
@@ -101,7 +101,7 @@ def score(candidate: Candidate, paths: Paths) -> Score:
             Score(
                 levels + firsts,
                 means + spreads,
-                float(np.nan_to_num(bic, nan=np.inf)),
+                float(np.nan_to_num(bic, nan=np.inf, posinf=np.inf)),
                 shares.argmax(1),
                 len(parts[0]),
             )

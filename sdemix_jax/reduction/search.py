@@ -10,7 +10,7 @@ from ..paths.paths import Paths
 from .candidates import Candidate, Space, form_of, ready_made
 from .scoring import Score, score
 
-_SLACK = 15.0  # In BIC: an SDE that opens this near the best is tried again in any case.
+SLACK = 15.0  # In BIC: an SDE that opens this near the best is tried again in any case.
 _GROWN = 2.0  # The factor by which paths must grow for the shape of a growth curve to matter.
 
 
@@ -44,17 +44,22 @@ class Search:
             model = better
         return model
 
-    def _openings(self, space: Space, method: str) -> dict[str, float]:
-        found = dict[str, float]()
+    def _openings(self, space: Space, method: str) -> dict[str, Candidate]:
+        found = dict[str, Candidate]()
         for name in space.names:
             if not self.named and method != "euler":
-                plain = {form_of(n): bic for n, bic in found.items() if not ready_made(n).positive}
+                plain = {
+                    form_of(n): self.bic(m) for n, m in found.items() if not ready_made(n).positive
+                }
                 # A signed rate adds nothing where a positive one has beaten none.
                 settles = plain.get("pull", np.inf) < plain.get("trend", np.inf)
                 if form_of(name) in ("summed", "curve") or (form_of(name) == "signed" and settles):
                     continue
-            if self._least(space, [opening := space.opening(name, method)]):
-                found[name] = self.bic(opening)
+            opening = space.opening(name, method)
+            # A model that is barred, or cannot be fitted, must not take its SDE with it.
+            nearby = (replace(opening, noise=noise) for noise in space.noises)
+            if first := self._least(space, [opening]) or self._least(space, nearby):
+                found[name] = first
         return found
 
     def _last_tries(self, space: Space, best: Candidate) -> Iterator[Candidate]:
@@ -73,18 +78,17 @@ class Search:
     def run(self, space: Space, method: str) -> Candidate | None:
         """The best that steps from each SDE's opening lead to; None if nothing can be fitted."""
         openings = self._openings(space, method)
-        if not openings:
+        if (best := self._least(space, [*openings.values(), *self.scores])) is None:
             return None
-        least = min(openings.values())
-        best = space.opening(min(openings, key=lambda name: openings[name]), method)
+        least = min(map(self.bic, openings.values() or [best]))
         while True:
             best = self._climb(space, best)
             # The others get the winner's settings, unless twice its gain would not be enough.
-            reach = np.inf if method == "euler" else least + (least - self.bic(best)) + _SLACK
-            others = [best.under(name) for name, bic in openings.items() if bic < reach]
+            reach = np.inf if method == "euler" else least + (least - self.bic(best)) + SLACK
+            others = [best.under(name) for name, m in openings.items() if self.bic(m) < reach]
             # A richer SDE can stand in for a difference that a simpler one has yet to be given.
             simpler = [m for m in others if len(m.sde.names) < len(best.sde.names)]
-            if (near := self._least(space, simpler)) and self.bic(near) < self.bic(best) + _SLACK:
+            if (near := self._least(space, simpler)) and self.bic(near) < self.bic(best) + SLACK:
                 others.append(self._climb(space, near))
             if (found := self._least(space, [best, *others])) in (best, None):
                 return self._least(space, [best, *self._last_tries(space, best)])

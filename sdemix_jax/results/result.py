@@ -14,6 +14,7 @@ from ..base.words import listing
 from ..mixture.draws import Draws
 from ..mixture.evidence import work
 from ..mixture.linalg import Array
+from ..mixture.merging import Merged
 from ..reduction.statistics import Statistics
 from .groups import Grouping
 from .labels import LEAST_PURITY, purity
@@ -53,6 +54,11 @@ class Result(ABC):
     def untold(self) -> bool:
         """Whether no number of components is probable enough to report on."""
         return has_kind(self.warnings, "untold")
+
+    @property
+    def merged(self) -> Merged | None:
+        """The few subjects that stood for all in the fit, if any did."""
+        return None
 
     @property
     def size(self) -> int:

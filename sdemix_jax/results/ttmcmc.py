@@ -13,6 +13,7 @@ from ..inference import arviz_bridge
 from ..inference.ttmcmc.run import Checkpoint
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
+from ..mixture.merging import Merged
 from .labels import relabel
 from .posterior import PosteriorResult
 
@@ -43,6 +44,10 @@ class TTMCMCResult(PosteriorResult):
 
     errors: Array  # Of P(M), up to the largest M that was seen.
     checkpoint: Checkpoint
+
+    @property
+    def merged(self) -> Merged | None:
+        return self.checkpoint.merged
 
     @property
     def counts(self) -> Array:

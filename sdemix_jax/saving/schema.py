@@ -15,7 +15,6 @@ from ..inference.prior import Prior, prior_frame
 from ..inference.ttmcmc.chain import Record, as_draws
 from ..inference.ttmcmc.run import Checkpoint
 from ..mixture.draws import Draws
-from ..mixture.merging import Merged
 from ..reduction.statistics import Statistics
 from ..results.mle import MLEResult
 from ..results.nuts import NUTSResult
@@ -24,7 +23,15 @@ from ..results.result import Result
 from ..results.ttmcmc import TTMCMCResult
 from . import netcdf
 from .migrations import migrated
-from .subjects import Plain, read_notes, read_statistics, write_notes, write_statistics
+from .subjects import (
+    Plain,
+    read_merged,
+    read_notes,
+    read_statistics,
+    write_merged,
+    write_notes,
+    write_statistics,
+)
 
 FORMAT = 3
 _DRAWS = ("weights", "means", "covariances")
@@ -144,8 +151,7 @@ def _write_ttmcmc(result: TTMCMCResult) -> Plain:
             "sizes": saved.sizes,
             "generators": saved.generators,
             "strides": saved.strides,
-            "merged": saved.merged
-            and {"deputies": saved.merged.deputies, "counts": saved.merged.counts},
+            "merged": saved.merged and write_merged(saved.merged),
         },
     }
 
@@ -172,7 +178,7 @@ def _read_ttmcmc(common: _Common, plain: Plain) -> TTMCMCResult:
         sizes=run["sizes"],
         generators=run["generators"],
         strides=run["strides"],
-        merged=run["merged"] and Merged(run["merged"]["deputies"], run["merged"]["counts"]),
+        merged=run["merged"] and read_merged(run["merged"]),
     )
     return TTMCMCResult(*common, *_read_posterior(plain), plain["errors"], checkpoint)
 

@@ -9,6 +9,7 @@ import pandas as pd
 from ..base.clock import Calendar, Source
 from ..base.notes import Note, Phrase
 from ..mixture.evidence import Evidence, Factors, Summary, single
+from ..mixture.merging import Merged
 from ..paths.paths import Paths
 from ..reduction.building import euler_likelihood, likelihood_of
 from ..reduction.likelihood import euler_level
@@ -80,6 +81,27 @@ def _read_evidence(plain: Plain) -> Evidence:
     return Evidence(plain["root"], plain["y"])
 
 
+def _write_factors(factors: Factors) -> Plain:
+    weights = {"log_weights": factors.log_weights, "owners": factors.owners}
+    return _write_evidence(factors.terms) | weights
+
+
+def _read_factors(plain: Plain, each: Evidence) -> Factors:
+    return Factors(_read_evidence(plain), plain["log_weights"], plain["owners"], each)
+
+
+def write_merged(few: Merged) -> Plain:
+    finer = few.finer and _write_factors(few.finer) | {"single": _write_evidence(few.finer.single)}
+    return {"deputies": few.deputies, "counts": few.counts, "finer": finer}
+
+
+def read_merged(plain: Plain) -> Merged:
+    finer = plain["finer"] and _read_factors(
+        plain["finer"], _read_evidence(plain["finer"]["single"])
+    )
+    return Merged(plain["deputies"], plain["counts"], finer)
+
+
 def _write_reduced(core: Reduced) -> Plain:
     plain = _write_evidence(core.evidence) | {
         "ratio": core.ratio,
@@ -87,10 +109,7 @@ def _write_reduced(core: Reduced) -> Plain:
         "approximate": core.likelihood is not None,
     }
     if isinstance(factors := core.summary, Factors):
-        plain["factors"] = _write_evidence(factors.terms) | {
-            "log_weights": factors.log_weights,
-            "owners": factors.owners,
-        }
+        plain["factors"] = _write_factors(factors)
     if isinstance(sums := core.likelihood, EulerLikelihood):
         plain["sums"] = _write_evidence(sums.evidence) | {
             "left": sums.left,
@@ -103,9 +122,7 @@ def _write_reduced(core: Reduced) -> Plain:
 def _read_reduced(plain: Plain, model: Model | None, paths: Paths | None) -> Reduced:
     summary: Summary = _read_evidence(plain)
     if factors := plain.get("factors"):
-        summary = Factors(
-            _read_evidence(factors), factors["log_weights"], factors["owners"], single(summary)
-        )
+        summary = _read_factors(factors, single(summary))
     likelihood: Likelihood | None = None
     if plain["approximate"] and model is not None and paths is not None:
         if sums := plain.get("sums"):

@@ -9,6 +9,8 @@ import sdemix_jax as sm
 from benchmarks.choice_designs import DESIGNS
 from sdemix_jax.base.notes import Note
 from sdemix_jax.fitting.rivals import moved, rival_notes
+from sdemix_jax.reduction import choice as choice_module
+from sdemix_jax.reduction import search
 from sdemix_jax.reduction.candidates import Candidate
 from sdemix_jax.reduction.choice import Rival
 from sdemix_jax.reduction.scoring import score
@@ -158,3 +160,35 @@ def test_the_rats_are_two_groups_by_diet(shared):
     fit = sm.fit(shared / "data/panels/rats.csv", covariates="diet", tolerance=0.03)
     on_other_diets = fit.stats.paths.covariates["diet"] > 1
     assert fit.group_probabilities[2] > 0.9 and ((fit.groups()[2] > 0.9) == on_other_diets).all()
+
+
+def test_a_known_noise_is_in_the_units_of_the_values(levels):
+    small = replace(levels, values=tuple(x * 0.007 for x in levels.values))
+    options = {"sdes": ["brownian", "geometric"], "ignore": ["drift", "sigma"]}
+    before, after = (
+        sm.choose_model(paths, noise=noise, **options).table
+        for paths, noise in ((levels, 1.0), (small, 0.007))
+    )
+    assert set(before["sde"]) == {"brownian", "geometric"}
+    np.testing.assert_allclose(before["delta_bic"], after["delta_bic"], atol=0.3)
+
+
+@pytest.mark.parametrize("unsettled, noise", [(("estimate",), False), (("estimate", 0.0), True)])
+def test_an_unsettled_winner_yields_only_to_a_close_model_that_settles(
+    monkeypatch, unsettled, noise
+):
+    def scored(model, paths):
+        bic = (
+            100 + 3 * (not model.noise) + 500 * (model.name != "brownian") + 50 * len(model.random)
+        )
+        return search.Score(np.zeros(len(paths)), 1, bic, np.zeros(len(paths), int), 1)
+
+    def reduced(sde, paths, noise=0.0, **_):
+        stats = sm.statistics(sm.sdes.brownian(), paths, checks=False)
+        vars(stats)["warnings"] = (Note("unsettled", "Unsettled."),) * (noise in unsettled)
+        return stats
+
+    monkeypatch.setattr(search, "score", scored)
+    monkeypatch.setattr(choice_module, "reduced", reduced)
+    choice = sm.choose_model(DESIGNS["σ: walks"].draw(0), ignore=["levels", "sigma"])
+    assert winner(choice)[:3] == ["brownian", "exact", noise]

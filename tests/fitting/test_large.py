@@ -11,7 +11,8 @@ from benchmarks.harness import separate_groups
 from benchmarks.short_designs import DESIGNS
 from sdemix_jax.inference.ttmcmc import readying
 from sdemix_jax.mixture import merging
-from sdemix_jax.reduction import chunked, partitions
+from sdemix_jax.reduction import approximation, chunked, partitions
+from sdemix_jax.reduction.guard import mismatch
 from tests.cases import mentions
 
 
@@ -171,3 +172,17 @@ def test_dask_cleans_names_as_memory_does(ids):
     spread, plain = (sm.statistics(sm.sdes.brownian(1.0), source) for source in sources)
     assert repr(spread.subjects) == repr(plain.subjects) and spread.warnings == plain.warnings
     np.testing.assert_allclose(spread.u, plain.u)
+
+
+def test_merged_subjects_alone_get_finer_factors_and_keep_them(monkeypatch, tmp_path):
+    monkeypatch.setattr(approximation, "_TOLERANCE", 1.0)
+    design = DESIGNS["two volatilities"]
+    stats = design.reduce(design.draw(0, 5000))
+    monkeypatch.undo()
+    fit = sm.fit_ttmcmc(stats, chains=2, draws=200, warmup=4000)
+    few, draws = fit.core.merged, fit.core.draws
+    assert fit.stats is stats and not mentions(fit.warnings, "approximate likelihood")
+    assert mismatch(stats, draws, few._replace(finer=None)) and not mismatch(stats, draws, few)
+    fit.save(tmp_path / "fit.nc")
+    again = sm.load(tmp_path / "fit.nc").extend(8).core.log_likelihoods
+    np.testing.assert_array_equal(again, fit.extend(8).core.log_likelihoods)

@@ -20,5 +20,5 @@ def test_a_wheel_and_a_git_install_run_the_demo_and_the_readme(tmp_path):
     for source in (next(tmp_path.glob("dist/*.whl")), f"git+{ROOT.as_uri()}"):
         run(python, "-m", "pip", "install", "--quiet", source)
         assert "form 2 groups" in run(tmp_path / "fresh/bin/sdemix", "demo", "--out", "report")
-        assert "most probably 2 components" in run(python, "-c", program(ROOT / "README.md"))
+        assert "form 2 groups" in run(python, "-c", program(ROOT / "README.md"))
         run(python, "-m", "pip", "uninstall", "--quiet", "--yes", "sdemix-jax")

@@ -108,3 +108,12 @@ def test_a_failed_save_leaves_the_earlier_file(fits, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         fits["nuts"].save(tmp_path / "fit.nc")
     assert sm.load(tmp_path / "fit.nc").method == "mle" and len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_file_of_format_3_still_opens():
+    """Of a chosen model."""
+    fit = sm.load(FIXTURES / "format-3-ttmcmc.nc")
+    expected = pd.read_csv(FIXTURES / "format-3-summary.csv")
+    np.testing.assert_allclose(fit.summary()["estimate"], expected["estimate"], rtol=1e-9)
+    assert "To repeat it" in repr(fit) and fit.models.iloc[0]["sde"] == "brownian"
+    assert np.isfinite(fit.extend(10).predict("007", draws=50)).all(axis=None)

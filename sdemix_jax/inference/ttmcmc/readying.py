@@ -6,6 +6,7 @@ from ...base.notes import Note, Phrase
 from ...base.workers import Workers
 from ...mixture.draws import Draws
 from ...mixture.merging import TILT, Merged, merged, tilt
+from ...reduction.guard import mismatch, refined_few
 from ...reduction.statistics import Statistics
 from .run import Run
 
@@ -46,7 +47,10 @@ class Runs:
             return run.settle(workers, _PILOT_DRAWS * run.thin)
 
     def ready(self, stats: Statistics) -> Run:
-        """Merging that distorts the posterior is done again around it, and at last given up."""
+        """Merging that distorts the posterior is done again around it, and at last given up.
+
+        Then the merged subjects get finer factors, if they need them.
+        """
         if self.run is not None and self.run.stats is stats:
             return self.run
         summary, attempt = stats.core.summary, 0
@@ -56,11 +60,18 @@ class Runs:
             near = weights[weights > 0], means[weights > 0], covariances[weights > 0]
             cells, attempt = 2 * len(run.merged.counts), attempt + 1
             run = self._begin(stats, merged(summary, near, cells) if attempt <= _REMERGES else None)
+        for attempt in range(1, _REMERGES + 1):
+            if not run.merged or stats.core.likelihood is None or stats.sde is None:
+                break
+            if not mismatch(stats, draws := self._glimpse(run), run.merged):
+                break
+            run = self._begin(stats, refined_few(stats, draws, attempt, run.merged))
         return run
 
-    def pilot(self, stats: Statistics) -> Draws:
-        """A few draws, which are not kept."""
-        return self._glimpse(self.ready(stats))
+    def pilot(self, stats: Statistics) -> Draws | None:
+        """A few draws, which are not kept; none if the run has seen to its own factors."""
+        run = self.ready(stats)
+        return None if run.merged else self._glimpse(run)
 
 
 def merging_notes(run: Run, draws: Draws) -> list[Note]:

@@ -73,7 +73,7 @@ class Run:
         some = np.sort(np.random.default_rng(0).permutation(n)[:_MOST_STARTED])
         self.evidence = self.frame.evidence(stats.core.evidence.take(some))
         self.merged, counts = merged, merged and merged.counts
-        summary = self.frame.evidence(summary.take(merged.deputies) if merged else summary)
+        summary = self.frame.evidence(merged.of(summary) if merged else summary)
         self.target = make_target(summary, prior, np.array(scales), counts)
         self.moves = PAPER_MOVES if moves == "paper" else default_moves(d)
         self.thin, self.steps = thin, 0
@@ -171,15 +171,16 @@ class Run:
                 chain.sizes, chain.tally[:] = chain.sizes * np.exp(1.5 * surplus * (aims > 0)), 0
 
     def settle(self, workers: Workers, steps: int) -> Draws:
-        """Steps that count for nothing, and a few draws from their end."""
+        """Steps that count for nothing, and their draws."""
         workers.plan("warm-up", steps * len(self.chains))
-        left = max(steps // self.thin, 1)
+        left, blocks = max(steps // self.thin, 1), []
         while left:
             size = min(left, self.chains[0].most_draws(self.thin))
-            record, left = self._advance(workers, size, self.thin, 1.0), left - size
+            blocks.append(self._advance(workers, size, self.thin, 1.0))
+            left -= size
         for chain in self.chains:
             chain.tally[:] = 0
-        return self.draws(record)
+        return self.draws(_joined(blocks, partial(np.concatenate, axis=1)))
 
     def sample(self, workers: Workers, draws: int) -> None:
         workers.plan("sampling", draws * self.thin * len(self.chains))
