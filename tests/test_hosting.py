@@ -151,6 +151,7 @@ assert seen == {second}, seen
 """
 
 
+@pytest.mark.slow
 def test_the_default_device_is_used_by_every_thread():
     assert not jax.config.jax_default_device
     run(ELSEWHERE, ("jax_num_cpu_devices", 2))

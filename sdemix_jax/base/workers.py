@@ -59,9 +59,17 @@ class Workers:
         self.bar.total = self.bar.n + work
         self.bar.set_description(stage, refresh=False)
 
-    def each(self, job: Callable[[Any], Any], items: Sequence[Any], work: int) -> list[Any]:
+    def each(
+        self,
+        job: Callable[[Any], Any],
+        items: Sequence[Any],
+        work: int,
+        meanwhile: Callable[[], Any] = tuple,
+    ) -> list[Any]:
+        """`meanwhile` is run on this thread, which would otherwise only wait."""
         futures = [self._pool.submit(on_this_device(job), item) for item in items]
         try:
+            meanwhile()
             results = [future.result() for future in futures]
         finally:
             wait(futures)  # Even when interrupted: no chain may be left in mid-block.

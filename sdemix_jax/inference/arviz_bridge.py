@@ -11,7 +11,8 @@ from ..mixture.linalg import Array
 
 
 @cache
-def _arviz() -> Any:
+def loaded() -> Any:
+    """ArviZ, which takes a second to import."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.x on import.
         import arviz
@@ -36,15 +37,15 @@ def container(groups: dict[str, Any]) -> Any:
     """An `InferenceData` for ArviZ 0.x, and an `xarray.DataTree` for 1.x."""
     import xarray
 
-    if _arviz().__version__.startswith("0."):
-        return _arviz().InferenceData(**groups)
+    if loaded().__version__.startswith("0."):
+        return loaded().InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
 
 
 def _diagnose(name: str, values: Array, method: str) -> float:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        return float(getattr(_arviz(), name)(np.asarray(values, float), method=method))
+        return float(getattr(loaded(), name)(np.asarray(values, float), method=method))
 
 
 def ess(values: Array, method: str = "bulk") -> float:

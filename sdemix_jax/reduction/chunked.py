@@ -116,7 +116,7 @@ def _with_own_sigmas(problem: Problem, order: int) -> Likelihood:
     known, place, own = likelihood.known.copy(), likelihood.layout.log_sigma, problem.unknowns.own
     assert reference is not None and problem.model.estimates.lent is not None
     known[:, place] = np.log(problem.model.estimates.lent["sigma"])
-    part = likelihood.take(np.flatnonzero(own))
+    part = replace(likelihood, known=known).take(np.flatnonzero(own))
 
     def level(log_sigma: Array) -> Array:
         tried = replace(part, known=part.known.copy())

@@ -95,6 +95,7 @@ def test_units_change_neither_the_models_order_nor_their_distances(levels):
     np.testing.assert_allclose(before["delta_bic"], after["delta_bic"], atol=0.3)
 
 
+@pytest.mark.slow
 def test_ignoring_levels_ignores_each_subjects_currency():
     paths = DESIGNS["None: log-normal levels"].draw(0)
     rates = np.where(np.arange(len(paths)) % 2, 150.0, 1.0)
@@ -110,6 +111,7 @@ def test_what_the_user_ruled_out_is_warned_of_with_no_other_remedy():
     assert mentions(choice.best.warnings, "differs between subjects", "Lift the restriction")
 
 
+@pytest.mark.slow
 def test_a_close_rival_is_reported_only_if_its_groups_differ(levels):
     choice = sm.choose_model(levels)
     fit, one = sm.fit_ttmcmc(choice.best, tolerance=0.03).core, np.zeros(len(levels), int)

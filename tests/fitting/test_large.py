@@ -53,6 +53,7 @@ def test_a_bad_merging_is_measured_and_replaced(many, merged, monkeypatch):
     assert sm.fit_ttmcmc(many, draws=8, chains=1, warmup=600).core.checkpoint.merged is None
 
 
+@pytest.mark.slow
 def test_a_sample_and_a_few_passes_come_close_to_the_whole_maximum(monkeypatch):
     design = DESIGNS["equilibrium"]
     paths = design.draw(0, 3000)
@@ -174,6 +175,7 @@ def test_dask_cleans_names_as_memory_does(ids):
     np.testing.assert_allclose(spread.u, plain.u)
 
 
+@pytest.mark.slow
 def test_merged_subjects_alone_get_finer_factors_and_keep_them(monkeypatch, tmp_path):
     monkeypatch.setattr(approximation, "_TOLERANCE", 1.0)
     design = DESIGNS["two volatilities"]

@@ -135,6 +135,7 @@ def with_counted_subjects(target, evidence):
 @pytest.mark.parametrize(
     "d, vary", [(1, with_a_wrong_screen), (2, with_uneven_strides), (1, with_counted_subjects)]
 )
+@pytest.mark.slow
 def test_screens_strides_and_counts_keep_the_posterior(d, vary):
     assert smallest_p(chosen("default", d), d, 2.0, vary=vary) > LEVEL
 
