@@ -46,10 +46,11 @@ def test_arviz_compares_fits_by_their_pointwise_likelihoods(fits, stats):
     import arviz as az
 
     two, one = fits["nuts"].to_arviz(), sm.fit_nuts(stats, 1).to_arviz()
-    first = sm.Mixture(
-        *(two.posterior[name].values[0, 0] for name in ("weights", "means", "covariances"))
-    )
-    np.testing.assert_allclose(two.log_likelihood["paths"][0, 0], sm.log_likelihood(first, stats))
+    parts = [two.posterior[name].values[0] for name in ("weights", "means", "covariances")]
+    ratios = [sm.log_likelihood(sm.Mixture(*(a[k] for a in parts)), stats) for k in (0, 9)]
+    # The density of a path is λ times a constant of its own.
+    constants = two.log_likelihood["paths"].values[0, [0, 9]] - ratios
+    np.testing.assert_allclose(*constants)
     assert az.compare({"one": one, "two": two}).index[0] == "two"
     assert az.loo(fits["ttmcmc"].to_arviz(log_likelihood=True)) is not None
     assert float(az.rhat(fits["ttmcmc"].to_arviz())["components"]) < 1.01
