@@ -47,7 +47,7 @@ def rival_notes(choice: Choice, result: Result) -> list[Note]:
                 stats = reduced(model.sde, paths, checks=False, **model.options())
             except ValueError:  # It cannot describe a subject that the search did not see.
                 continue
-            other = fit_ttmcmc(stats, seed=result.seed, chains=2, draws=400, progress=False).core
+            other = fit_ttmcmc(stats, seed=result.seed, chains=2, draws=200, progress=False).core
         count, share = other.grouping.count, moved(labels, _labels(other))
         if count == result.grouping.count and share <= _MOVED:
             continue

@@ -155,10 +155,12 @@ def fit_ttmcmc(
     # The default prior has no units, so under it the paper's steps have none either.
     units = np.diag(data_frame(stats.core.evidence).axes) if paper and prior is None else 1.0
 
-    usual = 150 if paper else min(BLOCK_STEPS, 12 * width(len(stats.names)) // 3)
-    thin = arguments.whole("thin", usual if thin is None else thin, most=BLOCK_STEPS)
+    usual = 150 if paper else min(BLOCK_STEPS, 32 * width(len(stats.names)) // 3)
+    # A given number of draws should be nearly independent. The stopping rule thins as it needs.
+    dense = usual if paper or draws is not None else 3 * usual // 8
+    thin = arguments.whole("thin", dense if thin is None else thin, most=BLOCK_STEPS)
     if warmup is None:
-        warmup = usual * (1000 if paper else 400 if len(stats) <= 300 else 1300)
+        warmup = usual * (1000 if paper else 150 if len(stats) <= 300 else 500)
     warmup = arguments.whole("warmup", warmup, 0)
     length = _Length.of(draws, tolerance, max_steps)
 

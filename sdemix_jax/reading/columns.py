@@ -223,7 +223,9 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
     if subject is None and frame.iloc[:, time].duplicated().any():
         subject = _lesser_known(names, "subject", rest)
     if value is None and subject is not None:
-        value = _lesser_known(names, "value", rest)
+        value = _lesser_known(
+            names, "value", (j for j in rest[:60] if sample(frame, j).is_numeric())
+        )
     rest = [j for j in rest if j not in (subject, value)]
     words = [j for j in rest[:30] if not sample(frame, j).is_numeric()]
     if subject is None:
@@ -248,7 +250,7 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
                     " must name three different columns.",
                 )
             )
-        return Layout(subject, time, [value], counters)
+        return Layout(subject, time, [value], [j for j in counters if j not in (subject, value)])
     if request.layout == "long" or words or any(_groups_rows(frame, j, time) for j in rest[:5]):
         raise undecided("subject")
     return Layout(None, time, others if value is None else [value], counters)

@@ -374,3 +374,8 @@ def test_input_past_a_limit_is_refused_without_being_held(monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**24
+
+
+def test_the_new_rules_leave_plain_tables_alone():
+    assert_sample(sm.read_paths(LONG.rename(columns={"value": "weight"}).assign(result="fine")))
+    assert read("id,time,value\n1,0,2.5\n2,0,3.5\n3,0,1.5\n").warnings == ()
