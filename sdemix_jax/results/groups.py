@@ -30,9 +30,10 @@ _VISIBLE = 5.0  # The gain in log-likelihood that two groups need in order to be
 
 
 def _middling(covariances: Array) -> Array:
-    """The one of median size, since a median taken entry by entry need not be a covariance."""
+    """The mean of those of middling size. A median entry by entry need not be a covariance."""
     sizes = np.log(linalg.diagonal(covariances) + 1e-300).sum(1)
-    return covariances[np.argsort(sizes)[len(sizes) // 2]]
+    quarter = len(sizes) // 4
+    return covariances[np.argsort(sizes)[quarter : len(sizes) - quarter]].mean(0)
 
 
 class Resolution(NamedTuple):
@@ -46,7 +47,7 @@ class Resolution(NamedTuple):
 
     @classmethod
     def of(cls, evidence: Evidence, draws: Draws) -> "Resolution":
-        weights, means, covariances = draws.thinned(50)
+        weights, means, covariances = draws.thinned(400)
         offsets = means - (weights[..., None] * means).sum(1, keepdims=True)
         whole = (weights[..., None, None] * (covariances + linalg.outer(offsets, offsets))).sum(1)
         covariance, within = (
