@@ -1,6 +1,6 @@
 """Effective samples of M per second: ours against both modes of the C baseline, on one core.
 
-Each sampler gets 8 independent runs of each study. The time is all of it: for us the whole
+Each sampler gets 16 independent runs of each study. The time is all of it: for us the whole
 `fit_ttmcmc` call with its default run length, warm-up and diagnostics; for C the process,
 which discards its first half. Compilation is timed apart.
 """
@@ -17,7 +17,7 @@ import sdemix_jax as sm  # noqa: E402
 from benchmarks import harness  # noqa: E402
 from sdemix_jax.inference.arviz_bridge import ess  # noqa: E402
 
-RUNS = 8
+RUNS = 16
 BINARY = harness.RESULTS / "sampler"
 
 
