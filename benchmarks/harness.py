@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import sdemix_jax as sm
-from sdemix_jax.base.workers import cores
+from sdemix_jax.base.machine import cores
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"

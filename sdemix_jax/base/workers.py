@@ -1,6 +1,5 @@
 """Running chains side by side, with a progress bar."""
 
-import os
 import sys
 import threading
 from collections.abc import Callable, Sequence
@@ -10,13 +9,10 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
+from .machine import cores
 from .settings import chosen_devices, on_this_device
 
 _THREAD = threading.local()
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def devices(chains: int) -> list[Any]:

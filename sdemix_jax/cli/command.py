@@ -5,8 +5,9 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 
+from ..base.machine import cores
 from ..base.notes import SdemixWarning, for_shell
 from . import flags
 from .cache import compilation_cache
@@ -49,6 +50,19 @@ def _run(args: Namespace, caught: list[warnings.WarningMessage], own_process: bo
         args = Namespace(**vars(defaults) | vars(args))
     if args.command != "read":
         check_flags(args)
+    with _diagnostics(args) if own_process else nullcontext():
+        return _answer(args, caught, own_process)
+
+
+def _diagnostics(args: Namespace) -> AbstractContextManager[None]:
+    if args.command == "read" or args.method == "mle" or cores() < 2:
+        return nullcontext()
+    from ..inference.arviz_process import diagnosed_apart
+
+    return diagnosed_apart()
+
+
+def _answer(args: Namespace, caught: list[warnings.WarningMessage], own_process: bool) -> int:
     from .reading import read, show
 
     paths, remarks = None if args.command == "demo" else read(args), []

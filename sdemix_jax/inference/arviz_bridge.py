@@ -1,13 +1,16 @@
 """The one file that knows ArviZ, in both its 0.x and 1.x generations."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from ..mixture.linalg import Array
+Array = Any  # Not `linalg`'s, which would load JAX.
+_delegate: Callable[[str, Array, str], float | None] | None = None
 
 
 @cache
@@ -42,17 +45,46 @@ def container(groups: dict[str, Any]) -> Any:
     return xarray.DataTree.from_dict(groups)
 
 
-def _diagnose(name: str, values: Array, method: str) -> float:
+@cache
+def _diagnostics() -> Any:
+    """What has `ess` and `rhat` for plain arrays. In 1.x it loads without the plots."""
+    if not version("arviz").startswith("0."):
+        from arviz_stats.base import array_stats
+
+        return array_stats
+    return loaded()
+
+
+def prepare() -> None:
+    """Loads the diagnostics now, if this process will need them."""
+    if _delegate is None:
+        _diagnostics()
+
+
+@contextmanager
+def delegated(delegate: Callable[[str, Array, str], float | None]) -> Iterator[None]:
+    """`diagnose` asks the delegate first, which may decline with None."""
+    global _delegate
+    _delegate = delegate
+    try:
+        yield
+    finally:
+        _delegate = None
+
+
+def diagnose(name: str, values: Array, method: str) -> float:
+    if _delegate is not None and (found := _delegate(name, values, method)) is not None:
+        return found
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        return float(getattr(loaded(), name)(np.asarray(values, float), method=method))
+        return float(getattr(_diagnostics(), name)(np.asarray(values, float), method=method))
 
 
 def ess(values: Array, method: str = "bulk") -> float:
     """Of (chain, draw) values. A constant has nothing left to learn."""
     if values.min() == values.max():
         return float(values.size)
-    return float(np.nan_to_num(_diagnose("ess", values, method), nan=1.0))
+    return float(np.nan_to_num(diagnose("ess", values, method), nan=1.0))
 
 
 def r_hat(values: Array, method: str = "rank") -> float:
@@ -61,4 +93,4 @@ def r_hat(values: Array, method: str = "rank") -> float:
         return 1.0
     if len(values) == 1:
         values = values[:, : values.size // 2 * 2].reshape(2, -1)
-    return float(np.minimum(np.nan_to_num(_diagnose("rhat", values, method), nan=100.0), 100.0))
+    return float(np.minimum(np.nan_to_num(diagnose("rhat", values, method), nan=100.0), 100.0))

@@ -42,7 +42,7 @@ def innovations(evidence: Evidence, mean: Array, covariance: Array) -> tuple[lis
         # Every pivot is at least 1. Rounding can break that when RΩRᵀ is huge and singular.
         s[j][j] = xp.where(s[j][j] < 0.5, 1.0, s[j][j])
         for i in range(j + 1, d):
-            factor = s[i][j] / s[j][j]
+            factor = s[i][j] * (1 / s[j][j])  # One division serves the whole column.
             residuals[i] = residuals[i] - factor * residuals[j]
             for k in range(j + 1, i + 1):
                 s[i][k] = s[i][k] - factor * s[k][j]

@@ -12,8 +12,9 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
+from ..base.machine import cores
 from ..base.notes import Note
-from ..base.workers import cores, progress_bar, side_by_side
+from ..base.workers import progress_bar, side_by_side
 from ..mixture.evidence import Factors, as_factors
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, cut_short, sample_positions, take

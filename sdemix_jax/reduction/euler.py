@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.machine import cores
 from ..base.settings import in_float64, on_this_device
-from ..base.workers import cores
 from ..mixture.evidence import Evidence
 from ..mixture.linalg import Array
 from ..paths.batches import BATCH, TILE, Batch, make_batch, plan_batches

@@ -10,7 +10,9 @@ from ...mixture.draws import Draws
 from ...mixture.frame import Frame
 from ...mixture.likelihood import normalise
 from ...mixture.linalg import Array
-from .kernel import BLOCK_DRAWS, BLOCK_STEPS, SLOTS, Move, State, compiled, draw_inputs
+from .kernel import BLOCK_DRAWS, BLOCK_STEPS, Move, compiled, draw_inputs
+from .older_xla import can_join
+from .state import SLOTS, State
 from .target import Component, Target
 
 
@@ -65,6 +67,8 @@ class Chain:
         self.state = State(widened(rows, SLOTS), np.int64(len(rows)))
         self.sizes = np.ones(len(moves))  # Factors on the moves' inputs, fixed after warm-up.
         self.tally = np.zeros((len(moves), 2), int)  # Proposed and accepted.
+        proposers, platform = tuple(move.propose for move in moves), device.platform
+        self._run = compiled(proposers, platform, can_join(target, platform))
         with in_float64():
             self._on_device = jax.device_put(target, device)
 
@@ -79,8 +83,7 @@ class Chain:
         )
         target = self._on_device._replace(power=np.float64(power))
         with in_float64():
-            run = compiled(tuple(move.propose for move in self.moves), self.device.platform)
-            found = run(self.state, target, inputs, order, draws, thin)
+            found = self._run(self.state, target, inputs, order, np.int64(draws), np.int64(thin))
         block = jax.tree.map(np.asarray, found)  # Views, which copy nothing.
         self.state = block.state
         self.tally += np.column_stack([proposed, block.accepted])

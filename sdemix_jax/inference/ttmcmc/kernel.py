@@ -14,33 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...mixture.evidence import Evidence
-from ...mixture.likelihood import innovations, log_density
+from ...base.executables import kept
 from ...mixture.linalg import Array
 from ...paths.batches import aligned_zeros
-from ..prior import MOST_COMPONENTS
-from .target import GROUP, Component, Subjects, Target, log_prior
+from .older_xla import joined
+from .state import SLOTS, Proposal, State, at, put
+from .tallies import Tallier, Tally
+from .target import Target
 
-SLOTS = MOST_COMPONENTS + 2  # A birth at the cap is written down before it is refused.
 BLOCK_STEPS = 16384
 BLOCK_DRAWS = 1024
-
-
-class State(NamedTuple):
-    rows: Array  # (SLOTS, p); the first `count` are the components.
-    count: Array
-
-
-class Proposal(NamedTuple):
-    """The first `kept` components keep their densities, though their logits may change.
-
-    `log_ratio` holds the Jacobian and the proposal densities, but not the target.
-    """
-
-    rows: Array
-    count: Array
-    kept: Array
-    log_ratio: Array
 
 
 Propose = Callable[[Array, State, Target], Proposal]
@@ -63,13 +46,6 @@ class Block(NamedTuple):
     accepted: Array  # For each move.
 
 
-class _Tally(NamedTuple):
-    """One likelihood at a state, with each component's density at each subject."""
-
-    densities: Array
-    log_likelihood: Array
-
-
 class _Walker(NamedTuple):
     """Every component owns two lines of densities: `lines[k]` is in use, and its
     neighbour `lines[k] ^ 1` takes proposals. Accepting or swapping thus copies no density.
@@ -78,17 +54,9 @@ class _Walker(NamedTuple):
     state: State
     lines: Array
     log_prior: Array
-    exact: _Tally
-    rough: _Tally | None  # Of the screen.
+    exact: Tally
+    rough: Tally | None  # Of the screen.
     accepted: Array
-
-
-def at(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def put(array: Array, index: Array, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 def draw_inputs(
@@ -111,85 +79,6 @@ def draw_inputs(
     order = np.arange(BLOCK_STEPS)
     rng.shuffle(order[:steps])
     return inputs, order, counts
-
-
-def _evidence(data: Subjects) -> Evidence:
-    return Evidence(jnp.moveaxis(data.root, -1, 0), data.y.T)
-
-
-def _by_subject(densities: Array, data: Subjects) -> Array:
-    if data.sums is None:
-        return densities
-    _, owners, zeros = data.sums
-    return zeros.at[owners].add(densities, indices_are_sorted=True, mode="promise_in_bounds")
-
-
-class _Likelihood(NamedTuple):
-    """Densities are kept relative to about each subject's likelihood, to stay in range."""
-
-    data: Subjects
-    offsets: Array  # (n,) That log-likelihood.
-    lifts: Array  # (T,) What is added to each factor's log density.
-
-    @classmethod
-    def around(cls, state: State, data: Subjects) -> "_Likelihood":
-        heaviest = jnp.where(jnp.arange(SLOTS) < state.count, state.rows[:, -1], -jnp.inf).max()
-
-        def better(k: Array, best: Array) -> Array:
-            component = Component.of(at(state.rows, k))
-            level = log_density(_evidence(data), *component.moments())
-            return jnp.fmax(best, level + component.logit - heaviest)
-
-        best = lax.fori_loop(0, state.count, better, jnp.full(data.y.shape[1], -jnp.inf))
-        if data.sums is None:
-            return cls(data, best, -best)
-        log_weights, owners, zeros = data.sums
-        offsets = jax.ops.segment_max(best + log_weights, owners, len(zeros), True)
-        return cls(data, offsets, log_weights - offsets[owners])
-
-    def blank(self) -> Array:
-        return jnp.zeros((2 * SLOTS, len(self.offsets)))
-
-    def offset(self) -> Array:
-        counts = self.data.counts
-        return self.offsets.sum() if counts is None else counts @ self.offsets
-
-    def tally(
-        self, densities: Array, lines: Array, proposal: Proposal, target: Target | None
-    ) -> tuple[_Tally, Array]:
-        """At a proposal. Given the `target`, the same loop sums the log prior."""
-        rows, count, kept, _ = proposal
-
-        def refresh(k: Array, densities: Array) -> Array:
-            moments = Component.of(at(rows, k)).moments()
-            exponent, height = self.lifts, jnp.ones(())
-            for residual, variance in zip(
-                *innovations(_evidence(self.data), *moments), strict=True
-            ):
-                inverse = lax.rsqrt(variance)
-                exponent, height = exponent - 0.5 * (residual * inverse) ** 2, height * inverse
-            return put(densities, at(lines, k), _by_subject(height * jnp.exp(exponent), self.data))
-
-        densities = lax.fori_loop(kept, count, refresh, densities)
-
-        def add(k: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-            row = at(rows, k)
-            weight, prior = jnp.exp(row[-1]), 0.0 if target is None else log_prior(row, target)
-            terms = weight * at(densities, at(lines, k)), weight, prior
-            return jax.tree.map(jnp.add, sums, terms)
-
-        # Summed afresh: taking the old term from a running total would cancel.
-        zeros = jnp.zeros(densities.shape[1]), jnp.zeros(()), jnp.zeros(())
-        total, mass, prior = lax.fori_loop(0, count, add, zeros)
-        # Only a vast gain on a poor start can overflow. Capped, it is still accepted.
-        if self.data.counts is not None:
-            levels = self.data.counts * jnp.log(jnp.minimum(total * (1 / mass), 1e300))
-            return _Tally(densities, levels.sum()), prior
-        groups = total.reshape(GROUP, -1) * (1 / mass)
-        product = groups[0]
-        for j in range(1, GROUP):
-            product = product * groups[j]
-        return _Tally(densities, jnp.log(jnp.minimum(product, 1e300)).sum()), prior
 
 
 def _first_stage(rough: Array) -> Array:
@@ -223,8 +112,8 @@ def _step(
     inputs: Array,
     moves: tuple[Propose, ...],
     target: Target,
-    exact: _Likelihood,
-    screen: _Likelihood | None,
+    exact: Tallier,
+    screen: Tallier | None,
 ) -> _Walker:
     walker, move, threshold = _shuffle(walker, inputs[1:3]), inputs[0].astype(int), inputs[3]
     proposal = lax.switch(move, moves, inputs[4:], walker.state, target)
@@ -234,7 +123,7 @@ def _step(
         """With no components, a proposal costs nothing."""
         return proposal._replace(count=jnp.where(wanted, proposal.count, 0))
 
-    def log_ratio(new: _Tally, old: _Tally, prior: Array) -> Array:
+    def log_ratio(new: Tally, old: Tally, prior: Array) -> Array:
         gain = target.power * (new.log_likelihood - old.log_likelihood)
         return gain + prior - walker.log_prior + proposal.log_ratio
 
@@ -255,7 +144,7 @@ def _step(
         return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
 
     def settled(new: Any, old: Any) -> Any:
-        return new and _Tally(new.densities, either(new.log_likelihood, old.log_likelihood))
+        return new and Tally(new.densities, either(new.log_likelihood, old.log_likelihood))
 
     return _Walker(
         either(State(*proposal[:2]), walker.state),
@@ -276,8 +165,8 @@ def _run(
     draws: Array,
     thin: Array,
 ) -> Block:
-    exact = _Likelihood.around(state, target.data)
-    screen = None if target.screen is None else _Likelihood.around(state, target.screen)
+    exact = Tallier.around(state, target.data)
+    screen = None if target.screen is None else Tallier.around(state, target.screen)
     target = target._replace(data=None, screen=None)  # type: ignore[arg-type]
     lines, whole = 2 * jnp.arange(SLOTS), Proposal(*state, 0, 0.0)
     tally, prior = exact.tally(exact.blank(), lines, whole, target)
@@ -300,7 +189,9 @@ def _run(
 
 
 @cache
-def compiled(moves: tuple[Propose, ...], platform: str) -> Callable[..., Block]:
+def compiled(moves: tuple[Propose, ...], platform: str, join: bool) -> Callable[..., Block]:
     """(state, target, inputs, order, draws, thin) → Block, after draws × thin steps."""
     options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
-    return jax.jit(partial(_run, moves), compiler_options=options)
+    name = f"chain of {[getattr(move, '__qualname__', move) for move in moves]}"
+    run = partial(_run, moves)
+    return kept(name, jax.jit(joined(run) if join else run, compiler_options=options))

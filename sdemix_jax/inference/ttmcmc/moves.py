@@ -15,8 +15,9 @@ from jax import lax
 
 from ...mixture import linalg
 from ...mixture.linalg import Array
-from .kernel import Move, Proposal, State, at, put
+from .kernel import Move
 from .pairs import combine, composition_jacobian, divide
+from .state import Proposal, State, at, put
 from .target import Component, Target, draw_prior, log_prior, triangle, width
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from ...mixture import linalg
 from ...mixture.linalg import Array
-from .kernel import SLOTS, Move, Proposal, State, at, put
+from .kernel import Move
+from .state import SLOTS, Proposal, State, at, put
 from .target import Component, Target, effects
 
 

@@ -255,7 +255,7 @@ class Run:
     def _advance(self, workers: Workers, draws: int, thin: int, power: float) -> Record:
         work = draws * thin * len(self.chains)
         records = workers.each(
-            lambda chain: chain.advance(draws, thin, power), self.chains, work, arviz_bridge.loaded
+            lambda chain: chain.advance(draws, thin, power), self.chains, work, arviz_bridge.prepare
         )
         return _joined(records, np.stack)
 

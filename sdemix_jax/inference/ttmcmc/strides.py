@@ -6,7 +6,7 @@ from ...mixture import linalg
 from ...mixture.evidence import Evidence
 from ...mixture.likelihood import score
 from ...mixture.linalg import Array
-from .kernel import State
+from .state import State
 from .target import Component, below
 
 _MOST = 500  # Subjects that are asked.

@@ -23,7 +23,7 @@ from ..prior import Prior
 
 GROUP = 16  # Subjects whose likelihoods are multiplied before one logarithm is taken.
 _SIZES = (32, 64, 112, 160, 224, 320, 400, 512, 640, 800, 1024)  # Few, so that code is shared.
-_SCREEN_COST = 400  # What a screen costs beyond its own densities, in factors.
+_SCREEN_COST = 400  # What a screen costs beyond its own densities, in factors of one effect.
 
 
 class Grouping(NamedTuple):
@@ -90,7 +90,7 @@ def make_target(
     """From evidence that is already in the prior's frame."""
     evidence = single(summary)
     (n, d), informed = evidence.y.shape, evidence.root.any((1, 2))
-    screened = work(summary) >= 3 * n + _SCREEN_COST
+    screened = work(summary) >= 3 * n + _SCREEN_COST / d**1.5
     dofs = prior.dof - np.arange(d)[::-1]
     variances = np.repeat(
         [prior.mean_scale, np.inf, 1.0, prior.weight_variance], [d, d, d * (d - 1) // 2, 1]

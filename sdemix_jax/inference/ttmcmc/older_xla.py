@@ -1,0 +1,48 @@
+"""Has the XLA of JAX 0.8 to 0.10 compile a chain's loop as one piece, as later ones do unasked.
+
+Otherwise it dispatches each operation of a step by itself, which makes a small step five times as
+dear. Its own threshold for this can only be set for the whole process.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+
+from ...mixture.linalg import Array
+from .state import State
+from .target import Target
+
+# The marks below are XLA's internals, so they are used only where they have been tried.
+_VERSIONS = ("0.8.", "0.9.", "0.10.")
+_MOST_SUBJECTS = 1024  # Beyond, dispatching hardly counts, and sums may go to other libraries.
+
+
+def can_join(target: Target, platform: str) -> bool:
+    """Sums over factors cannot be part of such a piece."""
+    data = target.data
+    plain = data.sums is None and data.counts is None and data.y.shape[1] <= _MOST_SUBJECTS
+    is_older = jaxlib.__version__.startswith(_VERSIONS)
+    return is_older and platform == "cpu" and plain and target.screen is None
+
+
+def joined(run: Callable[..., Any]) -> Callable[..., Any]:
+    """`run` is the kernel's loop."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    @jax.jit
+    def piece(
+        state: State, target: Target, inputs: Array, order: Array, draws: Array, thin: Array
+    ) -> Any:
+        # XLA aborts the process if such a piece has an argument that it does not read.
+        broken = jnp.isnan(jnp.array([1.0 * leaf.ravel()[0] for leaf in jax.tree.leaves(target)]))
+        return run(state, target, inputs, order, jnp.where(broken.any(), 0, draws), thin)
+
+    def marked(*arguments: Any) -> Any:
+        (first, *others), structure = jax.tree.flatten(piece(*arguments))
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return structure.unflatten([first, *others])
+
+    return marked
