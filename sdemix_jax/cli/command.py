@@ -1,6 +1,7 @@
 """The `sdemix` command. It loads pandas once the flags are checked, and JAX once the data are."""
 
 import gc
+import os
 import sys
 import warnings
 from argparse import Namespace
@@ -17,6 +18,8 @@ from .checks import check_flags
 def program() -> int:
     """`main` in a process of its own, where global settings are ours to change."""
     gc.set_threshold(200_000, 50, 100)  # Imports and tracing make many objects, and little garbage.
+    # Our matrices are small, and OpenBLAS's threads only spin on the cores that we need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         return _guarded(flags.parser().parse_args(), own_process=True)
     finally:

@@ -40,7 +40,7 @@ def _ask(process: Any, *question: Any) -> float | None:
 def diagnosed_apart() -> Iterator[None]:
     """Where the second process cannot start or does not answer, the first does the work."""
     # It sees the modules that we see, and none that merely lie in the user's folder.
-    variables = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
+    variables = {"PYTHONPATH": os.pathsep.join(sys.path)}
     try:
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],

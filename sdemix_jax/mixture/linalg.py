@@ -62,17 +62,18 @@ def _total(terms: Iterator[Array]) -> Array:
 
 def _by_entry(*matrices: Array) -> bool:
     """Whether to write out every entry. NumPy then runs long loops, whatever the layout."""
-    if any(
-        type(a) is not np.ndarray or not 0 < min(a.shape[-2:]) <= max(a.shape[-2:]) <= 4
-        for a in matrices
-    ):
-        return False
-    return max(a.size // (a.shape[-1] * a.shape[-2]) for a in matrices) >= _MANY
+    many = False
+    for a in matrices:
+        if type(a) is not np.ndarray or not (0 < a.shape[-1] <= 4 and 0 < a.shape[-2] <= 4):
+            return False
+        many = many or a.size >= _MANY * a.shape[-1] * a.shape[-2]
+    return many
 
 
-def _matrix(rows: Sequence[Sequence[Array]]) -> Array:
+def matrix(rows: Sequence[Sequence[Array]]) -> Array:
+    """A stack of matrices from their entries, which broadcast."""
     flat = stack([entry for row in rows for entry in row], 0)
-    return np.moveaxis(flat.reshape(len(rows), -1, *flat.shape[1:]), (0, 1), (-2, -1))
+    return flat.reshape(len(rows), -1, *flat.shape[1:]).transpose(*range(2, flat.ndim + 1), 0, 1)
 
 
 def matvec(a: Array, x: Array) -> Array:
@@ -84,7 +85,7 @@ def matvec(a: Array, x: Array) -> Array:
 def matmul(a: Array, b: Array) -> Array:
     if _by_entry(a, b):
         rows, inner, columns = range(a.shape[-2]), range(a.shape[-1]), range(b.shape[-1])
-        return _matrix(
+        return matrix(
             [[_total(a[..., i, k] * b[..., k, j] for k in inner) for j in columns] for i in rows]
         )
     return _total(outer(a[..., :, j], b[..., j, :]) for j in range(a.shape[-1]))
@@ -112,7 +113,7 @@ def cholesky(a: Array, tolerance: float = 0.0) -> Array:
             pivot = np.sqrt(np.where(kept, left[0], 1.0))
             for i, entry in enumerate(left, j):
                 lower[i][j] = np.where(kept, entry / pivot, 0.0)
-        return _matrix(lower)
+        return matrix(lower)
     rest, columns = a, []
     for j in range(d):
         pivot = rest[..., j, j, None]
@@ -137,7 +138,7 @@ def solve_lower(lower: Array, b: Array) -> Array:
                 ]
             pivot = np.where(lower[..., i, i] != 0, lower[..., i, i], np.inf)
             rows.append([entry / pivot for entry in left])
-        return _matrix(rows)
+        return matrix(rows)
     for j in range(lower.shape[-1]):
         pivot = lower[..., j, j, None]
         rows.append(xp.where(pivot != 0, b[..., j, :] / xp.where(pivot != 0, pivot, 1.0), 0.0))

@@ -23,7 +23,7 @@ from .gaussian_filter import (
     run_block,
     run_lanes,
 )
-from .kalman import padded_points
+from .lanes import padded_points
 from .slices import BLUR, STATIC, Likelihood, Slice, shrinkage
 
 _LANES = 256

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..mixture import linalg
-from ..mixture.evidence import UNIDENTIFIED
+from ..mixture.evidence import UNIDENTIFIED, Evidence
+from ..mixture.likelihood import effect_given_component, log_density
 from ..mixture.linalg import Array
 from .population import Population, Unknowns, maximise
 from .problem import Problem
-from .quadrature import component, posterior_moments
 from .slices import Likelihood
 
 
@@ -26,30 +26,31 @@ def _straight_fit(likelihood: Likelihood, open_: list[int]) -> tuple[Array, Arra
             likelihood.slice(likelihood.known[:, None]).value().sum(),
         )
     columns = [likelihood.straight.index(j) for j in open_]
-    flat = replace(likelihood, random=tuple(open_))
-    _, residual, design = (a[:, 0] for a in flat.slice(flat.known[:, None]))
+    level, residual, design = (a[:, 0] for a in likelihood.slice(likelihood.known[:, None]))
     design = design[..., columns]
     v = linalg.transpose(design) @ design
     size = np.sqrt(linalg.diagonal(v.sum(0)))
     if not (size > 0).all() or np.linalg.eigvalsh(v.sum(0) / np.outer(size, size))[0] < 1e-13:
         raise ValueError(UNIDENTIFIED)
     mean = np.linalg.solve(v.sum(0), np.einsum("nqp,nq->p", design, residual))
-    pulls = np.einsum("nqp,nq->np", design, residual - design @ mean)
+    residual = residual - design @ mean
+    pulls = np.einsum("nqp,nq->np", design, residual)
     information = linalg.diagonal(v)
     spread = (
         np.sqrt((1.0 * (information > 0) + pulls**2 / np.maximum(information, 1e-300)).sum(0))
         / size
     )
-    covariance = np.diag(spread**2)
-    for _ in range(4):
-        normal = component(flat, mean, covariance)
-        level, z, doubt = posterior_moments(flat, normal, 1)
-        loading = normal.loading[0, open_]
-        mean = mean + loading @ z.mean(0)
-        covariance = linalg.sandwich(
-            loading, np.cov(z.T, bias=True).reshape(doubt.shape[1:]) + doubt.mean(0)
-        )
-    return mean, covariance, spread, level.sum()
+    # The slice is the whole likelihood in these coordinates, so EM needs no more of the filter.
+    evidence, shift, covariance = Evidence.of(pulls, v), 0 * mean, np.diag(spread**2)
+    level = level + 0.5 * ((evidence.y**2).sum(1) - (residual**2).sum(1))
+    with np.errstate(all="ignore"):
+        for _ in range(4):
+            last = shift, covariance
+            centres, factors = effect_given_component(evidence, *last)
+            shift, doubts = centres.mean(0), factors @ linalg.transpose(factors)
+            covariance = (linalg.outer(centres - shift, centres - shift) + doubts).mean(0)
+        level = np.nan_to_num((level + log_density(evidence, *last)).sum(), nan=-np.inf)
+    return mean + shift, covariance, spread, level
 
 
 def _straight(problem: Problem) -> list[int]:

@@ -7,21 +7,13 @@ here α stands for α − βy₁, and s for s − y₁.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from ..base.settings import in_float64
-from ..base.workers import side_by_side
 from ..mixture import linalg
 from ..mixture.linalg import Array
-from ..paths.batches import aligned_zeros
-
-# Pairs of a subject and a parameter set in one compiled call. On long paths idle ones are dear.
-_LANES, _FEW_LANES, _LONG = 2048, 256, 100
 
 
 class Packed(NamedTuple):
@@ -77,12 +69,17 @@ class Dynamics(NamedTuple):
     error: Array  # The variance of the noise.
 
 
+def transition(rate: Array, dt: Array) -> tuple[Array, Array]:
+    """e^(−βΔ) and (1 − e^(−βΔ))/β."""
+    xp = linalg.namespace(rate, dt)
+    x = xp.maximum(rate * dt, -30.0)
+    tiny, lost = xp.abs(x) < 1e-6, -xp.expm1(-x)
+    return 1 - lost, dt * xp.where(tiny, 1 - x / 2, lost / xp.where(tiny, 1.0, x))
+
+
 def predict(belief: Belief, dynamics: Dynamics, dt: Array) -> Belief:
     """Z ← e^(−βΔ) Z + α (1 − e^(−βΔ))/β, with the variance σ² (1 − e^(−2βΔ))/2β added."""
-    xp = linalg.namespace(dynamics.rate, dt)
-    x = xp.maximum(dynamics.rate * dt, -30.0)
-    tiny, lost = xp.abs(x) < 1e-6, -xp.expm1(-x)
-    push, decay = dt * xp.where(tiny, 1 - x / 2, lost / xp.where(tiny, 1.0, x)), 1 - lost
+    decay, push = transition(dynamics.rate, dt)
     return Belief(
         decay * belief.base,
         decay * belief.per_alpha + push,
@@ -112,92 +109,10 @@ def if_seen(belief: Belief, error: Array, seen: Array) -> tuple[Belief, Squares]
     """`condition`, where the value is not missing."""
     xp = linalg.namespace(*belief, error, seen)
     missing = xp.isnan(seen)
+    if xp is np and not missing.any():
+        return condition(belief, error, seen)
     new = condition(belief, error, xp.where(missing, 0.0, seen))
     return jax.tree.map(partial(xp.where, missing), (belief, Squares(*[0.0] * 7)), new)
-
-
-def _scan(
-    gaps: Array,
-    offsets: Array,
-    begins: Array,
-    lengths: Array,
-    longest: Any,
-    dynamics: Dynamics,
-    state: tuple[Belief, Squares],
-) -> tuple[Belief, Squares]:
-    def step(j: Array, state: tuple[Belief, Squares]) -> tuple[Belief, Squares]:
-        running = j < lengths
-        at = begins + jnp.where(running, j, 0)
-        dt, seen = (a.at[at].get(mode="promise_in_bounds") for a in (gaps, offsets))
-        ahead = predict(state[0], dynamics, jnp.where(running, dt, 1.0))
-        belief, squares = if_seen(ahead, dynamics.error, seen)
-        new = belief, jax.tree.map(jnp.add, state[1], squares)
-        return jax.tree.map(partial(jnp.where, running), new, state)
-
-    return lax.fori_loop(1, longest, step, state)
-
-
-@jax.jit
-def _block(gaps: Array, offsets: Array, spans: Array, lanes: Array) -> Array:
-    dynamics, state = Dynamics(*lanes[:3]), (Belief(*lanes[3:7]), Squares(*lanes[7:]))
-    belief, squares = _scan(gaps, offsets, spans[0], spans[1], spans[1].max(), dynamics, state)
-    return jnp.stack([*belief, *squares])
-
-
-def padded_points(points: Array) -> Array:
-    """To one of a few lengths, so that new data rarely compile anything."""
-    room = max(2**14, 1 << (len(points) - 1).bit_length())
-    padded = aligned_zeros((room, *points.shape[1:]))
-    padded[: len(points)] = points
-    return padded
-
-
-def _cuts(lengths: Array, each: int) -> list[int]:
-    """Where blocks of lanes begin and end, for sorted lengths. The last is padded."""
-    cuts, total = [0], len(lengths) * each
-    while cuts[-1] < total:
-        first, last = (
-            lengths[cuts[-1] // each],
-            lengths[(min(cuts[-1] + _LANES, total) - 1) // each],
-        )
-        few = total - cuts[-1] <= 2 * _FEW_LANES or last > min(_LONG, first + 30)
-        cuts.append(cuts[-1] + (_FEW_LANES if few else _LANES))
-    return cuts
-
-
-def run_filter(
-    paths: Packed, longest: int, dynamics: Dynamics, belief: Belief, squares: Squares
-) -> tuple[Belief, Squares]:
-    """From each first point to the last. The other arguments broadcast to (n, G).
-
-    Concrete input goes through compiled blocks of lanes, whose shape does not depend on n or G.
-    """
-    parts = *dynamics, *belief, *squares
-    if linalg.namespace(*parts, *paths) is jnp:
-        whole = jnp.broadcast_arrays(*(jnp.asarray(a, float) for a in parts))
-        gaps, offsets, begins, lengths, _ = map(jnp.asarray, paths)
-        state = Belief(*whole[3:7]), Squares(*whole[7:])
-        return _scan(gaps, offsets, begins[:, None], lengths[:, None], longest, dynamics, state)
-    n, each = np.broadcast_shapes(*map(np.shape, parts))
-    order = np.argsort(paths.lengths, kind="stable")  # A block runs as long as its longest path.
-    cuts = _cuts(paths.lengths[order], each)
-    lanes, spans = np.empty((len(parts), cuts[-1])), np.zeros((2, cuts[-1]), np.int32)
-    lanes[:, n * each :] = 1.0
-    ends = paths.begins[:, None], paths.lengths[:, None]
-    for rows, sources in zip(list[Array]((lanes, spans)), (parts, ends), strict=True):
-        for row, source in zip(rows, sources, strict=True):
-            row[: n * each].reshape(n, each)[:] = source[order] if np.ndim(source) else source
-    data, blocks = [padded_points(a) for a in paths[:2]], list(map(slice, cuts, cuts[1:]))
-
-    def work(block: slice) -> Array:
-        with in_float64():
-            return np.asarray(_block(*data, spans[:, block], lanes[:, block]))
-
-    dear = paths.lengths.mean() > _LONG
-    flat = np.concatenate(side_by_side(work, blocks) if dear else list(map(work, blocks)), 1)
-    flat = flat[:, : n * each]
-    found = flat.reshape(-1, n, each)[:, np.argsort(order)]
-    return Belief(*found[:4]), Squares(*found[4:])
 
 
 def standard_innovations(paths: Packed, dynamics: Dynamics, alpha: Array) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..sde.equation import Linear
-from .kalman import Belief, Dynamics, Packed, Squares, if_seen, run_filter
+from .kalman import Belief, Dynamics, Packed, Squares, if_seen
+from .lanes import run_filter
 from .slices import BLUR, STATIC, Likelihood, Slice, shrinkage
 
 
@@ -67,11 +68,14 @@ class LinearLikelihood(Likelihood):
 
     def slice(self, points: Array) -> Slice:
         _, sums, alpha, start = self.filter(points)
-        gram = linalg.stack([linalg.stack([sums.bb, sums.ab]), linalg.stack([sums.ab, sums.aa])])
-        lower = linalg.cholesky(gram, 1e-11 if gram.dtype == np.float64 else 1e-6)
-        y = linalg.solve_lower(lower, linalg.stack([sums.br, sums.ar])[..., None])[..., 0]
-        root, size = linalg.transpose(lower), self.layout.effects
-        left = sums.rr - (y**2).sum(-1)
+        size = self.layout.effects
+        # The Cholesky factor of the sums in (s, α), [[first, 0], [cross, second]], and y.
+        first, to_first = _pivot(sums.bb, 0.0)
+        cross, y_start = sums.ab * to_first, sums.br * to_first
+        tolerance = 1e-11 if sums.aa.dtype == np.float64 else 1e-6
+        second, to_second = _pivot(sums.aa - cross * cross, tolerance * sums.aa)
+        y_alpha = (sums.ar - cross * y_start) * to_second
+        left = sums.rr - (y_start * y_start + y_alpha * y_alpha)
         level = self.constant[:, None] - 0.5 * (sums.log_variance + left)
 
         sigma = self.layout.sigma(points)
@@ -81,5 +85,16 @@ class LinearLikelihood(Likelihood):
             self.linear.coefficients(bare + np.eye(size)[j], sigma)[0] - origin
             for j in self.straight[:-1]
         ]
-        design = linalg.stack([*(root[..., 1] * gain[..., None] for gain in gains), root[..., 0]])
-        return Slice(level, y - linalg.matvec(root, linalg.stack([start, alpha])), design)
+        residuals = [y_start - (first * start + cross * alpha), y_alpha - second * alpha]
+        rows = [
+            [*(cross * gain for gain in gains), first],
+            [*(second * gain for gain in gains), 0.0],
+        ]
+        return Slice(level, linalg.stack(residuals), linalg.matrix(rows))
+
+
+def _pivot(square: Array, least: Array) -> tuple[Array, Array]:
+    """Its root and the root's inverse; both 0 unless it exceeds `least`."""
+    xp, kept = linalg.namespace(square), square > least
+    root = xp.sqrt(xp.where(kept, square, 1.0))
+    return xp.where(kept, root, 0.0), xp.where(kept, 1 / root, 0.0)
