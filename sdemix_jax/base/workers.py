@@ -2,8 +2,10 @@
 
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -13,6 +15,7 @@ from .machine import cores
 from .settings import chosen_devices, on_this_device
 
 _THREAD = threading.local()
+_PROGRESS = ContextVar[bool | None]("progress", default=None)
 
 
 def devices(chains: int) -> list[Any]:
@@ -21,8 +24,19 @@ def devices(chains: int) -> list[Any]:
     return [local[c % len(local)] for c in range(chains)]
 
 
+@contextmanager
+def bars(progress: bool | None) -> Iterator[None]:
+    """Hands a user's `progress` to every bar within that has no setting of its own."""
+    token = _PROGRESS.set(_PROGRESS.get() if progress is None else progress)
+    try:
+        yield
+    finally:
+        _PROGRESS.reset(token)
+
+
 def progress_bar(progress: bool | None, unit: str, stage: str | None = None) -> tqdm:
     """By default it shows in terminals and notebooks, once the work has taken half a second."""
+    progress = _PROGRESS.get() if progress is None else progress
     shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
     delay = 0.5 if progress is None else 0.0
     return tqdm(

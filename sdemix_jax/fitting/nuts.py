@@ -6,6 +6,7 @@ from typing import Any
 
 from ..base import arguments
 from ..base.notes import Note, Phrase, spell, warn
+from ..base.workers import bars
 from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.nuts.model import Problem, from_sites
@@ -75,7 +76,8 @@ def fit_nuts(
     target_accept = arguments.number("target_accept", target_accept, above=0, below=1)
     prior = resolve_prior(prior, stats)
     settings = Settings(chains, warmup, draws, target_accept, progress)
-    result = guarded(partial(_fit, m, prior, seed, settings), stats)
+    with bars(progress):
+        result = guarded(partial(_fit, m, prior, seed, settings), stats)
     warn(result.own_warnings() + result.overlap(m))
     return NUTSFit(result)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.notes import Note, Phrase, SdemixWarning
 from ..base.words import counted
+from ..base.workers import bars
 from ..mixture.linalg import Array
 from ..reduction.account import difference
 from ..reduction.choice import Choice
@@ -41,13 +42,13 @@ def rival_notes(choice: Choice, result: Result) -> list[Note]:
         > _MOVED
     ]
     for model, behind, _ in suspects[:_MOST]:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), bars(False):
             warnings.simplefilter("ignore", SdemixWarning)
             try:
                 stats = reduced(model.sde, paths, checks=False, **model.options())
             except ValueError:  # It cannot describe a subject that the search did not see.
                 continue
-            other = fit_ttmcmc(stats, seed=result.seed, chains=2, draws=200, progress=False).core
+            other = fit_ttmcmc(stats, seed=result.seed, chains=2, draws=200).core
         count, share = other.grouping.count, moved(labels, _labels(other))
         if count == result.grouping.count and share <= _MOVED:
             continue

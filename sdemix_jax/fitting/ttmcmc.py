@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind, option, spell, warn
-from ..base.workers import Workers
+from ..base.workers import Workers, bars
 from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.prior import MOST_COMPONENTS, Prior, narrowed, prior_frame, resolve_prior
@@ -169,9 +169,10 @@ def fit_ttmcmc(
             Run, prior=prior, moves=moves, scales=_paper_steps(scales, units, prior), thin=thin
         )
         runs = Runs(make, seed, chains, warmup, bool(merge), progress)
-        return guarded(
-            lambda s: _fit(runs.ready(s), seed, length, progress), stats, pilot=runs.pilot
-        )
+        with bars(progress):
+            return guarded(
+                lambda s: _fit(runs.ready(s), seed, length, progress), stats, pilot=runs.pilot
+            )
 
     result = under(resolved)
     # The default prior is narrowed beforehand where a rough fit shows the need, which it can miss.

@@ -1,10 +1,11 @@
 """A sample of mixtures: the one form in which every fit holds its uncertainty."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..base.workers import side_by_side
 from . import linalg
 from .evidence import Summary, single, work
 from .likelihood import log_joint, normalise
@@ -21,6 +22,11 @@ class Draws(NamedTuple):
     def take(self, index: Any) -> "Draws":
         return Draws(*(a[index] for a in self))
 
+    def mixture(self, s: int) -> tuple[Array, Array, Array]:
+        """One draw, without its padding."""
+        live = self.weights[s] > 0
+        return self.weights[s, live], self.means[s, live], self.covariances[s, live]
+
     def thinned(self, most: int) -> "Draws":
         size = len(self.weights)
         return self.take(np.linspace(0, size - 1, most).astype(int)) if size > most else self
@@ -32,6 +38,8 @@ class Draws(NamedTuple):
     def chunks(self, evidence: Summary) -> Iterator[Summary]:
         n = len(single(evidence).y)
         size = max(1, 2**18 * n // (self.means.size * work(evidence)))
+        if n < 1.5 * size:  # So a chunk is seldom cut again.
+            return iter([evidence])
         return (evidence.take(np.arange(i, min(i + size, n))) for i in range(0, n, size))
 
     def over(self, evidence: Summary) -> Iterator[tuple[Summary, Array, Array]]:
@@ -42,9 +50,14 @@ class Draws(NamedTuple):
             # A component too wide for float64 has no subjects.
             yield chunk, *normalise(np.where(np.isnan(joint), -np.inf, joint))
 
+    def by_subject(self, work: Callable[[Summary], Iterable[Array]], evidence: Summary) -> Array:
+        """The rows that `work` gives for each chunk, on all cores."""
+        parts = side_by_side(lambda chunk: list(work(chunk)), list(self.chunks(evidence)))
+        return np.concatenate([rows for part in parts for rows in part])
+
     def memberships(self, evidence: Summary) -> Array:
         """(n, K), averaged over draws that share their labels."""
-        return np.concatenate([shares.mean(0) for _, _, shares in self.over(evidence)])
+        return self.by_subject(lambda chunk: (a.mean(0) for _, _, a in self.over(chunk)), evidence)
 
     def density(self, points: Array, effects: Any = slice(None)) -> Array:
         """The population density of the chosen effects at (G, e) points, shape (S, G)."""

@@ -68,7 +68,8 @@ class Factors(NamedTuple):
         return np.searchsorted(self.owners, np.arange(len(self.single.y)))
 
     def take(self, index: Any) -> "Factors":
-        index = np.arange(len(self.single.y))[index]
+        is_plain = isinstance(index, np.ndarray) and index.dtype.kind == "i" and (index >= 0).all()
+        index = index if is_plain else np.arange(len(self.single.y))[index]
         begins, ends = (np.searchsorted(self.owners, index + k) for k in (0, 1))
         sizes = ends - begins
         rows = np.arange(sizes.sum()) + (ends - np.cumsum(sizes)).repeat(sizes)

@@ -24,7 +24,7 @@ _LADDERS: dict[int, list[tuple[int, ...]]] = {
     2: [(6, 1), (1, 6), (6, 6), (8, 8), (11, 11), (14, 14)],
 }
 
-_BLOCK = 2000  # Subjects at a time.
+_BLOCK = 8000  # Subjects at a time; fewer with more curved coordinates.
 
 
 class Probe(NamedTuple):
@@ -145,7 +145,7 @@ def approximate(
     order = whole.order if whole else order
     with progress_bar(False if whole else None, " subjects", "reducing") as bar:
         bar.total = n
-        for index in np.array_split(np.arange(n), -(-n // _BLOCK)):
+        for index in np.array_split(np.arange(n), -(-n // (_BLOCK // len(likelihood.curved) ** 2))):
             with np.errstate(all="ignore"):
                 found = _climb(likelihood.take(index), reference, probes, tolerance, order)
             blocks.append([terms._replace(owners=index[terms.owners]) for terms in found])

@@ -10,7 +10,7 @@ import pandas as pd
 from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind, option, spell, warn
 from ..base.words import listing
-from ..base.workers import progress_bar
+from ..base.workers import bars, progress_bar
 from ..mixture.linalg import Array
 from ..paths.coordinates import are_tracks, stacked
 from ..paths.paths import Paths, require_paths, sampled
@@ -95,7 +95,8 @@ def choose_model(
             empty list lifts it.
         progress: whether to show a bar; by default in terminals and notebooks.
     """
-    return chosen(require_paths(paths), sdes, noise, ignore, progress)
+    with bars(progress):
+        return chosen(require_paths(paths), sdes, noise, ignore)
 
 
 def _words(name: str, given: Sequence[str] | str, known: Sequence[str]) -> tuple[str, ...]:
@@ -190,7 +191,6 @@ def chosen(
     sdes: Any = None,
     noise: Any = None,
     ignore: Any = None,
-    progress: bool | None = None,
     checks: bool | None = None,
     sums: bool = True,
 ) -> Choice:
@@ -201,7 +201,7 @@ def chosen(
     ignored = _words("ignore", ignore, ["levels", "drift", "sigma"])
     space = replace(_space(paths, sdes, noise, ignored), sums=sums)
     cheap = sums and 0.0 in space.noises and _looks_clean(sampled(paths, 200, _MOST_POINTS)[0])
-    with progress_bar(progress, " models", "choosing") as bar:
+    with progress_bar(None, " models", "choosing") as bar:
         found = None
         for method in ["euler"] * cheap + ["exact"]:
             most = _MOST_SUMMED if method == "euler" else _MOST_POINTS

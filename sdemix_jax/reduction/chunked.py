@@ -4,6 +4,7 @@ Shared parameters come from a sample, and are corrected by a pass or a few over 
 A last pass gives each subject's factors.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -32,7 +33,8 @@ from .statistics import Reduced
 
 MOST_SUBJECTS, MOST_POINTS = 4000, 2_000_000  # Of the sample.
 _MOST_STEPS, _SHORT_STEP = 4, 0.04  # After one so short, in a parameter's scale, the next is nil.
-_CHUNK_SUBJECTS, _CHUNK_POINTS = 2000, 500_000
+# Threads gain nothing on smaller chunks: NumPy would hand the interpreter's lock to and fro.
+_CHUNK_SUBJECTS, _CHUNK_POINTS = 8000, 500_000
 
 
 class Chunks(Protocol):
@@ -56,7 +58,8 @@ class InMemory:
         return cut_short(take(self.paths, index), longest)
 
     def each(self, work: Callable[[Paths], Any]) -> Iterator[tuple[Array, Any]]:
-        count = max(len(self.paths) // _CHUNK_SUBJECTS, self.lengths.sum() // _CHUNK_POINTS, 1)
+        needed = max(len(self.paths) / _CHUNK_SUBJECTS, self.lengths.sum() / _CHUNK_POINTS)
+        count = cores() * math.ceil(needed / cores())
         # Paths of like length are filtered together at no waste.
         order = np.argsort(self.lengths, kind="stable")
         parts = np.array_split(order, min(count, len(order)))

@@ -1,7 +1,6 @@
 """Itô sums over paths, in batches of one size: bounded memory, one compilation."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.machine import cores
-from ..base.settings import in_float64, on_this_device
+from ..base.settings import in_float64
+from ..base.workers import side_by_side
 from ..mixture.evidence import Evidence
 from ..mixture.linalg import Array
 from ..paths.batches import BATCH, TILE, Batch, make_batch, plan_batches
@@ -79,18 +78,15 @@ def _per_tile(values: Array, batch: Batch) -> Array:
     return values[batch.owners].repeat(np.diff(batch.starts, append=BATCH) // TILE, axis=0)
 
 
-def _map_batches(work: Callable[[Batch], Any], paths: Paths) -> Iterator[Any]:
+def _map_batches(work: Callable[[Batch], Any], paths: Paths) -> list[Any]:
     def run(parts: list[tuple[int, int, int]]) -> list[Any]:
         with in_float64():
             return [work(make_batch(paths, *part)) for part in parts]
 
     plan = list(plan_batches(paths))
-    yield from run(plan[:1])  # Compiles, before the threads start.
-    with ThreadPoolExecutor(cores()) as pool:
-        for results in pool.map(
-            on_this_device(run), (plan[i : i + 4] for i in range(1, len(plan), 4))
-        ):
-            yield from results
+    first = run(plan[:1])  # Compiles, before the threads start.
+    others = side_by_side(run, [plan[i : i + 4] for i in range(1, len(plan), 4)])
+    return [result for results in (first, *others) for result in results]
 
 
 def check_domain(equation: Equation, paths: Paths, batch: Batch) -> None:
@@ -151,5 +147,5 @@ def euler_residuals(
         both = _residuals(equation.form, batch.times, batch.values, *own)
         return np.array([np.asarray(a)[np.diff(batch.times) > 0] for a in both])
 
-    residuals, coarseness = np.concatenate(list(_map_batches(evaluate, paths)), axis=1)
+    residuals, coarseness = np.concatenate(_map_batches(evaluate, paths), axis=1)
     return residuals / np.repeat(sigma, paths.lengths - 1), coarseness

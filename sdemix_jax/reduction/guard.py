@@ -38,7 +38,8 @@ class Mismatch(NamedTuple):
 
 
 def _mixtures(draws: Draws) -> list[Parts]:
-    return [(w[w > 0], m[w > 0], c[w > 0]) for w, m, c in zip(*draws.thinned(_DRAWS), strict=True)]
+    draws = draws.thinned(_DRAWS)
+    return [draws.mixture(s) for s in range(len(draws.weights))]
 
 
 def _plausible(mixtures: list[Parts], summary: Summary) -> list[Parts]:

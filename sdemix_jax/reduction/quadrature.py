@@ -25,7 +25,8 @@ from .slices import Likelihood
 _STENCIL = 0.5  # In posterior sds.
 _STRETCHED = 15  # Nodes along a coordinate, from which they are not Gauss–Hermite's.
 _MOST_STEPS = 30
-_BLOCK = 2**15  # Nodes at a time.
+_BLOCK = 2**17  # Nodes at a time.
+_WORTH_THREADS = 2**15
 
 
 class Normal(NamedTuple):
@@ -135,6 +136,17 @@ def _parabola(k: int) -> tuple[Array, Array, Array]:
     return places, weights[1 : 1 + k].T, weights[1 + k :].T
 
 
+def _width(bend: Array) -> Array:
+    """A peak's root. Where the posterior is not concave it is given about the prior's width."""
+    xp = linalg.namespace(bend)
+    if bend.shape[-1] == 1:
+        return 1 / xp.sqrt(xp.clip(xp.nan_to_num(bend), 0.5, 1e20))
+    values, vectors = xp.linalg.eigh(bend)
+    values = xp.clip(values, xp.maximum(0.5, 1e-10 * values[:, -1:]), 1e20)
+    precision = linalg.matmul(vectors * values[:, None], linalg.transpose(vectors))
+    return linalg.transpose(linalg.invert_lower(linalg.cholesky(precision)))
+
+
 def _newton(likelihood: Likelihood, normal: Normal, climb: _Climb) -> _Climb:
     """One step uphill, or a shorter try if the last one went down."""
     xp, k = linalg.namespace(normal.mean, climb.anchor), climb.anchor.shape[-1]
@@ -143,11 +155,7 @@ def _newton(likelihood: Likelihood, normal: Normal, climb: _Climb) -> _Climb:
     z = here[:, None] + linalg.matvec(climb.root[:, None], places)
     f = conditional(likelihood, normal, points_at(normal, z)).level - 0.5 * (z**2).sum(-1)
     rise, back = f - f[:, :1], linalg.invert_lower(linalg.transpose(climb.root))
-    values, vectors = xp.linalg.eigh(linalg.sandwich(back, (rise @ to_bend).reshape(-1, k, k)))
-    # Where the posterior is not concave it is given about the prior's width.
-    values = xp.clip(values, xp.maximum(0.5, 1e-10 * values[:, -1:]), 1e20)
-    precision = linalg.matmul(vectors * values[:, None], linalg.transpose(vectors))
-    root = linalg.transpose(linalg.invert_lower(linalg.cholesky(precision)))
+    root = _width(linalg.sandwich(back, (rise @ to_bend).reshape(-1, k, k)))
     white = linalg.matvec(linalg.transpose(root), linalg.matvec(back, rise @ to_slope))
     resized = xp.abs(xp.log(linalg.diagonal(root) / linalg.diagonal(climb.root) + 1e-30)).max(-1)
     better = f[:, 0] >= climb.height
@@ -246,7 +254,7 @@ def in_blocks(work: Callable[[Array], Any], n: int, nodes: int) -> Any:
         with np.errstate(all="ignore"):  # Far nodes may overflow, and then have no weight.
             return work(index)
 
-    blocks = 2 * -(-n * nodes // (2 * _BLOCK)) if n * nodes > _BLOCK // 2 else 1
+    blocks = 2 * -(-n * nodes // (2 * _BLOCK)) if n * nodes > _WORTH_THREADS else 1
     parts = side_by_side(quietly, np.array_split(np.arange(n), min(n, blocks)))
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 

@@ -27,10 +27,8 @@ class SeparateLikelihood(Likelihood):
     def places(self, c: int) -> Array:
         """Where the entries of a coordinate's own point lie in the whole."""
         layout = self.layout
-        effects = np.arange(c, layout.effects, layout.states)
-        return np.r_[
-            effects, layout.log_sigma, layout.start.start + c, layout.gamma, layout.size - 1
-        ]
+        effects, start = range(c, layout.effects, layout.states), layout.start.start + c
+        return np.array([*effects, layout.log_sigma, start, layout.gamma, layout.size - 1])
 
     def slice(self, points: Array) -> Slice:
         level, residuals, rows = 0.0, [], []

@@ -98,7 +98,9 @@ class Grouped(NamedTuple):
         return (shares @ self.members for _, _, shares in self.draws.over(summary))
 
     def memberships(self, summary: Summary) -> Array:
-        return np.concatenate([part.mean(0) for part in self.each_draw(summary)])
+        return self.draws.by_subject(
+            lambda part: (a.mean(0) for a in self.each_draw(part)), summary
+        )
 
     def medians(self) -> Array:
         """(S, G, d): of each effect in each group."""

@@ -69,11 +69,9 @@ class PosteriorResult(Result):
 
         λᵢ alone is a ratio to a process that differs between SDEs, so it could not compare them.
         """
-        core, (weights, means, covariances) = self.stats.core, draws.take(0)
+        core = self.stats.core
         try:
-            level = full_level(
-                self.stats, tuple(a[weights > 0] for a in (weights, means, covariances))
-            )
+            level = full_level(self.stats, draws.mixture(0))
         except ValueError as error:
             level = core.constant
             if self.stats.sde is not None:

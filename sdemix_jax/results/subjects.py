@@ -1,10 +1,11 @@
 """What a sample of mixtures says about each subject's effects, with no need for labels."""
 
 from collections.abc import Iterator
+from itertools import starmap
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from ..mixture import linalg
 from ..mixture.draws import Draws
@@ -60,11 +61,10 @@ def _chosen_terms(draws: Draws, factors: Any) -> tuple[Array, Array, Array]:
 
 def effect_quantiles(draws: Draws, evidence: Summary, probabilities: Array) -> Array:
     """Posterior quantiles of every subject's effects, (n, d, Q)."""
-    found = []
     draws = draws.thinned(300) if isinstance(evidence, Factors) else draws
-    for shares, means, factors in conditionals(draws, evidence):
-        n, d = len(shares), means.shape[-1]
-        used = shares.any(0)
+
+    def quantiles(shares: Array, means: Array, factors: Array) -> Array:
+        n, d, used = len(shares), means.shape[-1], shares.any(0)
         weights = shares[:, used] / shares.shape[1]
         centres, spreads = means[:, used], np.sqrt((factors[:, used] ** 2).sum(-1))
         table = [
@@ -72,8 +72,9 @@ def effect_quantiles(draws: Draws, evidence: Summary, probabilities: Array) -> A
             for j in range(d)
             for p in probabilities
         ]
-        found.append(np.transpose(table).reshape(n, d, -1))
-    return np.concatenate(found)
+        return np.transpose(table).reshape(n, d, -1)
+
+    return draws.by_subject(lambda part: starmap(quantiles, conditionals(draws, part)), evidence)
 
 
 def mixture_quantile(weights: Array, centres: Array, spreads: Array, p: float) -> Array:
@@ -87,7 +88,11 @@ def mixture_quantile(weights: Array, centres: Array, spreads: Array, p: float) -
         enough = np.cumsum(np.take_along_axis(weights, order, 1), 1) > 1 - min(p, 1 - p) / 2
         bounds.append(sign * edges[rows, order[rows, enough.argmax(1)]])
     low, high = bounds
-    x, tolerance = (low + high) / 2, 1e-7 * (high - low)
+    with np.errstate(all="ignore"):  # The first guess is that of one normal.
+        mean = (weights * centres).sum(1)
+        variance = (weights * ((centres - mean[:, None]) ** 2 + spreads**2)).sum(1)
+        x, tolerance = mean + ndtri(p) * np.sqrt(variance), 1e-7 * (high - low)
+    x = np.where((x > low) & (x < high), x, (low + high) / 2)
     spreads = np.maximum(spreads, tolerance[:, None] + 1e-150)
     for _ in range(40):
         z = np.clip((x[rows, None] - centres[rows]) / spreads[rows], -30, 30)

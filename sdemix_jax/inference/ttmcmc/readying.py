@@ -56,9 +56,7 @@ class Runs:
         summary, attempt = stats.core.summary, 0
         run = self._begin(stats, merged(summary) if self.merge else None)
         while run.merged and tilt(run.merged, summary, draws := self._glimpse(run)) > TILT / 2:
-            weights, means, covariances = draws.take(-1)
-            near = weights[weights > 0], means[weights > 0], covariances[weights > 0]
-            cells, attempt = 2 * len(run.merged.counts), attempt + 1
+            near, cells, attempt = draws.mixture(-1), 2 * len(run.merged.counts), attempt + 1
             run = self._begin(stats, merged(summary, near, cells) if attempt <= _REMERGES else None)
         for attempt in range(1, _REMERGES + 1):
             if not run.merged or stats.core.likelihood is None or stats.sde is None:
