@@ -150,6 +150,19 @@ def test_a_screen_that_is_not_corrected_for_is_caught(monkeypatch):
     assert smallest_p(move_set, 1, 2.0, vary=with_a_wrong_screen) < LEVEL
 
 
+def with_light_births(target, _):
+    """Their logits are then near −2.4, far from the prior's."""
+    return target._replace(subjects=np.float64(30))
+
+
+@pytest.mark.slow
+def test_light_births_are_exact_and_taking_them_for_the_priors_is_caught(monkeypatch):
+    assert smallest_p(chosen("births", 1), 1, 0.0, 1200, with_light_births) > LEVEL
+    monkeypatch.setattr(moves, "_log_birth_density", moves.log_prior)
+    move_set = tuple(m._replace(propose=functools.partial(m.propose)) for m in chosen("births", 1))
+    assert smallest_p(move_set, 1, 0.0, vary=with_light_births) < LEVEL
+
+
 def without_normal_density(z, target):
     return jax.numpy.log(2 * target.scales).sum()
 

@@ -20,6 +20,8 @@ from .pairs import combine, composition_jacobian, divide
 from .state import Proposal, State, at, put
 from .target import Component, Target, draw_prior, log_prior, triangle, width
 
+_LIGHT, _LIGHT_SD = 0.5, 0.9  # The share of births with a low logit, and its sd.
+
 
 def _last(state: State, back: int = 1) -> Component:
     return Component.of(at(state.rows, state.count - back))
@@ -43,17 +45,32 @@ def _replace_last(state: State, removed: int, added: list[Array], log_ratio: Arr
     )
 
 
+def _light_logit(target: Target) -> Array:
+    """That of a component with hardly a subject: about where its prior and the others' loss meet."""
+    xp = linalg.namespace(target.subjects)
+    return -0.7 * xp.log1p(2 * target.variances[-1] * target.subjects)
+
+
+def _log_birth_density(row: Array, target: Target) -> Array:
+    """Of `_draw_births`."""
+    logit, variance = row[-1], target.variances[-1]
+    light = -0.5 * ((logit - _light_logit(target)) / _LIGHT_SD) ** 2 - np.log(_LIGHT_SD)
+    usual = -0.5 * (logit**2 / variance + jnp.log(variance))
+    mixed = jnp.logaddexp(np.log(1 - _LIGHT), np.log(_LIGHT) + light - usual)
+    return log_prior(row, target) + mixed
+
+
 def birth(inputs: Array, state: State, target: Target) -> Proposal:
-    """Add a component drawn from the prior."""
+    """Add a component from `_draw_births`."""
     row = inputs[: state.rows.shape[1]]
-    return _replace_last(state, 0, [row], -log_prior(row, target))
+    return _replace_last(state, 0, [row], -_log_birth_density(row, target))
 
 
 def death(inputs: Array, state: State, target: Target) -> Proposal:
     """Remove a component. The reverse of `birth`, which sees its logit against the others'."""
     row = at(state.rows, state.count - 1)
     row = row * (1 + np.eye(len(row))[-1] / (state.count - 1))
-    return _replace_last(state, 1, [], log_prior(row, target))
+    return _replace_last(state, 1, [], _log_birth_density(row, target))
 
 
 def _step_size(state: State, target: Target) -> Array:
@@ -154,6 +171,13 @@ def _draw_contrast(rng: np.random.Generator, count: int, target: Target) -> Arra
     return inputs
 
 
+def _draw_births(rng: np.random.Generator, count: int, target: Target) -> Array:
+    """From the prior, but many with a weight far lower than it would offer."""
+    rows, light = draw_prior(rng, count, target), rng.binomial(count, _LIGHT)
+    rows[:light, -1] = rng.normal(_light_logit(target), _LIGHT_SD, light)
+    return rows
+
+
 def _draw_nothing(rng: np.random.Generator, count: int, target: Target) -> Array:
     return np.empty((count, 0))
 
@@ -168,6 +192,6 @@ def default_moves(d: int) -> tuple[Move, ...]:
         Move("reshape", 0.2 * more, partial(_draw_steps, 5.0, 0.3), reshape),
         Move("split", 2.0, _draw_contrast, split),
         Move("merge", 2.0, _draw_contrast, merge),
-        Move("birth", 1.0, draw_prior, birth),
+        Move("birth", 1.0, _draw_births, birth),
         Move("death", 1.0, _draw_nothing, death),
     )
