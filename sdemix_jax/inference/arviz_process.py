@@ -70,9 +70,10 @@ def _serve() -> None:
     arviz_bridge.prepare()
     gc.freeze()
     gc.enable()
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
-        pickle.dump(arviz_bridge.diagnose(*pickle.load(sys.stdin.buffer)), answers)
-        answers.flush()
+    with suppress(EOFError):
+        while True:
+            pickle.dump(arviz_bridge.diagnose(*pickle.load(sys.stdin.buffer)), answers)
+            answers.flush()
 
 
 if __name__ == "__main__":

@@ -44,11 +44,15 @@ class Draws(NamedTuple):
 
     def over(self, evidence: Summary) -> Iterator[tuple[Summary, Array, Array]]:
         """A chunk of subjects at a time, with log-likelihoods (S, n) and memberships (S, n, K)."""
+        live = self.weights > 0  # Most of a stack of draws is padding.
+        components = [a[live] for a in self]
         for chunk in self.chunks(evidence):
+            joint = np.full((*live.shape, len(single(chunk).y)), -np.inf)
             with np.errstate(all="ignore"):
-                joint = log_joint(chunk, *self)
+                found = log_joint(chunk, *components).T
             # A component too wide for float64 has no subjects.
-            yield chunk, *normalise(np.where(np.isnan(joint), -np.inf, joint))
+            joint[live] = np.where(np.isnan(found), -np.inf, found)
+            yield chunk, *normalise(linalg.transpose(joint))
 
     def by_subject(self, work: Callable[[Summary], Iterable[Array]], evidence: Summary) -> Array:
         """The rows that `work` gives for each chunk, on all cores."""

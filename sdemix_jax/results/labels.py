@@ -1,7 +1,6 @@
 """Giving the components of many draws the same labels (Stephens 2000)."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from ..mixture.draws import Draws
 from ..mixture.evidence import Summary
@@ -33,6 +32,8 @@ def matching_orders(
     m = draws.weights.shape[1]
     if m == 1:
         return np.zeros((len(draws.weights), 1), int)
+    from scipy.optimize import linear_sum_assignment  # Slow to import.
+
     reference = pivot.memberships(evidence)
     if len(reference) > m * _PER_COMPONENT:
         groups = [np.flatnonzero(reference.argmax(1) == k) for k in range(m)]
@@ -40,7 +41,9 @@ def matching_orders(
             [group[:: max(1, len(group) // _PER_COMPONENT)] for group in groups]
         )
         evidence, reference = evidence.take(chosen), reference[chosen]
-    shares = np.concatenate([part.swapaxes(1, 2) for _, _, part in draws.over(evidence)], 2)
+    shares = draws.by_subject(
+        lambda chunk: (part.swapaxes(0, 1) for _, _, part in draws.over(chunk)), evidence
+    ).transpose(1, 2, 0)
     orders: Array = None
     for _ in range(1 if keep_pivot else 20):
         costs = -np.log(reference + 1e-6).T @ shares.swapaxes(1, 2)

@@ -1,6 +1,7 @@
 """Many subjects: merged for the sampler, and reduced in chunks or on Dask."""
 
 import os
+import sys
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 import sdemix_jax as sm
 from benchmarks.harness import separate_groups
 from benchmarks.short_designs import DESIGNS
+from sdemix_jax.base import workers
 from sdemix_jax.inference.ttmcmc import readying
 from sdemix_jax.mixture import merging
 from sdemix_jax.reduction import approximation, chunked, partitions
@@ -188,3 +190,19 @@ def test_merged_subjects_alone_get_finer_factors_and_keep_them(monkeypatch, tmp_
     fit.save(tmp_path / "fit.nc")
     again = sm.load(tmp_path / "fit.nc").extend(8).core.log_likelihoods
     np.testing.assert_array_equal(again, fit.extend(8).core.log_likelihoods)
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_progress_reaches_every_bar_of_a_search(monkeypatch, progress):
+    hidden, bar = {}, workers.tqdm
+    monkeypatch.setitem(sys.modules, "ipykernel", None)  # In a notebook, bars show by default.
+
+    def noted(**options):
+        hidden.setdefault(options["desc"], options["disable"])
+        return bar(**options)
+
+    monkeypatch.setattr(workers, "tqdm", noted)
+    monkeypatch.setattr(chunked, "MOST_SUBJECTS", 30)
+    values = np.random.default_rng(0).normal(size=(60, 5)).cumsum(1)
+    sm.choose_model(sm.Paths.from_arrays(np.arange(5), values), sdes="brownian", progress=progress)
+    assert hidden == dict.fromkeys(["choosing", "estimating", "reducing"], not progress)

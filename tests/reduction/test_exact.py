@@ -3,6 +3,8 @@ import pytest
 from scipy import stats as distributions
 
 import sdemix_jax as sm
+from sdemix_jax.reduction import lanes
+from sdemix_jax.reduction.kalman import Packed
 from tests.cases import TWO_GROUPS, mentions
 
 ONE = sm.Mixture([1], [[2, 2]], [np.diag([0.4, 0.2]) ** 2])
@@ -107,3 +109,12 @@ def test_noise_in_a_common_start_is_not_taken_for_mean_reversion():
     assert sm.statistics(sde, paths, "exact", 0.5).sde.core.estimates.reference.mean[
         1
     ] == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize("rate", [0.0, -0.3, 1e-9, 2.0])
+def test_the_filter_in_numpy_is_the_compiled_one_on_ragged_paths(rate):
+    rng, sizes = np.random.default_rng(0), [3, 1, 9, 2, 9, 5]
+    paths = Packed.of([rng.random(n).cumsum() for n in sizes], [rng.normal(size=n) for n in sizes])
+    parts = (rate * rng.random((6, 4)), *rng.random((6, 6, 4)), 0.0, *rng.random((6, 6, 1)))
+    swept, compiled = (run(paths, parts) for run in (lanes._swept, lanes._in_blocks))
+    np.testing.assert_allclose([*swept[0], *swept[1]], [*compiled[0], *compiled[1]], rtol=1e-10)

@@ -10,7 +10,7 @@ from scipy import stats as distributions
 import sdemix_jax as sm
 from benchmarks.short_designs import DESIGNS
 from sdemix_jax.mixture.likelihood import log_joint
-from sdemix_jax.reduction import kalman
+from sdemix_jax.reduction import lanes
 from sdemix_jax.results.newcomers import reduced_alike
 from tests import exact
 from tests.cases import mentions
@@ -184,12 +184,13 @@ def test_units_change_no_estimate():
     assert second * 1e4 == pytest.approx(first, rel=0.01)
 
 
-def test_the_filter_is_compiled_once_for_ragged_paths():
+def test_the_filter_is_compiled_once_for_ragged_paths(monkeypatch):
+    monkeypatch.setattr(lanes, "_SHORT", 0)
     design = DESIGNS["growth"]
     design.reduce(design.draw(0, 20))
-    before = kalman._block._cache_size()
+    before = lanes._block._cache_size()
     design.reduce(design.draw(1, 37))
-    assert kalman._block._cache_size() == before
+    assert lanes._block._cache_size() == before
 
 
 @pytest.mark.parametrize(

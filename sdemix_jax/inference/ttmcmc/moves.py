@@ -46,7 +46,7 @@ def _replace_last(state: State, removed: int, added: list[Array], log_ratio: Arr
 
 
 def _light_logit(target: Target) -> Array:
-    """That of a component with hardly a subject: about where its prior and the others' loss meet."""
+    """For a component with hardly a subject: about where its prior and the others' loss meet."""
     xp = linalg.namespace(target.subjects)
     return -0.7 * xp.log1p(2 * target.variances[-1] * target.subjects)
 

@@ -43,6 +43,6 @@ def joined(run: Callable[..., Any]) -> Callable[..., Any]:
     def marked(*arguments: Any) -> Any:
         (first, *others), structure = jax.tree.flatten(piece(*arguments))
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return structure.unflatten([first, *others])
+        return jax.tree.unflatten(structure, [first, *others])
 
     return marked
