@@ -184,13 +184,12 @@ def test_units_change_no_estimate():
     assert second * 1e4 == pytest.approx(first, rel=0.01)
 
 
-def test_the_filter_is_compiled_once_for_ragged_paths(monkeypatch):
+def test_the_filter_is_compiled_for_two_shapes_however_ragged_the_paths(monkeypatch):
     monkeypatch.setattr(lanes, "_SHORT", 0)
-    design = DESIGNS["growth"]
-    design.reduce(design.draw(0, 20))
-    before = lanes._block._cache_size()
-    design.reduce(design.draw(1, 37))
-    assert lanes._block._cache_size() == before
+    lanes._block.clear_cache()
+    for seed, n in enumerate([20, 37]):
+        DESIGNS["growth"].reduce(DESIGNS["growth"].draw(seed, n))
+    assert lanes._block._cache_size() == 2  # A narrow block and a wide one.
 
 
 @pytest.mark.parametrize(
