@@ -42,6 +42,12 @@ def timed(call: Callable, repeats: int = 1) -> tuple:
     return min(times), result
 
 
+def peak_gb() -> float:
+    """This process's own. `getrusage` would count that of the process that started it too."""
+    with open("/proc/self/status") as lines:
+        return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1e6
+
+
 def reference_study(number: int) -> tuple[sm.Statistics, sm.Prior, dict]:
     values = json.loads((SHARED / "reference/values.json").read_text())[f"study-{number}"]
     stats = sm.Statistics(*np.loadtxt(SHARED / f"reference/study-{number}.txt").T)

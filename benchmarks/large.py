@@ -13,22 +13,23 @@ import pandas as pd
 
 import sdemix_jax as sm
 from benchmarks import harness, release, tracks
-from benchmarks.harness import separate_groups, timed
+from benchmarks.harness import peak_gb, separate_groups, timed
 
-PEAK = "resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6"
 MILLION = f"""
-import json, resource, sys, numpy as np, sdemix_jax as sm
+import json, sys, numpy as np, sdemix_jax as sm
+{inspect.getsource(peak_gb)}
 {inspect.getsource(separate_groups)}
 fit = sm.fit_ttmcmc(separate_groups(int(sys.argv[1]), 1, 3, 1), seed=1)
 chains = fit.to_arviz().posterior["components"].values
-print(json.dumps([[int(np.bincount(c).argmax()) for c in chains], len(fit.warnings), {PEAK}]))
+print(json.dumps([[int(np.bincount(c).argmax()) for c in chains], len(fit.warnings), peak_gb()]))
 """
 COMMAND = f"""
-import contextlib, io, json, resource, sys
+import contextlib, io, json, sys
 from sdemix_jax.cli import main
+{inspect.getsource(peak_gb)}
 with contextlib.redirect_stdout(io.StringIO()) as printed:
     main(["fit", sys.argv[1], "--value", "x", "--value", "y", "--json", "--out", sys.argv[2]])
-print(json.dumps([json.loads(printed.getvalue()), {PEAK}]))
+print(json.dumps([json.loads(printed.getvalue()), peak_gb()]))
 """
 
 

@@ -1,7 +1,6 @@
 """Large problems, each in a process of its own so that time and peak memory are its own."""
 
 import json
-import resource
 import subprocess
 import sys
 
@@ -9,13 +8,9 @@ import numpy as np
 
 import sdemix_jax as sm
 from benchmarks import harness
-from benchmarks.harness import timed
+from benchmarks.harness import peak_gb, timed
 
 FITS = [(2000, 2, 8, range(4)), (500, 5, 3, [1])]  # n, d, M and seeds.
-
-
-def peak_gb():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def fit(n, d, m, seed):

@@ -1,5 +1,6 @@
 """Short, noisy paths whose subjects differ in level and volatility too."""
 
+import inspect
 import json
 import subprocess
 import sys
@@ -15,14 +16,15 @@ from tests import exact
 SEEDS = range(1000, 1040)  # The tests and all tuning used seeds below 100.
 JUDGED = 200  # Subjects of each data set whose intervals are checked.
 CENTRE = {"level": 2.0, "log_rate": -0.7, "log_sigma": 0.0}
-COHORT = """
-import resource, sys, warnings, sdemix_jax as sm
+COHORT = f"""
+import sys, warnings, sdemix_jax as sm
+{inspect.getsource(harness.peak_gb)}
 warnings.simplefilter("ignore")
 paths, copies = sm.read_paths(sys.argv[1]), int(sys.argv[2])
 paths = sm.Paths.from_arrays(paths.times * copies, paths.values * copies)
 stats = sm.statistics(sm.sdes.ornstein_uhlenbeck(), paths, "exact", "estimate")
 fit = sm.fit_ttmcmc(stats, draws=int(sys.argv[3]) or None)
-print(fit.component_probabilities[1], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+print(fit.component_probabilities[1], peak_gb())
 """
 
 
@@ -148,7 +150,6 @@ def likelihoods():
 
 def real_data():
     harness.start(needs_shared=True)
-    # First, because a child process reports at least its parent's memory.
     harness.write_table("cohort", list(cohort_rows()))
     harness.write_table("lcmm", list(panel_rows()))
 

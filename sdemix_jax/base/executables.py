@@ -22,26 +22,37 @@ from .writing import replacing
 
 _LOCK = threading.Lock()
 _LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
-_folder: Path | None = None
+_store: tuple[Path, float] | None = None
 
 
 @contextmanager
-def kept_in(folder: Path) -> Iterator[None]:
-    """For a process of our own, and a folder that nobody else can write to: its files are run."""
-    global _folder
-    _folder = folder
+def kept_in(folder: Path, begun: float) -> Iterator[None]:
+    """For a process of our own, and a folder that nobody else can write to: its files are run.
+
+    `begun` is a `time.time()` from before the functions' modules were imported.
+    """
+    global _store
+    _store = folder, begun
     try:
         yield
     finally:
-        _folder = None
+        _store = None
 
 
 @cache
-def _circumstances() -> str:
-    """All that compiled code depends on, but for the function and the shapes of its arguments."""
-    sources = hashlib.sha256()
-    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
-        sources.update(file.read_bytes())
+def _circumstances(begun: float) -> str | None:
+    """All that compiled code depends on, but for the function and the shapes of its arguments.
+
+    None if the sources on disk may not be those that were imported, as during an upgrade.
+    """
+    sources, files = hashlib.sha256(), sorted(Path(__file__).parents[1].rglob("*.py"))
+    try:
+        for file in files:
+            sources.update(file.read_bytes())
+        if max((file.stat().st_ctime for file in files), default=begun) >= begun:
+            return None
+    except OSError:
+        return None
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
     return repr((sources.hexdigest(), settings, versions, jax.devices()[0].device_kind))
@@ -81,13 +92,16 @@ def kept(name: str, function: Any) -> Callable[..., Any]:
     loaded: dict[Any, Any] = {}
 
     def call(*arguments: Any) -> Any:
-        if (folder := _folder) is None or jax.local_device_count() > 1:
+        if _store is None or jax.local_device_count() > 1:
+            return function(*arguments)
+        folder, begun = _store
+        if (circumstances := _circumstances(begun)) is None:
             return function(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
         key = structure, tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
         with _LOCK:
             if key not in loaded:
-                digest = hashlib.sha256(f"{_circumstances()} {name} {key}".encode()).hexdigest()
+                digest = hashlib.sha256(f"{circumstances} {name} {key}".encode()).hexdigest()
                 file = folder / f"{digest}-cache"
                 loaded[key] = _read(file) or _compiled(function, arguments, file)
         return loaded[key](*arguments)

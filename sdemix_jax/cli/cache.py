@@ -1,12 +1,14 @@
 """Compiled code kept between runs of the command, in the user's own cache folder."""
 
 import os
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 MOST_BYTES = 2**28
+_BEGUN = time.time()  # The command imports this file before any that uses JAX.
 
 
 def _processor() -> str:
@@ -60,7 +62,7 @@ def compilation_cache(caught: list[warnings.WarningMessage]) -> Iterator[None]:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
     try:
-        with kept_in(folder):
+        with kept_in(folder, _BEGUN):
             yield
     finally:
         # JAX warns of an entry that it cannot read, and compiles, but never replaces the entry.

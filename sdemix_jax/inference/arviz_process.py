@@ -14,6 +14,8 @@ from typing import Any
 
 from . import arviz_bridge
 
+_TAG = b"answer "
+
 
 def _end(process: Any) -> None:
     process.kill()
@@ -28,7 +30,8 @@ def _ask(process: Any, *question: Any) -> float | None:
     try:
         pickle.dump(question, process.stdin)
         process.stdin.flush()
-        return pickle.load(process.stdout)
+        # Anything else that the process prints, as a start-up script may, is a ValueError here.
+        return float(process.stdout.readline().partition(_TAG)[2])
     except BaseException as error:
         _end(process)  # An answer that is still on its way would be taken for the next.
         if isinstance(error, Exception):
@@ -72,7 +75,8 @@ def _serve() -> None:
     gc.enable()
     with suppress(EOFError):
         while True:
-            pickle.dump(arviz_bridge.diagnose(*pickle.load(sys.stdin.buffer)), answers)
+            found = arviz_bridge.diagnose(*pickle.load(sys.stdin.buffer))
+            answers.write(_TAG + f"{found!r}\n".encode())
             answers.flush()
 
 

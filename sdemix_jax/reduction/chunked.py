@@ -59,7 +59,7 @@ class InMemory:
 
     def each(self, work: Callable[[Paths], Any]) -> Iterator[tuple[Array, Any]]:
         needed = max(len(self.paths) / _CHUNK_SUBJECTS, self.lengths.sum() / _CHUNK_POINTS)
-        count = cores() * math.ceil(needed / cores())
+        count = 2 * math.ceil(needed / 2)  # Not by the cores, or rounding would depend on them.
         # Paths of like length are filtered together at no waste.
         order = np.argsort(self.lengths, kind="stable")
         parts = np.array_split(order, min(count, len(order)))

@@ -37,3 +37,11 @@ def test_a_second_process_gives_the_same_and_may_die_or_fail_to_start(monkeypatc
     monkeypatch.setattr("sys.executable", "no-such-python")
     with arviz_process.diagnosed_apart():
         assert diagnostics() == expected
+
+
+def test_a_second_process_that_prints_as_it_starts_is_not_waited_for(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text("print('Too much is set up here', flush=True)")
+    monkeypatch.syspath_prepend(tmp_path)
+    expected = diagnostics()
+    with arviz_process.diagnosed_apart():
+        assert diagnostics() == expected

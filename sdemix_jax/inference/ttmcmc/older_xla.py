@@ -17,15 +17,16 @@ from .target import Target
 
 # The marks below are XLA's internals, so they are used only where they have been tried.
 _VERSIONS = ("0.8.", "0.9.", "0.10.")
-_MOST_SUBJECTS = 1024  # Beyond, dispatching hardly counts, and sums may go to other libraries.
+# Beyond these, dispatching counts for less, and XLA may hand sums to other libraries.
+_MOST_EFFECTS, _MOST_SUBJECTS = 4, 1024
 
 
 def can_join(target: Target, platform: str) -> bool:
     """Sums over factors cannot be part of such a piece."""
-    data = target.data
-    plain = data.sums is None and data.counts is None and data.y.shape[1] <= _MOST_SUBJECTS
+    data, (d, n) = target.data, target.data.y.shape
+    plain = data.sums is None and data.counts is None and target.screen is None
     is_older = jaxlib.__version__.startswith(_VERSIONS)
-    return is_older and platform == "cpu" and plain and target.screen is None
+    return is_older and platform == "cpu" and plain and d <= _MOST_EFFECTS and n <= _MOST_SUBJECTS
 
 
 def joined(run: Callable[..., Any]) -> Callable[..., Any]:
