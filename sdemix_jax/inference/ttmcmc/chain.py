@@ -40,7 +40,9 @@ def as_draws(record: Record, frame: Frame) -> Draws:
 
 def widened(rows: Array, slots: int) -> Array:
     """Rows with zeros added along the axis of components."""
-    return np.pad(rows, [(0, 0)] * (rows.ndim - 2) + [(0, slots - rows.shape[-2]), (0, 0)])
+    wide = np.zeros((*rows.shape[:-2], slots, rows.shape[-1]))
+    wide[..., : rows.shape[-2], :] = rows
+    return wide
 
 
 def step_cost(target: Target) -> float:
@@ -67,6 +69,7 @@ class Chain:
         self.state = State(widened(rows, SLOTS), np.int64(len(rows)))
         self.sizes = np.ones(len(moves))  # Factors on the moves' inputs, fixed after warm-up.
         self.tally = np.zeros((len(moves), 2), int)  # Proposed and accepted.
+        self._inputs: Array | None = None
         proposers, platform = tuple(move.propose for move in moves), device.platform
         self._run = compiled(proposers, platform, can_join(target, platform))
         with in_float64():
@@ -79,8 +82,9 @@ class Chain:
 
     def advance(self, draws: int, thin: int, power: float = 1.0) -> Record:
         inputs, order, proposed = draw_inputs(
-            self.rng, self.moves, self.sizes, draws * thin, self.target
+            self.rng, self.moves, self.sizes, draws * thin, self.target, self._inputs
         )
+        self._inputs = inputs
         target = self._on_device._replace(power=np.float64(power))
         with in_float64():
             found = self._run(self.state, target, inputs, order, np.int64(draws), np.int64(thin))
@@ -90,6 +94,4 @@ class Chain:
         counts = block.draws.count[:draws].copy()
         used = np.arange(counts.max()) < counts[:, None]
         rows = np.where(used[..., None], block.draws.rows[:draws, : counts.max()], 0.0)
-        # Single precision is far finer than any posterior, and halves a saved fit.
-        rows = np.clip(rows, -1e38, 1e38).astype(np.float32).astype(float)
-        return Record(rows, counts, block.log_likelihoods[:draws].copy())
+        return Record(rows.astype(float), counts, block.log_likelihoods[:draws].copy())

@@ -60,22 +60,29 @@ class _Walker(NamedTuple):
 
 
 def draw_inputs(
-    rng: np.random.Generator, moves: tuple[Move, ...], sizes: Array, steps: int, target: Target
+    rng: np.random.Generator,
+    moves: tuple[Move, ...],
+    sizes: Array,
+    steps: int,
+    target: Target,
+    spent: Array | None,
 ) -> tuple[Array, Array, Array]:
     """A block's random numbers, one row a step; their order; and the count of each move.
 
     A row is: the move, two uniforms that pick components, the acceptance threshold, and
     the move's own inputs. NumPy draws these faster than XLA, and nothing is compiled.
+    They are written over the `spent` ones of the last block.
     """
     weights = np.array([move.weight for move in moves])
     counts = rng.multinomial(steps, weights / weights.sum())
     own = [move.draw(rng, count, target) for move, count in zip(moves, counts, strict=True)]
-    inputs = aligned_zeros((BLOCK_STEPS, 4 + max(part.shape[1] for part in own)))
+    shape = BLOCK_STEPS, 4 + max(part.shape[1] for part in own)
+    inputs = aligned_zeros(shape) if spent is None else spent
     inputs[:steps, 0] = np.repeat(np.arange(len(moves)), counts)
     inputs[:steps, 1:3] = rng.random((steps, 2))
     inputs[:steps, 3] = -rng.standard_exponential(steps)
     for stop, part, size in zip(np.cumsum(counts), own, sizes, strict=True):
-        inputs[stop - len(part) : stop, 4 : 4 + part.shape[1]] = size * part
+        inputs[stop - len(part) : stop, 4 : 4 + part.shape[1]] = part if size == 1 else size * part
     order = np.arange(BLOCK_STEPS)
     rng.shuffle(order[:steps])
     return inputs, order, counts
@@ -156,6 +163,12 @@ def _step(
     )
 
 
+def _draw(walker: _Walker) -> tuple[State, Array]:
+    """Single precision is far finer than any posterior, and halves a saved fit."""
+    rows = jnp.clip(walker.state.rows, -1e38, 1e38).astype(np.float32)
+    return walker.state._replace(rows=rows), walker.exact.log_likelihood
+
+
 def _run(
     moves: tuple[Propose, ...],
     state: State,
@@ -178,12 +191,9 @@ def _run(
 
     def record(i: Array, carry: tuple[_Walker, Any]) -> tuple[_Walker, Any]:
         walker = lax.fori_loop(i * thin, (i + 1) * thin, step, carry[0])
-        seen = walker.state, walker.exact.log_likelihood
-        return walker, jax.tree.map(lambda all_, one: put(all_, i, one), carry[1], seen)
+        return walker, jax.tree.map(lambda all_, one: put(all_, i, one), carry[1], _draw(walker))
 
-    blank = jax.tree.map(
-        lambda a: jnp.zeros((BLOCK_DRAWS, *a.shape), a.dtype), (state, tally.log_likelihood)
-    )
+    blank = jax.tree.map(lambda a: jnp.zeros((BLOCK_DRAWS, *a.shape), a.dtype), _draw(walker))
     walker, (states, levels) = lax.fori_loop(0, draws, record, (walker, blank))
     return Block(walker.state, states, levels + exact.offset(), walker.accepted)
 
