@@ -110,7 +110,11 @@ def _shuffle(walker: _Walker, uniforms: Array) -> _Walker:
     for j in range(2):
         last = jnp.maximum(count - 1 - j, 0)
         chosen = (uniforms[j] * (last + 1)).astype(int)
-        rows, lines = (put(put(a, last, at(a, chosen)), chosen, at(a, last)) for a in (rows, lines))
+        # Both are read before either is written, or XLA would copy the whole arrays.
+        pairs = lax.optimization_barrier([(at(a, chosen), at(a, last)) for a in (rows, lines)])
+        rows, lines = (
+            put(put(a, last, x), chosen, y) for a, (x, y) in zip((rows, lines), pairs, strict=True)
+        )
     return walker._replace(state=State(rows, count), lines=lines)
 
 

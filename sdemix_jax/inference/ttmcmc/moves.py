@@ -153,22 +153,26 @@ def _draw_strides(rng: np.random.Generator, count: int, target: Target) -> Array
     return _draw_steps(3.0, 0.2, rng, count, target) * target.strides
 
 
-def _draw_contrast(rng: np.random.Generator, count: int, target: Target) -> Array:
-    """Standard deviations for a contrast and their log sum, then a standard normal vector.
+def _draw_deviations(rng: np.random.Generator, count: int, target: Target) -> Array:
+    """Standard deviations for a contrast, and their log sum.
 
-    The deviations are drawn alike for a split and a merge, so each value of them makes a
-    reversible pair of moves by itself.
+    They are drawn alike for a split and a merge, so each value of them makes a reversible pair
+    of moves by itself.
     """
     d, p = len(target.dofs), len(target.variances)
     parts = [d, d, p - 2 * d - 1, 1]  # Separation, stretch, shear, share.
     log_sizes = np.log([1.1, 1.4, 1.1, 0.9]) + np.log(min(1, 2 / d)) * np.array([1, 2, 2, 0]) / 4
-    inputs = np.empty((count, 2 * p + 1))
-    inputs[:, :p], inputs[:, p] = np.exp(log_sizes).repeat(parts), log_sizes @ parts
+    inputs = np.append(np.exp(log_sizes).repeat(parts), log_sizes @ parts)[None].repeat(count, 0)
     rare = rng.binomial(count, 0.1 if target.subjects < 300 and d == 1 else 0.3)
     varied = log_sizes + rng.uniform(-1.5, 1.5, (rare, 3))[:, [0, 1, 1, 2]]
     inputs[:rare, :p], inputs[:rare, p] = np.exp(varied).repeat(parts, 1), varied @ parts
-    inputs[:, p + 1 :] = rng.standard_normal((count, p))
     return inputs
+
+
+def _draw_contrast(rng: np.random.Generator, count: int, target: Target) -> Array:
+    """Those deviations, then a standard normal vector."""
+    deviations = _draw_deviations(rng, count, target)
+    return np.hstack([deviations, rng.standard_normal((count, len(target.variances)))])
 
 
 def _draw_births(rng: np.random.Generator, count: int, target: Target) -> Array:
@@ -191,7 +195,7 @@ def default_moves(d: int) -> tuple[Move, ...]:
         Move("reweight", 0.4, partial(_draw_steps, 4.5, 0.15), reweight, aim=0.5),
         Move("reshape", 0.2 * more, partial(_draw_steps, 5.0, 0.3), reshape),
         Move("split", 2.0, _draw_contrast, split),
-        Move("merge", 2.0, _draw_contrast, merge),
+        Move("merge", 2.0, _draw_deviations, merge),
         Move("birth", 1.0, _draw_births, birth),
         Move("death", 1.0, _draw_nothing, death),
     )

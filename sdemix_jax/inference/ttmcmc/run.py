@@ -27,7 +27,7 @@ _SETTLED = 0.003  # An error so small that the diagnostics of M say nothing more
 
 _FIRST_DRAWS = 500  # Of each chain, before the stopping rule is first consulted.
 _MOST_KEPT = 25_000  # Draws of each chain. Beyond that, every other one is dropped.
-_MOST_JUDGED = 2500  # Draws of each chain that the rank-based diagnostics see.
+_MOST_JUDGED = 1250  # Draws of each chain that the rank-based diagnostics see: ample for LEAST_ESS.
 _WORK_LIMIT = 6e7  # For each chain, in the units of `step_cost`.
 _MOST_STARTED = 20_000  # Subjects from which starting values are made.
 _ANNEAL_FROM = 1000  # Subjects that a large data set counts as when warm-up begins.
@@ -150,14 +150,16 @@ class Run:
         return int(np.clip(_WORK_LIMIT / step_cost(self.target), 4 * _FIRST_DRAWS * self.thin, 1e7))
 
     def warm_up(self, workers: Workers, steps: int) -> None:
-        """Tune the step sizes, which all chains share, in a dozen stages or more.
+        """Tune the step sizes, which all chains share, in six stages or more.
 
-        With many subjects the likelihood is phased in, so that surplus components can merge.
+        With many subjects the likelihood is phased in, over at least twelve, so that surplus
+        components can merge.
         """
         size = min(BLOCK_STEPS, self.chains[0].most_draws(64) * 64)
-        stages = max(-(-steps // size), min(steps, 12))
         least = min(1.0, _ANNEAL_FROM / max(self.target.subjects, 1))
+        stages = max(-(-steps // size), min(steps, 6 if least == 1 else 12))
         aims = np.array([move.aim for move in self.moves])
+        gains = (aims > 0) * (2.5 if stages < 12 else 1.5)
         workers.plan("warm-up", steps * len(self.chains))
         for stage in range(stages):
             power = least ** np.clip(1.5 - 2 * stage / stages, 0, 1)
@@ -168,7 +170,7 @@ class Run:
             proposed, accepted = np.sum([chain.tally for chain in self.chains], 0).T
             surplus = (accepted - aims * proposed) / (proposed + 20)
             for chain in self.chains:
-                chain.sizes, chain.tally[:] = chain.sizes * np.exp(1.5 * surplus * (aims > 0)), 0
+                chain.sizes, chain.tally[:] = chain.sizes * np.exp(gains * surplus), 0
 
     def settle(self, workers: Workers, steps: int) -> Draws:
         """Steps that count for nothing, and their draws."""

@@ -50,11 +50,15 @@ def _log_density(residuals: list[Array], variances: list[Array]) -> Array:
 
 
 def _exponent_and_height(residuals: list[Array], variances: list[Array]) -> tuple[Array, Array]:
-    if len(variances) == 1:
-        inverse = lax.rsqrt(variances[0])
-        return -0.5 * (residuals[0] * inverse) ** 2, inverse
-    squares = sum(r * (r * (1 / v)) for r, v in zip(residuals, variances, strict=True))
-    return -0.5 * squares, lax.rsqrt(math.prod(variances[1:], start=variances[0]))
+    inverses = [1 / v for v in variances]
+    squares = sum(r * (r * w) for r, w in zip(residuals, inverses, strict=True))
+    return -0.5 * squares, jnp.sqrt(math.prod(inverses[1:], start=inverses[0]))
+
+
+def _group_count(n: int) -> int:
+    """A multiple of 8 where that divides the subjects, so that the logarithms fill vectors."""
+    count = 8 * -(-n // (8 * GROUP))
+    return n // GROUP if n % count else count
 
 
 def _by_subject(densities: Array, data: Subjects) -> Array:
@@ -126,8 +130,6 @@ class Tallier(NamedTuple):
         if self.data.counts is not None:
             levels = self.data.counts * jnp.log(jnp.minimum(total * (1 / mass), 1e300))
             return Tally(densities, levels.sum()), prior
-        groups = total.reshape(GROUP, -1) * (1 / mass)
-        product = groups[0]
-        for j in range(1, GROUP):
-            product = product * groups[j]
+        groups = total.reshape(-1, _group_count(len(total))) * (1 / mass)
+        product = math.prod((groups[j] for j in range(1, len(groups))), start=groups[0])
         return Tally(densities, jnp.log(jnp.minimum(product, 1e300)).sum()), prior

@@ -21,7 +21,7 @@ from ...mixture.evidence import Factors, Summary, all_terms, rounded_up, single,
 from ...mixture.linalg import Array
 from ..prior import Prior
 
-GROUP = 16  # Subjects whose likelihoods are multiplied before one logarithm is taken.
+GROUP = 16  # The most subjects whose likelihoods are multiplied before one logarithm is taken.
 _SIZES = (32, 64, 112, 160, 224, 320, 400, 512, 640, 800, 1024)  # Few, so that code is shared.
 _SCREEN_COST = 400  # What a screen costs beyond its own densities, in factors of one effect.
 
