@@ -27,6 +27,7 @@ COMMANDS = {
     "sensitivity": "--sde ou --rate 1 --chains 1 --draws 100 --sensitivity",
     "nuts": "--sde ou --rate 1 --method nuts --components 2 --chains 1 --draws 100 --warmup 100",
     "mle": "--sde ou --rate 1 --method mle --max-components 2",
+    "questions": "--sdes brownian --chains 1 --draws 100 --covariates arm --time-to 1",
 }
 
 
@@ -57,6 +58,7 @@ def _library(paths):
         "mixture": TRUTH,
         "prior": sm.Prior(),
         "ranking": sm.rank_sdes(paths),
+        "choice": sm.choose_model(paths, sdes="brownian"),
         "selection": sm.select_components(stats, 2, bootstrap=1),
         "divergence": sm.theory.kl_divergence(sde, TRUTH, TRUTH, *design, repeats=1),
     }
@@ -76,6 +78,10 @@ def _library(paths):
     for owner, fit in fits.items():
         for name in ("summary", "memberships", "same_component", "effects", "density", "predict"):
             found[f"{owner}.{name}()"] = getattr(fit, name)()
+    fit, arms = fits["ttmcmc"], pd.DataFrame({"arm": np.arange(len(paths)) % 2})
+    for name in ("groups", "group_summary", "trajectories"):
+        found[f"ttmcmc.{name}()"] = getattr(fit, name)()
+    found["ttmcmc.relate()"], found["ttmcmc.time_to()"] = fit.relate(arms), fit.time_to(1.0)
     found["paths.to_frame()"] = paths.to_frame()
     found["expected_information()"] = sm.theory.expected_information(sde, TRUTH, *design, repeats=1)
     found["standardised_posterior()"] = sm.theory.standardised_posterior(fits["nuts"], fits["mle"])
@@ -118,7 +124,8 @@ def _outputs(paths):
     for name, flags in COMMANDS.items():
         with tempfile.TemporaryDirectory() as folder:
             file, out = Path(folder, "paths.csv"), Path(folder, "out")
-            paths.to_frame().to_csv(file, index=False)
+            frame = paths.to_frame()
+            frame.assign(arm=frame["subject"] % 2).to_csv(file, index=False)
             with contextlib.redirect_stdout(io.StringIO()) as printed:
                 assert main(["fit", str(file), *flags.split(), "--json", "--out", str(out)]) == 0
             result = json.loads(printed.getvalue())

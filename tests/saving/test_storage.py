@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import h5py
@@ -8,6 +9,7 @@ import xarray
 
 import sdemix_jax as sm
 from tests.cases import TWO_GROUPS
+from tests.saving.answers import answers
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -117,3 +119,19 @@ def test_a_file_of_format_3_still_opens():
     np.testing.assert_allclose(fit.summary()["estimate"], expected["estimate"], rtol=1e-9)
     assert "To repeat it" in repr(fit) and fit.models.iloc[0]["sde"] == "brownian"
     assert np.isfinite(fit.extend(10).predict("007", draws=50)).all(axis=None)
+
+
+@pytest.mark.parametrize("name", ["merged", "vector", "filtered", "covariates"])
+def test_every_kind_of_fit_in_format_3_gives_the_answers_that_it_gave(name):
+    fit = sm.load(FIXTURES / f"format-3-{name}.nc")
+    expected = json.loads((FIXTURES / "format-3-answers.json").read_text())[name]
+    for question, found in answers(fit).items():
+        np.testing.assert_allclose(found, expected[question], 1e-5, 1e-7, err_msg=question)
+    assert np.isfinite(fit.predict("007", draws=50)).all(axis=None)
+
+
+def test_merged_subjects_of_format_3_keep_their_finer_factors_and_extend():
+    fit = sm.load(FIXTURES / "format-3-merged.nc")
+    assert len(fit.core.merged.counts) == 80 and fit.core.merged.finer is not None
+    before, after = np.split(fit.extend(40).core.log_likelihoods, 2, axis=1)
+    assert after.mean() == pytest.approx(before.mean(), abs=3)

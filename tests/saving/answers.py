@@ -1,0 +1,31 @@
+"""What a saved fit must still say in every later release, as plain numbers.
+
+Nothing here is drawn at random, so no new version of a library can change it.
+"""
+
+import numpy as np
+
+import sdemix_jax as sm
+
+
+def answers(fit):
+    d = len(fit.stats.names)
+    unit = sm.Mixture([1], [np.full(d, 0.5)], [0.1 * np.eye(d)])
+    found = {
+        "summary": fit.summary()["estimate"],
+        "group_summary": fit.group_summary()["estimate"].drop(
+            "step_share", level=1, errors="ignore"
+        ),
+        "effects": fit.effects().loc["007", ["estimate", "lower", "upper"]],
+        "groups": fit.groups().loc["007"],
+        "log_likelihood": sm.log_likelihood(unit, fit.stats)[:10],
+        "parameters": list(fit.stats.sde.parameters.values()),
+    }
+    if fit.models is not None:
+        found |= {"bic": fit.models["bic"], "relate": fit.relate()}
+    if fit.method == "ttmcmc":
+        found["probabilities"] = fit.component_probabilities[:4]
+    return {
+        name: [float(f"{x:.9g}") for x in np.asarray(values, float).ravel()]
+        for name, values in found.items()
+    }
