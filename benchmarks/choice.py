@@ -14,7 +14,7 @@ import pandas as pd
 import sdemix_jax as sm
 from benchmarks import harness, release
 from benchmarks.choice_designs import DESIGNS
-from sdemix_jax.fitting.rivals import moved
+from sdemix_jax.fitting.runners_up import moved
 
 FRESH, TUNING = range(1000, 1020), range(2)
 TOLERANCE = 0.02  # Of P(M). It only shortens the runs.

@@ -5,7 +5,7 @@ import numpy as np
 import sdemix_jax as sm
 from benchmarks import harness
 from benchmarks.short_designs import normal
-from sdemix_jax.reduction.building import likelihood_of, points_of
+from sdemix_jax.filtering.model_likelihood import likelihood_of
 from tests import exact
 
 TIMES, NOISE, SEEDS = np.arange(10.0), 0.1, range(1000, 1020)
@@ -32,9 +32,9 @@ def errors(name, n):
     model = getattr(sm.sdes, name)(sigma).core.observed(method="filter")
     # The grid takes a first point at face value, so the filter must not shrink it.
     likelihood = likelihood_of(
-        model.estimated(noise=NOISE, substep=0.25, firsts=np.array([0, -1.0])), paths
+        model.estimated(noise=NOISE, substep=0.25, first_moments=np.array([0, -1.0])), paths
     )
-    ours = likelihood.slice(points_of(likelihood, effects[:, None])).value()[:, 0]
+    ours = likelihood.quadratic(likelihood.parameters_at(effects[:, None])).value()[:, 0]
     grid = np.linspace(-2.5, 3.7, 621) if name == "logistic" else np.linspace(-1.5, 3.7, 261)
     transitions = (
         exact.logistic_transition(grid, *np.exp(own), sigma, 1.0)

@@ -80,7 +80,7 @@ def accuracy(names, points):
         row[f"`log_likelihood`, {kind}"] = np.abs(
             sm.log_likelihood(mixture, stats)[:10] - brute
         ).max()
-        row[f"Factors, {kind}"] = np.abs((seen[:, 0] + stats.core.level)[:10] - brute).max()
+        row[f"Factors, {kind}"] = np.abs((seen[:, 0] + stats.core.log_constants)[:10] - brute).max()
     return row
 
 

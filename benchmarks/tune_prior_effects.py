@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import sdemix_jax as sm
 from benchmarks import harness
-from sdemix_jax.mixture.frame import data_frame
+from sdemix_jax.mixture.whitening import data_frame
 
 SEEDS = range(700_000, 700_008)
 RATIOS = [0.05, 0.15, 0.3, 0.6]  # scale ÷ dof

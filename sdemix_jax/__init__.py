@@ -11,21 +11,21 @@ if _TYPE_CHECKING:
     from .fitting.loading import load
     from .fitting.mle import fit_mle
     from .fitting.nuts import fit_nuts
-    from .fitting.selection import select_components
+    from .fitting.select_components import select_components
     from .fitting.sensitivity import prior_sensitivity
     from .fitting.ttmcmc import fit_ttmcmc
     from .inference.nuts.model import numpyro_model
     from .inference.prior import Prior
     from .mixture.mixture import Mixture
     from .paths.paths import Paths, read_paths
-    from .reduction.choice import choose_model
-    from .reduction.likelihood import log_likelihood
-    from .reduction.ranking import rank_sdes
-    from .reduction.reduce import statistics
-    from .reduction.statistics import Statistics
     from .sde import sdes
     from .sde.sde import SDE
     from .sde.simulation import simulate
+    from .selection.choose_model import choose_model
+    from .selection.rank_sdes import rank_sdes
+    from .summaries.log_likelihood import log_likelihood
+    from .summaries.pipeline import statistics
+    from .summaries.statistics import Statistics
 
 __version__ = "0.1.0"
 
@@ -63,21 +63,21 @@ _HOMES = {
     "Prior": ".inference.prior",
     "SDE": ".sde.sde",
     "SdemixWarning": ".base.notes",
-    "Statistics": ".reduction.statistics",
-    "choose_model": ".reduction.choice",
+    "Statistics": ".summaries.statistics",
+    "choose_model": ".selection.choose_model",
     "fit": ".fitting.automatic",
     "fit_mle": ".fitting.mle",
     "fit_nuts": ".fitting.nuts",
     "fit_ttmcmc": ".fitting.ttmcmc",
     "load": ".fitting.loading",
-    "log_likelihood": ".reduction.likelihood",
+    "log_likelihood": ".summaries.log_likelihood",
     "numpyro_model": ".inference.nuts.model",
     "prior_sensitivity": ".fitting.sensitivity",
-    "rank_sdes": ".reduction.ranking",
+    "rank_sdes": ".selection.rank_sdes",
     "read_paths": ".paths.paths",
-    "select_components": ".fitting.selection",
+    "select_components": ".fitting.select_components",
     "simulate": ".sde.simulation",
-    "statistics": ".reduction.reduce",
+    "statistics": ".summaries.pipeline",
 }
 _MODULES = {"plots": ".plots", "sdes": ".sde.sdes", "theory": ".fitting.theory"}
 

@@ -130,7 +130,7 @@ ELSEWHERE = """
 import numpy as np, sdemix_jax as sm, jax.numpy as jnp
 from sdemix_jax.base import workers
 from sdemix_jax.inference.ttmcmc import chain
-from sdemix_jax.reduction import euler
+from sdemix_jax.filtering import euler
 second, seen = jax.devices()[1], set()
 
 def watched(function):

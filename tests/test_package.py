@@ -7,9 +7,8 @@ from pathlib import Path
 
 import sdemix_jax as sm
 
-LAYERS = (
-    "base reading paths mixture sde reduction inference results saving plots fitting cli".split()
-)
+LAYERS = """base reading paths mixture sde filtering estimation checks summaries selection inference
+results saving plots fitting cli""".split()
 
 
 def test_importing_changes_no_setting_and_prints_nothing():

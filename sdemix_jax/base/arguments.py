@@ -21,9 +21,8 @@ def number(name: str, value: Any, above: float = -np.inf, below: float = np.inf)
     """A finite number strictly between two bounds."""
     array = None if isinstance(value, str | bool | None) else floats(name, value)
     if array is None or array.size != 1 or not above < array.item() < below:
-        bounds = [f" above {above:g}"] * (above > -np.inf) + [f" below {below:g}"] * (
-            below < np.inf
-        )
+        ends = {"above": above, "below": below}
+        bounds = [f" {side} {end:g}" for side, end in ends.items() if np.isfinite(end)]
         raise ValueError(
             f"`{name}` must be a finite number{' and'.join(bounds)}, but is {value!r}."
         )
@@ -60,7 +59,7 @@ def finite(name: str, value: Any) -> np.ndarray:
 
 def labels(name: str, given: Any, count: int) -> tuple[Any, ...]:
     """`count` distinct labels: whole numbers stay numbers, and anything else becomes text."""
-    items = [given] if isinstance(given, str) else list(given)
+    items = one_or_several(given)
     if all(isinstance(item, int | np.integer) and not isinstance(item, bool) for item in items):
         names: tuple[Any, ...] = tuple(map(int, items))
     else:
@@ -71,3 +70,11 @@ def labels(name: str, given: Any, count: int) -> tuple[Any, ...]:
         unique, times = np.unique(np.array(names, object), return_counts=True)
         raise ValueError(f"`{name}` repeats {listing(unique[times > 1].tolist())}. Rename them.")
     return names
+
+
+def one_or_several(given: Any) -> list[Any]:
+    return [given] if isinstance(given, str) else list(given)
+
+
+def generator(seed: Any) -> np.random.Generator:
+    return np.random.default_rng(whole("seed", seed, 0))

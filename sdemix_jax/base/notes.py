@@ -3,7 +3,8 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -31,6 +32,11 @@ def for_shell(text: object) -> str:
 def spell(*parts: str) -> Phrase:
     """The parts end to end, in both spellings."""
     return Phrase("".join(parts), "".join(map(for_shell, parts)))
+
+
+def refusal(*parts: str) -> ValueError:
+    """An error whose message has both spellings."""
+    return ValueError(spell(*parts))
 
 
 def option(name: str, value: object = None) -> Phrase:
@@ -73,11 +79,19 @@ def has_kind(notes: Iterable[str], kind: str) -> bool:
     return any(isinstance(note, Note) and note.kind == kind for note in notes)
 
 
-def warn(messages: Iterable[str]) -> None:
+def warn(*messages: str) -> None:
     """Raise each message as a warning that points at the user's own line."""
     frame: Any = inspect.currentframe()
-    level = 1
+    depth = 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame, depth = frame.f_back, depth + 1
     for message in messages:
-        warnings.warn(message, SdemixWarning, stacklevel=level)
+        warnings.warn(message, SdemixWarning, stacklevel=depth)
+
+
+@contextmanager
+def unannounced() -> Iterator[None]:
+    """For fits that are a means to an end. Their warnings stay in `.warnings`."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SdemixWarning)
+        yield

@@ -1,6 +1,7 @@
 """Counts and lists in words."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any, SupportsInt
 
 
@@ -17,3 +18,8 @@ def joined(items: Sequence[str]) -> str:
 
 def counted(count: SupportsInt, noun: str) -> str:
     return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
+
+
+def picked(items: Sequence[Any], mask: Iterable[Any]) -> list[Any]:
+    """Those that a message is about."""
+    return list(itertools.compress(items, mask))

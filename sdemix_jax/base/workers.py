@@ -1,4 +1,4 @@
-"""Running chains side by side, with a progress bar."""
+"""Threads, and progress bars."""
 
 import sys
 import threading
@@ -12,7 +12,7 @@ import jax
 from tqdm import tqdm
 
 from .machine import cores
-from .settings import chosen_devices, on_this_device
+from .settings import chosen_devices, in_float64, on_this_device
 
 _THREAD = threading.local()
 _PROGRESS = ContextVar[bool | None]("progress", default=None)
@@ -26,7 +26,7 @@ def devices(chains: int) -> list[Any]:
 
 @contextmanager
 def bars(progress: bool | None) -> Iterator[None]:
-    """Hands a user's `progress` to every bar within that has no setting of its own."""
+    """Hands a user's `progress` to every bar within. None keeps the setting from outside."""
     token = _PROGRESS.set(_PROGRESS.get() if progress is None else progress)
     try:
         yield
@@ -34,27 +34,19 @@ def bars(progress: bool | None) -> Iterator[None]:
         _PROGRESS.reset(token)
 
 
-def progress_bar(progress: bool | None, unit: str, stage: str | None = None) -> tqdm:
+def progress_bar(unit: str, stage: str | None = None, total: int = 0) -> tqdm:
     """By default it shows in terminals and notebooks, once the work has taken half a second."""
-    progress = _PROGRESS.get() if progress is None else progress
+    progress = _PROGRESS.get()
     shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
-    delay = 0.5 if progress is None else 0.0
-    return tqdm(
-        desc=stage,
-        total=0,
-        unit=unit,
-        unit_scale=stage is None,
-        disable=not shown,
-        leave=False,
-        delay=delay,
-    )
+    options = {"unit_scale": stage is None, "delay": 0.5 if progress is None else 0.0}
+    return tqdm(desc=stage, total=total, unit=unit, disable=not shown, leave=False, **options)
 
 
 class Workers:
     """Threads suffice: XLA and NumPy's generators both release the interpreter's lock."""
 
-    def __init__(self, progress: bool | None, unit: str) -> None:
-        self.bar = progress_bar(progress, unit)
+    def __init__(self, unit: str) -> None:
+        self.bar = progress_bar(unit)
         self._size = max(cores(), jax.local_device_count())
         self._pool = ThreadPoolExecutor(self._size)
 
@@ -93,3 +85,17 @@ def side_by_side(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return [work(item) for item in items]
     with ThreadPoolExecutor(cores(), initializer=lambda: setattr(_THREAD, "busy", True)) as pool:
         return list(pool.map(on_this_device(work), items))
+
+
+def compiled_map(
+    work: Callable[[Any], Any], items: Sequence[Any], threads: bool = True
+) -> list[Any]:
+    """`side_by_side` for JAX in float64. The first item goes alone, since it may compile."""
+
+    def precisely(item: Any) -> Any:
+        with in_float64():
+            return work(item)
+
+    if not threads:
+        return [precisely(item) for item in items]
+    return [*map(precisely, items[:1]), *side_by_side(precisely, items[1:])]

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..reduction.statistics import origin
 from ..results.findings import Findings
 from ..results.ttmcmc import TTMCMCResult
-from ..sde.variation import as_given
+from ..sde.random_effects import as_given
+from ..summaries.statistics import origin
 
 
 def print_text(found: Findings, out: Path | None) -> None:

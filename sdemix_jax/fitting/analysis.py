@@ -1,27 +1,25 @@
 """From paths to findings, making the choices that were left open."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..base.notes import SdemixWarning, has_kind
+from ..base.notes import has_kind, unannounced
 from ..inference.prior import Prior
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths
-from ..reduction.choice import chosen
-from ..reduction.ranking import Ranking, rank_sdes
-from ..reduction.reduce import statistics
-from ..reduction.statistics import Statistics
 from ..results.findings import Findings, Tables, findings
-from ..results.schedule import usual_span
-from ..sde import sdes
+from ..results.time_grids import usual_span
 from ..sde.sde import SDE, require_sde
+from ..selection.choose_model import chosen
+from ..selection.rank_sdes import Ranking, linear_candidates, rank_sdes
+from ..summaries.pipeline import statistics
+from ..summaries.statistics import Statistics
 from .automatic import weigh_rivals
 from .fit import Fit
 from .mle import fit_mle
 from .nuts import fit_nuts
-from .selection import select_components
+from .select_components import select_components
 from .sensitivity import prior_sensitivity
 from .ttmcmc import fit_ttmcmc
 
@@ -51,7 +49,7 @@ def analyse(paths: Paths, plan: Plan) -> Findings:
         choice = chosen(paths, **plan.search)
     elif sde is None:
         linear_only = plan.reduction.get("method") == "exact"
-        ranking = rank_sdes(paths, sdes.ranked(linear_only=True) if linear_only else None)
+        ranking = rank_sdes(paths, linear_candidates() if linear_only else None)
         sde, tables["sde_ranking"] = ranking.best, ranking.table
         remarks.append(_ranked(ranking))
     stats = choice.best if choice else statistics(require_sde(sde), paths, **plan.reduction)
@@ -90,8 +88,7 @@ def _fit(stats: Statistics, plan: Plan, tables: Tables) -> Fit:
         return fit
     if components is None:
         search = options if plan.method == "mle" else {"seed": plan.seed}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SdemixWarning)  # The fit that is kept holds its own.
+        with unannounced():
             selection = select_components(stats, plan.prior.get("max_components"), **search)
         tables["selection"], components = selection.table, selection.best.components
         if plan.method == "mle":

@@ -7,9 +7,9 @@ from ..base import arguments
 from ..base.notes import has_kind, warn
 from ..base.words import listing
 from ..paths.paths import Paths, read_paths
-from ..reduction.choice import Choice, choose_model
+from ..selection.choose_model import Choice, choose_model
 from .fit import Fit
-from .rivals import rival_notes
+from .runners_up import rival_notes
 from .ttmcmc import TTMCMCFit, fit_ttmcmc
 
 
@@ -57,4 +57,4 @@ def weigh_rivals(choice: Choice, found: Fit) -> None:
     if not has_kind(found.warnings, "interrupted"):
         notes = rival_notes(choice, found.core)
         found.warnings.extend(notes)
-        warn(notes)
+        warn(*notes)

@@ -16,19 +16,19 @@ from ..base.writing import replacing
 from ..inference.prior import Prior
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths
-from ..reduction.account import story
-from ..reduction.statistics import Statistics, origin
 from ..results import prediction
-from ..results.crossing import crossing_table
+from ..results.crossing_times import Crossing, crossing_table
 from ..results.doubts import sorted_out
 from ..results.findings import answer, findings
-from ..results.newcomers import fitted_model, reduced_alike
+from ..results.new_subjects import fitted_model, statistics_of
 from ..results.posterior import PosteriorResult
 from ..results.result import tail_probabilities
-from ..results.schedule import as_horizon, time_grids, usual_span
 from ..results.subjects import same_component
+from ..results.time_grids import as_horizon, time_grids, usual_span
 from ..saving import schema
 from ..sde.sde import SDE
+from ..selection.explanation import model_in_words
+from ..summaries.statistics import Statistics, origin
 from .group_questions import GroupQuestions
 
 _MOST_PAIRED = 5000
@@ -65,8 +65,8 @@ class Fit(GroupQuestions):
     @property
     def models(self) -> pd.DataFrame | None:
         """The models that were tried, as in `choose_model`'s table; None if you gave the model."""
-        account = self.stats.sde and self.stats.sde.core.account
-        return account.models.copy() if account else None
+        explanation = self.stats.sde and self.stats.sde.core.explanation
+        return explanation.models.copy() if explanation else None
 
     @property
     def components(self) -> int:
@@ -85,7 +85,7 @@ class Fit(GroupQuestions):
         the central 68% interval: under a vague prior, one stray draw would swamp the sd.
         """
         m = self.core.chosen(components)
-        warn(self.core.overlap(m))
+        warn(*self.core.overlap(m))
         return self.core.summary(m, level)
 
     def memberships(
@@ -99,13 +99,9 @@ class Fit(GroupQuestions):
 
         `new` holds other subjects, as `Paths` or `Statistics`, to assign with no refit.
         """
-        stats, m = reduced_alike(self.stats, new, sde), self.core.chosen(components)
-        warn(self.core.overlap(m))
-        shares = (
-            self.core.memberships(m)
-            if new is None
-            else self.core.labelled(m).enough_for(self.core.size).memberships(stats.core.summary)
-        )
+        stats, m = statistics_of(self.stats, new, sde), self.core.chosen(components)
+        warn(*self.core.overlap(m))
+        shares = self.core.memberships(m, None if new is None else stats.core.summary)
         columns = pd.RangeIndex(1, m + 1, name="component")
         return pd.DataFrame(shares.copy(), pd.Index(stats.subjects, name="subject"), columns)
 
@@ -130,7 +126,7 @@ class Fit(GroupQuestions):
 
         `raw` is V⁻¹U, from the subject's own path alone; it is <NA> if that path is too short.
         """
-        return self.core.effects(reduced_alike(self.stats, new, sde), level)
+        return self.core.effects(statistics_of(self.stats, new, sde), level)
 
     def density(
         self, at: Any = None, *, effects: str | Sequence[str] | None = None, level: float = 0.95
@@ -142,9 +138,7 @@ class Fit(GroupQuestions):
             effects: the e effects whose joint density is wanted; by default all that vary.
         """
         names, varying = self.stats.names, self.core.varying()
-        wanted = (
-            varying if effects is None else [effects] if isinstance(effects, str) else list(effects)
-        )
+        wanted = varying if effects is None else arguments.one_or_several(effects)
         if not wanted or not set(wanted) <= set(varying):
             raise ValueError(
                 "`effects` must be among those that vary in this fit: "
@@ -162,22 +156,14 @@ class Fit(GroupQuestions):
             ]
             at = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(chosen))
         points = np.atleast_1d(arguments.finite("at", at))
-        points = (
-            points.reshape(-1, 1)
-            if len(chosen) == 1 and points.ndim == 1
-            else np.atleast_2d(points)
-        )
+        points = points[:, None] if len(chosen) == points.ndim == 1 else np.atleast_2d(points)
         if points.shape[1:] != (len(chosen),):
             raise ValueError(
                 f"`at` has shape {points.shape}. Give one column for each of {listing(wanted)}."
             )
         values = self.core.draws.enough_for(len(points)).density(points, chosen)
         band = np.quantile(values, tail_probabilities(level)[1:], axis=0)
-        index = (
-            pd.MultiIndex.from_arrays(points.T, names=wanted)
-            if len(chosen) > 1
-            else pd.Index(points[:, 0], name=wanted[0])
-        )
+        index = pd.DataFrame(points, columns=wanted).set_index(wanted).index
         return pd.DataFrame({"estimate": values.mean(0), "lower": band[0], "upper": band[1]}, index)
 
     def predict(
@@ -209,15 +195,12 @@ class Fit(GroupQuestions):
             paths: return the `draws` simulated paths as columns, and not their band.
             sde: only for a loaded fit whose SDE was user-written.
         """
-        others = isinstance(subjects, Paths | Statistics)
-        stats = reduced_alike(self.stats, subjects if others else None, sde)
+        stats, index = self._asked_about(subjects, sde)
         model, observed = fitted_model(stats, sde), origin(stats)[1]
         if t0 is not None and x0 is None:
             raise ValueError("`t0` is when a new subject starts. Give its value `x0` as well.")
-        rng, size = (
-            np.random.default_rng(arguments.whole("seed", seed, 0)),
-            arguments.whole("draws", draws),
-        )
+        rng = arguments.generator(seed)
+        size = arguments.whole("draws", draws)
         probabilities = tail_probabilities(level)
         if x0 is not None:
             if subjects is not None or replicate:
@@ -225,18 +208,13 @@ class Fit(GroupQuestions):
             names, grids = ["new"], time_grids(observed, None, times, horizon, False, t0)
             values: Any = [prediction.new_subject(rng, self.core.draws, model, grids[0], x0, size)]
         else:
-            index = np.arange(len(stats)) if others else self.core.positions(subjects)
             names = [stats.subjects[i] for i in index]
             grids = time_grids(observed, index, times, horizon, replicate)
             values = prediction.observed_subjects(
                 rng, self.core.draws, stats, model, index, grids, replicate, size
             )
-        cells = np.concatenate(
-            [
-                v if paths else np.quantile(v, probabilities, axis=1).T
-                for v in map(prediction.by_row, values)
-            ]
-        )
+        each = map(prediction.by_row, values)
+        cells = np.vstack([v if paths else np.quantile(v, probabilities, axis=1).T for v in each])
         who = pd.Index(names).repeat([len(grid) - 1 for grid in grids])
         rows = pd.MultiIndex.from_arrays(
             [who, np.concatenate([grid[1:] for grid in grids])], names=["subject", "time"]
@@ -273,35 +251,27 @@ class Fit(GroupQuestions):
             coordinate: which one must reach the threshold, if the state is a vector.
             draws: simulated paths for each subject; by default 4,000, and fewer for many subjects.
         """
-        others = isinstance(subjects, Paths | Statistics)
-        stats = reduced_alike(self.stats, subjects if others else None, sde)
+        stats, index = self._asked_about(subjects, sde)
         model, paths = fitted_model(stats, sde), origin(stats)[1]
-        index = np.arange(len(stats)) if others else self.core.positions(subjects)
-        threshold = arguments.number(
-            "threshold", threshold, above=0 if model.equation.positive else -np.inf
-        )
-        horizon = (
-            usual_span(origin(self.stats)[1]) if horizon is None else as_horizon(paths, horizon)
-        )
-        size = (
-            int(np.clip(4_000_000 // len(index), 100, 4000))
-            if draws is None
-            else arguments.whole("draws", draws)
-        )
-        rng = np.random.default_rng(arguments.whole("seed", seed, 0))
-        return crossing_table(
-            rng,
-            self.core.draws,
-            stats,
-            model,
-            index,
-            threshold,
-            horizon,
+        least, usual = 0 if model.equation.positive else -np.inf, 4_000_000 // len(index)
+        question = Crossing(
+            arguments.number("threshold", threshold, above=least),
+            usual_span(origin(self.stats)[1]) if horizon is None else as_horizon(paths, horizon),
             direction,
             tail_probabilities(level),
-            size,
+            arguments.whole("draws", np.clip(usual, 100, 4000) if draws is None else draws),
             column_of(paths, coordinate),
         )
+        return crossing_table(
+            arguments.generator(seed), self.core.draws, stats, model, index, question
+        )
+
+    def _asked_about(self, subjects: Any, sde: SDE | None) -> tuple[Statistics, np.ndarray]:
+        """Some of the fit's own subjects, or all of new ones; and their positions."""
+        if not isinstance(subjects, Paths | Statistics):
+            return self.stats, self.core.positions(subjects)
+        stats = statistics_of(self.stats, subjects, sde)
+        return stats, np.arange(len(stats))
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write one netCDF file, atomically. Both `load` and ArviZ open it."""
@@ -321,15 +291,10 @@ class Fit(GroupQuestions):
 
     def __repr__(self) -> str:
         tables = [table.to_string(float_format="{:.4g}".format) for table in self.core.shown()]
-        return "\n\n".join(
-            [
-                "\n".join(answer(self.core)),
-                *filter(None, ["\n".join(story(self.stats))]),
-                self.core.headline(),
-                *tables,
-                *self._labelled_warnings(),
-            ]
-        )
+        words = [
+            "\n".join(lines) for lines in (answer(self.core), model_in_words(self.stats)) if lines
+        ]
+        return "\n\n".join([*words, self.core.headline(), *tables, *self._labelled_warnings()])
 
     def _repr_html_(self) -> str:
         tables = [
@@ -339,7 +304,7 @@ class Fit(GroupQuestions):
         # The classes stop notebooks from typesetting a name such as $a_b$.
         opening = '<div class="tex2jax_ignore mathjax_ignore">'
         first, *rest = map(
-            html.escape, [*answer(self.core), *story(self.stats), self.core.headline()]
+            html.escape, [*answer(self.core), *model_in_words(self.stats), self.core.headline()]
         )
         lead = f"<p><b>{first}</b></p><p>{'<br>'.join(rest)}</p>"
         return "".join([opening, lead, *tables, *notes, "</div>"])

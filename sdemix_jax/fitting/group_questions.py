@@ -9,13 +9,13 @@ import pandas as pd
 from ..base import arguments
 from ..base.notes import Note, warn
 from ..paths.paths import Paths
-from ..reduction.statistics import Statistics
+from ..results.covariates import aligned, relation_table
+from ..results.group_descriptions import summary_table, typical_paths
 from ..results.groups import Grouped
-from ..results.newcomers import fitted_model, reduced_alike
-from ..results.portraits import summary_table, typical_paths
-from ..results.relation import aligned, relation_table
+from ..results.new_subjects import fitted_model, statistics_of
 from ..results.result import Result, tail_probabilities
 from ..sde.sde import SDE
+from ..summaries.statistics import Statistics
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +30,7 @@ class GroupQuestions:
 
     def _count(self, groups: int | None) -> int:
         count = self.core.grouping.chosen(groups)
-        warn(self.core.grouping.warnings(count))
+        warn(*self.core.grouping.warnings(count))
         return count
 
     @property
@@ -54,7 +54,7 @@ class GroupQuestions:
 
         `new` holds other subjects, as `Paths` or `Statistics`, to assign with no refit.
         """
-        stats, count = reduced_alike(self.core.stats, new, sde), self._count(groups)
+        stats, count = statistics_of(self.core.stats, new, sde), self._count(groups)
         shares = self.core.grouping.memberships(count, None if new is None else stats.core.summary)
         columns = pd.RangeIndex(1, count + 1, name="group")
         return pd.DataFrame(shares.copy(), pd.Index(stats.subjects, name="subject"), columns)
@@ -80,10 +80,8 @@ class GroupQuestions:
 
         The paths set out at the subjects' median first time, or at `times[0]` if that is earlier.
         """
-        model, rng = (
-            fitted_model(self.core.stats, sde),
-            np.random.default_rng(arguments.whole("seed", seed, 0)),
-        )
+        model = fitted_model(self.core.stats, sde)
+        rng = arguments.generator(seed)
         size, count = arguments.whole("draws", draws), self._count(groups)
         return typical_paths(
             rng, self.core.grouping, count, model, times, tail_probabilities(level), size
@@ -112,14 +110,12 @@ class GroupQuestions:
             count = self._count(groups)
             if count == 1 and result.components > 1:
                 warn(
-                    [
-                        Note(
-                            "one group",
-                            "There is one separate group, so these are the whole sample's values.",
-                            f"Pass components={result.components} to compare its overlapping "
-                            "components.",
-                        )
-                    ]
+                    Note(
+                        "one group",
+                        "There is one separate group, so these are the whole sample's values.",
+                        f"Pass components={result.components} to compare its overlapping "
+                        "components.",
+                    )
                 )
             return relation_table(
                 result.grouping.grouped(count), result.stats, frame, tail, "group"

@@ -3,42 +3,42 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
+
 from ..base.notes import has_kind
 from ..mixture.draws import Draws
-from ..reduction.guard import Mismatch, mismatch, mismatch_note, refined
-from ..reduction.statistics import Statistics
 from ..results.result import Result
+from ..summaries.guard import FitInput, Mismatch, mismatch, mismatch_note, refined
 
 _Result = TypeVar("_Result", bound=Result)
 
 
 def guarded(
-    fit: Callable[[Statistics], _Result],
-    stats: Statistics,
+    fit: Callable[[FitInput], _Result],
+    data: FitInput,
     attempts: int = 2,
-    pilot: Callable[[Statistics], Draws | None] | None = None,
+    pilot: Callable[[FitInput], Draws] | None = None,
 ) -> _Result:
     """The result holds the statistics that it was last fitted to.
 
     A `pilot` gives a few draws early, so that a long run is seldom wasted.
     """
-    attempt, last = 0, None
+    attempt, last_excess = 0, np.inf
 
     def may_refine(found: Mismatch) -> bool:
         """Not again where the last try was no help."""
-        helped = last is None or found.excess < 0.8 * last.excess
-        return attempt < attempts and stats.sde is not None and helped
+        helped = found.excess < 0.8 * last_excess
+        return attempt < attempts and data.stats.sde is not None and helped
 
-    if pilot and stats.core.likelihood is not None and (draws := pilot(stats)):
-        if (found := mismatch(stats, draws)) and may_refine(found):
-            stats, attempt, last = refined(stats, draws, 1), 1, found
+    if pilot and data.stats.core.likelihood is not None:
+        if (found := mismatch(data, draws := pilot(data))) and may_refine(found):
+            data, attempt, last_excess = refined(data, draws, 1), 1, found.excess
     while True:
-        result = fit(stats)
-        if has_kind(result.warnings, "interrupted"):
+        result = fit(data)
+        if has_kind(result.warnings, "interrupted") or not (found := mismatch(data, result.draws)):
             return result
-        if not (found := mismatch(stats, result.draws, result.merged)):
+        if not may_refine(found):
+            result.warnings.append(mismatch_note(data.stats, found))
             return result
-        if result.merged or not may_refine(found):
-            result.warnings.append(mismatch_note(stats, found))
-            return result
-        stats, attempt, last = refined(stats, result.draws, attempt + 1), attempt + 1, found
+        attempt, last_excess = attempt + 1, found.excess
+        data = refined(data, result.draws, attempt)

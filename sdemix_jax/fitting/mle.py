@@ -10,20 +10,44 @@ import pandas as pd
 from ..base import arguments
 from ..base.notes import Note, Phrase, option, spell, warn
 from ..base.words import counted
-from ..inference.mle.approximation import approximate_draws, error_root
 from ..inference.mle.boundary import examine
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions, information
-from ..inference.mle.search import Search
+from ..inference.mle.multistart import Multistart
+from ..inference.mle.normal_approximation import approximate_draws, error_root
 from ..inference.prior import MOST_COMPONENTS
 from ..mixture.mixture import Mixture
 from ..mixture.table import from_table, parameter_index, to_table
-from ..reduction.likelihood import data_log_density, log_likelihood
-from ..reduction.statistics import Statistics, require_statistics
 from ..results.mle import MLEResult
 from ..results.result import TTMCMC
+from ..summaries.guard import FitInput
+from ..summaries.log_likelihood import data_log_density, log_likelihood
+from ..summaries.statistics import Statistics, require_statistics
 from .fit import Fit
 from .guarded import guarded
+
+_SINGULAR = Note(
+    "singular information",
+    "The information is singular: the data cannot tell some parameters apart, so no standard "
+    "errors are given.",
+    "Use fewer components or more subjects, or subtract a baseline from values that vary little "
+    "about a large one.",
+)
+_NO_ERRORS = Note(
+    "no standard errors",
+    spell(
+        "With no standard errors, the intervals of ",
+        Phrase("effects(), density() and predict()", "effects, densities and forecasts"),
+        " leave out the uncertainty of the mixture, and are too narrow.",
+    ),
+    spell("Use ", TTMCMC, " for those."),
+)
+_NOT_CONVERGED = Note(
+    "not converged",
+    "The optimiser stopped before it converged.",
+    "Use fewer components, or ",
+    Phrase("method='lbfgs' with more starts.", "more --starts."),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,8 +105,7 @@ class MLEFit(Fit):
     @property
     def bic(self) -> float:
         """−2 log-likelihood + parameters · log(subjects that have at least one step)."""
-        informed = (self.stats.core.evidence.rank() > 0).sum()
-        return -2 * self.log_likelihood + self.parameters * float(np.log(informed))
+        return -2 * self.log_likelihood + self.parameters * float(np.log(self.stats.core.informed))
 
     @property
     def information(self) -> pd.DataFrame:
@@ -99,7 +122,7 @@ class MLEFit(Fit):
         `sandwich=True` gives errors that hold even if the components are not normal. Where no
         error exists it is <NA>, and `note` says why.
         """
-        warn(self.core.overlap(self.core.chosen(components)))
+        warn(*self.core.overlap(self.core.chosen(components)))
         return self.core.summary(self.components, level, sandwich)
 
 
@@ -122,115 +145,64 @@ def fit_mle(
         starts: by default 4 to 160: more for more components, fewer for many subjects.
     """
     stats = require_statistics(stats)
-    fit = quiet_fit(stats, components, Search.of(stats, covariance, fixed, method, starts), seed)
-    warn(fit.core.own_warnings() + fit.core.overlap(fit.components))
+    fit = quiet_fit(
+        stats, components, Multistart.of(stats, covariance, fixed, method, starts), seed
+    )
+    warn(*fit.core.own_warnings(), *fit.core.overlap(fit.components))
     return fit
 
 
-def quiet_fit(stats: Statistics, components: int, search: Search, seed: int) -> MLEFit:
-    m, seed = (
-        arguments.whole("components", components, most=MOST_COMPONENTS),
-        arguments.whole("seed", seed, 0),
-    )
-    return MLEFit(guarded(partial(_fit, m, search, seed), stats))
+def quiet_fit(stats: Statistics, components: int, search: Multistart, seed: int) -> MLEFit:
+    m = arguments.whole("components", components, most=MOST_COMPONENTS)
+    seed = arguments.whole("seed", seed, 0)
+    return MLEFit(guarded(partial(_fit, m, search, seed), FitInput(stats)))
 
 
-def _fit(m: int, search: Search, seed: int, stats: Statistics) -> MLEResult:
-    evidence, rng, d = stats.core.summary, np.random.default_rng(seed), len(stats.names)
-    informed = int((stats.core.evidence.rank() > 0).sum())
+def _fit(m: int, search: Multistart, seed: int, data: FitInput) -> MLEResult:
+    stats, rng = data.stats, np.random.default_rng(seed)
+    evidence, d, informed = stats.core.summary, len(stats.names), stats.core.informed
     if m > informed or (m > 1 and search.fixed.all()):
-        cause = (
-            "every effect is fixed"
-            if m <= informed
-            else f"the data have {counted(informed, 'subject')}"
-        )
+        few = f"the data have {counted(informed, 'subject')}"
+        cause = few if m > informed else "every effect is fixed"
         raise ValueError(f"Cannot fit {m} components when {cause}. Use fewer components.")
-    best, levels = search.maximise(rng, evidence, m)
+    best, reached = search.maximise(rng, evidence, m)
     structure = Structure.of(search.fixed, search.diagonal)
     edge = examine(to_table(*best.parts), evidence, structure, stats.names)
     directions, cells = free_directions(m, structure)
-    observed, products = information(edge.table, directions, evidence)
-    observed, products = np.nan_to_num(observed), np.nan_to_num(products)
-
-    notes, marks = [], edge.marks.ravel()
-    if edge.notes:
-        notes.append(
-            Note(
-                "boundary",
-                f"The maximum lies on the boundary: {'; '.join(edge.notes)}. No standard error "
-                "exists there, and any others assume the boundary.",
-                "Simplify the model (fewer components, ",
-                option("covariance", "diagonal"),
-                ", ",
-                option("fixed"),
-                spell("), or use ", TTMCMC, "."),
-            )
-        )
+    observed, products = map(np.nan_to_num, information(edge.table, directions, evidence))
+    marks = edge.marks.ravel()
     root = error_root(observed, directions, cells, marks != "", None)
+    notes = [_on_boundary(edge.notes)] if edge.notes else []
     if root.shape[1] < (marks[cells] == "").sum():
         marks[marks == ""] = "singular information"
-        notes.append(
-            Note(
-                "singular information",
-                "The information is singular: the data cannot tell some parameters apart, so no "
-                "standard errors are given.",
-                "Use fewer components or more subjects, or subtract a baseline from values that "
-                "vary little about a large one.",
-            )
-        )
+        notes.append(_SINGULAR)
     if (marks != "").all():
-        notes.append(
-            Note(
-                "no standard errors",
-                spell(
-                    "With no standard errors, the intervals of ",
-                    Phrase(
-                        "effects(), density() and predict()", "effects, densities and forecasts"
-                    ),
-                    " leave out the uncertainty of the mixture, and are too narrow.",
-                ),
-                spell("Use ", TTMCMC, " for those."),
-            )
-        )
+        notes.append(_NO_ERRORS)
     if informed < 2 * len(cells):
-        notes.append(
-            Note(
-                "few subjects",
-                f"There are few subjects ({informed}) for {len(cells)} parameters, so errors from "
-                "the normal approximation are unreliable.",
-                spell("Simplify the model, or use ", TTMCMC, "."),
-            )
+        problem = (
+            f"There are few subjects ({informed}) for {len(cells)} parameters, so errors from "
+            "the normal approximation are unreliable."
         )
+        notes.append(Note("few subjects", problem, "Simplify the model, or use ", TTMCMC, "."))
     if not best.converged:
-        notes.append(
-            Note(
-                "not converged",
-                "The optimiser stopped before it converged.",
-                "Use fewer components, or ",
-                Phrase("method='lbfgs' with more starts.", "more --starts."),
-            )
+        notes.append(_NOT_CONVERGED)
+    at_best = int((reached > best.log_likelihood - 0.01).sum())
+    if at_best == 1 < len(reached):
+        problem = (
+            f"Only one of {len(reached)} starts reached this maximum, so a higher one may exist."
         )
-    level = best.level
+        notes.append(Note("lone maximum", problem, "Raise ", option("starts"), "."))
+    total = best.log_likelihood
     if stats.core.likelihood is not None:
-        level = log_likelihood(Mixture(*from_table(edge.table, d)), stats, constant=False).sum()
-    reached = int((levels > best.level - 0.01).sum())
-    if reached == 1 < len(levels):
-        notes.append(
-            Note(
-                "lone maximum",
-                f"Only one of {len(levels)} starts reached this maximum, so a higher one may "
-                "exist.",
-                spell("Raise ", option("starts"), "."),
-            )
-        )
+        total = log_likelihood(Mixture(*from_table(edge.table, d)), stats, constant=False).sum()
     return MLEResult(
         stats,
         seed,
         [*stats.warnings, *notes],
         approximate_draws(rng, edge, root, d),
-        float(level + stats.core.constant.sum()),
-        len(levels),
-        reached,
+        float(total + stats.core.constant.sum()),
+        len(reached),
+        at_best,
         edge.notes,
         edge.table,
         marks.tolist(),
@@ -239,3 +211,12 @@ def _fit(m: int, search: Search, seed: int, stats: Statistics) -> MLEResult:
         observed,
         products,
     )
+
+
+def _on_boundary(ways: list[str]) -> Note:
+    problem = (
+        f"The maximum lies on the boundary: {'; '.join(ways)}. No standard error "
+        "exists there, and any others assume the boundary."
+    )
+    simpler = spell("fewer components, ", option("covariance", "diagonal"), ", ", option("fixed"))
+    return Note("boundary", problem, "Simplify the model (", simpler, "), or use ", TTMCMC, ".")

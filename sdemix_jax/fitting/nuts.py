@@ -14,10 +14,11 @@ from ..inference.nuts.run import Settings, sample_chains
 from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
 from ..mixture.draws import Draws
 from ..mixture.table import parameter_names, to_table
-from ..reduction.statistics import Statistics, require_statistics
-from ..results.labels import relabel
 from ..results.nuts import NUTSResult
+from ..results.relabelling import relabel
 from ..results.result import TTMCMC
+from ..summaries.guard import FitInput
+from ..summaries.statistics import Statistics, require_statistics
 from .fit import PosteriorFit
 from .guarded import guarded
 
@@ -67,22 +68,21 @@ def fit_nuts(
         target_accept: nearer to 1 takes smaller steps, with fewer divergences.
         progress: whether to show a bar; by default in terminals and notebooks.
     """
-    stats, m = (
-        require_statistics(stats),
-        arguments.whole("components", components, most=MOST_COMPONENTS),
-    )
+    stats = require_statistics(stats)
+    m = arguments.whole("components", components, most=MOST_COMPONENTS)
     seed, chains = arguments.whole("seed", seed, 0), arguments.whole("chains", chains)
     draws, warmup = arguments.whole("draws", draws, 8), arguments.whole("warmup", warmup)
     target_accept = arguments.number("target_accept", target_accept, above=0, below=1)
     prior = resolve_prior(prior, stats)
-    settings = Settings(chains, warmup, draws, target_accept, progress)
+    settings = Settings(chains, warmup, draws, target_accept)
     with bars(progress):
-        result = guarded(partial(_fit, m, prior, seed, settings), stats)
-    warn(result.own_warnings() + result.overlap(m))
+        result = guarded(partial(_fit, m, prior, seed, settings), FitInput(stats))
+    warn(*result.own_warnings(), *result.overlap(m))
     return NUTSFit(result)
 
 
-def _fit(m: int, prior: Prior, seed: int, settings: Settings, stats: Statistics) -> NUTSResult:
+def _fit(m: int, prior: Prior, seed: int, settings: Settings, data: FitInput) -> NUTSResult:
+    stats = data.stats
     sites, facts = sample_chains(Problem.of(stats, prior), m, seed, settings)
     chains, draws = settings.chains, settings.draws
 

@@ -1,13 +1,12 @@
 """`prior_sensitivity`: how much of P(M) is owed to the prior."""
 
-import warnings
 from dataclasses import replace
 
 import pandas as pd
 
-from ..base.notes import Note, SdemixWarning, has_kind, spell, warn
+from ..base.notes import Note, has_kind, spell, unannounced, warn
 from ..inference.prior import Prior, resolve_prior
-from ..reduction.statistics import Statistics, require_statistics
+from ..summaries.statistics import Statistics, require_statistics
 from .ttmcmc import fit_ttmcmc
 
 
@@ -35,8 +34,7 @@ def prior_sensitivity(
     }
     rows, notes = {}, []
     for name, each in priors.items():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SdemixWarning)
+        with unannounced():
             fit = fit_ttmcmc(stats, each, seed, tolerance=tolerance)
         if has_kind(fit.warnings, "interrupted"):
             raise KeyboardInterrupt
@@ -55,5 +53,5 @@ def prior_sensitivity(
                 "Report that range, or add subjects.",
             )
         )
-    warn(notes)
+    warn(*notes)
     return table.loc[:, : table.columns[table.max() >= 0.001].max()]

@@ -13,18 +13,18 @@ import pandas as pd
 from ..base import arguments
 from ..base.notes import Note, warn
 from ..base.words import listing
+from ..filtering.euler import euler_residuals
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions, information
 from ..mixture.draws import Draws
 from ..mixture.mixture import Mixture
 from ..mixture.table import parameter_index, to_table
-from ..reduction.euler import euler_residuals
-from ..reduction.likelihood import log_likelihood
-from ..reduction.reduce import statistics
-from ..reduction.statistics import Statistics
-from ..results.labels import relabel
+from ..results.relabelling import relabel
 from ..sde.sde import SDE
 from ..sde.simulation import simulate
+from ..summaries.log_likelihood import log_likelihood
+from ..summaries.pipeline import statistics
+from ..summaries.statistics import Statistics
 from .fit import PosteriorFit
 from .mle import MLEFit
 
@@ -51,7 +51,7 @@ def _samples(
         else arguments.whole("repeats", repeats)
     )
     method = None
-    for each in np.random.default_rng(arguments.whole("seed", seed, 0)).integers(2**62, size=count):
+    for each in arguments.generator(seed).integers(2**62, size=count):
         paths = simulate(sde, mixture, times, x0, n, int(each))
         if method is None and (paths.coordinates or not sde.core.equation.has_sums):
             method = "exact" if sde.core.equation.linear else "filter"
@@ -60,7 +60,7 @@ def _samples(
             coarseness = euler_residuals(sde.core.equation, paths, own)[1].mean()
             method = "exact" if coarseness > 0.02 and sde.core.equation.linear else "euler"
             if method == "euler" and coarseness > 0.05:
-                warn([_TOO_COARSE])
+                warn(_TOO_COARSE)
         yield statistics(sde, paths, method, checks=False)
 
 

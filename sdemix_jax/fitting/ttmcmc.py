@@ -14,14 +14,16 @@ from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.prior import MOST_COMPONENTS, Prior, narrowed, prior_frame, resolve_prior
 from ..inference.ttmcmc.kernel import BLOCK_STEPS
-from ..inference.ttmcmc.readying import Runs, merging_notes
 from ..inference.ttmcmc.run import TOLERANCE, Run, judged
-from ..inference.ttmcmc.target import width
-from ..mixture.frame import data_frame
+from ..inference.ttmcmc.warm_start import WarmStart, merging_notes
 from ..mixture.linalg import Array
-from ..reduction.statistics import Statistics, require_statistics
+from ..mixture.merging import merged
+from ..mixture.table import width
+from ..mixture.whitening import data_frame
 from ..results.result import RAISE_CAP
 from ..results.ttmcmc import TTMCMCResult, untold_notes
+from ..summaries.guard import FitInput
+from ..summaries.statistics import Statistics, require_statistics
 from .fit import PosteriorFit
 from .guarded import guarded
 
@@ -82,11 +84,11 @@ class TTMCMCFit(PosteriorFit):
             draws = max(8, self.core.counts.shape[1])
         length = _Length.of(draws, tolerance, max_steps)
 
-        def go_on(stats: Statistics) -> TTMCMCResult:
-            run = Run.resumed(stats, self.prior, self.core.checkpoint)
-            return _fit(run, self.seed, length, progress)
+        def go_on(data: FitInput) -> TTMCMCResult:
+            return _fit(Run.resumed(data, self.prior, self.core.checkpoint), self.seed, length)
 
-        longer = guarded(go_on, self.stats, attempts=0)
+        with bars(progress):
+            longer = guarded(go_on, FitInput(self.stats, self.core.checkpoint.merged), attempts=0)
         longer.warnings.extend(note for note in self.warnings if has_kind([note], "rival model"))
         return _announced(longer)
 
@@ -165,28 +167,25 @@ def fit_ttmcmc(
     length = _Length.of(draws, tolerance, max_steps)
 
     def under(prior: Prior) -> TTMCMCResult:
-        make = partial(
-            Run, prior=prior, moves=moves, scales=_paper_steps(scales, units, prior), thin=thin
+        steps = _paper_steps(scales, units, prior)
+        make = partial(Run, prior=prior, moves=moves, scales=steps, thin=thin)
+        first = FitInput(stats, merged(stats.core.summary) if merge else None)
+        warm = WarmStart(make, first, seed, chains, warmup)
+        return guarded(
+            lambda data: _fit(warm.run_on(data), seed, length), warm.data, pilot=warm.pilot
         )
-        runs = Runs(make, seed, chains, warmup, bool(merge), progress)
-        with bars(progress):
-            return guarded(
-                lambda s: _fit(runs.ready(s), seed, length, progress), stats, pilot=runs.pilot
-            )
 
-    result = under(resolved)
-    # The default prior is narrowed beforehand where a rough fit shows the need, which it can miss.
-    if (
-        prior is None
-        and has_kind(result.warnings, "wide prior")
-        and not has_kind(result.warnings, "interrupted")
-    ):
-        result = under(narrowed(resolved))
+    with bars(progress):
+        result = under(resolved)
+        # The default prior is narrowed beforehand where a rough fit shows the need. That can miss.
+        is_wide = prior is None and has_kind(result.warnings, "wide prior")
+        if is_wide and not has_kind(result.warnings, "interrupted"):
+            result = under(narrowed(resolved))
     return _announced(result)
 
 
 def _announced(result: TTMCMCResult) -> TTMCMCFit:
-    warn(result.own_warnings())
+    warn(*result.own_warnings())
     return TTMCMCFit(result)
 
 
@@ -201,11 +200,11 @@ def _paper_steps(scales: Any, units: Array, prior: Prior) -> list[float]:
     return steps.tolist()
 
 
-def _fit(run: Run, seed: int, length: _Length, progress: bool | None) -> TTMCMCResult:
+def _fit(run: Run, seed: int, length: _Length) -> TTMCMCResult:
     """Sample, and judge the result."""
     stats, prior, limit = run.stats, run.prior, length.max_steps or run.default_limit()
     notes, verdict = data_notes(stats), None
-    with Workers(progress, "step") as workers:
+    with Workers("step") as workers:
         try:
             if length.draws is None:
                 verdict = run.sample_until(workers, length.tolerance, limit)

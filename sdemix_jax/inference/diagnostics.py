@@ -6,8 +6,8 @@ from ..base.notes import Note
 from ..base.words import counted
 from ..mixture.draws import Draws
 from ..mixture.evidence import UNIDENTIFIED
-from ..mixture.frame import is_identified
-from ..reduction.statistics import Statistics
+from ..mixture.whitening import is_identified
+from ..summaries.statistics import Statistics
 from .prior import Prior, is_too_wide
 
 LARGEST_R_HAT = 1.01

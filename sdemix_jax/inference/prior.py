@@ -8,11 +8,11 @@ import numpy as np
 from ..base import arguments
 from ..mixture import linalg
 from ..mixture.evidence import Evidence
-from ..mixture.frame import Frame, data_frame, is_identified
 from ..mixture.linalg import Array
+from ..mixture.mixture import Parts
 from ..mixture.pilot import pilot_mixture
-from ..mixture.starts import Parts
-from ..reduction.statistics import Statistics, require_statistics
+from ..mixture.whitening import Frame, data_frame, is_identified
+from ..summaries.statistics import Statistics, require_statistics
 
 MOST_COMPONENTS = 30
 _LEAST_EXTRA_DOF = 0.02
@@ -101,10 +101,10 @@ class Prior:
             DEFAULT_WEIGHT_VARIANCE,
             max_components,
         )
-        if (evidence.rank() > 0).sum() < _FILLED or not is_identified(evidence):
+        if stats.core.informed < _FILLED or not is_identified(evidence):
             return prior
         weights, means, covariances = pilot_mixture(evidence)
-        sizes = weights * (evidence.rank() > 0).sum()
+        sizes = weights * stats.core.informed
         for _ in range(2):
             widened = covariances + _floors(prior, sizes, means)
             if not is_too_wide(prior, evidence, (weights, means, widened)):

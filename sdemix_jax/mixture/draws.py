@@ -1,70 +1,82 @@
 """A sample of mixtures: the one form in which every fit holds its uncertainty."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from ..base.thinning import evenly_spaced
 from ..base.workers import side_by_side
 from . import linalg
 from .evidence import Summary, single, work
 from .likelihood import log_joint, normalise
 from .linalg import Array
+from .mixture import Parts
 
 
 class Draws(NamedTuple):
     """S mixtures, each padded to K components with weight 0."""
 
-    weights: Array  # (S, K)
-    means: Array  # (S, K, d)
-    covariances: Array  # (S, K, d, d)
+    weights: Float[Array, "S K"]
+    means: Float[Array, "S K d"]
+    covariances: Float[Array, "S K d d"]
+
+    @property
+    def live(self) -> Bool[Array, "S K"]:
+        """Which components are not padding."""
+        return self.weights > 0
 
     def take(self, index: Any) -> "Draws":
         return Draws(*(a[index] for a in self))
 
-    def mixture(self, s: int) -> tuple[Array, Array, Array]:
+    def mixture(self, s: int) -> Parts:
         """One draw, without its padding."""
-        live = self.weights[s] > 0
-        return self.weights[s, live], self.means[s, live], self.covariances[s, live]
+        return self.take((s, self.live[s]))
+
+    def mixtures(self, most: int) -> list[Parts]:
+        return [self.mixture(s) for s in evenly_spaced(len(self.weights), most)]
 
     def thinned(self, most: int) -> "Draws":
-        size = len(self.weights)
-        return self.take(np.linspace(0, size - 1, most).astype(int)) if size > most else self
+        return self.take(evenly_spaced(len(self.weights), most))
 
     def enough_for(self, n: int) -> "Draws":
         """Fewer draws for more subjects or factors, whose posterior is narrower."""
         return self.thinned(int(np.clip(2_000_000 // n, 40, 1000)))
 
-    def chunks(self, evidence: Summary) -> Iterator[Summary]:
-        n = len(single(evidence).y)
-        size = max(1, 2**18 * n // (self.means.size * work(evidence)))
-        if n < 1.5 * size:  # So a chunk is seldom cut again.
-            return iter([evidence])
-        return (evidence.take(np.arange(i, min(i + size, n))) for i in range(0, n, size))
+    def chunks(self, summary: Summary) -> list[Summary]:
+        """Each is small enough to be held for all draws at once."""
+        n = len(single(summary).y)
+        count = min(n, 1 + self.means.size * work(summary) // 2**18)
+        return [summary.take(index) for index in np.array_split(np.arange(n), count)]
 
-    def over(self, evidence: Summary) -> Iterator[tuple[Summary, Array, Array]]:
-        """A chunk of subjects at a time, with log-likelihoods (S, n) and memberships (S, n, K)."""
-        live = self.weights > 0  # Most of a stack of draws is padding.
-        components = [a[live] for a in self]
-        for chunk in self.chunks(evidence):
-            joint = np.full((*live.shape, len(single(chunk).y)), -np.inf)
-            with np.errstate(all="ignore"):
-                found = log_joint(chunk, *components).T
-            # A component too wide for float64 has no subjects.
-            joint[live] = np.where(np.isnan(found), -np.inf, found)
-            yield chunk, *normalise(linalg.transpose(joint))
+    def evaluate(self, chunk: Summary) -> tuple[Float[Array, "S n"], Float[Array, "S n K"]]:
+        """Each subject's log-likelihood and memberships under each draw."""
+        joint = np.full((*self.weights.shape, len(single(chunk).y)), -np.inf)
+        with np.errstate(all="ignore"):
+            found = log_joint(chunk, *self.take(self.live)).T
+        # A component too wide for float64 has no subjects.
+        joint[self.live] = np.where(np.isnan(found), -np.inf, found)
+        return normalise(linalg.transpose(joint))
 
-    def by_subject(self, work: Callable[[Summary], Iterable[Array]], evidence: Summary) -> Array:
-        """The rows that `work` gives for each chunk, on all cores."""
-        parts = side_by_side(lambda chunk: list(work(chunk)), list(self.chunks(evidence)))
-        return np.concatenate([rows for part in parts for rows in part])
+    def by_subject(self, job: Callable[[Summary], Array], summary: Summary, axis: int = 0) -> Array:
+        """What `job` gives for each chunk, on all cores, joined along the subjects' `axis`."""
+        return np.concatenate(side_by_side(job, self.chunks(summary)), axis)
 
-    def memberships(self, evidence: Summary) -> Array:
-        """(n, K), averaged over draws that share their labels."""
-        return self.by_subject(lambda chunk: (a.mean(0) for _, _, a in self.over(chunk)), evidence)
+    def log_likelihoods(self, summary: Summary) -> Float[Array, "S n"]:
+        return self.by_subject(lambda chunk: self.evaluate(chunk)[0], summary, 1)
 
-    def density(self, points: Array, effects: Any = slice(None)) -> Array:
-        """The population density of the chosen effects at (G, e) points, shape (S, G)."""
+    def memberships_by_draw(self, summary: Summary) -> Float[Array, "S n K"]:
+        return self.by_subject(lambda chunk: self.evaluate(chunk)[1], summary, 1)
+
+    def memberships(self, summary: Summary) -> Float[Array, "n K"]:
+        """Averaged over draws that share their labels."""
+        return self.by_subject(lambda chunk: self.evaluate(chunk)[1].mean(0), summary)
+
+    def density(
+        self, points: Float[Array, "G e"], effects: Any = slice(None)
+    ) -> Float[Array, "S G"]:
+        """The population density of the e chosen effects."""
         lower = linalg.cholesky(self.covariances[..., effects, :][..., effects])
         pivots, back = linalg.diagonal(lower), linalg.invert_lower(lower)
         # An effect that does not vary is a point mass, which has no density to show.

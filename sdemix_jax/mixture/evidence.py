@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, Int
 
 from . import linalg
 from .linalg import Array
@@ -17,11 +18,11 @@ _SINGULAR = 1e-13
 class Evidence(NamedTuple):
     """U and V in square-root form: V = RᵀR with R upper triangular, and Rᵀy = U."""
 
-    root: Array  # R, (n, d, d)
-    y: Array  # (n, d)
+    root: Float[Array, "*n d d"]  # R
+    y: Float[Array, "*n d"]
 
     @classmethod
-    def of(cls, u: Array, v: Array) -> "Evidence":
+    def of(cls, u: Float[Array, "*n d"], v: Float[Array, "*n d d"]) -> "Evidence":
         lower = linalg.cholesky(v, _SINGULAR if v.dtype == np.float64 else 1e-6)
         return cls(linalg.transpose(lower), linalg.solve_lower(lower, u[..., None])[..., 0])
 
@@ -33,11 +34,11 @@ class Evidence(NamedTuple):
         sigma = np.reshape(sigma, (-1, 1))
         return Evidence(self.root / sigma[..., None], self.y / sigma)
 
-    def rank(self) -> Array:
+    def rank(self) -> Int[Array, "*n"]:
         """How many directions of φ each subject informs."""
         return (linalg.diagonal(self.root) != 0).sum(-1)
 
-    def estimates(self) -> Array:
+    def estimates(self) -> Float[Array, "*n d"]:
         """V⁻¹U; where V is singular, one of the φ that fit best."""
         flipped = linalg.solve_lower(self.root[..., ::-1, ::-1], self.y[..., ::-1, None])
         return flipped[..., ::-1, 0]
@@ -59,10 +60,10 @@ class Factors(NamedTuple):
     The T factors of all subjects lie in one list, so a subject that needs one pays for one.
     """
 
-    terms: Evidence  # (T,)
-    log_weights: Array  # (T,)
-    owners: Array  # (T,), in order, and with every subject at least once.
-    single: Evidence  # (n,) The one factor that serves best near the population.
+    terms: Evidence  # Of length T.
+    log_weights: Float[Array, " T"]
+    owners: Int[Array, " T"]  # In order, and with every subject at least once.
+    single: Evidence  # Each subject's one factor that serves best near the population.
 
     def begins(self) -> Array:
         return np.searchsorted(self.owners, np.arange(len(self.single.y)))
@@ -90,14 +91,14 @@ class Factors(NamedTuple):
         terms, single = (part.transformed(centre, axes) for part in (self.terms, self.single))
         return self._replace(terms=terms, single=single)
 
-    def log_totals(self, levels: Array) -> Array:
-        """log Σⱼ exp over each subject's factors: (..., T) → (..., n)."""
-        if linalg.namespace(levels) is np:
-            top = np.maximum(np.maximum.reduceat(levels, begins := self.begins(), -1), -1e300)
-            return top + np.log(np.add.reduceat(np.exp(levels - top[..., self.owners]), begins, -1))
-        levels, n = jnp.moveaxis(levels, -1, 0), len(self.single.y)
-        highest = jax.ops.segment_max(lax.stop_gradient(levels), self.owners, n, True)
-        total = jax.ops.segment_sum(jnp.exp(levels - highest[self.owners]), self.owners, n, True)
+    def log_totals(self, terms: Float[Array, "*batch T"]) -> Float[Array, "*batch n"]:
+        """log Σⱼ exp over each subject's factors."""
+        if linalg.namespace(terms) is np:
+            top = np.maximum(np.maximum.reduceat(terms, begins := self.begins(), -1), -1e300)
+            return top + np.log(np.add.reduceat(np.exp(terms - top[..., self.owners]), begins, -1))
+        terms, n = jnp.moveaxis(terms, -1, 0), len(self.single.y)
+        highest = jax.ops.segment_max(lax.stop_gradient(terms), self.owners, n, True)
+        total = jax.ops.segment_sum(jnp.exp(terms - highest[self.owners]), self.owners, n, True)
         return jnp.moveaxis(highest + jnp.log(total), 0, -1)
 
 

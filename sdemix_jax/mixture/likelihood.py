@@ -9,19 +9,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from . import linalg
 from .evidence import Evidence, Factors, Summary, all_terms, single
 from .linalg import Array
+from .mixture import Parts
 
 _LARGEST_UNROLLED = 6
+# Of a component. Their leading axes broadcast with those of the evidence.
+Mean = Float[Array, "*batch d"]
+Covariance = Float[Array, "*batch d d"]
 
 
-def innovations(evidence: Evidence, mean: Array, covariance: Array) -> tuple[list[Array], ...]:
+def innovations(evidence: Evidence, mean: Mean, covariance: Covariance) -> tuple[list[Array], ...]:
     """y − Rμ as d uncorrelated residuals, and their d variances: S = L D Lᵀ.
 
-    Leading axes broadcast. Written entry by entry, the work vectorises over subjects;
-    past `_LARGEST_UNROLLED` effects that would take too long to compile.
+    Written entry by entry, the work vectorises over subjects. Past `_LARGEST_UNROLLED` effects
+    that would take too long to compile.
     """
     root, y = evidence
     xp, d = linalg.namespace(root, mean, covariance), y.shape[-1]
@@ -49,44 +54,53 @@ def innovations(evidence: Evidence, mean: Array, covariance: Array) -> tuple[lis
     return residuals, [s[j][j] for j in range(d)]
 
 
-def log_density(evidence: Evidence, mean: Array, covariance: Array) -> Array:
-    """log f(μ, Ω) without its constant ½|y|². Leading axes broadcast."""
+def log_density(evidence: Evidence, mean: Mean, covariance: Covariance) -> Float[Array, "*batch"]:
+    """log f(μ, Ω) without its constant ½|y|²."""
     residuals, variances = innovations(evidence, mean, covariance)
     xp = linalg.namespace(*residuals, *variances)
     return -0.5 * sum(xp.log(v) + r * (r / v) for r, v in zip(residuals, variances, strict=True))
 
 
-def log_terms(summary: Summary, weights: Array, means: Array, covariances: Array) -> Array:
-    """log aₖ + log wⱼ + log fⱼₖ for every factor: (M, T), after any leading axes of the mixture."""
+def log_terms(
+    summary: Summary, weights: Array, means: Array, covariances: Array
+) -> Float[Array, "*S M T"]:
+    """log aₖ + log wⱼ + log fⱼₖ for every factor."""
     xp = linalg.namespace(single(summary).y, weights, means, covariances)
     # Subjects run along the last axis while the work is done, where it vectorises.
-    levels = log_density(all_terms(summary), means[..., None, :], covariances[..., None, :, :])
-    levels = levels + summary.log_weights if isinstance(summary, Factors) else levels
-    return levels + log_weights(weights, xp)[..., None]
+    terms = log_density(all_terms(summary), means[..., None, :], covariances[..., None, :, :])
+    terms = terms + summary.log_weights if isinstance(summary, Factors) else terms
+    return terms + log_weights(weights, xp)[..., None]
 
 
-def log_joint(summary: Summary, weights: Array, means: Array, covariances: Array) -> Array:
-    """log aₖ + log fᵢₖ without the constant: (n, M), after any leading axes of the mixture."""
-    levels = log_terms(summary, weights, means, covariances)
-    return linalg.transpose(summary.log_totals(levels) if isinstance(summary, Factors) else levels)
+def log_joint(
+    summary: Summary, weights: Array, means: Array, covariances: Array
+) -> Float[Array, "*S n M"]:
+    """log aₖ + log fᵢₖ without the constant."""
+    terms = log_terms(summary, weights, means, covariances)
+    return linalg.transpose(summary.log_totals(terms) if isinstance(summary, Factors) else terms)
+
+
+def log_likelihoods(summary: Summary, parts: Parts) -> Float[Array, "*S n"]:
+    """log λᵢ without the constant."""
+    return normalise(log_joint(summary, *parts))[0]
 
 
 def term_shares(
     summary: Summary, weights: Array, means: Array, covariances: Array
-) -> tuple[Array, Array]:
-    """Each subject's log-likelihood (n,), and the chance of each factor and component (T, M)."""
-    levels, shares = normalise(linalg.transpose(log_terms(summary, weights, means, covariances)))
+) -> tuple[Float[Array, " n"], Float[Array, "T M"]]:
+    """Each subject's log-likelihood, and the chance of each factor and component."""
+    terms, shares = normalise(linalg.transpose(log_terms(summary, weights, means, covariances)))
     if not isinstance(summary, Factors):
-        return levels, shares
-    totals = summary.log_totals(levels)
-    return totals, shares * linalg.namespace(levels).exp(levels - totals[summary.owners])[:, None]
+        return terms, shares
+    totals = summary.log_totals(terms)
+    return totals, shares * linalg.namespace(terms).exp(terms - totals[summary.owners])[:, None]
 
 
 def log_weights(weights: Array, xp: Any = np) -> Array:
     return xp.where(weights > 0, xp.log(xp.where(weights > 0, weights, 1.0)), -np.inf)
 
 
-def normalise(joint: Array) -> tuple[Array, Array]:
+def normalise(joint: Float[Array, "*n M"]) -> tuple[Float[Array, "*n"], Float[Array, "*n M"]]:
     """Split `log_joint` into each subject's log-likelihood and memberships."""
     xp = linalg.namespace(joint)
     top = joint.max(-1, keepdims=True)
@@ -99,12 +113,11 @@ def normalise(joint: Array) -> tuple[Array, Array]:
 class Score(NamedTuple):
     """The gradient of log f in μ, and minus its Hessian, (Ω + V⁻¹)⁻¹."""
 
-    gradient: Array
-    precision: Array
+    gradient: Float[Array, "*batch d"]
+    precision: Float[Array, "*batch d d"]
 
 
-def score(evidence: Evidence, mean: Array, covariance: Array) -> Score:
-    """Leading axes broadcast."""
+def score(evidence: Evidence, mean: Mean, covariance: Covariance) -> Score:
     root, y = evidence
     lower = linalg.cholesky(np.eye(y.shape[-1]) + linalg.sandwich(root, covariance))
     white = linalg.transpose(linalg.solve_lower(lower, root))
@@ -113,12 +126,12 @@ def score(evidence: Evidence, mean: Array, covariance: Array) -> Score:
 
 
 def effect_given_component(
-    evidence: Evidence, mean: Array, covariance: Array
-) -> tuple[Array, Array]:
+    evidence: Evidence, mean: Mean, covariance: Covariance
+) -> tuple[Mean, Float[Array, "*batch d d"]]:
     """The mean of a subject's φ given a component, and a square root F of its covariance.
 
     With Ω = LLᵀ the covariance is FFᵀ = L (I + LᵀVL)⁻¹ Lᵀ, which subtracts nothing and so
-    stays positive however large V is. Leading axes broadcast.
+    stays positive however large V is.
     """
     root, y = evidence
     lower = linalg.cholesky(covariance, 1e-14)

@@ -44,6 +44,16 @@ def stack(arrays: Sequence[Array], axis: int = -1) -> Array:
     return whole.transpose(order)
 
 
+def concatenated(trees: Sequence[Any], axis: int = 0) -> Any:
+    """Alike tuples of NumPy arrays, as one."""
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis), *trees)
+
+
+def in_double(tree: Any) -> Any:
+    """Its arrays in NumPy and in 64 bits, as after a JAX transformation they may not be."""
+    return jax.tree.map(lambda a: np.asarray(a, float if a.dtype.kind == "f" else int), tree)
+
+
 def transpose(a: Array) -> Array:
     return a.swapaxes(-1, -2)
 

@@ -9,38 +9,37 @@ a combination of the totals Σᵢ fᵢ(μ, Ω) / fᵢ.
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..base.workers import side_by_side
 from . import linalg
 from .draws import Draws
 from .evidence import Evidence, Factors, Summary, single, work
-from .frame import is_identified
-from .likelihood import effect_given_component, log_joint, normalise
+from .likelihood import effect_given_component, log_joint, log_likelihoods
 from .linalg import Array
+from .mixture import Parts, overall_moments
 from .pilot import pilot_mixture, polished
-from .starts import Parts
+from .whitening import is_identified
 
 _FEWEST_CELLS, _MOST_CELLS = 1000, 64_000
 _GAIN = 5  # Merging must leave at most one subject in so many.
 _HELD_OUT = 16  # Probes that test the counts.
 _ERROR = 0.25  # Of a held-out total, in its own standard errors.
-TILT = 0.3  # The sd, over a fit's draws, of the error in the whole log-likelihood.
+MOST_DISTORTION = 0.3
 
 
 class Merged(NamedTuple):
-    deputies: Array  # The subjects that stand for all.
-    counts: Array
-    finer: Factors | None = None  # The deputies' own, if theirs in the summary are too rough.
+    representatives: Int[Array, " few"]  # The subjects that stand for all.
+    counts: Float[Array, " few"]
+    finer: Factors | None = None  # Theirs, if those in the summary are too rough.
 
     def of(self, summary: Summary) -> Summary:
-        return self.finer or summary.take(self.deputies)
+        return self.finer or summary.take(self.representatives)
 
 
-def _places(evidence: Evidence, parts: Parts) -> Array:
-    """(n, d + 1): where each subject seems to lie, and how surely, in like units."""
-    weights, means, covariances = parts
-    mean = weights @ means
-    whole = np.tensordot(weights, covariances + linalg.outer(means - mean, means - mean), 1)
+def _places(evidence: Evidence, parts: Parts) -> Float[Array, "n d+1"]:
+    """Where each subject seems to lie, and how surely, in like units."""
+    mean, whole = overall_moments(parts)
     typical = np.median((linalg.transpose(evidence.root) @ evidence.root)[:5000], 0)
     wide = whole + np.linalg.pinv(typical)
     centres, factors = effect_given_component(evidence, mean, 4 * wide)
@@ -64,7 +63,7 @@ def _cells(places: Array, most: int) -> Array:
     return np.unique(keys(places, large), return_inverse=True)[1]
 
 
-def _deputies(places: Array, cells: Array) -> Array:
+def _representatives(places: Array, cells: Array) -> Array:
     """The subject nearest to each cell's centre."""
     sizes = np.bincount(cells)
     centres = np.column_stack([np.bincount(cells, column) / sizes for column in places.T])
@@ -82,12 +81,12 @@ def _probes(rng: np.random.Generator, parts: Parts, count: int) -> Parts:
     return np.ones(count), means[k] + reach * shifts, kept[:, None, None] * covariances[k]
 
 
-def _features(summary: Summary, parts: Parts, probes: Parts) -> Array:
-    """(n, 2 + probes): 1, the log-likelihood, and each probe's likelihood ratio."""
+def _features(summary: Summary, parts: Parts, probes: Parts) -> Float[Array, "n 2+probes"]:
+    """1, the log-likelihood, and each probe's likelihood ratio."""
     with np.errstate(all="ignore"):
-        level = normalise(log_joint(summary, *parts))[0]
-        ratios = np.exp(np.minimum(log_joint(summary, *probes) - level[:, None], 10.0))
-    return np.nan_to_num(np.column_stack([np.ones(len(level)), level, ratios]))
+        each = log_likelihoods(summary, parts)
+        ratios = np.exp(np.minimum(log_joint(summary, *probes) - each[:, None], 10.0))
+    return np.nan_to_num(np.column_stack([np.ones(len(each)), each, ratios]))
 
 
 def _raked(counts: Array, features: Array, totals: Array) -> Array:
@@ -135,19 +134,17 @@ def merged(
     places, most = _places(evidence, parts), cells
     while _GAIN * most <= n and most <= _MOST_CELLS:
         labels = _cells(places, most)
-        deputies = _deputies(places, labels)
-        features = _features(summary.take(deputies), parts, probes)
+        representatives = _representatives(places, labels)
+        features = _features(summary.take(representatives), parts, probes)
         counts = _raked(1.0 * np.bincount(labels), features[:, :-_HELD_OUT], totals[:-_HELD_OUT])
         if (np.abs(counts @ features - totals)[-_HELD_OUT:] <= _ERROR * errors).all():
-            return Merged(deputies, counts)
+            return Merged(representatives, counts)
         most *= 2
     return None
 
 
-def tilt(few: Merged, summary: Summary, draws: Draws) -> float:
-    """How far merging distorts the posterior that gave these draws."""
+def distortion(few: Merged, summary: Summary, draws: Draws) -> float:
+    """The sd, over a fit's draws, of the error that merging makes in the whole log-likelihood."""
     draws = draws.thinned(12)
-    exact = sum(levels.sum(1) for _, levels, _ in draws.over(summary))
-    parts = draws.over(summary.take(few.deputies))
-    rough = np.concatenate([levels for _, levels, _ in parts], 1) @ few.counts
-    return float(np.nan_to_num(np.std(exact - rough), nan=np.inf))
+    rough = draws.log_likelihoods(summary.take(few.representatives)) @ few.counts
+    return float(np.nan_to_num(np.std(draws.log_likelihoods(summary).sum(1) - rough), nan=np.inf))

@@ -5,10 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..base import arguments
 from . import linalg
 from .linalg import Array
+
+# A mixture's weights, means and covariances, with no checks. Leading axes make a stack of them.
+Parts = tuple[Float[Array, "*S M"], Float[Array, "*S M d"], Float[Array, "*S M d d"]]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -39,16 +43,8 @@ class Mixture:
         mu = mu[:, None] if mu.ndim == 1 else mu
         if omega.ndim == 1 or omega.shape[1:] == (1,):
             omega = omega.reshape(-1, 1, 1)
-        if (
-            mu.ndim != 2
-            or not mu.size
-            or a.shape != mu.shape[:1]
-            or omega.shape
-            != (
-                *mu.shape,
-                mu.shape[1],
-            )
-        ):
+        wanted = mu.shape[:1], mu.shape + mu.shape[1:]
+        if mu.ndim != 2 or not mu.size or (a.shape, omega.shape) != wanted:
             raise ValueError(
                 f"`weights`, `means` and `covariances` have the shapes {shapes}. Give (M,), "
                 "(M, d) and (M, d, d), or three arrays of shape (M,) for one effect."
@@ -94,20 +90,27 @@ def _check_values(weights: Array, covariances: Array) -> None:
 
 
 def draw_effects(
-    rng: np.random.Generator, weights: Array, means: Array, factors: Array
-) -> tuple[Array, Array]:
-    """One effect and its component from each of a stack of mixtures.
-
-    Takes (..., M), (..., M, d) and square roots of the covariances, (..., M, d, d).
-    """
+    rng: np.random.Generator,
+    weights: Float[Array, "*S M"],
+    means: Float[Array, "*S M d"],
+    roots: Float[Array, "*S M d d"],
+) -> tuple[Float[Array, "*S d"], Int[Array, "*S"]]:
+    """One effect and its component from each mixture, given square roots of the covariances."""
     total = np.cumsum(weights, -1)
     chosen = (total <= rng.random(total[..., -1:].shape) * total[..., -1:]).sum(-1)
     index = (*np.indices(chosen.shape), chosen)
     noise = rng.standard_normal(means[index].shape)
-    return means[index] + linalg.matvec(factors[index], noise), chosen
+    return means[index] + linalg.matvec(roots[index], noise), chosen
 
 
 def draw_population(rng: np.random.Generator, mixture: Mixture, n: int) -> tuple[Array, Array]:
     """The effects (n, d) and components (n,) of n new subjects."""
     parts = mixture.weights, mixture.means, linalg.cholesky(mixture.covariances, 1e-14)
     return draw_effects(rng, *(np.broadcast_to(part, (n, *part.shape)) for part in parts))
+
+
+def overall_moments(parts: Parts) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """The mean and covariance of the whole mixture."""
+    weights, means, covariances = parts
+    offsets = means - (mean := weights @ means)
+    return mean, np.tensordot(weights, covariances + linalg.outer(offsets, offsets), 1)

@@ -4,8 +4,10 @@ import numpy as np
 
 from . import linalg
 from .evidence import Evidence
-from .likelihood import effect_given_component, log_joint, normalise
-from .starts import Parts, Starts
+from .initial_mixtures import InitialMixtures
+from .likelihood import effect_given_component, log_joint, log_likelihoods, normalise
+from .mixture import Parts
+from .table import width
 
 
 def _improved(
@@ -23,22 +25,24 @@ def _improved(
         offsets = centres - means[:, None]
         scatter = linalg.outer(offsets, offsets) + linalg.matmul(factors, linalg.transpose(factors))
         covariances = np.einsum("ki,kiab->kab", shares, scatter) / sizes[:, None, None]
-        weights, lent = sizes / sizes.sum(), (pooling / (sizes + pooling))[:, None, None]
-        covariances += lent * (np.tensordot(weights, covariances, 1) - covariances)
+        weights, pooled = sizes / sizes.sum(), (pooling / (sizes + pooling))[:, None, None]
+        covariances += pooled * (np.tensordot(weights, covariances, 1) - covariances)
         parts = weights, means, covariances
-    return parts, float(normalise(log_joint(evidence, *parts))[0].sum())
+    return parts, float(log_likelihoods(evidence, parts).sum())
 
 
 def pilot_mixture(evidence: Evidence, most: int = 12) -> Parts:
     """The best by BIC of a few clusterings of each size. The effects must be identified."""
     rng = np.random.default_rng(0)  # Fixed, so that the result depends on the data alone.
-    starts = Starts(rng, evidence, most=1000)
+    starts = InitialMixtures(rng, evidence, most=1000)
     n, d = starts.points.shape
-    cost = (1 + d + d * (d + 1) / 2) * np.log(n) / 2
+    cost = width(d) * np.log(n) / 2
     found: list[tuple[float, Parts]] = []
     for m in range(1, 1 + min(most, n)):
-        parts, level = _improved(starts.evidence, starts.best_clustered(rng, m, tries=3), 8)
-        found.append((level - cost * m, parts))
+        parts, log_likelihood = _improved(
+            starts.evidence, starts.best_clustered(rng, m, tries=3), 8
+        )
+        found.append((log_likelihood - cost * m, parts))
         if m >= 3 + np.argmax([score for score, _ in found]):
             break
     return max(found, key=lambda pair: pair[0])[1]
@@ -56,17 +60,19 @@ def cautious_mixtures(evidence: Evidence, most: int = 4) -> list[tuple[Parts, in
     Components share a covariance, or lean towards one, so that none collapses on a few subjects.
     """
     rng = np.random.default_rng(0)
-    starts = Starts(rng, evidence, most=1000)
+    starts = InitialMixtures(rng, evidence, most=1000)
     n, d = starts.points.shape
     one = _improved(starts.evidence, starts.clustered(rng, 1), 8)[1]
     found: list[tuple[float, Parts, int]] = []
     for m in range(2, 1 + min(most, n // 5)):
         tries = [starts.best_clustered(rng, m, tries=3), *starts.cut(m)]
         parts = max((_improved(starts.evidence, t, 3, 1e9) for t in tries), key=lambda p: p[1])[0]
-        for pooling, each in ((1e9, 1 + d), (d + 2.0, 1 + d + d * (d + 1) // 2)):
-            parts, level = _improved(starts.evidence, parts, 10, pooling)
+        for pooling, each in ((1e9, 1 + d), (d + 2.0, width(d))):
+            parts, log_likelihood = _improved(starts.evidence, parts, 10, pooling)
             if parts[0].min() * n >= 2.5:
-                found.append((level - (m - 1) * each * np.log(n) / 2, parts, (m - 1) * each))
+                found.append(
+                    (log_likelihood - (m - 1) * each * np.log(n) / 2, parts, (m - 1) * each)
+                )
         best = max(found, key=lambda each: each[0], default=None)
         if best is None or len(best[1][0]) < m or best[0] < one - 2 * np.log(n):
             break

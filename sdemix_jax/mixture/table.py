@@ -9,7 +9,12 @@ import pandas as pd
 
 from . import linalg
 from .linalg import Array
-from .starts import Parts
+from .mixture import Parts
+
+
+def width(d: int) -> int:
+    """p, the parameters of one component."""
+    return d + d * (d + 1) // 2 + 1
 
 
 def parameter_names(effects: tuple[str, ...]) -> list[str]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.notes import option, spell
+from ..base.notes import option, refusal
 from ..base.words import listing
 from .paths import Paths
 
@@ -48,16 +48,12 @@ def column_of(paths: Paths, name: str | None) -> int | None:
     """The position of a coordinate that a question is about; None for scalar paths."""
     if not paths.coordinates:
         if name is not None:
-            raise ValueError(
-                spell("These paths have one value. Leave out ", option("coordinate"), ".")
-            )
+            raise refusal("These paths have one value. Leave out ", option("coordinate"), ".")
         return None
     if name not in paths.coordinates:
-        raise ValueError(
-            spell(
-                "The state is a vector. Give ",
-                option("coordinate"),
-                f" one of {listing(paths.coordinates, 20)}.",
-            )
+        raise refusal(
+            "The state is a vector. Give ",
+            option("coordinate"),
+            f" one of {listing(paths.coordinates, 20)}.",
         )
     return paths.coordinates.index(name)

@@ -1,6 +1,7 @@
 """Observed paths: one time series for each subject."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.clock import Source
-from ..base.notes import option, spell, warn
+from ..base.notes import option, refusal, warn
 from ..base.words import counted, listing
 from ..reading.columns import Request
 from ..reading.read import TextOptions, read_series, rescaled
@@ -89,7 +90,7 @@ class Paths:
 
     def to_frame(self) -> pd.DataFrame:
         """A long frame with the columns `subject`, `time`, and `value` or the coordinates."""
-        values = np.concatenate(self.values).reshape(self.lengths.sum(), -1)
+        values = end_to_end(self)
         return pd.DataFrame(
             {
                 "subject": pd.Index(self.subjects).repeat(self.lengths),
@@ -174,9 +175,7 @@ def read_paths(
         raise TypeError(f"`join` must be True, False or None, but is {join!r}.")
     values = tuple(value) if isinstance(value, list) else (value,)
     if not values or len(set(values)) < len(values):
-        raise ValueError(
-            spell(option("value"), " must name one column, or several different ones.")
-        )
+        raise refusal(option("value"), " must name one column, or several different ones.")
     text = TextOptions(
         dayfirst, date_format, decimal, separator, encoding, sheet, _several(missing)
     )
@@ -194,7 +193,7 @@ def read_paths(
         file, request, text, clock, duplicates, None if join is None else bool(join)
     )
     found = rescaled(found, frame_length, pixel_size)
-    warn(found.notes)
+    warn(*found.notes)
     return Paths(
         found.times,
         found.values,
@@ -234,9 +233,33 @@ def sample_positions(
     return index, int(lengths.max()) if is_small else 4 * points // count
 
 
-def cut_short(paths: Paths, longest: int) -> Paths:
-    times, values = (tuple(a[:longest] for a in arrays) for arrays in (paths.times, paths.values))
+def with_points(paths: Paths, kept: Iterable[Any]) -> Paths:
+    """Each subject at its own index of points."""
+    rows = [(t[k], x[k]) for t, x, k in zip(paths.times, paths.values, kept, strict=False)]
+    times, values = zip(*rows, strict=True) if rows else ((), ())
     return Paths(times, values, paths.subjects, core=paths.core)
+
+
+def cut_short(paths: Paths, longest: int) -> Paths:
+    return with_points(paths, itertools.repeat(slice(longest)))
+
+
+def end_to_end(paths: Paths) -> np.ndarray:
+    """All values, with a column for each coordinate."""
+    return np.concatenate(paths.values).reshape(paths.lengths.sum(), -1)
+
+
+def beginnings(paths: Paths) -> np.ndarray:
+    """Where each path begins among those."""
+    return np.cumsum(paths.lengths) - paths.lengths
+
+
+def first_values_of(paths: Paths) -> np.ndarray:
+    return np.array([x[0] for x in paths.values])
+
+
+def last_values_of(paths: Paths) -> np.ndarray:
+    return np.array([x[-1] for x in paths.values])
 
 
 def sampled(paths: Paths, subjects: int, points: int, fewest: int = 40) -> tuple[Paths, np.ndarray]:
@@ -296,9 +319,8 @@ def _rows(name: str, given: Any) -> tuple[np.ndarray, ...]:
         )
     whole = arguments.floats(name, given) if getattr(given, "ndim", 1) > 1 else None
     rows = list(whole) if whole is not None else [arguments.floats(name, row) for row in given]
-    if len({row.shape[1:] for row in rows}) > 1 or not 1 <= rows[0].ndim <= (
-        2 if name == "values" else 1
-    ):
+    most_axes = 2 if name == "values" else 1
+    if len({row.shape[1:] for row in rows}) > 1 or not 1 <= rows[0].ndim <= most_axes:
         raise ValueError(
             f"Each subject's `{name}` must have one dimension. Give (n, T), or for the values of "
             "a vector state (n, T, coordinates)."

@@ -1,17 +1,16 @@
 """The picture of fit."""
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ..base import arguments
+from ..checks.replicates import replicates
 from ..paths.coordinates import are_tracks, column_of
-from ..reduction.statistics import origin
-from ..results.newcomers import fitted_model
-from ..results.replicates import check
+from ..results.new_subjects import fitted_model
 from ..results.result import Fitted
 from ..sde.sde import SDE
+from ..summaries.statistics import origin
 from . import style
 
 
@@ -28,7 +27,7 @@ def quantiles(
     A band holds 95% of 200 data sets simulated at the same times. Tracks show the distance from
     their first point, and other vector states one `coordinate`.
     """
-    stats, rng = fit.core.stats, np.random.default_rng(arguments.whole("seed", seed, 0))
+    stats, rng = fit.core.stats, arguments.generator(seed)
     model, data = fitted_model(stats, sde), origin(stats)[1]
     if data.core.ends_only:
         raise ValueError(
@@ -37,7 +36,7 @@ def quantiles(
         )
     travelled = coordinate is None and are_tracks(data) and data.lengths.max() > 1
     column = column_of(data, coordinate or next(iter(data.coordinates), None))
-    found = check(rng, fit.core.grouping.draws, model, data, column, travelled)
+    found = replicates(rng, fit.core.grouping.draws, model, data, column, travelled)
     time, value = data.core.labels
     if column is not None:
         value = "distance from the first point" if travelled else data.coordinates[column]

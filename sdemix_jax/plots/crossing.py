@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..paths.paths import Paths
-from ..reduction.statistics import origin
 from ..results.result import Fitted
-from ..results.schedule import as_horizon, usual_span
+from ..results.time_grids import as_horizon, usual_span
+from ..summaries.statistics import origin
 from . import style
 
 
@@ -21,40 +21,23 @@ def time_to(
     Of many subjects, an even sample is drawn. An arrow marks an interval that passes the horizon.
     """
     data = origin(fit.core.stats)[1]
-    horizon = (
-        usual_span(data) if options.get("horizon") is None else as_horizon(data, options["horizon"])
-    )
+    given = options.get("horizon")
+    horizon = usual_span(data) if given is None else as_horizon(data, given)
     data = subjects if isinstance(subjects, Paths) else data
     if subjects is None:
         subjects = data.subjects[:: -(-len(data) // 60)]
     table = fit.time_to(threshold, subjects, **options).astype(float)
     table["last"] = pd.Series([t[-1] for t in data.times], data.subjects)
     table = table.sort_values(["probability", "estimate"], ascending=[True, False])
-    ax, rows = (
-        style.axes(ax, data.core.labels[0], "", f"reaching {threshold:g}"),
-        np.arange(len(table)),
-    )
-    end, level = table["last"] + horizon, f"{100 * options.get('level', 0.95):g}% interval"
-    ax.hlines(
-        rows,
-        table["lower"].fillna(end),
-        table["upper"].fillna(end),
-        color=style.MAIN,
-        alpha=0.4,
-        lw=2,
-        label=level,
-    )
+    ax = style.axes(ax, data.core.labels[0], "", f"reaching {threshold:g}")
+    rows, end = np.arange(len(table)), table["last"] + horizon
+    lower, upper = table["lower"].fillna(end), table["upper"].fillna(end)
+    label = f"{100 * options.get('level', 0.95):g}% interval"
+    ax.hlines(rows, lower, upper, color=style.MAIN, alpha=0.4, lw=2, label=label)
     ax.plot(table["estimate"], rows, "o", color=style.MAIN, ms=4, label="median")
     ax.plot(table["last"], rows, "|", color="black", label="last point")
-    ax.plot(
-        end.where(table["upper"].isna()),
-        rows,
-        ">",
-        color=style.colour(1),
-        ms=4,
-        label="later or never",
-    )
-    labels = [f"{name} ({chance:.0%})" for name, chance in table["probability"].items()]
-    ax.set_yticks(rows, labels, parse_math=False, fontsize=min(9, 220 / len(table)))
+    unbounded = end.where(table["upper"].isna())
+    ax.plot(unbounded, rows, ">", color=style.colour(1), ms=4, label="later or never")
+    style.name_rows(ax, rows, (f"{name} ({p:.0%})" for name, p in table["probability"].items()))
     style.legend(ax)
     return ax

@@ -1,6 +1,7 @@
 """Figures of the population: its size, its density and its members."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..base import arguments
+from ..mixture.linalg import Array
 from ..results.result import Fitted
 from ..results.ttmcmc import TTMCMCResult
 from . import style
@@ -18,12 +20,8 @@ _MOST_NAMED = 40
 def _bars(ax: Axes, probabilities: pd.Series, errors: pd.Series | None, sampled: bool) -> Axes:
     numbers = np.arange(1, 1 + max(4, probabilities.index[probabilities >= 0.001].max() + 1))
     shown = probabilities.loc[: numbers[-1]]
-    bars = ax.bar(
-        shown.index,
-        shown,
-        color=style.MAIN,
-        yerr=None if errors is None else 2 * errors[shown.index],
-    )
+    reach = None if errors is None else 2 * errors[shown.index]
+    bars = ax.bar(shown.index, shown, color=style.MAIN, yerr=reach)
     if len(shown) <= 12:
         labels = [">0.99" if p >= 0.995 and sampled else f"{p:.2f}" for p in shown]
         ax.bar_label(bars, np.where(shown < 0.005, "", labels).tolist(), padding=2)
@@ -53,63 +51,61 @@ def density(
     One effect gives a curve with its 95% band, and two give contours. By default, the first two.
     Raw estimates carry their own errors, so they spread wider than the density.
     """
-    names = (
-        fit.core.varying()[:2]
-        if effects is None
-        else [effects]
-        if isinstance(effects, str)
-        else list(effects)
-    )
-    table, evidence = fit.density(effects=names), fit.core.stats.core.evidence
-    chosen = [fit.core.stats.names.index(name) for name in names]
-    known = evidence.rank() == len(fit.core.stats.names)
-    raw = evidence.estimates()[known][:, chosen]
-    # Most raw estimates are always in view, but a few wild ones must not flatten the picture.
-    low, high = fit.core.range[chosen].T
-    if len(raw):
-        first, near, far, last = np.quantile(raw, [0, 0.1, 0.9, 1], axis=0)
-        low, high = np.minimum(low, near), np.maximum(high, far)
-        span = high - low
-        low = np.clip(first, low - span / 2, low) - span / 25
-        high = np.clip(last, high, high + span / 2) + span / 25
-    outside = ((raw < low) | (raw > high)).any(1).sum()
-    label = "raw estimates" + f" ({outside:,} off the scale)" * bool(outside)
+    names = fit.core.varying()[:2] if effects is None else arguments.one_or_several(effects)
+    table = fit.density(effects=names)
     if len(names) == 1:
-        ax = style.axes(ax, names[0], "density")
-        edges = np.linspace(low[0], high[0], int(np.clip(3 * np.sqrt(len(raw)), 12, 80)))
-        heights = np.histogram(raw, edges)[0] / max(len(raw), 1) / np.diff(edges)
-        ax.stairs(heights, edges, fill=True, color="#D0D0D0", label=label)
-        ax.fill_between(
-            table.index,
-            table["lower"],
-            table["upper"],
-            color=style.MAIN,
-            alpha=0.25,
-            lw=0,
-            label="95% band",
-        )
-        ax.plot(table.index, table["estimate"], color=style.MAIN, label="population")
-        if len(raw) <= _MOST_NAMED:
-            ax.plot(raw[:, 0], 0 * raw[:, 0], "|", color="black", ms=14)
-        ax.set_xlim(low[0], high[0])
-        style.legend(ax)
-        return ax
+        return _curve(style.axes(ax, names[0], "density"), table, _Raw.of(fit, names))
+    return _contours(style.axes(ax, *names), fit, table, _Raw.of(fit, names))
 
-    ax = style.axes(ax, *names)
-    groups, size = (
-        fit.core.grouping.memberships(fit.core.grouping.count).argmax(1)[known],
-        np.clip(2500 / max(len(raw), 1), 2, 22),
-    )
+
+class _Raw(NamedTuple):
+    """The subjects' own estimates of the chosen effects, and the part of them that is in view."""
+
+    chosen: list[int]
+    known: Array
+    points: Array
+    low: Array
+    high: Array
+    label: str
+
+    @classmethod
+    def of(cls, fit: Fitted, names: list[str]) -> "_Raw":
+        """Most are always in view, but a few wild ones must not flatten the picture."""
+        stats = fit.core.stats
+        chosen = [stats.names.index(name) for name in names]
+        known = stats.core.evidence.rank() == len(stats.names)
+        points = stats.core.evidence.estimates()[known][:, chosen]
+        low, high = fit.core.range[chosen].T
+        if len(points):
+            first, near, far, last = np.quantile(points, [0, 0.1, 0.9, 1], axis=0)
+            low, high = np.minimum(low, near), np.maximum(high, far)
+            span = high - low
+            low = np.clip(first, low - span / 2, low) - span / 25
+            high = np.clip(last, high, high + span / 2) + span / 25
+        outside = ((points < low) | (points > high)).any(1).sum()
+        label = f"raw estimates ({outside:,} off the scale)" if outside else "raw estimates"
+        return cls(chosen, known, points, low, high, label)
+
+
+def _curve(ax: Axes, table: pd.DataFrame, raw: _Raw) -> Axes:
+    values, n = raw.points[:, 0], len(raw.points)
+    edges = np.linspace(raw.low[0], raw.high[0], int(np.clip(3 * np.sqrt(n), 12, 80)))
+    heights = np.histogram(values, edges)[0] / max(n, 1) / np.diff(edges)
+    ax.stairs(heights, edges, fill=True, color="#D0D0D0", label=raw.label)
+    style.band(ax, table, "95% band")
+    ax.plot(table.index, table["estimate"], color=style.MAIN, label="population")
+    if n <= _MOST_NAMED:
+        ax.plot(values, 0 * values, "|", color="black", ms=14)
+    ax.set_xlim(edges[0], edges[-1])
+    style.legend(ax)
+    return ax
+
+
+def _contours(ax: Axes, fit: Fitted, table: pd.DataFrame, raw: _Raw) -> Axes:
+    groups, n, chosen = fit.core.grouping.likeliest()[raw.known], len(raw.points), raw.chosen
+    look = {"s": np.clip(2500 / max(n, 1), 2, 22), "lw": 0, "alpha": 0.7, "rasterized": n > 1000}
     for k in np.unique(groups):
-        ax.scatter(
-            raw[groups == k, 0],
-            raw[groups == k, 1],
-            size,
-            lw=0,
-            alpha=0.7,
-            rasterized=len(raw) > 1000,
-            **style.marker(k),
-        )
+        ax.scatter(*raw.points[groups == k].T, **look | style.marker(k))
     grid = table["estimate"].unstack()
     # Blurred by a cell, or a component with a correlation of ±1 would fall between the points.
     blur, draws = np.zeros(len(fit.core.stats.names)), fit.core.draws.thinned(300)
@@ -117,16 +113,14 @@ def density(
     draws = draws._replace(covariances=draws.covariances + np.diag(blur))
     grid[:] = draws.density(table.index.to_frame().to_numpy(), chosen).mean(0).reshape(grid.shape)
     ordered = np.sort(grid.to_numpy().ravel())
-    levels = np.unique(
-        ordered[np.searchsorted(ordered.cumsum(), ordered.sum() * np.array([0.05, 0.2, 0.5]))]
-    )
     if ordered[-1] > 0:
-        ax.contour(grid.index, grid.columns, grid.T, levels, colors="black", linewidths=0.9)
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    points = Line2D([], [], ls="", label=f"{label}, by group", **style.marker(0))
-    style.legend(
-        ax, [points, Line2D([], [], color="black", lw=0.9, label="50, 80, 95% of the population")]
-    )
+        outside = ordered.sum() * np.array([0.05, 0.2, 0.5])
+        heights = np.unique(ordered[np.searchsorted(ordered.cumsum(), outside)])
+        ax.contour(grid.index, grid.columns, grid.T, heights, colors="black", linewidths=0.9)
+    ax.set(xlim=(raw.low[0], raw.high[0]), ylim=(raw.low[1], raw.high[1]))
+    points = Line2D([], [], ls="", label=f"{raw.label}, by group", **style.marker(0))
+    lines = Line2D([], [], color="black", lw=0.9, label="50, 80, 95% of the population")
+    style.legend(ax, [points, lines])
     return ax
 
 
@@ -137,31 +131,14 @@ def effects(fit: Fitted, effect: str | None = None, ax: Axes | None = None) -> A
     named, rank = len(table) <= _MOST_NAMED, np.arange(1, len(table) + 1)
     ax = style.axes(ax, effect, "" if named else "subjects, in order")
     table, rank = table.iloc[:: 1 + len(table) // 300], rank[:: 1 + len(table) // 300]
-    ax.hlines(
-        rank,
-        table["lower"],
-        table["upper"],
-        color=style.MAIN,
-        alpha=0.35,
-        lw=2 if named else 1,
-        label="95% interval",
-    )
-    ax.plot(
-        table["estimate"], rank, "o", color=style.MAIN, ms=4 if named else 1.5, label="estimate"
-    )
-    ax.plot(
-        table["raw"].astype(float),
-        rank,
-        "x",
-        color=style.colour(1),
-        ms=4 if named else 2,
-        label="raw",
-    )
-    low, high = table["lower"].min(), table["upper"].max()
+    lower, upper = table["lower"], table["upper"]
+    line, dot, cross = (2, 4, 4) if named else (1, 1.5, 2)
+    ax.hlines(rank, lower, upper, color=style.MAIN, alpha=0.35, lw=line, label="95% interval")
+    ax.plot(table["estimate"], rank, "o", color=style.MAIN, ms=dot, label="estimate")
+    ax.plot(table["raw"].astype(float), rank, "x", color=style.colour(1), ms=cross, label="raw")
+    low, high = lower.min(), upper.max()
     ax.set_xlim(*np.clip(ax.get_xlim(), 2 * low - high - 1e-12, 2 * high - low + 1e-12))
     if named:
-        ax.set_yticks(
-            rank, list(map(str, table.index)), parse_math=False, fontsize=min(9, 220 / len(table))
-        )
+        style.name_rows(ax, rank, table.index)
     style.legend(ax)
     return ax

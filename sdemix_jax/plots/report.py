@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 
 from ..base.words import counted
 from ..paths.coordinates import are_tracks
-from ..reduction.statistics import origin
 from ..results.findings import Findings, Tables
 from ..results.posterior import PosteriorResult
 from ..results.result import Fitted
 from ..results.ttmcmc import TTMCMCResult
+from ..summaries.statistics import origin
 from . import population, sampler, series
 from .checking import quantiles
 from .crossing import time_to
@@ -67,6 +67,9 @@ TITLES = {
     "effects": "Each subject's effects, with 95% intervals",
     "diagnostics": "Sampler diagnostics",
 }
+_OF_PROBABILITIES = (
+    "groups group_probabilities memberships component_probabilities prior_sensitivity".split()
+)
 
 
 def _runs(fit: Fitted) -> bool:
@@ -78,70 +81,49 @@ def _figures(
     fit: Fitted, crossing: Mapping[str, Any] | None
 ) -> Iterator[tuple[Callable[..., Any], str]]:
     """The first goes beside the answer."""
-    data, varying = fit.core.stats.paths, fit.core.varying()
-    untold = fit.core.untold
-    runs, whole = _runs(fit), data is not None and not data.core.ends_only
-    if runs and not untold and not (data and are_tracks(data)):
-        yield (
-            partial(series.trajectories, fit),
-            "Each group's typical path over the data, and the band of 95% of its members.",
-        )
-    if data and whole:
-        yield (
-            partial(series.paths, data if untold else fit),
-            "The paths" + ", by each subject's most probable group" * (not untold) + ".",
-        )
-    if isinstance(fit.core, TTMCMCResult):
+    result, data, varying = fit.core, fit.core.stats.paths, fit.core.varying()
+    whole = data is not None and not data.core.ends_only
+    if _runs(fit) and not result.untold and not (data and are_tracks(data)):
+        caption = "Each group's typical path over the data, and the band of 95% of its members."
+        yield partial(series.trajectories, fit), caption
+    if data and whole and result.untold:
+        yield partial(series.paths, data), "The paths."
+    elif whole:
+        yield partial(series.paths, fit), "The paths, by each subject's most probable group."
+    if isinstance(result, TTMCMCResult):
         yield partial(population.group_probabilities, fit), "How probable each number of groups is."
     if crossing:
-        yield (
-            partial(time_to, fit, **crossing),
-            "When subjects reach the threshold, and their chance of it within the horizon.",
-        )
-    for names in [varying[:2]] * (len(varying) > 1) + [[name] for name in varying[:4]]:
-        caption = (
-            "The population of effects. Raw estimates carry their own errors, so they spread wider."
-        )
-        yield partial(population.density, fit, names), caption
-    yield (
-        partial(population.effects, fit),
-        "Each subject's effect, pulled from its raw estimate towards its group.",
+        caption = "When subjects reach the threshold, and their chance of it within the horizon."
+        yield partial(time_to, fit, **crossing), caption
+    caption = (
+        "The population of effects. Raw estimates carry their own errors, so they spread wider."
     )
-    if data and whole and runs:
-        longest = np.argsort(-data.lengths, kind="stable")
-        groups = fit.core.grouping.memberships(fit.core.grouping.count).argmax(1)[longest]
-        examples = (
-            longest[np.unique(groups, return_index=True)[1][:3]]
-            if fit.core.grouping.count > 1
-            else longest[:2]
-        )
-        for i in examples:
-            yield (
-                partial(series.forecast, fit, data.subjects[i]),
-                "A forecast from the last point"
-                + f" (group {groups[longest == i][0] + 1})"
-                * (fit.core.grouping.count > 1 and not untold)
-                + ".",
-            )
-        first = data.times[longest[0]]
-        # As in the paper, only the start: for a path that can explode, the band soon hides it.
-        times = (
-            first[: max(10, len(first) // 20) : 1 + len(first) // 4000]
-            if origin(fit.core.stats)[0].equation.explosive
-            else None
-        )
-        caption = "A check: the band of new subjects with this start should hold most of the path."
-        yield (
-            partial(series.forecast, fit, data.subjects[longest[0]], times=times, replicate=True),
-            caption,
-        )
-    if isinstance(fit.core, TTMCMCResult):
-        yield (
-            partial(population.component_probabilities, fit),
-            "How many normal components the groups take in all.",
-        )
-    if isinstance(fit.core, PosteriorResult):
+    for names in [varying[:2]] * (len(varying) > 1) + [[name] for name in varying[:4]]:
+        yield partial(population.density, fit, names), caption
+    caption = "Each subject's effect, pulled from its raw estimate towards its group."
+    yield partial(population.effects, fit), caption
+    if whole and _runs(fit):
+        yield from _forecasts(fit)
+    if isinstance(result, TTMCMCResult):
+        caption = "How many normal components the groups take in all."
+        yield partial(population.component_probabilities, fit), caption
+    if isinstance(result, PosteriorResult):
         yield partial(sampler.trace, fit), "The sampler's draws. The chains should look alike."
+
+
+def _forecasts(fit: Fitted) -> Iterator[tuple[Callable[..., Any], str]]:
+    """Of the longest path in each of a few groups; then a replicate of the longest of all."""
+    (model, data), groups = origin(fit.core.stats), fit.core.grouping.likeliest()
+    longest, several = np.argsort(-data.lengths, kind="stable"), fit.core.grouping.count > 1
+    for i in longest[np.unique(groups[longest], return_index=True)[1][:3] if several else slice(2)]:
+        which = f" (group {groups[i] + 1})" if several and not fit.core.untold else ""
+        caption = f"A forecast from the last point{which}."
+        yield partial(series.forecast, fit, data.subjects[i]), caption
+    subject, seen, times = data.subjects[longest[0]], data.times[longest[0]], None
+    if model.equation.explosive:  # As in the paper, only the start: the band soon hides the path.
+        times = seen[: max(10, len(seen) // 20) : 1 + len(seen) // 4000]
+    caption = "A check: the band of new subjects with this start should hold most of the path."
+    yield partial(series.forecast, fit, subject, times=times, replicate=True), caption
 
 
 def _svg(draw: Callable[..., Any], caption: str) -> str:
@@ -153,12 +135,8 @@ def _svg(draw: Callable[..., Any], caption: str) -> str:
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         draw(ax=figure.subplots())
-        figure.savefig(
-            text,
-            format="svg",
-            dpi=150,
-            metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]),
-        )
+        blank = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+        figure.savefig(text, format="svg", dpi=150, metadata=blank)
     picture = text.getvalue().partition("<svg")[2]
     return (
         f'<figure><svg role="img" aria-label="{escape(caption)}"{picture}'
@@ -169,13 +147,7 @@ def _svg(draw: Callable[..., Any], caption: str) -> str:
 def _table(name: str, table: pd.DataFrame) -> str:
     def shown(cell: object) -> str:
         if isinstance(cell, float):
-            if name in (
-                "groups",
-                "group_probabilities",
-                "memberships",
-                "component_probabilities",
-                "prior_sensitivity",
-            ):
+            if name in _OF_PROBABILITIES:
                 return f"{cell:.3f}"
             return f"{cell:,.1f}" if 100 <= abs(cell) < 1e12 else f"{cell:.4g}"
         return "—" if cell is pd.NA else escape(str(cell))

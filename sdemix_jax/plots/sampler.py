@@ -32,12 +32,10 @@ def _values(
     if parameter in whole:
         return whole[parameter], parameter.replace("_", "-")
     m = fit.core.chosen(components)
-    values = to_table(*fit.core.labelled(m))[
-        :, arguments.whole("component", component, most=m) - 1, names.index(parameter)
-    ]
-    return values[None] if whole else fit.core.by_chain(
-        values
-    ), f"{parameter} of component {component}"
+    k = arguments.whole("component", component, most=m) - 1
+    values = to_table(*fit.core.labelled(m))[:, k, names.index(parameter)]
+    by_chain = values[None] if whole else fit.core.by_chain(values)
+    return by_chain, f"{parameter} of component {component}"
 
 
 def trace(

@@ -8,12 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
+from ..base.thinning import evenly_spaced
 from ..base.words import counted
 from ..mixture.linalg import Array
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths
-from ..reduction.statistics import origin
 from ..results.result import Fitted
+from ..summaries.statistics import origin
 from . import style
 
 _MOST_PATHS = 150
@@ -24,23 +25,18 @@ _MOST_NAMED = 16
 
 def _points(data: Paths, i: int, column: int | None = None) -> Array:
     """Against time. A vector state gives one `column`, or else its first two in the plane."""
-    shown = np.unique(np.linspace(0, len(data.times[i]) - 1, _MOST_POINTS).astype(int))
+    shown = evenly_spaced(len(data.times[i]), _MOST_POINTS)
     t, x = data.times[i][shown], data.values[i][shown]
-    points = (
-        x[:, :2]
-        if x.ndim == 2 and column is None
-        else np.column_stack([t, x if column is None else x[:, column]])
-    )
+    x = x if column is None else x[:, column]
+    points = x[:, :2] if x.ndim == 2 else np.column_stack([t, x])
     return points[~np.isnan(points).any(1)]
 
 
 def _against_time(data: Paths, name: str | None) -> tuple[int | None, tuple[str, str]]:
     """The column to draw, by default the first, and the labels."""
     column = column_of(data, name or next(iter(data.coordinates), None))
-    return column, data.core.labels if column is None else (
-        data.core.labels[0],
-        data.coordinates[column],
-    )
+    time, value = data.core.labels
+    return column, (time, value if column is None else data.coordinates[column])
 
 
 def _rows_of(table: pd.DataFrame, data: Paths, column: int | None) -> pd.DataFrame:
@@ -70,7 +66,7 @@ def paths(
     if not isinstance(source, Paths):
         result = source.core
         if components is None:
-            groups = result.grouping.memberships(result.grouping.count).argmax(1)
+            groups = result.grouping.likeliest()
         else:
             groups = result.memberships(result.chosen(components)).argmax(1)
     in_plane = bool(data.coordinates) and coordinate is None
@@ -83,26 +79,12 @@ def paths(
         look = {"lw": 1.1 if len(data) <= 30 else 0.7, "alpha": 0.9 if len(data) <= 30 else 0.55}
         look["zorder"] = 2 - len(members) / len(data)  # Small groups lie on top.
         ax.add_collection(LineCollection(lines, rasterized=len(data) > 30, **look, **style.line(k)))
-        ax.plot(
-            *np.concatenate([points[-1:] for points in lines]).T,
-            ls="",
-            ms=1.5 if in_plane and len(data) > 100 else 3,
-            **style.marker(k),
-        )
-        drawn = (
-            f"{len(lines)} of {len(members):,}"
-            if len(lines) < len(members)
-            else counted(len(members), "subject")
-        )
-        handles.append(
-            Line2D(
-                [],
-                [],
-                ms=4,
-                label=f"{'component' if components else 'group'} {k + 1} ({drawn})",
-                **style.line(k) | style.marker(k),
-            )
-        )
+        ends = np.concatenate([points[-1:] for points in lines])
+        ax.plot(*ends.T, ls="", ms=1.5 if in_plane and len(data) > 100 else 3, **style.marker(k))
+        some = f"{len(lines)} of {len(members):,}"
+        drawn = some if len(lines) < len(members) else counted(len(members), "subject")
+        label = f"{'component' if components else 'group'} {k + 1} ({drawn})"
+        handles.append(Line2D([], [], ms=4, label=label, **style.line(k) | style.marker(k)))
     ax.autoscale_view()
     if in_plane and 0.2 < np.divide(*ax.dataLim.size) < 5:  # They are probably both lengths.
         ax.set_aspect("equal", "datalim")
@@ -121,33 +103,15 @@ def trajectories(
     data, count = origin(fit.core.stats)[1], grouping.chosen(options.get("groups"))
     column, labels = _against_time(data, coordinate)
     table = _rows_of(table, data, column)
-    ax, groups = style.axes(ax, *labels), grouping.memberships(count).argmax(1)
+    ax, groups = style.axes(ax, *labels), grouping.likeliest(count)
     shown = np.arange(0, 0 if data.core.ends_only else len(data), -(-len(data) // _MOST_PATHS))
     for k, share in enumerate(np.median(grouping.grouped(count).shares(), 0)):
-        lines, band = (
-            [_points(data, i, column) for i in shown[groups[shown] == k]],
-            table.loc[k + 1],
-        )
-        ax.add_collection(
-            LineCollection(
-                lines,
-                color=style.colour(k),
-                lw=0.5 if len(data) > 30 else 0.8,
-                alpha=0.45,
-                rasterized=len(data) > 30,
-            )
-        )
-        ax.plot(
-            band.index,
-            band["estimate"],
-            lw=2.5,
-            zorder=3,
-            label=f"group {k + 1} ({share:.0%})",
-            **style.line(k),
-        )
-        ax.fill_between(
-            band.index, band["lower"], band["upper"], color=style.colour(k), alpha=0.13, lw=0
-        )
+        lines, many = [_points(data, i, column) for i in shown[groups[shown] == k]], len(data) > 30
+        look: dict[str, Any] = {"lw": 0.5 if many else 0.8, "alpha": 0.45, "rasterized": many}
+        ax.add_collection(LineCollection(lines, color=style.colour(k), **look))
+        band, label = table.loc[k + 1], f"group {k + 1} ({share:.0%})"
+        ax.plot(band.index, band["estimate"], lw=2.5, zorder=3, label=label, **style.line(k))
+        style.band(ax, band, k=k, alpha=0.13)
     if len(shown):
         values = np.concatenate([_points(data, i, column)[:, 1] for i in shown.tolist()])
         style.fit_values(ax, values, origin(fit.core.stats)[0].equation.logarithmic, 0.3)
@@ -160,12 +124,8 @@ def _name_ends(ax: Axes, data: Paths) -> None:
     low, high = ax.get_ylim()
     ends = np.array([(t[-1], x[-1]) for t, x in zip(data.times, data.values, strict=True)])
     order, gaps = np.argsort(ends[:, 1]), 0.055 * np.arange(len(data))
-    heights = (
-        np.minimum(
-            np.maximum.accumulate((ends[order, 1] - low) / (high - low) - gaps), 1 - gaps[-1]
-        )
-        + gaps
-    )
+    pushed = np.maximum.accumulate((ends[order, 1] - low) / (high - low) - gaps)
+    heights = np.minimum(pushed, 1 - gaps[-1]) + gaps
     for i, height in zip(order, heights, strict=True):
         leader = {"arrowstyle": "-", "lw": 0.4, "color": style.GREY, "relpos": (0, 0.5)}
         ax.annotate(
@@ -199,20 +159,12 @@ def forecast(
     data = origin(fit.core.stats)[1]
     column, labels = _against_time(data, coordinate)
     band = _rows_of(band, data, column).droplevel("subject")
-    ax = style.axes(
-        ax,
-        labels[0],
-        labels[1],
-        "a new subject" if subject is None else subject,
-    )
+    ax = style.axes(ax, *labels, "a new subject" if subject is None else subject)
     if subject is not None:
         points = _points(data, fit.core.positions(subject)[0], column)
         points = points[points[:, 0] <= band.index[-1]]
         ax.plot(*points.T, "o" if len(points) < 3 else "-", color="black", lw=0.9, label="observed")
-    level = f"{100 * options.get('level', 0.95):g}% band"
-    ax.fill_between(
-        band.index, band["lower"], band["upper"], color=style.MAIN, alpha=0.25, lw=0, label=level
-    )
+    style.band(ax, band, f"{100 * options.get('level', 0.95):g}% band")
     ax.plot(band.index, band["estimate"], "--", color=style.MAIN, label="median")
     style.legend(ax)
     return ax

@@ -1,8 +1,10 @@
 """What all figures share. Groups differ in line or marker as well as in colour."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
@@ -39,6 +41,16 @@ def axes(ax: Axes | None, x: object, y: object, title: object = "") -> Axes:
     if ax.get_xscale() == "linear":
         ax.locator_params("x", nbins=6)
     return ax
+
+
+def band(ax: Axes, table: pd.DataFrame, label: str = "", k: int = 0, alpha: float = 0.25) -> None:
+    """Between the columns `lower` and `upper`."""
+    look: dict[str, Any] = {"color": colour(k), "alpha": alpha, "lw": 0, "label": label}
+    ax.fill_between(table.index, table["lower"], table["upper"], **look)
+
+
+def name_rows(ax: Axes, rows: np.ndarray, names: Iterable[object]) -> None:
+    ax.set_yticks(rows, list(map(str, names)), parse_math=False, fontsize=min(9, 220 / len(rows)))
 
 
 def fit_values(ax: Axes, values: np.ndarray, logarithmic: bool, room: float) -> None:

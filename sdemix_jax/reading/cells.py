@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.notes import option, spell
+from ..base.notes import option, refusal, spell
 from .spellings import is_moment
 
 Place = Callable[[int], str]  # A cell's position → where the user will find it.
@@ -66,7 +66,7 @@ class Column:
 
     def fail(self, text: int, *fault: str) -> ValueError:
         where = self.place(int((self.codes == text).argmax()))
-        return ValueError(spell(f"{self.texts[text]!r} ({where}) ", *fault))
+        return refusal(f"{self.texts[text]!r} ({where}) ", *fault)
 
     def is_numeric(self) -> bool:
         """Whether most cells look like numbers. `numbers` complains about the others."""
@@ -105,7 +105,7 @@ class Column:
         """Missing cells become NaN."""
         if self.typed:
             if self.cells.dtype.kind in "Mm":
-                raise ValueError(spell(f"A date ({self.place(0)}) is no value. ", _ANOTHER))
+                raise refusal(f"A date ({self.place(0)}) is no value. ", _ANOTHER)
             return self.cells.to_numpy(float, na_value=np.nan)
         if not self.is_numeric() and not any(map(str.isdigit, "".join(self.texts[:50]))):
             first = next(i for i, text in enumerate(self.texts) if text)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..base.notes import Phrase, option, spell
+from ..base.notes import Phrase, option, refusal, spell
 from ..base.words import listing
 from .cells import Column, is_measure
 from .spellings import is_moment
@@ -38,17 +38,7 @@ _ALSO_KNOWN = {
     ),
     "value": set("aval conc concentration result".split()),
 }
-_COUNTED = (
-    "frame",
-    "frames",
-    "frameno",
-    "framenumber",
-    "frameindex",
-    "frameid",
-    "slice",
-    "visit",
-    "avisit",
-)
+_COUNTED = "frame frames frameno framenumber frameindex frameid slice visit avisit".split()
 _TRACK = re.compile(r"track|traj|particle")
 FLAGS = ("evid", "mdv", "amt", "addl", "cens", "blq", "bql")  # Of pharmacokinetic tables.
 _COUNTERS = re.compile(
@@ -100,6 +90,10 @@ def sample(frame: pd.DataFrame, j: int) -> Column:
     return Column(frame.iloc[:200, j], str)
 
 
+def _numbers(frame: pd.DataFrame, j: int) -> np.ndarray:
+    return pd.to_numeric(frame.iloc[:, j], errors="coerce").to_numpy(float, na_value=np.nan)
+
+
 def _one_of(role: str, names: list[Any]) -> Phrase:
     return spell("Give ", option(role), f" one of {listing(names, 30)}.")
 
@@ -112,12 +106,10 @@ def named_column(names: list[Any], role: str, given: Any, source: str) -> int | 
         found = [j for j in found if is_track(names[j])] or found  # Beside it, ID is a spot's.
         if len(found) > 1:
             options = listing([names[j] for j in found], 30)
-            raise ValueError(
-                spell(
-                    f"In {source}, the {role} could be {options}. Choose one with ",
-                    option(role),
-                    _SEVERAL if role == "value" else ".",
-                )
+            raise refusal(
+                f"In {source}, the {role} could be {options}. Choose one with ",
+                option(role),
+                _SEVERAL if role == "value" else ".",
             )
         return found[0] if found else None
     for spelling in (str, lambda name: str(name).strip().casefold(), plain):
@@ -132,20 +124,16 @@ def split_off(
     frame: pd.DataFrame, request: Request, role: str, source: str
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The other columns, and the covariates or further values as they were named."""
-    names, wanted = (
-        list(frame.columns),
-        request.covariates if role == "covariates" else request.more_values,
-    )
+    names = list(frame.columns)
+    wanted = request.covariates if role == "covariates" else request.more_values
     found = [named_column(names, role, name, source) for name in wanted]
     if not found:
         return frame, frame.iloc[:, :0]
     if used := [name for name in wanted if name in request[:3]]:
-        raise ValueError(
-            spell(
-                f"{listing(used)} is the subject, the time or the value. Leave it out of ",
-                option(role),
-                ".",
-            )
+        raise refusal(
+            f"{listing(used)} is the subject, the time or the value. Leave it out of ",
+            option(role),
+            ".",
         )
     rest = frame.iloc[:, [j for j in range(len(names)) if j not in found]]
     return rest, frame.iloc[:, found].set_axis(list(map(str, wanted)), axis=1)
@@ -179,7 +167,7 @@ def _numbers_rows(frame: pd.DataFrame, j: int, time: int) -> bool:
     named = bool(_COUNTERS.fullmatch(plain(name))) or str(name).strip() in ("", "#", "...1")
     if str(name) in ROW_INDEX or not (named or j < time) or len(frame) < 3:
         return str(name) in ROW_INDEX
-    numbers = pd.to_numeric(frame.iloc[:, j], errors="coerce").to_numpy(float, na_value=np.nan)
+    numbers = _numbers(frame, j)
     if named:
         return bool((numbers % 1 == 0).all()) and len(np.unique(numbers)) == len(numbers)
     return numbers.min() in (0, 1) and bool((np.diff(np.sort(numbers)) == 1).all())
@@ -191,7 +179,7 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
     def undecided(role: str) -> ValueError:
         wide = spell(" If each column is a subject, give ", _WIDE, ", and any other to ")
         problem = f"Cannot tell which column of {source} holds the {role}. "
-        return ValueError(spell(problem, _one_of(role, names), wide, option("exclude"), "."))
+        return refusal(problem, _one_of(role, names), wide, option("exclude"), ".")
 
     asked = {plain(name) for name in request[:3] if name is not None}
     counters = [
@@ -205,16 +193,8 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
         raise undecided("value")
     if request.layout == "wide":
         if request.subject is not None or request.value is not None:
-            raise ValueError(
-                spell(
-                    _WIDE,
-                    " uses every column. Leave out ",
-                    option("subject"),
-                    " and ",
-                    option("value"),
-                    ".",
-                )
-            )
+            both = spell(option("subject"), " and ", option("value"))
+            raise refusal(_WIDE, " uses every column. Leave out ", both, ".")
         return Layout(None, time, others, counters)
 
     subject = named_column(names, "subject", request.subject, source)
@@ -240,16 +220,8 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
         value = (measured or rest)[0]
     if subject is not None and value is not None:
         if len({subject, time, value}) < 3:
-            raise ValueError(
-                spell(
-                    option("subject"),
-                    ", ",
-                    option("time"),
-                    " and ",
-                    option("value"),
-                    " must name three different columns.",
-                )
-            )
+            roles = spell(option("subject"), ", ", option("time"), " and ", option("value"))
+            raise refusal(roles, " must name three different columns.")
         return Layout(subject, time, [value], [j for j in counters if j not in (subject, value)])
     if request.layout == "long" or words or any(_groups_rows(frame, j, time) for j in rest[:5]):
         raise undecided("subject")
@@ -260,6 +232,6 @@ def _groups_rows(frame: pd.DataFrame, j: int, time: int) -> bool:
     """Whether a numeric column looks like subjects' numbers, and not like one subject's path."""
     if frame.iloc[:, time].duplicated().mean() >= 0.3:
         return True
-    numbers = pd.to_numeric(frame.iloc[:, j], errors="coerce").to_numpy(float, na_value=np.nan)
+    numbers = _numbers(frame, j)
     few = 1 < len(np.unique(numbers)) <= len(numbers) / 2
     return frame.shape[1] <= 6 and few and bool((numbers % 1 == 0).all())

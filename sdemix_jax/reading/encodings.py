@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from ..base.notes import Note, option, spell
+from ..base.notes import Note, option, refusal
 from .table import NoSeries
 
 _MARKS = {
@@ -47,21 +47,17 @@ def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, tuple[Not
         if marked and not encoding and not data.startswith(tuple(_MARKS)):
             raise _not_text(name) from None
         if encoding or marked:
-            raise ValueError(
-                spell(
-                    f"{name} cannot be decoded ({error}). Give the right ", option("encoding"), "."
-                )
+            raise refusal(
+                f"{name} cannot be decoded ({error}). Give the right ", option("encoding"), "."
             ) from None
         attempt = data.decode("utf-8", errors="replace")
         if 2 * attempt.count("\ufffd") < len(attempt) - len(attempt.encode("ascii", "ignore")):
             line = attempt.partition("\ufffd")[0].count("\n") + 1
-            raise ValueError(
-                spell(
-                    f"{name} looks like UTF-8, but line {line} has a byte that is not. Correct "
-                    "that line, or give ",
-                    option("encoding"),
-                    ".",
-                )
+            raise refusal(
+                f"{name} looks like UTF-8, but line {line} has a byte that is not. Correct "
+                "that line, or give ",
+                option("encoding"),
+                ".",
             ) from None
         guess = _legacy_encoding(data)
         text = data.decode(guess, errors="backslashreplace")

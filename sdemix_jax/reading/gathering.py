@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..base import arguments
-from ..base.notes import Note, Phrase, option, spell
+from ..base.notes import Note, Phrase, option, refusal
 from ..base.words import counted, listing
 from . import selecting, shapes
 from .columns import Layout, Request, find_layout, is_track, plain, split_off
@@ -78,18 +78,14 @@ def _parts(
                 notes += table.notes
         except NoSeries as error:
             faults[name] = error
+    if unmatched and not parts:
+        raise selecting.no_match(unmatched, request)
     if not parts:
-        raise (
-            selecting.no_match(unmatched, request)
-            if unmatched
-            else ValueError(*next(iter(faults.values())).args)
-        )
+        raise ValueError(*next(iter(faults.values())).args)
     if unknown := [name for name in request.exclude if name not in excluded]:
         problem = f"There is no column {listing(unknown)} to leave out. Give "
-        raise ValueError(
-            spell(
-                problem, option("exclude"), f" any of {listing(parts[0].table.frame.columns, 30)}."
-            )
+        raise refusal(
+            problem, option("exclude"), f" any of {listing(parts[0].table.frame.columns, 30)}."
         )
     skipped = list(faults)
     if 2 * sum(part.layout.subject is None for part in parts) > len(parts):

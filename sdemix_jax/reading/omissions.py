@@ -42,11 +42,9 @@ def blanked(
             problem = f"Left out {counted(flagged.sum(), what)}{why}, the first in {first}."
             notes.append(Note("censored" if remedy else "flagged rows", problem, remedy))
     cells["counted"] = coded | (kinds != 0)
-    described = (
-        points.covariates.apply(lambda c: c.mask(Column(c, str).matches(missing)))
-        if missing and points.covariates.shape[1]
-        else points.covariates
-    )
+    described = points.covariates
+    if missing and described.shape[1]:
+        described = described.apply(lambda c: c.mask(Column(c, str).matches(missing)))
     return points._replace(cells=cells, covariates=described)
 
 

@@ -1,14 +1,15 @@
 """Parsed points into paths: sorted by subject and time, with all that is skipped counted."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..base.clock import Calendar, Source, describe_time
-from ..base.notes import Note, Phrase, option, spell
-from ..base.words import counted, listing
+from ..base.notes import Note, Phrase, option, refusal
+from ..base.words import counted, listing, picked
 from .cells import Column
 from .covariates import one_row_each
 from .names import similar_names
@@ -73,90 +74,74 @@ def assemble(
     notes: list[Note],
 ) -> Series:
     """`values` has a column for each coordinate."""
-    missing, described = np.isnan(values).all(1), None
+    described, missing = None, np.isnan(values).all(1)
     if points.covariates.shape[1]:
-        described = one_row_each(
-            points.covariates[owners >= 0], np.array(names, object)[owners[owners >= 0]]
-        )
-    faults = {
-        "has a value but no subject. Fill in the subject on every row": (owners < 0) & ~missing,
-        "has a value but no time. Fill in the time, or remove the row": np.isnan(times) & ~missing,
-        "is not finite. Correct it, or leave the cell empty": np.isinf(times)
-        | np.isinf(values).any(1),
-    }
-    for fault, bad in faults.items():
-        if bad.any():
-            i = int(bad.argmax())
-            who = f" of subject {names[owners[i]]!r}" if owners[i] >= 0 else ""
-            raise ValueError(f"The point{who} in {points.place(i)} {fault}.")
-    if missing.all():
-        raise ValueError(
-            spell(
-                f"Every value in {listing(points.sources)} is missing. Check ", option("value"), "."
-            )
-        )
-    gaps = np.isnan(values).any(1) & (owners >= 0) & ~points.cells["counted"].to_numpy()
-    if (gaps := gaps & ~(np.isnan(times) & points.wide)).any():
-        gapped = [names[k] for k in np.unique(owners[gaps])]
-        notes.append(
-            Note(
-                "missing values",
-                f"Skipped {counted(gaps.sum(), 'missing value')} of {listing(gapped)}, the first "
-                f"in {points.place(int(gaps.argmax()))}. A gap counts as one longer step.",
-                subjects=gapped,
-            )
-        )
-    if empty := [names[k] for k in np.setdiff1d(np.arange(len(names)), owners[~missing])]:
-        notes.append(
-            Note(
-                "empty subjects",
-                f"Left out {counted(len(empty), 'subject')} with no values: {listing(empty)}.",
-                subjects=empty,
-            )
-        )
-    notes += similar_names(names)
-
+        whose = np.array(names, object)[owners[owners >= 0]]
+        described = one_row_each(points.covariates[owners >= 0], whose).rename_axis("subject")
+    _require_whole(points, owners, names, times, values)
+    notes += [*_gap_notes(points, owners, names, times, values), *similar_names(names)]
     order = np.flatnonzero(~missing)
     order = order[np.lexsort((times[order], owners[order]))]
     owners, times, values = owners[order], times[order], values[order]
     fresh = np.r_[True, (owners[1:] != owners[:-1]) | (times[1:] != times[:-1])]
     if not fresh.all():
         i = int(fresh.argmin())
-        first = (
-            f"Subject {names[owners[i]]!r} has two values at {describe_time(times[i], calendar)}"
-        )
-        first += f" ({points.place(order[i - 1], order[i])})."
+        when, where = describe_time(times[i], calendar), points.place(order[i - 1], order[i])
+        first = f"Subject {names[owners[i]]!r} has two values at {when} ({where})."
+        merge = option("duplicates", "mean")
         if duplicates == "error" and points.advice:
-            merge = spell(" If they are repeats, pass ", option("duplicates", "mean"), ".")
-            raise ValueError(spell(first, " ", points.advice, merge))
+            raise refusal(first, " ", points.advice, " If they are repeats, pass ", merge, ".")
         if duplicates == "error":
-            raise ValueError(
-                spell(
-                    f"{first} Remove one, or pass ",
-                    option("duplicates", "mean"),
-                    ", 'first' or 'last'.",
-                )
-            )
-        notes.append(
-            Note(
-                "merged repeats",
-                f"{first} Merged {counted((~fresh).sum(), 'such repeat')}, "
-                f"keeping the {duplicates}.",
-                subjects=[names[k] for k in np.unique(owners[~fresh])],
-            )
-        )
+            raise refusal(first, " Remove one, or pass ", merge, ", 'first' or 'last'.")
+        done = f"Merged {counted((~fresh).sum(), 'such repeat')}, keeping the {duplicates}."
+        who = [names[k] for k in np.unique(owners[~fresh])]
+        notes.append(Note("merged repeats", f"{first} {done}", subjects=who))
         values = pd.DataFrame(values).groupby(np.cumsum(fresh)).agg(duplicates).to_numpy()
         owners, times = owners[fresh], times[fresh]
     if points.advice:
         notes.append(Note("several tests", points.advice))
     kept, starts = np.unique(owners, return_index=True)
+    subjects = [names[k] for k in kept]
     return Series(
         pieces(times, starts),
         pieces(values[:, 0] if values.shape[1] == 1 else values, starts),
-        tuple(names[k] for k in kept),
+        tuple(subjects),
         tuple(notes),
         Source(calendar, points.labels, read_as=points.words),
-        None
-        if described is None
-        else described.loc[[names[k] for k in kept]].rename_axis("subject"),
+        None if described is None else described.loc[subjects],
     )
+
+
+def _require_whole(
+    points: Points, owners: np.ndarray, names: list[Any], times: np.ndarray, values: np.ndarray
+) -> None:
+    seen, infinite = ~np.isnan(values).all(1), np.isinf(times) | np.isinf(values).any(1)
+    faults = {
+        "has a value but no subject. Fill in the subject on every row": (owners < 0) & seen,
+        "has a value but no time. Fill in the time, or remove the row": np.isnan(times) & seen,
+        "is not finite. Correct it, or leave the cell empty": infinite,
+    }
+    for fault, bad in faults.items():
+        if bad.any():
+            i = int(bad.argmax())
+            who = f" of subject {names[owners[i]]!r}" if owners[i] >= 0 else ""
+            raise ValueError(f"The point{who} in {points.place(i)} {fault}.")
+    if not seen.any():
+        problem = f"Every value in {listing(points.sources)} is missing."
+        raise refusal(problem, " Check ", option("value"), ".")
+
+
+def _gap_notes(
+    points: Points, owners: np.ndarray, names: list[Any], times: np.ndarray, values: np.ndarray
+) -> Iterator[Note]:
+    gaps = np.isnan(values).any(1) & (owners >= 0) & ~points.cells["counted"].to_numpy()
+    if (gaps := gaps & ~(np.isnan(times) & points.wide)).any():
+        who = [names[k] for k in np.unique(owners[gaps])]
+        problem = (
+            f"Skipped {counted(gaps.sum(), 'missing value')} of {listing(who)}, the first in "
+            f"{points.place(int(gaps.argmax()))}. A gap counts as one longer step."
+        )
+        yield Note("missing values", problem, subjects=who)
+    if who := picked(names, ~np.isin(np.arange(len(names)), owners[~np.isnan(values).all(1)])):
+        problem = f"Left out {counted(len(who), 'subject')} with no values: {listing(who)}."
+        yield Note("empty subjects", problem, subjects=who)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.clock import describe_time
-from ..base.notes import Note, option, spell
+from ..base.notes import Note, option, refusal
 from ..base.words import listing
 from .cells import find_decimal
 from .columns import Request
@@ -83,7 +83,7 @@ def read_series(
     coordinates = tuple(map(str, (request.value, *request.more_values)))
     if empty := [coordinates[c] for c in np.flatnonzero(np.isnan(values).all(0))]:
         problem = f"Every value of {listing(empty)} is missing. Leave it out of "
-        raise ValueError(spell(problem, option("value"), "."))
+        raise refusal(problem, option("value"), ".")
     source = found.source._replace(coordinates=coordinates, labels=(unit, "value"))
     return found._replace(source=source)
 
@@ -92,10 +92,8 @@ def rescaled(series: Series, frame_length: float | None, pixel_size: float | Non
     if frame_length is not None:
         factor, source = arguments.number("frame_length", frame_length, above=0), series.source
         if source.calendar is not None:
-            raise ValueError(
-                spell(
-                    "These times are dates, and not frames. Leave out ", option("frame_length"), "."
-                )
+            raise refusal(
+                "These times are dates, and not frames. Leave out ", option("frame_length"), "."
             )
         source = source._replace(labels=("time", source.labels[1]))
         series = series._replace(times=tuple(t * factor for t in series.times), source=source)

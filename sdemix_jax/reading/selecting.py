@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.notes import Note, Phrase, option, spell
-from ..base.words import counted, listing
+from ..base.notes import Note, Phrase, option, refusal, spell
+from ..base.words import counted, listing, picked
 from .cells import Column
 from .columns import FLAGS, Layout, Request, named_column, plain, sample
 from .table import Table
@@ -70,9 +70,7 @@ def no_match(tables: list[Table], request: Request) -> ValueError:
     frame, name = tables[0].frame, next(iter(request.where))
     cells = frame.iloc[:, named_column(list(frame.columns), "where", name, tables[0].name) or 0]
     held = listing(with_labels(tables[0], cells.name, cells).drop_duplicates().tolist(), 20)
-    return ValueError(
-        spell("No row matches ", option("where"), f". The column {name!r} holds {held}.")
-    )
+    return refusal("No row matches ", option("where"), f". The column {name!r} holds {held}.")
 
 
 def row_kinds(frame: pd.DataFrame, layout: Layout) -> np.ndarray:
@@ -141,9 +139,8 @@ def passed_over(table: Table, layout: Layout) -> list[Note]:
         f"not from {listing(rivals, 12)}."
     )
     wide = spell(", or give ", option("layout", "wide")) if layout.subject is None else ""
-    return [Note("other columns", problem, "Choose with ", option("value"), wide, ".")] * bool(
-        rivals
-    )
+    note = Note("other columns", problem, "Choose with ", option("value"), wide, ".")
+    return [note] if rivals else []
 
 
 def unlike_columns(table: Table, layout: Layout) -> list[Note]:
@@ -169,17 +166,9 @@ def unlike_columns(table: Table, layout: Layout) -> list[Note]:
         odd[: len(variation)] |= variation < 0.05 * known[1]  # Nearly constant, as a setting is.
     if not 0 < odd.sum() < len(names) / 2:
         return []
-    who = [name for name, is_odd in zip(names, odd, strict=True) if is_odd]
+    who = picked(names, odd)
     problem = (
         f"Each column of {table.name} was read as a subject, but {listing(who)} is unlike the rest."
     )
-    return [
-        Note(
-            "unlike columns",
-            problem,
-            "If it is no subject, name it in ",
-            option("exclude"),
-            ".",
-            subjects=who,
-        )
-    ]
+    remedy = spell("If it is no subject, name it in ", option("exclude"), ".")
+    return [Note("unlike columns", problem, remedy, subjects=who)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.notes import Note, option, spell
+from ..base.notes import Note, option, refusal
 from ..base.words import listing
 from . import spellings
 from .cells import Column, is_measure, is_missing
@@ -27,9 +27,8 @@ def with_index(frame: pd.DataFrame) -> pd.DataFrame:
         is_time = index.dtype.kind in "fMm" or isinstance(index, pd.PeriodIndex)
         if Request().is_header(heads):
             return frame
-        if is_time or (
-            len(levels) > 1 and index.dtype.kind in "iu" and not isinstance(index, pd.RangeIndex)
-        ):
+        is_numbered = index.dtype.kind in "iu" and not isinstance(index, pd.RangeIndex)
+        if is_time or (len(levels) > 1 and is_numbered):
             frame = frame.rename_axis("time")
         elif index.dtype.kind not in "iu" and all(is_measure(str(head)) for head in heads):
             frame = frame.rename_axis("subject")
@@ -63,14 +62,12 @@ def _measure_level(levels: list[list[Any]], request: Request, source: str) -> in
         if known := [k for k in several if any(is_named(name, "value") for name in levels[k])]:
             return known[0]
     names = [name for level in levels for name in dict.fromkeys(level)]
-    raise ValueError(
-        spell(
-            f"The columns of {source} are named on {len(levels)} levels. For the measure, give ",
-            option("value"),
-            f" one of {listing(names, 30)}. If every column is a subject, give ",
-            option("layout", "wide"),
-            ".",
-        )
+    raise refusal(
+        f"The columns of {source} are named on {len(levels)} levels. For the measure, give ",
+        option("value"),
+        f" one of {listing(names, 30)}. If every column is a subject, give ",
+        option("layout", "wide"),
+        ".",
     )
 
 
@@ -83,9 +80,8 @@ def with_one_level(table: Table, request: Request) -> Table:
     heads, keys = [[part for part in head if part != ""] for head in frame.columns], {}
     for j, head in enumerate(heads):
         named = [part for part in head if plain(part) in given or is_named(part, "time")]
-        if len(head) <= 1 or (
-            j == 0 and (named or all(isinstance(p, str) for p in head) and _is_key(frame))
-        ):
+        is_text = all(isinstance(part, str) for part in head)
+        if len(head) <= 1 or (j == 0 and (named or (is_text and _is_key(frame)))):
             keys[j] = (named or head or [""])[-1]
     rest = [j for j in range(len(heads)) if j not in keys]
     levels = [list(frame.columns[rest].get_level_values(k)) for k in range(frame.columns.nlevels)]
@@ -169,13 +165,12 @@ def with_times_down(table: Table, request: Request) -> tuple[Table, Request]:
         return table, request
     one_each = frame.iloc[:, who].is_unique
     # Beside a time column, numbered headers are subjects or measures, unless they say otherwise.
-    if (timed and not (one_each and any(sure) and is_named(names[who], "subject"))) or not (
-        sure or one_each
-    ):
+    says_otherwise = one_each and any(sure) and is_named(names[who], "subject")
+    if (timed and not says_otherwise) or not (sure or one_each):
         return table, request
     if len(words := asked or sure or list(blocks)) > 1:
         problem = f"{table.name} has columns over time for {listing(words, 20)}. Choose one with "
-        raise ValueError(spell(problem, option("value"), "."))
+        raise refusal(problem, option("value"), ".")
     block = dict(blocks[words[0]])
     if zero := [
         j for j in keys if plain(names[j]) == "baseline" and words[0] and 0 not in block.values()
@@ -208,11 +203,8 @@ def _all(column: Column, test: Any) -> bool:
 def with_one_time(table: Table, request: Request) -> tuple[Table, Request]:
     """A date and a time of day in two columns; or a year, a month and perhaps a day."""
     frame, names = table.frame, [plain(name) for name in table.frame.columns[:60]]
-    if (
-        request.time is None
-        and {"year", "month"} <= set(names)
-        and not {"date", "time"} & set(names)
-    ):
+    in_parts = {"year", "month"} <= set(names) and not {"date", "time"} & set(names)
+    if request.time is None and in_parts:
         parts = [names.index(word) for word in ("year", "month", "day") if word in names]
         cells = [frame.iloc[:, j].astype(str).str.strip().str.removesuffix(".0") for j in parts]
         day = cells[2] if len(cells) > 2 else "1"

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.clock import Calendar
-from ..base.notes import Note, option, spell
+from ..base.notes import Note, option, refusal
 from ..base.words import listing
 from . import spellings
 from .cells import Column
@@ -99,9 +99,8 @@ def _dates(
 
     def ordered(dayfirst: bool) -> tuple[pd.DatetimeIndex, np.ndarray]:
         spelled, digits = zip(*(spellings.spelled_out(t, dayfirst) for t in texts), strict=True)
-        return _parsed(list(spelled), "mixed"), np.where(
-            filled, digits, max(np.array(digits)[filled])
-        )
+        most = max(np.array(digits)[filled])
+        return _parsed(list(spelled), "mixed"), np.where(filled, digits, most)
 
     day, digits = ordered(dayfirst is not False)
     if dayfirst is not None or not any(map(spellings.NUMERIC_DATE.fullmatch, texts)):
@@ -203,9 +202,8 @@ def _counted(column: Column) -> Moments:
         for i, (w, _, _) in parts.items()
     }
     units, numbers = sorted(set(words.values())), np.full(len(column.texts), np.nan)
-    if len(units) > 1 and not (
-        all(last for _, _, last in parts.values()) and set(units) <= set(_SECONDS)
-    ):
+    are_amounts = all(last for _, _, last in parts.values()) and set(units) <= set(_SECONDS)
+    if len(units) > 1 and not are_amounts:
         raise column.fail(
             next(iter(parts)),
             f"is one of times counted in {listing(units)}. Count them all in one unit.",
@@ -230,10 +228,8 @@ def compact_dates(numbers: np.ndarray, date_format: str | None) -> pd.Index:
         if dates.notna().sum() == len(known):
             return dates
         if date_format:
-            raise ValueError(
-                spell(
-                    "The times do not all fit ", option("date_format", date_format), ". Correct it."
-                )
+            raise refusal(
+                "The times do not all fit ", option("date_format", date_format), ". Correct it."
             )
     return pd.Index(numbers)
 
@@ -246,6 +242,5 @@ def on_clock(moments: Any, clock: str) -> tuple[np.ndarray, Calendar | None]:
     if moments.dtype.kind == "f":
         return moments.to_numpy(), None
     days = (moments - moments.min() if dated else moments) / pd.Timedelta(days=1)
-    return days.to_numpy(float), Calendar(
-        pd.DatetimeIndex([moments.min()]), False
-    ) if dated else None
+    calendar = Calendar(pd.DatetimeIndex([moments.min()]), False) if dated else None
+    return days.to_numpy(float), calendar

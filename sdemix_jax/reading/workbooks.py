@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 
-from ..base.notes import Note, option, spell
+from ..base.notes import Note, option, refusal
 from ..base.words import listing
 from .headers import TOP, IsHeader, find_header, with_header
 from .table import Table, check_size, check_span, damaged
@@ -112,7 +112,7 @@ def _chosen(extents: dict[str, Extent], sheet: Any, name: str) -> tuple[str, lis
         return sheet, [Note("other sheets", problem)] if others else []
     if sheet not in extents:
         problem = f"{name} has the sheets {listing(filled, 20)}. Choose one with "
-        raise ValueError(spell(problem, option("sheet"), "."))
+        raise refusal(problem, option("sheet"), ".")
     return sheet, []
 
 

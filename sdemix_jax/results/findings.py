@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Phrase, for_shell, spell
-from ..base.words import counted, listing
-from ..reduction.account import story
-from ..reduction.statistics import Statistics, origin
+from ..base.words import counted, listing, picked
+from ..selection.explanation import model_in_words
+from ..summaries.statistics import Statistics, origin
+from .covariates import MOST_CATEGORIES
 from .doubts import sorted_out
-from .portraits import in_common, in_words, summary_table, time_unit
+from .group_descriptions import in_common, in_words, summary_table, time_unit
 from .posterior import PosteriorResult
-from .relation import MOST_CATEGORIES
 from .result import Fitted, Result, tail_probabilities
 from .ttmcmc import TTMCMCResult
 
@@ -67,12 +67,12 @@ def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = N
         tables["component_probabilities"] = result.probabilities_table()
     if isinstance(result, PosteriorResult):
         tables["diagnostics"] = result.diagnostics_table()
-    if result.stats.sde is not None and (account := result.stats.sde.core.account):
-        tables |= {"models": account.models, "sde_ranking": account.ranking}
+    if result.stats.sde is not None and (explanation := result.stats.sde.core.explanation):
+        tables |= {"models": explanation.models, "sde_ranking": explanation.ranking}
     return Findings(
         fit,
         answer(result, "selection" in tables),
-        story(result.stats),
+        model_in_words(result.stats),
         [*_about(result.stats), *remarks],
         *sorted_out(result.all_warnings()),
         tables,
@@ -132,7 +132,7 @@ def answer(result: Result, by_bic: bool = False) -> list[str]:
     if count == 1:
         lines.append(f"Typically they {in_words(stats, table[1])}.")
     for g in range(1, count + 1 if count > 1 else 1):
-        members = [stats.subjects[i] for i in np.flatnonzero(shares.argmax(1) == g - 1)]
+        members = picked(stats.subjects, shares.argmax(1) == g - 1)
         who = f" Likely members: {listing(members)}." if members else ""
         steps = (
             f" and takes {table[g, 'step_share']:.0%} of the steps"
@@ -174,7 +174,11 @@ def _about(stats: Statistics) -> list[str]:
         lines.append(
             "Switching between states, motion blur and loss from the focal plane are not modelled."
         )
-    if model.observation.method == "euler" and not model.account and np.median(paths.lengths) < 20:
+    if (
+        model.observation.method == "euler"
+        and not model.explanation
+        and np.median(paths.lengths) < 20
+    ):
         lines.append(
             spell(
                 "Paths this short can hide measurement error from the checks. If the values have "

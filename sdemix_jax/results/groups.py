@@ -1,27 +1,28 @@
 """Separate groups in a sample of mixtures: how many, what they are like, and who is in them."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 from scipy import special
 
 from ..base import arguments
 from ..base.notes import Note
-from ..base.words import counted
+from ..base.thinning import evenly_spaced
+from ..base.words import counted, picked
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.evidence import Evidence, Summary, work
-from ..mixture.frame import is_identified, typical_spread
 from ..mixture.likelihood import innovations, score
 from ..mixture.linalg import Array
-from ..reduction.statistics import Statistics
-from .labels import matching_orders
-from .peaks import RULE, Rule, group_labels
+from ..mixture.whitening import is_identified, typical_spread
+from ..summaries.statistics import Statistics
+from .dip_test import DipTest
+from .modes import RULE, Rule, group_labels
+from .relabelling import matching_orders
 from .subjects import mixture_quantile
-from .witness import Witness
 
 _MOST_DRAWS = 1000
 _MOST_COUNTED = 1000  # Subjects. With more, a component's weight tells its size well enough.
@@ -39,10 +40,10 @@ def _middling(covariances: Array) -> Array:
 class Resolution(NamedTuple):
     """How finely the subjects show the population."""
 
-    covariance: Array  # Of the whole population.
-    within: Array  # Of its components, on average.
-    tightness: Array  # Their average precision.
-    error: Array  # The covariance of a typical, well-observed subject's error.
+    covariance: Float[Array, "d d"]  # Of the whole population.
+    within: Float[Array, "d d"]  # Of its components, on average.
+    tightness: Float[Array, "d d"]  # Their average precision.
+    error: Float[Array, "d d"]  # The covariance of a typical, well-observed subject's error.
     subjects: float  # How many count as such.
 
     @classmethod
@@ -50,10 +51,8 @@ class Resolution(NamedTuple):
         weights, means, covariances = draws.thinned(400)
         offsets = means - (weights[..., None] * means).sum(1, keepdims=True)
         whole = (weights[..., None, None] * (covariances + linalg.outer(offsets, offsets))).sum(1)
-        covariance, within = (
-            _middling(whole),
-            _middling((weights[..., None, None] * covariances).sum(1)),
-        )
+        covariance = _middling(whole)
+        within = _middling((weights[..., None, None] * covariances).sum(1))
         if not is_identified(evidence):
             return cls(covariance, within, np.linalg.pinv(within), 1e6 * covariance, 1.0)
         precision = score(evidence, means[0, 0], covariance / 4).precision
@@ -80,30 +79,30 @@ class Grouped(NamedTuple):
     """Draws with the same number of groups, labelled alike."""
 
     draws: Draws
-    members: Array  # (S, K, G): 1 where a component is part of a group.
+    members: Float[Array, "S K G"]  # 1 where a component is part of a group.
 
     def thinned(self, most: int) -> "Grouped":
-        index = np.unique(np.linspace(0, len(self.members) - 1, most).astype(int))
+        index = evenly_spaced(len(self.members), most)
         return Grouped(self.draws.take(index), self.members[index])
 
-    def shares(self) -> Array:
+    def shares(self) -> Float[Array, "S G"]:
         return np.einsum("sk,skg->sg", self.draws.weights, self.members)
 
-    def within(self) -> Array:
-        """(S, K, G): each component's share of each group."""
+    def within(self) -> Float[Array, "S K G"]:
+        """Each component's share of each group."""
         return self.draws.weights[..., None] * self.members / self.shares()[:, None]
 
-    def each_draw(self, summary: Summary) -> Iterator[Array]:
-        """Memberships (S, n, G), for a chunk of subjects at a time."""
-        return (shares @ self.members for _, _, shares in self.draws.over(summary))
+    def memberships_by_draw(self, summary: Summary) -> Float[Array, "S n G"]:
+        return self.draws.by_subject(self._memberships, summary, 1)
 
-    def memberships(self, summary: Summary) -> Array:
-        return self.draws.by_subject(
-            lambda part: (a.mean(0) for a in self.each_draw(part)), summary
-        )
+    def memberships(self, summary: Summary) -> Float[Array, "n G"]:
+        return self.draws.by_subject(lambda chunk: self._memberships(chunk).mean(0), summary)
 
-    def medians(self) -> Array:
-        """(S, G, d): of each effect in each group."""
+    def _memberships(self, chunk: Summary) -> Array:
+        return self.draws.evaluate(chunk)[1] @ self.members
+
+    def medians(self) -> Float[Array, "S G d"]:
+        """Of each effect in each group."""
         within, (_, means, covariances) = linalg.transpose(self.within()), self.draws
         size, groups, m = within.shape
         sds = np.sqrt(np.maximum(linalg.diagonal(covariances), 0))
@@ -133,14 +132,14 @@ class Grouping:
 
     def __init__(self, stats: Statistics, draws: Draws, rule: Rule = RULE) -> None:
         self.stats, self.rule, evidence = stats, rule, stats.core.evidence
-        self.n = max(int((evidence.rank() > 0).sum()), 1)
-        cost = ((draws.weights > 0).sum(1) ** 3.0).mean()
+        self.n = max(stats.core.informed, 1)
+        cost = (draws.live.sum(1) ** 3.0).mean()
         draws = draws.thinned(int(np.clip(300_000 / cost, 200, _MOST_DRAWS)))
         self.sizes = self.n * draws.weights
         if len(stats) <= _MOST_COUNTED and evidence.rank().any():
             # The prior evens out the weights, and would make a group of two stray subjects.
             informed = stats.core.summary.take(np.flatnonzero(evidence.rank()))
-            self.sizes = sum(shares.sum(1) for _, _, shares in draws.over(informed))
+            self.sizes = sum(draws.evaluate(chunk)[1].sum(1) for chunk in draws.chunks(informed))
         # A component with no subjects repeats the prior, and may be of any size and anywhere.
         live = self.sizes >= np.minimum(0.5, self.sizes.max(1, keepdims=True))
         weights = draws.weights * live
@@ -155,8 +154,8 @@ class Grouping:
         self._cache: dict[Any, Any] = {}
 
     def labels_by(self, rule: Rule) -> Array:
-        added, witness = rule.widening(*self.resolution[1:]), Witness.of(self.stats.core.evidence)
-        return group_labels(self.draws, self.sizes, self.n, rule, added, witness)
+        added, dip_test = rule.widening(*self.resolution[1:]), DipTest.of(self.stats.core.evidence)
+        return group_labels(self.draws, self.sizes, self.n, rule, added, dip_test)
 
     @property
     def probabilities(self) -> pd.Series:
@@ -206,6 +205,10 @@ class Grouping:
             self._cache["members", count] = grouped.memberships(self.stats.core.summary)
         return self._cache["members", count]
 
+    def likeliest(self, count: int | None = None) -> Int[Array, " n"]:
+        """Each subject's group, from 0."""
+        return self.memberships(count or self.count).argmax(1)
+
     def composite(self, count: int) -> Array:
         """Which groups take more than one component in most draws."""
         return (self.grouped(count).members.sum(1) > 1).mean(0) > 0.5
@@ -213,24 +216,22 @@ class Grouping:
     @cached_property
     def outliers(self) -> list[Any]:
         """Subjects that lie far from every component that holds a real part of a group."""
-        index = np.unique(np.linspace(0, len(self.counts) - 1, 21).astype(int))
+        index = evenly_spaced(len(self.counts), 21)
         evidence, votes = self.stats.core.evidence, np.zeros(len(self.stats))
         limits = special.chdtri(np.maximum(evidence.rank(), 1), 0.003 / self.n)
         for sizes, labels, means, covariances in zip(
             self.sizes[index], self.labels[index], *self.draws.take(index)[1:], strict=True
         ):
             of_group = (labels == labels[:, None]) @ sizes
-            solid = (labels >= 0) & (
-                sizes
-                >= np.minimum(np.maximum(self.rule.least(self.n), 0.12 * of_group), sizes.max())
-            )
+            enough = np.maximum(self.rule.least(self.n), 0.12 * of_group)
+            solid = (labels >= 0) & (sizes >= np.minimum(enough, sizes.max()))
             with np.errstate(all="ignore"):
                 residuals, variances = innovations(
                     evidence, means[solid, None], covariances[solid, None]
                 )
                 distances = sum(r**2 / v for r, v in zip(residuals, variances, strict=True))
             votes += np.min(distances, 0) > limits
-        return [self.stats.subjects[i] for i in np.flatnonzero(votes > len(index) / 2)]
+        return picked(self.stats.subjects, votes > len(index) / 2)
 
     def warnings(self, count: int) -> list[Note]:
         if count > 1 or not self.resolution.is_too_coarse():

@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ..base.words import counted
-from ..inference.mle.approximation import error_root, moved
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions
+from ..inference.mle.normal_approximation import error_root, moved
 from ..mixture.linalg import Array
 from ..mixture.table import parameter_index
 from .result import Result, tail_probabilities, with_gaps

@@ -12,7 +12,7 @@ from ..inference.prior import Prior
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..mixture.table import parameter_index, to_table
-from ..reduction.likelihood import full_level
+from ..summaries.log_likelihood import log_constants
 from .result import Result, tail_probabilities
 
 
@@ -71,14 +71,14 @@ class PosteriorResult(Result):
         """
         core = self.stats.core
         try:
-            level = full_level(self.stats, draws.mixture(0))
+            constants = log_constants(self.stats, draws.mixture(0))
         except ValueError as error:
-            level = core.constant
+            constants = core.constant
             if self.stats.sde is not None:
                 problem = "These are likelihood ratios, which cannot compare different SDEs."
-                warn([Note("ratios only", problem, error.args[0])])
-        levels = np.concatenate([part for _, part, _ in draws.over(core.summary)], 1) + level
-        variables = {"paths": (("subject",), levels.reshape(chains, -1, len(self.stats)))}
+                warn(Note("ratios only", problem, error.args[0]))
+        densities = draws.log_likelihoods(core.summary) + constants
+        variables = {"paths": (("subject",), densities.reshape(chains, -1, len(self.stats)))}
         return {
             "log_likelihood": arviz_bridge.dataset(variables, subject=list(self.stats.subjects))
         }

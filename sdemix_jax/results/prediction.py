@@ -9,20 +9,20 @@ import pandas as pd
 from ..base import arguments
 from ..base.clock import Source
 from ..base.words import listing
+from ..filtering.model_likelihood import likelihood_of
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.evidence import Factors, Summary
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import draw_effects
-from ..paths.paths import Paths, take
-from ..reduction.building import likelihood_of, points_of
-from ..reduction.modelled import summarise
-from ..reduction.resampling import true_starts
-from ..reduction.statistics import Reduced, Statistics, origin
-from ..sde.drawing import add_noise, draw_paths
+from ..paths.paths import Paths, first_values_of, last_values_of, take, with_points
+from ..sde.drawing import run_forward
 from ..sde.equation import Equation
+from ..sde.first_values import draw_starts
 from ..sde.model import Individuals, Model
+from ..summaries.factors import summarise
+from ..summaries.statistics import Reduced, Statistics, origin
 from .subjects import conditionals
 
 _REMEMBERED = 500  # Points from which the last state of a noisy path is filtered.
@@ -39,7 +39,7 @@ def _own_effects(rng: np.random.Generator, draws: Draws, summary: Summary, size:
     if isinstance(summary, Factors):  # Each draw offers only a few of a subject's factors.
         draws = draws.take(np.arange(min(size, 500)) % len(draws.weights))
     repeats = np.arange(size) % len(draws.weights)
-    parts = conditionals(draws, summary)
+    parts = (conditionals(draws, chunk) for chunk in draws.chunks(summary))
     return np.concatenate([draw_effects(rng, *(a[:, repeats] for a in part))[0] for part in parts])
 
 
@@ -48,42 +48,21 @@ def _last_states(
 ) -> Array:
     """Where each process truly is at its last time, under noise or with a coordinate missing."""
     if not model.models_start:
-        times, values = (
-            tuple(a[-_REMEMBERED:] for a in arrays) for arrays in (paths.times, paths.values)
-        )
-        paths = Paths(times, values, paths.subjects, core=paths.core)
+        paths = with_points(paths, [slice(-_REMEMBERED, None)] * len(paths))
     model = model.observed(method="exact" if model.equation.linear else "filter")
     likelihood = likelihood_of(model.estimated(values={}), paths)
-    points, layout = points_of(likelihood, theta), likelihood.layout
+    points, layout = likelihood.parameters_at(theta), likelihood.layout
     points[..., layout.log_sigma], points[..., layout.gamma] = np.log(own.sigma), own.gamma
     with np.errstate(all="ignore"):
-        mean, covariance = likelihood.last(points)
+        mean, covariance = likelihood.last_state(points)
         states = mean + linalg.matvec(
             linalg.cholesky(covariance, 1e-12), rng.standard_normal(mean.shape)
         )
     # At an extreme draw the filter may diverge. The last values stand in for it there.
-    lasts = np.array([x[-1] for x in paths.values]).reshape(len(paths), 1, -1)
+    lasts = last_values_of(paths).reshape(len(paths), 1, -1)
     states = np.where(np.isfinite(states), model.equation.outward(states), lasts)
     states = np.abs(states) if model.equation.positive else states
     return states if paths.coordinates else states[..., 0]
-
-
-def run_forward(
-    rng: np.random.Generator, model: Model, grids: list[Array], starts: Array, *own: Array
-) -> list[Array]:
-    """For each of n subjects, (times, size) values; `starts` and `own` lead with (n, size)."""
-    longest, size = max(map(len, grids)), starts.shape[1]
-    padded = np.column_stack([np.pad(grid, (0, longest - len(grid)), "edge") for grid in grids])
-    x0, effects, sigma, gamma = (a.reshape(-1, *a.shape[2:]) for a in (starts, *own))
-    times = padded.repeat(size, 1)
-    drawn = draw_paths(rng, model.equation, times, x0, effects, sigma, gamma, brief=True)
-    values = add_noise(rng, model, drawn)
-    if np.isnan(values).any():
-        raise ValueError(
-            "Some predicted paths left the domain of the SDE. Predict over a shorter time, or make "
-            "the SDE with positive=True if it must stay above 0."
-        )
-    return [values[1 : len(grid), k * size : (k + 1) * size] for k, grid in enumerate(grids)]
 
 
 def present(
@@ -101,7 +80,7 @@ def present(
     """
     theta = _own_effects(rng, draws, summary, size)
     own = model.expand(theta, index)
-    lasts = np.array([x[-1] for x in paths.values])
+    lasts = last_values_of(paths)
     if model.is_noisy or np.isnan(lasts).any():
         return _last_states(rng, model, paths, theta, own), own
     return lasts[:, None].repeat(size, 1), own
@@ -162,8 +141,8 @@ def new_subject(
         )
         starts, own = present(rng, draws, model, paths, core.summary, lenders[:, None], size)
         # In equilibrium, x0 also says whose σ is likely.
-        levels = np.concatenate([part for _, part, _ in draws.thinned(50).over(core.summary)], 1)
-        chosen = rng.choice(len(lenders), (1, size), p=normalise(levels.mean(0) + core.level)[1])
+        log_densities = draws.thinned(50).log_likelihoods(core.summary).mean(0) + core.log_constants
+        chosen = rng.choice(len(lenders), (1, size), p=normalise(log_densities)[1])
         return run_forward(
             rng, model, [grid], *(a[chosen, np.arange(size)] for a in (starts, *own[:3]))
         )[0]
@@ -186,14 +165,14 @@ def observed_subjects(
     for first in range(0, len(index), together):
         chunk, times = index[first : first + together], grids[first : first + together]
         paths, rows = take(origin(stats)[1], chunk), chunk[:, None]
-        firsts = np.array([x[0] for x in paths.values])
+        firsts = first_values_of(paths)
         if not replicate or model.models_start:
             summary = stats.core.summary.take(chunk)
             if replicate:
                 paths, (summary, *_) = _first_points(model, firsts, chunk, times)
             starts, own = present(rng, draws, model, paths, summary, rows, size)
-            yield from run_forward(rng, model, times, starts, *own[:3])
         else:
             theta = from_population(rng, draws, len(chunk) * size).reshape(len(chunk), size, -1)
-            starts = true_starts(rng, model, firsts[:, None].repeat(size, 1))
-            yield from run_forward(rng, model, times, starts, *model.expand(theta, rows)[:3])
+            own = model.expand(theta, rows)
+            starts = draw_starts(rng, model, own, firsts[:, None].repeat(size, 1))
+        yield from run_forward(rng, model, times, starts, *own[:3])

@@ -7,17 +7,17 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind
 from ..base.words import listing
 from ..mixture.draws import Draws
-from ..mixture.evidence import work
+from ..mixture.evidence import Summary, work
 from ..mixture.linalg import Array
-from ..mixture.merging import Merged
-from ..reduction.statistics import Statistics
+from ..summaries.statistics import Statistics
 from .groups import Grouping
-from .labels import LEAST_PURITY, purity
+from .relabelling import LEAST_PURITY, purity
 from .subjects import effect_quantiles, typical_effects
 
 RAISE_CAP = Phrase("Raise max_components.", "Raise --max-components.")
@@ -32,11 +32,8 @@ def tail_probabilities(level: float) -> Array:
 
 def with_gaps(values: Array, missing: Array) -> Any:
     """A column that shows <NA> where there is nothing to report."""
-    return (
-        pd.arrays.FloatingArray(np.where(missing, 0.0, values), missing)
-        if missing.any()
-        else values
-    )
+    gapped = pd.arrays.FloatingArray(np.where(missing, 0.0, values), missing)
+    return gapped if missing.any() else values
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,11 +51,6 @@ class Result(ABC):
     def untold(self) -> bool:
         """Whether no number of components is probable enough to report on."""
         return has_kind(self.warnings, "untold")
-
-    @property
-    def merged(self) -> Merged | None:
-        """The few subjects that stood for all in the fit, if any did."""
-        return None
 
     @property
     def size(self) -> int:
@@ -115,10 +107,11 @@ class Result(ABC):
     def _cache(self) -> dict[Any, Any]:
         return {}
 
-    def memberships(self, m: int) -> Array:
+    def memberships(self, m: int, new: Summary | None = None) -> Float[Array, "n m"]:
+        if new is not None:
+            return self.labelled(m).enough_for(self.size).memberships(new)
         if ("memberships", m) not in self._cache:
-            draws = self.labelled(m).enough_for(self.size)
-            self._cache["memberships", m] = draws.memberships(self.stats.core.summary)
+            self._cache["memberships", m] = self.memberships(m, self.stats.core.summary)
         return self._cache["memberships", m]
 
     def effects(self, stats: Statistics, level: float) -> pd.DataFrame:

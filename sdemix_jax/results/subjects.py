@@ -1,55 +1,45 @@
 """What a sample of mixtures says about each subject's effects, with no need for labels."""
 
-from collections.abc import Iterator
-from itertools import starmap
-from typing import Any
-
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from ..mixture import linalg
 from ..mixture.draws import Draws
-from ..mixture.evidence import Factors, Summary, single
+from ..mixture.evidence import Factors, Summary
 from ..mixture.likelihood import effect_given_component, log_terms, normalise
 from ..mixture.linalg import Array
 
 _CHOSEN = 4
 
 
-def conditionals(draws: Draws, evidence: Summary) -> Iterator[tuple[Array, Array, Array]]:
-    """For a chunk of subjects at a time, each one's posterior under each draw.
+def conditionals(
+    draws: Draws, chunk: Summary
+) -> tuple[Float[Array, "n S K"], Float[Array, "n S K d"], Float[Array, "n S K d d"]]:
+    """Each subject's posterior under each draw, for one of `draws.chunks`.
 
-    That is a normal mixture: weights (n, S, K), means (n, S, K, d) and square roots of the
-    covariances (n, S, K, d, d).
+    That is a normal mixture: weights, means and square roots of the covariances.
     """
-    if isinstance(evidence, Factors):
-        yield from (_chosen_terms(draws, chunk) for chunk in draws.chunks(evidence))
-        return
-    for chunk, _, shares in draws.over(evidence):
-        with np.errstate(all="ignore"):
-            means, factors = effect_given_component(
-                single(chunk).take((slice(None), None, None)), *draws[1:]
-            )
-        shares = shares.swapaxes(0, 1)
-        # What is left of an enormous, empty component is rounding error.
-        live = shares > 1e-12
-        yield (
-            shares * live,
-            np.where(live[..., None], means, 0),
-            np.where(live[..., None, None], factors, 0),
-        )
+    if isinstance(chunk, Factors):
+        return _chosen_terms(draws, chunk)
+    with np.errstate(all="ignore"):
+        means, roots = effect_given_component(chunk.take((slice(None), None, None)), *draws[1:])
+    shares = draws.evaluate(chunk)[1].swapaxes(0, 1)
+    live = shares > 1e-12  # What is left of an enormous, empty component is rounding error.
+    means, roots = np.where(live[..., None], means, 0), np.where(live[..., None, None], roots, 0)
+    return shares * live, means, roots
 
 
-def _chosen_terms(draws: Draws, factors: Any) -> tuple[Array, Array, Array]:
+def _chosen_terms(draws: Draws, factors: Factors) -> tuple[Array, Array, Array]:
     """As `conditionals`, with a few equally likely pairs of a factor and a component for each draw.
 
     They lie at evenly spaced quantiles, which shift from draw to draw by the golden ratio.
     """
     size, owners, n = len(draws.weights), factors.owners, len(factors.single.y)
     with np.errstate(all="ignore"):
-        levels = np.nan_to_num(log_terms(factors, *draws), nan=-np.inf, neginf=-np.inf)
-        totals = normalise(linalg.transpose(factors.log_totals(levels)))[0]
-        shares = linalg.transpose(np.exp(levels - totals[:, None, owners]))
+        terms = np.nan_to_num(log_terms(factors, *draws), nan=-np.inf, neginf=-np.inf)
+        totals = normalise(linalg.transpose(factors.log_totals(terms)))[0]
+        shares = linalg.transpose(np.exp(terms - totals[:, None, owners]))
     # Each subject's shares sum to 1, so one running total serves all subjects and draws.
     offsets = ((np.arange(size) * 0.6180339887 + 0.5) % 1)[:, None] + np.arange(_CHOSEN)
     quantiles = np.clip(offsets / _CHOSEN, 1e-6, 1 - 1e-6)
@@ -59,8 +49,10 @@ def _chosen_terms(draws: Draws, factors: Any) -> tuple[Array, Array, Array]:
     return np.full(wanted.shape, 1 / _CHOSEN), means, roots
 
 
-def effect_quantiles(draws: Draws, evidence: Summary, probabilities: Array) -> Array:
-    """Posterior quantiles of every subject's effects, (n, d, Q)."""
+def effect_quantiles(
+    draws: Draws, evidence: Summary, probabilities: Array
+) -> Float[Array, "n d Q"]:
+    """Posterior quantiles of every subject's effects."""
     draws = draws.thinned(300) if isinstance(evidence, Factors) else draws
 
     def quantiles(shares: Array, means: Array, factors: Array) -> Array:
@@ -74,7 +66,7 @@ def effect_quantiles(draws: Draws, evidence: Summary, probabilities: Array) -> A
         ]
         return np.transpose(table).reshape(n, d, -1)
 
-    return draws.by_subject(lambda part: starmap(quantiles, conditionals(draws, part)), evidence)
+    return draws.by_subject(lambda chunk: quantiles(*conditionals(draws, chunk)), evidence)
 
 
 def mixture_quantile(weights: Array, centres: Array, spreads: Array, p: float) -> Array:
@@ -112,23 +104,22 @@ def mixture_quantile(weights: Array, centres: Array, spreads: Array, p: float) -
     return x
 
 
-def same_component(draws: Draws, evidence: Summary) -> Array:
-    """The chance that two subjects share a component, (n, n)."""
-    shares = np.concatenate([part.swapaxes(0, 1) for _, _, part in draws.over(evidence)])
+def same_component(draws: Draws, evidence: Summary) -> Float[Array, "n n"]:
+    """The chance that two subjects share a component."""
+    shares = draws.memberships_by_draw(evidence).swapaxes(0, 1)
     flat = shares.reshape(len(shares), -1)
     together = np.minimum(flat @ flat.T / len(draws.weights), 1.0)
     np.fill_diagonal(together, 1.0)
     return together
 
 
-def typical_effects(draws: Draws, evidence: Summary) -> tuple[Array, Array]:
-    """Each subject's posterior mean and a typical spread around it, both (n, d)."""
-    parts = [
-        (
-            np.median((shares[..., None] * means).sum(2), 1),
-            np.median((shares[..., None] * np.sqrt((factors**2).sum(-1))).sum(2), 1),
-        )
-        for shares, means, factors in conditionals(draws.thinned(20), evidence)
-    ]
-    centres, spreads = map(np.concatenate, zip(*parts, strict=True))
-    return centres, spreads
+def typical_effects(draws: Draws, evidence: Summary) -> Float[Array, "2 n d"]:
+    """Each subject's posterior mean, and a typical spread around it."""
+    draws = draws.thinned(20)
+
+    def medians(chunk: Summary) -> Array:
+        shares, means, roots = conditionals(draws, chunk)
+        both = np.stack([means, np.sqrt((roots**2).sum(-1))])
+        return np.median((shares[..., None] * both).sum(3), 2)
+
+    return draws.by_subject(medians, evidence, 1)

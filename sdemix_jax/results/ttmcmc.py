@@ -13,9 +13,8 @@ from ..inference import arviz_bridge
 from ..inference.ttmcmc.run import Checkpoint
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
-from ..mixture.merging import Merged
-from .labels import relabel
 from .posterior import PosteriorResult
+from .relabelling import relabel
 
 _LEAST_TOLD = 0.25  # If no M is this probable, the most probable one means little.
 _MOST_LABELLED = 4000
@@ -44,10 +43,6 @@ class TTMCMCResult(PosteriorResult):
 
     errors: Array  # Of P(M), up to the largest M that was seen.
     checkpoint: Checkpoint
-
-    @property
-    def merged(self) -> Merged | None:
-        return self.checkpoint.merged
 
     @property
     def counts(self) -> Array:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..mixture.evidence import Evidence
-from ..mixture.frame import data_frame
+from ..mixture.whitening import data_frame
 from ..results.ttmcmc import untold_notes
-from .subjects import Plain, write_notes
+from .statistics_schema import Plain, write_notes
 
 
 def _from_1(plain: Plain) -> Plain:

@@ -1,4 +1,4 @@
-"""What a saved fit holds. Every key is spelled out here, so renaming a field breaks no file.
+"""What a saved fit holds. Every key is spelled out here, so no new field changes a file.
 
 docs/files.md describes the format. A change to a key needs a new FORMAT, a migration from the
 one before, and a fixture in tests/fixtures.
@@ -15,15 +15,15 @@ from ..inference.prior import Prior, prior_frame
 from ..inference.ttmcmc.chain import Record, as_draws
 from ..inference.ttmcmc.run import Checkpoint
 from ..mixture.draws import Draws
-from ..reduction.statistics import Statistics
 from ..results.mle import MLEResult
 from ..results.nuts import NUTSResult
 from ..results.posterior import PosteriorResult
 from ..results.result import Result
 from ..results.ttmcmc import TTMCMCResult
+from ..summaries.statistics import Statistics
 from . import netcdf
 from .migrations import migrated
-from .subjects import (
+from .statistics_schema import (
     Plain,
     read_merged,
     read_notes,
@@ -34,7 +34,12 @@ from .subjects import (
 )
 
 FORMAT = 3
+# These keys are also the names of fields.
 _DRAWS = ("weights", "means", "covariances")
+_PRIOR = ("mean", "mean_scale", "dof", "scale", "weight_variance", "max_components")
+_MLE = """log_likelihood starts starts_at_best boundary table marks fixed diagonal observed
+score_products""".split()
+_RUN = ("moves", "move_names", "scales", "thin", "steps", "sizes", "generators", "strides")
 _Common = tuple[Statistics, int, list[str], Draws]  # The fields of `Result`.
 
 
@@ -67,24 +72,12 @@ def restore(file: str | os.PathLike[str]) -> Result:
 
 
 def _write_posterior(result: PosteriorResult) -> Plain:
-    prior = result.prior
-    return {
-        "prior": {
-            "mean": np.asarray(prior.mean).tolist(),
-            "mean_scale": prior.mean_scale,
-            "dof": prior.dof,
-            "scale": np.asarray(prior.scale).tolist(),
-            "weight_variance": prior.weight_variance,
-            "max_components": prior.max_components,
-        },
-        "chains": result.chains,
-        "diagnostics": result.diagnostics,
-    }
+    prior = {key: np.asarray(getattr(result.prior, key)).tolist() for key in _PRIOR}
+    return {"prior": prior, "chains": result.chains, "diagnostics": result.diagnostics}
 
 
 def _read_prior(plain: Plain) -> Prior:
-    keys = "mean", "mean_scale", "dof", "scale", "weight_variance", "max_components"
-    return Prior(*(plain["prior"][key] for key in keys))
+    return Prior(**{key: plain["prior"][key] for key in _PRIOR})
 
 
 def _read_posterior(plain: Plain) -> tuple[Prior, int, dict[str, list[float]]]:
@@ -92,34 +85,11 @@ def _read_posterior(plain: Plain) -> tuple[Prior, int, dict[str, list[float]]]:
 
 
 def _write_mle(result: MLEResult) -> Plain:
-    return {
-        "log_likelihood": result.log_likelihood,
-        "starts": result.starts,
-        "starts_at_best": result.starts_at_best,
-        "boundary": result.boundary,
-        "table": result.table,
-        "marks": result.marks,
-        "fixed": result.fixed,
-        "diagonal": result.diagonal,
-        "observed": result.observed,
-        "score_products": result.score_products,
-    }
+    return {key: getattr(result, key) for key in _MLE}
 
 
 def _read_mle(common: _Common, plain: Plain) -> MLEResult:
-    return MLEResult(
-        *common,
-        log_likelihood=plain["log_likelihood"],
-        starts=plain["starts"],
-        starts_at_best=plain["starts_at_best"],
-        boundary=plain["boundary"],
-        table=plain["table"],
-        marks=plain["marks"],
-        fixed=plain["fixed"],
-        diagonal=plain["diagonal"],
-        observed=plain["observed"],
-        score_products=plain["score_products"],
-    )
+    return MLEResult(*common, **{key: plain[key] for key in _MLE})
 
 
 def _write_nuts(result: NUTSResult) -> Plain:
@@ -142,17 +112,8 @@ def _write_ttmcmc(result: TTMCMCResult) -> Plain:
         "errors": result.errors,
         "points": saved.points,
         "tally": saved.tally,
-        "run": {
-            "moves": saved.moves,
-            "move_names": saved.move_names,
-            "scales": saved.scales,
-            "thin": saved.thin,
-            "steps": saved.steps,
-            "sizes": saved.sizes,
-            "generators": saved.generators,
-            "strides": saved.strides,
-            "merged": saved.merged and write_merged(saved.merged),
-        },
+        "run": {key: getattr(saved, key) for key in _RUN}
+        | {"merged": saved.merged and write_merged(saved.merged)},
     }
 
 
@@ -165,21 +126,9 @@ def _read_record(plain: Plain) -> Record:
 
 
 def _read_ttmcmc(common: _Common, plain: Plain) -> TTMCMCResult:
-    run = plain["run"]
-    checkpoint = Checkpoint(
-        record=_read_record(plain),
-        points=plain["points"],
-        tally=plain["tally"],
-        moves=run["moves"],
-        move_names=run["move_names"],
-        scales=run["scales"],
-        thin=run["thin"],
-        steps=run["steps"],
-        sizes=run["sizes"],
-        generators=run["generators"],
-        strides=run["strides"],
-        merged=run["merged"] and read_merged(run["merged"]),
-    )
+    run = {key: plain["run"][key] for key in _RUN}
+    few = plain["run"]["merged"] and read_merged(plain["run"]["merged"])
+    checkpoint = Checkpoint(_read_record(plain), plain["points"], plain["tally"], **run, merged=few)
     return TTMCMCResult(*common, *_read_posterior(plain), plain["errors"], checkpoint)
 
 

@@ -108,16 +108,8 @@ def draw_paths(
     """
     if equation.each:
         m, each = x0.shape[1], equation.by_coordinate(effects).reshape(-1, len(equation.each))
-        flat = draw_paths(
-            rng,
-            equation.scalar,
-            times.repeat(m, 1),
-            x0.ravel(),
-            each,
-            sigma.repeat(m),
-            gamma.repeat(m),
-            brief,
-        )
+        scalar = x0.ravel(), each, sigma.repeat(m), gamma.repeat(m)
+        flat = draw_paths(rng, equation.scalar, times.repeat(m, 1), *scalar, brief=brief)
         return flat.reshape(len(times), *x0.shape)
     if brief and equation.linear:
         return _run_exactly(rng, equation, times, x0, effects, sigma)
@@ -137,14 +129,12 @@ def draw_paths(
             values, substeps = np.array(run(finer, *own)), finer
     if wanted[0] > 4 * substeps and (np.abs(values) < HUGE).all():
         warn(
-            [
-                Note(
-                    "rough simulation",
-                    "The SDE changes too fast between the given times to be followed closely, so "
-                    "the simulated paths are rough.",
-                    "Give more times in between.",
-                )
-            ]
+            Note(
+                "rough simulation",
+                "The SDE changes too fast between the given times to be followed closely, so "
+                "the simulated paths are rough.",
+                "Give more times in between.",
+            )
         )
     return values
 
@@ -156,16 +146,22 @@ def add_noise(rng: np.random.Generator, model: Model, values: Array) -> Array:
     return values * np.exp(error) if model.log_noise else values + error
 
 
-def drawn_starts(rng: np.random.Generator, model: Model, own: Individuals) -> Array:
-    """Under a model of the start. A draw with no equilibrium borrows the start of another."""
-    if own.start is not None:
-        return model.equation.outward(own.start)
-    alpha, rate = model.equation.coefficients(own.effects, own.sigma)
-    sigma = own.sigma[..., None] if model.equation.each else own.sigma
-    settles, rate = rate > 0, np.where(rate > 0, rate, 1.0)
-    starts = alpha / rate + sigma / np.sqrt(2 * rate) * rng.standard_normal(rate.shape)
-    starts[~settles] = rng.choice(starts[settles], (~settles).sum())
-    return model.equation.outward(starts)
+def run_forward(
+    rng: np.random.Generator, model: Model, grids: list[Array], starts: Array, *own: Array
+) -> list[Array]:
+    """For each of n subjects, (times, size) values; `starts` and `own` lead with (n, size)."""
+    longest, size = max(map(len, grids)), starts.shape[1]
+    padded = np.column_stack([np.pad(grid, (0, longest - len(grid)), "edge") for grid in grids])
+    x0, effects, sigma, gamma = (a.reshape(-1, *a.shape[2:]) for a in (starts, *own))
+    times = padded.repeat(size, 1)
+    drawn = draw_paths(rng, model.equation, times, x0, effects, sigma, gamma, brief=True)
+    values = add_noise(rng, model, drawn)
+    if np.isnan(values).any():
+        raise ValueError(
+            "Some predicted paths left the domain of the SDE. Predict over a shorter time, or make "
+            "the SDE with positive=True if it must stay above 0."
+        )
+    return [values[1 : len(grid), k * size : (k + 1) * size] for k, grid in enumerate(grids)]
 
 
 def observe(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import arguments
+from ..base.settings import in_float64
 from ..mixture import linalg
 from ..mixture.linalg import Array
 
@@ -118,6 +119,7 @@ class Equation:
     # the effects `each` repeated for every coordinate.
     joint: bool = False
     each: tuple[str, ...] = ()
+    rate_effect: str | None = None  # The one that says how fast, where another says where to.
     explosive: bool = False  # Whether ordinary effects can send a path to infinity.
 
     @property
@@ -128,6 +130,11 @@ class Equation:
                 "Pass it again as sde=."
             )
         return self.code
+
+    @property
+    def key(self) -> str | None:
+        """The same for ready-made equations that were made alike. None for a user's own."""
+        return self.name and f"{self.name} {dict(self.settings)}"
 
     @property
     def linear(self) -> Linear | None:
@@ -191,3 +198,18 @@ def effect_names(names: Sequence[str] | None, d: int) -> tuple[str, ...]:
     if names is None:
         return ("phi",) if d == 1 else tuple(f"phi{j + 1}" for j in range(d))
     return tuple(map(str, arguments.labels("names", names, d)))
+
+
+def output_shape(
+    name: str, function: Callable[..., Any], takes: str, *shapes: tuple[int, ...]
+) -> tuple[int, ...]:
+    """Of a user's function, given arguments of these shapes. `takes` describes them."""
+    try:
+        with in_float64():
+            given = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
+            return jax.eval_shape(lambda *a: jnp.asarray(function(*a), float), *given).shape
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"`{name}` must be a JAX function of {takes}. Write it with jax.numpy, and with "
+            f"jnp.where in place of `if`. It raised: {str(error).splitlines()[0]}"
+        ) from error

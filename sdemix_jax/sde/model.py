@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from ..base.notes import Phrase
 from ..mixture.linalg import Array
@@ -23,9 +24,9 @@ class Observation:
 class Reference(NamedTuple):
     """The population around which likelihoods were approximated, kept for new subjects."""
 
-    mean: Array
-    covariance: Array
-    spread: Array  # The covariance of a subject's own estimate: the reach of any component.
+    mean: Float[Array, " d"]
+    covariance: Float[Array, "d d"]
+    spread: Float[Array, "d d"]  # Of a subject's own estimate: the reach of any component.
 
 
 @dataclass(frozen=True)
@@ -34,29 +35,35 @@ class Estimates:
 
     values: Mapping[str, Any]  # sigma and gamma: a number, or (n,).
     shared: Mapping[str, float | None] = field(default_factory=dict)  # Effects that are not in θ.
-    noise: Any = 0.0  # A number, or one for each coordinate of a joint equation.
+    noise: Any = 0.0  # Its sd: a number, or one for each coordinate of a joint equation.
     substep: float | None = None  # The longest step that the filter takes.
     estimated: tuple[str, ...] = ()  # Those that came from the data.
     subjects: tuple[Any, ...] = ()  # Whom values of shape (n,) belong to.
     reference: Reference | None = None
-    lent: Mapping[str, float] | None = None  # For new subjects too short to get their own values.
-    firsts: Array = None  # The mean and variance of the population's first values.
+    fallback: Mapping[str, float] | None = (
+        None  # For new subjects too short to get their own values.
+    )
+    # The mean and variance of the first values. A variance below 0 says that there are too few.
+    first_moments: Float[Array, "*m 2"] | None = None
 
     def diffusion(self, n: int) -> tuple[Array, Array]:
         """sigma (1 where it is random) and gamma for each of n subjects."""
-        return np.zeros(n) + self.values.get("sigma", 1.0), np.zeros(n) + self.values.get(
-            "gamma", 0.0
-        )
+        sigma, gamma = self.values.get("sigma", 1.0), self.values.get("gamma", 0.0)
+        return np.zeros(n) + sigma, np.zeros(n) + gamma
+
+    def is_open(self, name: str) -> bool:
+        """Whether `sigma` or `gamma` is in the model, and still to be estimated."""
+        return name in self.values and self.values[name] is None
 
 
 class Individuals(NamedTuple):
-    effects: Array  # All of the equation's, shared or not.
-    sigma: Array
-    gamma: Array
+    effects: Float[Array, "*batch effects"]  # All of the equation's, shared or not.
+    sigma: Float[Array, "*batch"]
+    gamma: Float[Array, "*batch"]
     start: Array | None  # On the scale of `Equation.inward`.
 
 
-class Account(NamedTuple):
+class Explanation(NamedTuple):
     """How a model came to be chosen for its paths."""
 
     reason: str
@@ -70,7 +77,7 @@ class Model:
     equation: Equation
     observation: Observation
     estimates: Estimates
-    account: Account | None = field(default=None, compare=False)
+    explanation: Explanation | None = field(default=None, compare=False)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -85,6 +92,11 @@ class Model:
     @property
     def random_start(self) -> bool:
         return self.equation.starts[0] in self.extras
+
+    @property
+    def has_own_sigmas(self) -> bool:
+        """Whether a σ is still to be estimated for each subject."""
+        return self.observation.per_subject and self.estimates.is_open("sigma")
 
     @property
     def is_noisy(self) -> bool:
@@ -106,16 +118,10 @@ class Model:
         }
         if self.equation.joint and found.get("sigma") == 1:
             del found["sigma"]
-        found = {
-            **estimates.shared,
-            **{name: v for name, v in found.items() if name not in estimates.shared},
-        }
+        found = {**estimates.shared, **found, **estimates.shared}  # A user's effect keeps its name.
         if np.ndim(estimates.noise):
-            found["noise"] = pd.Series(
-                estimates.noise,
-                pd.Index(self.equation.coordinates, name="coordinate"),
-                name="noise",
-            )
+            index = pd.Index(self.equation.coordinates, name="coordinate")
+            found["noise"] = pd.Series(estimates.noise, index, name="noise")
         elif estimates.noise or "noise" in estimates.estimated:
             found["noise"] = estimates.noise
         return found
@@ -139,16 +145,15 @@ class Model:
         ]
         random = "log_sigma" in self.extras
         sigma = np.exp(np.clip(own["log_sigma"], -150, 150)) if random else known["sigma"]
-        start = (
-            np.stack([own[name] for name in self.equation.starts], -1)
-            if self.random_start
-            else None
-        )
+        start = None
+        if self.random_start:
+            start = np.stack([own[name] for name in self.equation.starts], -1)
+            start = start if self.equation.coordinates else start[..., 0]
         return Individuals(
             np.stack(effects, -1),
             np.broadcast_to(sigma, shape),
             np.broadcast_to(known.get("gamma", 0.0), shape),
-            start if start is None or self.equation.coordinates else start[..., 0],
+            start,
         )
 
     def observed(self, **changes: Any) -> "Model":
@@ -169,14 +174,15 @@ class Model:
 
     def for_newcomers(self) -> "Model":
         """New subjects get their own per-subject values, even under a known name."""
-        lent = {k: float(np.median(v)) for k, v in self.estimates.values.items() if np.ndim(v)}
-        return self.estimated(subjects=(), lent=lent or None)
+        fallback = {k: float(np.median(v)) for k, v in self.estimates.values.items() if np.ndim(v)}
+        return self.estimated(subjects=(), fallback=fallback or None)
 
     @property
     def open(self) -> list[str]:
         """The names of the values that are still to be estimated."""
-        both = [*self.estimates.shared.items(), *self.estimates.values.items()]
-        return [name for name, value in both if value is None]
+        estimates = self.estimates
+        named = [*estimates.shared.items(), *estimates.values.items(), ("noise", estimates.noise)]
+        return [name for name, value in named if value is None]
 
     def require_values(self, what: str) -> None:
         if unknown := self.open:
@@ -193,6 +199,5 @@ class Model:
 
         values = {**self.parameters(), **self.equation.settings}
         listed = ", ".join(f"{name}={shown(value)}" for name, value in values.items())
-        return (
-            f"{self.equation.name or ('SDE.general' if self.equation.joint else 'SDE')}({listed})"
-        )
+        maker = "SDE.general" if self.equation.joint else "SDE"
+        return f"{self.equation.name or maker}({listed})"

@@ -4,15 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..base import arguments
-from ..base.notes import Phrase, spell
+from ..base.notes import Phrase, refusal
 from ..base.settings import in_float64
 from ..mixture.linalg import Array
-from .equation import Equation, Form, Function, Guess, effect_names
+from .equation import Equation, Form, Function, Guess, effect_names, output_shape
 from .model import Estimates, Model, Observation
 
 
@@ -167,7 +166,7 @@ def check_parameter(name: str, value: Any) -> float | None:
         return arguments.number(name, value, above=0 if name == "sigma" else -np.inf)
     except ValueError as error:
         remedy = Phrase("Give None", "Leave it out")
-        raise ValueError(spell(f"{error} ", remedy, " to have it estimated.")) from None
+        raise refusal(f"{error} ", remedy, " to have it estimated.") from None
 
 
 def require_sde(sde: object) -> SDE:
@@ -180,17 +179,7 @@ def require_sde(sde: object) -> SDE:
 
 
 def _output_size(name: str, function: Function, single: bool = True) -> int:
-    try:
-        with in_float64():
-            scalar = jax.ShapeDtypeStruct((), float)
-            shape = jax.eval_shape(
-                lambda t, x: jnp.asarray(function(t, x), float), scalar, scalar
-            ).shape
-    except (TypeError, ValueError, IndexError) as error:
-        raise ValueError(
-            f"`{name}` must be a JAX function of two scalars (t, x). Write it with jax.numpy, "
-            f"and with jnp.where in place of `if`. It raised: {str(error).splitlines()[0]}"
-        ) from error
+    shape = output_shape(name, function, "two scalars (t, x)", (), ())
     size = int(np.prod(shape))
     if len(shape) > 1 or size == 0 or (single and size != 1):
         wanted = "one number" if single else "one number for each effect"

@@ -5,6 +5,7 @@ and saved files find it.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,8 +23,6 @@ from .sde import SDE, as_sde, check_parameter
 
 __all__ = list(NAMES)
 
-RANKED = ("brownian", "cir", "ckls", "geometric", "ornstein_uhlenbeck")  # By `rank_sdes`.
-
 
 _LINEAR = "a drift that is linear in the value"
 _WORDS = {
@@ -38,25 +37,19 @@ _WORDS = {
 
 def _ready_made(equation: Equation, per_subject: bool, **values: Any) -> SDE:
     """Equations made alike share a key, and so their compiled code."""
-    form = replace(equation.form, key=f"{equation.name} {equation.settings}")
+    form = replace(equation.form, key=str(equation.key))
     equation = replace(
         equation, code=form, logarithmic=equation.positive, words={**_WORDS, **equation.words}
     )
     checked = {name: check_parameter(name, value) for name, value in values.items()}
-    return as_sde(
-        Model(
-            equation,
-            Observation(per_subject=bool(per_subject)),
-            Estimates(checked),
-        )
-    )
+    return as_sde(Model(equation, Observation(per_subject=bool(per_subject)), Estimates(checked)))
 
 
 def _one(t: Any, x: Any) -> float:
     return 1.0
 
 
-def _level(t: Any, x: Any) -> Any:
+def _value(t: Any, x: Any) -> Any:
     return x
 
 
@@ -127,23 +120,15 @@ def _line(t: Any, x: Any) -> list[Any]:
 def brownian(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = drift dt + σ dW."""
     form = Form(_one, _one, linear=Linear(partial(_steady, 0.0)))
-    return _ready_made(
-        Equation(("drift",), form, False, "brownian", gist="a steady drift"),
-        per_subject,
-        sigma=sigma,
-    )
+    equation = Equation(("drift",), form, False, "brownian", gist="a steady drift")
+    return _ready_made(equation, per_subject, sigma=sigma)
 
 
 def geometric(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = growth · X dt + σ X dW, for X > 0."""
-    linear = Linear(_steady_in_logs, logarithmic=True)
-    equation = Equation(
-        ("growth",),
-        Form(_level, _level, linear=linear),
-        True,
-        "geometric",
-        gist="a steady drift on the log scale",
-    )
+    form = Form(_value, _value, linear=Linear(_steady_in_logs, logarithmic=True))
+    gist = "a steady drift on the log scale"
+    equation = Equation(("growth",), form, True, "geometric", gist=gist)
     return _ready_made(equation, per_subject, sigma=sigma)
 
 
@@ -157,7 +142,9 @@ def ornstein_uhlenbeck(
     if rate is None:
         linear = Linear(_input_and_rate, rate=1)
         form = Form(_reverting, _one, linear=linear)
-        equation = Equation(("input", "rate"), form, False, "ornstein_uhlenbeck", gist=_LINEAR)
+        equation = Equation(
+            ("input", "rate"), form, False, "ornstein_uhlenbeck", gist=_LINEAR, rate_effect="rate"
+        )
     else:
         known = arguments.number("rate", rate)
         linear = Linear(partial(_steady, known))
@@ -173,12 +160,8 @@ def mean_reverting(sigma: float | None = None, *, per_subject: bool = False) -> 
 
     It has no Euler sums, so by default it is fitted through its exact transition.
     """
-    form = Form(
-        None,
-        _one,
-        linear=Linear(_towards_level, rate=1, from_rate=math.log),
-        general_drift=_level_drift,
-    )
+    linear = Linear(_towards_level, rate=1, from_rate=math.log)
+    form = Form(None, _one, linear=linear, general_drift=_level_drift)
     equation = Equation(
         ("level", "log_rate"),
         form,
@@ -186,6 +169,7 @@ def mean_reverting(sigma: float | None = None, *, per_subject: bool = False) -> 
         "mean_reverting",
         gist="a pull towards a level",
         guess=_level_guess,
+        rate_effect="log_rate",
     )
     return _ready_made(equation, per_subject, sigma=sigma)
 
@@ -200,6 +184,7 @@ def _growth_curve(name: str, gist: str, form: Form, sigma: float | None, per_sub
         words=words,
         gist=gist,
         guess=_capacity_guess,
+        rate_effect="log_rate",
     )
     return _ready_made(equation, per_subject, sigma=sigma)
 
@@ -209,13 +194,8 @@ def logistic(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
 
     It is always fitted through the filter.
     """
-    return _growth_curve(
-        "logistic",
-        "logistic growth",
-        Form(None, _level, general_drift=_logistic_drift),
-        sigma,
-        per_subject,
-    )
+    form = Form(None, _value, general_drift=_logistic_drift)
+    return _growth_curve("logistic", "logistic growth", form, sigma, per_subject)
 
 
 def gompertz(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
@@ -224,20 +204,16 @@ def gompertz(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     log X is an Ornstein–Uhlenbeck process, so it is fitted through its exact transition.
     """
     linear = Linear(_towards_capacity, rate=0, logarithmic=True, from_rate=math.log)
-    return _growth_curve(
-        "gompertz",
-        "a pull towards a level on the log scale",
-        Form(None, _level, linear=linear, general_drift=_gompertz_drift),
-        sigma,
-        per_subject,
-    )
+    form = Form(None, _value, linear=linear, general_drift=_gompertz_drift)
+    gist = "a pull towards a level on the log scale"
+    return _growth_curve("gompertz", gist, form, sigma, per_subject)
 
 
 def cir(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = (input − rate · X) dt + σ √X dW, for X > 0 (Cox, Ingersoll and Ross)."""
     form = Form(_reverting, _root)
     gist = f"{_LINEAR}, with a diffusion that grows as its square root"
-    equation = Equation(("input", "rate"), form, True, "cir", gist=gist)
+    equation = Equation(("input", "rate"), form, True, "cir", gist=gist, rate_effect="rate")
     return _ready_made(equation, per_subject, sigma=sigma)
 
 
@@ -250,11 +226,11 @@ def ckls(
     """
     form = Form(_line, _one, has_power=True)
     gist = f"{_LINEAR}, with a diffusion that is a power of it"
-    equation = Equation(("intercept", "slope"), form, True, "ckls", gist=gist, explosive=True)
+    equation = Equation(
+        ("intercept", "slope"), form, True, "ckls", gist=gist, rate_effect="slope", explosive=True
+    )
     return _ready_made(equation, per_subject, sigma=sigma, gamma=gamma)
 
 
-def ranked(linear_only: bool = False) -> dict[str, SDE]:
-    """The usual candidates, or those of them that have an exact transition."""
-    made = {name: globals()[name]() for name in RANKED}
-    return {name: sde for name, sde in made.items() if sde.core.equation.linear or not linear_only}
+def names_where(can: Callable[[Equation], object]) -> list[str]:
+    return [name for name in NAMES if can(globals()[name]().core.equation)]

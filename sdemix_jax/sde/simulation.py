@@ -14,19 +14,18 @@ from ..base.words import listing
 from ..mixture.linalg import Array
 from ..mixture.mixture import Mixture, draw_population
 from ..paths.paths import Paths, coordinate_names, time_rows
-from .drawing import drawn_starts, observe
+from .drawing import observe
+from .first_values import draw_starts
 from .model import Individuals, Model
+from .random_effects import varied
 from .sde import SDE, require_sde
-from .state import checked_noise, for_state
-from .variation import varied
+from .vector_state import checked_noise, for_state
 
 
 def _starts(rng: np.random.Generator, model: Model, own: Individuals, x0: Any) -> Array:
     n, equation = len(own.sigma), model.equation
     if model.models_start and x0 is not None:
-        warn(
-            [Note("unused start", "`x0` was not used: this model draws each start.", "Give None.")]
-        )
+        warn(Note("unused start", "`x0` was not used: this model draws each start.", "Give None."))
     if model.observation.stationary:
         rate = equation.coefficients(own.effects, own.sigma)[1].reshape(n, -1).min(1)
         if (rate <= 0).any():
@@ -35,16 +34,15 @@ def _starts(rng: np.random.Generator, model: Model, own: Individuals, x0: Any) -
                 "equilibrium. Use a mixture whose rates stay above 0, or mean_reverting."
             )
     if model.models_start:
-        return drawn_starts(rng, model, own)
+        return draw_starts(rng, model, own, None)
     shape = (n, len(equation.coordinates)) if equation.coordinates else (n,)
     if x0 is None:
         raise ValueError(
             "Give `x0`, or have the start drawn with 'start' in `random` or stationary=True."
         )
     start = arguments.finite("x0", x0)
-    if start.shape not in ((), (1,), shape, shape[1:]) or (
-        equation.positive and (start <= 0).any()
-    ):
+    is_outside = equation.positive and (start <= 0).any()
+    if is_outside or start.shape not in ((), (1,), shape, shape[1:]):
         raise ValueError(
             f"`x0` must be one {'positive ' * equation.positive}number, or one for each of {n} "
             "subjects."
@@ -119,7 +117,7 @@ def simulate(
         shared: the values of the effects that `random` leaves out.
         coordinates: the names of a vector state's. An `x0` of shape (n, m) also makes one.
     """
-    n, rng = arguments.whole("n", n), np.random.default_rng(arguments.whole("seed", seed, 0))
+    n, rng = arguments.whole("n", n), arguments.generator(seed)
     model = for_state(require_sde(sde).core, _coordinates(sde.core, x0, n, coordinates))
     model = _with_shared(varied(model, random, stationary), shared)
     model.require_values("Simulation")

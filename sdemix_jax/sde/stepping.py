@@ -45,10 +45,8 @@ def linear_step(
     unit, h = np.eye(len(drift)), dt / 2**_HALVINGS
     series, added = unit, covariance
     for order in (4, 3, 2):
-        series, turned = (
-            unit + linalg.matmul(slope, series) * h / order,
-            linalg.matmul(slope, added),
-        )
+        series = unit + linalg.matmul(slope, series) * h / order
+        turned = linalg.matmul(slope, added)
         added = covariance + (turned + turned.T) * h / order
 
     def doubled(_: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -11,10 +11,11 @@ import sdemix_jax as sm
 from benchmarks.harness import separate_groups
 from benchmarks.short_designs import DESIGNS
 from sdemix_jax.base import workers
-from sdemix_jax.inference.ttmcmc import readying
+from sdemix_jax.fitting import ttmcmc
+from sdemix_jax.inference.ttmcmc import warm_start
 from sdemix_jax.mixture import merging
-from sdemix_jax.reduction import approximation, chunked, partitions
-from sdemix_jax.reduction.guard import mismatch
+from sdemix_jax.summaries import chunks, dask_paths, factors
+from sdemix_jax.summaries.guard import FitInput, mismatch
 from tests.cases import mentions
 
 
@@ -46,12 +47,13 @@ def test_a_bad_merging_is_measured_and_replaced(many, merged, monkeypatch):
     summary, naive = many.core.summary, merging.Merged(np.arange(1000), np.full(1000, 6.0))
     good = merged.core.checkpoint.merged
     assert (
-        merging.tilt(good, summary, merged.core.draws)
+        merging.distortion(good, summary, merged.core.draws)
         < 0.05
         < 1
-        < merging.tilt(naive, summary, merged.core.draws)
+        < merging.distortion(naive, summary, merged.core.draws)
     )
-    monkeypatch.setattr(readying, "merged", lambda *_: naive)
+    monkeypatch.setattr(ttmcmc, "merged", lambda *_: naive)
+    monkeypatch.setattr(warm_start, "merged", lambda *_: naive)
     assert sm.fit_ttmcmc(many, draws=8, chains=1, warmup=600).core.checkpoint.merged is None
 
 
@@ -60,9 +62,9 @@ def test_a_sample_and_a_few_passes_come_close_to_the_whole_maximum(monkeypatch):
     design = DESIGNS["equilibrium"]
     paths = design.draw(0, 3000)
     whole = design.reduce(paths, checks=False).sde.parameters
-    monkeypatch.setattr(chunked, "MOST_SUBJECTS", 300)
+    monkeypatch.setattr(chunks, "MOST_SUBJECTS", 300)
     stepped = design.reduce(paths, checks=False).sde.parameters
-    monkeypatch.setattr(chunked, "stepped", lambda found, *_: (found, 0.0))
+    monkeypatch.setattr(chunks, "newton_step", lambda found, *_: (found, 0.0))
     sampled = design.reduce(paths, checks=False).sde.parameters
     near, far = (max(abs(p[name] - whole[name]) for name in whole) for p in (stepped, sampled))
     assert near < 0.02 and near < far / 2
@@ -70,12 +72,21 @@ def test_a_sample_and_a_few_passes_come_close_to_the_whole_maximum(monkeypatch):
 
 def assert_alike(spread, plain):
     assert spread.subjects == plain.subjects and spread.names == plain.names
+    if plain.sde.per_subject:
+        # Each chunk has a search of its own. They agree to a small part of any standard error.
+        sigmas = (stats.sde.parameters["sigma"] for stats in (spread, plain))
+        np.testing.assert_allclose(*sigmas, atol=0.005)
+        errors = np.abs(spread.u / spread.v[:, 0] - plain.u / plain.v[:, 0]) * plain.v[:, 0] ** 0.5
+        assert errors.max() < 0.02
+        return
     for name, value in plain.sde.parameters.items():
         np.testing.assert_allclose(spread.sde.parameters[name], value, rtol=1e-6)
     np.testing.assert_allclose(spread.u, plain.u, rtol=1e-4, atol=1e-5)
     np.testing.assert_allclose(spread.v, plain.v, rtol=1e-4, atol=1e-5)
-    if plain.core.level is not None:
-        np.testing.assert_allclose(spread.core.level.sum(), plain.core.level.sum(), rtol=1e-3)
+    if plain.core.log_constants is not None:
+        np.testing.assert_allclose(
+            spread.core.log_constants.sum(), plain.core.log_constants.sum(), rtol=1e-3
+        )
 
 
 CASES = {
@@ -104,7 +115,7 @@ def test_dask_gives_the_result_in_memory_whether_or_not_the_data_fit(
 ):
     import dask.dataframe
 
-    monkeypatch.setattr(chunked, "MOST_SUBJECTS", most)
+    monkeypatch.setattr(chunks, "MOST_SUBJECTS", most)
     sde, options = CASES[case]
     spread = sm.statistics(sde, dask.dataframe.from_pandas(frame, 3, sort=False), **options)
     plain = sm.statistics(sde, sm.read_paths(frame), **options)
@@ -130,7 +141,7 @@ def test_every_method_survives_the_loss_of_a_worker(frame, monkeypatch, tmp_path
     import dask.dataframe
     from dask.distributed import Client, LocalCluster
 
-    monkeypatch.setattr(chunked, "MOST_SUBJECTS", 60)
+    monkeypatch.setattr(chunks, "MOST_SUBJECTS", 60)
     cluster = LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
@@ -138,7 +149,7 @@ def test_every_method_survives_the_loss_of_a_worker(frame, monkeypatch, tmp_path
         for case in ("euler", "exact", "filter"):
             (sde, options), marker = CASES[case], tmp_path / case
             plain = sm.statistics(sde, sm.read_paths(frame), **options)
-            module, name = (partitions, "euler_sums") if case == "euler" else (chunked, "_summary")
+            module, name = (dask_paths, "euler_sums") if case == "euler" else (chunks, "_summary")
             work, driver = getattr(module, name), os.getpid()
 
             def risky(*arguments, work=work, driver=driver, marker=marker):
@@ -179,14 +190,15 @@ def test_dask_cleans_names_as_memory_does(ids):
 
 @pytest.mark.slow
 def test_merged_subjects_alone_get_finer_factors_and_keep_them(monkeypatch, tmp_path):
-    monkeypatch.setattr(approximation, "_TOLERANCE", 1.0)
+    monkeypatch.setattr(factors, "_TOLERANCE", 1.0)
     design = DESIGNS["two volatilities"]
     stats = design.reduce(design.draw(0, 5000))
     monkeypatch.undo()
     fit = sm.fit_ttmcmc(stats, chains=2, draws=200, warmup=4000)
-    few, draws = fit.core.merged, fit.core.draws
+    few, draws = fit.core.checkpoint.merged, fit.core.draws
     assert fit.stats is stats and not mentions(fit.warnings, "approximate likelihood")
-    assert mismatch(stats, draws, few._replace(finer=None)) and not mismatch(stats, draws, few)
+    assert mismatch(FitInput(stats, few._replace(finer=None)), draws)
+    assert not mismatch(FitInput(stats, few), draws)
     fit.save(tmp_path / "fit.nc")
     again = sm.load(tmp_path / "fit.nc").extend(8).core.log_likelihoods
     np.testing.assert_array_equal(again, fit.extend(8).core.log_likelihoods)
@@ -202,7 +214,7 @@ def test_progress_reaches_every_bar_of_a_search(monkeypatch, progress):
         return bar(**options)
 
     monkeypatch.setattr(workers, "tqdm", noted)
-    monkeypatch.setattr(chunked, "MOST_SUBJECTS", 30)
+    monkeypatch.setattr(chunks, "MOST_SUBJECTS", 30)
     values = np.random.default_rng(0).normal(size=(60, 5)).cumsum(1)
     sm.choose_model(sm.Paths.from_arrays(np.arange(5), values), sdes="brownian", progress=progress)
     assert hidden == dict.fromkeys(["choosing", "estimating", "reducing"], not progress)

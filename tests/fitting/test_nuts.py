@@ -5,7 +5,7 @@ from numpyro.infer import Predictive
 
 import sdemix_jax as sm
 from sdemix_jax.mixture.draws import Draws
-from sdemix_jax.results.labels import relabel
+from sdemix_jax.results.relabelling import relabel
 from tests.cases import TWO_GROUPS, TWO_GROUPS_2D, sample
 
 

@@ -11,9 +11,9 @@ from benchmarks.short_designs import DESIGNS, NOISY
 from sdemix_jax import cli
 from sdemix_jax.fitting import guarded
 from sdemix_jax.mixture.evidence import Factors
-from sdemix_jax.reduction import guard
-from sdemix_jax.reduction.resampling import resampled
-from sdemix_jax.reduction.statistics import build_statistics
+from sdemix_jax.summaries.bootstrap import resampled
+from sdemix_jax.summaries.guard import FitInput, mismatch
+from sdemix_jax.summaries.statistics import build_statistics
 from tests.cases import mentions
 
 RANDOM = ["start", "sigma"]
@@ -108,15 +108,16 @@ def crude():
     core, reference = stats.core, stats.sde.core.estimates.reference
     population = sm.Mixture([1], [reference.mean], [reference.covariance])
     rough = sm.log_likelihood(population, sm.Statistics(stats.u, stats.v), constant=False)
-    level = sm.log_likelihood(population, stats) - rough
-    core = core._replace(summary=core.evidence, level=level, ratio=level)
+    constants = sm.log_likelihood(population, stats) - rough
+    core = core._replace(summary=core.evidence, log_constants=constants, ratio=constants)
     return build_statistics(core, stats.subjects, stats.names, (), stats.sde, stats.paths)
 
 
 def test_the_guard_refines_a_likelihood_that_is_too_rough(crude):
     fit = sm.fit_ttmcmc(crude, chains=1, draws=50, warmup=2000)
     assert isinstance(fit.stats.core.summary, Factors) and not mentions(fit.warnings, "approximate")
-    assert guard.mismatch(crude, fit.core.draws) and not guard.mismatch(fit.stats, fit.core.draws)
+    assert mismatch(FitInput(crude), fit.core.draws)
+    assert not mismatch(FitInput(fit.stats), fit.core.draws)
 
 
 def test_the_guard_warns_if_refining_does_not_help(crude, monkeypatch):

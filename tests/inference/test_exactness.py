@@ -9,11 +9,12 @@ from scipy import special
 from scipy import stats as distributions
 
 import sdemix_jax as sm
-from sdemix_jax.inference.ttmcmc import kernel, moves, pairs, paper
+from sdemix_jax.inference.ttmcmc import kernel, moves, paper_moves, split_merge
 from sdemix_jax.inference.ttmcmc.chain import Chain
-from sdemix_jax.inference.ttmcmc.target import Component, Subjects, from_moments, make_target, width
+from sdemix_jax.inference.ttmcmc.target import Component, Subjects, from_moments, make_target
 from sdemix_jax.mixture.evidence import Evidence
 from sdemix_jax.mixture.linalg import matvec
+from sdemix_jax.mixture.table import width
 
 MOST, N, LEVEL = 4, 6, 1e-4
 
@@ -25,7 +26,7 @@ def prior(d):
 def chosen(name, d):
     """A set of moves. Giving a move weight 0 keeps it out of the run."""
     if name == "paper":
-        return paper.PAPER_MOVES
+        return paper_moves.PAPER_MOVES
     left_out = {
         "default": "",
         "splits": "birth death",
@@ -76,7 +77,7 @@ def run(rng, move_set, d, strength, rounds, steps, vary):
         target = make_target(Evidence(root, y), prior(d), np.full(width(d), 0.5))
         target = vary(target, Evidence(root, y))
         rows = from_moments(special.softmax(logits), means, covariances)
-        if move_set[0].name == "no change":  # The paper's moves keep the logits' level.
+        if move_set[0].name == "no change":  # The paper_moves's moves keep the logits' level.
             rows[:, -1] = logits
         record = Chain(rng, rows, move_set, target, jax.devices()[0]).advance(1, steps)
         end = Component.of(record.rows[0])
@@ -170,9 +171,9 @@ def without_normal_density(z, target):
 @pytest.mark.parametrize(
     "name, d, module, term, broken",
     [
-        ("paper", 1, paper, "_log_split_factor", without_normal_density),
-        ("paper", 2, paper, "_log_volume", lambda *_: 0.0),
-        ("splits", 2, pairs, "_split_jacobian", lambda *_: 0.0),
+        ("paper", 1, paper_moves, "_log_split_factor", without_normal_density),
+        ("paper", 2, paper_moves, "_log_volume", lambda *_: 0.0),
+        ("splits", 2, split_merge, "_split_jacobian", lambda *_: 0.0),
         ("splits", 1, moves, "_log_contrast_density", lambda *_: 0.0),
         ("walks", 1, moves, "composition_jacobian", lambda *_: jax.numpy.zeros(())),
         ("default", 1, moves, "_log_level_factor", lambda *_: 0.0),
@@ -192,13 +193,13 @@ def test_a_split_keeps_the_moments_inverts_a_merge_and_has_the_stated_jacobian(d
     p, point = width(d), 0.7 * np.random.default_rng(d).normal(size=2 * width(d))
 
     def children(x):
-        first, second, jacobian = pairs.divide(Component.of(x[:p]), x[p:])
+        first, second, jacobian = split_merge.divide(Component.of(x[:p]), x[p:])
         return jax.numpy.concatenate([first.row(), second.row()]), jacobian
 
     with jax.enable_x64(True):
         rows, stated = jax.device_get(jax.jit(children)(point))
         matrix = np.array(jax.jit(jax.jacfwd(lambda x: children(x)[0]))(point))
-        parent, contrast, again = jax.jit(pairs.combine)(
+        parent, contrast, again = jax.jit(split_merge.combine)(
             Component.of(rows[:p]), Component.of(rows[p:])
         )
         np.testing.assert_allclose(np.r_[parent.row(), contrast], point, atol=1e-10)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import sdemix_jax as sm
-from sdemix_jax.inference.ttmcmc import chain, moves, older_xla, tallies
+from sdemix_jax.inference.ttmcmc import cached_likelihood, chain, moves, older_xla
 from sdemix_jax.inference.ttmcmc.target import make_target
 from sdemix_jax.mixture.evidence import Evidence
 
@@ -11,7 +11,7 @@ from sdemix_jax.mixture.evidence import Evidence
 def test_our_exp_is_numpys_to_13_digits_and_stays_in_range():
     x = np.r_[np.linspace(-708, 709, 200_001), np.linspace(-1, 1, 1001)]
     with jax.enable_x64(True):
-        found = np.asarray(jax.jit(tallies.exp)(np.r_[x, -np.inf, -1e30, 1e30, np.nan]))
+        found = np.asarray(jax.jit(cached_likelihood.exp)(np.r_[x, -np.inf, -1e30, 1e30, np.nan]))
     np.testing.assert_allclose(found[:-4], np.exp(x), rtol=1e-13)
     np.testing.assert_allclose(found[-4:], [0, 0, np.exp(709), np.nan], rtol=1e-13)
 

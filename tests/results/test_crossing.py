@@ -6,7 +6,7 @@ from scipy import stats as distributions
 
 import sdemix_jax as sm
 from sdemix_jax.mixture.draws import Draws
-from sdemix_jax.results.crossing import crossing_table
+from sdemix_jax.results.crossing_times import Crossing, crossing_table
 
 QUANTILES = np.array([0.5, 0.1, 0.9])
 
@@ -18,7 +18,7 @@ def known(sde, effects, values, threshold, horizon, direction=None):
     draws = Draws(np.ones((1, 1)), np.array([[effects]], float), np.zeros((1, 1, d, d)))
     asked = threshold, horizon, direction, QUANTILES, 40_000
     return crossing_table(
-        np.random.default_rng(0), draws, stats, stats.sde.core, np.arange(1), *asked
+        np.random.default_rng(0), draws, stats, stats.sde.core, np.arange(1), Crossing(*asked)
     ).iloc[0]
 
 

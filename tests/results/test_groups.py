@@ -9,17 +9,17 @@ from scipy import stats as distributions
 import sdemix_jax as sm
 from benchmarks.groups import POPULATIONS, WEAK, population
 from sdemix_jax.mixture.draws import Draws
-from sdemix_jax.results import peaks
+from sdemix_jax.results import modes
+from sdemix_jax.results.dip_test import DipTest
 from sdemix_jax.results.groups import Grouping
-from sdemix_jax.results.witness import Witness
 from tests.cases import mentions
 
-BARE = peaks.Rule(depth=0.1, fewest=0.0)
+BARE = modes.Rule(depth=0.1, fewest=0.0)
 
 
 def count(weights, means, covariances, rule=BARE):
     draws = Draws(*(np.array([a], float) for a in (weights, means, covariances)))
-    return peaks.group_labels(draws, 1e4 * draws.weights, 1e4, rule).max() + 1
+    return modes.group_labels(draws, 1e4 * draws.weights, 1e4, rule).max() + 1
 
 
 def quick(stats):
@@ -59,7 +59,7 @@ def test_a_skewed_population_takes_several_components_and_is_one_group():
     fit = quick(population(np.random.default_rng(0), POPULATIONS["one gamma"], 1000, 1)[0])
     assert fit.components > 1 and fit.group_probabilities[1] > 0.9
     assert "more than one normal component" in repr(fit) and (fit.groups()[1] > 0.999).all()
-    lax = Grouping(fit.stats, fit.core.draws, peaks.Rule(depth=-1.0, fewest=0.0))
+    lax = Grouping(fit.stats, fit.core.draws, modes.Rule(depth=-1.0, fewest=0.0))
     assert lax.count > 1  # With no valley asked for, components are groups again.
 
 
@@ -95,12 +95,12 @@ def test_the_subjects_bear_out_a_real_valley_and_not_a_ripple(gap, low, high):
     effects = (
         rng.normal(size=4000) + rng.choice([-1.5, 1.5], 4000) if gap else rng.uniform(-3, 3, 4000)
     )
-    witness = Witness.of(sm.Statistics(1e4 * effects, np.full(4000, 1e4)).core.evidence)
+    dip_test = DipTest.of(sm.Statistics(1e4 * effects, np.full(4000, 1e4)).core.evidence)
     parts, first = (
         (np.full(2, 0.5), np.array([[-1.5], [1.5]]), np.ones((2, 1, 1))),
         np.array([True, False]),
     )
-    assert low <= witness.support(parts, first, ~first) <= high
+    assert low <= dip_test.support(parts, first, ~first) <= high
 
 
 def test_a_few_strays_are_outliers_and_not_a_group():

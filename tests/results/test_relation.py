@@ -8,7 +8,7 @@ import pytest
 import sdemix_jax as sm
 from benchmarks.groups import population
 from sdemix_jax import cli
-from sdemix_jax.results.relation import _estimate
+from sdemix_jax.results.covariates import _estimate
 
 FILE = (
     "id,time,value,sex,age,arm\na,0,1,F,40,None\na,1,2,,40,None\nb,0,1,M,NA,drug\nb,1,3,M,,drug\n"

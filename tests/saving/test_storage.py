@@ -132,6 +132,9 @@ def test_every_kind_of_fit_in_format_3_gives_the_answers_that_it_gave(name):
 
 def test_merged_subjects_of_format_3_keep_their_finer_factors_and_extend():
     fit = sm.load(FIXTURES / "format-3-merged.nc")
-    assert len(fit.core.merged.counts) == 80 and fit.core.merged.finer is not None
+    assert (
+        len(fit.core.checkpoint.merged.counts) == 80
+        and fit.core.checkpoint.merged.finer is not None
+    )
     before, after = np.split(fit.extend(40).core.log_likelihoods, 2, axis=1)
     assert after.mean() == pytest.approx(before.mean(), abs=3)

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ...mixture import linalg
 from ...mixture.evidence import Summary, single
-from ...mixture.likelihood import log_joint, normalise, score
+from ...mixture.likelihood import log_joint, log_likelihoods, normalise, score
 from ...mixture.linalg import Array
 from ...mixture.table import from_table
 from .em import Structure
@@ -15,10 +16,10 @@ _SAME = 1e-4  # A loss of log-likelihood that counts as none.
 
 
 class Boundary(NamedTuple):
-    table: Array  # With the parameters that are on an edge put exactly there.
+    table: Float[Array, "M p"]  # With the parameters that are on an edge put exactly there.
     marks: Array  # For each cell of the table, why it has no standard error, or "".
     notes: list[str]
-    sd_scales: Array  # (M, d) How large a zero standard deviation could well be.
+    sd_scales: Float[Array, "M d"]  # How large a zero standard deviation could well be.
 
 
 def examine(
@@ -29,17 +30,17 @@ def examine(
     marks, notes = np.full(table.shape, "", object), []
     rows, columns = np.tril_indices(d, -1)
 
-    def level(candidate: Array) -> float:
-        return float(normalise(log_joint(evidence, *from_table(candidate, d)))[0].sum())
+    def log_likelihood(candidate: Array) -> float:
+        return float(log_likelihoods(evidence, from_table(candidate, d)).sum())
 
     def snaps(k: int, cells: Array, value: Array) -> bool:
         candidate = table.copy()
         candidate[k, cells] = value
-        if lossless := level(candidate) > top - _SAME:
+        if lossless := log_likelihood(candidate) > top - _SAME:
             table[:] = candidate
         return lossless
 
-    top = level(table)
+    top = log_likelihood(table)
     weights, means, covariances = from_table(table.copy(), d)
     shares = normalise(log_joint(evidence, weights, means, covariances))[1]
     sizes = shares[single(evidence).rank() > 0].sum(0)
@@ -50,20 +51,14 @@ def examine(
         for j in np.flatnonzero(~structure.fixed):
             if snaps(k, 1 + d + j, 0.0):
                 marks[k, 1 + d + j] = "boundary: zero variance"
-                pairs = (
-                    1
-                    + 2 * d
-                    + np.flatnonzero(((rows == j) | (columns == j)) & structure.free[rows, columns])
-                )
+                involved = ((rows == j) | (columns == j)) & structure.free[rows, columns]
+                pairs = 1 + 2 * d + np.flatnonzero(involved)
                 table[k, pairs], marks[k, pairs] = 0.0, "boundary: zero variance"
                 notes.append(f"{names[j]!r} has zero variance in component {k + 1}")
         pairs = 1 + 2 * d + np.flatnonzero(marks[k, 1 + 2 * d :] == "")
         unit = from_table(np.r_[table[k, : 1 + d], np.ones(d), table[k, 1 + 2 * d :]], d)[2]
-        if (
-            len(pairs) == 1
-            and abs(table[k, pairs[0]]) > 0.5
-            and snaps(k, pairs, np.sign(table[k, pairs]))
-        ):
+        is_strong = len(pairs) == 1 and abs(table[k, pairs[0]]) > 0.5
+        if is_strong and snaps(k, pairs, np.sign(table[k, pairs])):
             marks[k, pairs] = f"boundary: correlation of {table[k, pairs[0]]:+.0f}"
             notes.append(f"component {k + 1} has a correlation of {table[k, pairs[0]]:+.0f}")
         elif len(pairs) > 1 and np.linalg.eigvalsh(unit)[0] < 1e-5:
@@ -72,7 +67,9 @@ def examine(
 
     for k in range(len(table)):
         twins = (j for j in range(k) if min(sizes[j], sizes[k]) >= 0.5)
-        twin = next((j for j in twins if level(_merged(table, j, k)) > top - 10 * _SAME), None)
+        twin = next(
+            (j for j in twins if log_likelihood(_merged(table, j, k)) > top - 10 * _SAME), None
+        )
         if sizes[k] < 0.5 or twin is not None:
             kind = "an empty" if twin is None else "a doubled"
             marks[marks == ""] = f"boundary: {kind} component"

@@ -4,19 +4,20 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from ...mixture import linalg
 from ...mixture.evidence import Summary, all_terms
 from ...mixture.likelihood import score, term_shares
 from ...mixture.linalg import Array
-from ...mixture.starts import Parts
+from ...mixture.mixture import Parts
 
 
 class Structure(NamedTuple):
     """Which parameters are free."""
 
-    fixed: Array  # (d,) Effects with one value for all subjects.
-    free: Array  # (d, d) Entries of the covariances that may be nonzero.
+    fixed: Bool[Array, " d"]  # Effects with one value for all subjects.
+    free: Bool[Array, "d d"]  # Entries of the covariances that may be nonzero.
 
     @classmethod
     def of(cls, fixed: Array, diagonal: bool) -> "Structure":
@@ -38,15 +39,14 @@ def em_step(parts: Parts, summary: Summary, structure: Structure) -> tuple[Parts
     """
     _, means, covariances = parts
     m, d = means.shape
-    (levels, shares), evidence = term_shares(summary, *parts), all_terms(summary)
+    (each, shares), evidence = term_shares(summary, *parts), all_terms(summary)
     shares = shares.T + 1e-100
     sizes = shares.sum(1)
 
     gradient, precision = score(evidence, means[:, None], covariances[:, None])
     excess = (shares[..., None, None] * (linalg.outer(gradient, gradient) - precision)).sum(1)
-    covariances = (
-        covariances + linalg.sandwich(covariances, excess) / sizes[:, None, None]
-    ) * structure.free
+    change = linalg.sandwich(covariances, excess) / sizes[:, None, None]
+    covariances = (covariances + change) * structure.free
 
     gradient, precision = score(evidence, means[:, None], covariances[:, None])
     pull = (shares[..., None] * gradient).sum(1)
@@ -57,8 +57,5 @@ def em_step(parts: Parts, summary: Summary, structure: Structure) -> tuple[Parts
     normal = jnp.einsum("kia,kij,kjb->ab", design, stiffness, design)
     ridge = jnp.diag(1e-12 * jnp.diag(normal) + 1e-9)
     step = jnp.linalg.solve(normal + ridge, jnp.einsum("kia,ki->a", design, pull))
-    return (
-        sizes / sizes.sum(),
-        means + design @ step,
-        (covariances + linalg.transpose(covariances)) / 2,
-    ), levels.sum()
+    symmetric = (covariances + linalg.transpose(covariances)) / 2
+    return (sizes / sizes.sum(), means + design @ step, symmetric), each.sum()

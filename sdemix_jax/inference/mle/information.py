@@ -8,7 +8,7 @@ import numpy as np
 
 from ...base.settings import in_float64
 from ...mixture.evidence import Evidence, Summary, single
-from ...mixture.likelihood import log_joint, normalise
+from ...mixture.likelihood import log_likelihoods
 from ...mixture.linalg import Array
 from ...mixture.table import from_table
 from .em import Structure
@@ -22,12 +22,8 @@ def free_directions(m: int, structure: Structure) -> tuple[Array, Array]:
     The last weight makes up the sum, and a fixed effect's mean moves in all components.
     """
     d = len(structure.fixed)
-    free = np.tile(
-        np.r_[
-            True, np.ones(d, bool), np.diag(structure.free), structure.free[np.tril_indices(d, -1)]
-        ],
-        (m, 1),
-    )
+    row = np.ones(1 + d, bool), np.diag(structure.free), structure.free[np.tril_indices(d, -1)]
+    free = np.tile(np.concatenate(row), (m, 1))
     directions = np.eye(free.size).reshape(*free.shape, *free.shape)
     directions[-1, 0, :, 0] = -1
     free[-1, 0] = False
@@ -39,13 +35,13 @@ def free_directions(m: int, structure: Structure) -> tuple[Array, Array]:
 
 @jax.jit
 def _chunk_information(table: Array, directions: Array, evidence: Summary) -> tuple[Array, Array]:
-    def levels(shift: Array) -> Array:
+    def each(shift: Array) -> Array:
         moved = table + (directions @ shift).reshape(table.shape)
-        return normalise(log_joint(evidence, *from_table(moved, single(evidence).y.shape[1])))[0]
+        return log_likelihoods(evidence, from_table(moved, single(evidence).y.shape[1]))
 
     origin = jnp.zeros(directions.shape[1])
-    scores = jax.jacfwd(levels)(origin)
-    return -jax.hessian(lambda shift: levels(shift).sum())(origin), scores.T @ scores
+    scores = jax.jacfwd(each)(origin)
+    return -jax.hessian(lambda shift: each(shift).sum())(origin), scores.T @ scores
 
 
 def _chunks(summary: Summary) -> Iterator[Summary]:

@@ -12,10 +12,10 @@ from ...base import arguments
 from ...base.settings import lenient
 from ...mixture import linalg
 from ...mixture.evidence import Summary, single
-from ...mixture.likelihood import log_joint, normalise
+from ...mixture.likelihood import log_likelihoods, normalise
 from ...mixture.linalg import Array
-from ...mixture.starts import Parts
-from ...reduction.statistics import Statistics, require_statistics
+from ...mixture.mixture import Parts
+from ...summaries.statistics import Statistics, require_statistics
 from ..prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
 from ..ttmcmc.target import Component, from_moments, triangle
 
@@ -60,7 +60,7 @@ def _model(m: int, problem: Problem) -> Parts:
         spread = jnp.sqrt(problem.mean_scale) * lower
         means = numpyro.sample("centres", dist.MultivariateNormal(jnp.zeros(d), scale_tril=spread))
     parts = jax.nn.softmax(logits), means, linalg.matmul(lower, linalg.transpose(lower))
-    numpyro.factor("paths", normalise(log_joint(problem.evidence, *parts))[0])
+    numpyro.factor("paths", log_likelihoods(problem.evidence, parts))
     return parts
 
 

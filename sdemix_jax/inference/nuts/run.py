@@ -8,8 +8,8 @@ import numpy as np
 from ...base.settings import in_float64
 from ...base.workers import Workers, devices
 from ...mixture.evidence import single
+from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
-from ...mixture.starts import Starts
 from .model import BLOCK, Problem, compiled, to_sites
 
 
@@ -18,16 +18,15 @@ class Settings(NamedTuple):
     warmup: int
     draws: int
     target_accept: float
-    progress: bool | None
 
 
 def sample_chains(
     problem: Problem, m: int, seed: int, settings: Settings
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The model's sites and the sampler's statistics, by chain and draw."""
-    chains, warmup, draws, target_accept, progress = settings
+    chains, warmup, draws, target_accept = settings
     rng = np.random.default_rng(seed)
-    starts = Starts(rng, single(problem.evidence))
+    starts = InitialMixtures(rng, single(problem.evidence))
     start, advance = compiled(m, warmup, target_accept)
     states = []
     with in_float64():
@@ -44,7 +43,7 @@ def sample_chains(
             return jax.device_get(found)
 
     blocks = -(-(warmup + draws) // BLOCK)
-    with Workers(progress, "draw") as workers:
+    with Workers("draw") as workers:
         workers.plan("sampling", chains * blocks * BLOCK)
         # NumPyro's handlers are global, so the model must not be traced by two threads at once.
         first = [block(c) for c in range(chains)]

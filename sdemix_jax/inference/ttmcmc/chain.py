@@ -7,9 +7,9 @@ import numpy as np
 
 from ...base.settings import in_float64
 from ...mixture.draws import Draws
-from ...mixture.frame import Frame
 from ...mixture.likelihood import normalise
 from ...mixture.linalg import Array
+from ...mixture.whitening import Frame
 from .kernel import BLOCK_DRAWS, BLOCK_STEPS, Move, compiled, draw_inputs
 from .older_xla import can_join
 from .state import SLOTS, State

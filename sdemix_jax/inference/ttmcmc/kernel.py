@@ -17,9 +17,9 @@ from jax import lax
 from ...base.executables import kept
 from ...mixture.linalg import Array
 from ...paths.batches import aligned_zeros
+from .cached_likelihood import Cache, CachedLikelihood
 from .older_xla import joined
 from .state import SLOTS, Proposal, State, at, put
-from .tallies import Tallier, Tally
 from .target import Target
 
 BLOCK_STEPS = 16384
@@ -54,8 +54,8 @@ class _Walker(NamedTuple):
     state: State
     lines: Array
     log_prior: Array
-    exact: Tally
-    rough: Tally | None  # Of the screen.
+    exact: Cache
+    rough: Cache | None  # Of the screen.
     accepted: Array
 
 
@@ -123,8 +123,8 @@ def _step(
     inputs: Array,
     moves: tuple[Propose, ...],
     target: Target,
-    exact: Tallier,
-    screen: Tallier | None,
+    exact: CachedLikelihood,
+    screen: CachedLikelihood | None,
 ) -> _Walker:
     walker, move, threshold = _shuffle(walker, inputs[1:3]), inputs[0].astype(int), inputs[3]
     proposal = lax.switch(move, moves, inputs[4:], walker.state, target)
@@ -134,19 +134,19 @@ def _step(
         """With no components, a proposal costs nothing."""
         return proposal._replace(count=jnp.where(wanted, proposal.count, 0))
 
-    def log_ratio(new: Tally, old: Tally, prior: Array) -> Array:
+    def log_ratio(new: Cache, old: Cache, prior: Array) -> Array:
         gain = target.power * (new.log_likelihood - old.log_likelihood)
         return gain + prior - walker.log_prior + proposal.log_ratio
 
     alive, rough = (proposal.count >= 1) & (proposal.count <= target.most), None
     if screen is None or walker.rough is None:
-        new, prior = exact.tally(walker.exact.densities, lines, only_if(alive), target)
+        new, prior = exact.evaluate(walker.exact.densities, lines, only_if(alive), target)
         ratio = chance = log_ratio(new, walker.exact, prior)
     else:
-        rough, prior = screen.tally(walker.rough.densities, lines, only_if(alive), target)
+        rough, prior = screen.evaluate(walker.rough.densities, lines, only_if(alive), target)
         first = _first_stage(log_ratio(rough, walker.rough, prior))
         alive &= threshold < first
-        new, _ = exact.tally(walker.exact.densities, lines, only_if(alive), None)
+        new, _ = exact.evaluate(walker.exact.densities, lines, only_if(alive), None)
         ratio = log_ratio(new, walker.exact, prior)
         chance = _second_stage(ratio, first)
     accept = alive & jnp.isfinite(ratio) & (threshold < chance)
@@ -155,7 +155,7 @@ def _step(
         return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
 
     def settled(new: Any, old: Any) -> Any:
-        return new and Tally(new.densities, either(new.log_likelihood, old.log_likelihood))
+        return new and Cache(new.densities, either(new.log_likelihood, old.log_likelihood))
 
     return _Walker(
         either(State(*proposal[:2]), walker.state),
@@ -182,13 +182,13 @@ def _run(
     draws: Array,
     thin: Array,
 ) -> Block:
-    exact = Tallier.around(state, target.data)
-    screen = None if target.screen is None else Tallier.around(state, target.screen)
+    exact = CachedLikelihood.around(state, target.data)
+    screen = None if target.screen is None else CachedLikelihood.around(state, target.screen)
     target = target._replace(data=None, screen=None)  # type: ignore[arg-type]
     lines, whole = 2 * jnp.arange(SLOTS), Proposal(*state, 0, 0.0)
-    tally, prior = exact.tally(exact.blank(), lines, whole, target)
-    rough = None if screen is None else screen.tally(screen.blank(), lines, whole, None)[0]
-    walker = _Walker(state, lines, prior, tally, rough, jnp.zeros(len(moves), int))
+    cached, prior = exact.evaluate(exact.blank(), lines, whole, target)
+    rough = None if screen is None else screen.evaluate(screen.blank(), lines, whole, None)[0]
+    walker = _Walker(state, lines, prior, cached, rough, jnp.zeros(len(moves), int))
 
     def step(t: Array, walker: _Walker) -> _Walker:
         return _step(walker, at(inputs, at(order, t)), moves, target, exact, screen)
@@ -198,8 +198,8 @@ def _run(
         return walker, jax.tree.map(lambda all_, one: put(all_, i, one), carry[1], _draw(walker))
 
     blank = jax.tree.map(lambda a: jnp.zeros((BLOCK_DRAWS, *a.shape), a.dtype), _draw(walker))
-    walker, (states, levels) = lax.fori_loop(0, draws, record, (walker, blank))
-    return Block(walker.state, states, levels + exact.offset(), walker.accepted)
+    walker, (states, log_likelihoods) = lax.fori_loop(0, draws, record, (walker, blank))
+    return Block(walker.state, states, log_likelihoods + exact.offset(), walker.accepted)
 
 
 @cache

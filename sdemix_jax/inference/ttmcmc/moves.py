@@ -3,7 +3,7 @@
 Steps are taken in a component's own whitened coordinates, so they suit its size and shape.
 
 Weights depend only on the differences between logits, so these moves keep the logits
-centred and sample the differences, with the common level integrated out. A level that had
+centred and sample the differences, with the common shift integrated out. A shift that had
 to wander into place would hold up every change of M.
 """
 
@@ -15,10 +15,11 @@ from jax import lax
 
 from ...mixture import linalg
 from ...mixture.linalg import Array
+from ...mixture.table import width
 from .kernel import Move
-from .pairs import combine, composition_jacobian, divide
+from .split_merge import combine, composition_jacobian, divide
 from .state import Proposal, State, at, put
-from .target import Component, Target, draw_prior, log_prior, triangle, width
+from .target import Component, Target, draw_prior, log_prior, triangle
 
 _LIGHT, _LIGHT_SD = 0.5, 0.9  # The share of births with a low logit, and its sd.
 
@@ -27,8 +28,8 @@ def _last(state: State, back: int = 1) -> Component:
     return Component.of(at(state.rows, state.count - back))
 
 
-def _log_level_factor(count: Array) -> Array:
-    """Integrating out the level multiplies the density at centred logits by √(2πv / M)."""
+def _log_shift_factor(count: Array) -> Array:
+    """Integrating out the shift multiplies the density at centred logits by √(2πv / M)."""
     return -0.5 * jnp.log(count)
 
 
@@ -38,10 +39,10 @@ def _replace_last(state: State, removed: int, added: list[Array], log_ratio: Arr
         rows = put(rows, kept + k, row)
     count = jnp.where(kept < 0, 0, kept + len(added))
     if len(added) != removed:
-        log_ratio = log_ratio + _log_level_factor(count / state.count)
-    level = lax.fori_loop(0, count, lambda k, total: total + at(rows, k)[-1], 0.0) / count
+        log_ratio = log_ratio + _log_shift_factor(count / state.count)
+    shift = lax.fori_loop(0, count, lambda k, total: total + at(rows, k)[-1], 0.0) / count
     return Proposal(
-        rows - level * np.eye(rows.shape[1])[-1], count, jnp.maximum(kept, 0), log_ratio
+        rows - shift * np.eye(rows.shape[1])[-1], count, jnp.maximum(kept, 0), log_ratio
     )
 
 

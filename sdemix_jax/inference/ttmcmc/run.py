@@ -8,18 +8,18 @@ import numpy as np
 
 from ...base.workers import Workers, devices
 from ...mixture.draws import Draws
+from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
 from ...mixture.merging import Merged
-from ...mixture.starts import Starts
-from ...reduction.statistics import Statistics
+from ...summaries.guard import FitInput
 from .. import arviz_bridge
 from ..diagnostics import LARGEST_R_HAT, LEAST_ESS
 from ..prior import Prior, prior_frame
 from .chain import Chain, Record, as_draws, step_cost, widened
 from .kernel import BLOCK_STEPS
 from .moves import default_moves
-from .paper import PAPER_MOVES
-from .strides import strides
+from .paper_moves import PAPER_MOVES
+from .step_scales import strides
 from .target import from_moments, make_target
 
 TOLERANCE = 0.005  # Two of these Monte Carlo errors are ±0.01.
@@ -59,14 +59,9 @@ class Run:
     """Chains and their draws so far: `record` leads with (chain, draw)."""
 
     def __init__(
-        self,
-        stats: Statistics,
-        prior: Prior,
-        moves: str,
-        scales: list[float],
-        thin: int,
-        merged: Merged | None,
+        self, data: FitInput, prior: Prior, moves: str, scales: list[float], thin: int
     ) -> None:
+        stats, merged = data
         self.stats, self.prior, self._move_set = stats, prior, moves
         self.frame, d = prior_frame(prior), stats.u.shape[1]
         summary, n = stats.core.summary, len(stats)
@@ -84,7 +79,7 @@ class Run:
     def start(self, seed: int, chains: int) -> None:
         """From 1 to a dozen components, each chain with its own clustering of the subjects."""
         first, *rngs = np.random.default_rng(seed).spawn(chains + 1)
-        starts = Starts(first, self.evidence)
+        starts = InitialMixtures(first, self.evidence)
         order = np.argsort(starts.points[:, 0], kind="stable")
         points = starts.points[order[(len(order) * np.array([0.15, 0.5, 0.85])).astype(int)]]
         self.points = self.frame.centre + points @ self.frame.axes.T
@@ -112,8 +107,8 @@ class Run:
         )
 
     @classmethod
-    def resumed(cls, stats: Statistics, prior: Prior, saved: Checkpoint) -> "Run":
-        run = cls(stats, prior, saved.moves, saved.scales, saved.thin, saved.merged)
+    def resumed(cls, data: FitInput, prior: Prior, saved: Checkpoint) -> "Run":
+        run = cls(data, prior, saved.moves, saved.scales, saved.thin)
         rngs = [np.random.default_rng(0) for _ in saved.generators]
         for rng, state in zip(rngs, saved.generators, strict=True):
             rng.bit_generator.state = state
@@ -243,10 +238,8 @@ class Run:
             f"density[{g}]": values.reshape(record.counts.shape)
             for g, values in enumerate(densities)
         }
-        if not self.target.subjects:
-            quantities["log_likelihood"] = np.zeros(
-                record.counts.shape
-            )  # Else it is rounding error.
+        if not self.target.subjects:  # It is rounding error then.
+            quantities["log_likelihood"] = np.zeros(record.counts.shape)
         for name, values in quantities.items():
             diagnostics[name] = [arviz_bridge.r_hat(values), arviz_bridge.ess(values)]
         return Verdict(errors, diagnostics)

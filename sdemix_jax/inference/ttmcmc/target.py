@@ -19,6 +19,7 @@ from scipy.special import gammaln
 from ...mixture import linalg
 from ...mixture.evidence import Factors, Summary, all_terms, rounded_up, single, work
 from ...mixture.linalg import Array
+from ...mixture.table import width
 from ..prior import Prior
 
 GROUP = 16  # The most subjects whose likelihoods are multiplied before one logarithm is taken.
@@ -72,11 +73,6 @@ class Target(NamedTuple):
     power: Array  # On the likelihood. Below 1 only during warm-up.
     scales: Array  # (p,) Steps of the paper's moves.
     strides: Array  # (p,) Factors on the coordinates of a walk, from `strides`.
-
-
-def width(d: int) -> int:
-    """p, the length of a component's row."""
-    return d + d * (d + 1) // 2 + 1
 
 
 def effects(row: Array) -> int:

@@ -1,0 +1,90 @@
+"""Whether the first values say something about the effects, which a model may wrongly ignore."""
+
+import numpy as np
+from scipy import special
+
+from ..base.notes import Note, option, spell
+from ..base.thinning import every_kth
+from ..estimation.initial_population import best_trial, pooled_start
+from ..estimation.optimiser import free_loadings, maximise
+from ..estimation.problem import make_problem
+from ..mixture.likelihood import Score
+from ..mixture.linalg import Array
+from ..paths.paths import Paths, first_values_of, take
+from ..sde.model import Estimates, Model, Observation
+from ..sde.random_effects import also_random, varied
+
+_SIGNIFICANCE = 0.001  # Of each of the two tests.
+_FEWEST, _MOST = 30, 400  # Subjects for any test, and in the comparison of likelihoods.
+
+
+def starts_inform(model: Model, paths: Paths, scores: Score) -> bool:
+    if paths.coordinates:
+        return False
+    firsts = first_values_of(paths)
+    if len(firsts) < _FEWEST or np.ptp(firsts) == 0:
+        return False
+    clear = model.equation.inward(firsts).std() > 3 * model.estimates.noise
+    return bool((clear and _trend(firsts, scores)) or _correlated(model, paths))
+
+
+def starts_note(model: Model, also: list[str]) -> Note:
+    """`also` is what another warning adds to `random`."""
+    settled = spell(", or ", option("stationary", True), " if each path starts in equilibrium")
+    return Note(
+        "informative starts",
+        "The subjects' first values predict their effects, as when each path starts near its "
+        "own level. The model takes the start as unrelated, so with paths this short the "
+        "population is biased, and a rate comes out too low.",
+        "Pass ",
+        also_random(model, "start", *also),
+        settled if model.equation.reverts else "",
+        ".",
+    )
+
+
+def _trend(firsts: Array, scores: Score) -> bool:
+    """A score test of whether the population's mean moves with the rank of the first value."""
+    ordered = np.sort(firsts)
+    ranks = (ordered.searchsorted(firsts) + ordered.searchsorted(firsts, "right")) / 2
+    weighted = np.tensordot(ranks, scores.precision, 1)
+    slopes = np.linalg.lstsq(scores.precision.sum(0), weighted, rcond=1e-30)[0]
+    terms = ranks[:, None] * scores.gradient - scores.gradient @ slopes
+    terms /= np.maximum(np.abs(terms).max(0), 1e-300)
+    explained = (terms @ np.linalg.lstsq(terms, np.ones(len(terms)))[0]).sum()
+    return _matters(explained, terms.shape[1], len(terms))
+
+
+def _correlated(model: Model, paths: Paths) -> bool:
+    """A likelihood-ratio test of a start that correlates with the level, against one that does not.
+
+    A fit that ignores such a start can hide it by shrinking the rate and the spread of levels
+    together. No residual then shows it, and only fitting the alternative does.
+    """
+    linear = model.equation.linear
+    if linear is None or (linear.rate is None and not model.estimates.noise):
+        return False
+    effects = [name for j, name in enumerate(model.equation.effects) if j != linear.rate]
+    part = take(paths, every_kth(np.flatnonzero(paths.lengths > 1), _MOST))
+    if not effects or len(part) < _FEWEST or np.median(part.lengths) > 50:
+        return False
+    estimates = Estimates({}, noise=None, subjects=part.subjects)
+    larger = varied(
+        Model(model.equation, Observation("exact"), estimates), [*effects, "start"], False
+    )
+    try:
+        start = pooled_start(best_trial(make_problem(larger, part)))
+    except ValueError:  # The paths cannot inform the larger model, so it has no case to make.
+        return False
+    apart = free_loadings(start.likelihood)
+    apart[-1, :-1] = False
+    # A variance of 0 is a saddle, so the search for the alternative must not begin at the null.
+    gain = (
+        maximise(start, rounds=2).log_likelihood - maximise(start, apart, rounds=2).log_likelihood
+    )
+    return _matters(max(2 * gain, 0), len(effects), len(part))
+
+
+def _matters(chi_square: float, dof: int, n: int) -> bool:
+    """Significant, and as large as a correlation of about 0.14."""
+    return special.chdtrc(dof, chi_square) <= _SIGNIFICANCE and chi_square >= 0.02 * n

@@ -1,0 +1,85 @@
+"""The data's quantiles over time, beside those of data sets simulated from the fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..mixture import linalg
+from ..mixture.draws import Draws
+from ..mixture.linalg import Array
+from ..mixture.mixture import draw_effects
+from ..paths.paths import Paths, first_values_of, sampled
+from ..sde.drawing import run_forward
+from ..sde.first_values import draw_starts
+from ..sde.model import Model
+
+QUANTILES = (0.1, 0.5, 0.9)
+_SETS, _MOST_SUBJECTS, _MOST_TIMES, _MOST_BINS = 200, 400, 24, 12
+
+
+class Replicates(NamedTuple):
+    times: Float[Array, " bins"]  # Counted from each subject's first, if those differ.
+    shifted: bool
+    observed: Float[Array, "3 bins"]
+    bands: Float[Array, "2 3 bins"]  # Where 95% of the simulated sets have each quantile.
+
+
+def _bins(times: Array, n: int) -> Array:
+    """Each point's bin. They hold like numbers of points, and never split one time."""
+    distinct, labels = np.unique(times, return_inverse=True)
+    most = int(np.clip(len(times) // min(n, 30), 2, _MOST_BINS))
+    if len(distinct) > most:
+        edges = np.unique(np.quantile(times, np.linspace(0, 1, most + 1)[1:-1]))
+        labels = np.unique(np.searchsorted(edges, times), return_inverse=True)[1]
+    return labels
+
+
+def _measure(values: Array, column: int | None, from_start: bool) -> Array:
+    """Of one subject's values, which have time first and any coordinates last."""
+    if from_start:
+        return np.sqrt(((values - values[:1]) ** 2).sum(-1))
+    return values if column is None else values[..., column]
+
+
+def replicates(
+    rng: np.random.Generator,
+    draws: Draws,
+    model: Model,
+    paths: Paths,
+    column: int | None,
+    from_start: bool,
+) -> Replicates:
+    """New subjects at the observed times. `from_start` looks at the distance that they travel."""
+    part, index = sampled(paths, _MOST_SUBJECTS, 10**12)
+    kept = [np.unique(np.linspace(0, k - 1, _MOST_TIMES).round().astype(int)) for k in part.lengths]
+    grids = [t[k] for t, k in zip(part.times, kept, strict=True)]
+    sets = np.tile(rng.integers(len(draws.weights), size=_SETS), len(part))
+    weights, means, covariances = draws
+    lower = linalg.cholesky(covariances[sets[:_SETS]], 1e-14)[np.arange(len(sets)) % _SETS]
+    theta = draw_effects(rng, weights[sets], means[sets], lower)[0].reshape(len(part), _SETS, -1)
+    own, firsts = model.expand(theta, index[:, None]), first_values_of(part)
+    firsts = np.where(np.isnan(firsts), np.nanmedian(firsts, 0), firsts)
+    starts = draw_starts(rng, model, own, firsts[:, None].repeat(_SETS, 1))
+    drawn = run_forward(rng, model, [np.r_[g[0], g] for g in grids], starts, *own[:3])
+    if not model.models_start:
+        for values, first in zip(drawn, firsts, strict=True):
+            values[0] = first
+
+    shifted = len({grid[0] for grid in grids}) > 1
+    times = np.concatenate([grid - grid[0] * shifted for grid in grids])
+    seen = np.concatenate(
+        [_measure(x[k], column, from_start) for x, k in zip(part.values, kept, strict=True)]
+    )
+    simulated = np.concatenate([_measure(x, column, from_start) for x in drawn])
+    known = ~np.isnan(seen) & ((times > 0) | (not from_start))
+    times, seen, simulated = times[known], seen[known], simulated[known]
+    labels = _bins(times, len(part))
+    bins = [labels == b for b in range(labels.max() + 1)]
+    quantiles = np.stack([np.quantile(simulated[b], QUANTILES, axis=0) for b in bins], 1)
+    return Replicates(
+        np.array([np.median(times[b]) for b in bins]),
+        shifted,
+        np.transpose([np.quantile(seen[b], QUANTILES) for b in bins]),
+        np.quantile(quantiles, [0.025, 0.975], axis=-1),
+    )

@@ -1,0 +1,54 @@
+"""Standardised residuals, by whichever method reduced the paths."""
+
+import numpy as np
+from jaxtyping import Float
+
+from ..filtering import kalman
+from ..filtering.euler import euler_residuals
+from ..filtering.kalman_likelihood import offsets_from_first
+from ..filtering.model_likelihood import likelihood_of
+from ..mixture.linalg import Array
+from ..paths.coordinates import Stacked, stacked
+from ..paths.paths import Paths, beginnings
+from ..sde.equation import Equation
+from ..sde.model import Individuals, Model
+
+
+def residuals(
+    model: Model, paths: Paths, theta: Float[Array, "n d"]
+) -> tuple[Stacked, Float[Array, " steps"], Float[Array, " steps"]]:
+    """The scalar series; a residual for each of their steps; and the steps' coarseness."""
+    series, equation, method = stacked(paths), model.equation, model.observation.method
+    if method == "filter":
+        z = _from_sigma_points(model, paths, theta)
+        return series, z, np.zeros_like(z)
+    own = model.expand(theta[series.owners], series.owners)
+    if equation.each:
+        by_coordinate, rows = equation.by_coordinate(own.effects), np.arange(len(series.owners))
+        own = own._replace(effects=by_coordinate[rows, series.columns])
+    if method == "euler":
+        return series, *euler_residuals(equation.scalar, series.paths, own)
+    z = _from_kalman(equation.scalar, series.paths, own, model.estimates.noise)
+    return series, z, np.zeros_like(z)
+
+
+def _from_kalman(equation: Equation, paths: Paths, own: Individuals, noise: float) -> Array:
+    """Given each first point. With the effects known, the values are the only column."""
+    values = equation.inward(np.concatenate(paths.values))
+    firsts, variance = values[beginnings(paths)], np.full((1, 1), noise**2)
+    alpha, rate = equation.coefficients(own.effects, own.sigma)
+    dynamics = kalman.Dynamics((alpha - rate * firsts)[None, None], rate, own.sigma**2, variance)
+    origin = kalman.State.at_origin(np.zeros((1, 1, 1)), variance)
+    offsets = offsets_from_first(paths, values, firsts, with_first=False)
+    return kalman.whiten(offsets, dynamics, origin)[0]
+
+
+def _from_sigma_points(model: Model, paths: Paths, theta: Array) -> Array:
+    likelihood = likelihood_of(model, paths)
+    found = likelihood.innovations(likelihood.parameters_at(theta[:, None]))[:, 0]
+    each = [
+        z[np.flatnonzero(~np.isnan(column))[1:] - 1]
+        for own, x in zip(found, paths.values, strict=True)
+        for z, column in zip(own.T, x.reshape(len(x), -1).T, strict=True)
+    ]
+    return np.nan_to_num(np.concatenate(each))

@@ -1,0 +1,1 @@
+"""The parameters that all subjects share, with the random effects integrated out."""

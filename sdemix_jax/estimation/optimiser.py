@@ -1,0 +1,286 @@
+"""Shared parameters and a rough population, by maximising the exact likelihood.
+
+Gradients come from Fisher's identity: the posterior mean of the gradient at the nodes. So
+nothing is compiled but the filter, whatever the model.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..filtering.likelihood import Likelihood
+from ..mixture import linalg
+from ..mixture.likelihood import log_weights, normalise
+from ..mixture.linalg import Array
+from ..mixture.mixture import Parts
+from .quadrature import (
+    IMPOSSIBLE,
+    Integral,
+    Mode,
+    Normal,
+    conditional,
+    embedded,
+    find_mode,
+    in_blocks,
+    integrate,
+    loading_of,
+    order_for,
+    selection,
+)
+
+_FLOOR = 1e-4  # Of σ, as a share of its first guess.
+_SHIFT = 1e-6  # Of the finite differences along nonlinear parameters, in their scales.
+_SETTLED = 0.005  # A gain in log-likelihood that no longer counts.
+_RIDGE = 4.0  # Added to each curvature, in scales, so that no step in a flat direction is long.
+
+
+class Population(NamedTuple):
+    """M normal components, each θ = mean + loading · z as in `quadrature`."""
+
+    weights: Float[Array, " M"]
+    means: Float[Array, "M d"]
+    loadings: Float[Array, "M d z"]
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, parts: Parts) -> "Population":
+        return cls(*parts[:2], np.array([loading_of(likelihood, each) for each in parts[2]]))
+
+    def parts(self) -> Parts:
+        return self.weights, self.means, self.loadings @ linalg.transpose(self.loadings)
+
+
+class Unknowns(NamedTuple):
+    """Which parameters are to be estimated."""
+
+    shared: tuple[int, ...]
+    own_sigma: Bool[Array, " n"]  # Subjects with a σ of their own to estimate.
+    scales: Float[Array, " P"]  # A large change in each parameter.
+    sigma_scale: float  # And in σ itself, which the search takes without its logarithm.
+    population: bool = True
+    penalised: bool = False  # Whether shared effects are held, by a scale or so, to their start.
+
+
+class Solution(NamedTuple):
+    """Where a search begins or ends."""
+
+    likelihood: Likelihood  # With the shared parameters in `known`.
+    population: Population
+    unknowns: Unknowns
+    log_likelihood: float = -np.inf
+    converged: bool = False
+
+    def first_component(self) -> Normal:
+        return embedded(self.likelihood, self.population.means[0], self.population.loadings[0])
+
+
+def best_of(*solutions: Solution) -> Solution:
+    return max(solutions, key=lambda each: each.log_likelihood)
+
+
+class _Evaluation(NamedTuple):
+    x: Array
+    log_likelihood: float
+    scores: Float[Array, "n common"]  # Each subject's gradient in what all have in common.
+    own_scores: Float[Array, " own"]  # And in its own log σ.
+
+
+def _differences(
+    likelihood: Likelihood, normal: Normal, found: Integral, moved: list[int], by: Array
+) -> Float[Array, "n G moved"]:
+    """The slopes of the log densities at the nodes, all from one pass of the filter."""
+    (n, nodes, size), count = found.parameters.shape, len(moved)
+    if not count:
+        return np.zeros((n, nodes, 0))
+    shifted = linalg.stack([np.tile(found.parameters[..., j], count) for j in range(size)])
+    for k, j in enumerate(moved):
+        shifted[:, k * nodes : (k + 1) * nodes, j] += by[j]
+    after = conditional(likelihood, normal, shifted).log_density.reshape(n, count, nodes)
+    return linalg.transpose(after - found.nodes.log_density[:, None]) / by[moved]
+
+
+def _scores(
+    likelihood: Likelihood,
+    normal: Normal,
+    near: Mode | None,
+    moved: list[int],
+    scales: Array,
+    order: int,
+) -> tuple[Float[Array, " n"], Float[Array, "n P"], Float[Array, "n P z"], Mode]:
+    """Each subject's log integral, its gradients in the mean and the loading, and its mode."""
+    k, linear = len(likelihood.nonlinear), list(likelihood.linear)
+
+    def work(index: Array) -> tuple[Array, Array, Array, Mode]:
+        part = likelihood if len(index) == len(normal.mean) else likelihood.take(index)
+        own = normal.take(index)
+        mode = find_mode(part, own, near and Mode(near.centre[index], near.root[index]))
+        found = integrate(part, own, mode, order)
+        design, shares = linalg.transpose(found.nodes.white_design()), found.shares
+        pull, slopes = linalg.matvec(design, found.nodes.residual), np.zeros_like(found.parameters)
+        slopes[..., linear] = pull
+        slopes[..., moved] = _differences(part, own, found, moved, _SHIFT * scales)
+        excess = linalg.outer(pull, pull) - linalg.matmul(design, linalg.transpose(design))
+        live = shares > 1e-14
+        slopes = np.where(live[..., None], slopes * shares[..., None], 0.0)
+        excess = np.where(live[..., None, None], excess * shares[..., None, None], 0.0).sum(1)
+        by_loading = np.zeros(own.loading.shape)
+        by_loading[..., :k] = np.einsum("ngp,nga->npa", slopes, found.z)
+        by_loading[:, linear, k:] = excess @ own.loading[:, linear, k:]
+        return found.log_density, slopes.sum(1), by_loading, mode
+
+    return in_blocks(work, len(normal.mean), order**k * max(len(moved), 1))
+
+
+def free_loadings(likelihood: Likelihood) -> Bool[Array, "d z"]:
+    """The entries of a Cholesky factor."""
+    chosen = selection(likelihood)
+    return (chosen.T @ np.tril(np.ones((len(chosen), len(chosen)))) * chosen.sum(1)) > 0
+
+
+class _Objective:
+    """The log-likelihood in one vector: shared parameters, each component, then subjects' own σ.
+
+    σ, the noise and the loadings enter unlogged, so that 0 is an ordinary point.
+    """
+
+    def __init__(self, start: Solution, free: Array = None, order: int | None = None) -> None:
+        likelihood, population, unknowns = self.likelihood, _, self.unknowns = start[:3]
+        self.order = order or order_for(likelihood)
+        self.free = free = free_loadings(likelihood) if free is None else free
+        self.shared, self.sigma = list(unknowns.shared), likelihood.layout.log_sigma
+        own = [self.sigma] if unknowns.own_sigma.any() else []
+        self.moved = sorted({*self.shared, *likelihood.nonlinear, *own} - set(likelihood.linear))
+        self.modes: list[Mode | None] = [None] * len(population.weights)
+
+        common, scales = common_parameters(likelihood, unknowns), unknowns.scales.copy()
+        common[self.sigma], scales[self.sigma] = np.exp(common[self.sigma]), unknowns.sigma_scale
+        weights, means, loadings = population
+        rows = np.column_stack([np.log(weights), means, loadings[:, free]])
+        own_sigmas = likelihood.known[unknowns.own_sigma, self.sigma]
+        self.start = np.r_[common[self.shared], rows.ravel(), own_sigmas]
+        wide = unknowns.scales[list(likelihood.random)]
+        row = np.r_[1, wide, wide[free.nonzero()[0]]] * unknowns.population
+        self.scales = np.r_[scales[self.shared], np.tile(row, len(weights))]
+        self.floor = _FLOOR * unknowns.sigma_scale
+
+    def unpack(self, x: Array) -> Solution:
+        known, size = self.likelihood.known.copy(), len(self.scales)
+        for j, value in zip(self.shared, x, strict=False):
+            known[:, j] = np.log(np.hypot(value, self.floor)) if j == self.sigma else value
+        known[self.unknowns.own_sigma, self.sigma] = x[size:]
+        rows, d = x[len(self.shared) : size].reshape(len(self.modes), -1), len(self.free)
+        loadings = np.zeros((len(rows), *self.free.shape))
+        loadings[:, self.free] = rows[:, 1 + d :]
+        population = Population(normalise(rows[:, 0])[1], rows[:, 1 : 1 + d], loadings)
+        return Solution(replace(self.likelihood, known=known), population, self.unknowns)
+
+    def __call__(self, x: Array) -> _Evaluation:
+        likelihood, (weights, means, loadings), unknowns = self.unpack(x)[:3]
+        normals = map(partial(embedded, likelihood), means, loadings)
+        found = [
+            _scores(likelihood, normal, near, self.moved, unknowns.scales, self.order)
+            for normal, near in zip(normals, self.modes, strict=True)
+        ]
+        each, shares = normalise(np.transpose([one[0] for one in found]) + log_weights(weights))
+        if not (each > IMPOSSIBLE).all():
+            size = len(self.scales)
+            return _Evaluation(x, -np.inf, np.zeros((len(each), size)), 0 * x[size:])
+        slopes, columns, random = np.zeros(likelihood.known.shape), [], list(likelihood.random)
+        for k, (_, by_mean, by_loading, self.modes[k]) in enumerate(found):
+            share, by_free = shares[:, k, None], by_loading[:, random][:, self.free]
+            slopes += share * by_mean
+            columns += [share - weights[k], share * by_mean[:, random], share * by_free]
+        own_scores = slopes[unknowns.own_sigma, self.sigma]
+        if self.sigma in self.shared:
+            value = x[self.shared.index(self.sigma)]
+            slopes[:, self.sigma] *= value / (value**2 + self.floor**2)
+            slopes[unknowns.own_sigma, self.sigma] = 0.0
+        scores = np.nan_to_num(np.column_stack([slopes[:, self.shared], *columns]))
+        total = each.sum()
+        if unknowns.penalised:
+            held = np.flatnonzero(np.array(self.shared) < likelihood.layout.effects)
+            strain = (x[held] - self.start[held]) / self.scales[held]
+            scores[:, held] -= strain / self.scales[held] / len(scores)
+            total -= 0.5 * strain @ strain
+        return _Evaluation(x, total, scores, own_scores)
+
+
+def common_parameters(likelihood: Likelihood, unknowns: Unknowns) -> Float[Array, " P"]:
+    """Those of a subject with no σ of its own, if there is one."""
+    return likelihood.known[unknowns.own_sigma.argmin()].copy()
+
+
+def _lbfgs_round(
+    objective: _Objective, start: _Evaluation, axes: Array, options: dict[str, float]
+) -> _Evaluation:
+    """The best place that L-BFGS tries, in steps along `axes`."""
+    from scipy.optimize import minimize  # Slow to import, and only needed here.
+
+    own_axes = 1 / np.sqrt(1 + objective.likelihood.steps[objective.unknowns.own_sigma])
+    best = start
+
+    def loss(step: Array) -> tuple[float, Array]:
+        nonlocal best
+        x = start.x + np.r_[axes @ step[: len(axes)], own_axes * step[len(axes) :]]
+        found = objective(x) if step.any() else start
+        best = found if found.log_likelihood > best.log_likelihood else best
+        gradient = np.r_[found.scores.sum(0) @ axes, own_axes * found.own_scores]
+        return min(start.log_likelihood - found.log_likelihood, 1e12), -gradient
+
+    minimize(loss, 0 * start.x, jac=True, method="L-BFGS-B", options=options)
+    return best
+
+
+def maximise(start: Solution, free: Array = None, rounds: int = 8, rough: bool = False) -> Solution:
+    """L-BFGS in rounds, each whitened by the outer product of the scores, which has no units.
+
+    A `rough` search stops within a few tenths of the maximum, which is enough to compare models.
+    """
+    objective, n = _Objective(start, free), len(start.likelihood.known)
+    best, scales, converged = objective(objective.start), objective.scales, False
+    # On long paths the scores' product is close to the Hessian, and is worth renewing often.
+    patience = 6 if np.median(start.likelihood.steps) > 100 else 25
+    options = {"maxfun": patience, "maxls": 6, "maxcor": 30, "gtol": 0.01, "ftol": 1e-6}
+    options |= {"gtol": 0.1, "ftol": 1e-3} if rough else {}
+    negligible = 1.0 if rough else _SETTLED * (1 + n / 100)
+    for _ in range(1 if rounds == 1 else rounds * (25 // patience)):
+        values, vectors = np.linalg.eigh((best.scores * scales).T @ (best.scores * scales))
+        axes = scales[:, None] * vectors / np.sqrt(np.maximum(values, 0) + _RIDGE)
+        before, best = best, _lbfgs_round(objective, best, axes, options)
+        if converged := best.log_likelihood - before.log_likelihood < negligible:
+            break
+    # A search that a diverging filter has stopped also gains nothing, but leaves a slope.
+    converged = converged and ((best.scores.sum(0) @ axes) ** 2).sum() < 9 + n / 100
+    found = objective.unpack(best.x)
+    return found._replace(log_likelihood=float(best.log_likelihood), converged=bool(converged))
+
+
+def score_sums(solution: Solution, order: int) -> Float[Array, "common+1 common"]:
+    """The subjects' summed scores, above the scores' summed products."""
+    objective = _Objective(solution, order=order)
+    found = objective(objective.start)
+    if not np.isfinite(found.log_likelihood):
+        raise ValueError(
+            "The likelihood is 0 or undefined for a subject outside the sample that gave the first "
+            "estimates. Look for paths with absurd values, and remove them."
+        )
+    scores = found.scores * objective.scales
+    return np.vstack([scores.sum(0), scores.T @ scores])
+
+
+def newton_step(found: Solution, sums: Array, n: int) -> tuple[Solution, float]:
+    """From a sample's maximum, by the `score_sums` of all n subjects; and the step's length.
+
+    One is as good as their own maximum, to first order (Le Cam 1956). A step far beyond the
+    sample's own error shows a flat direction, and is cut short.
+    """
+    objective, times = _Objective(found), n / len(found.likelihood.known)
+    values, vectors = np.linalg.eigh(sums[1:])
+    curvatures = np.maximum(values, 0) + _RIDGE * times
+    limits = 4 * np.sqrt(times / curvatures)
+    step = vectors @ np.clip(sums[0] @ vectors / curvatures, -limits, limits)
+    moved = objective.unpack(objective.start + objective.scales * step)
+    length = np.abs(step[: len(found.unknowns.shared)]).max()
+    return moved._replace(converged=found.converged), float(length)

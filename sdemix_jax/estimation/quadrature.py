@@ -1,0 +1,316 @@
+"""The exact likelihood integrated over a normal: ∫ Lᵢ(θ) N(θ; μ, Ω) dθ.
+
+Write θ = μ + Lz, with the k nonlinear parameters first. The last entries of z are integrated in
+closed form, and the first k by Gauss–Hermite nodes around each subject's own mode. Nothing
+inverts Ω, so a component may be as narrow as it likes.
+"""
+
+import itertools
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from ..base.workers import side_by_side
+from ..filtering.likelihood import Likelihood
+from ..mixture import linalg
+from ..mixture.likelihood import log_weights, normalise
+from ..mixture.linalg import Array
+from ..mixture.mixture import Parts
+
+IMPOSSIBLE = -1e20  # A log density below this stands for a likelihood of 0, or an undefined one.
+_STENCIL = 0.5  # In posterior sds.
+_STRETCHED = 15  # Nodes along a coordinate, from which they are not Gauss–Hermite's.
+_MOST_STEPS = 30
+_BLOCK = 2**17  # Nodes at a time.
+_WORTH_THREADS = 2**15
+
+
+class Normal(NamedTuple):
+    """Each subject's parameters are mean + loading · z. Shared ones have no loading."""
+
+    mean: Float[Array, "n P"]
+    loading: Float[Array, "n P z"]
+
+    def take(self, index: Any) -> "Normal":
+        return Normal(self.mean[index], self.loading[index])
+
+    def linear_loading(self, likelihood: Likelihood) -> Float[Array, "n 1 linear linear"]:
+        """Of the linear parameters, on the entries of z that are integrated in closed form."""
+        return self.loading[:, None, np.array(likelihood.linear), len(likelihood.nonlinear) :]
+
+
+def embedded(likelihood: Likelihood, mean: Array, loading: Array) -> Normal:
+    """From θ's mean (d,) and loading (d, z), or one of each for every subject."""
+    xp, (n, size) = linalg.namespace(mean, loading, likelihood.known), likelihood.known.shape
+    embedding = np.eye(size)[:, list(likelihood.random)]
+    loading = xp.matmul(embedding, loading)
+    loading = xp.broadcast_to(loading, (n, *loading.shape[-2:]))
+    return Normal(likelihood.known + mean @ embedding.T, loading)
+
+
+def selection(likelihood: Likelihood) -> Float[Array, "z d"]:
+    """Which entry of θ, if any, each entry of z stands for."""
+    return 1.0 * np.equal.outer(likelihood.nonlinear + likelihood.linear, likelihood.random)
+
+
+def loading_of(likelihood: Likelihood, covariance: Float[Array, "d d"]) -> Float[Array, "d z"]:
+    chosen = selection(likelihood)
+    return chosen.T @ linalg.cholesky(chosen @ covariance @ chosen.T, 1e-14)
+
+
+def component(likelihood: Likelihood, mean: Array, covariance: Array) -> Normal:
+    return embedded(likelihood, mean, loading_of(likelihood, covariance))
+
+
+class Conditional(NamedTuple):
+    """The likelihood at each node, whose residuals have the covariance lower · lowerᵀ."""
+
+    log_density: Float[Array, "n G"]  # With the linear parameters integrated out.
+    residual: Float[Array, "n G q"]  # Whitened.
+    design: Float[Array, "n G q linear"]
+    lower: Float[Array, "*batch q q"]
+
+    def white_design(self) -> Array:
+        return linalg.solve_lower(self.lower, self.design)
+
+
+def parameters_for(normal: Normal, z: Float[Array, "n G k"]) -> Float[Array, "n G P"]:
+    """From the nonlinear entries of z."""
+
+    def entry(j: int) -> Array:
+        moves = (normal.loading[:, None, j, a] * z[..., a] for a in range(z.shape[-1]))
+        return sum(moves, normal.mean[:, None, j])
+
+    return linalg.stack([entry(j) for j in range(normal.mean.shape[-1])])
+
+
+def conditional(likelihood: Likelihood, normal: Normal, parameters: Array) -> Conditional:
+    log_density, residual, design = likelihood.quadratic(parameters)
+    xp, k = linalg.namespace(log_density), len(likelihood.nonlinear)
+    if len(likelihood.random) == k:  # There is nothing to integrate.
+        log_density = log_density - 0.5 * (residual**2).sum(-1)
+        unit = np.eye(residual.shape[-1])
+        return Conditional(
+            xp.where(xp.isfinite(log_density), log_density, -1e30), residual, design, unit
+        )
+    seen = linalg.matmul(design, normal.linear_loading(likelihood))
+    lower = linalg.cholesky(np.eye(seen.shape[-2]) + linalg.matmul(seen, linalg.transpose(seen)))
+    white = linalg.solve_lower(lower, residual[..., None])[..., 0]
+    volume = sum(xp.log(xp.maximum(lower[..., j, j], 1.0)) for j in range(white.shape[-1]))
+    log_density = log_density - volume - 0.5 * (white**2).sum(-1)
+    return Conditional(xp.where(xp.isfinite(log_density), log_density, -1e30), white, design, lower)
+
+
+class Mode(NamedTuple):
+    """Each subject's posterior in the nonlinear entries of z is about N(centre, root · rootᵀ)."""
+
+    centre: Float[Array, "n k"]
+    root: Float[Array, "n k k"]  # Upper triangular.
+
+
+class _Ascent(NamedTuple):
+    best: Array  # The best place so far.
+    height: Array
+    step: Array
+    root: Array
+    moving: Array
+
+
+def _cached_copies(make: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
+    """Cached, but handed out as copies: JAX can reuse its conversion of one NumPy array after
+    the precision has changed."""
+    cached = cache(make)
+    return lambda *key: tuple(array.copy() for array in cached(*key))
+
+
+@_cached_copies
+def _stencil(k: int) -> tuple[Array, Array, Array]:
+    """A stencil, centre first, and the weights that give the slope and the curvature from it."""
+    corners = itertools.product((0, 1, -1), repeat=k)
+    places = _STENCIL * np.array([p for p in corners if np.count_nonzero(p) <= 2])
+    squares = -0.5 * linalg.outer(places, places).reshape(len(places), -1)
+    weights = np.linalg.pinv(np.column_stack([np.ones(len(places)), places, squares]))
+    return places, weights[1 : 1 + k].T, weights[1 + k :].T
+
+
+def _width(curvature: Array) -> Array:
+    """A mode's root. Where the posterior is not concave it is given about the prior's width."""
+    xp = linalg.namespace(curvature)
+    if curvature.shape[-1] == 1:
+        return 1 / xp.sqrt(xp.clip(xp.nan_to_num(curvature), 0.5, 1e20))
+    values, vectors = xp.linalg.eigh(curvature)
+    values = xp.clip(values, xp.maximum(0.5, 1e-10 * values[:, -1:]), 1e20)
+    precision = linalg.matmul(vectors * values[:, None], linalg.transpose(vectors))
+    return linalg.transpose(linalg.invert_lower(linalg.cholesky(precision)))
+
+
+def _newton(likelihood: Likelihood, normal: Normal, ascent: _Ascent) -> _Ascent:
+    """One step uphill, or a shorter try if the last one went down."""
+    xp, k = linalg.namespace(normal.mean, ascent.best), ascent.best.shape[-1]
+    places, to_slope, to_curvature = _stencil(k)
+    here = ascent.best + ascent.step
+    z = here[:, None] + linalg.matvec(ascent.root[:, None], places)
+    f = conditional(likelihood, normal, parameters_for(normal, z)).log_density - 0.5 * (z**2).sum(
+        -1
+    )
+    rise, back = f - f[:, :1], linalg.invert_lower(linalg.transpose(ascent.root))
+    root = _width(linalg.sandwich(back, (rise @ to_curvature).reshape(-1, k, k)))
+    white = linalg.matvec(linalg.transpose(root), linalg.matvec(back, rise @ to_slope))
+    resized = xp.abs(xp.log(linalg.diagonal(root) / linalg.diagonal(ascent.root) + 1e-30)).max(-1)
+    better = f[:, 0] >= ascent.height
+    tried = xp.abs(linalg.matvec(linalg.transpose(back), ascent.step)).max(-1)
+    moving = xp.where(better, (xp.abs(white).max(-1) > 0.3) | (resized > 0.4), tried > 0.3)
+    return _Ascent(
+        xp.where(better[:, None], here, ascent.best),
+        xp.maximum(f[:, 0], ascent.height),
+        xp.where(better[:, None], linalg.matvec(root, white), ascent.step / 4),
+        xp.where(better[:, None, None], root, ascent.root),
+        moving,
+    )
+
+
+def find_mode(likelihood: Likelihood, normal: Normal, near: Mode | None = None) -> Mode:
+    n, k = len(normal.mean), len(likelihood.nonlinear)
+    centre, root = near or (np.zeros((n, k)), np.tile(np.eye(k), (n, 1, 1)))
+    if not k:
+        return Mode(centre, root)
+    ascent = _Ascent(centre.copy(), np.full(n, -np.inf), 0 * centre, root.copy(), np.ones(n, bool))
+    if linalg.namespace(*normal) is jnp:
+        likelihood, normal = lax.stop_gradient((likelihood, normal))
+        ascent = lax.while_loop(
+            lambda carry: carry[1].moving.any() & (carry[0] < _MOST_STEPS),
+            lambda carry: (carry[0] + 1, _newton(likelihood, normal, carry[1])),
+            (0, jax.tree.map(jnp.asarray, ascent)),
+        )[1]
+        return Mode(ascent.best + ascent.step, ascent.root)
+    for _ in range(_MOST_STEPS):
+        if not len(index := np.flatnonzero(ascent.moving)):
+            break
+        part = likelihood if len(index) == n else likelihood.take(index)
+        found = _newton(part, normal.take(index), _Ascent(*(a[index] for a in ascent)))
+        for whole, new in zip(ascent, found, strict=True):
+            whole[index] = new
+    return Mode(ascent.best + ascent.step, ascent.root)
+
+
+@_cached_copies
+def _nodes(k: int, order: int) -> tuple[Array, Array]:
+    """Nodes (G, k) and their log weights against Lebesgue measure, less k/2 · log 2π."""
+    grid = np.array(list(itertools.product(range(order), repeat=k)), int)
+    if order >= _STRETCHED:
+        # Trapezoids that widen outwards also follow a tail that flattens out or bends away.
+        t, step = np.linspace(-1, 1, order, retstep=True)
+        reach = np.sqrt(order) / 1.7
+        x, widths = 2.2 * np.sinh(reach * t), 2.2 * reach * step * np.cosh(reach * t)
+        kept = (t[grid] ** 2).sum(-1) <= 1.2
+        return x[grid[kept]], np.log(widths[grid[kept]] / np.sqrt(2 * np.pi)).sum(-1)
+    x, w = np.polynomial.hermite_e.hermegauss(order)
+    nodes, weights = x[grid], (w / w.sum())[grid].prod(-1)
+    kept = weights > 1e-3 * weights.max() * (w.min() / w.max())  # Not the far corners.
+    return nodes[kept], np.log(weights[kept]) + 0.5 * (nodes[kept] ** 2).sum(-1)
+
+
+class Integral(NamedTuple):
+    log_density: Float[Array, " n"]
+    shares: Float[Array, "n G"]  # The posterior weights of the nodes.
+    z: Float[Array, "n G k"]
+    parameters: Float[Array, "n G P"]
+    nodes: Conditional
+
+
+def integrate(likelihood: Likelihood, normal: Normal, mode: Mode, order: int) -> Integral:
+    """With `order` nodes along each nonlinear parameter."""
+    xp = linalg.namespace(*normal)
+    nodes, weights = _nodes(len(likelihood.nonlinear), order)
+    z, volume = mode.centre[:, None], 0.0
+    if likelihood.nonlinear:
+        z = z + linalg.matvec(mode.root[:, None], nodes)
+        volume = xp.log(linalg.diagonal(mode.root)).sum(-1)
+    parameters = parameters_for(normal, z)
+    found = conditional(likelihood, normal, parameters)
+    log_density, shares = normalise(found.log_density + weights - 0.5 * (z**2).sum(-1))
+    return Integral(log_density + volume, shares, z, parameters, found)
+
+
+def order_for(likelihood: Likelihood, precise: bool = False) -> int:
+    """Nodes along each nonlinear parameter, by how many there are.
+
+    Long paths have nearly normal posteriors, and each of their nodes is dear.
+    """
+    k = min(len(likelihood.nonlinear), 4)
+    if precise:
+        return (1, 29, 17, 7, 4)[k]
+    typical = np.median(likelihood.steps)
+    return 3 if typical > 150 else min(5 if typical > 30 else 9, (1, 9, 7, 4, 3)[k])
+
+
+def is_small(likelihood: Likelihood) -> bool:
+    """Whether there are so few parameters that many nodes cost little."""
+    return len(likelihood.nonlinear) <= 2 and (likelihood.steps + 1).sum() <= 1500
+
+
+def in_blocks(work: Callable[[Array], Any], n: int, nodes: int) -> Any:
+    """work(positions) for a block of subjects at a time, with the arrays that it returns joined."""
+
+    def quietly(index: Array) -> Any:
+        with np.errstate(all="ignore"):  # Far nodes may overflow, and then have no weight.
+            return work(index)
+
+    blocks = 2 * -(-n * nodes // (2 * _BLOCK)) if n * nodes > _WORTH_THREADS else 1
+    return linalg.concatenated(side_by_side(quietly, np.array_split(np.arange(n), min(n, blocks))))
+
+
+def log_integral(likelihood: Likelihood, normal: Normal, order: int) -> Float[Array, " n"]:
+    """For NumPy or JAX input."""
+    if linalg.namespace(*normal) is jnp:
+        return integrate(likelihood, normal, find_mode(likelihood, normal), order).log_density
+
+    def work(index: Array) -> Array:
+        part, own = likelihood.take(index), normal.take(index)
+        return integrate(part, own, find_mode(part, own), order).log_density
+
+    return in_blocks(work, len(normal.mean), order ** len(likelihood.nonlinear))
+
+
+def exact_log_joint(likelihood: Likelihood, parts: Parts, order: int) -> Float[Array, "n M"]:
+    """log aₖ + log ∫ Lᵢ dN(μₖ, Ωₖ), with all constants."""
+    weights, means, covariances = parts
+    xp = linalg.namespace(*parts, likelihood.known)
+
+    def one(moments: tuple[Array, Array]) -> Array:
+        return log_integral(likelihood, component(likelihood, *moments), order)
+
+    if xp is jnp:
+        log_densities = lax.map(one, (means, covariances))
+    else:
+        log_densities = np.array([one(moments) for moments in zip(means, covariances, strict=True)])
+    return log_densities.T + log_weights(weights, xp)
+
+
+def posterior_moments(
+    likelihood: Likelihood, normal: Normal, order: int
+) -> tuple[Float[Array, " n"], Float[Array, "n z"], Float[Array, "n z z"]]:
+    """The log integral, and the posterior mean and covariance of z."""
+
+    def work(index: Array) -> tuple[Array, Array, Array]:
+        part, own = likelihood.take(index), normal.take(index)
+        found, k = integrate(part, own, find_mode(part, own), order), len(part.nonlinear)
+        seen = linalg.matmul(found.nodes.white_design(), own.linear_loading(part))
+        seen = np.nan_to_num(seen, posinf=0, neginf=0)
+        residual = np.nan_to_num(found.nodes.residual, posinf=0, neginf=0)
+        z = np.concatenate([found.z, linalg.matvec(linalg.transpose(seen), residual)], -1)
+        mean = np.einsum("ng,nga->na", found.shares, z)
+        offsets = (z - mean[:, None]) * np.sqrt(found.shares)[..., None]
+        covariance = linalg.transpose(offsets) @ offsets
+        gram = linalg.matmul(linalg.transpose(seen), seen)
+        explained = np.einsum("ng,ngab->nab", found.shares, gram)
+        covariance[:, k:, k:] += np.eye(len(part.linear)) - explained
+        return found.log_density, mean, covariance
+
+    return in_blocks(work, len(normal.mean), order ** len(likelihood.nonlinear))

@@ -1,0 +1,1 @@
+"""One path's likelihood, given all its parameters: Euler sums, or a filter."""

@@ -1,0 +1,133 @@
+"""Each subject's exact likelihood, as a function of all parameters.
+
+A parameter vector holds the equation's effects, log σ, the start, gamma and the noise. Given the
+*nonlinear* parameters, the log-likelihood is quadratic in the *linear* ones.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..mixture import linalg
+from ..mixture.linalg import Array
+
+LOG_TAU = math.log(2 * math.pi)
+STATIC = {"static": True}  # Marks a field as part of a pytree's structure.
+
+
+class Quadratic(NamedTuple):
+    """log L(parameters + δ) = maximum − ½|residual − design · δ|², for δ in the linear ones."""
+
+    maximum: Float[Array, "n G"]
+    residual: Float[Array, "n G q"]
+    design: Float[Array, "n G q linear"]
+
+    @classmethod
+    def from_gram(
+        cls,
+        gram: Float[Array, "n G q+1 q+1"],
+        log_constant: Float[Array, "n G"],
+        coefficients: Float[Array, "n G q"],
+    ) -> "Quadratic":
+        """log_constant − ½ (c, 1)ᵀ gram (c, 1), about c = `coefficients`."""
+        # A pivot below this share of its diagonal entry is rounding error.
+        lower = linalg.cholesky(gram[..., :-1, :-1], 1e-11 if gram.dtype == np.float64 else 1e-6)
+        y = -linalg.solve_lower(lower, gram[..., :-1, -1:])[..., 0]
+        root, unexplained = linalg.transpose(lower), gram[..., -1, -1] - (y * y).sum(-1)
+        return cls(log_constant - 0.5 * unexplained, y - linalg.matvec(root, coefficients), root)
+
+    def value(self) -> Float[Array, "n G"]:
+        return self.maximum - 0.5 * (self.residual**2).sum(-1)
+
+
+class Layout(NamedTuple):
+    """Where things lie in a parameter vector."""
+
+    effects: int
+    states: int = 1
+    noises: int = 1
+
+    @property
+    def log_sigma(self) -> int:
+        return self.effects
+
+    @property
+    def start(self) -> slice:
+        return slice(self.effects + 1, self.gamma)
+
+    @property
+    def gamma(self) -> int:
+        return self.effects + 1 + self.states
+
+    @property
+    def noise(self) -> slice:
+        return slice(self.gamma + 1, self.size)
+
+    @property
+    def size(self) -> int:
+        return self.gamma + 1 + self.noises
+
+    def sigma(self, parameters: Float[Array, "*batch P"]) -> Float[Array, "*batch"]:
+        xp = linalg.namespace(parameters)
+        return xp.exp(xp.clip(parameters[..., self.log_sigma], -80, 80))
+
+
+@dataclass(frozen=True)
+class Likelihood(ABC):
+    """A pytree, whose methods take NumPy and JAX arrays alike. Each subject gets G vectors."""
+
+    known: Float[Array, "n P"]  # The parameters, with 0 in the place of θ.
+    steps: Int[Array, " n"]  # How many values follow each first point.
+    first_moments: Float[Array, "*m 2"]  # As in `Estimates`.
+    layout: Layout = field(metadata=STATIC)
+    random: tuple[int, ...] = field(metadata=STATIC)  # Where θ lies among the parameters.
+    linear: tuple[int, ...] = field(metadata=STATIC)  # It ends with the start.
+    random_start: bool = field(metadata=STATIC)
+
+    @property
+    def nonlinear(self) -> tuple[int, ...]:
+        """The random parameters that need quadrature."""
+        return tuple(j for j in self.random if j not in self.linear)
+
+    @abstractmethod
+    def quadratic(self, parameters: Float[Array, "n G P"]) -> Quadratic: ...
+
+    @abstractmethod
+    def take(self, index: Int[Array, " some"]) -> Self: ...
+
+    def last_state(
+        self, parameters: Float[Array, "n G P"]
+    ) -> tuple[Float[Array, "n G m"], Float[Array, "n G m m"]]:
+        """Its mean and covariance, on the filter's scale."""
+        raise TypeError("This likelihood follows no state.")
+
+    def innovations(self, parameters: Float[Array, "n G P"]) -> Float[Array, "n G steps m"]:
+        """Standardised, and 0 where there is no value."""
+        raise TypeError("Only the sigma-point filter lays out its innovations by subject.")
+
+    @property
+    def substep(self) -> float | None:
+        """The longest step of a filter that integrates between points."""
+        return None
+
+    def with_substep(self, substep: float) -> Self:
+        return self
+
+    def log_density(self, parameters: Float[Array, "n P"]) -> Float[Array, " n"]:
+        """At one vector for each subject. A wild one gives NaN or −∞, and no warning."""
+        with np.errstate(all="ignore"):
+            return self.quadratic(parameters[:, None]).value()[:, 0]
+
+    def parameters_at(self, theta: Float[Array, "n G d"]) -> Float[Array, "n G P"]:
+        parameters = self.known[:, None].repeat(theta.shape[1], 1)
+        parameters[..., list(self.random)] = theta
+        return parameters
+
+    def _take(self, index: Array, *fields: str, **taken: Any) -> Self:
+        """`fields` lead with the subjects, and `taken` are done already."""
+        rows = {name: getattr(self, name)[index] for name in ("known", "steps", *fields)}
+        return replace(self, **rows, **taken)

@@ -1,0 +1,146 @@
+"""`likelihood_of`: a model and its paths, as the `Likelihood` that the model's method needs."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..mixture.evidence import Evidence
+from ..mixture.linalg import Array
+from ..paths.coordinates import coordinate
+from ..paths.paths import Paths, beginnings, end_to_end, first_values_of, with_points
+from ..sde.first_values import first_moments_of
+from ..sde.model import Model
+from .euler import Reducer, euler_sums
+from .euler_likelihood import EulerLikelihood
+from .independent_coordinates import IndependentCoordinates
+from .kalman_likelihood import KalmanLikelihood, baselines, offsets_from_first
+from .likelihood import LOG_TAU, Layout, Likelihood
+from .sigma_point_likelihood import SigmaPointLikelihood
+from .sigma_points import Kind, Series
+
+
+def likelihood_of(model: Model, paths: Paths, reduce: Reducer | None = None) -> Likelihood:
+    """Open values are 0 in it. `reduce` gives the Euler sums, if the paths lie elsewhere."""
+    if model.equation.each:
+        return _by_coordinate(model, paths)
+    if model.observation.method == "euler":
+        reduce = reduce or partial(euler_sums, model.equation, _without_gaps(paths))
+        sums = reduce(np.zeros(len(paths)) + model.estimates.values.get("gamma", 0.0), True)
+        return euler_likelihood(model, paths, *sums.residual(), sums.log_variance, sums.steps)
+    return (_kalman if model.observation.method == "exact" else _sigma_points)(model, paths)
+
+
+def _common(model: Model, paths: Paths, linear_effects: Iterable[int]) -> dict[str, Any]:
+    equation, estimates = model.equation, model.estimates
+    states = len(equation.starts)
+    layout = Layout(len(equation.effects), states, states if equation.joint else 1)
+    known = np.zeros((len(paths), layout.size))
+    known[:, : layout.effects] = [estimates.shared.get(name) or 0.0 for name in equation.effects]
+    if (sigma := estimates.values.get("sigma")) is not None:
+        known[:, layout.log_sigma] = np.log(sigma)
+    if (gamma := estimates.values.get("gamma")) is not None:
+        known[:, layout.gamma] = gamma
+    if estimates.noise is not None:
+        known[:, layout.noise] = estimates.noise
+    names = (*equation.effects, "log_sigma", *equation.starts)
+    return {
+        "known": known,
+        "first_moments": first_moments_of(model, paths),
+        "layout": layout,
+        "random": tuple(map(names.index, model.names)),
+        "linear": (*linear_effects, *range(layout.size)[layout.start]),
+        "random_start": model.random_start,
+    }
+
+
+def _counts(model: Model, paths: Paths, values: Float[Array, "N m"]) -> dict[str, Array]:
+    seen = ~np.isnan(values)
+    later = seen.copy()
+    later[beginnings(paths)] = False
+    log_heights = -0.5 * LOG_TAU - (values if model.equation.logarithmic else 0)
+    terms = np.where(seen if model.models_start else later, log_heights, 0.0)
+    return {
+        "log_constant": np.add.reduceat(terms.sum(1), beginnings(paths)),
+        "steps": np.add.reduceat(later.sum(1), beginnings(paths)),
+    }
+
+
+def _kalman(model: Model, paths: Paths) -> KalmanLikelihood:
+    transition, values = model.equation.transition, model.equation.inward(end_to_end(paths))
+    effects = [j for j in range(len(model.equation.effects)) if j != transition.rate]
+    common, first_values = _common(model, paths, effects), values[beginnings(paths), 0]
+    baseline = baselines(first_values, common["first_moments"])
+    return KalmanLikelihood(
+        **common,
+        **_counts(model, paths, values),
+        paths=offsets_from_first(paths, values[:, 0], baseline, model.models_start),
+        first_values=first_values,
+        transition=transition,
+        longest=int(paths.lengths.max()) - (not model.models_start),
+        stationary=model.observation.stationary,
+    )
+
+
+def _sigma_points(model: Model, paths: Paths) -> SigmaPointLikelihood:
+    equation, common = model.equation, _common(model, paths, [])
+    times, values = np.concatenate(paths.times), equation.inward(end_to_end(paths))
+    mean, variance = common["first_moments"].T
+    sizes = np.nan_to_num(np.abs(values - mean)).mean(0)
+    sizes = sizes + np.sqrt(np.abs(variance)) + 1e-4 * np.abs(mean)
+    likelihood = SigmaPointLikelihood(
+        **common,
+        **_counts(model, paths, values),
+        series=Series(times, values, 0.0, 1e-5 * np.where(sizes > 0, sizes, 1.0)),
+        begins=beginnings(paths),
+        lengths=paths.lengths,
+        kind=Kind(equation.form, equation.positive, equation.logarithmic, model.random_start),
+        may_revert=equation.may_revert,
+        longest=int(paths.lengths.max()),
+        most_substeps=1,
+    )
+    return likelihood.with_substep(model.estimates.substep or (np.ptp(times) or 1.0) / 200)
+
+
+def euler_likelihood(
+    model: Model,
+    paths: Paths,
+    unexplained: Array,
+    evidence: Evidence,
+    log_variance: Array,
+    steps: Array,
+) -> EulerLikelihood:
+    firsts = model.equation.inward(first_values_of(paths))
+    return EulerLikelihood(
+        **_common(model, paths, range(len(model.equation.effects))),
+        steps=steps,
+        evidence=evidence,
+        unexplained=unexplained,
+        log_variance=log_variance,
+        first_values=firsts,
+        log_jacobian=-np.nan_to_num(firsts) if model.equation.logarithmic else np.zeros(len(paths)),
+    )
+
+
+def _without_gaps(paths: Paths) -> Paths:
+    """A coordinate that a subject lacks altogether keeps one point, which says nothing."""
+    kept = [np.flatnonzero(~np.isnan(x)) if not np.isnan(x).all() else [0] for x in paths.values]
+    part = with_points(paths, kept)
+    return replace(part, values=tuple(np.nan_to_num(x, nan=1.0) for x in part.values))
+
+
+def _by_coordinate(model: Model, paths: Paths) -> IndependentCoordinates:
+    equation, moments = model.equation.scalar, first_moments_of(model, paths)
+    # The parts' known values do not matter, since the whole hands them their parameters.
+    random = (*equation.effects, "start") if model.random_start else None
+    alone = replace(model, equation=equation).observed(random=random)
+    parts = tuple(
+        likelihood_of(alone.estimated(shared={}, first_moments=own), coordinate(paths, c))
+        for c, own in enumerate(moments)
+    )
+    effects = [j for j in range(len(model.equation.effects)) if j // len(parts) in parts[0].linear]
+    common = _common(model.estimated(first_moments=moments), paths, effects)
+    return IndependentCoordinates(**common, steps=sum(part.steps for part in parts), parts=parts)

@@ -1,0 +1,61 @@
+"""Whether a model that fits nearly as well would give other groups."""
+
+import numpy as np
+
+from ..base.notes import Note, Phrase, unannounced
+from ..base.words import counted
+from ..base.workers import bars
+from ..mixture.linalg import Array
+from ..results.result import Result
+from ..selection.choose_model import Choice
+from ..selection.explanation import difference
+from ..summaries.pipeline import quiet_statistics
+from ..summaries.statistics import origin
+from .ttmcmc import fit_ttmcmc
+
+_MOST = 2  # Rivals that are fitted.
+_MOVED = 0.1  # The share of subjects that must change group.
+
+
+def moved(first: Array, second: Array) -> float:
+    """The share of subjects that two sets of labels place differently, at the best matching."""
+    from scipy.optimize import linear_sum_assignment  # Slow to import.
+
+    table = np.zeros((first.max() + 1, second.max() + 1))
+    np.add.at(table, (first, second), 1)
+    return 1 - table[linear_sum_assignment(table, maximize=True)].sum() / len(first)
+
+
+def rival_notes(choice: Choice, result: Result) -> list[Note]:
+    """A rival is fitted, briefly, only if the search's own clusters hint at a difference."""
+    contest, labels, paths = choice.core, result.grouping.likeliest(), origin(result.stats)[1]
+    suspects = [
+        rival
+        for rival in contest.rivals
+        if min(moved(rival.labels, other) for other in (contest.labels, labels[contest.index]))
+        > _MOVED
+    ]
+    for model, behind, _ in suspects[:_MOST]:
+        with unannounced(), bars(False):
+            try:
+                stats = quiet_statistics(model.sde, paths, checks=False, **model.options())
+            except ValueError:  # It cannot describe a subject that the search did not see.
+                continue
+            other = fit_ttmcmc(stats, seed=result.seed, chains=2, draws=200).core
+        count, share = other.grouping.count, moved(labels, other.grouping.likeliest())
+        if count == result.grouping.count and share <= _MOVED:
+            continue
+        found = f"finds {counted(count, 'group')} ({other.grouping.probabilities.max():.0%})"
+        if count == result.grouping.count:
+            found = f"places {share:.0%} of the subjects in another group"
+        recipe = model.spelled()
+        return [
+            Note(
+                "rival model",
+                f"The groups depend on the model: {difference(model, contest.model)} is only "
+                f"{behind:.1f} behind in BIC, and {found}.",
+                "Report both, or choose by what you know of the subjects. The other is ",
+                Phrase(f"{recipe}.", f"given by {recipe.shell}."),
+            )
+        ]
+    return []

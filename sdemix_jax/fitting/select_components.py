@@ -1,0 +1,113 @@
+"""`select_components`: choosing M by maximum likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..base import arguments
+from ..base.notes import Note, warn
+from ..base.words import counted
+from ..inference.mle.em import Structure
+from ..inference.mle.information import free_directions
+from ..inference.mle.multistart import Multistart
+from ..inference.prior import MOST_COMPONENTS
+from ..results.result import RAISE_CAP, with_gaps
+from ..summaries.bootstrap import resampled
+from ..summaries.statistics import Statistics, require_statistics
+from .mle import MLEFit, quiet_fit
+
+
+@dataclass(frozen=True, repr=False)
+class Selection:
+    """What `select_components` found: a `table` by M, and the `fits` behind it."""
+
+    table: pd.DataFrame
+    fits: dict[int, MLEFit]
+
+    @property
+    def best(self) -> MLEFit:
+        """The fit with the lowest BIC."""
+        return min(self.fits.values(), key=lambda fit: fit.bic)
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.3f}".format)
+        return f"{table}\nBIC chooses {counted(self.best.components, 'component')}."
+
+    def _repr_html_(self) -> str:
+        return f"{self.table.round(3).to_html(border=0)}<p>{repr(self).splitlines()[-1]}</p>"
+
+
+def select_components(
+    stats: Statistics,
+    max_components: int | None = None,
+    *,
+    bootstrap: int = 0,
+    covariance: str = "full",
+    fixed: Sequence[str | int] | str | None = None,
+    method: str = "lbfgs",
+    starts: int | None = None,
+    seed: int = 0,
+) -> Selection:
+    """Fit M = 1, 2, … by `fit_mle`, and compare them by AIC and BIC.
+
+    Args:
+        max_components: by default M rises until BIC has not improved twice in a row, or the
+            parameters would outnumber the subjects.
+        bootstrap: how many data sets to simulate for a likelihood-ratio test of each M against
+            M − 1. Each subject keeps its V, or its times. The column `p_value` holds the result.
+    """
+    stats, bootstrap = require_statistics(stats), arguments.whole("bootstrap", bootstrap, 0)
+    search = Multistart.of(stats, covariance, fixed, method, starts)
+    most = (
+        MOST_COMPONENTS
+        if max_components is None
+        else arguments.whole("max_components", max_components, most=MOST_COMPONENTS)
+    )
+    informed = stats.core.informed
+    structure = Structure.of(search.fixed, search.diagonal)
+    fits = {1: quiet_fit(stats, 1, search, seed)}
+    for m in range(2, 1 + (1 if search.fixed.all() else min(most, informed))):
+        best = min(fits, key=lambda k: fits[k].bic)
+        if max_components is None and (
+            m > best + 2 or len(free_directions(m, structure)[1]) > informed
+        ):
+            break
+        fits[m] = quiet_fit(stats, m, search, seed)
+
+    columns = ["log_likelihood", "parameters", "aic", "bic", "starts_at_best"]
+    table = pd.DataFrame(
+        [[getattr(fit, name) for name in columns] for fit in fits.values()], columns=columns
+    )
+    table = table.set_axis(pd.Index(fits, name="components")).assign(
+        boundary=[bool(fit.boundary) for fit in fits.values()]
+    )
+    if bootstrap:
+        rng = np.random.default_rng([seed, 1])
+        p_values = [1.0] + [
+            _p_value(rng, search, fits[m - 1], fits[m], bootstrap) for m in list(fits)[1:]
+        ]
+        table["p_value"] = with_gaps(np.array(p_values), table.index == 1)
+    selection = Selection(table, fits)
+    if selection.best.components == most > 1:
+        selection.best.warnings.append(
+            Note("cap reached", f"BIC is lowest at the largest M tried, {most}.", RAISE_CAP)
+        )
+    kept = selection.best.core
+    warn(*kept.own_warnings(), *kept.overlap(kept.components))
+    return selection
+
+
+def _p_value(
+    rng: np.random.Generator, search: Multistart, null: MLEFit, larger: MLEFit, repeats: int
+) -> float:
+    beaten = 0
+    for _ in range(repeats):
+        evidence = resampled(rng, null.stats, null.mixture)
+        low, high = (
+            search.maximise(rng, evidence, fit.components)[0].log_likelihood
+            for fit in (null, larger)
+        )
+        beaten += high - low >= larger.log_likelihood - null.log_likelihood - 1e-6
+    return (1 + beaten) / (1 + repeats)

@@ -1,0 +1,62 @@
+"""Chains made ready to sample: warmed up, and on merged subjects where those prove exact enough."""
+
+from collections.abc import Callable
+
+from ...base.notes import Note, option, spell
+from ...base.workers import Workers, bars
+from ...mixture.draws import Draws
+from ...mixture.merging import MOST_DISTORTION, distortion, merged
+from ...summaries.guard import FitInput
+from .run import Run
+
+_PILOT_DRAWS = 64  # Of each chain.
+_REMERGES = 2
+
+
+class WarmStart:
+    """One run after another, as the data are refined. Each takes over the last one's chains."""
+
+    def __init__(
+        self, make: Callable[[FitInput], Run], data: FitInput, seed: int, chains: int, steps: int
+    ) -> None:
+        """Merging that distorts the posterior is done again around it, and at last given up."""
+        self.make, self.steps, self.data, self.run = make, steps, data, make(data)
+        self.run.start(seed, chains)
+        with Workers("step") as workers:
+            self.run.warm_up(workers, steps)
+        summary = data.stats.core.summary
+        for attempt in range(_REMERGES + 1):
+            if (few := self.data.merged) is None:
+                break
+            if distortion(few, summary, draws := self.pilot(self.data)) <= MOST_DISTORTION / 2:
+                break
+            near, cells = draws.mixture(-1), 2 * len(few.counts)
+            finer = merged(summary, near, cells) if attempt < _REMERGES else None
+            self.run_on(FitInput(data.stats, finer))
+
+    def run_on(self, data: FitInput) -> Run:
+        if data is not self.data:
+            earlier, self.run, self.data = self.run, self.make(data), data
+            self.run.take_over(earlier)
+            with Workers("step") as workers:
+                self.run.settle(workers, self.steps // 5)
+        return self.run
+
+    def pilot(self, data: FitInput) -> Draws:
+        """A few draws, which are not kept."""
+        run = self.run_on(data)
+        with bars(False), Workers("step") as workers:
+            return run.settle(workers, _PILOT_DRAWS * run.thin)
+
+
+def merging_notes(run: Run, draws: Draws) -> list[Note]:
+    """The same test, on the draws that were kept."""
+    found = distortion(run.merged, run.stats.core.summary, draws) if run.merged else 0.0
+    if found <= MOST_DISTORTION:
+        return []
+    problem = (
+        f"Like subjects were merged, and the error in the log-likelihood varies by {found:.2g} "
+        "between draws, so probabilities and intervals may be off."
+    )
+    again = spell("Fit again with ", option("merge", False), ", which is slower.")
+    return [Note("rough merging", problem, again)]

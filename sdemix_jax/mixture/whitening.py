@@ -1,0 +1,115 @@
+"""Unit-free coordinates for the effects, and the one-normal fit that finds them."""
+
+from typing import NamedTuple, TypeVar, cast
+
+import numpy as np
+from jaxtyping import Float
+
+from . import linalg
+from .evidence import Evidence, Summary
+from .likelihood import log_density, score
+from .linalg import Array
+
+_Kind = TypeVar("_Kind", bound=Summary)
+
+
+class Frame(NamedTuple):
+    """The change of coordinates φ = centre + axes · z, with lower-triangular axes."""
+
+    centre: Float[Array, " d"]
+    axes: Float[Array, "d d"]
+
+    def evidence(self, summary: _Kind) -> _Kind:
+        """The evidence about z. `log_density` is the same in both coordinates."""
+        return cast(_Kind, summary.transformed(self.centre, self.axes))
+
+    def outward(self, means: Array, covariances: Array) -> tuple[Array, Array]:
+        """Components in z as components in φ."""
+        moved = self.centre + linalg.matvec(self.axes, means)
+        return moved, linalg.sandwich(self.axes, covariances)
+
+    def inward(self, means: Array, covariances: Array) -> tuple[Array, Array]:
+        """Components in φ as components in z."""
+        back = linalg.invert_lower(self.axes)
+        return linalg.matvec(back, means - self.centre), linalg.sandwich(back, covariances)
+
+
+def _pooled(evidence: Evidence) -> Evidence:
+    """All subjects as one."""
+    transposed = linalg.transpose(evidence.root)
+    u, v = linalg.matvec(transposed, evidence.y), transposed @ evidence.root
+    return Evidence.of(u.sum(0), v.sum(0))
+
+
+def is_identified(evidence: Evidence) -> bool:
+    """Whether the subjects together say something about every direction of φ."""
+    return bool(_pooled(evidence).rank() == evidence.y.shape[1])
+
+
+def one_normal(evidence: Evidence) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """The mean and covariance of the single normal that fits best, for identified effects."""
+    return one_normal_and_variance(evidence)[:2]
+
+
+def one_normal_and_variance(
+    evidence: Evidence, left: float = 0.0, steps: int = 0
+) -> tuple[Array, Array, float]:
+    """`one_normal`, and the factor on σ² that fits best with it if the paths' `steps` and the
+    sum of squares `left` at each subject's own best φ are given.
+
+    Parameter-expanded EM (Liu, Rubin and Wu 1998): each round regresses y on the latent
+    standard normal behind φ. Unlike plain EM it nears a zero variance geometrically.
+    Every round commutes with a change of units, so the result does even if cut short.
+    """
+    pooled = _pooled(evidence)
+    n, d = evidence.y.shape
+    spread = n * np.linalg.inv(pooled.root.T @ pooled.root)
+    frame = Frame(pooled.estimates(), linalg.cholesky(spread))
+    root, y = frame.evidence(evidence)
+    u, v = linalg.matvec(linalg.transpose(root), y), linalg.transpose(root) @ root
+    mean, covariance = np.zeros(d), np.eye(d) * (1 + (y**2).sum() / n)
+    log_likelihood, variance, local = -np.inf, 1.0, Evidence(root, y)
+    for _ in range(np.clip(3_000_000 // n, 60, 1000)):
+        lower = linalg.cholesky(covariance, 1e-14)
+        gradient, precision = score(local, mean, covariance)
+        latent = np.column_stack([np.ones(n), gradient @ lower])
+        doubt = np.eye(d) - lower.T @ precision @ lower
+        moments = linalg.outer(latent, latent)
+        moments[:, 1:, 1:] += doubt
+        normal = np.tensordot(moments, v, (0, 0)).transpose(0, 2, 1, 3).reshape(d * (d + 1), -1)
+        solution = np.linalg.lstsq(normal, (latent.T @ u).ravel(), rcond=1e-14)[0].reshape(-1, d)
+        shift, loading = latent[:, 1:].mean(0), solution[1:].T
+        mean = solution[0] + loading @ shift
+        covariance = loading @ (moments[:, 1:, 1:].mean(0) - np.outer(shift, shift)) @ loading.T
+        if steps:
+            misfit = ((y - linalg.matvec(root, latent @ solution)) ** 2).sum()
+            variance = (left + misfit + (doubt * (loading.T @ v @ loading)).sum()) / steps
+            local = Evidence(root, y).scaled(np.sqrt(variance))
+        previous, log_likelihood = log_likelihood, log_density(local, mean, covariance).sum()
+        log_likelihood -= 0.5 * (steps * np.log(variance) + left / variance)
+        if abs(log_likelihood - previous) < 1e-5:
+            break
+    return *frame.outward(mean, covariance), variance
+
+
+def data_frame(evidence: Evidence) -> Frame:
+    """Coordinates in which the estimates of well-observed subjects have mean 0 and covariance I.
+
+    A subject's estimate has covariance Ω + V⁻¹. The inverses of these are averaged, each
+    weighted by its own size, so poorly observed subjects have no say even as a majority.
+    Counting V⁻¹ keeps the axes from collapsing when the effects do not vary.
+    """
+    d = evidence.y.shape[1]
+    if not is_identified(evidence):
+        size = np.sqrt((evidence.root**2).sum(1).mean(0))
+        return Frame(np.zeros(d), np.diag(1 / np.where(size > 0, size, 1.0)))
+    mean, covariance = one_normal(evidence)
+    return Frame(mean, linalg.cholesky(typical_spread(score(evidence, mean, covariance).precision)))
+
+
+def typical_spread(precision: Float[Array, "n d d"]) -> Float[Array, "d d"]:
+    """The covariance of a well-observed subject's estimate, from every subject's (Ω + V⁻¹)⁻¹."""
+    white = linalg.invert_lower(linalg.cholesky(precision.mean(0)))
+    precision = white @ precision @ white.T
+    typical = np.average(precision, axis=0, weights=linalg.diagonal(precision).sum(1))
+    return white.T @ np.linalg.inv(typical) @ white

@@ -1,0 +1,98 @@
+"""Each subject's chance and time of reaching a threshold."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..base import arguments
+from ..base.notes import Note, warn
+from ..base.words import listing
+from ..mixture.draws import Draws
+from ..mixture.linalg import Array
+from ..paths.paths import Paths, take
+from ..sde.first_passage import passage_times
+from ..sde.model import Model
+from ..summaries.statistics import Statistics, origin
+from .prediction import present
+
+
+class Crossing(NamedTuple):
+    threshold: float
+    horizon: float
+    direction: str | None
+    probabilities: Array  # Of the quantiles to report.
+    size: int  # Simulated paths for each subject.
+    column: int | None = None
+
+
+def _record(paths: Paths, i: int, column: int | None) -> tuple[Array, Array]:
+    if column is None:
+        return paths.times[i], paths.values[i]
+    seen = ~np.isnan(paths.values[i][:, column])
+    return paths.times[i][seen], paths.values[i][seen, column]
+
+
+def _seen(t: Array, x: Array, threshold: float, sign: float) -> tuple[float, ...] | None:
+    """If a recorded value has reached it: the time by interpolation, and the two around it."""
+    if not (past := sign * (x - threshold) >= 0).any():
+        return None
+    j = int(past.argmax())
+    if j == 0:
+        return t[0], t[0], t[0]
+    return t[j - 1] + (t[j] - t[j - 1]) * (threshold - x[j - 1]) / (x[j] - x[j - 1]), t[j - 1], t[j]
+
+
+def crossing_table(
+    rng: np.random.Generator,
+    draws: Draws,
+    stats: Statistics,
+    model: Model,
+    index: Array,
+    question: Crossing,
+) -> pd.DataFrame:
+    threshold, horizon, direction, probabilities, size, column = question
+    paths = origin(stats)[1]
+    names = pd.Index([stats.subjects[i] for i in index], name="subject")
+    records = [_record(paths, i, column) for i in index]
+    if (blank := np.array([not len(t) for t, _ in records])).any() and column is not None:
+        who = names[blank].tolist()
+        problem = f"There is no {paths.coordinates[column]!r} to start from for {listing(who)}."
+        if blank.all():
+            raise ValueError(f"{problem} Choose other subjects.")
+        warn(Note("no values", f"{problem} Their rows are <NA>.", subjects=who))
+        table = crossing_table(rng, draws, stats, model, np.unique(index[~blank]), question)
+        return table.astype("Float64").reindex(names)
+    signs = np.sign(threshold - np.array([x[0] for _, x in records]))
+    if direction is not None:
+        signs[:] = 1 if arguments.choice("direction", direction, ["up", "down"]) == "up" else -1
+    if paths.core.ends_only:
+        warn(
+            Note(
+                "ends only",
+                "Only each path's first and last point were kept, so an earlier crossing "
+                "that it came back from is not seen.",
+            )
+        )
+    chances, times, waiting = np.ones(len(index)), np.zeros((len(index), 3)), []
+    for row, (t, x) in enumerate(records):
+        if (seen := _seen(t, x, threshold, signs[row])) is None:
+            waiting.append(row)
+        else:
+            times[row] = seen
+    draws, together = draws.enough_for(4 * len(index)), max(1, 2**18 // size)
+    for first in range(0, len(waiting), together):
+        rows = np.array(waiting[first : first + together])
+        part, summary = take(paths, index[rows]), stats.core.summary.take(index[rows])
+        states, own = present(rng, draws, model, part, summary, index[rows, None], size)
+        lasts = np.array([t[-1] for t in part.times])[:, None]
+        waits = passage_times(rng, model.equation, lasts, states, own, threshold, horizon, column)
+        states = states if column is None else states[..., column]
+        waits[signs[rows, None] * (states - threshold) >= 0] = 0.0  # Noise has hidden it.
+        chances[rows] = np.isfinite(waits).mean(1)
+        times[rows] = lasts + np.quantile(waits, probabilities, axis=1, method="inverted_cdf").T
+    columns = {
+        name: pd.arrays.FloatingArray(np.where(np.isinf(column), 0.0, column), np.isinf(column))
+        for name, column in zip(("estimate", "lower", "upper"), times.T, strict=True)
+    }
+    return pd.DataFrame({"probability": chances, **columns}, names)

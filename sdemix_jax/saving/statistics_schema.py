@@ -1,0 +1,276 @@
+"""The part of the schema that holds the statistics, with their model and paths."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.clock import Calendar, Source
+from ..base.notes import Note, Phrase
+from ..filtering.euler_likelihood import EulerLikelihood
+from ..filtering.likelihood import Likelihood
+from ..filtering.model_likelihood import euler_likelihood, likelihood_of
+from ..mixture.evidence import Evidence, Factors, Summary, single
+from ..mixture.merging import Merged
+from ..paths.paths import Paths
+from ..sde import sdes
+from ..sde.equation import Equation
+from ..sde.model import Estimates, Explanation, Model, Observation, Reference
+from ..sde.sde import as_sde
+from ..sde.vector_state import on_coordinates
+from ..summaries.log_likelihood import log_constants
+from ..summaries.statistics import Reduced, Statistics, build_statistics, origin
+
+Plain = dict[str, Any]
+
+
+def write_notes(notes: Iterable[str]) -> list[Any]:
+    return [
+        {
+            "kind": note.kind,
+            "problem": [note.problem, note.problem.shell],
+            "remedy": [note.remedy, note.remedy.shell],
+            "subjects": note.subjects,
+        }
+        if isinstance(note, Note)
+        else str(note)
+        for note in notes
+    ]
+
+
+def read_notes(plain: list[Any]) -> list[str]:
+    return [
+        note
+        if isinstance(note, str)
+        else Note(
+            note["kind"],
+            Phrase(*note["problem"]),
+            Phrase(*note["remedy"]),
+            subjects=note["subjects"],
+        )
+        for note in plain
+    ]
+
+
+def write_statistics(stats: Statistics) -> Plain:
+    plain = {
+        "u": stats.u,
+        "v": stats.v,
+        "subjects": stats.subjects,
+        "names": stats.names,
+        "warnings": write_notes(stats.warnings),
+    }
+    if stats.sde is None:
+        return plain | {"reduced": _write_reduced(stats.core._replace(likelihood=None))}
+    (model, paths), core = origin(stats), stats.core
+    if model.equation.key is None and model.equation.code is not None:  # Its code will be gone.
+        core = core._replace(log_constants=log_constants(stats))
+    return plain | {
+        "reduced": _write_reduced(core),
+        "sde": _write_model(model),
+        "paths": _write_paths(paths),
+    }
+
+
+def _write_evidence(evidence: Evidence) -> Plain:
+    return {"root": evidence.root, "y": evidence.y}
+
+
+def _read_evidence(plain: Plain) -> Evidence:
+    return Evidence(plain["root"], plain["y"])
+
+
+def _write_factors(factors: Factors) -> Plain:
+    weights = {"log_weights": factors.log_weights, "owners": factors.owners}
+    return _write_evidence(factors.terms) | weights
+
+
+def _read_factors(plain: Plain, each: Evidence) -> Factors:
+    return Factors(_read_evidence(plain), plain["log_weights"], plain["owners"], each)
+
+
+def write_merged(few: Merged) -> Plain:
+    finer = few.finer and _write_factors(few.finer) | {"single": _write_evidence(few.finer.single)}
+    return {"deputies": few.representatives, "counts": few.counts, "finer": finer}
+
+
+def read_merged(plain: Plain) -> Merged:
+    finer = plain["finer"] and _read_factors(
+        plain["finer"], _read_evidence(plain["finer"]["single"])
+    )
+    return Merged(plain["deputies"], plain["counts"], finer)
+
+
+def _write_reduced(core: Reduced) -> Plain:
+    plain = _write_evidence(core.evidence) | {
+        "ratio": core.ratio,
+        "level": core.log_constants,
+        "approximate": core.likelihood is not None,
+    }
+    if isinstance(factors := core.summary, Factors):
+        plain["factors"] = _write_factors(factors)
+    if isinstance(sums := core.likelihood, EulerLikelihood):
+        plain["sums"] = _write_evidence(sums.evidence) | {
+            "left": sums.unexplained,
+            "log_variance": sums.log_variance,
+            "steps": sums.steps,
+        }
+    return plain
+
+
+def _read_reduced(plain: Plain, model: Model | None, paths: Paths | None) -> Reduced:
+    summary: Summary = _read_evidence(plain)
+    if factors := plain.get("factors"):
+        summary = _read_factors(factors, single(summary))
+    likelihood: Likelihood | None = None
+    if plain["approximate"] and model is not None and paths is not None:
+        if sums := plain.get("sums"):
+            rest = _read_evidence(sums), sums["log_variance"], sums["steps"]
+            likelihood = euler_likelihood(model, paths, sums["left"], *rest)
+        elif model.equation.code is not None:
+            likelihood = likelihood_of(model, paths)
+    return Reduced(summary, plain["ratio"], plain["level"], likelihood)
+
+
+def read_statistics(plain: Plain) -> Statistics:
+    subjects, model, paths = tuple(plain["subjects"]), None, None
+    if "sde" in plain:
+        model, paths = _read_model(plain["sde"], subjects), _read_paths(plain["paths"], subjects)
+    core, notes = _read_reduced(plain["reduced"], model, paths), read_notes(plain["warnings"])
+    sde = None if model is None else as_sde(model)
+    return build_statistics(
+        core, subjects, plain["names"], notes, sde, paths, (plain["u"], plain["v"])
+    )
+
+
+def _write_explanation(explanation: Explanation) -> Plain:
+    return {
+        "reason": explanation.reason,
+        "recipe": [explanation.recipe, explanation.recipe.shell],
+        "models": explanation.models.reset_index().to_dict("list"),
+        "ranking": explanation.ranking.reset_index().to_dict("list"),
+    }
+
+
+def _read_explanation(plain: Plain) -> Explanation:
+    return Explanation(
+        plain["reason"],
+        Phrase(*plain["recipe"]),
+        pd.DataFrame(plain["models"]).set_index("model"),
+        pd.DataFrame(plain["ranking"]).set_index("sde"),
+    )
+
+
+def _write_model(model: Model) -> Plain:
+    estimates, reference = model.estimates, model.estimates.reference
+    return {
+        "name": model.equation.name,
+        "settings": dict(model.equation.settings),
+        "effects": model.equation.scalar.effects,
+        "coordinates": model.equation.coordinates,
+        "joint": model.equation.joint,
+        "shared": list(estimates.shared.items()),
+        "substep": estimates.substep,
+        "positive": model.equation.positive,
+        "method": model.observation.method,
+        "per_subject": model.observation.per_subject,
+        "values": dict(estimates.values),
+        "noise": estimates.noise,
+        "estimated": estimates.estimated,
+        "random": model.observation.random,
+        "stationary": model.observation.stationary,
+        "firsts": estimates.first_moments,
+        "account": model.explanation and _write_explanation(model.explanation),
+        "reference": reference
+        and {
+            "mean": reference.mean,
+            "covariance": reference.covariance,
+            "spread": reference.spread,
+        },
+    }
+
+
+def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
+    # A user-written equation gets its code back through sde=.
+    equation = Equation(tuple(plain["effects"]), None, plain["positive"], joint=plain["joint"])
+    reference = plain["reference"]
+    if plain["name"] is not None:
+        equation = getattr(sdes, plain["name"])(**plain["settings"]).core.equation
+    return Model(
+        on_coordinates(equation, tuple(plain["coordinates"])),
+        Observation(
+            method=plain["method"],
+            per_subject=plain["per_subject"],
+            random=plain["random"] and tuple(plain["random"]),
+            stationary=plain["stationary"],
+        ),
+        Estimates(
+            values=plain["values"],
+            shared=dict(plain["shared"]),
+            substep=plain["substep"],
+            noise=plain["noise"],
+            estimated=tuple(plain["estimated"]),
+            subjects=subjects,
+            reference=reference
+            and Reference(reference["mean"], reference["covariance"], reference["spread"]),
+            first_moments=plain["firsts"],
+        ),
+        _read_explanation(plain["account"]) if plain["account"] else None,
+    )
+
+
+def _write_covariates(frame: pd.DataFrame) -> list[Plain]:
+    def cells(column: pd.Series) -> list[Any]:
+        convert = float if column.dtype.kind in "biuf" else str
+        return [None if pd.isna(cell) else convert(cell) for cell in column]
+
+    return [
+        {"name": name, "numeric": column.dtype.kind in "biuf", "cells": cells(column)}
+        for name, column in frame.items()
+    ]
+
+
+def _read_covariates(plain: list[Plain], subjects: tuple[Any, ...]) -> pd.DataFrame:
+    index = pd.Index(subjects, name="subject")
+    return pd.DataFrame(
+        {c["name"]: pd.Series(c["cells"], index, float if c["numeric"] else object) for c in plain}
+    )
+
+
+def _write_paths(paths: Paths) -> Plain:
+    calendar = paths.core.calendar
+    return {
+        "times": np.concatenate(paths.times),
+        "values": np.concatenate(paths.values),
+        "lengths": paths.lengths,
+        "calendar": calendar
+        and {"dates": calendar.dates.astype(str).tolist(), "counted": calendar.counted},
+        "ends_only": paths.core.ends_only,
+        "labels": paths.core.labels,
+        "coordinates": paths.coordinates,
+        "warnings": write_notes(paths.warnings),
+        "effects": paths.effects,
+        "components": paths.components,
+        "covariates": None if paths.covariates is None else _write_covariates(paths.covariates),
+    }
+
+
+def _read_paths(plain: Plain, subjects: tuple[Any, ...]) -> Paths:
+    cuts, calendar = np.cumsum(plain["lengths"])[:-1], plain["calendar"]
+    if calendar:
+        # Some files hold offsets, which differ over a clock change.
+        dates = pd.to_datetime(calendar["dates"], format="ISO8601", utc=True).tz_convert(None)
+        calendar = Calendar(dates, calendar["counted"])
+    return Paths(
+        times=tuple(np.split(plain["times"], cuts)),
+        values=tuple(np.split(plain["values"], cuts)),
+        subjects=subjects,
+        warnings=tuple(read_notes(plain["warnings"])),
+        effects=plain["effects"],
+        components=plain["components"],
+        covariates=_read_covariates(plain["covariates"], subjects) if plain["covariates"] else None,
+        core=Source(
+            calendar, tuple(plain["labels"]), plain["ends_only"], tuple(plain["coordinates"])
+        ),
+    )

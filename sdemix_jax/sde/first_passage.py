@@ -1,0 +1,114 @@
+"""When simulated paths first reach a threshold, between their steps too."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..base.settings import in_float64
+from ..mixture.linalg import Array
+from .equation import Equation, Form
+from .model import Individuals
+from .stepping import HUGE, take_step
+
+_MOST_STEPS = 400
+
+
+class _Walk(NamedTuple):
+    x: Array
+    survival: Array  # The chance of no crossing so far, given the states at the steps.
+    step: Array  # In which it crossed, or −1.
+    before: Array  # The distances to the threshold at that step's ends, in its own sds.
+    after: Array
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _walk(
+    form: Form,
+    positive: bool,
+    column: int | None,
+    key: Array,
+    steps: Array,
+    dt: Array,
+    threshold: Array,
+    t0: Array,
+    x0: Array,
+    luck: Array,
+    *own: Array,
+) -> _Walk:
+    """A Brownian bridge from distance a to distance b touches with the chance e^(−2ab)."""
+    effects, sigma, gamma = own
+    watched = (lambda x: x) if column is None else (lambda x: x[:, column])
+    scale = (lambda x: x) if form.linear is None else form.linear.inward
+    side = jnp.sign(threshold - watched(x0))
+
+    def advance(j: Array, walk: _Walk) -> _Walk:
+        t, z = t0 + j * dt, jax.random.normal(jax.random.fold_in(key, j), x0.shape, jnp.float32)
+        x = jax.vmap(partial(take_step, form, positive))(
+            t, dt + 0 * t, walk.x, z.astype(float), *own
+        )
+        x, sd = jnp.clip(x, 1 / HUGE if positive else -HUGE, HUGE), sigma * jnp.sqrt(dt)
+        if column is not None:
+            sd = sd * jnp.sqrt(
+                jax.vmap(form.covariance)(t + dt / 2, walk.x, effects)[:, column, column]
+            )
+        elif form.linear is None:  # The diffusion on the way there.
+            sd = sd * jnp.abs(
+                jax.vmap(form.spread)(t + dt / 2, (walk.x + threshold) / 2, gamma, effects)
+            )
+        a, b = (side * (scale(threshold) - scale(watched(end))) / sd for end in (walk.x, x))
+        survival = walk.survival * -jnp.expm1(-2 * jnp.maximum(a, 0) * jnp.maximum(b, 0))
+        now = (walk.step < 0) & (survival <= luck)
+        crossing = jax.tree.map(partial(jnp.where, now), (j, a, jnp.abs(b)), tuple(walk[2:]))
+        return _Walk(jnp.where(crossing[0] < 0, x.T, walk.x.T).T, survival, *crossing)
+
+    ones = jnp.ones_like(luck)
+    return lax.fori_loop(0, steps, advance, _Walk(x0, ones, jnp.full(luck.shape, -1), ones, ones))
+
+
+def steps_needed(equation: Equation, own: Individuals, horizon: float) -> int:
+    """With no pull towards a level, the bridge is exact and one step serves."""
+    if equation.linear is None:
+        return 64
+    rate = np.quantile(np.abs(equation.linear.coefficients(own.effects, own.sigma)[1]), 0.9)
+    return int(np.clip(np.ceil(8 * rate * horizon), 8, _MOST_STEPS)) if rate else 1
+
+
+def passage_times(
+    rng: np.random.Generator,
+    equation: Equation,
+    t0: Array,
+    x0: Array,
+    own: Individuals,
+    threshold: float,
+    horizon: float,
+    column: int | None,
+) -> Array:
+    """Waiting times from t0 (n, 1) and the states x0 (n, size); infinite past the horizon.
+
+    `column` is the coordinate of a vector state that must reach the threshold.
+    """
+    if equation.each:  # The other coordinates play no part.
+        own = own._replace(effects=equation.by_coordinate(own.effects)[..., column, :])
+        equation, x0, column = equation.scalar, x0[..., column], None
+    steps, shape, size = steps_needed(equation, own, horizon), x0.shape[:2], x0.shape[1]
+    luck = (rng.permuted(np.broadcast_to(np.arange(size), shape), axis=1) + 0.5) / size
+    flat = (np.reshape(a, (luck.size, *a.shape[2:])) for a in (t0 + 0 * luck, x0, luck, *own[:3]))
+    with in_float64():
+        key = jax.random.key(int(rng.integers(2**62)))
+        static = equation.form, equation.positive, column
+        walk = jax.device_get(_walk(*static, key, steps, horizon / steps, threshold, *flat))
+    if np.isnan(walk.x).any():
+        raise ValueError(
+            "Some simulated paths left the domain of the SDE. Use a shorter horizon, or make the "
+            "SDE with positive=True if it must stay above 0."
+        )
+    # Within its step, a bridge first touches at the share w/(1 + w), with w inverse Gaussian.
+    crossed, times = walk.step >= 0, np.full(luck.size, np.inf)
+    a, b = (np.clip(end[crossed], 1e-6, 1e100) for end in (walk.before, walk.after))
+    w = rng.wald(a / b, a**2)
+    times[crossed] = (walk.step[crossed] + w / (1 + w)) * horizon / steps
+    return times.reshape(shape)

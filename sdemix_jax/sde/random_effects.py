@@ -1,0 +1,100 @@
+"""`random=` and `stationary=`: what differs between subjects."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ..base import arguments
+from ..base.notes import Phrase, option, refusal, spell
+from ..base.words import listing
+from . import sdes
+from .equation import Equation
+from .model import Model
+
+
+def varied(model: Model, random: Sequence[str] | str | None, stationary: bool) -> Model:
+    """The model with that θ. What is shared keeps any value that it had, and is otherwise open."""
+    if not isinstance(stationary, bool | np.bool_):
+        raise TypeError(f"`stationary` must be True or False, but is {stationary!r}.")
+    equation, estimates = model.equation, model.estimates
+    names = model.names if random is None else _names(equation, random)
+    stationary = bool(stationary) or (random is None and model.observation.stationary)
+    if (names, stationary) == (model.names, model.observation.stationary):
+        return model
+    extras = set(names) - set(equation.effects)
+    if stationary:
+        _require_equilibrium(equation, equation.starts[0] in extras)
+    values = {"sigma": None, **estimates.values}
+    if "log_sigma" in extras:
+        del values["sigma"]
+    return model.observed(
+        random=None if names == equation.effects else names,
+        stationary=stationary,
+        per_subject=model.observation.per_subject and "log_sigma" not in extras,
+    ).estimated(
+        values=values,
+        shared={name: estimates.shared.get(name) for name in equation.effects if name not in names},
+        reference=None,
+        first_moments=None,
+    )
+
+
+def _names(equation: Equation, random: Sequence[str] | str) -> tuple[str, ...]:
+    if not isinstance(random, Iterable) or isinstance(random, set | frozenset):
+        raise TypeError(f"`random` must be a list of names, in order, but is {random!r}.")
+    given, effects = arguments.one_or_several(random), equation.effects
+    # Each word stands for names in θ. A user's own effect takes a word over.
+    meanings = {word: tuple(f"{word}_{c}" for c in equation.coordinates) for word in equation.each}
+    meanings |= {"sigma": ("log_sigma",), "start": equation.starts}
+    meanings |= {name: (name,) for name in (*effects, "log_sigma", *equation.starts)}
+    allowed = dict.fromkeys([*equation.each, *effects, "sigma", "start"])
+    choose = spell("Give ", option("random"), f" one or more of {listing(list(allowed), 20)}.")
+    if unknown := [word for word in given if not isinstance(word, str) or word not in meanings]:
+        raise refusal(f"This SDE has no {listing(unknown)} to differ between subjects. ", choose)
+    words = [word for word in given for _ in meanings[word]]
+    names = [name for word in given for name in meanings[word]]
+    if repeated := [words[j] for j, name in enumerate(names) if name in names[:j]]:
+        raise refusal(option("random"), f" repeats {listing(repeated[:1])}. Name each once.")
+    if not names:
+        raise refusal("Something must differ between subjects, or there are no groups. ", choose)
+    if len({name in names for name in equation.starts}) > 1:
+        raise refusal(
+            "The start differs in all coordinates or in none. Give ",
+            option("random"),
+            " the word 'start'.",
+        )
+    return tuple(names)
+
+
+def _require_equilibrium(equation: Equation, random_start: bool) -> None:
+    if not equation.reverts:
+        able = sdes.names_where(lambda other: other.reverts)
+        raise refusal(
+            option("stationary", True),
+            f" needs a normal equilibrium to start in, and "
+            f"{equation.name or 'a user-written SDE'} has none here. Use {' or '.join(able)} "
+            "with a positive rate, or put 'start' in ",
+            option("random"),
+            " instead.",
+        )
+    if random_start:
+        why = spell(
+            "With ", option("stationary", True), " the start follows from the other effects"
+        )
+        raise refusal(
+            why, ", so it cannot be in ", option("random"), " too. Leave out one of the two."
+        )
+
+
+def as_given(names: Iterable[str]) -> list[str]:
+    """Names in θ, as `random=` spells them."""
+    return ["sigma" if name == "log_sigma" else name for name in names]
+
+
+def spelled_random(names: Sequence[str]) -> Phrase:
+    given = as_given(names)
+    return Phrase(f"random={given!r}", f"--random {','.join(given)}")
+
+
+def also_random(model: Model, *names: str) -> Phrase:
+    return spelled_random([*model.names, *names])

@@ -1,0 +1,83 @@
+"""One candidate's BIC, from the density of all observations."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..estimation.moment_matching import exact_factor, one_factor
+from ..estimation.optimiser import Solution
+from ..estimation.problem import make_problem
+from ..estimation.quadrature import exact_log_joint, order_for
+from ..estimation.shared_parameters import maximise_one_normal, reference_of
+from ..filtering.likelihood import LOG_TAU
+from ..mixture.likelihood import normalise
+from ..mixture.linalg import Array
+from ..mixture.mixture import Parts
+from ..mixture.pilot import cautious_mixtures
+from ..mixture.whitening import is_identified
+from ..paths.coordinates import stacked
+from ..paths.paths import Paths, first_values_of
+from ..sde.model import Model
+from ..sde.specification import specified_model
+from .candidates import Candidate
+
+
+class Score(NamedTuple):
+    log_densities: Float[Array, " n"]
+    parameters: int
+    bic: float
+    labels: Int[Array, " n"]  # Each subject's likeliest component.
+    components: int
+
+
+def _first_values(model: Model, paths: Paths) -> tuple[Float[Array, " n"], int]:
+    """What a model that conditions on them lacks: a normal log density, and how many means it has.
+
+    Values that are the same for all subjects are part of the design, and need none.
+    """
+    log_densities, means = np.zeros(len(paths)), 0
+    firsts = model.equation.inward(first_values_of(paths).reshape(len(paths), -1))
+    for column in firsts.T:
+        seen = ~np.isnan(column)
+        if seen.any() and np.ptp(z := column[seen]) > 0:
+            normal = -0.5 * (LOG_TAU + np.log(z.var()) + (z - z.mean()) ** 2 / z.var())
+            log_densities[seen] += normal - z * model.equation.logarithmic
+            means += 1
+    return log_densities, means
+
+
+def _mixtures(found: Solution) -> list[tuple[Parts, int]]:
+    """One normal, and perhaps a few; each with the parameters that it adds."""
+    if found.likelihood.nonlinear:
+        evidence = one_factor(found.likelihood, *reference_of(found)[:2]).evidence
+    else:
+        evidence = exact_factor(found.likelihood).evidence
+    several = cautious_mixtures(evidence) if is_identified(evidence) else []
+    return [(found.population.parts(), 0), *several]
+
+
+def score_of(candidate: Candidate, paths: Paths) -> Score:
+    """The better of one normal population and a few. A ValueError if the model cannot be fitted.
+
+    One normal alone would overlook an effect that matters only through its groups. Mixtures are
+    found from single factors, but judged by the exact likelihood, so those can invent none.
+    """
+    model = specified_model(candidate.sde, paths.coordinates, **candidate.options())
+    model = model.for_subjects(paths.subjects)
+    found = maximise_one_normal(make_problem(model, paths), rough=True)[0]
+    if not np.isfinite(found.log_likelihood):
+        raise ValueError("Its likelihood is 0 for some subject.")
+    firsts, states = (0.0, 0) if model.models_start else _first_values(model, paths)
+    # A parameter is charged the log of the number of observations that inform it. A mean is
+    # charged as if it were shared, so that letting it differ never comes cheaper.
+    d, points = len(model.names), stacked(paths).paths.lengths.sum()
+    means, order, scores = d + len(model.open) + states, order_for(found.likelihood), []
+    for parts, added in _mixtures(found):
+        with np.errstate(all="ignore"):
+            each, shares = normalise(exact_log_joint(found.likelihood, parts, order))
+        each, spreads = each + firsts, d * (d + 1) // 2 + states + added
+        bic = -2 * each.sum() + means * np.log(points) + spreads * np.log(max(len(paths), 2))
+        bic = float(np.nan_to_num(bic, nan=np.inf, posinf=np.inf))
+        scores.append(Score(each, means + spreads, bic, shares.argmax(1), len(parts[0])))
+    return min(scores, key=lambda score: score.bic)

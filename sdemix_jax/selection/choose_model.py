@@ -1,0 +1,255 @@
+"""`choose_model`: from paths to the statistics of the model that suits them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..base import arguments
+from ..base.notes import Note, Phrase, has_kind, option, refusal, spell, warn
+from ..base.words import listing
+from ..base.workers import bars, progress_bar
+from ..estimation.euler_diffusion import NO_STEPS
+from ..mixture.linalg import Array
+from ..paths.coordinates import are_tracks, stacked
+from ..paths.paths import Paths, first_values_of, require_paths, sampled
+from ..sde.catalogue import NAMES
+from ..summaries.pipeline import quiet_statistics
+from ..summaries.statistics import Statistics, origin, statistics_from
+from .candidates import Candidate, Drift, Space, drift_of, ready_made
+from .explanation import explain, model_in_words
+from .stepwise_search import SLACK, StepwiseSearch
+
+_LONG = 50  # Points in a usual path, from which the Euler sums are tried first.
+_MOST_SUBJECTS, _MOST_POINTS, _MOST_SUMMED = 1000, 60_000, 1_000_000  # That a search looks at.
+CLOSE = 6.0  # In BIC: odds of 20 to 1.
+
+# What is left to a user once the search has done what it can.
+_ALLOW = "Lift the restriction on the search, and this is modelled."
+_REMEDIES = {
+    **dict.fromkeys(["sigma differs", "informative starts", "noise", "rounded values"], _ALLOW),
+    "coarse steps": _ALLOW,
+    "unsettled": "Follow the subjects for longer, or give the noise if you know it.",
+    "correlated residuals": spell(
+        "No ready-made SDE that was tried does better. Use raw values if these were smoothed, or "
+        "else write the equation that you expect with ",
+        Phrase("SDE.general", "SDE.general in Python"),
+        ".",
+    ),
+}
+
+
+class Rival(NamedTuple):
+    model: Candidate
+    behind: float  # In BIC.
+    labels: Array  # The likeliest component of each subject that the search looked at.
+
+
+class Contest(NamedTuple):
+    model: Candidate  # The winner.
+    labels: Array  # As for a rival.
+    rivals: list[Rival]  # The close ones, best first.
+    index: Array  # The subjects that the search looked at.
+
+
+@dataclass(frozen=True, repr=False)
+class Choice:
+    """What `choose_model` found.
+
+    Attributes:
+        table: the models that were tried, with the chosen one first and then by BIC. Those
+            that a check of the residuals `ruled_out` come last.
+        best: the chosen model's `Statistics`, ready for any fit.
+    """
+
+    table: pd.DataFrame
+    best: Statistics
+    core: Contest
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.1f}".format)
+        return "\n".join([*model_in_words(self.best), "", table])
+
+
+def choose_model(
+    paths: Paths,
+    *,
+    sdes: Sequence[str] | str | None = None,
+    noise: Any = None,
+    ignore: Sequence[str] | str | None = None,
+    progress: bool | None = None,
+) -> Choice:
+    """Choose the SDE, its scale, noise or none, and what differs between subjects.
+
+    Models are compared by BIC on the density of all observations, in a stepwise search.
+
+    Args:
+        sdes: the names of the ready-made SDEs to try. By default all that could matter.
+        noise: 0 for none, a known sd, or "estimate". By default, as the data suggest. The sd
+            is in the units of the values, or of their logarithms if `sdes` are all positive.
+        ignore: what must not tell subjects apart: any of "levels", "drift" and "sigma". Ignore
+            levels for prices in different currencies. For tracks that is the default, and an
+            empty list lifts it.
+        progress: whether to show a bar; by default in terminals and notebooks.
+    """
+    with bars(progress):
+        return chosen(require_paths(paths), sdes, noise, ignore)
+
+
+def _words(name: str, given: Sequence[str] | str, known: Sequence[str]) -> tuple[str, ...]:
+    words = tuple(given) if isinstance(given, list | tuple | set) else (given,)
+    if unknown := [word for word in words if not isinstance(word, str) or word not in known]:
+        raise refusal(option(name), f" has {listing(unknown)}. Choose from {listing(known, 20)}.")
+    return tuple(word for word in known if word in words)
+
+
+def _space(paths: Paths, sdes: Any, noise: Any, ignored: tuple[str, ...]) -> Space:
+    if len(ignored) == 3:
+        raise refusal(
+            "Something must differ between subjects. Leave one out of ", option("ignore"), "."
+        )
+    names = tuple(sorted(NAMES, key=drift_of))
+    if sdes is not None:
+        if not (names := _words("sdes", sdes, names)):
+            raise refusal(option("sdes"), " is empty. Name an SDE, or leave it out.")
+    else:
+        positive = min(np.nanmin(x) for x in paths.values) > 0 and not are_tracks(paths)
+        # An SDE with a rate acts through the level. On a vector it would have too many effects.
+        steady = "levels" in ignored or bool(paths.coordinates)
+        names = tuple(
+            name
+            for name in names
+            if (positive or not ready_made(name).positive)
+            and (not steady or drift_of(name) is Drift.CONSTANT)
+        )
+    if isinstance(noise, str):
+        arguments.choice("noise", noise, ["estimate"])
+    elif noise is not None and (noise := arguments.number("noise", noise)) < 0:
+        raise ValueError(f"`noise` is a standard deviation, but is {noise}. Give 0 or more.")
+    typical = 1.0
+    if noise and not isinstance(noise, str) and not all(ready_made(n).positive for n in names):
+        typical = float(np.nanmedian(np.abs(np.concatenate(paths.values)))) or 1.0
+    return Space(
+        names,
+        ("estimate", 0.0) if noise is None else (noise,),
+        ("given",) if "levels" in ignored else _starts(paths),
+        (False,) if "sigma" in ignored else (False, True),
+        "drift" not in ignored,
+        typical=typical,
+    )
+
+
+def _starts(paths: Paths) -> tuple[str, ...]:
+    """Levels that plainly differ are part of the answer, even where BIC would not pay for them.
+
+    Noise alone gives the first values at most half the variance of a step.
+    """
+    series, _, columns = stacked(paths)
+    firsts, ratios = first_values_of(series), []
+    for c in np.unique(columns):
+        steps = np.concatenate([np.diff(series.values[i]) for i in np.flatnonzero(columns == c)])
+        if not np.ptp(own := firsts[columns == c]):
+            return ("given",)
+        ratios.append(own.var() / steps.var() if steps.size and steps.var() else np.inf)
+    return ("random", "stationary", "given") if max(ratios) < 0.7 else ("random", "stationary")
+
+
+def _looks_clean(paths: Paths) -> bool:
+    """Noise and coarse steps both make successive steps of long paths correlate negatively."""
+    if np.median(paths.lengths) < _LONG:
+        return False
+    steps = [np.diff(x) for x in stacked(paths).paths.values if len(x) > 3]
+    steps = [(s - s.mean()) / s.std() for s in steps if s.std() > 0]
+    pairs = sum(len(s) - 1 for s in steps)
+    return bool(pairs and sum(s[1:] @ s[:-1] for s in steps) / pairs > -0.06)
+
+
+def _heeded(space: Space, best: Candidate, notes: Sequence[str]) -> Space:
+    """The checks see all subjects, and what they find is modelled even where BIC would not pay."""
+    if has_kind(notes, "sigma differs") and True in space.sigmas:
+        space = replace(space, sigmas=(True,))
+    if has_kind(notes, "informative starts") and len(space.starts) > 1:
+        space = replace(space, starts=tuple(s for s in space.starts if s != "given"))
+    if has_kind(notes, "noise") or has_kind(notes, "rounded values"):
+        space = replace(space, noises=space.noises[:1])
+    if has_kind(notes, "coarse steps"):
+        space = replace(space, sums=False)
+    if has_kind(notes, "unsettled"):
+        space = replace(space, barred=(*space.barred, best))
+    return space
+
+
+def chosen(
+    paths: Paths,
+    sdes: Any = None,
+    noise: Any = None,
+    ignore: Any = None,
+    checks: bool | None = None,
+    sums: bool = True,
+) -> Choice:
+    """`choose_model`. Without `sums` no model takes the Euler sums."""
+    if paths.lengths.max() < 2:
+        raise ValueError(NO_STEPS)
+    ignore = ["levels"] * are_tracks(paths) if ignore is None else ignore
+    ignored = _words("ignore", ignore, ["levels", "drift", "sigma"])
+    space = replace(_space(paths, sdes, noise, ignored), sums=sums)
+    cheap = sums and 0.0 in space.noises and _looks_clean(sampled(paths, 200, _MOST_POINTS)[0])
+    with progress_bar(" models", "choosing") as bar:
+        found = None
+        for method in ["euler"] * cheap + ["exact"]:
+            most = _MOST_SUMMED if method == "euler" else _MOST_POINTS
+            part, index = sampled(paths, _MOST_SUBJECTS, most)
+            search = StepwiseSearch(part, sdes is not None, bar)
+            space, winner = _settled(search, space, method, paths, checks)
+            found = (search, index, *winner) if winner else found
+            if winner and space.allows(winner[0]):
+                break
+    if found is None:
+        why = next(iter(search.failures.values()), "Lift a restriction on the search.")
+        raise refusal("No model can describe these paths. ", why)
+    search, index, best, stats = found
+    explanation = explain(search, best, space, ignored, len(paths))
+    notes = [_with_remedy(note) for note in stats.warnings]
+    warn(*(note for note in notes if note not in paths.warnings))
+    explained = replace(origin(stats)[0], explanation=explanation)
+    stats = statistics_from(explained, paths, stats.core, notes, (stats.u, stats.v))
+    rivals = [
+        Rival(model, found.bic - search.bic(best), found.labels)
+        for model, found in sorted(search.scores.items(), key=lambda item: item[1].bic)
+        if model != best and space.allows(model) and found.bic < search.bic(best) + CLOSE
+    ]
+    return Choice(
+        explanation.models, stats, Contest(best, search.scores[best].labels, rivals, index)
+    )
+
+
+def _settled(
+    search: StepwiseSearch, space: Space, method: str, paths: Paths, checks: bool | None
+) -> tuple[Space, tuple[Candidate, Statistics] | None]:
+    """StepwiseSearch, check the winner, and search again in the space that the checks leave."""
+    winner = unsettled = None
+    for _ in range(4):
+        best = search.run(space, method)
+        # Estimates that do not settle are no reason to take a far worse model.
+        if best is None or (unsettled and search.bic(best) > search.bic(unsettled[0]) + SLACK):
+            break
+        try:
+            winner = best, quiet_statistics(best.sde, paths, checks, **best.options())
+        except ValueError as error:  # The search saw only some of the subjects.
+            search.failures[best] = error.args[0]
+            del search.scores[best]
+            continue
+        space = _heeded(space, best, winner[1].warnings)
+        if space.allows(best):
+            return space, winner
+        if unsettled is None or not replace(space, barred=()).allows(unsettled[0]):
+            unsettled = winner if replace(space, barred=()).allows(best) else None
+    return replace(space, barred=()), unsettled or winner
+
+
+def _with_remedy(note: str) -> str:
+    if isinstance(note, Note) and note.kind in _REMEDIES:
+        return Note(note.kind, note.problem, _REMEDIES[note.kind], subjects=note.subjects)
+    return note

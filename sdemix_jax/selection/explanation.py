@@ -1,0 +1,136 @@
+"""A search for the model, told in tables and plain sentences."""
+
+import numpy as np
+import pandas as pd
+
+from ..base.notes import Phrase, spell
+from ..base.words import counted, joined
+from ..sde.model import Explanation, Model
+from ..summaries.statistics import Statistics
+from .candidates import Candidate, Space
+from .stepwise_search import StepwiseSearch
+
+_PARTS = {"start": "starting level", "log_sigma": "volatility σ", "sigma": "volatility σ"}
+_PARTS |= {"level": "long-run level"}
+
+
+def _part(name: str) -> str:
+    return _PARTS.get(name, name.removeprefix("log_"))
+
+
+def in_a_sentence(model: Model) -> str:
+    """What the paths follow, how they are seen, and what differs between them."""
+    equation, noise = model.equation, model.estimates.noise
+    seen = "with no measurement noise"
+    if np.ndim(noise):
+        seen = "with measurement noise"
+    elif noise:
+        size = f"{100 * noise:.2g}%" if model.log_noise and noise < 0.5 else f"{noise:.3g}"
+        logged = " on the log scale" if model.log_noise and noise >= 0.5 else ""
+        seen = f"with measurement noise of {size}{logged}"
+    # The coordinates of one effect count as one.
+    plain = dict.fromkeys(equation.starts, "start") if model.random_start else {}
+    plain |= {f"{word}_{c}": word for word in equation.each for c in equation.coordinates}
+    parts = list(dict.fromkeys(_part(plain.get(name, name)) for name in model.names))
+    named = f" ({equation.name})" if equation.name else ""
+    settled = ", from a start in equilibrium" if model.observation.stationary else ""
+    return (
+        f"Each path follows {equation.gist}{named}{settled}, {seen}. "
+        f"Subjects differ in {joined(parts)}."
+    )
+
+
+def model_in_words(stats: Statistics) -> list[str]:
+    """The model; and if it was chosen, why, and how to get it again."""
+    if stats.sde is None:
+        return []
+    if (model := stats.sde.core).explanation is None:
+        return [in_a_sentence(model)]
+    call, flags = f"sm.fit_ttmcmc({model.explanation.recipe})", model.explanation.recipe.shell
+    recipe = Phrase(
+        f"To repeat it: {call}, or the flags {flags}", f"To repeat it: {flags}, or in Python {call}"
+    )
+    return [spell(in_a_sentence(model), " ", model.explanation.reason), recipe]
+
+
+def difference(model: Candidate, best: Candidate) -> str:
+    """'one with …'"""
+    changes = [f"the SDE {model.name}"] if model.name != best.name else []
+    if bool(model.noise) != bool(best.noise):
+        changes.append("noise" if model.noise else "no noise")
+    if model.start != best.start:
+        starts = {"given": "first values taken as given", "stationary": "a start in equilibrium"}
+        changes.append(starts.get(model.start, "a starting level that differs"))
+    roles = ("course", "rate", "sigma")
+    for role in [role for role in roles if getattr(model, role) != getattr(best, role)]:
+        holder = model if getattr(model, role) else best
+        course = next(name for name in holder.sde.names if name != holder.rate_effect)
+        part = _part({"course": course, "rate": holder.rate_effect or ""}.get(role, role))
+        if holder is model:
+            changes.append(f"differences in {part}")
+        elif role != "rate" or model.rate_effect:
+            changes.append(f"a shared {part}")
+    return f"one with {joined(changes or [f'the {model.method} method'])}"
+
+
+def _reason(
+    search: StepwiseSearch, best: Candidate, space: Space, ignored: tuple[str, ...], n: int
+) -> str:
+    others = sorted((m for m in search.scores if m != best and space.allows(m)), key=search.bic)
+    shown = list(dict.fromkeys([*others[:1], *[m for m in others if m.name != best.name][:1]]))
+    leads = [
+        f"{search.bic(m) - search.bic(best):,.1f} ahead of {difference(m, best)}" for m in shown
+    ]
+    text = f"Of {counted(len(search.scores), 'model')} tried"
+    if len(search.paths) < n:
+        text += f" on {len(search.paths):,} of the subjects"
+    if not space.allows(best):
+        return f"{text}, none passes the checks, and this was the last to be checked."
+    if min(map(search.bic, search.scores)) < search.bic(best):
+        text += ", this has the best BIC among those that the checks allow"
+    else:
+        text += ", this has the best BIC"
+    text += f": {', and '.join(leads)}." if leads else "."
+    if ignored:
+        words = joined([word.replace("sigma", "σ") for word in ignored])
+        text += f" Differences in {words} were ignored."
+    return text
+
+
+def _models(search: StepwiseSearch, space: Space, order: list[Candidate]) -> pd.DataFrame:
+    rows = [
+        {
+            "sde": model.name,
+            "method": model.method,
+            "noise": bool(model.noise),
+            "random": ",".join(model.random),
+            "stationary": model.start == "stationary",
+            "components": search.scores[model].components,
+            "parameters": search.scores[model].parameters,
+            "log_likelihood": search.scores[model].log_densities.sum(),
+            "bic": search.bic(model),
+            "delta_bic": search.bic(model) - search.bic(order[0]),
+            "ruled_out": model != order[0] and not space.allows(model),
+        }
+        for model in order
+    ]
+    return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="model"))
+
+
+def _ranking(search: StepwiseSearch, order: list[Candidate], models: pd.DataFrame) -> pd.DataFrame:
+    kept = ~models["sde"].duplicated().to_numpy()
+    leaders = [model for model, leads in zip(order, kept, strict=True) if leads]
+    table = models[kept].set_index("sde")[["parameters", "log_likelihood", "bic", "delta_bic"]]
+    table.insert(0, "diffusion", ["per subject" if m.sigma else "shared" for m in leaders])
+    winners = np.argmax([search.scores[model].log_densities for model in leaders], 0)
+    return table.assign(subjects_best=np.bincount(winners, minlength=len(leaders)))
+
+
+def explain(
+    search: StepwiseSearch, best: Candidate, space: Space, ignored: tuple[str, ...], n: int
+) -> Explanation:
+    """`n` counts all subjects, of whom the search may have seen only some."""
+    order = sorted(search.scores, key=lambda m: (m != best, not space.allows(m), search.bic(m)))
+    models = _models(search, space, order)
+    reason = _reason(search, best, space, ignored, n)
+    return Explanation(reason, best.spelled(), models, _ranking(search, order, models))

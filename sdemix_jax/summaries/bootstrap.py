@@ -1,0 +1,39 @@
+"""New data like a fit's own, for the parametric bootstrap."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..mixture import linalg
+from ..mixture.evidence import Evidence, Summary
+from ..mixture.mixture import Mixture, draw_population
+from ..paths.paths import first_values_of
+from ..sde.drawing import observe
+from ..sde.first_values import draw_starts
+from ..sde.sde import as_sde
+from .pipeline import quiet_statistics
+from .statistics import Statistics, origin
+
+
+def resampled(rng: np.random.Generator, stats: Statistics, mixture: Mixture) -> Summary:
+    """An exact factor keeps its V. Otherwise paths are drawn at the same times and reduced."""
+    if stats.core.likelihood is None:
+        root = stats.core.evidence.root
+        effects = draw_population(rng, mixture, len(root))[0]
+        errors = (linalg.diagonal(root) != 0) * rng.standard_normal(effects.shape)
+        return Evidence(root, linalg.matvec(root, effects) + errors)
+    model, paths = origin(stats)
+    if paths.core.ends_only:
+        raise ValueError("This bootstrap simulates whole paths, so it needs Paths in memory.")
+    index, theta = np.arange(len(paths)), draw_population(rng, mixture, len(paths))[0]
+    for _ in range(50 if model.observation.stationary else 0):
+        # The likelihood gives no mass to a rate with no equilibrium.
+        rate = model.equation.coefficients(*model.expand(theta, index)[:2])[1]
+        settles = (rate > 0).reshape(len(paths), -1).all(1, keepdims=True)
+        theta = np.where(settles, theta, draw_population(rng, mixture, len(paths))[0])
+    own = model.expand(theta, index)
+    drawn = observe(rng, model, paths, draw_starts(rng, model, own, first_values_of(paths)), own)
+    values = map(lambda new, old: np.where(np.isnan(old), np.nan, new), drawn, paths.values)
+    options = {"method": model.observation.method, "noise": model.estimates.noise}
+    replicate = replace(paths, values=tuple(values))
+    return quiet_statistics(as_sde(model), replicate, checks=False, **options).core.summary

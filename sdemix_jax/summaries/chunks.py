@@ -1,0 +1,139 @@
+"""Data too large to filter again and again, in memory or on Dask.
+
+Shared parameters come from a sample, and are corrected by a pass or a few over all subjects.
+A last pass gives each subject's factors.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..base.notes import Note
+from ..base.workers import bars, progress_bar
+from ..estimation.euler_diffusion import FEWEST_STEPS, own_notes
+from ..estimation.optimiser import Population, Solution, Unknowns, newton_step, score_sums
+from ..estimation.problem import make_problem
+from ..estimation.quadrature import order_for
+from ..estimation.shared_parameters import Estimated, estimate
+from ..filtering.euler import check_values
+from ..filtering.model_likelihood import likelihood_of
+from ..mixture import linalg
+from ..mixture.evidence import Factors, as_factors
+from ..mixture.linalg import Array
+from ..mixture.mixture import Parts
+from ..paths.paths import Paths, sample_positions
+from ..sde.model import Model
+from .factors import Accuracy, summarise
+from .path_source import PathSource
+from .statistics import Reduced, Statistics, statistics_from
+
+MOST_SUBJECTS, MOST_POINTS = 4000, 2_000_000  # Of the sample, whose own error a step then mends.
+_MOST_STEPS, _SHORT_STEP = 4, 0.04  # After one so short, in a parameter's scale, the next is nil.
+_UNGUARDED = Note(
+    "ends only",
+    "The paths stay on Dask's workers, so a fit cannot compare its approximate likelihood with "
+    "the exact one afterwards.",
+    "For that check, fit a part of them in memory.",
+)
+
+
+def is_large(lengths: Array) -> bool:
+    return len(lengths) > MOST_SUBJECTS or lengths.sum() > MOST_POINTS
+
+
+def _over(data: PathSource, work: Callable[[Paths], Any], stage: str) -> tuple[Array, list[Any]]:
+    """The positions of the parts' subjects, end to end; and each part's result."""
+    positions, results = [], []
+    with progress_bar(" subjects", stage, len(data.lengths)) as bar:
+        for index, result in data.each(work):
+            positions.append(index)
+            results.append(result)
+            bar.update(len(index))
+    return np.concatenate(positions), results
+
+
+def estimate_from_sample(model: Model, data: PathSource) -> Estimated:
+    sample = data.fetch(*sample_positions(data.lengths, MOST_SUBJECTS, MOST_POINTS))
+    problem = make_problem(model.for_subjects(sample.subjects), sample)
+    # What is said of the subjects' own σ must cover all of them, and so comes later.
+    found = estimate(problem._replace(notes=[]), partial(_polished, data, problem.model))
+    estimated, sigma = found.model, model.estimates.values.get("sigma", 1.0)
+    if model.has_own_sigmas:  # Each is estimated where its subject lies, like a new subject's.
+        estimated = estimated.for_newcomers()
+    if model.has_own_sigmas or np.ndim(sigma):
+        estimated = estimated.estimated(values={**estimated.estimates.values, "sigma": sigma})
+    return found._replace(model=estimated.estimated(subjects=data.paths.subjects))
+
+
+def _polished(data: PathSource, model: Model, found: Solution) -> Solution:
+    # With a σ for each subject, the sample's estimates stand.
+    has_own = found.unknowns.own_sigma.any() or np.ndim(model.estimates.values.get("sigma", 1.0))
+    if has_own or not found.unknowns.shared:
+        return found
+    sample = found.likelihood
+    model = model.estimated(first_moments=sample.first_moments, substep=sample.substep, subjects=())
+    for _ in range(_MOST_STEPS):
+        at = found.likelihood.known[0], found.population, found.unknowns
+        sums = sum(_over(data, partial(_scores, model, *at, order_for(sample)), "estimating")[1])
+        found, length = newton_step(found, sums, len(data.lengths))
+        if length < _SHORT_STEP:
+            break
+    return found
+
+
+def _scores(
+    model: Model, known: Array, population: Population, unknowns: Unknowns, order: int, paths: Paths
+) -> Array:
+    check_values(model, paths)
+    likelihood = likelihood_of(model.for_subjects(paths.subjects), paths)
+    likelihood = replace(likelihood, known=np.tile(known, (len(paths), 1)))
+    unknowns = unknowns._replace(own_sigma=np.zeros(len(paths), bool))
+    return score_sums(Solution(likelihood, population, unknowns), order)
+
+
+def summarise_in_chunks(found: Estimated, data: PathSource) -> Statistics:
+    model, paths, notes = found.model, data.paths, found.notes
+    accuracy = Accuracy.of(len(data.lengths), order_for(found.likelihood))
+    work = partial(_summary, model, found.mixtures, accuracy)
+    positions, results = _over(data, work, "reducing")
+    cores, sigmas = zip(*results, strict=True)
+    core = _joined(cores, back := np.argsort(positions))
+    if model.has_own_sigmas:
+        values = {**model.estimates.values, "sigma": np.concatenate(sigmas)[back]}
+        model = model.estimated(values=values, fallback=None)
+        steps = (data.lengths - 1) * len(model.equation.starts)
+        enough = steps - len(model.equation.effects) >= FEWEST_STEPS
+        notes = notes + own_notes(paths.subjects, enough, steps, ("sigma",))
+    if found.likelihood.nonlinear and not paths.core.ends_only:
+        core = core._replace(likelihood=likelihood_of(model, paths))
+    elif isinstance(core.summary, Factors):
+        notes = [*notes, _UNGUARDED]
+    return statistics_from(model, paths, core, notes)
+
+
+def _summary(
+    model: Model, mixtures: list[Parts], accuracy: Accuracy, paths: Paths
+) -> tuple[Reduced, Array]:
+    """With each subject's σ."""
+    found = estimate(make_problem(model.for_subjects(paths.subjects), paths))
+    with bars(False):
+        core = summarise(found.model, found.likelihood, mixtures, accuracy)
+    return core._replace(likelihood=None), found.likelihood.layout.sigma(found.likelihood.known)
+
+
+def _joined(parts: Sequence[Reduced], order: Array) -> Reduced:
+    factors, first = [], 0
+    for core in parts:
+        summary = as_factors(core.summary)
+        factors.append(summary._replace(owners=summary.owners + first))
+        first += len(core.log_constants)
+    whole = linalg.concatenated(factors).take(order)
+    constants = linalg.concatenated([(core.ratio, core.log_constants) for core in parts])
+    is_plain = not any(isinstance(core.summary, Factors) for core in parts)
+    return Reduced(
+        whole.single if is_plain else whole, *jax.tree.map(lambda a: a[order], constants)
+    )

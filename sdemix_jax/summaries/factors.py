@@ -1,0 +1,147 @@
+"""`summarise`: each subject as the fewest Gaussian factors that match its exact likelihood."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..base.workers import progress_bar
+from ..estimation.moment_matching import Terms, exact_factor, one_factor
+from ..estimation.quadrature import component, loading_of, log_integral, order_for
+from ..filtering.likelihood import Likelihood
+from ..mixture import linalg
+from ..mixture.evidence import Factors, Summary
+from ..mixture.linalg import Array
+from ..mixture.mixture import Parts
+from ..sde.model import Model, Reference
+from .partition_of_unity import windowed_factors
+from .statistics import Reduced
+
+_TOLERANCE = 0.02  # Of a subject's likelihood, at components like those that a fit may try.
+# The numbers of windows to try in turn, by the number of nonlinear parameters.
+_GRIDS: dict[int, list[tuple[int, ...]]] = {
+    1: [(5,), (7,), (10,), (14,), (20,), (28,)],
+    2: [(6, 1), (1, 6), (6, 6), (8, 8), (11, 11), (14, 14)],
+    3: [(6, 1, 1), (1, 6, 1), (1, 1, 6), (5, 5, 5)],
+}
+_BLOCK = 8000  # Subjects at a time; fewer with more nonlinear parameters.
+
+
+class Accuracy(NamedTuple):
+    """What is asked of the factors. Every part of a large data set gets that of the whole."""
+
+    tolerance: float
+    order: int  # Of the quadrature.
+
+    @classmethod
+    def of(cls, subjects: int, order: int, strictness: float = 1.0) -> "Accuracy":
+        # Errors add up over subjects, so beyond 100 they must fall as 1/√n, down to 0.3%.
+        return cls(_TOLERANCE * np.clip(np.sqrt(100 / subjects), 0.15, 1) / strictness, order)
+
+
+class _Probe(NamedTuple):
+    """A component at which to compare. Errors either way count in proportion to the two weights."""
+
+    mean: Array
+    covariance: Array
+    if_high: float = 1.0
+    if_low: float = 1.0
+
+
+def summarise(
+    model: Model,
+    likelihood: Likelihood,
+    mixtures: Sequence[Parts] = (),
+    accuracy: Accuracy | None = None,
+) -> Reduced:
+    """The factors are also made to hold at the components of these `mixtures`."""
+    # λ is a ratio to the process with no drift where there is such a process, as in the paper.
+    has_base = model.equation.has_sums and model.observation.method != "filter"
+    is_ratio = has_base and model.observation.random is None and not model.models_start
+    if not likelihood.nonlinear:
+        _, evidence, constants = exact_factor(likelihood)
+        return Reduced(evidence, None if is_ratio else constants, constants)
+    reference = model.estimates.reference
+    assert reference is not None
+    probes = [*_usual_probes(likelihood, reference), *_fitted_probes(mixtures, reference)]
+    accuracy = accuracy or Accuracy.of(len(likelihood.known), order_for(likelihood))
+    summary, constants = _approximate(likelihood, reference, probes, accuracy)
+    base = likelihood.log_density(likelihood.known) if is_ratio else 0.0
+    return Reduced(summary, constants - base, constants, likelihood)
+
+
+def _usual_probes(likelihood: Likelihood, reference: Reference) -> list[_Probe]:
+    """The population first; then narrow parts of it, a wide component, and far ones."""
+    mean, covariance, spread = reference
+    probes = [_Probe(mean, covariance), _Probe(mean, spread, 0.5, 0.5)]
+    k = len(likelihood.nonlinear)
+    for j, axis in enumerate(loading_of(likelihood, covariance).T):
+        narrow = covariance - 0.85 * np.outer(axis, axis)
+        shifts = {0.0: 1.0, -1.2: 1.0, 1.2: 1.0} if j < k else {-1.0: 0.5, 1.0: 0.5}
+        probes += [_Probe(mean + s * axis, narrow, w, w) for s, w in shifts.items() if axis.any()]
+    for axis in loading_of(likelihood, spread).T[:k]:
+        for shift, *weights in ((2, 0.1, 0.05), (5, 0.03, 0.0), (15, 0.03, 0.0)):
+            probes += [_Probe(mean + s * axis, 0.1 * spread, *weights) for s in (-shift, shift)]
+    return probes
+
+
+def _fitted_probes(mixtures: Sequence[Parts], reference: Reference) -> Iterator[_Probe]:
+    """Each component counts by its weight, and in full from a third."""
+    for parts in mixtures:
+        for weight, mean, covariance in zip(*parts, strict=True):
+            share = min(1.0, 3 * weight)
+            yield _Probe(mean, covariance + 0.002 * reference.spread, share, share)
+
+
+def _errors(terms: Terms, probes: Sequence[_Probe], exact: Float[Array, "n probes"]) -> Array:
+    """Each subject's worst, as a share of its likelihood there or under the population."""
+    worst = np.zeros(len(exact))
+    for probe, truth in zip(probes, exact.T, strict=True):
+        unit = np.maximum(truth, exact[:, 0])
+        found = terms.log_integrals(len(exact), probe.mean, probe.covariance)
+        error = np.exp(np.minimum(found - unit, 50)) - np.exp(truth - unit)
+        worst = np.maximum(worst, np.maximum(probe.if_high * error, -probe.if_low * error))
+    return worst
+
+
+def _fewest_factors(
+    likelihood: Likelihood, reference: Reference, probes: Sequence[_Probe], accuracy: Accuracy
+) -> tuple[Terms, Terms]:
+    """The single factors; and for each subject the fewest that pass, or else the best."""
+    (tolerance, order), k = accuracy, len(likelihood.nonlinear)
+    normals = (component(likelihood, probe.mean, probe.covariance) for probe in probes)
+    exact = np.transpose([log_integral(likelihood, normal, order) for normal in normals])
+    first = terms = one_factor(likelihood, reference.mean, reference.covariance, order)
+    errors = _errors(terms, probes, exact)
+    one_at_a_time = [tuple(6 if a == b else 1 for a in range(k)) for b in range(k)]
+    for counts in _GRIDS.get(k, one_at_a_time):
+        if not len(index := np.flatnonzero(errors > tolerance)):
+            break
+        finer = windowed_factors(likelihood.take(index), reference, counts, order)
+        found = _errors(finer, probes, exact[index])
+        better = found < np.maximum(0.8 * errors[index], tolerance)
+        errors[index[better]] = found[better]
+        finer = finer._replace(owners=index[finer.owners]).take(better[finer.owners])
+        terms = linalg.concatenated([terms.take(~np.isin(terms.owners, index[better])), finer])
+    return first, terms
+
+
+def _approximate(
+    likelihood: Likelihood, reference: Reference, probes: Sequence[_Probe], accuracy: Accuracy
+) -> tuple[Summary, Float[Array, " n"]]:
+    """The summary, and what to add to its log-likelihoods for the density of the observations."""
+    n, size, blocks = len(likelihood.known), _BLOCK // len(likelihood.nonlinear) ** 2, []
+    with progress_bar(" subjects", "reducing", n) as bar, np.errstate(all="ignore"):
+        for index in np.array_split(np.arange(n), math.ceil(n / size)):
+            found = _fewest_factors(likelihood.take(index), reference, probes, accuracy)
+            blocks.append([terms._replace(owners=index[terms.owners]) for terms in found])
+            bar.update(len(index))
+    first, terms = linalg.concatenated(blocks)
+    if len(terms.owners) == n:
+        return first.evidence, first.log_weights
+    terms = terms.take(np.argsort(terms.owners, kind="stable"))
+    constants = terms.log_integrals(n, reference.mean, reference.covariance)
+    weights = terms.log_weights - constants[terms.owners]
+    return Factors(terms.evidence, weights, terms.owners, first.evidence), constants
