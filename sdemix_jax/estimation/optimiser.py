@@ -158,8 +158,8 @@ class _Objective:
         common[self.sigma], scales[self.sigma] = np.exp(common[self.sigma]), unknowns.sigma_scale
         weights, means, loadings = population
         rows = np.column_stack([np.log(weights), means, loadings[:, free]])
-        own_sigmas = likelihood.known[unknowns.own_sigma, self.sigma]
-        self.start = np.r_[common[self.shared], rows.ravel(), own_sigmas]
+        self.own_scales = np.exp(likelihood.known[unknowns.own_sigma, self.sigma])
+        self.start = np.r_[common[self.shared], rows.ravel(), np.ones(len(self.own_scales))]
         wide = unknowns.scales[list(likelihood.random)]
         row = np.r_[1, wide, wide[free.nonzero()[0]]] * unknowns.population
         self.scales = np.r_[scales[self.shared], np.tile(row, len(weights))]
@@ -169,7 +169,8 @@ class _Objective:
         known, size = self.likelihood.known.copy(), len(self.scales)
         for j, value in zip(self.shared, x, strict=False):
             known[:, j] = np.log(np.hypot(value, self.floor)) if j == self.sigma else value
-        known[self.unknowns.own_sigma, self.sigma] = x[size:]
+        own = self.own_scales * np.hypot(x[size:], _FLOOR)
+        known[self.unknowns.own_sigma, self.sigma] = np.log(own)
         rows, d = x[len(self.shared) : size].reshape(len(self.modes), -1), len(self.free)
         loadings = np.zeros((len(rows), *self.free.shape))
         loadings[:, self.free] = rows[:, 1 + d :]
@@ -192,7 +193,8 @@ class _Objective:
             share, by_free = shares[:, k, None], by_loading[:, random][:, self.free]
             slopes += share * by_mean
             columns += [share - weights[k], share * by_mean[:, random], share * by_free]
-        own_scores = slopes[unknowns.own_sigma, self.sigma]
+        own = x[len(self.scales) :]
+        own_scores = slopes[unknowns.own_sigma, self.sigma] * own / (own**2 + _FLOOR**2)
         if self.sigma in self.shared:
             value = x[self.shared.index(self.sigma)]
             slopes[:, self.sigma] *= value / (value**2 + self.floor**2)
