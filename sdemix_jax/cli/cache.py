@@ -1,14 +1,12 @@
 """Compiled code kept between runs of the command, in the user's own cache folder."""
 
 import os
-import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 MOST_BYTES = 2**28
-_BEGUN = time.time()  # The command imports this file before any that uses JAX.
 
 
 def _processor() -> str:
@@ -52,8 +50,6 @@ def compilation_cache(caught: list[warnings.WarningMessage]) -> Iterator[None]:
     """A cache that the user has set up for JAX is left as it is."""
     import jax
 
-    from ..base.executables import kept_in
-
     is_off = os.environ.get("SDEMIX_NO_CACHE", "") not in ("", "0")
     folder = None if is_off or jax.config.jax_compilation_cache_dir else private_folder()
     if folder is None:
@@ -62,8 +58,7 @@ def compilation_cache(caught: list[warnings.WarningMessage]) -> Iterator[None]:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
     try:
-        with kept_in(folder, _BEGUN):
-            yield
+        yield
     finally:
         # JAX warns of an entry that it cannot read, and compiles, but never replaces the entry.
         damaged = any(Path(each.filename).name == "compiler.py" for each in caught)

@@ -17,7 +17,7 @@ from .checks import check_flags
 
 def program() -> int:
     """`main` in a process of its own, where global settings are ours to change."""
-    gc.set_threshold(200_000, 50, 100)  # Imports and tracing make many objects, and little garbage.
+    gc.set_threshold(1_000_000, 50, 100)  # Imports make many objects, and little garbage.
     # Our matrices are small, and OpenBLAS's threads only spin on the cores that we need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:

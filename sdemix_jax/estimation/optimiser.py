@@ -18,16 +18,17 @@ from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from .quadrature import (
     IMPOSSIBLE,
-    Integral,
+    Conditional,
     Mode,
     Normal,
     conditional,
     embedded,
     find_mode,
     in_blocks,
-    integrate,
     loading_of,
+    nodes_around,
     order_for,
+    parameters_for,
     selection,
 )
 
@@ -87,18 +88,18 @@ class _Evaluation(NamedTuple):
     own_scores: Float[Array, " own"]  # And in its own log σ.
 
 
-def _differences(
-    likelihood: Likelihood, normal: Normal, found: Integral, moved: list[int], by: Array
-) -> Float[Array, "n G moved"]:
-    """The slopes of the log densities at the nodes, all from one pass of the filter."""
-    (n, nodes, size), count = found.parameters.shape, len(moved)
-    if not count:
-        return np.zeros((n, nodes, 0))
-    shifted = linalg.stack([np.tile(found.parameters[..., j], count) for j in range(size)])
-    for k, j in enumerate(moved):
+def _with_differences(
+    likelihood: Likelihood, normal: Normal, parameters: Array, moved: list[int], by: Array
+) -> tuple[Conditional, Float[Array, "n G moved"]]:
+    """The likelihood at the nodes, and the slopes of its logarithm, from one pass of the filter."""
+    (n, nodes, size), count = parameters.shape, 1 + len(moved)
+    shifted = linalg.stack([np.tile(parameters[..., j], count) for j in range(size)])
+    for k, j in enumerate(moved, 1):
         shifted[:, k * nodes : (k + 1) * nodes, j] += by[j]
-    after = conditional(likelihood, normal, shifted).log_density.reshape(n, count, nodes)
-    return linalg.transpose(after - found.nodes.log_density[:, None]) / by[moved]
+    found = conditional(likelihood, normal, shifted)
+    each = found.log_density.reshape(n, count, nodes)
+    slopes = linalg.transpose(each[:, 1:] - each[:, :1]) / by[moved]
+    return Conditional(*(a[:, :nodes] for a in found)), slopes
 
 
 def _scores(
@@ -116,19 +117,22 @@ def _scores(
         part = likelihood if len(index) == len(normal.mean) else likelihood.take(index)
         own = normal.take(index)
         mode = find_mode(part, own, near and Mode(near.centre[index], near.root[index]))
-        found = integrate(part, own, mode, order)
-        design, shares = linalg.transpose(found.nodes.white_design()), found.shares
-        pull, slopes = linalg.matvec(design, found.nodes.residual), np.zeros_like(found.parameters)
+        z, weights = nodes_around(mode, order)
+        parameters = parameters_for(own, z)
+        found, differences = _with_differences(part, own, parameters, moved, _SHIFT * scales)
+        log_density, shares = normalise(found.log_density + weights)
+        design = linalg.transpose(found.white_design())
+        pull, slopes = linalg.matvec(design, found.residual), np.zeros_like(parameters)
         slopes[..., linear] = pull
-        slopes[..., moved] = _differences(part, own, found, moved, _SHIFT * scales)
+        slopes[..., moved] = differences
         excess = linalg.outer(pull, pull) - linalg.matmul(design, linalg.transpose(design))
         live = shares > 1e-14
         slopes = np.where(live[..., None], slopes * shares[..., None], 0.0)
         excess = np.where(live[..., None, None], excess * shares[..., None, None], 0.0).sum(1)
         by_loading = np.zeros(own.loading.shape)
-        by_loading[..., :k] = np.einsum("ngp,nga->npa", slopes, found.z)
+        by_loading[..., :k] = np.einsum("ngp,nga->npa", slopes, z)
         by_loading[:, linear, k:] = excess @ own.loading[:, linear, k:]
-        return found.log_density, slopes.sum(1), by_loading, mode
+        return log_density, slopes.sum(1), by_loading, mode
 
     return in_blocks(work, len(normal.mean), order**k * max(len(moved), 1))
 

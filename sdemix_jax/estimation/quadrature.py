@@ -74,7 +74,7 @@ class Conditional(NamedTuple):
     log_density: Float[Array, "n G"]  # With the linear parameters integrated out.
     residual: Float[Array, "n G q"]  # Whitened.
     design: Float[Array, "n G q linear"]
-    lower: Float[Array, "*batch q q"]
+    lower: Float[Array, "n G q q"]
 
     def white_design(self) -> Array:
         return linalg.solve_lower(self.lower, self.design)
@@ -91,20 +91,15 @@ def parameters_for(normal: Normal, z: Float[Array, "n G k"]) -> Float[Array, "n 
 
 
 def conditional(likelihood: Likelihood, normal: Normal, parameters: Array) -> Conditional:
-    log_density, residual, design = likelihood.quadratic(parameters)
-    xp, k = linalg.namespace(log_density), len(likelihood.nonlinear)
-    if len(likelihood.random) == k:  # There is nothing to integrate.
-        log_density = log_density - 0.5 * (residual**2).sum(-1)
-        unit = np.eye(residual.shape[-1])
-        return Conditional(
-            xp.where(xp.isfinite(log_density), log_density, -1e30), residual, design, unit
-        )
-    seen = linalg.matmul(design, normal.linear_loading(likelihood))
-    lower = linalg.cholesky(np.eye(seen.shape[-2]) + linalg.matmul(seen, linalg.transpose(seen)))
-    white = linalg.solve_lower(lower, residual[..., None])[..., 0]
-    volume = sum(xp.log(xp.maximum(lower[..., j, j], 1.0)) for j in range(white.shape[-1]))
-    log_density = log_density - volume - 0.5 * (white**2).sum(-1)
-    return Conditional(xp.where(xp.isfinite(log_density), log_density, -1e30), white, design, lower)
+    maximum, residual, design = likelihood.quadratic(parameters)
+    xp, lower = linalg.namespace(maximum), np.eye(residual.shape[-1])[None, None]
+    if len(likelihood.random) > len(likelihood.nonlinear):  # Else there is nothing to integrate.
+        seen = linalg.matmul(design, normal.linear_loading(likelihood))
+        lower = linalg.cholesky(lower + linalg.matmul(seen, linalg.transpose(seen)))
+        residual = linalg.solve_lower(lower, residual[..., None])[..., 0]
+    volume = xp.log(xp.maximum(linalg.diagonal(lower), 1.0)).sum(-1)
+    found = maximum - volume - 0.5 * (residual**2).sum(-1)
+    return Conditional(xp.where(xp.isfinite(found), found, -1e30), residual, design, lower)
 
 
 class Mode(NamedTuple):
@@ -216,26 +211,28 @@ def _nodes(k: int, order: int) -> tuple[Array, Array]:
     return nodes[kept], np.log(weights[kept]) + 0.5 * (nodes[kept] ** 2).sum(-1)
 
 
+def nodes_around(mode: Mode, order: int) -> tuple[Float[Array, "n G k"], Float[Array, "n G"]]:
+    """`order` along each nonlinear parameter, and their log weights under N(0, I)."""
+    xp, k = linalg.namespace(*mode), mode.centre.shape[-1]
+    if not k:
+        return mode.centre[:, None], np.zeros((len(mode.centre), 1))
+    nodes, weights = _nodes(k, order)
+    z = mode.centre[:, None] + linalg.matvec(mode.root[:, None], nodes)
+    volume = xp.log(linalg.diagonal(mode.root)).sum(-1, keepdims=True)
+    return z, weights + volume - 0.5 * (z**2).sum(-1)
+
+
 class Integral(NamedTuple):
     log_density: Float[Array, " n"]
     shares: Float[Array, "n G"]  # The posterior weights of the nodes.
     z: Float[Array, "n G k"]
-    parameters: Float[Array, "n G P"]
     nodes: Conditional
 
 
-def integrate(likelihood: Likelihood, normal: Normal, mode: Mode, order: int) -> Integral:
-    """With `order` nodes along each nonlinear parameter."""
-    xp = linalg.namespace(*normal)
-    nodes, weights = _nodes(len(likelihood.nonlinear), order)
-    z, volume = mode.centre[:, None], 0.0
-    if likelihood.nonlinear:
-        z = z + linalg.matvec(mode.root[:, None], nodes)
-        volume = xp.log(linalg.diagonal(mode.root)).sum(-1)
-    parameters = parameters_for(normal, z)
-    found = conditional(likelihood, normal, parameters)
-    log_density, shares = normalise(found.log_density + weights - 0.5 * (z**2).sum(-1))
-    return Integral(log_density + volume, shares, z, parameters, found)
+def integrate(likelihood: Likelihood, normal: Normal, order: int) -> Integral:
+    z, weights = nodes_around(find_mode(likelihood, normal), order)
+    found = conditional(likelihood, normal, parameters_for(normal, z))
+    return Integral(*normalise(found.log_density + weights), z, found)
 
 
 def order_for(likelihood: Likelihood, precise: bool = False) -> int:
@@ -269,11 +266,10 @@ def in_blocks(work: Callable[[Array], Any], n: int, nodes: int) -> Any:
 def log_integral(likelihood: Likelihood, normal: Normal, order: int) -> Float[Array, " n"]:
     """For NumPy or JAX input."""
     if linalg.namespace(*normal) is jnp:
-        return integrate(likelihood, normal, find_mode(likelihood, normal), order).log_density
+        return integrate(likelihood, normal, order).log_density
 
     def work(index: Array) -> Array:
-        part, own = likelihood.take(index), normal.take(index)
-        return integrate(part, own, find_mode(part, own), order).log_density
+        return integrate(likelihood.take(index), normal.take(index), order).log_density
 
     return in_blocks(work, len(normal.mean), order ** len(likelihood.nonlinear))
 
@@ -300,7 +296,7 @@ def posterior_moments(
 
     def work(index: Array) -> tuple[Array, Array, Array]:
         part, own = likelihood.take(index), normal.take(index)
-        found, k = integrate(part, own, find_mode(part, own), order), len(part.nonlinear)
+        found, k = integrate(part, own, order), len(part.nonlinear)
         seen = linalg.matmul(found.nodes.white_design(), own.linear_loading(part))
         seen = np.nan_to_num(seen, posinf=0, neginf=0)
         residual = np.nan_to_num(found.nodes.residual, posinf=0, neginf=0)

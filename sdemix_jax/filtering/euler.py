@@ -1,4 +1,4 @@
-"""Itô sums over paths, in batches of one size: bounded memory, one compilation."""
+"""Itô sums over paths, in batches of fixed sizes: bounded memory, and little to compile."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +13,7 @@ from ..base.workers import compiled_map
 from ..mixture import linalg
 from ..mixture.evidence import Evidence
 from ..mixture.linalg import Array
-from ..paths.batches import BATCH, TILE, Batch, make_batch, plan_batches
+from ..paths.batches import TILE, Batch, make_batch, plan_batches
 from ..paths.coordinates import stacked
 from ..paths.paths import Paths
 from ..sde.equation import Equation, Form
@@ -90,7 +90,9 @@ def _residuals(form: Form, t: Array, x: Array, gamma: Array, effects: Array) -> 
 
 
 def _per_tile(values: Array, batch: Batch) -> Array:
-    return values[batch.owners].repeat(np.diff(batch.starts, append=BATCH) // TILE, axis=0)
+    return values[batch.owners].repeat(
+        np.diff(batch.starts, append=len(batch.times) - 1) // TILE, axis=0
+    )
 
 
 def _map_batches(work: Callable[[Batch], Any], paths: Paths) -> list[Any]:

@@ -62,6 +62,9 @@ def observations(
 def predict(state: State, dynamics: Dynamics, dt: Float[Array, " n"]) -> State:
     """Z ← e^(−βΔ) Z + α (1 − e^(−βΔ))/β, with the variance σ² (1 − e^(−2βΔ))/2β added."""
     xp = linalg.namespace(dynamics.rate, dt)
+    if xp is np and not dynamics.rate.any():  # The commonest case, at a fraction of the cost.
+        means, variance = dt * dynamics.inputs, dt * dynamics.diffusion
+        return State(state.means + means, state.variance + variance, *state[2:])
     x = xp.maximum(dynamics.rate * dt, -30.0)  # A path that explodes must stay finite.
     tiny, lost = xp.abs(x) < 1e-6, -xp.expm1(-x)
     decay, push = 1 - lost, dt * xp.where(tiny, 1 - x / 2, lost / xp.where(tiny, 1.0, x))
@@ -81,18 +84,17 @@ def update(
     Also v/√F. A point of weight 0 changes nothing.
     """
     xp, seen = linalg.namespace(*state, noise, weight), weight > 0
-    noise = noise / xp.where(seen, weight, 1.0)
-    total = xp.where(seen, state.variance + noise, 1.0)
+    noise = xp.where(seen, noise / xp.where(seen, weight, 1.0), 1.0)
+    total = seen * state.variance + noise
+    precision = seen / total
     unobserved = xp.zeros((len(state.means) - len(observed), len(weight)))
     innovations = xp.concatenate([unobserved, observed])[:, None] - state.means
-    white = innovations * (seen / xp.sqrt(total))
-    updated = State(
-        state.means + innovations * (seen * state.variance / total),
-        state.variance * xp.where(seen, noise / total, 1.0),
-        state.gram + white[:, None] * white,
-        state.log_determinant + xp.log(total),
-    )
-    return updated, white
+    white = innovations * xp.sqrt(precision)
+    means, gram = innovations * (state.variance * precision), white[:, None] * white
+    means += state.means
+    gram += state.gram
+    variance = state.variance * noise / total
+    return State(means, variance, gram, state.log_determinant + xp.log(total)), white
 
 
 def _step(state: State, dynamics: Dynamics, point: Array) -> tuple[State, Array]:

@@ -6,6 +6,7 @@ from ..base.notes import Note, Phrase, unannounced
 from ..base.words import counted
 from ..base.workers import bars
 from ..mixture.linalg import Array
+from ..results.relabelling import cheapest_orders
 from ..results.result import Result
 from ..selection.choose_model import Choice
 from ..selection.explanation import difference
@@ -19,11 +20,10 @@ _MOVED = 0.1  # The share of subjects that must change group.
 
 def moved(first: Array, second: Array) -> float:
     """The share of subjects that two sets of labels place differently, at the best matching."""
-    from scipy.optimize import linear_sum_assignment  # Slow to import.
-
-    table = np.zeros((first.max() + 1, second.max() + 1))
+    size = 1 + max(first.max(), second.max())
+    table = np.zeros((size, size))
     np.add.at(table, (first, second), 1)
-    return 1 - table[linear_sum_assignment(table, maximize=True)].sum() / len(first)
+    return 1 - table[np.arange(size), cheapest_orders(-table[None])[0]].sum() / len(first)
 
 
 def rival_notes(choice: Choice, result: Result) -> list[Note]:

@@ -1,6 +1,7 @@
 """ArviZ's diagnostics in a second process, which loads ArviZ while the first loads JAX.
 
-The two imports take about equally long, and threads cannot share such work.
+The two imports take about equally long, and threads cannot share such work. Without this, the demo
+and other short commands take a fifth to a third longer.
 """
 
 import os

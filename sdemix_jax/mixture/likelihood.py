@@ -22,6 +22,7 @@ Mean = Float[Array, "*batch d"]
 Covariance = Float[Array, "*batch d d"]
 
 
+@linalg.traced_once
 def innovations(evidence: Evidence, mean: Mean, covariance: Covariance) -> tuple[list[Array], ...]:
     """y − Rμ as d uncorrelated residuals, and their d variances: S = L D Lᵀ.
 

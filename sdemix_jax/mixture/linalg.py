@@ -1,15 +1,18 @@
 """Linear algebra on stacks of small matrices, for NumPy and JAX arrays alike.
 
-LAPACK calls cost more than the arithmetic at these sizes, cannot be fused by XLA, and
-refuse singular matrices. These loops over columns have none of those faults.
+On large stacks, LAPACK calls cost more than the arithmetic. XLA cannot fuse them, and they refuse
+singular matrices. These loops over columns have none of those faults.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import wraps
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 Array = Any  # A NumPy array, a JAX array or a tracer.
 _MANY = 400  # Matrices in a stack.
@@ -27,6 +30,17 @@ def namespace(*arrays: Array) -> Any:
         if type(array) not in _PLAIN and isinstance(array, jax.Array):
             return jnp
     return np
+
+
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under JAX, jitted: a program that calls it often is traced and lowered in half the time."""
+    jitted = jax.jit(function)
+
+    @wraps(function)
+    def either(*arguments: Any) -> Any:
+        return (jitted if namespace(*arguments) is jnp else function)(*arguments)
+
+    return either
 
 
 def stack(arrays: Sequence[Array], axis: int = -1) -> Array:
@@ -58,8 +72,11 @@ def transpose(a: Array) -> Array:
     return a.swapaxes(-1, -2)
 
 
+@traced_once
 def diagonal(a: Array) -> Array:
-    return namespace(a).stack([a[..., j, j] for j in range(a.shape[-1])], axis=-1)
+    if namespace(a) is np:
+        return a.diagonal(0, -2, -1)
+    return jnp.stack([a[..., j, j] for j in range(a.shape[-1])], axis=-1)
 
 
 def outer(a: Array, b: Array) -> Array:
@@ -86,19 +103,25 @@ def matrix(rows: Sequence[Sequence[Array]]) -> Array:
     return flat.reshape(len(rows), -1, *flat.shape[1:]).transpose(*range(2, flat.ndim + 1), 0, 1)
 
 
-def matvec(a: Array, x: Array) -> Array:
-    if type(x) is np.ndarray and _by_entry(a, x[..., None]):
-        return matmul(a, x[..., None])[..., 0]
+@traced_once
+def matvec(a: Float[Array, "*batch i j"], x: Float[Array, "*batch j"]) -> Float[Array, "*batch i"]:
+    if namespace(a, x) is np:
+        return matmul(a, np.asarray(x)[..., None])[..., 0]
     return _total(a[..., :, j] * x[..., j, None] for j in range(a.shape[-1]))
 
 
-def matmul(a: Array, b: Array) -> Array:
-    if _by_entry(a, b):
-        rows, inner, columns = range(a.shape[-2]), range(a.shape[-1]), range(b.shape[-1])
-        return matrix(
-            [[_total(a[..., i, k] * b[..., k, j] for k in inner) for j in columns] for i in rows]
-        )
-    return _total(outer(a[..., :, j], b[..., j, :]) for j in range(a.shape[-1]))
+@traced_once
+def matmul(
+    a: Float[Array, "*batch i j"], b: Float[Array, "*batch j k"]
+) -> Float[Array, "*batch i k"]:
+    if namespace(a, b) is jnp:
+        return _total(outer(a[..., :, j], b[..., j, :]) for j in range(a.shape[-1]))
+    if not _by_entry(a, b):
+        return a @ b
+    rows, inner, columns = range(a.shape[-2]), range(a.shape[-1]), range(b.shape[-1])
+    return matrix(
+        [[_total(a[..., i, k] * b[..., k, j] for k in inner) for j in columns] for i in rows]
+    )
 
 
 def sandwich(a: Array, b: Array) -> Array:
@@ -106,6 +129,7 @@ def sandwich(a: Array, b: Array) -> Array:
     return matmul(matmul(a, b), transpose(a))
 
 
+@traced_once
 def cholesky(a: Array, tolerance: float = 0.0) -> Array:
     """Lower L with L Lᵀ = A, for positive semidefinite A.
 
@@ -124,6 +148,11 @@ def cholesky(a: Array, tolerance: float = 0.0) -> Array:
             for i, entry in enumerate(left, j):
                 lower[i][j] = np.where(kept, entry / pivot, 0.0)
         return matrix(lower)
+    if xp is np:
+        with suppress(np.linalg.LinAlgError):
+            whole = np.linalg.cholesky(a)
+            if (diagonal(whole) ** 2 > tolerance * diagonal(a)).all():
+                return whole
     rest, columns = a, []
     for j in range(d):
         pivot = rest[..., j, j, None]
@@ -135,20 +164,18 @@ def cholesky(a: Array, tolerance: float = 0.0) -> Array:
     return stack(columns)
 
 
+@traced_once
 def solve_lower(lower: Array, b: Array) -> Array:
     """X with L X = B, for B of shape (..., d, k). A zero pivot gives a zero row."""
     xp, rows = namespace(lower, b), list[Array]()
-    if _by_entry(lower, b):
+    if xp is np:
+        pivots = np.where(diagonal(lower) != 0, diagonal(lower), np.inf)
         for i in range(lower.shape[-1]):
-            left = [b[..., i, j] for j in range(b.shape[-1])]
-            for k in range(i):
-                left = [
-                    entry - lower[..., i, k] * known
-                    for entry, known in zip(left, rows[k], strict=True)
-                ]
-            pivot = np.where(lower[..., i, i] != 0, lower[..., i, i], np.inf)
-            rows.append([entry / pivot for entry in left])
-        return matrix(rows)
+            left = b[..., i, :]
+            for k, row in enumerate(rows):
+                left = left - lower[..., i, k, None] * row
+            rows.append(left / pivots[..., i, None])
+        return stack(rows, -2)
     for j in range(lower.shape[-1]):
         pivot = lower[..., j, j, None]
         rows.append(xp.where(pivot != 0, b[..., j, :] / xp.where(pivot != 0, pivot, 1.0), 0.0))

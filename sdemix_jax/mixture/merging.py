@@ -22,9 +22,10 @@ from .pilot import pilot_mixture, polished
 from .whitening import is_identified
 
 _FEWEST_CELLS, _MOST_CELLS = 1000, 64_000
-_GAIN = 5  # Merging must leave at most one subject in so many.
-_HELD_OUT = 16  # Probes that test the counts.
-_ERROR = 0.25  # Of a held-out total, in its own standard errors.
+_GAIN = 5  # Merging pays only if it leaves at most one subject in so many.
+_HELD_OUT = 16  # Probes that test the counts, and that those were not fitted to.
+_ERROR = 0.25  # Of a held-out total, in its standard errors. That adds 6% to their variance.
+# Of `distortion`. Half a unit begins to move probabilities, and the factors may add their own.
 MOST_DISTORTION = 0.3
 
 

@@ -1,4 +1,4 @@
-"""Paths packed into batches of one size, for compiled code."""
+"""Paths packed into batches of two sizes, for compiled code."""
 
 import math
 from collections.abc import Iterator
@@ -9,11 +9,12 @@ import numpy as np
 from .paths import Paths
 
 BATCH, TILE = 2**17, 128
+_SMALL_BATCH = 2**14  # For a whole data set that fits in it.
 _FILLERS = np.broadcast_to(np.nan, BATCH + 1), np.broadcast_to(1.0, BATCH + 1)
 
 
 class Batch(NamedTuple):
-    """Stretches of paths, end to end in BATCH + 1 slots.
+    """Stretches of paths, end to end in one slot more than the size of the batch.
 
     Each stretch is followed by at least one filler point, with time NaN and value 1, up to
     a whole number of tiles. So no step joins two subjects, and no tile holds two.
@@ -39,9 +40,9 @@ def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     return room[-room.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 
-def _packed(pieces: list[np.ndarray], gaps: list[int], filler: np.ndarray) -> np.ndarray:
+def _packed(pieces: list[np.ndarray], gaps: list[int], filler: np.ndarray, size: int) -> np.ndarray:
     parts = [a for piece, gap in zip(pieces, gaps, strict=True) for a in (piece, filler[:gap])]
-    return np.concatenate(parts, out=aligned_zeros((BATCH + 1,)))
+    return np.concatenate(parts, out=aligned_zeros((size + 1,)))
 
 
 def plan_batches(paths: Paths) -> Iterator[tuple[int, int, int]]:
@@ -63,9 +64,11 @@ def plan_batches(paths: Paths) -> Iterator[tuple[int, int, int]]:
 def make_batch(paths: Paths, first: int, stop: int, offset: int) -> Batch:
     lengths = np.minimum(paths.lengths[first:stop] - offset, BATCH - 1)
     starts = np.cumsum(_slots(lengths)) - _slots(lengths)
-    gaps = (np.diff(starts, append=BATCH + 1) - lengths).tolist()
+    is_small = stop - first == len(paths) and not offset and _slots(lengths).sum() <= _SMALL_BATCH
+    size = _SMALL_BATCH if is_small else BATCH
+    gaps = (np.diff(starts, append=size + 1) - lengths).tolist()
     times, values = (
-        _packed([a[offset : offset + BATCH - 1] for a in arrays[first:stop]], gaps, filler)
+        _packed([a[offset : offset + BATCH - 1] for a in arrays[first:stop]], gaps, filler, size)
         for arrays, filler in zip((paths.times, paths.values), _FILLERS, strict=True)
     )
     return Batch(times, values, np.arange(first, stop), starts)

@@ -28,6 +28,8 @@ _MOST_DRAWS = 1000
 _MOST_COUNTED = 1000  # Subjects. With more, a component's weight tells its size well enough.
 _FEWEST_DRAWS = 20
 _VISIBLE = 5.0  # The gain in log-likelihood that two groups need in order to be seen.
+_FALSE_OUTLIER = 0.003  # The chance that any subject of a normal population is called one.
+_SOLID = 0.12  # A component with less of its group may be there only to hold the outliers.
 
 
 def _middling(covariances: Array) -> Array:
@@ -218,12 +220,12 @@ class Grouping:
         """Subjects that lie far from every component that holds a real part of a group."""
         index = evenly_spaced(len(self.counts), 21)
         evidence, votes = self.stats.core.evidence, np.zeros(len(self.stats))
-        limits = special.chdtri(np.maximum(evidence.rank(), 1), 0.003 / self.n)
+        limits = special.chdtri(np.maximum(evidence.rank(), 1), _FALSE_OUTLIER / self.n)
         for sizes, labels, means, covariances in zip(
             self.sizes[index], self.labels[index], *self.draws.take(index)[1:], strict=True
         ):
             of_group = (labels == labels[:, None]) @ sizes
-            enough = np.maximum(self.rule.least(self.n), 0.12 * of_group)
+            enough = np.maximum(self.rule.least(self.n), _SOLID * of_group)
             solid = (labels >= 0) & (sizes >= np.minimum(enough, sizes.max()))
             with np.errstate(all="ignore"):
                 residuals, variances = innovations(

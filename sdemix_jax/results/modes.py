@@ -24,13 +24,17 @@ _BEYOND_DOUBT = 1.5  # A valley this deep is no artefact of fitting normals.
 
 
 class Rule(NamedTuple):
-    """docs/model.md gives the reasons. `python -m benchmarks.groups tune` tries others."""
+    """What makes a group. `python -m benchmarks.groups tune` tries other values."""
 
-    blur: float = 1.8  # Components are widened by this many of a subject's errors,
-    least_blur: float = 0.45  # but by at least this many of their own sds,
-    most_blur: float = 1.2  # and by at most this many, unless the subjects are few.
-    depth: float = 0.11  # A valley must then lie this far below the lower peak, in log density.
-    fewest: float = 3.0  # Subjects in a group, at n = 100.
+    # A mixture can have detail that the subjects do not support, so components are widened by
+    # this many of a well-observed subject's errors.
+    blur: float = 1.8
+    # In their own sds. The least smooths the ripples of normals that fit a skewed population.
+    # The most keeps distinct groups of noisy subjects apart, unless the subjects are few.
+    least_blur: float = 0.45
+    most_blur: float = 1.2
+    depth: float = 0.11  # Of a valley, in log density. It divides groups about 3 sds apart.
+    fewest: float = 3.0  # Subjects in a group, at n = 100. Fewer are outliers.
 
     def widening(self, within: Array, tightness: Array, error: Array, n: float) -> Array:
         """What to add to every covariance. Many subjects resolve what one cannot.
@@ -49,6 +53,7 @@ class Rule(NamedTuple):
         return (lower @ axes * added) @ (lower @ axes).T
 
     def least(self, n: float) -> float:
+        """Among more subjects, more lie together in a tail by chance."""
         return max(2.5, self.fewest * (n / 100) ** 0.4)
 
 

@@ -1,6 +1,9 @@
 """Giving the components of many draws the same labels (Stephens 2000)."""
 
+import itertools
+
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..mixture.draws import Draws
 from ..mixture.evidence import Summary
@@ -12,6 +15,16 @@ LEAST_PURITY = 0.8
 
 def _permuted(array: Array, orders: Array) -> Array:
     return array[np.arange(len(orders))[:, None], orders]
+
+
+def cheapest_orders(costs: Float[Array, "S m m"]) -> Int[Array, "S m"]:
+    """For each matrix, the column to assign to each row."""
+    if (m := costs.shape[-1]) <= 4:  # Trying all, for all draws at once, is quicker then.
+        orders = np.array(list(itertools.permutations(range(m))))
+        return orders[costs[:, np.arange(m), orders].sum(-1).argmin(1)]
+    from scipy.optimize import linear_sum_assignment  # Slow to import.
+
+    return np.array([linear_sum_assignment(cost)[1] for cost in costs])
 
 
 def relabel(draws: Draws, evidence: Summary, pivot: Draws, keep_pivot: bool = False) -> Draws:
@@ -32,8 +45,6 @@ def matching_orders(
     m = draws.weights.shape[1]
     if m == 1:
         return np.zeros((len(draws.weights), 1), int)
-    from scipy.optimize import linear_sum_assignment  # Slow to import.
-
     reference = pivot.memberships(evidence)
     if len(reference) > m * _PER_COMPONENT:
         groups = [np.flatnonzero(reference.argmax(1) == k) for k in range(m)]
@@ -45,7 +56,7 @@ def matching_orders(
     orders: Array = None
     for _ in range(1 if keep_pivot else 20):
         costs = -np.log(reference + 1e-6).T @ shares.swapaxes(1, 2)
-        before, orders = orders, np.array([linear_sum_assignment(cost)[1] for cost in costs])
+        before, orders = orders, cheapest_orders(costs)
         if np.array_equal(before, orders):
             break
         reference = _permuted(shares, orders).mean(0).T

@@ -23,7 +23,9 @@ from .explanation import explain, model_in_words
 from .stepwise_search import SLACK, StepwiseSearch
 
 _LONG = 50  # Points in a usual path, from which the Euler sums are tried first.
-_MOST_SUBJECTS, _MOST_POINTS, _MOST_SUMMED = 1000, 60_000, 1_000_000  # That a search looks at.
+# What a search looks at, since it fits a dozen models or more. The Euler sums take one pass, and
+# can afford more points.
+_MOST_SUBJECTS, _MOST_POINTS, _MOST_SUMMED = 1000, 60_000, 1_000_000
 CLOSE = 6.0  # In BIC: odds of 20 to 1.
 
 # What is left to a user once the search has done what it can.

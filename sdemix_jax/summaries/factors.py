@@ -19,7 +19,9 @@ from ..sde.model import Model, Reference
 from .partition_of_unity import windowed_factors
 from .statistics import Reduced
 
-_TOLERANCE = 0.02  # Of a subject's likelihood, at components like those that a fit may try.
+# Of a subject's likelihood, at components like those that a fit may try. It moves a membership
+# by at most 0.01.
+_TOLERANCE = 0.02
 # The numbers of windows to try in turn, by the number of nonlinear parameters.
 _GRIDS: dict[int, list[tuple[int, ...]]] = {
     1: [(5,), (7,), (10,), (14,), (20,), (28,)],

@@ -25,7 +25,7 @@ from .statistics import Statistics, origin, statistics_from
 
 _DRAWS = 8  # At which they are compared with the exact likelihood.
 _MOST = 1500  # Subjects that are compared.
-_MEAN_ERROR = 0.02  # Of a subject's log-likelihood.
+_MEAN_ERROR = 0.02  # Of a subject's log-likelihood: what the factors were made to hold.
 _DISTORTION = 0.5  # Half a unit of log-likelihood begins to move probabilities and intervals.
 
 

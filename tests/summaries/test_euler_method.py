@@ -5,6 +5,7 @@ import pytest
 
 import sdemix_jax as sm
 from sdemix_jax.filtering import euler
+from sdemix_jax.paths.batches import BATCH
 from tests.cases import OU, TWO_GROUPS, mentions
 
 REVERTING = sm.Mixture([1], [[2, 1]], [np.diag([0.1, 0.02])])
@@ -12,7 +13,7 @@ REVERTING = sm.Mixture([1], [[2, 1]], [np.diag([0.1, 0.02])])
 
 def test_sums_match_plain_numpy_for_any_lengths_with_one_compilation():
     sde = sm.SDE(lambda t, x: [1.0, x, jnp.sin(t)], lambda t, x: jnp.sqrt(1 + x**2), lambda t, x: t)
-    rng, size = np.random.default_rng(0), euler.BATCH
+    rng, size = np.random.default_rng(0), BATCH
     lengths = [1, 2, 50, 127, 128, size - 53, 1, size - 1, size, 2 * size - 3, 3 * size + 7, 5]
     times, values = (
         [f(k) for k in lengths] for f in (lambda k: rng.random(k).cumsum() + 1, rng.standard_normal)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ _ROUNDER = 2.0**52 + 2.0**51 + 1023  # Added to x, it leaves round(x) + 1023 in 
 
 
 def exp(x: Array) -> Array:
-    """eˣ to 13 digits, in a third of the instructions that XLA's takes on a CPU.
+    """eˣ to 13 digits, which makes a step on 1,000 subjects a third quicker than XLA's does.
 
     It is 0 below about e⁻⁷⁰⁸ and stops at e⁷⁰⁹. With k the whole number nearest to x / log 2,
     eˣ = 2ᵏ eʳ: the power is written into a float's exponent, and eʳ is a short series.
@@ -35,6 +36,7 @@ def exp(x: Array) -> Array:
     return (even + odd * r) * lax.bitcast_convert_type(bits, np.float64)
 
 
+@partial(jax.jit, static_argnums=0)
 def _over_factors(work: Callable[..., Array], data: Subjects, row: Array) -> Array:
     """work(evidence, mean, covariance) for each factor, under the component in this row."""
     # Without the barrier XLA would work out the moments again for every factor.

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...base.executables import kept
 from ...mixture.linalg import Array
 from ...paths.batches import aligned_zeros
 from .cached_likelihood import Cache, CachedLikelihood
@@ -206,6 +205,5 @@ def _run(
 def compiled(moves: tuple[Propose, ...], platform: str, join: bool) -> Callable[..., Block]:
     """(state, target, inputs, order, draws, thin) → Block, after draws × thin steps."""
     options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
-    name = f"chain of {[getattr(move, '__qualname__', move) for move in moves]}"
     run = partial(_run, moves)
-    return kept(name, jax.jit(joined(run) if join else run, compiler_options=options))
+    return jax.jit(joined(run) if join else run, compiler_options=options)

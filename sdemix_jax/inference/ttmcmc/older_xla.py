@@ -1,6 +1,6 @@
 """Has the XLA of JAX 0.8 to 0.10 compile a chain's loop as one piece, as later ones do unasked.
 
-Otherwise it dispatches each operation of a step by itself, which makes a small step five times as
+Otherwise it dispatches each operation of a step by itself, which makes a step three to six times as
 dear. Its own threshold for this can only be set for the whole process.
 """
 

@@ -30,7 +30,9 @@ _MOST_KEPT = 25_000  # Draws of each chain. Beyond that, every other one is drop
 _MOST_JUDGED = 1250  # Draws of each chain that the rank-based diagnostics see: ample for LEAST_ESS.
 _WORK_LIMIT = 6e7  # For each chain, in the units of `step_cost`.
 _MOST_STARTED = 20_000  # Subjects from which starting values are made.
-_ANNEAL_FROM = 1000  # Subjects that a large data set counts as when warm-up begins.
+# Subjects that a large data set counts as when warm-up begins. With more, surplus components
+# hardly ever merge.
+_ANNEAL_FROM = 1000
 
 
 class Verdict(NamedTuple):

@@ -1,5 +1,6 @@
 """Two components as one parent and a contrast: the bijection behind splits and merges."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -44,6 +45,7 @@ def _split_jacobian(
     )
 
 
+@jax.jit
 def divide(parent: Component, contrast: Array) -> tuple[Component, Component, Array]:
     """Two components with the parent's total weight, mean and covariance, and the log Jacobian.
 
@@ -73,6 +75,7 @@ def divide(parent: Component, contrast: Array) -> tuple[Component, Component, Ar
     return first, second, _split_jacobian(second, contrast, log_shares, within, grown)
 
 
+@jax.jit
 def combine(first: Component, second: Component) -> tuple[Component, Array, Array]:
     """The inverse of `divide`: the parent, the contrast and the log Jacobian of `divide`."""
     logit = first.logit - second.logit

@@ -153,6 +153,7 @@ def from_moments(weights: Array, means: Array, covariances: Array) -> Array:
     return Component(linalg.matvec(a, means), 2 * np.log(linalg.diagonal(a)), a, logits).row()
 
 
+@linalg.traced_once
 def log_prior(row: Array, target: Target) -> Array:
     """One component's prior density. Leading axes broadcast."""
     xp, d = linalg.namespace(row), effects(row)

@@ -10,7 +10,7 @@ from ...summaries.guard import FitInput
 from .run import Run
 
 _PILOT_DRAWS = 64  # Of each chain.
-_REMERGES = 2
+_REMERGES = 2  # Each doubles the cells, so a third would leave little to gain.
 
 
 class WarmStart:
@@ -28,6 +28,7 @@ class WarmStart:
         for attempt in range(_REMERGES + 1):
             if (few := self.data.merged) is None:
                 break
+            # With a margin, since the kept draws are tested again.
             if distortion(few, summary, draws := self.pilot(self.data)) <= MOST_DISTORTION / 2:
                 break
             near, cells = draws.mixture(-1), 2 * len(few.counts)
