@@ -1,41 +1,22 @@
-"""`sm.fit` beside the first release's default: groups found, forecasts, and changes of unit.
+"""`sm.fit` with no options: groups found, forecasts, and changes of unit.
 
 Give any of `groups`, `forecasts` and `units` to run only those, or `tune` for the seeds on which
 the search was developed.
 """
 
 import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import sdemix_jax as sm
-from benchmarks import harness, release
+from benchmarks import harness
 from benchmarks.choice_designs import DESIGNS
 from sdemix_jax.fitting.runners_up import moved
 
 FRESH, TUNING = range(1000, 1020), range(2)
 TOLERANCE = 0.02  # Of P(M). It only shortens the runs.
 PANELS = "rats jaws sleep spruce chicks liver cohort soybean theophylline cracks".split()
-
-RELEASED = f"""
-import json, sys, pandas as pd, sdemix_jax as sm
-def fit(file):
-    paths = sm.read_paths(file)
-    return sm.fit_ttmcmc(sm.statistics(sm.rank_sdes(paths).best, paths), tolerance={TOLERANCE})
-"""
-OURS = f"""
-import json, sys, pandas as pd, sdemix_jax as sm
-fit = lambda file: sm.fit(file, tolerance={TOLERANCE})
-"""
-COUNT = "print(json.dumps([fit(file).components for file in sys.argv[1:]]))"
-FORECAST = """
-found, last = fit(sys.argv[1]), pd.read_csv(sys.argv[2], dtype={"subject": str})
-bands = [found.predict(s, [t], level=0.8).iloc[0] for s, t in zip(last["subject"], last["time"])]
-print(json.dumps([[band["lower"], band["upper"]] for band in bands]))
-"""
 
 
 def described(fit) -> str:
@@ -54,14 +35,6 @@ def ours(name, seed):
     }
 
 
-def released(name):
-    with tempfile.TemporaryDirectory() as folder:
-        files = [Path(folder, f"{seed}.csv") for seed in FRESH]
-        for seed, file in zip(FRESH, files, strict=True):
-            DESIGNS[name].draw(seed).to_frame().to_csv(file, index=False)
-        return {"groups": release.answer(release.FOLDER, RELEASED + COUNT, *files)}
-
-
 def tune():
     jobs = [(name, seed) for seed in TUNING for name in DESIGNS]
     print(harness.resumable("choice_tuning", jobs, ours).sort_index().to_string())
@@ -69,26 +42,23 @@ def tune():
 
 def groups():
     found = harness.resumable("choice", [(name, s) for s in FRESH for name in DESIGNS], ours)
-    before = harness.resumable("choice_released", [(name,) for name in DESIGNS], released)
-    counts = np.array([[found.loc[name]["groups"] for name in DESIGNS], list(before["groups"])])
-    truth = np.array([design.groups for design in DESIGNS.values()])
-    right, rows = counts == truth[:, None], []
-    for j, (name, design) in enumerate(DESIGNS.items()):
+    rows, right = [], {}
+    for name, design in DESIGNS.items():
+        right[name] = found.loc[name]["groups"] == design.groups
         models = found.loc[name]["model"].value_counts()
         rows.append(
             {
                 "Groups differ in": name,
                 "Points": design.points,
                 "Noise": "yes" if design.noisy else "no",
-                "Right, of 20": right[0, j].sum(),
-                "The release": right[1, j].sum(),
+                "Right, of 20": right[name].sum(),
                 "Most often chosen": f"{models.index[0]}: {models.iloc[0]}",
             }
         )
-    shares, invented = right.mean((1, 2)), (~right[:, truth == 1]).mean((1, 2))
+    invented = np.mean([~right[name] for name, design in DESIGNS.items() if design.groups == 1])
     footer = (
-        f"Right overall: **{shares[0]:.1%}**, against {shares[1]:.1%} for the release. Groups "
-        f"invented where there are none: **{invented[0]:.1%}**, against {invented[1]:.1%}."
+        f"Right overall: **{np.mean(list(right.values())):.1%}**. Groups invented where there are "
+        f"none: **{invented:.1%}**."
     )
     harness.write_table("choice", rows, footer)
 
@@ -100,40 +70,21 @@ def panel(name) -> sm.Paths:
 def held_out(name):
     frame = panel(name).to_frame()
     last = frame[frame.groupby("subject")["time"].transform("size") > 1].groupby("subject").tail(1)
-    row, seen = {"points": len(last)}, last["value"].to_numpy()
-    with tempfile.TemporaryDirectory() as folder:
-        files = Path(folder, "kept.csv"), Path(folder, "last.csv")
-        frame.drop(last.index).to_csv(files[0], index=False)
-        last.to_csv(files[1], index=False)
-        for who, root, program in (
-            ("ours", harness.ROOT, OURS),
-            ("then", release.FOLDER, RELEASED),
-        ):
-            low, high = np.transpose(release.answer(root, program + FORECAST, *files))
-            outside = np.maximum(low - seen, 0) + np.maximum(seen - high, 0)
-            row |= {f"{who} score": (high - low + 10 * outside).mean(), who: (outside == 0).mean()}
-    return row
+    fit, covered = sm.fit(frame.drop(last.index), tolerance=TOLERANCE), []
+    for subject, time, value in last.itertuples(index=False):
+        band = fit.predict(subject, [time], level=0.8).iloc[0]
+        covered.append(band["lower"] <= value <= band["upper"])
+    return {"points": len(last), "covered": np.mean(covered)}
 
 
 def forecasts():
     found = harness.resumable("last_points", [(name,) for name in PANELS], held_out)
-    ratios = found["ours score"] / found["then score"]
     rows = [
-        {
-            "Panel": name,
-            "Points": int(row["points"]),
-            "Score ÷ the release's": f"{ratio:.2f}",
-            "Covered": f"{row['ours']:.0%}",
-            "The release": f"{row['then']:.0%}",
-        }
-        for ((name,), row), ratio in zip(found.iterrows(), ratios, strict=True)
+        {"Panel": name, "Points": int(row["points"]), "Covered": f"{row['covered']:.0%}"}
+        for (name,), row in found.iterrows()
     ]
-    pooled = [np.average(found[who], weights=found["points"]) for who in ("ours", "then")]
-    footer = (
-        f"Geometric mean of the ratios: **{np.exp(np.log(ratios).mean()):.2f}**. Pooled coverage: "
-        f"**{pooled[0]:.1%}**, against {pooled[1]:.1%} for the release."
-    )
-    harness.write_table("last_points", rows, footer)
+    pooled = np.average(found["covered"], weights=found["points"])
+    harness.write_table("last_points", rows, f"Pooled coverage: **{pooled:.1%}**.")
 
 
 def in_other_units(name):
@@ -162,6 +113,5 @@ def units():
 if __name__ == "__main__":
     parts = sys.argv[1:] or ["groups", "forecasts", "units"]
     harness.start(needs_shared=bool({"forecasts", "units"} & set(parts)))
-    release.unpack()
     for part in parts:
         {"tune": tune, "groups": groups, "forecasts": forecasts, "units": units}[part]()

@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import subprocess
 import sys
 import time
 import warnings
@@ -40,6 +41,24 @@ def timed(call: Callable, repeats: int = 1) -> tuple:
         result = call()
         times.append(time.perf_counter() - begun)
     return min(times), result
+
+
+def python(*arguments: object, **variables: str) -> subprocess.CompletedProcess:
+    """In a cold process, with this checkout's package."""
+    unset = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
+    environment = {name: value for name, value in os.environ.items() if name not in unset}
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command, cwd=ROOT, env=environment | variables, capture_output=True, text=True, timeout=3000
+    )
+
+
+def answer(program: str, *arguments: object) -> object:
+    """What a program prints as JSON."""
+    done = python("-W", "ignore", "-c", program, *arguments)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return json.loads(done.stdout)
 
 
 def peak_gb() -> float:

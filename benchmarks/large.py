@@ -1,4 +1,4 @@
-"""Very many subjects: merged ones beside the first release and the plain sampler, tracks, files.
+"""Very many subjects: merged ones beside the plain sampler, tracks, files.
 
 Give any of `million`, `agreement`, `tracks` and `reading` to run only those.
 """
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import sdemix_jax as sm
-from benchmarks import harness, release, tracks
+from benchmarks import harness, tracks
 from benchmarks.harness import peak_gb, separate_groups, timed
 
 MILLION = f"""
@@ -34,20 +34,15 @@ print(json.dumps([json.loads(printed.getvalue()), peak_gb()]))
 
 
 def million():
-    rows = []
-    for name, root, n in (("The release", release.unpack(), 10**5), ("Today", harness.ROOT, 10**6)):
-        seconds, (modes, warnings, peak) = timed(lambda r=root, n=n: release.answer(r, MILLION, n))
-        rows.append(
-            {
-                "": name,
-                "Subjects": f"{n:,}",
-                "Each chain's mode": " ".join(map(str, modes)),
-                "Warnings": warnings,
-                "Seconds": f"{seconds:.0f}",
-                "Peak GB": f"{peak:.2f}",
-            }
-        )
-    harness.write_table("million", rows)
+    seconds, (modes, warnings, peak) = timed(lambda: harness.answer(MILLION, 10**6))
+    row = {
+        "Subjects": f"{10**6:,}",
+        "Each chain's mode": " ".join(map(str, modes)),
+        "Warnings": warnings,
+        "Seconds": f"{seconds:.0f}",
+        "Peak GB": f"{peak:.2f}",
+    }
+    harness.write_table("million", [row])
 
 
 def overlapping(n, gap):
@@ -94,7 +89,7 @@ def many_tracks():
             frame = tracks.draw(2, 1, n).to_frame().rename(columns={"subject": "track"})
             frame.to_csv(file, index=False, float_format="%.5f")
             seconds, (found, peak) = timed(
-                lambda file=file, out=folder: release.answer(harness.ROOT, COMMAND, file, out)
+                lambda file=file, out=folder: harness.answer(COMMAND, file, out)
             )
         table = pd.DataFrame(found["tables"]["group_summary"]).set_index("quantity")["estimate"]
         rows.append(
