@@ -7,8 +7,8 @@ import numpy as np
 
 import sdemix_jax as sm
 from benchmarks import harness
-from sdemix_jax.mixture.pilot import pilot_mixture
-from sdemix_jax.results.modes import Rule
+from sdemix_jax.mixture.pilot_em import pilot_mixture
+from sdemix_jax.results.component_grouping import Rule
 
 ERROR = 0.3  # Of a subject's estimate, in a group's sds.
 SHAPES = {

@@ -7,7 +7,7 @@ if _TYPE_CHECKING:
     from . import plots
     from .base.notes import SdemixWarning
     from .fitting import theory
-    from .fitting.automatic import fit
+    from .fitting.fit_from_data import fit
     from .fitting.loading import load
     from .fitting.mle import fit_mle
     from .fitting.nuts import fit_nuts
@@ -23,7 +23,7 @@ if _TYPE_CHECKING:
     from .sde.simulation import simulate
     from .selection.choose_model import choose_model
     from .selection.rank_sdes import rank_sdes
-    from .summaries.log_likelihood import log_likelihood
+    from .summaries.mixture_log_likelihood import log_likelihood
     from .summaries.pipeline import statistics
     from .summaries.statistics import Statistics
 
@@ -65,12 +65,12 @@ _HOMES = {
     "SdemixWarning": ".base.notes",
     "Statistics": ".summaries.statistics",
     "choose_model": ".selection.choose_model",
-    "fit": ".fitting.automatic",
+    "fit": ".fitting.fit_from_data",
     "fit_mle": ".fitting.mle",
     "fit_nuts": ".fitting.nuts",
     "fit_ttmcmc": ".fitting.ttmcmc",
     "load": ".fitting.loading",
-    "log_likelihood": ".summaries.log_likelihood",
+    "log_likelihood": ".summaries.mixture_log_likelihood",
     "numpyro_model": ".inference.nuts.model",
     "prior_sensitivity": ".fitting.sensitivity",
     "rank_sdes": ".selection.rank_sdes",

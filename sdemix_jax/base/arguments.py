@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .words import counted, listing
+from .wording import counted, listing
 
 
 def whole(name: str, value: Any, least: int = 1, most: int | None = None) -> int:

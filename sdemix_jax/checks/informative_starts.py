@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from ..base.notes import Note, option, spell
-from ..base.thinning import every_kth
+from ..base.subsampling import every_kth
 from ..estimation.initial_population import best_trial, pooled_start
 from ..estimation.optimiser import free_loadings, maximise
 from ..estimation.problem import make_problem

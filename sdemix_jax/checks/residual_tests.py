@@ -11,9 +11,9 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from ..base.notes import Note, Phrase, has_kind, spell
-from ..base.words import counted, listing
+from ..base.wording import counted, listing
 from ..mixture import linalg
-from ..mixture.evidence import Evidence
+from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import effect_given_component, score
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, one_normal

@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from ..base.words import listing
+from ..base.wording import listing
 from . import flags
 
 SDE_FLAGS = ("sigma", "gamma", "rate", "per_subject")

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ..base.notes import SdemixWarning, has_kind
-from ..base.words import listing
-from ..fitting.analysis import Plan, analyse
+from ..base.wording import listing
+from ..fitting.command_analysis import Plan, analyse
 from ..mixture.mixture import Mixture
 from ..paths.paths import Paths
 from ..sde import sdes

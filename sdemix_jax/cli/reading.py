@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from ..base.notes import for_shell
-from ..base.words import listing
+from ..base.wording import listing
 from ..paths.paths import Paths, read_paths, take
 from . import flags
 from .checks import given, listed

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..base.notes import Note, option, refusal, spell
-from ..base.words import counted, listing, picked
+from ..base.wording import counted, listing, picked
 from ..filtering.euler import Reducer, Sums
 from ..mixture import linalg
 from ..mixture.likelihood import log_density

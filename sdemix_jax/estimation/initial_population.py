@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..filtering.likelihood import Likelihood
 from ..mixture import linalg
-from ..mixture.evidence import UNIDENTIFIED, Evidence
+from ..mixture.gaussian_factors import UNIDENTIFIED, Evidence
 from ..mixture.likelihood import effect_given_component, log_density
 from ..mixture.linalg import Array
 from .initial_values import Trial

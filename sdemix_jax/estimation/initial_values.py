@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..base.settings import in_float64
-from ..base.words import listing, picked
+from ..base.wording import listing, picked
 from ..filtering.euler import euler_sums
 from ..filtering.euler_likelihood import EulerLikelihood
 from ..filtering.likelihood import Likelihood
-from ..mixture.evidence import UNIDENTIFIED, Evidence
+from ..mixture.gaussian_factors import UNIDENTIFIED, Evidence
 from ..mixture.linalg import Array
 from ..mixture.whitening import one_normal
 from ..paths.coordinates import Stacked

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from ..filtering.likelihood import Likelihood
 from ..mixture import linalg
-from ..mixture.evidence import Evidence
+from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import log_density, score
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts, overall_moments

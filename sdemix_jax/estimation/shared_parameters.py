@@ -8,8 +8,8 @@ import numpy as np
 from ..base.notes import Note, option, refusal
 from ..filtering.likelihood import Likelihood
 from ..mixture.mixture import Parts
-from ..mixture.pilot import pilot_mixture
-from ..mixture.table import width
+from ..mixture.parameter_table import width
+from ..mixture.pilot_em import pilot_mixture
 from ..mixture.whitening import is_identified
 from ..sde.model import Model, Reference
 from .initial_population import best_trial, pooled_start, start_from

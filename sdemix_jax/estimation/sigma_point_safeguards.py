@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.notes import Note
-from ..base.thinning import every_kth
-from ..base.words import counted, listing, picked
+from ..base.subsampling import every_kth
+from ..base.wording import counted, listing, picked
 from ..filtering.likelihood import Likelihood
 from ..filtering.sigma_point_likelihood import SigmaPointLikelihood
 from ..filtering.sigma_points import MOST_SUBSTEPS

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.notes import Note
-from ..base.words import listing
+from ..base.wording import listing
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from .initial_population import best_trial, pooled_start, unpooled_start, with_trial

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from ..base.workers import compiled_map
 from ..mixture import linalg
-from ..mixture.evidence import Evidence
+from ..mixture.gaussian_factors import Evidence
 from ..mixture.linalg import Array
 from ..paths.batches import TILE, Batch, make_batch, plan_batches
 from ..paths.coordinates import stacked

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..mixture import linalg
-from ..mixture.evidence import Evidence
+from ..mixture.gaussian_factors import Evidence
 from ..mixture.linalg import Array
 from ..sde.first_values import START_BLUR
 from .euler import profile_log_density

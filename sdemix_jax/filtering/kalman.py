@@ -85,12 +85,12 @@ def update(
     """
     xp, seen = linalg.namespace(*state, noise, weight), weight > 0
     noise = xp.where(seen, noise / xp.where(seen, weight, 1.0), 1.0)
-    total = seen * state.variance + noise
-    precision = seen / total
+    explained = seen * state.variance
+    total = explained + noise
     unobserved = xp.zeros((len(state.means) - len(observed), len(weight)))
     innovations = xp.concatenate([unobserved, observed])[:, None] - state.means
-    white = innovations * xp.sqrt(precision)
-    means, gram = innovations * (state.variance * precision), white[:, None] * white
+    white = innovations * (seen / xp.sqrt(total))
+    means, gram = innovations * (explained / total), white[:, None] * white
     means += state.means
     gram += state.gram
     variance = state.variance * noise / total

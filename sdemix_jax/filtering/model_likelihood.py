@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..mixture.evidence import Evidence
+from ..mixture.gaussian_factors import Evidence
 from ..mixture.linalg import Array
 from ..paths.coordinates import coordinate
 from ..paths.paths import Paths, beginnings, end_to_end, first_values_of, with_points

@@ -13,7 +13,7 @@ from ..results.covariates import aligned, relation_table
 from ..results.group_descriptions import summary_table, typical_paths
 from ..results.groups import Grouped
 from ..results.new_subjects import fitted_model, statistics_of
-from ..results.result import Result, tail_probabilities
+from ..results.stored_result import Result, tail_probabilities
 from ..sde.sde import SDE
 from ..summaries.statistics import Statistics
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.notes import has_kind
 from ..mixture.draws import Draws
-from ..results.result import Result
+from ..results.stored_result import Result
 from ..summaries.guard import FitInput, Mismatch, mismatch, mismatch_note, refined
 
 _Result = TypeVar("_Result", bound=Result)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, Phrase, option, spell, warn
-from ..base.words import counted
+from ..base.wording import counted
 from ..inference.mle.boundary import examine
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions, information
@@ -17,13 +17,13 @@ from ..inference.mle.multistart import Multistart
 from ..inference.mle.normal_approximation import approximate_draws, error_root
 from ..inference.prior import MOST_COMPONENTS
 from ..mixture.mixture import Mixture
-from ..mixture.table import from_table, parameter_index, to_table
+from ..mixture.parameter_table import from_table, parameter_index, to_table
 from ..results.mle import MLEResult
-from ..results.result import TTMCMC
+from ..results.stored_result import TTMCMC
 from ..summaries.guard import FitInput
-from ..summaries.log_likelihood import data_log_density, log_likelihood
+from ..summaries.mixture_log_likelihood import data_log_density, log_likelihood
 from ..summaries.statistics import Statistics, require_statistics
-from .fit import Fit
+from .fit_class import Fit
 from .guarded import guarded
 
 _SINGULAR = Note(

@@ -13,13 +13,13 @@ from ..inference.nuts.model import Problem, from_sites
 from ..inference.nuts.run import Settings, sample_chains
 from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
 from ..mixture.draws import Draws
-from ..mixture.table import parameter_names, to_table
+from ..mixture.parameter_table import parameter_names, to_table
 from ..results.nuts import NUTSResult
 from ..results.relabelling import relabel
-from ..results.result import TTMCMC
+from ..results.stored_result import TTMCMC
 from ..summaries.guard import FitInput
 from ..summaries.statistics import Statistics, require_statistics
-from .fit import PosteriorFit
+from .fit_class import PosteriorFit
 from .guarded import guarded
 
 _MOST_POINTWISE = 5 * 10**7

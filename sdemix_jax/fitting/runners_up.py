@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..base.notes import Note, Phrase, unannounced
-from ..base.words import counted
+from ..base.wording import counted
 from ..base.workers import bars
 from ..mixture.linalg import Array
 from ..results.relabelling import cheapest_orders
-from ..results.result import Result
+from ..results.stored_result import Result
 from ..selection.choose_model import Choice
 from ..selection.explanation import difference
 from ..summaries.pipeline import quiet_statistics

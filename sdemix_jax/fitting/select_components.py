@@ -8,12 +8,12 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, warn
-from ..base.words import counted
+from ..base.wording import counted
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions
 from ..inference.mle.multistart import Multistart
 from ..inference.prior import MOST_COMPONENTS
-from ..results.result import RAISE_CAP, with_gaps
+from ..results.stored_result import RAISE_CAP, with_gaps
 from ..summaries.bootstrap import resampled
 from ..summaries.statistics import Statistics, require_statistics
 from .mle import MLEFit, quiet_fit

@@ -12,20 +12,20 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, warn
-from ..base.words import listing
+from ..base.wording import listing
 from ..filtering.euler import euler_residuals
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions, information
 from ..mixture.draws import Draws
 from ..mixture.mixture import Mixture
-from ..mixture.table import parameter_index, to_table
+from ..mixture.parameter_table import parameter_index, to_table
 from ..results.relabelling import relabel
 from ..sde.sde import SDE
 from ..sde.simulation import simulate
-from ..summaries.log_likelihood import log_likelihood
+from ..summaries.mixture_log_likelihood import log_likelihood
 from ..summaries.pipeline import statistics
 from ..summaries.statistics import Statistics
-from .fit import PosteriorFit
+from .fit_class import PosteriorFit
 from .mle import MLEFit
 
 __all__ = ["expected_information", "kl_divergence", "standardised_posterior"]

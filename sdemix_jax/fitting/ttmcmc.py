@@ -18,13 +18,13 @@ from ..inference.ttmcmc.run import TOLERANCE, Run, judged
 from ..inference.ttmcmc.warm_start import WarmStart, merging_notes
 from ..mixture.linalg import Array
 from ..mixture.merging import merged
-from ..mixture.table import width
+from ..mixture.parameter_table import width
 from ..mixture.whitening import data_frame
-from ..results.result import RAISE_CAP
+from ..results.stored_result import RAISE_CAP
 from ..results.ttmcmc import TTMCMCResult, untold_notes
 from ..summaries.guard import FitInput
 from ..summaries.statistics import Statistics, require_statistics
-from .fit import PosteriorFit
+from .fit_class import PosteriorFit
 from .guarded import guarded
 
 _INTERRUPTED = Note(

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..base.notes import Note
-from ..base.words import counted
+from ..base.wording import counted
 from ..mixture.draws import Draws
-from ..mixture.evidence import UNIDENTIFIED
+from ..mixture.gaussian_factors import UNIDENTIFIED
 from ..mixture.whitening import is_identified
 from ..summaries.statistics import Statistics
 from .prior import Prior, is_too_wide

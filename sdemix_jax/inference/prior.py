@@ -7,10 +7,10 @@ import numpy as np
 
 from ..base import arguments
 from ..mixture import linalg
-from ..mixture.evidence import Evidence
+from ..mixture.gaussian_factors import Evidence
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
-from ..mixture.pilot import pilot_mixture
+from ..mixture.pilot_em import pilot_mixture
 from ..mixture.whitening import Frame, data_frame, is_identified
 from ..summaries.statistics import Statistics, require_statistics
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..base.thinning import evenly_spaced
+from ..base.subsampling import evenly_spaced
 from ..base.workers import side_by_side
 from . import linalg
-from .evidence import Summary, single, work
+from .gaussian_factors import Summary, single, work
 from .likelihood import log_joint, normalise
 from .linalg import Array
 from .mixture import Parts

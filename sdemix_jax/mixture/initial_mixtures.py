@@ -3,7 +3,7 @@
 import numpy as np
 
 from . import linalg
-from .evidence import Evidence
+from .gaussian_factors import Evidence
 from .likelihood import effect_given_component, log_likelihoods
 from .linalg import Array
 from .mixture import Parts

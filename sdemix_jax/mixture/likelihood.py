@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from . import linalg
-from .evidence import Evidence, Factors, Summary, all_terms, single
+from .gaussian_factors import Evidence, Factors, Summary, all_terms, single
 from .linalg import Array
 from .mixture import Parts
 

@@ -14,11 +14,11 @@ from jaxtyping import Float, Int
 from ..base.workers import side_by_side
 from . import linalg
 from .draws import Draws
-from .evidence import Evidence, Factors, Summary, single, work
+from .gaussian_factors import Evidence, Factors, Summary, single, work
 from .likelihood import effect_given_component, log_joint, log_likelihoods
 from .linalg import Array
 from .mixture import Parts, overall_moments
-from .pilot import pilot_mixture, polished
+from .pilot_em import pilot_mixture, polished
 from .whitening import is_identified
 
 _FEWEST_CELLS, _MOST_CELLS = 1000, 64_000

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from . import linalg
-from .evidence import Evidence, Summary
+from .gaussian_factors import Evidence, Summary
 from .likelihood import log_density, score
 from .linalg import Array
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.notes import option, refusal
-from ..base.words import listing
+from ..base.wording import listing
 from .paths import Paths
 
 

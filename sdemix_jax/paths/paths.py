@@ -12,7 +12,7 @@ import pandas as pd
 from ..base import arguments
 from ..base.clock import Source
 from ..base.notes import option, refusal, warn
-from ..base.words import counted, listing
+from ..base.wording import counted, listing
 from ..reading.columns import Request
 from ..reading.read import TextOptions, read_series, rescaled
 

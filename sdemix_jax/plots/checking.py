@@ -8,7 +8,7 @@ from ..base import arguments
 from ..checks.replicates import replicates
 from ..paths.coordinates import are_tracks, column_of
 from ..results.new_subjects import fitted_model
-from ..results.result import Fitted
+from ..results.stored_result import Fitted
 from ..sde.sde import SDE
 from ..summaries.statistics import origin
 from . import style

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..paths.paths import Paths
-from ..results.result import Fitted
+from ..results.stored_result import Fitted
 from ..results.time_grids import as_horizon, usual_span
 from ..summaries.statistics import origin
 from . import style

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from ..base import arguments
 from ..mixture.linalg import Array
-from ..results.result import Fitted
+from ..results.stored_result import Fitted
 from ..results.ttmcmc import TTMCMCResult
 from . import style
 

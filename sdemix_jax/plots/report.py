@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..base.words import counted
+from ..base.wording import counted
 from ..paths.coordinates import are_tracks
 from ..results.findings import Findings, Tables
 from ..results.posterior import PosteriorResult
-from ..results.result import Fitted
+from ..results.stored_result import Fitted
 from ..results.ttmcmc import TTMCMCResult
 from ..summaries.statistics import origin
 from . import population, sampler, series

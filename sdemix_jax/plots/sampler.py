@@ -7,9 +7,9 @@ from scipy.stats import gaussian_kde
 
 from ..base import arguments
 from ..mixture.linalg import Array
-from ..mixture.table import parameter_names, to_table
+from ..mixture.parameter_table import parameter_names, to_table
 from ..results.posterior import PosteriorResult
-from ..results.result import Fitted
+from ..results.stored_result import Fitted
 from ..results.ttmcmc import TTMCMCResult
 from . import style
 

@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from ..base.thinning import evenly_spaced
-from ..base.words import counted
+from ..base.subsampling import evenly_spaced
+from ..base.wording import counted
 from ..mixture.linalg import Array
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths
-from ..results.result import Fitted
+from ..results.stored_result import Fitted
 from ..summaries.statistics import origin
 from . import style
 

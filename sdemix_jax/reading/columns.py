@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Phrase, option, refusal, spell
-from ..base.words import listing
+from ..base.wording import listing
 from .cells import Column, is_measure
 from .spellings import is_moment
 from .table import NoSeries

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.words import counted, listing
+from ..base.wording import counted, listing
 from .cells import Column
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note, option, spell
-from ..base.words import counted
+from ..base.wording import counted
 from .cells import is_measure, is_missing
 from .table import NoSeries, Table
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note
-from ..base.words import listing
+from ..base.wording import listing
 
 
 def natural_order(name: Any) -> list[Any]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note, option
-from ..base.words import counted, listing
+from ..base.wording import counted, listing
 from .cells import Column
 from .points import Points
 from .selecting import CENSORED, DOSE, DOSES, MARKED

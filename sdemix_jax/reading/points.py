@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..base.clock import Calendar, Source, describe_time
 from ..base.notes import Note, Phrase, option, refusal
-from ..base.words import counted, listing, picked
+from ..base.wording import counted, listing, picked
 from .cells import Column
 from .covariates import one_row_each
 from .names import similar_names

@@ -9,16 +9,16 @@ import pandas as pd
 from ..base import arguments
 from ..base.clock import describe_time
 from ..base.notes import Note, option, refusal
-from ..base.words import listing
+from ..base.wording import listing
 from .cells import find_decimal
 from .columns import Request
 from .covariates import typed
 from .files import read_table
-from .gathering import gather
+from .long_form import gather
 from .omissions import blanked, code_notes, dose_notes
-from .owners import across_files, subject_codes, with_tracks_only
 from .points import Series, assemble
 from .sources import find_sources, frame_table
+from .subject_ids import across_files, subject_codes, with_tracks_only
 from .table import Table
 from .times import Moments, compact_dates, on_clock, read_times
 

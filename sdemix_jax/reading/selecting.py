@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note, Phrase, option, refusal, spell
-from ..base.words import counted, listing, picked
+from ..base.wording import counted, listing, picked
 from .cells import Column
 from .columns import FLAGS, Layout, Request, named_column, plain, sample
 from .table import Table

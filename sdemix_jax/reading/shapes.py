@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note, option, refusal
-from ..base.words import listing
+from ..base.wording import listing
 from . import spellings
 from .cells import Column, is_measure, is_missing
 from .columns import Request, is_named, named_column, plain, sample

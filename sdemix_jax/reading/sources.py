@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note
-from ..base.words import listing
+from ..base.wording import listing
 from .table import Table
 
 _KINDS = "csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet|pq|sav|zsav|dta|sas7bdat|xpt"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..base.clock import Calendar
 from ..base.notes import Note, option, refusal
-from ..base.words import listing
+from ..base.wording import listing
 from . import spellings
 from .cells import Column
 

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note, option, refusal
-from ..base.words import listing
+from ..base.wording import listing
 from .headers import TOP, IsHeader, find_header, with_header
 from .table import Table, check_size, check_span, damaged
 

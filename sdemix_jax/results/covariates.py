@@ -15,14 +15,14 @@ from scipy import special
 
 from ..base import arguments
 from ..base.notes import Note, warn
-from ..base.words import counted, listing, picked
+from ..base.wording import counted, listing, picked
 from ..mixture import linalg
-from ..mixture.evidence import work
+from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
 from ..reading.covariates import one_row_each
 from ..summaries.statistics import Statistics
 from .groups import Grouped
-from .result import with_gaps
+from .stored_result import with_gaps
 
 MOST_CATEGORIES = 30
 

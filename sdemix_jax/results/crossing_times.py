@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, warn
-from ..base.words import listing
+from ..base.wording import listing
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, take

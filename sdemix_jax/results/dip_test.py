@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..base.thinning import every_kth
+from ..base.subsampling import every_kth
 from ..mixture import linalg
-from ..mixture.evidence import Evidence
+from ..mixture.gaussian_factors import Evidence
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 

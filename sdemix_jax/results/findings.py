@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Phrase, for_shell, spell
-from ..base.words import counted, listing, picked
+from ..base.wording import counted, listing, picked
 from ..selection.explanation import model_in_words
 from ..summaries.statistics import Statistics, origin
 from .covariates import MOST_CATEGORIES
 from .doubts import sorted_out
 from .group_descriptions import in_common, in_words, summary_table, time_unit
 from .posterior import PosteriorResult
-from .result import Fitted, Result, tail_probabilities
+from .stored_result import Fitted, Result, tail_probabilities
 from .ttmcmc import TTMCMCResult
 
 Tables = dict[str, pd.DataFrame]

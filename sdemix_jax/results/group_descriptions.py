@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.words import joined
-from ..mixture.evidence import work
+from ..base.wording import joined
+from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, first_values_of
 from ..sde.drawing import run_forward

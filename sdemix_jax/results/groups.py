@@ -10,17 +10,17 @@ from scipy import special
 
 from ..base import arguments
 from ..base.notes import Note
-from ..base.thinning import evenly_spaced
-from ..base.words import counted, picked
+from ..base.subsampling import evenly_spaced
+from ..base.wording import counted, picked
 from ..mixture import linalg
 from ..mixture.draws import Draws
-from ..mixture.evidence import Evidence, Summary, work
+from ..mixture.gaussian_factors import Evidence, Summary, work
 from ..mixture.likelihood import innovations, score
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, typical_spread
 from ..summaries.statistics import Statistics
+from .component_grouping import RULE, Rule, group_labels
 from .dip_test import DipTest
-from .modes import RULE, Rule, group_labels
 from .relabelling import matching_orders
 from .subjects import mixture_quantile
 

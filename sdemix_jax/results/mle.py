@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..base.words import counted
+from ..base.wording import counted
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions
 from ..inference.mle.normal_approximation import error_root, moved
 from ..mixture.linalg import Array
-from ..mixture.table import parameter_index
-from .result import Result, tail_probabilities, with_gaps
+from ..mixture.parameter_table import parameter_index
+from .stored_result import Result, tail_probabilities, with_gaps
 
 
 @dataclass(frozen=True, eq=False, repr=False)

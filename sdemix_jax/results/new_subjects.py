@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base.notes import Note, warn
-from ..base.words import listing
+from ..base.wording import listing
 from ..paths.paths import Paths
 from ..sde.model import Model
 from ..sde.sde import SDE, as_sde, require_sde

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..base.words import counted
+from ..base.wording import counted
 from ..inference import arviz_bridge
 from ..mixture.linalg import Array
 from .posterior import PosteriorResult

@@ -11,9 +11,9 @@ from ..inference import arviz_bridge
 from ..inference.prior import Prior
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
-from ..mixture.table import parameter_index, to_table
-from ..summaries.log_likelihood import log_constants
-from .result import Result, tail_probabilities
+from ..mixture.parameter_table import parameter_index, to_table
+from ..summaries.mixture_log_likelihood import log_constants
+from .stored_result import Result, tail_probabilities
 
 
 @dataclass(frozen=True, eq=False, repr=False)

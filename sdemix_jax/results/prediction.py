@@ -8,11 +8,11 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.clock import Source
-from ..base.words import listing
+from ..base.wording import listing
 from ..filtering.model_likelihood import likelihood_of
 from ..mixture import linalg
 from ..mixture.draws import Draws
-from ..mixture.evidence import Factors, Summary
+from ..mixture.gaussian_factors import Factors, Summary
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import draw_effects

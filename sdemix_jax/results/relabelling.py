@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..mixture.draws import Draws
-from ..mixture.evidence import Summary
+from ..mixture.gaussian_factors import Summary
 from ..mixture.linalg import Array
 
 _PER_COMPONENT = 60  # Subjects used to recognise a component.

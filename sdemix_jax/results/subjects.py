@@ -6,7 +6,7 @@ from scipy.special import ndtr, ndtri
 
 from ..mixture import linalg
 from ..mixture.draws import Draws
-from ..mixture.evidence import Factors, Summary
+from ..mixture.gaussian_factors import Factors, Summary
 from ..mixture.likelihood import effect_given_component, log_terms, normalise
 from ..mixture.linalg import Array
 

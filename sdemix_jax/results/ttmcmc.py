@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, Phrase
-from ..base.words import counted
+from ..base.wording import counted
 from ..inference import arviz_bridge
 from ..inference.ttmcmc.run import Checkpoint
 from ..mixture.draws import Draws

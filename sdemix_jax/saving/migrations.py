@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..mixture.evidence import Evidence
+from ..mixture.gaussian_factors import Evidence
 from ..mixture.whitening import data_frame
 from ..results.ttmcmc import untold_notes
 from .statistics_schema import Plain, write_notes

@@ -18,7 +18,7 @@ from ..mixture.draws import Draws
 from ..results.mle import MLEResult
 from ..results.nuts import NUTSResult
 from ..results.posterior import PosteriorResult
-from ..results.result import Result
+from ..results.stored_result import Result
 from ..results.ttmcmc import TTMCMCResult
 from ..summaries.statistics import Statistics
 from . import netcdf

@@ -11,7 +11,7 @@ from ..base.notes import Note, Phrase
 from ..filtering.euler_likelihood import EulerLikelihood
 from ..filtering.likelihood import Likelihood
 from ..filtering.model_likelihood import euler_likelihood, likelihood_of
-from ..mixture.evidence import Evidence, Factors, Summary, single
+from ..mixture.gaussian_factors import Evidence, Factors, Summary, single
 from ..mixture.merging import Merged
 from ..paths.paths import Paths
 from ..sde import sdes
@@ -19,7 +19,7 @@ from ..sde.equation import Equation
 from ..sde.model import Estimates, Explanation, Model, Observation, Reference
 from ..sde.sde import as_sde
 from ..sde.vector_state import on_coordinates
-from ..summaries.log_likelihood import log_constants
+from ..summaries.mixture_log_likelihood import log_constants
 from ..summaries.statistics import Reduced, Statistics, build_statistics, origin
 
 Plain = dict[str, Any]

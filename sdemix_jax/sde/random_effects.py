@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base import arguments
 from ..base.notes import Phrase, option, refusal, spell
-from ..base.words import listing
+from ..base.wording import listing
 from . import sdes
 from .equation import Equation
 from .model import Model

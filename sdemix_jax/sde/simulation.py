@@ -10,7 +10,7 @@ import numpy as np
 from ..base import arguments
 from ..base.clock import Source
 from ..base.notes import Note, warn
-from ..base.words import listing
+from ..base.wording import listing
 from ..mixture.linalg import Array
 from ..mixture.mixture import Mixture, draw_population
 from ..paths.paths import Paths, coordinate_names, time_rows

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..base import arguments
-from ..base.words import listing
+from ..base.wording import listing
 from .equation import Equation, output_shape
 from .model import Model
 

@@ -14,7 +14,7 @@ from ..filtering.likelihood import LOG_TAU
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
-from ..mixture.pilot import cautious_mixtures
+from ..mixture.pilot_em import cautious_mixtures
 from ..mixture.whitening import is_identified
 from ..paths.coordinates import stacked
 from ..paths.paths import Paths, first_values_of

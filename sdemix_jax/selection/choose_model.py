@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind, option, refusal, spell, warn
-from ..base.words import listing
+from ..base.wording import listing
 from ..base.workers import bars, progress_bar
 from ..estimation.euler_diffusion import NO_STEPS
 from ..mixture.linalg import Array

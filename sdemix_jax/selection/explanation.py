@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Phrase, spell
-from ..base.words import counted, joined
+from ..base.wording import counted, joined
 from ..sde.model import Explanation, Model
 from ..summaries.statistics import Statistics
 from .candidates import Candidate, Space

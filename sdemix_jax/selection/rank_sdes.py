@@ -11,7 +11,7 @@ import pandas as pd
 from ..base.notes import Note, refusal, spell, warn
 from ..estimation.euler_diffusion import FEWEST_STEPS, estimate_diffusion
 from ..filtering.euler import euler_sums
-from ..mixture.evidence import UNIDENTIFIED
+from ..mixture.gaussian_factors import UNIDENTIFIED
 from ..mixture.likelihood import log_density
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, one_normal

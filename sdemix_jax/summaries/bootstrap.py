@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..mixture import linalg
-from ..mixture.evidence import Evidence, Summary
+from ..mixture.gaussian_factors import Evidence, Summary
 from ..mixture.mixture import Mixture, draw_population
 from ..paths.paths import first_values_of
 from ..sde.drawing import observe

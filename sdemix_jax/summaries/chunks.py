@@ -22,7 +22,7 @@ from ..estimation.shared_parameters import Estimated, estimate
 from ..filtering.euler import check_values
 from ..filtering.model_likelihood import likelihood_of
 from ..mixture import linalg
-from ..mixture.evidence import Factors, as_factors
+from ..mixture.gaussian_factors import Factors, as_factors
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..paths.paths import Paths, sample_positions

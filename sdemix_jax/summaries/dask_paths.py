@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..base.clock import Calendar, Source
 from ..base.notes import Note
-from ..base.words import counted
+from ..base.wording import counted
 from ..filtering.euler import Reducer, Sums, euler_sums
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, check_points, cut_short, take, with_points

@@ -12,7 +12,7 @@ from ..estimation.moment_matching import Terms, exact_factor, one_factor
 from ..estimation.quadrature import component, loading_of, log_integral, order_for
 from ..filtering.likelihood import Likelihood
 from ..mixture import linalg
-from ..mixture.evidence import Factors, Summary
+from ..mixture.gaussian_factors import Factors, Summary
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..sde.model import Model, Reference

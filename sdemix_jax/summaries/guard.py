@@ -6,19 +6,19 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..base.notes import Note, option, spell
-from ..base.thinning import evenly_spaced
-from ..base.words import listing, picked
+from ..base.subsampling import evenly_spaced
+from ..base.wording import listing, picked
 from ..estimation.moment_matching import make_reference
 from ..estimation.quadrature import exact_log_joint, is_small, order_for
 from ..filtering.likelihood import Likelihood
 from ..mixture import linalg
 from ..mixture.draws import Draws
-from ..mixture.evidence import Summary, as_factors
+from ..mixture.gaussian_factors import Summary, as_factors
 from ..mixture.likelihood import log_likelihoods, normalise
 from ..mixture.linalg import Array
 from ..mixture.merging import Merged
 from ..mixture.mixture import Parts
-from ..mixture.table import width
+from ..mixture.parameter_table import width
 from ..sde.model import Reference
 from .factors import Accuracy, summarise
 from .statistics import Statistics, origin, statistics_from

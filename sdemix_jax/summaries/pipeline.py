@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..base.notes import Note, warn
-from ..base.words import counted, listing, picked
+from ..base.wording import counted, listing, picked
 from ..checks.residual_tests import check_model
 from ..estimation.euler_diffusion import estimate_diffusion
 from ..estimation.problem import make_problem

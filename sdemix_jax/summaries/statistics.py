@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import arguments
-from ..base.words import counted, listing
+from ..base.wording import counted, listing
 from ..filtering.likelihood import Likelihood
 from ..mixture import linalg
-from ..mixture.evidence import Evidence, Summary, single
+from ..mixture.gaussian_factors import Evidence, Summary, single
 from ..mixture.linalg import Array
 from ..paths.paths import Paths
 from ..sde.equation import effect_names

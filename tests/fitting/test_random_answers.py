@@ -10,7 +10,7 @@ import sdemix_jax as sm
 from benchmarks.short_designs import DESIGNS, NOISY
 from sdemix_jax import cli
 from sdemix_jax.fitting import guarded
-from sdemix_jax.mixture.evidence import Factors
+from sdemix_jax.mixture.gaussian_factors import Factors
 from sdemix_jax.summaries.bootstrap import resampled
 from sdemix_jax.summaries.guard import FitInput, mismatch
 from sdemix_jax.summaries.statistics import build_statistics

@@ -147,7 +147,7 @@ def test_the_repr_shows_the_most_probable_numbers_and_not_the_first():
     fit = sm.fit_ttmcmc(sample(TWO_GROUPS, 30, 0), draws=30, chains=1)
     fit.core.counts[0] = [*range(1, 15), *[20] * 16]
     assert fit.core.probabilities_table()["probability"].idxmax() == 20
-    with mock.patch("sdemix_jax.results.result.Result.shown", return_value=[]):
+    with mock.patch("sdemix_jax.results.stored_result.Result.shown", return_value=[]):
         assert 20 in fit.core.shown()[0].index
 
 

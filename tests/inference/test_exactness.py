@@ -12,9 +12,9 @@ import sdemix_jax as sm
 from sdemix_jax.inference.ttmcmc import kernel, moves, paper_moves, split_merge
 from sdemix_jax.inference.ttmcmc.chain import Chain
 from sdemix_jax.inference.ttmcmc.target import Component, Subjects, from_moments, make_target
-from sdemix_jax.mixture.evidence import Evidence
+from sdemix_jax.mixture.gaussian_factors import Evidence
 from sdemix_jax.mixture.linalg import matvec
-from sdemix_jax.mixture.table import width
+from sdemix_jax.mixture.parameter_table import width
 
 MOST, N, LEVEL = 4, 6, 1e-4
 
@@ -176,12 +176,14 @@ def without_normal_density(z, target):
         ("splits", 2, split_merge, "_split_jacobian", lambda *_: 0.0),
         ("splits", 1, moves, "_log_contrast_density", lambda *_: 0.0),
         ("walks", 1, moves, "composition_jacobian", lambda *_: jax.numpy.zeros(())),
-        ("default", 1, moves, "_log_level_factor", lambda *_: 0.0),
+        ("default", 1, moves, "_log_shift_factor", lambda *_: 0.0),
     ],
 )
 @pytest.mark.slow
 def test_leaving_out_a_term_is_caught(monkeypatch, name, d, module, term, broken):
     monkeypatch.setattr(module, term, broken)
+    for name in ("divide", "combine"):  # They are jitted, and would remember their terms.
+        monkeypatch.setattr(moves, name, getattr(split_merge, name).__wrapped__)
     # New function objects, so that the compiled kernel is neither reused nor kept.
     move_set = tuple(m._replace(propose=functools.partial(m.propose)) for m in chosen(name, d))
     assert smallest_p(move_set, d, 0.0) < LEVEL

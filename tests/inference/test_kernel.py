@@ -5,7 +5,7 @@ import pytest
 import sdemix_jax as sm
 from sdemix_jax.inference.ttmcmc import cached_likelihood, chain, moves, older_xla
 from sdemix_jax.inference.ttmcmc.target import make_target
-from sdemix_jax.mixture.evidence import Evidence
+from sdemix_jax.mixture.gaussian_factors import Evidence
 
 
 def test_our_exp_is_numpys_to_13_digits_and_stays_in_range():

@@ -9,17 +9,17 @@ from scipy import stats as distributions
 import sdemix_jax as sm
 from benchmarks.groups import POPULATIONS, WEAK, population
 from sdemix_jax.mixture.draws import Draws
-from sdemix_jax.results import modes
+from sdemix_jax.results import component_grouping
 from sdemix_jax.results.dip_test import DipTest
 from sdemix_jax.results.groups import Grouping
 from tests.cases import mentions
 
-BARE = modes.Rule(depth=0.1, fewest=0.0)
+BARE = component_grouping.Rule(depth=0.1, fewest=0.0)
 
 
 def count(weights, means, covariances, rule=BARE):
     draws = Draws(*(np.array([a], float) for a in (weights, means, covariances)))
-    return modes.group_labels(draws, 1e4 * draws.weights, 1e4, rule).max() + 1
+    return component_grouping.group_labels(draws, 1e4 * draws.weights, 1e4, rule).max() + 1
 
 
 def quick(stats):
@@ -59,7 +59,7 @@ def test_a_skewed_population_takes_several_components_and_is_one_group():
     fit = quick(population(np.random.default_rng(0), POPULATIONS["one gamma"], 1000, 1)[0])
     assert fit.components > 1 and fit.group_probabilities[1] > 0.9
     assert "more than one normal component" in repr(fit) and (fit.groups()[1] > 0.999).all()
-    lax = Grouping(fit.stats, fit.core.draws, modes.Rule(depth=-1.0, fewest=0.0))
+    lax = Grouping(fit.stats, fit.core.draws, component_grouping.Rule(depth=-1.0, fewest=0.0))
     assert lax.count > 1  # With no valley asked for, components are groups again.
 
 

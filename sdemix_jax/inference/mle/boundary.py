@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ...mixture import linalg
-from ...mixture.evidence import Summary, single
+from ...mixture.gaussian_factors import Summary, single
 from ...mixture.likelihood import log_joint, log_likelihoods, normalise, score
 from ...mixture.linalg import Array
-from ...mixture.table import from_table
+from ...mixture.parameter_table import from_table
 from .em import Structure
 
 _SAME = 1e-4  # A loss of log-likelihood that counts as none.

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ...mixture import linalg
-from ...mixture.evidence import Summary, all_terms
+from ...mixture.gaussian_factors import Summary, all_terms
 from ...mixture.likelihood import score, term_shares
 from ...mixture.linalg import Array
 from ...mixture.mixture import Parts

@@ -1,4 +1,4 @@
-"""Fisher information, in the parameters of `mixture/table.py`."""
+"""Fisher information, in the parameters of `mixture/parameter_table.py`."""
 
 from collections.abc import Iterator
 
@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base.settings import in_float64
-from ...mixture.evidence import Evidence, Summary, single
+from ...mixture.gaussian_factors import Evidence, Summary, single
 from ...mixture.likelihood import log_likelihoods
 from ...mixture.linalg import Array
-from ...mixture.table import from_table
+from ...mixture.parameter_table import from_table
 from .em import Structure
 
 _CHUNK = 512  # Subjects at a time: memory is bounded, and no new n compiles again.

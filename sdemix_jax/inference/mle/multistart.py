@@ -8,8 +8,8 @@ import numpy as np
 from ...base import arguments
 from ...base.notes import option, refusal
 from ...base.settings import in_float64
-from ...base.words import listing
-from ...mixture.evidence import UNIDENTIFIED, Summary, single, work
+from ...base.wording import listing
+from ...mixture.gaussian_factors import UNIDENTIFIED, Summary, single, work
 from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
 from ...mixture.whitening import Frame, data_frame, is_identified

@@ -7,7 +7,7 @@ from ...mixture import linalg
 from ...mixture.draws import Draws
 from ...mixture.likelihood import normalise
 from ...mixture.linalg import Array
-from ...mixture.table import from_table
+from ...mixture.parameter_table import from_table
 from .boundary import Boundary
 
 _DRAWS = 1000

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...mixture import linalg
-from ...mixture.evidence import Summary, single
+from ...mixture.gaussian_factors import Summary, single
 from ...mixture.likelihood import log_likelihoods
 from ...mixture.linalg import Array
 from ...mixture.mixture import Parts

@@ -11,7 +11,7 @@ import numpy as np
 from ...base import arguments
 from ...base.settings import lenient
 from ...mixture import linalg
-from ...mixture.evidence import Summary, single
+from ...mixture.gaussian_factors import Summary, single
 from ...mixture.likelihood import log_likelihoods, normalise
 from ...mixture.linalg import Array
 from ...mixture.mixture import Parts

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...base.settings import in_float64
 from ...base.workers import Workers, devices
-from ...mixture.evidence import single
+from ...mixture.gaussian_factors import single
 from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
 from .model import BLOCK, Problem, compiled, to_sites

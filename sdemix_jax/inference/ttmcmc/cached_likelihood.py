@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from ...mixture.evidence import Evidence
+from ...mixture.gaussian_factors import Evidence
 from ...mixture.likelihood import innovations, log_density
 from ...mixture.linalg import Array
 from .state import SLOTS, Proposal, State, at, put

@@ -15,7 +15,7 @@ from jax import lax
 
 from ...mixture import linalg
 from ...mixture.linalg import Array
-from ...mixture.table import width
+from ...mixture.parameter_table import width
 from .kernel import Move
 from .split_merge import combine, composition_jacobian, divide
 from .state import Proposal, State, at, put

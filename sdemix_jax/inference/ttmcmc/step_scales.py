@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...mixture import linalg
-from ...mixture.evidence import Evidence
+from ...mixture.gaussian_factors import Evidence
 from ...mixture.likelihood import score
 from ...mixture.linalg import Array
 from .state import State

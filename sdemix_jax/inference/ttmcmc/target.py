@@ -17,9 +17,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from ...mixture import linalg
-from ...mixture.evidence import Factors, Summary, all_terms, rounded_up, single, work
+from ...mixture.gaussian_factors import Factors, Summary, all_terms, rounded_up, single, work
 from ...mixture.linalg import Array
-from ...mixture.table import width
+from ...mixture.parameter_table import width
 from ..prior import Prior
 
 GROUP = 16  # The most subjects whose likelihoods are multiplied before one logarithm is taken.

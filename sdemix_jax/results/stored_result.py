@@ -11,9 +11,9 @@ from jaxtyping import Float
 
 from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind
-from ..base.words import listing
+from ..base.wording import listing
 from ..mixture.draws import Draws
-from ..mixture.evidence import Summary, work
+from ..mixture.gaussian_factors import Summary, work
 from ..mixture.linalg import Array
 from ..summaries.statistics import Statistics
 from .groups import Grouping

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note, option
-from ..base.words import counted, listing
+from ..base.wording import counted, listing
 from .cells import is_missing
 from .names import cleaned, natural_order
 from .points import Points

@@ -3,11 +3,11 @@
 import numpy as np
 
 from . import linalg
-from .evidence import Evidence
+from .gaussian_factors import Evidence
 from .initial_mixtures import InitialMixtures
 from .likelihood import effect_given_component, log_joint, log_likelihoods, normalise
 from .mixture import Parts
-from .table import width
+from .parameter_table import width
 
 
 def _improved(

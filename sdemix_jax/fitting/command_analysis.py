@@ -15,8 +15,8 @@ from ..selection.choose_model import chosen
 from ..selection.rank_sdes import Ranking, linear_candidates, rank_sdes
 from ..summaries.pipeline import statistics
 from ..summaries.statistics import Statistics
-from .automatic import weigh_rivals
-from .fit import Fit
+from .fit_class import Fit
+from .fit_from_data import weigh_rivals
 from .mle import fit_mle
 from .nuts import fit_nuts
 from .select_components import select_components

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, Phrase, option, refusal
-from ..base.words import counted, listing
+from ..base.wording import counted, listing
 from . import selecting, shapes
 from .columns import Layout, Request, find_layout, is_track, plain, split_off
 from .points import Points

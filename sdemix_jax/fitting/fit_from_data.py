@@ -5,10 +5,10 @@ from typing import Any
 
 from ..base import arguments
 from ..base.notes import has_kind, warn
-from ..base.words import listing
+from ..base.wording import listing
 from ..paths.paths import Paths, read_paths
 from ..selection.choose_model import Choice, choose_model
-from .fit import Fit
+from .fit_class import Fit
 from .runners_up import rival_notes
 from .ttmcmc import TTMCMCFit, fit_ttmcmc
 

@@ -12,7 +12,7 @@ from ..filtering.kalman_likelihood import KalmanLikelihood
 from ..filtering.likelihood import Likelihood
 from ..filtering.model_likelihood import likelihood_of
 from ..mixture import linalg
-from ..mixture.evidence import Evidence
+from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import log_likelihoods, normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Mixture, Parts

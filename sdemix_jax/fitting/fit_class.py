@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import warn
-from ..base.words import counted, listing
+from ..base.wording import counted, listing
 from ..base.writing import replacing
 from ..inference.prior import Prior
 from ..paths.coordinates import column_of
@@ -22,7 +22,7 @@ from ..results.doubts import sorted_out
 from ..results.findings import answer, findings
 from ..results.new_subjects import fitted_model, statistics_of
 from ..results.posterior import PosteriorResult
-from ..results.result import tail_probabilities
+from ..results.stored_result import tail_probabilities
 from ..results.subjects import same_component
 from ..results.time_grids import as_horizon, time_grids, usual_span
 from ..saving import schema
