@@ -77,7 +77,7 @@ def run(rng, move_set, d, strength, rounds, steps, vary):
         target = make_target(Evidence(root, y), prior(d), np.full(width(d), 0.5))
         target = vary(target, Evidence(root, y))
         rows = from_moments(special.softmax(logits), means, covariances)
-        if move_set[0].name == "no change":  # The paper_moves's moves keep the logits' level.
+        if move_set[0].name == "no change":  # The paper's moves keep the logits' common shift.
             rows[:, -1] = logits
         record = Chain(rng, rows, move_set, target, jax.devices()[0]).advance(1, steps)
         end = Component.of(record.rows[0])
@@ -182,8 +182,8 @@ def without_normal_density(z, target):
 @pytest.mark.slow
 def test_leaving_out_a_term_is_caught(monkeypatch, name, d, module, term, broken):
     monkeypatch.setattr(module, term, broken)
-    for name in ("divide", "combine"):  # They are jitted, and would remember their terms.
-        monkeypatch.setattr(moves, name, getattr(split_merge, name).__wrapped__)
+    for each in ("divide", "combine"):  # They are jitted, and would remember their terms.
+        monkeypatch.setattr(moves, each, getattr(split_merge, each).__wrapped__)
     # New function objects, so that the compiled kernel is neither reused nor kept.
     move_set = tuple(m._replace(propose=functools.partial(m.propose)) for m in chosen(name, d))
     assert smallest_p(move_set, d, 0.0) < LEVEL
