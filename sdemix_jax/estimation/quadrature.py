@@ -248,7 +248,7 @@ def order_for(likelihood: Likelihood, precise: bool = False) -> int:
 
 
 def is_small(likelihood: Likelihood) -> bool:
-    """Whether there are so few parameters that many nodes cost little."""
+    """Whether there are so few points that many nodes cost little."""
     return len(likelihood.nonlinear) <= 2 and (likelihood.steps + 1).sum() <= 1500
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..base.notes import has_kind
 from ..mixture.draws import Draws
 from ..results.stored_result import Result
-from ..summaries.guard import FitInput, Mismatch, mismatch, mismatch_note, refined
+from ..summaries.guard import FitInput, mismatch, mismatch_note, refined
 
 _Result = TypeVar("_Result", bound=Result)
 
@@ -23,22 +23,22 @@ def guarded(
 
     A `pilot` gives a few draws early, so that a long run is seldom wasted.
     """
-    attempt, last_excess = 0, np.inf
-
-    def may_refine(found: Mismatch) -> bool:
-        """Not again where the last try was no help."""
-        helped = found.excess < 0.8 * last_excess
-        return attempt < attempts and data.stats.sde is not None and helped
-
-    if pilot and data.stats.core.likelihood is not None:
-        if (found := mismatch(data, draws := pilot(data))) and may_refine(found):
-            data, attempt, last_excess = refined(data, draws, 1), 1, found.excess
+    attempts_left = 0 if data.stats.sde is None else attempts
+    pilot, last_excess = None if data.stats.core.likelihood is None else pilot, np.inf
     while True:
-        result = fit(data)
-        if has_kind(result.warnings, "interrupted") or not (found := mismatch(data, result.draws)):
+        if pilot:
+            result, draws = None, pilot(data)
+        else:
+            draws = (result := fit(data)).draws
+            if has_kind(result.warnings, "interrupted"):
+                return result
+        found = mismatch(data, draws)
+        if found and attempts_left and found.excess < 0.8 * last_excess:  # The last try helped.
+            attempts_left, last_excess = attempts_left - 1, found.excess
+            data = refined(data, draws, attempts - attempts_left)
+            pilot = pilot if data.merged else None  # So many subjects make a whole fit dear.
+        elif result is None:
+            pilot = None
+        else:
+            result.warnings.extend([mismatch_note(data.stats, found)] if found else [])
             return result
-        if not may_refine(found):
-            result.warnings.append(mismatch_note(data.stats, found))
-            return result
-        attempt, last_excess = attempt + 1, found.excess
-        data = refined(data, result.draws, attempt)

@@ -32,7 +32,7 @@ class Draws(NamedTuple):
 
     def mixture(self, s: int) -> Parts:
         """One draw, without its padding."""
-        return self.take((s, self.live[s]))
+        return self.take((s, self.weights[s] > 0))
 
     def mixtures(self, most: int) -> list[Parts]:
         return [self.mixture(s) for s in evenly_spaced(len(self.weights), most)]

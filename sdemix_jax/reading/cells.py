@@ -91,9 +91,6 @@ class Column:
         found = [bool(pattern.fullmatch(text)) or _as_number(text) in numbers for text in raw]
         return np.array(found, bool)[self.codes] & bool(words)
 
-    def has_date(self) -> bool:
-        return any(map(is_moment, self.texts))
-
     def is_temporal(self) -> bool:
         if self.typed:
             return self.cells.dtype.kind in "Mm"

@@ -195,7 +195,7 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
     # A user-written equation gets its code back through sde=.
     equation = Equation(tuple(plain["effects"]), None, plain["positive"], joint=plain["joint"])
     reference = plain["reference"]
-    if plain["name"] is not None:
+    if plain["name"] in sdes.__all__:  # A later version may have more.
         equation = getattr(sdes, plain["name"])(**plain["settings"]).core.equation
     return Model(
         on_coordinates(equation, tuple(plain["coordinates"])),

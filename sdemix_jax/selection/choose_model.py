@@ -230,7 +230,7 @@ def chosen(
 def _settled(
     search: StepwiseSearch, space: Space, method: str, paths: Paths, checks: bool | None
 ) -> tuple[Space, tuple[Candidate, Statistics] | None]:
-    """StepwiseSearch, check the winner, and search again in the space that the checks leave."""
+    """Search, check the winner, and search again in the space that the checks leave."""
     winner = unsettled = None
     for _ in range(4):
         best = search.run(space, method)

@@ -71,7 +71,7 @@ def mismatch(data: FitInput, draws: Draws) -> Mismatch | None:
         return None
     if few:
         index, summary = few.representatives, few.of(stats.core.summary)
-    else:  # Long paths are dear to filter, and a few of them tell the model_in_words.
+    else:  # Long paths are dear to filter, and a few of them tell the story.
         most = int(np.clip(30_000 / (1 + likelihood.steps.mean()), 20, _MOST))
         index = evenly_spaced(len(stats), most)
         summary, mixtures = stats.core.summary.take(index), _plausible(mixtures, stats.core.summary)

@@ -21,9 +21,17 @@ from .statistics import Reduced, Statistics, origin
 _LONG = 200  # Points in a path, from which one factor that passed its probes stands for it.
 
 
+def _points(likelihood: KalmanLikelihood) -> int:
+    """From shapes alone, which are known under `jit`."""
+    conditioned_on = (
+        0 if likelihood.random_start or likelihood.stationary else len(likelihood.known)
+    )
+    return likelihood.paths.points.shape[1] + conditioned_on
+
+
 def _needs_quadrature(core: Reduced) -> bool:
     if isinstance(core.likelihood, KalmanLikelihood) and isinstance(core.summary, Evidence):
-        return core.likelihood.paths.points.shape[1] < _LONG * len(core.summary.y)
+        return _points(core.likelihood) < _LONG * len(core.summary.y)
     return core.likelihood is not None
 
 
@@ -74,7 +82,8 @@ def log_likelihood(mixture: Mixture, stats: Statistics, *, constant: bool = True
     `vmap` or a NumPyro model it works in the caller's precision. There, `constant=False`
     leaves out ½ UᵀV⁻¹U, which no parameter changes and which swamps float32.
 
-    Where a path's likelihood is not Gaussian in φ, it is integrated by adaptive quadrature.
+    Where a path's likelihood is not Gaussian in φ, it is integrated by adaptive quadrature. Paths
+    of 200 points or more keep their one factor, which is too rough for a mixture far from the data.
     With `random=`, `stationary=True` or `mean_reverting`, λᵢ is the density of the observations.
     """
     if not isinstance(mixture, Mixture) or not isinstance(stats, Statistics):

@@ -1,6 +1,7 @@
 """Every answer of every fit, when the start and σ differ between subjects."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -166,3 +167,19 @@ def test_the_command_takes_random_and_stationary(tmp_path, capsys):
     )
     assert cli.main(["fit", str(file), "--sde", "ou", "--random", "level"]) == 2
     assert "Give --random one or more of 'input'" in capsys.readouterr().err
+
+
+def test_merged_subjects_are_refined_on_pilot_draws_and_fitted_once(crude, monkeypatch):
+    excesses, calls = iter([9.0, 3.0]), []
+
+    def found(*_):
+        return (excess := next(excesses, None)) and SimpleNamespace(excess=excess)
+
+    def fit(data):
+        calls.append("fit")
+        return SimpleNamespace(warnings=[], draws=None)
+
+    monkeypatch.setattr(guarded, "mismatch", found)
+    monkeypatch.setattr(guarded, "refined", lambda data, _, attempt: calls.append(attempt) or data)
+    guarded.guarded(fit, FitInput(crude, merged="some"), pilot=lambda data: None)
+    assert calls == [1, 2, "fit"]

@@ -8,6 +8,7 @@ import pytest
 import xarray
 
 import sdemix_jax as sm
+from sdemix_jax.saving.statistics_schema import read_statistics, write_statistics
 from tests.cases import TWO_GROUPS
 from tests.saving.answers import answers
 
@@ -138,3 +139,9 @@ def test_merged_subjects_of_format_3_keep_their_finer_factors_and_extend():
     )
     before, after = np.split(fit.extend(40).core.log_likelihoods, 2, axis=1)
     assert after.mean() == pytest.approx(before.mean(), abs=3)
+
+
+def test_a_fit_of_an_sde_that_this_version_lacks_opens_like_a_user_written_one(fits):
+    plain = write_statistics(fits["mle"].stats)
+    plain["sde"]["name"] = "from_a_later_version"
+    assert read_statistics(plain).sde.core.equation.code is None

@@ -245,3 +245,12 @@ def test_the_likelihood_can_be_traced_in_one_precision_after_the_other():
     with jax.enable_x64(True):
         wide = float(total(stats))
     assert float(total(stats)) == pytest.approx(wide, abs=0.01)
+
+
+@pytest.mark.parametrize("points, uses_factor", [(199, False), (200, True)])
+def test_long_paths_keep_their_one_factor_from_200_points(points, uses_factor):
+    sde, truth = sm.sdes.mean_reverting(0.5), one([2, 0], np.diag([0.2, 0.05]))
+    stats = sm.statistics(sde, sm.simulate(sde, truth, np.arange(points) * 0.05, -20.0, 8))
+    far = one([2, 1], np.eye(2) * 1e-3)
+    found = sm.log_likelihood(far, stats, constant=False) + stats.core.log_constants
+    assert np.allclose(found, from_factors(stats, far)) == uses_factor
