@@ -27,7 +27,7 @@ IMPOSSIBLE = -1e20  # A log density below this stands for a likelihood of 0, or 
 _STENCIL = 0.5  # In posterior sds.
 _STRETCHED = 15  # Nodes along a coordinate, from which they are not Gauss–Hermite's.
 _MOST_STEPS = 30
-_BLOCK = 2**17  # Nodes at a time.
+_BLOCK = 2**15  # Nodes at a time: few enough for the filter to work within the cache.
 _WORTH_THREADS = 2**15
 
 

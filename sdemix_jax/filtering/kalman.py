@@ -12,6 +12,7 @@ Arrays end with the axes (G, n), as in `ragged`, and either may have length 1.
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -84,8 +85,9 @@ def update(
     Also v/√F. A point of weight 0 changes nothing.
     """
     xp, seen = linalg.namespace(*state, noise, weight), weight > 0
-    noise = xp.where(seen, noise / xp.where(seen, weight, 1.0), 1.0)
-    explained = seen * state.variance
+    noise, explained = noise / xp.where(seen, weight, 1.0), state.variance
+    if xp is jnp or not seen.all():
+        noise, explained = xp.where(seen, noise, 1.0), seen * explained
     total = explained + noise
     unobserved = xp.zeros((len(state.means) - len(observed), len(weight)))
     innovations = xp.concatenate([unobserved, observed])[:, None] - state.means

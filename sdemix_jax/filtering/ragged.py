@@ -6,7 +6,6 @@ parameter sets for each of n paths. Paths come last because NumPy's inner loops 
 
 from collections.abc import Callable
 from functools import partial
-from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -25,6 +24,7 @@ State = TypeVar("State", bound=tuple[Any, ...])
 Step = Callable[[State, Any, Array], tuple[State, Any]]
 
 _SHORT = 64  # Points in the longest path, up to which NumPy is quicker than compiled code.
+_BRIEF = 12  # Points in a path that is sooner filtered in NumPy than packed into a batch.
 _LONG = 100  # Points in a path, from which padding is dear and threads pay.
 WIDE, NARROW = 2048, 256  # The only sizes of a batch, so that new data rarely compile anything.
 
@@ -52,9 +52,24 @@ def scan(step: Step[State], state: State, parameters: Any, paths: Ragged, longes
         padded = paths._replace(points=jnp.pad(points, [(0, 0), (0, 1)]))
         state, parameters = _broadcast(state, parameters)
         return _jax_loop(step, state, parameters, padded, longest)
-    if paths.lengths.max() > _SHORT:
+    if paths.lengths.max() <= _SHORT:
+        return numpy_loop(step, state, parameters, paths)
+    if (brief := paths.lengths <= _BRIEF).mean() < 0.5:
         return _compiled_loop(step, state, parameters, paths)
-    return numpy_loop(step, state, parameters, paths)
+    # A few long paths among many brief ones, as of tracked particles.
+    some, others = np.flatnonzero(brief), np.flatnonzero(~brief)
+    parts = [
+        loop(step, _cut(state, index), _cut(parameters, index), paths.take(index))
+        for loop, index in ((numpy_loop, some), (_compiled_loop, others))
+    ]
+    return _cut(linalg.concatenated(parts, -1), np.argsort(np.r_[some, others]))
+
+
+def _cut(arrays: Any, index: Array | slice) -> Any:
+    """Some of the paths. Arrays that are the same for all are left to broadcast."""
+    if isinstance(index, slice):
+        return arrays._make([a[..., index] if a.shape[-1] > 1 else a for a in arrays])
+    return arrays._make([a.take(index, -1) if a.shape[-1] > 1 else a for a in arrays])
 
 
 def _broadcast(*trees: Any) -> Any:
@@ -71,32 +86,25 @@ def numpy_loop(
     record: Callable[[Array, Any], None] | None = None,
 ) -> State:
     """`scan`. `record` is given the positions of each step's points, and its output."""
-
-    def each(change: Callable[[Array], Array], arrays: Any) -> Any:
-        """Arrays that are the same for all paths are left to broadcast."""
-        return arrays._make(change(a) if np.shape(a)[-1:] > (1,) else a for a in arrays)
-
     # With the longest paths first, those still running are always a prefix.
     order = np.argsort(-paths.lengths, kind="stable")
     begins, count = paths.begins[order], len(order)
     running = np.searchsorted(-paths.lengths[order], -np.arange(paths.lengths.max() + 1))
-    shape = np.broadcast_shapes(*(np.shape(a)[-2:] for a in (*state, *parameters, order)))
-    final = [np.empty((*np.shape(a)[:-2], *shape)) for a in state]
-    state, parameters = (each(lambda a: a.take(order, -1), part) for part in (state, parameters))
+    shape = np.broadcast_shapes(*{a.shape[-2:] for a in (*state, *parameters, order)})
+    final = type(state)(*(np.empty((*a.shape[:-2], *shape)) for a in state))  # type: ignore[arg-type]
+    state, parameters = _cut(state, order), _cut(parameters, order)
     with np.errstate(all="ignore"):  # As in compiled code, a wild parameter shows in the result.
         for j, left in enumerate(running.tolist()):
             if left < count:
-                ended, kept = (itemgetter((..., s)) for s in (slice(left, count), slice(left)))
-                for whole, part in zip(final, each(ended, state), strict=True):
-                    ended(whole)[:] = part
-                state, parameters, count = each(kept, state), each(kept, parameters), left
-            if count:
+                for whole, part in zip(final, _cut(state, slice(left, count)), strict=True):
+                    whole[..., left:count] = part
+                state, parameters = _cut(state, slice(left)), _cut(parameters, slice(left))
+            if count := left:
                 at = begins[:count] + j
                 state, output = step(state, parameters, paths.points.take(at, 1))
                 if record:
                     record(at, output)
-    back = np.argsort(order)
-    return type(state)(*(a.take(back, -1) for a in final))  # type: ignore[arg-type]
+    return _cut(final, np.argsort(order))
 
 
 def _jax_loop(

@@ -100,7 +100,9 @@ def test_the_innovations_are_the_columns_whitened_by_the_cholesky_factor(case):
 def test_the_compiled_and_the_traced_loop_give_the_same(case):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(ragged, "_SHORT", 0)
-        case.assert_right(kalman.run(case.paths, case.dynamics, case.origin, 12))
+        for brief in (0, case.lengths.max() - 1):  # All compiled, or perhaps only the longest.
+            patch.setattr(ragged, "_BRIEF", brief)
+            case.assert_right(kalman.run(case.paths, case.dynamics, case.origin, 12))
     with jax.enable_x64(True):
         run = jax.jit(lambda dynamics: kalman.run(case.paths, dynamics, case.origin, 12))
         case.assert_right(jax.device_get(run(case.dynamics)))

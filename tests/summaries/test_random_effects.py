@@ -186,6 +186,7 @@ def test_units_change_no_estimate():
 
 def test_the_filter_is_compiled_for_two_shapes_however_ragged_the_paths(monkeypatch):
     monkeypatch.setattr(ragged, "_SHORT", 0)
+    monkeypatch.setattr(ragged, "_BRIEF", 0)
     ragged._batch.clear_cache()
     for seed, n in enumerate([20, 37]):
         DESIGNS["growth"].reduce(DESIGNS["growth"].draw(seed, n))
