@@ -183,3 +183,17 @@ def test_merged_subjects_are_refined_on_pilot_draws_and_fitted_once(crude, monke
     monkeypatch.setattr(guarded, "refined", lambda data, _, attempt: calls.append(attempt) or data)
     guarded.guarded(fit, FitInput(crude, merged="some"), pilot=lambda data: None)
     assert calls == [1, 2, "fit"]
+
+
+def test_a_refinement_that_does_harm_gives_way_to_the_fit_before_it(crude, monkeypatch):
+    excesses, fits = iter([8.0, 1.6, 100.0]), []
+
+    def fit(data):
+        fits.append(SimpleNamespace(warnings=[], draws=None, stats=data.stats))
+        return fits[-1]
+
+    monkeypatch.setattr(guarded, "mismatch", lambda *_: SimpleNamespace(excess=next(excesses)))
+    monkeypatch.setattr(guarded, "mismatch_note", lambda _, found: found.excess)
+    monkeypatch.setattr(guarded, "refined", lambda data, *_: data)
+    kept = guarded.guarded(fit, FitInput(crude))
+    assert len(fits) == 3 and kept is fits[1] and kept.warnings == [1.6]
