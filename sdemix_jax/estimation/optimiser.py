@@ -85,7 +85,7 @@ class _Evaluation(NamedTuple):
     x: Array
     log_likelihood: float
     scores: Float[Array, "n common"]  # Each subject's gradient in what all have in common.
-    own_scores: Float[Array, " own"]  # And in its own log σ.
+    own_scores: Float[Array, " own"]  # And in its own σ, as a share of its start.
 
 
 def _with_differences(

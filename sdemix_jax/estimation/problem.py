@@ -5,11 +5,13 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from ..base.notes import Note
 from ..filtering.euler import Reducer, check_values, euler_sums
 from ..filtering.likelihood import Likelihood
 from ..filtering.model_likelihood import likelihood_of
+from ..mixture.linalg import Array
 from ..paths.coordinates import Stacked, stacked
 from ..paths.paths import Paths
 from ..sde.model import Model
@@ -75,9 +77,13 @@ def _with_euler_estimates(
     return model.estimated(values={**estimates.values, **found}, estimated=wanted), notes
 
 
+def gets_own_sigma(model: Model, steps: Int[Array, " n"]) -> Bool[Array, " n"]:
+    return model.has_own_sigmas & (steps - len(model.equation.effects) >= FEWEST_STEPS)
+
+
 def _unknowns(model: Model, likelihood: Likelihood) -> Unknowns:
     estimates, layout = model.estimates, likelihood.layout
-    own = model.has_own_sigmas & (likelihood.steps - layout.effects >= FEWEST_STEPS)
+    own = gets_own_sigma(model, likelihood.steps)
     effects = enumerate(model.equation.effects)
     shared = [j for j, name in effects if estimates.shared.get(name, 0) is None]
     if estimates.is_open("sigma") and not own.all() and not estimates.fallback:

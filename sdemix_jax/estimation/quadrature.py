@@ -28,7 +28,6 @@ _STENCIL = 0.5  # In posterior sds.
 _STRETCHED = 15  # Nodes along a coordinate, from which they are not Gauss–Hermite's.
 _MOST_STEPS = 30
 _BLOCK = 2**15  # Nodes at a time: few enough for the filter to work within the cache.
-_WORTH_THREADS = 2**15
 
 
 class Normal(NamedTuple):
@@ -151,9 +150,8 @@ def _newton(likelihood: Likelihood, normal: Normal, ascent: _Ascent) -> _Ascent:
     places, to_slope, to_curvature = _stencil(k)
     here = ascent.best + ascent.step
     z = here[:, None] + linalg.matvec(ascent.root[:, None], places)
-    f = conditional(likelihood, normal, parameters_for(normal, z)).log_density - 0.5 * (z**2).sum(
-        -1
-    )
+    found = conditional(likelihood, normal, parameters_for(normal, z))
+    f = found.log_density - 0.5 * (z**2).sum(-1)
     rise, back = f - f[:, :1], linalg.invert_lower(linalg.transpose(ascent.root))
     root = _width(linalg.sandwich(back, (rise @ to_curvature).reshape(-1, k, k)))
     white = linalg.matvec(linalg.transpose(root), linalg.matvec(back, rise @ to_slope))
@@ -259,7 +257,7 @@ def in_blocks(work: Callable[[Array], Any], n: int, nodes: int) -> Any:
         with np.errstate(all="ignore"):  # Far nodes may overflow, and then have no weight.
             return work(index)
 
-    blocks = 2 * -(-n * nodes // (2 * _BLOCK)) if n * nodes > _WORTH_THREADS else 1
+    blocks = 2 * -(-n * nodes // (2 * _BLOCK)) if n * nodes > _BLOCK else 1
     return linalg.concatenated(side_by_side(quietly, np.array_split(np.arange(n), min(n, blocks))))
 
 

@@ -32,8 +32,9 @@ def tail_probabilities(level: float) -> Array:
 
 def with_gaps(values: Array, missing: Array) -> Any:
     """A column that shows <NA> where there is nothing to report."""
-    gapped = pd.arrays.FloatingArray(np.where(missing, 0.0, values), missing)
-    return gapped if missing.any() else values
+    if not missing.any():
+        return values
+    return pd.arrays.FloatingArray(np.where(missing, 0.0, values), missing)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

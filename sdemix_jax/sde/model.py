@@ -40,9 +40,7 @@ class Estimates:
     estimated: tuple[str, ...] = ()  # Those that came from the data.
     subjects: tuple[Any, ...] = ()  # Whom values of shape (n,) belong to.
     reference: Reference | None = None
-    fallback: Mapping[str, float] | None = (
-        None  # For new subjects too short to get their own values.
-    )
+    fallback: Mapping[str, float] | None = None  # For new subjects too short for their own values.
     # The mean and variance of the first values. A variance below 0 says that there are too few.
     first_moments: Float[Array, "*m 2"] | None = None
 

@@ -42,14 +42,10 @@ class Ranking:
         return self.table.to_string(float_format="{:.1f}".format) + skipped
 
 
-def _ranked_names() -> list[str]:
-    return sdes.names_where(lambda equation: equation.has_sums)
-
-
 def linear_candidates() -> dict[str, SDE]:
     """Those of the usual ones that have an exact transition."""
-    made = {name: getattr(sdes, name)() for name in _ranked_names()}
-    return {name: sde for name, sde in made.items() if sde.core.equation.linear}
+    names = sdes.names_where(lambda equation: equation.has_sums and equation.linear)
+    return {name: getattr(sdes, name)() for name in names}
 
 
 def rank_sdes(paths: Paths, candidates: Mapping[str, SDE] | None = None) -> Ranking:
@@ -71,7 +67,7 @@ def rank_sdes(paths: Paths, candidates: Mapping[str, SDE] | None = None) -> Rank
     if candidates is None:
         options = {
             name: [getattr(sdes, name)(per_subject=own) for own in (False, True)]
-            for name in _ranked_names()
+            for name in sdes.names_where(lambda equation: equation.has_sums)
         }
     elif isinstance(candidates, Mapping) and candidates:
         options = {name: [require_sde(sde)] for name, sde in candidates.items()}

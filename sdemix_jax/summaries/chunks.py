@@ -14,9 +14,9 @@ import numpy as np
 
 from ..base.notes import Note
 from ..base.workers import bars, progress_bar
-from ..estimation.euler_diffusion import FEWEST_STEPS, own_notes
+from ..estimation.euler_diffusion import own_notes
 from ..estimation.optimiser import Population, Solution, Unknowns, newton_step, score_sums
-from ..estimation.problem import make_problem
+from ..estimation.problem import gets_own_sigma, make_problem
 from ..estimation.quadrature import order_for
 from ..estimation.shared_parameters import Estimated, estimate
 from ..filtering.euler import check_values
@@ -103,11 +103,10 @@ def summarise_in_chunks(found: Estimated, data: PathSource) -> Statistics:
     cores, sigmas = zip(*results, strict=True)
     core = _joined(cores, back := np.argsort(positions))
     if model.has_own_sigmas:
+        steps = (data.lengths - 1) * len(model.equation.starts)
+        notes = notes + own_notes(paths.subjects, gets_own_sigma(model, steps), steps, ("sigma",))
         values = {**model.estimates.values, "sigma": np.concatenate(sigmas)[back]}
         model = model.estimated(values=values, fallback=None)
-        steps = (data.lengths - 1) * len(model.equation.starts)
-        enough = steps - len(model.equation.effects) >= FEWEST_STEPS
-        notes = notes + own_notes(paths.subjects, enough, steps, ("sigma",))
     if found.likelihood.nonlinear and not paths.core.ends_only:
         core = core._replace(likelihood=likelihood_of(model, paths))
     elif isinstance(core.summary, Factors):

@@ -66,9 +66,10 @@ def _distortion(errors: Float[Array, "S compared"], n: int) -> float:
 
 def mismatch(data: FitInput, draws: Draws) -> Mismatch | None:
     """None if the summary is exact, or close enough."""
-    (stats, few), mixtures = data, draws.mixtures(_DRAWS)
+    stats, few = data
     if (likelihood := stats.core.likelihood) is None:
         return None
+    mixtures = draws.mixtures(_DRAWS)
     if few:
         index, summary = few.representatives, few.of(stats.core.summary)
     else:  # Long paths are dear to filter, and a few of them tell the story.
