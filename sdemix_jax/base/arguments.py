@@ -35,6 +35,12 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
     return value
 
 
+def switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, but is {value!r}.")
+    return bool(value)
+
+
 def floats(name: str, value: Any) -> np.ndarray:
     """The value as a float64 array, without a copy if it is one already."""
     try:

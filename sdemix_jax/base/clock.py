@@ -1,7 +1,8 @@
 """What the numbers in paths stand for: dates, and the user's own labels."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 
@@ -34,3 +35,24 @@ class Source(NamedTuple):
 
     def when(self, time: float) -> str:
         return describe_time(time, self.calendar)
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether the times are calendar days."""
+        return self.calendar is not None and not self.calendar.counted
+
+    def numeric(self, times: Any) -> Any:
+        """Dates as times on this clock. Anything else is returned as it is."""
+        kind = pd.Index(np.atleast_1d(times)).inferred_type
+        if kind not in ("string", "date", "datetime", "datetime64"):
+            return times
+        if self.calendar is None or self.calendar.counted:
+            raise ValueError("These paths are not timed in calendar days. Give times as numbers.")
+        dates = pd.to_datetime(np.atleast_1d(times), utc=True, format="ISO8601").tz_convert(None)
+        return (dates - self.calendar.dates[0]) / pd.Timedelta(days=1)
+
+    def days_after(self, other: "Source") -> float:
+        """What to add to these times for them to be on the other clock, if both are dated."""
+        if not (self.calendar and other.calendar and self.is_dated and other.is_dated):
+            return 0.0
+        return (self.calendar.dates[0] - other.calendar.dates[0]) / pd.Timedelta(days=1)

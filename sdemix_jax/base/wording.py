@@ -1,6 +1,7 @@
 """Counts and lists in words."""
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, SupportsInt
 
@@ -23,3 +24,9 @@ def counted(count: SupportsInt, noun: str) -> str:
 def picked(items: Sequence[Any], mask: Iterable[Any]) -> list[Any]:
     """Those that a message is about."""
     return list(itertools.compress(items, mask))
+
+
+def rounded(value: float, scale: float) -> str:
+    """To about a hundredth of the scale, with no needless zeros."""
+    decimals = 1 - math.floor(math.log10(0.5 * scale)) if scale > 0 else 3
+    return f"{round(float(value), decimals) + 0.0:.12g}"

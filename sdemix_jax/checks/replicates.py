@@ -9,7 +9,7 @@ from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..mixture.mixture import draw_effects
-from ..paths.paths import Paths, first_values_of, sampled
+from ..paths.paths import Paths, first_times_of, first_values_of, sampled
 from ..sde.drawing import run_forward
 from ..sde.first_values import draw_starts
 from ..sde.model import Model
@@ -19,7 +19,7 @@ _SETS, _MOST_SUBJECTS, _MOST_TIMES, _MOST_BINS = 200, 400, 24, 12
 
 
 class Replicates(NamedTuple):
-    times: Float[Array, " bins"]  # Counted from each subject's first, if those differ.
+    times: Float[Array, " bins"]  # Counted from each subject's first, if there is no common clock.
     shifted: bool
     observed: Float[Array, "3 bins"]
     bands: Float[Array, "2 3 bins"]  # Where 95% of the simulated sets have each quantile.
@@ -61,12 +61,14 @@ def replicates(
     own, firsts = model.expand(theta, index[:, None]), first_values_of(part)
     firsts = np.where(np.isnan(firsts), np.nanmedian(firsts, 0), firsts)
     starts = draw_starts(rng, model, own, firsts[:, None].repeat(_SETS, 1))
-    drawn = run_forward(rng, model, [np.r_[g[0], g] for g in grids], starts, *own[:3])
+    seen_from = first_times_of(part)
+    whole = [np.r_[pair] for pair in zip(model.start_times(seen_from), grids, strict=True)]
+    drawn = run_forward(rng, model, whole, seen_from, starts, *own[:3])
     if not model.models_start:
         for values, first in zip(drawn, firsts, strict=True):
             values[0] = first
 
-    shifted = len({grid[0] for grid in grids}) > 1
+    shifted = bool(np.ptp(seen_from)) and (from_start or model.observation.origin is None)
     times = np.concatenate([grid - grid[0] * shifted for grid in grids])
     seen = np.concatenate(
         [_measure(x[k], column, from_start) for x, k in zip(part.values, kept, strict=True)]

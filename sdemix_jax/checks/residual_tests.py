@@ -89,8 +89,10 @@ def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool
         gain = covariance @ scores.precision
         used = linalg.diagonal(gain)[:, drift].sum(1)
         # A path that speaks for itself is not misled by the population.
-        if used.mean() < 0.9 * drift.sum() and not model.models_start:
+        if used.mean() < 0.9 * drift.sum() and not (model.models_start or model.equation.curve):
             informative = starts_inform(model, paths, scores)
+    if model.equation.curve and model.models_start:  # The residuals are given each first point.
+        used = np.maximum(used - len(model.equation.starts), 0)
     series, z, coarseness = residuals(model, paths, effects)
     paths, used = series.paths, used[series.owners] / len(model.equation.starts)
     if not len(z):

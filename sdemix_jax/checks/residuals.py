@@ -9,9 +9,10 @@ from ..filtering.kalman_likelihood import offsets_from_first
 from ..filtering.model_likelihood import likelihood_of
 from ..mixture.linalg import Array
 from ..paths.coordinates import Stacked, stacked
-from ..paths.paths import Paths, beginnings
+from ..paths.paths import Paths, beginnings, first_times_of
 from ..sde.equation import Equation
 from ..sde.model import Individuals, Model
+from ..sde.splines import Courses
 
 
 def residuals(
@@ -28,14 +29,30 @@ def residuals(
         own = own._replace(effects=by_coordinate[rows, series.columns])
     if method == "euler":
         return series, *euler_residuals(equation.scalar, series.paths, own)
-    z = _from_kalman(equation.scalar, series.paths, own, model.estimates.noise)
+    values, noise = equation.inward(np.concatenate(series.paths.values)), model.estimates.noise
+    if equation.courses:
+        values = values - _courses(equation.courses, model, paths, series, own.effects)
+        own = own._replace(sigma=own.sigma * equation.courses.wandering[series.columns])
+        noise = np.broadcast_to(noise, equation.noises)[series.columns]
+    z = _from_kalman(equation.scalar, series.paths, values, own, noise)
     return series, z, np.zeros_like(z)
 
 
-def _from_kalman(equation: Equation, paths: Paths, own: Individuals, noise: float) -> Array:
+def _courses(
+    courses: Courses, model: Model, paths: Paths, series: Stacked, effects: Array
+) -> Float[Array, " N"]:
+    lengths = series.paths.lengths
+    zeros = model.clock_zeros(first_times_of(paths))[series.owners]
+    times = np.concatenate(series.paths.times) - zeros.repeat(lengths)
+    each = courses.at(times, effects.repeat(lengths, 0))
+    return each[np.arange(len(times)), series.columns.repeat(lengths)]
+
+
+def _from_kalman(
+    equation: Equation, paths: Paths, values: Array, own: Individuals, noise: Array
+) -> Array:
     """Given each first point. With the effects known, the values are the only column."""
-    values = equation.inward(np.concatenate(paths.values))
-    firsts, variance = values[beginnings(paths)], np.full((1, 1), noise**2)
+    firsts, variance = values[beginnings(paths)], np.reshape(noise**2, (1, -1))
     alpha, rate = equation.coefficients(own.effects, own.sigma)
     dynamics = kalman.Dynamics((alpha - rate * firsts)[None, None], rate, own.sigma**2, variance)
     origin = kalman.State.at_origin(np.zeros((1, 1, 1)), variance)
@@ -44,7 +61,7 @@ def _from_kalman(equation: Equation, paths: Paths, own: Individuals, noise: floa
 
 
 def _from_sigma_points(model: Model, paths: Paths, theta: Array) -> Array:
-    likelihood = likelihood_of(model, paths)
+    likelihood = likelihood_of(model.observed(origin=None), paths)
     found = likelihood.innovations(likelihood.parameters_at(theta[:, None]))[:, 0]
     each = [
         z[np.flatnonzero(~np.isnan(column))[1:] - 1]

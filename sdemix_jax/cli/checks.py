@@ -8,7 +8,7 @@ from typing import Any
 from ..base.wording import listing
 from . import flags
 
-SDE_FLAGS = ("sigma", "gamma", "rate", "per_subject")
+SDE_FLAGS = "sigma gamma rate per_subject knots degree shapes period log levels".split()
 # These suit one set of effects, so the model around them cannot be searched for.
 OF_EFFECTS = ("mean", "dof", "scale", "fixed")
 METHOD_FLAGS = {
@@ -27,7 +27,7 @@ def given(args: Namespace, names: Sequence[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def listed(given: list[list[str]] | None) -> list[str] | None:
+def listed(given: list[list[Any]] | None) -> list[Any] | None:
     """Names may be separated by commas or spaces, and the flag repeated."""
     return None if given is None else [name for names in given for name in names]
 

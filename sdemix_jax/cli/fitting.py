@@ -34,7 +34,10 @@ def _plan(args: Namespace) -> Plan:
         refuse(
             given(args, SDE_FLAGS).keys() - known, f"is not a parameter of {args.sde}. Leave it out"
         )
-    sde = args.sde and getattr(sdes, args.sde)(**given(args, SDE_FLAGS))
+    settings = given(args, SDE_FLAGS) | (
+        {} if args.knots is None else {"knots": listed(args.knots)}
+    )
+    sde = args.sde and getattr(sdes, args.sde)(**settings)
     method = "exact" if args.exact or args.noise else "euler"
     if args.filter or (args.noise and not args.exact and sde and not sde.core.equation.linear):
         method = "filter"
@@ -42,6 +45,7 @@ def _plan(args: Namespace) -> Plan:
         "sdes": listed(args.sdes),
         "noise": args.noise,
         "ignore": listed(args.ignore),
+        "origin": args.origin,
         "checks": args.check_all or None,
         "sums": not (args.exact or args.filter),
     }
@@ -50,7 +54,7 @@ def _plan(args: Namespace) -> Plan:
         search=None if given(args, OF_EFFECTS) else search,
         reduction={
             "method": method,
-            "noise": args.noise or 0.0,
+            **given(args, ["noise", "origin"]),
             "checks": args.check_all or None,
             "random": listed(args.random),
             "stationary": bool(args.stationary),

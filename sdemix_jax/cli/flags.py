@@ -38,6 +38,17 @@ def noise(text: str) -> float | str:
     return text if text == "estimate" else float(text)
 
 
+def origin(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def knots(text: str) -> list[float]:
+    return [] if text.strip().lower() == "none" else list(map(float, names(text)))
+
+
 def condition(text: str) -> tuple[str, str]:
     column, equals, value = text.partition("=")
     if not equals:
@@ -174,7 +185,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help=f"{', '.join(NAMES)}; by default the whole model is chosen for you",
     )
-    add("--sigma", type=float, help="estimated if left out")
+    add("--sigma", type=float, help="estimated if left out; 0 for no wandering")
     add("--gamma", type=float, help="the power in ckls; estimated if left out")
     add("--rate", type=float, help="a known rate that all subjects share, for ornstein_uhlenbeck")
     add(
@@ -196,6 +207,12 @@ def parser() -> argparse.ArgumentParser:
         help="each path starts in its own equilibrium",
     )
     add(
+        "--origin",
+        type=origin,
+        metavar="TIME|first",
+        help="when all paths begin, even if first seen later; or each at its own first time",
+    )
+    add(
         "--exact",
         action="store_true",
         help="the exact likelihood, for coarse steps of a linear SDE",
@@ -205,13 +222,21 @@ def parser() -> argparse.ArgumentParser:
         "--noise",
         type=noise,
         metavar="SD|estimate",
-        help="measurement noise; implies --exact or --filter. With --sde, none by default",
+        help="measurement noise; implies --exact or --filter. With --sde, none by default, but for a curve",
     )
     add(
         "--check-all",
         action="store_true",
         help="check the model on all points, not at most a million",
     )
+
+    add = fit.add_argument_group("with --sde curve (what is left out is chosen)").add_argument
+    add("--knots", type=knots, **_SEVERAL, metavar="TIME", help="the inner ones, or none")
+    add("--degree", type=int, help="of the splines; default 3")
+    add("--shapes", type=int, help="how many")
+    add("--period", type=float, help="adds a cycle of this length")
+    add("--log", action="store_true", default=None, help="a curve of the values' logarithms")
+    add("--levels", action=_SWITCH, help="whether levels may tell subjects apart; on by default")
 
     add = fit.add_argument_group("the fit").add_argument
     add(

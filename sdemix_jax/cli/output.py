@@ -10,7 +10,7 @@ import pandas as pd
 from ..results.findings import Findings
 from ..results.ttmcmc import TTMCMCResult
 from ..sde.random_effects import as_given
-from ..summaries.statistics import origin
+from ..summaries.statistics import model_and_paths
 
 
 def print_text(found: Findings, out: Path | None) -> None:
@@ -41,7 +41,7 @@ def print_text(found: Findings, out: Path | None) -> None:
 
 def print_json(found: Findings) -> None:
     result, tables = found.fit.core, found.tables
-    model = origin(result.stats)[0]
+    model = model_and_paths(result.stats)[0]
     probabilities = result.component_probabilities
     source = "posterior" if isinstance(result, TTMCMCResult) else "assumed"
     if "selection" in tables:
@@ -69,6 +69,8 @@ def print_json(found: Findings) -> None:
             "parameters": parameters,
             "random": as_given(model.names),
             "stationary": model.observation.stationary,
+            "origin": model.observation.origin,
+            "settings": model.settings(),
         },
         "seed": result.seed,
         "tables": {name: table.reset_index().to_dict("records") for name, table in tables.items()},

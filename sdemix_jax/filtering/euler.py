@@ -111,11 +111,15 @@ def check_values(model: Model, paths: Paths) -> None:
 def _check_domain(equation: Equation, paths: Paths, batch: Batch) -> None:
     if equation.positive and batch.values.min() <= 0:
         j = int((batch.values <= 0).argmax())
+        other = (
+            "leave out the log"
+            if equation.curve
+            else "use an SDE that allows it, such as ornstein_uhlenbeck"
+        )
         raise ValueError(
             f"Subject {paths.subjects[batch.owner(j)]!r} has the value {batch.values[j]:g} at "
             f"{paths.core.when(batch.times[j])}, but {equation.name or 'this SDE'} needs positive "
-            "values. Remove it if it stands for a missing value, or use an SDE that allows it, "
-            "such as ornstein_uhlenbeck."
+            f"values. Remove it if it stands for a missing value, or {other}."
         )
 
 

@@ -17,6 +17,12 @@ from ..mixture.linalg import Array
 
 LOG_TAU = math.log(2 * math.pi)
 STATIC = {"static": True}  # Marks a field as part of a pytree's structure.
+_WIDEST = 80  # Of log σ, either way.
+
+
+def log_sigma(sigma: Array) -> Array:
+    """Finite at σ = 0 too."""
+    return np.log(np.maximum(sigma, math.exp(-_WIDEST)))
 
 
 class Quadratic(NamedTuple):
@@ -73,7 +79,7 @@ class Layout(NamedTuple):
 
     def sigma(self, parameters: Float[Array, "*batch P"]) -> Float[Array, "*batch"]:
         xp = linalg.namespace(parameters)
-        return xp.exp(xp.clip(parameters[..., self.log_sigma], -80, 80))
+        return xp.exp(xp.clip(parameters[..., self.log_sigma], -_WIDEST, _WIDEST))
 
 
 @dataclass(frozen=True)

@@ -11,20 +11,34 @@ from jaxtyping import Float
 from ..mixture.gaussian_factors import Evidence
 from ..mixture.linalg import Array
 from ..paths.coordinates import coordinate
-from ..paths.paths import Paths, beginnings, end_to_end, first_values_of, with_points
+from ..paths.paths import (
+    Paths,
+    beginnings,
+    end_to_end,
+    first_times_of,
+    first_values_of,
+    with_points,
+)
 from ..sde.first_values import first_moments_of
 from ..sde.model import Model
+from ..sde.origins import from_origin
+from .curve_likelihood import CurveLikelihood, curve_observations
 from .euler import Reducer, euler_sums
 from .euler_likelihood import EulerLikelihood
 from .independent_coordinates import IndependentCoordinates
 from .kalman_likelihood import KalmanLikelihood, baselines, offsets_from_first
-from .likelihood import LOG_TAU, Layout, Likelihood
+from .likelihood import LOG_TAU, Layout, Likelihood, log_sigma
 from .sigma_point_likelihood import SigmaPointLikelihood
 from .sigma_points import Kind, Series
 
 
 def likelihood_of(model: Model, paths: Paths, reduce: Reducer | None = None) -> Likelihood:
     """Open values are 0 in it. `reduce` gives the Euler sums, if the paths lie elsewhere."""
+    if model.equation.curve:
+        return _curve(model, paths)
+    if model.observation.origin is not None:
+        model = model.estimated(first_moments=first_moments_of(model, paths))
+        paths = from_origin(model, paths)
     if model.equation.each:
         return _by_coordinate(model, paths)
     if model.observation.method == "euler":
@@ -37,11 +51,11 @@ def likelihood_of(model: Model, paths: Paths, reduce: Reducer | None = None) -> 
 def _common(model: Model, paths: Paths, linear_effects: Iterable[int]) -> dict[str, Any]:
     equation, estimates = model.equation, model.estimates
     states = len(equation.starts)
-    layout = Layout(len(equation.effects), states, states if equation.joint else 1)
+    layout = Layout(len(equation.effects), states, equation.noises)
     known = np.zeros((len(paths), layout.size))
     known[:, : layout.effects] = [estimates.shared.get(name) or 0.0 for name in equation.effects]
     if (sigma := estimates.values.get("sigma")) is not None:
-        known[:, layout.log_sigma] = np.log(sigma)
+        known[:, layout.log_sigma] = log_sigma(sigma)
     if (gamma := estimates.values.get("gamma")) is not None:
         known[:, layout.gamma] = gamma
     if estimates.noise is not None:
@@ -57,12 +71,17 @@ def _common(model: Model, paths: Paths, linear_effects: Iterable[int]) -> dict[s
     }
 
 
-def _counts(model: Model, paths: Paths, values: Float[Array, "N m"]) -> dict[str, Array]:
+def _counts(
+    model: Model, paths: Paths, values: Float[Array, "N m"], counted: Array = None
+) -> dict[str, Array]:
+    """`counted` marks the values that have a density, if the model's start does not tell."""
     seen = ~np.isnan(values)
     later = seen.copy()
     later[beginnings(paths)] = False
     log_heights = -0.5 * LOG_TAU - (values if model.equation.logarithmic else 0)
-    terms = np.where(seen if model.models_start else later, log_heights, 0.0)
+    if counted is None:
+        counted = seen if model.models_start else later
+    terms = np.where(counted, log_heights, 0.0)
     return {
         "log_constant": np.add.reduceat(terms.sum(1), beginnings(paths)),
         "steps": np.add.reduceat(later.sum(1), beginnings(paths)),
@@ -85,6 +104,27 @@ def _kalman(model: Model, paths: Paths) -> KalmanLikelihood:
     )
 
 
+def _curve(model: Model, paths: Paths) -> CurveLikelihood:
+    courses, values = model.equation.courses, model.equation.inward(end_to_end(paths))
+    assert courses is not None
+    common = _common(model, paths, range(len(model.equation.effects)))
+    zeros, moments = model.clock_zeros(first_times_of(paths)), common["first_moments"]
+    markers, last_courses, unseen = curve_observations(
+        courses, paths, zeros, values, moments.reshape(-1, 2)
+    )
+    counted = np.transpose([marker.points[1] > 0 for marker in markers])
+    return CurveLikelihood(
+        **common,
+        **_counts(model, paths, values, counted),
+        markers=markers,
+        last_courses=last_courses,
+        unseen=unseen,
+        wandering=courses.wandering,
+        levels=courses.basis.levels,
+        longest=int(paths.lengths.max()),
+    )
+
+
 def _sigma_points(model: Model, paths: Paths) -> SigmaPointLikelihood:
     equation, common = model.equation, _common(model, paths, [])
     times, values = np.concatenate(paths.times), equation.inward(end_to_end(paths))
@@ -101,6 +141,7 @@ def _sigma_points(model: Model, paths: Paths) -> SigmaPointLikelihood:
         may_revert=equation.may_revert,
         longest=int(paths.lengths.max()),
         most_substeps=1,
+        late=model.observation.origin is not None and bool(np.isnan(first_values_of(paths)).any()),
     )
     return likelihood.with_substep(model.estimates.substep or (np.ptp(times) or 1.0) / 200)
 

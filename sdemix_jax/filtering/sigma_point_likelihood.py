@@ -26,6 +26,8 @@ from .sigma_points import (
     whiten_batch,
 )
 
+_PASSES = 2  # That find where to linearise a subject whose start was not seen.
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class SigmaPointLikelihood(Likelihood):
     may_revert: bool = field(metadata=STATIC)
     longest: int = field(metadata=STATIC)
     most_substeps: int = field(metadata=STATIC)
+    late: bool = field(metadata=STATIC)  # Whether some subject was not seen at its start.
 
     def take(self, index: Array) -> Self:
         return self._take(index, "begins", "lengths", "log_constant")
@@ -98,16 +101,33 @@ class SigmaPointLikelihood(Likelihood):
 
         return ragged.in_batches(batch, subjects.length, axis=0, dear=True, most=ragged.NARROW)
 
+    def _run(self, subjects: Subject) -> Filtered:
+        if linalg.namespace(*subjects) is np:
+            return self._in_batches(partial(filter_batch, self.kind), subjects)
+        series = Series(*map(jnp.asarray, self.series))
+        if subjects.sigma.dtype != np.float64:
+            series = series._replace(floor=100 * series.floor)
+        return filter_subjects(self.kind, series, subjects, self.longest, self.most_substeps)
+
+    def _near_own_start(self, subjects: Subject) -> Subject:
+        """An unseen start is moved from among all first values to where its path puts it."""
+        xp, gram = linalg.namespace(*subjects), self._run(subjects).gram
+        mean, variance = self.first_moments.reshape(-1, 2).T
+        back = linalg.invert_lower(linalg.cholesky(gram[:, :-1, :-1] + xp.diag(1 / variance)))
+        covariance = linalg.matmul(linalg.transpose(back), back)
+        shift = linalg.matvec(covariance, (mean - subjects.mean) / variance - gram[:, :-1, -1])
+        moves = xp.isnan(xp.asarray(self.series.values)[subjects.begin]) & xp.isfinite(shift)
+        return subjects._replace(
+            mean=subjects.mean + xp.where(moves, shift, 0.0),
+            variance=xp.where(moves, linalg.diagonal(covariance), subjects.variance),
+        )
+
     def _filter(self, parameters: Array) -> tuple[Filtered, Float[Array, "n G m"]]:
         """Also the start, as the filter counts it."""
         subjects = self._subjects(parameters)
-        if linalg.namespace(parameters, self.known) is jnp:
-            series = Series(*map(jnp.asarray, self.series))
-            if parameters.dtype != np.float64:
-                series = series._replace(floor=100 * series.floor)
-            state = filter_subjects(self.kind, series, subjects, self.longest, self.most_substeps)
-        else:
-            state = self._in_batches(partial(filter_batch, self.kind), subjects)
+        for _ in range(_PASSES if self.late else 0):
+            subjects = self._near_own_start(subjects)
+        state = self._run(subjects)
         state, mean = jax.tree.map(
             lambda a: a.reshape(*parameters.shape[:2], *a.shape[1:]), (state, subjects.mean)
         )

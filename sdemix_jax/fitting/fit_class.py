@@ -15,12 +15,13 @@ from ..base.wording import counted, listing
 from ..base.writing import replacing
 from ..inference.prior import Prior
 from ..paths.coordinates import column_of
-from ..paths.paths import Paths
+from ..paths.paths import Paths, first_times_of
 from ..results import prediction
 from ..results.crossing_times import Crossing, crossing_table
 from ..results.doubts import sorted_out
+from ..results.extrapolation import WIDENED, extrapolation_notes
 from ..results.findings import answer, findings
-from ..results.new_subjects import fitted_model, statistics_of
+from ..results.new_subjects import fitted_model, on_fitted_clock, statistics_of
 from ..results.posterior import PosteriorResult
 from ..results.stored_result import tail_probabilities
 from ..results.subjects import same_component
@@ -28,7 +29,7 @@ from ..results.time_grids import as_horizon, time_grids, usual_span
 from ..saving import schema
 from ..sde.sde import SDE
 from ..selection.explanation import model_in_words
-from ..summaries.statistics import Statistics, origin
+from ..summaries.statistics import Statistics, model_and_paths
 from .group_questions import GroupQuestions
 
 _MOST_PAIRED = 5000
@@ -183,6 +184,8 @@ class Fit(GroupQuestions):
     ) -> pd.DataFrame:
         """Forecast observed subjects from their last points: a median and a band for each time.
 
+        A curve warns where it goes beyond the times from which it was learned.
+
         Args:
             subjects: one name or several; all by default. Or `Paths` of other subjects.
             times: on the clock of the paths.
@@ -196,7 +199,7 @@ class Fit(GroupQuestions):
             sde: only for a loaded fit whose SDE was user-written.
         """
         stats, index = self._asked_about(subjects, sde)
-        model, observed = fitted_model(stats, sde), origin(stats)[1]
+        model, observed = fitted_model(stats, sde), model_and_paths(stats)[1]
         if t0 is not None and x0 is None:
             raise ValueError("`t0` is when a new subject starts. Give its value `x0` as well.")
         rng = arguments.generator(seed)
@@ -206,13 +209,20 @@ class Fit(GroupQuestions):
             if subjects is not None or replicate:
                 raise ValueError("`x0` starts a new subject. Leave out `subjects` and `replicate`.")
             names, grids = ["new"], time_grids(observed, None, times, horizon, False, t0)
+            alone = Paths((grids[0][:1],), (np.zeros(1),), ("new",), core=observed.core)
+            model, notes = on_fitted_clock(model, observed, alone)
+            warn(*(note for note in notes if not model.equation.curve))
+            firsts = grids[0][:1]
             values: Any = [prediction.new_subject(rng, self.core.draws, model, grids[0], x0, size)]
         else:
             names = [stats.subjects[i] for i in index]
             grids = time_grids(observed, index, times, horizon, replicate)
+            firsts = first_times_of(observed)[index]
             values = prediction.observed_subjects(
                 rng, self.core.draws, stats, model, index, grids, replicate, size
             )
+        earliest, latest = np.transpose([(grid[1], grid[-1]) for grid in grids])
+        warn(*extrapolation_notes(model, observed, firsts, earliest, latest, WIDENED))
         each = map(prediction.by_row, values)
         cells = np.vstack([v if paths else np.quantile(v, probabilities, axis=1).T for v in each])
         who = pd.Index(names).repeat([len(grid) - 1 for grid in grids])
@@ -252,11 +262,13 @@ class Fit(GroupQuestions):
             draws: simulated paths for each subject; by default 4,000, and fewer for many subjects.
         """
         stats, index = self._asked_about(subjects, sde)
-        model, paths = fitted_model(stats, sde), origin(stats)[1]
+        model, paths = fitted_model(stats, sde), model_and_paths(stats)[1]
         least, usual = 0 if model.equation.positive else -np.inf, 4_000_000 // len(index)
         question = Crossing(
             arguments.number("threshold", threshold, above=least),
-            usual_span(origin(self.stats)[1]) if horizon is None else as_horizon(paths, horizon),
+            usual_span(model_and_paths(self.stats)[1])
+            if horizon is None
+            else as_horizon(paths, horizon),
             direction,
             tail_probabilities(level),
             arguments.whole("draws", np.clip(usual, 100, 4000) if draws is None else draws),

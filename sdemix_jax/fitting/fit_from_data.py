@@ -22,6 +22,7 @@ def fit(
     sdes: Sequence[str] | str | None = None,
     noise: Any = None,
     ignore: Sequence[str] | str | None = None,
+    origin: Any = None,
     seed: int = 0,
     tolerance: float | None = None,
     progress: bool | None = None,
@@ -32,7 +33,7 @@ def fit(
     Args:
         data: `Paths`, or anything that `read_paths` reads.
         subject, time, value, reading: as for `read_paths`.
-        sdes, noise, ignore: restrict the search, as for `choose_model`.
+        sdes, noise, ignore, origin: restrict the search, as for `choose_model`.
         seed, tolerance, progress: as for `fit_ttmcmc`.
     """
     seed = arguments.whole("seed", seed, 0)
@@ -46,7 +47,9 @@ def fit(
             f"The data are Paths already, so {listing(list(reading))} cannot apply. Leave it "
             "out, or give the file."
         )
-    choice = choose_model(data, sdes=sdes, noise=noise, ignore=ignore, progress=progress)
+    choice = choose_model(
+        data, sdes=sdes, noise=noise, ignore=ignore, origin=origin, progress=progress
+    )
     found = fit_ttmcmc(choice.best, seed=seed, tolerance=tolerance, progress=progress)
     weigh_rivals(choice, found)
     return found

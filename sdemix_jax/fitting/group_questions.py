@@ -10,10 +10,11 @@ from ..base import arguments
 from ..base.notes import Note, warn
 from ..paths.paths import Paths
 from ..results.covariates import aligned, relation_table
-from ..results.group_descriptions import summary_table, typical_paths
+from ..results.group_summary import summary_table
 from ..results.groups import Grouped
 from ..results.new_subjects import fitted_model, statistics_of
 from ..results.stored_result import Result, tail_probabilities
+from ..results.trajectories import trajectory_table
 from ..sde.sde import SDE
 from ..summaries.statistics import Statistics
 
@@ -62,7 +63,8 @@ class GroupQuestions:
     def group_summary(self, *, groups: int | None = None, level: float = 0.95) -> pd.DataFrame:
         """Each group's share and its median effects, with intervals.
 
-        An effect named `log_x` is shown as `x`, and a start on the scale of the values.
+        An effect named `log_x` is shown as `x`, and a start on the scale of the values. A curve has,
+        in place of its shapes' weights, the median course at five times.
         """
         return summary_table(self.core.grouping, self._count(groups), tail_probabilities(level))
 
@@ -78,12 +80,13 @@ class GroupQuestions:
     ) -> pd.DataFrame:
         """Each group's median path, and the band that holds its members' measurements.
 
-        The paths set out at the subjects' median first time, or at `times[0]` if that is earlier.
+        With no common clock, the paths set out at the subjects' median first time, or at `times[0]`
+        if that is earlier.
         """
         model = fitted_model(self.core.stats, sde)
         rng = arguments.generator(seed)
         size, count = arguments.whole("draws", draws), self._count(groups)
-        return typical_paths(
+        return trajectory_table(
             rng, self.core.grouping, count, model, times, tail_probabilities(level), size
         )
 

@@ -11,7 +11,7 @@ from ..results.stored_result import Result
 from ..selection.choose_model import Choice
 from ..selection.explanation import difference
 from ..summaries.pipeline import quiet_statistics
-from ..summaries.statistics import origin
+from ..summaries.statistics import model_and_paths
 from .ttmcmc import fit_ttmcmc
 
 _MOST = 2  # Rivals that are fitted.
@@ -28,7 +28,11 @@ def moved(first: Array, second: Array) -> float:
 
 def rival_notes(choice: Choice, result: Result) -> list[Note]:
     """A rival is fitted, briefly, only if the search's own clusters hint at a difference."""
-    contest, labels, paths = choice.core, result.grouping.likeliest(), origin(result.stats)[1]
+    contest, labels, paths = (
+        choice.core,
+        result.grouping.likeliest(),
+        model_and_paths(result.stats)[1],
+    )
     suspects = [
         rival
         for rival in contest.rivals
@@ -49,11 +53,12 @@ def rival_notes(choice: Choice, result: Result) -> list[Note]:
         if count == result.grouping.count:
             found = f"places {share:.0%} of the subjects in another group"
         recipe = model.spelled()
+        gap = f"only {behind:.1f} behind" if behind >= 0 else f"{-behind:.1f} ahead"
         return [
             Note(
                 "rival model",
-                f"The groups depend on the model: {difference(model, contest.model)} is only "
-                f"{behind:.1f} behind in BIC, and {found}.",
+                f"The groups depend on the model: {difference(model, contest.model)} is "
+                f"{gap} in BIC, and {found}.",
                 "Report both, or choose by what you know of the subjects. The other is ",
                 Phrase(f"{recipe}.", f"given by {recipe.shell}."),
             )

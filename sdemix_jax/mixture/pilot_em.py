@@ -1,34 +1,62 @@
 """A quick, rough mixture in NumPy, for decisions that come before any real fit."""
 
+from typing import NamedTuple
+
 import numpy as np
+from jaxtyping import Float
 
 from . import linalg
 from .gaussian_factors import Evidence
 from .initial_mixtures import InitialMixtures
 from .likelihood import effect_given_component, log_joint, log_likelihoods, normalise
+from .linalg import Array
 from .mixture import Parts
 from .parameter_table import width
+
+ALIKE = 1e9  # The `pooling` that gives all components one covariance.
+
+
+class Expectation(NamedTuple):
+    """Each subject's posterior under a mixture."""
+
+    log_likelihoods: Float[Array, " n"]  # Without their constants.
+    shares: Float[Array, "M n"]
+    centres: Float[Array, "M n d"]  # Given each component.
+    doubts: Float[Array, "M n d d"]  # The covariances about those.
+
+    @classmethod
+    def of(cls, evidence: Evidence, parts: Parts) -> "Expectation":
+        each, shares = normalise(log_joint(evidence, *parts))
+        centres, factors = effect_given_component(evidence, parts[1][:, None], parts[2][:, None])
+        return cls(
+            each, shares.T + 1e-12, centres, linalg.matmul(factors, linalg.transpose(factors))
+        )
+
+    def maximised(self, pooling: float) -> Parts:
+        """Each covariance is drawn towards their average, as if by `pooling` further subjects."""
+        sizes = self.shares.sum(1)
+        means = np.einsum("ki,kia->ka", self.shares, self.centres) / sizes[:, None]
+        offsets = self.centres - means[:, None]
+        scatter = linalg.outer(offsets, offsets) + self.doubts
+        covariances = np.einsum("ki,kiab->kab", self.shares, scatter) / sizes[:, None, None]
+        weights, pooled = sizes / sizes.sum(), (pooling / (sizes + pooling))[:, None, None]
+        covariances += pooled * (np.tensordot(weights, covariances, 1) - covariances)
+        return weights, means, covariances
 
 
 def _improved(
     evidence: Evidence, parts: Parts, steps: int, pooling: float = 0.0
 ) -> tuple[Parts, float]:
-    """EM steps, and the log-likelihood that they reach.
-
-    Each covariance is drawn towards their average, as if by `pooling` further subjects.
-    """
+    """EM steps, and the log-likelihood that they reach."""
     for _ in range(steps):
-        shares = normalise(log_joint(evidence, *parts))[1].T + 1e-12
-        centres, factors = effect_given_component(evidence, parts[1][:, None], parts[2][:, None])
-        sizes = shares.sum(1)
-        means = np.einsum("ki,kia->ka", shares, centres) / sizes[:, None]
-        offsets = centres - means[:, None]
-        scatter = linalg.outer(offsets, offsets) + linalg.matmul(factors, linalg.transpose(factors))
-        covariances = np.einsum("ki,kiab->kab", shares, scatter) / sizes[:, None, None]
-        weights, pooled = sizes / sizes.sum(), (pooling / (sizes + pooling))[:, None, None]
-        covariances += pooled * (np.tensordot(weights, covariances, 1) - covariances)
-        parts = weights, means, covariances
+        parts = Expectation.of(evidence, parts).maximised(pooling)
     return parts, float(log_likelihoods(evidence, parts).sum())
+
+
+def added_parameters(parts: Parts, pooling: float) -> int:
+    """Beyond those of one normal."""
+    m, d = parts[1].shape
+    return (m - 1) * (1 + d if pooling == ALIKE else width(d))
 
 
 def pilot_mixture(evidence: Evidence, most: int = 12) -> Parts:
@@ -54,8 +82,8 @@ def polished(evidence: Evidence, parts: Parts) -> Parts:
     return _improved(evidence.take(some), parts, 6)[0]
 
 
-def cautious_mixtures(evidence: Evidence, most: int = 4) -> list[tuple[Parts, int]]:
-    """The best of several components by BIC, with its added parameters, if near one normal.
+def cautious_mixtures(evidence: Evidence, most: int = 4) -> list[tuple[Parts, float]]:
+    """The best of several components by BIC, with its `pooling`, if near one normal.
 
     Components share a covariance, or lean towards one, so that none collapses on a few subjects.
     """
@@ -63,16 +91,15 @@ def cautious_mixtures(evidence: Evidence, most: int = 4) -> list[tuple[Parts, in
     starts = InitialMixtures(rng, evidence, most=1000)
     n, d = starts.points.shape
     one = _improved(starts.evidence, starts.clustered(rng, 1), 8)[1]
-    found: list[tuple[float, Parts, int]] = []
+    found: list[tuple[float, Parts, float]] = []
     for m in range(2, 1 + min(most, n // 5)):
         tries = [starts.best_clustered(rng, m, tries=3), *starts.cut(m)]
-        parts = max((_improved(starts.evidence, t, 3, 1e9) for t in tries), key=lambda p: p[1])[0]
-        for pooling, each in ((1e9, 1 + d), (d + 2.0, width(d))):
+        parts = max((_improved(starts.evidence, t, 3, ALIKE) for t in tries), key=lambda p: p[1])[0]
+        for pooling in (ALIKE, d + 2.0):
             parts, log_likelihood = _improved(starts.evidence, parts, 10, pooling)
             if parts[0].min() * n >= 2.5:
-                found.append(
-                    (log_likelihood - (m - 1) * each * np.log(n) / 2, parts, (m - 1) * each)
-                )
+                cost = added_parameters(parts, pooling) * np.log(n) / 2
+                found.append((log_likelihood - cost, parts, pooling))
         best = max(found, key=lambda each: each[0], default=None)
         if best is None or len(best[1][0]) < m or best[0] < one - 2 * np.log(n):
             break

@@ -254,6 +254,14 @@ def beginnings(paths: Paths) -> np.ndarray:
     return np.cumsum(paths.lengths) - paths.lengths
 
 
+def first_times_of(paths: Paths) -> np.ndarray:
+    return np.array([t[0] for t in paths.times])
+
+
+def last_times_of(paths: Paths) -> np.ndarray:
+    return np.array([t[-1] for t in paths.times])
+
+
 def first_values_of(paths: Paths) -> np.ndarray:
     return np.array([x[0] for x in paths.values])
 

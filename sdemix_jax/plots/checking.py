@@ -10,7 +10,7 @@ from ..paths.coordinates import are_tracks, column_of
 from ..results.new_subjects import fitted_model
 from ..results.stored_result import Fitted
 from ..sde.sde import SDE
-from ..summaries.statistics import origin
+from ..summaries.statistics import model_and_paths
 from . import style
 
 
@@ -28,7 +28,7 @@ def quantiles(
     their first point, and other vector states one `coordinate`.
     """
     stats, rng = fit.core.stats, arguments.generator(seed)
-    model, data = fitted_model(stats, sde), origin(stats)[1]
+    model, data = fitted_model(stats, sde), model_and_paths(stats)[1]
     if data.core.ends_only:
         raise ValueError(
             "This fit holds no whole paths to compare. Fit statistics(sde, paths) with Paths in "

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from ..paths.paths import Paths
 from ..results.stored_result import Fitted
 from ..results.time_grids import as_horizon, usual_span
-from ..summaries.statistics import origin
+from ..summaries.statistics import model_and_paths
 from . import style
 
 
@@ -20,7 +20,7 @@ def time_to(
 
     Of many subjects, an even sample is drawn. An arrow marks an interval that passes the horizon.
     """
-    data = origin(fit.core.stats)[1]
+    data = model_and_paths(fit.core.stats)[1]
     given = options.get("horizon")
     horizon = usual_span(data) if given is None else as_horizon(data, given)
     data = subjects if isinstance(subjects, Paths) else data

@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from ..base.notes import unannounced
 from ..base.wording import counted
 from ..paths.coordinates import are_tracks
 from ..results.findings import Findings, Tables
 from ..results.posterior import PosteriorResult
 from ..results.stored_result import Fitted
 from ..results.ttmcmc import TTMCMCResult
-from ..summaries.statistics import origin
+from ..summaries.statistics import model_and_paths
 from . import population, sampler, series
 from .checking import quantiles
 from .crossing import time_to
@@ -98,10 +99,14 @@ def _figures(
     caption = (
         "The population of effects. Raw estimates carry their own errors, so they spread wider."
     )
-    for names in [varying[:2]] * (len(varying) > 1) + [[name] for name in varying[:4]]:
+    # The weights of a curve's shapes show how far apart groups lie, and little else.
+    is_curve = bool(result.stats.sde and result.stats.sde.core.equation.curve)
+    singles = varying[: int(len(varying) == 1) if is_curve else 4]
+    for names in [varying[:2]] * (len(varying) > 1) + [[name] for name in singles]:
         yield partial(population.density, fit, names), caption
-    caption = "Each subject's effect, pulled from its raw estimate towards its group."
-    yield partial(population.effects, fit), caption
+    if not is_curve:
+        caption = "Each subject's effect, pulled from its raw estimate towards its group."
+        yield partial(population.effects, fit), caption
     if whole and _runs(fit):
         yield from _forecasts(fit)
     if isinstance(result, TTMCMCResult):
@@ -113,17 +118,23 @@ def _figures(
 
 def _forecasts(fit: Fitted) -> Iterator[tuple[Callable[..., Any], str]]:
     """Of the longest path in each of a few groups; then a replicate of the longest of all."""
-    (model, data), groups = origin(fit.core.stats), fit.core.grouping.likeliest()
+    (model, data), groups = model_and_paths(fit.core.stats), fit.core.grouping.likeliest()
     longest, several = np.argsort(-data.lengths, kind="stable"), fit.core.grouping.count > 1
     for i in longest[np.unique(groups[longest], return_index=True)[1][:3] if several else slice(2)]:
         which = f" (group {groups[i] + 1})" if several and not fit.core.untold else ""
         caption = f"A forecast from the last point{which}."
-        yield partial(series.forecast, fit, data.subjects[i]), caption
+        yield partial(_quiet_forecast, fit, data.subjects[i]), caption
     subject, seen, times = data.subjects[longest[0]], data.times[longest[0]], None
     if model.equation.explosive:  # As in the paper, only the start: the band soon hides the path.
         times = seen[: max(10, len(seen) // 20) : 1 + len(seen) // 4000]
     caption = "A check: the band of new subjects with this start should hold most of the path."
     yield partial(series.forecast, fit, subject, times=times, replicate=True), caption
+
+
+def _quiet_forecast(fit: Fitted, subject: Any, ax: Any) -> None:
+    """The figure itself marks any extrapolation."""
+    with unannounced():
+        series.forecast(fit, subject, ax)
 
 
 def _svg(draw: Callable[..., Any], caption: str) -> str:
@@ -201,7 +212,7 @@ def _first_screen(found: Findings, figure: str) -> str:
 def _trust(found: Findings) -> str:
     """The picture of fit, beside the doubts and the notes."""
     fit, picture = found.fit, ""
-    if _runs(fit) and not origin(fit.core.stats)[1].core.ends_only:
+    if _runs(fit) and not model_and_paths(fit.core.stats)[1].core.ends_only:
         caption = (
             "The data's 10%, 50% and 90% quantiles should stay mostly within the bands of data "
             "simulated from the fit. They also stray if subjects drop out because of their values."

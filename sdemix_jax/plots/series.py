@@ -1,5 +1,6 @@
 """Figures of paths: observed, forecast and replicated."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from ..base.subsampling import evenly_spaced
 from ..base.wording import counted
 from ..mixture.linalg import Array
 from ..paths.coordinates import column_of
-from ..paths.paths import Paths
+from ..paths.paths import Paths, first_times_of
+from ..results.extrapolation import known_times
 from ..results.stored_result import Fitted
-from ..summaries.statistics import origin
+from ..results.time_names import is_aligned
+from ..summaries.statistics import model_and_paths
 from . import style
 
 _MOST_PATHS = 150
@@ -100,9 +103,17 @@ def trajectories(
 ) -> Axes:
     """Each group's typical path and band over the data. `options` go to `fit.trajectories`."""
     table, grouping = fit.trajectories(**options), fit.core.grouping
-    data, count = origin(fit.core.stats)[1], grouping.chosen(options.get("groups"))
+    data, count = model_and_paths(fit.core.stats)[1], grouping.chosen(options.get("groups"))
     column, labels = _against_time(data, coordinate)
     table = _rows_of(table, data, column)
+    model, begin = model_and_paths(fit.core.stats)[0], table.index.get_level_values("time")[0]
+    if is_aligned(model, data):  # Each path is moved to where the typical ones set out.
+        begin = min(begin, np.median(first_times_of(data)))
+        data = replace(data, times=tuple(t - t[0] for t in data.times))
+        labels, table = (
+            (f"{labels[0]}, from each first point", labels[1]),
+            table.rename(lambda t: t - begin, level="time"),
+        )
     ax, groups = style.axes(ax, *labels), grouping.likeliest(count)
     shown = np.arange(0, 0 if data.core.ends_only else len(data), -(-len(data) // _MOST_PATHS))
     for k, share in enumerate(np.median(grouping.grouped(count).shares(), 0)):
@@ -114,7 +125,7 @@ def trajectories(
         style.band(ax, band, k=k, alpha=0.13)
     if len(shown):
         values = np.concatenate([_points(data, i, column)[:, 1] for i in shown.tolist()])
-        style.fit_values(ax, values, origin(fit.core.stats)[0].equation.logarithmic, 0.3)
+        style.fit_values(ax, values, model.equation.logarithmic, 0.3)
     style.legend(ax)
     return ax
 
@@ -156,7 +167,7 @@ def forecast(
     if subject is None and options.get("x0") is None:
         subject = fit.core.stats.subjects[0]
     band = fit.predict(None if subject is None else [subject], **options)
-    data = origin(fit.core.stats)[1]
+    data = model_and_paths(fit.core.stats)[1]
     column, labels = _against_time(data, coordinate)
     band = _rows_of(band, data, column).droplevel("subject")
     ax = style.axes(ax, *labels, "a new subject" if subject is None else subject)
@@ -166,5 +177,10 @@ def forecast(
         ax.plot(*points.T, "o" if len(points) < 3 else "-", color="black", lw=0.9, label="observed")
     style.band(ax, band, f"{100 * options.get('level', 0.95):g}% band")
     ax.plot(band.index, band["estimate"], "--", color=style.MAIN, label="median")
+    first = band.index[0] if subject is None else data.times[fit.core.positions(subject)[0]][0]
+    end = known_times(model_and_paths(fit.core.stats)[0], np.array([first]))[1][0]
+    if band.index[-1] > end:
+        beyond = max(end, band.index[0]), band.index[-1]
+        ax.axvspan(*beyond, color=style.GREY, alpha=0.12, lw=0, zorder=0, label="extrapolation")
     style.legend(ax)
     return ax

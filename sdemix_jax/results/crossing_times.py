@@ -10,10 +10,11 @@ from ..base.notes import Note, warn
 from ..base.wording import listing
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, take
+from ..paths.paths import Paths, first_times_of, last_times_of, take
 from ..sde.first_passage import passage_times
 from ..sde.model import Model
-from ..summaries.statistics import Statistics, origin
+from ..summaries.statistics import Statistics, model_and_paths
+from .extrapolation import WIDENED, extrapolation_notes
 from .prediction import present
 
 
@@ -52,7 +53,7 @@ def crossing_table(
     question: Crossing,
 ) -> pd.DataFrame:
     threshold, horizon, direction, probabilities, size, column = question
-    paths = origin(stats)[1]
+    paths = model_and_paths(stats)[1]
     names = pd.Index([stats.subjects[i] for i in index], name="subject")
     records = [_record(paths, i, column) for i in index]
     if (blank := np.array([not len(t) for t, _ in records])).any() and column is not None:
@@ -80,13 +81,16 @@ def crossing_table(
             waiting.append(row)
         else:
             times[row] = seen
+    firsts, ends = (times_of(paths)[index[waiting]] for times_of in (first_times_of, last_times_of))
+    warn(*extrapolation_notes(model, paths, firsts, ends, ends + horizon, WIDENED))
     draws, together = draws.enough_for(4 * len(index)), max(1, 2**18 // size)
     for first in range(0, len(waiting), together):
         rows = np.array(waiting[first : first + together])
         part, summary = take(paths, index[rows]), stats.core.summary.take(index[rows])
         states, own = present(rng, draws, model, part, summary, index[rows, None], size)
-        lasts = np.array([t[-1] for t in part.times])[:, None]
-        waits = passage_times(rng, model.equation, lasts, states, own, threshold, horizon, column)
+        lasts = last_times_of(part)[:, None]
+        now = lasts - model.clock_zeros(first_times_of(part))[:, None]
+        waits = passage_times(rng, model.equation, now, states, own, threshold, horizon, column)
         states = states if column is None else states[..., column]
         waits[signs[rows, None] * (states - threshold) >= 0] = 0.0  # Noise has hidden it.
         chances[rows] = np.isfinite(waits).mean(1)

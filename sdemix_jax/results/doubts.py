@@ -39,7 +39,7 @@ _NOTES = (
     *("header rows", "other sheets", "other files", "skipped files", "row numbers", "excluded"),
     *("unmatched rows", "flagged rows", "no track", "joined files", "files apart", "baseline"),
     *("joined columns", "short years", "no years", "short clock", "midnight"),
-    *("partly checked", "ends only", "overlap"),
+    *("partly checked", "ends only", "overlap", "extrapolation"),
 )
 
 

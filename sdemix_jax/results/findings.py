@@ -9,12 +9,14 @@ import pandas as pd
 from ..base.notes import Phrase, for_shell, spell
 from ..base.wording import counted, listing, picked
 from ..selection.explanation import model_in_words
-from ..summaries.statistics import Statistics, origin
+from ..summaries.statistics import Statistics, model_and_paths
 from .covariates import MOST_CATEGORIES
 from .doubts import sorted_out
-from .group_descriptions import in_common, in_words, summary_table, time_unit
+from .group_descriptions import describe_groups
+from .group_summary import summary_table
 from .posterior import PosteriorResult
 from .stored_result import Fitted, Result, tail_probabilities
+from .time_names import time_unit
 from .ttmcmc import TTMCMCResult
 
 Tables = dict[str, pd.DataFrame]
@@ -129,8 +131,9 @@ def answer(result: Result, by_bic: bool = False) -> list[str]:
     grouping, count = result.grouping, result.grouping.count
     table = summary_table(grouping, count, tail_probabilities(0.95))["estimate"]
     shares, lines = grouping.memberships(count), [_opening(result, by_bic)]
+    described = describe_groups(grouping, table)
     if count == 1:
-        lines.append(f"Typically they {in_words(stats, table[1])}.")
+        lines.append(f"Typically they {described.each[0]}.")
     for g in range(1, count + 1 if count > 1 else 1):
         members = picked(stats.subjects, shares.argmax(1) == g - 1)
         who = f" Likely members: {listing(members)}." if members else ""
@@ -141,9 +144,9 @@ def answer(result: Result, by_bic: bool = False) -> list[str]:
         )
         lines.append(
             f"Group {g} is {table[g, 'share']:.0%} of the population{steps}. Typically they "
-            f"{in_words(stats, table[g])}.{who}"
+            f"{described.each[g - 1]}.{who}"
         )
-    lines += in_common(stats)
+    lines += described.contrast
     if count > 1:
         lines.append(
             f"{(shares.max(1) >= 0.9).sum():,} of {subjects} are placed with at least 90% "
@@ -168,9 +171,14 @@ def _about(stats: Statistics) -> list[str]:
     """What a reader needs in order to interpret the numbers."""
     if stats.sde is None:
         return []
-    model, paths = origin(stats)
+    model, paths = model_and_paths(stats)
     lines = [f"Effects describe the change in {paths.core.labels[1]!r} per {time_unit(paths)}."]
-    if paths.coordinates and "log_sigma" in model.extras:
+    if model.equation.curve:
+        lines = [
+            "The effects are the weights of the curve's shapes, and mean little by themselves. "
+            "Read the groups from their trajectories."
+        ]
+    elif paths.coordinates and "log_sigma" in model.extras:
         lines.append(
             "Switching between states, motion blur and loss from the focal plane are not modelled."
         )

@@ -1,160 +1,173 @@
-"""Groups in the user's terms: a table in natural units, words, and typical paths."""
+"""What each group does, in words, as read from its trajectory; and what tells the groups apart."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from ..base.wording import joined
-from ..mixture.gaussian_factors import work
+from ..base.notes import unannounced
+from ..base.wording import joined, rounded
+from ..mixture import linalg
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, first_values_of
-from ..sde.drawing import run_forward
-from ..sde.first_values import draw_starts
-from ..sde.model import Model
-from ..summaries.statistics import Statistics, origin
-from .groups import Grouped, Grouping
-from .prediction import by_row, from_population, with_coordinates
-from .time_grids import as_times
+from ..paths.coordinates import are_tracks
+from ..selection.explanation import parts_in_words
+from ..summaries.statistics import Statistics, model_and_paths
+from .group_summary import natural
+from .groups import Grouping, collapsed
+from .time_names import TimeNames, time_unit
+from .trajectories import member_quantiles, usual_times
 
-_TIMES = 41
-
-
-def natural(stats: Statistics) -> list[tuple[str, Callable[[Array], Array]]]:
-    """For each effect, its name and its value without a logarithm."""
-    model = stats.sde and stats.sde.core
-    found: list[tuple[str, Callable[[Array], Array]]] = []
-    for name in stats.names:
-        bare = name.removeprefix("log_")
-        if bare != name and bare not in stats.names:
-            found.append((bare, lambda value: np.exp(np.minimum(value, 700))))
-        elif model and name in model.equation.starts and name in model.extras:
-            found.append((name, model.equation.outward))
-        else:
-            found.append((name, np.asarray))
-    return found
+_DRAWS = 2000
+# A move is told if it is this share of the path's range, and of its members' sd.
+_OF_RANGE, _OF_SPREAD = 0.15, 0.4
+_NEARLY = 0.06  # The share of a move that may lie in a level stretch before or after it.
+_LEVEL_FOR = 0.25  # The share of all times from which a level stretch is told.
+_MOST_MOVES = 4
 
 
-def _for_tracks(
-    grouping: Grouping, grouped: Grouped, found: dict[str, Array]
-) -> list[tuple[str, Array]]:
-    """For a vector state: the diffusion coefficient, and each group's share of all steps."""
-    stats = grouping.stats
-    if stats.paths is None or not stats.paths.coordinates:
-        return []
-    few = grouped.thinned(int(np.clip(2_000_000 // work(stats.core.summary), 20, 300)))
-    members = few.memberships_by_draw(stats.core.summary)
-    counts = stats.paths.lengths - 1
-    sizes = members.sum(1) + 1e-9
-    mean, square = counts @ members / sizes + 1e-9, counts**2 @ members / sizes
-    errors = np.sqrt(np.maximum(square / mean**2 - 1, 0) / sizes)  # Of each log mean length.
-    rows = np.arange(len(grouped.members)) % len(mean)
-    chance = np.random.default_rng(0).standard_normal(grouped.shares().shape)
-    steps = grouped.shares() * mean[rows] * np.exp(np.minimum(errors[rows], 2) * chance)
-    extra = [("D", found["sigma"] ** 2 / 2)] if "log_sigma" in origin(stats)[0].extras else []
-    return [*extra, ("step_share", steps / steps.sum(1, keepdims=True))]
+def _turns(path: Array, least: float) -> list[int]:
+    """Where the path begins, turns by `least` or more, and ends. Empty if it never moves so far."""
+    turns, direction, extreme = [0], 0.0, 0
+    for j in range(1, len(path)):
+        if not direction:
+            low, high = path[: j + 1].argmin(), path[: j + 1].argmax()
+            if path[high] - path[low] >= least:
+                direction, extreme = np.sign(high - low), j
+        elif direction * (path[j] - path[extreme]) > 0:
+            extreme = j
+        elif direction * (path[extreme] - path[j]) >= least:
+            turns.append(extreme)
+            direction, extreme = -direction, j
+    return [*turns, len(path) - 1] if direction else []
 
 
-def summary_table(grouping: Grouping, count: int, probabilities: Array) -> pd.DataFrame:
-    grouped = grouping.grouped(count)
-    medians, columns = grouped.medians(), [("share", grouped.shares())]
-    columns += [
-        (name, outward(medians[..., j]))
-        for j, (name, outward) in enumerate(natural(grouping.stats))
-    ]
-    columns += _for_tracks(grouping, grouped, dict(columns))
-    names, values = zip(*columns, strict=True)
-    cells = np.quantile(np.stack(values, -1), probabilities, axis=0).reshape(3, -1).T
-    index = pd.MultiIndex.from_product([range(1, count + 1), names], names=["group", "quantity"])
-    return pd.DataFrame(cells, index, ["estimate", "lower", "upper"])
+def course_in_words(
+    times: Array, path: Array, spread: Array, when: TimeNames, logarithmic: bool = False
+) -> str:
+    """'fall from 30 to 12 by week 4, then rise to 28 by week 8'. `spread` is the members' sd.
 
+    Moves are judged on the scale of the values, which is what a plot of them shows.
+    """
+    least = max(_OF_RANGE * np.ptp(path), _OF_SPREAD * float(np.median(spread)))
 
-def time_unit(paths: Paths) -> str:
-    label = paths.core.labels[0]
-    return (
-        label.split()[0].removesuffix("s")
-        if label.startswith(("days", "steps"))
-        else f"unit of {label!r}"
-    )
+    def value(x: float) -> str:
+        scale = max(np.ptp(path), 3 * float(np.median(spread)))
+        return rounded(x, min(scale, 3 * x) if logarithmic else scale)
 
-
-def in_words(stats: Statistics, typical: pd.Series) -> str:
-    """What a group's members do, from its column of estimates: 'start near 3 and drift by…'."""
-    words, unit = dict[str, str](), ""
-    if stats.sde is not None:
-        model, paths = origin(stats)
-        words, unit = dict(model.equation.words), time_unit(paths)
-        if model.random_start:
-            places = [
-                f" in {name}".replace("{", "{{").replace("}", "}}") for name in paths.coordinates
-            ]
-            words |= {
-                name: "start near {value}" + place
-                for name, place in zip(model.equation.starts, places or [""], strict=True)
-            }
-        if "log_sigma" in model.extras:
-            words["sigma"] = "wander with σ = {value}"
-            if paths.coordinates:
-                words["sigma"] += f" (D = σ²/2 = {typical['D']:.3g})"
-    names = sorted(
-        (name for name, _ in natural(stats)),
-        key=lambda name: (not name.startswith("start"), name == "sigma"),
-    )
-    return joined([_phrase(words, name, typical[name], unit) for name in names])
-
-
-def _phrase(words: Mapping[str, str], name: str, value: float, unit: str) -> str:
-    if value < 0 and f"-{name}" in words:
-        name, value = f"-{name}", -value
-    return words.get(name, "have {name} {value}").format(name=name, value=f"{value:.3g}", unit=unit)
-
-
-def in_common(stats: Statistics) -> list[str]:
-    """What all subjects do alike, if any effect of a scalar SDE is shared."""
-    if stats.sde is None or not stats.sde.core.estimates.shared or origin(stats)[1].coordinates:
-        return []
-    (model, paths), phrases = origin(stats), []
-    for name, value in model.estimates.shared.items():
-        bare = name.removeprefix("log_")
-        size = np.exp(value or 0.0) if bare != name else value or 0.0
-        phrases.append(_phrase(model.equation.words, bare, size, time_unit(paths)))
-    return [f"All of them {joined(phrases)}."]
-
-
-def typical_paths(
-    rng: np.random.Generator,
-    grouping: Grouping,
-    count: int,
-    model: Model,
-    times: Any,
-    probabilities: Array,
-    size: int,
-) -> pd.DataFrame:
-    """New members of each group, all setting out at the subjects' median first time."""
-    paths, grouped = origin(grouping.stats)[1], grouping.grouped(count)
-    firsts, lasts = np.array([(t[0], t[-1]) for t in paths.times]).T
-    begin = np.median(firsts)
-    if times is None:
-        grid = begin + np.linspace(0, np.quantile((lasts - firsts)[lasts > firsts], 0.9), _TIMES)
-    elif (grid := as_times(paths, times))[0] < firsts.min():
-        raise ValueError(
-            f"`times` begins at {grid[0]:g}, before any path does. Begin at {firsts.min():g} or "
-            "later."
+    if not (turns := _turns(path, least)):
+        return f"stay near {value(np.median(path))}"
+    if len(turns) > 1 + _MOST_MOVES:
+        low, high = np.quantile(path[turns[1:-1]], [0.1, 0.9])
+        top = turns[1] if path[turns[1]] > path[turns[2]] else turns[2]
+        return (
+            f"swing between about {value(low)} and {value(high)}, with a first peak "
+            f"{when.at(times[top])}"
         )
-    values, within = first_values_of(paths), grouped.within()
-    bands = []
-    for g, members in enumerate(grouping.memberships(count).T):
-        # Members lend what θ does not hold: a first value, and perhaps their own σ.
-        lenders = rng.choice(len(paths), (1, size), p=members / members.sum())
-        theta = from_population(rng, grouped.draws._replace(weights=within[..., g]), size)
-        own = model.expand(theta[None], lenders)
-        starts = draw_starts(rng, model, own, values[lenders])
-        drawn = run_forward(rng, model, [np.r_[min(begin, grid[0]), grid]], starts, *own[:3])[0]
-        bands.append(np.quantile(by_row(drawn), probabilities, axis=1).T)
-    index = pd.MultiIndex.from_product([range(1, count + 1), grid], names=["group", "time"])
-    return pd.DataFrame(
-        np.concatenate(bands),
-        with_coordinates(index, paths.coordinates),
-        ["estimate", "lower", "upper"],
+    phrases, long = [], _LEVEL_FOR * len(path)
+    for begin, end in itertools.pairwise(turns):
+        done = (path[begin : end + 1] - path[begin]) / (path[end] - path[begin])
+        leaves = begin + np.flatnonzero(done < _NEARLY)[-1]
+        arrives = begin + np.flatnonzero(done > 1 - _NEARLY)[0]
+        if begin == 0 and leaves >= long:
+            phrases.append(f"stay near {value(path[0])} {when.until(times[leaves])}")
+        rests = end - arrives >= long and end == len(path) - 1
+        verb = "rise" if path[end] > path[begin] else "fall"
+        source = "" if phrases else f" from {value(path[begin])}"
+        deadline = when.by(times[arrives if rests else end])
+        phrases.append(f"{verb}{source} to {value(path[end])} {deadline}")
+        phrases += ["stay there"] * bool(rests)
+    return ", then ".join(phrases)
+
+
+class Descriptions(NamedTuple):
+    each: list[str]  # What a group's members typically do.
+    contrast: list[str]  # A sentence on how the groups differ, if there are several.
+
+
+def _by_effects(stats: Statistics, typical: pd.Series) -> str:
+    return "have " + joined([f"{name} {typical[name]:.3g}" for name, _ in natural(stats)])
+
+
+def _unseen(stats: Statistics, typical: pd.Series) -> list[str]:
+    """What differs between subjects, and does not show in a typical path."""
+    (model, paths), phrases = model_and_paths(stats), []
+    rate = (model.equation.rate_effect or "").removeprefix("log_")
+    if rate in typical and model.observation.stationary:
+        phrases.append(f"return there at the rate {typical[rate]:.3g} per {time_unit(paths)}")
+    if "log_sigma" in model.extras:
+        coefficient = f" (D = σ²/2 = {typical['D']:.3g})" if "D" in typical else ""
+        phrases.append(f"wander with σ = {typical['sigma']:.3g}{coefficient}")
+    return phrases
+
+
+def _telling_effects(grouping: Grouping) -> list[str]:
+    """Those in which the groups lie at least half as many sds apart as in any."""
+    weights, means, covariances = (
+        np.median(a, 0) for a in collapsed(grouping.grouped(grouping.count))
     )
+    gaps = np.ptp(means, axis=0) / np.sqrt(weights @ linalg.diagonal(covariances) + 1e-300)
+    return [grouping.stats.names[j] for j in np.argsort(-gaps) if gaps[j] >= gaps.max() / 2]
+
+
+def _contrast(
+    grouping: Grouping,
+    times: Array,
+    paths: Float[Array, "groups times m"],
+    spreads: Float[Array, "groups times m"],
+    when: TimeNames,
+) -> str:
+    model, data = model_and_paths(grouping.stats)
+    telling, gaps = _telling_effects(grouping), np.ptp(paths, axis=0) / (spreads.mean(0) + 1e-300)
+    j, c = np.unravel_index(gaps.argmax(), gaps.shape)
+    parts = parts_in_words(
+        model, [n for n in telling if not model.equation.curve or n in model.extras]
+    )
+    if model.equation.curve and set(telling) - set(model.extras):
+        scaled = model.equation.inward(paths[..., c])
+        offsets = scaled - scaled.mean(0)
+        level, shape = offsets.mean(1).std(), offsets.std(1).max()
+        words = {"level": level > 0.5 * shape and model.models_start, "shape": shape > 0.3 * level}
+        parts.insert(
+            0,
+            f"the {joined([w for w, is_so in words.items() if is_so] or ['shape'])} of their course",
+        )
+    sentence = f"What tells the groups apart is {joined(parts)}."
+    if gaps.max() < 1:
+        return sentence
+    marker = f" in {data.coordinates[c]!r}" if data.coordinates else ""
+    values = joined([rounded(x, np.ptp(paths[:, j, c])) for x in paths[:, j, c]])
+    return f"{sentence} They lie furthest apart{marker} {when.at(times[j])}, near {values}."
+
+
+def describe_groups(grouping: Grouping, table: pd.Series) -> Descriptions:
+    """`table` holds the estimates of `summary_table`."""
+    stats, count = grouping.stats, grouping.count
+    typical = [table[g + 1] for g in range(count)]
+    if stats.sde is None or stats.sde.core.equation.code is None:  # Nothing can be drawn.
+        return Descriptions([_by_effects(stats, each) for each in typical], [])
+    model, paths = model_and_paths(stats)
+    if are_tracks(paths) and model.names == model.extras == ("log_sigma",):
+        return Descriptions([joined(_unseen(stats, each)) for each in typical], [])
+    times, probabilities = usual_times(model, paths), np.array([0.16, 0.5, 0.84])
+    rng = np.random.default_rng(0)  # Fixed, so that a fit always reads the same.
+    try:
+        with unannounced():
+            bands = member_quantiles(rng, grouping, count, model, times, probabilities, _DRAWS)
+    except ValueError:  # Some paths left the SDE's domain.
+        return Descriptions([_by_effects(stats, each) for each in typical], [])
+    low, medians, high = np.moveaxis(bands.reshape(count, len(times), -1, 3), -1, 0)
+    spreads, when, each = (high - low) / 2, TimeNames(model, paths, times), []
+    markers = [f", in {name!r}" for name in paths.coordinates] or [""]
+    for g, own in enumerate(typical):
+        courses = [
+            course_in_words(
+                times, medians[g, :, c], spreads[g, :, c], when, model.equation.logarithmic
+            )
+            + marker
+            for c, marker in enumerate(markers)
+        ]
+        each.append("; and ".join([*courses, *_unseen(stats, own)]))
+    contrast = [_contrast(grouping, times, medians, spreads, when)] if count > 1 else []
+    return Descriptions(each, contrast)

@@ -120,7 +120,7 @@ class Grouped(NamedTuple):
         return np.stack(columns, -1).reshape(size, groups, -1)
 
 
-def _collapsed(grouped: Grouped) -> Draws:
+def collapsed(grouped: Grouped) -> Draws:
     """Each group as one normal."""
     within, (_, means, covariances) = grouped.within(), grouped.draws
     centres = np.einsum("skg,ska->sga", within, means)
@@ -188,7 +188,7 @@ class Grouping:
             found = Grouped(
                 self.draws.take(index), 1.0 * (self.labels[index, :, None] == np.arange(count))
             )
-            normals = _collapsed(found)
+            normals = collapsed(found)
             shares = np.sort(normals.weights, 1)
             pivot = normals.take([np.abs(shares - np.median(shares, 0)).sum(1).argmin()])
             orders = matching_orders(normals, self.stats.core.evidence, pivot)

@@ -6,18 +6,22 @@ from typing import Any
 import numpy as np
 
 from ..base.notes import Note, warn
-from ..base.wording import listing
-from ..paths.paths import Paths
+from ..base.wording import listing, picked
+from ..paths.paths import Paths, first_times_of, last_times_of
 from ..sde.model import Model
+from ..sde.origins import require_no_earlier
 from ..sde.sde import SDE, as_sde, require_sde
 from ..sde.vector_state import on_coordinates
 from ..summaries.pipeline import statistics
-from ..summaries.statistics import Statistics, origin, require_statistics
+from ..summaries.statistics import Statistics, model_and_paths, require_statistics
+from .extrapolation import extrapolation_notes
+
+_CHECK_CLOCK = "If their times are on another clock, shift them to that of the fit."
 
 
 def fitted_model(stats: Statistics, given: SDE | None) -> Model:
     """The model to go on with. A file holds a user-written SDE's numbers, but not its code."""
-    model = origin(stats)[0]
+    model = model_and_paths(stats)[0]
     if model.equation.code is not None:
         return model
     equation = saved = model.equation
@@ -39,6 +43,41 @@ def fitted_model(stats: Statistics, given: SDE | None) -> Model:
     return replace(model, equation=replace(saved, code=equation.form))
 
 
+def on_fitted_clock(model: Model, fitted: Paths, new: Paths) -> tuple[Model, list[Note]]:
+    """The model with the origin that new subjects need, as a time on their own clock.
+
+    Where all fitted subjects began together, so did new ones, even if they were first seen later.
+    """
+    origin, begun, firsts = model.observation.origin, first_times_of(fitted), first_times_of(new)
+    is_implied = origin is None and model.random_start and not np.ptp(begun)
+    if (origin := float(begun[0]) if is_implied else origin) is None:
+        return model, []
+    lead = new.core.days_after(fitted.core)
+    origin, lasts = origin - lead, last_times_of(new)
+    if is_implied and not (firsts != origin).any():
+        return model, []
+    model = model.observed(origin=origin)
+    if model.equation.curve:
+        what = "Trust what is said of these subjects less, or fit them with the others."
+        return model, extrapolation_notes(model, new, firsts, firsts, lasts, what)
+    if not is_implied and model.explanation is None:  # The user gave it.
+        require_no_earlier(origin, new)
+    notes = []
+    if who := picked(new.subjects, firsts < origin):
+        problem = (
+            f"The fitted paths begin at {new.core.when(origin)}, and {listing(who)} came earlier. "
+            "Each is taken to begin at its own first point."
+        )
+        notes.append(Note("other clock", problem, _CHECK_CLOCK, subjects=who))
+    if who := picked(new.subjects, firsts > last_times_of(fitted).max() - lead):
+        problem = (
+            f"All fitted paths had ended before {listing(who)} came, who are taken to have begun "
+            f"unseen at {new.core.when(origin)}."
+        )
+        notes.append(Note("other clock", problem, _CHECK_CLOCK, subjects=who))
+    return model, notes
+
+
 def statistics_of(
     fitted: Statistics, new: Statistics | Paths | None, sde: SDE | None
 ) -> Statistics:
@@ -50,13 +89,11 @@ def statistics_of(
             f"`new` must be Paths, but is {type(new).__name__}. Make them with read_paths."
         )
     if isinstance(new, Paths):
-        model = fitted_model(fitted, sde)
-        new = statistics(
-            as_sde(model.for_newcomers()),
-            new,
-            model.observation.method,
-            model.estimates.noise,
-        )
+        model, notes = on_fitted_clock(fitted_model(fitted, sde), model_and_paths(fitted)[1], new)
+        method, noise = model.observation.method, model.estimates.noise
+        stats = statistics(as_sde(model.for_newcomers()), new, method, noise)
+        warn(*notes, *_other_units(new, model_and_paths(fitted)[1]))
+        return stats
     stats = require_statistics(new)
     if stats.sde is not None and fitted.sde is not None:
         warn(*_unlike(stats, fitted))
@@ -73,8 +110,10 @@ def _unlike(new: Statistics, fitted: Statistics) -> list[Note]:
 
     def essentials(model: Model) -> tuple[Any, ...]:
         shared = [value for value in model.estimates.values.values() if not np.ndim(value)]
+        courses = model.equation.courses
         return (
             model.equation.key,
+            courses and courses.coefficients.tolist(),
             model.names,
             model.observation.stationary,
             model.observation.method,
@@ -83,23 +122,30 @@ def _unlike(new: Statistics, fitted: Statistics) -> list[Note]:
             model.estimates.shared,
         )
 
-    (model, paths), (known, seen), notes = origin(new), origin(fitted), []
-    if essentials(model) != essentials(known):
+    (model, paths), (known, seen), notes = model_and_paths(new), model_and_paths(fitted), []
+    firsts, expected = first_times_of(paths), on_fitted_clock(known, seen, paths)[0]
+    same_clock = all(
+        np.array_equal(times(model, firsts), times(expected, firsts))
+        for times in (Model.start_times, Model.clock_zeros)
+    )
+    if essentials(model) != essentials(known) or not same_clock:
         notes.append(
             Note(
                 "other model",
-                f"The new subjects were reduced with {model}, and the fit with {known}.",
+                f"The new subjects were reduced with {model}, and the fit with {known}"
+                f"{'' if same_clock else ', on another clock'}.",
                 "Pass their Paths instead, and the fit's own model is used.",
             )
         )
-    clocks = [each.core.calendar and each.core.calendar.counted for each in (paths, seen)]
-    if clocks[0] != clocks[1]:
-        notes.append(
-            Note(
-                "other clock",
-                f"The new subjects' times are {paths.core.labels[0]!r}, and the fit's are "
-                f"{seen.core.labels[0]!r}.",
-                "Make sure that both have the same unit.",
-            )
-        )
-    return notes
+    return [*notes, *_other_units(paths, seen)]
+
+
+def _other_units(new: Paths, fitted: Paths) -> list[Note]:
+    clocks = [each.core.calendar and each.core.calendar.counted for each in (new, fitted)]
+    if clocks[0] == clocks[1]:
+        return []
+    problem = (
+        f"The new subjects' times are {new.core.labels[0]!r}, and the fit's are "
+        f"{fitted.core.labels[0]!r}."
+    )
+    return [Note("other clock", problem, "Make sure that both have the same unit.")]

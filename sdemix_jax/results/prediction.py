@@ -9,6 +9,7 @@ import pandas as pd
 from ..base import arguments
 from ..base.clock import Source
 from ..base.wording import listing
+from ..filtering.likelihood import log_sigma
 from ..filtering.model_likelihood import likelihood_of
 from ..mixture import linalg
 from ..mixture.draws import Draws
@@ -16,13 +17,14 @@ from ..mixture.gaussian_factors import Factors, Summary
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import draw_effects
-from ..paths.paths import Paths, first_values_of, last_values_of, take, with_points
+from ..paths.paths import Paths, first_times_of, first_values_of, last_values_of, take, with_points
 from ..sde.drawing import run_forward
 from ..sde.equation import Equation
 from ..sde.first_values import draw_starts
 from ..sde.model import Individuals, Model
+from ..sde.specification import method_for
 from ..summaries.factors import summarise
-from ..summaries.statistics import Reduced, Statistics, origin
+from ..summaries.statistics import Reduced, Statistics, model_and_paths
 from .subjects import conditionals
 
 _REMEMBERED = 500  # Points from which the last state of a noisy path is filtered.
@@ -47,12 +49,12 @@ def _last_states(
     rng: np.random.Generator, model: Model, paths: Paths, theta: Array, own: Individuals
 ) -> Array:
     """Where each process truly is at its last time, under noise or with a coordinate missing."""
-    if not model.models_start:
+    if not (model.models_start or model.equation.curve):
         paths = with_points(paths, [slice(-_REMEMBERED, None)] * len(paths))
     model = model.observed(method="exact" if model.equation.linear else "filter")
     likelihood = likelihood_of(model.estimated(values={}), paths)
     points, layout = likelihood.parameters_at(theta), likelihood.layout
-    points[..., layout.log_sigma], points[..., layout.gamma] = np.log(own.sigma), own.gamma
+    points[..., layout.log_sigma], points[..., layout.gamma] = log_sigma(own.sigma), own.gamma
     with np.errstate(all="ignore"):
         mean, covariance = likelihood.last_state(points)
         states = mean + linalg.matvec(
@@ -101,6 +103,7 @@ def _first_points(
         for name, value in model.estimates.values.items()
     }
     alone = model.estimated(values=values, subjects=paths.subjects)
+    alone = alone.observed(method=method_for(alone, alone.observation.method))
     return paths, summarise(alone, likelihood_of(alone, paths))
 
 
@@ -144,10 +147,10 @@ def new_subject(
         log_densities = draws.thinned(50).log_likelihoods(core.summary).mean(0) + core.log_constants
         chosen = rng.choice(len(lenders), (1, size), p=normalise(log_densities)[1])
         return run_forward(
-            rng, model, [grid], *(a[chosen, np.arange(size)] for a in (starts, *own[:3]))
+            rng, model, [grid], grid[:1], *(a[chosen, np.arange(size)] for a in (starts, *own[:3]))
         )[0]
     own = model.expand(from_population(rng, draws, size)[None], lenders)
-    return run_forward(rng, model, [grid], np.array([[x0] * size]), *own[:3])[0]
+    return run_forward(rng, model, [grid], grid[:1], np.array([[x0] * size]), *own[:3])[0]
 
 
 def observed_subjects(
@@ -164,7 +167,7 @@ def observed_subjects(
     together = max(1, 2**21 // (size * max(map(len, grids))))
     for first in range(0, len(index), together):
         chunk, times = index[first : first + together], grids[first : first + together]
-        paths, rows = take(origin(stats)[1], chunk), chunk[:, None]
+        paths, rows = take(model_and_paths(stats)[1], chunk), chunk[:, None]
         firsts = first_values_of(paths)
         if not replicate or model.models_start:
             summary = stats.core.summary.take(chunk)
@@ -175,4 +178,4 @@ def observed_subjects(
             theta = from_population(rng, draws, len(chunk) * size).reshape(len(chunk), size, -1)
             own = model.expand(theta, rows)
             starts = draw_starts(rng, model, own, firsts[:, None].repeat(size, 1))
-        yield from run_forward(rng, model, times, starts, *own[:3])
+        yield from run_forward(rng, model, times, first_times_of(paths), starts, *own[:3])

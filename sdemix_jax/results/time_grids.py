@@ -15,15 +15,7 @@ _REPLICATED = 200  # The most times in a replicate whose times are not given.
 
 
 def as_times(paths: Paths, times: Any) -> Array:
-    if pd.Index(np.atleast_1d(times)).inferred_type in ("string", "date", "datetime", "datetime64"):
-        if paths.core.calendar is None or paths.core.calendar.counted:
-            raise ValueError(
-                "These paths are not timed in calendar days. Give `times` as numbers, or give "
-                "`horizon`."
-            )
-        dates = pd.to_datetime(np.atleast_1d(times), utc=True, format="ISO8601").tz_convert(None)
-        times = (dates - paths.core.calendar.dates[0]) / pd.Timedelta(days=1)
-    grid = np.atleast_1d(arguments.finite("times", times))
+    grid = np.atleast_1d(arguments.finite("times", paths.core.numeric(times)))
     if grid.ndim != 1 or not len(grid) or (np.diff(grid) <= 0).any():
         raise ValueError("`times` must be one increasing sequence. Sort it and remove repeats.")
     return grid

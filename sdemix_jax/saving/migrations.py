@@ -58,7 +58,14 @@ def _from_2(plain: Plain) -> Plain:
     return plain
 
 
-_STEPS = {1: _from_1, 2: _from_2}
+def _from_3(plain: Plain) -> Plain:
+    """Format 3 has no curves and no common clock."""
+    if "sde" in plain["stats"]:
+        plain["stats"]["sde"] |= {"origin": None, "courses": None}
+    return plain
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def migrated(plain: Plain, version: int) -> Plain:

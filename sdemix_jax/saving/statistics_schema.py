@@ -18,9 +18,10 @@ from ..sde import sdes
 from ..sde.equation import Equation
 from ..sde.model import Estimates, Explanation, Model, Observation, Reference
 from ..sde.sde import as_sde
+from ..sde.splines import Basis, Courses
 from ..sde.vector_state import on_coordinates
 from ..summaries.mixture_log_likelihood import log_constants
-from ..summaries.statistics import Reduced, Statistics, build_statistics, origin
+from ..summaries.statistics import Reduced, Statistics, build_statistics, model_and_paths
 
 Plain = dict[str, Any]
 
@@ -63,7 +64,7 @@ def write_statistics(stats: Statistics) -> Plain:
     }
     if stats.sde is None:
         return plain | {"reduced": _write_reduced(stats.core._replace(likelihood=None))}
-    (model, paths), core = origin(stats), stats.core
+    (model, paths), core = model_and_paths(stats), stats.core
     if model.equation.key is None and model.equation.code is not None:  # Its code will be gone.
         core = core._replace(log_constants=log_constants(stats))
     return plain | {
@@ -162,6 +163,27 @@ def _read_explanation(plain: Plain) -> Explanation:
     )
 
 
+def _write_courses(courses: Courses) -> Plain:
+    basis = courses.basis
+    return {
+        "ends": basis.ends,
+        "knots": basis.knots,
+        "degree": basis.degree,
+        "period": basis.period,
+        "harmonics": basis.harmonics,
+        "levels": basis.levels,
+        "coefficients": courses.coefficients,
+        "wandering": courses.wandering,
+        "bending": courses.bending,
+    }
+
+
+def _read_courses(plain: Plain) -> Courses:
+    sizes = (plain[key] for key in ("degree", "period", "harmonics", "levels"))
+    basis = Basis(tuple(plain["ends"]), tuple(plain["knots"]), *sizes)
+    return Courses(basis, plain["coefficients"], plain["wandering"], plain["bending"])
+
+
 def _write_model(model: Model) -> Plain:
     estimates, reference = model.estimates, model.estimates.reference
     return {
@@ -180,6 +202,8 @@ def _write_model(model: Model) -> Plain:
         "estimated": estimates.estimated,
         "random": model.observation.random,
         "stationary": model.observation.stationary,
+        "origin": model.observation.origin,
+        "courses": model.equation.courses and _write_courses(model.equation.courses),
         "firsts": estimates.first_moments,
         "account": model.explanation and _write_explanation(model.explanation),
         "reference": reference
@@ -197,6 +221,8 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
     reference = plain["reference"]
     if plain["name"] in sdes.__all__:  # A later version may have more.
         equation = getattr(sdes, plain["name"])(**plain["settings"]).core.equation
+    if plain["courses"]:
+        equation = equation.with_courses(_read_courses(plain["courses"]))
     return Model(
         on_coordinates(equation, tuple(plain["coordinates"])),
         Observation(
@@ -204,6 +230,7 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
             per_subject=plain["per_subject"],
             random=plain["random"] and tuple(plain["random"]),
             stationary=plain["stationary"],
+            origin=plain["origin"],
         ),
         Estimates(
             values=plain["values"],

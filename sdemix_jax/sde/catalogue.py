@@ -4,6 +4,7 @@ NAMES = (
     "brownian",
     "cir",
     "ckls",
+    "curve",
     "geometric",
     "gompertz",
     "logistic",

@@ -10,7 +10,7 @@ from jax import lax
 from ..base.notes import Note, warn
 from ..base.settings import in_float64
 from ..mixture.linalg import Array
-from ..paths.paths import Paths
+from ..paths.paths import Paths, first_times_of
 from .equation import Equation, Form
 from .model import Individuals, Model
 from .stepping import HUGE, exact_step, take_step
@@ -91,6 +91,32 @@ def _run_exactly(
     return np.array(values)
 
 
+def _along_courses(
+    rng: np.random.Generator,
+    equation: Equation,
+    times: Array,
+    x0: Array,
+    effects: Array,
+    sigma: Array,
+) -> Array:
+    courses = equation.courses
+    assert courses is not None
+    # Neighbouring columns often have the same times, at which the splines are evaluated once.
+    is_new = np.r_[True, (times[:, 1:] != times[:, :-1]).any(0)]
+    whose = np.cumsum(is_new) - 1
+    moves = np.empty((*times.shape, len(courses.wandering)))
+    for j, columns in enumerate(courses.columns(times[:, is_new])):
+        moves[j] = columns[whose, :, 0] + np.einsum("nmd,nd->nm", columns[whose, :, 1:], effects)
+    sds = (sigma * np.sqrt(np.diff(times, axis=0)))[..., None] * courses.wandering
+    moves -= moves[0].copy()
+    moves[1:] += np.cumsum(sds * rng.standard_normal(sds.shape), 0)
+    doubt = courses.doubt(times[:, is_new], times[0, is_new])[:, whose]
+    moves += (times > times[0])[..., None] * doubt * rng.standard_normal(moves.shape[1:])
+    with np.errstate(over="ignore"):
+        values = equation.outward(equation.inward(x0) + moves.reshape(len(times), *x0.shape))
+    return np.minimum(values, HUGE)
+
+
 def draw_paths(
     rng: np.random.Generator,
     equation: Equation,
@@ -104,8 +130,10 @@ def draw_paths(
     """Values (T, n) at `times` (T, n). Each column has its own start, effect, sigma and gamma.
 
     A vector state adds a last axis to `x0` and to the result. `brief` paths, as of a forecast, are
-    not worth compiling for.
+    not worth compiling for. A curve's times count from its origin.
     """
+    if equation.courses:
+        return _along_courses(rng, equation, times, x0, effects, sigma)
     if equation.each:
         m, each = x0.shape[1], equation.by_coordinate(effects).reshape(-1, len(equation.each))
         scalar = x0.ravel(), each, sigma.repeat(m), gamma.repeat(m)
@@ -147,11 +175,21 @@ def add_noise(rng: np.random.Generator, model: Model, values: Array) -> Array:
 
 
 def run_forward(
-    rng: np.random.Generator, model: Model, grids: list[Array], starts: Array, *own: Array
+    rng: np.random.Generator,
+    model: Model,
+    grids: list[Array],
+    first_times: Array,
+    starts: Array,
+    *own: Array,
 ) -> list[Array]:
-    """For each of n subjects, (times, size) values; `starts` and `own` lead with (n, size)."""
+    """For each of n subjects, (times, size) values after the first time of its grid.
+
+    `starts` hold at that time. They and `own` lead with (n, size). `first_times` are when the
+    subjects were first seen.
+    """
     longest, size = max(map(len, grids)), starts.shape[1]
     padded = np.column_stack([np.pad(grid, (0, longest - len(grid)), "edge") for grid in grids])
+    padded = padded - model.clock_zeros(first_times)
     x0, effects, sigma, gamma = (a.reshape(-1, *a.shape[2:]) for a in (starts, *own))
     times = padded.repeat(size, 1)
     drawn = draw_paths(rng, model.equation, times, x0, effects, sigma, gamma, brief=True)
@@ -171,18 +209,21 @@ def observe(
     starts: Array,
     individuals: Individuals,
 ) -> tuple[Array, ...]:
-    """New values at the times of `design`."""
-    n, rows, effects = len(design), design.times, individuals.effects
+    """New values at the times of `design`, from `starts` at the model's start times."""
+    n, effects, firsts = len(design), individuals.effects, first_times_of(design)
+    rows, zeros, begins = design.times, model.clock_zeros(firsts), model.start_times(firsts)
+    if unseen := int((begins < firsts).any()):
+        rows = tuple(np.r_[begin, row] for begin, row in zip(begins, rows, strict=True))
     own = starts, *individuals[:3]
     values: list[Array] = [None] * n
     # Paths of like length run together, so one long path does not pad all the others.
     sizes = np.maximum(design.lengths, 64)
     classes = np.log2(sizes.max() / sizes).astype(int) // 2
     for index in (np.flatnonzero(classes == c) for c in np.unique(classes)):
-        grid = np.empty((design.lengths[index].max(), len(index)))
+        grid = np.empty((design.lengths[index].max() + unseen, len(index)))
         for column, i in enumerate(index):
             grid[: len(rows[i]), column], grid[len(rows[i]) :, column] = rows[i], rows[i][-1]
-        drawn = draw_paths(rng, model.equation, grid, *(a[index] for a in own))
+        drawn = draw_paths(rng, model.equation, grid - zeros[index], *(a[index] for a in own))
         if (bad := ~(np.abs(drawn) < HUGE)).any():
             step, column = np.argwhere(bad)[0, :2]
             raise ValueError(
@@ -191,5 +232,5 @@ def observe(
                 "shorter times, or make the SDE with positive=True if it must stay above 0."
             )
         for i, path in zip(index, add_noise(rng, model, drawn).swapaxes(0, 1), strict=True):
-            values[i] = path[: len(rows[i])].copy()
+            values[i] = path[unseen : len(rows[i])].copy()
     return tuple(values)

@@ -13,11 +13,13 @@ from ..base import arguments
 from ..base.settings import in_float64
 from ..mixture import linalg
 from ..mixture.linalg import Array
+from .splines import Courses, Curve
 
 Function = Callable[[Array, Array], Any]
 
 
 General = Callable[[Array, Array, Array], Any]  # Of t, x and the effects.
+SHAPES = "shapes"  # The word for all of a curve's effects.
 
 
 class Linear(NamedTuple):
@@ -108,10 +110,8 @@ class Equation:
     code: Form | None  # Saved files hold none for a user-written equation.
     positive: bool
     name: str | None = None
-    settings: Mapping[str, float] = field(default_factory=dict)  # What else it was made with.
+    settings: Mapping[str, Any] = field(default_factory=dict)  # What else it was made with.
     logarithmic: bool = False  # Whether the start is an effect on the log scale.
-    # What subjects do, by each effect in its natural unit: 'drift by {value} per {unit}'.
-    words: Mapping[str, str] = field(default_factory=dict)
     gist: str = "an SDE of your own"  # What the paths follow, in a few words.
     guess: Callable[[Array, float], Guess] | None = None  # From all values and a trial rate.
     coordinates: tuple[str, ...] = ()  # Of a vector state.
@@ -121,6 +121,10 @@ class Equation:
     each: tuple[str, ...] = ()
     rate_effect: str | None = None  # The one that says how fast, where another says where to.
     explosive: bool = False  # Whether ordinary effects can send a path to infinity.
+    # A curve is its courses plus what `code` describes, which is plain wandering. Until they are
+    # learned it has one effect, which stands for the weights of all its shapes.
+    curve: Curve | None = None
+    courses: Courses | None = field(default=None, compare=False)
 
     @property
     def form(self) -> Form:
@@ -154,6 +158,17 @@ class Equation:
     def starts(self) -> tuple[str, ...]:
         """The names of the start's coordinates in θ."""
         return tuple(f"start_{name}" for name in self.coordinates) or ("start",)
+
+    @property
+    def noises(self) -> int:
+        """How many sds of measurement error it has."""
+        return len(self.starts) if self.joint or self.curve else 1
+
+    def with_courses(self, courses: Courses) -> "Equation":
+        assert self.curve is not None
+        effects = tuple(f"shape{j}" for j in range(1, courses.coefficients.shape[-1]))
+        curve = self.curve._replace(levels=courses.basis.levels)
+        return replace(self, effects=effects, curve=curve, courses=courses)
 
     @property
     def may_revert(self) -> bool:

@@ -7,14 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from ..base.settings import in_float64
 from ..mixture.linalg import Array
 from .equation import Equation, Form
 from .model import Individuals
+from .splines import Courses
 from .stepping import HUGE, take_step
 
-_MOST_STEPS = 400
+_MOST_STEPS, _USUAL_STEPS = 400, 64
+_STILL = 1e-30  # Stands for σ = 0, at which a bridge is the straight line between its ends.
+
+
+class _Course(NamedTuple):
+    """What a curve adds in each step: a weighted sum of its mean, its shapes and its doubt."""
+
+    moves: Float[Array, "steps n 2+d"]
+    weights: Float[Array, "n size 2+d"]
 
 
 class _Walk(NamedTuple):
@@ -37,6 +47,7 @@ def _walk(
     t0: Array,
     x0: Array,
     luck: Array,
+    course: _Course | None,
     *own: Array,
 ) -> _Walk:
     """A Brownian bridge from distance a to distance b touches with the chance e^(−2ab)."""
@@ -50,7 +61,11 @@ def _walk(
         x = jax.vmap(partial(take_step, form, positive))(
             t, dt + 0 * t, walk.x, z.astype(float), *own
         )
-        x, sd = jnp.clip(x, 1 / HUGE if positive else -HUGE, HUGE), sigma * jnp.sqrt(dt)
+        if course is not None and form.linear is not None:
+            moved = (course.moves[j, :, None] * course.weights).sum(-1).ravel()
+            x = form.linear.outward(scale(x) + moved)
+        x = jnp.clip(x, 1 / HUGE if positive else -HUGE, HUGE)
+        sd = jnp.maximum(sigma, _STILL) * jnp.sqrt(dt)
         if column is not None:
             sd = sd * jnp.sqrt(
                 jax.vmap(form.covariance)(t + dt / 2, walk.x, effects)[:, column, column]
@@ -71,10 +86,24 @@ def _walk(
 
 def steps_needed(equation: Equation, own: Individuals, horizon: float) -> int:
     """With no pull towards a level, the bridge is exact and one step serves."""
+    if equation.courses:
+        basis = equation.courses.basis
+        finest = min(np.ptp(basis.ends) / max(basis.size, 1), (basis.period or np.inf) / 4)
+        return int(np.clip(8 * horizon / finest, _USUAL_STEPS, _MOST_STEPS))
     if equation.linear is None:
-        return 64
+        return _USUAL_STEPS
     rate = np.quantile(np.abs(equation.linear.coefficients(own.effects, own.sigma)[1]), 0.9)
     return int(np.clip(np.ceil(8 * rate * horizon), 8, _MOST_STEPS)) if rate else 1
+
+
+def _course(
+    rng: np.random.Generator, courses: Courses, times: Array, effects: Array, marker: int
+) -> _Course:
+    doubt = courses.doubt(np.maximum(times, courses.basis.ends[0]), times[0])
+    columns = np.concatenate([courses.columns(times), doubt[..., None]], -1)[:, :, marker]
+    ones = np.ones((*effects.shape[:-1], 1))
+    weights = np.concatenate([ones, effects, rng.standard_normal(ones.shape)], -1)
+    return _Course(np.diff(columns, axis=0), weights)
 
 
 def passage_times(
@@ -89,18 +118,26 @@ def passage_times(
 ) -> Array:
     """Waiting times from t0 (n, 1) and the states x0 (n, size); infinite past the horizon.
 
-    `column` is the coordinate of a vector state that must reach the threshold.
+    `column` is the coordinate of a vector state that must reach the threshold. A curve's t0 counts
+    from its origin.
     """
     if equation.each:  # The other coordinates play no part.
         own = own._replace(effects=equation.by_coordinate(own.effects)[..., column, :])
         equation, x0, column = equation.scalar, x0[..., column], None
     steps, shape, size = steps_needed(equation, own, horizon), x0.shape[:2], x0.shape[1]
+    course = None
+    if courses := equation.courses:
+        times = t0.T + np.linspace(0, horizon, steps + 1)[:, None]
+        course = _course(rng, courses, times, own.effects, column or 0)
+        own = own._replace(sigma=own.sigma * courses.wandering[column or 0])
+        x0, column = x0 if column is None else x0[..., column], None
     luck = (rng.permuted(np.broadcast_to(np.arange(size), shape), axis=1) + 0.5) / size
-    flat = (np.reshape(a, (luck.size, *a.shape[2:])) for a in (t0 + 0 * luck, x0, luck, *own[:3]))
+    flat = [np.reshape(a, (luck.size, *a.shape[2:])) for a in (t0 + 0 * luck, x0, luck, *own[:3])]
     with in_float64():
         key = jax.random.key(int(rng.integers(2**62)))
         static = equation.form, equation.positive, column
-        walk = jax.device_get(_walk(*static, key, steps, horizon / steps, threshold, *flat))
+        given = key, steps, horizon / steps, threshold, *flat[:3], course, *flat[3:]
+        walk = jax.device_get(_walk(*static, *given))
     if np.isnan(walk.x).any():
         raise ValueError(
             "Some simulated paths left the domain of the SDE. Use a shorter horizon, or make the "

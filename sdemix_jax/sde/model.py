@@ -19,6 +19,7 @@ class Observation:
     per_subject: bool = False  # Whether each subject has its own diffusion parameters.
     random: tuple[str, ...] | None = None  # The names in θ, if they are not just the effects.
     stationary: bool = False
+    origin: float | None = None  # When every path begins. None is each subject's own first time.
 
 
 class Reference(NamedTuple):
@@ -85,7 +86,21 @@ class Model:
     @property
     def models_start(self) -> bool:
         """Whether the first point is explained, and not conditioned on."""
-        return self.random_start or self.observation.stationary
+        curve = self.equation.curve
+        return self.random_start or self.observation.stationary or bool(curve and curve.levels)
+
+    def clock_zeros(self, first_times: Float[Array, " n"]) -> Float[Array, " n"]:
+        """From when each subject's curve counts its time. Other equations keep the paths' clock."""
+        if self.equation.curve is None:
+            return np.zeros(len(first_times))
+        origin = self.observation.origin
+        return first_times if origin is None else np.full(len(first_times), origin)
+
+    def start_times(self, first_times: Float[Array, " n"]) -> Float[Array, " n"]:
+        """When each subject's start holds: at the origin, unless it was seen earlier still."""
+        if self.observation.origin is None or not self.models_start:
+            return first_times
+        return np.minimum(first_times, self.observation.origin)
 
     @property
     def random_start(self) -> bool:
@@ -116,9 +131,11 @@ class Model:
         }
         if self.equation.joint and found.get("sigma") == 1:
             del found["sigma"]
+        index = pd.Index(self.equation.coordinates, name="coordinate")
+        if (courses := self.equation.courses) and len(index) and found.get("sigma"):
+            found["sigma"] = pd.Series(found["sigma"] * courses.wandering, index, name="sigma")
         found = {**estimates.shared, **found, **estimates.shared}  # A user's effect keeps its name.
         if np.ndim(estimates.noise):
-            index = pd.Index(self.equation.coordinates, name="coordinate")
             found["noise"] = pd.Series(estimates.noise, index, name="noise")
         elif estimates.noise or "noise" in estimates.estimated:
             found["noise"] = estimates.noise
@@ -137,18 +154,21 @@ class Model:
             for name, value in values.items()
         }
         own = dict(zip(self.names, np.moveaxis(theta, -1, 0), strict=True))
-        effects = [
+        effects: Array = [
             np.broadcast_to({**self.estimates.shared, **own}[name], shape)
             for name in self.equation.effects
         ]
         random = "log_sigma" in self.extras
         sigma = np.exp(np.clip(own["log_sigma"], -150, 150)) if random else known["sigma"]
-        start = None
+        effects, start = np.stack(effects, -1), None
         if self.random_start:
             start = np.stack([own[name] for name in self.equation.starts], -1)
-            start = start if self.equation.coordinates else start[..., 0]
+        elif self.equation.courses and self.models_start:
+            start = self.equation.courses.at(0.0, effects)
+        if start is not None and not self.equation.coordinates:
+            start = start[..., 0]
         return Individuals(
-            np.stack(effects, -1),
+            effects,
             np.broadcast_to(sigma, shape),
             np.broadcast_to(known.get("gamma", 0.0), shape),
             start,
@@ -183,19 +203,40 @@ class Model:
         return [name for name, value in named if value is None]
 
     def require_values(self, what: str) -> None:
+        if self.equation.curve and not self.equation.courses:
+            raise ValueError(
+                f"{what} needs the curve's mean and shapes, which are learned from data. Use the "
+                "estimated one, `stats.sde`."
+            )
         if unknown := self.open:
             raise ValueError(
                 f"{what} needs a value for {' and '.join(unknown)}, which {self} lacks. "
                 "Give it when you make the SDE, or use the estimated one, `stats.sde`."
             )
 
+    def settings(self) -> dict[str, Any]:
+        """What the equation was made with; for a learned curve, what would make it again."""
+        settings = dict(self.equation.settings)
+        if courses := self.equation.courses:
+            basis, zero = courses.basis, self.observation.origin or 0.0
+            knots = [zero + knot for knot in basis.knots]
+            settings |= {
+                "knots": knots,
+                "degree": basis.degree,
+                "shapes": len(self.equation.effects),
+            }
+            settings |= {} if basis.levels else {"levels": False}
+        return settings
+
     def __str__(self) -> str:
         def shown(value: Any) -> str:
-            if value is None:
-                return "None"
+            if isinstance(value, list | tuple):
+                return f"[{', '.join(f'{each:.6g}' for each in value)}]"
+            if value is None or isinstance(value, bool):
+                return str(value)
             return f"{value.min():.4g} to {value.max():.4g}" if np.ndim(value) else f"{value:.4g}"
 
-        values = {**self.parameters(), **self.equation.settings}
+        values = {**self.parameters(), **self.settings()}
         listed = ", ".join(f"{name}={shown(value)}" for name, value in values.items())
         maker = "SDE.general" if self.equation.joint else "SDE"
         return f"{self.equation.name or maker}({listed})"

@@ -1,24 +1,23 @@
 """`random=` and `stationary=`: what differs between subjects."""
 
 from collections.abc import Iterable, Sequence
-
-import numpy as np
+from typing import Any
 
 from ..base import arguments
 from ..base.notes import Phrase, option, refusal, spell
 from ..base.wording import listing
 from . import sdes
-from .equation import Equation
+from .equation import SHAPES, Equation
 from .model import Model
 
 
 def varied(model: Model, random: Sequence[str] | str | None, stationary: bool) -> Model:
     """The model with that θ. What is shared keeps any value that it had, and is otherwise open."""
-    if not isinstance(stationary, bool | np.bool_):
-        raise TypeError(f"`stationary` must be True or False, but is {stationary!r}.")
     equation, estimates = model.equation, model.estimates
     names = model.names if random is None else _names(equation, random)
-    stationary = bool(stationary) or (random is None and model.observation.stationary)
+    stationary = arguments.switch("stationary", stationary) or (
+        random is None and model.observation.stationary
+    )
     if (names, stationary) == (model.names, model.observation.stationary):
         return model
     extras = set(names) - set(equation.effects)
@@ -48,6 +47,8 @@ def _names(equation: Equation, random: Sequence[str] | str) -> tuple[str, ...]:
     meanings |= {"sigma": ("log_sigma",), "start": equation.starts}
     meanings |= {name: (name,) for name in (*effects, "log_sigma", *equation.starts)}
     allowed = dict.fromkeys([*equation.each, *effects, "sigma", "start"])
+    if equation.curve:
+        return _curve_names(effects, given)
     choose = spell("Give ", option("random"), f" one or more of {listing(list(allowed), 20)}.")
     if unknown := [word for word in given if not isinstance(word, str) or word not in meanings]:
         raise refusal(f"This SDE has no {listing(unknown)} to differ between subjects. ", choose)
@@ -64,6 +65,19 @@ def _names(equation: Equation, random: Sequence[str] | str) -> tuple[str, ...]:
             " the word 'start'.",
         )
     return tuple(names)
+
+
+def _curve_names(effects: tuple[str, ...], given: list[Any]) -> tuple[str, ...]:
+    sigma = [word for word in given if word in ("sigma", "log_sigma")]
+    if [word for word in given if word not in sigma] not in ([SHAPES], list(effects)):
+        raise refusal(
+            "The weights of a curve's shapes always differ, and they include its start. Leave out ",
+            option("random"),
+            ", or give ",
+            spelled_random([SHAPES, "sigma"]),
+            " if σ differs too.",
+        )
+    return (*effects, "log_sigma") if sigma else effects
 
 
 def _require_equilibrium(equation: Equation, random_start: bool) -> None:
@@ -97,4 +111,5 @@ def spelled_random(names: Sequence[str]) -> Phrase:
 
 
 def also_random(model: Model, *names: str) -> Phrase:
-    return spelled_random([*model.names, *names])
+    own = [SHAPES, *model.extras] if model.equation.curve else model.names
+    return spelled_random([*own, *names])

@@ -110,12 +110,21 @@ class SDE:
         return self.core.observation.per_subject
 
     def basis(self, t: Array, x: Array) -> Array:
-        """b(t, x), shape (d,)."""
-        return self.core.equation.form.b(t, x)
+        """b(t, x), shape (d,). For a curve, the slopes of its shapes on the model's scale."""
+        equation = self.core.equation
+        return self._slopes(t)[..., 1:] if equation.curve else equation.form.b(t, x)
 
     def offset(self, t: Array, x: Array) -> Array:
-        """a(t, x)."""
-        return self.core.equation.form.a(t, x)
+        """a(t, x). For a curve, the slope of its mean."""
+        equation = self.core.equation
+        return self._slopes(t)[..., 0] if equation.curve else equation.form.a(t, x)
+
+    def _slopes(self, t: Array) -> Array:
+        self.core.require_values("Its drift")
+        equation = self.core.equation
+        assert equation.courses is not None
+        slopes = equation.courses.columns(t - (self.core.observation.origin or 0.0), slope=True)
+        return slopes if equation.coordinates else slopes[..., 0, :]
 
     def diffusion(self, t: Array, x: Array) -> Array:
         """The whole diffusion coefficient; shape (n,) if it was estimated for each subject."""
@@ -159,10 +168,13 @@ def as_sde(model: Model) -> SDE:
     return sde
 
 
-def check_parameter(name: str, value: Any) -> float | None:
+def check_parameter(name: str, value: Any, equation: Equation | None = None) -> float | None:
+    """σ may be 0 if the equation has an exact transition."""
     if value is None:
         return None
     try:
+        if equation and equation.linear and arguments.number(name, value) == 0:
+            return 0.0
         return arguments.number(name, value, above=0 if name == "sigma" else -np.inf)
     except ValueError as error:
         remedy = Phrase("Give None", "Leave it out")

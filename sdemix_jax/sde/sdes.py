@@ -5,7 +5,7 @@ and saved files find it.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,34 +14,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import arguments
+from ..base.notes import option, refusal
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from .catalogue import NAMES
-from .equation import Equation, Form, Guess, Linear
+from .equation import SHAPES, Equation, Form, Guess, Linear
 from .model import Estimates, Model, Observation
 from .sde import SDE, as_sde, check_parameter
+from .splines import Curve
 
 __all__ = list(NAMES)
 
 
 _LINEAR = "a drift that is linear in the value"
-_WORDS = {
-    "drift": "change by {value} per {unit}",
-    "growth": "grow at the rate {value} per {unit}",
-    "input": "are pushed by {value} per {unit}",
-    "level": "settle around {value}",
-    "rate": "revert at the rate {value} per {unit}",
-    "-rate": "speed away at the rate {value} per {unit}",  # For a value below 0.
-}
+_MOST_DEGREE = 5
 
 
 def _ready_made(equation: Equation, per_subject: bool, **values: Any) -> SDE:
     """Equations made alike share a key, and so their compiled code."""
     form = replace(equation.form, key=str(equation.key))
-    equation = replace(
-        equation, code=form, logarithmic=equation.positive, words={**_WORDS, **equation.words}
-    )
-    checked = {name: check_parameter(name, value) for name, value in values.items()}
+    equation = replace(equation, code=form, logarithmic=equation.positive)
+    checked = {name: check_parameter(name, value, equation) for name, value in values.items()}
     return as_sde(Model(equation, Observation(per_subject=bool(per_subject)), Estimates(checked)))
 
 
@@ -65,6 +58,10 @@ def _rate(logarithm: Array) -> Array:
 # These are not closures, so that SDEs and their fits can be pickled.
 def _steady(rate: float, effects: Array, sigma: Array) -> tuple[Array, Array]:
     return effects[..., 0], rate
+
+
+def _no_drift(effects: Array, sigma: Array) -> tuple[Array, Array]:
+    return 0.0 * sigma, 0.0
 
 
 def _steady_in_logs(effects: Array, sigma: Array) -> tuple[Array, Array]:
@@ -175,13 +172,11 @@ def mean_reverting(sigma: float | None = None, *, per_subject: bool = False) -> 
 
 
 def _growth_curve(name: str, gist: str, form: Form, sigma: float | None, per_subject: bool) -> SDE:
-    words = {"rate": "grow at the rate {value} per {unit}", "capacity": "level off near {value}"}
     equation = Equation(
         ("log_rate", "log_capacity"),
         form,
         True,
         name,
-        words=words,
         gist=gist,
         guess=_capacity_guess,
         rate_effect="log_rate",
@@ -230,6 +225,62 @@ def ckls(
         ("intercept", "slope"), form, True, "ckls", gist=gist, rate_effect="slope", explosive=True
     )
     return _ready_made(equation, per_subject, sigma=sigma, gamma=gamma)
+
+
+def curve(
+    knots: Sequence[float] | None = None,
+    *,
+    degree: int = 3,
+    shapes: int | None = None,
+    period: float | None = None,
+    log: bool = False,
+    sigma: float | None = None,
+    levels: bool = True,
+) -> SDE:
+    """X(t) = m(t) + Σ θⱼ sⱼ(t) + σ W(t), where the mean m and the shapes sⱼ are splines.
+
+    `statistics` learns them, and estimates the noise unless you give it. The effects are the
+    weights θ. Several markers get a curve each, and share those. Beyond the times in the data a
+    curve goes on in a straight line.
+
+    Args:
+        knots: the inner ones, on the paths' clock; with origin="first", on the time since then.
+            [] gives a polynomial. None chooses them, and may also lower the degree.
+        shapes: how many. As many as there are functions in the basis gives the full mixed
+            model. None chooses.
+        period: adds a cycle of this length, with one to three harmonics.
+        log: whether all this holds for log X.
+        sigma: 0 for no wandering.
+        levels: whether subjects may be told apart by them. If not, each first value is taken
+            as given, and only the changes from it count.
+    """
+    if knots is not None:
+        inner = arguments.finite("knots", knots)
+        if inner.ndim != 1 or (np.diff(inner) <= 0).any():
+            raise refusal(
+                option("knots"),
+                f" must be a list of increasing times, but is {inner.tolist()}. ",
+                "Sort it and remove repeats.",
+            )
+        knots = inner.tolist()
+    asked = Curve(
+        None if knots is None else tuple(knots),
+        arguments.whole("degree", degree, 0, _MOST_DEGREE),
+        None if shapes is None else arguments.whole("shapes", shapes),
+        None if period is None else arguments.number("period", period, above=0),
+        arguments.switch("levels", levels),
+    )
+    log, usual = (
+        arguments.switch("log", log),
+        {"log": False} | Curve(None, 3, None, None, True)._asdict(),
+    )
+    given = asked._asdict() | {"knots": knots, "log": log}
+    settings = {name: value for name, value in given.items() if value != usual[name]}
+    form = Form(None, _value if log else _one, linear=Linear(_no_drift, logarithmic=log))
+    gist = f"a smooth course{' on the log scale' * log}"
+    gist += f", with a cycle of length {period:.4g}" if period else ""
+    equation = Equation((SHAPES,), form, log, "curve", settings, gist=gist, curve=asked)
+    return _ready_made(equation, False, sigma=sigma)
 
 
 def names_where(can: Callable[[Equation], object]) -> list[str]:

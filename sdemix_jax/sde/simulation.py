@@ -17,6 +17,7 @@ from ..paths.paths import Paths, coordinate_names, time_rows
 from .drawing import observe
 from .first_values import draw_starts
 from .model import Individuals, Model
+from .origins import with_origin
 from .random_effects import varied
 from .sde import SDE, require_sde
 from .vector_state import checked_noise, for_state
@@ -100,6 +101,7 @@ def simulate(
     stationary: bool = False,
     shared: Mapping[str, float] | None = None,
     coordinates: Sequence[str] | None = None,
+    origin: Any = None,
 ) -> Paths:
     """Draw n subjects from `mixture`, and a path for each.
 
@@ -110,10 +112,10 @@ def simulate(
     Args:
         times: (T,) for all subjects, or a list with one array for each.
         x0: the value at the first time; a number or (n,). None if the model draws it.
-        noise: the sd of measurement error (of log X for `geometric`, `logistic`, `gompertz`
-            and a positive SDE estimated by the filter).
-        random, stationary: as for `statistics`; an estimated SDE brings its own. The mixture has
-            a column for each name in `random`, with σ as its logarithm.
+        noise: the sd of measurement error (of log X for `geometric`, `logistic`, `gompertz`,
+            a curve of logarithms, and a positive SDE estimated by the filter).
+        random, stationary, origin: as for `statistics`; an estimated SDE brings its own. The
+            mixture has a column for each name in `random`, with σ as its logarithm.
         shared: the values of the effects that `random` leaves out.
         coordinates: the names of a vector state's. An `x0` of shape (n, m) also makes one.
     """
@@ -132,6 +134,7 @@ def simulate(
     model = model.estimated(noise=checked_noise(model.equation, noise))
     rows = time_rows(times, n)
     paths = Paths.from_arrays(rows, rows)
+    model = with_origin(model, paths, origin)
 
     effects, components = draw_population(
         rng, jax.tree.map(lambda a: np.asarray(a, float), mixture), n

@@ -21,6 +21,7 @@ def for_state(model: Model, coordinates: tuple[str, ...]) -> Model:
         return model
     if (
         equation.coordinates
+        or equation.courses
         or model.observation.random
         or model.estimates.first_moments is not None
     ):
@@ -34,7 +35,7 @@ def for_state(model: Model, coordinates: tuple[str, ...]) -> Model:
 
 
 def on_coordinates(equation: Equation, coordinates: tuple[str, ...]) -> Equation:
-    if equation.joint or not coordinates:
+    if equation.joint or equation.curve or not coordinates:
         return replace(equation, coordinates=coordinates)
     each = equation.scalar.effects
     effects = tuple(f"{effect}_{name}" for effect in each for name in coordinates)
@@ -63,10 +64,8 @@ def _check_functions(equation: Equation, coordinates: tuple[str, ...]) -> None:
 
 
 def checked_noise(equation: Equation, noise: Any) -> Any:
-    """A number, or one for each coordinate of a joint equation."""
-    each = (
-        equation.joint and equation.coordinates and np.shape(noise) == (len(equation.coordinates),)
-    )
+    """A number, or one for each coordinate of a joint equation or a curve."""
+    each = equation.noises > 1 and np.shape(noise) == (equation.noises,)
     found = arguments.finite("noise", noise) if each else arguments.number("noise", noise)
     if np.any(found < 0):
         raise ValueError(f"`noise` is a standard deviation, but is {noise}. Give 0 or more.")

@@ -5,20 +5,23 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..estimation.curve_search import Learned, learn_curve
 from ..estimation.moment_matching import exact_factor, one_factor
 from ..estimation.optimiser import Solution
 from ..estimation.problem import make_problem
 from ..estimation.quadrature import exact_log_joint, order_for
+from ..estimation.reduced_rank import bic_penalty, evidence_of, small_sample_factor
 from ..estimation.shared_parameters import maximise_one_normal, reference_of
 from ..filtering.likelihood import LOG_TAU
-from ..mixture.likelihood import normalise
+from ..mixture.likelihood import log_joint, normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
-from ..mixture.pilot_em import cautious_mixtures
+from ..mixture.pilot_em import added_parameters, cautious_mixtures
 from ..mixture.whitening import is_identified
 from ..paths.coordinates import stacked
 from ..paths.paths import Paths, first_values_of
 from ..sde.model import Model
+from ..sde.origins import with_origin
 from ..sde.specification import specified_model
 from .candidates import Candidate
 
@@ -54,7 +57,32 @@ def _mixtures(found: Solution) -> list[tuple[Parts, int]]:
     else:
         evidence = exact_factor(found.likelihood).evidence
     several = cautious_mixtures(evidence) if is_identified(evidence) else []
-    return [(found.population.parts(), 0), *several]
+    return [(found.population.parts(), 0), *((p, added_parameters(p, pool)) for p, pool in several)]
+
+
+def _model_of(candidate: Candidate, paths: Paths) -> Model:
+    options = candidate.options()
+    model = specified_model(candidate.sde, paths.coordinates, **options)
+    return with_origin(model, paths, options.get("origin")).for_subjects(paths.subjects)
+
+
+def _score(each: Array, counts: tuple[int, int], penalty: float, shares: Array) -> Score:
+    bic = np.nan_to_num(-2 * each.sum() + penalty, nan=np.inf, posinf=np.inf)
+    return Score(each, sum(counts), float(bic), shares.argmax(1), shares.shape[1])
+
+
+def _curve_score(learned: Learned, paths: Paths) -> Score:
+    model, data, fit = learned
+    firsts, states = (0.0, 0) if model.models_start else _first_values(model, paths)
+    each, owners = fit.log_densities + firsts, np.arange(len(paths))
+    for _, values, lengths in data.markers if model.equation.logarithmic else ():
+        counted = values.copy()  # For the Jacobian.
+        counted[(np.cumsum(lengths) - lengths)[lengths > 0]] *= model.models_start
+        each -= np.bincount(owners.repeat(lengths), counted, len(paths))
+    shares = normalise(log_joint(evidence_of(data.design(fit.basis), fit)[0], *fit.parts))[1]
+    penalty = fit.penalty(data) + bic_penalty(states, states, data.points, data.n)
+    means, spreads = fit.parameters(data)
+    return _score(each, (means + states, spreads + states), penalty, shares)
 
 
 def score_of(candidate: Candidate, paths: Paths) -> Score:
@@ -63,21 +91,29 @@ def score_of(candidate: Candidate, paths: Paths) -> Score:
     One normal alone would overlook an effect that matters only through its groups. Mixtures are
     found from single factors, but judged by the exact likelihood, so those can invent none.
     """
-    model = specified_model(candidate.sde, paths.coordinates, **candidate.options())
-    model = model.for_subjects(paths.subjects)
+    model = _model_of(candidate, paths)
+    if candidate.is_curve:
+        learned = learn_curve(model, paths, paths, rough=True)
+        if not candidate.sigma:
+            return _curve_score(learned, paths)
+        model = learned.model
     found = maximise_one_normal(make_problem(model, paths), rough=True)[0]
     if not np.isfinite(found.log_likelihood):
         raise ValueError("Its likelihood is 0 for some subject.")
     firsts, states = (0.0, 0) if model.models_start else _first_values(model, paths)
-    # A parameter is charged the log of the number of observations that inform it. A mean is
-    # charged as if it were shared, so that letting it differ never comes cheaper.
+    # A mean is charged as if it were shared, so that letting it differ never comes cheaper.
     d, points = len(model.names), stacked(paths).paths.lengths.sum()
-    means, order, scores = d + len(model.open) + states, order_for(found.likelihood), []
+    means, spreads = d + len(model.open) + states, d * (d + 1) // 2 + states
+    if courses := model.equation.courses:  # What the weights' mean and covariance do not hold.
+        shapes = len(model.equation.effects)
+        free = courses.coefficients[..., 0].size - shapes
+        means, spreads = means + free, spreads + free * shapes
+    order, scores = order_for(found.likelihood), []
     for parts, added in _mixtures(found):
         with np.errstate(all="ignore"):
             each, shares = normalise(exact_log_joint(found.likelihood, parts, order))
-        each, spreads = each + firsts, d * (d + 1) // 2 + states + added
-        bic = -2 * each.sum() + means * np.log(points) + spreads * np.log(max(len(paths), 2))
-        bic = float(np.nan_to_num(bic, nan=np.inf, posinf=np.inf))
-        scores.append(Score(each, means + spreads, bic, shares.argmax(1), len(parts[0])))
+        counts = means, spreads + added
+        penalty = bic_penalty(*counts, points, len(paths))
+        penalty *= small_sample_factor(sum(counts), points) if candidate.is_curve else 1
+        scores.append(_score(each + firsts, counts, penalty, shares))
     return min(scores, key=lambda score: score.bic)

@@ -6,16 +6,17 @@ from enum import IntEnum, auto
 from functools import cache
 from typing import Any
 
-from ..base.notes import Phrase
+from ..base.notes import Phrase, option
 from ..sde import sdes
-from ..sde.sde import SDE
+from ..sde.origins import FIRST
+from ..sde.sde import SDE, as_sde
 
 _MOST_NONLINEAR = 2  # With three, a subject can take over a hundred factors, and a fit minutes.
 
 
 @cache
 def ready_made(name: str) -> SDE:
-    return getattr(sdes, name)(per_subject=False)
+    return as_sde(getattr(sdes, name)().core.observed(per_subject=False))
 
 
 class Drift(IntEnum):
@@ -26,10 +27,13 @@ class Drift(IntEnum):
     SIGNED_RATE = auto()
     LINEAR_IN_EFFECTS = auto()
     NONLINEAR = auto()
+    LEARNED = auto()  # A curve, which has a search of its own.
 
 
 def drift_of(name: str) -> Drift:
     equation = ready_made(name).core.equation
+    if equation.curve:
+        return Drift.LEARNED
     if equation.linear is None:
         return Drift.LINEAR_IN_EFFECTS if equation.has_sums else Drift.NONLINEAR
     if equation.linear.rate is None:
@@ -47,6 +51,24 @@ class Candidate:
     rate: bool = False
     sigma: bool = False
     typical: float = 1.0  # The value at which a known noise is turned into one of logarithms.
+    origin: float | None = None  # Of a common clock.
+    log: bool = False  # These two are a curve's.
+    period: float | None = None
+
+    @property
+    def is_curve(self) -> bool:
+        return drift_of(self.name) is Drift.LEARNED
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of its SDE that are not at their defaults."""
+        given = {
+            "per_subject": (False, getattr(sdes, self.name)().per_subject),
+            "period": (self.period, None),
+            "log": (self.log, False),
+            "levels": (self.start != "given" or not self.is_curve, True),
+        }
+        return {name: value for name, (value, usual) in given.items() if value != usual}
 
     @property
     def rate_effect(self) -> str | None:
@@ -54,7 +76,7 @@ class Candidate:
 
     @property
     def sde(self) -> SDE:
-        return ready_made(self.name)
+        return getattr(sdes, self.name)(**self.settings) if self.is_curve else ready_made(self.name)
 
     @property
     def own_noise(self) -> float | str:
@@ -67,7 +89,11 @@ class Candidate:
         """The start comes first, so that groups are numbered by level where there is one."""
         differs = {self.rate_effect: self.rate}
         effects = [name for name in self.sde.names if differs.get(name, self.course)]
-        return ["start"] * (self.start == "random") + effects + ["sigma"] * self.sigma
+        return (
+            ["start"] * (self.start == "random" and not self.is_curve)
+            + effects
+            + ["sigma"] * self.sigma
+        )
 
     @property
     def nonlinear(self) -> int:
@@ -77,25 +103,30 @@ class Candidate:
 
     def options(self) -> dict[str, Any]:
         """The arguments of `statistics` that are not at their defaults."""
-        usual = self.random == list(self.sde.names)
-        return {
-            **({} if self.method == "euler" else {"method": self.method}),
-            **({"noise": self.own_noise} if self.noise else {}),
-            **({} if usual else {"random": self.random}),
-            **({"stationary": True} if self.start == "stationary" else {}),
+        if self.is_curve:
+            usual: dict[str, Any] = {"method": self.method, "noise": "estimate", "origin": None}
+        else:
+            usual = {"method": "euler", "noise": 0.0, "origin": FIRST}
+        usual |= {"random": list(self.sde.names), "stationary": False}
+        given = {
+            "method": self.method,
+            "noise": self.own_noise,
+            "random": self.random,
+            "stationary": self.start == "stationary",
+            "origin": FIRST if self.origin is None else self.origin,
         }
+        return {name: value for name, value in given.items() if value != usual[name]}
 
     def spelled(self) -> Phrase:
         """The call that makes its statistics, and the flags that do."""
-        options, own = self.options(), getattr(sdes, self.name)().per_subject
-        given = "".join(f", {name}={value!r}" for name, value in options.items())
-        flags = [f"--sde {self.name}", *["--no-per-subject"] * own]
-        flags += [f"--{self.method}"] * ("method" in options)
-        flags += [f"--noise {self.own_noise}"] * ("noise" in options)
-        flags += [f"--random {','.join(self.random)}"] * ("random" in options)
-        flags += ["--stationary"] * ("stationary" in options)
-        made = f"sm.sdes.{self.name}({'per_subject=False' * own})"
-        return Phrase(f"sm.statistics({made}, paths{given})", " ".join(flags))
+        options, flags = self.options(), [f"--sde {self.name}"]
+        for name, value in (self.settings | options).items():
+            plain = ",".join(value) if isinstance(value, list) else value
+            flag = option(name, value).shell if isinstance(value, bool) else f"--{name} {plain}"
+            flags.append(f"--{value}" if name == "method" else flag)
+        made = ", ".join(option(*pair) for pair in self.settings.items())
+        given = "".join(f", {option(*pair)}" for pair in options.items())
+        return Phrase(f"sm.statistics(sm.sdes.{self.name}({made}), paths{given})", " ".join(flags))
 
     def under(self, name: str) -> "Candidate":
         """The nearest model with another SDE."""
@@ -124,14 +155,29 @@ class Space:
     sums: bool = True  # Whether the Euler sums will do.
     typical: float = 1.0  # As for a candidate.
     barred: tuple[Candidate, ...] = ()
+    origins: tuple[float | None, ...] = (None,)  # Of an SDE with a random start.
+    curve_origins: tuple[float | None, ...] = ()
+    curve_scales: tuple[bool, ...] = ()  # Whether that of logarithms.
+
+    def _allows_curve(self, model: Candidate) -> bool:
+        """A check cannot force a random σ on a curve: it may be the noise that differs."""
+        return (
+            (model.name in self.names and model.noise in self.noises and self.course)
+            and (not model.sigma or True in self.sigmas)
+            and model not in self.barred
+        )
 
     def allows(self, model: Candidate) -> bool:
+        if model.is_curve:
+            return self._allows_curve(model)
         equation = model.sde.core.equation
         summed = equation.has_sums and not model.noise and model.start != "stationary"
+        summed = summed and model.origin is None
         return (
             bool(model.random)
             and (model.name in self.names and model.noise in self.noises)
             and model.start in self.starts
+            and model.origin in (self.origins if model.start == "random" else [None])
             and (model.start != "stationary" or equation.reverts)
             and (model.method != "euler" or (summed and self.sums))
             and model not in self.barred
@@ -145,16 +191,40 @@ class Space:
         noise, start = 0.0 if method == "euler" else self.noises[0], self.starts[0]
         alone = not self.course and start != "random"
         sigma = alone or self.sigmas[0]
+        origin = self.origins[0] if start == "random" else None
         model = Candidate(
-            name, method, noise, start, self.course, sigma=sigma, typical=self.typical
+            name,
+            method,
+            noise,
+            start,
+            self.course,
+            sigma=sigma,
+            typical=self.typical,
+            origin=origin,
         )
         return model.under(name)
+
+    def curves(self, method: str) -> list[Candidate]:
+        """On each scale and clock. `method` is that of the SDEs beside them."""
+        noise = 0.0 if method == "euler" else self.noises[0]
+        start = "given" if self.starts == ("given",) else "random"
+        return [
+            Candidate(name, "exact", noise, start, typical=self.typical, origin=origin, log=log)
+            for name in self.names
+            if drift_of(name) is Drift.LEARNED
+            for origin in self.curve_origins
+            for log in self.curve_scales
+        ]
 
     def variants(self, model: Candidate) -> Iterator[Candidate]:
         """With one thing changed, and the same SDE."""
         # Either of two can stand in for the other, and then no single change leads to it.
         changes: list[dict[str, Any]] = [
-            *({"start": start} for start in self.starts),
+            *(
+                {"start": start, "origin": origin}
+                for start in self.starts
+                for origin in (self.origins if start == "random" else [None])
+            ),
             {"course": model.sigma, "sigma": model.course},
             {"sigma": not model.sigma},
             {"course": not model.course},

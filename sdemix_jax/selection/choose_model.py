@@ -14,10 +14,18 @@ from ..base.workers import bars, progress_bar
 from ..estimation.euler_diffusion import NO_STEPS
 from ..mixture.linalg import Array
 from ..paths.coordinates import are_tracks, stacked
-from ..paths.paths import Paths, first_values_of, require_paths, sampled
+from ..paths.paths import (
+    Paths,
+    first_times_of,
+    first_values_of,
+    last_times_of,
+    require_paths,
+    sampled,
+)
 from ..sde.catalogue import NAMES
+from ..sde.origins import checked_origin, require_no_earlier
 from ..summaries.pipeline import quiet_statistics
-from ..summaries.statistics import Statistics, origin, statistics_from
+from ..summaries.statistics import Statistics, model_and_paths, statistics_from
 from .candidates import Candidate, Drift, Space, drift_of, ready_made
 from .explanation import explain, model_in_words
 from .stepwise_search import SLACK, StepwiseSearch
@@ -35,7 +43,7 @@ _REMEDIES = {
     "coarse steps": _ALLOW,
     "unsettled": "Follow the subjects for longer, or give the noise if you know it.",
     "correlated residuals": spell(
-        "No ready-made SDE that was tried does better. Use raw values if these were smoothed, or "
+        "No SDE or curve that was tried does better. Use raw values if these were smoothed, or "
         "else write the equation that you expect with ",
         Phrase("SDE.general", "SDE.general in Python"),
         ".",
@@ -81,9 +89,10 @@ def choose_model(
     sdes: Sequence[str] | str | None = None,
     noise: Any = None,
     ignore: Sequence[str] | str | None = None,
+    origin: Any = None,
     progress: bool | None = None,
 ) -> Choice:
-    """Choose the SDE, its scale, noise or none, and what differs between subjects.
+    """Choose the SDE or a curve, its scale and clock, noise or none, and what differs between subjects.
 
     Models are compared by BIC on the density of all observations, in a stepwise search.
 
@@ -94,10 +103,12 @@ def choose_model(
         ignore: what must not tell subjects apart: any of "levels", "drift" and "sigma". Ignore
             levels for prices in different currencies. For tracks that is the default, and an
             empty list lifts it.
+        origin: the time at which all paths begin, or "first" for each subject's own first time.
+            By default both the earliest time and "first" are tried.
         progress: whether to show a bar; by default in terminals and notebooks.
     """
     with bars(progress):
-        return chosen(require_paths(paths), sdes, noise, ignore)
+        return chosen(require_paths(paths), sdes, noise, ignore, origin)
 
 
 def _words(name: str, given: Sequence[str] | str, known: Sequence[str]) -> tuple[str, ...]:
@@ -113,18 +124,19 @@ def _space(paths: Paths, sdes: Any, noise: Any, ignored: tuple[str, ...]) -> Spa
             "Something must differ between subjects. Leave one out of ", option("ignore"), "."
         )
     names = tuple(sorted(NAMES, key=drift_of))
+    positive = min(np.nanmin(x) for x in paths.values) > 0 and not are_tracks(paths)
     if sdes is not None:
         if not (names := _words("sdes", sdes, names)):
             raise refusal(option("sdes"), " is empty. Name an SDE, or leave it out.")
     else:
-        positive = min(np.nanmin(x) for x in paths.values) > 0 and not are_tracks(paths)
         # An SDE with a rate acts through the level. On a vector it would have too many effects.
         steady = "levels" in ignored or bool(paths.coordinates)
+        kinds = [Drift.CONSTANT] if are_tracks(paths) else [Drift.CONSTANT, Drift.LEARNED]
         names = tuple(
             name
             for name in names
             if (positive or not ready_made(name).positive)
-            and (not steady or drift_of(name) is Drift.CONSTANT)
+            and (not steady or drift_of(name) in kinds)
         )
     if isinstance(noise, str):
         arguments.choice("noise", noise, ["estimate"])
@@ -140,7 +152,26 @@ def _space(paths: Paths, sdes: Any, noise: Any, ignored: tuple[str, ...]) -> Spa
         (False,) if "sigma" in ignored else (False, True),
         "drift" not in ignored,
         typical=typical,
+        curve_scales=(False, True) if positive else (False,),
     )
+
+
+def _with_clocks(space: Space, paths: Paths, origin: Any) -> Space:
+    firsts = first_times_of(paths)
+    if origin is not None:
+        if (time := checked_origin(origin, paths)) is None:
+            return replace(space, curve_origins=(None,))
+        require_no_earlier(time, paths)
+        starts = ("random",) if "random" in space.starts else space.starts
+        return replace(space, starts=starts, origins=(time,), curve_origins=(time,))
+    if not np.ptp(firsts):
+        return replace(space, curve_origins=(float(firsts[0]),))
+    # The earliest time, rounded down to read well.
+    decimals = 1 - int(np.floor(np.log10(last_times_of(paths).max() - firsts.min())))
+    time = min(
+        round(np.floor(firsts.min() * 10.0**decimals) / 10.0**decimals, decimals), firsts.min()
+    )
+    return replace(space, origins=(None, float(time)), curve_origins=(float(time), None))
 
 
 def _starts(paths: Paths) -> tuple[str, ...]:
@@ -188,6 +219,7 @@ def chosen(
     sdes: Any = None,
     noise: Any = None,
     ignore: Any = None,
+    origin: Any = None,
     checks: bool | None = None,
     sums: bool = True,
 ) -> Choice:
@@ -196,8 +228,9 @@ def chosen(
         raise ValueError(NO_STEPS)
     ignore = ["levels"] * are_tracks(paths) if ignore is None else ignore
     ignored = _words("ignore", ignore, ["levels", "drift", "sigma"])
-    space = replace(_space(paths, sdes, noise, ignored), sums=sums)
-    cheap = sums and 0.0 in space.noises and _looks_clean(sampled(paths, 200, _MOST_POINTS)[0])
+    space = _with_clocks(replace(_space(paths, sdes, noise, ignored), sums=sums), paths, origin)
+    cheap = sums and 0.0 in space.noises and None in space.origins
+    cheap = cheap and _looks_clean(sampled(paths, 200, _MOST_POINTS)[0])
     with progress_bar(" models", "choosing") as bar:
         found = None
         for method in ["euler"] * cheap + ["exact"]:
@@ -213,14 +246,14 @@ def chosen(
         raise refusal("No model can describe these paths. ", why)
     search, index, best, stats = found
     explanation = explain(search, best, space, ignored, len(paths))
-    notes = [_with_remedy(note) for note in stats.warnings]
+    notes = [_with_remedy(note, best) for note in stats.warnings]
     warn(*(note for note in notes if note not in paths.warnings))
-    explained = replace(origin(stats)[0], explanation=explanation)
+    explained = replace(model_and_paths(stats)[0], explanation=explanation)
     stats = statistics_from(explained, paths, stats.core, notes, (stats.u, stats.v))
     rivals = [
         Rival(model, found.bic - search.bic(best), found.labels)
         for model, found in sorted(search.scores.items(), key=lambda item: item[1].bic)
-        if model != best and space.allows(model) and found.bic < search.bic(best) + CLOSE
+        if model != best and space.allows(model) and search.cost(model) < search.cost(best) + CLOSE
     ]
     return Choice(
         explanation.models, stats, Contest(best, search.scores[best].labels, rivals, index)
@@ -235,7 +268,7 @@ def _settled(
     for _ in range(4):
         best = search.run(space, method)
         # Estimates that do not settle are no reason to take a far worse model.
-        if best is None or (unsettled and search.bic(best) > search.bic(unsettled[0]) + SLACK):
+        if best is None or (unsettled and search.cost(best) > search.cost(unsettled[0]) + SLACK):
             break
         try:
             winner = best, quiet_statistics(best.sde, paths, checks, **best.options())
@@ -251,7 +284,9 @@ def _settled(
     return replace(space, barred=()), unsettled or winner
 
 
-def _with_remedy(note: str) -> str:
+def _with_remedy(note: str, best: Candidate) -> str:
+    if best.is_curve and has_kind([note], "sigma differs"):  # The search was free to model it.
+        return note
     if isinstance(note, Note) and note.kind in _REMEDIES:
         return Note(note.kind, note.problem, _REMEDIES[note.kind], subjects=note.subjects)
     return note

@@ -1,24 +1,37 @@
 """A search for the model, told in tables and plain sentences."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from ..base.notes import Phrase, spell
 from ..base.wording import counted, joined
+from ..paths.paths import Paths, first_times_of
+from ..sde.equation import SHAPES
 from ..sde.model import Explanation, Model
-from ..summaries.statistics import Statistics
+from ..summaries.statistics import Statistics, model_and_paths
 from .candidates import Candidate, Space
 from .stepwise_search import StepwiseSearch
 
 _PARTS = {"start": "starting level", "log_sigma": "volatility σ", "sigma": "volatility σ"}
-_PARTS |= {"level": "long-run level"}
+_PARTS |= {"level": "long-run level", "input": "long-run level", SHAPES: "their courses"}
+_PARTS |= {"growth": "rate of growth", "drift": "rate of change"}
 
 
 def _part(name: str) -> str:
     return _PARTS.get(name, name.removeprefix("log_"))
 
 
-def in_a_sentence(model: Model) -> str:
+def parts_in_words(model: Model, names: Sequence[str]) -> list[str]:
+    """Names in θ. The coordinates of one effect count as one."""
+    equation = model.equation
+    plain = dict.fromkeys(equation.starts, "start") if model.random_start else {}
+    plain |= {f"{word}_{c}": word for word in equation.each for c in equation.coordinates}
+    return list(dict.fromkeys(_part(plain.get(name, name)) for name in names))
+
+
+def in_a_sentence(model: Model, paths: Paths) -> str:
     """What the paths follow, how they are seen, and what differs between them."""
     equation, noise = model.equation, model.estimates.noise
     seen = "with no measurement noise"
@@ -28,34 +41,57 @@ def in_a_sentence(model: Model) -> str:
         size = f"{100 * noise:.2g}%" if model.log_noise and noise < 0.5 else f"{noise:.3g}"
         logged = " on the log scale" if model.log_noise and noise >= 0.5 else ""
         seen = f"with measurement noise of {size}{logged}"
-    # The coordinates of one effect count as one.
-    plain = dict.fromkeys(equation.starts, "start") if model.random_start else {}
-    plain |= {f"{word}_{c}": word for word in equation.each for c in equation.coordinates}
-    parts = list(dict.fromkeys(_part(plain.get(name, name)) for name in model.names))
+    parts = parts_in_words(model, model.names)
+    if equation.curve:
+        shapes = counted(len(equation.effects), "learned shape")
+        parts = [f"how much they have of {shapes}", *parts_in_words(model, model.extras)]
     named = f" ({equation.name})" if equation.name else ""
     settled = ", from a start in equilibrium" if model.observation.stationary else ""
+    wanders = np.any(model.estimates.values.get("sigma", 1.0))
+    about = ", and wanders about it" if equation.curve and wanders else ""
     return (
-        f"Each path follows {equation.gist}{named}{settled}, {seen}. "
-        f"Subjects differ in {joined(parts)}."
+        f"Each path follows {equation.gist}{named}{settled}{about}, {seen}. "
+        f"Subjects differ in {joined(parts)}.{_clock(model, paths)}"
     )
+
+
+def _clock(model: Model, paths: Paths) -> str:
+    origin, firsts = model.observation.origin, first_times_of(paths)
+    if origin is not None and (firsts > origin).any():
+        return (
+            f" All run on one clock from {paths.core.when(origin)}, whenever they were first seen."
+        )
+    if np.ptp(firsts) and (model.random_start or model.equation.curve):
+        return " Time counts from each subject's first point."
+    return ""
 
 
 def model_in_words(stats: Statistics) -> list[str]:
     """The model; and if it was chosen, why, and how to get it again."""
     if stats.sde is None:
         return []
-    if (model := stats.sde.core).explanation is None:
-        return [in_a_sentence(model)]
+    model, paths = model_and_paths(stats)
+    if model.explanation is None:
+        return [in_a_sentence(model, paths)]
     call, flags = f"sm.fit_ttmcmc({model.explanation.recipe})", model.explanation.recipe.shell
     recipe = Phrase(
         f"To repeat it: {call}, or the flags {flags}", f"To repeat it: {flags}, or in Python {call}"
     )
-    return [spell(in_a_sentence(model), " ", model.explanation.reason), recipe]
+    return [spell(in_a_sentence(model, paths), " ", model.explanation.reason), recipe]
 
 
 def difference(model: Candidate, best: Candidate) -> str:
     """'one with …'"""
+    if model.is_curve != best.is_curve:
+        return "a curve" if model.is_curve else f"the SDE {model.name}"
     changes = [f"the SDE {model.name}"] if model.name != best.name else []
+    if model.log != best.log:
+        changes.append("the log scale" if model.log else "the plain scale")
+    if model.period != best.period:
+        changes.append("a cycle" if model.period else "no cycle")
+    if model.origin != best.origin and model.start == best.start:
+        own = "time counted from each first point"
+        changes.append(own if model.origin is None else "a common clock")
     if bool(model.noise) != bool(best.noise):
         changes.append("noise" if model.noise else "no noise")
     if model.start != best.start:
@@ -77,6 +113,8 @@ def _reason(
     search: StepwiseSearch, best: Candidate, space: Space, ignored: tuple[str, ...], n: int
 ) -> str:
     others = sorted((m for m in search.scores if m != best and space.allows(m)), key=search.bic)
+    passed = [m for m in others if search.bic(m) < search.bic(best)]
+    others = others[len(passed) :]
     shown = list(dict.fromkeys([*others[:1], *[m for m in others if m.name != best.name][:1]]))
     leads = [
         f"{search.bic(m) - search.bic(best):,.1f} ahead of {difference(m, best)}" for m in shown
@@ -86,11 +124,16 @@ def _reason(
         text += f" on {len(search.paths):,} of the subjects"
     if not space.allows(best):
         return f"{text}, none passes the checks, and this was the last to be checked."
-    if min(map(search.bic, search.scores)) < search.bic(best):
+    if passed:
+        text += ", this has the best BIC among the SDEs"
+    elif min(map(search.bic, search.scores)) < search.bic(best):
         text += ", this has the best BIC among those that the checks allow"
     else:
         text += ", this has the best BIC"
     text += f": {', and '.join(leads)}." if leads else "."
+    if passed:
+        lead = search.bic(best) - search.bic(passed[0])
+        text += f" A curve is {lead:.1f} ahead, too little to make up for its blind forecasts."
     if ignored:
         words = joined([word.replace("sigma", "σ") for word in ignored])
         text += f" Differences in {words} were ignored."
@@ -111,6 +154,9 @@ def _models(search: StepwiseSearch, space: Space, order: list[Candidate]) -> pd.
             "bic": search.bic(model),
             "delta_bic": search.bic(model) - search.bic(order[0]),
             "ruled_out": model != order[0] and not space.allows(model),
+            "log": model.sde.positive,
+            "common_clock": model.origin is not None,
+            "cycle": bool(model.period),
         }
         for model in order
     ]

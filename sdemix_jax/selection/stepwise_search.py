@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,16 @@ import numpy as np
 from ..paths.paths import Paths
 from .bic import Score, score_of
 from .candidates import Candidate, Drift, Space, drift_of
+from .cycles import likely_period
 
 SLACK = 15.0  # In BIC: an SDE that opens this near the best is tried again in any case.
+# In BIC: what a curve must gain on an SDE, which also says what happens beyond the data.
+HANDICAP = 15.0
 _GROWN = 2.0  # The factor by which paths must grow for the shape of a growth curve to matter.
+
+
+def _equations(space: Space) -> list[str]:
+    return [name for name in space.names if drift_of(name) is not Drift.LEARNED]
 
 
 class StepwiseSearch:
@@ -32,9 +40,13 @@ class StepwiseSearch:
             self.bar.update()
         return self.scores[model].bic if model in self.scores else np.inf
 
+    def cost(self, model: Candidate) -> float:
+        """What the search minimises."""
+        return self.bic(model) + HANDICAP * model.is_curve
+
     def _least(self, space: Space, models: Iterable[Candidate]) -> Candidate | None:
         fitted = [m for m in models if space.allows(m) and np.isfinite(self.bic(m))]
-        return min(fitted, key=self.bic, default=None)
+        return min(fitted, key=self.cost, default=None)
 
     def _improved(self, space: Space, model: Candidate) -> Candidate:
         """Takes the first change that helps, until none does."""
@@ -49,7 +61,7 @@ class StepwiseSearch:
 
     def _openings(self, space: Space, method: str) -> dict[str, Candidate]:
         found = dict[str, Candidate]()
-        for name in space.names:
+        for name in _equations(space):
             if not self.named and method != "euler":
                 drift = drift_of(name)
                 if drift in (Drift.LINEAR_IN_EFFECTS, Drift.NONLINEAR):
@@ -70,16 +82,35 @@ class StepwiseSearch:
             return
         grown = equation.logarithmic and not self.paths.coordinates
         grown = grown and np.median([x[-1] / x[0] for x in self.paths.values]) > _GROWN
-        for model in map(best.under, space.names):
+        for model in map(best.under, _equations(space)):
             if drift_of(model.name) is Drift.LINEAR_IN_EFFECTS:
                 yield replace(model, method="euler")
             elif drift_of(model.name) is Drift.NONLINEAR and grown:
                 yield model if space.allows(model) else replace(model, sigma=False)
 
+    @cached_property
+    def _period(self) -> float | None:
+        return likely_period(self.paths)
+
+    def _best_curve(self, space: Space, method: str) -> Candidate | None:
+        """With σ shared."""
+        if (best := self._least(space, space.curves(method))) is None:
+            return None
+        return self._least(space, [best, replace(best, period=self._period)])
+
     def run(self, space: Space, method: str) -> Candidate | None:
-        """The best that steps from each SDE's opening lead to; None if nothing can be fitted."""
+        """The better of the best curve and the best SDE; None if nothing can be fitted."""
+        curve = self._best_curve(space, method)
+        found = [self._best_sde(space, method), curve]
+        if curve and (found[0] is None or found[0].sigma):
+            found.append(replace(curve, sigma=True))
+        return self._least(space, filter(None, found))
+
+    def _best_sde(self, space: Space, method: str) -> Candidate | None:
+        """The best that steps from each SDE's opening lead to."""
         openings = self._openings(space, method)
-        if (best := self._least(space, [*openings.values(), *self.scores])) is None:
+        earlier = [model for model in self.scores if not model.is_curve]
+        if (best := self._least(space, [*openings.values(), *earlier])) is None:
             return None
         least = min(map(self.bic, openings.values() or [best]))
         while True:

@@ -12,7 +12,7 @@ from ..sde.drawing import observe
 from ..sde.first_values import draw_starts
 from ..sde.sde import as_sde
 from .pipeline import quiet_statistics
-from .statistics import Statistics, origin
+from .statistics import Statistics, model_and_paths
 
 
 def resampled(rng: np.random.Generator, stats: Statistics, mixture: Mixture) -> Summary:
@@ -22,7 +22,7 @@ def resampled(rng: np.random.Generator, stats: Statistics, mixture: Mixture) -> 
         effects = draw_population(rng, mixture, len(root))[0]
         errors = (linalg.diagonal(root) != 0) * rng.standard_normal(effects.shape)
         return Evidence(root, linalg.matvec(root, effects) + errors)
-    model, paths = origin(stats)
+    model, paths = model_and_paths(stats)
     if paths.core.ends_only:
         raise ValueError("This bootstrap simulates whole paths, so it needs Paths in memory.")
     index, theta = np.arange(len(paths)), draw_population(rng, mixture, len(paths))[0]

@@ -56,8 +56,13 @@ def _over(data: PathSource, work: Callable[[Paths], Any], stage: str) -> tuple[A
     return np.concatenate(positions), results
 
 
+def sample_of(data: PathSource) -> Paths:
+    """All of them, unless they are large."""
+    return data.fetch(*sample_positions(data.lengths, MOST_SUBJECTS, MOST_POINTS))
+
+
 def estimate_from_sample(model: Model, data: PathSource) -> Estimated:
-    sample = data.fetch(*sample_positions(data.lengths, MOST_SUBJECTS, MOST_POINTS))
+    sample = sample_of(data)
     problem = make_problem(model.for_subjects(sample.subjects), sample)
     # What is said of the subjects' own σ must cover all of them, and so comes later.
     found = estimate(problem._replace(notes=[]), partial(_polished, data, problem.model))

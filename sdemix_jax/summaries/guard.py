@@ -21,7 +21,7 @@ from ..mixture.mixture import Parts
 from ..mixture.parameter_table import width
 from ..sde.model import Reference
 from .factors import Accuracy, summarise
-from .statistics import Statistics, origin, statistics_from
+from .statistics import Statistics, model_and_paths, statistics_from
 
 _DRAWS = 8  # At which they are compared with the exact likelihood.
 _MOST = 1500  # Subjects that are compared.
@@ -95,7 +95,7 @@ def mismatch(data: FitInput, draws: Draws) -> Mismatch | None:
 def _reference_around(
     mixtures: list[Parts], likelihood: Likelihood, stats: Statistics
 ) -> Reference:
-    before = origin(stats)[0].estimates.reference
+    before = model_and_paths(stats)[0].estimates.reference
     assert before is not None
     weights, means, covariances = linalg.concatenated(mixtures)
     filled = weights * len(stats) >= 2  # An empty component repeats the prior, and may be absurd.
@@ -112,11 +112,13 @@ def refined(data: FitInput, draws: Draws, attempt: int) -> FitInput:
     (stats, few), mixtures = data, draws.mixtures(_DRAWS)
     assert stats.core.likelihood is not None
     likelihood = stats.core.likelihood.take(few.representatives) if few else stats.core.likelihood
-    model = origin(stats)[0].estimated(reference=_reference_around(mixtures, likelihood, stats))
+    model = model_and_paths(stats)[0].estimated(
+        reference=_reference_around(mixtures, likelihood, stats)
+    )
     order = order_for(likelihood, precise=bool(few) or is_small(likelihood))
     core = summarise(model, likelihood, mixtures[::2], Accuracy.of(len(stats), order, 3.0**attempt))
     if not few:
-        return FitInput(statistics_from(model, origin(stats)[1], core, stats.warnings))
+        return FitInput(statistics_from(model, model_and_paths(stats)[1], core, stats.warnings))
     finer = as_factors(core.summary)
     shifts = core.log_constants - stats.core.log_constants[few.representatives]
     finer = finer._replace(log_weights=finer.log_weights + shifts[finer.owners])

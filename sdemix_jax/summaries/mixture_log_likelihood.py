@@ -16,7 +16,7 @@ from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import log_likelihoods, normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Mixture, Parts
-from .statistics import Reduced, Statistics, origin
+from .statistics import Reduced, Statistics, model_and_paths
 
 _LONG = 200  # Points in a path, from which one factor that passed its probes stands for it.
 
@@ -57,7 +57,7 @@ def log_constants(stats: Statistics, parts: Parts | None = None) -> Float[Array,
     """
     if stats.core.log_constants is not None:
         return stats.core.log_constants
-    model, paths = origin(stats)
+    model, paths = model_and_paths(stats)
     if paths.core.ends_only:
         raise ValueError("This saved fit lacks the constants of its paths. Fit them again.")
     if model.observation.method == "euler":

@@ -9,30 +9,33 @@ import numpy as np
 from ..base.notes import Note, warn
 from ..base.wording import counted, listing, picked
 from ..checks.residual_tests import check_model
+from ..estimation.curve_search import learn_curve
 from ..estimation.euler_diffusion import estimate_diffusion
 from ..estimation.problem import make_problem
 from ..estimation.shared_parameters import Estimated, estimate
 from ..filtering.euler import Sums, euler_sums
 from ..paths.paths import Paths, require_paths
 from ..sde.model import Model
+from ..sde.origins import with_origin
 from ..sde.sde import SDE
-from ..sde.specification import specified_model
-from .chunks import estimate_from_sample, is_large, summarise_in_chunks
+from ..sde.specification import USUAL_NOISE, specified_model
+from .chunks import estimate_from_sample, is_large, sample_of, summarise_in_chunks
 from .dask_paths import Partitioned
 from .factors import summarise
 from .path_source import InMemory, PathSource
-from .statistics import Statistics, origin, statistics_from
+from .statistics import Statistics, model_and_paths, statistics_from
 
 
 def statistics(
     sde: SDE,
     paths: Any,
     method: str = "euler",
-    noise: Any = 0.0,
+    noise: Any = USUAL_NOISE,
     *,
     checks: bool | None = None,
     random: Sequence[str] | str | None = None,
     stationary: bool = False,
+    origin: Any = None,
 ) -> Statistics:
     """Reduce each path to U = Σ b (Δx − a Δt) / σ² and V = Σ b bᵀ Δt / σ².
 
@@ -45,16 +48,20 @@ def statistics(
             steps, for the linear SDEs, and "filter" for all others. A model that has no Euler
             sums takes whichever of those two it can.
         noise: the sd of measurement error (of log X for the ready-made positive SDEs), or
-            "estimate". A general SDE with a vector state has one for each coordinate.
+            "estimate". A general SDE or a curve has one for each coordinate of a vector state.
+            Left out, it is 0; but for a curve, or with σ = 0, it is estimated.
         checks: whether to check the model against the residuals, and warn. By default up
             to a million points are looked at; True looks at all.
         random: what differs between subjects: any of the SDE's effects, "sigma" and "start".
             That is the order of the effects in a fit, where σ is named `log_sigma`. Effects left
             out are shared and estimated. None means `sde.names`.
         stationary: whether each path starts in its own equilibrium.
+        origin: the time at which every path begins and `start` holds, even if it was first seen
+            later; or "first", for each subject's own first time. None means "first", but for a
+            curve the earliest time in the data. An estimated SDE keeps its own.
     """
     options = {"method": method, "noise": noise, "random": random, "stationary": stationary}
-    stats = quiet_statistics(sde, paths, checks, **options)
+    stats = quiet_statistics(sde, paths, checks, origin=origin, **options)
     raised = paths.warnings if isinstance(paths, Paths) else ()
     warn(*(note for note in stats.warnings if note not in raised))
     return stats
@@ -64,6 +71,9 @@ def quiet_statistics(sde: SDE, paths: Any, checks: bool | None, **options: Any) 
     """`statistics`, with its warnings kept and not raised."""
     model = specified_model(sde, paths.coordinates if isinstance(paths, Paths) else (), **options)
     data = _source(paths, needs_whole=model.observation.method != "euler")
+    model = with_origin(model, data.paths, options.get("origin"))
+    if model.equation.curve and not model.equation.courses:
+        model = learn_curve(model, sample_of(data), data.paths).model
     estimate_shared, summarise_subjects = _stages(model, data)
     estimated = estimate_shared(model.for_subjects(data.paths.subjects), data)
     stats = summarise_subjects(estimated, data)
@@ -117,7 +127,7 @@ def _summarise_at_once(found: Estimated, data: PathSource) -> Statistics:
 
 def _checked(stats: Statistics, data: PathSource, checks: bool | None) -> Statistics:
     """With all warnings, from reading the paths to checking the model."""
-    model, paths = origin(stats)
+    model, paths = model_and_paths(stats)
     notes = [*paths.warnings, *stats.warnings]
     if not model.models_start and (who := picked(paths.subjects, data.lengths == 1)):
         problem = (

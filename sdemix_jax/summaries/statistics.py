@@ -144,7 +144,7 @@ def statistics_from(
     return build_statistics(core, paths.subjects, model.names, warnings, as_sde(model), paths, sums)
 
 
-def origin(stats: Statistics) -> tuple[Model, Paths]:
+def model_and_paths(stats: Statistics) -> tuple[Model, Paths]:
     """The model and the paths behind statistics, for questions that need them."""
     if stats.sde is None or stats.paths is None:
         raise ValueError(

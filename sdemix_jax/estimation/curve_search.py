@@ -1,0 +1,194 @@
+"""`learn_curve`: the splines, the number of shapes and the wandering, by BIC.
+
+Sizes are first compared under one normal population. The best is then fitted again under a
+mixture, which may call for a shape more.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit
+
+from ..filtering.euler import check_values
+from ..mixture.linalg import Array
+from ..mixture.pilot_em import cautious_mixtures
+from ..mixture.whitening import is_identified
+from ..paths.paths import Paths, first_times_of, first_values_of, last_times_of
+from ..sde.model import Model
+from ..sde.splines import Basis, Curve
+from .euler_diffusion import NO_STEPS, NO_VARIATION
+from .learned_curve import with_learned
+from .reduced_rank import CurveData, CurveFit, evidence_of, improved, standardised
+from .shape_changes import (
+    first_fit,
+    on_basis,
+    with_another_shape,
+    with_small_group,
+    without_a_shape,
+)
+from .spline_sizes import bases, is_sound, most_shapes, richer_cycles
+
+_SHARES = expit(np.arange(-12.0, 7.0, 1.5))  # Of wandering in the errors, that are tried.
+_FIRST_SHARE = _SHARES[7]
+_ROUGH, _FINE = (0.2, 25), (2e-4, 400)  # A gain that no longer counts, and the most steps.
+_PATIENCE = 2  # Larger bases that may fail in a row.
+
+
+class Learned(NamedTuple):
+    model: Model
+    data: CurveData
+    fit: CurveFit
+
+
+class _Search:
+    def __init__(self, data: CurveData, curve: Curve, ends: tuple[float, float]) -> None:
+        self.data, self.curve, self.most = data, curve, most_shapes(data, curve)
+        self.bases = bases(data, curve, ends)
+        sigma, noise = data.model.estimates.values.get("sigma"), data.model.estimates.noise
+        self.may_be_still = sigma is None and "log_sigma" not in data.model.extras
+        self.fixed_shares: Array = None
+        if sigma == 0 or (noise is not None and not np.all(noise)):
+            self.fixed_shares = np.full(len(data.markers), float(sigma != 0))
+        elif sigma is not None and noise is not None:
+            wandering = np.full(len(data.markers), sigma**2 * data.gap)
+            self.fixed_shares = wandering / (wandering + noise**2)
+
+    def bic(self, fit: CurveFit) -> float:
+        return fit.bic(self.data)
+
+    def best(self, fits: Iterable[CurveFit]) -> CurveFit:
+        return min(fits, key=self.bic)
+
+    def _at_share(self, fit: CurveFit, c: int, share: float, *effort: float) -> CurveFit:
+        shares = np.where(np.arange(len(fit.shares)) == c, share, fit.shares)
+        return improved(self.data, fit._replace(shares=shares), *effort)
+
+    def fitted(self, fit: CurveFit) -> CurveFit:
+        """Roughly, with each marker that wanders at all at its best share."""
+        fit = improved(self.data, fit, *_ROUGH)
+        for c in np.flatnonzero(fit.shares) if self.fixed_shares is None else ():
+            place = begun = int(np.abs(logit(_SHARES) - logit(fit.shares[c])).argmin())
+            for step in (-1, 1):
+                while 0 <= place + step < len(_SHARES):
+                    other = self._at_share(fit, c, _SHARES[place + step], *_ROUGH)
+                    if other.log_densities.sum() < fit.log_densities.sum() + _ROUGH[0]:
+                        break
+                    fit, place = other, place + step
+                if place != begun:
+                    break
+        return fit
+
+    def polished(self, fit: CurveFit) -> CurveFit:
+        from scipy.optimize import minimize_scalar  # Slow to import.
+
+        fit = improved(self.data, fit, *_FINE)
+
+        def loss(log_odds: float, c: int) -> float:
+            nonlocal fit
+            other = self._at_share(fit, c, float(expit(log_odds)), *_FINE)
+            fit = max(fit, other, key=lambda each: each.log_densities.sum())
+            return -other.log_densities.sum()
+
+        for c in np.flatnonzero(fit.shares) if self.fixed_shares is None else ():
+            around = logit(fit.shares[c]) + np.array([-2.0, 2.0])
+            minimize_scalar(loss, bounds=around, args=(c,), options={"xatol": 0.03})
+        return fit
+
+    def _with_enough_shapes(self, fit: CurveFit) -> CurveFit:
+        while fit.shapes < min(self.most, fit.coefficients[..., 0].size):
+            larger = self.fitted(with_another_shape(self.data, fit))
+            if self.curve.shapes is None and self.bic(larger) >= self.bic(fit):
+                break
+            fit = larger
+        return fit
+
+    def _climbed(self, fits: list[CurveFit], larger: Iterable[Basis]) -> list[CurveFit]:
+        """The best that each fit leads to, on ever larger bases."""
+        best, failures = fits, 0
+        for basis in larger:
+            if failures == _PATIENCE or not is_sound(self.data, basis):
+                break
+            moved = (self.fitted(on_basis(self.data, fit, basis)) for fit in fits)
+            fits, least = list(map(self._with_enough_shapes, moved)), self.bic(self.best(best))
+            best = [self.best(pair) for pair in zip(best, fits, strict=True)]
+            failures = 0 if self.bic(self.best(best)) < least else failures + 1
+        return best
+
+    def under_one_normal(self) -> list[CurveFit]:
+        """With wandering and without, since either it or a shape can stand in for the other."""
+        starts = [self.fixed_shares]
+        if self.fixed_shares is None:
+            shares = [0.0, _FIRST_SHARE] if self.may_be_still else [_FIRST_SHARE]
+            starts = [np.full(len(self.data.markers), share) for share in shares]
+        fits = (self.fitted(first_fit(self.data, self.bases[0], shares)) for shares in starts)
+        fits = self._climbed(
+            list(map(self._with_enough_shapes, fits)), richer_cycles(self.bases[0])
+        )
+        harmonics = self.best(fits).basis.harmonics
+        self.bases = [basis._replace(harmonics=harmonics) for basis in self.bases]
+        return list(map(self._with_fewer_shapes, self._climbed(fits, self.bases[1:])))
+
+    def _with_fewer_shapes(self, fit: CurveFit) -> CurveFit:
+        while self.curve.shapes is None and fit.shapes > 1:
+            if self.bic(smaller := self.fitted(without_a_shape(self.data, fit))) >= self.bic(fit):
+                break
+            fit = smaller
+        return fit
+
+    def _clustered(self, fit: CurveFit) -> CurveFit:
+        evidence = evidence_of(self.data.design(fit.basis), fit)[0]
+        mixtures = cautious_mixtures(evidence) if is_identified(evidence) else []
+        starts = (fit._replace(parts=parts, pooling=pooling) for parts, pooling in mixtures)
+        return self.best([fit, *(self.fitted(standardised(start)) for start in starts)])
+
+    def _with_small_groups(self, fit: CurveFit) -> Iterator[CurveFit]:
+        """On the fit's own basis, and on finer ones, since few subjects do not sway the choice."""
+        place = self.bases.index(fit.basis) if fit.basis in self.bases else 0
+        for basis in [fit.basis, *self.bases[place + 2 :: 2][:2]]:
+            if basis != fit.basis and not is_sound(self.data, basis):
+                return
+            start = fit if basis == fit.basis else on_basis(self.data, fit, basis)
+            if start.coefficients[..., 0].size > fit.shapes:
+                larger, gain = with_small_group(self.data, start)
+                cost = larger.penalty(self.data) - fit.penalty(self.data)
+                if 4 * gain > cost:  # The refit has been seen to double a gain.
+                    yield self.fitted(larger)
+
+    def under_mixture(self, fit: CurveFit) -> CurveFit:
+        base = best = self._clustered(fit)
+        if fit.shapes == self.most:  # A new shape must take the place of another.
+            if fit.shapes == 1:
+                return best
+            base = self._clustered(self.fitted(without_a_shape(self.data, fit)))
+        rivals = [base] if self.curve.shapes is None else []
+        return self.best([best, *rivals, *self._with_small_groups(base)])
+
+
+def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False) -> Learned:
+    """From `paths`, which may be a sample. Of `everyone` only the ends are needed.
+
+    A `rough` fit is within a few units of its maximum, which is enough to compare models.
+    """
+    check_values(model, paths)
+    curve, firsts = model.equation.curve, first_times_of(everyone)
+    assert curve is not None
+    if paths.lengths.max() < 2:
+        raise ValueError(NO_STEPS)
+    zeros = model.clock_zeros(firsts)
+    ends = float((firsts - zeros).min()), float((last_times_of(everyone) - zeros).max())
+    if (first_values_of(everyone) == everyone.values[0][0]).all():  # They are part of the design.
+        model = replace(model, equation=replace(model.equation, curve=curve._replace(levels=False)))
+    data = CurveData(model, paths)
+    if not (data.spreads > 0).all():
+        raise ValueError(NO_VARIATION)
+    curve = model.equation.curve or curve
+    search = _Search(data, curve, ends)
+    fits = search.under_one_normal()
+    # The full mixed model has every shape already, and stays as other programs fit it.
+    if curve.shapes != fits[0].coefficients[..., 0].size:
+        fits = list(map(search.under_mixture, fits))
+    fit = search.best(fits)
+    fit = fit if rough else search.polished(fit)
+    return Learned(with_learned(model, data, fit), data, fit)

@@ -1,0 +1,62 @@
+"""A fitted curve in the form that a model holds."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from ..mixture import linalg
+from ..mixture.linalg import Array
+from ..sde.model import Model
+from ..sde.splines import Courses
+from .reduced_rank import CurveData, CurveFit
+
+
+def _principal_shapes(data: CurveData, fit: CurveFit) -> Float[Array, "m K d"]:
+    """The same span, with weights that are uncorrelated, of falling variance, and in the unit of
+    the first marker: over the data, the shapes are orthogonal with a root mean square of 1.
+
+    Each is signed so that more of it means higher values, late ones above all.
+    """
+    roots, leanings, (begin, end) = [], [], fit.basis.ends
+    for marker, spread in zip(data.markers, data.spreads, strict=True):
+        functions = fit.basis.at(marker.times) - (0 if fit.basis.levels else fit.basis.at(begin))
+        gram = functions.T @ functions / len(functions) * data.spreads[0] / spread
+        roots.append(np.linalg.cholesky(gram / len(data.markers)).T)
+        leanings.append((1 + (marker.times - begin) / (end - begin)) @ functions)
+    scaled = np.array(roots) @ fit.coefficients[..., 1:]
+    axes = np.linalg.svd(scaled.reshape(-1, fit.shapes), full_matrices=False)[0]
+    shapes = np.linalg.solve(roots, axes.reshape(scaled.shape))
+    return shapes * np.where(leanings[0] @ shapes[0] < 0, -1, 1)
+
+
+def _bending(fit: CurveFit) -> Float[Array, "2 m"]:
+    """The mean square change of the subjects' slopes in a unit of time, in each half."""
+    times = np.linspace(*fit.basis.ends, 5)
+    splines = fit.basis.size - 2 * fit.basis.harmonics
+    slopes = fit.basis.at(times, slope=True)[:, :splines] @ fit.coefficients[:, :splines]
+    changes = (np.diff(slopes, axis=1) ** 2).sum(-1) / (times[1] - times[0])
+    return linalg.transpose(changes.reshape(-1, 2, 2).mean(-1))
+
+
+def with_learned(model: Model, data: CurveData, fit: CurveFit) -> Model:
+    """Under a random σ the noise stays open, since it was fitted beside a shared one."""
+    mean = fit.coefficients[..., :1].copy()
+    if fit.basis.levels:  # B-splines sum to 1.
+        mean[:, : fit.basis.size - 2 * fit.basis.harmonics] += data.centres[:, None, None]
+    coefficients = np.concatenate([mean, _principal_shapes(data, fit)], -1)
+    sigmas = np.sqrt(fit.variances * fit.shares / data.gap)
+    wandering = sigmas / sigmas.max() if sigmas.any() else np.ones(len(sigmas))
+    equation = model.equation.with_courses(
+        Courses(fit.basis, coefficients, wandering, _bending(fit))
+    )
+    estimates, extras = model.estimates, model.extras
+    model = replace(model, equation=equation)
+    if extras:
+        return model.observed(random=(*equation.effects, *extras))
+    noise = np.sqrt(fit.variances * (1 - fit.shares))
+    if estimates.noise is None:
+        model = model.estimated(noise=noise if len(noise) > 1 else float(noise[0]))
+    if estimates.is_open("sigma"):
+        model = model.estimated(values={"sigma": float(sigmas.max())})
+    return model.estimated(estimated=tuple(data.model.open))

@@ -1,0 +1,233 @@
+"""A curve's mean and shapes at a given size, by EM (James, Hastie and Sugar 2000).
+
+Each marker's values are y = B(μ + Lz) + errors, where z is a normal mixture with mean 0 and
+covariance I. Every step frees those two moments and then folds them into μ and L, so that a shape
+with no variance vanishes geometrically (Liu, Rubin and Wu 1998). A step needs only each subject's
+Gram matrix of (B, y).
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..filtering.curve_likelihood import origin_blur
+from ..filtering.likelihood import LOG_TAU
+from ..filtering.random_walk import Differences
+from ..mixture import linalg
+from ..mixture.gaussian_factors import Evidence
+from ..mixture.linalg import Array
+from ..mixture.mixture import Parts, overall_moments
+from ..mixture.pilot_em import ALIKE, Expectation, added_parameters
+from ..paths.paths import Paths, end_to_end, first_times_of
+from ..sde.model import Model
+from ..sde.splines import Basis
+
+_LEAST_VARIANCE = 1e-10  # Of the errors, against that of the values. Below it all is rounding.
+
+
+class Marker(NamedTuple):
+    """One coordinate's known values end to end, on the model's scale and clock."""
+
+    times: Float[Array, " N"]
+    values: Float[Array, " N"]
+    lengths: Int[Array, " n"]
+
+
+class CurveData:
+    """The paths, and their sums under each basis that is tried.
+
+    A marker's errors have a variance v over a usual gap. A share of it is wandering, and the rest
+    is noise.
+    """
+
+    def __init__(self, model: Model, paths: Paths) -> None:
+        self.model, self.n = model, len(paths)
+        zeros = model.clock_zeros(first_times_of(paths)).repeat(paths.lengths)
+        times, owners = np.concatenate(paths.times) - zeros, np.arange(self.n).repeat(paths.lengths)
+        self.markers = [
+            Marker(times[seen], values[seen], np.bincount(owners[seen], minlength=self.n))
+            for values in model.equation.inward(end_to_end(paths)).T
+            for seen in [~np.isnan(values)]
+        ]
+        self.gap = float(np.median(np.diff(times)[np.diff(owners) == 0]))
+        self.centres = np.array([marker.values.mean() for marker in self.markers])
+        self.spreads = np.array([marker.values.var() for marker in self.markers])
+        self.points = sum(len(marker.times) for marker in self.markers)
+        self._latest: dict[Basis, Design] = {}
+
+    def design(self, basis: Basis) -> "Design":
+        if basis not in self._latest:  # Two are kept, since long paths make them large.
+            self._latest = dict([*self._latest.items()][-1:]) | {basis: Design(self, basis)}
+        return self._latest[basis]
+
+    def known_variances(self, shares: Float[Array, " m"]) -> Float[Array, " m"] | None:
+        """v, if σ or the noise is known and so settles it."""
+        noise, sigma = self.model.estimates.noise, self.model.estimates.values.get("sigma")
+        if noise is not None and np.all(noise):
+            return noise**2 / (1 - shares)
+        return sigma**2 * self.gap / shares if sigma else None
+
+
+class Design:
+    """One basis on the data."""
+
+    def __init__(self, data: CurveData, basis: Basis) -> None:
+        self.data, self.basis, self._sums = (
+            data,
+            basis,
+            dict[tuple[int, float], tuple[Array, Array]](),
+        )
+        origin = -origin_blur(basis) if basis.levels else None
+        self.differences = [
+            Differences.of(t, np.column_stack([basis.at(t), values - centre]), lengths, origin)
+            for (t, values, lengths), centre in zip(data.markers, data.centres, strict=True)
+        ]
+        self.counts = np.array([each.lengths for each in self.differences])
+
+    def sums(self, shares: Array) -> list[tuple[Float[Array, "n K+1 K+1"], Float[Array, " n"]]]:
+        """Each marker's Gram matrices and log determinants, at v = 1."""
+        for c, share in enumerate(shares):
+            if (c, share) not in self._sums:
+                self._sums[c, share] = self.differences[c].sums(share / self.data.gap, 1 - share)
+        return [self._sums[key] for key in enumerate(shares)]
+
+    @cached_property
+    def conditioning(self) -> float:
+        """The least eigenvalue of the functions' correlations over the data. At 0 one is idle."""
+        least = np.inf
+        for grams, _ in self.sums(np.zeros(len(self.differences))):
+            gram = grams.sum(0)[:-1, :-1]
+            sizes = np.sqrt(np.maximum(np.diag(gram), 1e-12 * self.data.points))
+            least = min(least, np.linalg.eigvalsh(gram / np.outer(sizes, sizes))[0])
+        return float(least)
+
+
+class CurveFit(NamedTuple):
+    basis: Basis
+    coefficients: Float[Array, "m K 1+d"]  # μ and L, for the values less their centre.
+    shares: Float[Array, " m"]  # As in `CurveData`.
+    variances: Float[Array, " m"]
+    parts: Parts
+    pooling: float = ALIKE
+    log_densities: Float[Array, " n"] = None  # On the model's scale.
+
+    @property
+    def shapes(self) -> int:
+        return self.coefficients.shape[-1] - 1
+
+    def parameters(self, data: CurveData) -> tuple[int, int]:
+        """How many all points inform, and how many only the subjects do."""
+        (m, size, _), d, estimates = self.coefficients.shape, self.shapes, data.model.estimates
+        errors = m * (estimates.noise is None)
+        errors += int((self.shares > 0).sum()) * (estimates.values.get("sigma") is None)
+        spreads = m * size * d - d * (d - 1) // 2 + added_parameters(self.parts, self.pooling)
+        return m * size + errors, spreads
+
+    def bic(self, data: CurveData) -> float:
+        return -2 * self.log_densities.sum() + self.penalty(data)
+
+    def penalty(self, data: CurveData) -> float:
+        counts = self.parameters(data)
+        return bic_penalty(*counts, data.points, data.n) * small_sample_factor(
+            sum(counts), data.points
+        )
+
+
+def small_sample_factor(parameters: int, points: int) -> float:
+    """On a curve's penalty, as on AIC's (Hurvich and Tsai 1989): splines can use up the points."""
+    return 1 / max(1 - (parameters + 1) / points, 1e-3)
+
+
+def bic_penalty(means: int, spreads: int, points: int, subjects: int) -> float:
+    """A parameter is charged the log of the number of observations that inform it."""
+    return float(means * np.log(points) + spreads * np.log(max(subjects, 2)))
+
+
+def evidence_of(design: Design, fit: CurveFit) -> tuple[Evidence, Float[Array, " n"]]:
+    """About z; and what to add to its log-likelihoods for the density of the values."""
+    (_, size, columns), n = fit.coefficients.shape, design.data.n
+    total, constants = np.zeros((n, columns, columns)), np.zeros(n)
+    for c, (grams, log_determinants) in enumerate(design.sums(fit.shares)):
+        weights = np.zeros((size + 1, columns))  # Of the values less the mean, then of each shape.
+        weights[:size], weights[size, 0] = fit.coefficients[c], 1.0
+        weights[:size, 0] *= -1
+        pairs = (weights[:, None, :, None] * weights[:, None]).reshape(-1, columns**2)
+        total += (grams.reshape(n, -1) @ pairs).reshape(total.shape) / fit.variances[c]
+        constants += log_determinants + design.counts[c] * (LOG_TAU + np.log(fit.variances[c]))
+    evidence = Evidence.of(total[:, 1:, 0], total[:, 1:, 1:])
+    return evidence, -0.5 * (constants + total[:, 0, 0] - (evidence.y**2).sum(1))
+
+
+def _maximised(design: Design, fit: CurveFit, expected: Expectation) -> CurveFit:
+    (_, size, columns), n = fit.coefficients.shape, design.data.n
+    latent = np.concatenate([np.ones((*expected.shares.shape, 1)), expected.centres], -1)
+    moments = linalg.outer(latent, latent)
+    moments[..., 1:, 1:] += expected.doubts
+    moments = np.einsum("ki,kiab->abi", expected.shares, moments).reshape(-1, n)
+    coefficients, squares = np.empty_like(fit.coefficients), np.empty(len(fit.shares))
+    for c, (grams, _) in enumerate(design.sums(fit.shares)):
+        sums = (moments @ grams.reshape(n, -1)).reshape(columns, columns, size + 1, size + 1)
+        normal = sums[..., :-1, :-1].transpose(2, 0, 3, 1).reshape(size * columns, -1)
+        right = sums[0, :, :-1, -1].T.ravel()
+        solution = np.linalg.solve(normal + np.diag(1e-13 * np.diag(normal)), right)
+        coefficients[c], squares[c] = (
+            solution.reshape(size, -1),
+            sums[0, 0, -1, -1] - right @ solution,
+        )
+    variances = np.maximum(squares / design.counts.sum(1), _LEAST_VARIANCE * design.data.spreads)
+    if design.data.known_variances(fit.shares) is not None:
+        variances = fit.variances
+    parts = expected.maximised(fit.pooling)
+    return standardised(fit._replace(coefficients=coefficients, variances=variances, parts=parts))
+
+
+def standardised(fit: CurveFit) -> CurveFit:
+    """The same model, with z of mean 0 and covariance I."""
+    (weights, means, covariances), (mean, covariance) = fit.parts, overall_moments(fit.parts)
+    lower, coefficients = np.linalg.cholesky(covariance), fit.coefficients.copy()
+    coefficients[..., 0] += coefficients[..., 1:] @ mean
+    coefficients[..., 1:] = coefficients[..., 1:] @ lower
+    back = np.linalg.inv(lower)
+    parts = weights, (means - mean) @ back.T, back @ covariances @ back.T
+    return fit._replace(coefficients=coefficients, parts=parts)
+
+
+def improved(data: CurveData, fit: CurveFit, tolerance: float, most: int) -> CurveFit:
+    """Until a step gains less than `tolerance` in log-likelihood."""
+    design, before = data.design(fit.basis), -np.inf
+    if (known := data.known_variances(fit.shares)) is not None:
+        fit = fit._replace(variances=known)
+    for step in range(most + 1):
+        evidence, constants = evidence_of(design, fit)
+        expected = Expectation.of(evidence, fit.parts)
+        each = expected.log_likelihoods + constants
+        if step == most or not each.sum() - before >= tolerance:
+            break
+        fit, before = _maximised(design, fit, expected), each.sum()
+    return fit._replace(log_densities=each)
+
+
+class Misfit(NamedTuple):
+    """How each subject's log-likelihood would change with the coefficients μ of all markers."""
+
+    slopes: Float[Array, "n mK"]
+    curvatures: Float[Array, "n mK mK"]  # Negated, and within its likeliest component.
+    labels: Int[Array, " n"]
+
+
+def misfit_of(data: CurveData, fit: CurveFit) -> Misfit:
+    design, (m, size, _) = data.design(fit.basis), fit.coefficients.shape
+    expected = Expectation.of(evidence_of(design, fit)[0], fit.parts)
+    labels, rows = expected.shares.argmax(0), np.arange(data.n)
+    precisions, pulls = np.zeros((data.n, m * size, m * size)), np.zeros((data.n, m * size))
+    for c, (grams, _) in enumerate(design.sums(fit.shares)):
+        own = slice(c * size, (c + 1) * size)
+        precisions[:, own, own] = grams[:, :-1, :-1] / fit.variances[c]
+        pulls[:, own] = grams[:, :-1, -1] / fit.variances[c]
+    flat = fit.coefficients.reshape(m * size, -1)
+    fitted = flat[:, 0] + expected.centres[labels, rows] @ flat[:, 1:].T
+    seen = precisions @ flat[:, 1:]
+    explained = seen @ expected.doubts[labels, rows] @ linalg.transpose(seen)
+    return Misfit(pulls - linalg.matvec(precisions, fitted), precisions - explained, labels)

@@ -1,0 +1,95 @@
+"""Groups as a table in natural units."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from ..mixture.draws import Draws
+from ..mixture.gaussian_factors import work
+from ..mixture.linalg import Array
+from ..summaries.statistics import Statistics, model_and_paths
+from .groups import Grouped, Grouping
+from .time_names import TimeNames
+from .trajectories import usual_times
+
+_SHOWN = 5  # Times at which the course of a curve is given.
+
+
+def natural(stats: Statistics) -> list[tuple[str, Callable[[Array], Array]]]:
+    """For each effect, its name and its value without a logarithm."""
+    model = stats.sde and stats.sde.core
+    found: list[tuple[str, Callable[[Array], Array]]] = []
+    for name in stats.names:
+        bare = name.removeprefix("log_")
+        if bare != name and bare not in stats.names:
+            found.append((bare, lambda value: np.exp(np.minimum(value, 700))))
+        elif model and name in model.equation.starts and name in model.extras:
+            found.append((name, model.equation.outward))
+        else:
+            found.append((name, np.asarray))
+    return found
+
+
+def _for_tracks(
+    grouping: Grouping, grouped: Grouped, found: dict[str, Array]
+) -> list[tuple[str, Array]]:
+    """For a vector state: the diffusion coefficient, and each group's share of all steps."""
+    stats = grouping.stats
+    if (
+        stats.paths is None
+        or not stats.paths.coordinates
+        or model_and_paths(stats)[0].equation.curve
+    ):
+        return []
+    few = grouped.thinned(int(np.clip(2_000_000 // work(stats.core.summary), 20, 300)))
+    members = few.memberships_by_draw(stats.core.summary)
+    counts = stats.paths.lengths - 1
+    sizes = members.sum(1) + 1e-9
+    mean, square = counts @ members / sizes + 1e-9, counts**2 @ members / sizes
+    errors = np.sqrt(np.maximum(square / mean**2 - 1, 0) / sizes)  # Of each log mean length.
+    rows = np.arange(len(grouped.members)) % len(mean)
+    chance = np.random.default_rng(0).standard_normal(grouped.shares().shape)
+    steps = grouped.shares() * mean[rows] * np.exp(np.minimum(errors[rows], 2) * chance)
+    extra = (
+        [("D", found["sigma"] ** 2 / 2)] if "log_sigma" in model_and_paths(stats)[0].extras else []
+    )
+    return [*extra, ("step_share", steps / steps.sum(1, keepdims=True))]
+
+
+def _course_values(stats: Statistics, grouped: Grouped) -> list[tuple[str, Array]]:
+    """Each group's median course at a few times; without levels, its change since the first."""
+    model, paths = model_and_paths(stats)
+    equation, times = model.equation, usual_times(model, paths)
+    assert equation.courses is not None
+    times = np.linspace(times[0], times[-1], _SHOWN)
+    columns = equation.courses.columns(times - model.clock_zeros(times[:1]))
+    labels, (weights, means, covariances) = TimeNames(model, paths, times), grouped.draws
+    words = [labels.at(time) for time in times]
+    if not model.models_start:
+        change = "ratio" if equation.logarithmic else "change"
+        columns, words = columns[1:] - columns[0], [f"{change} {labels.by(t)}" for t in times[1:]]
+    columns = columns.reshape(-1, columns.shape[-1])
+    shapes = np.pad(columns[:, 1:], [(0, 0), (0, len(model.extras))])
+    moved = Draws(weights, columns[:, 0] + means @ shapes.T, shapes @ covariances @ shapes.T)
+    medians = equation.outward(grouped._replace(draws=moved).medians())
+    markers = [f"{name} " for name in paths.coordinates] or ["value " * model.models_start]
+    names = [marker + word for word in words for marker in markers]
+    return list(zip(names, np.moveaxis(medians, -1, 0), strict=True))
+
+
+def summary_table(grouping: Grouping, count: int, probabilities: Array) -> pd.DataFrame:
+    grouped = grouping.grouped(count)
+    medians, columns = grouped.medians(), [("share", grouped.shares())]
+    effects = [
+        (name, outward(medians[..., j]))
+        for j, (name, outward) in enumerate(natural(grouping.stats))
+    ]
+    if (sde := grouping.stats.sde) and sde.core.equation.curve:
+        effects[: len(sde.core.equation.effects)] = _course_values(grouping.stats, grouped)
+    columns += effects
+    columns += _for_tracks(grouping, grouped, dict(columns))
+    names, values = zip(*columns, strict=True)
+    cells = np.quantile(np.stack(values, -1), probabilities, axis=0).reshape(3, -1).T
+    index = pd.MultiIndex.from_product([range(1, count + 1), names], names=["group", "quantity"])
+    return pd.DataFrame(cells, index, ["estimate", "lower", "upper"])

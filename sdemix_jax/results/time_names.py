@@ -1,0 +1,51 @@
+"""Times in the user's own words."""
+
+import numpy as np
+
+from ..base.wording import rounded
+from ..mixture.linalg import Array
+from ..paths.paths import Paths, first_times_of
+from ..sde.model import Model
+
+
+def time_unit(paths: Paths) -> str:
+    label = paths.core.labels[0]
+    return (
+        label.split()[0].removesuffix("s")
+        if label.startswith(("days", "steps"))
+        else f"unit of {label!r}"
+    )
+
+
+def is_aligned(model: Model, paths: Paths) -> bool:
+    """Whether times only mean something as counted from each subject's first."""
+    return model.observation.origin is None and bool(np.ptp(first_times_of(paths)))
+
+
+class TimeNames:
+    """Names for times within those of a trajectory: 'week 4', a date, '4 days in'."""
+
+    def __init__(self, model: Model, paths: Paths, times: Array) -> None:
+        self.paths, self.begin, self.span = paths, times[0], times[-1] - times[0]
+        self.aligned = is_aligned(model, paths)
+
+    def _name(self, time: float) -> str:
+        calendar, label = self.paths.core.calendar, self.paths.core.labels[0]
+        if self.aligned:
+            units = f"{time_unit(self.paths)}s" if calendar else f"in {label!r}"
+            return f"{rounded(time - self.begin, self.span)} {units} after the first point"
+        if calendar is None:
+            return f"{label} {rounded(time, self.span)}"
+        date = calendar.date(min(time, len(calendar.dates) - 1) if calendar.counted else time)
+        return str(date.round("D").date() if self.span >= 10 else date.round("s"))
+
+    def at(self, time: float) -> str:
+        if self.aligned and time == self.begin:
+            return "at the first point"
+        return self._name(time) if self.aligned else f"at {self._name(time)}"
+
+    def by(self, time: float) -> str:
+        return f"by {self._name(time)}"
+
+    def until(self, time: float) -> str:
+        return f"until {self._name(time)}"

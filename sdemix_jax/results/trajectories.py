@@ -1,0 +1,96 @@
+"""Each group's typical path, and the band that holds its members."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from ..base.notes import warn
+from ..mixture.linalg import Array
+from ..paths.paths import Paths, first_times_of, first_values_of, last_times_of
+from ..sde.drawing import run_forward
+from ..sde.first_values import draw_starts
+from ..sde.model import Model
+from ..summaries.statistics import model_and_paths
+from .extrapolation import WIDENED, extrapolation_notes
+from .groups import Grouping
+from .prediction import from_population, with_coordinates
+from .time_grids import as_times
+
+_TIMES = 41
+
+
+def usual_times(model: Model, paths: Paths) -> Array:
+    """Over the bulk of the data: on the common clock, or else from the median first time."""
+    firsts, lasts = first_times_of(paths), last_times_of(paths)
+    basis = model.equation.courses and model.equation.courses.basis
+    if model.observation.origin is None:
+        begin = np.median(firsts)
+        span = np.quantile((lasts - firsts)[lasts > firsts], 0.9)
+    else:
+        begin, span = firsts.min(), np.quantile(lasts, 0.95) - firsts.min()
+    turns = span / basis.period if basis and basis.period else 0
+    return begin + np.linspace(0, span, int(np.clip(16 * turns, _TIMES, 400)))
+
+
+def _first_time(paths: Paths, grid: Array) -> Float[Array, " 1"]:
+    """Of the members that are drawn."""
+    return np.array([min(np.median(first_times_of(paths)), grid[0])])
+
+
+def member_quantiles(
+    rng: np.random.Generator,
+    grouping: Grouping,
+    count: int,
+    model: Model,
+    grid: Array,
+    probabilities: Array,
+    size: int,
+) -> Float[Array, "groups times *m quantiles"]:
+    """Of new members of each group."""
+    paths, grouped = model_and_paths(grouping.stats)[1], grouping.grouped(count)
+    values, within, first = first_values_of(paths), grouped.within(), _first_time(paths, grid)
+    bands, whole = [], np.r_[model.start_times(first), grid]
+    for g, members in enumerate(grouping.memberships(count).T):
+        # Members lend what θ does not hold: a first value, and perhaps their own σ.
+        lenders = rng.choice(len(paths), (1, size), p=members / members.sum())
+        theta = from_population(rng, grouped.draws._replace(weights=within[..., g]), size)
+        own = model.expand(theta[None], lenders)
+        starts = draw_starts(rng, model, own, values[lenders])
+        if model.equation.courses and model.observation.origin is not None and own.start is None:
+            starts = _traced_back(model, first_times_of(paths)[lenders], first, starts, own.effects)
+        drawn = run_forward(rng, model, [whole], first, starts, *own[:3])[0]
+        bands.append(np.moveaxis(np.quantile(drawn, probabilities, axis=1), 0, -1))
+    return np.array(bands)
+
+
+def _traced_back(model: Model, seen: Array, wanted: Array, values: Array, effects: Array) -> Array:
+    """Values that were seen at other times, moved along their courses."""
+    equation, origin = model.equation, model.observation.origin
+    assert equation.courses is not None
+    there, here = (equation.courses.at(times - origin, effects) for times in (seen, wanted))
+    return equation.outward(equation.inward(values) + (here - there).reshape(values.shape))
+
+
+def trajectory_table(
+    rng: np.random.Generator,
+    grouping: Grouping,
+    count: int,
+    model: Model,
+    times: Any,
+    probabilities: Array,
+    size: int,
+) -> pd.DataFrame:
+    paths = model_and_paths(grouping.stats)[1]
+    grid = usual_times(model, paths) if times is None else as_times(paths, times)
+    earliest, first = model.start_times(first_times_of(paths)).min(), _first_time(paths, grid)
+    if grid[0] < earliest:
+        raise ValueError(
+            f"`times` begins at {grid[0]:g}, before any path does. Begin at {earliest:g} or later."
+        )
+    warn(*extrapolation_notes(model, paths, first, grid[0], grid[-1], WIDENED))
+    bands = member_quantiles(rng, grouping, count, model, grid, probabilities, size)
+    index = pd.MultiIndex.from_product([range(1, count + 1), grid], names=["group", "time"])
+    index = with_coordinates(index, paths.coordinates)
+    return pd.DataFrame(bands.reshape(len(index), -1), index, ["estimate", "lower", "upper"])

@@ -1,0 +1,82 @@
+"""`origin=`: when paths begin, which may be before they are first seen."""
+
+from typing import Any
+
+import numpy as np
+
+from ..base import arguments
+from ..base.notes import option, refusal
+from ..base.wording import counted, listing, picked
+from ..paths.paths import Paths, first_times_of
+from .model import Model
+from .random_effects import also_random
+
+FIRST = "first"
+
+
+def _is_first(origin: Any) -> bool:
+    return isinstance(origin, str) and origin == FIRST
+
+
+def is_common(model: Model, origin: Any) -> bool:
+    """Whether a time was given for all paths to begin at, now or when the model was estimated."""
+    if origin is None:
+        return model.observation.origin is not None and model.models_start
+    return not _is_first(origin)
+
+
+def checked_origin(origin: Any, paths: Paths) -> float | None:
+    """As a time on the paths' clock, or None for each subject's own first."""
+    if _is_first(origin):
+        return None
+    try:
+        return arguments.number("origin", paths.core.numeric(origin))
+    except ValueError:
+        kinds = "a number or a date" if paths.core.is_dated else "a number"
+        problem = f" must be {FIRST!r}, or {kinds} on the paths' clock, but is {origin!r}."
+        raise refusal(option("origin"), problem) from None
+
+
+def require_no_earlier(origin: float, paths: Paths) -> None:
+    firsts = first_times_of(paths)
+    if who := picked(paths.subjects, firsts < origin):
+        raise refusal(
+            f"The origin, {paths.core.when(origin)}, is after the first point of "
+            f"{counted(len(who), 'subject')} ({listing(who)}). No path can be seen before it "
+            "begins. Give ",
+            option("origin"),
+            f" {paths.core.when(firsts.min())} or earlier, or {FIRST!r}.",
+        )
+
+
+def with_origin(model: Model, paths: Paths, origin: Any) -> Model:
+    """With its origin settled. An estimated model keeps its own, unless one is given."""
+    equation, has_clock = model.equation, model.models_start or model.equation.curve
+    if origin is not None:
+        time = checked_origin(origin, paths)
+    elif equation.curve and not equation.courses:
+        time = float(first_times_of(paths).min())
+    else:
+        time = model.observation.origin if has_clock else None
+    if time is not None and not has_clock:
+        raise refusal(
+            option("origin"),
+            " says when the start holds, and this model takes each first value as given. Pass ",
+            also_random(model, "start"),
+            " as well.",
+        )
+    # An estimated model may meet earlier subjects. They begin when they are first seen.
+    if time is not None and origin is not None:
+        require_no_earlier(time, paths)
+    return model.observed(origin=time)
+
+
+def from_origin(model: Model, paths: Paths) -> Paths:
+    """With a missing value at the start time of each subject that was first seen later."""
+    if model.observation.origin is None or not model.random_start:
+        return paths
+    firsts, times, values = first_times_of(paths), list(paths.times), list(paths.values)
+    for i in np.flatnonzero(firsts > model.observation.origin):
+        times[i] = np.concatenate([[model.observation.origin], times[i]])
+        values[i] = np.concatenate([values[i][:1] * np.nan, values[i]])
+    return Paths(tuple(times), tuple(values), paths.subjects, core=paths.core)

@@ -1,0 +1,82 @@
+"""The functions of time from which a curve is made, and what was learned of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..mixture.linalg import Array
+
+
+class Basis(NamedTuple):
+    """B-splines that go on straight beyond their ends, and then the harmonics of any cycle.
+
+    Times count from the origin.
+    """
+
+    ends: tuple[float, float]
+    knots: tuple[float, ...]  # The inner ones.
+    degree: int
+    period: float | None
+    harmonics: int
+    levels: bool  # Without them only changes matter, so one spline is left out.
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) + self.degree + self.levels + 2 * self.harmonics
+
+    def at(self, times: Float[Array, "*t"], slope: bool = False) -> Float[Array, "*t K"]:
+        """The functions, or their derivatives."""
+        from scipy.interpolate import BSpline  # Slow to import.
+
+        times, (begin, end), order = np.asarray(times, float), self.ends, self.degree + 1
+        columns = np.eye(len(self.knots) + order)[:, 0 if self.levels else 1 :]
+        inside = np.clip(times, begin, end)
+        splines = BSpline([*[begin] * order, *self.knots, *[end] * order], columns, self.degree)
+        found = splines(inside, int(slope))
+        if not slope and (beyond := times != inside).any():
+            found[beyond] += (times - inside)[beyond, None] * splines(inside[beyond], 1)
+        if not self.period:
+            return found
+        speeds = 2 * np.pi / self.period * np.arange(1, 1 + self.harmonics)
+        waves = np.exp(1j * speeds * times[..., None]) * (1j * speeds if slope else 1)
+        return np.concatenate([found, waves.real, waves.imag], -1)
+
+
+class Courses(NamedTuple):
+    """m(t) + Σ θⱼ sⱼ(t) for each of m markers, on the model's scale."""
+
+    basis: Basis
+    coefficients: Float[Array, "m K 1+d"]  # Of the mean, and then of each shape.
+    wandering: Float[Array, " m"]  # Each marker's σ, as a multiple of the model's.
+    # How fast the variance of a slope grows before the data and after them.
+    bending: Float[Array, "2 m"]
+
+    def columns(self, times: Float[Array, "*t"], slope: bool = False) -> Float[Array, "*t m 1+d"]:
+        """The mean, and then each shape."""
+        return np.tensordot(self.basis.at(times, slope), self.coefficients, (-1, 1))
+
+    def at(self, times: Array, effects: Float[Array, "*batch d"]) -> Float[Array, "*batch m"]:
+        """The times broadcast with the batch."""
+        columns = self.columns(times)
+        shapes = (columns[..., 1 + j] * effects[..., j, None] for j in range(effects.shape[-1]))
+        return sum(shapes, columns[..., 0])
+
+    def doubt(self, times: Float[Array, "*t"], known: Array) -> Float[Array, "*t m"]:
+        """The sd by which a course may leave its straight continuation, if `known` up to a time.
+
+        Its slope is taken to walk at random there, as in the prior of a smoothing spline.
+        """
+        begin, end = self.basis.ends
+        distances = np.stack([begin - times, times - np.maximum(end, known)], -1)
+        return np.sqrt(np.maximum(distances, 0) ** 3 @ self.bending / 3)
+
+
+class Curve(NamedTuple):
+    """What was asked of a curve. None is left to the data."""
+
+    knots: tuple[float, ...] | None
+    degree: int
+    shapes: int | None
+    period: float | None
+    levels: bool
