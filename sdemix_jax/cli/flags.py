@@ -222,7 +222,7 @@ def parser() -> argparse.ArgumentParser:
         "--noise",
         type=noise,
         metavar="SD|estimate",
-        help="measurement noise; implies --exact or --filter. With --sde, none by default, but for a curve",
+        help="measurement noise; implies --exact or --filter. A named SDE has none by default",
     )
     add(
         "--check-all",

@@ -20,7 +20,7 @@ from ..sde.model import Model
 from ..sde.splines import Basis, Curve
 from .euler_diffusion import NO_STEPS, NO_VARIATION
 from .learned_curve import with_learned
-from .reduced_rank import CurveData, CurveFit, evidence_of, improved, standardised
+from .reduced_rank import CurveData, CurveFit, evidence_of, improved, standardised, step_correlation
 from .shape_changes import (
     first_fit,
     on_basis,
@@ -34,6 +34,8 @@ _SHARES = expit(np.arange(-12.0, 7.0, 1.5))  # Of wandering in the errors, that 
 _FIRST_SHARE = _SHARES[7]
 _ROUGH, _FINE = (0.2, 25), (2e-4, 400)  # A gain that no longer counts, and the most steps.
 _PATIENCE = 2  # Larger bases that may fail in a row.
+_SMOOTH = 0.05  # A correlation of successive steps that counts. Noise gives a negative one.
+_ABOUT_AS_NEAR = 2.0  # As a ratio of the errors' sds.
 
 
 class Learned(NamedTuple):
@@ -117,7 +119,7 @@ class _Search:
         return best
 
     def under_one_normal(self) -> list[CurveFit]:
-        """With wandering and without, since either it or a shape can stand in for the other."""
+        """Without wandering and then with it, since either it or a shape can stand in for the other."""
         starts = [self.fixed_shares]
         if self.fixed_shares is None:
             shares = [0.0, _FIRST_SHARE] if self.may_be_still else [_FIRST_SHARE]
@@ -166,6 +168,17 @@ class _Search:
         return self.best([best, *rivals, *self._with_small_groups(base)])
 
 
+def _is_mere_smoothness(data: CurveData, wandering: CurveFit, still: CurveFit) -> bool:
+    """Whether wandering only stands in for more shapes than a curve may have.
+
+    It is then smoother than a random walk, and shapes alone come about as near to each point. It
+    would take some of what tells subjects apart out of their weights.
+    """
+    correlation, pairs = step_correlation(data, wandering)
+    is_smooth = correlation > max(_SMOOTH, 3 / np.sqrt(max(pairs, 1)))
+    return bool(is_smooth and (still.variances < _ABOUT_AS_NEAR**2 * wandering.variances).all())
+
+
 def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False) -> Learned:
     """From `paths`, which may be a sample. Of `everyone` only the ends are needed.
 
@@ -190,5 +203,7 @@ def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False
     if curve.shapes != fits[0].coefficients[..., 0].size:
         fits = list(map(search.under_mixture, fits))
     fit = search.best(fits)
+    if fit is not fits[0] and _is_mere_smoothness(data, fit, fits[0]):
+        fit = fits[0]
     fit = fit if rough else search.polished(fit)
     return Learned(with_learned(model, data, fit), data, fit)

@@ -209,6 +209,24 @@ def improved(data: CurveData, fit: CurveFit, tolerance: float, most: int) -> Cur
     return fit._replace(log_densities=each)
 
 
+def step_correlation(data: CurveData, fit: CurveFit) -> tuple[float, int]:
+    """Of successive steps of what the subjects' own courses leave; and how many pairs there are."""
+    design = data.design(fit.basis)
+    expected = Expectation.of(evidence_of(design, fit)[0], fit.parts)
+    latent = np.column_stack([np.ones(data.n), np.einsum("ki,kia->ia", *expected[1:3])])
+    products, squares, pairs = 0.0, 0.0, 0
+    for (columns, gaps, is_point, lengths), own, v in zip(
+        design.differences, fit.coefficients, fit.variances, strict=True
+    ):
+        owners = np.arange(data.n).repeat(lengths)
+        left = columns[:, -1] - (columns[:, :-1] @ own * latent[owners]).sum(1)
+        steps = np.where(is_point, 0.0, left / np.sqrt(v * np.maximum(gaps, 1e-300)))
+        follows = (np.diff(owners) == 0) & ~is_point[:-1]
+        products, pairs = products + steps[1:] * follows @ steps[:-1], pairs + follows.sum()
+        squares += (steps[1:] ** 2 + steps[:-1] ** 2) @ follows / 2
+    return float(products / (squares + 1e-300)), int(pairs)
+
+
 class Misfit(NamedTuple):
     """How each subject's log-likelihood would change with the coefficients μ of all markers."""
 

@@ -80,8 +80,8 @@ class GroupQuestions:
     ) -> pd.DataFrame:
         """Each group's median path, and the band that holds its members' measurements.
 
-        With no common clock, the paths set out at the subjects' median first time, or at `times[0]`
-        if that is earlier.
+        With no common clock, the paths set out at the subjects' median first time, or at
+        `times[0]` if that is earlier.
         """
         model = fitted_model(self.core.stats, sde)
         rng = arguments.generator(seed)

@@ -12,11 +12,13 @@ from ..base.wording import joined, rounded
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..paths.coordinates import are_tracks
+from ..paths.paths import Paths
+from ..sde.model import Model
 from ..selection.explanation import parts_in_words
 from ..summaries.statistics import Statistics, model_and_paths
 from .group_summary import natural
 from .groups import Grouping, collapsed
-from .time_names import TimeNames, time_unit
+from .time_names import TimeNames, is_aligned, time_unit
 from .trajectories import member_quantiles, usual_times
 
 _DRAWS = 2000
@@ -25,6 +27,7 @@ _OF_RANGE, _OF_SPREAD = 0.15, 0.4
 _NEARLY = 0.06  # The share of a move that may lie in a level stretch before or after it.
 _LEVEL_FOR = 0.25  # The share of all times from which a level stretch is told.
 _MOST_MOVES = 4
+_PARALLEL = 0.3  # Courses whose gap varies by less than this share of itself differ in level.
 
 
 def _turns(path: Array, least: float) -> list[int]:
@@ -32,9 +35,8 @@ def _turns(path: Array, least: float) -> list[int]:
     turns, direction, extreme = [0], 0.0, 0
     for j in range(1, len(path)):
         if not direction:
-            low, high = path[: j + 1].argmin(), path[: j + 1].argmax()
-            if path[high] - path[low] >= least:
-                direction, extreme = np.sign(high - low), j
+            if abs(path[j] - path[0]) >= least:
+                direction, extreme = np.sign(path[j] - path[0]), j
         elif direction * (path[j] - path[extreme]) > 0:
             extreme = j
         elif direction * (path[extreme] - path[j]) >= least:
@@ -50,7 +52,7 @@ def course_in_words(
 
     Moves are judged on the scale of the values, which is what a plot of them shows.
     """
-    least = max(_OF_RANGE * np.ptp(path), _OF_SPREAD * float(np.median(spread)))
+    least = max(_OF_RANGE * np.ptp(path), _OF_SPREAD * float(np.median(spread)), 1e-300)
 
     def value(x: float) -> str:
         scale = max(np.ptp(path), 3 * float(np.median(spread)))
@@ -65,14 +67,14 @@ def course_in_words(
             f"swing between about {value(low)} and {value(high)}, with a first peak "
             f"{when.at(times[top])}"
         )
-    phrases, long = [], _LEVEL_FOR * len(path)
+    phrases, long = [], _LEVEL_FOR * np.ptp(times)
     for begin, end in itertools.pairwise(turns):
         done = (path[begin : end + 1] - path[begin]) / (path[end] - path[begin])
         leaves = begin + np.flatnonzero(done < _NEARLY)[-1]
         arrives = begin + np.flatnonzero(done > 1 - _NEARLY)[0]
-        if begin == 0 and leaves >= long:
+        if begin == 0 and times[leaves] - times[0] >= long:
             phrases.append(f"stay near {value(path[0])} {when.until(times[leaves])}")
-        rests = end - arrives >= long and end == len(path) - 1
+        rests = times[end] - times[arrives] >= long and end == len(path) - 1
         verb = "rise" if path[end] > path[begin] else "fall"
         source = "" if phrases else f" from {value(path[begin])}"
         deadline = when.by(times[arrives if rests else end])
@@ -127,11 +129,9 @@ def _contrast(
     if model.equation.curve and set(telling) - set(model.extras):
         scaled = model.equation.inward(paths[..., c])
         offsets = scaled - scaled.mean(0)
-        level, shape = offsets.mean(1).std(), offsets.std(1).max()
-        words = {"level": level > 0.5 * shape and model.models_start, "shape": shape > 0.3 * level}
+        are_parallel = offsets.std(1).max() < _PARALLEL * np.abs(offsets.mean(1)).max()
         parts.insert(
-            0,
-            f"the {joined([w for w, is_so in words.items() if is_so] or ['shape'])} of their course",
+            0, "their level" if are_parallel and model.models_start else "the shape of their course"
         )
     sentence = f"What tells the groups apart is {joined(parts)}."
     if gaps.max() < 1:
@@ -139,6 +139,14 @@ def _contrast(
     marker = f" in {data.coordinates[c]!r}" if data.coordinates else ""
     values = joined([rounded(x, np.ptp(paths[:, j, c])) for x in paths[:, j, c]])
     return f"{sentence} They lie furthest apart{marker} {when.at(times[j])}, near {values}."
+
+
+def _telling_times(model: Model, paths: Paths) -> Array:
+    """Those of the visits, if all subjects share a few."""
+    times, visits = usual_times(model, paths), np.unique(np.concatenate(paths.times))
+    visits = visits[visits <= times[-1]]
+    are_shared = 4 < len(visits) < len(times) and not is_aligned(model, paths)
+    return visits if are_shared and not paths.core.ends_only else times
 
 
 def describe_groups(grouping: Grouping, table: pd.Series) -> Descriptions:
@@ -150,7 +158,7 @@ def describe_groups(grouping: Grouping, table: pd.Series) -> Descriptions:
     model, paths = model_and_paths(stats)
     if are_tracks(paths) and model.names == model.extras == ("log_sigma",):
         return Descriptions([joined(_unseen(stats, each)) for each in typical], [])
-    times, probabilities = usual_times(model, paths), np.array([0.16, 0.5, 0.84])
+    times, probabilities = _telling_times(model, paths), np.array([0.16, 0.5, 0.84])
     rng = np.random.default_rng(0)  # Fixed, so that a fit always reads the same.
     try:
         with unannounced():

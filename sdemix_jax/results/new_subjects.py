@@ -49,7 +49,7 @@ def on_fitted_clock(model: Model, fitted: Paths, new: Paths) -> tuple[Model, lis
     Where all fitted subjects began together, so did new ones, even if they were first seen later.
     """
     origin, begun, firsts = model.observation.origin, first_times_of(fitted), first_times_of(new)
-    is_implied = origin is None and model.random_start and not np.ptp(begun)
+    is_implied = origin is None and model.has_clock and not np.ptp(begun)
     if (origin := float(begun[0]) if is_implied else origin) is None:
         return model, []
     lead = new.core.days_after(fitted.core)

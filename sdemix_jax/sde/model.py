@@ -89,6 +89,11 @@ class Model:
         curve = self.equation.curve
         return self.random_start or self.observation.stationary or bool(curve and curve.levels)
 
+    @property
+    def has_clock(self) -> bool:
+        """Whether it matters how long after its origin a path is first seen."""
+        return self.random_start or self.equation.curve is not None
+
     def clock_zeros(self, first_times: Float[Array, " n"]) -> Float[Array, " n"]:
         """From when each subject's curve counts its time. Other equations keep the paths' clock."""
         if self.equation.curve is None:

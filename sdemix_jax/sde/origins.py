@@ -51,14 +51,14 @@ def require_no_earlier(origin: float, paths: Paths) -> None:
 
 def with_origin(model: Model, paths: Paths, origin: Any) -> Model:
     """With its origin settled. An estimated model keeps its own, unless one is given."""
-    equation, has_clock = model.equation, model.models_start or model.equation.curve
+    equation, takes_one = model.equation, model.has_clock or model.observation.stationary
     if origin is not None:
         time = checked_origin(origin, paths)
     elif equation.curve and not equation.courses:
         time = float(first_times_of(paths).min())
     else:
-        time = model.observation.origin if has_clock else None
-    if time is not None and not has_clock:
+        time = model.observation.origin if takes_one else None
+    if time is not None and not takes_one:
         raise refusal(
             option("origin"),
             " says when the start holds, and this model takes each first value as given. Pass ",

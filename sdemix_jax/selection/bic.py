@@ -32,6 +32,7 @@ class Score(NamedTuple):
     bic: float
     labels: Int[Array, " n"]  # Each subject's likeliest component.
     components: int
+    wanders: bool = True
 
 
 def _first_values(model: Model, paths: Paths) -> tuple[Float[Array, " n"], int]:
@@ -82,7 +83,8 @@ def _curve_score(learned: Learned, paths: Paths) -> Score:
     shares = normalise(log_joint(evidence_of(data.design(fit.basis), fit)[0], *fit.parts))[1]
     penalty = fit.penalty(data) + bic_penalty(states, states, data.points, data.n)
     means, spreads = fit.parameters(data)
-    return _score(each, (means + states, spreads + states), penalty, shares)
+    found = _score(each, (means + states, spreads + states), penalty, shares)
+    return found._replace(wanders=bool(fit.shares.any()))
 
 
 def score_of(candidate: Candidate, paths: Paths) -> Score:

@@ -11,8 +11,6 @@ from ..sde import sdes
 from ..sde.origins import FIRST
 from ..sde.sde import SDE, as_sde
 
-_MOST_NONLINEAR = 2  # With three, a subject can take over a hundred factors, and a fit minutes.
-
 
 @cache
 def ready_made(name: str) -> SDE:
@@ -51,13 +49,17 @@ class Candidate:
     rate: bool = False
     sigma: bool = False
     typical: float = 1.0  # The value at which a known noise is turned into one of logarithms.
-    origin: float | None = None  # Of a common clock.
+    origin: float | str | None = None  # As `statistics` takes it.
     log: bool = False  # These two are a curve's.
     period: float | None = None
 
     @property
     def is_curve(self) -> bool:
         return drift_of(self.name) is Drift.LEARNED
+
+    @property
+    def has_common_clock(self) -> bool:
+        return self.origin != FIRST if self.is_curve else self.origin is not None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -103,17 +105,15 @@ class Candidate:
 
     def options(self) -> dict[str, Any]:
         """The arguments of `statistics` that are not at their defaults."""
-        if self.is_curve:
-            usual: dict[str, Any] = {"method": self.method, "noise": "estimate", "origin": None}
-        else:
-            usual = {"method": "euler", "noise": 0.0, "origin": FIRST}
-        usual |= {"random": list(self.sde.names), "stationary": False}
+        usual: dict[str, Any] = {"method": "euler", "noise": 0.0, "random": list(self.sde.names)}
+        usual |= {"stationary": False, "origin": None}
+        usual |= {"method": "exact", "noise": "estimate"} if self.is_curve else {}
         given = {
             "method": self.method,
             "noise": self.own_noise,
             "random": self.random,
             "stationary": self.start == "stationary",
-            "origin": FIRST if self.origin is None else self.origin,
+            "origin": self.origin,
         }
         return {name: value for name, value in given.items() if value != usual[name]}
 
@@ -155,8 +155,9 @@ class Space:
     sums: bool = True  # Whether the Euler sums will do.
     typical: float = 1.0  # As for a candidate.
     barred: tuple[Candidate, ...] = ()
+    most_nonlinear: int = 2  # With three, a subject can take a hundred factors, and a fit minutes.
     origins: tuple[float | None, ...] = (None,)  # Of an SDE with a random start.
-    curve_origins: tuple[float | None, ...] = ()
+    curve_origins: tuple[float | str | None, ...] = (None,)
     curve_scales: tuple[bool, ...] = ()  # Whether that of logarithms.
 
     def _allows_curve(self, model: Candidate) -> bool:
@@ -181,7 +182,7 @@ class Space:
             and (model.start != "stationary" or equation.reverts)
             and (model.method != "euler" or (summed and self.sums))
             and model not in self.barred
-            and model.nonlinear <= _MOST_NONLINEAR
+            and model.nonlinear <= self.most_nonlinear
             and (self.course or not (model.course or model.rate))
             and model.sigma in self.sigmas
         )

@@ -23,7 +23,7 @@ from ..paths.paths import (
     sampled,
 )
 from ..sde.catalogue import NAMES
-from ..sde.origins import checked_origin, require_no_earlier
+from ..sde.origins import FIRST, checked_origin, require_no_earlier
 from ..summaries.pipeline import quiet_statistics
 from ..summaries.statistics import Statistics, model_and_paths, statistics_from
 from .candidates import Candidate, Drift, Space, drift_of, ready_made
@@ -92,7 +92,7 @@ def choose_model(
     origin: Any = None,
     progress: bool | None = None,
 ) -> Choice:
-    """Choose the SDE or a curve, its scale and clock, noise or none, and what differs between subjects.
+    """Choose an SDE or a curve, its scale and clock, its noise, and what differs between subjects.
 
     Models are compared by BIC on the density of all observations, in a stepwise search.
 
@@ -160,18 +160,16 @@ def _with_clocks(space: Space, paths: Paths, origin: Any) -> Space:
     firsts = first_times_of(paths)
     if origin is not None:
         if (time := checked_origin(origin, paths)) is None:
-            return replace(space, curve_origins=(None,))
+            return replace(space, curve_origins=(FIRST,))
         require_no_earlier(time, paths)
         starts = ("random",) if "random" in space.starts else space.starts
         return replace(space, starts=starts, origins=(time,), curve_origins=(time,))
     if not np.ptp(firsts):
-        return replace(space, curve_origins=(float(firsts[0]),))
+        return space
     # The earliest time, rounded down to read well.
-    decimals = 1 - int(np.floor(np.log10(last_times_of(paths).max() - firsts.min())))
-    time = min(
-        round(np.floor(firsts.min() * 10.0**decimals) / 10.0**decimals, decimals), firsts.min()
-    )
-    return replace(space, origins=(None, float(time)), curve_origins=(float(time), None))
+    step = 10.0 ** np.floor(np.log10(last_times_of(paths).max() - firsts.min()) - 1)
+    time = min(float(f"{np.floor(firsts.min() / step) * step:.12g}"), float(firsts.min()))
+    return replace(space, origins=(None, time), curve_origins=(None, FIRST))
 
 
 def _starts(paths: Paths) -> tuple[str, ...]:

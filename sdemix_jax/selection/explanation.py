@@ -43,8 +43,11 @@ def in_a_sentence(model: Model, paths: Paths) -> str:
         seen = f"with measurement noise of {size}{logged}"
     parts = parts_in_words(model, model.names)
     if equation.curve:
-        shapes = counted(len(equation.effects), "learned shape")
-        parts = [f"how much they have of {shapes}", *parts_in_words(model, model.extras)]
+        shapes = counted(len(equation.effects), "shape")
+        parts = [
+            f"their courses ({shapes} learned from the data)",
+            *parts_in_words(model, model.extras),
+        ]
     named = f" ({equation.name})" if equation.name else ""
     settled = ", from a start in equilibrium" if model.observation.stationary else ""
     wanders = np.any(model.estimates.values.get("sigma", 1.0))
@@ -61,7 +64,7 @@ def _clock(model: Model, paths: Paths) -> str:
         return (
             f" All run on one clock from {paths.core.when(origin)}, whenever they were first seen."
         )
-    if np.ptp(firsts) and (model.random_start or model.equation.curve):
+    if np.ptp(firsts) and model.has_clock:
         return " Time counts from each subject's first point."
     return ""
 
@@ -91,7 +94,7 @@ def difference(model: Candidate, best: Candidate) -> str:
         changes.append("a cycle" if model.period else "no cycle")
     if model.origin != best.origin and model.start == best.start:
         own = "time counted from each first point"
-        changes.append(own if model.origin is None else "a common clock")
+        changes.append("a common clock" if model.has_common_clock else own)
     if bool(model.noise) != bool(best.noise):
         changes.append("noise" if model.noise else "no noise")
     if model.start != best.start:
@@ -133,7 +136,7 @@ def _reason(
     text += f": {', and '.join(leads)}." if leads else "."
     if passed:
         lead = search.bic(best) - search.bic(passed[0])
-        text += f" A curve is {lead:.1f} ahead, too little to make up for its blind forecasts."
+        text += f" A curve is {lead:.1f} ahead, which is too little: an SDE forecasts better."
     if ignored:
         words = joined([word.replace("sigma", "σ") for word in ignored])
         text += f" Differences in {words} were ignored."
@@ -141,6 +144,7 @@ def _reason(
 
 
 def _models(search: StepwiseSearch, space: Space, order: list[Candidate]) -> pd.DataFrame:
+    is_staggered = bool(np.ptp(first_times_of(search.paths)))
     rows = [
         {
             "sde": model.name,
@@ -155,7 +159,7 @@ def _models(search: StepwiseSearch, space: Space, order: list[Candidate]) -> pd.
             "delta_bic": search.bic(model) - search.bic(order[0]),
             "ruled_out": model != order[0] and not space.allows(model),
             "log": model.sde.positive,
-            "common_clock": model.origin is not None,
+            "common_clock": model.has_common_clock and is_staggered,
             "cycle": bool(model.period),
         }
         for model in order

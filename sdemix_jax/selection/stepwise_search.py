@@ -98,11 +98,21 @@ class StepwiseSearch:
             return None
         return self._least(space, [best, replace(best, period=self._period)])
 
+    def _within_reach(self, space: Space, method: str, curve: Candidate | None) -> Space:
+        """Without the dear SDEs, if twice the cheap ones' gain would not catch up with the curve."""
+        opening = min(map(self.bic, self._openings(space, method).values()), default=-np.inf)
+        if curve is None or opening < self.cost(curve):
+            return space
+        cheap = replace(space, most_nonlinear=1)
+        reached = self.bic(best) if (best := self._best_sde(cheap, method)) else opening
+        return cheap if reached - self.cost(curve) > 2 * (opening - reached + SLACK) else space
+
     def run(self, space: Space, method: str) -> Candidate | None:
         """The better of the best curve and the best SDE; None if nothing can be fitted."""
         curve = self._best_curve(space, method)
-        found = [self._best_sde(space, method), curve]
-        if curve and (found[0] is None or found[0].sigma):
+        found = [self._best_sde(self._within_reach(space, method, curve), method), curve]
+        # Or else a random σ could win for an SDE although its mean is wrong.
+        if curve and self.scores[curve].wanders and (found[0] is None or found[0].sigma):
             found.append(replace(curve, sigma=True))
         return self._least(space, filter(None, found))
 
