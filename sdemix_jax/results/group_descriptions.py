@@ -24,7 +24,7 @@ from .trajectories import member_quantiles, usual_times
 _DRAWS = 2000
 # A move is told if it is this share of the path's range, and of its members' sd.
 _OF_RANGE, _OF_SPREAD = 0.15, 0.4
-_NEARLY = 0.06  # The share of a move that may lie in a level stretch before or after it.
+_NEARLY = 0.1  # The share of a move that may lie in a level stretch before or after it.
 _LEVEL_FOR = 0.25  # The share of all times from which a level stretch is told.
 _MOST_MOVES = 4
 _PARALLEL = 0.3  # Courses whose gap varies by less than this share of itself differ in level.
