@@ -90,6 +90,10 @@ def rare_flare(t, g, rng):
     return rng.normal(20, 2) + rng.normal(5, 1) * np.sqrt(t) + flare
 
 
+def rare_bump(t, g, rng):
+    return rng.normal(20, 2) + rng.normal(1, 0.3) * t + g * rng.normal(6, 0.6) * bump(t, 4, 1)
+
+
 def four_apart(t, g, rng):
     return rng.normal(15, 2) + rng.normal(3 + 4 * g, 1) * np.sin(np.pi * t / 9) ** 2
 
@@ -108,6 +112,15 @@ def humps(t, g, rng):
     return rng.normal(0, 1) + rng.normal((5, -1)[g], 0.8) * bump(t, 6, 2.5)
 
 
+def four_courses(t, g, rng):
+    early, late = ((0, 0), (5, 0), (0, 5), (5, 5))[g]
+    return (
+        rng.normal(10, 1.5)
+        + rng.normal(early, 0.7) * bump(t, 2.5, 1.3)
+        + rng.normal(late, 0.7) * step(t, 7, 0.7)
+    )
+
+
 def sag(t, g, rng):
     return rng.normal(30, 3) - rng.normal(6, 2) * np.sin(t / 1.6)
 
@@ -120,11 +133,14 @@ DESIGNS = {
     "Staggered entry": Design(
         400, (0.65, 0.35), entering(lambda rng: rng.uniform(55, 75), 6, 3), ageing, 1.0),
     "A cycle, out of phase": Design(80, (0.5, 0.5), fixed(*range(36)), seasons, 1.2),
-    "A group of 5%": Design(400, (0.95, 0.05), TEN, rare_flare, 1.0),
-    "Groups 4 sds apart": Design(300, (0.5, 0.5), TEN, four_apart, 0.5),
+    "A group of 5%": Design(200, (0.95, 0.05), TEN, rare_flare, 1.0),
+    "A group of 3%, among lines": Design(300, (0.97, 0.03), TEN, rare_bump, 1.0),
+    "Groups 4 sds apart": Design(200, (0.5, 0.5), TEN, four_apart, 0.5),
     "A dose, on the log scale": Design(
         100, (0.7, 0.3), fixed(0.25, 0.5, 1, 2, 3, 5, 8, 12), dose, 0.1, log=True),
-    "Wandering, in many subjects": Design(2000, (0.8, 0.2), fixed(*range(0, 13, 2)), humps, 0.5, 0.4),
+    "Wandering, in many subjects": Design(
+        2000, (0.8, 0.2), fixed(*range(0, 13, 2)), humps, 0.5, 0.4),
+    "Four groups, in few subjects": Design(100, (0.35, 0.3, 0.2, 0.15), TEN, four_courses, 1.0),
     "None: skewed": Design(500, (1,), fixed(*range(8)), skewed, 1.0),
     "None: three cohorts": Design(
         300, (1,), entering(lambda rng: rng.choice([15, 35, 55]), 5, 3), cohorts, 1.5),

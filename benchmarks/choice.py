@@ -70,17 +70,26 @@ def panel(name) -> sm.Paths:
 def held_out(name):
     frame = panel(name).to_frame()
     last = frame[frame.groupby("subject")["time"].transform("size") > 1].groupby("subject").tail(1)
-    fit, covered = sm.fit(frame.drop(last.index), tolerance=TOLERANCE), []
+    fit, covered, scores = sm.fit(frame.drop(last.index), tolerance=TOLERANCE), [], []
     for subject, time, value in last.itertuples(index=False):
-        band = fit.predict(subject, [time], level=0.8).iloc[0]
-        covered.append(band["lower"] <= value <= band["upper"])
-    return {"points": len(last), "covered": np.mean(covered)}
+        _, lower, upper = fit.predict(subject, [time], level=0.8).iloc[0]
+        covered.append(lower <= value <= upper)
+        scores.append(upper - lower + 10 * max(lower - value, value - upper, 0))
+    sde = fit.models.iloc[0]["sde"]
+    return {"points": len(last), "sde": sde, "covered": np.mean(covered), "score": np.mean(scores)}
 
 
 def forecasts():
-    found = harness.resumable("last_points", [(name,) for name in PANELS], held_out)
+    jobs = [(name,) for name in [*PANELS, "heights", "adherence"]]
+    found = harness.resumable("last_points", jobs, held_out)
     rows = [
-        {"Panel": name, "Points": int(row["points"]), "Covered": f"{row['covered']:.0%}"}
+        {
+            "Panel": name,
+            "Points": int(row["points"]),
+            "Chosen": row["sde"],
+            "Covered": f"{row['covered']:.0%}",
+            "Interval score": f"{row['score']:.3g}",
+        }
         for (name,), row in found.iterrows()
     ]
     pooled = np.average(found["covered"], weights=found["points"])

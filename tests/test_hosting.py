@@ -22,12 +22,13 @@ ONE = sm.Mixture([1], [1.0], [0.2])
 @pytest.mark.parametrize("name", sm.sdes.__all__)
 def test_every_ready_made_sde_can_be_pickled(name):
     sde = getattr(sm.sdes, name)(
-        0.3, **{"ornstein_uhlenbeck": {"rate": 2.0}, "ckls": {"gamma": 0.7}}.get(name, {})
+        sigma=0.3, **{"ornstein_uhlenbeck": {"rate": 2.0}, "ckls": {"gamma": 0.7}}.get(name, {})
     )
     copy, effects = pickle.loads(pickle.dumps(sde)), np.full(len(sde.names), 0.5)
     forms = [each.core.equation.form for each in (sde, copy)]
     assert repr(copy) == repr(sde) and copy.diffusion(0.0, 2.0) == sde.diffusion(0.0, 2.0)
-    assert forms[0].velocity(0.0, 2.0, effects) == forms[1].velocity(0.0, 2.0, effects)
+    if name != "curve":  # Its drift is still to be learned.
+        assert forms[0].velocity(0.0, 2.0, effects) == forms[1].velocity(0.0, 2.0, effects)
 
 
 def test_a_pickled_fit_gives_the_same_answers(fit):

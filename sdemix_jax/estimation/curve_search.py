@@ -20,7 +20,15 @@ from ..sde.model import Model
 from ..sde.splines import Basis, Curve
 from .euler_diffusion import NO_STEPS, NO_VARIATION
 from .learned_curve import with_learned
-from .reduced_rank import CurveData, CurveFit, evidence_of, improved, standardised, step_correlation
+from .reduced_rank import (
+    CurveData,
+    CurveFit,
+    bic_penalty,
+    evidence_of,
+    improved,
+    standardised,
+    step_correlation,
+)
 from .shape_changes import (
     first_fit,
     on_basis,
@@ -49,7 +57,8 @@ class _Search:
         self.data, self.curve, self.most = data, curve, most_shapes(data, curve)
         self.bases = bases(data, curve, ends)
         sigma, noise = data.model.estimates.values.get("sigma"), data.model.estimates.noise
-        self.may_be_still = sigma is None and "log_sigma" not in data.model.extras
+        is_sized = curve.knots is not None and curve.shapes is not None  # Then σ is just estimated.
+        self.may_be_still = sigma is None and not (is_sized or data.model.extras)
         self.fixed_shares: Array = None
         if sigma == 0 or (noise is not None and not np.all(noise)):
             self.fixed_shares = np.full(len(data.markers), float(sigma != 0))
@@ -63,18 +72,22 @@ class _Search:
     def best(self, fits: Iterable[CurveFit]) -> CurveFit:
         return min(fits, key=self.bic)
 
-    def _at_share(self, fit: CurveFit, c: int, share: float, *effort: float) -> CurveFit:
+    def _free(self, fit: CurveFit) -> list[int]:
+        """The markers whose share of wandering is to be estimated."""
+        return np.flatnonzero(fit.shares).tolist() if self.fixed_shares is None else []
+
+    def _at_share(self, fit: CurveFit, c: int, share: float, effort: tuple[float, int]) -> CurveFit:
         shares = np.where(np.arange(len(fit.shares)) == c, share, fit.shares)
         return improved(self.data, fit._replace(shares=shares), *effort)
 
     def fitted(self, fit: CurveFit) -> CurveFit:
         """Roughly, with each marker that wanders at all at its best share."""
         fit = improved(self.data, fit, *_ROUGH)
-        for c in np.flatnonzero(fit.shares) if self.fixed_shares is None else ():
+        for c in self._free(fit):
             place = begun = int(np.abs(logit(_SHARES) - logit(fit.shares[c])).argmin())
             for step in (-1, 1):
                 while 0 <= place + step < len(_SHARES):
-                    other = self._at_share(fit, c, _SHARES[place + step], *_ROUGH)
+                    other = self._at_share(fit, c, _SHARES[place + step], _ROUGH)
                     if other.log_densities.sum() < fit.log_densities.sum() + _ROUGH[0]:
                         break
                     fit, place = other, place + step
@@ -89,11 +102,11 @@ class _Search:
 
         def loss(log_odds: float, c: int) -> float:
             nonlocal fit
-            other = self._at_share(fit, c, float(expit(log_odds)), *_FINE)
+            other = self._at_share(fit, c, float(expit(log_odds)), _FINE)
             fit = max(fit, other, key=lambda each: each.log_densities.sum())
             return -other.log_densities.sum()
 
-        for c in np.flatnonzero(fit.shares) if self.fixed_shares is None else ():
+        for c in self._free(fit):
             around = logit(fit.shares[c]) + np.array([-2.0, 2.0])
             minimize_scalar(loss, bounds=around, args=(c,), options={"xatol": 0.03})
         return fit
@@ -119,12 +132,12 @@ class _Search:
         return best
 
     def under_one_normal(self) -> list[CurveFit]:
-        """Without wandering and then with it, since either it or a shape can stand in for the other."""
+        """Without wandering and then with it, since it and a shape can stand in for each other."""
         starts = [self.fixed_shares]
         if self.fixed_shares is None:
             shares = [0.0, _FIRST_SHARE] if self.may_be_still else [_FIRST_SHARE]
             starts = [np.full(len(self.data.markers), share) for share in shares]
-        fits = (self.fitted(first_fit(self.data, self.bases[0], shares)) for shares in starts)
+        fits = [self.fitted(first_fit(self.data, self.bases[0], shares)) for shares in starts]
         fits = self._climbed(
             list(map(self._with_enough_shapes, fits)), richer_cycles(self.bases[0])
         )
@@ -146,17 +159,24 @@ class _Search:
         return self.best([fit, *(self.fitted(standardised(start)) for start in starts)])
 
     def _with_small_groups(self, fit: CurveFit) -> Iterator[CurveFit]:
-        """On the fit's own basis, and on finer ones, since few subjects do not sway the choice."""
+        """On the fit's own basis, and on finer ones, since few subjects do not sway the choice.
+
+        Only the group's own shape needs the finer splines, so it may be charged for that alone.
+        """
         place = self.bases.index(fit.basis) if fit.basis in self.bases else 0
-        for basis in [fit.basis, *self.bases[place + 2 :: 2][:2]]:
+        for basis in [fit.basis, *self.bases[place + 2 :: 2][:3]]:
             if basis != fit.basis and not is_sound(self.data, basis):
                 return
             start = fit if basis == fit.basis else on_basis(self.data, fit, basis)
-            if start.coefficients[..., 0].size > fit.shapes:
-                larger, gain = with_small_group(self.data, start)
-                cost = larger.penalty(self.data) - fit.penalty(self.data)
-                if 4 * gain > cost:  # The refit has been seen to double a gain.
-                    yield self.fitted(larger)
+            if (functions := start.coefficients[..., 0].size) <= fit.shapes:
+                continue
+            larger, gain = with_small_group(self.data, start)
+            # Other knots cannot repeat the courses exactly.
+            gain += (improved(self.data, start, 0, 0).log_densities - fit.log_densities).sum()
+            cost = bic_penalty(0, functions + 1, self.data.points, self.data.n)
+            if 2 * gain > cost:
+                larger, lean = self.fitted(larger), self.bic(fit) - 2 * gain + cost
+                yield larger._replace(excused=max(self.bic(larger) - lean, 0.0))
 
     def under_mixture(self, fit: CurveFit) -> CurveFit:
         base = best = self._clustered(fit)

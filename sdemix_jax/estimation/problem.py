@@ -110,6 +110,8 @@ def _roughly(
     sigma = float(np.exp(np.median(known[:, layout.log_sigma])))
     if estimates.noise is None:
         sizes, share = increments.sizes(layout.noises), increments.noise_share(len(known))
+        if model.is_still:  # Whatever wandering there is must pass for noise.
+            sizes, share = sizes * np.sqrt(1 + np.median(likelihood.steps) / 15), 0.5
         scales[layout.noise] = np.where(sizes > 0, sizes, sigma)
         known[:, layout.noise] = np.sqrt(share or _FIRST_NOISE_SHARE) * scales[layout.noise]
         if is_guessed and not estimates.fallback:  # The noise at both ends was counted in σ.

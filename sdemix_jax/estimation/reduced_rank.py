@@ -52,6 +52,7 @@ class CurveData:
             for seen in [~np.isnan(values)]
         ]
         self.gap = float(np.median(np.diff(times)[np.diff(owners) == 0]))
+        self.distinct_times = np.unique(times)
         self.centres = np.array([marker.values.mean() for marker in self.markers])
         self.spreads = np.array([marker.values.var() for marker in self.markers])
         self.points = sum(len(marker.times) for marker in self.markers)
@@ -112,6 +113,7 @@ class CurveFit(NamedTuple):
     parts: Parts
     pooling: float = ALIKE
     log_densities: Float[Array, " n"] = None  # On the model's scale.
+    excused: float = 0.0  # Of the penalty, where a leaner model within this one has a better BIC.
 
     @property
     def shapes(self) -> int:
@@ -130,9 +132,8 @@ class CurveFit(NamedTuple):
 
     def penalty(self, data: CurveData) -> float:
         counts = self.parameters(data)
-        return bic_penalty(*counts, data.points, data.n) * small_sample_factor(
-            sum(counts), data.points
-        )
+        factor = small_sample_factor(sum(counts), data.points)
+        return factor * bic_penalty(*counts, data.points, data.n) - self.excused
 
 
 def small_sample_factor(parameters: int, points: int) -> float:

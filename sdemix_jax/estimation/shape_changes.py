@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..base.subsampling import evenly_spaced
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
@@ -10,6 +11,7 @@ from .reduced_rank import CurveData, CurveFit, Misfit, misfit_of, standardised
 
 _SUSPECTS = 20  # Subjects around each of whom a small group is sought.
 _FEWEST = 3.0  # Subjects in such a group.
+_MOST = 0.15  # Its share of all. A larger one shows in the variance.
 
 
 def _one_normal(d: int) -> Parts:
@@ -25,8 +27,7 @@ def first_fit(data: CurveData, basis: Basis, shares: Array) -> CurveFit:
 
 def on_basis(data: CurveData, fit: CurveFit, basis: Basis) -> CurveFit:
     """The nearest courses, by least squares at a sample of the times."""
-    times = np.concatenate([marker.times for marker in data.markers])
-    times = np.r_[basis.ends, times[:: 1 + len(times) // 2000]]
+    times = data.distinct_times[evenly_spaced(len(data.distinct_times), 1000)]
     new, old = basis.at(times), fit.basis.at(times)
     if not basis.levels:
         new, old = new - new.mean(0), old - old.mean(0)
@@ -83,7 +84,8 @@ def with_small_group(data: CurveData, fit: CurveFit) -> tuple[CurveFit, float]:
         inside = np.log(weights) + offsets @ slopes.T - 0.5 * squares @ flat.T
         each = np.logaddexp(inside, np.log1p(-weights))
         members = np.exp(inside - each)
-    gains = np.where(members.sum(1) >= _FEWEST - 0.5, each.sum(1), -np.inf)
+    is_small = (members.sum(1) >= _FEWEST - 0.5) & (members.mean(1) <= _MOST)
+    gains = np.where(is_small, each.sum(1), -np.inf)
     best, (shares, means, covariances) = gains.argmax(), fit.parts
     order = np.r_[: len(shares), np.bincount(labels, members[best]).argmax()]
     means = np.column_stack([means[order], np.arange(len(order)) == len(shares)])

@@ -36,12 +36,13 @@ def _splines(data: CurveData, curve: Curve, ends: tuple[float, float]) -> Iterat
         return
     for degree in range(0 if curve.period else 1, curve.degree):
         yield basis._replace(degree=degree)
-    times = np.unique(np.concatenate([marker.times for marker in data.markers]))
     degree = max(curve.degree, 1)
     for count in _KNOTS:
         # As for interpolation (de Boor 1978, ch. XIII), the end pieces hold more times than the
         # others. With equal shares they would swing, and so would the slope that leads beyond.
-        knots = np.quantile(times, (np.arange(count) + (degree + 1) / 2) / (count + degree))
+        knots = np.quantile(
+            data.distinct_times, (np.arange(count) + (degree + 1) / 2) / (count + degree)
+        )
         yield basis._replace(knots=tuple(knots.tolist()))
 
 

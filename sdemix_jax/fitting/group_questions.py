@@ -63,8 +63,8 @@ class GroupQuestions:
     def group_summary(self, *, groups: int | None = None, level: float = 0.95) -> pd.DataFrame:
         """Each group's share and its median effects, with intervals.
 
-        An effect named `log_x` is shown as `x`, and a start on the scale of the values. A curve has,
-        in place of its shapes' weights, the median course at five times.
+        An effect named `log_x` is shown as `x`, and a start on the scale of the values. A curve
+        has, in place of its shapes' weights, the median course at five times.
         """
         return summary_table(self.core.grouping, self._count(groups), tail_probabilities(level))
 

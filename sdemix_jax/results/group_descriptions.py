@@ -55,7 +55,7 @@ def course_in_words(
     least = max(_OF_RANGE * np.ptp(path), _OF_SPREAD * float(np.median(spread)), 1e-300)
 
     def value(x: float) -> str:
-        scale = max(np.ptp(path), 3 * float(np.median(spread)))
+        scale = max(float(np.ptp(path)), 3 * float(np.median(spread)))
         return rounded(x, min(scale, 3 * x) if logarithmic else scale)
 
     if not (turns := _turns(path, least)):

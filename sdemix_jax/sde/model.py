@@ -117,6 +117,11 @@ class Model:
         return self.observation.per_subject and self.estimates.is_open("sigma")
 
     @property
+    def is_still(self) -> bool:
+        """Whether σ is 0."""
+        return np.array_equal(self.estimates.values.get("sigma", 1.0), 0)
+
+    @property
     def is_noisy(self) -> bool:
         return bool(np.any(self.estimates.noise))
 

@@ -43,9 +43,9 @@ def require_no_earlier(origin: float, paths: Paths) -> None:
         raise refusal(
             f"The origin, {paths.core.when(origin)}, is after the first point of "
             f"{counted(len(who), 'subject')} ({listing(who)}). No path can be seen before it "
-            "begins. Give ",
+            "begins. Set ",
             option("origin"),
-            f" {paths.core.when(firsts.min())} or earlier, or {FIRST!r}.",
+            f" no later than {paths.core.when(firsts.min())}, or {FIRST!r}.",
         )
 
 

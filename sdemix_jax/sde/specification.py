@@ -46,11 +46,6 @@ def specified_model(
     return model.observed(method=method).estimated(noise=_noise(model, method, noise))
 
 
-def _is_still(model: Model) -> bool:
-    """Whether σ is 0."""
-    return np.array_equal(model.estimates.values.get("sigma", 1.0), 0)
-
-
 def method_for(model: Model, asked: str, origin: Any = None) -> str:
     equation = model.equation
     if asked == "exact" and not equation.linear:
@@ -59,7 +54,7 @@ def method_for(model: Model, asked: str, origin: Any = None) -> str:
             f" is for the linear SDEs ({able}), not for {equation.name or 'a user-written one'}."
         )
         raise refusal(EXACT, which, " Use ", FILTER, ".")
-    if model.observation.stationary or equation.curve or _is_still(model):
+    if model.observation.stationary or equation.curve or model.is_still:
         return "exact"
     # No Euler step is short enough to lead from the origin to a late first point.
     if asked == "euler" and (is_common(model, origin) or not equation.has_sums):
@@ -69,7 +64,7 @@ def method_for(model: Model, asked: str, origin: Any = None) -> str:
 
 def _noise(model: Model, method: str, noise: Any) -> Any:
     equation = model.equation
-    if noise is USUAL_NOISE and (equation.curve or _is_still(model)):
+    if noise is USUAL_NOISE and (equation.curve or model.is_still):
         return model.estimates.noise if model.is_noisy or equation.courses else None
     if isinstance(noise, str):
         arguments.choice("noise", noise, ["estimate"])
@@ -79,7 +74,7 @@ def _noise(model: Model, method: str, noise: Any) -> Any:
     if method == "euler" and (found is None or np.any(found)):
         better = EXACT if equation.linear else FILTER
         raise refusal("The Euler sums cannot allow for noise. Pass ", better, " as well.")
-    if _is_still(model) and found is not None and not np.all(found):
+    if model.is_still and found is not None and not np.all(found):
         raise refusal(
             "With σ = 0 and no noise, every point would have to lie exactly on its course. Pass ",
             Phrase("noise='estimate'", "--noise estimate"),

@@ -50,8 +50,7 @@ def in_a_sentence(model: Model, paths: Paths) -> str:
         ]
     named = f" ({equation.name})" if equation.name else ""
     settled = ", from a start in equilibrium" if model.observation.stationary else ""
-    wanders = np.any(model.estimates.values.get("sigma", 1.0))
-    about = ", and wanders about it" if equation.curve and wanders else ""
+    about = ", and wanders about it" if equation.curve and not model.is_still else ""
     return (
         f"Each path follows {equation.gist}{named}{settled}{about}, {seen}. "
         f"Subjects differ in {joined(parts)}.{_clock(model, paths)}"

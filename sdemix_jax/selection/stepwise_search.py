@@ -99,7 +99,7 @@ class StepwiseSearch:
         return self._least(space, [best, replace(best, period=self._period)])
 
     def _within_reach(self, space: Space, method: str, curve: Candidate | None) -> Space:
-        """Without the dear SDEs, if twice the cheap ones' gain would not catch up with the curve."""
+        """Without the dear SDEs, if twice the cheap ones' gain would not reach the curve."""
         opening = min(map(self.bic, self._openings(space, method).values()), default=-np.inf)
         if curve is None or opening < self.cost(curve):
             return space

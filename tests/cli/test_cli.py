@@ -105,7 +105,7 @@ def test_checks_reach_the_json_in_terms_of_flags(stats, tmp_path, capsys):
     [
         (["--sde", "cir"], "needs positive values"),
         (["--value", "price"], "Give --value one of"),
-        (["--sde", "ou", "--sigma", "0"], "`sigma`"),
+        (["--sde", "ou", "--sigma", "-1"], "`sigma`"),
         (["--sde", "brownian", "--gamma", "1"], "--gamma is not a parameter"),
         (["--method", "mle", "--dof", "3"], "--dof cannot be used"),
         (["--sde", "ou", "--dof", "0.5"], "improper"),

@@ -34,7 +34,10 @@ def test_every_argument_keeps_its_place_and_default_and_new_ones_are_optional(th
 
 
 def test_every_table_keeps_its_index_and_columns(then, now):
-    assert {name: now["tables"][name] for name in then["tables"]} == then["tables"]
+    """New columns may follow the old ones."""
+    for name, old in then["tables"].items():
+        new = now["tables"][name]
+        assert new | {"columns": new["columns"][: len(old["columns"])]} == old, name
 
 
 def test_every_flag_takes_what_it_took(then, now):

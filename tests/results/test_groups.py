@@ -124,7 +124,7 @@ def test_a_groups_path_is_its_line_with_the_normal_band(lines):
     spread = 1.96 * np.sqrt(0.25 + 0.01 * 16 + 0.09 * 4)
     assert table.loc[(2, 6.0)].tolist() == pytest.approx([14, 14 - spread, 14 + spread], abs=0.4)
     assert table.loc[(1, 2.0), "estimate"] == pytest.approx(0, abs=0.25)
-    assert mentions(repr(lines).splitlines()[:3], "Group 2", "start near", "change by")
+    assert mentions(repr(lines).splitlines()[:3], "Group 2", "rise from 10 to", "by time 11")
     with pytest.raises(ValueError, match="before any path"):
         lines.trajectories([0.0, 1.0])
 

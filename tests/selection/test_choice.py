@@ -86,7 +86,9 @@ def test_every_model_is_scored_on_the_density_of_the_same_observations():
 def test_the_true_model_is_chosen_and_long_clean_paths_take_the_sums(name, expected):
     choice = sm.choose_model(DESIGNS[name].draw(0))
     assert winner(choice) == expected and choice.best.warnings == ()
-    assert (choice.table["method"] == expected[1]).all() or expected[1] == "exact"
+    assert (choice.table.query("sde != 'curve'")["method"] == expected[1]).all() or expected[
+        1
+    ] == "exact"
 
 
 def test_units_change_neither_the_models_order_nor_their_distances(levels):

@@ -106,7 +106,7 @@ def two(values):
         (lambda: sm.statistics(sm.sdes.brownian(), two([1, 2])), "too short"),
         (lambda: sm.statistics(sm.sdes.cir(), two([1, 2, 3]), "exact"), "linear"),
         (lambda: sm.statistics(OU, two([1, 2, 3]), noise=0.1), "method='exact'"),
-        (lambda: sm.sdes.brownian(0), "`sigma`"),
+        (lambda: sm.sdes.cir(0), "`sigma`"),
         (lambda: sm.SDE(lambda t, x: np.sqrt(x), lambda t, x: 1.0), "`basis`.*jax.numpy"),
         (lambda: sm.SDE(lambda t, x: x, lambda t, x: [1.0, x]), "`diffusion` returns shape"),
     ],
