@@ -37,22 +37,22 @@ class Source(NamedTuple):
         return describe_time(time, self.calendar)
 
     @property
-    def is_dated(self) -> bool:
-        """Whether the times are calendar days."""
-        return self.calendar is not None and not self.calendar.counted
+    def day_zero(self) -> pd.Timestamp | None:
+        """The date of time 0, if the times are calendar days."""
+        return None if self.calendar is None or self.calendar.counted else self.calendar.dates[0]
 
     def numeric(self, times: Any) -> Any:
         """Dates as times on this clock. Anything else is returned as it is."""
         kind = pd.Index(np.atleast_1d(times)).inferred_type
         if kind not in ("string", "date", "datetime", "datetime64"):
             return times
-        if self.calendar is None or self.calendar.counted:
+        if self.day_zero is None:
             raise ValueError("These paths are not timed in calendar days. Give times as numbers.")
         dates = pd.to_datetime(np.atleast_1d(times), utc=True, format="ISO8601").tz_convert(None)
-        return (dates - self.calendar.dates[0]) / pd.Timedelta(days=1)
+        return (dates - self.day_zero) / pd.Timedelta(days=1)
 
-    def days_after(self, other: "Source") -> float:
-        """What to add to these times for them to be on the other clock, if both are dated."""
-        if not (self.calendar and other.calendar and self.is_dated and other.is_dated):
-            return 0.0
-        return (self.calendar.dates[0] - other.calendar.dates[0]) / pd.Timedelta(days=1)
+    def converted(self, time: float, day_zero: pd.Timestamp | None) -> float:
+        """A time that counts from another date, as one on this clock. Both must be dated."""
+        if day_zero is None or self.day_zero is None:
+            return time
+        return time + (day_zero - self.day_zero) / pd.Timedelta(days=1)

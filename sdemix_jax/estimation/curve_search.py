@@ -199,6 +199,13 @@ def _is_mere_smoothness(data: CurveData, wandering: CurveFit, still: CurveFit) -
     return bool(is_smooth and (still.variances < _ABOUT_AS_NEAR**2 * wandering.variances).all())
 
 
+def _begin_alike(paths: Paths) -> bool:
+    """Whether some marker has the same first value for all subjects."""
+    columns = first_values_of(paths).reshape(len(paths), -1).T
+    known = (column[~np.isnan(column)] for column in columns)
+    return any(len(firsts) > 1 and not np.ptp(firsts) for firsts in known)
+
+
 def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False) -> Learned:
     """From `paths`, which may be a sample. Of `everyone` only the ends are needed.
 
@@ -211,7 +218,7 @@ def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False
         raise ValueError(NO_STEPS)
     zeros = model.clock_zeros(firsts)
     ends = float((firsts - zeros).min()), float((last_times_of(everyone) - zeros).max())
-    if (first_values_of(everyone) == everyone.values[0][0]).all():  # They are part of the design.
+    if _begin_alike(everyone):  # Such values are part of the design.
         model = replace(model, equation=replace(model.equation, curve=curve._replace(levels=False)))
     data = CurveData(model, paths)
     if not (data.spreads > 0).all():

@@ -75,11 +75,8 @@ class Design:
     """One basis on the data."""
 
     def __init__(self, data: CurveData, basis: Basis) -> None:
-        self.data, self.basis, self._sums = (
-            data,
-            basis,
-            dict[tuple[int, float], tuple[Array, Array]](),
-        )
+        self.data = data
+        self._sums: dict[tuple[int, float], tuple[Array, Array]] = {}
         origin = -origin_blur(basis) if basis.levels else None
         self.differences = [
             Differences.of(t, np.column_stack([basis.at(t), values - centre]), lengths, origin)
@@ -214,7 +211,9 @@ def step_correlation(data: CurveData, fit: CurveFit) -> tuple[float, int]:
     """Of successive steps of what the subjects' own courses leave; and how many pairs there are."""
     design = data.design(fit.basis)
     expected = Expectation.of(evidence_of(design, fit)[0], fit.parts)
-    latent = np.column_stack([np.ones(data.n), np.einsum("ki,kia->ia", *expected[1:3])])
+    latent = np.column_stack(
+        [np.ones(data.n), np.einsum("ki,kia->ia", expected.shares, expected.centres)]
+    )
     products, squares, pairs = 0.0, 0.0, 0
     for (columns, gaps, is_point, lengths), own, v in zip(
         design.differences, fit.coefficients, fit.variances, strict=True

@@ -52,6 +52,13 @@ def is_sound(data: CurveData, basis: Basis, least: float = _SHAKY) -> bool:
 
 def bases(data: CurveData, curve: Curve, ends: tuple[float, float]) -> list[Basis]:
     """From the smallest that can hold the shapes. That one is sound, and later ones may not be."""
+    if curve.period and curve.period > 2 * (ends[1] - ends[0]):
+        raise refusal(
+            f"The data span {ends[1] - ends[0]:g}, less than half a cycle of {curve.period:g}.",
+            " Give ",
+            option("period"),
+            " in the unit of the times, or leave it out.",
+        )
     found, m = list(_splines(data, curve, ends)), len(data.markers)
     functions = m * found[-1].size
     if not (found := [basis for basis in found if m * basis.size >= (curve.shapes or 1)]):
@@ -62,10 +69,12 @@ def bases(data: CurveData, curve: Curve, ends: tuple[float, float]) -> list[Basi
             ", or add knots or raise the degree.",
         )
     if not is_sound(data, found[0], _SINGULAR):
-        distinct = min(len(np.unique(marker.times)) for marker in data.markers)
+        counts = [len(np.unique(marker.times)) for marker in data.markers]
+        names = data.model.equation.coordinates
+        whose = f" of {names[np.argmin(counts)]!r}" if names else ""
         cycle = " A cycle needs several times within its period." * bool(curve.period)
         raise ValueError(
-            f"The data's {counted(distinct, 'distinct time')} cannot settle a curve of "
+            f"The {counted(min(counts), 'distinct time')}{whose} cannot settle a curve of "
             f"{counted(found[0].size, 'function')}. Use fewer knots or shapes or a lower degree, "
             f"and leave some times between each pair of knots.{cycle}"
         )

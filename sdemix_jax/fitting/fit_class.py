@@ -19,7 +19,6 @@ from ..paths.paths import Paths, first_times_of
 from ..results import prediction
 from ..results.crossing_times import Crossing, crossing_table
 from ..results.doubts import sorted_out
-from ..results.extrapolation import WIDENED, extrapolation_notes
 from ..results.findings import answer, findings
 from ..results.new_subjects import fitted_model, on_fitted_clock, statistics_of
 from ..results.posterior import PosteriorResult
@@ -27,6 +26,7 @@ from ..results.stored_result import tail_probabilities
 from ..results.subjects import same_component
 from ..results.time_grids import as_horizon, time_grids, usual_span
 from ..saving import schema
+from ..sde.extrapolation import WIDENED, extrapolation_notes
 from ..sde.sde import SDE
 from ..selection.explanation import model_in_words
 from ..summaries.statistics import Statistics, model_and_paths
@@ -211,7 +211,8 @@ class Fit(GroupQuestions):
             names, grids = ["new"], time_grids(observed, None, times, horizon, False, t0)
             alone = Paths((grids[0][:1],), (np.zeros(1),), ("new",), core=observed.core)
             model, notes = on_fitted_clock(model, observed, alone)
-            warn(*(note for note in notes if not model.equation.curve))
+            if not model.equation.curve:  # Its extrapolation is told below.
+                warn(*notes)
             firsts = grids[0][:1]
             values: Any = [prediction.new_subject(rng, self.core.draws, model, grids[0], x0, size)]
         else:

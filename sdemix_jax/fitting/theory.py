@@ -20,7 +20,7 @@ from ..mixture.draws import Draws
 from ..mixture.mixture import Mixture
 from ..mixture.parameter_table import parameter_index, to_table
 from ..results.relabelling import relabel
-from ..sde.sde import SDE
+from ..sde.sde import SDE, require_sde
 from ..sde.simulation import simulate
 from ..summaries.mixture_log_likelihood import log_likelihood
 from ..summaries.pipeline import statistics
@@ -50,10 +50,12 @@ def _samples(
         if repeats is None
         else arguments.whole("repeats", repeats)
     )
-    method = None
+    method, model = None, require_sde(sde).core
+    needs_noise = bool(model.equation.curve) or model.is_still
+    noise = model.estimates.noise if needs_noise else 0.0
     for each in arguments.generator(seed).integers(2**62, size=count):
-        paths = simulate(sde, mixture, times, x0, n, int(each))
-        if method is None and (paths.coordinates or not sde.core.equation.has_sums):
+        paths = simulate(sde, mixture, times, x0, n, int(each), noise=noise)
+        if method is None and (needs_noise or paths.coordinates or not sde.core.equation.has_sums):
             method = "exact" if sde.core.equation.linear else "filter"
         if method is None:
             own = sde.core.expand(paths.effects, np.arange(n))
@@ -61,7 +63,7 @@ def _samples(
             method = "exact" if coarseness > 0.02 and sde.core.equation.linear else "euler"
             if method == "euler" and coarseness > 0.05:
                 warn(_TOO_COARSE)
-        yield statistics(sde, paths, method, checks=False)
+        yield statistics(sde, paths, method, noise, checks=False)
 
 
 def kl_divergence(

@@ -18,6 +18,7 @@ from ..reading.read import TextOptions, read_series, rescaled
 
 # Larger input is used in place: a copy would double the memory of the whole analysis.
 _LARGEST_COPY = 10**7
+_RUNS = 50  # Enough to show a course. Within each, the steps show the noise and the rate.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -240,8 +241,21 @@ def with_points(paths: Paths, kept: Iterable[Any]) -> Paths:
     return Paths(times, values, paths.subjects, core=paths.core)
 
 
-def cut_short(paths: Paths, longest: int) -> Paths:
-    return with_points(paths, itertools.repeat(slice(longest)))
+def shortened(paths: Paths, longest: int, spread: bool = False) -> Paths:
+    """To each path's first points; or, if `spread`, to runs of points from all along it."""
+    if not spread or paths.lengths.max(initial=0) <= longest:
+        return with_points(paths, itertools.repeat(slice(longest)))
+    runs = min(_RUNS, longest)
+
+    def kept(length: int) -> np.ndarray | slice:
+        begins = np.linspace(0, length - longest // runs, runs).astype(int)
+        return (
+            np.add.outer(begins, np.arange(longest // runs)).ravel()
+            if length > longest
+            else slice(None)
+        )
+
+    return with_points(paths, map(kept, paths.lengths))
 
 
 def end_to_end(paths: Paths) -> np.ndarray:
@@ -270,10 +284,12 @@ def last_values_of(paths: Paths) -> np.ndarray:
     return np.array([x[-1] for x in paths.values])
 
 
-def sampled(paths: Paths, subjects: int, points: int, fewest: int = 40) -> tuple[Paths, np.ndarray]:
-    """By `sample_positions`, which it also returns."""
+def sampled(
+    paths: Paths, subjects: int, points: int, fewest: int = 40, spread: bool = False
+) -> tuple[Paths, np.ndarray]:
+    """By `sample_positions`, which it also returns. `spread` is as for `shortened`."""
     index, longest = sample_positions(paths.lengths, subjects, points, fewest)
-    return cut_short(take(paths, index), longest), index
+    return shortened(take(paths, index), longest, spread), index
 
 
 def coordinate_names(given: Sequence[str] | None, size: int) -> tuple[str, ...]:

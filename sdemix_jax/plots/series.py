@@ -13,10 +13,11 @@ from ..base.subsampling import evenly_spaced
 from ..base.wording import counted
 from ..mixture.linalg import Array
 from ..paths.coordinates import column_of
-from ..paths.paths import Paths, first_times_of
-from ..results.extrapolation import known_times
+from ..paths.paths import Paths
 from ..results.stored_result import Fitted
 from ..results.time_names import is_aligned
+from ..results.trajectories import setting_out
+from ..sde.extrapolation import known_times
 from ..summaries.statistics import model_and_paths
 from . import style
 
@@ -106,9 +107,9 @@ def trajectories(
     data, count = model_and_paths(fit.core.stats)[1], grouping.chosen(options.get("groups"))
     column, labels = _against_time(data, coordinate)
     table = _rows_of(table, data, column)
-    model, begin = model_and_paths(fit.core.stats)[0], table.index.get_level_values("time")[0]
+    model = model_and_paths(fit.core.stats)[0]
     if is_aligned(model, data):  # Each path is moved to where the typical ones set out.
-        begin = min(begin, np.median(first_times_of(data)))
+        begin = setting_out(data, table.index.get_level_values("time"))[0]
         data = replace(data, times=tuple(t - t[0] for t in data.times))
         labels, table = (
             (f"{labels[0]}, from each first point", labels[1]),

@@ -11,10 +11,10 @@ from ..base.wording import listing
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, first_times_of, last_times_of, take
+from ..sde.extrapolation import WIDENED, extrapolation_notes
 from ..sde.first_passage import passage_times
 from ..sde.model import Model
 from ..summaries.statistics import Statistics, model_and_paths
-from .extrapolation import WIDENED, extrapolation_notes
 from .prediction import present
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from ..base.notes import Note, warn
 from ..base.wording import listing, picked
 from ..paths.paths import Paths, first_times_of, last_times_of
+from ..sde.extrapolation import extrapolation_notes
 from ..sde.model import Model
 from ..sde.origins import require_no_earlier
 from ..sde.sde import SDE, as_sde, require_sde
 from ..sde.vector_state import on_coordinates
 from ..summaries.pipeline import statistics
 from ..summaries.statistics import Statistics, model_and_paths, require_statistics
-from .extrapolation import extrapolation_notes
 
 _CHECK_CLOCK = "If their times are on another clock, shift them to that of the fit."
 
@@ -46,21 +46,22 @@ def fitted_model(stats: Statistics, given: SDE | None) -> Model:
 def on_fitted_clock(model: Model, fitted: Paths, new: Paths) -> tuple[Model, list[Note]]:
     """The model with the origin that new subjects need, as a time on their own clock.
 
-    Where all fitted subjects began together, so did new ones, even if they were first seen later.
+    Where all fitted subjects began together, so did new ones, even if they were first seen later;
+    unless the user asked for each subject's own first time.
     """
-    origin, begun, firsts = model.observation.origin, first_times_of(fitted), first_times_of(new)
-    is_implied = origin is None and model.has_clock and not np.ptp(begun)
+    origin, given = model.observation.origin, model.observation.origin_given
+    begun, firsts, lasts = first_times_of(fitted), first_times_of(new), last_times_of(new)
+    is_implied = origin is None and not given and model.has_clock and not np.ptp(begun)
     if (origin := float(begun[0]) if is_implied else origin) is None:
         return model, []
-    lead = new.core.days_after(fitted.core)
-    origin, lasts = origin - lead, last_times_of(new)
-    if is_implied and not (firsts != origin).any():
+    origin = new.core.converted(origin, fitted.core.day_zero)
+    if is_implied and (firsts == origin).all():
         return model, []
-    model = model.observed(origin=origin)
+    model = model.observed(origin=origin, day_zero=new.core.day_zero)
     if model.equation.curve:
         what = "Trust what is said of these subjects less, or fit them with the others."
         return model, extrapolation_notes(model, new, firsts, firsts, lasts, what)
-    if not is_implied and model.explanation is None:  # The user gave it.
+    if given:
         require_no_earlier(origin, new)
     notes = []
     if who := picked(new.subjects, firsts < origin):
@@ -69,7 +70,8 @@ def on_fitted_clock(model: Model, fitted: Paths, new: Paths) -> tuple[Model, lis
             "Each is taken to begin at its own first point."
         )
         notes.append(Note("other clock", problem, _CHECK_CLOCK, subjects=who))
-    if who := picked(new.subjects, firsts > last_times_of(fitted).max() - lead):
+    end = new.core.converted(last_times_of(fitted).max(), fitted.core.day_zero)
+    if who := picked(new.subjects, firsts > end):
         problem = (
             f"All fitted paths had ended before {listing(who)} came, who are taken to have begun "
             f"unseen at {new.core.when(origin)}."

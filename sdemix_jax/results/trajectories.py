@@ -10,10 +10,10 @@ from ..base.notes import warn
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, first_times_of, first_values_of, last_times_of
 from ..sde.drawing import run_forward
+from ..sde.extrapolation import WIDENED, extrapolation_notes
 from ..sde.first_values import draw_starts
 from ..sde.model import Model
 from ..summaries.statistics import model_and_paths
-from .extrapolation import WIDENED, extrapolation_notes
 from .groups import Grouping
 from .prediction import from_population, with_coordinates
 from .time_grids import as_times
@@ -34,8 +34,8 @@ def usual_times(model: Model, paths: Paths) -> Array:
     return begin + np.linspace(0, span, int(np.clip(16 * turns, _TIMES, 400)))
 
 
-def _first_time(paths: Paths, grid: Array) -> Float[Array, " 1"]:
-    """Of the members that are drawn."""
+def setting_out(paths: Paths, grid: Array) -> Float[Array, " 1"]:
+    """The first time of the members that are drawn."""
     return np.array([min(np.median(first_times_of(paths)), grid[0])])
 
 
@@ -50,7 +50,7 @@ def member_quantiles(
 ) -> Float[Array, "groups times *m quantiles"]:
     """Of new members of each group."""
     paths, grouped = model_and_paths(grouping.stats)[1], grouping.grouped(count)
-    values, within, first = first_values_of(paths), grouped.within(), _first_time(paths, grid)
+    values, within, first = first_values_of(paths), grouped.within(), setting_out(paths, grid)
     bands, whole = [], np.r_[model.start_times(first), grid]
     for g, members in enumerate(grouping.memberships(count).T):
         # Members lend what θ does not hold: a first value, and perhaps their own σ.
@@ -84,7 +84,7 @@ def trajectory_table(
 ) -> pd.DataFrame:
     paths = model_and_paths(grouping.stats)[1]
     grid = usual_times(model, paths) if times is None else as_times(paths, times)
-    earliest, first = model.start_times(first_times_of(paths)).min(), _first_time(paths, grid)
+    earliest, first = model.start_times(first_times_of(paths)).min(), setting_out(paths, grid)
     if grid[0] < earliest:
         raise ValueError(
             f"`times` begins at {grid[0]:g}, before any path does. Begin at {earliest:g} or later."

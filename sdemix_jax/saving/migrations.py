@@ -61,7 +61,7 @@ def _from_2(plain: Plain) -> Plain:
 def _from_3(plain: Plain) -> Plain:
     """Format 3 has no curves and no common clock."""
     if "sde" in plain["stats"]:
-        plain["stats"]["sde"] |= {"origin": None, "courses": None}
+        plain["stats"]["sde"] |= {"origin": None, "origin_given": False, "courses": None}
     return plain
 
 

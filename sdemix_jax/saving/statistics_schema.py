@@ -138,6 +138,7 @@ def read_statistics(plain: Plain) -> Statistics:
     subjects, model, paths = tuple(plain["subjects"]), None, None
     if "sde" in plain:
         model, paths = _read_model(plain["sde"], subjects), _read_paths(plain["paths"], subjects)
+        model = model.observed(day_zero=paths.core.day_zero)
     core, notes = _read_reduced(plain["reduced"], model, paths), read_notes(plain["warnings"])
     sde = None if model is None else as_sde(model)
     return build_statistics(
@@ -203,6 +204,7 @@ def _write_model(model: Model) -> Plain:
         "random": model.observation.random,
         "stationary": model.observation.stationary,
         "origin": model.observation.origin,
+        "origin_given": model.observation.origin_given,
         "courses": model.equation.courses and _write_courses(model.equation.courses),
         "firsts": estimates.first_moments,
         "account": model.explanation and _write_explanation(model.explanation),
@@ -231,6 +233,7 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
             random=plain["random"] and tuple(plain["random"]),
             stationary=plain["stationary"],
             origin=plain["origin"],
+            origin_given=plain["origin_given"],
         ),
         Estimates(
             values=plain["values"],

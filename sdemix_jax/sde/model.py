@@ -20,6 +20,8 @@ class Observation:
     random: tuple[str, ...] | None = None  # The names in θ, if they are not just the effects.
     stationary: bool = False
     origin: float | None = None  # When every path begins. None is each subject's own first time.
+    origin_given: bool = False  # Whether the user said so.
+    day_zero: pd.Timestamp | None = None  # The date from which it counts, for dated paths.
 
 
 class Reference(NamedTuple):

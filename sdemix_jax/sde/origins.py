@@ -32,7 +32,7 @@ def checked_origin(origin: Any, paths: Paths) -> float | None:
     try:
         return arguments.number("origin", paths.core.numeric(origin))
     except ValueError:
-        kinds = "a number or a date" if paths.core.is_dated else "a number"
+        kinds = "a number" if paths.core.day_zero is None else "a number or a date"
         problem = f" must be {FIRST!r}, or {kinds} on the paths' clock, but is {origin!r}."
         raise refusal(option("origin"), problem) from None
 
@@ -52,12 +52,19 @@ def require_no_earlier(origin: float, paths: Paths) -> None:
 def with_origin(model: Model, paths: Paths, origin: Any) -> Model:
     """With its origin settled. An estimated model keeps its own, unless one is given."""
     equation, takes_one = model.equation, model.has_clock or model.observation.stationary
-    if origin is not None:
-        time = checked_origin(origin, paths)
-    elif equation.curve and not equation.courses:
-        time = float(first_times_of(paths).min())
-    else:
-        time = model.observation.origin if takes_one else None
+    own = model.observation.origin if takes_one else None
+    own = own if own is None else paths.core.converted(own, model.observation.day_zero)
+    model = model.observed(day_zero=paths.core.day_zero)
+    if origin is None:
+        is_new_curve = equation.curve and not equation.courses
+        return model.observed(origin=float(first_times_of(paths).min()) if is_new_curve else own)
+    time = checked_origin(origin, paths)
+    if equation.courses and time != own:
+        raise refusal(
+            "This curve was learned on another clock, and would slide in time. Leave out ",
+            option("origin"),
+            ", or learn a new one with sdes.curve().",
+        )
     if time is not None and not takes_one:
         raise refusal(
             option("origin"),
@@ -65,10 +72,9 @@ def with_origin(model: Model, paths: Paths, origin: Any) -> Model:
             also_random(model, "start"),
             " as well.",
         )
-    # An estimated model may meet earlier subjects. They begin when they are first seen.
-    if time is not None and origin is not None:
+    if time is not None:
         require_no_earlier(time, paths)
-    return model.observed(origin=time)
+    return model.observed(origin=time, origin_given=True)
 
 
 def from_origin(model: Model, paths: Paths) -> Paths:

@@ -81,6 +81,10 @@ def _curve_names(effects: tuple[str, ...], given: list[Any]) -> tuple[str, ...]:
 
 
 def _require_equilibrium(equation: Equation, random_start: bool) -> None:
+    if equation.curve:
+        raise refusal(
+            "A curve has no equilibrium to start in. Leave out ", option("stationary", True), "."
+        )
     if not equation.reverts:
         able = sdes.names_where(lambda other: other.reverts)
         raise refusal(

@@ -270,10 +270,8 @@ def curve(
         None if period is None else arguments.number("period", period, above=0),
         arguments.switch("levels", levels),
     )
-    log, usual = (
-        arguments.switch("log", log),
-        {"log": False} | Curve(None, 3, None, None, True)._asdict(),
-    )
+    log = arguments.switch("log", log)
+    usual = {"log": False} | Curve(None, 3, None, None, True)._asdict()
     given = asked._asdict() | {"knots": knots, "log": log}
     settings = {name: value for name, value in given.items() if value != usual[name]}
     form = Form(None, _value if log else _one, linear=Linear(_no_drift, logarithmic=log))

@@ -13,11 +13,12 @@ from ..base.notes import Note, warn
 from ..base.wording import listing
 from ..mixture.linalg import Array
 from ..mixture.mixture import Mixture, draw_population
-from ..paths.paths import Paths, coordinate_names, time_rows
+from ..paths.paths import Paths, coordinate_names, first_times_of, last_times_of, time_rows
 from .drawing import observe
+from .extrapolation import WIDENED, extrapolation_notes
 from .first_values import draw_starts
 from .model import Individuals, Model
-from .origins import with_origin
+from .origins import require_no_earlier, with_origin
 from .random_effects import varied
 from .sde import SDE, require_sde
 from .vector_state import checked_noise, for_state
@@ -134,7 +135,10 @@ def simulate(
     model = model.estimated(noise=checked_noise(model.equation, noise))
     rows = time_rows(times, n)
     paths = Paths.from_arrays(rows, rows)
-    model = with_origin(model, paths, origin)
+    model, firsts = with_origin(model, paths, origin), first_times_of(paths)
+    if model.observation.origin is not None:
+        require_no_earlier(model.observation.origin, paths)
+    warn(*extrapolation_notes(model, paths, firsts, firsts, last_times_of(paths), WIDENED))
 
     effects, components = draw_population(
         rng, jax.tree.map(lambda a: np.asarray(a, float), mixture), n

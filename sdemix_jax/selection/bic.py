@@ -41,8 +41,11 @@ def _first_values(model: Model, paths: Paths) -> tuple[Float[Array, " n"], int]:
     Values that are the same for all subjects are part of the design, and need none.
     """
     log_densities, means = np.zeros(len(paths)), 0
-    firsts = model.equation.inward(first_values_of(paths).reshape(len(paths), -1))
-    for column in firsts.T:
+    firsts = first_values_of(paths).reshape(len(paths), -1)
+    if model.equation.curve:  # It conditions on each marker's first value, whenever that came.
+        series, owners, columns = stacked(paths)
+        firsts[owners, columns] = first_values_of(series)
+    for column in model.equation.inward(firsts).T:
         seen = ~np.isnan(column)
         if seen.any() and np.ptp(z := column[seen]) > 0:
             normal = -0.5 * (LOG_TAU + np.log(z.var()) + (z - z.mean()) ** 2 / z.var())
@@ -75,11 +78,11 @@ def _score(each: Array, counts: tuple[int, int], penalty: float, shares: Array) 
 def _curve_score(learned: Learned, paths: Paths) -> Score:
     model, data, fit = learned
     firsts, states = (0.0, 0) if model.models_start else _first_values(model, paths)
-    each, owners = fit.log_densities + firsts, np.arange(len(paths))
-    for _, values, lengths in data.markers if model.equation.logarithmic else ():
-        counted = values.copy()  # For the Jacobian.
-        counted[(np.cumsum(lengths) - lengths)[lengths > 0]] *= model.models_start
-        each -= np.bincount(owners.repeat(lengths), counted, len(paths))
+    each = fit.log_densities + firsts
+    if model.equation.logarithmic:  # The Jacobian.
+        series, owners, _ = stacked(paths)
+        logs = [np.log(x[0 if model.models_start else 1 :]).sum() for x in series.values]
+        each -= np.bincount(owners, logs, len(paths))
     shares = normalise(log_joint(evidence_of(data.design(fit.basis), fit)[0], *fit.parts))[1]
     penalty = fit.penalty(data) + bic_penalty(states, states, data.points, data.n)
     means, spreads = fit.parameters(data)

@@ -59,7 +59,7 @@ class Candidate:
 
     @property
     def has_common_clock(self) -> bool:
-        return self.origin != FIRST if self.is_curve else self.origin is not None
+        return self.is_curve if self.origin is None else self.origin != FIRST
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -156,7 +156,7 @@ class Space:
     typical: float = 1.0  # As for a candidate.
     barred: tuple[Candidate, ...] = ()
     most_nonlinear: int = 2  # With three, a subject can take a hundred factors, and a fit minutes.
-    origins: tuple[float | None, ...] = (None,)  # Of an SDE with a random start.
+    origins: tuple[float | str | None, ...] = (None,)  # Of an SDE with a random start.
     curve_origins: tuple[float | str | None, ...] = (None,)
     curve_scales: tuple[bool, ...] = ()  # Whether that of logarithms.
 
@@ -173,7 +173,7 @@ class Space:
             return self._allows_curve(model)
         equation = model.sde.core.equation
         summed = equation.has_sums and not model.noise and model.start != "stationary"
-        summed = summed and model.origin is None
+        summed = summed and not model.has_common_clock
         return (
             bool(model.random)
             and (model.name in self.names and model.noise in self.noises)

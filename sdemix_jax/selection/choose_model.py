@@ -160,7 +160,7 @@ def _with_clocks(space: Space, paths: Paths, origin: Any) -> Space:
     firsts = first_times_of(paths)
     if origin is not None:
         if (time := checked_origin(origin, paths)) is None:
-            return replace(space, curve_origins=(FIRST,))
+            return replace(space, origins=(FIRST,), curve_origins=(FIRST,))
         require_no_earlier(time, paths)
         starts = ("random",) if "random" in space.starts else space.starts
         return replace(space, starts=starts, origins=(time,), curve_origins=(time,))
@@ -227,13 +227,13 @@ def chosen(
     ignore = ["levels"] * are_tracks(paths) if ignore is None else ignore
     ignored = _words("ignore", ignore, ["levels", "drift", "sigma"])
     space = _with_clocks(replace(_space(paths, sdes, noise, ignored), sums=sums), paths, origin)
-    cheap = sums and 0.0 in space.noises and None in space.origins
+    cheap = sums and 0.0 in space.noises and space.origins[0] in (None, FIRST)
     cheap = cheap and _looks_clean(sampled(paths, 200, _MOST_POINTS)[0])
     with progress_bar(" models", "choosing") as bar:
         found = None
         for method in ["euler"] * cheap + ["exact"]:
             most = _MOST_SUMMED if method == "euler" else _MOST_POINTS
-            part, index = sampled(paths, _MOST_SUBJECTS, most)
+            part, index = sampled(paths, _MOST_SUBJECTS, most, spread=method != "euler")
             search = StepwiseSearch(part, sdes is not None, bar)
             space, winner = _settled(search, space, method, paths, checks)
             found = (search, index, *winner) if winner else found
@@ -247,6 +247,7 @@ def chosen(
     notes = [_with_remedy(note, best) for note in stats.warnings]
     warn(*(note for note in notes if note not in paths.warnings))
     explained = replace(model_and_paths(stats)[0], explanation=explanation)
+    explained = explained.observed(origin_given=origin is not None)
     stats = statistics_from(explained, paths, stats.core, notes, (stats.u, stats.v))
     rivals = [
         Rival(model, found.bic - search.bic(best), found.labels)

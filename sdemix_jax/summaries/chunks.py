@@ -56,9 +56,9 @@ def _over(data: PathSource, work: Callable[[Paths], Any], stage: str) -> tuple[A
     return np.concatenate(positions), results
 
 
-def sample_of(data: PathSource) -> Paths:
-    """All of them, unless they are large."""
-    return data.fetch(*sample_positions(data.lengths, MOST_SUBJECTS, MOST_POINTS))
+def sample_of(data: PathSource, spread: bool = False) -> Paths:
+    """All of them, unless they are large. `spread` is as for `shortened`."""
+    return data.fetch(*sample_positions(data.lengths, MOST_SUBJECTS, MOST_POINTS), spread)
 
 
 def estimate_from_sample(model: Model, data: PathSource) -> Estimated:

@@ -13,7 +13,7 @@ from ..base.notes import Note
 from ..base.wording import counted
 from ..filtering.euler import Reducer, Sums, euler_sums
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, check_points, cut_short, take, with_points
+from ..paths.paths import Paths, check_points, shortened, take, with_points
 from ..reading.columns import Request, find_layout
 from ..reading.names import cleaned, natural_order, similar_names
 from ..sde.equation import Equation
@@ -88,9 +88,9 @@ class Partitioned:
         times, values = zip(*map(rows.get, names), strict=True)
         return Paths(times, values, names, self.paths.warnings, core=source)
 
-    def fetch(self, index: Array, longest: int) -> Paths:
+    def fetch(self, index: Array, longest: int, spread: bool = False) -> Paths:
         wanted = frozenset(self.paths.subjects[i] for i in index)
-        return self._gathered(partial(_some, wanted, longest), self.source)
+        return self._gathered(partial(_some, wanted, longest, spread), self.source)
 
     def keep_tails(self) -> None:
         """Each path's first point and its last few, from which a filter can tell where it is."""
@@ -183,9 +183,9 @@ def _renamed(part: tuple[Paths, int], names: tuple[Any, ...]) -> Paths:
     return replace(part[0], subjects=names)
 
 
-def _some(wanted: frozenset[Any], longest: int, paths: Paths) -> Paths:
+def _some(wanted: frozenset[Any], longest: int, spread: bool, paths: Paths) -> Paths:
     index = [i for i, name in enumerate(paths.subjects) if name in wanted]
-    return cut_short(take(paths, index), longest)
+    return shortened(take(paths, index), longest, spread)
 
 
 def _tails(paths: Paths) -> Paths:

@@ -11,7 +11,7 @@ from ..base.machine import cores
 from ..base.workers import side_by_side
 from ..filtering.euler import Reducer
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, cut_short, take
+from ..paths.paths import Paths, shortened, take
 from ..sde.equation import Equation
 
 # Threads gain nothing on smaller chunks: NumPy would hand the interpreter's lock to and fro.
@@ -22,8 +22,8 @@ class PathSource(Protocol):
     paths: Paths  # What a fit keeps of them: all, or each one's ends.
     lengths: Int[Array, " n"]  # Of the whole paths.
 
-    def fetch(self, index: Array, longest: int) -> Paths:
-        """Those subjects, in order, with at most so many points each."""
+    def fetch(self, index: Array, longest: int, spread: bool = False) -> Paths:
+        """Those subjects, in order, as `shortened` leaves them."""
 
     def each(self, work: Callable[[Paths], Any]) -> Iterator[tuple[Array, Any]]:
         """The positions of each part's whole subjects, and what `work` makes of their paths."""
@@ -39,8 +39,8 @@ class InMemory:
     def __init__(self, paths: Paths) -> None:
         self.paths, self.lengths = paths, paths.lengths
 
-    def fetch(self, index: Array, longest: int) -> Paths:
-        return cut_short(take(self.paths, index), longest)
+    def fetch(self, index: Array, longest: int, spread: bool = False) -> Paths:
+        return shortened(take(self.paths, index), longest, spread)
 
     def each(self, work: Callable[[Paths], Any]) -> Iterator[tuple[Array, Any]]:
         needed = max(len(self.paths) / _CHUNK_SUBJECTS, self.lengths.sum() / _CHUNK_POINTS)

@@ -73,7 +73,7 @@ def quiet_statistics(sde: SDE, paths: Any, checks: bool | None, **options: Any) 
     data = _source(paths, needs_whole=model.observation.method != "euler")
     model = with_origin(model, data.paths, options.get("origin"))
     if model.equation.curve and not model.equation.courses:
-        model = learn_curve(model, sample_of(data), data.paths).model
+        model = learn_curve(model, sample_of(data, spread=True), data.paths).model
     estimate_shared, summarise_subjects = _stages(model, data)
     estimated = estimate_shared(model.for_subjects(data.paths.subjects), data)
     stats = summarise_subjects(estimated, data)

@@ -23,6 +23,8 @@ def answers(fit):
     }
     if fit.models is not None:
         found |= {"bic": fit.models["bic"], "relate": fit.relate()}
+    if fit.stats.sde.core.observation.origin is not None:
+        found["late"] = fit.effects(sm.Paths.from_arrays([5, 7], [[15, 17]]))["estimate"]
     if fit.method == "ttmcmc":
         found["probabilities"] = fit.component_probabilities[:4]
     return {

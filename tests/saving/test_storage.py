@@ -122,10 +122,13 @@ def test_a_file_of_format_3_still_opens():
     assert np.isfinite(fit.extend(10).predict("007", draws=50)).all(axis=None)
 
 
-@pytest.mark.parametrize("name", ["merged", "vector", "filtered", "covariates"])
-def test_every_kind_of_fit_in_format_3_gives_the_answers_that_it_gave(name):
-    fit = sm.load(FIXTURES / f"format-3-{name}.nc")
-    expected = json.loads((FIXTURES / "format-3-answers.json").read_text())[name]
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(3, "merged"), (3, "vector"), (3, "filtered"), (3, "covariates"), (4, "curve"), (4, "clock")],
+)
+def test_every_kind_of_saved_fit_gives_the_answers_that_it_gave(version, name):
+    fit = sm.load(FIXTURES / f"format-{version}-{name}.nc")
+    expected = json.loads((FIXTURES / f"format-{version}-answers.json").read_text())[name]
     for question, found in answers(fit).items():
         np.testing.assert_allclose(found, expected[question], 1e-5, 1e-7, err_msg=question)
     assert np.isfinite(fit.predict("007", draws=50)).all(axis=None)

@@ -186,7 +186,7 @@ def test_each_marker_has_its_own_noise_and_forecast(markers):
     fit = sm.fit_mle(stats, 2)
     band = fit.predict(2, horizon=1).xs("b", level="coordinate")
     assert ((band["upper"] - band["lower"]) > 1000).all()
-    assert mentions(repr(fit).splitlines(), "Group 1", "in 'a'", "in 'b'")
+    assert mentions(repr(fit).splitlines(), "Typically", "in 'a'", "in 'b'")
     assert 0 < fit.time_to(-1000, coordinate="b")["probability"].mean() < 1
 
 
@@ -260,6 +260,54 @@ def test_dask_gives_what_memory_gives(paths, monkeypatch, most):
     np.testing.assert_allclose(*(fit.predict(5, horizon=1) for fit in fits), 1e-4)
 
 
+def test_long_paths_are_sampled_along_their_whole_length(monkeypatch):
+    monkeypatch.setattr(chunks, "MOST_POINTS", 1000)
+    rng, t = np.random.default_rng(0), np.linspace(0, 10, 1000)
+    values = rng.normal(0, 1, (40, 1)) + 8 * bump(t, 8, 1.5) + rng.normal(0, 0.5, (40, 1000))
+    sde = sm.statistics(curve(), sm.Paths.from_arrays(t, values), checks=False).sde
+    mean = sde.core.equation.courses.columns(t)[:, 0, 0]
+    np.testing.assert_allclose(mean, values.mean(0), atol=0.6)
+
+
+def test_a_marker_that_is_first_seen_late_still_has_its_density_in_the_search(markers):
+    values = [x.copy() for x in markers.values]
+    for x in values[10:40]:
+        x[0, 1] = np.nan
+    bics = [
+        sm.choose_model(
+            sm.Paths.from_arrays(markers.times, [unit * x for x in values], coordinates=["a", "b"]),
+            sdes="curve",
+            ignore=["levels", "sigma"],
+        )
+        .table["bic"]
+        .min()
+        for unit in (1, 1000)
+    ]
+    points = np.isfinite(np.concatenate(values)).sum()
+    assert bics[1] - bics[0] == pytest.approx(2 * points * np.log(1000), abs=1)
+
+
+def test_the_divergence_of_two_curve_populations_allows_for_the_noise(paths):
+    sde, times = sm.statistics(curve(shapes=1, sigma=0), paths).sde, np.arange(5.0)
+    shape = sde.core.equation.courses.columns(times)[:, 0, 1]
+    wide, narrow = (1 + v * shape @ shape / sde.parameters["noise"] ** 2 for v in (3.0, 1.0))
+    truth, other = (sm.Mixture([1], [0.0], [v]) for v in (3.0, 1.0))
+    found = sm.theory.kl_divergence(sde, truth, other, times, None, 5000, repeats=1)
+    assert found.value == pytest.approx(
+        (wide / narrow - 1 - np.log(wide / narrow)) / 2, abs=4 * found.error
+    )
+
+
+def test_a_learned_curve_keeps_its_clock(paths):
+    sde, truth = sm.statistics(curve(shapes=1), paths).sde, sm.Mixture([1], [0.0], [1.0])
+    with pytest.raises(ValueError, match="slide in time"):
+        sm.statistics(sde, paths, origin=-3)
+    with pytest.raises(ValueError, match="is after the first point"):
+        sm.simulate(sde, truth, [-2.0, 1], None, 3)
+    with pytest.warns(sm.SdemixWarning, match="extrapolation"):
+        sm.simulate(sde, truth, [2.0, 20], None, 3)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -272,6 +320,7 @@ def test_dask_gives_what_memory_gives(paths, monkeypatch, most):
         (lambda p: sm.statistics(curve(shapes=10), p), "10 points.*cannot hold 10 shapes"),
         (lambda p: sm.statistics(curve(np.arange(1, 9)), p), "10 distinct times cannot settle"),
         (lambda p: sm.statistics(curve(period=1), p), "within its period"),
+        (lambda p: sm.statistics(curve(period=365), p), "less than half a cycle"),
         (lambda p: sm.statistics(curve(), p, origin=1), "after the first point of 60 subjects"),
         (lambda p: sm.statistics(curve(), p, random=["start"]), "always differ"),
         (lambda p: sm.statistics(curve(), p, stationary=True), "equilibrium"),

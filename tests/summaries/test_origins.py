@@ -122,6 +122,17 @@ def test_new_subjects_that_come_late_are_put_on_the_clock(together):
     assert rises == pytest.approx(1, abs=0.4)
 
 
+def test_a_clock_from_each_first_point_is_kept_if_it_was_asked_for(tmp_path):
+    paths = lines(np.arange(6.0), 100, noise=1.0)
+    stats = sm.statistics(sm.sdes.brownian(0.5), paths, "exact", 1.0, random=LINES, origin="first")
+    sm.fit_mle(stats, 2).save(tmp_path / "fit.nc")
+    fit, later = (
+        sm.load(tmp_path / "fit.nc"),
+        sm.Paths.from_arrays(np.arange(4.0, 10), paths.values),
+    )
+    np.testing.assert_allclose(fit.groups(later), fit.groups(), atol=1e-9)
+
+
 def test_new_subjects_outside_the_clock_are_warned_of(together):
     fit = together[0]
     for times, text in (([-2.0, 0], "came earlier"), ([50.0, 51], "had ended before")):
@@ -144,6 +155,11 @@ def test_dates_are_one_clock_across_files():
         for data, origin in ((paths, -2), (dated(paths), "2024-02-28"))
     ]
     np.testing.assert_allclose(fits[0].memberships(new), fits[1].memberships(dated(new)), atol=1e-6)
+    again = [
+        sm.statistics(f.stats.sde, p, noise=1.0)
+        for f, p in zip(fits, (new, dated(new)), strict=True)
+    ]
+    np.testing.assert_allclose(again[0].u, again[1].u, 1e-6)
     assert mentions(repr(fits[1]).splitlines(), "one clock from 2024-02-28")
     with pytest.raises(ValueError, match="origin, time -2, is after the first point"):
         fits[0].groups(sm.Paths.from_arrays([-3.0, 0], [[12, 13]]))

@@ -5,7 +5,7 @@ import numpy as np
 from ..base.notes import Note
 from ..mixture.linalg import Array
 from ..paths.paths import Paths
-from ..sde.model import Model
+from .model import Model
 
 
 def known_times(model: Model, first_times: Array) -> tuple[Array, Array]:
