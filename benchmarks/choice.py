@@ -14,7 +14,7 @@ from benchmarks import harness
 from benchmarks.choice_designs import DESIGNS
 from sdemix_jax.fitting.runners_up import moved
 
-FRESH, TUNING = range(1000, 1020), range(2)
+FRESH, TUNING = range(2000, 2020), range(2)
 TOLERANCE = 0.02  # Of P(M). It only shortens the runs.
 PANELS = "rats jaws sleep spruce chicks liver cohort soybean theophylline cracks".split()
 

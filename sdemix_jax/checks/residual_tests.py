@@ -27,6 +27,12 @@ from .residuals import residuals
 MOST_CHECKED = 10**6  # Points looked at by default.
 _SIGNIFICANCE = 0.004  # Of each test.
 _COARSE = 0.1  # rate × step, at which the Euler rate is about 5% too low.
+_OR_PER_SUBJECT = spell(
+    ". For long paths you can instead ",
+    Phrase(
+        "make the SDE with per_subject=True and sigma=None.", "pass --per-subject, without --sigma."
+    ),
+)
 
 
 class _Residuals(NamedTuple):
@@ -237,7 +243,7 @@ def _autocorrelation(r: _Residuals) -> list[Note]:
         return [
             Note(
                 "correlated residuals",
-                f"Residuals {counted(lag, 'step')} apart {found}, where the SDE allows no "
+                f"Residuals {counted(lag, 'step')} apart {found}, where the model allows no "
                 "correlation, so intervals may be wrong. The data may be smoothed or interpolated, "
                 "or the drift may lack a term.",
                 "Use raw values, or try another SDE.",
@@ -288,11 +294,7 @@ def _variance(r: _Residuals, also: list[str]) -> list[Note]:
                 f"{found} Noisy subjects then count for too much, and can pass for a group.",
                 "Pass ",
                 also_random(r.model, *also, "sigma"),
-                ". For long paths you can instead ",
-                Phrase(
-                    "make the SDE with per_subject=True and sigma=None.",
-                    "pass --per-subject, without --sigma.",
-                ),
+                "." if r.model.equation.curve else _OR_PER_SUBJECT,
             )
         )
     return notes

@@ -53,7 +53,7 @@ def rival_notes(choice: Choice, result: Result) -> list[Note]:
         if count == result.grouping.count:
             found = f"places {share:.0%} of the subjects in another group"
         recipe = model.spelled()
-        gap = f"only {behind:.1f} behind" if behind >= 0 else f"{-behind:.1f} ahead"
+        gap = f"only {behind:.1f} behind" if behind else "about as good"
         return [
             Note(
                 "rival model",

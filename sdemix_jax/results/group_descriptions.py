@@ -24,7 +24,8 @@ from .trajectories import member_quantiles, usual_times
 _DRAWS = 2000
 # A move is told if it is this share of the path's range, and of its members' sd.
 _OF_RANGE, _OF_SPREAD = 0.15, 0.4
-_NEARLY = 0.1  # The share of a move that may lie in a level stretch before or after it.
+# Bounds on the share of a move that may lie in a level stretch beside it; between them, 0.7 sds.
+_NEARLY = (0.02, 0.1)
 _LEVEL_FOR = 0.25  # The share of all times from which a level stretch is told.
 _MOST_MOVES = 4
 _PARALLEL = 0.3  # Courses whose gap varies by less than this share of itself differ in level.
@@ -70,8 +71,9 @@ def course_in_words(
     phrases, long = [], _LEVEL_FOR * np.ptp(times)
     for begin, end in itertools.pairwise(turns):
         done = (path[begin : end + 1] - path[begin]) / (path[end] - path[begin])
-        leaves = begin + np.flatnonzero(done < _NEARLY)[-1]
-        arrives = begin + np.flatnonzero(done > 1 - _NEARLY)[0]
+        nearly = np.clip(0.7 * np.median(spread) / abs(path[end] - path[begin]), *_NEARLY)
+        leaves = begin + np.flatnonzero(done < nearly)[-1]
+        arrives = begin + np.flatnonzero(done > 1 - nearly)[0]
         if begin == 0 and times[leaves] - times[0] >= long:
             phrases.append(f"stay near {value(path[0])} {when.until(times[leaves])}")
         rests = times[end] - times[arrives] >= long and end == len(path) - 1

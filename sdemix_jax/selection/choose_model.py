@@ -250,7 +250,7 @@ def chosen(
     explained = explained.observed(origin_given=origin is not None)
     stats = statistics_from(explained, paths, stats.core, notes, (stats.u, stats.v))
     rivals = [
-        Rival(model, found.bic - search.bic(best), found.labels)
+        Rival(model, max(found.bic - search.bic(best), 0.0), found.labels)
         for model, found in sorted(search.scores.items(), key=lambda item: item[1].bic)
         if model != best and space.allows(model) and search.cost(model) < search.cost(best) + CLOSE
     ]

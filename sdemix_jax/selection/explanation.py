@@ -134,8 +134,7 @@ def _reason(
         text += ", this has the best BIC"
     text += f": {', and '.join(leads)}." if leads else "."
     if passed:
-        lead = search.bic(best) - search.bic(passed[0])
-        text += f" A curve is {lead:.1f} ahead, which is too little: an SDE forecasts better."
+        text += " A curve does about as well, but an SDE forecasts better."
     if ignored:
         words = joined([word.replace("sigma", "σ") for word in ignored])
         text += f" Differences in {words} were ignored."

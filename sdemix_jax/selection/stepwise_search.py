@@ -14,7 +14,7 @@ from .cycles import likely_period
 
 SLACK = 15.0  # In BIC: an SDE that opens this near the best is tried again in any case.
 # In BIC: what a curve must gain on an SDE, which also says what happens beyond the data.
-HANDICAP = 15.0
+_HANDICAP = 15.0
 _GROWN = 2.0  # The factor by which paths must grow for the shape of a growth curve to matter.
 
 
@@ -30,6 +30,7 @@ class StepwiseSearch:
         self.paths, self.named, self.bar = paths, named, bar
         self.scores: dict[Candidate, Score] = {}
         self.failures: dict[Candidate, str] = {}
+        self.handicap = _HANDICAP
 
     def bic(self, model: Candidate) -> float:
         if model not in self.scores and model not in self.failures:
@@ -42,7 +43,7 @@ class StepwiseSearch:
 
     def cost(self, model: Candidate) -> float:
         """What the search minimises."""
-        return self.bic(model) + HANDICAP * model.is_curve
+        return self.bic(model) + self.handicap * model.is_curve
 
     def _least(self, space: Space, models: Iterable[Candidate]) -> Candidate | None:
         fitted = [m for m in models if space.allows(m) and np.isfinite(self.bic(m))]
@@ -100,21 +101,32 @@ class StepwiseSearch:
 
     def _within_reach(self, space: Space, method: str, curve: Candidate | None) -> Space:
         """Without the dear SDEs, if twice the cheap ones' gain would not reach the curve."""
-        opening = min(map(self.bic, self._openings(space, method).values()), default=-np.inf)
+        openings = self._openings(space, method).values()
+        opening = min(map(self.bic, openings), default=-np.inf)
         if curve is None or opening < self.cost(curve):
             return space
         cheap = replace(space, most_nonlinear=1)
+        # Rates that differ look like shapes. A step to a random σ would hide the way to them.
+        self._least(cheap, [replace(model, rate=True) for model in openings if model.rate_effect])
         reached = self.bic(best) if (best := self._best_sde(cheap, method)) else opening
         return cheap if reached - self.cost(curve) > 2 * (opening - reached + SLACK) else space
 
     def run(self, space: Space, method: str) -> Candidate | None:
         """The better of the best curve and the best SDE; None if nothing can be fitted."""
         curve = self._best_curve(space, method)
-        found = [self._best_sde(self._within_reach(space, method, curve), method), curve]
+        sde = self._best_sde(self._within_reach(space, method, curve), method)
         # Or else a random σ could win for an SDE although its mean is wrong.
-        if curve and self.scores[curve].wanders and (found[0] is None or found[0].sigma):
-            found.append(replace(curve, sigma=True))
-        return self._least(space, filter(None, found))
+        if curve and self.scores[curve].wanders and (sde is None or sde.sigma):
+            curve = self._least(space, [curve, replace(curve, sigma=True)])
+        if sde and curve and self.cost(curve) < self.cost(sde):
+            self.handicap = _HANDICAP + self._euler_loss(sde)
+        return self._least(space, filter(None, [sde, curve]))
+
+    def _euler_loss(self, model: Candidate) -> float:
+        """What the Euler sums cost an SDE in BIC. A curve, which is exact, must not win by that."""
+        if model.method != "euler" or model.sde.core.equation.linear is None:
+            return 0.0
+        return max(self.bic(model) - score_of(replace(model, method="exact"), self.paths).bic, 0.0)
 
     def _best_sde(self, space: Space, method: str) -> Candidate | None:
         """The best that steps from each SDE's opening lead to."""

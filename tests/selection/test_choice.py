@@ -197,3 +197,12 @@ def test_an_unsettled_winner_yields_only_to_a_close_model_that_settles(
     monkeypatch.setattr(choose_model, "quiet_statistics", reduced)
     choice = sm.choose_model(DESIGNS["σ: walks"].draw(0), ignore=["levels", "sigma"])
     assert winner(choice)[:3] == ["brownian", "exact", noise]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "seed", "sde"),
+    [("Rate: recovery", 0, "mean_reverting"), ("None: long, spread σ", 1, "geometric")],
+)
+def test_a_curve_wins_neither_by_rates_that_differ_nor_by_the_eulers_error(name, seed, sde):
+    assert sm.choose_model(DESIGNS[name].draw(seed)).table.iloc[0]["sde"] == sde
