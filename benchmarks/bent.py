@@ -58,6 +58,10 @@ def tune():
     print(harness.resumable("bent_tuning", jobs, one_fit).sort_index().to_string())
 
 
+def percent(share) -> str:
+    return "—" if np.isnan(share) else f"{share:.1%}"
+
+
 def groups():
     found = harness.resumable("bent", [(name, s) for s in FRESH for name in DESIGNS], one_fit)
     rows, right = [], {}
@@ -70,8 +74,8 @@ def groups():
                 "Subjects": f"{design.subjects:,}",
                 "Groups": design.groups,
                 "Right, of 20": right[name].sum(),
-                "Misplaced": f"{own['misplaced'][right[name]].mean():.1%}",
-                "Bands cover": f"{own['covered'].mean():.1%}",
+                "Misplaced": percent(own["misplaced"][right[name]].mean()),
+                "Bands cover": percent(own["covered"].mean()),
                 "Curves chosen": (own["sde"] == "curve").sum(),
             }
         )

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+_UNITS = "second minute hour day week month year step frame visit".split()
+
 
 class Calendar(NamedTuple):
     """The dates behind numeric times: days since `dates[0]`, or positions in `dates`."""
@@ -35,6 +37,11 @@ class Source(NamedTuple):
 
     def when(self, time: float) -> str:
         return describe_time(time, self.calendar)
+
+    def duration(self, amount: str) -> str:
+        """'4 weeks', or "4 units of 'age'"."""
+        unit = self.labels[0].partition(" ")[0].lower().removesuffix("s")
+        return f"{amount} {unit}s" if unit in _UNITS else f"{amount} units of {self.labels[0]!r}"
 
     @property
     def day_zero(self) -> pd.Timestamp | None:

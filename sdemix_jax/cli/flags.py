@@ -231,7 +231,13 @@ def parser() -> argparse.ArgumentParser:
     )
 
     add = fit.add_argument_group("with --sde curve (what is left out is chosen)").add_argument
-    add("--knots", type=knots, **_SEVERAL, metavar="TIME", help="the inner ones, or none")
+    add(
+        "--knots",
+        type=knots,
+        **_SEVERAL,
+        metavar="TIME",
+        help="the inner ones (for dates, days from the earliest), or none",
+    )
     add("--degree", type=int, help="of the splines; default 3")
     add("--shapes", type=int, help="how many")
     add("--period", type=float, help="adds a cycle of this length")

@@ -7,9 +7,10 @@ from jaxtyping import Float
 
 from ..mixture import linalg
 from ..mixture.linalg import Array
+from ..mixture.pilot_em import Expectation
 from ..sde.model import Model
 from ..sde.splines import Courses
-from .reduced_rank import CurveData, CurveFit
+from .reduced_rank import CurveData, CurveFit, evidence_of, latent_moments
 
 
 def _principal_shapes(data: CurveData, fit: CurveFit) -> Float[Array, "m K d"]:
@@ -30,12 +31,20 @@ def _principal_shapes(data: CurveData, fit: CurveFit) -> Float[Array, "m K d"]:
     return shapes * np.where(leanings[0] @ shapes[0] < 0, -1, 1)
 
 
-def _bending(fit: CurveFit) -> Float[Array, "2 m"]:
-    """The mean square change of the subjects' slopes in a unit of time, in each half."""
+def _bending(data: CurveData, fit: CurveFit) -> Float[Array, "2 m"]:
+    """The mean square change of the slopes in a unit of time, in each half of the data.
+
+    Each quarter counts the subjects seen across its middle: the others' courses are guesses there.
+    """
     times = np.linspace(*fit.basis.ends, 5)
     splines = fit.basis.size - 2 * fit.basis.harmonics
     slopes = fit.basis.at(times, slope=True)[:, :splines] @ fit.coefficients[:, :splines]
-    changes = (np.diff(slopes, axis=1) ** 2).sum(-1) / (times[1] - times[0])
+    expected = Expectation.of(evidence_of(data.design(fit.basis), fit)[0], fit.parts)
+    middles = (times[:-1, None] + times[1:, None]) / 2
+    seen = ((data.first_times <= middles) & (middles <= data.last_times)) + 1e-9
+    moments = np.tensordot(seen / seen.sum(1, keepdims=True), latent_moments(expected), 1)
+    steps = np.diff(slopes, axis=1)
+    changes = np.einsum("mqa,qab,mqb->mq", steps, moments, steps) / (times[1] - times[0])
     return linalg.transpose(changes.reshape(-1, 2, 2).mean(-1))
 
 
@@ -48,7 +57,7 @@ def with_learned(model: Model, data: CurveData, fit: CurveFit) -> Model:
     sigmas = np.sqrt(fit.variances * fit.shares / data.gap)
     wandering = sigmas / sigmas.max() if sigmas.any() else np.ones(len(sigmas))
     equation = model.equation.with_courses(
-        Courses(fit.basis, coefficients, wandering, _bending(fit))
+        Courses(fit.basis, coefficients, wandering, _bending(data, fit))
     )
     estimates, extras = model.estimates, model.extras
     model = replace(model, equation=equation)

@@ -20,7 +20,7 @@ from ..mixture.gaussian_factors import Evidence
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts, overall_moments
 from ..mixture.pilot_em import ALIKE, Expectation, added_parameters
-from ..paths.paths import Paths, end_to_end, first_times_of
+from ..paths.paths import Paths, beginnings, end_to_end, first_times_of
 from ..sde.model import Model
 from ..sde.splines import Basis
 
@@ -52,6 +52,10 @@ class CurveData:
             for seen in [~np.isnan(values)]
         ]
         self.gap = float(np.median(np.diff(times)[np.diff(owners) == 0]))
+        self.first_times, self.last_times = (
+            times[beginnings(paths)],
+            times[paths.lengths.cumsum() - 1],
+        )
         self.distinct_times = np.unique(times)
         self.centres = np.array([marker.values.mean() for marker in self.markers])
         self.spreads = np.array([marker.values.var() for marker in self.markers])
@@ -158,12 +162,17 @@ def evidence_of(design: Design, fit: CurveFit) -> tuple[Evidence, Float[Array, "
     return evidence, -0.5 * (constants + total[:, 0, 0] - (evidence.y**2).sum(1))
 
 
-def _maximised(design: Design, fit: CurveFit, expected: Expectation) -> CurveFit:
-    (_, size, columns), n = fit.coefficients.shape, design.data.n
+def latent_moments(expected: Expectation) -> Float[Array, "n 1+d 1+d"]:
+    """Each subject's posterior mean of (1, z)(1, z)ᵀ."""
     latent = np.concatenate([np.ones((*expected.shares.shape, 1)), expected.centres], -1)
     moments = linalg.outer(latent, latent)
     moments[..., 1:, 1:] += expected.doubts
-    moments = np.einsum("ki,kiab->abi", expected.shares, moments).reshape(-1, n)
+    return np.einsum("ki,kiab->iab", expected.shares, moments)
+
+
+def _maximised(design: Design, fit: CurveFit, expected: Expectation) -> CurveFit:
+    (_, size, columns), n = fit.coefficients.shape, design.data.n
+    moments = latent_moments(expected).reshape(n, -1).T
     coefficients, squares = np.empty_like(fit.coefficients), np.empty(len(fit.shares))
     for c, (grams, _) in enumerate(design.sums(fit.shares)):
         sums = (moments @ grams.reshape(n, -1)).reshape(columns, columns, size + 1, size + 1)

@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 
 from ..base import arguments
-from ..base.notes import warn
+from ..base.notes import Note, warn
 from ..base.wording import counted, listing
 from ..base.writing import replacing
 from ..inference.prior import Prior
+from ..mixture.linalg import Array
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths, first_times_of
 from ..results import prediction
 from ..results.crossing_times import Crossing, crossing_table
 from ..results.doubts import sorted_out
 from ..results.findings import answer, findings
+from ..results.group_reach import subjects_models
 from ..results.new_subjects import fitted_model, on_fitted_clock, statistics_of
 from ..results.posterior import PosteriorResult
 from ..results.stored_result import tail_probabilities
@@ -27,12 +29,18 @@ from ..results.subjects import same_component
 from ..results.time_grids import as_horizon, time_grids, usual_span
 from ..saving import schema
 from ..sde.extrapolation import WIDENED, extrapolation_notes
+from ..sde.model import Model
 from ..sde.sde import SDE
 from ..selection.explanation import model_in_words
 from ..summaries.statistics import Statistics, model_and_paths
 from .group_questions import GroupQuestions
 
 _MOST_PAIRED = 5000
+
+
+def _beyond_data(model: Model, paths: Paths, first_times: Array, grids: list[Array]) -> list[Note]:
+    earliest, latest = np.transpose([(grid[0], grid[-1]) for grid in grids])
+    return extrapolation_notes(model, paths, first_times, earliest, latest, WIDENED)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -205,33 +213,38 @@ class Fit(GroupQuestions):
         rng = arguments.generator(seed)
         size = arguments.whole("draws", draws)
         probabilities = tail_probabilities(level)
+
+        def shown(values: Array) -> Array:
+            values = prediction.by_row(values)
+            return values if paths else np.quantile(values, probabilities, axis=1).T
+
         if x0 is not None:
             if subjects is not None or replicate:
                 raise ValueError("`x0` starts a new subject. Leave out `subjects` and `replicate`.")
             names, grids = ["new"], time_grids(observed, None, times, horizon, False, t0)
             alone = Paths((grids[0][:1],), (np.zeros(1),), ("new",), core=observed.core)
             model, notes = on_fitted_clock(model, observed, alone)
-            if not model.equation.curve:  # Its extrapolation is told below.
-                warn(*notes)
-            firsts = grids[0][:1]
-            values: Any = [prediction.new_subject(rng, self.core.draws, model, grids[0], x0, size)]
+            if model.equation.curve:
+                notes = _beyond_data(model, observed, grids[0][:1], grids)
+            warn(*notes)
+            cells = [shown(prediction.new_subject(rng, self.core.draws, model, grids[0], x0, size))]
         else:
-            names = [stats.subjects[i] for i in index]
+            names, cells = [stats.subjects[i] for i in index], [None] * len(index)
             grids = time_grids(observed, index, times, horizon, replicate)
-            firsts = first_times_of(observed)[index]
-            values = prediction.observed_subjects(
-                rng, self.core.draws, stats, model, index, grids, replicate, size
-            )
-        earliest, latest = np.transpose([(grid[1], grid[-1]) for grid in grids])
-        warn(*extrapolation_notes(model, observed, firsts, earliest, latest, WIDENED))
-        each = map(prediction.by_row, values)
-        cells = np.vstack([v if paths else np.quantile(v, probabilities, axis=1).T for v in each])
+            for own, rows in self._models(stats, index, model):
+                some, at = index[rows], [grids[row] for row in rows]
+                warn(*_beyond_data(own, observed, first_times_of(observed)[some], at))
+                drawn = prediction.observed_subjects(
+                    rng, self.core.draws, stats, own, some, at, replicate, size
+                )
+                for row, values in zip(rows, drawn, strict=True):
+                    cells[row] = shown(values)
         who = pd.Index(names).repeat([len(grid) - 1 for grid in grids])
         rows = pd.MultiIndex.from_arrays(
             [who, np.concatenate([grid[1:] for grid in grids])], names=["subject", "time"]
         )
         return pd.DataFrame(
-            cells,
+            np.vstack(cells),
             prediction.with_coordinates(rows, observed.coordinates),
             pd.RangeIndex(size, name="draw") if paths else ["estimate", "lower", "upper"],
         )
@@ -275,9 +288,17 @@ class Fit(GroupQuestions):
             arguments.whole("draws", np.clip(usual, 100, 4000) if draws is None else draws),
             column_of(paths, coordinate),
         )
-        return crossing_table(
-            arguments.generator(seed), self.core.draws, stats, model, index, question
-        )
+        rng, parts = arguments.generator(seed), self._models(stats, index, model)
+        tables = [
+            crossing_table(rng, self.core.draws, stats, own, index[rows], question)
+            for own, rows in parts
+        ]
+        return pd.concat(tables).iloc[np.argsort(np.concatenate([rows for _, rows in parts]))]
+
+    def _models(self, stats: Statistics, index: Array, model: Model) -> list[tuple[Model, Array]]:
+        if not model.equation.curve:  # No groups need be found.
+            return [(model, np.arange(len(index)))]
+        return subjects_models(self.core.grouping, stats, index, model)
 
     def _asked_about(self, subjects: Any, sde: SDE | None) -> tuple[Statistics, np.ndarray]:
         """Some of the fit's own subjects, or all of new ones; and their positions."""

@@ -14,6 +14,7 @@ from ..base.wording import counted
 from ..mixture.linalg import Array
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths
+from ..results.group_reach import subjects_models
 from ..results.stored_result import Fitted
 from ..results.time_names import is_aligned
 from ..results.trajectories import setting_out
@@ -179,7 +180,12 @@ def forecast(
     style.band(ax, band, f"{100 * options.get('level', 0.95):g}% band")
     ax.plot(band.index, band["estimate"], "--", color=style.MAIN, label="median")
     first = band.index[0] if subject is None else data.times[fit.core.positions(subject)[0]][0]
-    end = known_times(model_and_paths(fit.core.stats)[0], np.array([first]))[1][0]
+    model = model_and_paths(fit.core.stats)[0]
+    if subject is not None and model.equation.curve:
+        model = subjects_models(
+            fit.core.grouping, fit.core.stats, fit.core.positions(subject), model
+        )[0][0]
+    end = known_times(model, np.array([first]))[1][0]
     if band.index[-1] > end:
         beyond = max(end, band.index[0]), band.index[-1]
         ax.axvspan(*beyond, color=style.GREY, alpha=0.12, lw=0, zorder=0, label="extrapolation")

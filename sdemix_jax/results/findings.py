@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..base.notes import Phrase, for_shell, spell
+from ..base.notes import Phrase, for_shell, option, spell
 from ..base.wording import counted, listing, picked
+from ..paths.paths import first_times_of
+from ..sde.origins import FIRST
 from ..selection.explanation import model_in_words
 from ..summaries.statistics import Statistics, model_and_paths
 from .covariates import MOST_CATEGORIES
@@ -182,6 +184,10 @@ def _about(stats: Statistics) -> list[str]:
         lines.append(
             "Switching between states, motion blur and loss from the focal plane are not modelled."
         )
+    was_defaulted = not (model.observation.origin_given or model.explanation)
+    if model.equation.curve and was_defaulted and np.ptp(first_times_of(paths)):
+        own = "If each course begins at its subject's first point, and not on one clock, pass "
+        lines.append(spell(own, option("origin", FIRST), "."))
     if (
         model.observation.method == "euler"
         and not model.explanation

@@ -16,10 +16,11 @@ from ..paths.paths import Paths
 from ..sde.model import Model
 from ..selection.explanation import parts_in_words
 from ..summaries.statistics import Statistics, model_and_paths
+from .group_reach import group_models
 from .group_summary import natural
 from .groups import Grouping, collapsed
 from .time_names import TimeNames, is_aligned, time_unit
-from .trajectories import member_quantiles, usual_times
+from .trajectories import are_known, member_quantiles, usual_times
 
 _DRAWS = 2000
 # A move is told if it is this share of the path's range, and of its members' sd.
@@ -27,6 +28,7 @@ _OF_RANGE, _OF_SPREAD = 0.15, 0.4
 # Bounds on the share of a move that may lie in a level stretch beside it; between them, 0.7 sds.
 _NEARLY = (0.02, 0.1)
 _LEVEL_FOR = 0.25  # The share of all times from which a level stretch is told.
+_UNEVEN = 0.12  # The share of all times by which a lone move's midpoint must be early or late.
 _MOST_MOVES = 4
 _PARALLEL = 0.3  # Courses whose gap varies by less than this share of itself differ in level.
 
@@ -81,6 +83,14 @@ def course_in_words(
         source = "" if phrases else f" from {value(path[begin])}"
         deadline = when.by(times[arrives if rests else end])
         phrases.append(f"{verb}{source} to {value(path[end])} {deadline}")
+        half = np.interp(0.5, np.maximum.accumulate(done), times[begin : end + 1])
+        if (
+            len(phrases) == 1
+            and len(turns) == 2
+            and not rests
+            and abs(half - (times[0] + times[-1]) / 2) > _UNEVEN * np.ptp(times)
+        ):
+            phrases[-1] += f", half of it {when.by(half)}"
         phrases += ["stay there"] * bool(rests)
     return ", then ".join(phrases)
 
@@ -135,11 +145,17 @@ def _contrast(
         parts.insert(
             0, "their level" if are_parallel and model.models_start else "the shape of their course"
         )
+    parts = [part if part.startswith("the") else f"their {part}" for part in parts]
     sentence = f"What tells the groups apart is {joined(parts)}."
     if gaps.max() < 1:
         return sentence
     marker = f" in {data.coordinates[c]!r}" if data.coordinates else ""
-    values = joined([rounded(x, np.ptp(paths[:, j, c])) for x in paths[:, j, c]])
+    values = joined(
+        [
+            f"{rounded(x, np.ptp(paths[:, j, c]))} (group {g})"
+            for g, x in enumerate(paths[:, j, c], 1)
+        ]
+    )
     return f"{sentence} They lie furthest apart{marker} {when.at(times[j])}, near {values}."
 
 
@@ -162,22 +178,26 @@ def describe_groups(grouping: Grouping, table: pd.Series) -> Descriptions:
         return Descriptions([joined(_unseen(stats, each)) for each in typical], [])
     times, probabilities = _telling_times(model, paths), np.array([0.16, 0.5, 0.84])
     rng = np.random.default_rng(0)  # Fixed, so that a fit always reads the same.
+    models = group_models(grouping, count, model)
     try:
         with unannounced():
-            bands = member_quantiles(rng, grouping, count, model, times, probabilities, _DRAWS)
+            bands = member_quantiles(rng, grouping, models, times, probabilities, _DRAWS)
     except ValueError:  # Some paths left the SDE's domain.
         return Descriptions([_by_effects(stats, each) for each in typical], [])
     low, medians, high = np.moveaxis(bands.reshape(count, len(times), -1, 3), -1, 0)
     spreads, when, each = (high - low) / 2, TimeNames(model, paths, times), []
-    markers = [f", in {name!r}" for name in paths.coordinates] or [""]
-    for g, own in enumerate(typical):
+    known, log = are_known(models, paths, times), model.equation.logarithmic
+    markers = [f" ({name!r})" for name in paths.coordinates] or [""]
+    for g, (own, seen) in enumerate(zip(typical, known, strict=True)):
         courses = [
-            course_in_words(
-                times, medians[g, :, c], spreads[g, :, c], when, model.equation.logarithmic
-            )
+            course_in_words(times[seen], medians[g, seen, c], spreads[g, seen, c], when, log)
             + marker
             for c, marker in enumerate(markers)
         ]
-        each.append("; and ".join([*courses, *_unseen(stats, own)]))
-    contrast = [_contrast(grouping, times, medians, spreads, when)] if count > 1 else []
-    return Descriptions(each, contrast)
+        limits = [] if seen[0] else [f"are first seen {when.at(times[seen][0])}"]
+        limits += [] if seen[-1] else ["are not seen after that"]
+        each.append(". They ".join(["; ".join(courses), *limits, *_unseen(stats, own)]))
+    if count == 1 or not (common := known.all(0)).any():
+        return Descriptions(each, [])
+    contrast = _contrast(grouping, times[common], medians[:, common], spreads[:, common], when)
+    return Descriptions(each, [contrast])

@@ -1,6 +1,7 @@
 """Groups as a table in natural units."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,10 @@ from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
 from ..summaries.statistics import Statistics, model_and_paths
+from .group_reach import group_models
 from .groups import Grouped, Grouping
 from .time_names import TimeNames
-from .trajectories import usual_times
+from .trajectories import are_known, usual_times
 
 _SHOWN = 5  # Times at which the course of a curve is given.
 
@@ -57,16 +59,21 @@ def _for_tracks(
     return [*extra, ("step_share", steps / steps.sum(1, keepdims=True))]
 
 
-def _course_values(stats: Statistics, grouped: Grouped) -> list[tuple[str, Array]]:
-    """Each group's median course at a few times; without levels, its change since the first."""
-    model, paths = model_and_paths(stats)
+def _course_values(grouping: Grouping, grouped: Grouped) -> tuple[list[tuple[str, Array]], Array]:
+    """Each group's median course at a few times, or without levels its change since the first.
+
+    Also which of them rest on data, for each group.
+    """
+    model, paths = model_and_paths(grouping.stats)
     equation, times = model.equation, usual_times(model, paths)
     assert equation.courses is not None
     times = np.linspace(times[0], times[-1], _SHOWN)
     columns = equation.courses.columns(times - model.clock_zeros(times[:1]))
     labels, (weights, means, covariances) = TimeNames(model, paths, times), grouped.draws
     words = [labels.at(time) for time in times]
+    known = are_known(group_models(grouping, grouped.members.shape[-1], model), paths, times)
     if not model.models_start:
+        known = known[:, 1:] & known[:, :1]
         change = "ratio" if equation.logarithmic else "change"
         columns, words = columns[1:] - columns[0], [f"{change} {labels.by(t)}" for t in times[1:]]
     columns = columns.reshape(-1, columns.shape[-1])
@@ -75,21 +82,25 @@ def _course_values(stats: Statistics, grouped: Grouped) -> list[tuple[str, Array
     medians = equation.outward(grouped._replace(draws=moved).medians())
     markers = [f"{name} " for name in paths.coordinates] or ["value " * model.models_start]
     names = [marker + word for word in words for marker in markers]
-    return list(zip(names, np.moveaxis(medians, -1, 0), strict=True))
+    values = list(zip(names, np.moveaxis(medians, -1, 0), strict=True))
+    return values, known.repeat(len(markers), 1)
 
 
 def summary_table(grouping: Grouping, count: int, probabilities: Array) -> pd.DataFrame:
     grouped = grouping.grouped(count)
+    kept: Any = slice(None)
     medians, columns = grouped.medians(), [("share", grouped.shares())]
     effects = [
         (name, outward(medians[..., j]))
         for j, (name, outward) in enumerate(natural(grouping.stats))
     ]
     if (sde := grouping.stats.sde) and sde.core.equation.curve:
-        effects[: len(sde.core.equation.effects)] = _course_values(grouping.stats, grouped)
+        courses, known = _course_values(grouping, grouped)
+        effects[: len(sde.core.equation.effects)] = courses
+        kept = np.pad(known, [(0, 0), (1, len(sde.core.extras))], constant_values=True).ravel()
     columns += effects
     columns += _for_tracks(grouping, grouped, dict(columns))
     names, values = zip(*columns, strict=True)
     cells = np.quantile(np.stack(values, -1), probabilities, axis=0).reshape(3, -1).T
     index = pd.MultiIndex.from_product([range(1, count + 1), names], names=["group", "quantity"])
-    return pd.DataFrame(cells, index, ["estimate", "lower", "upper"])
+    return pd.DataFrame(cells, index, ["estimate", "lower", "upper"])[kept]

@@ -50,7 +50,11 @@ def time_grids(
     observed = [paths.times[i] for i in ([paths.lengths.argmax()] if index is None else index)]
     starts = np.array([seen[0 if whole else -1] for seen in observed])
     if index is None:
-        first = min(t[0] for t in paths.times) if t0 is None else arguments.number("t0", t0)
+        first = (
+            min(t[0] for t in paths.times)
+            if t0 is None
+            else arguments.number("t0", paths.core.numeric(t0))
+        )
         observed, starts = [observed[0] - starts[0] + first], np.array([first])
     if times is not None:
         grid = as_times(paths, times)

@@ -23,7 +23,7 @@ def is_aligned(model: Model, paths: Paths) -> bool:
 
 
 class TimeNames:
-    """Names for times within those of a trajectory: 'week 4', a date, '4 days in'."""
+    """Names for a trajectory's times: 'week 4', a date, or '4 days after the first point'."""
 
     def __init__(self, model: Model, paths: Paths, times: Array) -> None:
         self.paths, self.begin, self.span = paths, times[0], times[-1] - times[0]
@@ -32,8 +32,8 @@ class TimeNames:
     def _name(self, time: float) -> str:
         calendar, label = self.paths.core.calendar, self.paths.core.labels[0]
         if self.aligned:
-            units = f"{time_unit(self.paths)}s" if calendar else f"in {label!r}"
-            return f"{rounded(time - self.begin, self.span)} {units} after the first point"
+            elapsed = self.paths.core.duration(rounded(time - self.begin, self.span))
+            return f"{elapsed} after the first point"
         if calendar is None:
             return f"{label} {rounded(time, self.span)}"
         date = calendar.date(min(time, len(calendar.dates) - 1) if calendar.counted else time)
@@ -42,7 +42,8 @@ class TimeNames:
     def at(self, time: float) -> str:
         if self.aligned and time == self.begin:
             return "at the first point"
-        return self._name(time) if self.aligned else f"at {self._name(time)}"
+        word = "" if self.aligned else "on " if self.paths.core.calendar else "at "
+        return word + self._name(time)
 
     def by(self, time: float) -> str:
         return f"by {self._name(time)}"

@@ -1,19 +1,21 @@
 """Each group's typical path, and the band that holds its members."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..base.notes import warn
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, first_times_of, first_values_of, last_times_of
 from ..sde.drawing import run_forward
-from ..sde.extrapolation import WIDENED, extrapolation_notes
+from ..sde.extrapolation import WIDENED, extrapolation_notes, known_times
 from ..sde.first_values import draw_starts
 from ..sde.model import Model
 from ..summaries.statistics import model_and_paths
+from .group_reach import group_models
 from .groups import Grouping
 from .prediction import from_population, with_coordinates
 from .time_grids import as_times
@@ -39,20 +41,27 @@ def setting_out(paths: Paths, grid: Array) -> Float[Array, " 1"]:
     return np.array([min(np.median(first_times_of(paths)), grid[0])])
 
 
+def are_known(models: list[Model], paths: Paths, grid: Array) -> Bool[Array, "groups times"]:
+    """Where each group's trajectory rests on data."""
+    ends = (known_times(model, setting_out(paths, grid)) for model in models)
+    known = np.array([(begin <= grid) & (grid <= end) for begin, end in ends])
+    return known | ~known.any(1, keepdims=True)  # A group between two of the times keeps all.
+
+
 def member_quantiles(
     rng: np.random.Generator,
     grouping: Grouping,
-    count: int,
-    model: Model,
+    models: list[Model],
     grid: Array,
     probabilities: Array,
     size: int,
 ) -> Float[Array, "groups times *m quantiles"]:
-    """Of new members of each group."""
+    """Of new members of each group, by its own of `group_models`."""
+    count = len(models)
     paths, grouped = model_and_paths(grouping.stats)[1], grouping.grouped(count)
     values, within, first = first_values_of(paths), grouped.within(), setting_out(paths, grid)
-    bands, whole = [], np.r_[model.start_times(first), grid]
-    for g, members in enumerate(grouping.memberships(count).T):
+    bands, whole = [], np.r_[models[0].start_times(first), grid]
+    for g, (model, members) in enumerate(zip(models, grouping.memberships(count).T, strict=True)):
         # Members lend what θ does not hold: a first value, and perhaps their own σ.
         lenders = rng.choice(len(paths), (1, size), p=members / members.sum())
         theta = from_population(rng, grouped.draws._replace(weights=within[..., g]), size)
@@ -89,8 +98,14 @@ def trajectory_table(
         raise ValueError(
             f"`times` begins at {grid[0]:g}, before any path does. Begin at {earliest:g} or later."
         )
-    warn(*extrapolation_notes(model, paths, first, grid[0], grid[-1], WIDENED))
-    bands = member_quantiles(rng, grouping, count, model, grid, probabilities, size)
+    models = group_models(grouping, count, model)
+    if times is not None:
+        notes = (extrapolation_notes(m, paths, first, grid[0], grid[-1], WIDENED) for m in models)
+        warn(*dict.fromkeys(itertools.chain(*notes)))
+    bands = member_quantiles(rng, grouping, models, grid, probabilities, size)
     index = pd.MultiIndex.from_product([range(1, count + 1), grid], names=["group", "time"])
     index = with_coordinates(index, paths.coordinates)
-    return pd.DataFrame(bands.reshape(len(index), -1), index, ["estimate", "lower", "upper"])
+    table = pd.DataFrame(bands.reshape(len(index), -1), index, ["estimate", "lower", "upper"])
+    if times is not None:
+        return table
+    return table[are_known(models, paths, grid).repeat(len(paths.coordinates) or 1)]

@@ -10,7 +10,7 @@ from .model import Model
 
 def known_times(model: Model, first_times: Array) -> tuple[Array, Array]:
     """For each subject, from when and until when its model rests on data."""
-    begin, end = model.equation.courses.basis.ends if model.equation.courses else (-np.inf, np.inf)
+    begin, end = model.equation.courses.known if model.equation.courses else (-np.inf, np.inf)
     zeros = model.clock_zeros(first_times)
     room = 1e-9 * (end - begin)  # For rounding.
     return zeros + begin - room, zeros + end + room
@@ -21,13 +21,15 @@ def extrapolation_notes(
 ) -> list[Note]:
     """If some subject's times from `earliest` to `latest` leave the data. `what` ends the note."""
     begins, ends = known_times(model, first_times)
-    if not model.equation.courses or ((earliest >= begins) & (latest <= ends)).all():
+    if not (courses := model.equation.courses) or ((earliest >= begins) & (latest <= ends)).all():
         return []
-    begin, end = model.equation.courses.basis.ends
-    reach = f"up to {end:.4g} after a subject's first point"
+    begin, end = courses.known
+    reach = f"up to {paths.core.duration(f'{end:.4g}')} after a subject's first point"
     if (origin := model.observation.origin) is not None:
         reach = f"from {paths.core.when(origin + begin)} to {paths.core.when(origin + end)}"
-    problem = f"This is extrapolation: the curve was learned {reach}, and goes on straight beyond."
+    learned = "one group was seen only" if courses.reach else "the curve was learned"
+    rest = "its trend goes" if courses.basis.period else "its course goes"
+    problem = f"This is extrapolation: {learned} {reach}, and {rest} on straight beyond."
     return [Note("extrapolation", problem, what)]
 
 

@@ -99,7 +99,7 @@ def steps_needed(equation: Equation, own: Individuals, horizon: float) -> int:
 def _course(
     rng: np.random.Generator, courses: Courses, times: Array, effects: Array, marker: int
 ) -> _Course:
-    doubt = courses.doubt(np.maximum(times, courses.basis.ends[0]), times[0])
+    doubt = courses.doubt(np.maximum(times, courses.known[0]), times[0])
     columns = np.concatenate([courses.columns(times), doubt[..., None]], -1)[:, :, marker]
     ones = np.ones((*effects.shape[:-1], 1))
     weights = np.concatenate([ones, effects, rng.standard_normal(ones.shape)], -1)

@@ -255,8 +255,13 @@ def curve(
             as given, and only the changes from it count.
     """
     if knots is not None:
+        if np.ndim(knots) != 1 or np.asarray(knots).dtype.kind not in "iuf":
+            raise ValueError(
+                f"`knots` must be a list of numbers, as in [4], but is {knots!r}. Dated paths "
+                "count days from their earliest date."
+            )
         inner = arguments.finite("knots", knots)
-        if inner.ndim != 1 or (np.diff(inner) <= 0).any():
+        if (np.diff(inner) <= 0).any():
             raise refusal(
                 option("knots"),
                 f" must be a list of increasing times, but is {inner.tolist()}. ",

@@ -25,13 +25,18 @@ class Basis(NamedTuple):
     def size(self) -> int:
         return len(self.knots) + self.degree + self.levels + 2 * self.harmonics
 
-    def at(self, times: Float[Array, "*t"], slope: bool = False) -> Float[Array, "*t K"]:
-        """The functions, or their derivatives."""
+    def at(
+        self,
+        times: Float[Array, "*t"],
+        slope: bool = False,
+        reach: tuple[float, float] | None = None,
+    ) -> Float[Array, "*t K"]:
+        """The functions, or their derivatives. With a `reach`, they go on straight beyond that."""
         from scipy.interpolate import BSpline  # Slow to import.
 
         times, (begin, end), order = np.asarray(times, float), self.ends, self.degree + 1
         columns = np.eye(len(self.knots) + order)[:, 0 if self.levels else 1 :]
-        inside = np.clip(times, begin, end)
+        inside = np.clip(times, *(reach or self.ends))
         splines = BSpline([*[begin] * order, *self.knots, *[end] * order], columns, self.degree)
         found = splines(inside, int(slope))
         if not slope and (beyond := times != inside).any():
@@ -51,10 +56,16 @@ class Courses(NamedTuple):
     wandering: Float[Array, " m"]  # Each marker's σ, as a multiple of the model's.
     # How fast the variance of a slope grows before the data and after them.
     bending: Float[Array, "2 m"]
+    reach: tuple[float, float] | None = None  # For a group that was seen at only some of the times.
+
+    @property
+    def known(self) -> tuple[float, float]:
+        """The times between which they rest on data."""
+        return self.reach or self.basis.ends
 
     def columns(self, times: Float[Array, "*t"], slope: bool = False) -> Float[Array, "*t m 1+d"]:
         """The mean, and then each shape."""
-        return np.tensordot(self.basis.at(times, slope), self.coefficients, (-1, 1))
+        return np.tensordot(self.basis.at(times, slope, self.reach), self.coefficients, (-1, 1))
 
     def at(self, times: Array, effects: Float[Array, "*batch d"]) -> Float[Array, "*batch m"]:
         """The times broadcast with the batch."""
@@ -67,7 +78,7 @@ class Courses(NamedTuple):
 
         Its slope is taken to walk at random there, as in the prior of a smoothing spline.
         """
-        begin, end = self.basis.ends
+        begin, end = self.known
         distances = np.stack([begin - times, times - np.maximum(end, known)], -1)
         return np.sqrt(np.maximum(distances, 0) ** 3 @ self.bending / 3)
 

@@ -1,5 +1,6 @@
 """`choose_model`: from paths to the statistics of the model that suits them."""
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -163,7 +164,11 @@ def _with_clocks(space: Space, paths: Paths, origin: Any) -> Space:
             return replace(space, origins=(FIRST,), curve_origins=(FIRST,))
         require_no_earlier(time, paths)
         starts = ("random",) if "random" in space.starts else space.starts
-        return replace(space, starts=starts, origins=(time,), curve_origins=(time,))
+        # A date stays one, for the call that repeats the choice.
+        shown = (
+            time if isinstance(origin, numbers.Real) else paths.core.when(time).replace(" ", "T")
+        )
+        return replace(space, starts=starts, origins=(shown,), curve_origins=(shown,))
     if not np.ptp(firsts):
         return space
     # The earliest time, rounded down to read well.

@@ -90,6 +90,29 @@ def test_crossing_times_are_those_of_finely_drawn_paths(drawn, settings):
     assert found["lower"] == pytest.approx(np.quantile(times, 0.1, method="lower"), abs=0.15)
 
 
+def test_a_group_that_leaves_early_gets_no_course_from_the_shapes_of_the_others():
+    rng, t = np.random.default_rng(0), np.arange(10.0)
+    stay = rng.normal(50, 3, (70, 1)) + 6 * np.sin(t / 3) + rng.normal(0, 1, (70, 10))
+    leave = rng.normal(50, 3, (30, 1)) - 5 * t[:5] + rng.normal(0, 1, (30, 5))
+    paths = sm.Paths.from_arrays([t[:5]] * 30 + [t] * 70, [*leave, *stay])
+    fit = sm.fit_ttmcmc(sm.statistics(sm.sdes.curve([3, 6]), paths), tolerance=0.05)
+    group = fit.groups().loc[0].idxmax()
+    assert mentions(
+        repr(fit).splitlines(), f"Group {group}", "by time 4. They are not seen after that"
+    )
+    assert fit.trajectories().loc[group].index.max() <= 4
+    assert "value at time 9" not in fit.group_summary().loc[group].index
+    with pytest.warns(sm.SdemixWarning, match="one group was seen only from time 0 to time 4"):
+        band = fit.predict([99, 0], [9])
+    assert band.loc[0, "lower"].item() < leave[0, -1] - 25 < band.loc[0, "upper"].item()
+    assert band.loc[99, "estimate"].item() == pytest.approx(stay[-1, -1], abs=3)
+    assert fit.time_to(80, [99, 0, 98], horizon=3)["probability"].round().to_dict() == {
+        99: 0,
+        0: 0,
+        98: 0,
+    }
+
+
 def test_a_saved_curve_gives_the_same_answers(bent, tmp_path):
     bent.save(tmp_path / "fit.nc")
     loaded, new = sm.load(tmp_path / "fit.nc"), sm.Paths.from_arrays([6.0, 8], [[15, 19]])
@@ -134,7 +157,9 @@ def test_time_since_the_first_visit_is_chosen_where_it_is_the_clock(drawn):
     choice = sm.choose_model(paths, sdes=["curve", "brownian"])
     assert "origin='first'" in repr(choice)
     fit = sm.fit_mle(choice.best, 2)
-    assert mentions(repr(fit).splitlines(), "then rise to", "by 9 in 'time' after the first point")
+    assert mentions(
+        repr(fit).splitlines(), "then rise to", "by 9 units of 'time' after the first point"
+    )
     assert sm.plots.trajectories(fit).get_xlim()[1] < 10
 
 
@@ -172,6 +197,7 @@ def test_the_command_fits_a_curve_and_writes_its_report(drawn, tmp_path, capsys)
         ([5, 5.1, 4.9, 5, 5.2, 5, 4.8, 5, 5], "stay near 5"),
         ([0, 5, 8, 9.5, 10, 10, 10, 10, 10], "rise from 0 to 10 by time 3, then stay there"),
         ([9, 9, 9, 9, 9, 7, 5, 3, 1], "stay near 9 until time 4, then fall to 1 by time 8"),
+        ([0, 6, 10, 12, 13, 14, 16, 18, 20], "rise from 0 to 20 by time 8, half of it by time 2"),
         ([0, 4, 0, 4, 0, 4, 0, 4, 0], "swing between about 0 and 4, with a first peak at time 1"),
     ],
 )
