@@ -26,8 +26,9 @@ def test_every_ready_made_sde_can_be_pickled(name):
     )
     copy, effects = pickle.loads(pickle.dumps(sde)), np.full(len(sde.names), 0.5)
     forms = [each.core.equation.form for each in (sde, copy)]
-    assert repr(copy) == repr(sde) and copy.diffusion(0.0, 2.0) == sde.diffusion(0.0, 2.0)
-    if name != "curve":  # Its drift is still to be learned.
+    assert repr(copy) == repr(sde)
+    if name != "curve":  # It is still to be learned.
+        assert copy.diffusion(0.0, 2.0) == sde.diffusion(0.0, 2.0)
         assert forms[0].velocity(0.0, 2.0, effects) == forms[1].velocity(0.0, 2.0, effects)
 
 

@@ -186,7 +186,7 @@ def test_each_marker_has_its_own_noise_and_forecast(markers):
     fit = sm.fit_mle(stats, 2)
     band = fit.predict(2, horizon=1).xs("b", level="coordinate")
     assert ((band["upper"] - band["lower"]) > 1000).all()
-    assert mentions(repr(fit).splitlines(), "Typically", "in 'a'", "in 'b'")
+    assert mentions(repr(fit).splitlines(), "Typically", "('a')", "('b')")
     assert 0 < fit.time_to(-1000, coordinate="b")["probability"].mean() < 1
 
 
