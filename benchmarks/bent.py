@@ -79,12 +79,7 @@ def groups():
                 "Curves chosen": (own["sde"] == "curve").sum(),
             }
         )
-    invented = np.mean([~right[name] for name, design in DESIGNS.items() if design.groups == 1])
-    footer = (
-        f"Right overall: **{np.mean(list(right.values())):.1%}**. Groups invented where there are "
-        f"none: **{invented:.1%}**."
-    )
-    harness.write_table("bent", rows, footer)
+    harness.write_table("bent", rows, harness.right_and_invented(right, DESIGNS))
 
 
 def crossing_lines(t, g, rng):

@@ -55,12 +55,7 @@ def groups():
                 "Most often chosen": f"{models.index[0]}: {models.iloc[0]}",
             }
         )
-    invented = np.mean([~right[name] for name, design in DESIGNS.items() if design.groups == 1])
-    footer = (
-        f"Right overall: **{np.mean(list(right.values())):.1%}**. Groups invented where there are "
-        f"none: **{invented:.1%}**."
-    )
-    harness.write_table("choice", rows, footer)
+    harness.write_table("choice", rows, harness.right_and_invented(right, DESIGNS))
 
 
 def panel(name) -> sm.Paths:

@@ -118,6 +118,15 @@ def write_table(name: str, rows: list[dict], footer: str = "") -> None:
     print(f"\n\n{name}\n\n{text}", flush=True)
 
 
+def right_and_invented(right: dict, designs: dict) -> str:
+    """A table's footer. `right` says, for each design, where the number of groups was right."""
+    invented = np.mean([~right[name] for name, design in designs.items() if design.groups == 1])
+    return (
+        f"Right overall: **{np.mean(list(right.values())):.1%}**. Groups invented where there are "
+        f"none: **{invented:.1%}**."
+    )
+
+
 def separate_groups(n: int, d: int, m: int, seed: int) -> sm.Statistics:
     """Equal groups of unit sd whose nearest means lie 6 apart, each subject with its own V."""
     rng = np.random.default_rng(seed)

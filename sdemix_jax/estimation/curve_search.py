@@ -112,7 +112,7 @@ class _Search:
         return fit
 
     def _with_enough_shapes(self, fit: CurveFit) -> CurveFit:
-        while fit.shapes < min(self.most, fit.coefficients[..., 0].size):
+        while fit.shapes < min(self.most, fit.functions):
             larger = self.fitted(with_another_shape(self.data, fit))
             if self.curve.shapes is None and self.bic(larger) >= self.bic(fit):
                 break
@@ -168,12 +168,12 @@ class _Search:
             if basis != fit.basis and not is_sound(self.data, basis):
                 return
             start = fit if basis == fit.basis else on_basis(self.data, fit, basis)
-            if (functions := start.coefficients[..., 0].size) <= fit.shapes:
+            if start.functions <= fit.shapes:
                 continue
             larger, gain = with_small_group(self.data, start)
             # Other knots cannot repeat the courses exactly.
             gain += (improved(self.data, start, 0, 0).log_densities - fit.log_densities).sum()
-            cost = bic_penalty(0, functions + 1, self.data.points, self.data.n)
+            cost = bic_penalty(0, start.functions + 1, self.data.points, self.data.n)
             if 2 * gain > cost:
                 larger, lean = self.fitted(larger), self.bic(fit) - 2 * gain + cost
                 yield larger._replace(excused=max(self.bic(larger) - lean, 0.0))
@@ -219,15 +219,15 @@ def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False
     zeros = model.clock_zeros(firsts)
     ends = float((firsts - zeros).min()), float((last_times_of(everyone) - zeros).max())
     if _begin_alike(everyone):  # Such values are part of the design.
-        model = replace(model, equation=replace(model.equation, curve=curve._replace(levels=False)))
+        curve = curve._replace(levels=False)
+        model = replace(model, equation=replace(model.equation, curve=curve))
     data = CurveData(model, paths)
     if not (data.spreads > 0).all():
         raise ValueError(NO_VARIATION)
-    curve = model.equation.curve or curve
     search = _Search(data, curve, ends)
     fits = search.under_one_normal()
     # The full mixed model has every shape already, and stays as other programs fit it.
-    if curve.shapes != fits[0].coefficients[..., 0].size:
+    if curve.shapes != fits[0].functions:
         fits = list(map(search.under_mixture, fits))
     fit = search.best(fits)
     if fit is not fits[0] and _is_mere_smoothness(data, fit, fits[0]):

@@ -7,10 +7,9 @@ from jaxtyping import Float
 
 from ..mixture import linalg
 from ..mixture.linalg import Array
-from ..mixture.pilot_em import Expectation
 from ..sde.model import Model
 from ..sde.splines import Courses
-from .reduced_rank import CurveData, CurveFit, evidence_of, latent_moments
+from .reduced_rank import CurveData, CurveFit, expectation_of, latent_moments
 
 
 def _principal_shapes(data: CurveData, fit: CurveFit) -> Float[Array, "m K d"]:
@@ -37,9 +36,9 @@ def _bending(data: CurveData, fit: CurveFit) -> Float[Array, "2 m"]:
     Each quarter counts the subjects seen across its middle: the others' courses are guesses there.
     """
     times = np.linspace(*fit.basis.ends, 5)
-    splines = fit.basis.size - 2 * fit.basis.harmonics
+    splines = fit.basis.splines
     slopes = fit.basis.at(times, slope=True)[:, :splines] @ fit.coefficients[:, :splines]
-    expected = Expectation.of(evidence_of(data.design(fit.basis), fit)[0], fit.parts)
+    expected = expectation_of(data, fit)
     middles = (times[:-1, None] + times[1:, None]) / 2
     seen = ((data.first_times <= middles) & (middles <= data.last_times)) + 1e-9
     moments = np.tensordot(seen / seen.sum(1, keepdims=True), latent_moments(expected), 1)
@@ -52,7 +51,7 @@ def with_learned(model: Model, data: CurveData, fit: CurveFit) -> Model:
     """Under a random σ the noise stays open, since it was fitted beside a shared one."""
     mean = fit.coefficients[..., :1].copy()
     if fit.basis.levels:  # B-splines sum to 1.
-        mean[:, : fit.basis.size - 2 * fit.basis.harmonics] += data.centres[:, None, None]
+        mean[:, : fit.basis.splines] += data.centres[:, None, None]
     coefficients = np.concatenate([mean, _principal_shapes(data, fit)], -1)
     sigmas = np.sqrt(fit.variances * fit.shares / data.gap)
     wandering = sigmas / sigmas.max() if sigmas.any() else np.ones(len(sigmas))

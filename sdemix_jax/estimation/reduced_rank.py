@@ -120,6 +120,11 @@ class CurveFit(NamedTuple):
     def shapes(self) -> int:
         return self.coefficients.shape[-1] - 1
 
+    @property
+    def functions(self) -> int:
+        """In the bases of all markers, and so the most shapes that there can be."""
+        return self.coefficients[..., 0].size
+
     def parameters(self, data: CurveData) -> tuple[int, int]:
         """How many all points inform, and how many only the subjects do."""
         (m, size, _), d, estimates = self.coefficients.shape, self.shapes, data.model.estimates
@@ -162,6 +167,10 @@ def evidence_of(design: Design, fit: CurveFit) -> tuple[Evidence, Float[Array, "
     return evidence, -0.5 * (constants + total[:, 0, 0] - (evidence.y**2).sum(1))
 
 
+def expectation_of(data: CurveData, fit: CurveFit) -> Expectation:
+    return Expectation.of(evidence_of(data.design(fit.basis), fit)[0], fit.parts)
+
+
 def latent_moments(expected: Expectation) -> Float[Array, "n 1+d 1+d"]:
     """Each subject's posterior mean of (1, z)(1, z)ᵀ."""
     latent = np.concatenate([np.ones((*expected.shares.shape, 1)), expected.centres], -1)
@@ -179,10 +188,8 @@ def _maximised(design: Design, fit: CurveFit, expected: Expectation) -> CurveFit
         normal = sums[..., :-1, :-1].transpose(2, 0, 3, 1).reshape(size * columns, -1)
         right = sums[0, :, :-1, -1].T.ravel()
         solution = np.linalg.solve(normal + np.diag(1e-13 * np.diag(normal)), right)
-        coefficients[c], squares[c] = (
-            solution.reshape(size, -1),
-            sums[0, 0, -1, -1] - right @ solution,
-        )
+        coefficients[c] = solution.reshape(size, -1)
+        squares[c] = sums[0, 0, -1, -1] - right @ solution
     variances = np.maximum(squares / design.counts.sum(1), _LEAST_VARIANCE * design.data.spreads)
     if design.data.known_variances(fit.shares) is not None:
         variances = fit.variances
@@ -218,11 +225,7 @@ def improved(data: CurveData, fit: CurveFit, tolerance: float, most: int) -> Cur
 
 def step_correlation(data: CurveData, fit: CurveFit) -> tuple[float, int]:
     """Of successive steps of what the subjects' own courses leave; and how many pairs there are."""
-    design = data.design(fit.basis)
-    expected = Expectation.of(evidence_of(design, fit)[0], fit.parts)
-    latent = np.column_stack(
-        [np.ones(data.n), np.einsum("ki,kia->ia", expected.shares, expected.centres)]
-    )
+    design, latent = data.design(fit.basis), latent_moments(expectation_of(data, fit))[:, 0]
     products, squares, pairs = 0.0, 0.0, 0
     for (columns, gaps, is_point, lengths), own, v in zip(
         design.differences, fit.coefficients, fit.variances, strict=True
@@ -246,7 +249,7 @@ class Misfit(NamedTuple):
 
 def misfit_of(data: CurveData, fit: CurveFit) -> Misfit:
     design, (m, size, _) = data.design(fit.basis), fit.coefficients.shape
-    expected = Expectation.of(evidence_of(design, fit)[0], fit.parts)
+    expected = expectation_of(data, fit)
     labels, rows = expected.shares.argmax(0), np.arange(data.n)
     precisions, pulls = np.zeros((data.n, m * size, m * size)), np.zeros((data.n, m * size))
     for c, (grams, _) in enumerate(design.sums(fit.shares)):

@@ -16,7 +16,7 @@ from ..base.writing import replacing
 from ..inference.prior import Prior
 from ..mixture.linalg import Array
 from ..paths.coordinates import column_of
-from ..paths.paths import Paths, first_times_of
+from ..paths.paths import Paths, first_times_of, take
 from ..results import prediction
 from ..results.crossing_times import Crossing, crossing_table
 from ..results.doubts import sorted_out
@@ -231,9 +231,9 @@ class Fit(GroupQuestions):
         else:
             names, cells = [stats.subjects[i] for i in index], [None] * len(index)
             grids = time_grids(observed, index, times, horizon, replicate)
-            for own, rows in self._models(stats, index, model):
+            for own, rows in subjects_models(self.core, stats, index, model):
                 some, at = index[rows], [grids[row] for row in rows]
-                warn(*_beyond_data(own, observed, first_times_of(observed)[some], at))
+                warn(*_beyond_data(own, observed, first_times_of(take(observed, some)), at))
                 drawn = prediction.observed_subjects(
                     rng, self.core.draws, stats, own, some, at, replicate, size
                 )
@@ -288,17 +288,12 @@ class Fit(GroupQuestions):
             arguments.whole("draws", np.clip(usual, 100, 4000) if draws is None else draws),
             column_of(paths, coordinate),
         )
-        rng, parts = arguments.generator(seed), self._models(stats, index, model)
+        rng, parts = arguments.generator(seed), subjects_models(self.core, stats, index, model)
         tables = [
             crossing_table(rng, self.core.draws, stats, own, index[rows], question)
             for own, rows in parts
         ]
         return pd.concat(tables).iloc[np.argsort(np.concatenate([rows for _, rows in parts]))]
-
-    def _models(self, stats: Statistics, index: Array, model: Model) -> list[tuple[Model, Array]]:
-        if not model.equation.curve:  # No groups need be found.
-            return [(model, np.arange(len(index)))]
-        return subjects_models(self.core.grouping, stats, index, model)
 
     def _asked_about(self, subjects: Any, sde: SDE | None) -> tuple[Statistics, np.ndarray]:
         """Some of the fit's own subjects, or all of new ones; and their positions."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..paths.paths import Paths
+from ..paths.paths import Paths, last_times_of
 from ..results.stored_result import Fitted
 from ..results.time_grids import as_horizon, usual_span
 from ..summaries.statistics import model_and_paths
@@ -27,7 +27,7 @@ def time_to(
     if subjects is None:
         subjects = data.subjects[:: -(-len(data) // 60)]
     table = fit.time_to(threshold, subjects, **options).astype(float)
-    table["last"] = pd.Series([t[-1] for t in data.times], data.subjects)
+    table["last"] = pd.Series(last_times_of(data), data.subjects)
     table = table.sort_values(["probability", "estimate"], ascending=[True, False])
     ax = style.axes(ax, data.core.labels[0], "", f"reaching {threshold:g}")
     rows, end = np.arange(len(table)), table["last"] + horizon

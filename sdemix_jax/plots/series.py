@@ -105,17 +105,14 @@ def trajectories(
 ) -> Axes:
     """Each group's typical path and band over the data. `options` go to `fit.trajectories`."""
     table, grouping = fit.trajectories(**options), fit.core.grouping
-    data, count = model_and_paths(fit.core.stats)[1], grouping.chosen(options.get("groups"))
+    (model, data), count = model_and_paths(fit.core.stats), grouping.chosen(options.get("groups"))
     column, labels = _against_time(data, coordinate)
     table = _rows_of(table, data, column)
-    model = model_and_paths(fit.core.stats)[0]
     if is_aligned(model, data):  # Each path is moved to where the typical ones set out.
         begin = setting_out(data, table.index.get_level_values("time"))[0]
         data = replace(data, times=tuple(t - t[0] for t in data.times))
-        labels, table = (
-            (f"{labels[0]}, from each first point", labels[1]),
-            table.rename(lambda t: t - begin, level="time"),
-        )
+        labels = f"{labels[0]}, from each first point", labels[1]
+        table = table.rename(lambda t: t - begin, level="time")
     ax, groups = style.axes(ax, *labels), grouping.likeliest(count)
     shown = np.arange(0, 0 if data.core.ends_only else len(data), -(-len(data) // _MOST_PATHS))
     for k, share in enumerate(np.median(grouping.grouped(count).shares(), 0)):
@@ -169,7 +166,7 @@ def forecast(
     if subject is None and options.get("x0") is None:
         subject = fit.core.stats.subjects[0]
     band = fit.predict(None if subject is None else [subject], **options)
-    data = model_and_paths(fit.core.stats)[1]
+    model, data = model_and_paths(fit.core.stats)
     column, labels = _against_time(data, coordinate)
     band = _rows_of(band, data, column).droplevel("subject")
     ax = style.axes(ax, *labels, "a new subject" if subject is None else subject)
@@ -179,12 +176,11 @@ def forecast(
         ax.plot(*points.T, "o" if len(points) < 3 else "-", color="black", lw=0.9, label="observed")
     style.band(ax, band, f"{100 * options.get('level', 0.95):g}% band")
     ax.plot(band.index, band["estimate"], "--", color=style.MAIN, label="median")
-    first = band.index[0] if subject is None else data.times[fit.core.positions(subject)[0]][0]
-    model = model_and_paths(fit.core.stats)[0]
-    if subject is not None and model.equation.curve:
-        model = subjects_models(
-            fit.core.grouping, fit.core.stats, fit.core.positions(subject), model
-        )[0][0]
+    first = band.index[0]
+    if subject is not None:
+        index = fit.core.positions(subject)
+        first = data.times[index[0]][0]
+        model = subjects_models(fit.core, fit.core.stats, index, model)[0][0]
     end = known_times(model, np.array([first]))[1][0]
     if band.index[-1] > end:
         beyond = max(end, band.index[0]), band.index[-1]

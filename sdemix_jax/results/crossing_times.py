@@ -81,8 +81,9 @@ def crossing_table(
             waiting.append(row)
         else:
             times[row] = seen
-    firsts, ends = (times_of(paths)[index[waiting]] for times_of in (first_times_of, last_times_of))
-    warn(*extrapolation_notes(model, paths, firsts, ends, ends + horizon, WIDENED))
+    ahead = take(paths, index[waiting])
+    ends = last_times_of(ahead)
+    warn(*extrapolation_notes(model, paths, first_times_of(ahead), ends, ends + horizon, WIDENED))
     draws, together = draws.enough_for(4 * len(index)), max(1, 2**18 // size)
     for first in range(0, len(waiting), together):
         rows = np.array(waiting[first : first + together])

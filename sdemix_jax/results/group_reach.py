@@ -13,6 +13,7 @@ from ..paths.paths import first_times_of, last_times_of
 from ..sde.model import Model
 from ..summaries.statistics import Statistics, model_and_paths
 from .groups import Grouping
+from .stored_result import Result
 
 _SHORT = 0.1  # The share of all times by which a group must fall short at one end.
 
@@ -36,12 +37,13 @@ def group_models(grouping: Grouping, count: int, model: Model) -> list[Model]:
 
 
 def subjects_models(
-    grouping: Grouping, stats: Statistics, index: Array, model: Model
+    result: Result, stats: Statistics, index: Array, model: Model
 ) -> list[tuple[Model, Array]]:
     """Each model that the subjects at `index` need, and where in `index` those lie."""
-    models = group_models(grouping, grouping.count, model)
-    if all(each is model for each in models):
+    # Under an SDE, no groups need be found.
+    models = model.equation.curve and group_models(result.grouping, result.grouping.count, model)
+    if not models or all(each is model for each in models):
         return [(model, np.arange(len(index)))]
-    new = None if stats is grouping.stats else stats.core.summary
-    labels = grouping.memberships(grouping.count, new).argmax(1)[index]
+    new = None if stats is result.stats else stats.core.summary
+    labels = result.grouping.memberships(len(models), new).argmax(1)[index]
     return [(models[g], np.flatnonzero(labels == g)) for g in np.unique(labels)]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..mixture.linalg import Array
-from ..paths.paths import Paths
+from ..paths.paths import Paths, first_times_of
 
 STEPS = 20  # Of a forecast whose times are not given.
 _REPLICATED = 200  # The most times in a replicate whose times are not given.
@@ -51,7 +51,7 @@ def time_grids(
     starts = np.array([seen[0 if whole else -1] for seen in observed])
     if index is None:
         first = (
-            min(t[0] for t in paths.times)
+            first_times_of(paths).min()
             if t0 is None
             else arguments.number("t0", paths.core.numeric(t0))
         )

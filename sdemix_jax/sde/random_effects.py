@@ -42,13 +42,13 @@ def _names(equation: Equation, random: Sequence[str] | str) -> tuple[str, ...]:
     if not isinstance(random, Iterable) or isinstance(random, set | frozenset):
         raise TypeError(f"`random` must be a list of names, in order, but is {random!r}.")
     given, effects = arguments.one_or_several(random), equation.effects
+    if equation.curve:
+        return _curve_names(effects, given)
     # Each word stands for names in θ. A user's own effect takes a word over.
     meanings = {word: tuple(f"{word}_{c}" for c in equation.coordinates) for word in equation.each}
     meanings |= {"sigma": ("log_sigma",), "start": equation.starts}
     meanings |= {name: (name,) for name in (*effects, "log_sigma", *equation.starts)}
     allowed = dict.fromkeys([*equation.each, *effects, "sigma", "start"])
-    if equation.curve:
-        return _curve_names(effects, given)
     choose = spell("Give ", option("random"), f" one or more of {listing(list(allowed), 20)}.")
     if unknown := [word for word in given if not isinstance(word, str) or word not in meanings]:
         raise refusal(f"This SDE has no {listing(unknown)} to differ between subjects. ", choose)

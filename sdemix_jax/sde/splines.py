@@ -22,8 +22,12 @@ class Basis(NamedTuple):
     levels: bool  # Without them only changes matter, so one spline is left out.
 
     @property
+    def splines(self) -> int:
+        return len(self.knots) + self.degree + self.levels
+
+    @property
     def size(self) -> int:
-        return len(self.knots) + self.degree + self.levels + 2 * self.harmonics
+        return self.splines + 2 * self.harmonics
 
     def at(
         self,

@@ -10,10 +10,10 @@ from ..estimation.moment_matching import exact_factor, one_factor
 from ..estimation.optimiser import Solution
 from ..estimation.problem import make_problem
 from ..estimation.quadrature import exact_log_joint, order_for
-from ..estimation.reduced_rank import bic_penalty, evidence_of, small_sample_factor
+from ..estimation.reduced_rank import bic_penalty, expectation_of, small_sample_factor
 from ..estimation.shared_parameters import maximise_one_normal, reference_of
 from ..filtering.likelihood import LOG_TAU
-from ..mixture.likelihood import log_joint, normalise
+from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..mixture.pilot_em import added_parameters, cautious_mixtures
@@ -83,7 +83,7 @@ def _curve_score(learned: Learned, paths: Paths) -> Score:
         series, owners, _ = stacked(paths)
         logs = [np.log(x[0 if model.models_start else 1 :]).sum() for x in series.values]
         each -= np.bincount(owners, logs, len(paths))
-    shares = normalise(log_joint(evidence_of(data.design(fit.basis), fit)[0], *fit.parts))[1]
+    shares = expectation_of(data, fit).shares.T
     penalty = fit.penalty(data) + bic_penalty(states, states, data.points, data.n)
     means, spreads = fit.parameters(data)
     found = _score(each, (means + states, spreads + states), penalty, shares)
