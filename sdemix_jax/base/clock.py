@@ -34,6 +34,9 @@ class Source(NamedTuple):
     ends_only: bool = False  # Only the first point and the last few were kept, as from Dask.
     coordinates: tuple[str, ...] = ()  # Of a state that is a vector.
     read_as: tuple[str, ...] = ()  # Which columns gave what, in words.
+    files: tuple[str, ...] = ()  # Their names, for `Paths.rows`.
+    limits: tuple[float, float] | None = None  # Of measurement, if any value may be censored.
+    categories: tuple[str, ...] = ()  # The words that the values 0, 1, … stand for.
 
     def when(self, time: float) -> str:
         return describe_time(time, self.calendar)

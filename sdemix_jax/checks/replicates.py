@@ -63,7 +63,7 @@ def replicates(
     starts = draw_starts(rng, model, own, firsts[:, None].repeat(_SETS, 1))
     seen_from = first_times_of(part)
     whole = [np.r_[pair] for pair in zip(model.start_times(seen_from), grids, strict=True)]
-    drawn = run_forward(rng, model, whole, seen_from, starts, *own[:3])
+    drawn = [each.values for each in run_forward(rng, model, whole, seen_from, starts, own)]
     if not model.models_start:
         for values, first in zip(drawn, firsts, strict=True):
             values[0] = first

@@ -255,7 +255,7 @@ def _autocorrelation(r: _Residuals) -> list[Note]:
 def _variance(r: _Residuals, also: list[str]) -> list[Note]:
     """`also` is what another warning adds to `random`, so that both give the same remedy."""
     squares, dof = r.total(r.z**2), r.steps - r.used
-    if dof.sum() < 10 or "log_sigma" in r.model.extras:
+    if dof.sum() < 10 or {"log_sigma", "log_noise"} & set(r.model.extras):
         return []
     notes, pooled = [], squares.sum() / dof.sum()
     sigma = r.model.estimates.values["sigma"]
@@ -294,6 +294,7 @@ def _variance(r: _Residuals, also: list[str]) -> list[Note]:
                 f"{found} Noisy subjects then count for too much, and can pass for a group.",
                 "Pass ",
                 also_random(r.model, *also, "sigma"),
+                ", or 'noise' in place of 'sigma'" * r.model.is_noisy,
                 "." if r.model.equation.curve else _OR_PER_SUBJECT,
             )
         )

@@ -34,7 +34,7 @@ def residuals(
         values = values - _courses(equation.courses, model, paths, series, own.effects)
         own = own._replace(sigma=own.sigma * equation.courses.wandering[series.columns])
         noise = np.broadcast_to(noise, equation.noises)[series.columns]
-    z = _from_kalman(equation.scalar, series.paths, values, own, noise)
+    z = _from_kalman(equation.scalar, series.paths, values, own, noise * own.noise)
     return series, z, np.zeros_like(z)
 
 

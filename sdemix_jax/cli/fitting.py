@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..base.limits import NO_LIMITS
 from ..base.notes import SdemixWarning, has_kind
 from ..base.wording import listing
 from ..fitting.command_analysis import Plan, analyse
@@ -28,7 +29,7 @@ def demo_paths(seed: int) -> tuple[Paths, str]:
     )
 
 
-def _plan(args: Namespace) -> Plan:
+def _plan(args: Namespace, paths: Paths) -> Plan:
     if args.sde is not None:
         known = inspect.signature(getattr(sdes, args.sde)).parameters
         refuse(
@@ -46,6 +47,8 @@ def _plan(args: Namespace) -> Plan:
         "noise": args.noise,
         "ignore": listed(args.ignore),
         "origin": args.origin,
+        "family": args.family,
+        "limits": args.limits and (paths.core.limits or NO_LIMITS),
         "checks": args.check_all or None,
         "sums": not (args.exact or args.filter),
     }
@@ -54,7 +57,7 @@ def _plan(args: Namespace) -> Plan:
         search=None if given(args, OF_EFFECTS) else search,
         reduction={
             "method": method,
-            **given(args, ["noise", "origin"]),
+            **given(args, ["noise", "origin", "family"]),
             "checks": args.check_all or None,
             "random": listed(args.random),
             "stationary": bool(args.stationary),
@@ -72,7 +75,7 @@ def _plan(args: Namespace) -> Plan:
 def fit_and_tell(
     args: Namespace, paths: Paths, remarks: list[str], caught: list[warnings.WarningMessage]
 ) -> int:
-    found = analyse(paths, _plan(args))
+    found = analyse(paths, _plan(args, paths))
     raised = [each.message.args[0] for each in caught if isinstance(each.message, SdemixWarning)]
     interrupted = has_kind(found.warnings, "interrupted")
     found = found._replace(

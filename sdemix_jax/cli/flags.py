@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..sde.catalogue import ALIASES, NAMES
+from ..sde.catalogue import ALIASES, FAMILY_NAMES, NAMES
 
 READING = (
     "subject time value clock layout duplicates dayfirst date_format decimal separator encoding "
-    "sheet frame_length pixel_size exclude missing join"
+    "sheet frame_length pixel_size exclude missing join limits censored"
 ).split()
 PRIOR = "mean mean_scale dof scale weight_variance max_components".split()
 _SWITCH = argparse.BooleanOptionalAction
@@ -47,6 +47,10 @@ def origin(text: str) -> float | str:
 
 def knots(text: str) -> list[float]:
     return [] if text.strip().lower() == "none" else list(map(float, names(text)))
+
+
+def limit(text: str) -> float | None:
+    return None if text.strip().lower() == "none" else float(text)
 
 
 def condition(text: str) -> tuple[str, str]:
@@ -106,6 +110,14 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         metavar="CODE",
         help="stands for a missing value, such as -999 or '<*'; may be repeated",
     )
+    add(
+        "--limits",
+        type=limit,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="of measurement, or none: a value at or beyond one is known only to be so",
+    )
+    add("--censored", metavar="COLUMN", help="marks censored values, as CENS and BLQ do")
     add("--join", action=_SWITCH, help="whether a name in several files is one subject")
     add(
         "--covariates",
@@ -198,7 +210,7 @@ def parser() -> argparse.ArgumentParser:
         type=names,
         **_SEVERAL,
         metavar="NAME",
-        help="what differs between subjects: any of the SDE's effects, sigma and start",
+        help="what differs between subjects: any of the SDE's effects, sigma, noise and start",
     )
     add(
         "--stationary",
@@ -223,6 +235,13 @@ def parser() -> argparse.ArgumentParser:
         type=noise,
         metavar="SD|estimate",
         help="measurement noise; implies --exact or --filter. A named SDE has none by default",
+    )
+    add(
+        "--family",
+        type=lambda text: text.lower().replace("-", "_"),
+        choices=FAMILY_NAMES,
+        metavar="NAME",
+        help=f"{', '.join(FAMILY_NAMES)}; chosen for you, or with --sde normal",
     )
     add(
         "--check-all",

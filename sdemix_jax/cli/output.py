@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..base.limits import NO_LIMITS, as_given_limits
 from ..results.findings import Findings
 from ..results.ttmcmc import TTMCMCResult
 from ..sde.random_effects import as_given
@@ -71,6 +72,8 @@ def print_json(found: Findings) -> None:
             "stationary": model.observation.stationary,
             "origin": model.observation.origin,
             "settings": model.settings(),
+            "family": model.family.name,
+            "limits": as_given_limits(model.observation.limits or NO_LIMITS),
         },
         "seed": result.seed,
         "tables": {name: table.reset_index().to_dict("records") for name, table in tables.items()},

@@ -26,6 +26,11 @@ def show(paths: Paths) -> None:
     print(*paths.core.read_as, "", paths, f"Subjects: {listing(paths.subjects, 10)}", sep="\n")
     print(f"Times, as {paths.core.labels[0]!r}: {times.min():.6g} to {times.max():.6g}")
     print(f"Values: {np.nanmin(values):.6g} to {np.nanmax(values):.6g}")
+    if words := paths.core.categories:
+        print(f"From 0 up, they stand for {listing(words, 20)}")
+    if paths.censored is not None:
+        sides = np.concatenate(paths.censored)
+        print(f"Censored: {(sides < 0).sum():,} below and {(sides > 0).sum():,} above")
     if paths.covariates is not None:
         print(f"Covariates: {listing(paths.covariates.columns, 20)}")
     first = take(paths, range(min(len(paths), 3))).to_frame().groupby("subject").head(4)

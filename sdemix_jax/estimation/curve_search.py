@@ -4,8 +4,9 @@ Sizes are first compared under one normal population. The best is then fitted ag
 mixture, which may call for a shape more.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,20 @@ from ..filtering.euler import check_values
 from ..mixture.linalg import Array
 from ..mixture.pilot_em import cautious_mixtures
 from ..mixture.whitening import is_identified
-from ..paths.paths import Paths, first_times_of, first_values_of, last_times_of
+from ..paths.paths import (
+    Paths,
+    beginnings,
+    censored_sides,
+    first_times_of,
+    first_values_of,
+    last_times_of,
+)
+from ..sde.measurement import rough_states
 from ..sde.model import Model
 from ..sde.splines import Basis, Curve
 from .euler_diffusion import NO_STEPS, NO_VARIATION
 from .learned_curve import with_learned
+from .pseudo_data import PseudoData
 from .reduced_rank import (
     CurveData,
     CurveFit,
@@ -28,6 +38,7 @@ from .reduced_rank import (
     improved,
     standardised,
     step_correlation,
+    with_own_noises,
 )
 from .shape_changes import (
     first_fit,
@@ -41,6 +52,7 @@ from .spline_sizes import bases, is_sound, most_shapes, richer_cycles
 _SHARES = expit(np.arange(-12.0, 7.0, 1.5))  # Of wandering in the errors, that are tried.
 _FIRST_SHARE = _SHARES[7]
 _ROUGH, _FINE = (0.2, 25), (2e-4, 400)  # A gain that no longer counts, and the most steps.
+_RENEWALS = (8, 30)  # The most, of pseudo-observations: for a rough fit and for a fine one.
 _PATIENCE = 2  # Larger bases that may fail in a row.
 _SMOOTH = 0.05  # A correlation of successive steps that counts. Noise gives a negative one.
 _ABOUT_AS_NEAR = 2.0  # As a ratio of the errors' sds.
@@ -58,7 +70,7 @@ class _Search:
         self.bases = bases(data, curve, ends)
         sigma, noise = data.model.estimates.values.get("sigma"), data.model.estimates.noise
         is_sized = curve.knots is not None and curve.shapes is not None  # Then σ is just estimated.
-        self.may_be_still = sigma is None and not (is_sized or data.model.extras)
+        self.may_be_still = sigma is None and not is_sized and "log_sigma" not in data.model.extras
         self.fixed_shares: Array = None
         if sigma == 0 or (noise is not None and not np.all(noise)):
             self.fixed_shares = np.full(len(data.markers), float(sigma != 0))
@@ -187,6 +199,12 @@ class _Search:
         rivals = [base] if self.curve.shapes is None else []
         return self.best([best, *rivals, *self._with_small_groups(base)])
 
+    def finalists(self) -> list[CurveFit]:
+        fits = self.under_one_normal()
+        # The full mixed model has every shape already, and stays as other programs fit it.
+        is_full = self.curve.shapes == fits[0].functions
+        return fits if is_full else list(map(self.under_mixture, fits))
+
 
 def _is_mere_smoothness(data: CurveData, wandering: CurveFit, still: CurveFit) -> bool:
     """Whether wandering only stands in for more shapes than a curve may have.
@@ -199,11 +217,57 @@ def _is_mere_smoothness(data: CurveData, wandering: CurveFit, still: CurveFit) -
     return bool(is_smooth and (still.variances < _ABOUT_AS_NEAR**2 * wandering.variances).all())
 
 
-def _begin_alike(paths: Paths) -> bool:
-    """Whether some marker has the same first value for all subjects."""
-    columns = first_values_of(paths).reshape(len(paths), -1).T
-    known = (column[~np.isnan(column)] for column in columns)
-    return any(len(firsts) > 1 and not np.ptp(firsts) for firsts in known)
+def _begin_alike(model: Model, paths: Paths) -> bool:
+    """Whether some marker has the same first value for all subjects, and so the same state."""
+    firsts = first_values_of(paths).reshape(len(paths), -1)
+    firsts = np.where(censored_sides(paths)[beginnings(paths)], np.nan, firsts)
+    known = (column[~np.isnan(column)] for column in firsts.T)
+    return not model.family.is_discrete and any(len(x) > 1 and not np.ptp(x) for x in known)
+
+
+def _for_normal_values(search: _Search, rough: bool) -> CurveFit:
+    fits = search.finalists()
+    fit = search.best(fits)
+    if fit is not fits[0] and _is_mere_smoothness(search.data, fit, fits[0]):
+        fit = fits[0]
+    return fit if rough else search.polished(fit)
+
+
+class _Agreed(NamedTuple):
+    bic: float
+    pseudo: PseudoData
+    fit: CurveFit
+
+
+def _agreed(
+    pseudo: PseudoData, fit: CurveFit, searching: Callable[[CurveData], _Search], rounds: int
+) -> _Agreed:
+    """At the fit's size, with pseudo-observations that are renewed while that helps."""
+    best = _Agreed(np.inf, pseudo, fit)
+    for _ in range(rounds):
+        pseudo = pseudo.renewed(fit)
+        gain = best.bic - (bic := pseudo.bic(fit))
+        best = _Agreed(bic, pseudo, fit) if gain > 0 else best
+        if not gain > 2 * _ROUGH[0]:
+            break
+        fit = searching(pseudo.data()).fitted(fit)
+    return best
+
+
+def _for_a_family(
+    pseudo: PseudoData, searching: Callable[[CurveData], _Search], rough: bool
+) -> tuple[CurveData, CurveFit]:
+    """Pseudo-observations favour the size that they came from, so the search is repeated."""
+    search, rounds = searching(pseudo.data()), _RENEWALS[not rough]
+    found = [_agreed(pseudo, search.best(search.under_one_normal()), searching, _RENEWALS[0])]
+    for _ in range(2):
+        last, search = found[-1], searching(found[-1].pseudo.data())
+        fit = search.best(search.finalists())
+        found.append(_agreed(last.pseudo, fit, searching, rounds))
+        if (fit.basis, fit.shapes) == (last.fit.basis, last.fit.shapes):
+            break
+    best = min(found, key=lambda each: each.bic)
+    return best.pseudo.data(), best.fit
 
 
 def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False) -> Learned:
@@ -218,19 +282,18 @@ def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False
         raise ValueError(NO_STEPS)
     zeros = model.clock_zeros(firsts)
     ends = float((firsts - zeros).min()), float((last_times_of(everyone) - zeros).max())
-    if _begin_alike(everyone):  # Such values are part of the design.
+    if _begin_alike(model, everyone):  # Such values are part of the design.
         curve = curve._replace(levels=False)
         model = replace(model, equation=replace(model.equation, curve=curve))
-    data = CurveData(model, paths)
+    data = CurveData(model, rough_states(model, paths))
     if not (data.spreads > 0).all():
         raise ValueError(NO_VARIATION)
-    search = _Search(data, curve, ends)
-    fits = search.under_one_normal()
-    # The full mixed model has every shape already, and stays as other programs fit it.
-    if curve.shapes != fits[0].functions:
-        fits = list(map(search.under_mixture, fits))
-    fit = search.best(fits)
-    if fit is not fits[0] and _is_mere_smoothness(data, fit, fits[0]):
-        fit = fits[0]
-    fit = fit if rough else search.polished(fit)
+    searching = partial(_Search, curve=curve, ends=ends)
+    if model.has_family:
+        data, fit = _for_a_family(PseudoData.first(data, paths), searching, rough)
+    else:
+        if "log_noise" in model.extras:  # Its value of 1 is no size, but a factor.
+            search = searching(data := CurveData(model.estimated(noise=None), paths))
+            data = with_own_noises(data, search.best(search.under_one_normal()))
+        fit = _for_normal_values(searching(data), rough)
     return Learned(with_learned(model, data, fit), data, fit)

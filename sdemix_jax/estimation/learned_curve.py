@@ -48,7 +48,7 @@ def _bending(data: CurveData, fit: CurveFit) -> Float[Array, "2 m"]:
 
 
 def with_learned(model: Model, data: CurveData, fit: CurveFit) -> Model:
-    """Under a random σ the noise stays open, since it was fitted beside a shared one."""
+    """σ and the noise stay open if they were fitted to pseudo-observations, or as if shared."""
     mean = fit.coefficients[..., :1].copy()
     if fit.basis.levels:  # B-splines sum to 1.
         mean[:, : fit.basis.splines] += data.centres[:, None, None]
@@ -61,7 +61,11 @@ def with_learned(model: Model, data: CurveData, fit: CurveFit) -> Model:
     estimates, extras = model.estimates, model.extras
     model = replace(model, equation=equation)
     if extras:
-        return model.observed(random=(*equation.effects, *extras))
+        model = model.observed(random=(*equation.effects, *extras))
+    if extras or model.has_family:
+        if estimates.is_open("sigma") and not sigmas.any():
+            return model.estimated(values={"sigma": 0.0}, estimated=("sigma",))
+        return model
     noise = np.sqrt(fit.variances * (1 - fit.shares))
     if estimates.noise is None:
         model = model.estimated(noise=noise if len(noise) > 1 else float(noise[0]))

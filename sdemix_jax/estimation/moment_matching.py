@@ -1,7 +1,8 @@
 """A subject's likelihood as one Gaussian factor in θ.
 
-With no nonlinear random parameter that is exact. Otherwise the factor has the likelihood's mass,
-mean and covariance under a reference normal, as in expectation propagation (Minka 2001).
+With normal values and no nonlinear random parameter that is exact. Otherwise the factor has the
+likelihood's mass, mean and covariance under a reference normal, as in expectation propagation
+(Minka 2001).
 """
 
 from typing import NamedTuple
@@ -15,8 +16,8 @@ from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import log_density, score
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts, overall_moments
-from ..mixture.whitening import typical_spread
-from ..sde.model import Reference
+from ..mixture.whitening import data_frame, one_normal, typical_spread
+from ..sde.model import Model, Reference
 from .quadrature import embedded, in_blocks, loading_of, order_for, posterior_moments, selection
 
 _FLATTEST = 1e-4  # A factor's precision, against the reference's.
@@ -36,9 +37,13 @@ class Terms(NamedTuple):
     def take(self, index: Array) -> "Terms":
         return Terms(self.owners[index], self.evidence.take(index), self.log_weights[index])
 
+    def each(self, mean: Array, covariance: Array) -> Float[Array, " T"]:
+        """Each factor's log integral over one component."""
+        return self.log_weights + log_density(self.evidence, mean, covariance)
+
     def log_integrals(self, n: int, mean: Array, covariance: Array) -> Float[Array, " n"]:
         """Each subject's log-likelihood of one component."""
-        terms = self.log_weights + log_density(self.evidence, mean, covariance)
+        terms = self.each(mean, covariance)
         top = np.full(n, -1e300)
         np.maximum.at(top, self.owners, terms)
         return top + np.log(np.bincount(self.owners, np.exp(terms - top[self.owners]), n) + 1e-300)
@@ -122,7 +127,7 @@ def one_factor(
 def make_reference(likelihood: Likelihood, parts: Parts, scales: Float[Array, " P"]) -> Reference:
     """Around a population. `scales` is a large change in each parameter."""
     (mean, covariance), scales = overall_moments(parts), scales[list(likelihood.random)]
-    if not likelihood.nonlinear:
+    if not likelihood.skewed:
         return Reference(mean, covariance, covariance)
     # An effect that does not seem to vary must still span a region.
     evidence = one_factor(likelihood, mean, covariance + np.diag((0.05 * scales) ** 2)).evidence
@@ -131,3 +136,11 @@ def make_reference(likelihood: Likelihood, parts: Parts, scales: Float[Array, " 
     floor = np.diag(1 / (4 * np.diag(covariance) + farthest**2))
     spread = typical_spread(score(evidence, mean, covariance).precision + floor)
     return Reference(mean, covariance + 0.1 * spread, spread)
+
+
+def with_reference(model: Model, evidence: Evidence) -> Model:
+    """For a model whose factors were exact, and so needed none."""
+    if model.estimates.reference is not None:
+        return model
+    axes = data_frame(evidence).axes
+    return model.estimated(reference=Reference(*one_normal(evidence), axes @ axes.T))

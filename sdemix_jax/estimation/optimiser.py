@@ -26,6 +26,7 @@ from .quadrature import (
     find_mode,
     in_blocks,
     loading_of,
+    log_integral,
     nodes_around,
     order_for,
     parameters_for,
@@ -34,6 +35,7 @@ from .quadrature import (
 
 _FLOOR = 1e-4  # Of σ, as a share of its first guess.
 _SHIFT = 1e-6  # Of the finite differences along nonlinear parameters, in their scales.
+_CORRECTIONS, _CORRECTING_SHIFT = 4, 1e-4  # The most steps, and the like for `corrected`.
 _SETTLED = 0.005  # A gain in log-likelihood that no longer counts.
 _RIDGE = 4.0  # Added to each curvature, in scales, so that no step in a flat direction is long.
 
@@ -96,7 +98,7 @@ def _with_differences(
     shifted = linalg.stack([np.tile(parameters[..., j], count) for j in range(size)])
     for k, j in enumerate(moved, 1):
         shifted[:, k * nodes : (k + 1) * nodes, j] += by[j]
-    found = conditional(likelihood, normal, shifted)
+    found = conditional(likelihood, normal, parameters, shifted)
     each = found.log_density.reshape(n, count, nodes)
     slopes = linalg.transpose(each[:, 1:] - each[:, :1]) / by[moved]
     return Conditional(*(a[:, :nodes] for a in found)), slopes
@@ -134,7 +136,7 @@ def _scores(
         by_loading[:, linear, k:] = excess @ own.loading[:, linear, k:]
         return log_density, slopes.sum(1), by_loading, mode
 
-    return in_blocks(work, len(normal.mean), order**k * max(len(moved), 1))
+    return in_blocks(work, len(normal.mean), order**k * max(len(moved), likelihood.cost))
 
 
 def free_loadings(likelihood: Likelihood) -> Bool[Array, "d z"]:
@@ -274,6 +276,24 @@ def score_sums(solution: Solution, order: int) -> Float[Array, "common+1 common"
         )
     scores = found.scores * objective.scales
     return np.vstack([scores.sum(0), scores.T @ scores])
+
+
+def corrected(found: Solution) -> Solution:
+    """From the maximum of expectation propagation to that of `log_integral`, by its differences."""
+
+    def each(solution: Solution) -> Float[Array, " n"]:
+        return log_integral(solution.likelihood, solution.first_component(), 1)
+
+    here = each(found)
+    for _ in range(_CORRECTIONS):
+        objective = _Objective(found)
+        moved = objective.start + _CORRECTING_SHIFT * np.diag(objective.scales)
+        scores = np.transpose([each(objective.unpack(x)) - here for x in moved]) / _CORRECTING_SHIFT
+        other = newton_step(found, np.vstack([scores.sum(0), scores.T @ scores]), len(here))[0]
+        if not (there := each(other)).sum() > here.sum():
+            break
+        found, here = other, there
+    return found._replace(log_likelihood=float(here.sum()))
 
 
 def newton_step(found: Solution, sums: Array, n: int) -> tuple[Solution, float]:

@@ -14,6 +14,7 @@ from ..filtering.model_likelihood import likelihood_of
 from ..mixture.linalg import Array
 from ..paths.coordinates import Stacked, stacked
 from ..paths.paths import Paths
+from ..sde.measurement import rough_states
 from ..sde.model import Model
 from .euler_diffusion import (
     FEWEST_STEPS,
@@ -27,6 +28,7 @@ from .optimiser import Unknowns
 
 _FIRST_GAMMA = 0.75  # Between the powers of `cir` and `geometric`.
 _FIRST_NOISE_SHARE = 0.16  # Of a move's variance, where paths are too short to suggest one.
+_FIRST_WANDERING = 0.25  # Of a move's size, under a link.
 
 
 class Problem(NamedTuple):
@@ -40,15 +42,15 @@ class Problem(NamedTuple):
 
 def make_problem(model: Model, paths: Paths, reduce: Reducer | None = None) -> Problem:
     """`reduce` gives the Euler sums, if they lie elsewhere."""
-    series = stacked(paths)
-    check_values(model, series.paths)
+    check_values(model, paths)
+    series = stacked(rough_states(model, paths))
     model, notes = _with_euler_estimates(model, paths, series, reduce)
     likelihood = likelihood_of(model, paths, reduce)
     unknowns = _unknowns(model, likelihood)
     if model.has_own_sigmas:
         notes += own_notes(paths.subjects, unknowns.own_sigma, likelihood.steps, ("sigma",))
     needs_population = model.estimates.reference is None
-    if not (model.open or (likelihood.nonlinear and needs_population)):
+    if not (model.open or (likelihood.skewed and needs_population)):
         return Problem(model, paths, likelihood, unknowns, [], notes)
     if not (likelihood.steps.any() or model.estimates.fallback):
         raise ValueError(NO_STEPS)
@@ -92,6 +94,8 @@ def _unknowns(model: Model, likelihood: Likelihood) -> Unknowns:
         shared.append(layout.gamma)
     if estimates.noise is None:
         shared += range(layout.size)[layout.noise]
+    if model.family.open:
+        shared += range(layout.size)[layout.family]
     return Unknowns(tuple(shared), own, np.ones(layout.size), 1.0)
 
 
@@ -108,12 +112,18 @@ def _roughly(
         own, gamma = unknowns.own_sigma, known[0, layout.gamma]
         known[:, layout.log_sigma] = np.log(rough_sigma(model, likelihood, increments, own, gamma))
     sigma = float(np.exp(np.median(known[:, layout.log_sigma])))
-    if estimates.noise is None:
+    if model.family.is_discrete and is_guessed:  # Most of a step is the family's own scatter.
+        known[:, layout.log_sigma] += np.log(_FIRST_WANDERING)
+    if estimates.noise is None or "log_noise" in model.extras:
         sizes, share = increments.sizes(layout.noises), increments.noise_share(len(known))
         if model.is_still:  # Whatever wandering there is must pass for noise.
             sizes, share = sizes * np.sqrt(1 + np.median(likelihood.steps) / 15), 0.5
-        scales[layout.noise] = np.where(sizes > 0, sizes, sigma)
-        known[:, layout.noise] = np.sqrt(share or _FIRST_NOISE_SHARE) * scales[layout.noise]
+        sizes = np.where(sizes > 0, sizes, sigma)
+        noise = np.sqrt(share or _FIRST_NOISE_SHARE) * sizes
+        if estimates.noise is None:
+            known[:, layout.noise], scales[layout.noise] = noise, sizes
+        else:
+            known[:, layout.log_noise] = np.log(noise.max())
         if is_guessed and not estimates.fallback:  # The noise at both ends was counted in σ.
             known[:, layout.log_sigma] += np.log1p(-2 * share) / 2
             sigma *= np.sqrt(1 - 2 * share)

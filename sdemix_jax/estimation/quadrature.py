@@ -27,6 +27,8 @@ IMPOSSIBLE = -1e20  # A log density below this stands for a likelihood of 0, or 
 _STENCIL = 0.5  # In posterior sds.
 _STRETCHED = 15  # Nodes along a coordinate, from which they are not Gauss–Hermite's.
 _MOST_STEPS = 30
+_PRECISE = (1, 29, 17, 7, 4)  # Nodes along each parameter, by how many need them.
+_AFFORDED = (1, 11, 6)  # Likewise, where they only correct expectation propagation.
 _BLOCK = 2**15  # Nodes at a time: few enough for the filter to work within the cache.
 
 
@@ -89,8 +91,12 @@ def parameters_for(normal: Normal, z: Float[Array, "n G k"]) -> Float[Array, "n 
     return linalg.stack([entry(j) for j in range(normal.mean.shape[-1])])
 
 
-def conditional(likelihood: Likelihood, normal: Normal, parameters: Array) -> Conditional:
-    maximum, residual, design = likelihood.quadratic(parameters)
+def conditional(
+    likelihood: Likelihood, normal: Normal, parameters: Array, copies: Array = None
+) -> Conditional:
+    """At the parameters; or at `copies` of them, each slightly moved, which lie side by side."""
+    quadratic = likelihood.quadratic_near(parameters, normal.linear_loading(likelihood))
+    maximum, residual, design = quadratic(parameters if copies is None else copies)
     xp, lower = linalg.namespace(maximum), np.eye(residual.shape[-1])[None, None]
     if len(likelihood.random) > len(likelihood.nonlinear):  # Else there is nothing to integrate.
         seen = linalg.matmul(design, normal.linear_loading(likelihood))
@@ -240,14 +246,14 @@ def order_for(likelihood: Likelihood, precise: bool = False) -> int:
     """
     k = min(len(likelihood.nonlinear), 4)
     if precise:
-        return (1, 29, 17, 7, 4)[k]
+        return _PRECISE[k]
     typical = np.median(likelihood.steps)
     return 3 if typical > 150 else min(5 if typical > 30 else 9, (1, 9, 7, 4, 3)[k])
 
 
 def is_small(likelihood: Likelihood) -> bool:
     """Whether there are so few points that many nodes cost little."""
-    return len(likelihood.nonlinear) <= 2 and (likelihood.steps + 1).sum() <= 1500
+    return 0 < len(likelihood.nonlinear) <= 2 and (likelihood.steps + 1).sum() <= 1500
 
 
 def in_blocks(work: Callable[[Array], Any], n: int, nodes: int) -> Any:
@@ -265,20 +271,46 @@ def log_integral(likelihood: Likelihood, normal: Normal, order: int) -> Float[Ar
     """For NumPy or JAX input."""
     if linalg.namespace(*normal) is jnp:
         return integrate(likelihood, normal, order).log_density
+    if likelihood.affords_nodes:
+        return _log_integral_by_nodes(likelihood, normal, order, _AFFORDED)
 
     def work(index: Array) -> Array:
         return integrate(likelihood.take(index), normal.take(index), order).log_density
 
-    return in_blocks(work, len(normal.mean), order ** len(likelihood.nonlinear))
+    return in_blocks(work, len(normal.mean), order ** len(likelihood.nonlinear) * likelihood.cost)
 
 
-def exact_log_joint(likelihood: Likelihood, parts: Parts, order: int) -> Float[Array, "n M"]:
-    """log aₖ + log ∫ Lᵢ dN(μₖ, Ωₖ), with all constants."""
+def _log_integral_by_nodes(
+    likelihood: Likelihood, normal: Normal, order: int, counts: tuple[int, ...] = _PRECISE
+) -> Array:
+    """With nodes along the linear parameters too, where expectation propagation puts the mass."""
+    used, count = selection(likelihood).any(1), counts[min(len(likelihood.random), 4)]
+    _, centres, spreads = posterior_moments(likelihood, normal, order)
+    modes = Mode(centres[:, used], linalg.cholesky(spreads[:, used][..., used]))
+
+    def work(index: Array) -> Array:
+        z, weights = nodes_around(Mode(modes.centre[index], modes.root[index]), count)
+        parameters = parameters_for(Normal(normal.mean[index], normal.loading[index][..., used]), z)
+        found = likelihood.take(index).log_densities(parameters) + weights
+        return normalise(np.nan_to_num(found, nan=-1e30, neginf=-1e30))[0]
+
+    return in_blocks(work, len(centres), count ** used.sum() * likelihood.cost // 4)
+
+
+def exact_log_joint(
+    likelihood: Likelihood, parts: Parts, order: int, by_nodes: bool = False
+) -> Float[Array, "n M"]:
+    """log aₖ + log ∫ Lᵢ dN(μₖ, Ωₖ), with all constants.
+
+    `by_nodes` also removes the small error that a family leaves in the linear parameters.
+    """
+    is_skewed = by_nodes and likelihood.skewed != likelihood.nonlinear
+    integral = _log_integral_by_nodes if is_skewed else log_integral
     weights, means, covariances = parts
     xp = linalg.namespace(*parts, likelihood.known)
 
     def one(moments: tuple[Array, Array]) -> Array:
-        return log_integral(likelihood, component(likelihood, *moments), order)
+        return integral(likelihood, component(likelihood, *moments), order)
 
     if xp is jnp:
         log_densities = lax.map(one, (means, covariances))
@@ -307,4 +339,4 @@ def posterior_moments(
         covariance[:, k:, k:] += np.eye(len(part.linear)) - explained
         return found.log_density, mean, covariance
 
-    return in_blocks(work, len(normal.mean), order ** len(likelihood.nonlinear))
+    return in_blocks(work, len(normal.mean), order ** len(likelihood.nonlinear) * likelihood.cost)

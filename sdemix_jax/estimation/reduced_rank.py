@@ -6,6 +6,7 @@ with no variance vanishes geometrically (Liu, Rubin and Wu 1998). A step needs o
 Gram matrix of (B, y).
 """
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from jaxtyping import Float, Int
 
 from ..filtering.curve_likelihood import origin_blur
 from ..filtering.likelihood import LOG_TAU
-from ..filtering.random_walk import Differences
+from ..filtering.tridiagonal import Differences
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Evidence
 from ..mixture.linalg import Array
@@ -25,6 +26,7 @@ from ..sde.model import Model
 from ..sde.splines import Basis
 
 _LEAST_VARIANCE = 1e-10  # Of the errors, against that of the values. Below it all is rounding.
+_PRIOR_POINTS = 2.0  # Of the usual size, that are added to a subject's own errors.
 
 
 class Marker(NamedTuple):
@@ -33,6 +35,7 @@ class Marker(NamedTuple):
     times: Float[Array, " N"]
     values: Float[Array, " N"]
     lengths: Int[Array, " n"]
+    noises: Float[Array, " N"] = 1.0  # Their variances, as multiples of the model's.
 
 
 class CurveData:
@@ -62,6 +65,12 @@ class CurveData:
         self.points = sum(len(marker.times) for marker in self.markers)
         self._latest: dict[Basis, Design] = {}
 
+    def with_markers(self, model: Model, markers: list[Marker]) -> "CurveData":
+        """Other values at the same points. The centres stay, so fits carry over."""
+        other = copy.copy(self)
+        other.model, other.markers, other._latest = model, markers, {}  # noqa: SLF001
+        return other
+
     def design(self, basis: Basis) -> "Design":
         if basis not in self._latest:  # Two are kept, since long paths make them large.
             self._latest = dict([*self._latest.items()][-1:]) | {basis: Design(self, basis)}
@@ -83,8 +92,8 @@ class Design:
         self._sums: dict[tuple[int, float], tuple[Array, Array]] = {}
         origin = -origin_blur(basis) if basis.levels else None
         self.differences = [
-            Differences.of(t, np.column_stack([basis.at(t), values - centre]), lengths, origin)
-            for (t, values, lengths), centre in zip(data.markers, data.centres, strict=True)
+            Differences.of(t, np.column_stack([basis.at(t), x - centre]), lengths, origin, noises)
+            for (t, x, lengths, noises), centre in zip(data.markers, data.centres, strict=True)
         ]
         self.counts = np.array([each.lengths for each in self.differences])
 
@@ -223,11 +232,25 @@ def improved(data: CurveData, fit: CurveFit, tolerance: float, most: int) -> Cur
     return fit._replace(log_densities=each)
 
 
+def with_own_noises(data: CurveData, fit: CurveFit) -> CurveData:
+    """Each subject's noise as large as its errors under the fit, or noisy ones would get shapes."""
+    design, moments = data.design(fit.basis), latent_moments(expectation_of(data, fit))
+    squares = np.zeros(data.n)
+    for (grams, _), own, v in zip(
+        design.sums(fit.shares), fit.coefficients, fit.variances, strict=True
+    ):
+        weights = np.vstack([own, -np.eye(fit.shapes + 1)[0]])
+        squares += (weights.T @ grams @ weights * moments).sum((1, 2)) / v
+    ratios = (squares + _PRIOR_POINTS) / (design.counts.sum(0) + _PRIOR_POINTS)
+    markers = [marker._replace(noises=ratios.repeat(marker.lengths)) for marker in data.markers]
+    return data.with_markers(data.model, markers)
+
+
 def step_correlation(data: CurveData, fit: CurveFit) -> tuple[float, int]:
     """Of successive steps of what the subjects' own courses leave; and how many pairs there are."""
     design, latent = data.design(fit.basis), latent_moments(expectation_of(data, fit))[:, 0]
     products, squares, pairs = 0.0, 0.0, 0
-    for (columns, gaps, is_point, lengths), own, v in zip(
+    for (columns, gaps, is_point, lengths, _), own, v in zip(
         design.differences, fit.coefficients, fit.variances, strict=True
     ):
         owners = np.arange(data.n).repeat(lengths)

@@ -14,7 +14,7 @@ from ..mixture.whitening import is_identified
 from ..sde.model import Model, Reference
 from .initial_population import best_trial, pooled_start, start_from
 from .moment_matching import make_reference, one_factor
-from .optimiser import Population, Solution, maximise
+from .optimiser import Population, Solution, corrected, maximise
 from .problem import Problem
 from .quadrature import component, log_integral
 from .sigma_point_safeguards import require_finite
@@ -44,9 +44,11 @@ def estimate(problem: Problem, polish: Callable[[Solution], Solution] | None = N
     _require_different_starts(likelihood)
     reference, mixtures = model.estimates.reference, []
     is_open = unknowns.shared or unknowns.own_sigma.any()
-    if is_open or (likelihood.nonlinear and reference is None):
+    if is_open or (likelihood.skewed and reference is None):
         if reference is None:
             found, doubts = maximise_one_normal(problem)
+            if found.likelihood.affords_nodes and unknowns.shared and not polish:
+                found = corrected(found)
             found, reference = _under_mixture(found)
             found = polish(found) if polish else found
         else:  # These are new subjects of a known population.
@@ -84,12 +86,11 @@ def _under_mixture(one: Solution) -> tuple[Solution, Reference]:
     """Shared parameters again, if the population is far from normal.
 
     A likelihood that is Gaussian in θ needs only the population's mean and covariance to be right.
+    So, nearly, does a family, whose estimates then stay as other programs give them.
     """
     likelihood, reference, n = one.likelihood, reference_of(one), len(one.likelihood.known)
-    may_matter = (
-        likelihood.nonlinear and one.unknowns.shared and np.median(likelihood.steps) <= _LONG
-    )
-    if not may_matter or n < _FEWEST_SUBJECTS:
+    may_matter = likelihood.nonlinear and np.median(likelihood.steps) <= _LONG
+    if not (may_matter and one.unknowns.shared) or n < _FEWEST_SUBJECTS:
         return one, reference
     evidence = one_factor(likelihood, reference.mean, reference.covariance).evidence
     if not is_identified(evidence):
@@ -117,7 +118,8 @@ def _with_estimates(model: Model, likelihood: Likelihood, reference: Reference |
     sigma = sigma if model.observation.per_subject else float(sigma[0])
     found = {"sigma": sigma, "gamma": float(known[0, layout.gamma])}
     effects = dict(zip(model.equation.effects, known[0].tolist(), strict=False))
-    return model.estimated(
+    family = model.family.at(known[0, layout.family]) if model.family.open else model.family
+    return model.observed(family=family).estimated(
         values={**estimates.values, **{k: v for k, v in found.items() if estimates.is_open(k)}},
         shared={name: effects[name] for name in estimates.shared},
         noise=noise if len(noise) > 1 and noise.any() else float(noise[0]),

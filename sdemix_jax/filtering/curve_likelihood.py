@@ -62,7 +62,7 @@ class CurveLikelihood(Likelihood):
         zeros = xp.zeros((layout.effects + 1, 1, 1))
         for c, marker in enumerate(self.markers):
             diffusion = (layout.sigma(parameters).T * self.wandering[c]) ** 2
-            noise = parameters[..., layout.noise.start + c].T ** 2
+            noise = layout.noise_variances(parameters)[..., c].T
             origin = kalman.State.at_origin(zeros, zeros[0] if self.levels else noise)
             dynamics = kalman.Dynamics(zeros, zeros[0], diffusion, noise)
             states.append(kalman.run(marker, dynamics, origin, self.longest))

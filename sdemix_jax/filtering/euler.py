@@ -15,8 +15,9 @@ from ..mixture.gaussian_factors import Evidence
 from ..mixture.linalg import Array
 from ..paths.batches import TILE, Batch, make_batch, plan_batches
 from ..paths.coordinates import stacked
-from ..paths.paths import Paths
+from ..paths.paths import Paths, with_limits
 from ..sde.equation import Equation, Form
+from ..sde.measurement import require_possible
 from ..sde.model import Individuals, Model
 from .likelihood import LOG_TAU
 
@@ -101,8 +102,10 @@ def _map_batches(work: Callable[[Batch], Any], paths: Paths) -> list[Any]:
 
 def check_values(model: Model, paths: Paths) -> None:
     """That they are positive, if the SDE needs that. Noise that adds can take one below 0."""
-    equation = model.equation
-    if equation.positive and (model.observation.method != "filter" or equation.logarithmic):
+    equation, paths = model.equation, with_limits(paths, model.observation.limits)
+    if model.family.is_discrete:
+        require_possible(model, paths)
+    elif equation.positive and (model.observation.method != "filter" or equation.logarithmic):
         series = stacked(paths).paths
         for part in plan_batches(series):
             _check_domain(equation, series, make_batch(series, *part))

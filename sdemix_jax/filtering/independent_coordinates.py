@@ -24,7 +24,14 @@ class IndependentCoordinates(Likelihood):
         """Where a coordinate's own parameters lie among all."""
         layout = self.layout
         effects, start = range(c, layout.effects, layout.states), layout.start.start + c
-        return [*effects, layout.log_sigma, start, layout.gamma, layout.noise.start]
+        return [
+            *effects,
+            layout.log_sigma,
+            start,
+            layout.gamma,
+            layout.noise.start,
+            layout.log_noise,
+        ]
 
     def _each(self, parameters: Array) -> Iterator[tuple[Likelihood, Array]]:
         for c, part in enumerate(self.parts):

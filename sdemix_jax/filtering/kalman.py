@@ -60,17 +60,24 @@ def observations(
     return Ragged(points, begins, lengths)
 
 
-def predict(state: State, dynamics: Dynamics, dt: Float[Array, " n"]) -> State:
-    """Z ← e^(−βΔ) Z + α (1 − e^(−βΔ))/β, with the variance σ² (1 − e^(−2βΔ))/2β added."""
-    xp = linalg.namespace(dynamics.rate, dt)
-    if xp is np and not dynamics.rate.any():  # The commonest case, at a fraction of the cost.
-        means, variance = dt * dynamics.inputs, dt * dynamics.diffusion
-        return State(state.means + means, state.variance + variance, *state[2:])
-    x = xp.maximum(dynamics.rate * dt, -30.0)  # A path that explodes must stay finite.
+def transition(rate: Array, dt: Array) -> tuple[Array, Array, Array]:
+    """Z ← decay · Z + push · α, with the variance spread · σ² added.
+
+    Those are e^(−βΔ), (1 − e^(−βΔ))/β and (1 − e^(−2βΔ))/2β.
+    """
+    xp = linalg.namespace(rate, dt)
+    if xp is np and not rate.any():  # The commonest case, at a fraction of the cost.
+        return 1.0, dt, dt
+    x = xp.maximum(rate * dt, -30.0)  # A path that explodes must stay finite.
     tiny, lost = xp.abs(x) < 1e-6, -xp.expm1(-x)
-    decay, push = 1 - lost, dt * xp.where(tiny, 1 - x / 2, lost / xp.where(tiny, 1.0, x))
+    push = dt * xp.where(tiny, 1 - x / 2, lost / xp.where(tiny, 1.0, x))
+    return 1 - lost, push, push * (1 - lost / 2)
+
+
+def predict(state: State, dynamics: Dynamics, dt: Float[Array, " n"]) -> State:
+    decay, push, spread = transition(dynamics.rate, dt)
     means = decay * state.means + push * dynamics.inputs
-    variance = decay * decay * state.variance + push * (1 - lost / 2) * dynamics.diffusion
+    variance = decay * decay * state.variance + spread * dynamics.diffusion
     return State(means, variance, state.gram, state.log_determinant)
 
 

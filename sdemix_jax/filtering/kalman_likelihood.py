@@ -74,7 +74,7 @@ class KalmanLikelihood(Likelihood):
         if self.random_start:
             coefficients.insert(0, parameters[..., layout.start.start] - baseline)
             inputs.insert(0, 0.0)
-        noise = parameters[..., layout.noise.start] ** 2
+        noise = layout.noise_variances(parameters)[..., 0]
         dynamics = kalman.Dynamics(
             np.array(inputs)[:, None, None], xp.atleast_2d(rate).T, sigma.T**2, noise.T
         )

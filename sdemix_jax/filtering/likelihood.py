@@ -1,11 +1,13 @@
 """Each subject's exact likelihood, as a function of all parameters.
 
-A parameter vector holds the equation's effects, log σ, the start, gamma and the noise. Given the
-*nonlinear* parameters, the log-likelihood is quadratic in the *linear* ones.
+A parameter vector holds the equation's effects, log σ, the start, gamma, the noise, the logarithm
+of a subject's own factor on that, and the family's parameters. Given the *nonlinear* parameters,
+the log-likelihood of normal values is quadratic in the *linear* ones.
 """
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -56,6 +58,7 @@ class Layout(NamedTuple):
     effects: int
     states: int = 1
     noises: int = 1
+    shapes: int = 0  # Of the family.
 
     @property
     def log_sigma(self) -> int:
@@ -71,11 +74,26 @@ class Layout(NamedTuple):
 
     @property
     def noise(self) -> slice:
-        return slice(self.gamma + 1, self.size)
+        return slice(self.gamma + 1, self.log_noise)
+
+    @property
+    def log_noise(self) -> int:
+        return self.gamma + 1 + self.noises
+
+    @property
+    def family(self) -> slice:
+        return slice(self.log_noise + 1, self.size)
 
     @property
     def size(self) -> int:
-        return self.gamma + 1 + self.noises
+        return self.log_noise + 1 + self.shapes
+
+    def noise_variances(
+        self, parameters: Float[Array, "*batch P"]
+    ) -> Float[Array, "*batch noises"]:
+        xp = linalg.namespace(parameters)
+        factor = xp.exp(xp.clip(parameters[..., self.log_noise, None], -_WIDEST / 2, _WIDEST / 2))
+        return (parameters[..., self.noise] * factor) ** 2
 
     def sigma(self, parameters: Float[Array, "*batch P"]) -> Float[Array, "*batch"]:
         xp = linalg.namespace(parameters)
@@ -99,8 +117,35 @@ class Likelihood(ABC):
         """The random parameters that need quadrature."""
         return tuple(j for j in self.random if j not in self.linear)
 
+    @property
+    def skewed(self) -> tuple[int, ...]:
+        """The random parameters in which it is not Gaussian. They begin with the nonlinear ones."""
+        return self.nonlinear
+
+    @property
+    def cost(self) -> int:
+        """The memory that one parameter vector takes, against what a filter's state does."""
+        return 1
+
+    @property
+    def affords_nodes(self) -> bool:
+        """Whether `quadratic` is not exact, and nodes along all of θ cheaply make up for that."""
+        return False
+
     @abstractmethod
     def quadratic(self, parameters: Float[Array, "n G P"]) -> Quadratic: ...
+
+    def quadratic_near(
+        self, parameters: Float[Array, "n G P"], loading: Float[Array, "n 1 linear linear"]
+    ) -> Callable[[Array], Quadratic]:
+        """The `quadratic` that serves best if the linear parameters vary by loading · N(0, I).
+
+        It takes these parameters, or several slightly moved copies of them side by side.
+        """
+        return self.quadratic
+
+    def log_densities(self, parameters: Float[Array, "n G P"]) -> Float[Array, "n G"]:
+        return self.quadratic(parameters).value()
 
     @abstractmethod
     def take(self, index: Int[Array, " some"]) -> Self: ...
@@ -126,7 +171,7 @@ class Likelihood(ABC):
     def log_density(self, parameters: Float[Array, "n P"]) -> Float[Array, " n"]:
         """At one vector for each subject. A wild one gives NaN or −∞, and no warning."""
         with np.errstate(all="ignore"):
-            return self.quadratic(parameters[:, None]).value()[:, 0]
+            return self.log_densities(parameters[:, None])[:, 0]
 
     def parameters_at(self, theta: Float[Array, "n G d"]) -> Float[Array, "n G P"]:
         parameters = self.known[:, None].repeat(theta.shape[1], 1)

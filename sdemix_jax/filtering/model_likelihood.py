@@ -20,20 +20,27 @@ from ..paths.paths import (
     with_points,
 )
 from ..sde.first_values import first_moments_of
+from ..sde.measurement import intervals_of, rough_states
 from ..sde.model import Model
 from ..sde.origins import from_origin
+from ..sde.tilted_moments import Cavity, Interval
 from .curve_likelihood import CurveLikelihood, curve_observations
 from .euler import Reducer, euler_sums
 from .euler_likelihood import EulerLikelihood
+from .family_likelihood import FamilyLikelihood, markers_end_to_end
 from .independent_coordinates import IndependentCoordinates
 from .kalman_likelihood import KalmanLikelihood, baselines, offsets_from_first
 from .likelihood import LOG_TAU, Layout, Likelihood, log_sigma
+from .pseudo_observations import Pseudo, marginal, matching
+from .ragged import Ragged
 from .sigma_point_likelihood import SigmaPointLikelihood
 from .sigma_points import Kind, Series
 
 
 def likelihood_of(model: Model, paths: Paths, reduce: Reducer | None = None) -> Likelihood:
     """Open values are 0 in it. `reduce` gives the Euler sums, if the paths lie elsewhere."""
+    if model.has_family:
+        return _family(model, paths)
     if model.equation.curve:
         return _curve(model, paths)
     if model.observation.origin is not None:
@@ -51,7 +58,9 @@ def likelihood_of(model: Model, paths: Paths, reduce: Reducer | None = None) -> 
 def _common(model: Model, paths: Paths, linear_effects: Iterable[int]) -> dict[str, Any]:
     equation, estimates = model.equation, model.estimates
     states = len(equation.starts)
-    layout = Layout(len(equation.effects), states, equation.noises)
+    layout = Layout(
+        len(equation.effects), states, equation.noises, len(free := model.family.free())
+    )
     known = np.zeros((len(paths), layout.size))
     known[:, : layout.effects] = [estimates.shared.get(name) or 0.0 for name in equation.effects]
     if (sigma := estimates.values.get("sigma")) is not None:
@@ -60,12 +69,15 @@ def _common(model: Model, paths: Paths, linear_effects: Iterable[int]) -> dict[s
         known[:, layout.gamma] = gamma
     if estimates.noise is not None:
         known[:, layout.noise] = estimates.noise
-    names = (*equation.effects, "log_sigma", *equation.starts)
+    known[:, layout.family] = free
+    places = dict(zip(equation.starts, range(layout.size)[layout.start], strict=True))
+    places |= {"log_sigma": layout.log_sigma, "log_noise": layout.log_noise}
+    places |= {name: j for j, name in enumerate(equation.effects)}
     return {
         "known": known,
         "first_moments": first_moments_of(model, paths),
         "layout": layout,
-        "random": tuple(map(names.index, model.names)),
+        "random": tuple(places[name] for name in model.names),
         "linear": (*linear_effects, *range(layout.size)[layout.start]),
         "random_start": model.random_start,
     }
@@ -123,6 +135,57 @@ def _curve(model: Model, paths: Paths) -> CurveLikelihood:
         levels=courses.basis.levels,
         longest=int(paths.lengths.max()),
     )
+
+
+def _family(model: Model, paths: Paths) -> FamilyLikelihood:
+    equation, lengths, begins = model.equation, paths.lengths, beginnings(paths)
+    copies = len(equation.coordinates) if equation.each else 1
+    rate = equation.transition.rate
+    common = _common(model, paths, [j for j in range(len(equation.effects)) if j // copies != rate])
+    times, firsts = np.concatenate(paths.times), first_times_of(paths)
+    begun = model.start_times(firsts) if model.has_clock else firsts
+    gaps, is_first = np.diff(times, prepend=0.0), np.zeros(len(times))
+    gaps[begins], is_first[begins] = firsts - begun, 1.0
+    (seen, pseudo), m = first_pseudo_observations(model, paths), len(equation.starts)
+    courses, wandering = np.zeros((len(times), m, 0)), np.ones(m)
+    if equation.courses:
+        courses = equation.courses.columns(times - model.clock_zeros(firsts).repeat(lengths))
+        courses = courses if model.models_start else courses - courses[begins].repeat(lengths, 0)
+        wandering = equation.courses.wandering
+    elapsed = times - begun.repeat(lengths)
+    columns = *seen, elapsed[:, None], gaps[:, None], np.arange(m), is_first[:, None], *pseudo
+    rows = np.array([*np.broadcast_arrays(*columns), *np.moveaxis(courses, -1, 0)])
+    order = markers_end_to_end(lengths, m)
+    has_density = (seen.lower == seen.upper) & model.takes_logarithms
+    has_density[begins] &= model.models_start
+    return FamilyLikelihood(
+        **common,
+        steps=_counts(model, paths, end_to_end(paths))["steps"],
+        points=Ragged(rows.reshape(len(rows), -1)[:, order], begins * m, lengths * m),
+        log_jacobian=-np.add.reduceat(np.where(has_density, seen.lower, 0.0).sum(1), begins),
+        wandering=wandering,
+        least_noise=1e-12 * (np.abs(common["first_moments"][..., 1]) + pseudo.values.var(0))
+        + 1e-100,
+        family=model.family,
+        transition=equation.transition,
+        copies=copies,
+        stationary=model.observation.stationary,
+        given_first=not model.models_start,
+    )
+
+
+def first_pseudo_observations(model: Model, paths: Paths) -> tuple[Interval, Pseudo]:
+    """Of shape (N, m), with variances as multiples of the noise's; and the values' intervals."""
+    seen, family = intervals_of(model, paths), model.family
+    states = model.equation.inward(end_to_end(rough_states(model, paths)))
+    missing = np.isnan(states)
+    states = np.where(missing, first_moments_of(model, paths)[..., 0], states)
+    if not family.is_discrete:
+        return seen, Pseudo(states, np.where(missing, 1e4, 1.0))
+    cavity = Cavity(states.ravel(), np.full(states.size, 2.0))
+    cavity = cavity._replace(curvature=1 / (2 + np.exp(-np.maximum(cavity.mean, 0))))
+    found = marginal(family.at(family.free()), Interval(*map(np.ravel, seen)), cavity, 1.0)
+    return seen, Pseudo(*(a.reshape(states.shape) for a in matching(cavity, found, 1.0)))
 
 
 def _sigma_points(model: Model, paths: Paths) -> SigmaPointLikelihood:

@@ -76,7 +76,7 @@ class SigmaPointLikelihood(Likelihood):
         """One for each parameter vector, along a first axis of n · G."""
         xp, layout = linalg.namespace(parameters, self.known), self.layout
         first = xp.asarray(self.series.values)[self.begins][:, None]
-        moments, noise = self.first_moments.reshape(-1, 2), parameters[..., layout.noise] ** 2
+        moments, noise = self.first_moments.reshape(-1, 2), layout.noise_variances(parameters)
         mean, variance = start_given_first(moments, first, noise, self.may_revert)
         blur = START_BLUR**2 * moments[:, 1]
 

@@ -48,7 +48,8 @@ def analyse(paths: Paths, plan: Plan) -> Findings:
     if sde is None and plan.search is not None:
         choice = chosen(paths, **plan.search)
     elif sde is None:
-        linear_only = plan.reduction.get("method") == "exact"
+        linear_only = plan.reduction.get("method") == "exact" or paths.censored is not None
+        linear_only = linear_only or plan.reduction.get("family", "normal") != "normal"
         ranking = rank_sdes(paths, linear_candidates() if linear_only else None)
         sde, tables["sde_ranking"] = ranking.best, ranking.table
         remarks.append(_ranked(ranking))

@@ -25,9 +25,11 @@ from ..results.group_reach import subjects_models
 from ..results.new_subjects import fitted_model, on_fitted_clock, statistics_of
 from ..results.posterior import PosteriorResult
 from ..results.stored_result import tail_probabilities
+from ..results.strays import stray_table
 from ..results.subjects import same_component
 from ..results.time_grids import as_horizon, time_grids, usual_span
 from ..saving import schema
+from ..sde.drawing import Drawn
 from ..sde.extrapolation import WIDENED, extrapolation_notes
 from ..sde.model import Model
 from ..sde.sde import SDE
@@ -192,7 +194,8 @@ class Fit(GroupQuestions):
     ) -> pd.DataFrame:
         """Forecast observed subjects from their last points: a median and a band for each time.
 
-        A curve warns where it goes beyond the times from which it was learned.
+        For counts, ratings and yes or no, `estimate` is the mean, and the band's ends are possible
+        values. A curve warns where it goes beyond the times from which it was learned.
 
         Args:
             subjects: one name or several; all by default. Or `Paths` of other subjects.
@@ -214,9 +217,10 @@ class Fit(GroupQuestions):
         size = arguments.whole("draws", draws)
         probabilities = tail_probabilities(level)
 
-        def shown(values: Array) -> Array:
-            values = prediction.by_row(values)
-            return values if paths else np.quantile(values, probabilities, axis=1).T
+        def shown(drawn: Drawn) -> Array:
+            if paths:
+                return prediction.by_row(drawn.values)
+            return prediction.band_of(model, drawn, probabilities)
 
         if x0 is not None:
             if subjects is not None or replicate:
@@ -267,17 +271,20 @@ class Fit(GroupQuestions):
         Times are on the paths' clock, and <NA> where they lie beyond the horizon. If a recorded
         value has reached the threshold already, the probability is 1 and the interval is the step
         in which that happened. Otherwise it is the process that must reach it, with no noise.
+        For counts, ratings and yes or no, the threshold is always on their mean or probability.
 
         Args:
             subjects: one name or several; all by default. Or `Paths` of other subjects.
             horizon: counted from each subject's last point. By default a typical path's length.
-            direction: "up" or "down". By default, from the side of each subject's first value.
+            direction: "up" or "down". By default, from the side of each subject's first value, or
+                for such a mean from the side on which it last was.
             coordinate: which one must reach the threshold, if the state is a vector.
             draws: simulated paths for each subject; by default 4,000, and fewer for many subjects.
         """
         stats, index = self._asked_about(subjects, sde)
         model, paths = fitted_model(stats, sde), model_and_paths(stats)[1]
-        least, usual = 0 if model.equation.positive else -np.inf, 4_000_000 // len(index)
+        least = 0 if model.equation.positive and not model.family.is_discrete else -np.inf
+        usual = 4_000_000 // len(index)
         question = Crossing(
             arguments.number("threshold", threshold, above=least),
             usual_span(model_and_paths(self.stats)[1])
@@ -294,6 +301,13 @@ class Fit(GroupQuestions):
             for own, rows in parts
         ]
         return pd.concat(tables).iloc[np.argsort(np.concatenate([rows for _, rows in parts]))]
+
+    def stray_points(self) -> pd.DataFrame:
+        """The values that lie far from what the rest of their paths suggest. None was left out.
+
+        Gives each one's `value`, the `expected` one, and its `row` and `file` if it was read.
+        """
+        return stray_table(self.stats)
 
     def _asked_about(self, subjects: Any, sde: SDE | None) -> tuple[Statistics, np.ndarray]:
         """Some of the fit's own subjects, or all of new ones; and their positions."""

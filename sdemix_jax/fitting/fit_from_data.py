@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..base import arguments
+from ..base.limits import NO_LIMITS
 from ..base.notes import has_kind, warn
 from ..base.wording import listing
 from ..paths.paths import Paths, read_paths
@@ -23,6 +24,8 @@ def fit(
     noise: Any = None,
     ignore: Sequence[str] | str | None = None,
     origin: Any = None,
+    family: str | None = None,
+    limits: Sequence[float | None] | None = None,
     seed: int = 0,
     tolerance: float | None = None,
     progress: bool | None = None,
@@ -33,7 +36,7 @@ def fit(
     Args:
         data: `Paths`, or anything that `read_paths` reads.
         subject, time, value, reading: as for `read_paths`.
-        sdes, noise, ignore, origin: restrict the search, as for `choose_model`.
+        sdes, noise, ignore, origin, family, limits: restrict the search, as for `choose_model`.
         seed, tolerance, progress: as for `fit_ttmcmc`.
     """
     seed = arguments.whole("seed", seed, 0)
@@ -41,15 +44,15 @@ def fit(
     columns = {"subject": subject, "time": time, "value": value}
     reading = {name: given for name, given in columns.items() if given is not None} | reading
     if not isinstance(data, Paths):
-        data = read_paths(data, **reading)
+        data = read_paths(data, limits=limits, **reading)
+        limits = None if limits is None else data.core.limits or NO_LIMITS  # They may be rescaled.
     elif reading:
         raise TypeError(
             f"The data are Paths already, so {listing(list(reading))} cannot apply. Leave it "
             "out, or give the file."
         )
-    choice = choose_model(
-        data, sdes=sdes, noise=noise, ignore=ignore, origin=origin, progress=progress
-    )
+    search = {"sdes": sdes, "noise": noise, "ignore": ignore, "origin": origin}
+    choice = choose_model(data, **search, family=family, limits=limits, progress=progress)
     found = fit_ttmcmc(choice.best, seed=seed, tolerance=tolerance, progress=progress)
     weigh_rivals(choice, found)
     return found

@@ -80,6 +80,9 @@ class GroupQuestions:
     ) -> pd.DataFrame:
         """Each group's median path, and the band that holds its members' measurements.
 
+        They may pass a limit of measurement, as the true values do. For counts, ratings and yes or
+        no, the band holds the members' means or probabilities.
+
         With no common clock, the paths set out at the subjects' median first time, or at
         `times[0]` if that is earlier.
         """

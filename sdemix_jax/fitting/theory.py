@@ -51,7 +51,7 @@ def _samples(
         else arguments.whole("repeats", repeats)
     )
     method, model = None, require_sde(sde).core
-    needs_noise = bool(model.equation.curve) or model.is_still
+    needs_noise = bool(model.equation.curve) or model.is_still or model.has_family
     noise = model.estimates.noise if needs_noise else 0.0
     for each in arguments.generator(seed).integers(2**62, size=count):
         paths = simulate(sde, mixture, times, x0, n, int(each), noise=noise)

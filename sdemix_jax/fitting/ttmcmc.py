@@ -23,6 +23,7 @@ from ..mixture.whitening import data_frame
 from ..results.stored_result import RAISE_CAP
 from ..results.ttmcmc import TTMCMCResult, untold_notes
 from ..summaries.guard import FitInput
+from ..summaries.repeats import repeated
 from ..summaries.statistics import Statistics, require_statistics
 from .fit_class import PosteriorFit
 from .guarded import guarded
@@ -143,7 +144,7 @@ def fit_ttmcmc(
         scales: of the paper's moves: one number, or three for the means, log precisions and
             logits. The paper's is 0.5. Means are in the effects' units if a prior is given.
         merge: whether 5,000 or more subjects may be merged into fewer, where the error is
-            measured to be negligible.
+            measured to be negligible; and whether equal paths of a family are counted as one.
         progress: whether to show a bar; by default in terminals and notebooks.
     """
     stats, moves = require_statistics(stats), "default" if moves is None else moves
@@ -169,7 +170,7 @@ def fit_ttmcmc(
     def under(prior: Prior) -> TTMCMCResult:
         steps = _paper_steps(scales, units, prior)
         make = partial(Run, prior=prior, moves=moves, scales=steps, thin=thin)
-        first = FitInput(stats, merged(stats.core.summary) if merge else None)
+        first = FitInput(stats, (merged(stats.core.summary) or repeated(stats)) if merge else None)
         warm = WarmStart(make, first, seed, chains, warmup)
         return guarded(
             lambda data: _fit(warm.run_on(data), seed, length), warm.data, pilot=warm.pilot

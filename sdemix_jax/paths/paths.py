@@ -1,8 +1,9 @@
 """Observed paths: one time series for each subject."""
 
 import itertools
+import operator
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +12,11 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.clock import Source
+from ..base.limits import NO_LIMITS, Limits, checked_limits
 from ..base.notes import option, refusal, warn
 from ..base.wording import counted, listing
 from ..reading.columns import Request
+from ..reading.points import pieces
 from ..reading.read import TextOptions, read_series, rescaled
 
 # Larger input is used in place: a copy would double the memory of the whole analysis.
@@ -35,6 +38,9 @@ class Paths:
         effects, components: the truth behind simulated paths, (n, d) and (n,); the
             components are positions in the mixture. None for real data.
         covariates: a row for each subject, if `read_paths` was asked for any.
+        censored: like `values`, with −1 where the true value is at most the one given, and 1
+            where it is at least that. None if there are no such points.
+        rows: for paths that were read, each point's row in its file, and which file that is.
     """
 
     times: tuple[np.ndarray, ...]
@@ -45,6 +51,8 @@ class Paths:
     components: np.ndarray | None = None
     core: Source = Source()
     covariates: pd.DataFrame | None = None
+    censored: tuple[np.ndarray, ...] | None = None
+    rows: tuple[np.ndarray, ...] | None = None
 
     @classmethod
     def from_arrays(
@@ -90,13 +98,20 @@ class Paths:
         return read_paths(frame, subject=subject, time=time, value=value, **options)
 
     def to_frame(self) -> pd.DataFrame:
-        """A long frame with the columns `subject`, `time`, and `value` or the coordinates."""
-        values = end_to_end(self)
+        """A long frame with the columns `subject`, `time`, and `value` or the coordinates.
+
+        Censored values add a column that marks them.
+        """
+        values, marks = end_to_end(self), {}
+        if self.censored is not None:
+            names = [f"{name} censored" for name in self.coordinates] or ["censored"]
+            marks = dict(zip(names, censored_sides(self).T, strict=True))
         return pd.DataFrame(
             {
                 "subject": pd.Index(self.subjects).repeat(self.lengths),
                 "time": np.concatenate(self.times),
                 **dict(zip(self.coordinates or ["value"], values.T, strict=True)),
+                **marks,
             }
         )
 
@@ -142,6 +157,8 @@ def read_paths(
     exclude: Sequence[Any] | str | None = None,
     missing: Sequence[Any] | str | float | None = None,
     join: bool | None = None,
+    limits: Sequence[float | None] | None = None,
+    censored: Any = None,
 ) -> Paths:
     """Read paths from text, Excel, Parquet, SPSS, Stata or SAS files, or from a data frame.
 
@@ -167,7 +184,12 @@ def read_paths(
         missing: further codes for a missing value, such as -999, "BLQ" or "<*".
         join: whether a name that recurs in several files is one subject. By default it is,
             unless the files hold tracks, or number their subjects afresh over the same times.
+        limits: (low, high) of measurement, either of which may be None. A value at or beyond one
+            is known only to be so. Cells such as "<0.05" are censored at their own number.
+        censored: a column that marks censored points: 1, true or "<" for at most the value, and
+            -1 or ">" for at least.
     """
+    limits = checked_limits(limits)
     if not isinstance(where, Mapping | None):
         raise TypeError(
             f"`where` must map columns to values, as in {{'test': 'ALT'}}, but is {where!r}."
@@ -189,20 +211,25 @@ def read_paths(
         values[1:],
         where or {},
         _several(exclude),
+        censored,
+        limits,
     )
     found = read_series(
         file, request, text, clock, duplicates, None if join is None else bool(join)
     )
     found = rescaled(found, frame_length, pixel_size)
     warn(*found.notes)
-    return Paths(
+    paths = Paths(
         found.times,
         found.values,
         found.subjects,
         found.notes,
         core=found.source,
         covariates=found.covariates,
+        censored=found.censored,
+        rows=found.rows,
     )
+    return with_limits(paths, paths.core.limits)
 
 
 def _several(given: Any) -> tuple[Any, ...]:
@@ -212,12 +239,17 @@ def _several(given: Any) -> tuple[Any, ...]:
     return tuple(dict.fromkeys(given)) if pd.api.types.is_list_like(given) else (given,)
 
 
+def _by_point(paths: Paths) -> dict[str, tuple[np.ndarray, ...]]:
+    """The fields that have an entry for each point."""
+    fields = {name: getattr(paths, name) for name in ("times", "values", "censored", "rows")}
+    return {name: each for name, each in fields.items() if each is not None}
+
+
 def take(paths: Paths, index: Any) -> Paths:
     """The subjects at these positions."""
-    times, values, names = (
-        tuple(items[i] for i in index) for items in (paths.times, paths.values, paths.subjects)
-    )
-    return Paths(times, values, names, core=paths.core)
+    fields = {**_by_point(paths), "subjects": paths.subjects}
+    taken: dict[str, Any] = {name: tuple(each[i] for i in index) for name, each in fields.items()}
+    return Paths(**taken, core=paths.core)
 
 
 def sample_positions(
@@ -236,9 +268,11 @@ def sample_positions(
 
 def with_points(paths: Paths, kept: Iterable[Any]) -> Paths:
     """Each subject at its own index of points."""
-    rows = [(t[k], x[k]) for t, x, k in zip(paths.times, paths.values, kept, strict=False)]
-    times, values = zip(*rows, strict=True) if rows else ((), ())
-    return Paths(times, values, paths.subjects, core=paths.core)
+    kept = list(itertools.islice(kept, len(paths)))
+    taken: dict[str, Any] = {
+        name: tuple(map(operator.getitem, each, kept)) for name, each in _by_point(paths).items()
+    }
+    return Paths(**taken, subjects=paths.subjects, core=paths.core)
 
 
 def shortened(paths: Paths, longest: int, spread: bool = False) -> Paths:
@@ -261,6 +295,54 @@ def shortened(paths: Paths, longest: int, spread: bool = False) -> Paths:
 def end_to_end(paths: Paths) -> np.ndarray:
     """All values, with a column for each coordinate."""
     return np.concatenate(paths.values).reshape(paths.lengths.sum(), -1)
+
+
+def by_subject(paths: Paths, columns: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The reverse of `end_to_end`."""
+    return pieces(columns if paths.coordinates else columns[:, 0], beginnings(paths))
+
+
+def censored_sides(paths: Paths) -> np.ndarray:
+    """`Paths.censored`, end to end."""
+    if paths.censored is None:
+        return np.zeros((paths.lengths.sum(), len(paths.coordinates) or 1), np.int8)
+    return np.concatenate(paths.censored).reshape(paths.lengths.sum(), -1)
+
+
+def with_limits(paths: Paths, limits: Limits | None) -> Paths:
+    """With every value at or beyond a limit moved to it, and marked as censored."""
+    if limits is None:
+        return paths
+    (low, high), values = limits, end_to_end(paths)
+    sides = np.select([values <= low, values >= high], [-1, 1], censored_sides(paths))
+    return replace(
+        paths,
+        values=by_subject(paths, np.clip(values, low, high)),
+        censored=by_subject(paths, sides.astype(np.int8)) if sides.any() else None,
+        core=paths.core._replace(limits=limits),
+    )
+
+
+def value_counts(paths: Paths, limits: Limits | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values, and how often each occurs."""
+    values = np.clip(end_to_end(paths), *(limits or NO_LIMITS))
+    return np.unique(values[~np.isnan(values)], return_counts=True)
+
+
+def locate(paths: Paths, point: int) -> tuple[int, int]:
+    """Of a point among all: its subject, and its position in that path."""
+    i = int(np.searchsorted(beginnings(paths), point, "right")) - 1
+    return i, point - int(beginnings(paths)[i])
+
+
+def place_of(paths: Paths, point: int) -> str:
+    """Where the user will find it: "subject 'a' at time 3 (row 12 of visits.csv)"."""
+    i, j = locate(paths, point)
+    place = f"subject {str(paths.subjects[i])!r} at {paths.core.when(paths.times[i][j])}"
+    if paths.rows is None:
+        return place
+    row, file = paths.rows[i][j]
+    return f"{place} (row {row} of {paths.core.files[file]})"
 
 
 def beginnings(paths: Paths) -> np.ndarray:

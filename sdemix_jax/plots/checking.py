@@ -45,11 +45,12 @@ def quantiles(
         colour = style.colour(1 if k == 1 else 0)
         ax.fill_between(found.times, low, high, color=colour, alpha=0.25, lw=0)
         ax.plot(found.times, line, "o-" if k == 1 else "o--", color="black", lw=1, ms=3)
-    style.fit_values(ax, found.observed, model.equation.logarithmic and not travelled, 0.6)
+    style.fit_values(ax, found.observed, model.takes_logarithms and not travelled, 0.6)
     handles = [
         Line2D([], [], color="black", lw=1, marker="o", ms=3, label="data"),
         Patch(color=style.colour(1), alpha=0.25, lw=0, label="model: median"),
         Patch(color=style.colour(0), alpha=0.25, lw=0, label="model: 10%, 90%"),
+        *([] if travelled else style.mark_limits(ax, data.core.limits)),
     ]
     style.legend(ax, handles)
     return ax

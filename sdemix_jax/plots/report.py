@@ -57,6 +57,7 @@ TITLES = {
     "group_probabilities": "Number of groups",
     "covariates": "Means and shares, with 95% intervals",
     "time_to": "Each subject's chance and time of reaching the threshold",
+    "stray_points": "Stray points, all of which were kept",
     "groups": "Each subject's probability of each group",
     "summary": "The normal components, with 95% intervals",
     "component_probabilities": "Number of components",

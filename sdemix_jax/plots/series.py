@@ -13,7 +13,7 @@ from ..base.subsampling import evenly_spaced
 from ..base.wording import counted
 from ..mixture.linalg import Array
 from ..paths.coordinates import column_of
-from ..paths.paths import Paths
+from ..paths.paths import Paths, censored_sides, end_to_end, take
 from ..results.group_reach import subjects_models
 from ..results.stored_result import Fitted
 from ..results.time_names import is_aligned
@@ -35,6 +35,26 @@ def _points(data: Paths, i: int, column: int | None = None) -> Array:
     x = x if column is None else x[:, column]
     points = x[:, :2] if x.ndim == 2 else np.column_stack([t, x])
     return points[~np.isnan(points).any(1)]
+
+
+def _mark_censoring(ax: Axes, data: Paths, shown: Any, column: int | None) -> list[Line2D]:
+    """The limits as lines, and these subjects' censored points as arrows that point beyond."""
+    handles = style.mark_limits(ax, data.core.limits)
+    if data.censored is None or not len(shown):
+        return handles
+    part = take(data, shown)
+    times = np.concatenate(part.times)
+    values, sides = (a[:, column or 0] for a in (end_to_end(part), censored_sides(part)))
+    for side, marker, label in ((-1, "v", "censored below"), (1, "^", "censored above")):
+        if (own := sides == side).any():
+            look: dict[str, Any] = {
+                "ms": 4,
+                "mew": 0.6,
+                "mfc": "white",
+                "rasterized": own.sum() > 200,
+            }
+            handles += ax.plot(times[own], values[own], marker, color="black", label=label, **look)
+    return handles
 
 
 def _against_time(data: Paths, name: str | None) -> tuple[int | None, tuple[str, str]]:
@@ -78,9 +98,11 @@ def paths(
     column, labels = (None, data.coordinates[:2]) if in_plane else _against_time(data, coordinate)
     ax = style.axes(ax, *labels)
     handles, stride = [], -(-len(data) // (_MOST_TRACKS if in_plane else _MOST_PATHS))
+    everyone: list[int] = []
     for k in np.unique(groups):
         members = np.flatnonzero(groups == k)
-        lines = [_points(data, i, column) for i in members[:: min(stride, -(-len(members) // 5))]]
+        everyone += (shown := members[:: min(stride, -(-len(members) // 5))].tolist())
+        lines = [_points(data, i, column) for i in shown]
         look = {"lw": 1.1 if len(data) <= 30 else 0.7, "alpha": 0.9 if len(data) <= 30 else 0.55}
         look["zorder"] = 2 - len(members) / len(data)  # Small groups lie on top.
         ax.add_collection(LineCollection(lines, rasterized=len(data) > 30, **look, **style.line(k)))
@@ -90,12 +112,13 @@ def paths(
         drawn = some if len(lines) < len(members) else counted(len(members), "subject")
         label = f"{'component' if components else 'group'} {k + 1} ({drawn})"
         handles.append(Line2D([], [], ms=4, label=label, **style.line(k) | style.marker(k)))
+    marks = [] if in_plane else _mark_censoring(ax, data, everyone, column)
     ax.autoscale_view()
     if in_plane and 0.2 < np.divide(*ax.dataLim.size) < 5:  # They are probably both lengths.
         ax.set_aspect("equal", "datalim")
     if len(data) <= _MOST_NAMED and not data.coordinates:
         _name_ends(ax, data)
-    if not isinstance(source, Paths):
+    if handles := marks if isinstance(source, Paths) else handles + marks:
         style.legend(ax, handles)
     return ax
 
@@ -122,9 +145,10 @@ def trajectories(
         band, label = table.loc[k + 1], f"group {k + 1} ({share:.0%})"
         ax.plot(band.index, band["estimate"], lw=2.5, zorder=3, label=label, **style.line(k))
         style.band(ax, band, k=k, alpha=0.13)
+    _mark_censoring(ax, data, shown, column)
     if len(shown):
         values = np.concatenate([_points(data, i, column)[:, 1] for i in shown.tolist()])
-        style.fit_values(ax, values, model.equation.logarithmic, 0.3)
+        style.fit_values(ax, values, model.takes_logarithms, 0.3)
     style.legend(ax)
     return ax
 
@@ -174,8 +198,10 @@ def forecast(
         points = _points(data, fit.core.positions(subject)[0], column)
         points = points[points[:, 0] <= band.index[-1]]
         ax.plot(*points.T, "o" if len(points) < 3 else "-", color="black", lw=0.9, label="observed")
+    _mark_censoring(ax, data, [] if subject is None else fit.core.positions(subject), column)
     style.band(ax, band, f"{100 * options.get('level', 0.95):g}% band")
-    ax.plot(band.index, band["estimate"], "--", color=style.MAIN, label="median")
+    label = model.family.quantity or "median"
+    ax.plot(band.index, band["estimate"], "--", color=style.MAIN, label=label)
     first = band.index[0]
     if subject is not None:
         index = fit.core.positions(subject)

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
+
+from ..base.limits import Limits
 
 # Okabe and Ito's palette for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999933")
@@ -47,6 +50,15 @@ def band(ax: Axes, table: pd.DataFrame, label: str = "", k: int = 0, alpha: floa
     """Between the columns `lower` and `upper`."""
     look: dict[str, Any] = {"color": colour(k), "alpha": alpha, "lw": 0, "label": label}
     ax.fill_between(table.index, table["lower"], table["upper"], **look)
+
+
+def mark_limits(ax: Axes, limits: Limits | None) -> list[Line2D]:
+    """Draws them, and returns a handle for the legend if there are any."""
+    finite = [limit for limit in limits or () if np.isfinite(limit)]
+    lines = [ax.axhline(limit, color="black", lw=0.8, ls=":") for limit in finite]
+    for line in lines[:1]:
+        line.set_label("limit")
+    return lines[:1]
 
 
 def name_rows(ax: Axes, rows: np.ndarray, names: Iterable[object]) -> None:

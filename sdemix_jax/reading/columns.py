@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..base.limits import Limits
 from ..base.notes import Phrase, option, refusal, spell
 from ..base.wording import listing
 from .cells import Column, is_measure
@@ -57,6 +58,8 @@ class Request(NamedTuple):
     more_values: tuple[Any, ...] = ()  # The other coordinates of a vector state.
     where: Mapping[Any, Any] = {}
     exclude: tuple[Any, ...] = ()
+    censored: Any = None
+    limits: Limits | None = None
 
     def is_header(self, cells: list[str]) -> bool:
         given = {plain(name) for name in self[:3] if name is not None}
@@ -123,9 +126,11 @@ def named_column(names: list[Any], role: str, given: Any, source: str) -> int | 
 def split_off(
     frame: pd.DataFrame, request: Request, role: str, source: str
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The other columns, and the covariates or further values as they were named."""
-    names = list(frame.columns)
-    wanted = request.covariates if role == "covariates" else request.more_values
+    """The other columns; and the covariates, further values or marks, as they were named."""
+    names, marks = list(frame.columns), () if request.censored is None else (request.censored,)
+    wanted = {"covariates": request.covariates, "value": request.more_values, "censored": marks}[
+        role
+    ]
     found = [named_column(names, role, name, source) for name in wanted]
     if not found:
         return frame, frame.iloc[:, :0]

@@ -23,6 +23,7 @@ class _Part(NamedTuple):
     layout: Layout
     covariates: pd.DataFrame
     more: pd.DataFrame  # The other coordinates.
+    marks: pd.DataFrame  # The column that says which values are censored, if one was named.
     across: bool  # Whether its times were headers.
 
     @property
@@ -50,13 +51,21 @@ def _understood(name: Any, table: Table, request: Request) -> _Part:
     for column in described:
         described[column] = selecting.with_labels(table, column, described[column])
     frame, more = split_off(frame, asked, "value", table.name)
+    frame, marks = split_off(frame, asked, "censored", table.name)
     table, layout = table._replace(frame=frame), find_layout(frame, asked, table.name)
     if asked.covariates and len(layout.values) > 1:
         raise ValueError(
             f"In {table.name} each column is a subject, so no column can describe them. "
             "Give the covariates to fit.relate as a frame indexed by subject."
         )
-    return _Part(name, table, layout, described, more, across)
+    if marks.shape[1] and (across or len(layout.values) > 1):
+        raise refusal(
+            f"{table.name} has several values in a row, so no column can say which is censored.",
+            " Write such cells as '<0.05', or give ",
+            option("limits"),
+            ".",
+        )
+    return _Part(name, table, layout, described, more, marks, across)
 
 
 def _parts(
@@ -123,6 +132,9 @@ def _cells(part: _Part, subjects: np.ndarray, k: int) -> pd.DataFrame:
     more = {
         f"value {c}": part.more.iloc[:, c].reset_index(drop=True) for c in range(part.more.shape[1])
     }
+    kinds = selecting.row_kinds(frame, part.layout)[rows]
+    if part.marks.shape[1]:
+        more["marks"] = part.marks.iloc[:, 0].reset_index(drop=True)
     return pd.DataFrame(
         {
             "subject": pd.Series(subjects, dtype=object),
@@ -131,7 +143,7 @@ def _cells(part: _Part, subjects: np.ndarray, k: int) -> pd.DataFrame:
             **more,
             "row": part.table.rows[rows],
             "table": k,
-            "kind": selecting.row_kinds(frame, part.layout)[rows],
+            "kind": kinds,
         }
     )
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.notes import Note, option
+from ..base.notes import Note, option, spell
 from ..base.wording import counted, listing
 from .cells import Column
 from .points import Points
@@ -17,6 +17,10 @@ _BIAS = (
     "If they lie beyond a limit of measurement, the fit is biased: what is left of those paths "
     "looks too high or too low, and too calm."
 )
+_KEEP_MARKED = spell(
+    _BIAS, " To fit them as censored, name their column in ", option("censored"), "."
+)
+_KEEP_CODED = spell(_BIAS, " To fit them as censored, give ", option("limits"), " instead.")
 
 
 def blanked(
@@ -29,12 +33,13 @@ def blanked(
         found = points.column(name).matches(missing) if missing else np.zeros(len(cells), bool)
         coded |= found & (kinds == 0)
         if (gone := found | (kinds != 0)).any():
-            cells[name] = cells[name].astype(object).mask(gone, np.nan)
+            is_ordered = isinstance(cells[name].dtype, pd.CategoricalDtype)
+            cells[name] = (cells[name] if is_ordered else cells[name].astype(object)).mask(gone)
     for flagged, what, remedy in (
         (kinds >= DOSE, "dose row", ""),
         (kinds == MARKED, "row", ""),
-        (kinds == CENSORED, "censored value", _BIAS),
-        (coded, "value", _BIAS),
+        (kinds == CENSORED, "censored value", _KEEP_MARKED),
+        (coded, "value", _KEEP_CODED),
     ):
         if flagged.any():
             why = {"row": " marked as no measurement", "value": " named as missing"}.get(what, "")

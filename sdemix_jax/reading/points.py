@@ -55,6 +55,8 @@ class Series(NamedTuple):
     notes: tuple[Note, ...]
     source: Source
     covariates: pd.DataFrame | None
+    censored: tuple[np.ndarray, ...] | None  # These two are as in `Paths`.
+    rows: tuple[np.ndarray, ...]
 
 
 def pieces(array: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -69,11 +71,12 @@ def assemble(
     names: list[Any],
     times: np.ndarray,
     values: np.ndarray,
+    sides: np.ndarray,
     calendar: Calendar | None,
     duplicates: str,
     notes: list[Note],
 ) -> Series:
-    """`values` has a column for each coordinate."""
+    """`values` and their censored `sides` have a column for each coordinate."""
     described, missing = None, np.isnan(values).all(1)
     if points.covariates.shape[1]:
         whose = np.array(names, object)[owners[owners >= 0]]
@@ -82,7 +85,8 @@ def assemble(
     notes += [*_gap_notes(points, owners, names, times, values), *similar_names(names)]
     order = np.flatnonzero(~missing)
     order = order[np.lexsort((times[order], owners[order]))]
-    owners, times, values = owners[order], times[order], values[order]
+    owners, times, values, sides = owners[order], times[order], values[order], sides[order]
+    rows = points.cells[["row", "table"]].to_numpy(int)[order]
     fresh = np.r_[True, (owners[1:] != owners[:-1]) | (times[1:] != times[:-1])]
     if not fresh.all():
         i = int(fresh.argmin())
@@ -96,8 +100,14 @@ def assemble(
         done = f"Merged {counted((~fresh).sum(), 'such repeat')}, keeping the {duplicates}."
         who = [names[k] for k in np.unique(owners[~fresh])]
         notes.append(Note("merged repeats", f"{first} {done}", subjects=who))
-        values = pd.DataFrame(values).groupby(np.cumsum(fresh)).agg(duplicates).to_numpy()
-        owners, times = owners[fresh], times[fresh]
+        values, sides = (
+            pd.DataFrame(a).groupby(np.cumsum(fresh)).agg(duplicates).to_numpy()
+            for a in (values, np.where(np.isnan(values), np.nan, sides))
+        )
+        # The mean of a bound and a value is a bound.
+        sides = np.sign(np.nan_to_num(sides)).astype(np.int8)
+        is_kept = np.r_[fresh[1:], True] if duplicates == "last" else fresh
+        owners, times, rows = owners[fresh], times[fresh], rows[is_kept]
     if points.advice:
         notes.append(Note("several tests", points.advice))
     kept, starts = np.unique(owners, return_index=True)
@@ -107,8 +117,10 @@ def assemble(
         pieces(values[:, 0] if values.shape[1] == 1 else values, starts),
         tuple(subjects),
         tuple(notes),
-        Source(calendar, points.labels, read_as=points.words),
+        Source(calendar, points.labels, read_as=points.words, files=tuple(points.sources)),
         None if described is None else described.loc[subjects],
+        pieces(sides[:, 0] if sides.shape[1] == 1 else sides, starts) if sides.any() else None,
+        pieces(rows, starts),
     )
 
 

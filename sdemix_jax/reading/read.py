@@ -10,7 +10,9 @@ from ..base import arguments
 from ..base.clock import describe_time
 from ..base.notes import Note, option, refusal
 from ..base.wording import listing
+from .categories import as_categories
 from .cells import find_decimal
+from .censoring import implied_limits, with_bounds, with_marked_rows, without_signs
 from .columns import Request
 from .covariates import typed
 from .files import read_table
@@ -52,7 +54,8 @@ def read_series(
     sources = [(name, partial(table, source)) for name, source in find_sources(file, notes)]
     columns = ["value", *(f"value {c}" for c in range(len(request.more_values)))]
     points = with_tracks_only(gather(sources, request, notes), notes)
-    points = blanked(points, columns, text.missing, notes)
+    points = blanked(with_marked_rows(points, request.limits), columns, text.missing, notes)
+    points, sides = without_signs(points, columns)
     owners, names = subject_codes(points)
 
     time_cells, value_cells = points.column("time"), [points.column(name) for name in columns]
@@ -68,7 +71,11 @@ def read_series(
     unit = (moments.unit or points.labels[0]) if moments.index.dtype.kind == "f" else "days"
     unit = "steps" if clock == "steps" else unit
     unit += f" since {describe_time(0, calendar)}" if calendar else ""
-    values = np.column_stack([cells.numbers(decimal) for cells in value_cells])
+    read = [
+        as_categories(points.cells[name], cells) or (cells.numbers(decimal), ())
+        for name, cells in zip(columns, value_cells, strict=True)
+    ]
+    values = with_bounds(points, np.column_stack([each for each, _ in read]), sides, request.limits)
 
     # Whoever asks for repeats to be merged expects files to overlap.
     join = True if join is None and duplicates != "error" and not points.tracks else join
@@ -77,7 +84,10 @@ def read_series(
     notes += code_notes(points, values)
     described = {name: typed(cells, decimal) for name, cells in points.covariates.items()}
     points = points._replace(labels=(unit, points.labels[1]), covariates=pd.DataFrame(described))
-    found = assemble(points, owners, names, times, values, calendar, duplicates, notes)
+    found = assemble(points, owners, names, times, values, sides, calendar, duplicates, notes)
+    limits = implied_limits(values, sides, request.limits)
+    categories = read[0][1] if all(words == read[0][1] for _, words in read) else ()
+    found = found._replace(source=found.source._replace(limits=limits, categories=categories))
     if not request.more_values:
         return found
     coordinates = tuple(map(str, (request.value, *request.more_values)))
@@ -99,5 +109,7 @@ def rescaled(series: Series, frame_length: float | None, pixel_size: float | Non
         series = series._replace(times=tuple(t * factor for t in series.times), source=source)
     if pixel_size is not None:
         factor = arguments.number("pixel_size", pixel_size, above=0)
-        series = series._replace(values=tuple(x * factor for x in series.values))
+        limits = series.source.limits
+        source = series.source._replace(limits=limits and (limits[0] * factor, limits[1] * factor))
+        series = series._replace(values=tuple(x * factor for x in series.values), source=source)
     return series

@@ -8,9 +8,18 @@ import pandas as pd
 from ..base import arguments
 from ..base.notes import Note, warn
 from ..base.wording import listing
+from ..checks.stray_points import strays
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, first_times_of, last_times_of, take
+from ..paths.paths import (
+    beginnings,
+    censored_sides,
+    end_to_end,
+    first_times_of,
+    last_times_of,
+    take,
+)
+from ..reading.points import pieces
 from ..sde.extrapolation import WIDENED, extrapolation_notes
 from ..sde.first_passage import passage_times
 from ..sde.model import Model
@@ -27,11 +36,17 @@ class Crossing(NamedTuple):
     column: int | None = None
 
 
-def _record(paths: Paths, i: int, column: int | None) -> tuple[Array, Array]:
-    if column is None:
-        return paths.times[i], paths.values[i]
-    seen = ~np.isnan(paths.values[i][:, column])
-    return paths.times[i][seen], paths.values[i][seen, column]
+def _records(
+    stats: Statistics, model: Model, index: Array, column: int | None
+) -> list[tuple[Array, Array, Array]]:
+    """Each subject's times, values and censored sides, without gaps and stray points."""
+    paths = take(model_and_paths(stats)[1], index)
+    values, sides = end_to_end(paths)[:, column or 0], censored_sides(paths)[:, column or 0]
+    kept = ~np.isnan(values)
+    if model.family.expects_strays and not paths.core.ends_only:
+        kept &= np.isnan(strays(model, paths)[:, column or 0])
+    rows = (pieces(a, beginnings(paths)) for a in (values, sides, kept))
+    return [(t[k], x[k], s[k]) for t, x, s, k in zip(paths.times, *rows, strict=True)]
 
 
 def _seen(t: Array, x: Array, threshold: float, sign: float) -> tuple[float, ...] | None:
@@ -55,8 +70,9 @@ def crossing_table(
     threshold, horizon, direction, probabilities, size, column = question
     paths = model_and_paths(stats)[1]
     names = pd.Index([stats.subjects[i] for i in index], name="subject")
-    records = [_record(paths, i, column) for i in index]
-    if (blank := np.array([not len(t) for t, _ in records])).any() and column is not None:
+    records, is_mean = _records(stats, model, index, column), model.family.is_discrete
+    target = model.state_at("threshold", threshold)
+    if (blank := np.array([not len(t) for t, *_ in records])).any() and column is not None:
         who = names[blank].tolist()
         problem = f"There is no {paths.coordinates[column]!r} to start from for {listing(who)}."
         if blank.all():
@@ -64,7 +80,7 @@ def crossing_table(
         warn(Note("no values", f"{problem} Their rows are <NA>.", subjects=who))
         table = crossing_table(rng, draws, stats, model, np.unique(index[~blank]), question)
         return table.astype("Float64").reindex(names)
-    signs = np.sign(threshold - np.array([x[0] for _, x in records]))
+    signs = np.sign(threshold - np.array([x[0] if len(x) else 0 for _, x, _ in records]))
     if direction is not None:
         signs[:] = 1 if arguments.choice("direction", direction, ["up", "down"]) == "up" else -1
     if paths.core.ends_only:
@@ -76,8 +92,10 @@ def crossing_table(
             )
         )
     chances, times, waiting = np.ones(len(index)), np.zeros((len(index), 3)), []
-    for row, (t, x) in enumerate(records):
-        if (seen := _seen(t, x, threshold, signs[row])) is None:
+    for row, (t, x, sides) in enumerate(records):
+        # A value that is censored on the near side of its limit may fall short of any threshold.
+        telling = sides * signs[row] >= 0
+        if is_mean or (seen := _seen(t[telling], x[telling], threshold, signs[row])) is None:
             waiting.append(row)
         else:
             times[row] = seen
@@ -91,9 +109,11 @@ def crossing_table(
         states, own = present(rng, draws, model, part, summary, index[rows, None], size)
         lasts = last_times_of(part)[:, None]
         now = lasts - model.clock_zeros(first_times_of(part))[:, None]
-        waits = passage_times(rng, model.equation, now, states, own, threshold, horizon, column)
+        waits = passage_times(rng, model.equation, now, states, own, target, horizon, column)
         states = states if column is None else states[..., column]
-        waits[signs[rows, None] * (states - threshold) >= 0] = 0.0  # Noise has hidden it.
+        if is_mean and direction is None:
+            signs[rows] = np.sign(target - np.median(states, 1))
+        waits[signs[rows, None] * (states - target) >= 0] = 0.0  # Noise has hidden it.
         chances[rows] = np.isfinite(waits).mean(1)
         times[rows] = lasts + np.quantile(waits, probabilities, axis=1, method="inverted_cdf").T
     columns = {

@@ -13,6 +13,7 @@ MISFITS = (
     "noise",
     "correlated residuals",
     "jumps",
+    "improbable values",
     "rounded values",
     "constant paths",
 )
@@ -39,7 +40,7 @@ _NOTES = (
     *("header rows", "other sheets", "other files", "skipped files", "row numbers", "excluded"),
     *("unmatched rows", "flagged rows", "no track", "joined files", "files apart", "baseline"),
     *("joined columns", "short years", "no years", "short clock", "midnight"),
-    *("partly checked", "ends only", "overlap", "extrapolation"),
+    *("partly checked", "ends only", "overlap", "extrapolation", "stray points"),
 )
 
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..base.notes import Phrase, for_shell, option, spell
+from ..base.notes import Phrase, for_shell, has_kind, option, spell
 from ..base.wording import counted, listing, picked
 from ..paths.paths import first_times_of
 from ..sde.origins import FIRST
-from ..selection.explanation import model_in_words
+from ..selection.explanation import model_in_words, quantity_in_words
 from ..summaries.statistics import Statistics, model_and_paths
 from .covariates import MOST_CATEGORIES
 from .doubts import sorted_out
@@ -18,6 +18,7 @@ from .group_descriptions import describe_groups
 from .group_summary import summary_table
 from .posterior import PosteriorResult
 from .stored_result import Fitted, Result, tail_probabilities
+from .strays import stray_table
 from .time_names import time_unit
 from .ttmcmc import TTMCMCResult
 
@@ -66,6 +67,9 @@ def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = N
     if given is not None and (idle := [name for name in given if name not in comparable]):
         why = "the same for all subjects, or with too many categories"
         remarks = [*remarks, f"Not compared between groups, as {why}: {listing(idle)}."]
+    if any(has_kind(result.warnings, kind) for kind in ("stray points", "improbable values")):
+        if not model_and_paths(result.stats)[1].core.ends_only:
+            tables["stray_points"] = stray_table(result.stats)
     tables["summary"] = result.summary(result.components, 0.95)
     if isinstance(result, TTMCMCResult):
         tables["component_probabilities"] = result.probabilities_table()
@@ -148,7 +152,7 @@ def answer(result: Result, by_bic: bool = False) -> list[str]:
             f"Group {g} is {table[g, 'share']:.0%} of the population{steps}. Typically they "
             f"{described.each[g - 1]}.{who}"
         )
-    lines += described.contrast
+    lines += described.contrast + _what_courses_show(stats)
     if count > 1:
         lines.append(
             f"{(shares.max(1) >= 0.9).sum():,} of {subjects} are placed with at least 90% "
@@ -169,12 +173,21 @@ def answer(result: Result, by_bic: bool = False) -> list[str]:
     return lines
 
 
+def _what_courses_show(stats: Statistics) -> list[str]:
+    if stats.sde is None or not stats.sde.core.family.is_discrete:
+        return []
+    return [f"These courses show the {quantity_in_words(*model_and_paths(stats))}."]
+
+
 def _about(stats: Statistics) -> list[str]:
     """What a reader needs in order to interpret the numbers."""
     if stats.sde is None:
         return []
     model, paths = model_and_paths(stats)
     lines = [f"Effects describe the change in {paths.core.labels[1]!r} per {time_unit(paths)}."]
+    if model.family.is_discrete:
+        scale = f"the {model.family.link} scale"
+        lines = [f"Effects describe the change on {scale} per {time_unit(paths)}."]
     if model.equation.curve:
         lines = [
             "The effects are the weights of the curve's shapes, and mean little by themselves. "

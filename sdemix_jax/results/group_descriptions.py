@@ -113,6 +113,10 @@ def _unseen(stats: Statistics, typical: pd.Series) -> list[str]:
     if "log_sigma" in model.extras:
         coefficient = f" (D = σ²/2 = {typical['D']:.3g})" if "D" in typical else ""
         phrases.append(f"wander with σ = {typical['sigma']:.3g}{coefficient}")
+    if "log_noise" in model.extras:
+        size = typical["noise"]
+        shown = f"{size:.3g}" + " on the log scale" * model.noise_multiplies
+        phrases.append(f"are measured with noise of {shown}")
     return phrases
 
 
@@ -139,7 +143,8 @@ def _contrast(
         model, [n for n in telling if not model.equation.curve or n in model.extras]
     )
     if model.equation.curve and set(telling) - set(model.extras):
-        scaled = model.equation.inward(paths[..., c])
+        scaled = paths[..., c]
+        scaled = model.equation.inward(scaled) if model.takes_logarithms else scaled
         offsets = scaled - scaled.mean(0)
         are_parallel = offsets.std(1).max() < _PARALLEL * np.abs(offsets.mean(1)).max()
         parts.insert(
@@ -186,7 +191,7 @@ def describe_groups(grouping: Grouping, table: pd.Series) -> Descriptions:
         return Descriptions([_by_effects(stats, each) for each in typical], [])
     low, medians, high = np.moveaxis(bands.reshape(count, len(times), -1, 3), -1, 0)
     spreads, when, each = (high - low) / 2, TimeNames(model, paths, times), []
-    known, log = are_known(models, paths, times), model.equation.logarithmic
+    known, log = are_known(models, paths, times), model.takes_logarithms
     markers = [f" ({name!r})" for name in paths.coordinates] or [""]
     for g, (own, seen) in enumerate(zip(typical, known, strict=True)):
         courses = [

@@ -1,6 +1,7 @@
 """Groups as a table in natural units."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
+from ..sde.model import Model
 from ..summaries.statistics import Statistics, model_and_paths
 from .group_reach import group_models
 from .groups import Grouped, Grouping
@@ -16,6 +18,10 @@ from .time_names import TimeNames
 from .trajectories import are_known, usual_times
 
 _SHOWN = 5  # Times at which the course of a curve is given.
+
+
+def _as_value(model: Model, state: Array) -> Array:
+    return model.expected(model.equation.outward(state))
 
 
 def natural(stats: Statistics) -> list[tuple[str, Callable[[Array], Array]]]:
@@ -27,7 +33,7 @@ def natural(stats: Statistics) -> list[tuple[str, Callable[[Array], Array]]]:
         if bare != name and bare not in stats.names:
             found.append((bare, lambda value: np.exp(np.minimum(value, 700))))
         elif model and name in model.equation.starts and name in model.extras:
-            found.append((name, model.equation.outward))
+            found.append((name, partial(_as_value, model)))
         else:
             found.append((name, np.asarray))
     return found
@@ -80,6 +86,7 @@ def _course_values(grouping: Grouping, grouped: Grouped) -> tuple[list[tuple[str
     shapes = np.pad(columns[:, 1:], [(0, 0), (0, len(model.extras))])
     moved = Draws(weights, columns[:, 0] + means @ shapes.T, shapes @ covariances @ shapes.T)
     medians = equation.outward(grouped._replace(draws=moved).medians())
+    medians = model.expected(medians) if model.models_start else medians
     markers = [f"{name} " for name in paths.coordinates] or ["value " * model.models_start]
     names = [marker + word for word in words for marker in markers]
     values = list(zip(names, np.moveaxis(medians, -1, 0), strict=True))

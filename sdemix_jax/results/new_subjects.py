@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.notes import Note, warn
 from ..base.wording import listing, picked
+from ..estimation.moment_matching import with_reference
 from ..paths.paths import Paths, first_times_of, last_times_of
 from ..sde.extrapolation import extrapolation_notes
 from ..sde.model import Model
@@ -93,6 +94,8 @@ def statistics_of(
     if isinstance(new, Paths):
         model, notes = on_fitted_clock(fitted_model(fitted, sde), model_and_paths(fitted)[1], new)
         method, noise = model.observation.method, model.estimates.noise
+        if new.censored is not None:  # Their factors are made to suit a population.
+            model = with_reference(model, fitted.core.evidence)
         stats = statistics(as_sde(model.for_newcomers()), new, method, noise)
         warn(*notes, *_other_units(new, model_and_paths(fitted)[1]))
         return stats
@@ -119,6 +122,7 @@ def _unlike(new: Statistics, fitted: Statistics) -> list[Note]:
             model.names,
             model.observation.stationary,
             model.observation.method,
+            model.family,
             np.ravel(model.estimates.noise).tolist(),
             shared,
             model.estimates.shared,

@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from ..base import arguments
 from ..base.clock import Source
+from ..base.limits import NO_LIMITS
 from ..base.wording import listing
 from ..filtering.likelihood import log_sigma
 from ..filtering.model_likelihood import likelihood_of
@@ -18,9 +21,9 @@ from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import draw_effects
 from ..paths.paths import Paths, first_times_of, first_values_of, last_values_of, take, with_points
-from ..sde.drawing import run_forward
-from ..sde.equation import Equation
+from ..sde.drawing import Drawn, run_forward
 from ..sde.first_values import draw_starts
+from ..sde.measurement import require_possible
 from ..sde.model import Individuals, Model
 from ..sde.specification import method_for
 from ..summaries.factors import summarise
@@ -49,7 +52,7 @@ def _last_states(
     rng: np.random.Generator, model: Model, paths: Paths, theta: Array, own: Individuals
 ) -> Array:
     """Where each process truly is at its last time, under noise or with a coordinate missing."""
-    if not (model.models_start or model.equation.curve):
+    if not (model.models_start or model.equation.curve or model.has_family):
         paths = with_points(paths, [slice(-_REMEMBERED, None)] * len(paths))
     model = model.observed(method="exact" if model.equation.linear else "filter")
     likelihood = likelihood_of(model.estimated(values={}), paths)
@@ -61,7 +64,7 @@ def _last_states(
             linalg.cholesky(covariance, 1e-12), rng.standard_normal(mean.shape)
         )
     # At an extreme draw the filter may diverge. The last values stand in for it there.
-    lasts = last_values_of(paths).reshape(len(paths), 1, -1)
+    lasts = model.rough_states(last_values_of(paths)).reshape(len(paths), 1, -1)
     states = np.where(np.isfinite(states), model.equation.outward(states), lasts)
     states = np.abs(states) if model.equation.positive else states
     return states if paths.coordinates else states[..., 0]
@@ -83,7 +86,7 @@ def present(
     theta = _own_effects(rng, draws, summary, size)
     own = model.expand(theta, index)
     lasts = last_values_of(paths)
-    if model.is_noisy or np.isnan(lasts).any():
+    if model.is_noisy or model.has_family or np.isnan(lasts).any():
         return _last_states(rng, model, paths, theta, own), own
     return lasts[:, None].repeat(size, 1), own
 
@@ -104,11 +107,13 @@ def _first_points(
     }
     alone = model.estimated(values=values, subjects=paths.subjects)
     alone = alone.observed(method=method_for(alone, alone.observation.method))
+    require_possible(alone, paths)
     return paths, summarise(alone, likelihood_of(alone, paths))
 
 
-def _new_start(equation: Equation, x0: Any) -> Array:
-    least = 0 if equation.positive else -np.inf
+def _new_start(model: Model, x0: Any) -> Array:
+    equation = model.equation
+    least = 0 if equation.positive and not model.family.is_discrete else -np.inf
     if not equation.coordinates:
         return arguments.number("x0", x0, above=least)
     if np.shape(x0) != (len(equation.coordinates),):
@@ -123,6 +128,21 @@ def by_row(values: Array) -> Array:
     return np.moveaxis(values, 1, -1).reshape(-1, values.shape[1])
 
 
+def band_of(model: Model, drawn: Drawn, probabilities: Array) -> Float[Array, "rows 3"]:
+    """An estimate and its band, in rows as of `by_row`.
+
+    For discrete values the estimate is their mean, and the band's ends are values that can occur.
+    """
+    values, family = by_row(drawn.values), model.family
+    if not family.is_discrete:
+        return np.quantile(values, probabilities, axis=1).T
+    means = by_row(model.expected(drawn.states)).mean(1)
+    means = np.clip(means, *(model.observation.limits or NO_LIMITS))
+    lower, upper = np.quantile(values, probabilities[1:], axis=1, method="inverted_cdf")
+    below, above = family.around(means)
+    return np.column_stack([means, np.minimum(lower, below), np.maximum(upper, above)])
+
+
 def with_coordinates(index: pd.MultiIndex, coordinates: tuple[str, ...]) -> pd.MultiIndex:
     """The index of `by_row`."""
     if not coordinates:
@@ -133,10 +153,10 @@ def with_coordinates(index: pd.MultiIndex, coordinates: tuple[str, ...]) -> pd.M
 
 def new_subject(
     rng: np.random.Generator, draws: Draws, model: Model, grid: Array, x0: Any, size: int
-) -> Array:
+) -> Drawn:
     """Per-subject diffusion parameters are borrowed from observed subjects at random."""
     lenders = rng.integers(len(model.estimates.subjects), size=(1, size))
-    x0 = _new_start(model.equation, x0)
+    x0 = _new_start(model, x0)
     if model.models_start:
         lenders = lenders[0, : 30 if model.observation.per_subject else 1]
         paths, core = _first_points(
@@ -146,11 +166,12 @@ def new_subject(
         # In equilibrium, x0 also says whose σ is likely.
         log_densities = draws.thinned(50).log_likelihoods(core.summary).mean(0) + core.log_constants
         chosen = rng.choice(len(lenders), (1, size), p=normalise(log_densities)[1])
-        return run_forward(
-            rng, model, [grid], grid[:1], *(a[chosen, np.arange(size)] for a in (starts, *own[:3]))
-        )[0]
+        starts, own = jax.tree.map(lambda a: a[chosen, np.arange(size)], (starts, own))
+        return run_forward(rng, model, [grid], grid[:1], starts, own)[0]
     own = model.expand(from_population(rng, draws, size)[None], lenders)
-    return run_forward(rng, model, [grid], grid[:1], np.array([[x0] * size]), *own[:3])[0]
+    return run_forward(
+        rng, model, [grid], grid[:1], model.rough_states(np.array([[x0] * size])), own
+    )[0]
 
 
 def observed_subjects(
@@ -162,7 +183,7 @@ def observed_subjects(
     grids: list[Array],
     replicate: bool,
     size: int,
-) -> Iterator[Array]:
+) -> Iterator[Drawn]:
     """Forecasts from each last point, or replicates from each first point with new effects."""
     together = max(1, 2**21 // (size * max(map(len, grids))))
     for first in range(0, len(index), together):
@@ -178,4 +199,4 @@ def observed_subjects(
             theta = from_population(rng, draws, len(chunk) * size).reshape(len(chunk), size, -1)
             own = model.expand(theta, rows)
             starts = draw_starts(rng, model, own, firsts[:, None].repeat(size, 1))
-        yield from run_forward(rng, model, times, first_times_of(paths), starts, *own[:3])
+        yield from run_forward(rng, model, times, first_times_of(paths), starts, own)

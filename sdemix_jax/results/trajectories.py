@@ -56,7 +56,8 @@ def member_quantiles(
     probabilities: Array,
     size: int,
 ) -> Float[Array, "groups times *m quantiles"]:
-    """Of new members of each group, by its own of `group_models`."""
+    """Of new members of each group, by its own of `group_models`: their values, with no limits, or
+    the means of discrete ones."""
     count = len(models)
     paths, grouped = model_and_paths(grouping.stats)[1], grouping.grouped(count)
     values, within, first = first_values_of(paths), grouped.within(), setting_out(paths, grid)
@@ -69,8 +70,9 @@ def member_quantiles(
         starts = draw_starts(rng, model, own, values[lenders])
         if model.equation.courses and model.observation.origin is not None and own.start is None:
             starts = _traced_back(model, first_times_of(paths)[lenders], first, starts, own.effects)
-        drawn = run_forward(rng, model, [whole], first, starts, *own[:3])[0]
-        bands.append(np.moveaxis(np.quantile(drawn, probabilities, axis=1), 0, -1))
+        drawn = run_forward(rng, model.observed(limits=None), [whole], first, starts, own)[0]
+        shown = model.expected(drawn.states) if model.family.is_discrete else drawn.values
+        bands.append(np.moveaxis(np.quantile(shown, probabilities, axis=1), 0, -1))
     return np.array(bands)
 
 

@@ -65,7 +65,18 @@ def _from_3(plain: Plain) -> Plain:
     return plain
 
 
-_STEPS = {1: _from_1, 2: _from_2, 3: _from_3}
+def _from_4(plain: Plain) -> Plain:
+    """Format 4 has only normal, uncensored values, and does not know their rows."""
+    if model := plain["stats"].get("sde"):
+        model |= {"family": {"name": "normal"}, "limits": None}
+        if account := model["account"]:
+            account["reason"] = [account["reason"]] * 2
+        paths = plain["stats"]["paths"]
+        paths |= {"censored": None, "rows": None, "files": [], "limits": None, "categories": []}
+    return plain
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
 
 
 def migrated(plain: Plain, version: int) -> Plain:

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..base.clock import Calendar, Source
-from ..base.notes import Note, Phrase
+from ..base.limits import Limits, as_given_limits, checked_limits
+from ..base.notes import Note, Phrase, for_shell
 from ..filtering.euler_likelihood import EulerLikelihood
 from ..filtering.likelihood import Likelihood
 from ..filtering.model_likelihood import euler_likelihood, likelihood_of
@@ -16,6 +17,7 @@ from ..mixture.merging import Merged
 from ..paths.paths import Paths
 from ..sde import sdes
 from ..sde.equation import Equation
+from ..sde.families import FAMILIES, Family
 from ..sde.model import Estimates, Explanation, Model, Observation, Reference
 from ..sde.sde import as_sde
 from ..sde.splines import Basis, Courses
@@ -148,7 +150,7 @@ def read_statistics(plain: Plain) -> Statistics:
 
 def _write_explanation(explanation: Explanation) -> Plain:
     return {
-        "reason": explanation.reason,
+        "reason": [explanation.reason, for_shell(explanation.reason)],
         "recipe": [explanation.recipe, explanation.recipe.shell],
         "models": explanation.models.reset_index().to_dict("list"),
         "ranking": explanation.ranking.reset_index().to_dict("list"),
@@ -157,7 +159,7 @@ def _write_explanation(explanation: Explanation) -> Plain:
 
 def _read_explanation(plain: Plain) -> Explanation:
     return Explanation(
-        plain["reason"],
+        Phrase(*plain["reason"]),
         Phrase(*plain["recipe"]),
         pd.DataFrame(plain["models"]).set_index("model"),
         pd.DataFrame(plain["ranking"]).set_index("sde"),
@@ -185,6 +187,23 @@ def _read_courses(plain: Plain) -> Courses:
     return Courses(basis, plain["coefficients"], plain["wandering"], plain["bending"])
 
 
+_FAMILY = ("dof", "size", "categories", "cuts", "shares")  # Each family has some of these fields.
+
+
+def _write_family(family: Family) -> Plain:
+    own = {key: getattr(family, key) for key in _FAMILY if hasattr(family, key)}
+    return {"name": family.name} | own
+
+
+def _read_family(plain: Plain) -> Family:
+    own = {key: plain[key] for key in _FAMILY if key in plain}
+    return FAMILIES[plain["name"]](**{k: tuple(v) if np.ndim(v) else v for k, v in own.items()})
+
+
+def _write_limits(limits: Limits | None) -> tuple[float | None, ...] | None:
+    return limits and as_given_limits(limits)
+
+
 def _write_model(model: Model) -> Plain:
     estimates, reference = model.estimates, model.estimates.reference
     return {
@@ -205,6 +224,8 @@ def _write_model(model: Model) -> Plain:
         "stationary": model.observation.stationary,
         "origin": model.observation.origin,
         "origin_given": model.observation.origin_given,
+        "family": _write_family(model.family),
+        "limits": _write_limits(model.observation.limits),
         "courses": model.equation.courses and _write_courses(model.equation.courses),
         "firsts": estimates.first_moments,
         "account": model.explanation and _write_explanation(model.explanation),
@@ -234,6 +255,8 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
             stationary=plain["stationary"],
             origin=plain["origin"],
             origin_given=plain["origin_given"],
+            family=_read_family(plain["family"]),
+            limits=checked_limits(plain["limits"]),
         ),
         Estimates(
             values=plain["values"],
@@ -280,6 +303,11 @@ def _write_paths(paths: Paths) -> Plain:
         "labels": paths.core.labels,
         "coordinates": paths.coordinates,
         "warnings": write_notes(paths.warnings),
+        "censored": paths.censored and np.concatenate(paths.censored),
+        "rows": paths.rows and np.concatenate(paths.rows),
+        "files": paths.core.files,
+        "limits": _write_limits(paths.core.limits),
+        "categories": paths.core.categories,
         "effects": paths.effects,
         "components": paths.components,
         "covariates": None if paths.covariates is None else _write_covariates(paths.covariates),
@@ -292,15 +320,24 @@ def _read_paths(plain: Plain, subjects: tuple[Any, ...]) -> Paths:
         # Some files hold offsets, which differ over a clock change.
         dates = pd.to_datetime(calendar["dates"], format="ISO8601", utc=True).tz_convert(None)
         calendar = Calendar(dates, calendar["counted"])
+    by_point: dict[str, Any] = {
+        key: None if plain[key] is None else tuple(np.split(plain[key], cuts))
+        for key in ("times", "values", "censored", "rows")
+    }
     return Paths(
-        times=tuple(np.split(plain["times"], cuts)),
-        values=tuple(np.split(plain["values"], cuts)),
+        **by_point,
         subjects=subjects,
         warnings=tuple(read_notes(plain["warnings"])),
         effects=plain["effects"],
         components=plain["components"],
         covariates=_read_covariates(plain["covariates"], subjects) if plain["covariates"] else None,
         core=Source(
-            calendar, tuple(plain["labels"]), plain["ends_only"], tuple(plain["coordinates"])
+            calendar,
+            tuple(plain["labels"]),
+            plain["ends_only"],
+            tuple(plain["coordinates"]),
+            files=tuple(plain["files"]),
+            limits=checked_limits(plain["limits"]),
+            categories=tuple(plain["categories"]),
         ),
     )

@@ -1,4 +1,4 @@
-"""The names of the ready-made SDEs, apart from their code so that `--help` need not load JAX."""
+"""The names of SDEs and families, apart from their code so that `--help` need not load JAX."""
 
 NAMES = (
     "brownian",
@@ -12,3 +12,4 @@ NAMES = (
     "ornstein_uhlenbeck",
 )
 ALIASES = {"ou": "ornstein_uhlenbeck", "gbm": "geometric"}  # On the command line.
+FAMILY_NAMES = ("normal", "student", "poisson", "negative_binomial", "binary", "ordinal")

@@ -1,11 +1,13 @@
 """Paths at given times, from known parameters, in as many substeps as they need."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from ..base.notes import Note, warn
 from ..base.settings import in_float64
@@ -167,11 +169,26 @@ def draw_paths(
     return values
 
 
-def add_noise(rng: np.random.Generator, model: Model, values: Array) -> Array:
-    if not model.is_noisy:
-        return values
-    error = model.estimates.noise * rng.standard_normal(values.shape)
-    return values * np.exp(error) if model.log_noise else values + error
+def measure(rng: np.random.Generator, model: Model, states: Array, factors: Array) -> Array:
+    """Values for states (T, n), within any limits. `factors` (n,) are on the noise."""
+    values, equation, family = states, model.equation, model.family
+    noise = model.estimates.noise * (factors[:, None] if equation.coordinates else factors)
+    if family.is_discrete:
+        values = family.draw(rng, equation.inward(states), noise)
+    elif model.is_noisy:
+        errors = family.draw(rng, np.zeros(states.shape), noise)
+        values = states + errors
+        if model.noise_multiplies:
+            values = states * np.exp(np.clip(errors, -200, 200))
+    limits = model.observation.limits
+    return values if limits is None else np.clip(values, *limits)
+
+
+class Drawn(NamedTuple):
+    """With any coordinates last."""
+
+    values: Float[Array, "times size"]  # As they would be recorded.
+    states: Float[Array, "times size"]
 
 
 def run_forward(
@@ -180,9 +197,9 @@ def run_forward(
     grids: list[Array],
     first_times: Array,
     starts: Array,
-    *own: Array,
-) -> list[Array]:
-    """For each of n subjects, (times, size) values after the first time of its grid.
+    own: Individuals,
+) -> list[Drawn]:
+    """For each of n subjects, after the first time of its grid.
 
     `starts` hold at that time. They and `own` lead with (n, size). `first_times` are when the
     subjects were first seen.
@@ -190,16 +207,19 @@ def run_forward(
     longest, size = max(map(len, grids)), starts.shape[1]
     padded = np.column_stack([np.pad(grid, (0, longest - len(grid)), "edge") for grid in grids])
     padded = padded - model.clock_zeros(first_times)
-    x0, effects, sigma, gamma = (a.reshape(-1, *a.shape[2:]) for a in (starts, *own))
+    x0, effects, sigma, gamma, factors = (
+        a.reshape(-1, *a.shape[2:]) for a in (starts, *own[:3], own.noise)
+    )
     times = padded.repeat(size, 1)
     drawn = draw_paths(rng, model.equation, times, x0, effects, sigma, gamma, brief=True)
-    values = add_noise(rng, model, drawn)
-    if np.isnan(values).any():
+    if np.isnan(drawn).any():
         raise ValueError(
             "Some predicted paths left the domain of the SDE. Predict over a shorter time, or make "
             "the SDE with positive=True if it must stay above 0."
         )
-    return [values[1 : len(grid), k * size : (k + 1) * size] for k, grid in enumerate(grids)]
+    values = measure(rng, model, drawn, factors)
+    cuts = (np.s_[1 : len(grid), k * size : (k + 1) * size] for k, grid in enumerate(grids))
+    return [Drawn(values[cut], drawn[cut]) for cut in cuts]
 
 
 def observe(
@@ -231,6 +251,7 @@ def observe(
                 f"or left the SDE's domain by time {grid[step, column]:g}. Use smaller effects or "
                 "shorter times, or make the SDE with positive=True if it must stay above 0."
             )
-        for i, path in zip(index, add_noise(rng, model, drawn).swapaxes(0, 1), strict=True):
+        measured = measure(rng, model, drawn, individuals.noise[index])
+        for i, path in zip(index, measured.swapaxes(0, 1), strict=True):
             values[i] = path[unseen : len(rows[i])].copy()
     return tuple(values)

@@ -7,6 +7,7 @@ from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..paths.coordinates import stacked
 from ..paths.paths import Paths, end_to_end, first_values_of
+from .measurement import rough_states
 from .model import Individuals, Model
 
 # A random start is blurred by this share of the first values' sd. With no noise it would
@@ -19,11 +20,14 @@ def first_moments_of(model: Model, paths: Paths) -> Float[Array, "*m 2"]:
     """`Estimates.first_moments`, from each coordinate's first known values."""
     if model.estimates.first_moments is not None:
         return model.estimates.first_moments
+    paths = rough_states(model, paths)
     (series, _, columns), inward = stacked(paths), model.equation.inward
     firsts, rows = inward(first_values_of(series)), []
     for c, whole in enumerate(np.nanvar(inward(end_to_end(paths)), 0)):
         own = firsts[columns == c]
-        if model.observation.stationary:
+        # Equal values do not show equal states if they are censored or rounded.
+        is_blurred = model.family.is_rounded or (paths.censored is not None and not np.ptp(own))
+        if model.observation.stationary or is_blurred:
             rows.append([own.mean(), whole])
         elif model.random_start or len(own) >= _FEWEST:
             rows.append([own.mean(), own.var()])
@@ -67,9 +71,11 @@ def draw_starts(
         starts[~settles] = rng.choice(starts[settles], (~settles).sum())
         return equation.outward(starts)
     assert firsts is not None
+    firsts = model.rough_states(firsts)
     if not model.is_noisy and not np.isnan(firsts).any():
         return firsts
-    moments, noise = model.estimates.first_moments, model.estimates.noise**2
+    moments, noise = model.estimates.first_moments, np.square(model.estimates.noise)
+    noise = noise * (own.noise[..., None] if equation.coordinates else own.noise) ** 2
     mean, variance = start_given_first(moments, equation.inward(firsts), noise, equation.may_revert)
     starts = equation.outward(mean + np.sqrt(variance) * rng.standard_normal(mean.shape))
     return np.abs(starts) if equation.positive else starts

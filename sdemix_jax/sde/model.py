@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from ..base.limits import NO_LIMITS, Limits, spelled_limits
 from ..base.notes import Phrase
 from ..mixture.linalg import Array
 from .equation import Equation
+from .families import Family, Normal
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,8 @@ class Observation:
     origin: float | None = None  # When every path begins. None is each subject's own first time.
     origin_given: bool = False  # Whether the user said so.
     day_zero: pd.Timestamp | None = None  # The date from which it counts, for dated paths.
+    family: Family = Normal()
+    limits: Limits | None = None  # Not None if any value may be censored.
 
 
 class Reference(NamedTuple):
@@ -39,6 +43,7 @@ class Estimates:
     values: Mapping[str, Any]  # sigma and gamma: a number, or (n,).
     shared: Mapping[str, float | None] = field(default_factory=dict)  # Effects that are not in θ.
     noise: Any = 0.0  # Its sd: a number, or one for each coordinate of a joint equation.
+    # Where it differs between subjects, `noise` holds only the coordinates' ratios to the largest.
     substep: float | None = None  # The longest step that the filter takes.
     estimated: tuple[str, ...] = ()  # Those that came from the data.
     subjects: tuple[Any, ...] = ()  # Whom values of shape (n,) belong to.
@@ -62,6 +67,7 @@ class Individuals(NamedTuple):
     sigma: Float[Array, "*batch"]
     gamma: Float[Array, "*batch"]
     start: Array | None  # On the scale of `Equation.inward`.
+    noise: Float[Array, "*batch"]  # A factor on that of `Estimates`.
 
 
 class Explanation(NamedTuple):
@@ -125,11 +131,48 @@ class Model:
 
     @property
     def is_noisy(self) -> bool:
-        return bool(np.any(self.estimates.noise))
+        """Whether a value may differ from its state."""
+        return bool(np.any(self.estimates.noise)) or self.family.is_discrete
 
     @property
-    def log_noise(self) -> bool:
-        """Whether noise multiplies. On `cir` and `ckls` it adds, unless they are filtered."""
+    def family(self) -> Family:
+        return self.observation.family
+
+    @property
+    def has_family(self) -> bool:
+        """Whether the values are anything but normal and uncensored."""
+        return not self.family.is_gaussian or self.observation.limits is not None
+
+    @property
+    def takes_logarithms(self) -> bool:
+        """Of the values. Under a link, a positive SDE is of the mean count or the odds instead."""
+        return self.equation.logarithmic and not self.family.is_discrete
+
+    def expected(self, states: Array) -> Array:
+        """States on the scale of the values."""
+        return self.family.mean(self.equation.inward(states)) if self.family.is_discrete else states
+
+    def state_at(self, name: str, expected: Array) -> Array:
+        """The reverse of `expected`, for the argument of that name."""
+        if not self.family.is_discrete:
+            return expected
+        if not np.isfinite(eta := self.family.eta_at(np.asarray(expected, float))).all():
+            low, high = self.family.mean(np.array([-np.inf, np.inf]))
+            span = f"between {low:g} and {high:g}" if high < 1e14 else f"above {low:g}"
+            raise ValueError(
+                f"Under the {self.family.name} family, `{name}` is the {self.family.quantity}, and "
+                f"not a recorded value. Give one that lies {span}."
+            )
+        return self.equation.outward(eta)
+
+    def rough_states(self, values: Array) -> Array:
+        """Those that suit the values."""
+        is_linked = self.family.is_discrete
+        return self.equation.outward(self.family.rough(values)) if is_linked else values
+
+    @property
+    def noise_multiplies(self) -> bool:
+        """On `cir` and `ckls` it adds, unless they are filtered."""
         equation = self.equation
         filtered = self.observation.method == "filter" or not equation.has_sums
         return equation.logarithmic and (equation.linear is not None or filtered)
@@ -147,15 +190,16 @@ class Model:
         if (courses := self.equation.courses) and len(index) and found.get("sigma"):
             found["sigma"] = pd.Series(found["sigma"] * courses.wandering, index, name="sigma")
         found = {**estimates.shared, **found, **estimates.shared}  # A user's effect keeps its name.
+        name = "noise_ratios" if "log_noise" in self.extras else "noise"
         if np.ndim(estimates.noise):
-            found["noise"] = pd.Series(estimates.noise, index, name="noise")
-        elif estimates.noise or "noise" in estimates.estimated:
-            found["noise"] = estimates.noise
-        return found
+            found[name] = pd.Series(estimates.noise, index, name=name)
+        elif name == "noise" and (estimates.noise or "noise" in estimates.estimated):
+            found[name] = estimates.noise
+        return found | self.family.parameters()
 
     @property
     def extras(self) -> tuple[str, ...]:
-        """Which of `log_sigma` and `start` are in θ. A user's own effects may bear those names."""
+        """The names in θ that are no effects: any of `log_sigma`, `log_noise` and `start`."""
         return tuple(name for name in self.names if name not in self.equation.effects)
 
     def expand(self, theta: Array, index: Array) -> "Individuals":
@@ -172,6 +216,7 @@ class Model:
         ]
         random = "log_sigma" in self.extras
         sigma = np.exp(np.clip(own["log_sigma"], -150, 150)) if random else known["sigma"]
+        log_noise = own["log_noise"] if "log_noise" in self.extras else np.zeros(shape)
         effects, start = np.stack(effects, -1), None
         if self.random_start:
             start = np.stack([own[name] for name in self.equation.starts], -1)
@@ -184,6 +229,7 @@ class Model:
             np.broadcast_to(sigma, shape),
             np.broadcast_to(known.get("gamma", 0.0), shape),
             start,
+            np.exp(np.clip(log_noise, -150, 150)),
         )
 
     def observed(self, **changes: Any) -> "Model":
@@ -212,7 +258,7 @@ class Model:
         """The names of the values that are still to be estimated."""
         estimates = self.estimates
         named = [*estimates.shared.items(), *estimates.values.items(), ("noise", estimates.noise)]
-        return [name for name, value in named if value is None]
+        return [name for name, value in named if value is None] + self.family.open
 
     def require_values(self, what: str) -> None:
         if self.equation.curve and not self.equation.courses:
@@ -249,6 +295,9 @@ class Model:
             return f"{value.min():.4g} to {value.max():.4g}" if np.ndim(value) else f"{value:.4g}"
 
         values = {**self.parameters(), **self.settings()}
-        listed = ", ".join(f"{name}={shown(value)}" for name, value in values.items())
+        listed = [f"{name}={shown(value)}" for name, value in values.items()]
+        listed += [] if self.family.is_gaussian else [f"family={self.family.name!r}"]
+        if (limits := self.observation.limits) and limits != NO_LIMITS:
+            listed.append(spelled_limits(limits))
         maker = "SDE.general" if self.equation.joint else "SDE"
-        return f"{self.equation.name or maker}({listed})"
+        return f"{self.equation.name or maker}({', '.join(listed)})"

@@ -3,12 +3,16 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from ..base import arguments
 from ..base.notes import Phrase, option, refusal, spell
 from ..base.wording import listing
 from . import sdes
 from .equation import SHAPES, Equation
 from .model import Model
+
+_SCALES = {"sigma": "log_sigma", "noise": "log_noise"}  # Their names in θ.
 
 
 def varied(model: Model, random: Sequence[str] | str | None, stationary: bool) -> Model:
@@ -26,12 +30,21 @@ def varied(model: Model, random: Sequence[str] | str | None, stationary: bool) -
     values = {"sigma": None, **estimates.values}
     if "log_sigma" in extras:
         del values["sigma"]
+    noise = estimates.noise
+    if "log_noise" in extras:
+        if model.family.is_discrete:
+            problem = f"The {model.family.name} family has no noise that could differ. Leave it out"
+            raise refusal(problem, " of ", option("random"), ".")
+        noise = noise / noise.max() if np.ndim(noise) and noise.all() else 1.0
+    elif "log_noise" in model.extras:
+        noise = 0.0
     return model.observed(
         random=None if names == equation.effects else names,
         stationary=stationary,
         per_subject=model.observation.per_subject and "log_sigma" not in extras,
     ).estimated(
         values=values,
+        noise=noise,
         shared={name: estimates.shared.get(name) for name in equation.effects if name not in names},
         reference=None,
         first_moments=None,
@@ -46,9 +59,9 @@ def _names(equation: Equation, random: Sequence[str] | str) -> tuple[str, ...]:
         return _curve_names(effects, given)
     # Each word stands for names in θ. A user's own effect takes a word over.
     meanings = {word: tuple(f"{word}_{c}" for c in equation.coordinates) for word in equation.each}
-    meanings |= {"sigma": ("log_sigma",), "start": equation.starts}
-    meanings |= {name: (name,) for name in (*effects, "log_sigma", *equation.starts)}
-    allowed = dict.fromkeys([*equation.each, *effects, "sigma", "start"])
+    meanings |= {"sigma": ("log_sigma",), "noise": ("log_noise",), "start": equation.starts}
+    meanings |= {name: (name,) for name in (*effects, *_SCALES.values(), *equation.starts)}
+    allowed = dict.fromkeys([*equation.each, *effects, *_SCALES, "start"])
     choose = spell("Give ", option("random"), f" one or more of {listing(list(allowed), 20)}.")
     if unknown := [word for word in given if not isinstance(word, str) or word not in meanings]:
         raise refusal(f"This SDE has no {listing(unknown)} to differ between subjects. ", choose)
@@ -68,16 +81,19 @@ def _names(equation: Equation, random: Sequence[str] | str) -> tuple[str, ...]:
 
 
 def _curve_names(effects: tuple[str, ...], given: list[Any]) -> tuple[str, ...]:
-    sigma = [word for word in given if word in ("sigma", "log_sigma")]
-    if [word for word in given if word not in sigma] not in ([SHAPES], list(effects)):
+    scales = [name for word, name in _SCALES.items() if word in given or name in given]
+    if [word for word in as_given(given) if word not in list(_SCALES)] not in (
+        [SHAPES],
+        list(effects),
+    ):
         raise refusal(
             "The weights of a curve's shapes always differ, and they include its start. Leave out ",
             option("random"),
             ", or give ",
             spelled_random([SHAPES, "sigma"]),
-            " if σ differs too.",
+            " if σ differs too. 'noise' may differ likewise.",
         )
-    return (*effects, "log_sigma") if sigma else effects
+    return (*effects, *scales)
 
 
 def _require_equilibrium(equation: Equation, random_start: bool) -> None:
@@ -106,7 +122,7 @@ def _require_equilibrium(equation: Equation, random_start: bool) -> None:
 
 def as_given(names: Iterable[str]) -> list[str]:
     """Names in θ, as `random=` spells them."""
-    return ["sigma" if name == "log_sigma" else name for name in names]
+    return [name.removeprefix("log_") if name in list(_SCALES.values()) else name for name in names]
 
 
 def spelled_random(names: Sequence[str]) -> Phrase:

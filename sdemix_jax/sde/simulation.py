@@ -13,14 +13,23 @@ from ..base.notes import Note, warn
 from ..base.wording import listing
 from ..mixture.linalg import Array
 from ..mixture.mixture import Mixture, draw_population
-from ..paths.paths import Paths, coordinate_names, first_times_of, last_times_of, time_rows
+from ..paths.paths import (
+    Paths,
+    coordinate_names,
+    first_times_of,
+    last_times_of,
+    time_rows,
+    with_limits,
+)
 from .drawing import observe
 from .extrapolation import WIDENED, extrapolation_notes
 from .first_values import draw_starts
+from .measurement import USUAL_FAMILY, measured
 from .model import Individuals, Model
 from .origins import require_no_earlier, with_origin
 from .random_effects import varied
 from .sde import SDE, require_sde
+from .specification import USUAL_NOISE, noise_under
 from .vector_state import checked_noise, for_state
 
 
@@ -42,7 +51,7 @@ def _starts(rng: np.random.Generator, model: Model, own: Individuals, x0: Any) -
         raise ValueError(
             "Give `x0`, or have the start drawn with 'start' in `random` or stationary=True."
         )
-    start = arguments.finite("x0", x0)
+    start = model.state_at("x0", arguments.finite("x0", x0))
     is_outside = equation.positive and (start <= 0).any()
     if is_outside or start.shape not in ((), (1,), shape, shape[1:]):
         raise ValueError(
@@ -65,13 +74,15 @@ def _coordinates(model: Model, x0: Any, n: int, given: Sequence[str] | None) -> 
     return coordinate_names(None, shape[-1])
 
 
-def _with_shared(model: Model, shared: Mapping[str, float] | None) -> Model:
+def _with_shared(model: Model, shared: Mapping[str, Any] | None) -> Model:
     known = [name for name in model.equation.effects if name not in model.names]
     given, equation = dict(shared or {}), model.equation
     for word in set(equation.each) & set(given):  # It stands for all coordinates.
         given = (
             dict.fromkeys((f"{word}_{c}" for c in equation.coordinates), given.pop(word)) | given
         )
+    own = {name: given.pop(name) for name in model.family.parameters() if name in given}
+    model = model.observed(family=model.family.given(**own))
     if unknown := [name for name in given if name not in known]:
         raise ValueError(
             f"`shared` names {listing(unknown)}. The shared effects are: "
@@ -81,12 +92,21 @@ def _with_shared(model: Model, shared: Mapping[str, float] | None) -> Model:
         **model.estimates.shared,
         **{name: arguments.number(name, value) for name, value in given.items()},
     }
-    if missing := [name for name in known if values[name] is None]:
+    if missing := [name for name in known if values[name] is None] + model.family.open:
         raise ValueError(
             f"Simulation needs a value for {listing(missing)}. Give it in "
             f"shared={{{missing[0]!r}: ...}}."
         )
     return model.estimated(shared=values)
+
+
+def _noise(model: Model, noise: Any, family: Any) -> Any:
+    found = checked_noise(model.equation, noise)
+    if model.family.is_discrete or "log_noise" in model.extras:
+        return noise_under(model, "exact", found if np.any(found) else USUAL_NOISE)
+    if family is not USUAL_FAMILY and model.family.expects_strays and not np.all(found):
+        raise ValueError(f"The {family} family describes noise. Give its scale as `noise`.")
+    return found
 
 
 def simulate(
@@ -100,9 +120,11 @@ def simulate(
     noise: Any = 0.0,
     random: Sequence[str] | str | None = None,
     stationary: bool = False,
-    shared: Mapping[str, float] | None = None,
+    shared: Mapping[str, Any] | None = None,
     coordinates: Sequence[str] | None = None,
     origin: Any = None,
+    family: str = USUAL_FAMILY,
+    limits: Sequence[float | None] | None = None,
 ) -> Paths:
     """Draw n subjects from `mixture`, and a path for each.
 
@@ -112,17 +134,20 @@ def simulate(
 
     Args:
         times: (T,) for all subjects, or a list with one array for each.
-        x0: the value at the first time; a number or (n,). None if the model draws it.
+        x0: the value at the first time; a number or (n,). None if the model draws it. Under a
+            discrete family it is the mean count, the probability or the expected rating.
         noise: the sd of measurement error (of log X for `geometric`, `logistic`, `gompertz`,
             a curve of logarithms, and a positive SDE estimated by the filter).
-        random, stationary, origin: as for `statistics`; an estimated SDE brings its own. The
-            mixture has a column for each name in `random`, with σ as its logarithm.
-        shared: the values of the effects that `random` leaves out.
+        random, stationary, origin, family, limits: as for `statistics`; an estimated SDE brings
+            its own. The mixture has a column for each name in `random`, with σ and the noise as
+            their logarithms.
+        shared: the values of the effects that `random` leaves out, and the family's `dof`, `size`
+            or `cuts`.
         coordinates: the names of a vector state's. An `x0` of shape (n, m) also makes one.
     """
     n, rng = arguments.whole("n", n), arguments.generator(seed)
     model = for_state(require_sde(sde).core, _coordinates(sde.core, x0, n, coordinates))
-    model = _with_shared(varied(model, random, stationary), shared)
+    model = _with_shared(varied(measured(model, family, limits), random, stationary), shared)
     model.require_values("Simulation")
     if not isinstance(mixture, Mixture) or mixture.means.shape[1] != len(model.names):
         raise ValueError(
@@ -132,7 +157,7 @@ def simulate(
         raise ValueError(
             "This SDE has parameters for each of its subjects. Give `n` as their number."
         )
-    model = model.estimated(noise=checked_noise(model.equation, noise))
+    model = model.estimated(noise=_noise(model, noise, family))
     rows = time_rows(times, n)
     paths = Paths.from_arrays(rows, rows)
     model, firsts = with_origin(model, paths, origin), first_times_of(paths)
@@ -146,6 +171,7 @@ def simulate(
     individuals = model.expand(effects, np.arange(n))
     values = observe(rng, model, paths, _starts(rng, model, individuals, x0), individuals)
     source = Source(coordinates=model.equation.coordinates)
-    return replace(
+    paths = replace(
         paths, core=source, times=rows, values=values, effects=effects, components=components
     )
+    return with_limits(paths, model.observation.limits)

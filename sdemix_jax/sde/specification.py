@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..base import arguments
-from ..base.notes import Phrase, refusal
+from ..base.limits import Limits
+from ..base.notes import Phrase, option, refusal
 from . import sdes
+from .measurement import USUAL_FAMILY, measured
 from .model import Model
 from .origins import is_common
 from .random_effects import varied
@@ -34,16 +36,26 @@ def specified_model(
     random: Sequence[str] | str | None = None,
     stationary: bool = False,
     origin: Any = None,
+    family: Any = USUAL_FAMILY,
+    limits: Any = None,
+    marked: Limits | None = None,
 ) -> Model:
     """Whatever is to be estimated is None in it, so that no later stage needs the options.
 
-    Only `origin` must wait for the paths: `origins.with_origin` settles it.
+    `marked` are the limits that the paths bring. The origin and a family's categories must wait for
+    the paths themselves: `origins.with_origin` and `measurement.for_values` settle them.
     """
     model = replace(require_sde(sde).core, explanation=None)
-    model = varied(for_state(model, coordinates), random, stationary)
+    model = measured(for_state(model, coordinates), family, limits, marked)
+    is_new = model.observation.random is None and model.estimates.first_moments is None
+    if random is None and is_new and model.family.is_discrete:
+        # One count or one yes says too little of a start to be taken as given.
+        random = None if model.models_start or model.equation.curve or stationary else model.names
+        random = random and ["start", *random]
+    model = varied(model, random, stationary)
     method = arguments.choice("method", method, ["euler", "exact", "filter"])
     method = method_for(model, method, origin)
-    return model.observed(method=method).estimated(noise=_noise(model, method, noise))
+    return model.observed(method=method).estimated(noise=noise_under(model, method, noise))
 
 
 def method_for(model: Model, asked: str, origin: Any = None) -> str:
@@ -54,18 +66,30 @@ def method_for(model: Model, asked: str, origin: Any = None) -> str:
             f" is for the linear SDEs ({able}), not for {equation.name or 'a user-written one'}."
         )
         raise refusal(EXACT, which, " Use ", FILTER, ".")
-    if model.observation.stationary or equation.curve or model.is_still:
+    if model.observation.stationary or equation.curve or model.is_still or model.has_family:
         return "exact"
     # No Euler step is short enough to lead from the origin to a late first point.
-    if asked == "euler" and (is_common(model, origin) or not equation.has_sums):
+    needs_filter = is_common(model, origin) or "log_noise" in model.extras
+    if asked == "euler" and (needs_filter or not equation.has_sums):
         return "exact" if equation.linear else "filter"
     return asked
 
 
-def _noise(model: Model, method: str, noise: Any) -> Any:
-    equation = model.equation
-    if noise is USUAL_NOISE and (equation.curve or model.is_still):
-        return model.estimates.noise if model.is_noisy or equation.courses else None
+def noise_under(model: Model, method: str, noise: Any) -> Any:
+    equation, own = model.equation, model.estimates.noise
+    if model.family.is_discrete:
+        if isinstance(noise, str) or np.any(noise):
+            problem = f"The {model.family.name} family has no noise beside its own. Leave out "
+            raise refusal(problem, option("noise"), ".")
+        return 0.0
+    if "log_noise" in model.extras:
+        if not (noise is USUAL_NOISE or isinstance(noise, str) or np.array_equal(noise, own)):
+            problem = "The noise cannot both be given and differ between subjects. Leave out "
+            raise refusal(problem, option("noise"), ".")
+        return own
+    if noise is USUAL_NOISE and (equation.curve or model.is_still or model.has_family):
+        is_known = equation.courses or (model.has_family and model.estimates.reference)
+        return own if model.is_noisy or is_known else None
     if isinstance(noise, str):
         arguments.choice("noise", noise, ["estimate"])
         found = None
@@ -74,6 +98,9 @@ def _noise(model: Model, method: str, noise: Any) -> Any:
     if method == "euler" and (found is None or np.any(found)):
         better = EXACT if equation.linear else FILTER
         raise refusal("The Euler sums cannot allow for noise. Pass ", better, " as well.")
+    if model.family.expects_strays and found is not None and not np.all(found):
+        problem = f"The {model.family.name} family describes noise, so that cannot be 0. Leave out "
+        raise refusal(problem, option("noise"), ".")
     if model.is_still and found is not None and not np.all(found):
         raise refusal(
             "With σ = 0 and no noise, every point would have to lie exactly on its course. Pass ",

@@ -1,6 +1,6 @@
 """One candidate's BIC, from the density of all observations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -19,7 +19,8 @@ from ..mixture.mixture import Parts
 from ..mixture.pilot_em import added_parameters, cautious_mixtures
 from ..mixture.whitening import is_identified
 from ..paths.coordinates import stacked
-from ..paths.paths import Paths, first_values_of
+from ..paths.paths import Paths, first_values_of, value_counts
+from ..sde.measurement import for_values
 from ..sde.model import Model
 from ..sde.origins import with_origin
 from ..sde.specification import specified_model
@@ -41,6 +42,8 @@ def _first_values(model: Model, paths: Paths) -> tuple[Float[Array, " n"], int]:
     Values that are the same for all subjects are part of the design, and need none.
     """
     log_densities, means = np.zeros(len(paths)), 0
+    if model.family.is_rounded:  # Such models are compared only with others that are given them.
+        return log_densities, means
     firsts = first_values_of(paths).reshape(len(paths), -1)
     if model.equation.curve:  # It conditions on each marker's first value, whenever that came.
         series, owners, columns = stacked(paths)
@@ -56,7 +59,7 @@ def _first_values(model: Model, paths: Paths) -> tuple[Float[Array, " n"], int]:
 
 def _mixtures(found: Solution) -> list[tuple[Parts, int]]:
     """One normal, and perhaps a few; each with the parameters that it adds."""
-    if found.likelihood.nonlinear:
+    if found.likelihood.skewed:
         evidence = one_factor(found.likelihood, *reference_of(found)[:2]).evidence
     else:
         evidence = exact_factor(found.likelihood).evidence
@@ -64,9 +67,12 @@ def _mixtures(found: Solution) -> list[tuple[Parts, int]]:
     return [(found.population.parts(), 0), *((p, added_parameters(p, pool)) for p, pool in several)]
 
 
-def _model_of(candidate: Candidate, paths: Paths) -> Model:
-    options = candidate.options()
-    model = specified_model(candidate.sde, paths.coordinates, **options)
+def model_of(candidate: Candidate, paths: Paths, **changes: Any) -> Model:
+    """`changes` are to the options of `statistics`."""
+    options = candidate.options() | changes
+    model = specified_model(candidate.sde, paths.coordinates, marked=paths.core.limits, **options)
+    if model.has_family:
+        model = for_values(model, *value_counts(paths), paths)
     return with_origin(model, paths, options.get("origin")).for_subjects(paths.subjects)
 
 
@@ -90,16 +96,16 @@ def _curve_score(learned: Learned, paths: Paths) -> Score:
     return found._replace(wanders=bool(fit.shares.any()))
 
 
-def score_of(candidate: Candidate, paths: Paths) -> Score:
+def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Score:
     """The better of one normal population and a few. A ValueError if the model cannot be fitted.
 
     One normal alone would overlook an effect that matters only through its groups. Mixtures are
     found from single factors, but judged by the exact likelihood, so those can invent none.
     """
-    model = _model_of(candidate, paths)
+    model = model_of(candidate, paths, **changes)
     if candidate.is_curve:
         learned = learn_curve(model, paths, paths, rough=True)
-        if not candidate.sigma:
+        if not (model.extras or model.has_family):
             return _curve_score(learned, paths)
         model = learned.model
     found = maximise_one_normal(make_problem(model, paths), rough=True)[0]
@@ -108,7 +114,8 @@ def score_of(candidate: Candidate, paths: Paths) -> Score:
     firsts, states = (0.0, 0) if model.models_start else _first_values(model, paths)
     # A mean is charged as if it were shared, so that letting it differ never comes cheaper.
     d, points = len(model.names), stacked(paths).paths.lengths.sum()
-    means, spreads = d + len(model.open) + states, d * (d + 1) // 2 + states
+    shared = len(set(model.open) - set(model.family.open)) + len(model.family.free())
+    means, spreads = d + shared + states, d * (d + 1) // 2 + states
     if courses := model.equation.courses:  # What the weights' mean and covariance do not hold.
         shapes = len(model.equation.effects)
         free = courses.coefficients[..., 0].size - shapes
@@ -121,4 +128,4 @@ def score_of(candidate: Candidate, paths: Paths) -> Score:
         penalty = bic_penalty(*counts, points, len(paths))
         penalty *= small_sample_factor(sum(counts), points) if candidate.is_curve else 1
         scores.append(_score(each + firsts, counts, penalty, shares))
-    return min(scores, key=lambda score: score.bic)
+    return min(scores, key=lambda score: score.bic)._replace(wanders=not model.is_still)

@@ -4,12 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum, auto
 from functools import cache
+from itertools import starmap
 from typing import Any
 
+from ..base.limits import NO_LIMITS, Limits, spelled_limits
 from ..base.notes import Phrase, option
 from ..sde import sdes
+from ..sde.families import FAMILIES
 from ..sde.origins import FIRST
 from ..sde.sde import SDE, as_sde
+
+NORMAL = "normal"
 
 
 @cache
@@ -52,6 +57,14 @@ class Candidate:
     origin: float | str | None = None  # As `statistics` takes it.
     log: bool = False  # These two are a curve's.
     period: float | None = None
+    family: str = NORMAL
+    limits: Limits | None = None
+    scatter: bool = False  # Whether the noise differs.
+    still: bool = False  # Whether σ is 0. A curve settles that itself.
+
+    @property
+    def has_family(self) -> bool:
+        return self.family != NORMAL or self.limits is not None
 
     @property
     def is_curve(self) -> bool:
@@ -66,6 +79,7 @@ class Candidate:
         """The arguments of its SDE that are not at their defaults."""
         given = {
             "per_subject": (False, getattr(sdes, self.name)().per_subject),
+            "sigma": (0 if self.still else None, None),
             "period": (self.period, None),
             "log": (self.log, False),
             "levels": (self.start != "given" or not self.is_curve, True),
@@ -78,7 +92,8 @@ class Candidate:
 
     @property
     def sde(self) -> SDE:
-        return getattr(sdes, self.name)(**self.settings) if self.is_curve else ready_made(self.name)
+        is_usual = not (self.is_curve or self.still)
+        return ready_made(self.name) if is_usual else getattr(sdes, self.name)(**self.settings)
 
     @property
     def own_noise(self) -> float | str:
@@ -95,37 +110,45 @@ class Candidate:
             ["start"] * (self.start == "random" and not self.is_curve)
             + effects
             + ["sigma"] * self.sigma
+            + ["noise"] * self.scatter
         )
 
     @property
     def nonlinear(self) -> int:
         """How many of the things that differ need quadrature."""
         effects = {"euler": 0, "exact": self.rate, "filter": self.rate + self.course}
-        return effects[self.method] + self.sigma
+        return effects[self.method] + self.sigma + self.scatter
 
     def options(self) -> dict[str, Any]:
         """The arguments of `statistics` that are not at their defaults."""
         usual: dict[str, Any] = {"method": "euler", "noise": 0.0, "random": list(self.sde.names)}
-        usual |= {"stationary": False, "origin": None}
-        usual |= {"method": "exact", "noise": "estimate"} if self.is_curve else {}
+        usual |= {"stationary": False, "origin": None, "family": NORMAL, "limits": NO_LIMITS}
+        if self.is_curve or self.has_family or self.scatter:
+            usual |= {"method": "exact", "noise": "estimate"}
+        if FAMILIES[self.family].is_discrete:  # Its default includes the start.
+            usual |= {"noise": 0.0} | ({} if self.is_curve else {"random": None})
         given = {
             "method": self.method,
             "noise": self.own_noise,
             "random": self.random,
             "stationary": self.start == "stationary",
             "origin": self.origin,
+            "family": self.family,
+            "limits": self.limits or NO_LIMITS,
         }
         return {name: value for name, value in given.items() if value != usual[name]}
 
     def spelled(self) -> Phrase:
         """The call that makes its statistics, and the flags that do."""
         options, flags = self.options(), [f"--sde {self.name}"]
+        limits = [spelled_limits(options.pop("limits"))] if "limits" in options else []
         for name, value in (self.settings | options).items():
             plain = ",".join(value) if isinstance(value, list) else value
             flag = option(name, value).shell if isinstance(value, bool) else f"--{name} {plain}"
             flags.append(f"--{value}" if name == "method" else flag)
         made = ", ".join(option(*pair) for pair in self.settings.items())
-        given = "".join(f", {option(*pair)}" for pair in options.items())
+        given = "".join(f", {each}" for each in [*starmap(option, options.items()), *limits])
+        flags += [each.shell for each in limits]
         return Phrase(f"sm.statistics(sm.sdes.{self.name}({made}), paths{given})", " ".join(flags))
 
     def under(self, name: str) -> "Candidate":
@@ -159,16 +182,38 @@ class Space:
     origins: tuple[float | str | None, ...] = (None,)  # Of an SDE with a random start.
     curve_origins: tuple[float | str | None, ...] = (None,)
     curve_scales: tuple[bool, ...] = ()  # Whether that of logarithms.
+    families: tuple[str, ...] = (NORMAL,)  # The first is where the search begins.
+    limits: Limits | None = None
+    scatters: bool = True  # Whether the noise may differ in place of σ.
+
+    def under(self, family: str) -> "Space":
+        """With that family first."""
+        return replace(self, families=tuple(dict.fromkeys([family, *self.families])))
+
+    def _allows_family(self, model: Candidate) -> bool:
+        """Every node of a quadrature takes its own pseudo-observations, so few can be afforded."""
+        if model.scatter and (model.sigma or model.noise != "estimate" or not self.scatters):
+            return False
+        if not model.has_family:
+            return model.family in self.families and not model.still
+        return (
+            (model.family in self.families and model.method == "exact")
+            and (model.nonlinear <= (model.family == NORMAL) and not model.rate)
+            and not (model.still and (model.sigma or model.start == "stationary"))
+            and bool(model.noise or FAMILIES[model.family].is_discrete or len(self.noises) == 1)
+        )
 
     def _allows_curve(self, model: Candidate) -> bool:
         """A check cannot force a random σ on a curve: it may be the noise that differs."""
         return (
             (model.name in self.names and model.noise in self.noises and self.course)
-            and (not model.sigma or True in self.sigmas)
+            and (not (model.sigma or model.scatter) or True in self.sigmas)
             and model not in self.barred
         )
 
     def allows(self, model: Candidate) -> bool:
+        if not self._allows_family(model):
+            return False
         if model.is_curve:
             return self._allows_curve(model)
         equation = model.sde.core.equation
@@ -184,14 +229,14 @@ class Space:
             and model not in self.barred
             and model.nonlinear <= self.most_nonlinear
             and (self.course or not (model.course or model.rate))
-            and model.sigma in self.sigmas
+            and (model.family != NORMAL or (model.sigma or model.scatter) in self.sigmas)
         )
 
     def opening(self, name: str, method: str) -> Candidate:
         """All that is cheap to integrate differs."""
         noise, start = 0.0 if method == "euler" else self.noises[0], self.starts[0]
         alone = not self.course and start != "random"
-        sigma = alone or self.sigmas[0]
+        sigma = alone or (self.sigmas[0] and self.families[0] == NORMAL)
         origin = self.origins[0] if start == "random" else None
         model = Candidate(
             name,
@@ -202,6 +247,8 @@ class Space:
             sigma=sigma,
             typical=self.typical,
             origin=origin,
+            family=self.families[0],
+            limits=self.limits,
         )
         return model.under(name)
 
@@ -209,8 +256,11 @@ class Space:
         """On each scale and clock. `method` is that of the SDEs beside them."""
         noise = 0.0 if method == "euler" else self.noises[0]
         start = "given" if self.starts == ("given",) else "random"
+        common: dict[str, Any] = {"family": self.families[0], "limits": self.limits}
         return [
-            Candidate(name, "exact", noise, start, typical=self.typical, origin=origin, log=log)
+            Candidate(
+                name, "exact", noise, start, typical=self.typical, origin=origin, log=log, **common
+            )
             for name in self.names
             if drift_of(name) is Drift.LEARNED
             for origin in self.curve_origins
@@ -228,6 +278,9 @@ class Space:
             ),
             {"course": model.sigma, "sigma": model.course},
             {"sigma": not model.sigma},
+            {"sigma": model.scatter, "scatter": model.sigma},
+            {"scatter": False},
+            {"still": not model.still},
             {"course": not model.course},
             *({"noise": noise} for noise in self.noises),
         ]

@@ -13,6 +13,7 @@ from ..base.notes import Note, Phrase, has_kind, option, refusal, spell, warn
 from ..base.wording import listing
 from ..base.workers import bars, progress_bar
 from ..estimation.euler_diffusion import NO_STEPS
+from ..filtering.euler import check_values
 from ..mixture.linalg import Array
 from ..paths.coordinates import are_tracks, stacked
 from ..paths.paths import (
@@ -22,13 +23,16 @@ from ..paths.paths import (
     last_times_of,
     require_paths,
     sampled,
+    with_limits,
 )
 from ..sde.catalogue import NAMES
 from ..sde.origins import FIRST, checked_origin, require_no_earlier
 from ..summaries.pipeline import quiet_statistics
 from ..summaries.statistics import Statistics, model_and_paths, statistics_from
+from .bic import model_of
 from .candidates import Candidate, Drift, Space, drift_of, ready_made
 from .explanation import explain, model_in_words
+from .kind_of_values import ValueKind, assumptions_in_words, kind_of_values
 from .stepwise_search import SLACK, StepwiseSearch
 
 _LONG = 50  # Points in a usual path, from which the Euler sums are tried first.
@@ -91,9 +95,11 @@ def choose_model(
     noise: Any = None,
     ignore: Sequence[str] | str | None = None,
     origin: Any = None,
+    family: str | None = None,
+    limits: Sequence[float | None] | None = None,
     progress: bool | None = None,
 ) -> Choice:
-    """Choose an SDE or a curve, its scale and clock, its noise, and what differs between subjects.
+    """Choose an SDE or a curve, its scale, clock and family, and what differs between subjects.
 
     Models are compared by BIC on the density of all observations, in a stepwise search.
 
@@ -106,10 +112,13 @@ def choose_model(
             empty list lifts it.
         origin: the time at which all paths begin, or "first" for each subject's own first time.
             By default both the earliest time and "first" are tried.
+        family, limits: as for `statistics`. By default two-valued data, counts, ratings, heavy
+            tails and a pile-up at a limit are recognised. A given family turns all that off, and
+            limits=(None, None) only the last.
         progress: whether to show a bar; by default in terminals and notebooks.
     """
     with bars(progress):
-        return chosen(require_paths(paths), sdes, noise, ignore, origin)
+        return chosen(require_paths(paths), sdes, noise, ignore, origin, family, limits)
 
 
 def _words(name: str, given: Sequence[str] | str, known: Sequence[str]) -> tuple[str, ...]:
@@ -157,6 +166,30 @@ def _space(paths: Paths, sdes: Any, noise: Any, ignored: tuple[str, ...]) -> Spa
     )
 
 
+def _with_kind(
+    space: Space, kind: ValueKind, paths: Paths, ignored: tuple[str, ...], is_named: bool
+) -> Space:
+    """A family needs a curve or a linear SDE. A link does what a positive SDE would."""
+    space = replace(space, families=kind.families, limits=kind.limits)
+    first = space.opening(space.names[0], "exact")
+    if not first.has_family:
+        return space
+    if kind.is_discrete:
+        starts = ("given",) if "levels" in ignored else ("random", "stationary")
+        noises = space.noises if len(space.noises) == 1 else (0.0,)
+        space = replace(space, noises=noises, starts=starts, curve_scales=(False,))
+    names = tuple(
+        name
+        for name in space.names
+        if ready_made(name).core.equation.linear
+        and (is_named or not (kind.is_discrete and ready_made(name).positive))
+    )
+    space = replace(space, names=names or space.names, sums=False)
+    # What the family cannot take is told at once, and of all subjects.
+    check_values(model_of(space.opening(space.names[0], "exact"), paths, random=None), paths)
+    return space
+
+
 def _with_clocks(space: Space, paths: Paths, origin: Any) -> Space:
     firsts = first_times_of(paths)
     if origin is not None:
@@ -186,7 +219,7 @@ def _starts(paths: Paths) -> tuple[str, ...]:
     firsts, ratios = first_values_of(series), []
     for c in np.unique(columns):
         steps = np.concatenate([np.diff(series.values[i]) for i in np.flatnonzero(columns == c)])
-        if not np.ptp(own := firsts[columns == c]):
+        if not np.ptp(own := firsts[columns == c]) and paths.censored is None:
             return ("given",)
         ratios.append(own.var() / steps.var() if steps.size and steps.var() else np.inf)
     return ("random", "stationary", "given") if max(ratios) < 0.7 else ("random", "stationary")
@@ -223,6 +256,8 @@ def chosen(
     noise: Any = None,
     ignore: Any = None,
     origin: Any = None,
+    family: Any = None,
+    limits: Any = None,
     checks: bool | None = None,
     sums: bool = True,
 ) -> Choice:
@@ -231,9 +266,14 @@ def chosen(
         raise ValueError(NO_STEPS)
     ignore = ["levels"] * are_tracks(paths) if ignore is None else ignore
     ignored = _words("ignore", ignore, ["levels", "drift", "sigma"])
-    space = _with_clocks(replace(_space(paths, sdes, noise, ignored), sums=sums), paths, origin)
-    cheap = sums and 0.0 in space.noises and space.origins[0] in (None, FIRST)
-    cheap = cheap and _looks_clean(sampled(paths, 200, _MOST_POINTS)[0])
+    is_clean = _looks_clean(sampled(paths, 200, _MOST_POINTS)[0])
+    names = _space(paths, sdes, noise, ignored).names
+    may_assume = not is_clean and any(ready_made(name).core.equation.linear for name in names)
+    kind = kind_of_values(paths, family, limits, may_assume, noise is None)
+    paths = with_limits(paths, kind.limits)
+    space = replace(_space(paths, sdes, noise, ignored), sums=sums, scatters=not are_tracks(paths))
+    space = _with_clocks(_with_kind(space, kind, paths, ignored, sdes is not None), paths, origin)
+    cheap = is_clean and space.sums and 0.0 in space.noises and space.origins[0] in (None, FIRST)
     with progress_bar(" models", "choosing") as bar:
         found = None
         for method in ["euler"] * cheap + ["exact"]:
@@ -249,6 +289,8 @@ def chosen(
         raise refusal("No model can describe these paths. ", why)
     search, index, best, stats = found
     explanation = explain(search, best, space, ignored, len(paths))
+    if assumed := assumptions_in_words(kind, best.family):
+        explanation = explanation._replace(reason=spell(assumed, " ", explanation.reason))
     notes = [_with_remedy(note, best) for note in stats.warnings]
     warn(*(note for note in notes if note not in paths.warnings))
     explained = replace(model_and_paths(stats)[0], explanation=explanation)

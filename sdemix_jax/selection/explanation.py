@@ -5,17 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ..base.limits import NO_LIMITS
 from ..base.notes import Phrase, spell
 from ..base.wording import counted, joined
-from ..paths.paths import Paths, first_times_of
+from ..paths.paths import Paths, censored_sides, first_times_of
 from ..sde.equation import SHAPES
+from ..sde.families import FAMILIES
 from ..sde.model import Explanation, Model
 from ..summaries.statistics import Statistics, model_and_paths
-from .candidates import Candidate, Space
+from .candidates import NORMAL, Candidate, Space
 from .stepwise_search import StepwiseSearch
 
 _PARTS = {"start": "starting level", "log_sigma": "volatility σ", "sigma": "volatility σ"}
 _PARTS |= {"level": "long-run level", "input": "long-run level", SHAPES: "their courses"}
+_PARTS |= dict.fromkeys(["log_noise", "scatter"], "scatter (the size of the noise)")
 _PARTS |= {"growth": "rate of growth", "drift": "rate of change"}
 
 
@@ -31,16 +34,42 @@ def parts_in_words(model: Model, names: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(_part(plain.get(name, name)) for name in names))
 
 
+def quantity_in_words(model: Model, paths: Paths) -> str:
+    """What the mean of a discrete value is: "probability of 'yes'"."""
+    return model.family.quantity_of(paths.core.categories)
+
+
+def _seen(model: Model, paths: Paths) -> str:
+    """'with measurement noise of 2%'"""
+    family, noise = model.family, model.estimates.noise
+    if family.is_discrete:
+        scale = f"on the {family.link} scale of the {quantity_in_words(model, paths)}"
+        return f"{scale}, and is seen as {family.gist}"
+    if not model.is_noisy:
+        return "with no measurement noise"
+    if np.ndim(noise) or "log_noise" in model.extras:
+        return f"with {family.gist}"
+    size = f"{100 * noise:.2g}%" if model.noise_multiplies and noise < 0.5 else f"{noise:.3g}"
+    logged = " on the log scale" if model.noise_multiplies and noise >= 0.5 else ""
+    return f"with {family.gist} of {size}{logged}"
+
+
+def _censoring(paths: Paths) -> str:
+    if paths.censored is None:
+        return ""
+    sides, (low, high) = censored_sides(paths), paths.core.limits or NO_LIMITS
+    ends = (-1, "at most", low), (1, "at least", high)
+    parts = [
+        f"{count:,} to be {bound} {f'{limit:g}' if np.isfinite(limit) else 'their own number'}"
+        for side, bound, limit in ends
+        if (count := (sides == side).sum())
+    ]
+    return f" Censored values are known only by a bound: {joined(parts)}."
+
+
 def in_a_sentence(model: Model, paths: Paths) -> str:
     """What the paths follow, how they are seen, and what differs between them."""
-    equation, noise = model.equation, model.estimates.noise
-    seen = "with no measurement noise"
-    if np.ndim(noise):
-        seen = "with measurement noise"
-    elif noise:
-        size = f"{100 * noise:.2g}%" if model.log_noise and noise < 0.5 else f"{noise:.3g}"
-        logged = " on the log scale" if model.log_noise and noise >= 0.5 else ""
-        seen = f"with measurement noise of {size}{logged}"
+    equation, seen = model.equation, _seen(model, paths)
     parts = parts_in_words(model, model.names)
     if equation.curve:
         shapes = counted(len(equation.effects), "shape")
@@ -51,9 +80,10 @@ def in_a_sentence(model: Model, paths: Paths) -> str:
     named = f" ({equation.name})" if equation.name else ""
     settled = ", from a start in equilibrium" if model.observation.stationary else ""
     about = ", and wanders about it" if equation.curve and not model.is_still else ""
+    about = ", with no wandering" if model.is_still and not equation.curve else about
     return (
         f"Each path follows {equation.gist}{named}{settled}{about}, {seen}. "
-        f"Subjects differ in {joined(parts)}.{_clock(model, paths)}"
+        f"Subjects differ in {joined(parts)}.{_clock(model, paths)}{_censoring(paths)}"
     )
 
 
@@ -87,6 +117,10 @@ def difference(model: Candidate, best: Candidate) -> str:
     if model.is_curve != best.is_curve:
         return "a curve" if model.is_curve else f"the SDE {model.name}"
     changes = [f"the SDE {model.name}"] if model.name != best.name else []
+    if model.family != best.family:
+        changes.append(FAMILIES[model.family].gist if model.family != NORMAL else "normal noise")
+    if model.still != best.still:
+        changes.append("no wandering" if model.still else "wandering")
     if model.log != best.log:
         changes.append("the log scale" if model.log else "the plain scale")
     if model.period != best.period:
@@ -99,7 +133,7 @@ def difference(model: Candidate, best: Candidate) -> str:
     if model.start != best.start:
         starts = {"given": "first values taken as given", "stationary": "a start in equilibrium"}
         changes.append(starts.get(model.start, "a starting level that differs"))
-    roles = ("course", "rate", "sigma")
+    roles = ("course", "rate", "sigma", "scatter")
     for role in [role for role in roles if getattr(model, role) != getattr(best, role)]:
         holder = model if getattr(model, role) else best
         course = next(name for name in holder.sde.names if name != holder.rate_effect)
@@ -126,15 +160,18 @@ def _reason(
         text += f" on {len(search.paths):,} of the subjects"
     if not space.allows(best):
         return f"{text}, none passes the checks, and this was the last to be checked."
+    curves = [m for m in passed if m.family == best.family]
     if passed:
-        text += ", this has the best BIC among the SDEs"
+        text += f", this has the best BIC {'among the SDEs' if curves else 'with normal noise'}"
     elif min(map(search.bic, search.scores)) < search.bic(best):
         text += ", this has the best BIC among those that the checks allow"
     else:
         text += ", this has the best BIC"
     text += f": {', and '.join(leads)}." if leads else "."
-    if passed:
+    if curves:
         text += " A curve does about as well, but an SDE forecasts better."
+    elif passed:
+        text += " Heavy tails do about as well."
     if ignored:
         words = joined([word.replace("sigma", "σ") for word in ignored])
         text += f" Differences in {words} were ignored."
@@ -159,6 +196,8 @@ def _models(search: StepwiseSearch, space: Space, order: list[Candidate]) -> pd.
             "log": model.sde.positive,
             "common_clock": model.has_common_clock and is_staggered,
             "cycle": bool(model.period),
+            "family": model.family,
+            "wanders": search.scores[model].wanders,
         }
         for model in order
     ]

@@ -1,5 +1,6 @@
 """The stepwise search among candidate models."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..paths.paths import Paths
+from ..sde.families import FAMILIES
 from .bic import Score, score_of
 from .candidates import Candidate, Drift, Space, drift_of
 from .cycles import likely_period
@@ -15,6 +17,7 @@ from .cycles import likely_period
 SLACK = 15.0  # In BIC: an SDE that opens this near the best is tried again in any case.
 # In BIC: what a curve must gain on an SDE, which also says what happens beyond the data.
 _HANDICAP = 15.0
+_FOR_STRAYS = 15.0  # In BIC: what heavy tails must gain on normal noise, which is far faster.
 _GROWN = 2.0  # The factor by which paths must grow for the shape of a growth curve to matter.
 
 
@@ -43,7 +46,8 @@ class StepwiseSearch:
 
     def cost(self, model: Candidate) -> float:
         """What the search minimises."""
-        return self.bic(model) + self.handicap * model.is_curve
+        is_heavy = FAMILIES[model.family].expects_strays
+        return self.bic(model) + self.handicap * model.is_curve + _FOR_STRAYS * is_heavy
 
     def _least(self, space: Space, models: Iterable[Candidate]) -> Candidate | None:
         fitted = [m for m in models if space.allows(m) and np.isfinite(self.bic(m))]
@@ -112,12 +116,47 @@ class StepwiseSearch:
         return cheap if reached - self.cost(curve) > 2 * (opening - reached + SLACK) else space
 
     def run(self, space: Space, method: str) -> Candidate | None:
+        """In the first family, and in any other that a few of its models recommend."""
+        heavy = [family for family in space.families[1:] if FAMILIES[family].expects_strays]
+        if heavy and self._strays_lead(space, heavy[0]):
+            return self._after_twins(space, self._in_first_family(space.under(heavy[0]), method))
+        best = self._after_twins(space, self._in_first_family(space, method))
+        if best is None or best.family not in heavy:
+            return best
+        return self._least(
+            space, filter(None, [best, self._in_first_family(space.under(best.family), method)])
+        )
+
+    def _after_twins(self, space: Space, best: Candidate | None) -> Candidate | None:
+        """The best of a model and its like in the other families."""
+        if best is None:
+            return None
+        alike = replace(best, sigma=False, scatter=False, rate=False)
+        twins = [replace(alike, family=other) for other in space.families if other != best.family]
+        return self._least(space, [best, *twins])
+
+    def _strays_lead(self, space: Space, heavy: str) -> bool:
+        """Whether they beat the simple normal models, among which they cause a long search."""
+        names = [name for name in space.names if drift_of(name) is Drift.CONSTANT]
+        lines = [space.opening(name, "exact") for name in names]
+        tried = self._least(space, (replace(m, family=heavy, sigma=False) for m in lines))
+        if tried is None:
+            return False
+        line = replace(tried, family=space.families[0])
+        rivals = itertools.chain(
+            space.curves("exact"), [line, replace(line, scatter=True), replace(line, sigma=True)]
+        )
+        return all(self.cost(tried) + SLACK < self.cost(m) for m in rivals if space.allows(m))
+
+    def _in_first_family(self, space: Space, method: str) -> Candidate | None:
         """The better of the best curve and the best SDE; None if nothing can be fitted."""
         curve = self._best_curve(space, method)
         sde = self._best_sde(self._within_reach(space, method, curve), method)
         # Or else a random σ could win for an SDE although its mean is wrong.
         if curve and self.scores[curve].wanders and (sde is None or sde.sigma):
             curve = self._least(space, [curve, replace(curve, sigma=True)])
+        if curve and ((sde and sde.scatter) or space.sigmas == (True,)):
+            curve = self._least(space, [curve, replace(curve, sigma=False, scatter=True)])
         if sde and curve and self.cost(curve) < self.cost(sde):
             self.handicap = _HANDICAP + self._euler_loss(sde)
         return self._least(space, filter(None, [sde, curve]))
@@ -132,6 +171,7 @@ class StepwiseSearch:
         """The best that steps from each SDE's opening lead to."""
         openings = self._openings(space, method)
         earlier = [model for model in self.scores if not model.is_curve]
+        earlier = [model for model in earlier if model.family == space.families[0]]
         if (best := self._least(space, [*openings.values(), *earlier])) is None:
             return None
         least = min(map(self.bic, openings.values() or [best]))

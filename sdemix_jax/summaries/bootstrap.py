@@ -35,5 +35,5 @@ def resampled(rng: np.random.Generator, stats: Statistics, mixture: Mixture) -> 
     drawn = observe(rng, model, paths, draw_starts(rng, model, own, first_values_of(paths)), own)
     values = map(lambda new, old: np.where(np.isnan(old), np.nan, new), drawn, paths.values)
     options = {"method": model.observation.method, "noise": model.estimates.noise}
-    replicate = replace(paths, values=tuple(values))
+    replicate = replace(paths, values=tuple(values), censored=None)
     return quiet_statistics(as_sde(model), replicate, checks=False, **options).core.summary

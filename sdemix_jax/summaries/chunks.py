@@ -112,7 +112,7 @@ def summarise_in_chunks(found: Estimated, data: PathSource) -> Statistics:
         notes = notes + own_notes(paths.subjects, gets_own_sigma(model, steps), steps, ("sigma",))
         values = {**model.estimates.values, "sigma": np.concatenate(sigmas)[back]}
         model = model.estimated(values=values, fallback=None)
-    if found.likelihood.nonlinear and not paths.core.ends_only:
+    if found.likelihood.skewed and not paths.core.ends_only:
         core = core._replace(likelihood=likelihood_of(model, paths))
     elif isinstance(core.summary, Factors):
         notes = [*notes, _UNGUARDED]

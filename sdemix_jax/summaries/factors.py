@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ..base.workers import progress_bar
 from ..estimation.moment_matching import Terms, exact_factor, one_factor
-from ..estimation.quadrature import component, loading_of, log_integral, order_for
+from ..estimation.quadrature import component, loading_of, log_integral, order_for, selection
 from ..filtering.likelihood import Likelihood
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Factors, Summary
@@ -22,13 +22,13 @@ from .statistics import Reduced
 # Of a subject's likelihood, at components like those that a fit may try. It moves a membership
 # by at most 0.01.
 _TOLERANCE = 0.02
-# The numbers of windows to try in turn, by the number of nonlinear parameters.
+# The numbers of windows to try in turn, by the number of skewed parameters.
 _GRIDS: dict[int, list[tuple[int, ...]]] = {
     1: [(5,), (7,), (10,), (14,), (20,), (28,)],
     2: [(6, 1), (1, 6), (6, 6), (8, 8), (11, 11), (14, 14)],
     3: [(6, 1, 1), (1, 6, 1), (1, 1, 6), (5, 5, 5)],
 }
-_BLOCK = 8000  # Subjects at a time; fewer with more nonlinear parameters.
+_BLOCK = 8000  # Subjects at a time; fewer with more skewed parameters.
 
 
 class Accuracy(NamedTuple):
@@ -62,7 +62,8 @@ def summarise(
     # λ is a ratio to the process with no drift where there is such a process, as in the paper.
     has_base = model.equation.has_sums and model.observation.method != "filter"
     is_ratio = has_base and model.observation.random is None and not model.models_start
-    if not likelihood.nonlinear:
+    is_ratio = is_ratio and not model.has_family
+    if not likelihood.skewed:
         _, evidence, constants = exact_factor(likelihood)
         return Reduced(evidence, None if is_ratio else constants, constants)
     reference = model.estimates.reference
@@ -78,12 +79,12 @@ def _usual_probes(likelihood: Likelihood, reference: Reference) -> list[_Probe]:
     """The population first; then narrow parts of it, a wide component, and far ones."""
     mean, covariance, spread = reference
     probes = [_Probe(mean, covariance), _Probe(mean, spread, 0.5, 0.5)]
-    k = len(likelihood.nonlinear)
-    for j, axis in enumerate(loading_of(likelihood, covariance).T):
+    k, used = len(likelihood.skewed), selection(likelihood).any(1)
+    for j, axis in enumerate(loading_of(likelihood, covariance).T[used]):
         narrow = covariance - 0.85 * np.outer(axis, axis)
         shifts = {0.0: 1.0, -1.2: 1.0, 1.2: 1.0} if j < k else {-1.0: 0.5, 1.0: 0.5}
-        probes += [_Probe(mean + s * axis, narrow, w, w) for s, w in shifts.items() if axis.any()]
-    for axis in loading_of(likelihood, spread).T[:k]:
+        probes += [_Probe(mean + s * axis, narrow, w, w) for s, w in shifts.items()]
+    for axis in loading_of(likelihood, spread).T[used][:k]:
         for shift, *weights in ((2, 0.1, 0.05), (5, 0.03, 0.0), (15, 0.03, 0.0)):
             probes += [_Probe(mean + s * axis, 0.1 * spread, *weights) for s in (-shift, shift)]
     return probes
@@ -108,11 +109,27 @@ def _errors(terms: Terms, probes: Sequence[_Probe], exact: Float[Array, "n probe
     return worst
 
 
+def _pruned(terms: Terms, probes: Sequence[_Probe], exact: Array, allowed: float) -> Terms:
+    """Without each subject's least factors, which together hold at most `allowed` at any probe."""
+    units = np.maximum(exact, exact[:, :1])[terms.owners]
+    shares = np.array(
+        [
+            probe.if_low * np.exp(np.minimum(terms.each(probe.mean, probe.covariance) - unit, 0))
+            for probe, unit in zip(probes, units.T, strict=True)
+        ]
+    )
+    order = np.lexsort((shares.max(0), terms.owners))
+    owners, totals = terms.owners[order], np.pad(shares[:, order].cumsum(1), [(0, 0), (1, 0)])
+    lost = totals[:, 1:] - totals[:, np.searchsorted(owners, owners)]
+    is_last = np.diff(owners, append=-1) != 0
+    return terms.take(order[(lost.max(0) > allowed) | is_last])
+
+
 def _fewest_factors(
     likelihood: Likelihood, reference: Reference, probes: Sequence[_Probe], accuracy: Accuracy
 ) -> tuple[Terms, Terms]:
     """The single factors; and for each subject the fewest that pass, or else the best."""
-    (tolerance, order), k = accuracy, len(likelihood.nonlinear)
+    (tolerance, order), k = accuracy, len(likelihood.skewed)
     normals = (component(likelihood, probe.mean, probe.covariance) for probe in probes)
     exact = np.transpose([log_integral(likelihood, normal, order) for normal in normals])
     first = terms = one_factor(likelihood, reference.mean, reference.covariance, order)
@@ -127,6 +144,8 @@ def _fewest_factors(
         errors[index[better]] = found[better]
         finer = finer._replace(owners=index[finer.owners]).take(better[finer.owners])
         terms = linalg.concatenated([terms.take(~np.isin(terms.owners, index[better])), finer])
+    if likelihood.skewed != likelihood.nonlinear:  # Windows spread far along a plateau.
+        terms = _pruned(terms, probes, exact, tolerance / 3)
     return first, terms
 
 
@@ -134,7 +153,7 @@ def _approximate(
     likelihood: Likelihood, reference: Reference, probes: Sequence[_Probe], accuracy: Accuracy
 ) -> tuple[Summary, Float[Array, " n"]]:
     """The summary, and what to add to its log-likelihoods for the density of the observations."""
-    n, size, blocks = len(likelihood.known), _BLOCK // len(likelihood.nonlinear) ** 2, []
+    n, size, blocks = len(likelihood.known), _BLOCK // len(likelihood.skewed) ** 2, []
     with progress_bar(" subjects", "reducing", n) as bar, np.errstate(all="ignore"):
         for index in np.array_split(np.arange(n), math.ceil(n / size)):
             found = _fewest_factors(likelihood.take(index), reference, probes, accuracy)

@@ -81,7 +81,7 @@ def mismatch(data: FitInput, draws: Draws) -> Mismatch | None:
     orders = [order_for(likelihood), order_for(likelihood, precise=True)]
     if is_small(likelihood):  # A subject with two modes takes more still.
         orders[1] = (95, 37)[len(likelihood.nonlinear) - 1]
-    for order in orders:
+    for order in dict.fromkeys(orders):
         with np.errstate(all="ignore"):
             exact = [normalise(exact_log_joint(likelihood, parts, order))[0] for parts in mixtures]
             errors = np.subtract(exact, [log_likelihoods(summary, parts) for parts in mixtures])

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from ..base.settings import in_float64, lenient
 from ..estimation.quadrature import exact_log_joint, order_for
 from ..filtering.euler import euler_sums
+from ..filtering.family_likelihood import FamilyLikelihood
 from ..filtering.kalman_likelihood import KalmanLikelihood
 from ..filtering.likelihood import Likelihood
 from ..filtering.model_likelihood import likelihood_of
@@ -39,7 +40,8 @@ _from_summary = jax.jit(log_likelihoods)
 
 
 def _by_quadrature(likelihood: Likelihood, parts: Parts) -> Array:
-    return normalise(exact_log_joint(likelihood, parts, order_for(likelihood, precise=True)))[0]
+    order = order_for(likelihood, precise=True)
+    return normalise(exact_log_joint(likelihood, parts, order, by_nodes=True))[0]
 
 
 def _without_constant(core: Reduced, parts: Parts) -> Float[Array, " n"]:
@@ -84,7 +86,9 @@ def log_likelihood(mixture: Mixture, stats: Statistics, *, constant: bool = True
 
     Where a path's likelihood is not Gaussian in φ, it is integrated by adaptive quadrature. Paths
     of 200 points or more keep their one factor, which is too rough for a mixture far from the data.
-    With `random=`, `stationary=True` or `mean_reverting`, λᵢ is the density of the observations.
+    Under a family or limits, traced calls use the factors, which hold near the fitted population.
+    With those, `random=`, `stationary=True` or `mean_reverting`, λᵢ is the density of the
+    observations.
     """
     if not isinstance(mixture, Mixture) or not isinstance(stats, Statistics):
         raise TypeError(
@@ -99,6 +103,8 @@ def log_likelihood(mixture: Mixture, stats: Statistics, *, constant: bool = True
     parts, core = (mixture.weights, mixture.means, mixture.covariances), stats.core
     # A new array is a tracer only under jit, where even concrete arguments get traced.
     if linalg.is_traced(mixture, stats, jnp.add(0, 0)):
+        if isinstance(core.likelihood, FamilyLikelihood):  # It cannot be traced.
+            core = core._replace(likelihood=None)
         with lenient():
             found = _without_constant(core, jax.tree.map(lambda a: jnp.asarray(a, float), parts))
             return found + jnp.where(constant, core.constant, 0.0)

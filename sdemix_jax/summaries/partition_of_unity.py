@@ -1,6 +1,6 @@
 """A likelihood as a sum of Gaussian factors.
 
-Gaussian windows φⱼ that sum to 1 are laid along the nonlinear parameters, so that L = Σⱼ φⱼL.
+Gaussian windows φⱼ that sum to 1 are laid along the skewed parameters, so that L = Σⱼ φⱼL.
 Within a window L is nearly Gaussian, and φⱼL is replaced by the factor that has its moments. Past
 the last window the sum is too low, which is the safe side.
 """
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..estimation.moment_matching import Terms, matched_factors
-from ..estimation.quadrature import embedded, loading_of, posterior_moments
+from ..estimation.quadrature import embedded, loading_of, posterior_moments, selection
 from ..filtering.likelihood import Likelihood
 from ..mixture import linalg
 from ..mixture.linalg import Array
@@ -32,17 +32,18 @@ def _grid(counts: list[int]) -> tuple[Float[Array, "windows cut"], Float[Array, 
 def windowed_factors(
     likelihood: Likelihood, reference: Reference, counts: tuple[int, ...], order: int
 ) -> Terms:
-    """With `counts` windows along each nonlinear parameter: 1, or at least 4.
+    """With `counts` windows along each skewed parameter: 1, or at least 4.
 
     They cover the subject's posterior under a normal that is wide along those parameters.
     """
-    cut, mean = np.flatnonzero(np.array(counts) > 1), reference.mean
+    skewed = np.flatnonzero(selection(likelihood).any(1))[: len(counts)]  # Their places in z.
+    cut, mean = skewed[np.array(counts) > 1], reference.mean
     loading = loading_of(likelihood, reference.covariance)
     loading[:, cut] = loading_of(likelihood, _REACH**2 * reference.spread)[:, cut]
     total, centre, spread = posterior_moments(
         likelihood, embedded(likelihood, mean, loading), order
     )
-    places, spacings = _grid([counts[j] for j in cut])
+    places, spacings = _grid([count for count in counts if count > 1])
     axes = linalg.cholesky(spread[:, cut][..., cut]) * spacings  # From one window to the next.
     owners = np.arange(len(total)).repeat(len(places))
     centres = (centre[:, None, cut] + places @ linalg.transpose(axes)).reshape(len(owners), -1)

@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from ..base.clock import Source
 from ..base.notes import Note, warn
 from ..base.wording import counted, listing, picked
-from ..checks.residual_tests import check_model
+from ..checks.residual_tests import MOST_CHECKED, check_model
+from ..checks.stray_points import stray_notes
 from ..estimation.curve_search import learn_curve
 from ..estimation.euler_diffusion import estimate_diffusion
 from ..estimation.problem import make_problem
 from ..estimation.shared_parameters import Estimated, estimate
 from ..filtering.euler import Sums, euler_sums
-from ..paths.paths import Paths, require_paths
+from ..mixture import linalg
+from ..mixture.linalg import Array
+from ..paths.paths import Paths, require_paths, sampled, value_counts, with_limits
+from ..sde.measurement import USUAL_FAMILY, for_values
 from ..sde.model import Model
 from ..sde.origins import with_origin
 from ..sde.sde import SDE
@@ -36,6 +41,8 @@ def statistics(
     random: Sequence[str] | str | None = None,
     stationary: bool = False,
     origin: Any = None,
+    family: str = USUAL_FAMILY,
+    limits: Sequence[float | None] | None = None,
 ) -> Statistics:
     """Reduce each path to U = Σ b (Δx − a Δt) / σ² and V = Σ b bᵀ Δt / σ².
 
@@ -49,19 +56,25 @@ def statistics(
             sums takes whichever of those two it can.
         noise: the sd of measurement error (of log X for the ready-made positive SDEs), or
             "estimate". A general SDE or a curve has one for each coordinate of a vector state.
-            Left out, it is 0; but for a curve, or with σ = 0, it is estimated.
+            Left out, it is 0; but for a curve, with σ = 0, limits or "student", it is estimated.
         checks: whether to check the model against the residuals, and warn. By default up
             to a million points are looked at; True looks at all.
-        random: what differs between subjects: any of the SDE's effects, "sigma" and "start".
-            That is the order of the effects in a fit, where σ is named `log_sigma`. Effects left
-            out are shared and estimated. None means `sde.names`.
+        random: what differs between subjects: any of the SDE's effects, "sigma", "noise" and
+            "start". That is the order of the effects in a fit, where two are named `log_sigma` and
+            `log_noise`. Effects left out are shared and estimated. None means `sde.names`, and
+            under a discrete family the start as well.
         stationary: whether each path starts in its own equilibrium.
         origin: the time at which every path begins and `start` holds, even if it was first seen
             later; or "first", for each subject's own first time. None means "first", but for a
             curve the earliest time in the data. An estimated SDE keeps its own.
+        family: "normal", "student", "poisson" or "negative_binomial" (with a log link), "binary"
+            or "ordinal" (with a logit link). Any but the first needs a curve or a linear SDE.
+        limits: as for `read_paths`, whose own are used by default.
     """
     options = {"method": method, "noise": noise, "random": random, "stationary": stationary}
-    stats = quiet_statistics(sde, paths, checks, origin=origin, **options)
+    stats = quiet_statistics(
+        sde, paths, checks, origin=origin, family=family, limits=limits, **options
+    )
     raised = paths.warnings if isinstance(paths, Paths) else ()
     warn(*(note for note in stats.warnings if note not in raised))
     return stats
@@ -69,9 +82,12 @@ def statistics(
 
 def quiet_statistics(sde: SDE, paths: Any, checks: bool | None, **options: Any) -> Statistics:
     """`statistics`, with its warnings kept and not raised."""
-    model = specified_model(sde, paths.coordinates if isinstance(paths, Paths) else (), **options)
-    data = _source(paths, needs_whole=model.observation.method != "euler")
+    source = paths.core if isinstance(paths, Paths) else Source()
+    model = specified_model(sde, source.coordinates, marked=source.limits, **options)
+    data = _source(paths, model)
     model = with_origin(model, data.paths, options.get("origin"))
+    if model.has_family:
+        model = for_values(model, *_distinct_values(model, data), data.paths)
     if model.equation.curve and not model.equation.courses:
         model = learn_curve(model, sample_of(data, spread=True), data.paths).model
     estimate_shared, summarise_subjects = _stages(model, data)
@@ -80,15 +96,24 @@ def quiet_statistics(sde: SDE, paths: Any, checks: bool | None, **options: Any) 
     return _checked(stats, data, checks)
 
 
-def _source(paths: Any, needs_whole: bool) -> PathSource:
+def _source(paths: Any, model: Model) -> PathSource:
+    needs_whole, limits = model.observation.method != "euler", model.observation.limits
     if not hasattr(paths, "npartitions"):
-        return InMemory(require_paths(paths))
+        return InMemory(with_limits(require_paths(paths), limits))
     data = Partitioned(paths, needs_whole)
     if needs_whole and is_large(data.lengths):
         data.keep_tails()
     elif needs_whole:
-        return InMemory(data.fetch(np.arange(len(data.lengths)), data.lengths.max()))
+        whole = data.fetch(np.arange(len(data.lengths)), data.lengths.max())
+        return InMemory(with_limits(whole, limits))
     return data
+
+
+def _distinct_values(model: Model, data: PathSource) -> tuple[Array, Array]:
+    parts = [part for _, part in data.each(partial(value_counts, limits=model.observation.limits))]
+    values, counts = linalg.concatenated(parts)
+    distinct, which = np.unique(values, return_inverse=True)
+    return distinct, np.bincount(which, counts)
 
 
 def _stages(model: Model, data: PathSource) -> tuple[Callable[..., Any], Callable[..., Statistics]]:
@@ -135,7 +160,10 @@ def _checked(stats: Statistics, data: PathSource, checks: bool | None) -> Statis
             f"({listing(who)}) will get the population's estimates."
         )
         notes.append(Note("single points", problem, subjects=who))
-    if checks is not False:
+    if checks is not False and model.has_family:
+        seen = data.sample()[0]
+        notes += stray_notes(model, seen if checks else sampled(seen, len(seen), MOST_CHECKED)[0])
+    elif checks is not False:
         seen, index = data.sample()
         evidence = stats.core.evidence.take(index)
         notes += check_model(model.for_subjects(seen.subjects), seen, evidence, bool(checks))

@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 import sdemix_jax as sm
 from benchmarks.bent_designs import DESIGNS, Design, bump, fixed, irregular
 from sdemix_jax.filtering import kalman
-from sdemix_jax.filtering.random_walk import Differences
+from sdemix_jax.filtering.tridiagonal import Differences
 from sdemix_jax.fitting.runners_up import moved
 from sdemix_jax.mixture.whitening import one_normal
 from sdemix_jax.summaries import chunks

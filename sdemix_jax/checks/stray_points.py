@@ -1,0 +1,93 @@
+"""Values that lie far from what the rest of their paths suggest."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from ..base.limits import NO_LIMITS
+from ..base.notes import Note, Phrase
+from ..base.wording import counted
+from ..estimation.quadrature import component, find_mode, in_blocks, parameters_for
+from ..filtering.family_likelihood import FamilyLikelihood, Points, markers_end_to_end
+from ..filtering.model_likelihood import likelihood_of
+from ..filtering.pseudo_observations import marginal
+from ..mixture.linalg import Array
+from ..paths.paths import Paths, end_to_end, locate, place_of
+from ..sde.families import Normal
+from ..sde.model import Model
+from ..sde.tilted_moments import Interval
+
+_RARE = 3e-7  # A tail's probability: that of 5 sds.
+_FALSE_ALARMS = 0.01  # To be expected in a data set, however large.
+_MOST_NAMED = 30
+
+
+def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:
+    """For each stray value, the one that was expected; NaN for all others.
+
+    Under heavy tails nothing is improbable, so values are held to normal noise of the same scale.
+    """
+    model = model.observed(limits=model.observation.limits or NO_LIMITS)
+    whole, reference = (
+        likelihood_of(model.for_subjects(paths.subjects), paths),
+        model.estimates.reference,
+    )
+    assert isinstance(whole, FamilyLikelihood) and reference is not None
+    family = Normal() if model.family.expects_strays else model.family
+    least = np.log(min(_RARE, _FALSE_ALARMS / whole.points.lengths.sum()))
+
+    def work(index: Array) -> Array:
+        part = whole.take(index)
+        normal = component(part, reference.mean, reference.covariance)
+        parameters = parameters_for(normal, find_mode(part, normal).centre[:, None])[:, 0]
+        _, cavity, noise = part.settled(parameters, normal.linear_loading(part))
+        lower, upper = Points.of(part.points.points)[:2]
+        endless = np.full(len(lower), np.inf)
+        tails = (Interval(-endless, upper), Interval(lower, endless))
+        chances = np.minimum(*(marginal(family, tail, cavity, noise).log_mass for tail in tails))
+        return np.where(chances < least, cavity.mean, np.nan)
+
+    found, m = in_blocks(work, len(paths), whole.cost), whole.layout.states
+    expected = np.empty(len(found))
+    expected[markers_end_to_end(paths.lengths, m)] = found
+    return model.expected(model.equation.outward(expected.reshape(-1, m)))
+
+
+def stray_rows(model: Model, paths: Paths) -> pd.DataFrame:
+    expected = strays(model, paths)
+    points, columns = np.nonzero(~np.isnan(expected))
+    owners = np.arange(len(paths)).repeat(paths.lengths)[points]
+    table = {
+        "subject": pd.Index(paths.subjects)[owners],
+        "time": np.concatenate(paths.times)[points],
+    }
+    if paths.coordinates:
+        table["coordinate"] = np.take(paths.coordinates, columns)
+    table |= {"value": end_to_end(paths)[points, columns], "expected": expected[points, columns]}
+    if paths.rows is not None:
+        rows, files = np.concatenate(paths.rows)[points].T
+        table |= {"row": rows, "file": np.take(paths.core.files, files)}
+    return pd.DataFrame(table).set_index(["subject", "time"])
+
+
+def stray_notes(model: Model, paths: Paths) -> list[Note]:
+    expected, values = strays(model, paths), end_to_end(paths)
+    if not len(found := np.argwhere(~np.isnan(expected))):
+        return []
+    gaps = np.abs(values - expected)[tuple(found.T)]
+    named = [
+        f"{values[j, c]:.6g} for about {expected[j, c]:.3g}, of {place_of(paths, j)}"
+        for j, c in found[np.sort(np.argsort(-gaps)[:_MOST_NAMED])]
+    ]
+    more = f"; and {len(found) - _MOST_NAMED:,} nearer ones" * (len(found) > _MOST_NAMED)
+    weight = "count for little" if model.family.expects_strays else "count in full"
+    return [
+        Note(
+            "stray points" if model.family.expects_strays else "improbable values",
+            f"Found {counted(len(found), 'stray point')}, far from the rest of the path: "
+            f"{'; '.join(named)}{more}. They were kept, and {weight}.",
+            "Correct any that are errors. ",
+            Phrase("fit.stray_points() lists them.", "With --out, stray_points.csv lists them."),
+            subjects=dict.fromkeys(paths.subjects[locate(paths, j)[0]] for j in found[:, 0]),
+        )
+    ]

@@ -1,0 +1,128 @@
+"""`family=` and `limits=`: how a model's values are measured, and whether paths suit that."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..base import arguments
+from ..base.limits import NO_LIMITS, Limits, checked_limits
+from ..base.notes import option, refusal
+from ..mixture.linalg import Array
+from ..paths.paths import Paths, by_subject, censored_sides, end_to_end, place_of, with_limits
+from . import sdes
+from .families import FAMILIES, Family
+from .model import Model
+from .tilted_moments import Interval
+
+_SPIKE = 5.0  # In usual steps: how far from its neighbours a value misleads a first guess.
+
+
+class _LeftOut(str):
+    """A default that can be told from the same word given."""
+
+
+USUAL_FAMILY = _LeftOut("normal")
+
+
+def family_named(name: Any) -> Family:
+    return FAMILIES[arguments.choice("family", name, list(FAMILIES))]()
+
+
+def measured(model: Model, family: Any, limits: Any, marked: Limits | None = None) -> Model:
+    """An estimated model keeps what is left out. `marked` are the limits that paths bring."""
+    own, before = model.family, model.observation.limits
+    if family is USUAL_FAMILY or family == own.name:
+        family = own
+    elif not isinstance(family, Family):
+        family = family_named(family)
+    if family != own and (family.is_discrete or own.is_discrete):
+        if model.equation.courses:
+            raise refusal(
+                f"This curve was learned under the {own.name} family, on another scale. Leave out ",
+                option("family"),
+                ", or learn a new one with sdes.curve().",
+            )
+        model = model.estimated(reference=None, first_moments=None, noise=0.0)
+    limits = checked_limits(limits)
+    if limits is None:
+        limits = (before or marked) if marked in (None, NO_LIMITS) else marked
+    elif limits == NO_LIMITS and not marked:
+        limits = None
+    model = model.observed(family=family, limits=limits)
+    if model.has_family and model.equation.linear is None:
+        what = "Censored values need" if family.is_gaussian else f"The {family.name} family needs"
+        able = ", ".join(sdes.names_where(lambda other: other.linear))
+        raise ValueError(
+            f"{what} a curve or a linear SDE, and {model.equation.name or 'a user-written SDE'} "
+            f"is neither. Use one of {able}."
+        )
+    return model
+
+
+def require_variety(distinct: Array, paths: Paths) -> None:
+    if len(distinct) == 1:
+        raise ValueError(
+            f"Every value is {distinct[0]:g}, from {place_of(paths, 0)} on, so the paths are "
+            "constant and there is nothing to model. Check the column of values and any limits."
+        )
+
+
+def for_values(model: Model, values: Array, counts: Array, paths: Paths) -> Model:
+    """With what its family must know of all distinct values, and of how often each occurs."""
+    if model.estimates.reference is None:
+        require_variety(values, paths)
+    return model.observed(family=model.family.for_values(values, counts))
+
+
+def require_possible(model: Model, paths: Paths) -> None:
+    """That the family can have these values."""
+    values = end_to_end(paths)
+    if (fault := model.family.fault(values)) is None or not fault.where.any():
+        return
+    point, column = np.argwhere(fault.where)[0]
+    others = f" {more:,} more cannot be either." if (more := fault.where.sum() - 1) else ""
+    raise refusal(
+        f"The value {values[point, column]:.10g} of {place_of(paths, point)} is impossible under "
+        f"the {model.family.name} family: {fault.cause}.{others} Correct it, name it in ",
+        option("missing"),
+        " if it stands for a gap, or choose another ",
+        option("family"),
+        ".",
+    )
+
+
+def without_spikes(values: Float[Array, "N m"], lengths: Int[Array, " n"]) -> Float[Array, "N m"]:
+    """Values far from the median of the five around them are replaced by it (Hampel 1974)."""
+    ends, places = np.cumsum(lengths).repeat(lengths), np.arange(len(values))
+    begins = ends - lengths.repeat(lengths)
+    first = np.maximum(np.minimum(places - 2, ends - 5), begins)
+    windows = np.sort(values[np.minimum(first + np.arange(5)[:, None], ends - 1)], 0)
+    found = values.copy()
+    for c, steps in enumerate(np.abs(np.diff(values, axis=0))[places[1:] > begins[1:]].T):
+        if (steps > 0).any():
+            far = np.abs(values[:, c] - windows[2, :, c]) > _SPIKE * np.median(steps[steps > 0])
+            found[far, c] = windows[2, far, c]
+    return found
+
+
+def rough_states(model: Model, paths: Paths) -> Paths:
+    """Paths of the state that would suit the values, for first guesses."""
+    if not model.has_family:
+        return paths
+    paths = with_limits(paths, model.observation.limits)
+    states = model.equation.inward(model.rough_states(end_to_end(paths)))
+    if model.family.expects_strays:
+        states = without_spikes(states, paths.lengths)
+    return replace(paths, values=by_subject(paths, model.equation.outward(states)))
+
+
+def intervals_of(model: Model, paths: Paths) -> Interval:
+    """What is known of each value (N, m), on the family's scale."""
+    paths = with_limits(paths, model.observation.limits)
+    ends = model.family.bounds(end_to_end(paths), censored_sides(paths))
+    if not model.takes_logarithms:
+        return ends
+    with np.errstate(divide="ignore"):
+        return Interval(*np.log(np.maximum(ends, 0)))

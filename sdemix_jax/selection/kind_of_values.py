@@ -1,0 +1,165 @@
+"""What kind of values the paths hold: the families to search, and the limits."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.limits import NO_LIMITS, Limits, checked_limits, spelled_limits
+from ..base.notes import Phrase, option, spell
+from ..mixture.linalg import Array
+from ..paths.coordinates import are_tracks
+from ..paths.paths import Paths, censored_sides, end_to_end, sampled, value_counts, with_limits
+from ..sde.families import FAMILIES, Binary, NegativeBinomial, Normal, Ordinal, Poisson, Student
+from ..sde.measurement import family_named, require_variety
+from .bic import score_of
+from .candidates import NORMAL, Candidate
+from .pile_ups import Pile, limits_with, pile_ups
+
+_COUNTS = (Poisson.name, NegativeBinomial.name)
+# So few distinct values are never continuous. A scale from 0 or 1 may run to 10.
+_FEW_LEVELS, _TOP_RATING = 7, 10
+_REPEATS = 8  # Points for each distinct value, below which they may be few by chance.
+_IN_USE = 0.005  # The least share of the highest rating.
+_MOST_SUBJECTS, _MOST_POINTS = 300, 3000  # On which families are compared.
+# In BIC: what counts must gain if none is near 0, where rounded normal values do them no harm.
+_HANDICAP = 15.0
+# In BIC for each point: what counts may lose if most are 0. Normal values that are censored at 0
+# are hard to tell from those, and then the line's own misfit decides.
+_FOR_ZEROS = 0.05
+_LEAST_KURTOSIS, _MOST_TIES = 0.5, 0.25
+
+
+class ValueKind(NamedTuple):
+    families: tuple[str, ...]  # The first is where the search begins.
+    limits: Limits | None
+    why: str = ""  # It was assumed.
+
+    @property
+    def is_discrete(self) -> bool:
+        return FAMILIES[self.families[0]].is_discrete
+
+
+def _scores(paths: Paths, families: list[str], limits: Limits | None) -> dict[str, float]:
+    """The BIC of a wandering line under each. Normal values get the chance of their rounding."""
+    part, found = sampled(paths, _MOST_SUBJECTS, _MOST_POINTS, spread=True)[0], {}
+    for family in families:
+        line, changes = Candidate("brownian", "exact", 0.0, "random", family=family), {}
+        lines = [line]
+        if family == NORMAL:
+            part, changes = with_limits(part, limits), {"family": Normal(step=1.0)}
+            names = ["brownian"] + ["geometric"] * bool(np.nanmin(end_to_end(part)) > 0)
+            lines = [replace(line, name=name, noise="estimate") for name in names]
+        found[family] = min(_bic(each, part, changes) for each in lines)
+    return found
+
+
+def _bic(model: Candidate, paths: Paths, changes: dict[str, Any]) -> float:
+    try:
+        return score_of(model, paths, **changes).bic
+    except (ValueError, np.linalg.LinAlgError):  # The others may still be fitted.
+        return np.inf
+
+
+def _discrete(paths: Paths, known: Limits | None, piled: Limits | None) -> ValueKind | None:
+    """`piled` are the limits that continuous values would have."""
+    values, counts = value_counts(paths)
+    if counts.sum() < _REPEATS * min(len(values), 2):
+        return None
+    if len(values) == 2:
+        return ValueKind((Binary.name,), known, "There are only two distinct values.")
+    are_whole = not (values % 1).any()
+    is_scale = are_whole and values[0] in (0, 1) and values[-1] <= _TOP_RATING
+    is_short = is_scale or len(values) <= _FEW_LEVELS or bool(paths.core.categories)
+    is_short = is_short and counts.sum() >= _REPEATS * len(values)
+    may_count = are_whole and values[0] >= 0 and not paths.core.categories
+    if not may_count:
+        few = f"There are only {len(values)} distinct values."
+        return ValueKind((Ordinal.name,), known, few) if is_short or paths.core.categories else None
+    # A scale ends, where counts thin out. Its free cuts would also absorb the line's misfit.
+    ends = counts[-1] >= max(_REPEATS, _IN_USE * counts.sum())
+    rival = Ordinal.name if is_short and ends else NORMAL
+    bics = _scores(paths, [*_COUNTS, rival], piled)
+    counting = min(_COUNTS, key=bics.__getitem__)
+    lead = bics[rival] - bics[counting]
+    whole = f"The values are whole numbers from {values[0]:g} to {values[-1]:g}"
+    needed = _HANDICAP * (values[0] > 1)
+    if rival == NORMAL and values[counts.argmax()] == 0:
+        needed = -_FOR_ZEROS * min(counts.sum(), _MOST_POINTS)
+    if lead > needed:
+        other = "rounded normal values" if rival == NORMAL else "ratings"
+        why = f"{whole}, and counts beat {other} by {lead:,.0f} in BIC."
+        why = why if lead >= 1 else f"{whole}, and most often 0."
+        return ValueKind(tuple(dict.fromkeys([counting, *_COUNTS])), known, why)
+    return ValueKind((Ordinal.name,), known, f"{whole}, on a short scale.") if is_short else None
+
+
+def _has_heavy_tails(paths: Paths) -> bool:
+    """Whether points leave the line between their neighbours by more than normal noise allows.
+
+    It only says whether Student's t is worth trying. With many ties its density has no bound.
+    """
+    values = np.where(censored_sides(paths), np.nan, end_to_end(paths))
+    gaps = np.diff(np.concatenate(paths.times))[:, None]
+    gaps[np.cumsum(paths.lengths)[:-1] - 1] = np.nan
+    if (np.diff(values, axis=0) == 0).mean() > _MOST_TIES:
+        return False
+    share = gaps[:-1] / (gaps[:-1] + gaps[1:])
+
+    def is_heavy(x: Array) -> bool:
+        left = (x[1:-1] - (1 - share) * x[:-2] - share * x[2:]) / np.hypot(
+            1, np.hypot(share, 1 - share)
+        )
+        columns = (column[~np.isnan(column)] for column in left.T)
+        return any(
+            ((c - c.mean()) ** 4).mean() / c.var() ** 2 - 3
+            > max(_LEAST_KURTOSIS, 15 / len(c) ** 0.5)
+            for c in columns
+            if len(c) > 10 and c.var() > 0
+        )
+
+    return is_heavy(values) and (np.nanmin(values) <= 0 or is_heavy(np.log(values)))
+
+
+def _pile_in_words(pile: Pile, end: str, beyond: str) -> str:
+    return (
+        f"{pile.share:.0%} of the values are the {end}, {pile.value:g}, and were taken to be "
+        f"{beyond} a limit of {pile.limit:g}."
+    )
+
+
+def kind_of_values(
+    paths: Paths, family: Any, limits: Any, may_assume: bool, noisy: bool
+) -> ValueKind:
+    """What is given stands. `noisy` is whether the noise is left to the search."""
+    given = checked_limits(limits)
+    known = paths.core.limits if given in (None, NO_LIMITS) else given
+    paths = with_limits(paths, known)
+    require_variety(value_counts(paths)[0], paths)
+    if family is not None:
+        return ValueKind((family_named(family).name,), known)
+    if not may_assume or are_tracks(paths):
+        return ValueKind((NORMAL,), known)
+    piles = pile_ups(paths) if given is None else (None, None)
+    piled = limits_with(piles, known)
+    if noisy and (kind := _discrete(paths, known, piled)):
+        return kind
+    ends = zip(piles, ("lowest", "highest"), ("at or below", "at or above"), strict=True)
+    why = " ".join(_pile_in_words(*end) for end in ends if end[0])
+    is_heavy = _has_heavy_tails(with_limits(paths, piled))
+    return ValueKind((NORMAL, Student.name) if is_heavy else (NORMAL,), piled, why)
+
+
+def assumptions_in_words(kind: ValueKind, family: str) -> Phrase:
+    """Why the values were taken as they were, and how to overrule that. Empty if as usual."""
+    if kind.is_discrete and kind.why:
+        return spell(kind.why, " To overrule that, pass ", option("family", NORMAL), " or another.")
+    parts: list[str] = []
+    if kind.why:
+        none = spelled_limits(NO_LIMITS)
+        parts += [kind.why, " To overrule that, pass other limits, or ", none, ". "]
+    if family != kind.families[0] and not kind.is_discrete:
+        heavy = "Some points lie too far out for normal noise. To overrule that, pass "
+        parts += [heavy, option("family", NORMAL), ". "]
+    text = spell(*parts)
+    return Phrase(text.strip(), text.shell.strip())
