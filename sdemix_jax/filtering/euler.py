@@ -168,7 +168,7 @@ def euler_residuals(
     equation: Equation, paths: Paths, individuals: Individuals
 ) -> tuple[Float[Array, " steps"], Float[Array, " steps"]]:
     """Every step's standardised residual, and its length times the drift's slope."""
-    effects, sigma, gamma, _ = individuals
+    effects, sigma, gamma, *_ = individuals
 
     def evaluate(batch: Batch) -> Array:
         own = _per_tile(gamma, batch), _per_tile(effects, batch)

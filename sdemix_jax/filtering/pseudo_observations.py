@@ -38,7 +38,10 @@ class System(NamedTuple):
     lengths: Int[Array, " n"]
 
     def take(self, paths: Bool[Array, " n"], points: Int[Array, " some"]) -> "System":
-        seen, chain = (each._make(a[points] for a in each) for each in (self.seen, self.chain))
+        seen, chain = (
+            Interval(*(a[points] for a in self.seen)),
+            Chain(*(a[points] for a in self.chain)),
+        )
         noise, offset, loading = (a.take(points, -1) for a in self[1:4])
         return System(seen, noise, offset, loading, chain, self.lengths[paths])
 

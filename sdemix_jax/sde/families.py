@@ -260,7 +260,7 @@ class NegativeBinomial(_Counts):
 
     def draw(self, rng: np.random.Generator, eta: Array, noise: Array) -> Array:
         assert self.size is not None
-        return rng.poisson(rng.gamma(self.size, self.mean(eta) / self.size)).astype(float)
+        return np.asarray(rng.poisson(rng.gamma(self.size, self.mean(eta) / self.size)), float)
 
     def parameters(self) -> dict[str, Any]:
         return {"size": self.size}
@@ -307,8 +307,8 @@ class Ordinal(_Discrete):
 
     def around(self, mean: Array) -> tuple[Array, Array]:
         places = np.interp(mean, self.categories, range(len(self.categories)))
-        below, above = np.take(self.categories, np.int_([np.floor(places), np.ceil(places)]))
-        return below, above
+        values = np.array(self.categories)
+        return values[np.floor(places).astype(int)], values[np.ceil(places).astype(int)]
 
     def rough(self, values: Array) -> Array:
         cuts = self._edges()[1:-1]

@@ -192,7 +192,9 @@ class Space:
 
     def _allows_family(self, model: Candidate) -> bool:
         """Every node of a quadrature takes its own pseudo-observations, so few can be afforded."""
-        if model.scatter and (model.sigma or model.noise != "estimate" or not self.scatters):
+        if model.scatter and (
+            model.nonlinear > 1 or model.noise != "estimate" or not self.scatters
+        ):
             return False
         if not model.has_family:
             return model.family in self.families and not model.still

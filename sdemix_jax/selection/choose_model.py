@@ -30,15 +30,16 @@ from ..sde.origins import FIRST, checked_origin, require_no_earlier
 from ..summaries.pipeline import quiet_statistics
 from ..summaries.statistics import Statistics, model_and_paths, statistics_from
 from .bic import model_of
-from .candidates import Candidate, Drift, Space, drift_of, ready_made
+from .candidates import NORMAL, Candidate, Drift, Space, drift_of, ready_made
 from .explanation import explain, model_in_words
-from .kind_of_values import ValueKind, assumptions_in_words, kind_of_values
+from .kind_of_values import ValueKind, assumptions_in_words, kind_of_values, tails_beat_spreads
 from .stepwise_search import SLACK, StepwiseSearch
 
 _LONG = 50  # Points in a usual path, from which the Euler sums are tried first.
 # What a search looks at, since it fits a dozen models or more. The Euler sums take one pass, and
 # can afford more points.
 _MOST_SUBJECTS, _MOST_POINTS, _MOST_SUMMED = 1000, 60_000, 1_000_000
+_OWN_NOISE = 5  # Points in a usual path, from which it can show a noise of its own.
 CLOSE = 6.0  # In BIC: odds of 20 to 1.
 
 # What is left to a user once the search has done what it can.
@@ -172,6 +173,8 @@ def _with_kind(
     """A family needs a curve or a linear SDE. A link does what a positive SDE would."""
     space = replace(space, families=kind.families, limits=kind.limits)
     first = space.opening(space.names[0], "exact")
+    if "sigma" in ignored and space.families[0] == NORMAL and len(space.families) > 1:
+        space = space if tails_beat_spreads(paths) else replace(space, families=(NORMAL,))
     if not first.has_family:
         return space
     if kind.is_discrete:
@@ -271,7 +274,8 @@ def chosen(
     may_assume = not is_clean and any(ready_made(name).core.equation.linear for name in names)
     kind = kind_of_values(paths, family, limits, may_assume, noise is None)
     paths = with_limits(paths, kind.limits)
-    space = replace(_space(paths, sdes, noise, ignored), sums=sums, scatters=not are_tracks(paths))
+    scatters = bool(np.median(paths.lengths) >= _OWN_NOISE) and not are_tracks(paths)
+    space = replace(_space(paths, sdes, noise, ignored), sums=sums, scatters=scatters)
     space = _with_clocks(_with_kind(space, kind, paths, ignored, sdes is not None), paths, origin)
     cheap = is_clean and space.sums and 0.0 in space.noises and space.origins[0] in (None, FIRST)
     with progress_bar(" models", "choosing") as bar:

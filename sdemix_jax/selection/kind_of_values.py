@@ -10,10 +10,11 @@ from ..base.notes import Phrase, option, spell
 from ..mixture.linalg import Array
 from ..paths.coordinates import are_tracks
 from ..paths.paths import Paths, censored_sides, end_to_end, sampled, value_counts, with_limits
+from ..sde.catalogue import NAMES
 from ..sde.families import FAMILIES, Binary, NegativeBinomial, Normal, Ordinal, Poisson, Student
 from ..sde.measurement import family_named, require_variety
 from .bic import score_of
-from .candidates import NORMAL, Candidate
+from .candidates import NORMAL, Candidate, Drift, drift_of, ready_made
 from .pile_ups import Pile, limits_with, pile_ups
 
 _COUNTS = (Poisson.name, NegativeBinomial.name)
@@ -40,21 +41,39 @@ class ValueKind(NamedTuple):
         return FAMILIES[self.families[0]].is_discrete
 
 
+def _lines(paths: Paths, **settings: Any) -> list[Candidate]:
+    """Straight courses with wandering, on each scale that the values allow."""
+    is_positive = np.nanmin(end_to_end(paths)) > 0
+    return [
+        Candidate(name, "exact", "estimate", "random", **settings)
+        for name in NAMES
+        if drift_of(name) is Drift.CONSTANT and (is_positive or not ready_made(name).positive)
+    ]
+
+
 def _scores(paths: Paths, families: list[str], limits: Limits | None) -> dict[str, float]:
-    """The BIC of a wandering line under each. Normal values get the chance of their rounding."""
+    """The BIC of a line under each. Normal values get the chance of their rounding."""
     part, found = sampled(paths, _MOST_SUBJECTS, _MOST_POINTS, spread=True)[0], {}
     for family in families:
-        line, changes = Candidate("brownian", "exact", 0.0, "random", family=family), {}
-        lines = [line]
         if family == NORMAL:
-            part, changes = with_limits(part, limits), {"family": Normal(step=1.0)}
-            names = ["brownian"] + ["geometric"] * bool(np.nanmin(end_to_end(part)) > 0)
-            lines = [replace(line, name=name, noise="estimate") for name in names]
-        found[family] = min(_bic(each, part, changes) for each in lines)
+            limited, rounded = with_limits(part, limits), Normal(step=1.0)
+            found[family] = min(_bic(line, limited, family=rounded) for line in _lines(limited))
+        else:
+            found[family] = _bic(replace(_lines(part)[0], noise=0.0, family=family), part)
     return found
 
 
-def _bic(model: Candidate, paths: Paths, changes: dict[str, Any]) -> float:
+def tails_beat_spreads(paths: Paths) -> bool:
+    """Where σ may not differ between subjects, heavy tails must not win by standing in for that."""
+    part = sampled(paths, _MOST_SUBJECTS, _MOST_POINTS, spread=True)[0]
+    tails, spreads = (
+        min(_bic(line, part) for line in _lines(part, **settings))
+        for settings in ({"family": Student.name}, {"sigma": True})
+    )
+    return tails < spreads
+
+
+def _bic(model: Candidate, paths: Paths, **changes: Any) -> float:
     try:
         return score_of(model, paths, **changes).bic
     except (ValueError, np.linalg.LinAlgError):  # The others may still be fitted.
@@ -94,6 +113,17 @@ def _discrete(paths: Paths, known: Limits | None, piled: Limits | None) -> Value
     return ValueKind((Ordinal.name,), known, f"{whole}, on a short scale.") if is_short else None
 
 
+def _are_spiky(left: Array) -> bool:
+    """A stray point puts its neighbours off the other way, and a sharp bend the same way."""
+    count, left = (~np.isnan(left)).sum(), np.nan_to_num(left)
+    if count <= 10 or not left.any():
+        return False
+    fourth = (left**4).sum()
+    kurtosis = count * fourth / (left**2).sum() ** 2 - 3
+    beside = left[1:] ** 3 @ left[:-1] + left[:-1] ** 3 @ left[1:]
+    return bool(kurtosis > max(_LEAST_KURTOSIS, 15 / count**0.5) and beside <= 0)
+
+
 def _has_heavy_tails(paths: Paths) -> bool:
     """Whether points leave the line between their neighbours by more than normal noise allows.
 
@@ -107,21 +137,14 @@ def _has_heavy_tails(paths: Paths) -> bool:
     share = gaps[:-1] / (gaps[:-1] + gaps[1:])
 
     def is_heavy(x: Array) -> bool:
-        left = (x[1:-1] - (1 - share) * x[:-2] - share * x[2:]) / np.hypot(
-            1, np.hypot(share, 1 - share)
-        )
-        columns = (column[~np.isnan(column)] for column in left.T)
-        return any(
-            ((c - c.mean()) ** 4).mean() / c.var() ** 2 - 3
-            > max(_LEAST_KURTOSIS, 15 / len(c) ** 0.5)
-            for c in columns
-            if len(c) > 10 and c.var() > 0
-        )
+        left = x[1:-1] - (1 - share) * x[:-2] - share * x[2:]
+        return any(map(_are_spiky, (left / np.hypot(1, np.hypot(share, 1 - share))).T))
 
     return is_heavy(values) and (np.nanmin(values) <= 0 or is_heavy(np.log(values)))
 
 
-def _pile_in_words(pile: Pile, end: str, beyond: str) -> str:
+def _pile_in_words(pile: Pile, is_top: int) -> str:
+    end, beyond = ("highest", "at or above") if is_top else ("lowest", "at or below")
     return (
         f"{pile.share:.0%} of the values are the {end}, {pile.value:g}, and were taken to be "
         f"{beyond} a limit of {pile.limit:g}."
@@ -144,8 +167,7 @@ def kind_of_values(
     piled = limits_with(piles, known)
     if noisy and (kind := _discrete(paths, known, piled)):
         return kind
-    ends = zip(piles, ("lowest", "highest"), ("at or below", "at or above"), strict=True)
-    why = " ".join(_pile_in_words(*end) for end in ends if end[0])
+    why = " ".join(_pile_in_words(pile, end) for end, pile in enumerate(piles) if pile)
     is_heavy = _has_heavy_tails(with_limits(paths, piled))
     return ValueKind((NORMAL, Student.name) if is_heavy else (NORMAL,), piled, why)
 

@@ -186,7 +186,7 @@ def test_groups_above_subjects_and_units_below_names():
 
 
 def test_a_first_row_of_data_with_a_word_in_it_is_no_header():
-    with pytest.raises(ValueError, match="'BLQ'.*row 2.*missing="):
+    with pytest.raises(ValueError, match="row 2.*censored.*limits=.*missing="):
         read("id,time,value\np,0,BLQ\n" + LONG.to_csv(index=False, header=False))
 
 

@@ -157,7 +157,7 @@ def test_bad_options_are_named(levels, options, error, message):
 
 
 def test_paths_that_no_model_describes_get_the_reason():
-    with pytest.raises(ValueError, match="No model can describe.*constant"):
+    with pytest.raises(ValueError, match="Every value is 1, from subject '0'.*constant"):
         sm.choose_model(sm.Paths.from_arrays(np.arange(5), np.ones((6, 5))))
 
 
@@ -184,7 +184,11 @@ def test_an_unsettled_winner_yields_only_to_a_close_model_that_settles(
 ):
     def scored(model, paths):
         bic = (
-            100 + 3 * (not model.noise) + 500 * (model.name != "brownian") + 50 * len(model.random)
+            100
+            + 50 * model.has_family
+            + 3 * (not model.noise)
+            + 500 * (model.name != "brownian")
+            + 50 * len(model.random)
         )
         return stepwise_search.Score(np.zeros(len(paths)), 1, bic, np.zeros(len(paths), int), 1)
 

@@ -196,7 +196,11 @@ def test_the_filter_is_compiled_for_two_shapes_however_ragged_the_paths(monkeypa
 @pytest.mark.parametrize(
     "sde, options, message",
     [
-        (sm.sdes.brownian(), {"random": ["level"]}, "no 'level'.*'drift', 'sigma', 'start'"),
+        (
+            sm.sdes.brownian(),
+            {"random": ["level"]},
+            "no 'level'.*'drift', 'sigma', 'noise', 'start'",
+        ),
         (sm.sdes.brownian(), {"random": ["sigma", "drift", "sigma"]}, "repeats 'sigma'"),
         (sm.sdes.brownian(), {"random": []}, "Something must differ"),
         (sm.sdes.brownian(), {"random": ["start"]}, "same first value"),
@@ -216,7 +220,8 @@ def test_an_estimated_sde_gives_the_same_noise_when_it_is_estimated_again():
     first = DESIGNS["growth"].reduce(paths)
     again = sm.statistics(first.sde, paths, **NOISY)
     assert again.sde.parameters["noise"] == pytest.approx(first.sde.parameters["noise"], rel=0.2)
-    assert not again.core.likelihood.known[:, :-1].any()
+    likelihood = again.core.likelihood
+    assert not likelihood.known[:, : likelihood.layout.noise.start].any()
 
 
 def test_a_newcomer_that_starts_elsewhere_is_not_pulled_to_the_common_start():
