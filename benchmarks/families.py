@@ -82,7 +82,7 @@ def normal():
 
 
 def held_out(name, family):
-    """Each last point is forecast from a fit to all the others. A draw scores if it rounds to it."""
+    """Each last point is forecast from a fit to the others. A draw scores if it rounds to it."""
     whole = sm.read_paths(harness.SHARED / f"data/panels/{name}.csv", "subject", "time", "value")
     rows = [(t, x) for t, x in zip(whole.times, whole.values, strict=True) if len(t) > 1]
     paths = sm.Paths.from_arrays([t[:-1] for t, _ in rows], [x[:-1] for _, x in rows])

@@ -100,12 +100,13 @@ class Paths:
     def to_frame(self) -> pd.DataFrame:
         """A long frame with the columns `subject`, `time`, and `value` or the coordinates.
 
-        Censored values add a column that marks them.
+        Censored values add a column of "<", "=" and ">".
         """
         values, marks = end_to_end(self), {}
         if self.censored is not None:
             names = [f"{name} censored" for name in self.coordinates] or ["censored"]
-            marks = dict(zip(names, censored_sides(self).T, strict=True))
+            signs = np.take(["=", ">", "<"], censored_sides(self).T)
+            marks = dict(zip(names, signs, strict=True))
         return pd.DataFrame(
             {
                 "subject": pd.Index(self.subjects).repeat(self.lengths),

@@ -152,9 +152,9 @@ def _pile_in_words(pile: Pile, is_top: int) -> str:
 
 
 def kind_of_values(
-    paths: Paths, family: Any, limits: Any, may_assume: bool, noisy: bool
+    paths: Paths, family: Any, limits: Any, may_assume: bool, may_be_discrete: bool
 ) -> ValueKind:
-    """What is given stands. `noisy` is whether the noise is left to the search."""
+    """What is given stands."""
     given = checked_limits(limits)
     known = paths.core.limits if given in (None, NO_LIMITS) else given
     paths = with_limits(paths, known)
@@ -165,7 +165,7 @@ def kind_of_values(
         return ValueKind((NORMAL,), known)
     piles = pile_ups(paths) if given is None else (None, None)
     piled = limits_with(piles, known)
-    if noisy and (kind := _discrete(paths, known, piled)):
+    if may_be_discrete and (kind := _discrete(paths, known, piled)):
         return kind
     why = " ".join(_pile_in_words(pile, end) for end, pile in enumerate(piles) if pile)
     is_heavy = _has_heavy_tails(with_limits(paths, piled))

@@ -1,0 +1,66 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sdemix_jax as sm
+
+pytestmark = pytest.mark.filterwarnings("ignore::sdemix_jax.SdemixWarning")
+
+
+def read(*cells, header="value", **options):
+    rows = "".join(f"a,{t},{cell}\n" for t, cell in enumerate(cells))
+    return sm.read_paths(io.StringIO(f"subject,time,{header}\n{rows}"), **options)
+
+
+def seen(paths):
+    sides = np.zeros(len(paths.values[0])) if paths.censored is None else paths.censored[0]
+    return paths.values[0].tolist(), sides.tolist()
+
+
+def test_cells_are_censored_at_their_own_number_unless_named_as_missing():
+    cells = "<0.05", 1, "> 30", "≤0.1"
+    assert seen(read(*cells)) == ([0.05, 1, 30, 0.1], [-1, 0, 1, -1])
+    assert seen(read(*cells[:3], missing="<*")) == ([1, 30], [0, 1])
+
+
+def test_a_value_at_or_beyond_a_limit_is_known_only_to_be_so():
+    assert seen(read(0, 2, 3, 9, "BLQ", limits=(2, 8))) == ([2, 2, 3, 8, 2], [-1, -1, 0, 1, -1])
+
+
+def test_a_named_column_of_a_dosing_file_marks_rows_that_are_otherwise_left_out():
+    cells, header = ("5,0", "0.1,1", "9,-1"), "DV,CENS"
+    assert seen(read(*cells, header=header, censored="CENS")) == ([5, 0.1, 9], [0, -1, 1])
+    assert seen(read(*cells, header=header)) == ([5], [0])
+    blq = read("5,0,0", "0,1,1", ".,1,1", header="DV,MDV,BLQ", censored="BLQ", limits=(0.2, None))
+    assert seen(blq) == ([5, 0.2, 0.2], [0, -1, -1])
+
+
+def test_censored_paths_survive_a_frame():
+    paths = read("<1", 2, ">3")
+    assert seen(sm.Paths.from_frame(paths.to_frame(), censored="censored")) == seen(paths)
+
+
+@pytest.mark.parametrize("words", [("No", "yes", "NO"), ("false", "TRUE", "False"), "nyn"])
+def test_yes_and_no_are_1_and_0(words):
+    assert seen(read(*words))[0] == [0, 1, 0]
+
+
+def test_ordered_categories_keep_their_order():
+    value = pd.Categorical(["severe", "none", "mild"], ["none", "mild", "severe"], ordered=True)
+    paths = sm.read_paths(pd.DataFrame({"subject": "a", "time": range(3), "value": value}))
+    assert seen(paths)[0] == [2, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "message"),
+    [
+        (("yes", "no", "maybe"), {}, "'maybe'.*row 4.*neither"),
+        (("1,0", "2,7"), {"header": "value,flag", "censored": "flag"}, "'7'.*row 3"),
+        ((1, 2), {"limits": 3}, "a lower and an upper"),
+    ],
+)
+def test_what_cannot_be_read_names_its_row(cells, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(*cells, **options)

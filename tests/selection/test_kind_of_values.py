@@ -1,0 +1,78 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import sdemix_jax as sm
+from benchmarks.family_designs import DESIGNS, NORMAL_DESIGNS
+from sdemix_jax.fitting.runners_up import moved
+from sdemix_jax.selection.kind_of_values import kind_of_values
+
+pytestmark = pytest.mark.filterwarnings("ignore::sdemix_jax.SdemixWarning")
+
+
+def kind(paths, family=None, limits=None):
+    return kind_of_values(paths, family, limits, may_assume=True, may_be_discrete=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "families", "limits"),
+    [
+        ("Misplaced decimal points", ("normal", "student"), None),
+        ("Poisson: rare, rising, falling", ("poisson", "negative_binomial"), None),
+        ("Overdispersed counts that wander", ("negative_binomial", "poisson"), None),
+        ("Yes or no", ("binary",), None),
+        ("Ratings that part", ("ordinal",), None),
+        ("A floor, with a hump", ("normal",), (2, np.inf)),
+        ("A ceiling", ("normal",), (-np.inf, 40)),
+        ("Weights in grams", ("normal",), None),
+        ("Whole numbers whose variance is their mean", ("normal",), None),
+    ],
+)
+def test_the_kind_of_values_is_recognised(name, families, limits):
+    found = kind((DESIGNS | NORMAL_DESIGNS)[name].draw(0, 60)[0])
+    assert found.families[: len(families)] == families and found.limits == limits
+
+
+@pytest.mark.parametrize(
+    ("written", "limit"), [(50, 50), (25, 50), (0, 50), (35.4, 50), (-99, None)]
+)
+def test_the_limit_is_found_however_values_below_it_are_written(written, limit):
+    values = np.exp(np.random.default_rng(0).normal(4.5, 1, (80, 6)))
+    found = kind(sm.Paths.from_arrays(range(6), np.where(values < 50, written, values)))
+    assert (found.limits and found.limits[0]) == limit
+
+
+def test_a_common_first_value_is_no_limit_and_what_is_given_stands():
+    growth = np.random.default_rng(0).gamma(5, size=(50, 6)).cumsum(1)
+    assert kind(sm.Paths.from_arrays(range(6), growth - growth[:, :1])).limits is None
+    floor = DESIGNS["A floor, with a hump"].draw(0, 60)[0]
+    assert kind(floor, limits=(None, None)).limits is None
+    assert kind(floor, family="normal")[:2] == (("normal",), None)
+
+
+def test_a_sharp_bend_is_no_stray_point():
+    rng, t = np.random.default_rng(0), np.arange(40.0)
+    values = 20 * np.tanh((t - rng.uniform(10, 30, (40, 1))) / 2.5) + rng.normal(0, 0.02, (40, 40))
+    assert kind(sm.Paths.from_arrays(t, values)).families == ("normal",)
+
+
+def test_the_assumption_is_told_with_a_call_that_repeats_it():
+    paths = DESIGNS["A ceiling"].draw(0, 40)[0]
+    choice = sm.choose_model(paths, sdes="brownian", ignore="sigma")
+    assert "at or above a limit of 40. To overrule that" in repr(choice)
+    again = eval(choice.best.sde.core.explanation.recipe)
+    assert repr(again.sde) == repr(choice.best.sde) and "limits=(None, 40)" in repr(again.sde)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["floor", "ceiling", "slips", "count-groups", "yes-no", "scatter"])
+def test_the_hard_cases_need_no_options(shared, name):
+    file = shared / f"cases/{name}.csv"
+    fit = sm.fit(file, value="value", tolerance=0.02)
+    labels = pd.read_csv(file).groupby("subject")["group"].first().to_numpy() - 1
+    assert fit.group_probabilities.idxmax() == labels.max() + 1
+    assert moved(labels, fit.groups().to_numpy().argmax(1)) < 0.03
+    if name == "floor":
+        course = np.log(fit.trajectories([0, 8])["estimate"].to_numpy())
+        assert np.diff(course) / 8 == pytest.approx(-0.8, rel=0.05)
+    assert bool(len(fit.stray_points())) == (name == "slips")
