@@ -15,7 +15,7 @@ from benchmarks.family_designs import DESIGNS, NORMAL_DESIGNS
 from sdemix_jax.fitting.runners_up import moved
 
 PANELS = ("offences", "seizures", "wheeze", "memory")
-DRAWS = 20_000
+DRAWS = 5000
 
 
 def kind_of(stats) -> dict:
@@ -86,7 +86,7 @@ def held_out(name, family):
     whole = sm.read_paths(harness.SHARED / f"data/panels/{name}.csv", "subject", "time", "value")
     rows = [(t, x) for t, x in zip(whole.times, whole.values, strict=True) if len(t) > 1]
     paths = sm.Paths.from_arrays([t[:-1] for t, _ in rows], [x[:-1] for _, x in rows])
-    fit = sm.fit(paths, family=family, tolerance=TOLERANCE)
+    fit = sm.fit_ttmcmc(sm.choose_model(paths, family=family).best, chains=2, draws=200)
     model, scores, outside = fit.stats.sde.core, [], []
     top = {"wheeze": 1, "memory": 30}.get(name, np.inf)
     for i, (t, x) in enumerate(rows):

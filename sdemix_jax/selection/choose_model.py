@@ -32,7 +32,13 @@ from ..summaries.statistics import Statistics, model_and_paths, statistics_from
 from .bic import model_of
 from .candidates import NORMAL, Candidate, Drift, Space, drift_of, ready_made
 from .explanation import explain, model_in_words
-from .kind_of_values import ValueKind, assumptions_in_words, kind_of_values, tails_beat_spreads
+from .kind_of_values import (
+    ValueKind,
+    assumptions_in_words,
+    has_many_ties,
+    kind_of_values,
+    tails_beat_spreads,
+)
 from .stepwise_search import SLACK, StepwiseSearch
 
 _LONG = 50  # Points in a usual path, from which the Euler sums are tried first.
@@ -274,7 +280,10 @@ def chosen(
     may_assume = not is_clean and any(ready_made(name).core.equation.linear for name in names)
     kind = kind_of_values(paths, family, limits, may_assume, noise is None)
     paths = with_limits(paths, kind.limits)
-    scatters = bool(np.median(paths.lengths) >= _OWN_NOISE) and not are_tracks(paths)
+    is_long = bool(np.median(paths.lengths) >= _OWN_NOISE)
+    scatters = is_long and not (
+        are_tracks(paths) or has_many_ties(sampled(paths, 200, _MOST_POINTS)[0])
+    )
     space = replace(_space(paths, sdes, noise, ignored), sums=sums, scatters=scatters)
     space = _with_clocks(_with_kind(space, kind, paths, ignored, sdes is not None), paths, origin)
     cheap = is_clean and space.sums and 0.0 in space.noises and space.origins[0] in (None, FIRST)

@@ -145,6 +145,17 @@ def difference(model: Candidate, best: Candidate) -> str:
     return f"one with {joined(changes or [f'the {model.method} method'])}"
 
 
+def _passed_over(passed: list[Candidate], best: Candidate) -> tuple[str, str]:
+    """Among which the winner is best, and what else does as well, given those with a better BIC."""
+    if not passed:
+        return "", ""
+    if passed[0].is_curve and not best.is_curve:
+        return "among the SDEs", " A curve does about as well, but an SDE forecasts better."
+    if FAMILIES[best.family].is_discrete:
+        return "with no wandering", " Wandering does about as well."
+    return "with normal noise", " Heavy tails do about as well."
+
+
 def _reason(
     search: StepwiseSearch, best: Candidate, space: Space, ignored: tuple[str, ...], n: int
 ) -> str:
@@ -160,18 +171,15 @@ def _reason(
         text += f" on {len(search.paths):,} of the subjects"
     if not space.allows(best):
         return f"{text}, none passes the checks, and this was the last to be checked."
-    curves = [m for m in passed if m.family == best.family]
+    rank, aside = _passed_over(passed, best)
     if passed:
-        text += f", this has the best BIC {'among the SDEs' if curves else 'with normal noise'}"
+        text += f", this has the best BIC {rank}"
     elif min(map(search.bic, search.scores)) < search.bic(best):
         text += ", this has the best BIC among those that the checks allow"
     else:
         text += ", this has the best BIC"
     text += f": {', and '.join(leads)}." if leads else "."
-    if curves:
-        text += " A curve does about as well, but an SDE forecasts better."
-    elif passed:
-        text += " Heavy tails do about as well."
+    text += aside
     if ignored:
         words = joined([word.replace("sigma", "σ") for word in ignored])
         text += f" Differences in {words} were ignored."

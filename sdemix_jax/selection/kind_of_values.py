@@ -9,7 +9,15 @@ from ..base.limits import NO_LIMITS, Limits, checked_limits, spelled_limits
 from ..base.notes import Phrase, option, spell
 from ..mixture.linalg import Array
 from ..paths.coordinates import are_tracks
-from ..paths.paths import Paths, censored_sides, end_to_end, sampled, value_counts, with_limits
+from ..paths.paths import (
+    Paths,
+    beginnings,
+    censored_sides,
+    end_to_end,
+    sampled,
+    value_counts,
+    with_limits,
+)
 from ..sde.catalogue import NAMES
 from ..sde.families import FAMILIES, Binary, NegativeBinomial, Normal, Ordinal, Poisson, Student
 from ..sde.measurement import family_named, require_variety
@@ -113,6 +121,13 @@ def _discrete(paths: Paths, known: Limits | None, piled: Limits | None) -> Value
     return ValueKind((Ordinal.name,), known, f"{whole}, on a short scale.") if is_short else None
 
 
+def has_many_ties(paths: Paths) -> bool:
+    """Then the density has no bound if some points' or subjects' noise may shrink to 0."""
+    values = np.where(censored_sides(paths), np.nan, end_to_end(paths))
+    ties = np.delete(np.diff(values, axis=0) == 0, beginnings(paths)[1:] - 1, 0)
+    return bool(ties.mean() > _MOST_TIES)
+
+
 def _are_spiky(left: Array) -> bool:
     """A stray point puts its neighbours off the other way, and a sharp bend the same way."""
     count, left = (~np.isnan(left)).sum(), np.nan_to_num(left)
@@ -127,12 +142,12 @@ def _are_spiky(left: Array) -> bool:
 def _has_heavy_tails(paths: Paths) -> bool:
     """Whether points leave the line between their neighbours by more than normal noise allows.
 
-    It only says whether Student's t is worth trying. With many ties its density has no bound.
+    It only says whether Student's t is worth trying.
     """
     values = np.where(censored_sides(paths), np.nan, end_to_end(paths))
     gaps = np.diff(np.concatenate(paths.times))[:, None]
     gaps[np.cumsum(paths.lengths)[:-1] - 1] = np.nan
-    if (np.diff(values, axis=0) == 0).mean() > _MOST_TIES:
+    if has_many_ties(paths):
         return False
     share = gaps[:-1] / (gaps[:-1] + gaps[1:])
 

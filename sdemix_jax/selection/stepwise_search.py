@@ -18,6 +18,9 @@ SLACK = 15.0  # In BIC: an SDE that opens this near the best is tried again in a
 # In BIC: what a curve must gain on an SDE, which also says what happens beyond the data.
 _HANDICAP = 15.0
 _FOR_STRAYS = 15.0  # In BIC: what heavy tails must gain on normal noise, which is far faster.
+# In BIC: what wandering must gain under a discrete family. On short paths it is hard to tell from
+# counts that merely vary more, and if it is false, forecasts follow each last value's chance.
+_FOR_WANDERING = 6.0
 _GROWN = 2.0  # The factor by which paths must grow for the shape of a growth curve to matter.
 
 
@@ -46,8 +49,13 @@ class StepwiseSearch:
 
     def cost(self, model: Candidate) -> float:
         """What the search minimises."""
-        is_heavy = FAMILIES[model.family].expects_strays
-        return self.bic(model) + self.handicap * model.is_curve + _FOR_STRAYS * is_heavy
+        family, cost = FAMILIES[model.family], self.bic(model) + self.handicap * model.is_curve
+        wanders = model in self.scores and self.scores[model].wanders
+        return (
+            cost
+            + _FOR_STRAYS * family.expects_strays
+            + _FOR_WANDERING * (family.is_discrete and wanders)
+        )
 
     def _least(self, space: Space, models: Iterable[Candidate]) -> Candidate | None:
         fitted = [m for m in models if space.allows(m) and np.isfinite(self.bic(m))]
@@ -56,7 +64,7 @@ class StepwiseSearch:
     def _improved(self, space: Space, model: Candidate) -> Candidate:
         """Takes the first change that helps, until none does."""
         for other in space.variants(model):
-            if self.bic(other) < self.bic(model):
+            if self.cost(other) < self.cost(model):
                 return self._improved(space, other)
         return model
 
@@ -133,6 +141,8 @@ class StepwiseSearch:
             return None
         alike = replace(best, sigma=False, scatter=False, rate=False)
         twins = [replace(alike, family=other) for other in space.families if other != best.family]
+        if FAMILIES[best.family].is_discrete and not best.is_curve:
+            twins += [replace(twin, still=not twin.still) for twin in twins]
         return self._least(space, [best, *twins])
 
     def _strays_lead(self, space: Space, heavy: str) -> bool:
