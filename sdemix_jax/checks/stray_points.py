@@ -10,7 +10,6 @@ from ..base.wording import counted
 from ..estimation.quadrature import component, find_mode, in_blocks, parameters_for
 from ..filtering.family_likelihood import FamilyLikelihood, Points, markers_end_to_end
 from ..filtering.model_likelihood import likelihood_of
-from ..filtering.pseudo_observations import marginal
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, end_to_end, locate, place_of
 from ..sde.families import Normal
@@ -44,7 +43,7 @@ def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:
         lower, upper = Points.of(part.points.points)[:2]
         endless = np.full(len(lower), np.inf)
         tails = (Interval(-endless, upper), Interval(lower, endless))
-        chances = np.minimum(*(marginal(family, tail, cavity, noise).log_mass for tail in tails))
+        chances = np.minimum(*(family.marginal(tail, cavity, noise).log_mass for tail in tails))
         return np.where(chances < least, cavity.mean, np.nan)
 
     found, m = in_blocks(work, len(paths), whole.cost), whole.layout.states

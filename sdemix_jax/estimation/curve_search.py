@@ -18,8 +18,7 @@ from ..mixture.pilot_em import cautious_mixtures
 from ..mixture.whitening import is_identified
 from ..paths.paths import (
     Paths,
-    beginnings,
-    censored_sides,
+    begins_censored,
     first_times_of,
     first_values_of,
     last_times_of,
@@ -219,10 +218,11 @@ def _is_mere_smoothness(data: CurveData, wandering: CurveFit, still: CurveFit) -
 
 def _begin_alike(model: Model, paths: Paths) -> bool:
     """Whether some marker has the same first value for all subjects, and so the same state."""
-    firsts = first_values_of(paths).reshape(len(paths), -1)
-    firsts = np.where(censored_sides(paths)[beginnings(paths)], np.nan, firsts)
-    known = (column[~np.isnan(column)] for column in firsts.T)
-    return not model.family.is_discrete and any(len(x) > 1 and not np.ptp(x) for x in known)
+    if model.family.is_discrete or begins_censored(paths):
+        return False
+    columns = first_values_of(paths).reshape(len(paths), -1).T
+    known = (column[~np.isnan(column)] for column in columns)
+    return any(len(firsts) > 1 and not np.ptp(firsts) for firsts in known)
 
 
 def _for_normal_values(search: _Search, rough: bool) -> CurveFit:

@@ -62,11 +62,13 @@ def with_learned(model: Model, data: CurveData, fit: CurveFit) -> Model:
     model = replace(model, equation=equation)
     if extras:
         model = model.observed(random=(*equation.effects, *extras))
+    noise = np.sqrt(fit.variances * (1 - fit.shares))
+    if "log_noise" in extras and len(noise) > 1 and noise.all():
+        model = model.estimated(noise=noise / noise.max())
     if extras or model.has_family:
         if estimates.is_open("sigma") and not sigmas.any():
             return model.estimated(values={"sigma": 0.0}, estimated=("sigma",))
         return model
-    noise = np.sqrt(fit.variances * (1 - fit.shares))
     if estimates.noise is None:
         model = model.estimated(noise=noise if len(noise) > 1 else float(noise[0]))
     if estimates.is_open("sigma"):

@@ -42,9 +42,9 @@ class PseudoData(NamedTuple):
     rough: CurveData  # Of states that would suit the values.
     points: _Points
     pseudo: Pseudo
-    blunted: Pseudo  # The same, but for a search that leaves the fit which they came from.
+    damped: Pseudo  # The same, but for a search that leaves the fit which they came from.
     free: Float[Array, " m+S"]  # log(noise / unit) for each marker, and the family's parameters.
-    surplus: float = 0.0  # The values' log density less that of the pseudo-observations.
+    log_ratio: float = 0.0  # The values' log density less that of the pseudo-observations.
 
     @classmethod
     def first(cls, rough: CurveData, paths: Paths) -> "PseudoData":
@@ -71,7 +71,7 @@ class PseudoData(NamedTuple):
 
     def data(self) -> CurveData:
         """To search on."""
-        rough, (values, variances) = self.rough, self.blunted
+        rough, (values, variances) = self.rough, self.damped
         spreads = 1.0 if rough.model.family.is_discrete else rough.spreads[self.points.markers]
         pull = variances / (_ANCHOR**2 * spreads * rough.n)
         values = (values + pull * rough.centres[self.points.markers]) / (1 + pull)
@@ -80,7 +80,7 @@ class PseudoData(NamedTuple):
     def bic(self, fit: CurveFit) -> float:
         """Of the values themselves, at the fit for which these were renewed."""
         data = self._as_data(self.pseudo)
-        return improved(data, fit, 0, 0).bic(data) - 2 * self.surplus
+        return improved(data, fit, 0, 0).bic(data) - 2 * self.log_ratio
 
     def _as_data(self, pseudo: Pseudo) -> CurveData:
         """With a noise that is known."""
@@ -97,15 +97,14 @@ class PseudoData(NamedTuple):
         family, noise = self._measurement(free := self.free + self._step(cavity, masses))
         if (free != self.free).any():
             pseudo, cavity, masses = propagate(system._replace(noise=noise), family, pseudo)
-        heights = LOG_TAU + cavity.slope**2 / cavity.curvature - np.log(cavity.curvature)
         # More curvature at the same slope leaves each state's posterior mean where it is.
         least = np.abs(cavity.slope) / (family.reach(self.points.seen, cavity.mean) + 1e-300)
         least = np.minimum(least, 1 / (cavity.variance + np.minimum(noise, pseudo.variances) / 2))
-        blunted = matching(
+        damped = matching(
             cavity, Tilted(masses, cavity.slope, np.maximum(cavity.curvature, least)), noise
         )
-        surplus = (masses + heights / 2).sum()
-        return self._replace(pseudo=pseudo, blunted=blunted, free=free, surplus=surplus)
+        log_ratio = (masses - cavity.log_height() + LOG_TAU / 2).sum()
+        return self._replace(pseudo=pseudo, damped=damped, free=free, log_ratio=log_ratio)
 
     def _measurement(self, free: Array) -> tuple[Family, Float[Array, " N"]]:
         """The family, and the variance of each point's noise."""

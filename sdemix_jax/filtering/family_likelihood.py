@@ -20,7 +20,7 @@ from ..sde.first_values import START_BLUR
 from ..sde.tilted_moments import Cavity, Interval
 from . import kalman
 from .likelihood import STATIC, Likelihood, Quadratic
-from .pseudo_observations import Pseudo, System, cavities, gram_of, marginal, propagate
+from .pseudo_observations import Pseudo, System, cavities, gram_of, propagate
 from .ragged import Ragged
 from .tridiagonal import Chain
 
@@ -37,7 +37,7 @@ class Points(NamedTuple):
     marker: Array
     is_first: Array
     guess: Array  # The pseudo-observation from which to set out,
-    doubt: Array  # and its variance as a multiple of the noise's.
+    relative_variance: Array  # and its variance as a multiple of the noise's.
     courses: Float[Array, "1+d N"]  # A curve's mean and shapes; no rows for an SDE.
 
     @classmethod
@@ -60,7 +60,7 @@ class _Paths(NamedTuple):
     family: Family
 
     def guess(self) -> Pseudo:
-        return Pseudo(self.points.guess, self.points.doubt * self.system.noise)
+        return Pseudo(self.points.guess, self.points.relative_variance * self.system.noise)
 
     def totals(self, terms: Float[Array, " N"]) -> Array:
         return np.add.reduceat(terms, np.cumsum(self.system.lengths) - self.system.lengths)
@@ -117,8 +117,6 @@ class FamilyLikelihood(Likelihood):
         """Pseudo-observations that agree make log Z stationary, so the copies can share them."""
         paths, size = self._paths(parameters), parameters.shape[1]
         pseudo, cavity, masses = self._propagated(paths, loading[:, 0].repeat(size, 0))
-        # What turns the pseudo-observations' density into that of the values, beside the masses.
-        surplus = 0.5 * (cavity.slope**2 / cavity.curvature - np.log(cavity.curvature))
 
         def one(moved: Array) -> Quadratic:
             own, found = paths if np.array_equal(moved, parameters) else self._paths(moved), masses
@@ -126,7 +124,7 @@ class FamilyLikelihood(Likelihood):
                 own.system.noise, paths.system.noise
             ):
                 found = own.family.tilted(own.system.seen, cavity, own.system.noise).log_mass
-            return self._quadratic(moved, own, pseudo, found + surplus)
+            return self._quadratic(moved, own, pseudo, found - cavity.log_height())
 
         def quadratic(copies: Array) -> Quadratic:
             return linalg.concatenated(
@@ -157,7 +155,7 @@ class FamilyLikelihood(Likelihood):
         paths = self._paths(parameters[:, None])
         pseudo, cavity, _ = self._propagated(paths, loading[:, 0])
         points = paths.points._replace(
-            guess=pseudo.values, doubt=pseudo.variances / paths.system.noise
+            guess=pseudo.values, relative_variance=pseudo.variances / paths.system.noise
         )
         settled = replace(self, points=self.points._replace(points=np.vstack(points)))
         return settled, cavity, paths.system.noise
@@ -187,7 +185,7 @@ class FamilyLikelihood(Likelihood):
             seen = Interval(*(end[firsts] for end in system.seen))
             start = Cavity(system.offset[firsts], system.chain.added[firsts])
             terms = terms + np.zeros(len(system.offset))
-            terms[firsts] -= marginal(paths.family, seen, start, system.noise[firsts]).log_mass
+            terms[firsts] -= paths.family.marginal(seen, start, system.noise[firsts]).log_mass
         return paths.totals(terms).reshape(parameters.shape[:2]) + self.log_jacobian[:, None]
 
     def _quadratic(

@@ -58,7 +58,7 @@ class Layout(NamedTuple):
     effects: int
     states: int = 1
     noises: int = 1
-    shapes: int = 0  # Of the family.
+    family_parameters: int = 0
 
     @property
     def log_sigma(self) -> int:
@@ -86,7 +86,7 @@ class Layout(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.log_noise + 1 + self.shapes
+        return self.log_noise + 1 + self.family_parameters
 
     def noise_variances(
         self, parameters: Float[Array, "*batch P"]

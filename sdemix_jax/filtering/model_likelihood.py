@@ -31,7 +31,7 @@ from .family_likelihood import FamilyLikelihood, markers_end_to_end
 from .independent_coordinates import IndependentCoordinates
 from .kalman_likelihood import KalmanLikelihood, baselines, offsets_from_first
 from .likelihood import LOG_TAU, Layout, Likelihood, log_sigma
-from .pseudo_observations import Pseudo, marginal, matching
+from .pseudo_observations import Pseudo, matching
 from .ragged import Ragged
 from .sigma_point_likelihood import SigmaPointLikelihood
 from .sigma_points import Kind, Series
@@ -184,7 +184,7 @@ def first_pseudo_observations(model: Model, paths: Paths) -> tuple[Interval, Pse
         return seen, Pseudo(states, np.where(missing, 1e4, 1.0))
     cavity = Cavity(states.ravel(), np.full(states.size, 2.0))
     cavity = cavity._replace(curvature=1 / (2 + np.exp(-np.maximum(cavity.mean, 0))))
-    found = marginal(family.at(family.free()), Interval(*map(np.ravel, seen)), cavity, 1.0)
+    found = family.at(family.free()).marginal(Interval(*map(np.ravel, seen)), cavity, 1.0)
     return seen, Pseudo(*(a.reshape(states.shape) for a in matching(cavity, found, 1.0)))
 
 

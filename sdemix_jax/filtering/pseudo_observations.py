@@ -120,11 +120,3 @@ def propagate(system: System, family: Family, pseudo: Pseudo) -> tuple[Pseudo, C
         system, places = system.take(moving, points), places[points]
         shares, before = shares[moving], changes[moving]
     return Pseudo(*final[:2]), Cavity(*final[2:6]), final[6]
-
-
-def marginal(family: Family, seen: Interval, cavity: Cavity, noise: Array) -> Tilted:
-    """`family.tilted` with no earlier derivatives to place the nodes, so it is repeated."""
-    for _ in range(5 if family.is_discrete else 1):
-        found = family.tilted(seen, cavity, noise)
-        cavity = Cavity(*cavity[:2], *found[1:])
-    return found

@@ -310,6 +310,11 @@ def censored_sides(paths: Paths) -> np.ndarray:
     return np.concatenate(paths.censored).reshape(paths.lengths.sum(), -1)
 
 
+def begins_censored(paths: Paths) -> bool:
+    """Whether any first value is censored, so that equal ones need not show equal states."""
+    return paths.censored is not None and any(sides[0].any() for sides in paths.censored)
+
+
 def with_limits(paths: Paths, limits: Limits | None) -> Paths:
     """With every value at or beyond a limit moved to it, and marked as censored."""
     if limits is None:

@@ -93,8 +93,8 @@ def crossing_table(
         )
     chances, times, waiting = np.ones(len(index)), np.zeros((len(index), 3)), []
     for row, (t, x, sides) in enumerate(records):
-        # A value that is censored on the near side of its limit may fall short of any threshold.
-        telling = sides * signs[row] >= 0
+        # A bound that is past the threshold says nothing, if the value lies on its near side.
+        telling = (sides * signs[row] >= 0) | (signs[row] * (x - threshold) < 0)
         if is_mean or (seen := _seen(t[telling], x[telling], threshold, signs[row])) is None:
             waiting.append(row)
         else:

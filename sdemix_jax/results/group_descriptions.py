@@ -74,8 +74,11 @@ def course_in_words(
     for begin, end in itertools.pairwise(turns):
         done = (path[begin : end + 1] - path[begin]) / (path[end] - path[begin])
         nearly = np.clip(0.7 * np.median(spread) / abs(path[end] - path[begin]), *_NEARLY)
-        leaves = begin + np.flatnonzero(done < nearly)[-1]
-        arrives = begin + np.flatnonzero(done > 1 - nearly)[0]
+        near = done
+        if logarithmic and path.max() > 20 * path.min() > 0:  # A decay is not over where it is low.
+            near = np.log(path[begin : end + 1] / path[begin]) / np.log(path[end] / path[begin])
+        leaves = begin + np.flatnonzero(near < nearly)[-1]
+        arrives = begin + np.flatnonzero(near > 1 - nearly)[0]
         if begin == 0 and times[leaves] - times[0] >= long:
             phrases.append(f"stay near {value(path[0])} {when.until(times[leaves])}")
         rests = times[end] - times[arrives] >= long and end == len(path) - 1

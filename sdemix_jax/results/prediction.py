@@ -23,7 +23,6 @@ from ..mixture.mixture import draw_effects
 from ..paths.paths import Paths, first_times_of, first_values_of, last_values_of, take, with_points
 from ..sde.drawing import Drawn, run_forward
 from ..sde.first_values import draw_starts
-from ..sde.measurement import require_possible
 from ..sde.model import Individuals, Model
 from ..sde.specification import method_for
 from ..summaries.factors import summarise
@@ -64,7 +63,7 @@ def _last_states(
             linalg.cholesky(covariance, 1e-12), rng.standard_normal(mean.shape)
         )
     # At an extreme draw the filter may diverge. The last values stand in for it there.
-    lasts = model.rough_states(last_values_of(paths)).reshape(len(paths), 1, -1)
+    lasts = model.state_for(last_values_of(paths)).reshape(len(paths), 1, -1)
     states = np.where(np.isfinite(states), model.equation.outward(states), lasts)
     states = np.abs(states) if model.equation.positive else states
     return states if paths.coordinates else states[..., 0]
@@ -107,7 +106,6 @@ def _first_points(
     }
     alone = model.estimated(values=values, subjects=paths.subjects)
     alone = alone.observed(method=method_for(alone, alone.observation.method))
-    require_possible(alone, paths)
     return paths, summarise(alone, likelihood_of(alone, paths))
 
 
@@ -157,6 +155,8 @@ def new_subject(
     """Per-subject diffusion parameters are borrowed from observed subjects at random."""
     lenders = rng.integers(len(model.estimates.subjects), size=(1, size))
     x0 = _new_start(model, x0)
+    if (fault := model.family.fault(np.atleast_1d(x0))) and fault.where.any():
+        raise ValueError(f"`x0` is a recorded value, and cannot be {x0}: {fault.cause}.")
     if model.models_start:
         lenders = lenders[0, : 30 if model.observation.per_subject else 1]
         paths, core = _first_points(
@@ -168,10 +168,13 @@ def new_subject(
         chosen = rng.choice(len(lenders), (1, size), p=normalise(log_densities)[1])
         starts, own = jax.tree.map(lambda a: a[chosen, np.arange(size)], (starts, own))
         return run_forward(rng, model, [grid], grid[:1], starts, own)[0]
-    own = model.expand(from_population(rng, draws, size)[None], lenders)
-    return run_forward(
-        rng, model, [grid], grid[:1], model.rough_states(np.array([[x0] * size])), own
-    )[0]
+    own, starts = (
+        model.expand(from_population(rng, draws, size)[None], lenders),
+        np.array([[x0] * size]),
+    )
+    if model.family.is_discrete:
+        starts = draw_starts(rng, model, own, starts)
+    return run_forward(rng, model, [grid], grid[:1], starts, own)[0]
 
 
 def observed_subjects(

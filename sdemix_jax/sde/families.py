@@ -59,6 +59,13 @@ class Family(ABC):
     def draw(self, rng: np.random.Generator, eta: Array, noise: Array) -> Array:
         """Values on the scale that `Interval` has. `noise` is an sd."""
 
+    def marginal(self, seen: Interval, cavity: Cavity, noise: Array) -> Tilted:
+        """`tilted` with no earlier derivatives to place any nodes, so it is repeated."""
+        for _ in range(5 if self.is_discrete else 1):
+            found = self.tilted(seen, cavity, noise)
+            cavity = Cavity(*cavity[:2], *found[1:])
+        return found
+
     def log_density(self, seen: Interval, eta: Array, noise: Array) -> Array:
         return self.tilted(seen, Cavity.at(eta), noise).log_mass
 

@@ -2,13 +2,15 @@
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..paths.coordinates import stacked
-from ..paths.paths import Paths, end_to_end, first_values_of
+from ..paths.paths import Paths, begins_censored, end_to_end, first_values_of
 from .measurement import rough_states
 from .model import Individuals, Model
+from .tilted_moments import Cavity
 
 # A random start is blurred by this share of the first values' sd. With no noise it would
 # otherwise be known with infinite precision.
@@ -16,17 +18,32 @@ START_BLUR = 1e-3
 _FEWEST = 10  # First values from which their variance can be trusted.
 
 
+def _behind_discrete(model: Model, paths: Paths) -> Float[Array, "*m 2"]:
+    """A wide normal under which the first values have the mean that they have."""
+    (series, _, columns), family = stacked(paths), model.family.at(model.family.free())
+    firsts, rows = first_values_of(series), []
+    grid, quantiles = np.linspace(-15, 15, 301), special.ndtri((np.arange(50) + 0.5) / 50)
+    for own in (firsts[columns == c] for c in range(len(model.equation.starts))):
+        variance = 1 + family.rough(own).var()
+        means = family.mean(grid[:, None] + variance**0.5 * quantiles).mean(1)
+        shrunk = (own.sum() + family.mean(np.zeros(1))[0]) / (len(own) + 1)  # All may be 0.
+        rows.append([np.interp(shrunk, means, grid), variance])
+    return np.array(rows if paths.coordinates else rows[0])
+
+
 def first_moments_of(model: Model, paths: Paths) -> Float[Array, "*m 2"]:
     """`Estimates.first_moments`, from each coordinate's first known values."""
     if model.estimates.first_moments is not None:
         return model.estimates.first_moments
+    if model.family.is_discrete and not model.models_start:
+        return _behind_discrete(model, paths)
     paths = rough_states(model, paths)
     (series, _, columns), inward = stacked(paths), model.equation.inward
     firsts, rows = inward(first_values_of(series)), []
     for c, whole in enumerate(np.nanvar(inward(end_to_end(paths)), 0)):
         own = firsts[columns == c]
         # Equal values do not show equal states if they are censored or rounded.
-        is_blurred = model.family.is_rounded or (paths.censored is not None and not np.ptp(own))
+        is_blurred = model.family.is_rounded or (begins_censored(paths) and not np.ptp(own))
         if model.observation.stationary or is_blurred:
             rows.append([own.mean(), whole])
         elif model.random_start or len(own) >= _FEWEST:
@@ -55,6 +72,17 @@ def start_given_first(
     )
 
 
+def _given_discrete(rng: np.random.Generator, model: Model, firsts: Array) -> Array:
+    assert model.estimates.first_moments is not None
+    mean, variance = (
+        np.broadcast_to(a, firsts.shape).ravel() for a in model.estimates.first_moments.T
+    )
+    seen = model.family.bounds(firsts.ravel(), np.zeros(firsts.size))
+    _, slope, curvature = model.family.marginal(seen, Cavity(mean, variance), 1.0)
+    sd = np.sqrt(np.maximum(variance - variance**2 * curvature, 0))
+    return rng.normal(mean + variance * slope, sd).reshape(firsts.shape)
+
+
 def draw_starts(
     rng: np.random.Generator, model: Model, own: Individuals, firsts: Array | None
 ) -> Array:
@@ -71,7 +99,8 @@ def draw_starts(
         starts[~settles] = rng.choice(starts[settles], (~settles).sum())
         return equation.outward(starts)
     assert firsts is not None
-    firsts = model.rough_states(firsts)
+    if model.family.is_discrete:
+        return equation.outward(_given_discrete(rng, model, firsts))
     if not model.is_noisy and not np.isnan(firsts).any():
         return firsts
     moments, noise = model.estimates.first_moments, np.square(model.estimates.noise)

@@ -30,24 +30,25 @@ def family_named(name: Any) -> Family:
     return FAMILIES[arguments.choice("family", name, list(FAMILIES))]()
 
 
-def measured(model: Model, family: Any, limits: Any, marked: Limits | None = None) -> Model:
+def with_family(model: Model, family: Any, limits: Any, marked: Limits | None = None) -> Model:
     """An estimated model keeps what is left out. `marked` are the limits that paths bring."""
     own, before = model.family, model.observation.limits
     if family is USUAL_FAMILY or family == own.name:
         family = own
     elif not isinstance(family, Family):
         family = family_named(family)
-    if family != own and (family.is_discrete or own.is_discrete):
-        if model.equation.courses:
-            raise refusal(
-                f"This curve was learned under the {own.name} family, on another scale. Leave out ",
-                option("family"),
-                ", or learn a new one with sdes.curve().",
-            )
-        model = model.estimated(reference=None, first_moments=None, noise=0.0)
+    is_estimated = bool(model.estimates.estimated or model.estimates.reference)
+    if family != own and (family.is_discrete or own.is_discrete) and is_estimated:
+        raise refusal(
+            f"This SDE was estimated under the {own.name} family, on another scale. Leave out ",
+            option("family"),
+            ", or make a new SDE.",
+        )
     limits = checked_limits(limits)
-    if limits is None:
-        limits = (before or marked) if marked in (None, NO_LIMITS) else marked
+    if limits is None and marked and (before or is_estimated):  # Their own marks still hold.
+        limits = before or NO_LIMITS
+    elif limits is None:
+        limits = marked or before
     elif limits == NO_LIMITS and not marked:
         limits = None
     model = model.observed(family=family, limits=limits)
@@ -82,6 +83,9 @@ def require_possible(model: Model, paths: Paths) -> None:
     if (fault := model.family.fault(values)) is None or not fault.where.any():
         return
     point, column = np.argwhere(fault.where)[0]
+    if values[point, column] in (model.observation.limits or ()):
+        problem = f"The limit {values[point, column]:g} is impossible under the {model.family.name}"
+        raise refusal(problem, f" family: {fault.cause}. Give other ", option("limits"), ".")
     others = f" {more:,} more cannot be either." if (more := fault.where.sum() - 1) else ""
     raise refusal(
         f"The value {values[point, column]:.10g} of {place_of(paths, point)} is impossible under "
@@ -112,7 +116,7 @@ def rough_states(model: Model, paths: Paths) -> Paths:
     if not model.has_family:
         return paths
     paths = with_limits(paths, model.observation.limits)
-    states = model.equation.inward(model.rough_states(end_to_end(paths)))
+    states = model.equation.inward(model.state_for(end_to_end(paths)))
     if model.family.expects_strays:
         states = without_spikes(states, paths.lengths)
     return replace(paths, values=by_subject(paths, model.equation.outward(states)))

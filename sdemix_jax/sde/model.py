@@ -165,7 +165,7 @@ class Model:
             )
         return self.equation.outward(eta)
 
-    def rough_states(self, values: Array) -> Array:
+    def state_for(self, values: Array) -> Array:
         """Those that suit the values."""
         is_linked = self.family.is_discrete
         return self.equation.outward(self.family.rough(values)) if is_linked else values

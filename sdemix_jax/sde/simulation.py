@@ -24,7 +24,7 @@ from ..paths.paths import (
 from .drawing import observe
 from .extrapolation import WIDENED, extrapolation_notes
 from .first_values import draw_starts
-from .measurement import USUAL_FAMILY, measured
+from .measurement import USUAL_FAMILY, with_family
 from .model import Individuals, Model
 from .origins import require_no_earlier, with_origin
 from .random_effects import varied
@@ -147,7 +147,7 @@ def simulate(
     """
     n, rng = arguments.whole("n", n), arguments.generator(seed)
     model = for_state(require_sde(sde).core, _coordinates(sde.core, x0, n, coordinates))
-    model = _with_shared(varied(measured(model, family, limits), random, stationary), shared)
+    model = _with_shared(varied(with_family(model, family, limits), random, stationary), shared)
     model.require_values("Simulation")
     if not isinstance(mixture, Mixture) or mixture.means.shape[1] != len(model.names):
         raise ValueError(

@@ -10,7 +10,7 @@ from ..base import arguments
 from ..base.limits import Limits
 from ..base.notes import Phrase, option, refusal
 from . import sdes
-from .measurement import USUAL_FAMILY, measured
+from .measurement import USUAL_FAMILY, with_family
 from .model import Model
 from .origins import is_common
 from .random_effects import varied
@@ -46,7 +46,7 @@ def specified_model(
     the paths themselves: `origins.with_origin` and `measurement.for_values` settle them.
     """
     model = replace(require_sde(sde).core, explanation=None)
-    model = measured(for_state(model, coordinates), family, limits, marked)
+    model = with_family(for_state(model, coordinates), family, limits, marked)
     is_new = model.observation.random is None and model.estimates.first_moments is None
     if random is None and is_new and model.family.is_discrete:
         # One count or one yes says too little of a start to be taken as given.

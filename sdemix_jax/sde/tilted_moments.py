@@ -36,6 +36,10 @@ class Cavity(NamedTuple):
     def at(cls, eta: Array) -> "Cavity":
         return cls(eta, np.zeros_like(eta))
 
+    def log_height(self) -> Float[Array, " N"]:
+        """The log density that it gives the point's pseudo-observation, plus ½ log 2π."""
+        return 0.5 * (np.log(self.curvature) - self.slope**2 / self.curvature)
+
 
 class Tilted(NamedTuple):
     log_mass: Float[Array, " N"]

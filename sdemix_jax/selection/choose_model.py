@@ -18,6 +18,7 @@ from ..mixture.linalg import Array
 from ..paths.coordinates import are_tracks, stacked
 from ..paths.paths import (
     Paths,
+    begins_censored,
     first_times_of,
     first_values_of,
     last_times_of,
@@ -224,11 +225,13 @@ def _starts(paths: Paths) -> tuple[str, ...]:
 
     Noise alone gives the first values at most half the variance of a step.
     """
+    if begins_censored(paths):  # A model that is given such values has no density for them.
+        return ("random", "stationary")
     series, _, columns = stacked(paths)
     firsts, ratios = first_values_of(series), []
     for c in np.unique(columns):
         steps = np.concatenate([np.diff(series.values[i]) for i in np.flatnonzero(columns == c)])
-        if not np.ptp(own := firsts[columns == c]) and paths.censored is None:
+        if not np.ptp(own := firsts[columns == c]):
             return ("given",)
         ratios.append(own.var() / steps.var() if steps.size and steps.var() else np.inf)
     return ("random", "stationary", "given") if max(ratios) < 0.7 else ("random", "stationary")
@@ -276,7 +279,7 @@ def chosen(
     ignore = ["levels"] * are_tracks(paths) if ignore is None else ignore
     ignored = _words("ignore", ignore, ["levels", "drift", "sigma"])
     is_clean = _looks_clean(sampled(paths, 200, _MOST_POINTS)[0])
-    names = _space(paths, sdes, noise, ignored).names
+    names = NAMES if sdes is None else _words("sdes", sdes, NAMES)
     may_assume = not is_clean and any(ready_made(name).core.equation.linear for name in names)
     kind = kind_of_values(paths, family, limits, may_assume, noise is None)
     paths = with_limits(paths, kind.limits)

@@ -116,7 +116,7 @@ def _discrete(paths: Paths, known: Limits | None, piled: Limits | None) -> Value
     if lead > needed:
         other = "rounded normal values" if rival == NORMAL else "ratings"
         why = f"{whole}, and counts beat {other} by {lead:,.0f} in BIC."
-        why = why if lead >= 1 else f"{whole}, and most often 0."
+        why = why if lead >= 1 else f"{whole}, and counts suit them."
         return ValueKind(tuple(dict.fromkeys([counting, *_COUNTS])), known, why)
     return ValueKind((Ordinal.name,), known, f"{whole}, on a short scale.") if is_short else None
 

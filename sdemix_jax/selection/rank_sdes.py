@@ -64,6 +64,11 @@ def rank_sdes(paths: Paths, candidates: Mapping[str, SDE] | None = None) -> Rank
             "rank_sdes compares scalar SDEs. Rank one coordinate at a time, or compare fits by "
             "data_log_likelihood."
         )
+    if paths.censored is not None:
+        problem = (
+            "This ranking takes each censored value to lie at its bound, which bends the paths."
+        )
+        warn(Note("censored", problem, "Use choose_model, which allows for that."))
     if candidates is None:
         options = {
             name: [getattr(sdes, name)(per_subject=own) for own in (False, True)]

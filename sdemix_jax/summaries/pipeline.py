@@ -100,6 +100,11 @@ def _source(paths: Any, model: Model) -> PathSource:
     needs_whole, limits = model.observation.method != "euler", model.observation.limits
     if not hasattr(paths, "npartitions"):
         return InMemory(with_limits(require_paths(paths), limits))
+    if "censored" in getattr(paths, "columns", ()):
+        raise ValueError(
+            "A Dask DataFrame cannot mark censored values. Drop its column 'censored' and give "
+            "`limits`, or read it into memory with read_paths(censored='censored')."
+        )
     data = Partitioned(paths, needs_whole)
     if needs_whole and is_large(data.lengths):
         data.keep_tails()
@@ -160,11 +165,13 @@ def _checked(stats: Statistics, data: PathSource, checks: bool | None) -> Statis
             f"({listing(who)}) will get the population's estimates."
         )
         notes.append(Note("single points", problem, subjects=who))
-    if checks is not False and model.has_family:
+    is_plain = model.family.is_gaussian and paths.censored is None and not paths.core.ends_only
+    if checks is not False and model.has_family and not is_plain:
         seen = data.sample()[0]
         notes += stray_notes(model, seen if checks else sampled(seen, len(seen), MOST_CHECKED)[0])
     elif checks is not False:
         seen, index = data.sample()
         evidence = stats.core.evidence.take(index)
-        notes += check_model(model.for_subjects(seen.subjects), seen, evidence, bool(checks))
+        unlimited = model.observed(limits=None).for_subjects(seen.subjects)
+        notes += check_model(unlimited, seen, evidence, bool(checks))
     return statistics_from(model, paths, stats.core, notes, (stats.u, stats.v))

@@ -5,7 +5,6 @@ import pytest
 from scipy import integrate, special, stats
 
 import sdemix_jax as sm
-from sdemix_jax.filtering.pseudo_observations import marginal
 from sdemix_jax.filtering.tridiagonal import Chain
 from sdemix_jax.sde import families
 from sdemix_jax.sde.catalogue import FAMILY_NAMES
@@ -48,9 +47,7 @@ def test_the_command_knows_every_family():
 def test_tilted_moments_are_scipys(name, side):
     family, mean, sd, grid = LAWS[name][0], -0.4, 0.9, np.linspace(-7, 6, 131)
     seen = family.bounds(np.array([1.0]), np.array([side]))
-    found = marginal(
-        family, seen, Cavity(np.array([mean]), np.array([sd**2])), np.array([NOISE**2])
-    )
+    found = family.marginal(seen, Cavity(np.array([mean]), np.array([sd**2])), np.array([NOISE**2]))
     weights = np.array([chance(name, 1, side, eta) for eta in grid]) * stats.norm.pdf(
         grid, mean, sd
     )

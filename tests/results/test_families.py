@@ -1,5 +1,6 @@
 """Answers are on the scale of the values, and inside what is possible."""
 
+import io
 import json
 
 import numpy as np
@@ -104,3 +105,29 @@ def test_the_command_takes_a_family_and_limits(fitted, tmp_path, capsys):
     assert cli.main(["fit", str(tmp_path / "counts.csv"), *flags.split()]) == 0
     found = json.loads(capsys.readouterr().out)["sde"]
     assert (found["family"], found["limits"], found["random"]) == ("poisson", [None, 9], BOTH)
+
+
+def test_censored_values_short_of_a_threshold_still_say_when_it_was_reached(fitted):
+    found = fitted["normal"].time_to(5, sm.Paths.from_arrays(range(4), [[2, 0, 0, 7]]))
+    assert found[["lower", "upper"]].iloc[0].tolist() == [2, 3]
+
+
+def test_a_newcomers_own_bound_neither_replaces_a_limit_nor_becomes_one(fitted):
+    new = sm.read_paths(io.StringIO("subject,time,value\na,0,>1\na,1,0.5\n"))
+    drawn = fitted["normal"].predict(new, [1.01, 9], paths=True).to_numpy()
+    assert drawn.min() == 0 and drawn.max() > 1
+
+
+def test_a_start_that_is_given_by_one_answer_keeps_the_share_of_yes():
+    truth = sm.Mixture([1], [0.5], [0.04])
+    paths = sm.simulate(STILL, truth, TIMES, 0.04, 300, family="binary")
+    fit = sm.fit_ttmcmc(sm.statistics(STILL, paths, random=["drift"], family="binary"), draws=50)
+    assert fit.trajectories([0])["estimate"].item() == pytest.approx(0.04, abs=0.03)
+    with pytest.raises(ValueError, match="`x0` is a recorded value"):
+        fit.predict(x0=0.3)
+
+
+def test_a_steady_decay_is_not_said_to_rest():
+    paths = sm.simulate(sm.sdes.geometric(0.01), sm.Mixture([1], [-0.8], [1e-3]), TIMES, 3000, 30)
+    told = repr(sm.fit_ttmcmc(sm.statistics(sm.sdes.geometric(), paths, "exact"), draws=50))
+    assert "by time 7" in told and "stay there" not in told

@@ -19,10 +19,12 @@ def answers(fit):
         "effects": fit.effects().loc["007", ["estimate", "lower", "upper"]],
         "groups": fit.groups().loc["007"],
         "log_likelihood": sm.log_likelihood(unit, fit.stats)[:10],
-        "parameters": list(fit.stats.sde.parameters.values()),
+        "parameters": np.hstack(list(fit.stats.sde.parameters.values())),
     }
     if fit.models is not None:
         found |= {"bic": fit.models["bic"], "relate": fit.relate()}
+    if fit.stats.paths.censored is not None:
+        found["strays"] = fit.stray_points()[["value", "expected", "row"]]
     if fit.stats.sde.core.observation.origin is not None:
         found["late"] = fit.effects(sm.Paths.from_arrays([5, 7], [[15, 17]]))["estimate"]
     if fit.method == "ttmcmc":

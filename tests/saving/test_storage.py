@@ -124,7 +124,16 @@ def test_a_file_of_format_3_still_opens():
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(3, "merged"), (3, "vector"), (3, "filtered"), (3, "covariates"), (4, "curve"), (4, "clock")],
+    [
+        (3, "merged"),
+        (3, "vector"),
+        (3, "filtered"),
+        (3, "covariates"),
+        (4, "curve"),
+        (4, "clock"),
+        (5, "ratings"),
+        (5, "limits"),
+    ],
 )
 def test_every_kind_of_saved_fit_gives_the_answers_that_it_gave(version, name):
     fit = sm.load(FIXTURES / f"format-{version}-{name}.nc")

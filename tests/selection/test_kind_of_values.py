@@ -5,6 +5,7 @@ import pytest
 import sdemix_jax as sm
 from benchmarks.family_designs import DESIGNS, NORMAL_DESIGNS
 from sdemix_jax.fitting.runners_up import moved
+from sdemix_jax.selection import stepwise_search
 from sdemix_jax.selection.kind_of_values import kind_of_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdemix_jax.SdemixWarning")
@@ -76,3 +77,24 @@ def test_the_hard_cases_need_no_options(shared, name):
         course = np.log(fit.trajectories([0, 8])["estimate"].to_numpy())
         assert np.diff(course) / 8 == pytest.approx(-0.8, rel=0.05)
     assert bool(len(fit.stray_points())) == (name == "slips")
+
+
+def test_a_common_baseline_stays_one_beside_censored_values():
+    rng, t = np.random.default_rng(0), np.arange(6.0)
+    values = 100 + rng.normal(-8, 4, (60, 1)) * t + rng.normal(0, 3, (60, 6)) * (t > 0)
+    best = sm.choose_model(sm.Paths.from_arrays(t, values), sdes="brownian", limits=(35, None)).best
+    assert best.paths.censored is not None and best.names == ("drift",)
+
+
+def test_wandering_must_gain_more_under_a_discrete_family(monkeypatch):
+    def scored(model, paths):
+        bic = 100 + 3 * model.still + 50 * len(model.random)
+        return stepwise_search.Score(
+            np.zeros(len(paths)), 1, bic, np.zeros(len(paths), int), 1, not model.still
+        )
+
+    monkeypatch.setattr(stepwise_search, "score_of", scored)
+    choice = sm.choose_model(DESIGNS["Yes or no"].draw(0, 30)[0], sdes="brownian")
+    assert choice.best.sde.parameters["sigma"] == 0 and "Wandering does about as well" in repr(
+        choice
+    )

@@ -134,3 +134,25 @@ def test_values_that_a_family_cannot_have_are_refused_by_row(values, options, me
 def test_a_nonlinear_sde_takes_no_family():
     with pytest.raises(ValueError, match="poisson family needs a curve or a linear SDE.*logistic"):
         sm.statistics(sm.sdes.logistic(), sm.Paths.from_arrays([0, 1], [[1, 2]]), family="poisson")
+
+
+def test_markers_keep_their_own_sizes_of_a_noise_that_differs():
+    rng = np.random.default_rng(0)
+    values = (rng.normal(size=(40, 1, 1)) + 0.2 * rng.normal(size=(40, 6, 2))) * [1, 100]
+    paths = sm.Paths.from_arrays(TIMES, values, coordinates=["a", "b"])
+    stats = sm.statistics(sm.sdes.curve(sigma=0), paths, random=["shapes", "noise"])
+    np.testing.assert_allclose(stats.sde.parameters["noise_ratios"], [0.01, 1], rtol=0.25)
+
+
+def test_a_limit_that_nothing_reaches_leaves_the_checks_on():
+    steps = np.random.default_rng(0).normal(size=(20, 30)) * np.geomspace(1, 5, 20)[:, None]
+    paths = sm.Paths.from_arrays(range(30), steps.cumsum(1))
+    assert mentions(
+        sm.statistics(sm.sdes.brownian(), paths, limits=(-1e6, None)).warnings, "differs"
+    )
+
+
+def test_estimates_do_not_pass_to_a_family_on_another_scale():
+    paths = sm.simulate(STILL, LINES, TIMES, None, 20, family="poisson", random=["start", "drift"])
+    with pytest.raises(ValueError, match="estimated under the normal family"):
+        sm.statistics(sm.statistics(sm.sdes.brownian(), paths).sde, paths, family="poisson")
