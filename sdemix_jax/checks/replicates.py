@@ -25,7 +25,7 @@ class Replicates(NamedTuple):
     bands: Float[Array, "2 3 bins"]  # Where 95% of the simulated sets have each quantile.
 
 
-def _bins(times: Array, n: int) -> Array:
+def time_bins(times: Array, n: int) -> Array:
     """Each point's bin. They hold like numbers of points, and never split one time."""
     distinct, labels = np.unique(times, return_inverse=True)
     most = int(np.clip(len(times) // min(n, 30), 2, _MOST_BINS))
@@ -40,6 +40,14 @@ def _measure(values: Array, column: int | None, from_start: bool) -> Array:
     if from_start:
         return np.sqrt(((values - values[:1]) ** 2).sum(-1))
     return values if column is None else values[..., column]
+
+
+def _levels(model: Model, values: Array) -> Array:
+    """Quantiles over the first axis. Discrete values have their mean in place of the median."""
+    found = np.quantile(values, QUANTILES, axis=0)
+    if model.family.is_discrete:
+        found[1] = values.mean(0)
+    return found
 
 
 def replicates(
@@ -76,12 +84,12 @@ def replicates(
     simulated = np.concatenate([_measure(x, column, from_start) for x in drawn])
     known = ~np.isnan(seen) & ((times > 0) | (not from_start))
     times, seen, simulated = times[known], seen[known], simulated[known]
-    labels = _bins(times, len(part))
+    labels = time_bins(times, len(part))
     bins = [labels == b for b in range(labels.max() + 1)]
-    quantiles = np.stack([np.quantile(simulated[b], QUANTILES, axis=0) for b in bins], 1)
+    quantiles = np.stack([_levels(model, simulated[b]) for b in bins], 1)
     return Replicates(
         np.array([np.median(times[b]) for b in bins]),
         shifted,
-        np.transpose([np.quantile(seen[b], QUANTILES) for b in bins]),
+        np.transpose([_levels(model, seen[b]) for b in bins]),
         np.quantile(quantiles, [0.025, 0.975], axis=-1),
     )

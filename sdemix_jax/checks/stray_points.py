@@ -11,7 +11,7 @@ from ..estimation.quadrature import component, find_mode, in_blocks, parameters_
 from ..filtering.family_likelihood import FamilyLikelihood, Points, markers_end_to_end
 from ..filtering.model_likelihood import likelihood_of
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, end_to_end, locate, place_of
+from ..paths.paths import Paths, censored_sides, end_to_end, locate, place_of
 from ..sde.families import Normal
 from ..sde.model import Model
 from ..sde.tilted_moments import Interval
@@ -67,6 +67,19 @@ def stray_rows(model: Model, paths: Paths) -> pd.DataFrame:
         rows, files = np.concatenate(paths.rows)[points].T
         table |= {"row": rows, "file": np.take(paths.core.files, files)}
     return pd.DataFrame(table).set_index(["subject", "time"])
+
+
+def strict_bound_notes(model: Model, paths: Paths) -> list[Note]:
+    """A whole number that is also recorded as it is cannot lie within a bound of that number."""
+    values, sides = end_to_end(paths), censored_sides(paths)
+    strict = np.flatnonzero(((sides != 0) & np.isin(values, values[sides == 0])).any(1))
+    if not (model.family.is_discrete and len(strict)):
+        return []
+    problem = (
+        f"A bound includes its own number, as for {place_of(paths, strict[0])}, but that number is "
+        "also recorded uncensored. If the bounds exclude it, the fit is biased."
+    )
+    return [Note("censored", problem, "Write a count that is under 5 as '<=4', and not as '<5'.")]
 
 
 def stray_notes(model: Model, paths: Paths) -> list[Note]:

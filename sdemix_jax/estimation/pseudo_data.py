@@ -98,7 +98,7 @@ class PseudoData(NamedTuple):
         if (free != self.free).any():
             pseudo, cavity, masses = propagate(system._replace(noise=noise), family, pseudo)
         # More curvature at the same slope leaves each state's posterior mean where it is.
-        least = np.abs(cavity.slope) / (family.reach(self.points.seen, cavity.mean) + 1e-300)
+        least = np.abs(cavity.slope) / (family.trust_radius(self.points.seen, cavity.mean) + 1e-300)
         least = np.minimum(least, 1 / (cavity.variance + np.minimum(noise, pseudo.variances) / 2))
         damped = matching(
             cavity, Tilted(masses, cavity.slope, np.maximum(cavity.curvature, least)), noise

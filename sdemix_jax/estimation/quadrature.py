@@ -271,7 +271,7 @@ def log_integral(likelihood: Likelihood, normal: Normal, order: int) -> Float[Ar
     """For NumPy or JAX input."""
     if linalg.namespace(*normal) is jnp:
         return integrate(likelihood, normal, order).log_density
-    if likelihood.affords_nodes:
+    if likelihood.can_use_quadrature:
         return _log_integral_by_nodes(likelihood, normal, order, _AFFORDED)
 
     def work(index: Array) -> Array:

@@ -47,7 +47,7 @@ def estimate(problem: Problem, polish: Callable[[Solution], Solution] | None = N
     if is_open or (likelihood.skewed and reference is None):
         if reference is None:
             found, doubts = maximise_one_normal(problem)
-            if found.likelihood.affords_nodes and unknowns.shared and not polish:
+            if found.likelihood.can_use_quadrature and unknowns.shared and not polish:
                 found = corrected(found)
             found, reference = _under_mixture(found)
             found = polish(found) if polish else found

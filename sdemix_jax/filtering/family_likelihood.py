@@ -96,7 +96,7 @@ class FamilyLikelihood(Likelihood):
         return int(2 * self.points.lengths.mean())
 
     @property
-    def affords_nodes(self) -> bool:
+    def can_use_quadrature(self) -> bool:
         """Under heavy tails a posterior may have several modes, which nodes would miss."""
         is_simple = not (self.nonlinear or self.family.expects_strays)
         return is_simple and self._is_still and len(self.random) <= 2

@@ -128,7 +128,7 @@ class Likelihood(ABC):
         return 1
 
     @property
-    def affords_nodes(self) -> bool:
+    def can_use_quadrature(self) -> bool:
         """Whether `quadratic` is not exact, and nodes along all of θ cheaply make up for that."""
         return False
 

@@ -7,6 +7,7 @@ from matplotlib.patches import Patch
 from ..base import arguments
 from ..checks.replicates import replicates
 from ..paths.coordinates import are_tracks, column_of
+from ..paths.paths import value_counts
 from ..results.new_subjects import fitted_model
 from ..results.stored_result import Fitted
 from ..sde.sde import SDE
@@ -25,7 +26,7 @@ def quantiles(
     """The data's 10%, 50% and 90% quantiles over time, on the bands that the fit predicts for them.
 
     A band holds 95% of 200 data sets simulated at the same times. Tracks show the distance from
-    their first point, and other vector states one `coordinate`.
+    their first point, and other vector states one `coordinate`. Discrete values show their mean.
     """
     stats, rng = fit.core.stats, arguments.generator(seed)
     model, data = fitted_model(stats, sde), model_and_paths(stats)[1]
@@ -41,15 +42,19 @@ def quantiles(
     if column is not None:
         value = "distance from the first point" if travelled else data.coordinates[column]
     ax = style.axes(ax, f"{time}, from each first point" if found.shifted else time, value)
-    for k, (line, low, high) in enumerate(zip(found.observed, *found.bands, strict=True)):
+    has_tails = len(value_counts(data)[0]) > 2 or not model.family.is_discrete
+    shown = [0, 1, 2] if has_tails else [1]
+    for k in shown:
+        line, (low, high) = found.observed[k], found.bands[:, k]
         colour = style.colour(1 if k == 1 else 0)
         ax.fill_between(found.times, low, high, color=colour, alpha=0.25, lw=0)
         ax.plot(found.times, line, "o-" if k == 1 else "o--", color="black", lw=1, ms=3)
-    style.fit_values(ax, found.observed, model.takes_logarithms and not travelled, 0.6)
+    style.fit_values(ax, found.observed[shown], model.takes_logarithms and not travelled, 0.6)
+    middle = "mean" if model.family.is_discrete else "median"
     handles = [
         Line2D([], [], color="black", lw=1, marker="o", ms=3, label="data"),
-        Patch(color=style.colour(1), alpha=0.25, lw=0, label="model: median"),
-        Patch(color=style.colour(0), alpha=0.25, lw=0, label="model: 10%, 90%"),
+        Patch(color=style.colour(1), alpha=0.25, lw=0, label=f"model: {middle}"),
+        *[Patch(color=style.colour(0), alpha=0.25, lw=0, label="model: 10%, 90%")] * has_tails,
         *([] if travelled else style.mark_limits(ax, data.core.limits)),
     ]
     style.legend(ax, handles)

@@ -87,6 +87,8 @@ def _figures(
     whole = data is not None and not data.core.ends_only
     if _runs(fit) and not result.untold and not (data and are_tracks(data)):
         caption = "Each group's typical path over the data, and the band of 95% of its members."
+        if model_and_paths(result.stats)[0].family.is_discrete:
+            caption += " Points are the members' observed means."
         yield partial(series.trajectories, fit), caption
     if data and whole and result.untold:
         yield partial(series.paths, data), "The paths."
@@ -214,9 +216,11 @@ def _trust(found: Findings) -> str:
     """The picture of fit, beside the doubts and the notes."""
     fit, picture = found.fit, ""
     if _runs(fit) and not model_and_paths(fit.core.stats)[1].core.ends_only:
+        is_discrete = model_and_paths(fit.core.stats)[0].family.is_discrete
+        what = "means and any quantiles" if is_discrete else "10%, 50% and 90% quantiles"
         caption = (
-            "The data's 10%, 50% and 90% quantiles should stay mostly within the bands of data "
-            "simulated from the fit. They also stray if subjects drop out because of their values."
+            f"The data's {what} should stay mostly within the bands of data simulated from the "
+            "fit. They also stray if subjects drop out because of their values."
         )
         picture = _svg(partial(quantiles, fit), caption)
     doubts = (

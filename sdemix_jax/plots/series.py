@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 
 from ..base.subsampling import evenly_spaced
 from ..base.wording import counted
+from ..checks.replicates import time_bins
 from ..mixture.linalg import Array
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths, censored_sides, end_to_end, take
@@ -19,6 +20,7 @@ from ..results.stored_result import Fitted
 from ..results.time_names import is_aligned
 from ..results.trajectories import setting_out
 from ..sde.extrapolation import known_times
+from ..sde.measurement import rough_states
 from ..summaries.statistics import model_and_paths
 from . import style
 
@@ -55,6 +57,14 @@ def _mark_censoring(ax: Axes, data: Paths, shown: Any, column: int | None) -> li
             }
             handles += ax.plot(times[own], values[own], marker, color="black", label=label, **look)
     return handles
+
+
+def _means_over_time(data: Paths, members: Array, column: int | None) -> tuple[Array, Array]:
+    times, values = np.concatenate([_points(data, i, column) for i in members]).T
+    bins = time_bins(times, len(members))
+    return np.bincount(bins, times) / np.bincount(bins), np.bincount(bins, values) / np.bincount(
+        bins
+    )
 
 
 def _against_time(data: Paths, name: str | None) -> tuple[int | None, tuple[str, str]]:
@@ -126,7 +136,10 @@ def paths(
 def trajectories(
     fit: Fitted, ax: Axes | None = None, *, coordinate: str | None = None, **options: Any
 ) -> Axes:
-    """Each group's typical path and band over the data. `options` go to `fit.trajectories`."""
+    """Each group's typical path and band over the data. `options` go to `fit.trajectories`.
+
+    Of discrete values, the means of each group's members are drawn as points.
+    """
     table, grouping = fit.trajectories(**options), fit.core.grouping
     (model, data), count = model_and_paths(fit.core.stats), grouping.chosen(options.get("groups"))
     column, labels = _against_time(data, coordinate)
@@ -141,13 +154,18 @@ def trajectories(
     for k, share in enumerate(np.median(grouping.grouped(count).shares(), 0)):
         lines, many = [_points(data, i, column) for i in shown[groups[shown] == k]], len(data) > 30
         look: dict[str, Any] = {"lw": 0.5 if many else 0.8, "alpha": 0.45, "rasterized": many}
-        ax.add_collection(LineCollection(lines, color=style.colour(k), **look))
+        if not model.family.is_discrete:
+            ax.add_collection(LineCollection(lines, color=style.colour(k), **look))
+        elif lines:  # They would only zigzag between the same few values.
+            means = _means_over_time(data, np.flatnonzero(groups == k), column)
+            ax.plot(*means, ls="", ms=4, **style.marker(k))
         band, label = table.loc[k + 1], f"group {k + 1} ({share:.0%})"
         ax.plot(band.index, band["estimate"], lw=2.5, zorder=3, label=label, **style.line(k))
         style.band(ax, band, k=k, alpha=0.13)
     _mark_censoring(ax, data, shown, column)
-    if len(shown):
-        values = np.concatenate([_points(data, i, column)[:, 1] for i in shown.tolist()])
+    if len(shown) and not model.family.is_discrete:
+        calm = rough_states(model, data)  # Without stray points, which would flatten the rest.
+        values = np.concatenate([_points(calm, i, column)[:, 1] for i in shown.tolist()])
         style.fit_values(ax, values, model.takes_logarithms, 0.3)
     style.legend(ax)
     return ax

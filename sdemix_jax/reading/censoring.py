@@ -7,19 +7,26 @@ import pandas as pd
 
 from ..base.limits import NO_LIMITS, Limits, spelled_limits
 from ..base.notes import option, refusal
+from .categories import ordered_words
 from .cells import Column, is_number
 from .points import Points
 from .selecting import DOSE, MEASURED
 
+MARKS = "censored"
 _BOUND = re.compile(r"([<≤＜]|[>≥＞])=?\s*(.+)")
 # Laboratories' words for a value beyond a limit, in lower case and without spaces or dots.
 _WORDS = dict.fromkeys("blq bql bloq blod bld bdl <loq <lloq <lod <dl".split(), -1)
 _WORDS |= dict.fromkeys("alq aql aloq >loq >uloq".split(), 1)
 # A column of marks, as in Monolix: 1 is below. None depends on the limits.
-_MARKS: dict[str, int | None] = dict.fromkeys(["", "0", "false", "no", "n", "=", "none"], 0)
-_MARKS |= dict.fromkeys(["1", "true", "yes", "y"])
-_MARKS |= dict.fromkeys(["<", "<=", "≤", "left", "below", *_WORDS], -1)
-_MARKS |= dict.fromkeys(["-1", ">", ">=", "≥", "right", "above"], 1) | _WORDS
+_SIDES: dict[str, int | None] = dict.fromkeys(["", "0", "false", "no", "n", "=", "none"], 0)
+_SIDES |= dict.fromkeys(["1", "true", "yes", "y"])
+_SIDES |= dict.fromkeys(["<", "<=", "≤", "left", "below", *_WORDS], -1)
+_SIDES |= dict.fromkeys(["-1", ">", ">=", "≥", "right", "above"], 1) | _WORDS
+
+
+def has_own_marks(frame: pd.DataFrame) -> bool:
+    """Whether it has the column that `Paths.to_frame` writes."""
+    return list(frame.columns).count(MARKS) == 1 and bool(frame[MARKS].isin(list("<=>")).all())
 
 
 def _bare(text: str) -> str:
@@ -31,14 +38,14 @@ def _marked(points: Points, limits: Limits) -> np.ndarray:
     cells = points.cells["marks"]
     column = Column(cells.astype(object).astype(str).mask(cells.isna(), ""), points.place)
     usual = 1 if np.isinf(limits[0]) and np.isfinite(limits[1]) else -1
-    if odd := [i for i, text in enumerate(column.texts) if _bare(text) not in _MARKS]:
+    if odd := [i for i, text in enumerate(column.texts) if _bare(text) not in _SIDES]:
         raise column.fail(
             odd[0],
             "does not say whether a value is censored. The column in ",
             option("censored"),
             " may hold 0, 1 or '<' for below, and -1 or '>' for above.",
         )
-    sides = [_MARKS[_bare(text)] for text in column.texts]
+    sides = [_SIDES[_bare(text)] for text in column.texts]
     return np.array([usual if side is None else side for side in sides], np.int8)[column.codes]
 
 
@@ -66,6 +73,10 @@ def without_signs(points: Points, columns: list[str]) -> tuple[Points, np.ndarra
         sides += (cells["marks"] * ~cells["counted"]).to_numpy(np.int8)[:, None]
     for c, name in enumerate(columns):
         column = points.column(name)
+        if ordered_words(cells[name]) and not all(
+            is_number(_split(w)[1]) for w in ordered_words(cells[name])
+        ):
+            continue  # Bands such as '<5' and '5-10' are ratings.
         if any(text[:1] not in "-0123456789" for text in column.texts):
             own, texts = (
                 np.array(a, object)[column.codes]

@@ -10,6 +10,7 @@ from ..base import arguments
 from ..base.notes import Note, Phrase, option, refusal
 from ..base.wording import counted, listing
 from . import selecting, shapes
+from .censoring import MARKS, has_own_marks
 from .columns import Layout, Request, find_layout, is_track, plain, split_off
 from .points import Points
 from .table import NoSeries, Table
@@ -51,6 +52,8 @@ def _understood(name: Any, table: Table, request: Request) -> _Part:
     for column in described:
         described[column] = selecting.with_labels(table, column, described[column])
     frame, more = split_off(frame, asked, "value", table.name)
+    if asked.censored is None and has_own_marks(frame):
+        asked = asked._replace(censored=MARKS)
     frame, marks = split_off(frame, asked, "censored", table.name)
     table, layout = table._replace(frame=frame), find_layout(frame, asked, table.name)
     if asked.covariates and len(layout.values) > 1:

@@ -33,8 +33,10 @@ def blanked(
         found = points.column(name).matches(missing) if missing else np.zeros(len(cells), bool)
         coded |= found & (kinds == 0)
         if (gone := found | (kinds != 0)).any():
-            is_categorical = isinstance(cells[name].dtype, pd.CategoricalDtype)
-            cells[name] = (cells[name] if is_categorical else cells[name].astype(object)).mask(gone)
+            if isinstance((own := cells[name]).dtype, pd.CategoricalDtype):
+                cells[name] = own.cat.remove_categories(own[found].dropna().unique()).mask(gone)
+            else:
+                cells[name] = own.astype(object).mask(gone)
     for flagged, what, remedy in (
         (kinds >= DOSE, "dose row", ""),
         (kinds == MARKED, "row", ""),

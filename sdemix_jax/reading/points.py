@@ -100,6 +100,11 @@ def assemble(
         done = f"Merged {counted((~fresh).sum(), 'such repeat')}, keeping the {duplicates}."
         who = [names[k] for k in np.unique(owners[~fresh])]
         notes.append(Note("merged repeats", f"{first} {done}", subjects=who))
+        low, high = (way.reduceat(sides, np.flatnonzero(fresh)) for way in (np.minimum, np.maximum))
+        if duplicates == "mean" and (opposed := (low * high < 0).any(1)).any():
+            where = points.place(order[fresh][opposed.argmax()])
+            problem = f"The repeats of {where} are censored on both sides, and have no mean."
+            raise refusal(problem, " Remove one, or pass ", option("duplicates", "first"), ".")
         values, sides = (
             pd.DataFrame(a).groupby(np.cumsum(fresh)).agg(duplicates).to_numpy()
             for a in (values, np.where(np.isnan(values), np.nan, sides))

@@ -29,6 +29,7 @@ from ..summaries.factors import summarise
 from ..summaries.statistics import Reduced, Statistics, model_and_paths
 from .subjects import conditionals
 
+_CREDIBLE = 0.9  # The quantile of a discrete mean beyond which its estimate does not go.
 _REMEMBERED = 500  # Points from which the last state of a noisy path is filtered.
 
 
@@ -134,7 +135,10 @@ def band_of(model: Model, drawn: Drawn, probabilities: Array) -> Float[Array, "r
     values, family = by_row(drawn.values), model.family
     if not family.is_discrete:
         return np.quantile(values, probabilities, axis=1).T
-    means = by_row(model.expected(drawn.states)).mean(1)
+    expected = by_row(model.expected(drawn.states))
+    # Where the doubt is vast, a few absurd draws would make the mean of a count.
+    most = family.around(np.quantile(expected, _CREDIBLE, axis=1))[1]
+    means = np.minimum(expected.mean(1), most)
     means = np.clip(means, *(model.observation.limits or NO_LIMITS))
     lower, upper = np.quantile(values, probabilities[1:], axis=1, method="inverted_cdf")
     below, above = family.around(means)

@@ -72,7 +72,7 @@ class Family(ABC):
     def mean(self, eta: Array) -> Array:
         return eta
 
-    def reach(self, seen: Interval, eta: Array) -> Array:
+    def trust_radius(self, seen: Interval, eta: Array) -> Array:
         """How far a slope of the log density at η can be trusted to go on."""
         return _LINK_REACH if self.is_discrete else np.inf
 
@@ -84,7 +84,7 @@ class Family(ABC):
         """The possible values next below and above."""
         return mean, mean
 
-    def rough(self, values: Array) -> Array:
+    def initial_eta(self, values: Array) -> Array:
         """An η that suits each value."""
         return values
 
@@ -175,7 +175,7 @@ class Student(Family):
         assert self.dof is not None
         return student_errors(seen, cavity.mean, cavity.variance, noise, self.dof)
 
-    def reach(self, seen: Interval, eta: Array) -> Array:
+    def trust_radius(self, seen: Interval, eta: Array) -> Array:
         return np.where(seen.lower == seen.upper, np.abs(seen.lower - eta), np.inf)
 
     def draw(self, rng: np.random.Generator, eta: Array, noise: Array) -> Array:
@@ -183,6 +183,9 @@ class Student(Family):
 
     def parameters(self) -> dict[str, Any]:
         return {"dof": self.dof}
+
+    def given(self, **parameters: Any) -> Self:
+        return replace(self, **{k: arguments.number(k, v, 1, 201) for k, v in parameters.items()})
 
     def free(self) -> Array:
         return _to_root((self.dof or 4.0) - 1, 200)
@@ -228,7 +231,7 @@ class _Counts(_Discrete):
     def around(self, mean: Array) -> tuple[Array, Array]:
         return np.floor(mean), np.ceil(mean)
 
-    def rough(self, values: Array) -> Array:
+    def initial_eta(self, values: Array) -> Array:
         return np.log(values + 0.5)
 
     def fault(self, values: Array) -> Fault:
@@ -246,7 +249,7 @@ class Poisson(_Counts):
         return (special.pdtrc if is_above else special.pdtr)(count, mean)
 
     def draw(self, rng: np.random.Generator, eta: Array, noise: Array) -> Array:
-        return rng.poisson(self.mean(eta)).astype(float)
+        return np.asarray(rng.poisson(self.mean(eta)), float)
 
 
 @dataclass(frozen=True)
@@ -317,7 +320,7 @@ class Ordinal(_Discrete):
         values = np.array(self.categories)
         return values[np.floor(places).astype(int)], values[np.ceil(places).astype(int)]
 
-    def rough(self, values: Array) -> Array:
+    def initial_eta(self, values: Array) -> Array:
         cuts = self._edges()[1:-1]
         edges = np.r_[cuts[0] - 3, cuts, cuts[-1] + 3]
         return np.interp(values, self.categories, (edges[1:] + edges[:-1]) / 2)

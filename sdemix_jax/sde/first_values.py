@@ -24,7 +24,7 @@ def _behind_discrete(model: Model, paths: Paths) -> Float[Array, "*m 2"]:
     firsts, rows = first_values_of(series), []
     grid, quantiles = np.linspace(-15, 15, 301), special.ndtri((np.arange(50) + 0.5) / 50)
     for own in (firsts[columns == c] for c in range(len(model.equation.starts))):
-        variance = 1 + family.rough(own).var()
+        variance = 1 + family.initial_eta(own).var()
         means = family.mean(grid[:, None] + variance**0.5 * quantiles).mean(1)
         shrunk = (own.sum() + family.mean(np.zeros(1))[0]) / (len(own) + 1)  # All may be 0.
         rows.append([np.interp(shrunk, means, grid), variance])

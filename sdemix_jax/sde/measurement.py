@@ -30,8 +30,8 @@ def family_named(name: Any) -> Family:
     return FAMILIES[arguments.choice("family", name, list(FAMILIES))]()
 
 
-def with_family(model: Model, family: Any, limits: Any, marked: Limits | None = None) -> Model:
-    """An estimated model keeps what is left out. `marked` are the limits that paths bring."""
+def with_family(model: Model, family: Any, limits: Any, data_limits: Limits | None = None) -> Model:
+    """An estimated model keeps what is left out. `data_limits` are the limits that paths bring."""
     own, before = model.family, model.observation.limits
     if family is USUAL_FAMILY or family == own.name:
         family = own
@@ -45,11 +45,11 @@ def with_family(model: Model, family: Any, limits: Any, marked: Limits | None = 
             ", or make a new SDE.",
         )
     limits = checked_limits(limits)
-    if limits is None and marked and (before or is_estimated):  # Their own marks still hold.
+    if limits is None and data_limits and (before or is_estimated):  # Their own marks still hold.
         limits = before or NO_LIMITS
     elif limits is None:
-        limits = marked or before
-    elif limits == NO_LIMITS and not marked:
+        limits = data_limits or before
+    elif limits == NO_LIMITS and not data_limits:
         limits = None
     model = model.observed(family=family, limits=limits)
     if model.has_family and model.equation.linear is None:

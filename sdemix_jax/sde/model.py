@@ -168,7 +168,7 @@ class Model:
     def state_for(self, values: Array) -> Array:
         """Those that suit the values."""
         is_linked = self.family.is_discrete
-        return self.equation.outward(self.family.rough(values)) if is_linked else values
+        return self.equation.outward(self.family.initial_eta(values)) if is_linked else values
 
     @property
     def noise_multiplies(self) -> bool:

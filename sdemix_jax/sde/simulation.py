@@ -100,12 +100,13 @@ def _with_shared(model: Model, shared: Mapping[str, Any] | None) -> Model:
     return model.estimated(shared=values)
 
 
-def _noise(model: Model, noise: Any, family: Any) -> Any:
+def _noise(model: Model, noise: Any) -> Any:
     found = checked_noise(model.equation, noise)
     if model.family.is_discrete or "log_noise" in model.extras:
         return noise_under(model, "exact", found if np.any(found) else USUAL_NOISE)
-    if family is not USUAL_FAMILY and model.family.expects_strays and not np.all(found):
-        raise ValueError(f"The {family} family describes noise. Give its scale as `noise`.")
+    if model.family.expects_strays and not np.all(found):
+        name = model.family.name
+        raise ValueError(f"The {name} family describes noise. Give its scale as `noise`.")
     return found
 
 
@@ -157,7 +158,7 @@ def simulate(
         raise ValueError(
             "This SDE has parameters for each of its subjects. Give `n` as their number."
         )
-    model = model.estimated(noise=_noise(model, noise, family))
+    model = model.estimated(noise=_noise(model, noise))
     rows = time_rows(times, n)
     paths = Paths.from_arrays(rows, rows)
     model, firsts = with_origin(model, paths, origin), first_times_of(paths)

@@ -38,21 +38,23 @@ def specified_model(
     origin: Any = None,
     family: Any = USUAL_FAMILY,
     limits: Any = None,
-    marked: Limits | None = None,
+    data_limits: Limits | None = None,
 ) -> Model:
     """Whatever is to be estimated is None in it, so that no later stage needs the options.
 
-    `marked` are the limits that the paths bring. The origin and a family's categories must wait for
+    `data_limits` are those that the paths bring. The origin and a family's categories must wait for
     the paths themselves: `origins.with_origin` and `measurement.for_values` settle them.
     """
     model = replace(require_sde(sde).core, explanation=None)
-    model = with_family(for_state(model, coordinates), family, limits, marked)
+    model = with_family(for_state(model, coordinates), family, limits, data_limits)
     is_new = model.observation.random is None and model.estimates.first_moments is None
     if random is None and is_new and model.family.is_discrete:
         # One count or one yes says too little of a start to be taken as given.
         random = None if model.models_start or model.equation.curve or stationary else model.names
         random = random and ["start", *random]
-    model = varied(model, random, stationary)
+    had_own_noise, model = "log_noise" in model.extras, varied(model, random, stationary)
+    if had_own_noise and noise is USUAL_NOISE:
+        noise = "estimate"
     method = arguments.choice("method", method, ["euler", "exact", "filter"])
     method = method_for(model, method, origin)
     return model.observed(method=method).estimated(noise=noise_under(model, method, noise))

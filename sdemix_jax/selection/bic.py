@@ -70,7 +70,9 @@ def _mixtures(found: Solution) -> list[tuple[Parts, int]]:
 def model_of(candidate: Candidate, paths: Paths, **changes: Any) -> Model:
     """`changes` are to the options of `statistics`."""
     options = candidate.options() | changes
-    model = specified_model(candidate.sde, paths.coordinates, marked=paths.core.limits, **options)
+    model = specified_model(
+        candidate.sde, paths.coordinates, data_limits=paths.core.limits, **options
+    )
     if model.has_family:
         model = for_values(model, *value_counts(paths), paths)
     return with_origin(model, paths, options.get("origin")).for_subjects(paths.subjects)

@@ -278,15 +278,14 @@ def chosen(
         raise ValueError(NO_STEPS)
     ignore = ["levels"] * are_tracks(paths) if ignore is None else ignore
     ignored = _words("ignore", ignore, ["levels", "drift", "sigma"])
-    is_clean = _looks_clean(sampled(paths, 200, _MOST_POINTS)[0])
+    few = sampled(paths, 200, _MOST_POINTS)[0]
+    is_clean = _looks_clean(few)
     names = NAMES if sdes is None else _words("sdes", sdes, NAMES)
     may_assume = not is_clean and any(ready_made(name).core.equation.linear for name in names)
     kind = kind_of_values(paths, family, limits, may_assume, noise is None)
     paths = with_limits(paths, kind.limits)
     is_long = bool(np.median(paths.lengths) >= _OWN_NOISE)
-    scatters = is_long and not (
-        are_tracks(paths) or has_many_ties(sampled(paths, 200, _MOST_POINTS)[0])
-    )
+    scatters = is_long and not (are_tracks(paths) or has_many_ties(with_limits(few, kind.limits)))
     space = replace(_space(paths, sdes, noise, ignored), sums=sums, scatters=scatters)
     space = _with_clocks(_with_kind(space, kind, paths, ignored, sdes is not None), paths, origin)
     cheap = is_clean and space.sums and 0.0 in space.noises and space.origins[0] in (None, FIRST)

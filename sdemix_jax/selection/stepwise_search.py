@@ -127,15 +127,17 @@ class StepwiseSearch:
         """In the first family, and in any other that a few of its models recommend."""
         heavy = [family for family in space.families[1:] if FAMILIES[family].expects_strays]
         if heavy and self._strays_lead(space, heavy[0]):
-            return self._after_twins(space, self._in_first_family(space.under(heavy[0]), method))
-        best = self._after_twins(space, self._in_first_family(space, method))
+            return self._best_across_families(
+                space, self._in_first_family(space.under(heavy[0]), method)
+            )
+        best = self._best_across_families(space, self._in_first_family(space, method))
         if best is None or best.family not in heavy:
             return best
         return self._least(
             space, filter(None, [best, self._in_first_family(space.under(best.family), method)])
         )
 
-    def _after_twins(self, space: Space, best: Candidate | None) -> Candidate | None:
+    def _best_across_families(self, space: Space, best: Candidate | None) -> Candidate | None:
         """The best of a model and its like in the other families."""
         if best is None:
             return None

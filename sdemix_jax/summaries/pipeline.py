@@ -10,7 +10,7 @@ from ..base.clock import Source
 from ..base.notes import Note, warn
 from ..base.wording import counted, listing, picked
 from ..checks.residual_tests import MOST_CHECKED, check_model
-from ..checks.stray_points import stray_notes
+from ..checks.stray_points import stray_notes, strict_bound_notes
 from ..estimation.curve_search import learn_curve
 from ..estimation.euler_diffusion import estimate_diffusion
 from ..estimation.problem import make_problem
@@ -83,7 +83,7 @@ def statistics(
 def quiet_statistics(sde: SDE, paths: Any, checks: bool | None, **options: Any) -> Statistics:
     """`statistics`, with its warnings kept and not raised."""
     source = paths.core if isinstance(paths, Paths) else Source()
-    model = specified_model(sde, source.coordinates, marked=source.limits, **options)
+    model = specified_model(sde, source.coordinates, data_limits=source.limits, **options)
     data = _source(paths, model)
     model = with_origin(model, data.paths, options.get("origin"))
     if model.has_family:
@@ -168,6 +168,7 @@ def _checked(stats: Statistics, data: PathSource, checks: bool | None) -> Statis
     is_plain = model.family.is_gaussian and paths.censored is None and not paths.core.ends_only
     if checks is not False and model.has_family and not is_plain:
         seen = data.sample()[0]
+        notes += strict_bound_notes(model, seen)
         notes += stray_notes(model, seen if checks else sampled(seen, len(seen), MOST_CHECKED)[0])
     elif checks is not False:
         seen, index = data.sample()

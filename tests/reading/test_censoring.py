@@ -39,7 +39,7 @@ def test_a_named_column_of_a_dosing_file_marks_rows_that_are_otherwise_left_out(
 
 def test_censored_paths_survive_a_frame():
     paths = read("<1", 2, ">3")
-    assert seen(sm.Paths.from_frame(paths.to_frame(), censored="censored")) == seen(paths)
+    assert seen(sm.Paths.from_frame(paths.to_frame())) == seen(paths)
 
 
 @pytest.mark.parametrize("words", [("No", "yes", "NO"), ("false", "TRUE", "False"), "nyn"])
@@ -47,10 +47,30 @@ def test_yes_and_no_are_1_and_0(words):
     assert seen(read(*words))[0] == [0, 1, 0]
 
 
-def test_ordered_categories_keep_their_order():
-    value = pd.Categorical(["severe", "none", "mild"], ["none", "mild", "severe"], ordered=True)
-    paths = sm.read_paths(pd.DataFrame({"subject": "a", "time": range(3), "value": value}))
-    assert seen(paths)[0] == [2, 0, 1]
+@pytest.mark.parametrize(
+    ("order", "expected"),
+    [
+        (["none", "mild", "severe"], [2, 0, 1]),
+        (["<5", "5-10", ">10"], [2, 0, 1]),
+        (["1", "4", "9", "NA"], [9, 1, 4]),
+        (["low", "refused", "high"], [1, 0]),
+    ],
+)
+def test_ordered_categories_keep_their_order(order, expected):
+    value = pd.Categorical(np.take(order, [2, 0, 1]), order, ordered=True)
+    frame = pd.DataFrame({"subject": "a", "time": range(3), "value": value})
+    assert seen(sm.read_paths(frame, missing="refused"))[0] == expected
+
+
+def test_repeats_that_are_censored_on_both_sides_have_no_mean():
+    with pytest.raises(ValueError, match="row 2.*both sides"):
+        sm.read_paths(io.StringIO("id,time,value\na,0,<1\na,0,>9\n"), duplicates="mean")
+
+
+def test_a_bound_on_counts_that_seems_strict_is_warned_of():
+    for bound, is_doubtful in (("<5", True), ("<=4", False)):
+        stats = sm.statistics(sm.sdes.brownian(0.1), read(bound, 5, 7, bound, 6), family="poisson")
+        assert any("includes its own number" in note for note in stats.warnings) == is_doubtful
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,8 @@ from scipy import special
 
 import sdemix_jax as sm
 from sdemix_jax import cli
+from sdemix_jax.results.prediction import band_of
+from sdemix_jax.sde.drawing import Drawn
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdemix_jax.SdemixWarning")
 STILL, TIMES, BOTH = sm.sdes.brownian(sigma=0), np.arange(8.0), ["start", "drift"]
@@ -131,3 +133,10 @@ def test_a_steady_decay_is_not_said_to_rest():
     paths = sm.simulate(sm.sdes.geometric(0.01), sm.Mixture([1], [-0.8], [1e-3]), TIMES, 3000, 30)
     told = repr(sm.fit_ttmcmc(sm.statistics(sm.sdes.geometric(), paths, "exact"), draws=50))
     assert "by time 7" in told and "stay there" not in told
+
+
+def test_a_few_absurd_draws_do_not_make_a_mean_count(fitted):
+    states = np.random.default_rng(0).normal(-20, 10, (1, 2000))
+    drawn = Drawn(np.floor(np.exp(states)), states)
+    found = band_of(fitted["poisson"].stats.sde.core, drawn, [0.5, 0.025, 0.975])
+    assert np.exp(states).mean() > 50 and found.max() <= 2
