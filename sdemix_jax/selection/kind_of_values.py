@@ -158,6 +158,12 @@ def _has_heavy_tails(paths: Paths) -> bool:
     return is_heavy(values) and (np.nanmin(values) <= 0 or is_heavy(np.log(values)))
 
 
+def _is_score_from_0(paths: Paths) -> bool:
+    """Whether whole numbers come so near 0 that forecasts would pass it."""
+    values = value_counts(paths)[0]
+    return bool(not (values % 1).any() and 0 <= values[0] < values[-1] / 4)
+
+
 def _pile_in_words(pile: Pile, is_top: int) -> str:
     end, beyond = ("highest", "at or above") if is_top else ("lowest", "at or below")
     return (
@@ -183,6 +189,8 @@ def kind_of_values(
     if may_be_discrete and (kind := _discrete(paths, known, piled)):
         return kind
     why = " ".join(_pile_in_words(pile, end) for end, pile in enumerate(piles) if pile)
+    if piles[1] and piled and np.isinf(piled[0]) and _is_score_from_0(paths):
+        piled, why = (0.0, piled[1]), f"{why} As a score, they were taken to stop at 0 too."
     is_heavy = _has_heavy_tails(with_limits(paths, piled))
     return ValueKind((NORMAL, Student.name) if is_heavy else (NORMAL,), piled, why)
 

@@ -98,3 +98,8 @@ def test_wandering_must_gain_more_under_a_discrete_family(monkeypatch):
     assert choice.best.sde.parameters["sigma"] == 0 and "Wandering does about as well" in repr(
         choice
     )
+
+
+def test_a_score_with_a_ceiling_that_comes_near_0_stops_there():
+    scores = np.array(DESIGNS["A ceiling"].draw(0, 60)[0].values)
+    assert kind(sm.Paths.from_arrays(range(8), scores - scores.min() + 1)).limits[0] == 0
