@@ -5,16 +5,19 @@ BIN := $(VENV)/bin
 # OLDEST=1 installs the lower bounds in pyproject.toml.
 PINS := $(if $(OLDEST),--constraint $(VENV)/oldest.txt)
 
+# Two workers, each with threads of its own for BLAS, would compete for the cores.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+
 .PHONY: demo test test-slow lint test-docs test-install bench studies reproduce publish
 
 demo: $(VENV)/.package
 	$(BIN)/sdemix demo --out sdemix-demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not slow'
+	$(PYTEST) --dist loadfile -m 'not slow'
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
+	$(PYTEST) --dist loadfile -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -22,7 +25,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 test-docs: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q -n 2 tests/manual/check_examples.py
+	PATH="$(abspath $(BIN)):$$PATH" $(PYTEST) tests/manual/check_examples.py
 
 test-install: $(VENV)/.dev
 	$(BIN)/python -m pytest -q tests/manual/check_install.py

@@ -28,7 +28,7 @@ def test_every_argument_keeps_its_place_and_default_and_new_ones_are_optional(th
     for name, old in then["signatures"].items():
         # `core` is private, and its default grows with what is known of the paths' source.
         old, new = (
-            [p[:2] if p[0] == "core" else p for p in each]
+            [[*p[:2], "any"] if p[0] == "core" else p for p in each]
             for each in (old, now["signatures"][name])
         )
         ordered = [p for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]

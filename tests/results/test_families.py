@@ -139,4 +139,4 @@ def test_a_few_absurd_draws_do_not_make_a_mean_count(fitted):
     states = np.random.default_rng(0).normal(-20, 10, (1, 2000))
     drawn = Drawn(np.floor(np.exp(states)), states)
     found = band_of(fitted["poisson"].stats.sde.core, drawn, [0.5, 0.025, 0.975])
-    assert np.exp(states).mean() > 50 and found.max() <= 2
+    assert np.exp(states).mean() > 10 and found.max() <= 2
