@@ -59,6 +59,7 @@ def test_a_fixed_effect_is_shared_and_scipy_finds_no_higher_point(method):
     assert fit.summary().loc[(1, "sd[phi2]"), "note"] == "fixed effect" and fit.boundary == []
 
 
+@pytest.mark.slow
 def test_two_effects_in_any_units_with_intervals_in_range():
     stats, units = sample(TWO_GROUPS_2D, 100, 1), np.array([1e4, 1e-3])
     fit = sm.fit_mle(stats, 2)

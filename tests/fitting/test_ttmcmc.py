@@ -125,6 +125,7 @@ def test_every_chain_finds_the_groups_when_the_posterior_is_narrow():
     assert ((fit.core.counts == 2).mean(1) > 0.8).all()
 
 
+@pytest.mark.slow
 def test_the_default_prior_does_not_multiply_groups_when_there_are_more_effects():
     truth = sm.Mixture([0.5, 0.5], [[0, 0, 0], [6, 0, 0]], [np.eye(3)] * 2)
     fits = [sm.fit_ttmcmc(sample(truth, 96, seed), chains=2, draws=300) for seed in range(6)]

@@ -47,6 +47,7 @@ def test_the_recipe_repeats_the_chosen_curve(bent, drawn):
 
 
 @pytest.mark.parametrize("method", [sm.fit_mle, pytest.param(sm.fit_nuts, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_other_fits_find_the_same_members(bent, method):
     assert np.abs(method(bent.stats, 2).groups() - bent.groups()).mean(axis=None) < 0.01
 
@@ -78,6 +79,7 @@ def test_beyond_the_data_a_curve_goes_straight_and_its_band_widens_with_a_warnin
 
 
 @pytest.mark.parametrize("settings", [{"sigma": 0}, {"sigma": 0.03, "log": True}])
+@pytest.mark.slow
 def test_crossing_times_are_those_of_finely_drawn_paths(drawn, settings):
     fit = sm.fit_mle(sm.statistics(sm.sdes.curve(**settings), drawn[0]), 2)
     new = sm.Paths.from_arrays([2.0, 3, 4], [[16, 15, 14]])
@@ -150,6 +152,7 @@ def test_the_clock_the_cycle_and_the_scale_are_chosen(name, expected):
     assert best[["sde", *expected]].tolist() == ["curve", *expected.values()]
 
 
+@pytest.mark.slow
 def test_time_since_the_first_visit_is_chosen_where_it_is_the_clock(drawn):
     paths = sm.Paths.from_arrays(
         [t + i % 20 for i, t in enumerate(drawn[0].times)], drawn[0].values

@@ -180,6 +180,7 @@ def test_wandering_and_noise_are_recovered_whichever_is_known(sigma, noise):
     assert stats.warnings == ()
 
 
+@pytest.mark.slow
 def test_each_marker_has_its_own_noise_and_forecast(markers):
     stats = sm.statistics(curve(shapes=2), markers)
     assert stats.sde.parameters["noise"]["b"] > 100 * stats.sde.parameters["noise"]["a"]
@@ -226,6 +227,7 @@ def test_equal_first_values_are_part_of_the_design():
     np.testing.assert_allclose(stats.u, sm.statistics(curve(levels=False), paths).u, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_units_change_no_group():
     paths = REBOUND.draw(3)[0]
     other = sm.Paths.from_arrays(
@@ -239,6 +241,7 @@ def test_units_change_no_group():
     )
 
 
+@pytest.mark.slow
 def test_a_simulated_curve_gives_its_own_fit_back(paths):
     sde = pickle.loads(pickle.dumps(sm.statistics(curve(shapes=2), paths).sde))
     truth, noise = sm.Mixture([1], [[1, -1]], [np.diag([4, 1])]), sde.parameters["noise"]

@@ -30,6 +30,7 @@ def from_factors(stats, mixture):
 
 
 @pytest.mark.parametrize("name", ["rats", "jaws", "sleep", "chicks", "spruce", "liver"])
+@pytest.mark.slow
 def test_one_component_reaches_the_log_likelihood_of_lcmm(shared, name):
     expected = json.loads((shared / "reference/panels.json").read_text())[name]
     paths, logged = sm.read_paths(shared / f"data/panels/{name}.csv"), expected["scale"] == "log"
