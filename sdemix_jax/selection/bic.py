@@ -10,7 +10,12 @@ from ..estimation.moment_matching import exact_factor, one_factor
 from ..estimation.optimiser import Solution
 from ..estimation.problem import make_problem
 from ..estimation.quadrature import exact_log_joint, order_for
-from ..estimation.reduced_rank import bic_penalty, expectation_of, small_sample_factor
+from ..estimation.reduced_rank import (
+    bic_penalty,
+    expectation_of,
+    small_sample_factor,
+    step_correlation,
+)
 from ..estimation.shared_parameters import maximise_one_normal, reference_of
 from ..filtering.likelihood import LOG_TAU
 from ..mixture.likelihood import normalise
@@ -34,6 +39,7 @@ class Score(NamedTuple):
     labels: Int[Array, " n"]  # Each subject's likeliest component.
     components: int
     wanders: bool = True
+    misses_smoothly: bool = False  # Whether a curve leaves residuals whose steps correlate.
 
 
 def _first_values(model: Model, paths: Paths) -> tuple[Float[Array, " n"], int]:
@@ -95,7 +101,9 @@ def _curve_score(learned: Learned, paths: Paths) -> Score:
     penalty = fit.penalty(data) + bic_penalty(states, states, data.points, data.n)
     means, spreads = fit.parameters(data)
     found = _score(each, (means + states, spreads + states), penalty, shares)
-    return found._replace(wanders=bool(fit.shares.any()))
+    wanders = bool(fit.shares.any())
+    is_smooth = not wanders and step_correlation(data, fit)[0] > 0
+    return found._replace(wanders=wanders, misses_smoothly=is_smooth)
 
 
 def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Score:

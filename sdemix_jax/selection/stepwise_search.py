@@ -131,7 +131,7 @@ class StepwiseSearch:
                 space, self._in_first_family(space.under(heavy[0]), method)
             )
         best = self._best_across_families(space, self._in_first_family(space, method))
-        if best is None or best.family not in heavy:
+        if best is None or best.is_curve or best.family not in heavy:
             return best
         return self._least(
             space, filter(None, [best, self._in_first_family(space.under(best.family), method)])
@@ -142,6 +142,8 @@ class StepwiseSearch:
         if best is None:
             return None
         alike = replace(best, sigma=False, scatter=False, rate=False)
+        if self.scores[best].misses_smoothly:  # Heavy tails would only absorb that misfit.
+            return best
         twins = [replace(alike, family=other) for other in space.families if other != best.family]
         if FAMILIES[best.family].is_discrete and not best.is_curve:
             twins += [replace(twin, still=not twin.still) for twin in twins]

@@ -103,3 +103,9 @@ def test_wandering_must_gain_more_under_a_discrete_family(monkeypatch):
 def test_a_score_with_a_ceiling_that_comes_near_0_stops_there():
     scores = np.array(DESIGNS["A ceiling"].draw(0, 60)[0].values)
     assert kind(sm.Paths.from_arrays(range(8), scores - scores.min() + 1)).limits[0] == 0
+
+
+@pytest.mark.slow
+def test_heavy_tails_do_not_absorb_the_smooth_misfit_of_a_curve(shared):
+    paths = sm.read_paths(shared / "data/panels/heights.csv", "subject", "time", "value")
+    assert set(sm.choose_model(paths, sdes="curve").table["family"]) == {"normal"}
