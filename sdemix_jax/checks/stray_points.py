@@ -49,7 +49,7 @@ def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:
     found, m = in_blocks(work, len(paths), whole.cost), whole.layout.states
     expected = np.empty(len(found))
     expected[markers_end_to_end(paths.lengths, m)] = found
-    return model.expected(model.equation.outward(expected.reshape(-1, m)))
+    return model.expected_at(expected.reshape(-1, m))
 
 
 def stray_rows(model: Model, paths: Paths) -> pd.DataFrame:
@@ -71,9 +71,11 @@ def stray_rows(model: Model, paths: Paths) -> pd.DataFrame:
 
 def strict_bound_notes(model: Model, paths: Paths) -> list[Note]:
     """A whole number that is also recorded as it is cannot lie within a bound of that number."""
+    if not model.family.is_discrete or paths.censored is None:
+        return []
     values, sides = end_to_end(paths), censored_sides(paths)
     strict = np.flatnonzero(((sides != 0) & np.isin(values, values[sides == 0])).any(1))
-    if not (model.family.is_discrete and len(strict)):
+    if not len(strict):
         return []
     problem = (
         f"A bound includes its own number, as for {place_of(paths, strict[0])}, but that number is "

@@ -283,10 +283,9 @@ class Fit(GroupQuestions):
         """
         stats, index = self._asked_about(subjects, sde)
         model, paths = fitted_model(stats, sde), model_and_paths(stats)[1]
-        least = 0 if model.equation.positive and not model.family.is_discrete else -np.inf
         usual = 4_000_000 // len(index)
         question = Crossing(
-            arguments.number("threshold", threshold, above=least),
+            arguments.number("threshold", threshold, above=model.lower_bound),
             usual_span(model_and_paths(self.stats)[1])
             if horizon is None
             else as_horizon(paths, horizon),

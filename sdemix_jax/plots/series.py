@@ -62,9 +62,8 @@ def _mark_censoring(ax: Axes, data: Paths, shown: Any, column: int | None) -> li
 def _means_over_time(data: Paths, members: Array, column: int | None) -> tuple[Array, Array]:
     times, values = np.concatenate([_points(data, i, column) for i in members]).T
     bins = time_bins(times, len(members))
-    return np.bincount(bins, times) / np.bincount(bins), np.bincount(bins, values) / np.bincount(
-        bins
-    )
+    sizes = np.bincount(bins)
+    return np.bincount(bins, times) / sizes, np.bincount(bins, values) / sizes
 
 
 def _against_time(data: Paths, name: str | None) -> tuple[int | None, tuple[str, str]]:

@@ -73,9 +73,7 @@ def without_signs(points: Points, columns: list[str]) -> tuple[Points, np.ndarra
         sides += (cells["marks"] * ~cells["counted"]).to_numpy(np.int8)[:, None]
     for c, name in enumerate(columns):
         column = points.column(name)
-        if ordered_words(cells[name]) and not all(
-            is_number(_split(w)[1]) for w in ordered_words(cells[name])
-        ):
+        if not all(is_number(_split(word)[1]) for word in ordered_words(cells[name])):
             continue  # Bands such as '<5' and '5-10' are ratings.
         if any(text[:1] not in "-0123456789" for text in column.texts):
             own, texts = (

@@ -1,7 +1,6 @@
 """Groups as a table in natural units."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
-from ..sde.model import Model
 from ..summaries.statistics import Statistics, model_and_paths
 from .group_reach import group_models
 from .groups import Grouped, Grouping
@@ -18,10 +16,6 @@ from .time_names import TimeNames
 from .trajectories import are_known, usual_times
 
 _SHOWN = 5  # Times at which the course of a curve is given.
-
-
-def _as_value(model: Model, state: Array) -> Array:
-    return model.expected(model.equation.outward(state))
 
 
 def natural(stats: Statistics) -> list[tuple[str, Callable[[Array], Array]]]:
@@ -33,7 +27,7 @@ def natural(stats: Statistics) -> list[tuple[str, Callable[[Array], Array]]]:
         if bare != name and bare not in stats.names:
             found.append((bare, lambda value: np.exp(np.minimum(value, 700))))
         elif model and name in model.equation.starts and name in model.extras:
-            found.append((name, partial(_as_value, model)))
+            found.append((name, model.expected_at))
         else:
             found.append((name, np.asarray))
     return found

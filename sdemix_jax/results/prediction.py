@@ -111,8 +111,7 @@ def _first_points(
 
 
 def _new_start(model: Model, x0: Any) -> Array:
-    equation = model.equation
-    least = 0 if equation.positive and not model.family.is_discrete else -np.inf
+    equation, least = model.equation, model.lower_bound
     if not equation.coordinates:
         return arguments.number("x0", x0, above=least)
     if np.shape(x0) != (len(equation.coordinates),):

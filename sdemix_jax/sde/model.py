@@ -152,6 +152,15 @@ class Model:
         """States on the scale of the values."""
         return self.family.mean(self.equation.inward(states)) if self.family.is_discrete else states
 
+    def expected_at(self, eta: Array) -> Array:
+        """`expected`, from the scale of `Equation.inward`."""
+        return self.expected(self.equation.outward(eta))
+
+    @property
+    def lower_bound(self) -> float:
+        """What the equation asks a value to exceed. Under a link it asks nothing."""
+        return 0 if self.equation.positive and not self.family.is_discrete else -np.inf
+
     def state_at(self, name: str, expected: Array) -> Array:
         """The reverse of `expected`, for the argument of that name."""
         if not self.family.is_discrete:

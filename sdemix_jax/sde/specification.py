@@ -48,10 +48,10 @@ def specified_model(
     model = replace(require_sde(sde).core, explanation=None)
     model = with_family(for_state(model, coordinates), family, limits, data_limits)
     is_new = model.observation.random is None and model.estimates.first_moments is None
-    if random is None and is_new and model.family.is_discrete:
+    has_start = model.models_start or model.equation.curve or stationary
+    if random is None and is_new and model.family.is_discrete and not has_start:
         # One count or one yes says too little of a start to be taken as given.
-        random = None if model.models_start or model.equation.curve or stationary else model.names
-        random = random and ["start", *random]
+        random = ["start", *model.names]
     had_own_noise, model = "log_noise" in model.extras, varied(model, random, stationary)
     if had_own_noise and noise is USUAL_NOISE:
         noise = "estimate"

@@ -121,10 +121,13 @@ def _discrete(paths: Paths, known: Limits | None, piled: Limits | None) -> Value
     return ValueKind((Ordinal.name,), known, f"{whole}, on a short scale.") if is_short else None
 
 
+def _uncensored(paths: Paths) -> Array:
+    return np.where(censored_sides(paths), np.nan, end_to_end(paths))
+
+
 def has_many_ties(paths: Paths) -> bool:
     """Then the density has no bound if some points' or subjects' noise may shrink to 0."""
-    values = np.where(censored_sides(paths), np.nan, end_to_end(paths))
-    ties = np.delete(np.diff(values, axis=0) == 0, beginnings(paths)[1:] - 1, 0)
+    ties = np.delete(np.diff(_uncensored(paths), axis=0) == 0, beginnings(paths)[1:] - 1, 0)
     return bool(ties.mean() > _MOST_TIES)
 
 
@@ -144,11 +147,10 @@ def _has_heavy_tails(paths: Paths) -> bool:
 
     It only says whether Student's t is worth trying.
     """
-    values = np.where(censored_sides(paths), np.nan, end_to_end(paths))
-    gaps = np.diff(np.concatenate(paths.times))[:, None]
-    gaps[np.cumsum(paths.lengths)[:-1] - 1] = np.nan
     if has_many_ties(paths):
         return False
+    values, gaps = _uncensored(paths), np.diff(np.concatenate(paths.times))[:, None]
+    gaps[beginnings(paths)[1:] - 1] = np.nan
     share = gaps[:-1] / (gaps[:-1] + gaps[1:])
 
     def is_heavy(x: Array) -> bool:
@@ -179,7 +181,8 @@ def kind_of_values(
     given = checked_limits(limits)
     known = paths.core.limits if given in (None, NO_LIMITS) else given
     paths = with_limits(paths, known)
-    require_variety(value_counts(paths)[0], paths)
+    values = end_to_end(paths)
+    require_variety(np.unique([np.nanmin(values), np.nanmax(values)]), paths)
     if family is not None:
         return ValueKind((family_named(family).name,), known)
     if not may_assume or are_tracks(paths):

@@ -139,11 +139,9 @@ class StepwiseSearch:
 
     def _best_across_families(self, space: Space, best: Candidate | None) -> Candidate | None:
         """The best of a model and its like in the other families."""
-        if best is None:
-            return None
-        alike = replace(best, sigma=False, scatter=False, rate=False)
-        if self.scores[best].misses_smoothly:  # Heavy tails would only absorb that misfit.
+        if best is None or self.scores[best].misses_smoothly:  # Heavy tails would absorb that.
             return best
+        alike = replace(best, sigma=False, scatter=False, rate=False)
         twins = [replace(alike, family=other) for other in space.families if other != best.family]
         if FAMILIES[best.family].is_discrete and not best.is_curve:
             twins += [replace(twin, still=not twin.still) for twin in twins]
