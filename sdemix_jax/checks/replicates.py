@@ -13,6 +13,7 @@ from ..paths.paths import Paths, first_times_of, first_values_of, sampled
 from ..sde.drawing import run_forward
 from ..sde.first_values import draw_starts
 from ..sde.model import Model
+from ..sde.regressors import first_offsets_of, offsets_along, shifts_of, with_shifts
 
 QUANTILES = (0.1, 0.5, 0.9)
 _SETS, _MOST_SUBJECTS, _MOST_TIMES, _MOST_BINS = 200, 400, 24, 12
@@ -67,11 +68,16 @@ def replicates(
     lower = linalg.cholesky(covariances[sets[:_SETS]], 1e-14)[np.arange(len(sets)) % _SETS]
     theta = draw_effects(rng, weights[sets], means[sets], lower)[0].reshape(len(part), _SETS, -1)
     own, firsts = model.expand(theta, index[:, None]), first_values_of(part)
+    own = with_shifts(model, own, shifts_of(model, part))
     firsts = np.where(np.isnan(firsts), np.nanmedian(firsts, 0), firsts)
-    starts = draw_starts(rng, model, own, firsts[:, None].repeat(_SETS, 1))
+    added = first_offsets_of(model, part)[:, None]
+    starts = draw_starts(rng, model, own, firsts[:, None].repeat(_SETS, 1), added)
     seen_from = first_times_of(part)
     whole = [np.r_[pair] for pair in zip(model.start_times(seen_from), grids, strict=True)]
-    drawn = [each.values for each in run_forward(rng, model, whole, seen_from, starts, own)]
+    offsets = offsets_along(model, whole, seen_from, part, {})
+    drawn = [
+        each.values for each in run_forward(rng, model, whole, seen_from, starts, own, offsets)
+    ]
     if not model.models_start:
         for values, first in zip(drawn, firsts, strict=True):
             values[0] = first

@@ -17,9 +17,11 @@ from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import effect_given_component, score
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, one_normal
+from ..paths.coordinates import stacked
 from ..paths.paths import Paths, sampled
 from ..sde.model import Model
 from ..sde.random_effects import also_random
+from ..sde.regressors import without_offsets
 from ..sde.specification import EXACT, FILTER
 from .informative_starts import starts_inform, starts_note
 from .residuals import residuals
@@ -96,10 +98,11 @@ def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool
         used = linalg.diagonal(gain)[:, drift].sum(1)
         # A path that speaks for itself is not misled by the population.
         if used.mean() < 0.9 * drift.sum() and not (model.models_start or model.equation.curve):
-            informative = starts_inform(model, paths, scores)
+            informative = starts_inform(model, without_offsets(model, paths), scores)
     if model.equation.curve and model.models_start:  # The residuals are given each first point.
         used = np.maximum(used - len(model.equation.starts), 0)
     series, z, coarseness = residuals(model, paths, effects)
+    recorded = stacked(paths).paths if model.has_offsets else series.paths
     paths, used = series.paths, used[series.owners] / len(model.equation.starts)
     if not len(z):
         return notes
@@ -110,7 +113,7 @@ def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool
     volatile = _variance(raw._replace(z=trimmed * scale[raw.owners]), ["start"] * informative)
     starts = [starts_note(model, ["sigma"] * has_kind(volatile, "sigma differs"))] * informative
     return [
-        *_constant_or_rounded(raw),
+        *_constant_or_rounded(raw._replace(paths=recorded)),
         *_jumps(scaled, dof),
         *_coarse_steps(raw, np.nan_to_num(coarseness)),
         *_autocorrelation(raw._replace(z=trimmed)),

@@ -12,18 +12,22 @@ from ..paths.coordinates import Stacked, stacked
 from ..paths.paths import Paths, beginnings, first_times_of
 from ..sde.equation import Equation
 from ..sde.model import Individuals, Model
+from ..sde.regressors import shifts_of, with_shifts, without_offsets
 from ..sde.splines import Courses
+from ..sde.terms import SHIFTS
 
 
 def residuals(
     model: Model, paths: Paths, theta: Float[Array, "n d"]
 ) -> tuple[Stacked, Float[Array, " steps"], Float[Array, " steps"]]:
     """The scalar series; a residual for each of their steps; and the steps' coarseness."""
-    series, equation, method = stacked(paths), model.equation, model.observation.method
+    series = stacked(without_offsets(model, paths))
+    equation, method = model.equation, model.observation.method
     if method == "filter":
         z = _from_sigma_points(model, paths, theta)
         return series, z, np.zeros_like(z)
-    own = model.expand(theta[series.owners], series.owners)
+    shifts = {name: each[series.owners] for name, each in shifts_of(model, paths).items()}
+    own = with_shifts(model, model.expand(theta[series.owners], series.owners), shifts)
     if equation.each:
         by_coordinate, rows = equation.by_coordinate(own.effects), np.arange(len(series.owners))
         own = own._replace(effects=by_coordinate[rows, series.columns])
@@ -60,8 +64,15 @@ def _from_kalman(
     return kalman.whiten(offsets, dynamics, origin)[0]
 
 
+def _on_own_clocks(model: Model) -> Model:
+    """For values without their offsets, from each path's own first time."""
+    terms = tuple(term for term in model.observation.terms if term.action == SHIFTS)
+    model = model.estimated(coefficients=model.estimates.coefficients[: len(terms)])
+    return model.observed(origin=None, terms=terms)
+
+
 def _from_sigma_points(model: Model, paths: Paths, theta: Array) -> Array:
-    likelihood = likelihood_of(model.observed(origin=None), paths)
+    likelihood = likelihood_of(_on_own_clocks(model), without_offsets(model, paths))
     found = likelihood.innovations(likelihood.parameters_at(theta[:, None]))[:, 0]
     each = [
         z[np.flatnonzero(~np.isnan(column))[1:] - 1]

@@ -2,7 +2,7 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ..base.wording import listing
@@ -30,6 +30,13 @@ def given(args: Namespace, names: Sequence[str]) -> dict[str, Any]:
 def listed(given: list[list[Any]] | None) -> list[Any] | None:
     """Names may be separated by commas or spaces, and the flag repeated."""
     return None if given is None else [name for names in given for name in names]
+
+
+def grouped(pairs: Iterable[tuple[str, str]] | None) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for key, value in pairs or ():
+        found.setdefault(key, []).append(value)
+    return found
 
 
 def refuse(names: Any, reason: str) -> None:

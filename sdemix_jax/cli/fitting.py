@@ -16,7 +16,7 @@ from ..paths.paths import Paths
 from ..sde import sdes
 from ..sde.simulation import simulate
 from . import flags, output
-from .checks import METHOD_FLAGS, OF_EFFECTS, SDE_FLAGS, given, listed, refuse
+from .checks import METHOD_FLAGS, OF_EFFECTS, SDE_FLAGS, given, grouped, listed, refuse
 
 
 def demo_paths(seed: int) -> tuple[Paths, str]:
@@ -49,6 +49,7 @@ def _plan(args: Namespace, paths: Paths) -> Plan:
         "origin": args.origin,
         "family": args.family,
         "limits": args.limits and (paths.core.limits or NO_LIMITS),
+        "adjust": grouped(listed(args.adjust)) or None,
         "checks": args.check_all or None,
         "sums": not (args.exact or args.filter),
     }
@@ -59,6 +60,7 @@ def _plan(args: Namespace, paths: Paths) -> Plan:
             "method": method,
             **given(args, ["noise", "origin", "family"]),
             "checks": args.check_all or None,
+            "adjust": search["adjust"],
             "random": listed(args.random),
             "stationary": bool(args.stationary),
         },

@@ -60,6 +60,14 @@ def condition(text: str) -> tuple[str, str]:
     return column, value
 
 
+def adjustment(text: str) -> list[tuple[str, str]]:
+    """Pairs of a target and a column."""
+    target, _, columns = text.rpartition("=")
+    if not names(columns):
+        raise argparse.ArgumentTypeError(f"{text!r} names no column")
+    return [(target.strip() or "value", name) for name in names(columns)]
+
+
 def _add_reading(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "files",
@@ -124,7 +132,14 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         type=names,
         **_SEVERAL,
         metavar="COLUMN",
-        help="columns to compare between the groups; the fit does not use them",
+        help="columns that describe each subject, to compare between the groups",
+    )
+    add(
+        "--varying",
+        type=names,
+        **_SEVERAL,
+        metavar="COLUMN",
+        help="covariates with a value at each point",
     )
 
 
@@ -242,6 +257,13 @@ def parser() -> argparse.ArgumentParser:
         choices=FAMILY_NAMES,
         metavar="NAME",
         help=f"{', '.join(FAMILY_NAMES)}; chosen for you, or with --sde normal",
+    )
+    add(
+        "--adjust",
+        type=adjustment,
+        **_SEVERAL,
+        metavar="[TARGET=]COLUMN",
+        help="covariates that shift the value, or a TARGET such as slope; they are read for you",
     )
     add(
         "--check-all",

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.limits import NO_LIMITS, as_given_limits
-from ..results.findings import Findings
+from ..results.findings import Findings, shown_tables
 from ..results.ttmcmc import TTMCMCResult
 from ..sde.random_effects import as_given
 from ..summaries.statistics import model_and_paths
@@ -27,7 +27,7 @@ def print_text(found: Findings, out: Path | None) -> None:
         sep="\n",
     )
     asked = [found.tables[name] for name in ("covariates", "time_to") if name in found.tables]
-    for table in [*asked, *result.shown()]:
+    for table in [*asked, *shown_tables(result)]:
         print(f"\n{table.to_string(float_format='{:.4g}'.format, max_rows=60)}")
     ranking = [] if "models" in found.tables else ["sde_ranking"]
     for name in (*ranking, "selection", "prior_sensitivity"):

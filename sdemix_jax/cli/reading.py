@@ -6,18 +6,17 @@ import numpy as np
 
 from ..base.notes import for_shell
 from ..base.wording import listing
-from ..paths.paths import Paths, read_paths, take
+from ..paths.paths import Paths, read_to_adjust, take
 from . import flags
-from .checks import given, listed
+from .checks import given, grouped, listed
 
 
 def read(args: Namespace) -> Paths:
-    where: dict[str, list[str]] = {}
-    for column, value in args.where or ():
-        where.setdefault(column, []).append(value)
     files = args.files if len(args.files) > 1 else args.files[0]
-    options = given(args, flags.READING)
-    return read_paths(files, covariates=listed(args.covariates), where=where, **options)
+    options = given(args, flags.READING) | {"where": grouped(args.where)}
+    options |= {"covariates": listed(args.covariates), "varying": listed(args.varying)}
+    adjusted = [column for _, column in listed(vars(args).get("adjust")) or ()]
+    return read_to_adjust(files, list(dict.fromkeys(adjusted)), **options)
 
 
 def show(paths: Paths) -> None:
@@ -33,6 +32,8 @@ def show(paths: Paths) -> None:
         print(f"Censored: {(sides < 0).sum():,} below and {(sides > 0).sum():,} above")
     if paths.covariates is not None:
         print(f"Covariates: {listing(paths.covariates.columns, 20)}")
+    if paths.varying is not None:
+        print(f"Covariates at each point: {listing(paths.varying.columns, 20)}")
     first = take(paths, range(min(len(paths), 3))).to_frame().groupby("subject").head(4)
     print(f"\n{first.to_string(index=False)}")
     print(*(f"\nNote: {for_shell(note)}\n" for note in paths.warnings), sep="", end="")

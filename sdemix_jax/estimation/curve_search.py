@@ -285,7 +285,7 @@ def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False
     if _begin_alike(model, everyone):  # Such values are part of the design.
         curve = curve._replace(levels=False)
         model = replace(model, equation=replace(model.equation, curve=curve))
-    data = CurveData(model, rough_states(model, paths))
+    data = CurveData(model, states := rough_states(model, paths))
     if not (data.spreads > 0).all():
         raise ValueError(NO_VARIATION)
     searching = partial(_Search, curve=curve, ends=ends)
@@ -293,7 +293,7 @@ def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False
         data, fit = _for_a_family(PseudoData.first(data, paths), searching, rough)
     else:
         if "log_noise" in model.extras:  # Its value of 1 is no size, but a factor.
-            search = searching(data := CurveData(model.estimated(noise=None), paths))
+            search = searching(data := CurveData(model.estimated(noise=None), states))
             data = with_own_noises(data, search.best(search.under_one_normal()))
         fit = _for_normal_values(searching(data), rough)
     return Learned(with_learned(model, data, fit), data, fit)

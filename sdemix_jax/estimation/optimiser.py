@@ -104,7 +104,7 @@ def _with_differences(
     return Conditional(*(a[:, :nodes] for a in found)), slopes
 
 
-def _scores(
+def component_scores(
     likelihood: Likelihood,
     normal: Normal,
     near: Mode | None,
@@ -187,7 +187,7 @@ class _Objective:
         likelihood, (weights, means, loadings), unknowns = self.unpack(x)[:3]
         normals = map(partial(embedded, likelihood), means, loadings)
         found = [
-            _scores(likelihood, normal, near, self.moved, unknowns.scales, self.order)
+            component_scores(likelihood, normal, near, self.moved, unknowns.scales, self.order)
             for normal, near in zip(normals, self.modes, strict=True)
         ]
         each, shares = normalise(np.transpose([one[0] for one in found]) + log_weights(weights))

@@ -14,8 +14,9 @@ from ..filtering.model_likelihood import likelihood_of
 from ..mixture.linalg import Array
 from ..paths.coordinates import Stacked, stacked
 from ..paths.paths import Paths
+from ..sde.adjustment import with_rough_coefficients
 from ..sde.measurement import rough_states
-from ..sde.model import Model
+from ..sde.model import COURSES, Model
 from .euler_diffusion import (
     FEWEST_STEPS,
     NO_STEPS,
@@ -38,6 +39,15 @@ class Problem(NamedTuple):
     unknowns: Unknowns
     trials: list[Trial]
     notes: list[Note]
+
+
+def with_open_values(model: Model, paths: Paths) -> Model:
+    """Marked with what these paths are to give it, and with a first guess at any coefficients."""
+    is_new_curve = bool(model.equation.curve and not model.equation.courses)
+    if model.estimates.regressing:
+        check_values(model, paths)
+    model = with_rough_coefficients(model, paths)
+    return model.estimated(from_paths=(*model.open, *[COURSES] * is_new_curve))
 
 
 def make_problem(model: Model, paths: Paths, reduce: Reducer | None = None) -> Problem:
@@ -96,6 +106,7 @@ def _unknowns(model: Model, likelihood: Likelihood) -> Unknowns:
         shared += range(layout.size)[layout.noise]
     if model.family.open:
         shared += range(layout.size)[layout.family]
+    shared += range(layout.size)[layout.coefficients]
     return Unknowns(tuple(shared), own, np.ones(layout.size), 1.0)
 
 
@@ -106,6 +117,7 @@ def _roughly(
     estimates, layout = model.estimates, likelihood.layout
     known, scales = likelihood.known.copy(), unknowns.scales.copy()
     is_guessed = estimates.values.get("sigma") is None  # It is open, or random.
+    scales[layout.columns] = increments.sizes(1)[0] or 1.0
     if estimates.is_open("gamma"):
         known[:, layout.gamma] = _FIRST_GAMMA
     if is_guessed:

@@ -17,6 +17,7 @@ from ..filtering.tridiagonal import Chain
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, end_to_end
 from ..sde.families import Family
+from ..sde.regressors import offsets_of
 from ..sde.tilted_moments import Cavity, Interval, Tilted
 from .reduced_rank import CurveData, CurveFit, improved
 
@@ -32,6 +33,7 @@ class _Points(NamedTuple):
 
     seen: Interval
     times: Float[Array, " N"]
+    offsets: Float[Array, " N"]  # What covariates add.
     markers: Int[Array, " N"]
     begins: Int[Array, " some"]  # Where each subject's markers do.
     lengths: Int[Array, " n"]
@@ -64,7 +66,13 @@ class PseudoData(NamedTuple):
         logs = np.log(np.maximum(noise / unit, 1e-4)) if is_given else np.zeros(m)
         times = np.concatenate([marker.times for marker in rough.markers])[order]
         points = _Points(
-            Interval(*seen), times, markers, np.flatnonzero(is_first), np.bincount(owners), unit
+            Interval(*seen),
+            times,
+            offsets_of(model, paths)[rows, markers],
+            markers,
+            np.flatnonzero(is_first),
+            np.bincount(owners),
+            unit,
         )
         pseudo = Pseudo(values, doubts * unit[markers] ** 2)
         return cls(rough, points, pseudo, pseudo, np.r_[logs, model.family.free()])
@@ -74,7 +82,8 @@ class PseudoData(NamedTuple):
         rough, (values, variances) = self.rough, self.damped
         spreads = 1.0 if rough.model.family.is_discrete else rough.spreads[self.points.markers]
         pull = variances / (_ANCHOR**2 * spreads * rough.n)
-        values = (values + pull * rough.centres[self.points.markers]) / (1 + pull)
+        centres = rough.centres[self.points.markers] + self.points.offsets
+        values = (values + pull * centres) / (1 + pull)
         return self._as_data(Pseudo(values, variances / (1 + pull)))
 
     def bic(self, fit: CurveFit) -> float:
@@ -85,6 +94,7 @@ class PseudoData(NamedTuple):
     def _as_data(self, pseudo: Pseudo) -> CurveData:
         """With a noise that is known."""
         markers, unit = [], self.points.unit
+        pseudo = pseudo._replace(values=pseudo.values - self.points.offsets)
         for c, marker in enumerate(self.rough.markers):
             values, variances = (a[self.points.markers == c] for a in pseudo)
             markers.append(marker._replace(values=values, noises=variances / unit[c] ** 2))
@@ -124,7 +134,7 @@ class PseudoData(NamedTuple):
         return step / max(np.abs(step).max() / _LONGEST_STEP, 1)
 
     def _system(self, fit: CurveFit) -> System:
-        seen, times, markers, begins, lengths, _ = self.points
+        seen, times, offsets, markers, begins, lengths, _ = self.points
         everyone = np.tensordot(fit.basis.at(times), fit.coefficients, (1, 1))
         courses = everyone[np.arange(len(times)), markers].T
         gaps, decay = np.diff(times, prepend=0.0), np.ones(len(times))
@@ -133,4 +143,4 @@ class PseudoData(NamedTuple):
         if not fit.basis.levels:
             added[begins] = _DIFFUSE * self.rough.spreads[markers[begins]]
         offset, chain = courses[0] + self.rough.centres[markers], Chain(decay * added.any(), added)
-        return System(seen, None, offset, courses[1:], chain, lengths)
+        return System(seen, None, offset + offsets, courses[1:], chain, lengths)

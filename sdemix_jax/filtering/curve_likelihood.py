@@ -1,7 +1,7 @@
 """The likelihood of a learned curve, through the Kalman filter.
 
-Each marker's columns are its shapes, negated, and its values less its mean. Their combination with
-the weights (θ, 1) is what is left to wandering and noise.
+Each marker's columns are its shapes and any regressors, negated, and its values less its mean.
+Their combination with the weights (θ, β, 1) is what is left to wandering and noise.
 """
 
 from dataclasses import dataclass, field
@@ -42,10 +42,10 @@ class CurveLikelihood(Likelihood):
         return self._take(index, "last_courses", "unseen", "log_constant", markers=markers)
 
     def quadratic(self, parameters: Array) -> Quadratic:
-        states, d = self._filter(parameters), self.layout.effects
+        states, d = self._filter(parameters), self.layout.effects + self.layout.adding
         gram = sum(state.gram.T for state in states)
         log_constant = self.log_constant[:, None] - sum(s.log_determinant.T for s in states) / 2
-        found = Quadratic.from_gram(gram, log_constant, parameters[..., :d])
+        found = Quadratic.from_gram(gram, log_constant, parameters[..., np.array(self.linear[:d])])
         # The start is no parameter of its own here.
         return found._replace(design=found.design @ np.eye(d, len(self.linear)))
 
@@ -59,7 +59,10 @@ class CurveLikelihood(Likelihood):
 
     def _filter(self, parameters: Array) -> list[kalman.State]:
         xp, layout, states = linalg.namespace(parameters, self.known), self.layout, []
-        zeros = xp.zeros((layout.effects + 1, 1, 1))
+        parameters, zeros = (
+            self.shifted(parameters),
+            xp.zeros((layout.effects + layout.adding + 1, 1, 1)),
+        )
         for c, marker in enumerate(self.markers):
             diffusion = (layout.sigma(parameters).T * self.wandering[c]) ** 2
             noise = layout.noise_variances(parameters)[..., c].T
@@ -74,6 +77,7 @@ def curve_observations(
     paths: Paths,
     zeros: Float[Array, " n"],
     values: Float[Array, "N m"],
+    regressors: Float[Array, "N m columns"],
     first_moments: Float[Array, "m 2"],
 ) -> tuple[tuple[Ragged, ...], Float[Array, "n m 1+d"], Float[Array, "n m"]]:
     """The first three fields of the likelihood. Times count from `zeros`."""
@@ -82,7 +86,7 @@ def curve_observations(
     course, markers = courses.columns(times), []
     lasts, unseen = course[begins + lengths - 1], np.zeros((len(paths), values.shape[1]))
     for c, marker in enumerate(values.T):
-        columns = np.vstack([-course[:, c, 1:].T, marker - course[:, c, 0]])
+        columns = np.vstack([-course[:, c, 1:].T, -regressors[:, c].T, marker - course[:, c, 0]])
         if courses.basis.levels:
             origins = np.minimum(first_times_of(paths) - zeros, 0) - origin_blur(courses.basis)
             markers.append(kalman.observations(times, columns, lengths, origins))

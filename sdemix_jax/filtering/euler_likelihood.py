@@ -31,6 +31,7 @@ class EulerLikelihood(Likelihood):
         return self._take(index, *fields, evidence=self.evidence.take(index))
 
     def quadratic(self, parameters: Array) -> Quadratic:
+        parameters = self.shifted(parameters)
         xp, sigma = linalg.namespace(parameters, self.known), self.layout.sigma(parameters)
         root, y = (a[:, None] for a in self.evidence)
         d = y.shape[-1]

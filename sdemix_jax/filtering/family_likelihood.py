@@ -38,11 +38,12 @@ class Points(NamedTuple):
     is_first: Array
     guess: Array  # The pseudo-observation from which to set out,
     relative_variance: Array  # and its variance as a multiple of the noise's.
-    courses: Float[Array, "1+d N"]  # A curve's mean and shapes; no rows for an SDE.
+    covariates: Array  # What they add.
+    courses: Float[Array, "rows N"]  # A curve's mean and shapes, and then any regressors.
 
     @classmethod
     def of(cls, rows: Array) -> "Points":
-        return cls._make([*rows[:8], rows[8:]])
+        return cls._make([*rows[:9], rows[9:]])
 
 
 def markers_end_to_end(lengths: Int[Array, " n"], m: int) -> Int[Array, " Nm"]:
@@ -170,7 +171,7 @@ class FamilyLikelihood(Likelihood):
         paths = settled._paths(parameters)  # noqa: SLF001
         pseudo, lasts = paths.guess(), np.flatnonzero(np.roll(paths.points.is_first, -1))
         cavity = cavities(paths.system, pseudo)
-        mean = (cavity.mean + cavity.variance * cavity.slope)[lasts]
+        mean = (cavity.mean + cavity.variance * cavity.slope - paths.points.covariates)[lasts]
         variance = (cavity.variance * pseudo.variances * cavity.curvature)[lasts]
         shape = *parameters.shape[:2], -1
         return mean.reshape(shape), variance.reshape(*shape, 1) * np.eye(self.layout.states)
@@ -207,7 +208,7 @@ class FamilyLikelihood(Likelihood):
     def _paths(self, parameters: Float[Array, "n G P"]) -> _Paths:
         (n, size, _), layout = parameters.shape, self.layout
         ragged = self.points if size == 1 else self.points.take(np.arange(n).repeat(size))
-        points, flat = Points.of(ragged.points), parameters.reshape(n * size, -1)
+        points, flat = Points.of(ragged.points), self.shifted(parameters).reshape(n * size, -1)
         lengths = (ragged.lengths // layout.states).repeat(layout.states)
 
         def spread(each: Array) -> Array:
@@ -230,17 +231,17 @@ class FamilyLikelihood(Likelihood):
         elif self.given_first:
             start, variance = first_mean, first_variance
 
-        offset = kept * spread(start) + push * spread(alpha)
-        design = np.zeros((len(self.linear), len(offset)))
-        if len(points.courses):
-            design[: layout.effects] = points.courses[1:]
-            offset += points.courses[0] + (
-                design[: layout.effects] * effects.T.repeat(ragged.lengths, 1)
-            ).sum(0)
-        else:
-            for row, j in enumerate(self.linear[: -layout.states]):
-                moved = self._coefficients(effects + np.eye(layout.effects)[j], sigma)[0]
-                design[row] = push * spread(moved - alpha)
+        offset = kept * spread(start) + push * spread(alpha) + points.covariates
+        design, linear = np.zeros((len(self.linear), len(offset))), self.linear[: -layout.states]
+        given = points.courses  # The rows of the design that need no working out.
+        if len(given) > layout.adding:
+            offset, given = offset + given[0], given[1:]
+        first = len(linear) - len(given)
+        for row, j in enumerate(linear[:first]):
+            moved = self._coefficients(effects + np.eye(layout.effects)[j], sigma)[0]
+            design[row] = push * spread(moved - alpha)
+        design[first : len(linear)] = given
+        offset += (given * flat[:, list(linear[first:])].T.repeat(ragged.lengths, 1)).sum(0)
         for c in range(layout.states * self.random_start):
             design[c - layout.states] = kept * (points.marker == c)
 

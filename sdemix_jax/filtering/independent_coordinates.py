@@ -31,9 +31,11 @@ class IndependentCoordinates(Likelihood):
             layout.gamma,
             layout.noise.start,
             layout.log_noise,
+            *range(layout.size)[layout.columns],
         ]
 
     def _each(self, parameters: Array) -> Iterator[tuple[Likelihood, Array]]:
+        parameters = self.shifted(parameters)
         for c, part in enumerate(self.parts):
             yield part, linalg.stack([parameters[..., j] for j in self._places(c)])
 

@@ -1,8 +1,8 @@
 """Each subject's exact likelihood, as a function of all parameters.
 
 A parameter vector holds the equation's effects, log σ, the start, gamma, the noise, the logarithm
-of a subject's own factor on that, and the family's parameters. Given the *nonlinear* parameters,
-the log-likelihood of normal values is quadratic in the *linear* ones.
+of a subject's own factor on that, the family's parameters, and changes in open coefficients. Given
+the *nonlinear* parameters, the log-likelihood of normal values is quadratic in the *linear* ones.
 """
 
 import math
@@ -59,6 +59,8 @@ class Layout(NamedTuple):
     states: int = 1
     noises: int = 1
     family_parameters: int = 0
+    shifting: int = 0  # Open coefficients that shift an effect,
+    adding: int = 0  # and those whose columns add to the state.
 
     @property
     def log_sigma(self) -> int:
@@ -82,11 +84,20 @@ class Layout(NamedTuple):
 
     @property
     def family(self) -> slice:
-        return slice(self.log_noise + 1, self.size)
+        return slice(self.log_noise + 1, self.coefficients.start)
+
+    @property
+    def coefficients(self) -> slice:
+        return slice(self.size - self.shifting - self.adding, self.size)
+
+    @property
+    def columns(self) -> slice:
+        """The coefficients that add to the state."""
+        return slice(self.size - self.adding, self.size)
 
     @property
     def size(self) -> int:
-        return self.log_noise + 1 + self.family_parameters
+        return self.log_noise + 1 + self.family_parameters + self.shifting + self.adding
 
     def noise_variances(
         self, parameters: Float[Array, "*batch P"]
@@ -107,6 +118,8 @@ class Likelihood(ABC):
     known: Float[Array, "n P"]  # The parameters, with 0 in the place of θ.
     steps: Int[Array, " n"]  # How many values follow each first point.
     first_moments: Float[Array, "*m 2"]  # As in `Estimates`.
+    # What covariates add to the parameters; and then for a unit of each open coefficient.
+    shifts: Float[Array, "n 1+shifting P"] | None
     layout: Layout = field(metadata=STATIC)
     random: tuple[int, ...] = field(metadata=STATIC)  # Where θ lies among the parameters.
     linear: tuple[int, ...] = field(metadata=STATIC)  # It ends with the start.
@@ -173,6 +186,13 @@ class Likelihood(ABC):
         with np.errstate(all="ignore"):
             return self.log_densities(parameters[:, None])[:, 0]
 
+    def shifted(self, parameters: Float[Array, "n G P"]) -> Float[Array, "n G P"]:
+        """As they act on each subject."""
+        if self.shifts is None:
+            return parameters
+        changes = parameters[..., self.layout.coefficients][..., : self.layout.shifting]
+        return parameters + self.shifts[:, :1] + changes @ self.shifts[:, 1:]
+
     def parameters_at(self, theta: Float[Array, "n G d"]) -> Float[Array, "n G P"]:
         parameters = self.known[:, None].repeat(theta.shape[1], 1)
         parameters[..., list(self.random)] = theta
@@ -181,4 +201,5 @@ class Likelihood(ABC):
     def _take(self, index: Array, *fields: str, **taken: Any) -> Self:
         """`fields` lead with the subjects, and `taken` are done already."""
         rows = {name: getattr(self, name)[index] for name in ("known", "steps", *fields)}
-        return replace(self, **rows, **taken)
+        shifts = None if self.shifts is None else self.shifts[index]
+        return replace(self, **rows, **taken, shifts=shifts)

@@ -23,6 +23,7 @@ from ..sde.first_values import first_moments_of
 from ..sde.measurement import intervals_of, rough_states
 from ..sde.model import Model
 from ..sde.origins import from_origin
+from ..sde.regressors import Regressors, offsets_of
 from ..sde.tilted_moments import Cavity, Interval
 from .curve_likelihood import CurveLikelihood, curve_observations
 from .euler import Reducer, euler_sums
@@ -39,28 +40,39 @@ from .sigma_points import Kind, Series
 
 def likelihood_of(model: Model, paths: Paths, reduce: Reducer | None = None) -> Likelihood:
     """Open values are 0 in it. `reduce` gives the Euler sums, if the paths lie elsewhere."""
+    regressors = Regressors.of(model, paths)
     if model.has_family:
-        return _family(model, paths)
+        return _family(model, paths, regressors)
     if model.equation.curve:
-        return _curve(model, paths)
-    if model.observation.origin is not None:
+        return _curve(model, paths, regressors)
+    if model.observation.origin is not None or model.observation.terms:
         model = model.estimated(first_moments=first_moments_of(model, paths))
-        paths = from_origin(model, paths)
+    if (longer := from_origin(model, paths)) is not paths:
+        regressors = regressors.with_gaps(beginnings(paths)[longer.lengths > paths.lengths])
+    return _of_equation(model, longer, regressors, reduce)
+
+
+def _of_equation(
+    model: Model, paths: Paths, regressors: Regressors, reduce: Reducer | None = None
+) -> Likelihood:
     if model.equation.each:
-        return _by_coordinate(model, paths)
+        return _by_coordinate(model, paths, regressors)
     if model.observation.method == "euler":
         reduce = reduce or partial(euler_sums, model.equation, _without_gaps(paths))
         sums = reduce(np.zeros(len(paths)) + model.estimates.values.get("gamma", 0.0), True)
-        return euler_likelihood(model, paths, *sums.residual(), sums.log_variance, sums.steps)
-    return (_kalman if model.observation.method == "exact" else _sigma_points)(model, paths)
+        rest = *sums.residual(), sums.log_variance, sums.steps
+        return euler_likelihood(model, paths, regressors, *rest)
+    filtered = _kalman if model.observation.method == "exact" else _sigma_points
+    return filtered(model, paths, regressors)
 
 
-def _common(model: Model, paths: Paths, linear_effects: Iterable[int]) -> dict[str, Any]:
-    equation, estimates = model.equation, model.estimates
-    states = len(equation.starts)
-    layout = Layout(
-        len(equation.effects), states, equation.noises, len(free := model.family.free())
-    )
+def _common(
+    model: Model, paths: Paths, regressors: Regressors, linear_effects: Iterable[int]
+) -> dict[str, Any]:
+    equation, estimates, free = model.equation, model.estimates, model.family.free()
+    coefficients = len(regressors.shifts) - 1, regressors.columns.shape[-1]
+    sizes = len(equation.effects), len(equation.starts), equation.noises, len(free)
+    layout = Layout(*sizes, *coefficients)
     known = np.zeros((len(paths), layout.size))
     known[:, : layout.effects] = [estimates.shared.get(name) or 0.0 for name in equation.effects]
     if (sigma := estimates.values.get("sigma")) is not None:
@@ -73,12 +85,18 @@ def _common(model: Model, paths: Paths, linear_effects: Iterable[int]) -> dict[s
     places = dict(zip(equation.starts, range(layout.size)[layout.start], strict=True))
     places |= {"log_sigma": layout.log_sigma, "log_noise": layout.log_noise}
     places |= {name: j for j, name in enumerate(equation.effects)}
+    shifts = np.zeros((len(paths), 1 + layout.shifting, layout.size))
+    for k, each in enumerate(regressors.shifts):
+        for name, shift in each.items():
+            shifts[:, k, places[name]] = shift
+    columns = () if model.observation.method == "filter" else range(layout.size)[layout.columns]
     return {
         "known": known,
+        "shifts": shifts if regressors.shifts[0] else None,
         "first_moments": first_moments_of(model, paths),
         "layout": layout,
         "random": tuple(places[name] for name in model.names),
-        "linear": (*linear_effects, *range(layout.size)[layout.start]),
+        "linear": (*linear_effects, *columns, *range(layout.size)[layout.start]),
         "random_start": model.random_start,
     }
 
@@ -100,29 +118,36 @@ def _counts(
     }
 
 
-def _kalman(model: Model, paths: Paths) -> KalmanLikelihood:
+def _kalman(model: Model, paths: Paths, regressors: Regressors) -> KalmanLikelihood:
     transition, values = model.equation.transition, model.equation.inward(end_to_end(paths))
     effects = [j for j in range(len(model.equation.effects)) if j != transition.rate]
-    common, first_values = _common(model, paths, effects), values[beginnings(paths), 0]
+    states, columns = (values - regressors.offsets)[:, 0], regressors.columns[:, 0]
+    common, first_values = _common(model, paths, regressors, effects), states[beginnings(paths)]
     baseline = baselines(first_values, common["first_moments"])
     return KalmanLikelihood(
         **common,
         **_counts(model, paths, values),
-        paths=offsets_from_first(paths, values[:, 0], baseline, model.models_start),
+        paths=offsets_from_first(paths, states, baseline, model.models_start, columns.T),
         first_values=first_values,
+        first_columns=columns[beginnings(paths)] * ~np.isnan(first_values[:, None]),
         transition=transition,
         longest=int(paths.lengths.max()) - (not model.models_start),
         stationary=model.observation.stationary,
     )
 
 
-def _curve(model: Model, paths: Paths) -> CurveLikelihood:
+def _curve(model: Model, paths: Paths, regressors: Regressors) -> CurveLikelihood:
     courses, values = model.equation.courses, model.equation.inward(end_to_end(paths))
     assert courses is not None
-    common = _common(model, paths, range(len(model.equation.effects)))
+    common = _common(model, paths, regressors, range(len(model.equation.effects)))
     zeros, moments = model.clock_zeros(first_times_of(paths)), common["first_moments"]
     markers, last_courses, unseen = curve_observations(
-        courses, paths, zeros, values, moments.reshape(-1, 2)
+        courses,
+        paths,
+        zeros,
+        values - regressors.offsets,
+        regressors.columns,
+        moments.reshape(-1, 2),
     )
     counted = np.transpose([marker.points[1] > 0 for marker in markers])
     return CurveLikelihood(
@@ -137,11 +162,12 @@ def _curve(model: Model, paths: Paths) -> CurveLikelihood:
     )
 
 
-def _family(model: Model, paths: Paths) -> FamilyLikelihood:
+def _family(model: Model, paths: Paths, regressors: Regressors) -> FamilyLikelihood:
     equation, lengths, begins = model.equation, paths.lengths, beginnings(paths)
     copies = len(equation.coordinates) if equation.each else 1
     rate = equation.transition.rate
-    common = _common(model, paths, [j for j in range(len(equation.effects)) if j // copies != rate])
+    effects = [j for j in range(len(equation.effects)) if j // copies != rate]
+    common = _common(model, paths, regressors, effects)
     times, firsts = np.concatenate(paths.times), first_times_of(paths)
     begun = model.start_times(firsts) if model.has_clock else firsts
     gaps, is_first = np.diff(times, prepend=0.0), np.zeros(len(times))
@@ -154,7 +180,8 @@ def _family(model: Model, paths: Paths) -> FamilyLikelihood:
         wandering = equation.courses.wandering
     elapsed = times - begun.repeat(lengths)
     columns = *seen, elapsed[:, None], gaps[:, None], np.arange(m), is_first[:, None], *pseudo
-    rows = np.array([*np.broadcast_arrays(*columns), *np.moveaxis(courses, -1, 0)])
+    courses = np.moveaxis(np.concatenate([courses, regressors.columns], -1), -1, 0)
+    rows = np.array([*np.broadcast_arrays(*columns), regressors.offsets, *courses])
     order = markers_end_to_end(lengths, m)
     has_density = (seen.lower == seen.upper) & model.takes_logarithms
     has_density[begins] &= model.models_start
@@ -180,6 +207,7 @@ def first_pseudo_observations(model: Model, paths: Paths) -> tuple[Interval, Pse
     states = model.equation.inward(end_to_end(rough_states(model, paths)))
     missing = np.isnan(states)
     states = np.where(missing, first_moments_of(model, paths)[..., 0], states)
+    states = states + offsets_of(model, paths)
     if not family.is_discrete:
         return seen, Pseudo(states, np.where(missing, 1e4, 1.0))
     cavity = Cavity(states.ravel(), np.full(states.size, 2.0))
@@ -188,8 +216,8 @@ def first_pseudo_observations(model: Model, paths: Paths) -> tuple[Interval, Pse
     return seen, Pseudo(*(a.reshape(states.shape) for a in matching(cavity, found, 1.0)))
 
 
-def _sigma_points(model: Model, paths: Paths) -> SigmaPointLikelihood:
-    equation, common = model.equation, _common(model, paths, [])
+def _sigma_points(model: Model, paths: Paths, regressors: Regressors) -> SigmaPointLikelihood:
+    equation, common = model.equation, _common(model, paths, regressors, [])
     times, values = np.concatenate(paths.times), equation.inward(end_to_end(paths))
     mean, variance = common["first_moments"].T
     sizes = np.nan_to_num(np.abs(values - mean)).mean(0)
@@ -197,7 +225,10 @@ def _sigma_points(model: Model, paths: Paths) -> SigmaPointLikelihood:
     likelihood = SigmaPointLikelihood(
         **common,
         **_counts(model, paths, values),
-        series=Series(times, values, 0.0, 1e-5 * np.where(sizes > 0, sizes, 1.0)),
+        series=Series(
+            times, values - regressors.offsets, 0.0, 1e-5 * np.where(sizes > 0, sizes, 1.0)
+        ),
+        regressors=regressors.columns,
         begins=beginnings(paths),
         lengths=paths.lengths,
         kind=Kind(equation.form, equation.positive, equation.logarithmic, model.random_start),
@@ -212,6 +243,7 @@ def _sigma_points(model: Model, paths: Paths) -> SigmaPointLikelihood:
 def euler_likelihood(
     model: Model,
     paths: Paths,
+    regressors: Regressors,
     unexplained: Array,
     evidence: Evidence,
     log_variance: Array,
@@ -219,7 +251,7 @@ def euler_likelihood(
 ) -> EulerLikelihood:
     firsts = model.equation.inward(first_values_of(paths))
     return EulerLikelihood(
-        **_common(model, paths, range(len(model.equation.effects))),
+        **_common(model, paths, regressors, range(len(model.equation.effects))),
         steps=steps,
         evidence=evidence,
         unexplained=unexplained,
@@ -236,15 +268,19 @@ def _without_gaps(paths: Paths) -> Paths:
     return replace(part, values=tuple(np.nan_to_num(x, nan=1.0) for x in part.values))
 
 
-def _by_coordinate(model: Model, paths: Paths) -> IndependentCoordinates:
+def _by_coordinate(model: Model, paths: Paths, regressors: Regressors) -> IndependentCoordinates:
     equation, moments = model.equation.scalar, first_moments_of(model, paths)
     # The parts' known values do not matter, since the whole hands them their parameters.
     random = (*equation.effects, "start") if model.random_start else None
     alone = replace(model, equation=equation).observed(random=random)
     parts = tuple(
-        likelihood_of(alone.estimated(shared={}, first_moments=own), coordinate(paths, c))
+        _of_equation(
+            alone.estimated(shared={}, first_moments=own),
+            coordinate(paths, c),
+            regressors.coordinate(c),
+        )
         for c, own in enumerate(moments)
     )
     effects = [j for j in range(len(model.equation.effects)) if j // len(parts) in parts[0].linear]
-    common = _common(model.estimated(first_moments=moments), paths, effects)
+    common = _common(model.estimated(first_moments=moments), paths, regressors, effects)
     return IndependentCoordinates(**common, steps=sum(part.steps for part in parts), parts=parts)

@@ -35,6 +35,7 @@ class SigmaPointLikelihood(Likelihood):
     """Every effect is nonlinear here. Only the start is linear."""
 
     series: Series
+    regressors: Float[Array, "N m columns"]
     begins: Int[Array, " n"]
     lengths: Int[Array, " n"]
     log_constant: Float[Array, " n"]  # The normal's, and the Jacobian of a log scale.
@@ -48,6 +49,20 @@ class SigmaPointLikelihood(Likelihood):
         return self._take(index, "begins", "lengths", "log_constant")
 
     def quadratic(self, parameters: Array) -> Quadratic:
+        if not self.layout.adding:
+            return self._quadratic(parameters)
+        # Coefficients are the same for all subjects, and move the values themselves.
+        changes, which = np.unique(
+            parameters[0, :, self.layout.columns], axis=0, return_inverse=True
+        )
+        parts, which = [], which.ravel()
+        for k, change in enumerate(changes):
+            series = self.series._replace(values=self.series.values - self.regressors @ change)
+            parts.append(replace(self, series=series)._quadratic(parameters[:, which == k]))  # noqa: SLF001
+        back = np.argsort(np.argsort(which, kind="stable"))
+        return Quadratic(*(a[:, back] for a in linalg.concatenated(parts, 1)))
+
+    def _quadratic(self, parameters: Array) -> Quadratic:
         state, start = self._filter(parameters)
         log_constant = self.log_constant[:, None] - 0.5 * state.log_determinant
         return Quadratic.from_gram(state.gram, log_constant, start)
@@ -59,7 +74,7 @@ class SigmaPointLikelihood(Likelihood):
     def innovations(self, parameters: Array) -> Array:
         longest = 2 ** int(max(self.lengths.max() - 1, 7)).bit_length()
         run = partial(whiten_batch, self.kind._replace(random_start=False), longest)
-        found = self._in_batches(run, self._subjects(parameters))
+        found = self._in_batches(run, self._subjects(self.shifted(parameters)))
         return found.reshape(*parameters.shape[:2], *found.shape[1:])
 
     @property
@@ -124,7 +139,7 @@ class SigmaPointLikelihood(Likelihood):
 
     def _filter(self, parameters: Array) -> tuple[Filtered, Float[Array, "n G m"]]:
         """Also the start, as the filter counts it."""
-        subjects = self._subjects(parameters)
+        subjects = self._subjects(parameters := self.shifted(parameters))
         for _ in range(_PASSES if self.late else 0):
             subjects = self._near_own_start(subjects)
         state = self._run(subjects)

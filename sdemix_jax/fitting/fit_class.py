@@ -2,7 +2,7 @@
 
 import html
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,18 +20,21 @@ from ..paths.paths import Paths, first_times_of, take
 from ..results import prediction
 from ..results.crossing_times import Crossing, crossing_table
 from ..results.doubts import sorted_out
-from ..results.findings import answer, findings
+from ..results.findings import answer, findings, shown_tables
 from ..results.group_reach import subjects_models
 from ..results.new_subjects import fitted_model, on_fitted_clock, statistics_of
 from ..results.posterior import PosteriorResult
+from ..results.shared_tables import NO_SHARED_ERRORS, coefficient_table, shared_table
 from ..results.stored_result import tail_probabilities
 from ..results.strays import stray_table
 from ..results.subjects import same_component
 from ..results.time_grids import as_horizon, time_grids, usual_span
+from ..results.variants import population_variants, share_of, subject_variants
 from ..saving import schema
 from ..sde.drawing import Drawn
 from ..sde.extrapolation import WIDENED, extrapolation_notes
 from ..sde.model import Model
+from ..sde.regressors import given_covariates
 from ..sde.sde import SDE
 from ..selection.explanation import model_in_words
 from ..summaries.statistics import Statistics, model_and_paths
@@ -99,6 +102,24 @@ class Fit(GroupQuestions):
         warn(*self.core.overlap(m))
         return self.core.summary(m, level)
 
+    def coefficients(self, *, level: float = 0.95) -> pd.DataFrame:
+        """What each covariate of `adjust` adds to its target, on the model's scale.
+
+        A number's coefficient is for one unit of it. A category, named as in "sex=M", is compared
+        with its covariate's first.
+        """
+        return self._of_shared(coefficient_table, level)
+
+    def shared_summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """What was estimated for all subjects alike: σ, the noise, shared effects, and the family's
+        parameters. Every other interval allows for their errors."""
+        return self._of_shared(shared_table, level)
+
+    def _of_shared(self, make: Callable[..., pd.DataFrame], level: float) -> pd.DataFrame:
+        table = make(self.core, model_and_paths(self.stats)[0], level)
+        warn(*[NO_SHARED_ERRORS] * bool(table["std_error"].isna().any()))
+        return table
+
     def memberships(
         self,
         new: Statistics | Paths | None = None,
@@ -136,6 +157,7 @@ class Fit(GroupQuestions):
         """Each subject's φ: its posterior median and interval, averaged over M.
 
         `raw` is V⁻¹U, from the subject's own path alone; it is <NA> if that path is too short.
+        Under `adjust` it is what remains once the subject's covariates are allowed for.
         """
         return self.core.effects(statistics_of(self.stats, new, sde), level)
 
@@ -172,7 +194,7 @@ class Fit(GroupQuestions):
             raise ValueError(
                 f"`at` has shape {points.shape}. Give one column for each of {listing(wanted)}."
             )
-        values = self.core.draws.enough_for(len(points)).density(points, chosen)
+        values = self.core.widened(self.core.draws.enough_for(len(points))).density(points, chosen)
         band = np.quantile(values, tail_probabilities(level)[1:], axis=0)
         index = pd.DataFrame(points, columns=wanted).set_index(wanted).index
         return pd.DataFrame({"estimate": values.mean(0), "lower": band[0], "upper": band[1]}, index)
@@ -191,6 +213,7 @@ class Fit(GroupQuestions):
         draws: int = 2000,
         seed: int = 0,
         sde: SDE | None = None,
+        covariates: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Forecast observed subjects from their last points: a median and a band for each time.
 
@@ -208,11 +231,17 @@ class Fit(GroupQuestions):
                 population: the paper's posterior predictive check.
             paths: return the `draws` simulated paths as columns, and not their band.
             sde: only for a loaded fit whose SDE was user-written.
+            covariates: their values from now on: for each name one, or one for each time. Any
+                other keeps each subject's last value, or for an unseen subject its mean.
         """
         stats, index = self._asked_about(subjects, sde)
         model, observed = fitted_model(stats, sde), model_and_paths(stats)[1]
         if t0 is not None and x0 is None:
             raise ValueError("`t0` is when a new subject starts. Give its value `x0` as well.")
+        if covariates and replicate:
+            raise ValueError(
+                "A replicate has its subject's own covariates. Leave out `covariates`."
+            )
         rng = arguments.generator(seed)
         size = arguments.whole("draws", draws)
         probabilities = tail_probabilities(level)
@@ -231,16 +260,26 @@ class Fit(GroupQuestions):
             if model.equation.curve:
                 notes = _beyond_data(model, observed, grids[0][:1], grids)
             warn(*notes)
-            cells = [shown(prediction.new_subject(rng, self.core.draws, model, grids[0], x0, size))]
+            given = given_covariates(model, covariates, len(grids[0]) - 1)
+            pairs = population_variants(self.core, self.core.draws, model)
+            each = share_of(size, len(pairs))
+            parts = [prediction.new_subject(rng, d, m, grids[0], x0, given, each) for m, d in pairs]
+            cells = [shown(prediction.joined(parts, size))]
         else:
             names, cells = [stats.subjects[i] for i in index], [None] * len(index)
             grids = time_grids(observed, index, times, horizon, replicate)
+            counts = {len(grid) - 1 for grid in grids}
+            given = given_covariates(model, covariates, counts.pop() if len(counts) == 1 else 1)
             for own, rows in subjects_models(self.core, stats, index, model):
                 some, at = index[rows], [grids[row] for row in rows]
                 warn(*_beyond_data(own, observed, first_times_of(take(observed, some)), at))
-                drawn = prediction.observed_subjects(
-                    rng, self.core.draws, stats, own, some, at, replicate, size
-                )
+                if replicate:
+                    drawn = prediction.reruns(rng, self.core.draws, stats, own, some, at, size)
+                else:
+                    variants = subject_variants(self.core, stats, own)
+                    drawn = prediction.forecasts(
+                        rng, self.core.draws, stats, variants, some, at, given, size
+                    )
                 for row, values in zip(rows, drawn, strict=True):
                     cells[row] = shown(values)
         who = pd.Index(names).repeat([len(grid) - 1 for grid in grids])
@@ -296,8 +335,7 @@ class Fit(GroupQuestions):
         )
         rng, parts = arguments.generator(seed), subjects_models(self.core, stats, index, model)
         tables = [
-            crossing_table(rng, self.core.draws, stats, own, index[rows], question)
-            for own, rows in parts
+            crossing_table(rng, self.core, stats, own, index[rows], question) for own, rows in parts
         ]
         return pd.concat(tables).iloc[np.argsort(np.concatenate([rows for _, rows in parts]))]
 
@@ -332,7 +370,9 @@ class Fit(GroupQuestions):
         return [*(f"Warning: {text}" for text in doubts), *(f"Note: {text}" for text in notes)]
 
     def __repr__(self) -> str:
-        tables = [table.to_string(float_format="{:.4g}".format) for table in self.core.shown()]
+        tables = [
+            table.to_string(float_format="{:.4g}".format) for table in shown_tables(self.core)
+        ]
         words = [
             "\n".join(lines) for lines in (answer(self.core), model_in_words(self.stats)) if lines
         ]
@@ -340,7 +380,8 @@ class Fit(GroupQuestions):
 
     def _repr_html_(self) -> str:
         tables = [
-            table.to_html(float_format="{:.4g}".format, border=0) for table in self.core.shown()
+            table.to_html(float_format="{:.4g}".format, border=0)
+            for table in shown_tables(self.core)
         ]
         notes = [f"<p>{html.escape(text)}</p>" for text in self._labelled_warnings()]
         # The classes stop notebooks from typesetting a name such as $a_b$.

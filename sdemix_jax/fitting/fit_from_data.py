@@ -7,7 +7,9 @@ from ..base import arguments
 from ..base.limits import NO_LIMITS
 from ..base.notes import has_kind, warn
 from ..base.wording import listing
-from ..paths.paths import Paths, read_paths
+from ..paths.paths import Paths, read_to_adjust
+from ..sde.adjustment import covariates_in
+from ..sde.terms import Adjust
 from ..selection.choose_model import Choice, choose_model
 from .fit_class import Fit
 from .runners_up import rival_notes
@@ -26,6 +28,7 @@ def fit(
     origin: Any = None,
     family: str | None = None,
     limits: Sequence[float | None] | None = None,
+    adjust: Adjust = None,
     seed: int = 0,
     tolerance: float | None = None,
     progress: bool | None = None,
@@ -37,6 +40,7 @@ def fit(
         data: `Paths`, or anything that `read_paths` reads.
         subject, time, value, reading: as for `read_paths`.
         sdes, noise, ignore, origin, family, limits: restrict the search, as for `choose_model`.
+        adjust: as for `statistics`. The columns that it names are read, whether they change or not.
         seed, tolerance, progress: as for `fit_ttmcmc`.
     """
     seed = arguments.whole("seed", seed, 0)
@@ -44,14 +48,14 @@ def fit(
     columns = {"subject": subject, "time": time, "value": value}
     reading = {name: given for name, given in columns.items() if given is not None} | reading
     if not isinstance(data, Paths):
-        data = read_paths(data, limits=limits, **reading)
+        data = read_to_adjust(data, covariates_in(adjust), limits=limits, **reading)
         limits = None if limits is None else data.core.limits or NO_LIMITS  # They may be rescaled.
     elif reading:
         raise TypeError(
             f"The data are Paths already, so {listing(list(reading))} cannot apply. Leave it "
             "out, or give the file."
         )
-    search = {"sdes": sdes, "noise": noise, "ignore": ignore, "origin": origin}
+    search = {"sdes": sdes, "noise": noise, "ignore": ignore, "origin": origin, "adjust": adjust}
     choice = choose_model(data, **search, family=family, limits=limits, progress=progress)
     found = fit_ttmcmc(choice.best, seed=seed, tolerance=tolerance, progress=progress)
     weigh_rivals(choice, found)

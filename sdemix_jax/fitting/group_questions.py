@@ -1,5 +1,6 @@
 """The questions about separate groups, which every fit answers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,7 +67,7 @@ class GroupQuestions:
         An effect named `log_x` is shown as `x`, and a start on the scale of the values. A curve
         has, in place of its shapes' weights, the median course at five times.
         """
-        return summary_table(self.core.grouping, self._count(groups), tail_probabilities(level))
+        return summary_table(self.core, self._count(groups), tail_probabilities(level))
 
     def trajectories(
         self,
@@ -77,6 +78,7 @@ class GroupQuestions:
         draws: int = 2000,
         seed: int = 0,
         sde: SDE | None = None,
+        covariates: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Each group's median path, and the band that holds its members' measurements.
 
@@ -84,13 +86,14 @@ class GroupQuestions:
         no, the band holds the members' means or probabilities.
 
         With no common clock, the paths set out at the subjects' median first time, or at
-        `times[0]` if that is earlier.
+        `times[0]` if that is earlier. Under `adjust` they hold at the covariates' means, or at
+        `covariates`: for each name one value, or one for each time.
         """
         model = fitted_model(self.core.stats, sde)
         rng = arguments.generator(seed)
         size, count = arguments.whole("draws", draws), self._count(groups)
         return trajectory_table(
-            rng, self.core.grouping, count, model, times, tail_probabilities(level), size
+            rng, self.core, count, model, times, tail_probabilities(level), size, covariates
         )
 
     def relate(

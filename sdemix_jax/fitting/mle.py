@@ -23,6 +23,7 @@ from ..results.stored_result import TTMCMC
 from ..summaries.guard import FitInput
 from ..summaries.mixture_log_likelihood import data_log_density, log_likelihood
 from ..summaries.statistics import Statistics, require_statistics
+from .adjusted import with_covariates
 from .fit_class import Fit
 from .guarded import guarded
 
@@ -155,7 +156,8 @@ def fit_mle(
 def quiet_fit(stats: Statistics, components: int, search: Multistart, seed: int) -> MLEFit:
     m = arguments.whole("components", components, most=MOST_COMPONENTS)
     seed = arguments.whole("seed", seed, 0)
-    return MLEFit(guarded(partial(_fit, m, search, seed), FitInput(stats)))
+    fit = partial(_fit, m, search, seed)
+    return MLEFit(with_covariates(lambda own: guarded(fit, FitInput(own)), stats))
 
 
 def _fit(m: int, search: Multistart, seed: int, data: FitInput) -> MLEResult:

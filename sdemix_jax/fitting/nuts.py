@@ -19,6 +19,7 @@ from ..results.relabelling import relabel
 from ..results.stored_result import TTMCMC
 from ..summaries.guard import FitInput
 from ..summaries.statistics import Statistics, require_statistics
+from .adjusted import with_covariates
 from .fit_class import PosteriorFit
 from .guarded import guarded
 
@@ -73,10 +74,10 @@ def fit_nuts(
     seed, chains = arguments.whole("seed", seed, 0), arguments.whole("chains", chains)
     draws, warmup = arguments.whole("draws", draws, 8), arguments.whole("warmup", warmup)
     target_accept = arguments.number("target_accept", target_accept, above=0, below=1)
-    prior = resolve_prior(prior, stats)
     settings = Settings(chains, warmup, draws, target_accept)
+    fit = partial(_fit, m, resolve_prior(prior, stats), seed, settings)
     with bars(progress):
-        result = guarded(partial(_fit, m, prior, seed, settings), FitInput(stats))
+        result = with_covariates(lambda own: guarded(fit, FitInput(own)), stats)
     warn(*result.own_warnings(), *result.overlap(m))
     return NUTSFit(result)
 

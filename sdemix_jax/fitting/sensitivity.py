@@ -5,7 +5,7 @@ from dataclasses import replace
 import pandas as pd
 
 from ..base.notes import Note, has_kind, spell, unannounced, warn
-from ..inference.prior import Prior, resolve_prior
+from ..inference.prior import Prior, resolve_prior, with_learned_scale
 from ..summaries.statistics import Statistics, require_statistics
 from .ttmcmc import fit_ttmcmc
 
@@ -15,6 +15,7 @@ def prior_sensitivity(
 ) -> pd.DataFrame:
     """P(M) under a prior and six reasonable variations of it, one row each.
 
+    Under the default prior, they move the range within which the scale is learned.
     Warns if the most probable M is not the same in all of them.
     """
     stats = require_statistics(stats)
@@ -35,7 +36,9 @@ def prior_sensitivity(
     rows, notes = {}, []
     for name, each in priors.items():
         with unannounced():
-            fit = fit_ttmcmc(stats, each, seed, tolerance=tolerance)
+            fit = fit_ttmcmc(
+                stats, with_learned_scale(each) if base.learned else each, seed, tolerance=tolerance
+            )
         if has_kind(fit.warnings, "interrupted"):
             raise KeyboardInterrupt
         rows[name] = fit.component_probabilities

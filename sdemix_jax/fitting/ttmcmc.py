@@ -12,7 +12,7 @@ from ..base.notes import Note, Phrase, has_kind, option, spell, warn
 from ..base.workers import Workers, bars
 from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
-from ..inference.prior import MOST_COMPONENTS, Prior, narrowed, prior_frame, resolve_prior
+from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
 from ..inference.ttmcmc.kernel import BLOCK_STEPS
 from ..inference.ttmcmc.run import TOLERANCE, Run, judged
 from ..inference.ttmcmc.warm_start import WarmStart, merging_notes
@@ -20,11 +20,13 @@ from ..mixture.linalg import Array
 from ..mixture.merging import merged
 from ..mixture.parameter_table import width
 from ..mixture.whitening import data_frame
+from ..results.coinciding import coinciding_notes
 from ..results.stored_result import RAISE_CAP
 from ..results.ttmcmc import TTMCMCResult, untold_notes
 from ..summaries.guard import FitInput
 from ..summaries.repeats import repeated
 from ..summaries.statistics import Statistics, require_statistics
+from .adjusted import with_covariates
 from .fit_class import PosteriorFit
 from .guarded import guarded
 
@@ -91,6 +93,7 @@ class TTMCMCFit(PosteriorFit):
         with bars(progress):
             longer = guarded(go_on, FitInput(self.stats, self.core.checkpoint.merged), attempts=0)
         longer.warnings.extend(note for note in self.warnings if has_kind([note], "rival model"))
+        longer.warnings.extend(coinciding_notes(longer))
         return _announced(longer)
 
     def to_arviz(self, components: int | None = None, *, log_likelihood: bool = False) -> Any:
@@ -167,9 +170,10 @@ def fit_ttmcmc(
     warmup = arguments.whole("warmup", warmup, 0)
     length = _Length.of(draws, tolerance, max_steps)
 
-    def under(prior: Prior) -> TTMCMCResult:
-        steps = _paper_steps(scales, units, prior)
-        make = partial(Run, prior=prior, moves=moves, scales=steps, thin=thin)
+    steps = _paper_steps(scales, units, resolved)
+    make = partial(Run, prior=resolved, moves=moves, scales=steps, thin=thin)
+
+    def fit(stats: Statistics) -> TTMCMCResult:
         first = FitInput(stats, (merged(stats.core.summary) or repeated(stats)) if merge else None)
         warm = WarmStart(make, first, seed, chains, warmup)
         return guarded(
@@ -177,12 +181,7 @@ def fit_ttmcmc(
         )
 
     with bars(progress):
-        result = under(resolved)
-        # The default prior is narrowed beforehand where a rough fit shows the need. That can miss.
-        is_wide = prior is None and has_kind(result.warnings, "wide prior")
-        if is_wide and not has_kind(result.warnings, "interrupted"):
-            result = under(narrowed(resolved))
-    return _announced(result)
+        return _announced(with_covariates(fit, stats))
 
 
 def _announced(result: TTMCMCResult) -> TTMCMCFit:

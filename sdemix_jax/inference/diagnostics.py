@@ -4,14 +4,17 @@ import numpy as np
 
 from ..base.notes import Note
 from ..base.wording import counted
+from ..mixture import linalg
 from ..mixture.draws import Draws
-from ..mixture.gaussian_factors import UNIDENTIFIED
+from ..mixture.gaussian_factors import UNIDENTIFIED, Evidence
+from ..mixture.mixture import Parts
 from ..mixture.whitening import is_identified
 from ..summaries.statistics import Statistics
-from .prior import Prior, is_too_wide
+from .prior import Prior
 
 LARGEST_R_HAT = 1.01
 LEAST_ESS = 400
+_FILLED = 30  # Subjects, from which a component's own data should set its width.
 
 
 def convergence_notes(diagnostics: dict[str, list[float]], remedy: str) -> list[Note]:
@@ -58,17 +61,30 @@ def data_notes(stats: Statistics, m: int = 1) -> list[Note]:
     return []
 
 
+def _is_too_wide(prior: Prior, evidence: Evidence, fitted: Parts) -> bool:
+    """Whether the prior, and not the data, sets the width of a well-filled component."""
+    weights, means, covariances = fitted
+    sizes, d = weights * (evidence.rank() > 0).sum(), means.shape[1]
+    filled = sizes >= _FILLED
+    # What it adds to each covariance: `scale` and the mean's own offset, per subject.
+    offsets = means[filled] - prior.mean
+    added = prior.scale + linalg.outer(offsets, offsets) / prior.mean_scale
+    floors = added / sizes[filled, None, None]
+    shares = (np.linalg.pinv(covariances[filled]) * floors).sum((1, 2)) / d
+    precision = np.median(linalg.transpose(evidence.root) @ evidence.root, 0)
+    visible = (precision * floors).sum((1, 2)) / d  # Against a subject's own error.
+    return bool(((shares > 0.5) & (visible > 1)).any())
+
+
 def width_notes(stats: Statistics, prior: Prior, best: Draws) -> list[Note]:
-    if not is_too_wide(
-        prior, stats.core.evidence, (best.weights[0], best.means[0], best.covariances[0])
-    ):
+    if prior.learned or not _is_too_wide(prior, stats.core.evidence, best.mixture(0)):
         return []
     return [
         Note(
             "wide prior",
             "The groups are far tighter than the prior allows, so their spreads are overstated and "
             "close groups may have been merged.",
-            "Fit again with a prior whose scale is 100 times smaller and whose mean_scale is 100 "
-            "times larger, and compare.",
+            "Fit again with the default prior, which learns their spread, or with a scale 100 "
+            "times smaller and a mean_scale 100 times larger.",
         )
     ]

@@ -1,24 +1,19 @@
 """The prior on mixtures that NUTS and TTMCMC share."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from ..base import arguments
 from ..mixture import linalg
-from ..mixture.gaussian_factors import Evidence
-from ..mixture.linalg import Array
-from ..mixture.mixture import Parts
-from ..mixture.pilot_em import pilot_mixture
-from ..mixture.whitening import Frame, data_frame, is_identified
+from ..mixture.whitening import Frame, data_frame
 from ..summaries.statistics import Statistics, require_statistics
 
 MOST_COMPONENTS = 30
 _LEAST_EXTRA_DOF = 0.02
-_FILLED = 30  # Subjects, from which a component's own data should set its width.
 
-# The default prior in the coordinates of `data_frame`. docs/figures.md shows how it was chosen.
+# The fields of the default prior, in the coordinates of `data_frame`.
 DEFAULT_MEAN_SCALE = 10.0
 DEFAULT_EXTRA_DOF = 0.2
 # scale ÷ dof: the inverse of a component's expected precision, the same for any d. With a
@@ -46,6 +41,8 @@ class Prior:
     scale: Any = 0.2
     weight_variance: float = 0.5
     max_components: int = MOST_COMPONENTS
+    # The `_widths` under which the scale is learned. Any others are the user's, and stay as given.
+    _learned_at: list[Any] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -83,63 +80,43 @@ class Prior:
         checked["mean"], checked["scale"] = (a if a.ndim else float(a) for a in (mean, scale))
         vars(self).update(checked)
 
+    @property
+    def learned(self) -> bool:
+        """Whether the components' scale is learned from the data, as under `Prior.default`."""
+        return self._learned_at == _widths(self)
+
+    def __repr__(self) -> str:
+        given = ", ".join(f"{each.name}={getattr(self, each.name)!r}" for each in fields(self)[:-1])
+        return f"Prior({given}){', with its scale learned from the data' * self.learned}"
+
     @classmethod
     def default(cls, stats: Statistics, max_components: int = MOST_COMPONENTS) -> "Prior":
-        """What `prior=None` means: a vague prior placed by the spread of the effects in `stats`.
+        """What `prior=None` means: a prior that learns how wide the components are, and how alike.
 
-        It is narrower if the subjects lie in clusters far tighter than that spread. It gives the
-        same answer in any units. Vary it with `dataclasses.replace`.
+        It is placed by the spread of the effects in `stats`, and gives the same answer in any
+        units. Vary it with `dataclasses.replace`. If you change `scale`, `dof` or `mean_scale`,
+        nothing is learned, and all three hold as they stand.
         """
-        evidence = require_statistics(stats).core.evidence
-        centre, axes = data_frame(evidence)
+        centre, axes = data_frame(require_statistics(stats).core.evidence)
         dof = len(centre) - 1 + DEFAULT_EXTRA_DOF
-        prior = cls(
-            centre,
-            DEFAULT_MEAN_SCALE,
-            dof,
-            DEFAULT_VARIANCE * dof * axes @ axes.T,
-            DEFAULT_WEIGHT_VARIANCE,
-            max_components,
+        scale = DEFAULT_VARIANCE * dof * axes @ axes.T
+        return with_learned_scale(
+            cls(centre, DEFAULT_MEAN_SCALE, dof, scale, DEFAULT_WEIGHT_VARIANCE, max_components)
         )
-        if stats.core.informed < _FILLED or not is_identified(evidence):
-            return prior
-        weights, means, covariances = pilot_mixture(evidence)
-        sizes = weights * stats.core.informed
-        for _ in range(2):
-            widened = covariances + _floors(prior, sizes, means)
-            if not is_too_wide(prior, evidence, (weights, means, widened)):
-                break
-            prior = narrowed(prior)
-        return prior
 
 
-def narrowed(prior: Prior) -> Prior:
-    """For components a tenth as wide, whose means range as far."""
-    return replace(prior, scale=prior.scale / 100, mean_scale=prior.mean_scale * 100)
+def _widths(prior: Prior) -> list[Any]:
+    return [prior.mean_scale, prior.dof, np.asarray(prior.scale).tolist()]
+
+
+def with_learned_scale(prior: Prior) -> Prior:
+    """Its `scale` then only places the hyperprior."""
+    return replace(prior, _learned_at=_widths(prior))
 
 
 def prior_frame(prior: Prior) -> Frame:
     """Coordinates in which a resolved prior has mean 0 and scale I."""
     return Frame(prior.mean, linalg.cholesky(prior.scale))
-
-
-def _floors(prior: Prior, sizes: Array, means: Array) -> Array:
-    """What the prior adds to each covariance: `scale` and the mean's own offset, per subject."""
-    offsets = means - prior.mean
-    added = prior.scale + linalg.outer(offsets, offsets) / prior.mean_scale
-    return added / np.maximum(sizes, 1)[:, None, None]
-
-
-def is_too_wide(prior: Prior, evidence: Evidence, fitted: Parts) -> bool:
-    """Whether the prior, and not the data, sets the width of a well-filled component."""
-    weights, means, covariances = fitted
-    sizes, d = weights * (evidence.rank() > 0).sum(), means.shape[1]
-    filled = sizes >= _FILLED
-    floors = _floors(prior, sizes[filled], means[filled])
-    shares = (np.linalg.pinv(covariances[filled]) * floors).sum((1, 2)) / d
-    precision = np.median(linalg.transpose(evidence.root) @ evidence.root, 0)
-    visible = (precision * floors).sum((1, 2)) / d  # Against a subject's own error.
-    return bool(((shares > 0.5) & (visible > 1)).any())
 
 
 def _as_matrix(scale: Any, d: int) -> np.ndarray:

@@ -38,6 +38,7 @@ class Paths:
         effects, components: the truth behind simulated paths, (n, d) and (n,); the
             components are positions in the mixture. None for real data.
         covariates: a row for each subject, if `read_paths` was asked for any.
+        varying: likewise, those that change over time: a row for each point, end to end.
         censored: like `values`, with −1 where the true value is at most the one given, and 1
             where it is at least that. None if there are no such points.
         rows: for paths that were read, each point's row in its file, and which file that is.
@@ -53,6 +54,7 @@ class Paths:
     covariates: pd.DataFrame | None = None
     censored: tuple[np.ndarray, ...] | None = None
     rows: tuple[np.ndarray, ...] | None = None
+    varying: pd.DataFrame | None = None
 
     @classmethod
     def from_arrays(
@@ -100,7 +102,7 @@ class Paths:
     def to_frame(self) -> pd.DataFrame:
         """A long frame with the columns `subject`, `time`, and `value` or the coordinates.
 
-        Censored values add a column of "<", "=" and ">".
+        Censored values add a column of "<", "=" and ">", and each `varying` covariate its own.
         """
         values, marks = end_to_end(self), {}
         if self.censored is not None:
@@ -113,6 +115,7 @@ class Paths:
                 "time": np.concatenate(self.times),
                 **dict(zip(self.coordinates or ["value"], values.T, strict=True)),
                 **marks,
+                **({} if self.varying is None else dict(self.varying.items())),
             }
         )
 
@@ -160,6 +163,7 @@ def read_paths(
     join: bool | None = None,
     limits: Sequence[float | None] | None = None,
     censored: Any = None,
+    varying: Sequence[Any] | str | None = None,
 ) -> Paths:
     """Read paths from text, Excel, Parquet, SPSS, Stata or SAS files, or from a data frame.
 
@@ -178,7 +182,7 @@ def read_paths(
         date_format: a `strptime` format, for dates in unusual spellings.
         decimal, separator, encoding: of a text file.
         sheet: of a workbook that has several.
-        covariates: columns that describe each subject, for `fit.relate`. No fit uses them.
+        covariates: columns that describe each subject, for `adjust` and `fit.relate`.
         frame_length, pixel_size: factors on the times and on the values, as for tracks.
         where: keeps the rows whose columns hold these values, or one of a list: {"test": "ALT"}.
         exclude: columns to leave out.
@@ -189,6 +193,8 @@ def read_paths(
             is known only to be so. Cells such as "<0.05" are censored at their own number.
         censored: a column that marks censored points: 1, true or "<" for at most the value, and
             -1 or ">" for at least.
+        varying: covariates with a value at each point, for `adjust`. An empty cell takes the
+            value before it, with a note.
     """
     limits = checked_limits(limits)
     if not isinstance(where, Mapping | None):
@@ -214,6 +220,7 @@ def read_paths(
         _several(exclude),
         censored,
         limits,
+        _several(varying),
     )
     found = read_series(
         file, request, text, clock, duplicates, None if join is None else bool(join)
@@ -229,6 +236,7 @@ def read_paths(
         covariates=found.covariates,
         censored=found.censored,
         rows=found.rows,
+        varying=found.varying,
     )
     return with_limits(paths, paths.core.limits)
 
@@ -246,10 +254,44 @@ def _by_point(paths: Paths) -> dict[str, tuple[np.ndarray, ...]]:
     return {name: each for name, each in fields.items() if each is not None}
 
 
+def _places(paths: Paths) -> tuple[np.ndarray, ...]:
+    """Of each subject's points among all."""
+    return pieces(np.arange(paths.lengths.sum()), beginnings(paths))
+
+
+def _varying_at(varying: pd.DataFrame, places: Iterable[np.ndarray]) -> pd.DataFrame:
+    return varying.iloc[np.concatenate([np.zeros(0, int), *places])].reset_index(drop=True)
+
+
+def read_to_adjust(file: Any, names: Sequence[str], **options: Any) -> Paths:
+    """`read_paths`, with these covariates as well: each as fixed, unless it changes."""
+    asked = _several(options.pop("varying", None))
+    names = [name for name in names if name not in (*asked, *_several(options.get("covariates")))]
+    paths = read_paths(file, varying=[*asked, *names], **options)
+    if (varying := paths.varying) is None:
+        return paths
+    counts = varying.groupby(np.arange(len(paths)).repeat(paths.lengths)).nunique().max()
+    if not (names := [name for name in names if counts[name] <= 1]):
+        return paths
+    fixed = (
+        varying[names].iloc[beginnings(paths)].set_axis(pd.Index(paths.subjects, name="subject"))
+    )
+    return replace(
+        paths,
+        covariates=pd.concat([paths.covariates, fixed], axis=1),
+        varying=varying.drop(columns=names) if len(names) < varying.shape[1] else None,
+    )
+
+
 def take(paths: Paths, index: Any) -> Paths:
     """The subjects at these positions."""
     fields = {**_by_point(paths), "subjects": paths.subjects}
     taken: dict[str, Any] = {name: tuple(each[i] for i in index) for name, each in fields.items()}
+    if paths.covariates is not None:
+        taken["covariates"] = paths.covariates.iloc[list(index)]
+    if paths.varying is not None:
+        places = _places(paths)
+        taken["varying"] = _varying_at(paths.varying, [places[i] for i in index])
     return Paths(**taken, core=paths.core)
 
 
@@ -273,7 +315,9 @@ def with_points(paths: Paths, kept: Iterable[Any]) -> Paths:
     taken: dict[str, Any] = {
         name: tuple(map(operator.getitem, each, kept)) for name, each in _by_point(paths).items()
     }
-    return Paths(**taken, subjects=paths.subjects, core=paths.core)
+    if paths.varying is not None:
+        taken["varying"] = _varying_at(paths.varying, map(operator.getitem, _places(paths), kept))
+    return Paths(**taken, subjects=paths.subjects, core=paths.core, covariates=paths.covariates)
 
 
 def shortened(paths: Paths, longest: int, spread: bool = False) -> Paths:

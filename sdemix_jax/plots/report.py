@@ -56,6 +56,8 @@ TITLES = {
     "group_summary": "The groups, with 95% intervals",
     "group_probabilities": "Number of groups",
     "covariates": "Means and shares, with 95% intervals",
+    "coefficients": "What each covariate adds, with 95% intervals",
+    "shared_summary": "What all subjects share, with 95% intervals",
     "time_to": "Each subject's chance and time of reaching the threshold",
     "stray_points": "Stray points, all of which were kept",
     "groups": "Each subject's probability of each group",
@@ -87,6 +89,8 @@ def _figures(
     whole = data is not None and not data.core.ends_only
     if _runs(fit) and not result.untold and not (data and are_tracks(data)):
         caption = "Each group's typical path over the data, and the band of 95% of its members."
+        if model_and_paths(result.stats)[0].observation.terms:
+            caption += " It holds at the covariates' means."
         if model_and_paths(result.stats)[0].family.is_discrete:
             caption += " Points are the members' observed means."
         yield partial(series.trajectories, fit), caption
@@ -183,8 +187,9 @@ def _covariates(tables: Tables) -> list[str]:
     if "covariates" not in tables:
         return []
     aside = (
-        "These played no part in finding the groups. The values allow for subjects whose group "
-        "is in doubt. A row such as sex=Male is the share of the group in that category."
+        "Unless the model is adjusted for them, these played no part in finding the groups. The "
+        "values allow for subjects whose group is in doubt. A row such as sex=Male is the share of "
+        "the group in that category."
     )
     return [
         "<h2>What goes with each group</h2>",

@@ -21,6 +21,7 @@ from ..results.time_names import is_aligned
 from ..results.trajectories import setting_out
 from ..sde.extrapolation import known_times
 from ..sde.measurement import rough_states
+from ..sde.regressors import without_offsets
 from ..summaries.statistics import model_and_paths
 from . import style
 
@@ -137,12 +138,15 @@ def trajectories(
 ) -> Axes:
     """Each group's typical path and band over the data. `options` go to `fit.trajectories`.
 
-    Of discrete values, the means of each group's members are drawn as points.
+    Of discrete values, the means of each group's members are drawn as points. Other values are
+    moved to the covariates' means, if the paths hold there.
     """
     table, grouping = fit.trajectories(**options), fit.core.grouping
     (model, data), count = model_and_paths(fit.core.stats), grouping.chosen(options.get("groups"))
     column, labels = _against_time(data, coordinate)
     table = _rows_of(table, data, column)
+    if model.has_offsets and not (model.family.is_discrete or options.get("covariates")):
+        data, labels = without_offsets(model, data), (labels[0], f"{labels[1]}, adjusted")
     if is_aligned(model, data):  # Each path is moved to where the typical ones set out.
         begin = setting_out(data, table.index.get_level_values("time"))[0]
         data = replace(data, times=tuple(t - t[0] for t in data.times))
@@ -163,7 +167,9 @@ def trajectories(
         style.band(ax, band, k=k, alpha=0.13)
     _mark_censoring(ax, data, shown, column)
     if len(shown) and not model.family.is_discrete:
-        calm = rough_states(model, data)  # Without stray points, which would flatten the rest.
+        calm = rough_states(
+            model.unadjusted(), data
+        )  # Without stray points, which would flatten the rest.
         values = np.concatenate([_points(calm, i, column)[:, 1] for i in shown.tolist()])
         style.fit_values(ax, values, model.takes_logarithms, 0.3)
     style.legend(ax)

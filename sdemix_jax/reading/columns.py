@@ -60,6 +60,7 @@ class Request(NamedTuple):
     exclude: tuple[Any, ...] = ()
     censored: Any = None
     limits: Limits | None = None
+    varying: tuple[Any, ...] = ()
 
     def is_header(self, cells: list[str]) -> bool:
         given = {plain(name) for name in self[:3] if name is not None}
@@ -128,9 +129,8 @@ def split_off(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The other columns; and the covariates, further values or marks, as they were named."""
     names, marks = list(frame.columns), () if request.censored is None else (request.censored,)
-    wanted = {"covariates": request.covariates, "value": request.more_values, "censored": marks}[
-        role
-    ]
+    described = {"covariates": request.covariates, "varying": request.varying}
+    wanted = (described | {"value": request.more_values, "censored": marks})[role]
     found = [named_column(names, role, name, source) for name in wanted]
     if not found:
         return frame, frame.iloc[:, :0]

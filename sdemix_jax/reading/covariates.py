@@ -1,10 +1,11 @@
-"""Columns that describe a subject, and not a point."""
+"""Columns that describe a subject, or its state at each point."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..base.notes import Note, option, refusal
 from ..base.wording import counted, listing
 from .cells import Column
 
@@ -31,9 +32,50 @@ def one_row_each(frame: pd.DataFrame, subjects: Any) -> pd.DataFrame:
     for name, counts in rows.nunique().items():
         if len(varying := counts.index[counts > 1]):
             values = frame[name][np.asarray(subjects, object) == varying[0]].dropna().unique()
-            raise ValueError(
+            raise refusal(
                 f"The covariate {name!r} varies within {counted(len(varying), 'subject')}: "
                 f"{str(varying[0])!r} has {listing(values)}. A covariate must describe the whole "
-                "subject. Reduce it to one value each, such as the first or the mean."
+                "subject. Reduce it to one value each, such as the first or the mean, or read it "
+                "with ",
+                option("varying"),
+                " to adjust for it.",
             )
     return rows.first()
+
+
+def carried_forward(
+    varying: pd.DataFrame,
+    owners: np.ndarray,
+    names: list[Any],
+    times: np.ndarray,
+    values: np.ndarray,
+    notes: list[Note],
+) -> pd.DataFrame | None:
+    """Each gap takes the subject's value before it, or else its first. Rows with no value count."""
+    if not varying.shape[1]:
+        return None
+    varying, is_point = varying.reset_index(drop=True), ~np.isnan(values).all(1)
+    order = np.lexsort((times, owners))
+    whose, rows = owners[order], varying.iloc[order]
+    filled = rows.groupby(whose).ffill().groupby(whose).bfill().sort_index()
+    changes = rows.groupby(whose).nunique().max() > 1
+    for name in varying.columns[changes]:
+        if (gaps := (varying[name].isna() & filled[name].notna()).to_numpy() & is_point).any():
+            who = [names[k] for k in np.unique(owners[gaps & (owners >= 0)])]
+            problem = (
+                f"{name!r} is missing at {counted(gaps.sum(), 'point')} of {listing(who)}. Each "
+                "took the subject's last value before it, or else its first."
+            )
+            notes.append(Note("missing covariates", problem, subjects=who))
+    return filled
+
+
+def merged_repeats(
+    varying: pd.DataFrame, fresh: np.ndarray, is_kept: np.ndarray, duplicates: str
+) -> pd.DataFrame:
+    """One row for each time. A category has no mean, and keeps its first."""
+    kept = varying[is_kept].reset_index(drop=True)
+    if duplicates == "mean":
+        means = varying.select_dtypes("number").groupby(np.cumsum(fresh) - 1).mean()
+        kept[means.columns] = means
+    return kept

@@ -49,6 +49,8 @@ def _understood(name: Any, table: Table, request: Request) -> _Part:
     across = asked is not request
     table, asked = shapes.with_one_time(table, asked)
     frame, described = split_off(table.frame, asked, "covariates", table.name)
+    frame, varying = split_off(frame, asked, "varying", table.name)
+    described = pd.concat([described, varying], axis=1)
     for column in described:
         described[column] = selecting.with_labels(table, column, described[column])
     frame, more = split_off(frame, asked, "value", table.name)
@@ -56,10 +58,10 @@ def _understood(name: Any, table: Table, request: Request) -> _Part:
         asked = asked._replace(censored=MARKS)
     frame, marks = split_off(frame, asked, "censored", table.name)
     table, layout = table._replace(frame=frame), find_layout(frame, asked, table.name)
-    if asked.covariates and len(layout.values) > 1:
+    if described.shape[1] and len(layout.values) > 1:
         raise ValueError(
             f"In {table.name} each column is a subject, so no column can describe them. "
-            "Give the covariates to fit.relate as a frame indexed by subject."
+            "Use a row for each point, or give fit.relate a frame indexed by subject."
         )
     if marks.shape[1] and (across or len(layout.values) > 1):
         raise refusal(

@@ -11,7 +11,7 @@ from ..base.clock import Calendar, Source, describe_time
 from ..base.notes import Note, Phrase, option, refusal
 from ..base.wording import counted, listing, picked
 from .cells import Column
-from .covariates import one_row_each
+from .covariates import merged_repeats, one_row_each
 from .names import similar_names
 
 
@@ -29,6 +29,7 @@ class Points(NamedTuple):
     semicolons: bool  # Whether they separate the cells, which suggests decimal commas.
     advice: Phrase | None  # If the values seem to be of several kinds.
     words: tuple[str, ...]  # How the first tables were understood.
+    varying: pd.DataFrame | None = None  # Covariates that change, once they are parsed.
 
     def take(self, kept: np.ndarray) -> "Points":
         covariates = self.covariates[kept] if self.covariates.shape[1] else self.covariates
@@ -55,8 +56,9 @@ class Series(NamedTuple):
     notes: tuple[Note, ...]
     source: Source
     covariates: pd.DataFrame | None
-    censored: tuple[np.ndarray, ...] | None  # These two are as in `Paths`.
+    censored: tuple[np.ndarray, ...] | None  # These three are as in `Paths`.
     rows: tuple[np.ndarray, ...]
+    varying: pd.DataFrame | None
 
 
 def pieces(array: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -88,6 +90,7 @@ def assemble(
     owners, times, values, sides = owners[order], times[order], values[order], sides[order]
     rows = points.cells[["row", "table"]].to_numpy(int)[order]
     fresh = np.r_[True, (owners[1:] != owners[:-1]) | (times[1:] != times[:-1])]
+    varying = None if points.varying is None else points.varying.iloc[order].reset_index(drop=True)
     if not fresh.all():
         i = int(fresh.argmin())
         when, where = describe_time(times[i], calendar), points.place(order[i - 1], order[i])
@@ -113,6 +116,7 @@ def assemble(
         sides = np.sign(np.nan_to_num(sides)).astype(np.int8)
         is_kept = np.r_[fresh[1:], True] if duplicates == "last" else fresh
         owners, times, rows = owners[fresh], times[fresh], rows[is_kept]
+        varying = None if varying is None else merged_repeats(varying, fresh, is_kept, duplicates)
     if points.advice:
         notes.append(Note("several tests", points.advice))
     kept, starts = np.unique(owners, return_index=True)
@@ -126,6 +130,7 @@ def assemble(
         None if described is None else described.loc[subjects],
         pieces(sides[:, 0] if sides.shape[1] == 1 else sides, starts) if sides.any() else None,
         pieces(rows, starts),
+        varying,
     )
 
 

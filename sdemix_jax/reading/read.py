@@ -8,13 +8,13 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.clock import describe_time
-from ..base.notes import Note, option, refusal
+from ..base.notes import Note, option, refusal, spell
 from ..base.wording import listing
 from .categories import as_categories
 from .cells import find_decimal
 from .censoring import implied_limits, with_bounds, with_marked_rows, without_signs
 from .columns import Request
-from .covariates import typed
+from .covariates import carried_forward, typed
 from .files import read_table
 from .long_form import gather
 from .omissions import blanked, code_notes, dose_notes
@@ -44,6 +44,10 @@ def read_series(
     arguments.choice("duplicates", duplicates, ["error", "mean", "first", "last"])
     arguments.choice("layout", request.layout or "long", ["long", "wide"])
     arguments.choice("decimal", text.decimal or ".", [".", ","])
+
+    if both := [name for name in request.varying if name in request.covariates]:
+        either = spell(option("covariates"), " or ", option("varying"))
+        raise refusal(f"{listing(both)} is named twice. Give it to one of ", either, ".")
 
     def table(source: Any) -> Table:
         if hasattr(source, "columns"):
@@ -83,7 +87,9 @@ def read_series(
     notes += [*moments.notes, *dose_notes(points, owners, names, times, values)]
     notes += code_notes(points, values)
     described = {name: typed(cells, decimal) for name, cells in points.covariates.items()}
+    varying = pd.DataFrame({name: described.pop(name) for name in map(str, request.varying)})
     points = points._replace(labels=(unit, points.labels[1]), covariates=pd.DataFrame(described))
+    points = points._replace(varying=carried_forward(varying, owners, names, times, values, notes))
     found = assemble(points, owners, names, times, values, sides, calendar, duplicates, notes)
     limits = implied_limits(values, sides, request.limits)
     categories = read[0][1] if all(words == read[0][1] for _, words in read) else ()

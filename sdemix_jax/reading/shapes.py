@@ -191,8 +191,10 @@ def with_times_down(table: Table, request: Request) -> tuple[Table, Request]:
         long = long.noting(
             Note("other columns", f"Left out the columns {listing(left)} of {table.name}.")
         )
-    covariates = request.covariates or tuple(names[j] for j in steady)
-    return long, Request("subject", "time", "value", covariates=covariates)
+    asked_for = set(map(plain, request.varying))
+    unasked = tuple(names[j] for j in steady if plain(names[j]) not in asked_for)
+    covariates = request.covariates or unasked
+    return long, Request("subject", "time", "value", covariates=covariates, varying=request.varying)
 
 
 def _all(column: Column, test: Any) -> bool:

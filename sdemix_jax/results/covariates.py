@@ -20,11 +20,10 @@ from ..mixture import linalg
 from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
 from ..reading.covariates import one_row_each
+from ..sde.adjustment import require_few, require_no_dates
 from ..summaries.statistics import Statistics
 from .groups import Grouped
 from .stored_result import with_gaps
-
-MOST_CATEGORIES = 30
 
 
 def aligned(stats: Statistics, covariates: Any) -> pd.DataFrame:
@@ -75,8 +74,7 @@ def _stored(stats: Statistics, names: Any) -> pd.DataFrame:
 def _variables(name: str, column: pd.Series) -> Iterator[tuple[str, Array, bool]]:
     """Of a column with no gaps: each row's label, its numbers, and whether they are a share."""
     column = column.infer_objects()
-    if column.dtype.kind in "Mm":
-        raise ValueError(f"The covariate {name!r} holds dates or durations. Convert it to numbers.")
+    require_no_dates(name, column)
     if column.dtype.kind in "biuf":
         numbers = column.to_numpy(float)
         if not np.isfinite(numbers).all():
@@ -95,12 +93,7 @@ def _variables(name: str, column: pd.Series) -> Iterator[tuple[str, Array, bool]
     codes, categories = pd.factorize(
         column if isinstance(column.dtype, pd.CategoricalDtype) else column.astype(str), sort=True
     )
-    if len(categories) > MOST_CATEGORIES:
-        raise ValueError(
-            f"The covariate {name!r} has {len(categories):,} categories, such as "
-            f"{listing(categories)}. Merge them into at most {MOST_CATEGORIES}, or correct the "
-            "cells that are not numbers."
-        )
+    require_few(name, categories)
     yield from (
         (f"{name}={category}", 1.0 * (codes == k), True) for k, category in enumerate(categories)
     )

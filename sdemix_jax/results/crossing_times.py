@@ -9,9 +9,9 @@ from ..base import arguments
 from ..base.notes import Note, warn
 from ..base.wording import listing
 from ..checks.stray_points import strays
-from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..paths.paths import (
+    Paths,
     beginnings,
     censored_sides,
     end_to_end,
@@ -21,10 +21,13 @@ from ..paths.paths import (
 )
 from ..reading.points import pieces
 from ..sde.extrapolation import WIDENED, extrapolation_notes
-from ..sde.first_passage import passage_times
+from ..sde.first_passage import Threshold, passage_times
 from ..sde.model import Model
+from ..sde.regressors import offsets_along, with_offsets
 from ..summaries.statistics import Statistics, model_and_paths
-from .prediction import present
+from .prediction import own_effects, present
+from .stored_result import Result
+from .variants import interleaved, share_of, subject_variants
 
 
 class Crossing(NamedTuple):
@@ -59,9 +62,35 @@ def _seen(t: Array, x: Array, threshold: float, sign: float) -> tuple[float, ...
     return t[j - 1] + (t[j] - t[j - 1]) * (threshold - x[j - 1]) / (x[j] - x[j - 1]), t[j - 1], t[j]
 
 
+def _waits(
+    rng: np.random.Generator,
+    model: Model,
+    paths: Paths,
+    theta: Array,
+    index: Array,
+    target: float,
+    question: Crossing,
+) -> tuple[Array, Array]:
+    """Draws (n, size) of the watched state with what its covariates add, and of the time to go."""
+    firsts, lasts, column = first_times_of(paths), last_times_of(paths), question.column
+    states, own = present(rng, model, paths, theta, index[:, None])
+    # Covariates keep their last values, so what they add goes on in a straight line.
+    added = offsets_along(model, list(lasts[:, None] + [0, question.horizon]), firsts, paths, {})
+    ends = np.reshape(added, (len(paths), 2, -1))[..., column or 0] if added else np.zeros((1, 2))
+    threshold = Threshold(
+        with_offsets(model, target, -ends[:, :1]), -np.diff(ends) / question.horizon
+    )
+    now = (lasts - model.clock_zeros(firsts))[:, None]
+    waits = passage_times(
+        rng, model.equation, now, states, own, threshold, question.horizon, column
+    )
+    states = states if column is None else states[..., column]
+    return with_offsets(model, states, ends[:, :1]), waits
+
+
 def crossing_table(
     rng: np.random.Generator,
-    draws: Draws,
+    result: Result,
     stats: Statistics,
     model: Model,
     index: Array,
@@ -78,7 +107,7 @@ def crossing_table(
         if blank.all():
             raise ValueError(f"{problem} Choose other subjects.")
         warn(Note("no values", f"{problem} Their rows are <NA>.", subjects=who))
-        table = crossing_table(rng, draws, stats, model, np.unique(index[~blank]), question)
+        table = crossing_table(rng, result, stats, model, np.unique(index[~blank]), question)
         return table.astype("Float64").reindex(names)
     signs = np.sign(threshold - np.array([x[0] if len(x) else 0 for _, x, _ in records]))
     if direction is not None:
@@ -102,15 +131,26 @@ def crossing_table(
     ahead = take(paths, index[waiting])
     ends = last_times_of(ahead)
     warn(*extrapolation_notes(model, paths, first_times_of(ahead), ends, ends + horizon, WIDENED))
-    draws, together = draws.enough_for(4 * len(index)), max(1, 2**18 // size)
+    draws, together = result.draws.enough_for(4 * len(index)), max(1, 2**18 // size)
+    variants = subject_variants(result, stats, model) if waiting else []
     for first in range(0, len(waiting), together):
-        rows = np.array(waiting[first : first + together])
+        rows, count = np.array(waiting[first : first + together]), len(variants)
         part, summary = take(paths, index[rows]), stats.core.summary.take(index[rows])
-        states, own = present(rng, draws, model, part, summary, index[rows, None], size)
+        effects = own_effects(rng, draws, summary, count * share_of(size, count))
+        parts = [
+            _waits(
+                rng,
+                own,
+                part,
+                effects[:, j::count] + moves[index[rows], None],
+                index[rows],
+                target,
+                question,
+            )
+            for j, (own, moves) in enumerate(variants)
+        ]
+        states, waits = (interleaved(list(each), size) for each in zip(*parts, strict=True))
         lasts = last_times_of(part)[:, None]
-        now = lasts - model.clock_zeros(first_times_of(part))[:, None]
-        waits = passage_times(rng, model.equation, now, states, own, target, horizon, column)
-        states = states if column is None else states[..., column]
         if is_mean and direction is None:
             signs[rows] = np.sign(target - np.median(states, 1))
         waits[signs[rows, None] * (states - target) >= 0] = 0.0  # Noise has hidden it.

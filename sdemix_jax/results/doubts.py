@@ -21,7 +21,14 @@ MISFITS = (
 _ORDER = (
     *("interrupted", "unidentified", "few subjects", "untold", "chains disagree", "divergences"),
     *("several tests", "missing codes", "unlike columns", "doses", "similar names", "censored"),
-    *("not converged", "far from the guess", "rival model", "prior matters", "cap reached"),
+    *(
+        "not converged",
+        "far from the guess",
+        "covariate groups",
+        "rival model",
+        "prior matters",
+        "cap reached",
+    ),
     *MISFITS,
     *(
         "unsettled",

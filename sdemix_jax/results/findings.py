@@ -9,14 +9,15 @@ import pandas as pd
 from ..base.notes import Phrase, for_shell, has_kind, option, spell
 from ..base.wording import counted, listing, picked
 from ..paths.paths import first_times_of
+from ..sde.adjustment import MOST_CATEGORIES
 from ..sde.origins import FIRST
 from ..selection.explanation import model_in_words, quantity_in_words
 from ..summaries.statistics import Statistics, model_and_paths
-from .covariates import MOST_CATEGORIES
 from .doubts import sorted_out
 from .group_descriptions import describe_groups
 from .group_summary import summary_table
 from .posterior import PosteriorResult
+from .shared_tables import coefficient_table, shared_table
 from .stored_result import Fitted, Result, tail_probabilities
 from .strays import stray_table
 from .time_names import time_unit
@@ -55,7 +56,7 @@ def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = N
     """`remarks` and `tables` tell of the choices that led to the fit."""
     result, tables = fit.core, dict(tables or {})
     grouping = result.grouping
-    tables["group_summary"] = summary_table(grouping, grouping.count, tail_probabilities(0.95))
+    tables["group_summary"] = summary_table(result, grouping.count, tail_probabilities(0.95))
     tables["group_probabilities"] = grouping.probabilities.loc[: grouping.counts.max()].to_frame()
     if comparable := _comparable(result.stats):
         # One group has nothing to be compared with, but its components may differ.
@@ -70,6 +71,7 @@ def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = N
     if any(has_kind(result.warnings, kind) for kind in ("stray points", "improbable values")):
         if not model_and_paths(result.stats)[1].core.ends_only:
             tables["stray_points"] = stray_table(result.stats)
+    tables |= _shared_tables(result)
     tables["summary"] = result.summary(result.components, 0.95)
     if isinstance(result, TTMCMCResult):
         tables["component_probabilities"] = result.probabilities_table()
@@ -85,6 +87,20 @@ def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = N
         *sorted_out(result.all_warnings()),
         tables,
     )
+
+
+def _shared_tables(result: Result) -> Tables:
+    if result.stats.sde is None:
+        return {}
+    makers = {"coefficients": coefficient_table, "shared_summary": shared_table}
+    tables = {name: make(result, result.stats.sde.core, 0.95) for name, make in makers.items()}
+    return {name: table for name, table in tables.items() if len(table)}
+
+
+def shown_tables(result: Result) -> list[pd.DataFrame]:
+    """Those that are printed."""
+    shared = _shared_tables(result).values()
+    return [*result.shown(), *(table[["estimate", "lower", "upper"]] for table in shared)]
 
 
 def _comparable(stats: Statistics) -> list[Any]:
@@ -135,9 +151,9 @@ def answer(result: Result, by_bic: bool = False) -> list[str]:
             "Each subject's own effects are still estimated.",
         ]
     grouping, count = result.grouping, result.grouping.count
-    table = summary_table(grouping, count, tail_probabilities(0.95))["estimate"]
+    table = summary_table(result, count, tail_probabilities(0.95))["estimate"]
     shares, lines = grouping.memberships(count), [_opening(result, by_bic)]
-    described = describe_groups(grouping, table)
+    described = describe_groups(result, table)
     if count == 1:
         lines.append(f"Typically they {described.each[0]}.")
     for g in range(1, count + 1 if count > 1 else 1):
@@ -174,9 +190,14 @@ def answer(result: Result, by_bic: bool = False) -> list[str]:
 
 
 def _what_courses_show(stats: Statistics) -> list[str]:
-    if stats.sde is None or not stats.sde.core.family.is_discrete:
+    if stats.sde is None:
         return []
-    return [f"These courses show the {quantity_in_words(*model_and_paths(stats))}."]
+    (model, paths), lines = model_and_paths(stats), []
+    if model.family.is_discrete:
+        lines.append(f"These courses show the {quantity_in_words(model, paths)}.")
+    if names := list(dict.fromkeys(term.covariate for term in model.observation.terms)):
+        lines.append(f"All this is adjusted for {listing(names, 10)}, and holds at the average.")
+    return lines
 
 
 def _about(stats: Statistics) -> list[str]:

@@ -19,6 +19,7 @@ from ..summaries.statistics import Statistics, model_and_paths
 from .group_reach import group_models
 from .group_summary import natural
 from .groups import Grouping, collapsed
+from .stored_result import Result
 from .time_names import TimeNames, is_aligned, time_unit
 from .trajectories import are_known, member_quantiles, usual_times
 
@@ -175,9 +176,9 @@ def _telling_times(model: Model, paths: Paths) -> Array:
     return visits if are_shared and not paths.core.ends_only else times
 
 
-def describe_groups(grouping: Grouping, table: pd.Series) -> Descriptions:
+def describe_groups(result: Result, table: pd.Series) -> Descriptions:
     """`table` holds the estimates of `summary_table`."""
-    stats, count = grouping.stats, grouping.count
+    stats, grouping, count = result.stats, result.grouping, result.grouping.count
     typical = [table[g + 1] for g in range(count)]
     if stats.sde is None or stats.sde.core.equation.code is None:  # Nothing can be drawn.
         return Descriptions([_by_effects(stats, each) for each in typical], [])
@@ -189,7 +190,7 @@ def describe_groups(grouping: Grouping, table: pd.Series) -> Descriptions:
     models = group_models(grouping, count, model)
     try:
         with unannounced():
-            bands = member_quantiles(rng, grouping, models, times, probabilities, _DRAWS)
+            bands = member_quantiles(rng, result, models, times, probabilities, _DRAWS, {})
     except ValueError:  # Some paths left the SDE's domain.
         return Descriptions([_by_effects(stats, each) for each in typical], [])
     low, medians, high = np.moveaxis(bands.reshape(count, len(times), -1, 3), -1, 0)

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..estimation.shared_vector import course_changes
+from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
 from ..summaries.statistics import Statistics, model_and_paths
 from .group_reach import group_models
 from .groups import Grouped, Grouping
+from .stored_result import Result
 from .time_names import TimeNames
 from .trajectories import are_known, usual_times
 
@@ -59,26 +62,32 @@ def _for_tracks(
     return [*extra, ("step_share", steps / steps.sum(1, keepdims=True))]
 
 
-def _course_values(grouping: Grouping, grouped: Grouped) -> tuple[list[tuple[str, Array]], Array]:
+def _course_values(result: Result, grouped: Grouped) -> tuple[list[tuple[str, Array]], Array]:
     """Each group's median course at a few times, or without levels its change since the first.
 
     Also which of them rest on data, for each group.
     """
-    model, paths = model_and_paths(grouping.stats)
+    grouping, (model, paths) = result.grouping, model_and_paths(result.stats)
     equation, times = model.equation, usual_times(model, paths)
     assert equation.courses is not None
     times = np.linspace(times[0], times[-1], _SHOWN)
-    columns = equation.courses.columns(times - model.clock_zeros(times[:1]))
+    coefficients = equation.courses.coefficients[None]
+    if (changes := result.changes(len(grouped.members))) is not None:
+        coefficients = coefficients + course_changes(model, changes)
+    functions = equation.courses.basis.at(times - model.clock_zeros(times[:1]))
+    columns = np.einsum("tk,smkc->stmc", functions, coefficients)
     labels, (weights, means, covariances) = TimeNames(model, paths, times), grouped.draws
     words = [labels.at(time) for time in times]
     known = are_known(group_models(grouping, grouped.members.shape[-1], model), paths, times)
     if not model.models_start:
         known = known[:, 1:] & known[:, :1]
         change = "ratio" if equation.logarithmic else "change"
-        columns, words = columns[1:] - columns[0], [f"{change} {labels.by(t)}" for t in times[1:]]
-    columns = columns.reshape(-1, columns.shape[-1])
-    shapes = np.pad(columns[:, 1:], [(0, 0), (0, len(model.extras))])
-    moved = Draws(weights, columns[:, 0] + means @ shapes.T, shapes @ covariances @ shapes.T)
+        columns = columns[:, 1:] - columns[:, :1]
+        words = [f"{change} {labels.by(t)}" for t in times[1:]]
+    columns = columns.reshape(len(columns), 1, -1, columns.shape[-1])
+    shapes = np.pad(columns[..., 1:], [(0, 0)] * 3 + [(0, len(model.extras))])
+    centres = columns[..., 0] + linalg.matvec(shapes, means)
+    moved = Draws(weights, centres, linalg.sandwich(shapes, covariances))
     medians = equation.outward(grouped._replace(draws=moved).medians())
     medians = model.expected(medians) if model.models_start else medians
     markers = [f"{name} " for name in paths.coordinates] or ["value " * model.models_start]
@@ -87,8 +96,9 @@ def _course_values(grouping: Grouping, grouped: Grouped) -> tuple[list[tuple[str
     return values, known.repeat(len(markers), 1)
 
 
-def summary_table(grouping: Grouping, count: int, probabilities: Array) -> pd.DataFrame:
-    grouped = grouping.grouped(count)
+def summary_table(result: Result, count: int, probabilities: Array) -> pd.DataFrame:
+    grouped = (grouping := result.grouping).grouped(count)
+    grouped = grouped._replace(draws=result.widened(grouped.draws))
     kept: Any = slice(None)
     medians, columns = grouped.medians(), [("share", grouped.shares())]
     effects = [
@@ -96,7 +106,7 @@ def summary_table(grouping: Grouping, count: int, probabilities: Array) -> pd.Da
         for j, (name, outward) in enumerate(natural(grouping.stats))
     ]
     if (sde := grouping.stats.sde) and sde.core.equation.curve:
-        courses, known = _course_values(grouping, grouped)
+        courses, known = _course_values(result, grouped)
         effects[: len(sde.core.equation.effects)] = courses
         kept = np.pad(known, [(0, 0), (1, len(sde.core.extras))], constant_values=True).ravel()
     columns += effects

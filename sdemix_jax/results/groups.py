@@ -32,7 +32,7 @@ _FALSE_OUTLIER = 0.003  # The chance that any subject of a normal population is 
 _SOLID = 0.12  # A component with less of its group may be there only to hold the outliers.
 
 
-def _middling(covariances: Array) -> Array:
+def middling(covariances: Array) -> Array:
     """The mean of those of middling size. A median entry by entry need not be a covariance."""
     sizes = np.log(linalg.diagonal(covariances) + 1e-300).sum(1)
     quarter = len(sizes) // 4
@@ -53,8 +53,8 @@ class Resolution(NamedTuple):
         weights, means, covariances = draws.thinned(400)
         offsets = means - (weights[..., None] * means).sum(1, keepdims=True)
         whole = (weights[..., None, None] * (covariances + linalg.outer(offsets, offsets))).sum(1)
-        covariance = _middling(whole)
-        within = _middling((weights[..., None, None] * covariances).sum(1))
+        covariance = middling(whole)
+        within = middling((weights[..., None, None] * covariances).sum(1))
         if not is_identified(evidence):
             return cls(covariance, within, np.linalg.pinv(within), 1e6 * covariance, 1.0)
         precision = score(evidence, means[0, 0], covariance / 4).precision
@@ -62,7 +62,7 @@ class Resolution(NamedTuple):
         say = (precision * spread).sum((1, 2))
         error = spread - (1 - 1e-6) * covariance / 4
         precisions = np.linalg.inv(covariances + 1e-3 * within + 1e-6 * error)
-        tightness = _middling((weights[..., None, None] * precisions).sum(1))
+        tightness = middling((weights[..., None, None] * precisions).sum(1))
         return cls(covariance, within, tightness, error, float(say.sum() ** 2 / (say**2).sum()))
 
     def is_too_coarse(self) -> bool:

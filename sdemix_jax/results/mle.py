@@ -11,8 +11,11 @@ from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions
 from ..inference.mle.normal_approximation import error_root, moved
 from ..mixture.linalg import Array
-from ..mixture.parameter_table import parameter_index
+from ..mixture.mixture import Parts
+from ..mixture.parameter_table import from_table, parameter_index, to_table
 from .stored_result import Result, tail_probabilities, with_gaps
+
+_SMALL = 1e-3  # Of a standard error, for a difference.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +42,7 @@ class MLEResult(Result):
         marks, d = np.array(self.marks, object), len(self.fixed)
         meat = self.score_products if sandwich else None
         root = error_root(self.observed, *self.directions(), marks != "", meat)
-        errors = np.sqrt((root**2).sum(1)).reshape(self.table.shape)
+        errors = np.sqrt((root**2).sum(1).reshape(self.table.shape) + self._shared_variances())
         reach = ndtri(tail_probabilities(level)[2]) * errors
         columns = {
             "std_error": errors,
@@ -53,6 +56,23 @@ class MLEResult(Result):
             {"estimate": self.table.ravel(), **shown, "note": marks.astype(str)},
             parameter_index(m, self.stats.names),
         )
+
+    def centre(self) -> Parts:
+        return from_table(self.table, len(self.fixed))
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.diagonal
+
+    def _shared_variances(self) -> Array:
+        """What the error in all that is shared adds to each cell's, by the delta method."""
+        if (errors := self.shared_errors) is None:
+            return 0.0
+        axes = _SMALL * errors.root().T
+        centres = errors.centre.take(np.zeros(2 * len(axes), int))
+        draws = errors.moved(centres, np.r_[axes, -axes], own=True)
+        tables = to_table(*Structure.of(self.fixed, self.diagonal).impose(*draws))
+        return ((np.subtract(*np.split(tables, 2)) / (2 * _SMALL)) ** 2).sum(0)
 
     def directions(self) -> tuple[Array, Array]:
         return free_directions(self.components, Structure.of(self.fixed, self.diagonal))

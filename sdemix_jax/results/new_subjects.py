@@ -123,6 +123,8 @@ def _unlike(new: Statistics, fitted: Statistics) -> list[Note]:
             model.observation.stationary,
             model.observation.method,
             model.family,
+            model.observation.terms,
+            model.estimates.coefficients,
             np.ravel(model.estimates.noise).tolist(),
             shared,
             model.estimates.shared,

@@ -11,9 +11,13 @@ from ..inference import arviz_bridge
 from ..inference.prior import Prior
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
+from ..mixture.mixture import Parts
 from ..mixture.parameter_table import parameter_index, to_table
 from ..summaries.mixture_log_likelihood import log_constants
+from .groups import middling
 from .stored_result import Result, tail_probabilities
+
+_MOST_CENTRAL, _FEWEST = 12, 3  # Components in a `centre`, and subjects in each.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,8 +33,17 @@ class PosteriorResult(Result):
             self.diagnostics, "index", columns=["r_hat", "ess"]
         ).rename_axis("quantity")
 
+    def centre(self) -> Parts:
+        """Of the most probable size, without components that have hardly a subject."""
+        weights, means, covariances = self.labelled(self.components).thinned(1000)
+        weights, means = np.median(weights, 0), np.median(means, 0)
+        kept = np.argsort(-weights, kind="stable")[:_MOST_CENTRAL]
+        kept = kept[weights[kept] >= min(_FEWEST / len(self.stats), weights.max())]
+        covariances = np.array([middling(covariances[:, k]) for k in kept])
+        return weights[kept] / weights[kept].sum(), means[kept], covariances
+
     def summary(self, m: int, level: float) -> pd.DataFrame:
-        values = to_table(*self.labelled(m))
+        values = to_table(*self.widened(self.labelled(m)))
         flat = values.reshape(len(values), -1)
         estimate, lower, upper = np.quantile(flat, tail_probabilities(level), axis=0)
         notes = np.where(self.blurred(m), "overlaps", "").repeat(values.shape[-1])

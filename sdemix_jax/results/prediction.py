@@ -24,10 +24,22 @@ from ..paths.paths import Paths, first_times_of, first_values_of, last_values_of
 from ..sde.drawing import Drawn, run_forward
 from ..sde.first_values import draw_starts
 from ..sde.model import Individuals, Model
+from ..sde.regressors import (
+    Given,
+    first_offsets_of,
+    given_shifts,
+    offsets_along,
+    shifts_of,
+    standardised_frame,
+    with_offsets,
+    with_shifts,
+    without_offsets,
+)
 from ..sde.specification import method_for
 from ..summaries.factors import summarise
 from ..summaries.statistics import Reduced, Statistics, model_and_paths
 from .subjects import conditionals
+from .variants import Variant, interleaved, share_of
 
 _CREDIBLE = 0.9  # The quantile of a discrete mean beyond which its estimate does not go.
 _REMEMBERED = 500  # Points from which the last state of a noisy path is filtered.
@@ -38,7 +50,7 @@ def from_population(rng: np.random.Generator, draws: Draws, size: int) -> Array:
     return draw_effects(rng, weights, means, linalg.cholesky(covariances, 1e-14))[0]
 
 
-def _own_effects(rng: np.random.Generator, draws: Draws, summary: Summary, size: int) -> Array:
+def own_effects(rng: np.random.Generator, draws: Draws, summary: Summary, size: int) -> Array:
     """(n, size, d), each from a draw of the parameters and then of the subject's posterior."""
     draws = draws.thinned(min(size, 500))
     if isinstance(summary, Factors):  # Each draw offers only a few of a subject's factors.
@@ -52,12 +64,14 @@ def _last_states(
     rng: np.random.Generator, model: Model, paths: Paths, theta: Array, own: Individuals
 ) -> Array:
     """Where each process truly is at its last time, under noise or with a coordinate missing."""
-    if not (model.models_start or model.equation.curve or model.has_family):
+    if not (model.models_start or model.equation.curve or model.has_family or model.has_offsets):
         paths = with_points(paths, [slice(-_REMEMBERED, None)] * len(paths))
     model = model.observed(method="exact" if model.equation.linear else "filter")
     likelihood = likelihood_of(model.estimated(values={}), paths)
     points, layout = likelihood.parameters_at(theta), likelihood.layout
     points[..., layout.log_sigma], points[..., layout.gamma] = log_sigma(own.sigma), own.gamma
+    if likelihood.shifts is not None:  # `own` has its σ shifted already.
+        points[..., layout.log_sigma] -= likelihood.shifts[:, :1, layout.log_sigma]
     with np.errstate(all="ignore"):
         mean, covariance = likelihood.last_state(points)
         states = mean + linalg.matvec(
@@ -71,43 +85,28 @@ def _last_states(
 
 
 def present(
-    rng: np.random.Generator,
-    draws: Draws,
-    model: Model,
-    paths: Paths,
-    summary: Summary,
-    index: Array,
-    size: int,
+    rng: np.random.Generator, model: Model, paths: Paths, theta: Array, index: Array
 ) -> tuple[Array, Individuals]:
-    """Draws (n, size) of where each subject is now, and of its parameters.
+    """Where each subject is now, and all its parameters, from draws (n, size, d) of its effects.
 
     The subjects' own diffusion parameters are those at `index`.
     """
-    theta = _own_effects(rng, draws, summary, size)
-    own = model.expand(theta, index)
-    lasts = last_values_of(paths)
+    own = with_shifts(model, model.expand(theta, index), shifts_of(model, paths))
+    lasts = last_values_of(without_offsets(model, paths))
     if model.is_noisy or model.has_family or np.isnan(lasts).any():
         return _last_states(rng, model, paths, theta, own), own
-    return lasts[:, None].repeat(size, 1), own
+    return lasts[:, None].repeat(theta.shape[1], 1), own
 
 
-def _first_points(
-    model: Model, firsts: Array, index: Array, grids: list[Array]
-) -> tuple[Paths, Reduced]:
+def _first_factors(model: Model, paths: Paths, index: Array) -> Reduced:
     """For a model of the start, under which a first value says who the subject may be."""
-    paths = Paths(
-        tuple(grid[:1] for grid in grids),
-        tuple(firsts[:, None]),
-        tuple(range(len(grids))),
-        core=Source(coordinates=model.equation.coordinates),
-    )
     values = {
         name: value[index] if np.ndim(value) else value
         for name, value in model.estimates.values.items()
     }
     alone = model.estimated(values=values, subjects=paths.subjects)
     alone = alone.observed(method=method_for(alone, alone.observation.method))
-    return paths, summarise(alone, likelihood_of(alone, paths))
+    return summarise(alone, likelihood_of(alone, paths))
 
 
 def _new_start(model: Model, x0: Any) -> Array:
@@ -152,57 +151,115 @@ def with_coordinates(index: pd.MultiIndex, coordinates: tuple[str, ...]) -> pd.M
     return pd.MultiIndex.from_frame(rows.assign(coordinate=np.tile(coordinates, len(index))))
 
 
+def joined(parts: list[Drawn], size: int) -> Drawn:
+    """The variants' draws as one sample."""
+    return Drawn(*(interleaved(list(each), size) for each in zip(*parts, strict=True)))
+
+
 def new_subject(
-    rng: np.random.Generator, draws: Draws, model: Model, grid: Array, x0: Any, size: int
+    rng: np.random.Generator,
+    draws: Draws,
+    model: Model,
+    grid: Array,
+    x0: Any,
+    given: Given,
+    size: int,
 ) -> Drawn:
     """Per-subject diffusion parameters are borrowed from observed subjects at random."""
     lenders = rng.integers(len(model.estimates.subjects), size=(1, size))
     x0 = _new_start(model, x0)
     if (fault := model.family.fault(np.atleast_1d(x0))) and fault.where.any():
         raise ValueError(f"`x0` is a recorded value, and cannot be {x0}: {fault.cause}.")
+    offsets = offsets_along(model, [grid], grid[:1], None, given)
     if model.models_start:
         lenders = lenders[0, : 30 if model.observation.per_subject else 1]
-        paths, core = _first_points(
-            model, np.array([x0] * len(lenders)), lenders, [grid] * len(lenders)
-        )
-        starts, own = present(rng, draws, model, paths, core.summary, lenders[:, None], size)
+        paths = _first_point(model, grid[0], x0, given, len(lenders))
+        core = _first_factors(model, paths, lenders)
+        theta = own_effects(rng, draws, core.summary, size)
+        starts, own = present(rng, model, paths, theta, lenders[:, None])
         # In equilibrium, x0 also says whose σ is likely.
         log_densities = draws.thinned(50).log_likelihoods(core.summary).mean(0) + core.log_constants
         chosen = rng.choice(len(lenders), (1, size), p=normalise(log_densities)[1])
         starts, own = jax.tree.map(lambda a: a[chosen, np.arange(size)], (starts, own))
-        return run_forward(rng, model, [grid], grid[:1], starts, own)[0]
-    own, starts = (
-        model.expand(from_population(rng, draws, size)[None], lenders),
-        np.array([[x0] * size]),
-    )
+        return run_forward(rng, model, [grid], grid[:1], starts, own, offsets)[0]
+    own = model.expand(from_population(rng, draws, size)[None], lenders)
+    own, starts = with_shifts(model, own, given_shifts(model, given)), np.array([[x0] * size])
+    added = offsets[0][0] if offsets else 0.0
     if model.family.is_discrete:
-        starts = draw_starts(rng, model, own, starts)
-    return run_forward(rng, model, [grid], grid[:1], starts, own)[0]
+        starts = draw_starts(rng, model, own, starts, added)
+    else:
+        starts = with_offsets(model, starts, -added)
+    return run_forward(rng, model, [grid], grid[:1], starts, own, offsets)[0]
 
 
-def observed_subjects(
+def _first_point(model: Model, time: float, x0: Array, given: Given, copies: int) -> Paths:
+    """Of a subject whose covariates are given, or else at their means."""
+    return Paths(
+        (np.array([time]),) * copies,
+        (np.array([x0]),) * copies,
+        tuple(range(copies)),
+        core=Source(coordinates=model.equation.coordinates),
+        varying=standardised_frame(model, given, copies),
+    )
+
+
+def _chunks(index: Array, grids: list[Array], size: int) -> Iterator[tuple[Array, list[Array]]]:
+    together = max(1, 2**21 // (size * max(map(len, grids))))
+    for first in range(0, len(index), together):
+        yield index[first : first + together], grids[first : first + together]
+
+
+def forecasts(
+    rng: np.random.Generator,
+    draws: Draws,
+    stats: Statistics,
+    variants: list[Variant],
+    index: Array,
+    grids: list[Array],
+    given: Given,
+    size: int,
+) -> Iterator[Drawn]:
+    """From each last point, after which any `given` covariates take the place of its own."""
+    each = share_of(size, len(variants))
+    for chunk, times in _chunks(index, grids, size):
+        paths, parts = take(model_and_paths(stats)[1], chunk), []
+        effects = own_effects(rng, draws, stats.core.summary.take(chunk), each * len(variants))
+        for j, (model, moves) in enumerate(variants):
+            theta, firsts = (
+                effects[:, j :: len(variants)] + moves[chunk, None],
+                first_times_of(paths),
+            )
+            starts, own = present(rng, model, paths, theta, chunk[:, None])
+            if given:
+                shifts = shifts_of(model, paths, given)
+                own = with_shifts(model, model.expand(theta, chunk[:, None]), shifts)
+            offsets = offsets_along(model, times, firsts, paths, given)
+            parts.append(run_forward(rng, model, times, firsts, starts, own, offsets))
+        yield from (joined(list(own), size) for own in zip(*parts, strict=True))
+
+
+def reruns(
     rng: np.random.Generator,
     draws: Draws,
     stats: Statistics,
     model: Model,
     index: Array,
     grids: list[Array],
-    replicate: bool,
     size: int,
 ) -> Iterator[Drawn]:
-    """Forecasts from each last point, or replicates from each first point with new effects."""
-    together = max(1, 2**21 // (size * max(map(len, grids))))
-    for first in range(0, len(index), together):
-        chunk, times = index[first : first + together], grids[first : first + together]
+    """From each first point, with new effects."""
+    for chunk, times in _chunks(index, grids, size):
         paths, rows = take(model_and_paths(stats)[1], chunk), chunk[:, None]
-        firsts = first_values_of(paths)
-        if not replicate or model.models_start:
-            summary = stats.core.summary.take(chunk)
-            if replicate:
-                paths, (summary, *_) = _first_points(model, firsts, chunk, times)
-            starts, own = present(rng, draws, model, paths, summary, rows, size)
+        if model.models_start:
+            firsts = with_points(paths, [slice(1)] * len(paths))
+            theta = own_effects(rng, draws, _first_factors(model, firsts, chunk).summary, size)
+            starts, own = present(rng, model, firsts, theta, rows)
         else:
             theta = from_population(rng, draws, len(chunk) * size).reshape(len(chunk), size, -1)
-            own = model.expand(theta, rows)
-            starts = draw_starts(rng, model, own, firsts[:, None].repeat(size, 1))
-        yield from run_forward(rng, model, times, first_times_of(paths), starts, own)
+            own = with_shifts(model, model.expand(theta, rows), shifts_of(model, paths))
+            values, added = (
+                a[:, None] for a in (first_values_of(paths), first_offsets_of(model, paths))
+            )
+            starts = draw_starts(rng, model, own, values.repeat(size, 1), added)
+        offsets = offsets_along(model, times, first_times_of(paths), paths, {})
+        yield from run_forward(rng, model, times, first_times_of(paths), starts, own, offsets)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from scipy.special import ndtri
 
 from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind
@@ -15,12 +16,15 @@ from ..base.wording import listing
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import Summary, work
 from ..mixture.linalg import Array
-from ..summaries.statistics import Statistics
+from ..mixture.mixture import Parts
+from ..summaries.shared_errors import SharedErrors, effect_moves, shared_errors
+from ..summaries.statistics import Statistics, model_and_paths
 from .groups import Grouping
 from .relabelling import LEAST_PURITY, purity
 from .subjects import effect_quantiles, typical_effects
 
 RAISE_CAP = Phrase("Raise max_components.", "Raise --max-components.")
+_MOST_MOVED = 4000  # Subjects. Among more, only coefficients are rough enough to matter to one.
 TTMCMC = Phrase("fit_ttmcmc", "--method ttmcmc")
 
 
@@ -61,6 +65,48 @@ class Result(ABC):
     @cached_property
     def grouping(self) -> Grouping:
         return Grouping(self.stats, self.draws)
+
+    @abstractmethod
+    def centre(self) -> Parts:
+        """One mixture in the midst of the draws."""
+
+    @property
+    def is_diagonal(self) -> bool:
+        return False
+
+    @cached_property
+    def shared_errors(self) -> SharedErrors | None:
+        """`draws` are given what is shared. This is what intervals must add to them."""
+        if self.stats.sde is None or not self.stats.sde.core.estimates.from_paths:
+            return None
+        return shared_errors(self.stats, self.centre(), self.is_diagonal)
+
+    def changes(self, count: int) -> Float[Array, "count K"] | None:
+        """Of what is shared: those that `widened` gives so many draws."""
+        errors = self.shared_errors
+        return errors and errors.changes(model_and_paths(self.stats)[0], count)
+
+    def widened(self, draws: Draws) -> Draws:
+        """With the error in what is shared."""
+        errors = self.shared_errors
+        return draws if errors is None else errors.moved(draws, self.changes(len(draws.weights)))
+
+    @cached_property
+    def effect_moves(self) -> Float[Array, "J n d"] | None:
+        return self._effect_moves(self.stats)
+
+    def moves_of(self, stats: Statistics) -> Float[Array, "J n d"] | None:
+        """Of these subjects' effects, under each variant of what is shared."""
+        return self.effect_moves if stats is self.stats else self._effect_moves(stats)
+
+    def _effect_moves(self, stats: Statistics) -> Array:
+        if self.stats.sde is None or stats.sde is None:
+            return None
+        fitted = self.stats.sde.core
+        matters = len(self.stats) <= _MOST_MOVED or fitted.observation.terms
+        if not matters or (errors := self.shared_errors) is None:
+            return None
+        return effect_moves(errors, fitted, *model_and_paths(stats))
 
     def own_warnings(self) -> list[str]:
         """Those that the statistics have not raised already."""
@@ -121,6 +167,12 @@ class Result(ABC):
         if (key := ("effects", *probabilities)) not in kept:
             draws = self.draws.enough_for(self.size)
             kept[key] = effect_quantiles(draws, stats.core.summary, probabilities)
+            if (
+                moves := self.moves_of(stats)
+            ) is not None:  # Variances add (Kass and Steffey 1989).
+                median, ends = kept[key][..., :1], kept[key][..., 1:]
+                added = moves.std(0)[..., None] * ndtri(probabilities[2])
+                ends[:] = median + np.hypot(ends - median, added) * [-1, 1]
         index = pd.MultiIndex.from_product(
             [stats.subjects, self.stats.names], names=["subject", "effect"]
         )

@@ -1,24 +1,35 @@
 """Each group's typical path, and the band that holds its members."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ..base.notes import warn
+from ..mixture.draws import Draws
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, first_times_of, first_values_of, last_times_of
+from ..paths.paths import Paths, first_times_of, first_values_of, last_times_of, take, with_points
 from ..sde.drawing import run_forward
 from ..sde.extrapolation import WIDENED, extrapolation_notes, known_times
 from ..sde.first_values import draw_starts
 from ..sde.model import Model
+from ..sde.regressors import (
+    Given,
+    first_offsets_of,
+    given_covariates,
+    given_shifts,
+    offsets_along,
+    with_shifts,
+)
 from ..summaries.statistics import model_and_paths
 from .group_reach import group_models
-from .groups import Grouping
 from .prediction import from_population, with_coordinates
+from .stored_result import Result
 from .time_grids import as_times
+from .variants import interleaved, population_variants, share_of
 
 _TIMES = 41
 
@@ -50,30 +61,62 @@ def are_known(models: list[Model], paths: Paths, grid: Array) -> Bool[Array, "gr
 
 def member_quantiles(
     rng: np.random.Generator,
-    grouping: Grouping,
+    result: Result,
     models: list[Model],
     grid: Array,
     probabilities: Array,
     size: int,
+    given: Given,
 ) -> Float[Array, "groups times *m quantiles"]:
     """Of new members of each group, by its own of `group_models`: their values, with no limits, or
     the means of discrete ones."""
-    count = len(models)
-    paths, grouped = model_and_paths(grouping.stats)[1], grouping.grouped(count)
-    values, within, first = first_values_of(paths), grouped.within(), setting_out(paths, grid)
-    bands, whole = [], np.r_[models[0].start_times(first), grid]
-    for g, (model, members) in enumerate(zip(models, grouping.memberships(count).T, strict=True)):
+    grouping, count, bands = result.grouping, len(models), []
+    paths, grouped = model_and_paths(result.stats)[1], grouping.grouped(count)
+    for g, members in enumerate(grouping.memberships(count).T):
+        draws = grouped.draws._replace(weights=grouped.within()[..., g])
+        variants = population_variants(result, draws, models[g])
         # Members lend what θ does not hold: a first value, and perhaps their own σ.
-        lenders = rng.choice(len(paths), (1, size), p=members / members.sum())
-        theta = from_population(rng, grouped.draws._replace(weights=within[..., g]), size)
-        own = model.expand(theta[None], lenders)
-        starts = draw_starts(rng, model, own, values[lenders])
-        if model.equation.courses and model.observation.origin is not None and own.start is None:
-            starts = _traced_back(model, first_times_of(paths)[lenders], first, starts, own.effects)
-        drawn = run_forward(rng, model.observed(limits=None), [whole], first, starts, own)[0]
-        shown = model.expected(drawn.states) if model.family.is_discrete else drawn.values
-        bands.append(np.moveaxis(np.quantile(shown, probabilities, axis=1), 0, -1))
+        shape = len(variants), 1, share_of(size, len(variants))
+        lenders = rng.choice(len(paths), shape, p=members / members.sum())
+        parts = [
+            _members(rng, *variant, paths, own, grid, given)
+            for variant, own in zip(variants, lenders, strict=True)
+        ]
+        bands.append(
+            np.moveaxis(np.quantile(interleaved(parts, size), probabilities, axis=1), 0, -1)
+        )
     return np.array(bands)
+
+
+def _members(
+    rng: np.random.Generator,
+    model: Model,
+    draws: Draws,
+    paths: Paths,
+    lenders: Int[Array, "1 size"],
+    grid: Array,
+    given: Given,
+) -> Float[Array, "times size *m"]:
+    first, lent = (
+        setting_out(paths, grid),
+        take(paths, lenders[0]) if not model.models_start else None,
+    )
+    own = model.expand(from_population(rng, draws, lenders.size)[None], lenders)
+    own, whole = (
+        with_shifts(model, own, given_shifts(model, given)),
+        np.r_[model.start_times(first), grid],
+    )
+    if lent is None:
+        starts = draw_starts(rng, model, own, None)
+    else:
+        lent = with_points(lent, [slice(1)] * len(lent))
+        values, added = first_values_of(lent)[None], first_offsets_of(model, lent)[None]
+        starts = draw_starts(rng, model, own, values, added)
+        if model.equation.courses and model.observation.origin is not None:
+            starts = _traced_back(model, first_times_of(lent)[None], first, starts, own.effects)
+    offsets = offsets_along(model, [whole], first, None, given)
+    drawn = run_forward(rng, model.observed(limits=None), [whole], first, starts, own, offsets)[0]
+    return model.expected(drawn.states) if model.family.is_discrete else drawn.values
 
 
 def _traced_back(model: Model, seen: Array, wanted: Array, values: Array, effects: Array) -> Array:
@@ -86,25 +129,27 @@ def _traced_back(model: Model, seen: Array, wanted: Array, values: Array, effect
 
 def trajectory_table(
     rng: np.random.Generator,
-    grouping: Grouping,
+    result: Result,
     count: int,
     model: Model,
     times: Any,
     probabilities: Array,
     size: int,
+    covariates: Mapping[str, Any] | None,
 ) -> pd.DataFrame:
-    paths = model_and_paths(grouping.stats)[1]
+    paths = model_and_paths(result.stats)[1]
     grid = usual_times(model, paths) if times is None else as_times(paths, times)
     earliest, first = model.start_times(first_times_of(paths)).min(), setting_out(paths, grid)
     if grid[0] < earliest:
         raise ValueError(
             f"`times` begins at {grid[0]:g}, before any path does. Begin at {earliest:g} or later."
         )
-    models = group_models(grouping, count, model)
+    models = group_models(result.grouping, count, model)
     if times is not None:
         notes = (extrapolation_notes(m, paths, first, grid[0], grid[-1], WIDENED) for m in models)
         warn(*dict.fromkeys(itertools.chain(*notes)))
-    bands = member_quantiles(rng, grouping, models, grid, probabilities, size)
+    given = given_covariates(model, covariates, len(grid))
+    bands = member_quantiles(rng, result, models, grid, probabilities, size, given)
     index = pd.MultiIndex.from_product([range(1, count + 1), grid], names=["group", "time"])
     index = with_coordinates(index, paths.coordinates)
     table = pd.DataFrame(bands.reshape(len(index), -1), index, ["estimate", "lower", "upper"])

@@ -76,7 +76,18 @@ def _from_4(plain: Plain) -> Plain:
     return plain
 
 
-_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
+def _from_5(plain: Plain) -> Plain:
+    """Format 5 has fixed priors, no covariates in its models, and no errors of what is shared."""
+    if "prior" in plain:
+        plain["prior"]["learned"] = False
+    if model := plain["stats"].get("sde"):
+        from_paths = [*model["estimated"], *["courses"] * bool(model["courses"])]
+        model |= {"terms": [], "coefficients": [], "from_paths": from_paths}
+        plain["stats"]["paths"]["varying"] = None
+    return plain | {"shared_errors": None, "effect_moves": None}
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5}
 
 
 def migrated(plain: Plain, version: int) -> Plain:

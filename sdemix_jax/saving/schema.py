@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..inference.prior import Prior, prior_frame
+from ..inference.prior import Prior, prior_frame, with_learned_scale
 from ..inference.ttmcmc.chain import Record, as_draws
 from ..inference.ttmcmc.run import Checkpoint
 from ..mixture.draws import Draws
@@ -20,6 +20,7 @@ from ..results.nuts import NUTSResult
 from ..results.posterior import PosteriorResult
 from ..results.stored_result import Result
 from ..results.ttmcmc import TTMCMCResult
+from ..summaries.shared_errors import SharedErrors
 from ..summaries.statistics import Statistics
 from . import netcdf
 from .migrations import migrated
@@ -33,21 +34,26 @@ from .statistics_schema import (
     write_statistics,
 )
 
-FORMAT = 5
+FORMAT = 6
 # These keys are also the names of fields.
 _DRAWS = ("weights", "means", "covariances")
 _PRIOR = ("mean", "mean_scale", "dof", "scale", "weight_variance", "max_components")
 _MLE = """log_likelihood starts starts_at_best boundary table marks fixed diagonal observed
 score_products""".split()
 _RUN = ("moves", "move_names", "scales", "thin", "steps", "sizes", "generators", "strides")
+_SHARED_ERRORS = """covariance step weights means covariances spreads logit_slopes mean_slopes
+covariance_slopes""".split()
 _Common = tuple[Statistics, int, list[str], Draws]  # The fields of `Result`.
 
 
 def save(result: Result, file: str | os.PathLike[str]) -> None:
+    errors = result.shared_errors
     plain: Plain = {
         "stats": write_statistics(result.stats),
         "seed": result.seed,
         "warnings": write_notes(result.warnings),
+        "shared_errors": errors and {key: getattr(errors, key) for key in _SHARED_ERRORS},
+        "effect_moves": result.effect_moves,
     }
     if not isinstance(result, TTMCMCResult):  # Its draws follow from its rows.
         plain["draws"] = dict(zip(_DRAWS, result.draws, strict=True))
@@ -68,16 +74,22 @@ def restore(file: str | os.PathLike[str]) -> Result:
     else:
         draws = as_draws(_read_record(plain), prior_frame(_read_prior(plain)))
     common = read_statistics(plain["stats"]), plain["seed"], read_notes(plain["warnings"]), draws
-    return _METHODS[attributes["method"]][1](common, plain)
+    result, errors = _METHODS[attributes["method"]][1](common, plain), plain["shared_errors"]
+    errors = errors and SharedErrors(**{key: errors[key] for key in _SHARED_ERRORS})
+    # These two are otherwise found when first needed, which takes the code of the SDE.
+    vars(result).update(shared_errors=errors, effect_moves=plain["effect_moves"])
+    return result
 
 
 def _write_posterior(result: PosteriorResult) -> Plain:
     prior = {key: np.asarray(getattr(result.prior, key)).tolist() for key in _PRIOR}
+    prior["learned"] = result.prior.learned
     return {"prior": prior, "chains": result.chains, "diagnostics": result.diagnostics}
 
 
 def _read_prior(plain: Plain) -> Prior:
-    return Prior(**{key: plain["prior"][key] for key in _PRIOR})
+    prior = Prior(**{key: plain["prior"][key] for key in _PRIOR})
+    return with_learned_scale(prior) if plain["prior"]["learned"] else prior
 
 
 def _read_posterior(plain: Plain) -> tuple[Prior, int, dict[str, list[float]]]:

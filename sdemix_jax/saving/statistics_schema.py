@@ -19,8 +19,10 @@ from ..sde import sdes
 from ..sde.equation import Equation
 from ..sde.families import FAMILIES, Family
 from ..sde.model import Estimates, Explanation, Model, Observation, Reference
+from ..sde.regressors import Regressors
 from ..sde.sde import as_sde
 from ..sde.splines import Basis, Courses
+from ..sde.terms import Term, category_name
 from ..sde.vector_state import on_coordinates
 from ..summaries.mixture_log_likelihood import log_constants
 from ..summaries.statistics import Reduced, Statistics, build_statistics, model_and_paths
@@ -130,7 +132,9 @@ def _read_reduced(plain: Plain, model: Model | None, paths: Paths | None) -> Red
     if plain["approximate"] and model is not None and paths is not None:
         if sums := plain.get("sums"):
             rest = _read_evidence(sums), sums["log_variance"], sums["steps"]
-            likelihood = euler_likelihood(model, paths, sums["left"], *rest)
+            likelihood = euler_likelihood(
+                model, paths, Regressors.of(model, paths), sums["left"], *rest
+            )
         elif model.equation.code is not None:
             likelihood = likelihood_of(model, paths)
     return Reduced(summary, plain["ratio"], plain["level"], likelihood)
@@ -204,6 +208,15 @@ def _write_limits(limits: Limits | None) -> tuple[float | None, ...] | None:
     return limits and as_given_limits(limits)
 
 
+_TERM = "target action covariate categories category coordinate centre scale".split()
+
+
+def _read_term(plain: Plain) -> Term:
+    return Term(**{key: plain[key] for key in _TERM})._replace(
+        categories=tuple(plain["categories"])
+    )
+
+
 def _write_model(model: Model) -> Plain:
     estimates, reference = model.estimates, model.estimates.reference
     return {
@@ -226,6 +239,9 @@ def _write_model(model: Model) -> Plain:
         "origin_given": model.observation.origin_given,
         "family": _write_family(model.family),
         "limits": _write_limits(model.observation.limits),
+        "terms": [{key: getattr(term, key) for key in _TERM} for term in model.observation.terms],
+        "coefficients": estimates.coefficients,
+        "from_paths": estimates.from_paths,
         "courses": model.equation.courses and _write_courses(model.equation.courses),
         "firsts": estimates.first_moments,
         "account": model.explanation and _write_explanation(model.explanation),
@@ -257,6 +273,7 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
             origin_given=plain["origin_given"],
             family=_read_family(plain["family"]),
             limits=checked_limits(plain["limits"]),
+            terms=tuple(map(_read_term, plain["terms"])),
         ),
         Estimates(
             values=plain["values"],
@@ -268,6 +285,8 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
             reference=reference
             and Reference(reference["mean"], reference["covariance"], reference["spread"]),
             first_moments=plain["firsts"],
+            coefficients=tuple(plain["coefficients"]),
+            from_paths=tuple(plain["from_paths"]),
         ),
         _read_explanation(plain["account"]) if plain["account"] else None,
     )
@@ -275,7 +294,7 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
 
 def _write_covariates(frame: pd.DataFrame) -> list[Plain]:
     def cells(column: pd.Series) -> list[Any]:
-        convert = float if column.dtype.kind in "biuf" else str
+        convert = float if column.dtype.kind in "biuf" else category_name
         return [None if pd.isna(cell) else convert(cell) for cell in column]
 
     return [
@@ -284,8 +303,9 @@ def _write_covariates(frame: pd.DataFrame) -> list[Plain]:
     ]
 
 
-def _read_covariates(plain: list[Plain], subjects: tuple[Any, ...]) -> pd.DataFrame:
-    index = pd.Index(subjects, name="subject")
+def _read_covariates(plain: list[Plain] | None, index: pd.Index | None) -> pd.DataFrame | None:
+    if not plain:
+        return None
     return pd.DataFrame(
         {c["name"]: pd.Series(c["cells"], index, float if c["numeric"] else object) for c in plain}
     )
@@ -311,6 +331,7 @@ def _write_paths(paths: Paths) -> Plain:
         "effects": paths.effects,
         "components": paths.components,
         "covariates": None if paths.covariates is None else _write_covariates(paths.covariates),
+        "varying": None if paths.varying is None else _write_covariates(paths.varying),
     }
 
 
@@ -330,7 +351,8 @@ def _read_paths(plain: Plain, subjects: tuple[Any, ...]) -> Paths:
         warnings=tuple(read_notes(plain["warnings"])),
         effects=plain["effects"],
         components=plain["components"],
-        covariates=_read_covariates(plain["covariates"], subjects) if plain["covariates"] else None,
+        covariates=_read_covariates(plain["covariates"], pd.Index(subjects, name="subject")),
+        varying=_read_covariates(plain["varying"], None),
         core=Source(
             calendar,
             tuple(plain["labels"]),

@@ -15,6 +15,7 @@ from ..mixture.linalg import Array
 from ..paths.paths import Paths, first_times_of
 from .equation import Equation, Form
 from .model import Individuals, Model
+from .regressors import with_offsets
 from .stepping import HUGE, exact_step, take_step
 
 
@@ -198,11 +199,12 @@ def run_forward(
     first_times: Array,
     starts: Array,
     own: Individuals,
+    offsets: list[Array] | None = None,
 ) -> list[Drawn]:
     """For each of n subjects, after the first time of its grid.
 
     `starts` hold at that time. They and `own` lead with (n, size). `first_times` are when the
-    subjects were first seen.
+    subjects were first seen. `offsets` are what covariates add along each grid.
     """
     longest, size = max(map(len, grids)), starts.shape[1]
     padded = np.column_stack([np.pad(grid, (0, longest - len(grid)), "edge") for grid in grids])
@@ -217,6 +219,9 @@ def run_forward(
             "Some predicted paths left the domain of the SDE. Predict over a shorter time, or make "
             "the SDE with positive=True if it must stay above 0."
         )
+    for k, added in enumerate(offsets or ()):
+        own_states = np.s_[: len(added), k * size : (k + 1) * size]
+        drawn[own_states] = with_offsets(model, drawn[own_states], added[:, None])
     values = measure(rng, model, drawn, factors)
     cuts = (np.s_[1 : len(grid), k * size : (k + 1) * size] for k, grid in enumerate(grids))
     return [Drawn(values[cut], drawn[cut]) for cut in cuts]
@@ -228,6 +233,7 @@ def observe(
     design: Paths,
     starts: Array,
     individuals: Individuals,
+    offsets: tuple[Array, ...] | None = None,
 ) -> tuple[Array, ...]:
     """New values at the times of `design`, from `starts` at the model's start times."""
     n, effects, firsts = len(design), individuals.effects, first_times_of(design)
@@ -251,6 +257,9 @@ def observe(
                 f"or left the SDE's domain by time {grid[step, column]:g}. Use smaller effects or "
                 "shorter times, or make the SDE with positive=True if it must stay above 0."
             )
+        for column, i in enumerate(index if offsets else ()):
+            seen = np.s_[unseen : len(rows[i]), column]
+            drawn[seen] = with_offsets(model, drawn[seen], offsets and offsets[i])
         measured = measure(rng, model, drawn, individuals.noise[index])
         for i, path in zip(index, measured.swapaxes(0, 1), strict=True):
             values[i] = path[unseen : len(rows[i])].copy()

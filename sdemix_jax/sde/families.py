@@ -50,6 +50,7 @@ class Family(ABC):
     quantity: ClassVar[str] = ""  # What that mean is called.
     link: ClassVar[str] = ""
     expects_strays: ClassVar[bool] = False
+    frees_roots: ClassVar[bool] = False  # Whether only the squares of `free` matter.
 
     @abstractmethod
     def tilted(self, seen: Interval, cavity: Cavity, noise: Array) -> Tilted:
@@ -169,6 +170,7 @@ def _to_root(value: float, most: float) -> Array:
 @dataclass(frozen=True)
 class Student(Family):
     name, gist, expects_strays = "student", "heavy-tailed (Student's t) noise", True
+    frees_roots = True
     dof: float | None = None  # Above 1, or else repeated values could be fitted exactly.
 
     def tilted(self, seen: Interval, cavity: Cavity, noise: Array) -> Tilted:
@@ -255,6 +257,7 @@ class Poisson(_Counts):
 @dataclass(frozen=True)
 class NegativeBinomial(_Counts):
     name, gist = "negative_binomial", "negative binomial counts"
+    frees_roots = True
     size: float | None = None  # The variance is mean + mean² / size.
 
     def _log_mass(self, counts: Array, eta: Array) -> Array:

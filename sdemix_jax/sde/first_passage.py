@@ -27,6 +27,13 @@ class _Course(NamedTuple):
     weights: Float[Array, "n size 2+d"]
 
 
+class Threshold(NamedTuple):
+    """Each subject's own, which moves at a steady speed on the scale of `Equation.inward`."""
+
+    now: Float[Array, "n 1"]
+    speed: Float[Array, "n 1"]
+
+
 class _Walk(NamedTuple):
     x: Array
     survival: Array  # The chance of no crossing so far, given the states at the steps.
@@ -35,15 +42,16 @@ class _Walk(NamedTuple):
     after: Array
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _walk(
     form: Form,
     positive: bool,
+    logarithmic: bool,
     column: int | None,
     key: Array,
     steps: Array,
     dt: Array,
-    threshold: Array,
+    threshold: Threshold,
     t0: Array,
     x0: Array,
     luck: Array,
@@ -54,7 +62,11 @@ def _walk(
     effects, sigma, gamma = own
     watched = (lambda x: x) if column is None else (lambda x: x[:, column])
     scale = (lambda x: x) if form.linear is None else form.linear.inward
-    side = jnp.sign(threshold - watched(x0))
+    side = jnp.sign(threshold.now - watched(x0))
+
+    def bound(j: Array) -> Array:
+        moved = threshold.speed * j * dt
+        return threshold.now * jnp.exp(moved) if logarithmic else threshold.now + moved
 
     def advance(j: Array, walk: _Walk) -> _Walk:
         t, z = t0 + j * dt, jax.random.normal(jax.random.fold_in(key, j), x0.shape, jnp.float32)
@@ -72,9 +84,12 @@ def _walk(
             )
         elif form.linear is None:  # The diffusion on the way there.
             sd = sd * jnp.abs(
-                jax.vmap(form.spread)(t + dt / 2, (walk.x + threshold) / 2, gamma, effects)
+                jax.vmap(form.spread)(t + dt / 2, (walk.x + bound(j)) / 2, gamma, effects)
             )
-        a, b = (side * (scale(threshold) - scale(watched(end))) / sd for end in (walk.x, x))
+        a, b = (
+            side * (scale(bound(k)) - scale(watched(end))) / sd
+            for k, end in ((j, walk.x), (j + 1, x))
+        )
         survival = walk.survival * -jnp.expm1(-2 * jnp.maximum(a, 0) * jnp.maximum(b, 0))
         now = (walk.step < 0) & (survival <= luck)
         crossing = jax.tree.map(partial(jnp.where, now), (j, a, jnp.abs(b)), tuple(walk[2:]))
@@ -112,7 +127,7 @@ def passage_times(
     t0: Array,
     x0: Array,
     own: Individuals,
-    threshold: float,
+    threshold: Threshold,
     horizon: float,
     column: int | None,
 ) -> Array:
@@ -131,11 +146,14 @@ def passage_times(
         course = _course(rng, courses, times, own.effects, column or 0)
         own = own._replace(sigma=own.sigma * courses.wandering[column or 0])
         x0, column = x0 if column is None else x0[..., column], None
-    luck = (rng.permuted(np.broadcast_to(np.arange(size), shape), axis=1) + 0.5) / size
+    luck = (
+        rng.permuted(np.broadcast_to(np.arange(size), shape), axis=1) + rng.random(shape)
+    ) / size
     flat = [np.reshape(a, (luck.size, *a.shape[2:])) for a in (t0 + 0 * luck, x0, luck, *own[:3])]
     with in_float64():
         key = jax.random.key(int(rng.integers(2**62)))
-        static = equation.form, equation.positive, column
+        static = equation.form, equation.positive, equation.logarithmic, column
+        threshold = Threshold(*(np.ravel(a + 0 * luck) for a in threshold))
         given = key, steps, horizon / steps, threshold, *flat[:3], course, *flat[3:]
         walk = jax.device_get(_walk(*static, *given))
     if np.isnan(walk.x).any():

@@ -10,6 +10,7 @@ from ..paths.coordinates import stacked
 from ..paths.paths import Paths, begins_censored, end_to_end, first_values_of
 from .measurement import rough_states
 from .model import Individuals, Model
+from .regressors import with_offsets
 from .tilted_moments import Cavity
 
 # A random start is blurred by this share of the first values' sd. With no noise it would
@@ -72,21 +73,29 @@ def start_given_first(
     )
 
 
-def _given_discrete(rng: np.random.Generator, model: Model, firsts: Array) -> Array:
+def _given_discrete(rng: np.random.Generator, model: Model, firsts: Array, offsets: Array) -> Array:
     assert model.estimates.first_moments is not None
     mean, variance = (
         np.broadcast_to(a, firsts.shape).ravel() for a in model.estimates.first_moments.T
     )
     seen = model.family.bounds(firsts.ravel(), np.zeros(firsts.size))
-    _, slope, curvature = model.family.marginal(seen, Cavity(mean, variance), 1.0)
+    moved = mean + np.broadcast_to(offsets, firsts.shape).ravel()
+    _, slope, curvature = model.family.marginal(seen, Cavity(moved, variance), 1.0)
     sd = np.sqrt(np.maximum(variance - variance**2 * curvature, 0))
     return rng.normal(mean + variance * slope, sd).reshape(firsts.shape)
 
 
 def draw_starts(
-    rng: np.random.Generator, model: Model, own: Individuals, firsts: Array | None
+    rng: np.random.Generator,
+    model: Model,
+    own: Individuals,
+    firsts: Array | None,
+    offsets: Array = 0.0,
 ) -> Array:
-    """From the model of the start if there is one, and otherwise given these first values."""
+    """From the model of the start if there is one, and otherwise given these first values.
+
+    `offsets` are what covariates added to those.
+    """
     equation = model.equation
     if own.start is not None:
         return equation.outward(own.start)
@@ -100,7 +109,8 @@ def draw_starts(
         return equation.outward(starts)
     assert firsts is not None
     if model.family.is_discrete:
-        return equation.outward(_given_discrete(rng, model, firsts))
+        return equation.outward(_given_discrete(rng, model, firsts, offsets))
+    firsts = with_offsets(model, firsts, -offsets)
     if not model.is_noisy and not np.isnan(firsts).any():
         return firsts
     moments, noise = model.estimates.first_moments, np.square(model.estimates.noise)

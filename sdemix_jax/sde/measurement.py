@@ -14,6 +14,7 @@ from ..paths.paths import Paths, by_subject, censored_sides, end_to_end, place_o
 from . import sdes
 from .families import FAMILIES, Family
 from .model import Model
+from .regressors import offsets_of, without_offsets
 from .tilted_moments import Interval
 
 _SPIKE = 5.0  # In usual steps: how far from its neighbours a value misleads a first guess.
@@ -114,9 +115,9 @@ def without_spikes(values: Float[Array, "N m"], lengths: Int[Array, " n"]) -> Fl
 def rough_states(model: Model, paths: Paths) -> Paths:
     """Paths of the state that would suit the values, for first guesses."""
     if not model.has_family:
-        return paths
+        return without_offsets(model, paths)
     paths = with_limits(paths, model.observation.limits)
-    states = model.equation.inward(model.state_for(end_to_end(paths)))
+    states = model.equation.inward(model.state_for(end_to_end(paths))) - offsets_of(model, paths)
     if model.family.expects_strays:
         states = without_spikes(states, paths.lengths)
     return replace(paths, values=by_subject(paths, model.equation.outward(states)))

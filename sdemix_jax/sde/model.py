@@ -13,6 +13,9 @@ from ..base.notes import Phrase
 from ..mixture.linalg import Array
 from .equation import Equation
 from .families import Family, Normal
+from .terms import SHIFTS, Term
+
+COEFFICIENTS, COURSES = "coefficients", "courses"  # Among the names of what is estimated.
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Observation:
     day_zero: pd.Timestamp | None = None  # The date from which it counts, for dated paths.
     family: Family = Normal()
     limits: Limits | None = None  # Not None if any value may be censored.
+    terms: tuple[Term, ...] = ()  # Of `adjust`. Those that shift an effect come first.
 
 
 class Reference(NamedTuple):
@@ -51,6 +55,9 @@ class Estimates:
     fallback: Mapping[str, float] | None = None  # For new subjects too short for their own values.
     # The mean and variance of the first values. A variance below 0 says that there are too few.
     first_moments: Float[Array, "*m 2"] | None = None
+    coefficients: tuple[float, ...] = ()  # Of the terms, for each sd of their covariates.
+    regressing: bool = False  # Whether those are open. The mean of a new curve then moves too.
+    from_paths: tuple[str, ...] = ()  # What these very paths gave, and so is known only roughly.
 
     def diffusion(self, n: int) -> tuple[Array, Array]:
         """sigma (1 where it is random) and gamma for each of n subjects."""
@@ -142,6 +149,11 @@ class Model:
     def has_family(self) -> bool:
         """Whether the values are anything but normal and uncensored."""
         return not self.family.is_gaussian or self.observation.limits is not None
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether covariates come between the state and the values."""
+        return any(term.action != SHIFTS for term in self.observation.terms)
 
     @property
     def takes_logarithms(self) -> bool:
@@ -267,7 +279,12 @@ class Model:
         """The names of the values that are still to be estimated."""
         estimates = self.estimates
         named = [*estimates.shared.items(), *estimates.values.items(), ("noise", estimates.noise)]
-        return [name for name, value in named if value is None] + self.family.open
+        names = [name for name, value in named if value is None] + self.family.open
+        return names + [COEFFICIENTS] * estimates.regressing
+
+    def unadjusted(self) -> "Model":
+        """For subjects at the covariates' means."""
+        return self.observed(terms=()).estimated(coefficients=(), regressing=False)
 
     def require_values(self, what: str) -> None:
         if self.equation.curve and not self.equation.courses:
@@ -308,5 +325,7 @@ class Model:
         listed += [] if self.family.is_gaussian else [f"family={self.family.name!r}"]
         if (limits := self.observation.limits) and limits != NO_LIMITS:
             listed.append(spelled_limits(limits))
+        if covariates := dict.fromkeys(term.covariate for term in self.observation.terms):
+            listed.append(f"adjusted for {list(covariates)}")
         maker = "SDE.general" if self.equation.joint else "SDE"
         return f"{self.equation.name or maker}({', '.join(listed)})"

@@ -131,7 +131,7 @@ def simulate(
 
     The linear SDEs are drawn exactly. Others take small steps between the given times, in a
     way that keeps a positive process positive. The result also holds the true `.effects`
-    and `.components`.
+    and `.components`. Under an SDE that was adjusted, all subjects are at the covariates' means.
 
     Args:
         times: (T,) for all subjects, or a list with one array for each.
@@ -147,7 +147,9 @@ def simulate(
         coordinates: the names of a vector state's. An `x0` of shape (n, m) also makes one.
     """
     n, rng = arguments.whole("n", n), arguments.generator(seed)
-    model = for_state(require_sde(sde).core, _coordinates(sde.core, x0, n, coordinates))
+    model = for_state(
+        require_sde(sde).core.unadjusted(), _coordinates(sde.core, x0, n, coordinates)
+    )
     model = _with_shared(varied(with_family(model, family, limits), random, stationary), shared)
     model.require_values("Simulation")
     if not isinstance(mixture, Mixture) or mixture.means.shape[1] != len(model.names):

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..estimation.adjusted_curve import learned_beside_covariates
 from ..estimation.curve_search import Learned, learn_curve
-from ..estimation.moment_matching import exact_factor, one_factor
 from ..estimation.optimiser import Solution
-from ..estimation.problem import make_problem
+from ..estimation.problem import make_problem, with_open_values
 from ..estimation.quadrature import exact_log_joint, order_for
 from ..estimation.reduced_rank import (
     bic_penalty,
@@ -16,7 +16,7 @@ from ..estimation.reduced_rank import (
     small_sample_factor,
     step_correlation,
 )
-from ..estimation.shared_parameters import maximise_one_normal, reference_of
+from ..estimation.shared_parameters import evidence_near, maximise_one_normal
 from ..filtering.likelihood import LOG_TAU
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
@@ -25,8 +25,9 @@ from ..mixture.pilot_em import added_parameters, cautious_mixtures
 from ..mixture.whitening import is_identified
 from ..paths.coordinates import stacked
 from ..paths.paths import Paths, first_values_of, value_counts
+from ..sde.adjustment import with_adjustment
 from ..sde.measurement import for_values
-from ..sde.model import Model
+from ..sde.model import COEFFICIENTS, Model
 from ..sde.origins import with_origin
 from ..sde.specification import specified_model
 from .candidates import Candidate
@@ -65,10 +66,7 @@ def _first_values(model: Model, paths: Paths) -> tuple[Float[Array, " n"], int]:
 
 def _mixtures(found: Solution) -> list[tuple[Parts, int]]:
     """One normal, and perhaps a few; each with the parameters that it adds."""
-    if found.likelihood.skewed:
-        evidence = one_factor(found.likelihood, *reference_of(found)[:2]).evidence
-    else:
-        evidence = exact_factor(found.likelihood).evidence
+    evidence = evidence_near(found)
     several = cautious_mixtures(evidence) if is_identified(evidence) else []
     return [(found.population.parts(), 0), *((p, added_parameters(p, pool)) for p, pool in several)]
 
@@ -76,12 +74,14 @@ def _mixtures(found: Solution) -> list[tuple[Parts, int]]:
 def model_of(candidate: Candidate, paths: Paths, **changes: Any) -> Model:
     """`changes` are to the options of `statistics`."""
     options = candidate.options() | changes
+    adjust = options.pop("adjust", None)
     model = specified_model(
         candidate.sde, paths.coordinates, data_limits=paths.core.limits, **options
     )
     if model.has_family:
         model = for_values(model, *value_counts(paths), paths)
-    return with_origin(model, paths, options.get("origin")).for_subjects(paths.subjects)
+    model = with_adjustment(with_origin(model, paths, options.get("origin")), paths, adjust)
+    return with_open_values(model, paths).for_subjects(paths.subjects)
 
 
 def _score(each: Array, counts: tuple[int, int], penalty: float, shares: Array) -> Score:
@@ -114,17 +114,17 @@ def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Score:
     """
     model = model_of(candidate, paths, **changes)
     if candidate.is_curve:
-        learned = learn_curve(model, paths, paths, rough=True)
-        if not (model.extras or model.has_family):
-            return _curve_score(learned, paths)
-        model = learned.model
+        if not (model.extras or model.has_family or candidate.adjust):
+            return _curve_score(learn_curve(model, paths, paths, rough=True), paths)
+        model = learned_beside_covariates(model, paths, paths, rough=True)
     found = maximise_one_normal(make_problem(model, paths), rough=True)[0]
     if not np.isfinite(found.log_likelihood):
         raise ValueError("Its likelihood is 0 for some subject.")
     firsts, states = (0.0, 0) if model.models_start else _first_values(model, paths)
     # A mean is charged as if it were shared, so that letting it differ never comes cheaper.
     d, points = len(model.names), stacked(paths).paths.lengths.sum()
-    shared = len(set(model.open) - set(model.family.open)) + len(model.family.free())
+    shared = len(set(model.open) - {*model.family.open, COEFFICIENTS}) + len(model.family.free())
+    shared += len(model.observation.terms)
     means, spreads = d + shared + states, d * (d + 1) // 2 + states
     if courses := model.equation.courses:  # What the weights' mean and covariance do not hold.
         shapes = len(model.equation.effects)

@@ -10,11 +10,14 @@ from typing import Any
 from ..base.limits import NO_LIMITS, Limits, spelled_limits
 from ..base.notes import Phrase, option
 from ..sde import sdes
+from ..sde.adjustment import spelled_adjustment
 from ..sde.families import FAMILIES
 from ..sde.origins import FIRST
 from ..sde.sde import SDE, as_sde
+from ..sde.terms import SLOPE, VALUE
 
 NORMAL = "normal"
+Adjustment = tuple[tuple[str, tuple[str, ...]], ...]  # The items of `adjust`.
 
 
 @cache
@@ -61,6 +64,7 @@ class Candidate:
     limits: Limits | None = None
     scatter: bool = False  # Whether the noise differs.
     still: bool = False  # Whether σ is 0. A curve settles that itself.
+    adjust: Adjustment = ()
 
     @property
     def has_family(self) -> bool:
@@ -136,19 +140,21 @@ class Candidate:
             "family": self.family,
             "limits": self.limits or NO_LIMITS,
         }
-        return {name: value for name, value in given.items() if value != usual[name]}
+        adjust = {"adjust": dict(self.adjust)} if self.adjust else {}
+        return {name: value for name, value in given.items() if value != usual[name]} | adjust
 
     def spelled(self) -> Phrase:
         """The call that makes its statistics, and the flags that do."""
         options, flags = self.options(), [f"--sde {self.name}"]
-        limits = [spelled_limits(options.pop("limits"))] if "limits" in options else []
+        spellers: dict[str, Any] = {"limits": spelled_limits, "adjust": spelled_adjustment}
+        others = [spell(options.pop(name)) for name, spell in spellers.items() if name in options]
         for name, value in (self.settings | options).items():
             plain = ",".join(value) if isinstance(value, list) else value
             flag = option(name, value).shell if isinstance(value, bool) else f"--{name} {plain}"
             flags.append(f"--{value}" if name == "method" else flag)
         made = ", ".join(option(*pair) for pair in self.settings.items())
-        given = "".join(f", {each}" for each in [*starmap(option, options.items()), *limits])
-        flags += [each.shell for each in limits]
+        given = "".join(f", {each}" for each in [*starmap(option, options.items()), *others])
+        flags += [each.shell for each in others]
         return Phrase(f"sm.statistics(sm.sdes.{self.name}({made}), paths{given})", " ".join(flags))
 
     def under(self, name: str) -> "Candidate":
@@ -185,6 +191,7 @@ class Space:
     families: tuple[str, ...] = (NORMAL,)  # The first is where the search begins.
     limits: Limits | None = None
     scatters: bool = True  # Whether the noise may differ in place of σ.
+    adjust: Adjustment = ()
 
     def under(self, family: str) -> "Space":
         """With that family first."""
@@ -220,7 +227,9 @@ class Space:
             return self._allows_curve(model)
         equation = model.sde.core.equation
         summed = equation.has_sums and not model.noise and model.start != "stationary"
-        summed = summed and not model.has_common_clock
+        summed = summed and not (
+            model.has_common_clock or {VALUE, SLOPE} & dict(self.adjust).keys()
+        )
         return (
             bool(model.random)
             and (model.name in self.names and model.noise in self.noises)
@@ -251,6 +260,7 @@ class Space:
             origin=origin,
             family=self.families[0],
             limits=self.limits,
+            adjust=self.adjust,
         )
         return model.under(name)
 
@@ -259,6 +269,7 @@ class Space:
         noise = 0.0 if method == "euler" else self.noises[0]
         start = "given" if self.starts == ("given",) else "random"
         common: dict[str, Any] = {"family": self.families[0], "limits": self.limits}
+        common["adjust"] = self.adjust
         return [
             Candidate(
                 name, "exact", noise, start, typical=self.typical, origin=origin, log=log, **common

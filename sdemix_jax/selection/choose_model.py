@@ -23,11 +23,16 @@ from ..paths.paths import (
     first_values_of,
     last_times_of,
     require_paths,
+    sample_positions,
     sampled,
+    shortened,
+    take,
     with_limits,
 )
+from ..sde.adjustment import coded_covariate, covariates_in, targets_of, with_rare_subjects
 from ..sde.catalogue import NAMES
 from ..sde.origins import FIRST, checked_origin, require_no_earlier
+from ..sde.terms import SLOPE, VALUE, Adjust
 from ..summaries.pipeline import quiet_statistics
 from ..summaries.statistics import Statistics, model_and_paths, statistics_from
 from .bic import model_of
@@ -105,6 +110,7 @@ def choose_model(
     origin: Any = None,
     family: str | None = None,
     limits: Sequence[float | None] | None = None,
+    adjust: Adjust = None,
     progress: bool | None = None,
 ) -> Choice:
     """Choose an SDE or a curve, its scale, clock and family, and what differs between subjects.
@@ -123,10 +129,11 @@ def choose_model(
         family, limits: as for `statistics`. By default two-valued data, counts, ratings, heavy
             tails and a pile-up at a limit are recognised. A given family turns all that off, and
             limits=(None, None) only the last.
+        adjust: as for `statistics`. Only models that have its targets are tried.
         progress: whether to show a bar; by default in terminals and notebooks.
     """
     with bars(progress):
-        return chosen(require_paths(paths), sdes, noise, ignore, origin, family, limits)
+        return chosen(require_paths(paths), sdes, noise, ignore, origin, family, limits, adjust)
 
 
 def _words(name: str, given: Sequence[str] | str, known: Sequence[str]) -> tuple[str, ...]:
@@ -270,12 +277,16 @@ def chosen(
     origin: Any = None,
     family: Any = None,
     limits: Any = None,
+    adjust: Adjust = None,
     checks: bool | None = None,
     sums: bool = True,
 ) -> Choice:
     """`choose_model`. Without `sums` no model takes the Euler sums."""
     if paths.lengths.max() < 2:
         raise ValueError(NO_STEPS)
+    targets, covariates = targets_of(adjust), covariates_in(adjust)
+    for name in covariates:  # What is wrong with one is told at once, and of all subjects.
+        coded_covariate(name, paths)
     ignore = ["levels"] * are_tracks(paths) if ignore is None else ignore
     ignored = _words("ignore", ignore, ["levels", "drift", "sigma"])
     few = sampled(paths, 200, _MOST_POINTS)[0]
@@ -288,12 +299,16 @@ def chosen(
     scatters = is_long and not (are_tracks(paths) or has_many_ties(with_limits(few, kind.limits)))
     space = replace(_space(paths, sdes, noise, ignored), sums=sums, scatters=scatters)
     space = _with_clocks(_with_kind(space, kind, paths, ignored, sdes is not None), paths, origin)
+    space = replace(space, adjust=tuple((target, tuple(each)) for target, each in targets.items()))
     cheap = is_clean and space.sums and 0.0 in space.noises and space.origins[0] in (None, FIRST)
+    cheap = cheap and not {VALUE, SLOPE} & targets.keys()
     with progress_bar(" models", "choosing") as bar:
         found = None
         for method in ["euler"] * cheap + ["exact"]:
             most = _MOST_SUMMED if method == "euler" else _MOST_POINTS
-            part, index = sampled(paths, _MOST_SUBJECTS, most, spread=method != "euler")
+            index, longest = sample_positions(paths.lengths, _MOST_SUBJECTS, most)
+            index = with_rare_subjects(index, paths, covariates)
+            part = shortened(take(paths, index), longest, spread=method != "euler")
             search = StepwiseSearch(part, sdes is not None, bar)
             space, winner = _settled(search, space, method, paths, checks)
             found = (search, index, *winner) if winner else found

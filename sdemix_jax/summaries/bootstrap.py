@@ -7,9 +7,10 @@ import numpy as np
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Evidence, Summary
 from ..mixture.mixture import Mixture, draw_population
-from ..paths.paths import first_values_of
+from ..paths.paths import by_subject, first_values_of
 from ..sde.drawing import observe
 from ..sde.first_values import draw_starts
+from ..sde.regressors import first_offsets_of, offsets_of, shifts_of, with_shifts
 from ..sde.sde import as_sde
 from .pipeline import quiet_statistics
 from .statistics import Statistics, model_and_paths
@@ -31,8 +32,9 @@ def resampled(rng: np.random.Generator, stats: Statistics, mixture: Mixture) -> 
         rate = model.equation.coefficients(*model.expand(theta, index)[:2])[1]
         settles = (rate > 0).reshape(len(paths), -1).all(1, keepdims=True)
         theta = np.where(settles, theta, draw_population(rng, mixture, len(paths))[0])
-    own = model.expand(theta, index)
-    drawn = observe(rng, model, paths, draw_starts(rng, model, own, first_values_of(paths)), own)
+    own = with_shifts(model, model.expand(theta, index), shifts_of(model, paths))
+    starts = draw_starts(rng, model, own, first_values_of(paths), first_offsets_of(model, paths))
+    drawn = observe(rng, model, paths, starts, own, by_subject(paths, offsets_of(model, paths)))
     values = map(lambda new, old: np.where(np.isnan(old), np.nan, new), drawn, paths.values)
     options = {"method": model.observation.method, "noise": model.estimates.noise}
     replicate = replace(paths, values=tuple(values), censored=None)

@@ -26,6 +26,7 @@ from ..mixture.gaussian_factors import Factors, as_factors
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..paths.paths import Paths, sample_positions
+from ..sde.adjustment import with_rare_subjects
 from ..sde.model import Model
 from .factors import Accuracy, summarise
 from .path_source import PathSource
@@ -56,13 +57,15 @@ def _over(data: PathSource, work: Callable[[Paths], Any], stage: str) -> tuple[A
     return np.concatenate(positions), results
 
 
-def sample_of(data: PathSource, spread: bool = False) -> Paths:
+def sample_of(model: Model, data: PathSource, spread: bool = False) -> Paths:
     """All of them, unless they are large. `spread` is as for `shortened`."""
-    return data.fetch(*sample_positions(data.lengths, MOST_SUBJECTS, MOST_POINTS), spread)
+    index, longest = sample_positions(data.lengths, MOST_SUBJECTS, MOST_POINTS)
+    names = list({term.covariate for term in model.observation.terms})
+    return data.fetch(with_rare_subjects(index, data.paths, names), longest, spread)
 
 
 def estimate_from_sample(model: Model, data: PathSource) -> Estimated:
-    sample = sample_of(data)
+    sample = sample_of(model, data)
     problem = make_problem(model.for_subjects(sample.subjects), sample)
     # What is said of the subjects' own σ must cover all of them, and so comes later.
     found = estimate(problem._replace(notes=[]), partial(_polished, data, problem.model))

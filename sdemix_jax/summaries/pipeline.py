@@ -11,19 +11,22 @@ from ..base.notes import Note, warn
 from ..base.wording import counted, listing, picked
 from ..checks.residual_tests import MOST_CHECKED, check_model
 from ..checks.stray_points import stray_notes, strict_bound_notes
-from ..estimation.curve_search import learn_curve
+from ..estimation.adjusted_curve import learned_beside_covariates
 from ..estimation.euler_diffusion import estimate_diffusion
-from ..estimation.problem import make_problem
-from ..estimation.shared_parameters import Estimated, estimate
+from ..estimation.problem import make_problem, with_open_values
+from ..estimation.shared_parameters import Estimated, estimate, estimate_under
 from ..filtering.euler import Sums, euler_sums
 from ..mixture import linalg
 from ..mixture.linalg import Array
+from ..mixture.mixture import Parts
 from ..paths.paths import Paths, require_paths, sampled, value_counts, with_limits
+from ..sde.adjustment import with_adjustment
 from ..sde.measurement import USUAL_FAMILY, for_values
-from ..sde.model import Model
+from ..sde.model import COURSES, Model
 from ..sde.origins import with_origin
 from ..sde.sde import SDE
 from ..sde.specification import USUAL_NOISE, specified_model
+from ..sde.terms import Adjust
 from .chunks import estimate_from_sample, is_large, sample_of, summarise_in_chunks
 from .dask_paths import Partitioned
 from .factors import summarise
@@ -43,11 +46,12 @@ def statistics(
     origin: Any = None,
     family: str = USUAL_FAMILY,
     limits: Sequence[float | None] | None = None,
+    adjust: Adjust = None,
 ) -> Statistics:
     """Reduce each path to U = Σ b (Δx − a Δt) / σ² and V = Σ b bᵀ Δt / σ².
 
-    Shared parameters that `sde` leaves open are estimated first, and then treated as
-    known. The result holds them in `.sde.parameters`.
+    Shared parameters that `sde` leaves open are estimated first. The result holds them in
+    `.sde.parameters`, and a fit's intervals allow for their error.
 
     Args:
         paths: `Paths`, or a long Dask DataFrame, which is reduced where it lies.
@@ -70,30 +74,49 @@ def statistics(
         family: "normal", "student", "poisson" or "negative_binomial" (with a log link), "binary"
             or "ordinal" (with a logit link). Any but the first needs a curve or a linear SDE.
         limits: as for `read_paths`, whose own are used by default.
+        adjust: covariates of the paths that shift the value, on the model's scale. Or a mapping
+            to such lists from "value", "slope" (per unit of time since the origin), an effect's
+            name, "sigma" or "noise". The effects are then those at the covariates' means.
     """
     options = {"method": method, "noise": noise, "random": random, "stationary": stationary}
     stats = quiet_statistics(
-        sde, paths, checks, origin=origin, family=family, limits=limits, **options
+        sde, paths, checks, origin=origin, family=family, limits=limits, adjust=adjust, **options
     )
     raised = paths.warnings if isinstance(paths, Paths) else ()
     warn(*(note for note in stats.warnings if note not in raised))
     return stats
 
 
-def quiet_statistics(sde: SDE, paths: Any, checks: bool | None, **options: Any) -> Statistics:
+def quiet_statistics(
+    sde: SDE, paths: Any, checks: bool | None, adjust: Adjust = None, **options: Any
+) -> Statistics:
     """`statistics`, with its warnings kept and not raised."""
     source = paths.core if isinstance(paths, Paths) else Source()
     model = specified_model(sde, source.coordinates, data_limits=source.limits, **options)
+    if hasattr(paths, "npartitions") and (adjust or model.observation.terms):
+        raise ValueError(
+            "A Dask DataFrame cannot be adjusted for covariates. Read it into memory with "
+            "read_paths(frame.compute(), covariates=[...])."
+        )
     data = _source(paths, model)
     model = with_origin(model, data.paths, options.get("origin"))
     if model.has_family:
         model = for_values(model, *_distinct_values(model, data), data.paths)
-    if model.equation.curve and not model.equation.courses:
-        model = learn_curve(model, sample_of(data, spread=True), data.paths).model
+    model = with_open_values(with_adjustment(model, data.paths, adjust), data.paths)
+    if COURSES in model.estimates.from_paths:
+        model = learned_beside_covariates(model, sample_of(model, data, spread=True), data.paths)
     estimate_shared, summarise_subjects = _stages(model, data)
     estimated = estimate_shared(model.for_subjects(data.paths.subjects), data)
     stats = summarise_subjects(estimated, data)
     return _checked(stats, data, checks)
+
+
+def under_mixture(stats: Statistics, parts: Parts, diagonal: bool) -> Statistics:
+    """With all that is shared estimated again, together with a mixture that begins at `parts`."""
+    model, paths = model_and_paths(stats)
+    found = estimate_under(model, paths, parts, diagonal)
+    core = summarise(found.model, found.likelihood, found.mixtures)
+    return statistics_from(found.model, paths, core, stats.warnings)
 
 
 def _source(paths: Any, model: Model) -> PathSource:
@@ -124,7 +147,8 @@ def _distinct_values(model: Model, data: PathSource) -> tuple[Array, Array]:
 def _stages(model: Model, data: PathSource) -> tuple[Callable[..., Any], Callable[..., Statistics]]:
     """How to estimate, and how to summarise what that gives."""
     is_euler = model.observation.method == "euler"
-    if is_euler and model.observation.random is None and not data.paths.coordinates:
+    is_plain = model.observation.random is None and not model.observation.terms
+    if is_euler and is_plain and not data.paths.coordinates:
         return _estimate_by_sums, _summarise_by_sums  # The paper's model needs no quadrature.
     if not is_euler and is_large(data.lengths):
         return estimate_from_sample, summarise_in_chunks

@@ -3,7 +3,9 @@
 import numpy as np
 
 from ..mixture.merging import Merged
-from ..paths.paths import by_subject, censored_sides
+from ..paths.paths import beginnings, censored_sides
+from ..reading.points import pieces
+from ..sde.regressors import covariates_of
 from .statistics import Statistics
 
 _MOST_LEFT = 0.8  # The share of subjects that may be distinct, for counting them to pay.
@@ -16,7 +18,8 @@ def repeated(stats: Statistics) -> Merged | None:
     model, paths = stats.sde.core, stats.paths
     if not model.has_family or model.observation.per_subject:
         return None
-    rows = zip(paths.times, paths.values, by_subject(paths, censored_sides(paths)), strict=True)
+    described = np.column_stack([censored_sides(paths), covariates_of(model, paths)])
+    rows = zip(paths.times, paths.values, pieces(described, beginnings(paths)), strict=True)
     first: dict[bytes, int] = {}
     whose = [first.setdefault(b"".join(a.tobytes() for a in row), i) for i, row in enumerate(rows)]
     representatives, counts = np.unique(whose, return_counts=True)

@@ -16,6 +16,7 @@ from ...mixture.likelihood import log_likelihoods, normalise
 from ...mixture.linalg import Array
 from ...mixture.mixture import Parts
 from ...summaries.statistics import Statistics, require_statistics
+from ..hyperprior import Hyperprior
 from ..prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
 from ..ttmcmc.target import Component, from_moments, triangle
 
@@ -29,11 +30,14 @@ class Problem(NamedTuple):
     mean_scale: Array
     dof: Array
     weight_variance: Array
+    hyperprior: Hyperprior | None
 
     @classmethod
     def of(cls, stats: Statistics, prior: Prior) -> "Problem":
         evidence = prior_frame(prior).evidence(stats.core.summary)
-        return cls(evidence, prior.mean_scale, prior.dof, prior.weight_variance)
+        return cls(
+            evidence, prior.mean_scale, prior.dof, prior.weight_variance, Hyperprior.of(prior)
+        )
 
 
 def _lower(log_precisions: Array, shears: Array) -> Array:
@@ -47,9 +51,11 @@ def _model(m: int, problem: Problem) -> Parts:
     import numpyro  # Slow to import, and only needed here.
     import numpyro.distributions as dist
 
-    d = single(problem.evidence).y.shape[1]
-    with numpyro.plate("component", m):
+    d, hyperprior = single(problem.evidence).y.shape[1], problem.hyperprior
+    with (components := numpyro.plate("component", m)):
         logits = numpyro.sample("logits", dist.Normal(0, jnp.sqrt(problem.weight_variance)))
+    # A learned scale ties the components together, so their density comes in one term below.
+    with components, numpyro.handlers.mask(mask=hyperprior is None):
         precisions = numpyro.sample(
             "precisions", dist.Chi2(problem.dof - np.arange(d)[::-1]).to_event(1)
         )
@@ -59,6 +65,11 @@ def _model(m: int, problem: Problem) -> Parts:
         lower = _lower(jnp.log(precisions), shears)
         spread = jnp.sqrt(problem.mean_scale) * lower
         means = numpyro.sample("centres", dist.MultivariateNormal(jnp.zeros(d), scale_tril=spread))
+    if hyperprior is not None:
+        logs = jnp.log(precisions)
+        terms = hyperprior.terms(means, logs, triangle(jnp.concatenate([logs, shears], -1), d))
+        density = hyperprior.log_density(jax.tree.map(lambda a: a.sum(0), terms), m)
+        numpyro.factor("scale", density - logs.sum())  # The site holds Aⱼⱼ², and not its logarithm.
     parts = jax.nn.softmax(logits), means, linalg.matmul(lower, linalg.transpose(lower))
     numpyro.factor("paths", log_likelihoods(problem.evidence, parts))
     return parts

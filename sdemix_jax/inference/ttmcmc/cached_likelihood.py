@@ -15,7 +15,7 @@ from ...mixture.gaussian_factors import Evidence
 from ...mixture.likelihood import innovations, log_density
 from ...mixture.linalg import Array
 from .state import SLOTS, Proposal, State, at, put
-from .target import GROUP, Component, Subjects, Target, log_prior
+from .target import GROUP, Component, Subjects, Target, joint_log_prior, prior_terms
 
 _ROUNDER = 2.0**52 + 2.0**51 + 1023  # Added to x, it leaves round(x) + 1023 in the last bits.
 
@@ -114,15 +114,18 @@ class CachedLikelihood(NamedTuple):
 
         densities = lax.fori_loop(kept, count, refresh, densities)
 
-        def add(k: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+        def terms(k: Array) -> tuple[Array, ...]:
             row = at(rows, k)
-            weight, prior = jnp.exp(row[-1]), 0.0 if target is None else log_prior(row, target)
-            terms = weight * at(densities, at(lines, k)), weight, prior
-            return jax.tree.map(jnp.add, sums, terms)
+            weight, prior = jnp.exp(row[-1]), None if target is None else prior_terms(row, target)
+            return weight * at(densities, at(lines, k)), weight, prior
+
+        def add(k: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+            return jax.tree.map(jnp.add, sums, terms(k))
 
         # Summed afresh: taking the old term from a running total would cancel.
-        zeros = jnp.zeros(densities.shape[1]), jnp.zeros(()), jnp.zeros(())
+        zeros = jax.tree.map(lambda a: jnp.zeros(a.shape), jax.eval_shape(terms, 0))
         total, mass, prior = lax.fori_loop(0, count, add, zeros)
+        prior = None if target is None else joint_log_prior(prior, count, target)
         # Only a vast gain on a poor start can overflow. Capped, it is still accepted.
         if self.data.counts is not None:
             terms = self.data.counts * jnp.log(jnp.minimum(total * (1 / mass), 1e300))

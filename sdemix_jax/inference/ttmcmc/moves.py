@@ -61,17 +61,41 @@ def _log_birth_density(row: Array, target: Target) -> Array:
     return log_prior(row, target) + mixed
 
 
+def _log_newborn_jacobian(newborn: Component, model: Component, target: Target) -> Array:
+    """Of (μ, B) ↦ (Aμ, A), where A = B · A_model / √ν."""
+    d, log_dof = len(model.w), jnp.log(target.dofs[-1])
+    shear = sum((d - 1 - j) * (model.log_precision[j] - log_dof) for j in range(d))
+    return 0.5 * (newborn.log_precision.sum() + shear)
+
+
 def birth(inputs: Array, state: State, target: Target) -> Proposal:
-    """Add a component from `_draw_births`."""
+    """Add a component from `_draw_births`. Under a learned scale it takes after another."""
     row = inputs[: state.rows.shape[1]]
-    return _replace_last(state, 0, [row], -_log_birth_density(row, target))
+    log_ratio = -_log_birth_density(row, target)
+    if target.hyperprior is not None:
+        (mean, log_precision, b, logit), model, dof = (
+            Component.of(row),
+            _last(state),
+            target.dofs[-1],
+        )
+        a = linalg.matmul(b, model.a) * lax.rsqrt(dof)
+        log_precision = log_precision + model.log_precision - jnp.log(dof)
+        newborn = Component(linalg.matvec(a, mean), log_precision, a, logit)
+        row, log_ratio = newborn.row(), log_ratio + _log_newborn_jacobian(newborn, model, target)
+    return _replace_last(state, 0, [row], log_ratio)
 
 
 def death(inputs: Array, state: State, target: Target) -> Proposal:
     """Remove a component. The reverse of `birth`, which sees its logit against the others'."""
-    row = at(state.rows, state.count - 1)
+    row, log_jacobian = at(state.rows, state.count - 1), 0.0
     row = row * (1 + np.eye(len(row))[-1] / (state.count - 1))
-    return _replace_last(state, 1, [], _log_birth_density(row, target))
+    if target.hyperprior is not None:
+        old, model, dof = Component.of(row), _last(state, 2), target.dofs[-1]
+        b = linalg.matmul(old.a, linalg.invert_lower(model.a)) * jnp.sqrt(dof)
+        log_precision = old.log_precision - model.log_precision + jnp.log(dof)
+        row = Component(old.moments()[0], log_precision, b, old.logit).row()
+        log_jacobian = _log_newborn_jacobian(old, model, target)
+    return _replace_last(state, 1, [], _log_birth_density(row, target) - log_jacobian)
 
 
 def _step_size(state: State, target: Target) -> Array:

@@ -8,10 +8,13 @@ the map x ↦ Ax − w that takes it to a standard normal: A is lower triangular
 
 By Bartlett's decomposition these are independent under the prior, and they stay of modest
 size when a vague prior makes Ω and μ astronomically large.
+
+A prior whose scale is learned ties the components together. `log_prior` and `draw_prior` then
+describe only what births are made from: rows with μ in place of w, and A relative to another's.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -20,11 +23,13 @@ from ...mixture import linalg
 from ...mixture.gaussian_factors import Factors, Summary, all_terms, rounded_up, single, work
 from ...mixture.linalg import Array
 from ...mixture.parameter_table import width
+from ..hyperprior import Hyperprior
 from ..prior import Prior
 
 GROUP = 16  # The most subjects whose likelihoods are multiplied before one logarithm is taken.
 _SIZES = (32, 64, 112, 160, 224, 320, 400, 512, 640, 800, 1024)  # Few, so that code is shared.
 _SCREEN_COST = 400  # What a screen costs beyond its own densities, in factors of one effect.
+_BIRTH_DOF = 3.0  # Beyond d − 1, of a newborn's precision around that of the one it takes after.
 
 
 class Grouping(NamedTuple):
@@ -73,6 +78,7 @@ class Target(NamedTuple):
     power: Array  # On the likelihood. Below 1 only during warm-up.
     scales: Array  # (p,) Steps of the paper's moves.
     strides: Array  # (p,) Factors on the coordinates of a walk, from `strides`.
+    hyperprior: Hyperprior | None
 
 
 def effects(row: Array) -> int:
@@ -87,9 +93,11 @@ def make_target(
     evidence = single(summary)
     (n, d), informed = evidence.y.shape, evidence.root.any((1, 2))
     screened = work(summary) >= 3 * n + _SCREEN_COST / d**1.5
-    dofs = prior.dof - np.arange(d)[::-1]
+    hyperprior = Hyperprior.of(prior)
+    dofs = (d - 1 + _BIRTH_DOF if hyperprior else prior.dof) - np.arange(d)[::-1]
+    mean_variance = hyperprior.mean_variance if hyperprior else prior.mean_scale
     variances = np.repeat(
-        [prior.mean_scale, np.inf, 1.0, prior.weight_variance], [d, d, d * (d - 1) // 2, 1]
+        [mean_variance, np.inf, 1.0, prior.weight_variance], [d, d, d * (d - 1) // 2, 1]
     )
     normal = -0.5 * np.log(2 * np.pi * variances[np.isfinite(variances)]).sum()
     return Target(
@@ -103,6 +111,7 @@ def make_target(
         power=np.float64(1),
         scales=scales,
         strides=np.ones(width(d)),
+        hyperprior=hyperprior,
     )
 
 
@@ -165,6 +174,24 @@ def log_prior(row: Array, target: Target) -> Array:
         else:
             total = total - 0.5 / target.variances[j] * x * x
     return total
+
+
+def prior_terms(row: Array, target: Target) -> Any:
+    """What a component adds to the sums from which `joint_log_prior` follows."""
+    if target.hyperprior is None:
+        return log_prior(row, target)
+    component, variance = Component.of(row), target.variances[-1]
+    mean = linalg.solve_lower(component.a, component.w[:, None])[:, 0]
+    terms = target.hyperprior.terms(mean, component.log_precision, component.a)
+    # The logit's density but for its constant, and the Jacobian from μ to w.
+    return terms._replace(own=terms.own - 0.5 * (row[-1] ** 2 / variance + terms.log_determinant))
+
+
+def joint_log_prior(sums: Any, count: Array, target: Target) -> Array:
+    if target.hyperprior is None:
+        return sums
+    logits = -0.5 * count * linalg.namespace(count).log(2 * np.pi * target.variances[-1])
+    return logits + target.hyperprior.log_density(sums, count)
 
 
 def draw_prior(rng: np.random.Generator, count: int, target: Target) -> Array:

@@ -1,0 +1,99 @@
+"""The default prior, whose scale is learned (Richardson and Green 1997) and integrated out.
+
+With Σ the spread of the effects in the data, and given Ψ ~ Wishart(g, h · Σ), each component has
+
+    Ω ~ InverseWishart(ν, Ψ)   and   μ ~ N(mean, 5 · mean_scale · Σ).
+
+The precisions Λ = Ω⁻¹ of M components then have the joint density
+
+    Π |Λₖ|^((ν−d−1)/2) · |I/h + Σ Λₖ|^(−(g+Mν)/2) · h^(−gd/2) Γ_d((g+Mν)/2) / Γ_d(g/2) Γ_d(ν/2)ᴹ
+
+in coordinates where Σ = I. So no sampler needs a move for Ψ. The prior is a mixture of a few
+choices of (ν, g, h), which is summed likewise.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from scipy.special import multigammaln
+
+from ..mixture import linalg
+from ..mixture.linalg import Array
+from .prior import DEFAULT_VARIANCE, MOST_COMPONENTS, Prior
+
+
+class Regime(NamedTuple):
+    """One kind of population."""
+
+    alikeness: float  # ν − (d − 1): about how many subjects the components' common shape is worth.
+    firmness: float  # g − (d − 1): a variance near 0 has a density like its power firmness/2 − 1.
+    variance: float  # Of a usual component, in Σ: the mean of Ψ/ν.
+    odds: tuple[float, float]  # With one component, and with more.
+
+
+# docs/figures.md shows how they were chosen.
+REGIMES = (
+    Regime(2.0, 2.0, 0.5, (1.0, 1.0)),  # Components that differ in width.
+    Regime(20.0, 1.0, 0.5, (0.01, 1.0)),  # Components of much the same shape.
+    Regime(0.5, 4.0, 0.0003, (2.0, 0.01)),  # Subjects that hardly differ, but in one direction.
+)
+MEAN_FACTOR = 5.0  # A wider range for the means makes each further component dearer.
+
+
+class Sums(NamedTuple):
+    """Over components: all that their joint density needs."""
+
+    own: Float[Array, "*batch"]  # The terms that no regime changes.
+    log_determinant: Float[Array, "*batch"]  # Of Λ.
+    precision: Float[Array, "*batch d d"]
+
+
+class Hyperprior(NamedTuple):
+    """In the prior's frame, for R regimes."""
+
+    component_dofs: Float[Array, " R"]  # ν
+    scale_dofs: Float[Array, " R"]  # g
+    rates: Float[Array, " R"]  # 1/h
+    log_constants: Float[Array, "M+1 R"]  # By the number of components.
+    mean_variance: Float[Array, ""]
+
+    @classmethod
+    def of(cls, prior: Prior) -> "Hyperprior | None":
+        """None for a prior that is fixed."""
+        if not prior.learned:
+            return None
+        d, spread = len(prior.mean), 1 / (DEFAULT_VARIANCE * prior.dof)
+        alikeness, firmness, variances, odds = map(np.array, zip(*REGIMES, strict=True))
+        nu, g, counts = d - 1 + alikeness, d - 1 + firmness, np.arange(MOST_COMPONENTS + 2)[:, None]
+        rates, mean_variance = (
+            g / (nu * variances * spread),
+            MEAN_FACTOR * prior.mean_scale * spread,
+        )
+        chances = (odds / odds.sum(0)).T[(counts[:, 0] > 1).astype(int)]
+        each = multigammaln(nu / 2, d) + d / 2 * np.log(2 * np.pi * mean_variance)
+        constants = multigammaln((g + counts * nu) / 2, d) - multigammaln(g / 2, d) - counts * each
+        constants += np.log(chances) + g * d / 2 * np.log(rates)
+        return cls(nu, g, rates, constants, np.float64(mean_variance))
+
+    def terms(self, mean: Array, log_squares: Array, a: Array) -> Sums:
+        """Of a component with Λ = AᵀA, for a density in μ, log Aⱼⱼ² and A below its diagonal."""
+        d = mean.shape[-1]
+        own = sum(
+            mean[..., j] ** 2 / self.mean_variance + (d - 1 - j) * log_squares[..., j]
+            for j in range(d)
+        )
+        log_determinant = sum(log_squares[..., j] for j in range(d))
+        return Sums(-0.5 * own, log_determinant, linalg.matmul(linalg.transpose(a), a))
+
+    def log_density(self, sums: Sums, count: Array) -> Array:
+        """Of `count` components, from their summed `terms`."""
+        d = sums.precision.shape[-1]
+        lower = linalg.cholesky(sums.precision + self.rates[:, None, None] * np.eye(d))
+        # No squared pivot is below the rate, but for rounding.
+        pivots = [jnp.maximum(lower[:, j, j] ** 2, self.rates) for j in range(d)]
+        powers = self.scale_dofs + count * self.component_dofs
+        each = self.component_dofs * sums.log_determinant - powers * sum(map(jnp.log, pivots))
+        each = 0.5 * each + jnp.asarray(self.log_constants)[count]
+        return sums.own + each.max() + jnp.log(jnp.exp(each - each.max()).sum())
