@@ -121,7 +121,7 @@ def sexes(seed: int, tied: bool = False, n: int = 200) -> pd.DataFrame:
 
 
 def treated(seed: int, tied: bool = False, n: int = 200) -> pd.DataFrame:
-    """Half start a drug that lowers the value by 15. If `tied`, a group that rises takes it more."""
+    """Half start a drug that lowers the value by 15. If `tied`, a rising group takes it more."""
     rng = np.random.default_rng([seed, tied, 2])
     group = tied & (rng.random((n, 1)) < 0.4)
     takes = rng.random((n, 1)) < (np.where(group, 0.8, 0.3) if tied else 0.5)

@@ -62,10 +62,10 @@ def condition(text: str) -> tuple[str, str]:
 
 def adjustment(text: str) -> list[tuple[str, str]]:
     """Pairs of a target and a column."""
-    target, _, columns = text.rpartition("=")
+    target, columns = text.split("=", 1) if "=" in text else ("value", text)
     if not names(columns):
         raise argparse.ArgumentTypeError(f"{text!r} names no column")
-    return [(target.strip() or "value", name) for name in names(columns)]
+    return [(target.strip(), name) for name in names(columns)]
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:

@@ -12,32 +12,35 @@ from ..results.mle import MLEResult
 from ..results.stored_result import Result
 from ..sde.model import COEFFICIENTS
 from ..summaries.chunks import is_large
-from ..summaries.pipeline import under_mixture
+from ..summaries.pipeline import under_mixture, under_model
 from ..summaries.statistics import Statistics, model_and_paths
 
 _Result = TypeVar("_Result", bound=Result)
-_FAR = 0.7  # Standard errors by which a sampler's mixture must move a coefficient for a second run.
+_FAR = 0.4  # Standard errors by which a fit's mixture must move a coefficient for a second run.
 
 
-def _would_move(result: Result) -> bool:
-    """`statistics` estimated the coefficients under a rough mixture of its own."""
+def _for_own_mixture(result: Result) -> Statistics | None:
+    """`statistics` estimated the coefficients under a rough mixture. None if they will do."""
     if result.stats.sde is None or has_kind(result.warnings, "interrupted"):
-        return False
+        return None
     model, paths = model_and_paths(result.stats)
-    can_move = model.equation.code is not None and not is_large(paths.lengths)
-    if COEFFICIENTS not in model.estimates.from_paths or not can_move:
-        return False
-    if isinstance(result, MLEResult):  # It must be the maximum in all parameters.
-        return True
-    if (errors := result.shared_errors) is None:
-        return False
-    steps = split(model, errors.step / np.sqrt(np.diag(errors.covariance))).coefficients
-    return bool(np.abs(steps).max() > _FAR)
+    if COEFFICIENTS not in model.estimates.from_paths or model.equation.code is None:
+        return None
+    is_small = not is_large(paths.lengths)
+    if not (is_small and isinstance(result, MLEResult)):  # That is the maximum in all parameters.
+        if (errors := result.shared_errors) is None:
+            return None
+        steps = split(model, errors.step / np.sqrt(np.diag(errors.covariance))).coefficients
+        if np.abs(steps).max() < _FAR:
+            return None
+        if not is_small:
+            return under_model(result.stats, errors.stepped(model), result.centre())
+    return under_mixture(result.stats, result.centre(), result.is_diagonal)
 
 
 def with_covariates(fit: Callable[[Statistics], _Result], stats: Statistics) -> _Result:
     result = fit(stats)
-    if _would_move(result):
-        result = fit(under_mixture(result.stats, result.centre(), result.is_diagonal))
+    if (better := _for_own_mixture(result)) is not None:
+        result = fit(better)
     result.warnings.extend(coinciding_notes(result))
     return result

@@ -2,7 +2,7 @@
 
 With Σ the spread of the effects in the data, and given Ψ ~ Wishart(g, h · Σ), each component has
 
-    Ω ~ InverseWishart(ν, Ψ)   and   μ ~ N(mean, 5 · mean_scale · Σ).
+    Ω ~ InverseWishart(ν, Ψ)   and   μ ~ N(mean, 7 · mean_scale · Σ).
 
 The precisions Λ = Ω⁻¹ of M components then have the joint density
 
@@ -37,9 +37,10 @@ class Regime(NamedTuple):
 REGIMES = (
     Regime(2.0, 2.0, 0.5, (1.0, 1.0)),  # Components that differ in width.
     Regime(20.0, 1.0, 0.5, (0.01, 1.0)),  # Components of much the same shape.
-    Regime(0.5, 4.0, 0.0003, (2.0, 0.01)),  # Subjects that hardly differ, but in one direction.
+    Regime(0.5, 4.0, 0.0001, (1.0, 0.01)),  # Subjects that hardly differ, but in one direction.
 )
-MEAN_FACTOR = 5.0  # A wider range for the means makes each further component dearer.
+MEAN_FACTOR = 7.0  # A wider range for the means makes each further component dearer.
+_SINGULAR = 1e-12  # As for `linalg.cholesky`. The prior has about 1e-6 of its mass beyond.
 
 
 class Sums(NamedTuple):
@@ -90,9 +91,9 @@ class Hyperprior(NamedTuple):
     def log_density(self, sums: Sums, count: Array) -> Array:
         """Of `count` components, from their summed `terms`."""
         d = sums.precision.shape[-1]
-        lower = linalg.cholesky(sums.precision + self.rates[:, None, None] * np.eye(d))
-        # No squared pivot is below the rate, but for rounding.
-        pivots = [jnp.maximum(lower[:, j, j] ** 2, self.rates) for j in range(d)]
+        lower = linalg.cholesky(sums.precision + self.rates[:, None, None] * np.eye(d), _SINGULAR)
+        # Where rounding has lost a pivot, the density must not pass for high.
+        pivots = [jnp.where(lower[:, j, j] > 0, lower[:, j, j] ** 2, np.inf) for j in range(d)]
         powers = self.scale_dofs + count * self.component_dofs
         each = self.component_dofs * sums.log_determinant - powers * sum(map(jnp.log, pivots))
         each = 0.5 * each + jnp.asarray(self.log_constants)[count]

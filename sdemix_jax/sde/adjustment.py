@@ -259,7 +259,6 @@ def with_rare_subjects(index: Array, paths: Paths, names: list[str]) -> Array:
 def spelled_adjustment(adjust: Adjust) -> Phrase:
     targets = targets_of(adjust)
     shown = targets[VALUE] if list(targets) == [VALUE] else targets
-    words = [
-        f"{target}={','.join(names)}".removeprefix("value=") for target, names in targets.items()
-    ]
+    words = [f"{target}={','.join(names)}" for target, names in targets.items()]
+    words = [word.removeprefix(f"{VALUE}=") if word.count("=") == 1 else word for word in words]
     return Phrase(f"adjust={shown!r}", f"--adjust {shlex.join(words)}")

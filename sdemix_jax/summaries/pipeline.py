@@ -16,6 +16,7 @@ from ..estimation.euler_diffusion import estimate_diffusion
 from ..estimation.problem import make_problem, with_open_values
 from ..estimation.shared_parameters import Estimated, estimate, estimate_under
 from ..filtering.euler import Sums, euler_sums
+from ..filtering.model_likelihood import likelihood_of
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
@@ -117,6 +118,15 @@ def under_mixture(stats: Statistics, parts: Parts, diagonal: bool) -> Statistics
     found = estimate_under(model, paths, parts, diagonal)
     core = summarise(found.model, found.likelihood, found.mixtures)
     return statistics_from(found.model, paths, core, stats.warnings)
+
+
+def under_model(stats: Statistics, model: Model, parts: Parts) -> Statistics:
+    """Of large data, at other values of what is shared, for a mixture like `parts`."""
+    data = InMemory(model_and_paths(stats)[1])
+    sample = sample_of(model, data)
+    likelihood = likelihood_of(model.for_subjects(sample.subjects), sample)
+    core = summarise_in_chunks(Estimated(model, likelihood, [parts], []), data).core
+    return statistics_from(model, data.paths, core, stats.warnings)
 
 
 def _source(paths: Any, model: Model) -> PathSource:

@@ -71,6 +71,10 @@ class SharedErrors(NamedTuple):
         half = np.sqrt(size) * turn @ self.root().T
         return self._bounded(model, np.r_[half, -half], _LEAST_KEPT)
 
+    def stepped(self, model: Model) -> Model:
+        """After Newton's step."""
+        return model_at(model, model, self._bounded(model, self.step[None], _LEAST_KEPT)[0])
+
     def moved(self, draws: Draws, changes: Float[Array, "S K"], own: bool = False) -> Draws:
         """Each component goes with those around it; with its `own`, if it is labelled as they."""
         back = linalg.invert_lower(lower := np.linalg.cholesky(self.spreads))

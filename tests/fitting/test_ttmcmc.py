@@ -132,12 +132,14 @@ def test_the_default_prior_does_not_multiply_groups_when_there_are_more_effects(
     assert np.mean([fit.component_probabilities[2] for fit in fits]) > 0.75
 
 
-def test_a_prior_too_wide_for_tight_groups_is_warned_of_and_the_default_is_narrowed():
+def test_a_prior_too_wide_for_tight_groups_stays_so_with_a_warning_and_the_default_learns():
     stats = sample(sm.Mixture([0.3, 0.3, 0.4], [0, 6, 500], [1, 1, 1]), 100, 0)
     default = sm.Prior.default(stats)
-    wide = replace(default, scale=default.scale * default.mean_scale / 10, mean_scale=10)
+    wide = replace(default, scale=2 * default.scale)
+    assert replace(default, max_components=9, weight_variance=2).learned and not wide.learned
     blurred = sm.fit_ttmcmc(stats, wide, draws=500)
     assert blurred.components == 2 and mentions(blurred.warnings, "far tighter")
+    np.testing.assert_array_equal(blurred.prior.scale, wide.scale)
     sharp = sm.fit_ttmcmc(stats, draws=500)
     assert sharp.components == 3 and not mentions(sharp.warnings, "far tighter")
     nuts = sm.fit_nuts(stats, 3, chains=1, draws=200, warmup=200)

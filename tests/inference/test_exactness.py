@@ -9,6 +9,8 @@ from scipy import special
 from scipy import stats as distributions
 
 import sdemix_jax as sm
+from sdemix_jax.inference import hyperprior
+from sdemix_jax.inference.prior import DEFAULT_VARIANCE, with_learned_scale
 from sdemix_jax.inference.ttmcmc import kernel, moves, paper_moves, split_merge
 from sdemix_jax.inference.ttmcmc.chain import Chain
 from sdemix_jax.inference.ttmcmc.target import Component, Subjects, from_moments, make_target
@@ -19,8 +21,9 @@ from sdemix_jax.mixture.parameter_table import width
 MOST, N, LEVEL = 4, 6, 1e-4
 
 
-def prior(d):
-    return sm.Prior(np.zeros(d), 2.0, d + 3.0, np.eye(d), 0.5, MOST)
+def prior(d, learned=False):
+    fixed = sm.Prior(np.zeros(d), 2.0, d + 3.0, np.eye(d), 0.5, MOST)
+    return with_learned_scale(fixed) if learned else fixed
 
 
 def chosen(name, d):
@@ -38,11 +41,25 @@ def chosen(name, d):
     )
 
 
-def from_prior(rng, d):
+def from_hyperprior(rng, d, m):
+    """One stage after another, where the samplers integrate the scale out."""
+    spread = 1 / (DEFAULT_VARIANCE * prior(d).dof)
+    odds = np.array([regime.odds[int(m > 1)] for regime in hyperprior.REGIMES])
+    regime = hyperprior.REGIMES[rng.choice(len(odds), p=odds / odds.sum())]
+    nu, g = d - 1 + regime.alikeness, d - 1 + regime.firmness
+    scale = distributions.wishart.rvs(g, nu * regime.variance * spread / g * np.eye(d), 1, rng)
+    means = rng.normal(0, np.sqrt(hyperprior.MEAN_FACTOR * prior(d).mean_scale * spread), (m, d))
+    return means, distributions.invwishart.rvs(nu, scale, m, rng).reshape(m, d, d)
+
+
+def from_prior(rng, d, learned=False):
     """By SciPy, not by the sampler's own parametrisation."""
     m, p = rng.integers(1, MOST + 1), prior(d)
-    covariances = distributions.invwishart.rvs(p.dof, p.scale, m, rng).reshape(m, d, d)
-    means = matvec(np.linalg.cholesky(p.mean_scale * covariances), rng.normal(size=(m, d)))
+    if learned:
+        means, covariances = from_hyperprior(rng, d, m)
+    else:
+        covariances = distributions.invwishart.rvs(p.dof, p.scale, m, rng).reshape(m, d, d)
+        means = matvec(np.linalg.cholesky(p.mean_scale * covariances), rng.normal(size=(m, d)))
     logits = rng.normal(0, np.sqrt(p.weight_variance), m)
     return logits, means, covariances
 
@@ -60,13 +77,13 @@ def features(logits, means, covariances):
     ]
 
 
-def run(rng, move_set, d, strength, rounds, steps, vary):
+def run(rng, move_set, d, strength, rounds, steps, vary, learned):
     """Start at a prior draw, then alternate new data with sampler steps (Geweke 2004).
 
     The end is again a prior draw only if the steps leave the posterior invariant. With
     `strength` 0 the data are U = V = 0.
     """
-    logits, means, covariances = from_prior(rng, d)
+    logits, means, covariances = from_prior(rng, d, learned)
     root = strength * np.triu(np.ones((N, d, d))) * np.linspace(0.5, 1.5, N)[:, None, None]
     for _ in range(rounds):
         groups = rng.choice(len(logits), N, p=special.softmax(logits))
@@ -74,7 +91,7 @@ def run(rng, move_set, d, strength, rounds, steps, vary):
             np.linalg.cholesky(covariances)[groups], rng.normal(size=(N, d))
         )
         y = matvec(root, effects) + bool(strength) * rng.normal(size=(N, d))
-        target = make_target(Evidence(root, y), prior(d), np.full(width(d), 0.5))
+        target = make_target(Evidence(root, y), prior(d, learned), np.full(width(d), 0.5))
         target = vary(target, Evidence(root, y))
         rows = from_moments(special.softmax(logits), means, covariances)
         if move_set[0].name == "no change":  # The paper's moves keep the logits' common shift.
@@ -86,18 +103,20 @@ def run(rng, move_set, d, strength, rounds, steps, vary):
 
 
 @functools.cache
-def prior_features(d):
+def prior_features(d, learned):
     rng = np.random.default_rng(0)
-    return np.array([features(*from_prior(rng, d)) for _ in range(8000)])
+    return np.array([features(*from_prior(rng, d, learned)) for _ in range(8000)])
 
 
-def smallest_p(move_set, d, strength, replicates=600, vary=lambda target, _: target):
+def smallest_p(move_set, d, strength, replicates=600, vary=lambda target, _: target, learned=False):
     rng = np.random.default_rng(1)
     rounds, steps = (3, 100) if strength else (1, 400)
-    ends = [run(rng, move_set, d, strength, rounds, steps, vary) for _ in range(replicates)]
+    ends = [
+        run(rng, move_set, d, strength, rounds, steps, vary, learned) for _ in range(replicates)
+    ]
     sizes = np.bincount([len(end[0]) for end in ends], minlength=MOST + 1)[1:]
     marginals = distributions.ks_2samp(
-        [features(*end) for end in ends], prior_features(d), method="asymp"
+        [features(*end) for end in ends], prior_features(d, learned), method="asymp"
     )
     return min(distributions.chisquare(sizes).pvalue, *marginals.pvalue)
 
@@ -115,6 +134,44 @@ def test_the_prior_comes_back(name, d, strength):
 @pytest.mark.slow
 def test_each_kind_of_move_is_exact_by_itself(name, d):
     assert smallest_p(chosen(name, d), d, 0.0, 1200) > LEVEL
+
+
+@pytest.mark.parametrize(
+    "name, d, strength",
+    [
+        ("default", 1, 2.0),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [("default", 2, 2.0), ("births", 3, 0.0), ("paper", 1, 0.0)]
+        ),
+    ],
+)
+def test_the_prior_with_a_learned_scale_comes_back(name, d, strength):
+    assert smallest_p(chosen(name, d), d, strength, learned=True) > LEVEL
+
+
+@pytest.mark.slow
+def test_a_birth_that_takes_after_another_component_is_caught_without_its_jacobian(monkeypatch):
+    def of_the_mean_alone(newborn, model, target):
+        return 0.5 * newborn.log_precision.sum()
+
+    monkeypatch.setattr(moves, "_log_newborn_jacobian", of_the_mean_alone)
+    move_set = tuple(m._replace(propose=functools.partial(m.propose)) for m in chosen("births", 2))
+    assert smallest_p(move_set, 2, 0.0, learned=True) < LEVEL
+
+
+@pytest.mark.slow
+def test_nuts_returns_the_prior_with_a_learned_scale():
+    empty, rng = sm.Statistics(np.zeros((3, 2)), np.zeros((3, 2, 2))), np.random.default_rng(0)
+    draws = sm.fit_nuts(empty, 2, prior(2, learned=True), draws=2000).core.draws.thinned(400)
+    found, expected = (
+        np.array([features(np.zeros(2), means, covariances)[1:5] for means, covariances in sample])
+        for sample in (
+            zip(*draws[1:], strict=True),
+            (from_hyperprior(rng, 2, 2) for _ in range(3000)),
+        )
+    )
+    assert distributions.ks_2samp(found, expected, method="asymp").pvalue.min() > LEVEL
 
 
 def with_a_wrong_screen(target, evidence):
