@@ -1,73 +1,64 @@
-"""The grid from which the default prior was chosen. Its seeds are used nowhere else."""
+"""The default prior beside its neighbours. These seeds are used nowhere else."""
 
-import itertools
 from dataclasses import replace
 from functools import lru_cache
+from unittest import mock
 
 import numpy as np
 
 import sdemix_jax as sm
-from benchmarks import harness
+from benchmarks import groups, harness
 from models.paper_studies import STUDIES
-from sdemix_jax.inference.prior import DEFAULT_VARIANCE
+from sdemix_jax.inference import hyperprior
 
 SEEDS = range(500_000, 500_030)
-GRID = list(itertools.product([0.2, 1.0], [0.02, 0.06, 0.2], [10, 30, 100]))
-GRID += [(0.2, 0.06, 5), (0.2, 0.12, 5), (0.2, 0.12, 10), (1.0, 0.4, 30), (1.0, 0.4, 100)]
-GRID += [
-    (0.4, 0.06, 30),
-    (0.4, 0.12, 10),
-    (0.4, 0.12, 30),
-    (0.4, 0.2, 10),
-    (0.6, 0.12, 50),
-    (0.6, 0.2, 20),
-    (0.6, 0.2, 40),
-]
+UNLIKE, ALIKE, TIGHT = hyperprior.REGIMES
+# The regimes, and the factor on the variance of the means.
+VARIANTS = {
+    "the default": (hyperprior.REGIMES, hyperprior.MEAN_FACTOR),
+    "means within a seventh of the variance": (hyperprior.REGIMES, 1.0),
+    "means within three times the variance": (hyperprior.REGIMES, 21.0),
+    "no components of the same shape": ((UNLIKE, TIGHT), hyperprior.MEAN_FACTOR),
+    "no subjects that hardly differ": ((UNLIKE, ALIKE), hyperprior.MEAN_FACTOR),
+    "a fixed scale": None,
+}
 SINGLE = {
     f"one {k}": STUDIES[k]._replace(truth=sm.Mixture([1.0], [-1.0], [0.25])) for k in (1, 3, 8)
 }
 CASES = {f"study {k}": STUDIES[k] for k in range(1, 10)} | SINGLE
+THREE = "three normals, 5 sds apart"
 
 
 @lru_cache(1)
 def data(case, seed):
-    return CASES[case].statistics(seed * 100 + list(CASES).index(case))
+    """And the true M."""
+    if case == THREE:
+        return groups.case(THREE, 3, 100, seed), 3
+    study = CASES[case]
+    return study.statistics(seed * 100 + list(CASES).index(case)), len(study.truth.weights)
 
 
-def score(case, seed, dof, scale, mean_scale):
-    stats, study = data(case, seed), CASES[case]
-    prior = study.prior
-    if dof:
-        default = sm.Prior.default(stats)
-        spread = default.scale / default.dof / DEFAULT_VARIANCE
-        prior = replace(default, dof=dof, scale=scale * spread, mean_scale=mean_scale)
-    fit = sm.fit_ttmcmc(stats, prior, chains=1, draws=1200, warmup=2000)
-    m = len(study.truth.weights)
-    return {
-        "right": fit.components == m,
-        "log_p": np.log(max(fit.component_probabilities[m], 1e-3)),
-    }
+def score(case, seed, variant):
+    stats, m = data(case, seed)
+    prior, (regimes, factor) = sm.Prior.default(stats), VARIANTS[variant] or (None, None)
+    prior = prior if regimes else replace(prior, mean_scale=1.01 * prior.mean_scale)
+    with mock.patch.multiple(hyperprior, REGIMES=regimes, MEAN_FACTOR=factor):
+        fit = sm.fit_ttmcmc(stats, prior, chains=1, draws=600, warmup=3000 * len(stats.names))
+    return {"right": fit.components == m}
 
 
 if __name__ == "__main__":
     harness.start()
-    jobs = [
-        (case, seed, *prior) for seed in SEEDS for case in CASES for prior in [(0, 0, 0), *GRID]
+    jobs = [(case, seed, name) for seed in SEEDS for case in [*CASES, THREE] for name in VARIANTS]
+    found = harness.resumable("tune_prior", jobs, score)["right"].unstack()
+    kinds = {
+        "Nine studies": list(CASES)[:9],
+        "One component": list(SINGLE),
+        "Three, d = 3": [THREE],
+    }
+    rows = [
+        {"Mode of M is right under": name}
+        | {kind: f"{np.mean(found.loc[cases, name]):.0%}" for kind, cases in kinds.items()}
+        for name in VARIANTS
     ]
-    rows = []
-    for (dof, scale, mean_scale), found in harness.resumable("tune_prior", jobs, score).groupby(
-        level=[2, 3, 4]
-    ):
-        single = found.index.get_level_values(0).isin(SINGLE)
-        rows.append(
-            {
-                "dof, scale, mean_scale": f"{dof:g}, {scale:g}, {mean_scale}"
-                if dof
-                else "the paper's priors",
-                "Nine studies: right": f"{found['right'][~single].mean():.0%}",
-                "Mean log P(true M)": f"{found['log_p'][~single].mean():.2f}",
-                "One component: right": f"{found['right'][single].mean():.0%}",
-                "Mean log P(M=1)": f"{found['log_p'][single].mean():.2f}",
-            }
-        )
     harness.write_table("tune_prior", rows)
