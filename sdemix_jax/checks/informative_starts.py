@@ -10,7 +10,8 @@ from ..estimation.optimiser import free_loadings, maximise
 from ..estimation.problem import make_problem
 from ..mixture.likelihood import Score
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, first_values_of, take
+from ..paths.paths import Paths, first_values_of
+from ..paths.subsets import take
 from ..sde.model import Estimates, Model, Observation
 from ..sde.random_effects import also_random, varied
 

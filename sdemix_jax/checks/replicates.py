@@ -9,7 +9,8 @@ from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..mixture.mixture import draw_effects
-from ..paths.paths import Paths, first_times_of, first_values_of, sampled
+from ..paths.paths import Paths, first_times_of, first_values_of
+from ..paths.subsets import sampled
 from ..sde.drawing import run_forward
 from ..sde.first_values import draw_starts
 from ..sde.model import Model

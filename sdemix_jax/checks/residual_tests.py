@@ -18,7 +18,8 @@ from ..mixture.likelihood import effect_given_component, score
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, one_normal
 from ..paths.coordinates import stacked
-from ..paths.paths import Paths, sampled
+from ..paths.paths import Paths
+from ..paths.subsets import sampled
 from ..sde.model import Model
 from ..sde.random_effects import also_random
 from ..sde.regressors import without_offsets

@@ -114,10 +114,10 @@ class _Scores:
         # The Euler sums were made at one gamma.
         self.sums_move = bool(len(blocks.gamma)) and model.observation.method == "euler"
         self.moved = sorted({*self.places, *likelihood.nonlinear} - set(likelihood.linear))
-        self.shifts = self._shift_scales(spreads.mean(0))
+        self.magnitudes = self._magnitudes(spreads.mean(0))
         self.centre = [self._part(self.values, k, None) for k in range(len(parts[0]))]
 
-    def _shift_scales(self, spread: Array) -> Float[Array, " P"]:
+    def _magnitudes(self, spread: Array) -> Float[Array, " P"]:
         """For the differences within a score, which need only the order of magnitude."""
         likelihood, layout = self.likelihood, self.likelihood.layout
         scales = np.abs(likelihood.known[0])
@@ -130,7 +130,7 @@ class _Scores:
         if likelihood.shifts is not None:
             shifting = slice(layout.coefficients.start, layout.columns.start)
             scales[shifting] = likelihood.shifts[:, 1:].any(0) @ scales
-        return 10 * np.where(scales > 0, scales, 1.0)
+        return np.where(scales > 0, scales, 1.0)
 
     def _at(self, values: Array) -> tuple[Likelihood, Array]:
         """And the slope of each of its parameters in ψ."""
@@ -152,7 +152,7 @@ class _Scores:
         mean, covariance = (a[k] + b for a, b in zip(self.parts[1:], change or (0, 0), strict=True))
         normal = component(likelihood, mean, covariance)
         log_densities, by_mean, by_loading, mode = component_scores(
-            likelihood, normal, near, self.moved, self.shifts, self.order
+            likelihood, normal, near, self.moved, 10 * self.magnitudes, self.order
         )
         if self.sums_move:
             gamma = likelihood.layout.gamma
@@ -219,15 +219,17 @@ def joint_information(
         return np.column_stack([each[:, :size], shapes, each[:, size:]])
 
     scales = np.r_[scores.scales, np.ones(len(directions))]
-    longest = _LONGEST_STEP * np.r_[scores.scales[:size], np.ones(len(directions))]
-    # An effect with no known scale still needs a bound, in case every score is 0.
-    longest[:size] = np.where(
-        np.isinf(longest[:size]), scores.shifts[scores.places] * 1e3, longest[:size]
-    )
+    own = np.where(np.isinf(scales[:size]), scores.magnitudes[scores.places], scales[:size])
+    longest = _LONGEST_STEP * np.r_[own, np.ones(len(directions))]
     steps = np.minimum(_STEP / np.sqrt((here**2).sum(0) + 1e-300), longest)
     rows, of_shapes = [], []
     for j, step in enumerate(steps):
-        change = with_shapes(here - scores.after(j, step)) / step
+        change = (here - scores.after(j, step)) / step
+        # A parameter that rests on one subject has no score, and so too long a first step.
+        if (errors := step * np.sqrt(abs(change[:, j].sum()))) > 3 * _STEP:
+            step *= _STEP / errors
+            change = (here - scores.after(j, step)) / step
+        change = with_shapes(change)
         rows.append(change.sum(0))
         of_shapes += list(weights.T @ change) * (size - spare <= j < size)
     observed, here = np.array([*rows[:size], *of_shapes, *rows[size:]]), with_shapes(here)

@@ -10,6 +10,7 @@ from ..filtering.likelihood import Likelihood
 from ..filtering.model_likelihood import likelihood_of
 from ..mixture.gaussian_factors import Evidence
 from ..mixture.initial_mixtures import InitialMixtures
+from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..mixture.parameter_table import width
 from ..mixture.pilot_em import pilot_mixture, polished
@@ -19,7 +20,7 @@ from ..sde.model import Model, Reference
 from ..sde.regressors import regressed
 from .initial_population import best_trial, pooled_start, start_from
 from .moment_matching import exact_factor, make_reference, one_factor
-from .optimiser import Population, Solution, corrected, maximise
+from .optimiser import Population, Solution, corrected, free_loadings, maximise
 from .problem import Problem, make_problem
 from .quadrature import component, log_integral, selection
 from .shared_vector import reopened
@@ -87,16 +88,19 @@ def _estimated(
     return Estimated(model, likelihood, mixtures, notes)
 
 
-def estimate_under(model: Model, paths: Paths, parts: Parts, diagonal: bool) -> Estimated:
-    """All that the paths gave a model, again: together with a mixture, beginning at these parts."""
+def estimate_under(model: Model, paths: Paths, parts: Parts, free: Array) -> Estimated:
+    """All that the paths gave a model, again: together with a mixture, beginning at these parts.
+
+    `free` (d, d) marks the entries of the covariances that may be other than 0.
+    """
     problem = best_trial(make_problem(reopened(model), paths))
     known = likelihood_of(model.estimated(regressing=True), paths)
     unknowns = pooled_start(problem, rough=True).unknowns
     # A variance of 0 is a saddle for the search, which would never leave it.
     least = np.diag((_NUDGE * unknowns.scales[list(known.random)]) ** 2)
-    start = Solution(known, Population.of(known, (*parts[:2], parts[2] + least)), unknowns)
-    found = maximise(start, selection(known).T > 0 if diagonal else None)
-    if found.likelihood.can_use_quadrature and len(parts[0]) == 1:
+    start = Solution(known, Population.of(known, (*parts[:2], (parts[2] + least) * free)), unknowns)
+    found = maximise(start, free_loadings(known) & (free @ selection(known).T > 0))
+    if found.likelihood.can_use_quadrature and len(parts[0]) == 1 and free.all():
         found = corrected(found)
     mixtures = [found.population.parts()] if len(parts[0]) > 1 else []
     return _estimated(problem, found.likelihood, reference_of(found), mixtures, [])

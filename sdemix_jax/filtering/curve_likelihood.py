@@ -59,10 +59,8 @@ class CurveLikelihood(Likelihood):
 
     def _filter(self, parameters: Array) -> list[kalman.State]:
         xp, layout, states = linalg.namespace(parameters, self.known), self.layout, []
-        parameters, zeros = (
-            self.shifted(parameters),
-            xp.zeros((layout.effects + layout.adding + 1, 1, 1)),
-        )
+        parameters = self.shifted(parameters)
+        zeros = xp.zeros((layout.effects + layout.adding + 1, 1, 1))
         for c, marker in enumerate(self.markers):
             diffusion = (layout.sigma(parameters).T * self.wandering[c]) ** 2
             noise = layout.noise_variances(parameters)[..., c].T

@@ -74,10 +74,8 @@ class KalmanLikelihood(Likelihood):
         sigma, baseline = layout.sigma(parameters), self._baselines()[:, None]
         alpha, rate = self.transition.coefficients(parameters[..., : layout.effects], sigma)
         changes = [parameters[..., j] for j in range(layout.size)[layout.columns]]
-        coefficients, inputs = (
-            [alpha - rate * baseline, *changes],
-            [1.0] + [0.0] * (layout.adding + 1),
-        )
+        coefficients = [alpha - rate * baseline, *changes]
+        inputs = [1.0] + [0.0] * (layout.adding + 1)
         if self.random_start:
             coefficients.insert(0, parameters[..., layout.start.start] - baseline)
             inputs.insert(0, 0.0)

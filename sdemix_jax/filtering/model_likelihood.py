@@ -11,14 +11,8 @@ from jaxtyping import Float
 from ..mixture.gaussian_factors import Evidence
 from ..mixture.linalg import Array
 from ..paths.coordinates import coordinate
-from ..paths.paths import (
-    Paths,
-    beginnings,
-    end_to_end,
-    first_times_of,
-    first_values_of,
-    with_points,
-)
+from ..paths.paths import Paths, beginnings, end_to_end, first_times_of, first_values_of
+from ..paths.subsets import with_points
 from ..sde.first_values import first_moments_of
 from ..sde.measurement import intervals_of, rough_states
 from ..sde.model import Model

@@ -10,13 +10,16 @@ from ..estimation.shared_vector import split
 from ..results.coinciding import coinciding_notes
 from ..results.mle import MLEResult
 from ..results.stored_result import Result
+from ..sde.adjustment import collinear
 from ..sde.model import COEFFICIENTS
+from ..sde.terms import SHIFTS
 from ..summaries.chunks import is_large
 from ..summaries.pipeline import under_mixture, under_model
 from ..summaries.statistics import Statistics, model_and_paths
 
 _Result = TypeVar("_Result", bound=Result)
 _FAR = 0.4  # Standard errors by which a fit's mixture must move a coefficient for a second run.
+_ALIKE = 0.9999  # A correlation of two estimates that makes their errors 70 times as large.
 
 
 def _for_own_mixture(result: Result) -> Statistics | None:
@@ -35,12 +38,27 @@ def _for_own_mixture(result: Result) -> Statistics | None:
             return None
         if not is_small:
             return under_model(result.stats, errors.stepped(model), result.centre())
-    return under_mixture(result.stats, result.centre(), result.is_diagonal)
+    return under_mixture(result.stats, result.centre(), result.free_entries)
+
+
+def _require_distinct(result: Result) -> None:
+    """An effect can stand in for the value or the slope in ways that only the likelihood shows."""
+    if result.stats.sde is None or not (terms := result.stats.sde.core.observation.terms):
+        return
+    if not any(term.action == SHIFTS for term in terms) or not (errors := result.shared_errors):
+        return
+    places = split(result.stats.sde.core, np.arange(len(errors.step))).coefficients
+    covariance = errors.covariance[np.ix_(places, places)]
+    sds = np.sqrt(np.diag(covariance))
+    for j, k in np.argwhere(np.triu(np.abs(covariance) > _ALIKE * np.outer(sds, sds), 1)):
+        if terms[j].action == SHIFTS and terms[j].target != terms[k].target:
+            raise collinear(terms[k], str(terms[j]))
 
 
 def with_covariates(fit: Callable[[Statistics], _Result], stats: Statistics) -> _Result:
     result = fit(stats)
     if (better := _for_own_mixture(result)) is not None:
         result = fit(better)
+    _require_distinct(result)
     result.warnings.extend(coinciding_notes(result))
     return result

@@ -16,7 +16,8 @@ from ..base.writing import replacing
 from ..inference.prior import Prior
 from ..mixture.linalg import Array
 from ..paths.coordinates import column_of
-from ..paths.paths import Paths, first_times_of, take
+from ..paths.paths import Paths, first_times_of
+from ..paths.subsets import take
 from ..results import prediction
 from ..results.crossing_times import Crossing, crossing_table
 from ..results.doubts import sorted_out
@@ -232,13 +233,14 @@ class Fit(GroupQuestions):
             paths: return the `draws` simulated paths as columns, and not their band.
             sde: only for a loaded fit whose SDE was user-written.
             covariates: their values from now on: for each name one, or one for each time. Any
-                other keeps each subject's last value, or for an unseen subject its mean.
+                other keeps each subject's last value, or for an unseen subject its mean. One that
+                shifts "slope" is multiplied by all the time since the origin, as in the fit.
         """
         stats, index = self._asked_about(subjects, sde)
         model, observed = fitted_model(stats, sde), model_and_paths(stats)[1]
         if t0 is not None and x0 is None:
             raise ValueError("`t0` is when a new subject starts. Give its value `x0` as well.")
-        if covariates and replicate:
+        if covariates is not None and replicate:
             raise ValueError(
                 "A replicate has its subject's own covariates. Leave out `covariates`."
             )

@@ -41,7 +41,8 @@ class NUTSFit(PosteriorFit):
         """The relabelled draws for ArviZ: an `InferenceData` for 0.x, a `DataTree` for 1.x.
 
         The pointwise log-likelihoods that `az.loo` needs are included unless they would
-        exceed 400 MB; `log_likelihood` overrides that.
+        exceed 400 MB; `log_likelihood` overrides that. The draws are given what subjects share, so
+        their intervals can be narrower than those of `summary`.
         """
         if log_likelihood is None:
             log_likelihood = len(self.stats) * len(self.core.draws.weights) <= _MOST_POINTWISE

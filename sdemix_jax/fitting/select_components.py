@@ -13,6 +13,7 @@ from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions
 from ..inference.mle.multistart import Multistart
 from ..inference.prior import MOST_COMPONENTS
+from ..mixture.gaussian_factors import Summary
 from ..results.stored_result import RAISE_CAP, with_gaps
 from ..summaries.bootstrap import resampled
 from ..summaries.statistics import Statistics, require_statistics
@@ -99,15 +100,22 @@ def select_components(
     return selection
 
 
+def _log_ratio(
+    rng: np.random.Generator, search: Multistart, summary: Summary, *fits: MLEFit
+) -> float:
+    """Between the maxima at the sizes of two fits."""
+    low, high = (search.maximise(rng, summary, fit.components)[0].log_likelihood for fit in fits)
+    return high - low
+
+
 def _p_value(
     rng: np.random.Generator, search: Multistart, null: MLEFit, larger: MLEFit, repeats: int
 ) -> float:
-    beaten = 0
+    beaten, observed = 0, larger.log_likelihood - null.log_likelihood
+    if null.stats.sde is not None and null.stats.sde.core.observation.terms:
+        # Each fit has coefficients of its own, and the replicates keep those of the smaller.
+        observed = _log_ratio(rng, search, null.stats.core.summary, null, larger)
     for _ in range(repeats):
         evidence = resampled(rng, null.stats, null.mixture)
-        low, high = (
-            search.maximise(rng, evidence, fit.components)[0].log_likelihood
-            for fit in (null, larger)
-        )
-        beaten += high - low >= larger.log_likelihood - null.log_likelihood - 1e-6
+        beaten += _log_ratio(rng, search, evidence, null, larger) >= observed - 1e-6
     return (1 + beaten) / (1 + repeats)

@@ -102,7 +102,8 @@ class TTMCMCFit(PosteriorFit):
         By default, the quantities that need no labels, by chain and draw: `components`,
         `total_log_likelihood`, and the `density` of φ at three points. Given `components`,
         the relabelled draws of that size, pooled into one chain. `log_likelihood=True` adds
-        the pointwise values that `az.loo` needs.
+        the pointwise values that `az.loo` needs. These are the chains' own draws, given what
+        subjects share, so their intervals can be narrower than those of `summary`.
         """
         draws, chains, groups = self.core.draws, self.core.chains, {}
         if components is None:

@@ -8,7 +8,7 @@ The precisions Λ = Ω⁻¹ of M components then have the joint density
 
     Π |Λₖ|^((ν−d−1)/2) · |I/h + Σ Λₖ|^(−(g+Mν)/2) · h^(−gd/2) Γ_d((g+Mν)/2) / Γ_d(g/2) Γ_d(ν/2)ᴹ
 
-in coordinates where Σ = I. So no sampler needs a move for Ψ. The prior is a mixture of a few
+in coordinates where Σ = I. So no sampler has to draw Ψ. The prior is a mixture of a few
 choices of (ν, g, h), which is summed likewise.
 """
 
@@ -68,10 +68,8 @@ class Hyperprior(NamedTuple):
         d, spread = len(prior.mean), 1 / (DEFAULT_VARIANCE * prior.dof)
         alikeness, firmness, variances, odds = map(np.array, zip(*REGIMES, strict=True))
         nu, g, counts = d - 1 + alikeness, d - 1 + firmness, np.arange(MOST_COMPONENTS + 2)[:, None]
-        rates, mean_variance = (
-            g / (nu * variances * spread),
-            MEAN_FACTOR * prior.mean_scale * spread,
-        )
+        rates = g / (nu * variances * spread)
+        mean_variance = MEAN_FACTOR * prior.mean_scale * spread
         chances = (odds / odds.sum(0)).T[(counts[:, 0] > 1).astype(int)]
         each = multigammaln(nu / 2, d) + d / 2 * np.log(2 * np.pi * mean_variance)
         constants = multigammaln((g + counts * nu) / 2, d) - multigammaln(g / 2, d) - counts * each

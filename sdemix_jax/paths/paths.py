@@ -1,8 +1,6 @@
 """Observed paths: one time series for each subject."""
 
-import itertools
-import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -21,7 +19,6 @@ from ..reading.read import TextOptions, read_series, rescaled
 
 # Larger input is used in place: a copy would double the memory of the whole analysis.
 _LARGEST_COPY = 10**7
-_RUNS = 50  # Enough to show a course. Within each, the steps show the noise and the rate.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +52,12 @@ class Paths:
     censored: tuple[np.ndarray, ...] | None = None
     rows: tuple[np.ndarray, ...] | None = None
     varying: pd.DataFrame | None = None
+
+    def __post_init__(self) -> None:
+        """Covariates go by position, so a frame of these subjects is put in their order."""
+        index = None if self.covariates is None else self.covariates.index.tolist()
+        if index and index != list(self.subjects) and set(index) >= set(self.subjects):
+            vars(self)["covariates"] = pd.DataFrame(self.covariates).loc[list(self.subjects)]
 
     @classmethod
     def from_arrays(
@@ -248,21 +251,6 @@ def _several(given: Any) -> tuple[Any, ...]:
     return tuple(dict.fromkeys(given)) if pd.api.types.is_list_like(given) else (given,)
 
 
-def _by_point(paths: Paths) -> dict[str, tuple[np.ndarray, ...]]:
-    """The fields that have an entry for each point."""
-    fields = {name: getattr(paths, name) for name in ("times", "values", "censored", "rows")}
-    return {name: each for name, each in fields.items() if each is not None}
-
-
-def _places(paths: Paths) -> tuple[np.ndarray, ...]:
-    """Of each subject's points among all."""
-    return pieces(np.arange(paths.lengths.sum()), beginnings(paths))
-
-
-def _varying_at(varying: pd.DataFrame, places: Iterable[np.ndarray]) -> pd.DataFrame:
-    return varying.iloc[np.concatenate([np.zeros(0, int), *places])].reset_index(drop=True)
-
-
 def read_to_adjust(file: Any, names: Sequence[str], **options: Any) -> Paths:
     """`read_paths`, with these covariates as well: each as fixed, unless it changes."""
     asked = _several(options.pop("varying", None))
@@ -281,60 +269,6 @@ def read_to_adjust(file: Any, names: Sequence[str], **options: Any) -> Paths:
         covariates=pd.concat([paths.covariates, fixed], axis=1),
         varying=varying.drop(columns=names) if len(names) < varying.shape[1] else None,
     )
-
-
-def take(paths: Paths, index: Any) -> Paths:
-    """The subjects at these positions."""
-    fields = {**_by_point(paths), "subjects": paths.subjects}
-    taken: dict[str, Any] = {name: tuple(each[i] for i in index) for name, each in fields.items()}
-    if paths.covariates is not None:
-        taken["covariates"] = paths.covariates.iloc[list(index)]
-    if paths.varying is not None:
-        places = _places(paths)
-        taken["varying"] = _varying_at(paths.varying, [places[i] for i in index])
-    return Paths(**taken, core=paths.core)
-
-
-def sample_positions(
-    lengths: np.ndarray, subjects: int, points: int, fewest: int = 40
-) -> tuple[np.ndarray, int]:
-    """Of at most so many subjects and about so many points; and how long a path may be.
-
-    Paths are cut short only where `fewest` whole ones would be far too much.
-    """
-    count = min(len(lengths), subjects, max(len(lengths) * points // int(lengths.sum()), fewest))
-    # Not every kth, which a file's own order could fall in step with.
-    index = np.sort(np.random.default_rng(0).permutation(len(lengths))[:count])
-    is_small = lengths[index].sum() <= 4 * points
-    return index, int(lengths.max()) if is_small else 4 * points // count
-
-
-def with_points(paths: Paths, kept: Iterable[Any]) -> Paths:
-    """Each subject at its own index of points."""
-    kept = list(itertools.islice(kept, len(paths)))
-    taken: dict[str, Any] = {
-        name: tuple(map(operator.getitem, each, kept)) for name, each in _by_point(paths).items()
-    }
-    if paths.varying is not None:
-        taken["varying"] = _varying_at(paths.varying, map(operator.getitem, _places(paths), kept))
-    return Paths(**taken, subjects=paths.subjects, core=paths.core, covariates=paths.covariates)
-
-
-def shortened(paths: Paths, longest: int, spread: bool = False) -> Paths:
-    """To each path's first points; or, if `spread`, to runs of points from all along it."""
-    if not spread or paths.lengths.max(initial=0) <= longest:
-        return with_points(paths, itertools.repeat(slice(longest)))
-    runs = min(_RUNS, longest)
-
-    def kept(length: int) -> np.ndarray | slice:
-        begins = np.linspace(0, length - longest // runs, runs).astype(int)
-        return (
-            np.add.outer(begins, np.arange(longest // runs)).ravel()
-            if length > longest
-            else slice(None)
-        )
-
-    return with_points(paths, map(kept, paths.lengths))
 
 
 def end_to_end(paths: Paths) -> np.ndarray:
@@ -414,14 +348,6 @@ def first_values_of(paths: Paths) -> np.ndarray:
 
 def last_values_of(paths: Paths) -> np.ndarray:
     return np.array([x[-1] for x in paths.values])
-
-
-def sampled(
-    paths: Paths, subjects: int, points: int, fewest: int = 40, spread: bool = False
-) -> tuple[Paths, np.ndarray]:
-    """By `sample_positions`, which it also returns. `spread` is as for `shortened`."""
-    index, longest = sample_positions(paths.lengths, subjects, points, fewest)
-    return shortened(take(paths, index), longest, spread), index
 
 
 def coordinate_names(given: Sequence[str] | None, size: int) -> tuple[str, ...]:

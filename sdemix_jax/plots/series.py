@@ -14,7 +14,8 @@ from ..base.wording import counted
 from ..checks.replicates import time_bins
 from ..mixture.linalg import Array
 from ..paths.coordinates import column_of
-from ..paths.paths import Paths, censored_sides, end_to_end, take
+from ..paths.paths import Paths, censored_sides, end_to_end
+from ..paths.subsets import take
 from ..results.group_reach import subjects_models
 from ..results.stored_result import Fitted
 from ..results.time_names import is_aligned

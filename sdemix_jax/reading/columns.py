@@ -99,7 +99,8 @@ def _numbers(frame: pd.DataFrame, j: int) -> np.ndarray:
 
 
 def _one_of(role: str, names: list[Any]) -> Phrase:
-    return spell("Give ", option(role), f" one of {listing(names, 30)}.")
+    asked = spell(option("adjust"), " or ", option(role)) if role == "varying" else option(role)
+    return spell("Give ", asked, f" one of {listing(names, 30)}.")
 
 
 def named_column(names: list[Any], role: str, given: Any, source: str) -> int | None:

@@ -51,22 +51,33 @@ def carried_forward(
     values: np.ndarray,
     notes: list[Note],
 ) -> pd.DataFrame | None:
-    """Each gap takes the subject's value before it, or else its first. Rows with no value count."""
+    """Each gap takes the subject's value before it, on any row, or else its first."""
     if not varying.shape[1]:
         return None
     varying, is_point = varying.reset_index(drop=True), ~np.isnan(values).all(1)
     order = np.lexsort((times, owners))
     whose, rows = owners[order], varying.iloc[order]
     filled = rows.groupby(whose).ffill().groupby(whose).bfill().sort_index()
-    changes = rows.groupby(whose).nunique().max() > 1
-    for name in varying.columns[changes]:
-        if (gaps := (varying[name].isna() & filled[name].notna()).to_numpy() & is_point).any():
-            who = [names[k] for k in np.unique(owners[gaps & (owners >= 0)])]
-            problem = (
-                f"{name!r} is missing at {counted(gaps.sum(), 'point')} of {listing(who)}. Each "
-                "took the subject's last value before it, or else its first."
-            )
-            notes.append(Note("missing covariates", problem, subjects=who))
+    for name, cells in rows.items():
+        own, later = cells.groupby(whose), filled[name].iloc[order]
+        # One value that stands on a subject's first row alone describes it, and leaves no gaps.
+        is_doubtful = own.ffill().isna() | (own.nunique().max() > 1)
+        gaps = (cells.isna() & later.notna() & is_doubtful).to_numpy() & is_point[order]
+        before = later.where(is_point[order]).groupby(whose).ffill()
+        unused = (cells.notna() & before.notna() & (cells != before)).fillna(False).to_numpy(bool)
+        for found, what, done in (
+            (
+                gaps,
+                "is missing at {}",
+                "took the subject's last value before it, or else its first",
+            ),
+            (unused, "changes at {} with no value", "counts only from the subject's next value on"),
+        ):
+            if (found := found & (whose >= 0)).any():
+                who = [names[k] for k in np.unique(whose[found])]
+                where = what.format(counted(found.sum(), "point"))
+                problem = f"{name!r} {where}, of {listing(who)}. Each {done}."
+                notes.append(Note("filled covariates", problem, subjects=who))
     return filled
 
 

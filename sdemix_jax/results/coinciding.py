@@ -1,14 +1,16 @@
-"""Groups that may be no more than a covariate that the model was not adjusted for."""
+"""Groups that may be no more than a covariate for which the model does not allow."""
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..base.notes import Note
+from ..base.notes import Note, spell
 from ..base.wording import listing
 from ..mixture.linalg import Array
 from ..paths.paths import Paths
 from ..sde.adjustment import MOST_CATEGORIES, spelled_adjustment
+from ..sde.model import Model
+from ..sde.terms import ADDS, SLOPE, TILTS, VALUE
 from .stored_result import Result
 
 # The share of a covariate's variance that the groups must explain. That of a yes or no, if it
@@ -41,13 +43,24 @@ def _coincides(labels: Array, z: Array) -> bool:
     return bool(explained >= _EXPLAINED and chance <= _SIGNIFICANCE)
 
 
+def _open_targets(model: Model, name: str) -> list[str]:
+    """Those of the value and the slope for which the covariate could still be allowed."""
+    terms = [term for term in model.observation.terms if term.covariate == name]
+    if any(term.action not in (ADDS, TILTS) for term in terms):  # An effect may do for either.
+        return []
+    sees_levels = model.models_start or model.equation.has_pull
+    targets = {ADDS: VALUE, TILTS: SLOPE} if sees_levels else {TILTS: SLOPE}
+    return [target for action, target in targets.items() if all(t.action != action for t in terms)]
+
+
 def coinciding_notes(result: Result) -> list[Note]:
     sde, paths = result.stats.sde, result.stats.paths
     if sde is None or paths is None:
         return []
-    adjusted = {term.covariate for term in sde.core.observation.terms}
     frames = (frame for frame in (paths.covariates, paths.varying) if frame is not None)
-    others = {name: cells for f in frames for name, cells in f.items() if name not in adjusted}
+    others = {
+        name: cells for f in frames for name, cells in f.items() if _open_targets(sde.core, name)
+    }
     if not others or result.grouping.count == 1:
         return []
     labels = result.grouping.likeliest()
@@ -59,5 +72,13 @@ def coinciding_notes(result: Result) -> list[Note]:
     if not names:
         return []
     problem = f"The groups almost coincide with {listing(names)}, and may show no more than that."
-    remedy = "For the groups that remain once it is allowed for, pass "
-    return [Note("covariate groups", problem, remedy, spelled_adjustment(names[:1]), ".")]
+    name, targets = str(names[0]), _open_targets(sde.core, names[0])
+    remedy = spell("For the groups that remain, add ", spelled_adjustment({targets[0]: name}))
+    if len(targets) > 1:
+        remedy = spell(
+            remedy,
+            "; or ",
+            spelled_adjustment(dict.fromkeys(targets, name)),
+            " if it changes the slope too",
+        )
+    return [Note("covariate groups", problem, remedy, ".")]

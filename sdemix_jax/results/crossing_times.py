@@ -17,8 +17,8 @@ from ..paths.paths import (
     end_to_end,
     first_times_of,
     last_times_of,
-    take,
 )
+from ..paths.subsets import take
 from ..reading.points import pieces
 from ..sde.extrapolation import WIDENED, extrapolation_notes
 from ..sde.first_passage import Threshold, passage_times

@@ -21,6 +21,7 @@ MISFITS = (
 _ORDER = (
     *("interrupted", "unidentified", "few subjects", "untold", "chains disagree", "divergences"),
     *("several tests", "missing codes", "unlike columns", "doses", "similar names", "censored"),
+    *("filled covariates", "numbers as categories"),
     *(
         "not converged",
         "far from the guess",

@@ -61,8 +61,8 @@ class MLEResult(Result):
         return from_table(self.table, len(self.fixed))
 
     @property
-    def is_diagonal(self) -> bool:
-        return self.diagonal
+    def free_entries(self) -> Array:
+        return Structure.of(self.fixed, self.diagonal).free
 
     def _shared_variances(self) -> Array:
         """What the error in all that is shared adds to each cell's, by the delta method."""

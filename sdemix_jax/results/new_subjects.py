@@ -81,11 +81,20 @@ def on_fitted_clock(model: Model, fitted: Paths, new: Paths) -> tuple[Model, lis
     return model, notes
 
 
+def _were_refitted(new: object, fitted: Statistics) -> bool:
+    """Whether these went into the fit, which then estimated their coefficients again."""
+    if not isinstance(new, Statistics) or new.sde is None or fitted.sde is None:
+        return False
+    given, own = new.sde.core, fitted.sde.core
+    kinds = {(model.observation.terms, model.equation.key, model.names) for model in (given, own)}
+    return bool(own.observation.terms) and len(kinds) == 1 and new.paths is fitted.paths
+
+
 def statistics_of(
     fitted: Statistics, new: Statistics | Paths | None, sde: SDE | None
 ) -> Statistics:
     """The fitted subjects, or new ones as statistics under the fit's own model."""
-    if new is None:
+    if new is None or _were_refitted(new, fitted):
         return fitted
     if not isinstance(new, Paths | Statistics):
         raise TypeError(

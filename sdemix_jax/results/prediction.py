@@ -20,7 +20,8 @@ from ..mixture.gaussian_factors import Factors, Summary
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import draw_effects
-from ..paths.paths import Paths, first_times_of, first_values_of, last_values_of, take, with_points
+from ..paths.paths import Paths, first_times_of, first_values_of, last_values_of
+from ..paths.subsets import take, with_points
 from ..sde.drawing import Drawn, run_forward
 from ..sde.first_values import draw_starts
 from ..sde.model import Individuals, Model
@@ -225,10 +226,8 @@ def forecasts(
         paths, parts = take(model_and_paths(stats)[1], chunk), []
         effects = own_effects(rng, draws, stats.core.summary.take(chunk), each * len(variants))
         for j, (model, moves) in enumerate(variants):
-            theta, firsts = (
-                effects[:, j :: len(variants)] + moves[chunk, None],
-                first_times_of(paths),
-            )
+            theta = effects[:, j :: len(variants)] + moves[chunk, None]
+            firsts = first_times_of(paths)
             starts, own = present(rng, model, paths, theta, chunk[:, None])
             if given:
                 shifts = shifts_of(model, paths, given)

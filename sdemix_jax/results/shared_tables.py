@@ -79,10 +79,8 @@ def _family_rows(result: Result, model: Model, level: float) -> dict[str, Array]
 
 
 def shared_table(result: Result, model: Model, level: float) -> pd.DataFrame:
-    reach, (values, errors) = (
-        ndtri(tail_probabilities(level)[2]),
-        (blocks_of(model), _errors(result, model)),
-    )
+    reach = ndtri(tail_probabilities(level)[2])
+    values, errors = blocks_of(model), _errors(result, model)
     several = len(values.noise) > 1
     noises = [f"noise_{name}" for name in model.equation.coordinates] if several else ["noise"]
     rows: dict[str, Array] = {}

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from ..base import arguments
@@ -71,15 +71,16 @@ class Result(ABC):
         """One mixture in the midst of the draws."""
 
     @property
-    def is_diagonal(self) -> bool:
-        return False
+    def free_entries(self) -> Bool[Array, "d d"]:
+        """Those of the covariances that may be other than 0."""
+        return np.ones((len(self.stats.names),) * 2, bool)
 
     @cached_property
     def shared_errors(self) -> SharedErrors | None:
         """`draws` are given what is shared. This is what intervals must add to them."""
         if self.stats.sde is None or not self.stats.sde.core.estimates.from_paths:
             return None
-        return shared_errors(self.stats, self.centre(), self.is_diagonal)
+        return shared_errors(self.stats, self.centre(), not np.triu(self.free_entries, 1).any())
 
     def changes(self, count: int) -> Float[Array, "count K"] | None:
         """Of what is shared: those that `widened` gives so many draws."""

@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float, Int
 from ..base.notes import warn
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, first_times_of, first_values_of, last_times_of, take, with_points
+from ..paths.paths import Paths, first_times_of, first_values_of, last_times_of
+from ..paths.subsets import take, with_points
 from ..sde.drawing import run_forward
 from ..sde.extrapolation import WIDENED, extrapolation_notes, known_times
 from ..sde.first_values import draw_starts
@@ -97,15 +98,11 @@ def _members(
     grid: Array,
     given: Given,
 ) -> Float[Array, "times size *m"]:
-    first, lent = (
-        setting_out(paths, grid),
-        take(paths, lenders[0]) if not model.models_start else None,
-    )
+    first = setting_out(paths, grid)
+    lent = take(paths, lenders[0]) if not model.models_start else None
     own = model.expand(from_population(rng, draws, lenders.size)[None], lenders)
-    own, whole = (
-        with_shifts(model, own, given_shifts(model, given)),
-        np.r_[model.start_times(first), grid],
-    )
+    own = with_shifts(model, own, given_shifts(model, given))
+    whole = np.r_[model.start_times(first), grid]
     if lent is None:
         starts = draw_starts(rng, model, own, None)
     else:

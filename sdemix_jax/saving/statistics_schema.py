@@ -22,7 +22,7 @@ from ..sde.model import Estimates, Explanation, Model, Observation, Reference
 from ..sde.regressors import Regressors
 from ..sde.sde import as_sde
 from ..sde.splines import Basis, Courses
-from ..sde.terms import Term, category_name
+from ..sde.terms import Term
 from ..sde.vector_state import on_coordinates
 from ..summaries.mixture_log_likelihood import log_constants
 from ..summaries.statistics import Reduced, Statistics, build_statistics, model_and_paths
@@ -294,7 +294,7 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
 
 def _write_covariates(frame: pd.DataFrame) -> list[Plain]:
     def cells(column: pd.Series) -> list[Any]:
-        convert = float if column.dtype.kind in "biuf" else category_name
+        convert = float if column.dtype.kind in "biuf" else str
         return [None if pd.isna(cell) else convert(cell) for cell in column]
 
     return [

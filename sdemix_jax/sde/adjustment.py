@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..base.notes import Phrase, option, refusal
+from ..base.notes import Note, Phrase, option, refusal
 from ..base.wording import joined, listing
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, beginnings, end_to_end, first_times_of
+from ..reading.cells import is_number
 from .measurement import rough_states
 from .model import Model
 from .random_effects import also_random
 from .regressors import cells_of, changing, columns_of, covariates_of
-from .terms import ACCUMULATES, ADDS, SHIFTS, SLOPE, TILTS, VALUE, Adjust, Term, category_names
+from .terms import ACCUMULATES, ADDS, SHIFTS, SLOPE, TILTS, VALUE, Adjust, Term, plain_name
 
 MOST_CATEGORIES = 30
 _DEPENDENT = 1e-5  # The share of a column's size that the others must leave unexplained.
@@ -63,8 +64,7 @@ def _placed(model: Model, target: str, term: Term, changes: bool) -> list[Term]:
     if target in effects:  # The SDE's own effect takes a word over.
         names = effects[target]
         # With no pull, a drift that changes only adds up.
-        has_pull = equation.linear is None or equation.may_revert or equation.reverts
-        if changes and not has_pull and names[0] in equation.effects:
+        if changes and not equation.has_pull and names[0] in equation.effects:
             places = [equation.effects.index(name) for name in names]
             return [
                 term._replace(target=name, action=ACCUMULATES, coordinate=c)
@@ -110,9 +110,11 @@ def _coded(name: str, cells: pd.Series) -> list[Term]:
         return [Term("", SHIFTS, name)]
     if isinstance(cells.dtype, pd.CategoricalDtype):
         seen = cells.cat.remove_unused_categories().cat.categories
-        categories = tuple(category_names(seen.to_series()))
+        categories = tuple(map(str, seen))
     else:
-        categories = tuple(sorted(set(category_names(cells))))
+        categories = tuple(
+            sorted({plain_name(cell): str(cell) for cell in cells.unique()}.values())
+        )
     require_few(name, categories)
     return [Term("", SHIFTS, name, categories, category) for category in categories[1:]]
 
@@ -140,7 +142,7 @@ def with_adjustment(model: Model, paths: Paths, adjust: Adjust) -> Model:
         for term, changes in coded_covariate(name, paths)
         for placed in _placed(model, target, term, changes)
     ]
-    terms.sort(key=lambda term: term.action != SHIFTS)
+    terms.sort(key=lambda term: term.action != SHIFTS)  # The order of a `Layout`'s coefficients.
     model = model.observed(terms=tuple(terms)).estimated(
         coefficients=(0.0,) * len(terms), regressing=bool(terms), reference=None, first_moments=None
     )
@@ -152,16 +154,21 @@ def with_adjustment(model: Model, paths: Paths, adjust: Adjust) -> Model:
 
 def _usual_columns(model: Model, paths: Paths) -> Float[Array, "N K"]:
     """The courses that the model can give all subjects without covariates."""
-    times, firsts, origin = (
-        np.concatenate(paths.times),
-        first_times_of(paths),
-        model.observation.origin,
-    )
+    times = np.concatenate(paths.times)
+    firsts = first_times_of(paths)
+    origin = model.observation.origin
     elapsed = times - (firsts.repeat(paths.lengths) if origin is None else origin)
     columns = [np.ones(len(times)), elapsed]
     if courses := model.equation.courses:
         columns[1:] = courses.basis.at(elapsed).T
     return np.transpose(columns)
+
+
+def collinear(term: Term, rival: str) -> ValueError:
+    problem = (
+        f"The covariate {term} is collinear with {rival}, so the paths cannot tell them apart."
+    )
+    return refusal(problem, " Leave one out of ", option("adjust"), ".")
 
 
 def _require_independent(usual: Array, columns: Array, terms: list[Term], of_time: bool) -> None:
@@ -173,25 +180,18 @@ def _require_independent(usual: Array, columns: Array, terms: list[Term], of_tim
         if np.linalg.norm(own - others @ parts) > _DEPENDENT * np.linalg.norm(own):
             continue
         is_used = np.abs(parts[usual.shape[1] :]) > _DEPENDENT * np.linalg.norm(own)
-        rivals = [f"{t.label!r} on {t.target!r}" for t, u in zip(terms, is_used, strict=False) if u]
-        rival = joined(rivals) if rivals else "time itself" if of_time else "a constant"
-        raise refusal(
-            f"The covariate {term.label!r} on {term.target!r} is collinear with {rival}, so the "
-            "paths cannot tell them apart. Leave one out of ",
-            option("adjust"),
-            ".",
-        )
+        rivals = [str(t) for t, u in zip(terms, is_used, strict=False) if u]
+        usual_name = "time itself" if of_time else "a constant"
+        raise collinear(term, joined(rivals) if rivals else usual_name)
 
 
 def require_distinct(model: Model, paths: Paths) -> None:
     """That no term repeats others, or what the model has anyway."""
     terms, z, equation = model.observation.terms, covariates_of(model, paths), model.equation
-    columns, usual, begins = (
-        columns_of(model, paths, z),
-        _usual_columns(model, paths),
-        beginnings(paths),
-    )
-    has_pull = equation.may_revert or equation.reverts
+    columns = columns_of(model, paths, z)
+    usual = _usual_columns(model, paths)
+    begins = beginnings(paths)
+    has_pull = equation.has_pull
     for target in {term.target for term in terms if term.action == SHIFTS}:
         own = [j for j, term in enumerate(terms) if (term.target, term.action) == (target, SHIFTS)]
         _require_independent(usual[begins, :1], z[begins][:, own], [terms[j] for j in own], False)
@@ -217,6 +217,19 @@ def require_distinct(model: Model, paths: Paths) -> None:
             if columns[:, c, j].any() or (term.action != SHIFTS and term.coordinate == c)
         ]
         _require_independent(usual[seen], columns[seen, c][:, own], [terms[j] for j in own], True)
+
+
+def category_notes(model: Model) -> list[Note]:
+    """One mistyped cell makes text of a column of numbers."""
+    notes = []
+    for name, categories in {t.covariate: t.categories for t in model.observation.terms}.items():
+        words = [category for category in categories if not is_number(category)]
+        if 0 < 2 * len(words) < len(categories):
+            problem = f"{name!r} was taken as categories, since {listing(words)} is no number."
+            notes.append(
+                Note("numbers as categories", problem, "If it is a quantity, correct that.")
+            )
+    return notes
 
 
 def with_rough_coefficients(model: Model, paths: Paths) -> Model:

@@ -175,6 +175,11 @@ class Equation:
         """Whether an unknown effect could pull a path back, and so be confused with noise."""
         return self.linear is None or self.linear.rate is not None
 
+    @property
+    def has_pull(self) -> bool:
+        """Whether the drift may depend on the state, on the scale of `inward`."""
+        return self.may_revert or self.reverts
+
     def by_coordinate(self, effects: Array) -> Array:
         """(..., effects) as (..., coordinates, each)."""
         return linalg.transpose(effects.reshape(*effects.shape[:-1], len(self.each), -1))

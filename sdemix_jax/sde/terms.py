@@ -15,18 +15,12 @@ VALUE, SLOPE = "value", "slope"
 ADDS, TILTS, ACCUMULATES, SHIFTS = "adds", "tilts", "accumulates", "shifts"
 
 Adjust = Mapping[str, Sequence[str] | str] | Sequence[str] | str | None
+_TRUTHS = {"true": "1", "false": "0"}  # As a frame's yes or no comes back from a file.
 
 
-def category_name(cell: object) -> str:
-    """The same for 1, 1.0 and "1", which one column can become in a file."""
-    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
-
-
-def category_names(cells: pd.Series) -> pd.Series:
-    codes, distinct = pd.factorize(cells.astype(object))
-    return pd.Series(
-        np.array([*map(category_name, distinct), ""], object)[codes], cells.index, object
-    )
+def plain_name(cell: object) -> str:
+    """The same for 1, 1.0 and "1", which one category can become in a file."""
+    return str(cell).removesuffix(".0")
 
 
 class Term(NamedTuple):
@@ -45,19 +39,26 @@ class Term(NamedTuple):
 
     def standardised(self, cells: pd.Series) -> Float[Array, " N"]:
         """From cells with no gaps, indexed by whom they describe."""
-        if self.category is None:
-            numbers = pd.to_numeric(cells.astype(object), errors="coerce").to_numpy(float)
-            self._require(np.isfinite(numbers), cells, "Give a finite number.")
+        if self.category is None and cells.dtype.kind in "biuf":
+            numbers = cells.to_numpy(float, na_value=np.nan)
         else:
-            names = category_names(cells)
-            seen = f"The fit saw only {listing(self.categories, 30)}. Give one of those."
-            self._require(names.isin(self.categories).to_numpy(), names, seen)
-            numbers = (names == self.category).to_numpy(float)
-        return (numbers - self.centre) / self.scale
-
-    def _require(self, is_fit: Array, cells: pd.Series, remedy: str) -> None:
-        if not is_fit.all():
-            j = int(is_fit.argmin())
+            codes, distinct = pd.factorize(cells.astype(object), use_na_sentinel=False)
+            numbers = np.array(list(map(self._number, distinct)), float)[codes]
+        if not (is_fit := np.isfinite(numbers)).all():
+            j, seen = int(is_fit.argmin()), listing(self.categories, 30)
             whose = f" for subject {str(cells.index[j])!r}" if cells.index.name == "subject" else ""
+            remedy = f"The fit saw only {seen}. Give one of those." if seen else "Give a number."
             cell = str(cells.iloc[j])
             raise ValueError(f"The covariate {self.covariate!r} is {cell!r}{whose}. {remedy}")
+        return (numbers - self.centre) / self.scale
+
+    def _number(self, cell: object) -> float:
+        """NaN for one that this term cannot take."""
+        name = plain_name(cell)
+        if self.category is None:
+            return pd.to_numeric(_TRUTHS.get(name.lower(), name), errors="coerce")
+        is_known = name in map(plain_name, self.categories)
+        return float(name == plain_name(self.category)) if is_known else np.nan
+
+    def __str__(self) -> str:
+        return f"{self.label!r} on {self.target!r}"

@@ -23,12 +23,9 @@ from ..paths.paths import (
     first_values_of,
     last_times_of,
     require_paths,
-    sample_positions,
-    sampled,
-    shortened,
-    take,
     with_limits,
 )
+from ..paths.subsets import sample_positions, sampled, shortened, take
 from ..sde.adjustment import coded_covariate, covariates_in, targets_of, with_rare_subjects
 from ..sde.catalogue import NAMES
 from ..sde.origins import FIRST, checked_origin, require_no_earlier

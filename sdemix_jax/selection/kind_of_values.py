@@ -9,15 +9,8 @@ from ..base.limits import NO_LIMITS, Limits, checked_limits, spelled_limits
 from ..base.notes import Phrase, option, spell
 from ..mixture.linalg import Array
 from ..paths.coordinates import are_tracks
-from ..paths.paths import (
-    Paths,
-    beginnings,
-    censored_sides,
-    end_to_end,
-    sampled,
-    value_counts,
-    with_limits,
-)
+from ..paths.paths import Paths, beginnings, censored_sides, end_to_end, value_counts, with_limits
+from ..paths.subsets import sampled
 from ..sde.catalogue import NAMES
 from ..sde.families import FAMILIES, Binary, NegativeBinomial, Normal, Ordinal, Poisson, Student
 from ..sde.measurement import family_named, require_variety

@@ -15,7 +15,8 @@ from ..mixture.gaussian_factors import UNIDENTIFIED
 from ..mixture.likelihood import log_density
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, one_normal
-from ..paths.paths import Paths, require_paths, take
+from ..paths.paths import Paths, require_paths
+from ..paths.subsets import take
 from ..sde import sdes
 from ..sde.model import Model
 from ..sde.sde import SDE, require_sde

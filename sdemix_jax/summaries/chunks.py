@@ -25,7 +25,8 @@ from ..mixture import linalg
 from ..mixture.gaussian_factors import Factors, as_factors
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
-from ..paths.paths import Paths, sample_positions
+from ..paths.paths import Paths
+from ..paths.subsets import sample_positions
 from ..sde.adjustment import with_rare_subjects
 from ..sde.model import Model
 from .factors import Accuracy, summarise

@@ -13,7 +13,8 @@ from ..base.notes import Note
 from ..base.wording import counted
 from ..filtering.euler import Reducer, Sums, euler_sums
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, check_points, shortened, take, with_points
+from ..paths.paths import Paths, check_points
+from ..paths.subsets import shortened, take, with_points
 from ..reading.columns import Request, find_layout
 from ..reading.names import cleaned, natural_order, similar_names
 from ..sde.equation import Equation

@@ -11,7 +11,8 @@ from ..base.machine import cores
 from ..base.workers import side_by_side
 from ..filtering.euler import Reducer
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, shortened, take
+from ..paths.paths import Paths
+from ..paths.subsets import shortened, take
 from ..sde.equation import Equation
 
 # Threads gain nothing on smaller chunks: NumPy would hand the interpreter's lock to and fro.

@@ -20,8 +20,9 @@ from ..filtering.model_likelihood import likelihood_of
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
-from ..paths.paths import Paths, require_paths, sampled, value_counts, with_limits
-from ..sde.adjustment import with_adjustment
+from ..paths.paths import Paths, require_paths, value_counts, with_limits
+from ..paths.subsets import sampled
+from ..sde.adjustment import category_notes, with_adjustment
 from ..sde.measurement import USUAL_FAMILY, for_values
 from ..sde.model import COURSES, Model
 from ..sde.origins import with_origin
@@ -112,10 +113,10 @@ def quiet_statistics(
     return _checked(stats, data, checks)
 
 
-def under_mixture(stats: Statistics, parts: Parts, diagonal: bool) -> Statistics:
+def under_mixture(stats: Statistics, parts: Parts, free: Array) -> Statistics:
     """With all that is shared estimated again, together with a mixture that begins at `parts`."""
     model, paths = model_and_paths(stats)
-    found = estimate_under(model, paths, parts, diagonal)
+    found = estimate_under(model, paths, parts, free)
     core = summarise(found.model, found.likelihood, found.mixtures)
     return statistics_from(found.model, paths, core, stats.warnings)
 
@@ -192,7 +193,7 @@ def _summarise_at_once(found: Estimated, data: PathSource) -> Statistics:
 def _checked(stats: Statistics, data: PathSource, checks: bool | None) -> Statistics:
     """With all warnings, from reading the paths to checking the model."""
     model, paths = model_and_paths(stats)
-    notes = [*paths.warnings, *stats.warnings]
+    notes = [*paths.warnings, *stats.warnings, *category_notes(model)]
     if not model.models_start and (who := picked(paths.subjects, data.lengths == 1)):
         problem = (
             f"A single point says nothing about the effects. {counted(len(who), 'such subject')} "

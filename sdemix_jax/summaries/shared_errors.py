@@ -19,7 +19,8 @@ from ..mixture.likelihood import log_weights, normalise, score
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..mixture.whitening import is_identified, typical_spread
-from ..paths.paths import Paths, sampled
+from ..paths.paths import Paths
+from ..paths.subsets import sampled
 from ..sde.model import Model
 from .statistics import Statistics, model_and_paths
 

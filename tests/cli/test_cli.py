@@ -7,7 +7,7 @@ import pytest
 
 import sdemix_jax as sm
 from sdemix_jax import cli
-from sdemix_jax.paths.paths import take
+from sdemix_jax.paths.subsets import take
 from sdemix_jax.plots import folder
 from tests.cases import AWKWARD_NAMES, mentions
 

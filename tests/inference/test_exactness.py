@@ -26,7 +26,7 @@ def prior(d, learned=False):
     return with_learned_scale(fixed) if learned else fixed
 
 
-def chosen(name, d):
+def chosen(name, d, learned=False):
     """A set of moves. Giving a move weight 0 keeps it out of the run."""
     if name == "paper":
         return paper_moves.PAPER_MOVES
@@ -37,7 +37,7 @@ def chosen(name, d):
         "walks": "birth death split merge",
     }[name].split()
     return tuple(
-        m._replace(weight=0.0) if m.name in left_out else m for m in moves.default_moves(d)
+        m._replace(weight=0.0) if m.name in left_out else m for m in moves.default_moves(d, learned)
     )
 
 
@@ -142,21 +142,26 @@ def test_each_kind_of_move_is_exact_by_itself(name, d):
         ("default", 1, 2.0),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
-            for case in [("default", 2, 2.0), ("births", 3, 0.0), ("paper", 1, 0.0)]
+            for case in [("default", 2, 2.0), ("births", 3, 0.0)]
         ),
     ],
 )
 def test_the_prior_with_a_learned_scale_comes_back(name, d, strength):
-    assert smallest_p(chosen(name, d), d, strength, learned=True) > LEVEL
+    assert smallest_p(chosen(name, d, True), d, strength, learned=True) > LEVEL
 
 
+@pytest.mark.parametrize(
+    "term, broken",
+    [
+        ("_log_newborn_jacobian", lambda newborn, *_: 0.5 * newborn.log_precision.sum()),
+        ("_log_rescaling_jacobian", lambda stretch, _: split_merge.composition_jacobian(stretch)),
+    ],
+)
 @pytest.mark.slow
-def test_a_birth_that_takes_after_another_component_is_caught_without_its_jacobian(monkeypatch):
-    def of_the_mean_alone(newborn, model, target):
-        return 0.5 * newborn.log_precision.sum()
-
-    monkeypatch.setattr(moves, "_log_newborn_jacobian", of_the_mean_alone)
-    move_set = tuple(m._replace(propose=functools.partial(m.propose)) for m in chosen("births", 2))
+def test_leaving_out_part_of_a_jacobian_under_a_learned_scale_is_caught(monkeypatch, term, broken):
+    monkeypatch.setattr(moves, term, broken)
+    move_set = chosen("births", 2, learned=True)
+    move_set = tuple(m._replace(propose=functools.partial(m.propose)) for m in move_set)
     assert smallest_p(move_set, 2, 0.0, learned=True) < LEVEL
 
 

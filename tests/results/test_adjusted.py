@@ -92,6 +92,15 @@ def test_groups_that_coincide_with_a_covariate_suggest_adjusting_for_it():
     assert allowed.group_probabilities.idxmax() == 2 and not mentions(allowed.warnings, "coincide")
 
 
+def test_groups_that_differ_in_slope_are_still_told_of_once_the_value_is_adjusted():
+    frame = cohort(0, 60)
+    frame["value"] += 4 * (frame["subject"] % 2) * frame["time"]
+    stats = sm.statistics(
+        sm.sdes.brownian(), read(frame), adjust=["arm", "on_drug"], **NOISY | LINE
+    )
+    assert mentions(sm.fit_ttmcmc(stats, chains=1, draws=200).warnings, "adjust={'slope': ['arm']}")
+
+
 def test_the_command_reads_what_it_adjusts_for_and_its_recipe_repeats_it(tmp_path, capsys):
     cohort(2, 60).rename(columns={"arm": "=arm"}).to_csv(file := tmp_path / "a.csv", index=False)
     flags = ["--adjust", "on_drug", "slope==arm", "--sdes", "brownian", "--draws", "100"]

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,9 +18,10 @@ def known(sde, effects, values, threshold, horizon, direction=None):
     paths = sm.Paths.from_arrays(11.0 - np.arange(len(values))[::-1], [values])
     stats, d = sm.statistics(sde, paths, checks=False), len(effects)
     draws = Draws(np.ones((1, 1)), np.array([[effects]], float), np.zeros((1, 1, d, d)))
+    result = SimpleNamespace(draws=draws, moves_of=lambda _: None)
     asked = threshold, horizon, direction, QUANTILES, 40_000
     return crossing_table(
-        np.random.default_rng(0), draws, stats, stats.sde.core, np.arange(1), Crossing(*asked)
+        np.random.default_rng(0), result, stats, stats.sde.core, np.arange(1), Crossing(*asked)
     ).iloc[0]
 
 

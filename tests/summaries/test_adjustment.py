@@ -318,7 +318,10 @@ def test_a_gap_in_a_changing_covariate_takes_the_value_before_it_with_a_note():
     paths = sm.Paths.from_frame(frame, value="value", varying=["dose", "arm"])
     assert paths.varying["dose"].tolist() == [1, 1, 2, 9, 4, 4] == paths.to_frame()["dose"].tolist()
     assert paths.varying["arm"].tolist() == list("xxxxyy")
-    assert mentions(paths.warnings, "'dose' is missing at 2 points of 'a'")
+    assert mentions(paths.warnings, "'dose' is missing at 2 points, of 'a'")
+    assert mentions(paths.warnings, "'dose' changes at 1 point with no value")
+    late = frame.assign(dose=frame["dose"].where(frame["time"] == 4))  # Blank until it is given.
+    assert mentions(sm.Paths.from_frame(late, value="value", varying="dose").warnings, "3 points")
     assert not mentions(paths.warnings, "'arm'")
     twice = pd.concat([frame, frame.iloc[:1].assign(dose=5)])
     for how, dose in (("mean", 7), ("first", 9), ("last", 5)):
@@ -326,3 +329,44 @@ def test_a_gap_in_a_changing_covariate_takes_the_value_before_it_with_a_note():
         assert merged.varying["dose"][3] == dose
     with pytest.raises(ValueError, match="varies within.*varying="):
         sm.Paths.from_frame(frame, value="value", covariates="dose")
+
+
+def test_a_coefficient_that_rests_on_one_subject_has_the_error_of_least_squares():
+    rng, t = np.random.default_rng(0), np.arange(30.0)
+    on = 1.0 * (t % 10 >= 5)
+    frame = pd.DataFrame({"subject": 0, "time": t, "on": on, "value": rng.normal(t + 3 * on, 0.4)})
+    paths = sm.Paths.from_frame(frame, value="value", varying="on")
+    fit = sm.fit_mle(sm.statistics(sm.sdes.brownian(0), paths, adjust="on"), 1)
+    design = np.column_stack([np.ones(30), t, on])
+    error = fit.stats.sde.parameters["noise"] * np.linalg.inv(design.T @ design)[2, 2] ** 0.5
+    assert fit.coefficients()["std_error"].item() == pytest.approx(error, rel=0.05)
+
+
+def test_an_effect_that_only_repeats_the_value_is_refused():
+    options = LEVEL | {"stationary": True, "adjust": {"level": "weight", "value": "weight"}}
+    with pytest.raises(ValueError, match="on 'value' is collinear with 'weight' on 'level'"):
+        sm.fit_mle(sm.statistics(sm.sdes.mean_reverting(), described(reverting()), **options), 1)
+
+
+def test_a_fixed_effect_gives_the_maximum_that_a_shared_one_does():
+    paths = sm.Paths.from_frame(sexes(0, n=40), value="value", covariates="sex")
+    options = NOISY | {"adjust": {"slope": "sex"}}
+    own, shared = (
+        sm.statistics(sm.sdes.brownian(), paths, random=random, **options)
+        for random in (["start", "drift"], ["start"])
+    )
+    fixed = sm.fit_mle(own, 1, fixed="drift")
+    expected = sm.fit_mle(shared, 1).data_log_likelihood
+    assert fixed.data_log_likelihood == pytest.approx(expected, abs=0.05)
+    pd.testing.assert_frame_equal(fixed.effects(own), fixed.effects())
+
+
+def test_covariates_keep_their_meaning_in_another_order_or_spelling():
+    frame = sexes(0, n=30).assign(male=lambda rows: rows["sex"] == "M")
+    frame["dose"] = np.array(["1", "2", "3", "3mg"])[frame["subject"] % 4]
+    paths = sm.Paths.from_frame(frame, value="value", covariates=["male", "dose"])
+    stats = sm.statistics(sm.sdes.brownian(), paths, adjust=["male", "dose"], **NOISY | LINE)
+    assert mentions(stats.warnings, "'dose' was taken as categories", "'3mg'")
+    fit, texts = sm.fit_mle(stats, 1), paths.covariates.astype(str).sort_values("male")
+    again = fit.effects(replace(paths, covariates=texts))
+    np.testing.assert_allclose(again["estimate"], fit.effects()["estimate"], atol=1e-6)

@@ -52,19 +52,20 @@ def _model(m: int, problem: Problem) -> Parts:
     import numpyro.distributions as dist
 
     d, hyperprior = single(problem.evidence).y.shape[1], problem.hyperprior
-    with (components := numpyro.plate("component", m)):
+
+    def sample(name: str, law: Any) -> Array:
+        """A learned scale ties the components together, so their density comes in one term."""
+        return numpyro.sample(name, law.mask(hyperprior is None))
+
+    with numpyro.plate("component", m):
         logits = numpyro.sample("logits", dist.Normal(0, jnp.sqrt(problem.weight_variance)))
-    # A learned scale ties the components together, so their density comes in one term below.
-    with components, numpyro.handlers.mask(mask=hyperprior is None):
-        precisions = numpyro.sample(
-            "precisions", dist.Chi2(problem.dof - np.arange(d)[::-1]).to_event(1)
-        )
+        precisions = sample("precisions", dist.Chi2(problem.dof - np.arange(d)[::-1]).to_event(1))
         shears = jnp.zeros((m, 0))
         if d > 1:
-            shears = numpyro.sample("shears", dist.Normal().expand([d * (d - 1) // 2]).to_event(1))
+            shears = sample("shears", dist.Normal().expand([d * (d - 1) // 2]).to_event(1))
         lower = _lower(jnp.log(precisions), shears)
         spread = jnp.sqrt(problem.mean_scale) * lower
-        means = numpyro.sample("centres", dist.MultivariateNormal(jnp.zeros(d), scale_tril=spread))
+        means = sample("centres", dist.MultivariateNormal(jnp.zeros(d), scale_tril=spread))
     if hyperprior is not None:
         logs = jnp.log(precisions)
         terms = hyperprior.terms(means, logs, triangle(jnp.concatenate([logs, shears], -1), d))

@@ -73,11 +73,9 @@ def birth(inputs: Array, state: State, target: Target) -> Proposal:
     row = inputs[: state.rows.shape[1]]
     log_ratio = -_log_birth_density(row, target)
     if target.hyperprior is not None:
-        (mean, log_precision, b, logit), model, dof = (
-            Component.of(row),
-            _last(state),
-            target.dofs[-1],
-        )
+        mean, log_precision, b, logit = Component.of(row)
+        model = _last(state)
+        dof = target.dofs[-1]
         a = linalg.matmul(b, model.a) * lax.rsqrt(dof)
         log_precision = log_precision + model.log_precision - jnp.log(dof)
         newborn = Component(linalg.matvec(a, mean), log_precision, a, logit)
@@ -121,6 +119,46 @@ def walk(inputs: Array, state: State, target: Target) -> Proposal:
         old.logit + z[-1],
     )
     return _replace_last(state, 1, [new.row()], composition_jacobian(stretch))
+
+
+def shift(inputs: Array, state: State, target: Target) -> Proposal:
+    """Move one mean by as much as its subjects' errors allow, however thin the component is."""
+    old = _last(state)
+    z = inputs[: 2 * len(old.w)].reshape(2, -1) * _step_size(state, target)
+    step = z[0] + linalg.matvec(old.a, linalg.matvec(target.error, z[1]))
+    return _replace_last(state, 1, [old._replace(w=old.w + step).row()], jnp.zeros(()))
+
+
+def _log_rescaling_jacobian(stretch: Array, count: Array) -> Array:
+    """The last A is multiplied from the left, and each other one from the right."""
+    d = len(stretch)
+    others = sum(0.5 * (d - j) * stretch[j] for j in range(d))
+    return composition_jacobian(stretch) + (count - 1) * others
+
+
+def rescale(inputs: Array, state: State, target: Target) -> Proposal:
+    """Stretch and shear all components alike, each about its mean.
+
+    A learned scale holds their shapes together, so one at a time they would hardly move.
+    """
+    model, d = _last(state), len(target.dofs)
+    # As in `walk`, a sign picks the map or its inverse.
+    q, forward = triangle(inputs[: width(d) - d - 1], d), inputs[width(d) - d - 1] > 0
+    q = jnp.where(forward, q, linalg.invert_lower(q))
+    stretch = jnp.where(forward, inputs[:d], -inputs[:d])
+    change = linalg.matmul(linalg.invert_lower(model.a), linalg.matmul(q, model.a))
+
+    def one(k: Array, rows: Array) -> Array:
+        old = Component.of(at(state.rows, k))
+        a = linalg.matmul(old.a, change)
+        new = Component(
+            linalg.matvec(a, old.moments()[0]), old.log_precision + stretch, a, old.logit
+        )
+        return put(rows, k, new.row())
+
+    rows = lax.fori_loop(0, state.count, one, state.rows)
+    log_ratio = _log_rescaling_jacobian(stretch, state.count)
+    return Proposal(rows, state.count, jnp.zeros_like(state.count), log_ratio)
 
 
 def reweight(inputs: Array, state: State, target: Target) -> Proposal:
@@ -207,14 +245,30 @@ def _draw_births(rng: np.random.Generator, count: int, target: Target) -> Array:
     return rows
 
 
+def _draw_shifts(rng: np.random.Generator, count: int, target: Target) -> Array:
+    return 2.4 / np.sqrt(d := len(target.dofs)) * rng.standard_normal((count, 2 * d))
+
+
+def _draw_rescalings(rng: np.random.Generator, count: int, target: Target) -> Array:
+    """One stretch or shear, of any size from that which the data could show; and a sign."""
+    size = len(target.variances) - len(target.dofs) - 1
+    sizes = 3 * (1 + target.subjects) ** rng.uniform(-0.4, 0, (count, 1))
+    chosen = np.eye(size + 1)[rng.integers(size, size=count)] + np.eye(size + 1)[-1]
+    return sizes * chosen * rng.standard_normal((count, size + 1))
+
+
 def _draw_nothing(rng: np.random.Generator, count: int, target: Target) -> Array:
     return np.empty((count, 0))
 
 
 @cache
-def default_moves(d: int) -> tuple[Move, ...]:
+def default_moves(d: int, learned: bool = False) -> tuple[Move, ...]:
     """A random walk needs more steps in more dimensions, so its share grows with d."""
     more = width(d) / 3
+    for_learned_scale = (
+        Move("shift", 0.4 * more, _draw_shifts, shift, aim=0.35),
+        Move("rescale", 0.3 * more, _draw_rescalings, rescale),
+    )
     return (
         Move("walk", 0.8 * more**1.3, _draw_strides, walk, aim=0.27),
         Move("reweight", 0.4, partial(_draw_steps, 4.5, 0.15), reweight, aim=0.5),
@@ -223,4 +277,5 @@ def default_moves(d: int) -> tuple[Move, ...]:
         Move("merge", 2.0, _draw_deviations, merge),
         Move("birth", 1.0, _draw_births, birth),
         Move("death", 1.0, _draw_nothing, death),
+        *(for_learned_scale if learned else ()),
     )

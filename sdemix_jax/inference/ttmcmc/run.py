@@ -72,7 +72,7 @@ class Run:
         self.merged, counts = merged, merged and merged.counts
         summary = self.frame.evidence(merged.of(summary) if merged else summary)
         self.target = make_target(summary, prior, np.array(scales), counts)
-        self.moves = PAPER_MOVES if moves == "paper" else default_moves(d)
+        self.moves = PAPER_MOVES if moves == "paper" else default_moves(d, prior.learned)
         self.thin, self.steps = thin, 0
         self.chains: list[Chain] = []
         self.blocks: list[Record] = []

@@ -78,6 +78,7 @@ class Target(NamedTuple):
     power: Array  # On the likelihood. Below 1 only during warm-up.
     scales: Array  # (p,) Steps of the paper's moves.
     strides: Array  # (p,) Factors on the coordinates of a walk, from `strides`.
+    error: Array  # (d, d) A root of the covariance of a usual subject's error.
     hyperprior: Hyperprior | None
 
 
@@ -99,6 +100,7 @@ def make_target(
     variances = np.repeat(
         [mean_variance, np.inf, 1.0, prior.weight_variance], [d, d, d * (d - 1) // 2, 1]
     )
+    precision = np.tensordot(evidence.root, evidence.root, [(0, 1)] * 2) / max(informed.sum(), 1)
     normal = -0.5 * np.log(2 * np.pi * variances[np.isfinite(variances)]).sum()
     return Target(
         data=Subjects.of(summary, counts),
@@ -111,6 +113,7 @@ def make_target(
         power=np.float64(1),
         scales=scales,
         strides=np.ones(width(d)),
+        error=linalg.invert_lower(linalg.cholesky(precision + np.eye(d) / mean_variance)).T,
         hyperprior=hyperprior,
     )
 

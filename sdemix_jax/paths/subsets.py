@@ -1,0 +1,91 @@
+"""Some of the subjects of `Paths`, or some of their points."""
+
+import itertools
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..reading.points import pieces
+from .paths import Paths, beginnings
+
+_RUNS = 50  # Enough to show a course. Within each, the steps show the noise and the rate.
+
+
+def _by_point(paths: Paths) -> dict[str, tuple[np.ndarray, ...]]:
+    """The fields that have an entry for each point."""
+    fields = {name: getattr(paths, name) for name in ("times", "values", "censored", "rows")}
+    return {name: each for name, each in fields.items() if each is not None}
+
+
+def _places(paths: Paths) -> tuple[np.ndarray, ...]:
+    """Of each subject's points among all."""
+    return pieces(np.arange(paths.lengths.sum()), beginnings(paths))
+
+
+def _varying_at(varying: pd.DataFrame, places: Iterable[np.ndarray]) -> pd.DataFrame:
+    return varying.iloc[np.concatenate([np.zeros(0, int), *places])].reset_index(drop=True)
+
+
+def take(paths: Paths, index: Any) -> Paths:
+    """The subjects at these positions."""
+    fields = {**_by_point(paths), "subjects": paths.subjects}
+    taken: dict[str, Any] = {name: tuple(each[i] for i in index) for name, each in fields.items()}
+    if paths.covariates is not None:
+        taken["covariates"] = paths.covariates.iloc[list(index)]
+    if paths.varying is not None:
+        places = _places(paths)
+        taken["varying"] = _varying_at(paths.varying, [places[i] for i in index])
+    return Paths(**taken, core=paths.core)
+
+
+def sample_positions(
+    lengths: np.ndarray, subjects: int, points: int, fewest: int = 40
+) -> tuple[np.ndarray, int]:
+    """Of at most so many subjects and about so many points; and how long a path may be.
+
+    Paths are cut short only where `fewest` whole ones would be far too much.
+    """
+    count = min(len(lengths), subjects, max(len(lengths) * points // int(lengths.sum()), fewest))
+    # Not every kth, which a file's own order could fall in step with.
+    index = np.sort(np.random.default_rng(0).permutation(len(lengths))[:count])
+    is_small = lengths[index].sum() <= 4 * points
+    return index, int(lengths.max()) if is_small else 4 * points // count
+
+
+def with_points(paths: Paths, kept: Iterable[Any]) -> Paths:
+    """Each subject at its own index of points."""
+    kept = list(itertools.islice(kept, len(paths)))
+    taken: dict[str, Any] = {
+        name: tuple(map(operator.getitem, each, kept)) for name, each in _by_point(paths).items()
+    }
+    if paths.varying is not None:
+        taken["varying"] = _varying_at(paths.varying, map(operator.getitem, _places(paths), kept))
+    return Paths(**taken, subjects=paths.subjects, core=paths.core, covariates=paths.covariates)
+
+
+def shortened(paths: Paths, longest: int, spread: bool = False) -> Paths:
+    """To each path's first points; or, if `spread`, to runs of points from all along it."""
+    if not spread or paths.lengths.max(initial=0) <= longest:
+        return with_points(paths, itertools.repeat(slice(longest)))
+    runs = min(_RUNS, longest)
+
+    def kept(length: int) -> np.ndarray | slice:
+        begins = np.linspace(0, length - longest // runs, runs).astype(int)
+        return (
+            np.add.outer(begins, np.arange(longest // runs)).ravel()
+            if length > longest
+            else slice(None)
+        )
+
+    return with_points(paths, map(kept, paths.lengths))
+
+
+def sampled(
+    paths: Paths, subjects: int, points: int, fewest: int = 40, spread: bool = False
+) -> tuple[Paths, np.ndarray]:
+    """By `sample_positions`, which it also returns. `spread` is as for `shortened`."""
+    index, longest = sample_positions(paths.lengths, subjects, points, fewest)
+    return shortened(take(paths, index), longest, spread), index
