@@ -16,8 +16,8 @@ UNLIKE, ALIKE, TIGHT = hyperprior.REGIMES
 # The regimes, and the factor on the variance of the means.
 VARIANTS = {
     "the default": (hyperprior.REGIMES, hyperprior.MEAN_FACTOR),
-    "means within a seventh of the variance": (hyperprior.REGIMES, 1.0),
-    "means within three times the variance": (hyperprior.REGIMES, 21.0),
+    "means within a sixth of the variance": (hyperprior.REGIMES, 1.0),
+    "means within three times the variance": (hyperprior.REGIMES, 18.0),
     "no components of the same shape": ((UNLIKE, TIGHT), hyperprior.MEAN_FACTOR),
     "no subjects that hardly differ": ((UNLIKE, ALIKE), hyperprior.MEAN_FACTOR),
     "a fixed scale": None,

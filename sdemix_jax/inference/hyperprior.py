@@ -2,7 +2,7 @@
 
 With Σ the spread of the effects in the data, and given Ψ ~ Wishart(g, h · Σ), each component has
 
-    Ω ~ InverseWishart(ν, Ψ)   and   μ ~ N(mean, 7 · mean_scale · Σ).
+    Ω ~ InverseWishart(ν, Ψ)   and   μ ~ N(mean, 6 · mean_scale · Σ).
 
 The precisions Λ = Ω⁻¹ of M components then have the joint density
 
@@ -35,11 +35,11 @@ class Regime(NamedTuple):
 
 # docs/figures.md shows how they were chosen.
 REGIMES = (
-    Regime(2.0, 2.0, 0.5, (1.0, 1.0)),  # Components that differ in width.
-    Regime(20.0, 1.0, 0.5, (0.01, 1.0)),  # Components of much the same shape.
-    Regime(0.5, 4.0, 0.0001, (1.0, 0.01)),  # Subjects that hardly differ, but in one direction.
+    Regime(2.0, 4.0, 0.4, (1.0, 1.0)),  # Components that differ in width.
+    Regime(12.0, 4.0, 0.25, (0.01, 1.0)),  # Components of much the same shape.
+    Regime(0.5, 4.0, 0.0001, (1.0, 0.0)),  # Subjects that hardly differ, but in one direction.
 )
-MEAN_FACTOR = 7.0  # A wider range for the means makes each further component dearer.
+MEAN_FACTOR = 6.0  # A wider range for the means makes each further component dearer.
 _SINGULAR = 1e-12  # As for `linalg.cholesky`. The prior has about 1e-6 of its mass beyond.
 
 
@@ -73,7 +73,7 @@ class Hyperprior(NamedTuple):
         chances = (odds / odds.sum(0)).T[(counts[:, 0] > 1).astype(int)]
         each = multigammaln(nu / 2, d) + d / 2 * np.log(2 * np.pi * mean_variance)
         constants = multigammaln((g + counts * nu) / 2, d) - multigammaln(g / 2, d) - counts * each
-        constants += np.log(chances) + g * d / 2 * np.log(rates)
+        constants += np.log(np.maximum(chances, np.finfo(float).tiny)) + g * d / 2 * np.log(rates)
         return cls(nu, g, rates, constants, np.float64(mean_variance))
 
     def terms(self, mean: Array, log_squares: Array, a: Array) -> Sums:

@@ -53,12 +53,12 @@ def test_the_other_fits_find_the_same_members(bent, method):
 
 
 def test_bands_hold_new_members_and_forecasts_hold_the_next_values(bent):
-    new, groups = REBOUND.draw(1, 500)
+    new, groups = REBOUND.draw(1, 1500)
     bands = bent.trajectories(np.arange(10.0)).to_numpy().reshape(2, 10, 3)[groups]
     values = np.array(new.values)
     assert 0.92 < ((bands[..., 1] < values) & (values < bands[..., 2])).mean() < 0.975
     band = bent.predict(
-        sm.Paths.from_arrays(np.arange(2.0, 8), values[:, 2:8]), [9], level=0.8, draws=500
+        sm.Paths.from_arrays(np.arange(2.0, 8), values[:, 2:8]), [9], level=0.8, draws=300
     )
     assert 0.74 < ((band["lower"] < values[:, 9]) & (values[:, 9] < band["upper"])).mean() < 0.86
     assert (band["upper"] - band["lower"]).median() < 7
@@ -182,7 +182,7 @@ def test_the_command_fits_a_curve_and_writes_its_report(drawn, tmp_path, capsys)
     drawn[0].to_frame().rename(columns={"time": "week"}).to_csv(
         file := tmp_path / "a.csv", index=False
     )
-    flags = "--sde curve --knots 3,6 --degree 2 --shapes 2 --sigma 0 --origin 0 --draws 600"
+    flags = "--sde curve --knots 3,6 --degree 2 --shapes 2 --sigma 0 --origin 0 --draws 1500"
     assert cli.main(["fit", str(file), *flags.split(), "--json", "--out", str(tmp_path)]) == 0
     found = json.loads(capsys.readouterr().out)
     assert found["sde"]["settings"] == {"knots": [3, 6], "degree": 2, "shapes": 2}

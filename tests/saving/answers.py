@@ -27,6 +27,10 @@ def answers(fit):
         found["strays"] = fit.stray_points()[["value", "expected", "row"]]
     if fit.stats.sde.core.observation.origin is not None:
         found["late"] = fit.effects(sm.Paths.from_arrays([5, 7], [[15, 17]]))["estimate"]
+    if fit.stats.paths.varying is not None:
+        found["coefficients"] = fit.coefficients()[["estimate", "lower", "upper"]]
+        found["shared"] = fit.shared_summary()[["estimate", "lower", "upper"]]
+        found["varying"] = fit.stats.paths.to_frame()["on_drug"][:10]
     if fit.method == "ttmcmc":
         found["probabilities"] = fit.component_probabilities[:4]
     return {

@@ -312,7 +312,7 @@ def test_a_gap_in_a_changing_covariate_takes_the_value_before_it_with_a_note():
             "time": [4, 0, 1, 2, 3, 0, 1],
             "value": [1, 2, 3, None, 5, 6, 7],
             "dose": [9, None, 1, 2, None, 4, 4],
-            "arm": ["x", None, None, None, None, "y", None],
+            "arm": [None, "x", None, None, None, "y", None],
         }
     )
     paths = sm.Paths.from_frame(frame, value="value", varying=["dose", "arm"])
