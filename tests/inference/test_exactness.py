@@ -13,6 +13,7 @@ from sdemix_jax.inference import hyperprior
 from sdemix_jax.inference.prior import DEFAULT_VARIANCE, with_learned_scale
 from sdemix_jax.inference.ttmcmc import kernel, moves, paper_moves, split_merge
 from sdemix_jax.inference.ttmcmc.chain import Chain
+from sdemix_jax.inference.ttmcmc.state import State
 from sdemix_jax.inference.ttmcmc.target import Component, Subjects, from_moments, make_target
 from sdemix_jax.mixture.gaussian_factors import Evidence
 from sdemix_jax.mixture.linalg import matvec
@@ -150,19 +151,32 @@ def test_the_prior_with_a_learned_scale_comes_back(name, d, strength):
     assert smallest_p(chosen(name, d, True), d, strength, learned=True) > LEVEL
 
 
-@pytest.mark.parametrize(
-    "term, broken",
-    [
-        ("_log_newborn_jacobian", lambda newborn, *_: 0.5 * newborn.log_precision.sum()),
-        ("_log_rescaling_jacobian", lambda stretch, _: split_merge.composition_jacobian(stretch)),
-    ],
-)
 @pytest.mark.slow
-def test_leaving_out_part_of_a_jacobian_under_a_learned_scale_is_caught(monkeypatch, term, broken):
-    monkeypatch.setattr(moves, term, broken)
+def test_leaving_out_a_jacobian_under_a_learned_scale_is_caught(monkeypatch):
+    monkeypatch.setattr(moves, "_log_newborn_jacobian", lambda *_: 0.0)
     move_set = chosen("births", 2, learned=True)
     move_set = tuple(m._replace(propose=functools.partial(m.propose)) for m in move_set)
     assert smallest_p(move_set, 2, 0.0, learned=True) < LEVEL
+
+
+def test_births_and_rescalings_under_a_learned_scale_have_the_stated_jacobians(d=3):
+    rows, inputs = np.split(0.5 * np.random.default_rng(0).normal(size=(5, width(d))), [4])
+    evidence = Evidence(np.zeros((N, d, d)), np.zeros((N, d)))
+    target = make_target(evidence, prior(d, learned=True), np.full(width(d), 0.5))
+
+    def born(row):
+        proposal = moves.birth(row, State(rows, 3), target)
+        proposed = moves._log_shift_factor(4 / 3) - moves._log_birth_density(row, target)
+        return proposal.rows[3, :-1], proposal.log_ratio - proposed
+
+    def rescaled(flat):
+        proposal = moves.rescale(inputs[0], State(flat.reshape(rows.shape), 3), target)
+        return proposal.rows.ravel(), proposal.log_ratio
+
+    with jax.enable_x64(True):
+        for move, point in ((born, inputs[0]), (rescaled, rows.ravel())):
+            matrix, stated = jax.jit(jax.jacfwd(move, has_aux=True))(point)
+            assert np.linalg.slogdet(matrix[:, : len(matrix)])[1] == pytest.approx(float(stated))
 
 
 @pytest.mark.slow

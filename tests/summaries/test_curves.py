@@ -260,9 +260,9 @@ def test_dask_gives_what_memory_gives(paths, monkeypatch, most):
     here, there = (sm.statistics(curve(), each) for each in (paths, frame))
     np.testing.assert_allclose(there.u, here.u, 1e-6, 1e-9)
     fits = [sm.fit_mle(each, 1) for each in (here, there)]
-    # The bands differ a little, since only paths in memory give the shared parameters an error.
-    np.testing.assert_allclose(*(fit.effects()["estimate"] for fit in fits), 1e-4, 1e-6)
-    np.testing.assert_allclose(*(fit.predict(5, horizon=1) for fit in fits), atol=0.1)
+    for fit in fits if most < len(paths) else []:  # Dask then gives no shared errors.
+        vars(fit.core).update(shared_errors=None, effect_moves=None)
+    np.testing.assert_allclose(*(fit.predict(5, horizon=1) for fit in fits), 1e-4)
 
 
 def test_long_paths_are_sampled_along_their_whole_length(monkeypatch):
