@@ -138,15 +138,9 @@ def test_each_kind_of_move_is_exact_by_itself(name, d):
 
 
 @pytest.mark.parametrize(
-    "name, d, strength",
-    [
-        ("default", 1, 2.0),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [("default", 2, 2.0), ("births", 3, 0.0)]
-        ),
-    ],
+    "name, d, strength", [("default", 1, 2.0), ("default", 2, 2.0), ("births", 3, 0.0)]
 )
+@pytest.mark.slow
 def test_the_prior_with_a_learned_scale_comes_back(name, d, strength):
     assert smallest_p(chosen(name, d, True), d, strength, learned=True) > LEVEL
 

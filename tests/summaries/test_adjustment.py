@@ -210,6 +210,7 @@ def test_every_kind_of_model_finds_its_coefficients_and_answers_every_question(k
     assert ((again - own).abs().max(axis=1) < 0.1 * (own["upper"] - own["lower"])).all()
 
 
+@pytest.mark.slow
 def test_the_reference_fits_match(shared):
     for entry, fit, jacobian in reference_fits():
         table = fit.coefficients()
@@ -220,6 +221,7 @@ def test_the_reference_fits_match(shared):
         np.testing.assert_allclose(table["std_error"], entry["std_errors"], rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_covariate_that_is_commoner_in_one_group_is_not_given_that_groups_difference():
     frame = sexes(0, tied=True, n=600)
     paths = sm.Paths.from_frame(frame, value="value", covariates="sex")
@@ -237,6 +239,7 @@ def test_a_covariate_that_is_commoner_in_one_group_is_not_given_that_groups_diff
     assert one["estimate"] > 16 and abs(two["estimate"] - 13) < 3 * two["std_error"]
 
 
+@pytest.mark.slow
 def test_large_data_give_the_same_coefficients_even_for_a_rare_category(monkeypatch):
     frame = treated(0, n=600)
     frame["site"] = np.where(frame["subject"] < 4, "rare", "usual")
@@ -348,6 +351,7 @@ def test_an_effect_that_only_repeats_the_value_is_refused():
         sm.fit_mle(sm.statistics(sm.sdes.mean_reverting(), described(reverting()), **options), 1)
 
 
+@pytest.mark.slow
 def test_a_fixed_effect_gives_the_maximum_that_a_shared_one_does():
     paths = sm.Paths.from_frame(sexes(0, n=40), value="value", covariates="sex")
     options = NOISY | {"adjust": {"slope": "sex"}}
