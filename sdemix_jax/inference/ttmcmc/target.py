@@ -100,7 +100,8 @@ def make_target(
     variances = np.repeat(
         [mean_variance, np.inf, 1.0, prior.weight_variance], [d, d, d * (d - 1) // 2, 1]
     )
-    precision = np.tensordot(evidence.root, evidence.root, [(0, 1)] * 2) / max(informed.sum(), 1)
+    axes = (0, 1), (0, 1)
+    precision = np.tensordot(evidence.root, evidence.root, axes) / max(informed.sum(), 1)
     normal = -0.5 * np.log(2 * np.pi * variances[np.isfinite(variances)]).sum()
     return Target(
         data=Subjects.of(summary, counts),
