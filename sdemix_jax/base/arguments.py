@@ -82,5 +82,13 @@ def one_or_several(given: Any) -> list[Any]:
     return [given] if isinstance(given, str) else list(given)
 
 
+def distinct(given: Any) -> tuple[Any, ...]:
+    """One, a list or None, as a tuple with no repeats."""
+    if given is None:
+        return ()
+    is_list = np.iterable(given) and not isinstance(given, str | bytes)
+    return tuple(dict.fromkeys(given)) if is_list else (given,)
+
+
 def generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(whole("seed", seed, 0))

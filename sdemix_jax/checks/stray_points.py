@@ -11,7 +11,7 @@ from ..estimation.quadrature import component, find_mode, in_blocks, parameters_
 from ..filtering.family_likelihood import FamilyLikelihood, Points, markers_end_to_end
 from ..filtering.model_likelihood import likelihood_of
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, censored_sides, end_to_end, locate, place_of
+from ..paths.paths import Paths, censored_sides, end_to_end, locate, owners_of, place_of
 from ..sde.families import Normal
 from ..sde.model import Model
 from ..sde.tilted_moments import Interval
@@ -55,7 +55,7 @@ def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:
 def stray_rows(model: Model, paths: Paths) -> pd.DataFrame:
     expected = strays(model, paths)
     points, columns = np.nonzero(~np.isnan(expected))
-    owners = np.arange(len(paths)).repeat(paths.lengths)[points]
+    owners = owners_of(paths)[points]
     table = {
         "subject": pd.Index(paths.subjects)[owners],
         "time": np.concatenate(paths.times)[points],

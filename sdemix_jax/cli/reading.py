@@ -6,7 +6,8 @@ import numpy as np
 
 from ..base.notes import for_shell
 from ..base.wording import listing
-from ..paths.paths import Paths, read_to_adjust
+from ..paths.covariate_columns import read_to_adjust
+from ..paths.paths import Paths
 from ..paths.subsets import take
 from . import flags
 from .checks import given, grouped, listed

@@ -84,10 +84,7 @@ def pooled_start(problem: Problem, rough: bool = False) -> Solution:
     likelihood, linear = problem.likelihood, _open_linear(problem)
     known, scales = likelihood.known.copy(), problem.unknowns.scales.copy()
     known[:, linear], covariance, scales[linear], _ = _linear_fit(likelihood, linear)
-    likelihood = replace(likelihood, known=known)
-    if likelihood.shifts is not None:  # Such a coefficient has the scale of what it shifts.
-        shifting = slice(likelihood.layout.coefficients.start, likelihood.layout.columns.start)
-        scales[shifting] = likelihood.shifts[:, 1:].any(0) @ scales
+    likelihood, scales = replace(likelihood, known=known), likelihood.with_shifters(scales)
     unknowns = problem.unknowns._replace(scales=scales)
     centre, spread = common_parameters(likelihood, unknowns), np.zeros((len(scales), len(scales)))
     spread[np.ix_(linear, linear)] = covariance

@@ -127,9 +127,7 @@ class _Scores:
             if j != layout.log_sigma and np.isfinite(scale):
                 scales[j] = np.sqrt(scale) if squared else scale
         scales[layout.columns] = np.sqrt(np.abs(likelihood.first_moments[..., 1])).max()
-        if likelihood.shifts is not None:
-            shifting = slice(layout.coefficients.start, layout.columns.start)
-            scales[shifting] = likelihood.shifts[:, 1:].any(0) @ scales
+        scales = likelihood.with_shifters(scales)
         return np.where(scales > 0, scales, 1.0)
 
     def _at(self, values: Array) -> tuple[Likelihood, Array]:

@@ -15,7 +15,7 @@ from ..filtering.model_likelihood import first_pseudo_observations
 from ..filtering.pseudo_observations import Pseudo, System, matching, propagate
 from ..filtering.tridiagonal import Chain
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, end_to_end
+from ..paths.paths import Paths, end_to_end, owners_of
 from ..sde.families import Family
 from ..sde.regressors import offsets_of
 from ..sde.tilted_moments import Cavity, Interval, Tilted
@@ -51,7 +51,7 @@ class PseudoData(NamedTuple):
     @classmethod
     def first(cls, rough: CurveData, paths: Paths) -> "PseudoData":
         model, (markers, rows) = rough.model, np.nonzero(~np.isnan(end_to_end(paths).T))
-        owners = np.arange(len(paths)).repeat(paths.lengths)[rows]
+        owners = owners_of(paths)[rows]
         order, m = np.argsort(owners, kind="stable"), len(rough.markers)
         markers, rows, owners = markers[order], rows[order], owners[order]
         seen, (values, doubts) = (

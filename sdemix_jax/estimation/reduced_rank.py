@@ -21,7 +21,7 @@ from ..mixture.gaussian_factors import Evidence
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts, overall_moments
 from ..mixture.pilot_em import ALIKE, Expectation, added_parameters
-from ..paths.paths import Paths, beginnings, end_to_end, first_times_of
+from ..paths.paths import Paths, beginnings, end_to_end, first_times_of, owners_of
 from ..sde.model import Model
 from ..sde.splines import Basis
 
@@ -48,7 +48,7 @@ class CurveData:
     def __init__(self, model: Model, paths: Paths) -> None:
         self.model, self.n = model, len(paths)
         zeros = model.clock_zeros(first_times_of(paths)).repeat(paths.lengths)
-        times, owners = np.concatenate(paths.times) - zeros, np.arange(self.n).repeat(paths.lengths)
+        times, owners = np.concatenate(paths.times) - zeros, owners_of(paths)
         self.markers = [
             Marker(times[seen], values[seen], np.bincount(owners[seen], minlength=self.n))
             for values in model.equation.inward(end_to_end(paths)).T

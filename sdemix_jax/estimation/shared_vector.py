@@ -15,7 +15,7 @@ from ..filtering.likelihood import Layout
 from ..mixture.linalg import Array
 from ..sde.families import Family
 from ..sde.model import COEFFICIENTS, COURSES, Model
-from ..sde.regressors import spare_courses, with_moved_courses
+from ..sde.spare_courses import spare_courses, with_moved_courses
 
 
 class Blocks(NamedTuple):
@@ -43,7 +43,9 @@ def blocks_of(model: Model) -> Blocks:
         return np.ravel(values).astype(float) if is_in else np.zeros(0)
 
     sigma, gamma = (estimates.values.get(name, 0.0) for name in ("sigma", "gamma"))
-    spare = spare_courses(model).shape[-1] if COURSES in names else 0
+    courses, spare = model.equation.courses, 0
+    if courses and COURSES in names:
+        spare = courses.coefficients[..., 0].size - len(model.equation.effects)
     return Blocks(
         np.array([estimates.shared[name] for name in shared_effects(model)], float),
         part("sigma" in names and not np.ndim(sigma) and sigma, np.square(sigma)),

@@ -91,6 +91,11 @@ class Layout(NamedTuple):
         return slice(self.size - self.shifting - self.adding, self.size)
 
     @property
+    def shifters(self) -> slice:
+        """The coefficients that shift an effect."""
+        return slice(self.columns.start - self.shifting, self.columns.start)
+
+    @property
     def columns(self) -> slice:
         """The coefficients that add to the state."""
         return slice(self.size - self.adding, self.size)
@@ -190,8 +195,15 @@ class Likelihood(ABC):
         """As they act on each subject."""
         if self.shifts is None:
             return parameters
-        changes = parameters[..., self.layout.coefficients][..., : self.layout.shifting]
+        changes = parameters[..., self.layout.shifters]
         return parameters + self.shifts[:, :1] + changes @ self.shifts[:, 1:]
+
+    def with_shifters(self, scales: Float[Array, " P"]) -> Float[Array, " P"]:
+        """A coefficient that shifts an effect has the scale of that effect."""
+        scales = scales.copy()
+        if self.shifts is not None:
+            scales[self.layout.shifters] = self.shifts[:, 1:].any(0) @ scales
+        return scales
 
     def parameters_at(self, theta: Float[Array, "n G d"]) -> Float[Array, "n G P"]:
         parameters = self.known[:, None].repeat(theta.shape[1], 1)

@@ -41,7 +41,7 @@ def _for_own_mixture(result: Result) -> Statistics | None:
     return under_mixture(result.stats, result.centre(), result.free_entries)
 
 
-def _require_distinct(result: Result) -> None:
+def _require_separable(result: Result) -> None:
     """An effect can stand in for the value or the slope in ways that only the likelihood shows."""
     if result.stats.sde is None or not (terms := result.stats.sde.core.observation.terms):
         return
@@ -59,6 +59,6 @@ def with_covariates(fit: Callable[[Statistics], _Result], stats: Statistics) -> 
     result = fit(stats)
     if (better := _for_own_mixture(result)) is not None:
         result = fit(better)
-    _require_distinct(result)
+    _require_separable(result)
     result.warnings.extend(coinciding_notes(result))
     return result

@@ -10,43 +10,31 @@ import numpy as np
 import pandas as pd
 
 from ..base import arguments
-from ..base.notes import Note, warn
+from ..base.notes import warn
 from ..base.wording import counted, listing
 from ..base.writing import replacing
 from ..inference.prior import Prior
-from ..mixture.linalg import Array
 from ..paths.coordinates import column_of
-from ..paths.paths import Paths, first_times_of
-from ..paths.subsets import take
-from ..results import prediction
+from ..paths.paths import Paths
 from ..results.crossing_times import Crossing, crossing_table
 from ..results.doubts import sorted_out
 from ..results.findings import answer, findings, shown_tables
+from ..results.forecast_tables import Forecast, subjects_table, unseen_table
 from ..results.group_reach import subjects_models
-from ..results.new_subjects import fitted_model, on_fitted_clock, statistics_of
+from ..results.new_subjects import fitted_model, statistics_of
 from ..results.posterior import PosteriorResult
 from ..results.shared_tables import NO_SHARED_ERRORS, coefficient_table, shared_table
 from ..results.stored_result import tail_probabilities
 from ..results.strays import stray_table
 from ..results.subjects import same_component
 from ..results.time_grids import as_horizon, time_grids, usual_span
-from ..results.variants import population_variants, share_of, subject_variants
 from ..saving import schema
-from ..sde.drawing import Drawn
-from ..sde.extrapolation import WIDENED, extrapolation_notes
-from ..sde.model import Model
-from ..sde.regressors import given_covariates
 from ..sde.sde import SDE
 from ..selection.explanation import model_in_words
 from ..summaries.statistics import Statistics, model_and_paths
 from .group_questions import GroupQuestions
 
 _MOST_PAIRED = 5000
-
-
-def _beyond_data(model: Model, paths: Paths, first_times: Array, grids: list[Array]) -> list[Note]:
-    earliest, latest = np.transpose([(grid[0], grid[-1]) for grid in grids])
-    return extrapolation_notes(model, paths, first_times, earliest, latest, WIDENED)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -237,62 +225,25 @@ class Fit(GroupQuestions):
                 shifts "slope" is multiplied by all the time since the origin, as in the fit.
         """
         stats, index = self._asked_about(subjects, sde)
-        model, observed = fitted_model(stats, sde), model_and_paths(stats)[1]
         if t0 is not None and x0 is None:
             raise ValueError("`t0` is when a new subject starts. Give its value `x0` as well.")
+        if x0 is not None and (subjects is not None or replicate):
+            raise ValueError("`x0` starts a new subject. Leave out `subjects` and `replicate`.")
         if covariates is not None and replicate:
             raise ValueError(
                 "A replicate has its subject's own covariates. Leave out `covariates`."
             )
-        rng = arguments.generator(seed)
-        size = arguments.whole("draws", draws)
-        probabilities = tail_probabilities(level)
-
-        def shown(drawn: Drawn) -> Array:
-            if paths:
-                return prediction.by_row(drawn.values)
-            return prediction.band_of(model, drawn, probabilities)
-
+        model, observed = fitted_model(stats, sde), model_and_paths(stats)[1]
+        rng, probabilities = arguments.generator(seed), tail_probabilities(level)
+        question = Forecast(
+            time_grids(observed, index if x0 is None else None, times, horizon, replicate, t0),
+            covariates,
+            None if paths else probabilities,
+            arguments.whole("draws", draws),
+        )
         if x0 is not None:
-            if subjects is not None or replicate:
-                raise ValueError("`x0` starts a new subject. Leave out `subjects` and `replicate`.")
-            names, grids = ["new"], time_grids(observed, None, times, horizon, False, t0)
-            alone = Paths((grids[0][:1],), (np.zeros(1),), ("new",), core=observed.core)
-            model, notes = on_fitted_clock(model, observed, alone)
-            if model.equation.curve:
-                notes = _beyond_data(model, observed, grids[0][:1], grids)
-            warn(*notes)
-            given = given_covariates(model, covariates, len(grids[0]) - 1)
-            pairs = population_variants(self.core, self.core.draws, model)
-            each = share_of(size, len(pairs))
-            parts = [prediction.new_subject(rng, d, m, grids[0], x0, given, each) for m, d in pairs]
-            cells = [shown(prediction.joined(parts, size))]
-        else:
-            names, cells = [stats.subjects[i] for i in index], [None] * len(index)
-            grids = time_grids(observed, index, times, horizon, replicate)
-            counts = {len(grid) - 1 for grid in grids}
-            given = given_covariates(model, covariates, counts.pop() if len(counts) == 1 else 1)
-            for own, rows in subjects_models(self.core, stats, index, model):
-                some, at = index[rows], [grids[row] for row in rows]
-                warn(*_beyond_data(own, observed, first_times_of(take(observed, some)), at))
-                if replicate:
-                    drawn = prediction.reruns(rng, self.core.draws, stats, own, some, at, size)
-                else:
-                    variants = subject_variants(self.core, stats, own)
-                    drawn = prediction.forecasts(
-                        rng, self.core.draws, stats, variants, some, at, given, size
-                    )
-                for row, values in zip(rows, drawn, strict=True):
-                    cells[row] = shown(values)
-        who = pd.Index(names).repeat([len(grid) - 1 for grid in grids])
-        rows = pd.MultiIndex.from_arrays(
-            [who, np.concatenate([grid[1:] for grid in grids])], names=["subject", "time"]
-        )
-        return pd.DataFrame(
-            np.vstack(cells),
-            prediction.with_coordinates(rows, observed.coordinates),
-            pd.RangeIndex(size, name="draw") if paths else ["estimate", "lower", "upper"],
-        )
+            return unseen_table(rng, self.core, model, x0, question)
+        return subjects_table(rng, self.core, stats, model, index, question, replicate)
 
     def time_to(
         self,

@@ -7,7 +7,8 @@ from ..base import arguments
 from ..base.limits import NO_LIMITS
 from ..base.notes import has_kind, warn
 from ..base.wording import listing
-from ..paths.paths import Paths, read_to_adjust
+from ..paths.covariate_columns import read_to_adjust
+from ..paths.paths import Paths
 from ..sde.adjustment import covariates_in
 from ..sde.terms import Adjust
 from ..selection.choose_model import Choice, choose_model

@@ -210,20 +210,20 @@ def read_paths(
     if not values or len(set(values)) < len(values):
         raise refusal(option("value"), " must name one column, or several different ones.")
     text = TextOptions(
-        dayfirst, date_format, decimal, separator, encoding, sheet, _several(missing)
+        dayfirst, date_format, decimal, separator, encoding, sheet, arguments.distinct(missing)
     )
     request = Request(
         subject,
         time,
         values[0],
         layout,
-        _several(covariates),
+        arguments.distinct(covariates),
         values[1:],
         where or {},
-        _several(exclude),
+        arguments.distinct(exclude),
         censored,
         limits,
-        _several(varying),
+        arguments.distinct(varying),
     )
     found = read_series(
         file, request, text, clock, duplicates, None if join is None else bool(join)
@@ -242,33 +242,6 @@ def read_paths(
         varying=found.varying,
     )
     return with_limits(paths, paths.core.limits)
-
-
-def _several(given: Any) -> tuple[Any, ...]:
-    """One, a list or None, as a tuple with no repeats."""
-    if given is None:
-        return ()
-    return tuple(dict.fromkeys(given)) if pd.api.types.is_list_like(given) else (given,)
-
-
-def read_to_adjust(file: Any, names: Sequence[str], **options: Any) -> Paths:
-    """`read_paths`, with these covariates as well: each as fixed, unless it changes."""
-    asked = _several(options.pop("varying", None))
-    names = [name for name in names if name not in (*asked, *_several(options.get("covariates")))]
-    paths = read_paths(file, varying=[*asked, *names], **options)
-    if (varying := paths.varying) is None:
-        return paths
-    counts = varying.groupby(np.arange(len(paths)).repeat(paths.lengths)).nunique().max()
-    if not (names := [name for name in names if counts[name] <= 1]):
-        return paths
-    fixed = (
-        varying[names].iloc[beginnings(paths)].set_axis(pd.Index(paths.subjects, name="subject"))
-    )
-    return replace(
-        paths,
-        covariates=pd.concat([paths.covariates, fixed], axis=1),
-        varying=varying.drop(columns=names) if len(names) < varying.shape[1] else None,
-    )
 
 
 def end_to_end(paths: Paths) -> np.ndarray:
@@ -332,6 +305,11 @@ def place_of(paths: Paths, point: int) -> str:
 def beginnings(paths: Paths) -> np.ndarray:
     """Where each path begins among those."""
     return np.cumsum(paths.lengths) - paths.lengths
+
+
+def owners_of(paths: Paths) -> np.ndarray:
+    """Each point's subject."""
+    return np.arange(len(paths)).repeat(paths.lengths)
 
 
 def first_times_of(paths: Paths) -> np.ndarray:

@@ -7,7 +7,7 @@ from scipy import special
 from ..base.notes import Note, spell
 from ..base.wording import listing
 from ..mixture.linalg import Array
-from ..paths.paths import Paths
+from ..paths.paths import Paths, owners_of
 from ..sde.adjustment import MOST_CATEGORIES, spelled_adjustment
 from ..sde.model import Model
 from ..sde.terms import ADDS, SLOPE, TILTS, VALUE
@@ -29,7 +29,7 @@ def _by_subject(paths: Paths, name: str, cells: pd.Series) -> pd.DataFrame:
         return pd.DataFrame()
     if paths.varying is None or name not in paths.varying:
         return numbers
-    own = numbers.groupby(np.arange(len(paths)).repeat(paths.lengths))
+    own = numbers.groupby(owners_of(paths))
     return pd.concat([own.mean(), 1.0 * (own.max() > own.min())], axis=1)
 
 

@@ -195,7 +195,7 @@ def _what_courses_show(stats: Statistics) -> list[str]:
     (model, paths), lines = model_and_paths(stats), []
     if model.family.is_discrete:
         lines.append(f"These courses show the {quantity_in_words(model, paths)}.")
-    if names := list(dict.fromkeys(term.covariate for term in model.observation.terms)):
+    if names := model.observation.covariates:
         lines.append(f"All this is adjusted for {listing(names, 10)}, and holds at the average.")
     return lines
 

@@ -152,7 +152,7 @@ def with_coordinates(index: pd.MultiIndex, coordinates: tuple[str, ...]) -> pd.M
     return pd.MultiIndex.from_frame(rows.assign(coordinate=np.tile(coordinates, len(index))))
 
 
-def joined(parts: list[Drawn], size: int) -> Drawn:
+def pooled(parts: list[Drawn], size: int) -> Drawn:
     """The variants' draws as one sample."""
     return Drawn(*(interleaved(list(each), size) for each in zip(*parts, strict=True)))
 
@@ -234,7 +234,7 @@ def forecasts(
                 own = with_shifts(model, model.expand(theta, chunk[:, None]), shifts)
             offsets = offsets_along(model, times, firsts, paths, given)
             parts.append(run_forward(rng, model, times, firsts, starts, own, offsets))
-        yield from (joined(list(own), size) for own in zip(*parts, strict=True))
+        yield from (pooled(list(own), size) for own in zip(*parts, strict=True))
 
 
 def reruns(

@@ -25,6 +25,7 @@ from .subjects import effect_quantiles, typical_effects
 
 RAISE_CAP = Phrase("Raise max_components.", "Raise --max-components.")
 _MOST_MOVED = 4000  # Subjects. Among more, only coefficients are rough enough to matter to one.
+_SHARP_DIFFUSION = 50_000  # Points, which give σ to 0.3%.
 TTMCMC = Phrase("fit_ttmcmc", "--method ttmcmc")
 
 
@@ -100,12 +101,18 @@ class Result(ABC):
         """Of these subjects' effects, under each variant of what is shared."""
         return self.effect_moves if stats is self.stats else self._effect_moves(stats)
 
+    def _shared_errors_reach_subjects(self) -> bool:
+        """Whether they could matter to one subject, which takes a dozen passes to find out."""
+        model, paths = model_and_paths(self.stats)
+        is_only_diffusion = set(model.estimates.from_paths) <= {"sigma", "gamma"}
+        is_sharp = is_only_diffusion and paths.lengths.sum() > _SHARP_DIFFUSION
+        return bool(model.observation.terms) or not (is_sharp or len(paths) > _MOST_MOVED)
+
     def _effect_moves(self, stats: Statistics) -> Array:
         if self.stats.sde is None or stats.sde is None:
             return None
         fitted = self.stats.sde.core
-        matters = len(self.stats) <= _MOST_MOVED or fitted.observation.terms
-        if not matters or (errors := self.shared_errors) is None:
+        if not self._shared_errors_reach_subjects() or (errors := self.shared_errors) is None:
             return None
         return effect_moves(errors, fitted, *model_and_paths(stats))
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ..base.notes import Note, Phrase, option, refusal
 from ..base.wording import joined, listing
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, beginnings, end_to_end, first_times_of
+from ..paths.paths import Paths, beginnings, end_to_end, first_times_of, owners_of
 from ..reading.cells import is_number
 from .measurement import rough_states
 from .model import Model
@@ -245,7 +245,7 @@ def with_rough_coefficients(model: Model, paths: Paths) -> Model:
     trend = np.vander(
         (times - times.mean()) / (times.std() or 1.0), 4 if model.equation.curve else 2
     )
-    owners, found = np.arange(len(paths)).repeat(paths.lengths), np.zeros(columns.shape[-1])
+    owners, found = owners_of(paths), np.zeros(columns.shape[-1])
     for c, seen in enumerate(~np.isnan(states).T):
         table = pd.DataFrame(np.column_stack([columns[:, c], trend, states[:, c]])[seen])
         table = (table - _POOLED * table.groupby(owners[seen]).transform("mean")).to_numpy()
@@ -259,7 +259,7 @@ def with_rare_subjects(index: Array, paths: Paths, names: list[str]) -> Array:
     """A sample's positions, with some subjects of each rare category or value added."""
     if len(index) == len(paths):
         return index
-    owners, parts = np.arange(len(paths)).repeat(paths.lengths), [index]
+    owners, parts = owners_of(paths), [index]
     for name in names:
         codes = pd.factorize(cells_of(paths, name))[0]
         for code in range(codes.max() + 1) if codes.max() < MOST_CATEGORIES else ():

@@ -31,6 +31,11 @@ class Observation:
     limits: Limits | None = None  # Not None if any value may be censored.
     terms: tuple[Term, ...] = ()  # Of `adjust`. Those that shift an effect come first.
 
+    @property
+    def covariates(self) -> list[str]:
+        """Those that the terms need."""
+        return list(dict.fromkeys(term.covariate for term in self.terms))
+
 
 class Reference(NamedTuple):
     """The population around which likelihoods were approximated, kept for new subjects."""
@@ -325,7 +330,7 @@ class Model:
         listed += [] if self.family.is_gaussian else [f"family={self.family.name!r}"]
         if (limits := self.observation.limits) and limits != NO_LIMITS:
             listed.append(spelled_limits(limits))
-        if covariates := dict.fromkeys(term.covariate for term in self.observation.terms):
-            listed.append(f"adjusted for {list(covariates)}")
+        if covariates := self.observation.covariates:
+            listed.append(f"adjusted for {covariates}")
         maker = "SDE.general" if self.equation.joint else "SDE"
         return f"{self.equation.name or maker}({', '.join(listed)})"

@@ -14,8 +14,9 @@ from jaxtyping import Float, Int
 from ..base.notes import option, refusal
 from ..base.wording import counted, listing
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, beginnings, by_subject, end_to_end, first_times_of
+from ..paths.paths import Paths, beginnings, by_subject, end_to_end, first_times_of, owners_of
 from .model import COURSES, Individuals, Model
+from .spare_courses import spare_columns, spare_courses, with_moved_courses
 from .terms import ACCUMULATES, ADDS, SHIFTS, TILTS
 
 Shifts = dict[str, Float[Array, " n"]]  # Of effects, by their names in θ.
@@ -25,7 +26,7 @@ _STANDARDISED = "term"  # Marks covariates that are numbers already, with a colu
 
 def cells_of(paths: Paths, name: str) -> pd.Series:
     """A covariate at every point, indexed by subject."""
-    owners = np.arange(len(paths)).repeat(paths.lengths)
+    owners = owners_of(paths)
     fixed, varying = ([] if f is None else list(f) for f in (paths.covariates, paths.varying))
     if paths.varying is not None and name in varying:
         cells = paths.varying[name]
@@ -55,7 +56,7 @@ def covariates_of(model: Model, paths: Paths) -> Float[Array, "N terms"]:
     terms = model.observation.terms
     if paths.varying is not None and paths.varying.columns.name == _STANDARDISED:
         return paths.varying.to_numpy(float, copy=True)
-    cells = {name: cells_of(paths, name) for name in dict.fromkeys(t.covariate for t in terms)}
+    cells = {name: cells_of(paths, name) for name in model.observation.covariates}
     found = np.empty((paths.lengths.sum(), len(terms)))
     for j, term in enumerate(terms):
         found[:, j] = term.standardised(cells[term.covariate])
@@ -182,7 +183,7 @@ def given_covariates(model: Model, covariates: Mapping[str, Any] | None, count: 
             f"`covariates` must map names to values, as in {{'sex': 'F'}}, but is {covariates!r}."
         )
     terms, given = model.observation.terms, Given()
-    known = list(dict.fromkeys(term.covariate for term in terms))
+    known = model.observation.covariates
     for name, value in (covariates or {}).items():
         if name not in known:
             remedy = f"Choose from {listing(known, 30)}." if known else "Fit it with `adjust`."
@@ -232,33 +233,6 @@ def offsets_along(
     return found
 
 
-def spare_courses(model: Model) -> Float[Array, "m K spare"]:
-    """The coefficients of the courses that no sum of a curve's shapes can make.
-
-    Moving its mean or its shapes along the others would only move the population of weights.
-    """
-    courses = model.equation.courses
-    assert courses is not None
-    functions = courses.basis.at(np.linspace(*courses.basis.ends, 400))
-    gram = functions.T @ functions / len(functions)
-    root = np.linalg.cholesky(gram + 1e-9 * np.diag(np.diag(gram))).T
-    shapes = root @ courses.coefficients[..., 1:]
-    sizes = (
-        np.sqrt((shapes**2).sum((1, 2), keepdims=True)) + 1e-100
-    )  # Markers have their own units.
-    others = np.linalg.svd((shapes / sizes).reshape(-1, shapes.shape[-1]))[0][:, shapes.shape[-1] :]
-    return np.linalg.solve(root, others.reshape(*shapes.shape[:2], -1)) * sizes
-
-
-def _spare_columns(model: Model, paths: Paths) -> Float[Array, "N m spare"]:
-    assert model.equation.courses is not None
-    zeros = model.clock_zeros(first_times_of(paths)).repeat(paths.lengths)
-    functions = model.equation.courses.basis.at(np.concatenate(paths.times) - zeros)
-    if not model.models_start:
-        functions = functions - functions[beginnings(paths)].repeat(paths.lengths, 0)
-    return np.tensordot(functions, spare_courses(model), (1, 1))
-
-
 class Regressors(NamedTuple):
     """What a likelihood needs: the terms at their coefficients, and the slopes of open ones."""
 
@@ -279,7 +253,7 @@ class Regressors(NamedTuple):
             shifts += [{t.target: firsts[:, j]} for j, t in enumerate(terms) if t.action == SHIFTS]
             columns = every[..., len(shifts) - 1 :]
         if estimates.regressing and COURSES in estimates.from_paths:
-            columns = np.concatenate([columns, _spare_columns(model, paths)], -1)
+            columns = np.concatenate([columns, spare_columns(model, paths)], -1)
         return cls(offsets, columns, shifts)
 
     def with_gaps(self, places: Int[Array, " some"]) -> "Regressors":
@@ -290,13 +264,6 @@ class Regressors(NamedTuple):
     def coordinate(self, c: int) -> "Regressors":
         """Without the shifts."""
         return Regressors(self.offsets[:, c, None], self.columns[:, c, None], [{}])
-
-
-def with_moved_courses(model: Model, changes: Float[Array, "m K 1+d"]) -> Model:
-    courses = model.equation.courses
-    assert courses is not None
-    courses = courses._replace(coefficients=courses.coefficients + changes)
-    return replace(model, equation=replace(model.equation, courses=courses))
 
 
 def regressed(model: Model, changes: Array) -> Model:

@@ -61,8 +61,8 @@ def _over(data: PathSource, work: Callable[[Paths], Any], stage: str) -> tuple[A
 def sample_of(model: Model, data: PathSource, spread: bool = False) -> Paths:
     """All of them, unless they are large. `spread` is as for `shortened`."""
     index, longest = sample_positions(data.lengths, MOST_SUBJECTS, MOST_POINTS)
-    names = list({term.covariate for term in model.observation.terms})
-    return data.fetch(with_rare_subjects(index, data.paths, names), longest, spread)
+    index = with_rare_subjects(index, data.paths, model.observation.covariates)
+    return data.fetch(index, longest, spread)
 
 
 def estimate_from_sample(model: Model, data: PathSource) -> Estimated:

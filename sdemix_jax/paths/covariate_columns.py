@@ -1,0 +1,34 @@
+"""Reading the columns that `adjust` names, when the user has not said whether they change."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from ..base import arguments
+from .paths import Paths, beginnings, owners_of, read_paths
+
+
+def read_to_adjust(file: Any, names: Sequence[str], **options: Any) -> Paths:
+    """`read_paths`, with these covariates as well: each as fixed, unless it changes."""
+    asked = arguments.distinct(options.pop("varying", None))
+    names = [
+        name
+        for name in names
+        if name not in (*asked, *arguments.distinct(options.get("covariates")))
+    ]
+    paths = read_paths(file, varying=[*asked, *names], **options)
+    if (varying := paths.varying) is None:
+        return paths
+    counts = varying.groupby(owners_of(paths)).nunique().max()
+    if not (names := [name for name in names if counts[name] <= 1]):
+        return paths
+    fixed = (
+        varying[names].iloc[beginnings(paths)].set_axis(pd.Index(paths.subjects, name="subject"))
+    )
+    return replace(
+        paths,
+        covariates=pd.concat([paths.covariates, fixed], axis=1),
+        varying=varying.drop(columns=names) if len(names) < varying.shape[1] else None,
+    )

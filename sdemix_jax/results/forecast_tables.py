@@ -1,0 +1,93 @@
+"""The tables of `predict`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..base.notes import Note, warn
+from ..mixture.linalg import Array
+from ..paths.paths import Paths, first_times_of
+from ..sde.drawing import Drawn
+from ..sde.extrapolation import WIDENED, extrapolation_notes
+from ..sde.model import Model
+from ..sde.regressors import given_covariates
+from ..summaries.statistics import Statistics, model_and_paths
+from . import prediction
+from .group_reach import subjects_models
+from .new_subjects import on_fitted_clock
+from .stored_result import Result
+from .variants import population_variants, share_of, subject_variants
+
+
+class Forecast(NamedTuple):
+    grids: list[Array]  # For each subject: where it sets out, and then the times to report.
+    covariates: Mapping[str, Any] | None
+    probabilities: Array | None  # Of the estimate and the band. None asks for the draws.
+    size: int
+
+
+def _beyond_data(model: Model, paths: Paths, first_times: Array, grids: list[Array]) -> list[Note]:
+    earliest, latest = np.transpose([(grid[0], grid[-1]) for grid in grids])
+    return extrapolation_notes(model, paths, first_times, earliest, latest, WIDENED)
+
+
+def _cells(model: Model, drawn: Drawn, question: Forecast) -> Array:
+    if question.probabilities is None:
+        return prediction.by_row(drawn.values)
+    return prediction.band_of(model, drawn, question.probabilities)
+
+
+def _table(
+    names: Sequence[Any], cells: list[Array], coordinates: tuple[str, ...], question: Forecast
+) -> pd.DataFrame:
+    times = [grid[1:] for grid in question.grids]
+    who = pd.Index(names).repeat(list(map(len, times)))
+    rows = pd.MultiIndex.from_arrays([who, np.concatenate(times)], names=["subject", "time"])
+    columns: Any = ["estimate", "lower", "upper"]
+    if question.probabilities is None:
+        columns = pd.RangeIndex(question.size, name="draw")
+    return pd.DataFrame(np.vstack(cells), prediction.with_coordinates(rows, coordinates), columns)
+
+
+def unseen_table(
+    rng: np.random.Generator, result: Result, model: Model, x0: Any, question: Forecast
+) -> pd.DataFrame:
+    """Of a new subject with the first value x0."""
+    observed, (grid,) = model_and_paths(result.stats)[1], question.grids
+    alone = Paths((grid[:1],), (np.zeros(1),), ("new",), core=observed.core)
+    model, notes = on_fitted_clock(model, observed, alone)
+    warn(*(_beyond_data(model, observed, grid[:1], [grid]) if model.equation.curve else notes))
+    given = given_covariates(model, question.covariates, len(grid) - 1)
+    pairs = population_variants(result, result.draws, model)
+    each = share_of(question.size, len(pairs))
+    parts = [prediction.new_subject(rng, d, m, grid, x0, given, each) for m, d in pairs]
+    cells = _cells(model, prediction.pooled(parts, question.size), question)
+    return _table(["new"], [cells], observed.coordinates, question)
+
+
+def subjects_table(
+    rng: np.random.Generator,
+    result: Result,
+    stats: Statistics,
+    model: Model,
+    index: Array,
+    question: Forecast,
+    replicate: bool,
+) -> pd.DataFrame:
+    """Of the subjects at `index`: from their last points, or again from their first."""
+    observed, (grids, covariates, _, size) = model_and_paths(stats)[1], question
+    counts, cells = {len(grid) - 1 for grid in grids}, [np.zeros(0)] * len(index)
+    given = given_covariates(model, covariates, counts.pop() if len(counts) == 1 else 1)
+    for own, rows in subjects_models(result, stats, index, model):
+        some, at = index[rows], [grids[row] for row in rows]
+        warn(*_beyond_data(own, observed, first_times_of(observed)[some], at))
+        if replicate:
+            drawn = prediction.reruns(rng, result.draws, stats, own, some, at, size)
+        else:
+            variants = subject_variants(result, stats, own)
+            drawn = prediction.forecasts(rng, result.draws, stats, variants, some, at, given, size)
+        for row, each in zip(rows, drawn, strict=True):
+            cells[row] = _cells(model, each, question)
+    return _table([stats.subjects[i] for i in index], cells, observed.coordinates, question)
