@@ -26,7 +26,7 @@ def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:
 
     Under heavy tails nothing is improbable, so values are held to normal noise of the same scale.
     """
-    model = model.observed(limits=model.observation.limits or NO_LIMITS)
+    model = model.observed(limits=model.observation.limits or NO_LIMITS, hazard=None)
     whole, reference = (
         likelihood_of(model.for_subjects(paths.subjects), paths),
         model.estimates.reference,

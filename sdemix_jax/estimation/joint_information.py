@@ -29,6 +29,7 @@ _REACH = 3.0  # In scales: the sd of a weak prior, which bounds what the paths c
 _HELD = 0.35  # In standard errors: a variance nearer to 0 is on the boundary, and stays there.
 _LEAST_SHARE = 0.1  # Of the scores' product. Less curvature shows a point that is no maximum.
 _GAMMA_SHIFT = 1e-5
+_WIDE_HAZARD = 3.0  # A large change in a log hazard.
 
 
 class Direction(NamedTuple):
@@ -77,6 +78,7 @@ def _scales(model: Model, paths: Paths, blocks: Blocks) -> Float[Array, " K"]:
             gamma=np.ones(len(blocks.gamma)),
             noise=0 * blocks.noise + np.ravel(step)[: len(blocks.noise)],
             family=1 + np.abs(blocks.family),
+            hazard=np.full(len(blocks.hazard), _WIDE_HAZARD),
             coefficients=blocks.coefficients + np.inf,
             mean=blocks.mean + np.inf,
             shapes=blocks.shapes + np.inf,

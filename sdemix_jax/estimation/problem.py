@@ -44,6 +44,8 @@ class Problem(NamedTuple):
 def with_open_values(model: Model, paths: Paths) -> Model:
     """Marked with what these paths are to give it, and with a first guess at any coefficients."""
     is_new_curve = bool(model.equation.curve and not model.equation.courses)
+    if is_new_curve and model.hazard:  # Its mean is learned as if nobody left, and must then move.
+        model = model.estimated(regressing=True)
     if model.estimates.regressing:
         check_values(model, paths)
     model = with_rough_coefficients(model, paths)
@@ -106,6 +108,8 @@ def _unknowns(model: Model, likelihood: Likelihood) -> Unknowns:
         shared += range(layout.size)[layout.noise]
     if model.family.open:
         shared += range(layout.size)[layout.family]
+    if model.hazard and model.hazard.is_open:
+        shared += range(layout.size)[layout.hazard]
     shared += range(layout.size)[layout.coefficients]
     return Unknowns(tuple(shared), own, np.ones(layout.size), 1.0)
 

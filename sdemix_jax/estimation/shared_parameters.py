@@ -192,7 +192,8 @@ def _with_estimates(model: Model, likelihood: Likelihood, reference: Reference |
     found = {"sigma": sigma, "gamma": float(known[0, layout.gamma])}
     effects = dict(zip(model.equation.effects, known[0].tolist(), strict=False))
     family = model.family.at(known[0, layout.family]) if model.family.open else model.family
-    return model.observed(family=family).estimated(
+    hazard = model.hazard and model.hazard.at(known[0, layout.hazard])._replace(is_open=False)
+    return model.observed(family=family, hazard=hazard).estimated(
         values={**estimates.values, **{k: v for k, v in found.items() if estimates.is_open(k)}},
         shared={name: effects[name] for name in estimates.shared},
         noise=noise if len(noise) > 1 and noise.any() else float(noise[0]),

@@ -1,8 +1,8 @@
 """All that a model's subjects share and its paths gave, as one vector ψ.
 
-It holds shared effects, σ², gamma, the noise's variances, the family's parameters, the
-coefficients, and how far a curve's mean and shapes lie along its `spare_courses`. Variances enter
-as such, since the population's own follow them in a straight line.
+It holds shared effects, σ², gamma, the noise's variances, the family's and the hazard's
+parameters, the coefficients, and how far a curve's mean and shapes lie along its `spare_courses`.
+Variances enter as such, since the population's own follow them in a straight line.
 """
 
 from dataclasses import replace
@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 from ..filtering.likelihood import Layout
 from ..mixture.linalg import Array
 from ..sde.families import Family
+from ..sde.hazard import ASSOCIATION
 from ..sde.model import COEFFICIENTS, COURSES, Model
 from ..sde.spare_courses import spare_courses, with_moved_courses
 
@@ -26,6 +27,7 @@ class Blocks(NamedTuple):
     gamma: Array
     noise: Array
     family: Array
+    hazard: Array
     coefficients: Array
     mean: Array
     shapes: Array  # (spare · d,)
@@ -52,6 +54,7 @@ def blocks_of(model: Model) -> Blocks:
         part("gamma" in names and not np.ndim(gamma), gamma),
         part("noise" in names, np.square(estimates.noise + np.zeros(model.equation.noises))),
         part(set(family.parameters()) & set(names), family.free() ** (1 + family.frees_roots)),
+        part(ASSOCIATION in names, model.hazard.free() if model.hazard else ()),
         part(COEFFICIENTS in names, estimates.coefficients),
         np.zeros(spare),
         np.zeros(spare * len(model.equation.effects)),
@@ -79,6 +82,7 @@ def places_in(model: Model, layout: Layout) -> list[int]:
         *[layout.gamma] * len(blocks.gamma),
         *places[layout.noise][: len(blocks.noise)],
         *places[layout.family][: len(blocks.family)],
+        *places[layout.hazard][: len(blocks.hazard)],
         *places[layout.coefficients],
     ]
 
@@ -93,7 +97,14 @@ def shares_vector(model: Model, fitted: Model) -> bool:
 
     def kind(each: Model) -> tuple[object, ...]:
         equation, observation = each.equation, each.observation
-        return equation.key, equation.effects, each.names, observation.terms, each.family
+        return (
+            equation.key,
+            equation.effects,
+            each.names,
+            observation.terms,
+            each.family,
+            each.hazard,
+        )
 
     if kind(model) != kind(fitted):
         return False
@@ -113,6 +124,8 @@ def model_at(model: Model, fitted: Model, change: Float[Array, " K"]) -> Model:
     model = model.observed(family=family_at(model.family, blocks.family)).estimated(
         values=values, shared=shared, noise=noise if len(noise) > 1 else float(noise[0])
     )
+    if model.hazard and len(blocks.hazard):
+        model = model.observed(hazard=model.hazard.at(blocks.hazard))
     if len(blocks.coefficients):
         model = model.estimated(coefficients=tuple(blocks.coefficients.tolist()))
     return with_moved_courses(model, course_changes(fitted, change)) if len(blocks.mean) else model
@@ -136,7 +149,8 @@ def reopened(model: Model) -> Model:
         values |= {name: value for name, value in estimates.values.items() if name == "gamma"}
     if len(blocks.family):
         family = replace(family, **dict.fromkeys(family.parameters()))
-    return model.observed(family=family).estimated(
+    hazard = model.hazard and model.hazard._replace(is_open=bool(len(blocks.hazard)))
+    return model.observed(family=family, hazard=hazard).estimated(
         values=values,
         shared={**estimates.shared, **dict.fromkeys(shared_effects(model))},
         noise=None if len(blocks.noise) else estimates.noise,

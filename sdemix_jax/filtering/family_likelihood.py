@@ -1,4 +1,5 @@
-"""The likelihood of a curve or a linear SDE whose values are not normal, or are censored.
+"""The likelihood of a curve or a linear SDE whose values are not normal or are censored, or whose
+paths end in an event.
 
 It works in NumPy only. Every pair of a subject and a parameter set is run as a path of its own,
 with its markers end to end.
@@ -17,8 +18,10 @@ from ..mixture.linalg import Array
 from ..sde.equation import Linear
 from ..sde.families import Family
 from ..sde.first_values import START_BLUR
+from ..sde.hazard import Hazard
 from ..sde.tilted_moments import Cavity, Interval
 from . import kalman
+from .follow_up import AtRisk, rates_at
 from .likelihood import STATIC, Likelihood, Quadratic
 from .pseudo_observations import Pseudo, System, cavities, gram_of, propagate
 from .ragged import Ragged
@@ -87,6 +90,8 @@ class FamilyLikelihood(Likelihood):
     copies: int = field(metadata=STATIC)  # Of an SDE's effects: one for each coordinate.
     stationary: bool = field(metadata=STATIC)
     given_first: bool = field(metadata=STATIC)  # Whether first values are conditioned on.
+    hazard: Hazard | None = field(metadata=STATIC)
+    follow_up: Ragged | None  # The rows of a `Timeline`, in the order of `points`.
 
     @property
     def skewed(self) -> tuple[int, ...]:
@@ -107,7 +112,10 @@ class FamilyLikelihood(Likelihood):
         return not self.given_first and bool((self.layout.sigma(self.known) < _STILL).all())
 
     def take(self, index: Array) -> Self:
-        return self._take(index, "log_jacobian", points=self.points.take(index))
+        follow_up = self.follow_up and self.follow_up.take(index)
+        return self._take(
+            index, "log_jacobian", points=self.points.take(index), follow_up=follow_up
+        )
 
     def quadratic(self, parameters: Array) -> Quadratic:
         """Of the first guess at the pseudo-observations, and up to a constant."""
@@ -118,13 +126,20 @@ class FamilyLikelihood(Likelihood):
         """Pseudo-observations that agree make log Z stationary, so the copies can share them."""
         paths, size = self._paths(parameters), parameters.shape[1]
         pseudo, cavity, masses = self._propagated(paths, loading[:, 0].repeat(size, 0))
+        centre = self._quadratic(parameters, paths, pseudo, masses - cavity.log_height())
 
         def one(moved: Array) -> Quadratic:
-            own, found = paths if np.array_equal(moved, parameters) else self._paths(moved), masses
-            if own.family != paths.family or not np.array_equal(
-                own.system.noise, paths.system.noise
-            ):
-                found = own.family.tilted(own.system.seen, cavity, own.system.noise).log_mass
+            is_moved = (moved != parameters).any((0, 1))
+            if not is_moved.any():
+                return centre
+            if not np.delete(is_moved, self.layout.of_hazard).any():  # No state moves with those.
+                system = paths.system._replace(at_risk=self._at_risk(moved))
+                gains = paths.totals(system.tilted(paths.family, cavity).log_mass - masses)
+                return centre._replace(maximum=centre.maximum + gains.reshape(-1, size))
+            own, found = self._paths(moved), masses
+            is_alike = np.array_equal(own.system.noise, paths.system.noise)
+            if own.family != paths.family or not is_alike or is_moved[self.layout.of_hazard].any():
+                found = own.system.tilted(own.family, cavity).log_mass
             return self._quadratic(moved, own, pseudo, found - cavity.log_height())
 
         def quadratic(copies: Array) -> Quadratic:
@@ -139,13 +154,12 @@ class FamilyLikelihood(Likelihood):
             known = np.zeros((len(parameters), 1, len(self.linear), 0))
             return self.quadratic_near(parameters, known)(parameters).value()
         # The parameter sets differ only in what is linear, and they settle every state.
-        paths, size = self._paths(parameters[:, :1]), parameters.shape[1]
+        paths = self._paths(parameters[:, :1])
         moves = (parameters - parameters[:, :1])[..., list(self.linear)].T
-        seen, noise, states, *_, lengths = paths.system
+        states, lengths = paths.system.offset, paths.system.lengths
         for move, row in zip(moves, paths.design, strict=True):
             states = states + move.repeat(lengths, 1) * row
-        seen, noise = Interval(*(np.tile(end, size) for end in seen)), np.tile(noise, size)
-        terms = paths.family.log_density(seen, states.ravel(), noise).reshape(size, -1)
+        terms = paths.system.log_densities(paths.family, states)
         return paths.totals(terms.T) + self.log_jacobian[:, None]
 
     def settled(
@@ -205,6 +219,16 @@ class FamilyLikelihood(Likelihood):
         zeros = np.zeros((len(effects), self.layout.states))
         return np.array([a + zeros for a in self.transition.coefficients(own, sigma[:, None])])
 
+    def _at_risk(self, parameters: Float[Array, "n G P"]) -> AtRisk | None:
+        if self.hazard is None or self.follow_up is None:
+            return None
+        (n, size, _), layout = parameters.shape, self.layout
+        free, changes = np.split(parameters[0, 0, layout.of_hazard], [layout.hazard_parameters])
+        hazard = self.hazard.at(free)
+        rows = self.follow_up._replace(points=rates_at(self.follow_up.points, hazard, changes))
+        rows = rows if size == 1 else rows.take(np.arange(n).repeat(size))
+        return AtRisk.of(rows.points, hazard.association)
+
     def _paths(self, parameters: Float[Array, "n G P"]) -> _Paths:
         (n, size, _), layout = parameters.shape, self.layout
         ragged = self.points if size == 1 else self.points.take(np.arange(n).repeat(size))
@@ -251,6 +275,8 @@ class FamilyLikelihood(Likelihood):
         noise = np.ones(len(offset))
         if not self.family.is_discrete:
             noise = spread(layout.noise_variances(flat) + self.least_noise)
-        seen = Interval(points.lower, points.upper)
-        system = System(seen, noise, offset, design[:0], chain, ragged.lengths)
+        seen, at_risk = Interval(points.lower, points.upper), self._at_risk(parameters)
+        if self.hazard and at_risk:  # A node has no noise, but needs a measure of what is flat.
+            noise = np.where(at_risk.is_node, self.hazard.scale**2, noise)
+        system = System(seen, noise, offset, design[:0], chain, ragged.lengths, at_risk)
         return _Paths(system, design, points, self.family.at(flat[0, layout.family]))

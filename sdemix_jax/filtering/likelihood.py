@@ -1,8 +1,9 @@
 """Each subject's exact likelihood, as a function of all parameters.
 
 A parameter vector holds the equation's effects, log σ, the start, gamma, the noise, the logarithm
-of a subject's own factor on that, the family's parameters, and changes in open coefficients. Given
-the *nonlinear* parameters, the log-likelihood of normal values is quadratic in the *linear* ones.
+of a subject's own factor on that, the family's and the hazard's parameters, and changes in open
+coefficients. Given the *nonlinear* parameters, the log-likelihood of normal values is quadratic in
+the *linear* ones.
 """
 
 import math
@@ -61,6 +62,8 @@ class Layout(NamedTuple):
     family_parameters: int = 0
     shifting: int = 0  # Open coefficients that shift an effect,
     adding: int = 0  # and those whose columns add to the state.
+    hazard_parameters: int = 0
+    multiplying: int = 0  # Open coefficients of the hazard. They come before all others.
 
     @property
     def log_sigma(self) -> int:
@@ -84,11 +87,20 @@ class Layout(NamedTuple):
 
     @property
     def family(self) -> slice:
-        return slice(self.log_noise + 1, self.coefficients.start)
+        return slice(self.log_noise + 1, self.hazard.start)
+
+    @property
+    def hazard(self) -> slice:
+        return slice(self.coefficients.start - self.hazard_parameters, self.coefficients.start)
+
+    @property
+    def of_hazard(self) -> slice:
+        """Its own parameters, and then its coefficients."""
+        return slice(self.hazard.start, self.shifters.start)
 
     @property
     def coefficients(self) -> slice:
-        return slice(self.size - self.shifting - self.adding, self.size)
+        return slice(self.shifters.start - self.multiplying, self.size)
 
     @property
     def shifters(self) -> slice:
@@ -102,7 +114,8 @@ class Layout(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.log_noise + 1 + self.family_parameters + self.shifting + self.adding
+        coefficients = self.multiplying + self.shifting + self.adding
+        return self.log_noise + 1 + self.family_parameters + self.hazard_parameters + coefficients
 
     def noise_variances(
         self, parameters: Float[Array, "*batch P"]

@@ -18,11 +18,13 @@ from ..sde.measurement import intervals_of, rough_states
 from ..sde.model import Model
 from ..sde.origins import from_origin
 from ..sde.regressors import Regressors, offsets_of
+from ..sde.terms import MULTIPLIES
 from ..sde.tilted_moments import Cavity, Interval
 from .curve_likelihood import CurveLikelihood, curve_observations
 from .euler import Reducer, euler_sums
 from .euler_likelihood import EulerLikelihood
 from .family_likelihood import FamilyLikelihood, markers_end_to_end
+from .follow_up import timeline_of
 from .independent_coordinates import IndependentCoordinates
 from .kalman_likelihood import KalmanLikelihood, baselines, offsets_from_first
 from .likelihood import LOG_TAU, Layout, Likelihood, log_sigma
@@ -31,12 +33,14 @@ from .ragged import Ragged
 from .sigma_point_likelihood import SigmaPointLikelihood
 from .sigma_points import Kind, Series
 
+_UNSEEN = 1e4  # The first variance of a missing value's pseudo-observation, against the noise's.
+
 
 def likelihood_of(model: Model, paths: Paths, reduce: Reducer | None = None) -> Likelihood:
     """Open values are 0 in it. `reduce` gives the Euler sums, if the paths lie elsewhere."""
+    if model.has_family or model.hazard:
+        return _family(model, paths)
     regressors = Regressors.of(model, paths)
-    if model.has_family:
-        return _family(model, paths, regressors)
     if model.equation.curve:
         return _curve(model, paths, regressors)
     if model.observation.origin is not None or model.observation.terms:
@@ -66,7 +70,9 @@ def _common(
     equation, estimates, free = model.equation, model.estimates, model.family.free()
     coefficients = len(regressors.shifts) - 1, regressors.columns.shape[-1]
     sizes = len(equation.effects), len(equation.starts), equation.noises, len(free)
-    layout = Layout(*sizes, *coefficients)
+    of_hazard = model.hazard.free() if model.hazard else ()
+    multiplying = sum(term.action == MULTIPLIES for term in model.observation.terms)
+    layout = Layout(*sizes, *coefficients, len(of_hazard), multiplying * estimates.regressing)
     known = np.zeros((len(paths), layout.size))
     known[:, : layout.effects] = [estimates.shared.get(name) or 0.0 for name in equation.effects]
     if (sigma := estimates.values.get("sigma")) is not None:
@@ -75,7 +81,7 @@ def _common(
         known[:, layout.gamma] = gamma
     if estimates.noise is not None:
         known[:, layout.noise] = estimates.noise
-    known[:, layout.family] = free
+    known[:, layout.family], known[:, layout.hazard] = free, of_hazard
     places = dict(zip(equation.starts, range(layout.size)[layout.start], strict=True))
     places |= {"log_sigma": layout.log_sigma, "log_noise": layout.log_noise}
     places |= {name: j for j, name in enumerate(equation.effects)}
@@ -156,7 +162,21 @@ def _curve(model: Model, paths: Paths, regressors: Regressors) -> CurveLikelihoo
     )
 
 
-def _family(model: Model, paths: Paths, regressors: Regressors) -> FamilyLikelihood:
+def _family(model: Model, paths: Paths) -> FamilyLikelihood:
+    model = model.estimated(first_moments=first_moments_of(model, paths))
+    (seen, pseudo), m = first_pseudo_observations(model, paths), len(model.equation.starts)
+    steps, variances = _counts(model, paths, end_to_end(paths))["steps"], pseudo.values.var(0)
+    of_nodes = None
+    if model.hazard:  # To the values, a node is a missing one.
+        paths, sources, of_nodes = timeline_of(model, model.hazard, paths)
+        is_node, (lower, upper, guess, doubt) = (
+            of_nodes[0, :, None] > 0,
+            np.take([*seen, *pseudo], sources, 1),
+        )
+        seen = Interval(np.where(is_node, -np.inf, lower), np.where(is_node, np.inf, upper))
+        pseudo = Pseudo(guess, np.where(is_node, _UNSEEN, doubt))
+        of_nodes = of_nodes[..., None] * np.eye(m)[0]
+    regressors = Regressors.of(model, paths)
     equation, lengths, begins = model.equation, paths.lengths, beginnings(paths)
     copies = len(equation.coordinates) if equation.each else 1
     rate = equation.transition.rate
@@ -166,7 +186,6 @@ def _family(model: Model, paths: Paths, regressors: Regressors) -> FamilyLikelih
     begun = model.start_times(firsts) if model.has_clock else firsts
     gaps, is_first = np.diff(times, prepend=0.0), np.zeros(len(times))
     gaps[begins], is_first[begins] = firsts - begun, 1.0
-    (seen, pseudo), m = first_pseudo_observations(model, paths), len(equation.starts)
     courses, wandering = np.zeros((len(times), m, 0)), np.ones(m)
     if equation.courses:
         courses = equation.courses.columns(times - model.clock_zeros(firsts).repeat(lengths))
@@ -177,21 +196,26 @@ def _family(model: Model, paths: Paths, regressors: Regressors) -> FamilyLikelih
     courses = np.moveaxis(np.concatenate([courses, regressors.columns], -1), -1, 0)
     rows = np.array([*np.broadcast_arrays(*columns), regressors.offsets, *courses])
     order = markers_end_to_end(lengths, m)
+
+    def ragged(rows: Float[Array, "rows N m"]) -> Ragged:
+        return Ragged(rows.reshape(len(rows), -1)[:, order], begins * m, lengths * m)
+
     has_density = (seen.lower == seen.upper) & model.takes_logarithms
     has_density[begins] &= model.models_start
     return FamilyLikelihood(
         **common,
-        steps=_counts(model, paths, end_to_end(paths))["steps"],
-        points=Ragged(rows.reshape(len(rows), -1)[:, order], begins * m, lengths * m),
+        steps=steps,
+        points=ragged(rows),
         log_jacobian=-np.add.reduceat(np.where(has_density, seen.lower, 0.0).sum(1), begins),
         wandering=wandering,
-        least_noise=1e-12 * (np.abs(common["first_moments"][..., 1]) + pseudo.values.var(0))
-        + 1e-100,
+        least_noise=1e-12 * (np.abs(common["first_moments"][..., 1]) + variances) + 1e-100,
         family=model.family,
         transition=equation.transition,
         copies=copies,
         stationary=model.observation.stationary,
         given_first=not model.models_start,
+        hazard=model.hazard,
+        follow_up=None if of_nodes is None else ragged(of_nodes),
     )
 
 
@@ -203,7 +227,7 @@ def first_pseudo_observations(model: Model, paths: Paths) -> tuple[Interval, Pse
     states = np.where(missing, first_moments_of(model, paths)[..., 0], states)
     states = states + offsets_of(model, paths)
     if not family.is_discrete:
-        return seen, Pseudo(states, np.where(missing, 1e4, 1.0))
+        return seen, Pseudo(states, np.where(missing, _UNSEEN, 1.0))
     cavity = Cavity(states.ravel(), np.full(states.size, 2.0))
     cavity = cavity._replace(curvature=1 / (2 + np.exp(-np.maximum(cavity.mean, 0))))
     found = family.at(family.free()).marginal(Interval(*map(np.ravel, seen)), cavity, 1.0)

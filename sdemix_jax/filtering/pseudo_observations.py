@@ -13,6 +13,7 @@ from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..sde.families import Family
 from ..sde.tilted_moments import Cavity, Interval, Tilted
+from .follow_up import AtRisk
 from .tridiagonal import Chain
 
 # A pseudo-observation's least precision, against that of its cavity and its noise. A value may say
@@ -36,6 +37,7 @@ class System(NamedTuple):
     loading: Float[Array, "z N"]
     chain: Chain
     lengths: Int[Array, " n"]
+    at_risk: AtRisk | None = None  # If some points are no values, but nodes of the follow-up.
 
     def take(self, paths: Bool[Array, " n"], points: Int[Array, " some"]) -> "System":
         seen, chain = (
@@ -43,7 +45,35 @@ class System(NamedTuple):
             Chain(*(a[points] for a in self.chain)),
         )
         noise, offset, loading = (a.take(points, -1) for a in self[1:4])
-        return System(seen, noise, offset, loading, chain, self.lengths[paths])
+        at_risk = self.at_risk and self.at_risk.take(points)
+        return System(seen, noise, offset, loading, chain, self.lengths[paths], at_risk)
+
+    def tilted(self, family: Family, cavity: Cavity) -> Tilted:
+        if self.at_risk is None:
+            return family.tilted(self.seen, cavity, self.noise)
+        values, nodes = self._kinds()
+        seen, found = Interval(*(end[values] for end in self.seen)), np.empty((3, len(self.noise)))
+        own, others = (Cavity(*(a[some] for a in cavity)) for some in (values, nodes))
+        found[:, values] = family.tilted(seen, own, self.noise[values])
+        found[:, nodes] = self.at_risk.take(nodes).tilted(others)
+        return Tilted(*found)
+
+    def log_densities(self, family: Family, states: Float[Array, "G N"]) -> Float[Array, "G N"]:
+        (values, nodes), found, size = self._kinds(), np.empty(states.shape), len(states)
+        seen = Interval(*(np.tile(end[values], size) for end in self.seen))
+        terms = family.log_density(
+            seen, states[:, values].ravel(), np.tile(self.noise[values], size)
+        )
+        found[:, values] = terms.reshape(size, -1)
+        if self.at_risk is not None:
+            found[:, nodes] = self.at_risk.take(nodes).log_density(states[:, nodes])
+        return found
+
+    def _kinds(self) -> tuple[Array, Array]:
+        """Where the values lie, and where the nodes."""
+        if self.at_risk is None:
+            return slice(None), slice(0)
+        return np.flatnonzero(~self.at_risk.is_node), np.flatnonzero(self.at_risk.is_node)
 
 
 def gram_of(columns: Array, solved: Array, lengths: Array) -> Float[Array, "n K K"]:
@@ -104,7 +134,7 @@ def propagate(system: System, family: Family, pseudo: Pseudo) -> tuple[Pseudo, C
     shares, before = np.ones(len(system.lengths)), np.full(len(system.lengths), np.inf)
     for left in reversed(range(_MOST_ROUNDS)):
         cavity, lengths = cavities(system, pseudo), system.lengths
-        found = family.tilted(system.seen, cavity, system.noise)
+        found = system.tilted(family, cavity)
         new = matching(cavity, found, system.noise)
         changes = _changes(cavity, pseudo, new, system.noise)
         changes = np.add.reduceat(changes, np.cumsum(lengths) - lengths)

@@ -11,6 +11,7 @@ from ..results.coinciding import coinciding_notes
 from ..results.mle import MLEResult
 from ..results.stored_result import Result
 from ..sde.adjustment import collinear
+from ..sde.hazard import ASSOCIATION
 from ..sde.model import COEFFICIENTS
 from ..sde.terms import SHIFTS
 from ..summaries.chunks import is_large
@@ -23,18 +24,18 @@ _ALIKE = 0.9999  # A correlation of two estimates that makes their errors 70 tim
 
 
 def _for_own_mixture(result: Result) -> Statistics | None:
-    """`statistics` estimated the coefficients under a rough mixture. None if they will do."""
+    """`statistics` estimated coefficients and α under a rough mixture. None if they will do."""
     if result.stats.sde is None or has_kind(result.warnings, "interrupted"):
         return None
     model, paths = model_and_paths(result.stats)
-    if COEFFICIENTS not in model.estimates.from_paths or model.equation.code is None:
+    if not {COEFFICIENTS, ASSOCIATION} & set(model.estimates.from_paths) or not model.equation.code:
         return None
     is_small = not is_large(paths.lengths)
     if not (is_small and isinstance(result, MLEResult)):  # That is the maximum in all parameters.
         if (errors := result.shared_errors) is None:
             return None
-        steps = split(model, errors.step / np.sqrt(np.diag(errors.covariance))).coefficients
-        if np.abs(steps).max() < _FAR:
+        steps = split(model, errors.step / np.sqrt(np.diag(errors.covariance)))
+        if np.abs(np.r_[steps.coefficients, steps.hazard[:1]]).max(initial=0) < _FAR:
             return None
         if not is_small:
             return under_model(result.stats, errors.stepped(model), result.centre())

@@ -14,6 +14,7 @@ from ..base.limits import NO_LIMITS, Limits, checked_limits
 from ..base.notes import option, refusal, warn
 from ..base.wording import counted, listing
 from ..reading.columns import Request
+from ..reading.events import END, EVENT, checked_event, of_arrays
 from ..reading.points import pieces
 from ..reading.read import TextOptions, read_series, rescaled
 
@@ -36,6 +37,8 @@ class Paths:
             components are positions in the mixture. None for real data.
         covariates: a row for each subject, if `read_paths` was asked for any.
         varying: likewise, those that change over time: a row for each point, end to end.
+        events: a row for each subject, with the `end` of its follow-up and whether that was the
+            `event`. None unless they were given.
         censored: like `values`, with −1 where the true value is at most the one given, and 1
             where it is at least that. None if there are no such points.
         rows: for paths that were read, each point's row in its file, and which file that is.
@@ -52,12 +55,14 @@ class Paths:
     censored: tuple[np.ndarray, ...] | None = None
     rows: tuple[np.ndarray, ...] | None = None
     varying: pd.DataFrame | None = None
+    events: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
-        """Covariates go by position, so a frame of these subjects is put in their order."""
-        index = None if self.covariates is None else self.covariates.index.tolist()
-        if index and index != list(self.subjects) and set(index) >= set(self.subjects):
-            vars(self)["covariates"] = pd.DataFrame(self.covariates).loc[list(self.subjects)]
+        """Covariates and events go by position, so a frame of these subjects gets their order."""
+        for name, frame in (("covariates", self.covariates), ("events", self.events)):
+            index = None if frame is None else frame.index.tolist()
+            if index and index != list(self.subjects) and set(index) >= set(self.subjects):
+                vars(self)[name] = pd.DataFrame(frame).loc[list(self.subjects)]
 
     @classmethod
     def from_arrays(
@@ -67,12 +72,14 @@ class Paths:
         *,
         subjects: Sequence[Any] | None = None,
         coordinates: Sequence[str] | None = None,
+        event: tuple[Any, Any] | None = None,
     ) -> "Paths":
         """From `values` (n, T) and shared `times` (T,), or from two lists of arrays.
 
         A vector state adds a last axis, whose `coordinates` are x, y and z unless given.
         Subjects are named 0 to n − 1 unless `subjects` is given. Float64 input of more
-        than 10⁷ points is not copied, so leave it unchanged afterwards.
+        than 10⁷ points is not copied, so leave it unchanged afterwards. `event` is two arrays:
+        when each subject's follow-up ended, and whether by the event.
         """
         rows = _rows("values", values)
         if rows[0].shape[1:] == (1,):
@@ -88,7 +95,9 @@ class Paths:
             core=Source(coordinates=coordinate_names(coordinates, size)),
         )
         check_points(paths)
-        return paths
+        if event is None:
+            return paths
+        return replace(paths, events=of_arrays(event, names, paths.times))
 
     @classmethod
     def from_frame(
@@ -106,12 +115,17 @@ class Paths:
         """A long frame with the columns `subject`, `time`, and `value` or the coordinates.
 
         Censored values add a column of "<", "=" and ">", and each `varying` covariate its own.
+        Events add `end` and `event`.
         """
         values, marks = end_to_end(self), {}
         if self.censored is not None:
             names = [f"{name} censored" for name in self.coordinates] or ["censored"]
             signs = np.take(["=", ">", "<"], censored_sides(self).T)
             marks = dict(zip(names, signs, strict=True))
+        if self.events is not None:
+            marks |= {
+                name: self.events[name].to_numpy().repeat(self.lengths) for name in (END, EVENT)
+            }
         return pd.DataFrame(
             {
                 "subject": pd.Index(self.subjects).repeat(self.lengths),
@@ -167,6 +181,7 @@ def read_paths(
     limits: Sequence[float | None] | None = None,
     censored: Any = None,
     varying: Sequence[Any] | str | None = None,
+    event: Sequence[Any] | None = None,
 ) -> Paths:
     """Read paths from text, Excel, Parquet, SPSS, Stata or SAS files, or from a data frame.
 
@@ -198,6 +213,9 @@ def read_paths(
             -1 or ">" for at least.
         varying: covariates with a value at each point, for `adjust`. An empty cell takes the
             value before it, with a note.
+        event: (time, status): the columns that say when each subject's follow-up ended, on the
+            clock of its points, and whether by the event. If the status is not 0 or 1, true or
+            false, or yes or no, add the codes that mean the event: ("end", "cause", "death").
     """
     limits = checked_limits(limits)
     if not isinstance(where, Mapping | None):
@@ -224,6 +242,7 @@ def read_paths(
         censored,
         limits,
         arguments.distinct(varying),
+        *checked_event(event),
     )
     found = read_series(
         file, request, text, clock, duplicates, None if join is None else bool(join)
@@ -240,6 +259,7 @@ def read_paths(
         censored=found.censored,
         rows=found.rows,
         varying=found.varying,
+        events=found.events,
     )
     return with_limits(paths, paths.core.limits)
 
@@ -318,6 +338,13 @@ def first_times_of(paths: Paths) -> np.ndarray:
 
 def last_times_of(paths: Paths) -> np.ndarray:
     return np.array([t[-1] for t in paths.times])
+
+
+def follow_up_of(paths: Paths) -> tuple[np.ndarray, np.ndarray]:
+    """When each ended, and whether by the event. If that is not known, at the last point and not."""
+    if paths.events is None:
+        return last_times_of(paths), np.zeros(len(paths), bool)
+    return paths.events[END].to_numpy(float), paths.events[EVENT].to_numpy(bool)
 
 
 def first_values_of(paths: Paths) -> np.ndarray:

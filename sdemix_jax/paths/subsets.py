@@ -33,8 +33,8 @@ def take(paths: Paths, index: Any) -> Paths:
     """The subjects at these positions."""
     fields = {**_by_point(paths), "subjects": paths.subjects}
     taken: dict[str, Any] = {name: tuple(each[i] for i in index) for name, each in fields.items()}
-    if paths.covariates is not None:
-        taken["covariates"] = paths.covariates.iloc[list(index)]
+    for name, frame in (("covariates", paths.covariates), ("events", paths.events)):
+        taken[name] = None if frame is None else frame.iloc[list(index)]
     if paths.varying is not None:
         places = _places(paths)
         taken["varying"] = _varying_at(paths.varying, [places[i] for i in index])
@@ -63,7 +63,8 @@ def with_points(paths: Paths, kept: Iterable[Any]) -> Paths:
     }
     if paths.varying is not None:
         taken["varying"] = _varying_at(paths.varying, map(operator.getitem, _places(paths), kept))
-    return Paths(**taken, subjects=paths.subjects, core=paths.core, covariates=paths.covariates)
+    taken |= {"covariates": paths.covariates, "events": paths.events}
+    return Paths(**taken, subjects=paths.subjects, core=paths.core)
 
 
 def shortened(paths: Paths, longest: int, spread: bool = False) -> Paths:

@@ -64,6 +64,16 @@ class Column:
             texts = (str(cell).strip().replace("−", "-") for cell in self.distinct)
             self.texts = ["" if is_missing(text) else text for text in texts]
 
+    def followed_by(self, other: "Column") -> "Column":
+        size, both = len(self.cells), [self.cells, other.cells]
+        if self.cells.dtype != other.cells.dtype:
+            both = [cells.astype(object) for cells in both]
+
+        def place(i: int) -> str:
+            return self.place(i) if i < size else other.place(i - size)
+
+        return Column(pd.concat(both, ignore_index=True), place)
+
     def fail(self, text: int, *fault: str) -> ValueError:
         where = self.place(int((self.codes == text).argmax()))
         return refusal(f"{self.texts[text]!r} ({where}) ", *fault)

@@ -61,6 +61,8 @@ class Request(NamedTuple):
     censored: Any = None
     limits: Limits | None = None
     varying: tuple[Any, ...] = ()
+    event: tuple[Any, ...] = ()  # The columns of the end and the status,
+    event_codes: tuple[Any, ...] = ()  # and what the event is called in the second.
 
     def is_header(self, cells: list[str]) -> bool:
         given = {plain(name) for name in self[:3] if name is not None}
@@ -128,9 +130,13 @@ def named_column(names: list[Any], role: str, given: Any, source: str) -> int | 
 def split_off(
     frame: pd.DataFrame, request: Request, role: str, source: str
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The other columns; and the covariates, further values or marks, as they were named."""
+    """The other columns; and the covariates, ends, further values or marks, as they were named."""
     names, marks = list(frame.columns), () if request.censored is None else (request.censored,)
-    described = {"covariates": request.covariates, "varying": request.varying}
+    described = {
+        "covariates": request.covariates,
+        "varying": request.varying,
+        "event": request.event,
+    }
     wanted = (described | {"value": request.more_values, "censored": marks})[role]
     found = [named_column(names, role, name, source) for name in wanted]
     if not found:

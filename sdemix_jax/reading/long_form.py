@@ -12,6 +12,7 @@ from ..base.wording import counted, listing
 from . import selecting, shapes
 from .censoring import MARKS, has_own_marks
 from .columns import Layout, Request, find_layout, is_track, plain, split_off
+from .events import CARRIED
 from .points import Points
 from .table import NoSeries, Table
 
@@ -53,6 +54,12 @@ def _understood(name: Any, table: Table, request: Request) -> _Part:
     described = pd.concat([described, varying], axis=1)
     for column in described:
         described[column] = selecting.with_labels(table, column, described[column])
+    if asked.event:  # Its columns may be covariates too.
+        others, ends = split_off(table.frame, asked, "event", table.name)
+        end, status = ends.iloc[:, 0], ends.iloc[:, 1]
+        carried = end, status, selecting.with_labels(table, status.name, status)
+        described = described.assign(**dict(zip(CARRIED, carried, strict=True)))
+        frame = frame.loc[:, frame.columns.isin(others.columns)]
     frame, more = split_off(frame, asked, "value", table.name)
     if asked.censored is None and has_own_marks(frame):
         asked = asked._replace(censored=MARKS)

@@ -43,8 +43,11 @@ class Points(NamedTuple):
         return f"row{'s' * (len(points) > 1)} {numbers} of {self.sources[rows['table'].iloc[0]]}"
 
     def column(self, name: str) -> Column:
-        subjects = self.cells["subject"]
-        return Column(self.cells[name], lambda i: f"subject '{subjects.iloc[i]}', {self.place(i)}")
+        subjects, frame = (
+            self.cells["subject"],
+            self.cells if name in self.cells else self.covariates,
+        )
+        return Column(frame[name], lambda i: f"subject '{subjects.iloc[i]}', {self.place(i)}")
 
 
 class Series(NamedTuple):
@@ -59,6 +62,7 @@ class Series(NamedTuple):
     censored: tuple[np.ndarray, ...] | None  # These three are as in `Paths`.
     rows: tuple[np.ndarray, ...]
     varying: pd.DataFrame | None
+    events: pd.DataFrame | None = None
 
 
 def pieces(array: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:

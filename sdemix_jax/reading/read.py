@@ -10,6 +10,7 @@ from ..base import arguments
 from ..base.clock import describe_time
 from ..base.notes import Note, option, refusal, spell
 from ..base.wording import listing
+from . import events
 from .categories import as_categories
 from .cells import find_decimal
 from .censoring import implied_limits, with_bounds, with_marked_rows, without_signs
@@ -63,15 +64,23 @@ def read_series(
     owners, names = subject_codes(points)
 
     time_cells, value_cells = points.column("time"), [points.column(name) for name in columns]
+    series = owners * len(points.sources) + points.cells["table"].to_numpy()
+    if request.event:
+        end_cells, status, labels = map(points.column, events.CARRIED)
+        events.require_alike(time_cells, end_cells, clock)
+        statuses = events.statuses_of(status, labels, request.event_codes, notes)
+        points = points._replace(covariates=points.covariates.drop(columns=list(events.CARRIED)))
+        # Times and ends are read together, so that they settle each other's form.
+        time_cells, series = time_cells.followed_by(end_cells), np.tile(series, 2)
     dated = not time_cells.is_numeric() or bool(text.date_format and not time_cells.typed)
     numeric = value_cells if dated else [*value_cells, time_cells]
     decimal = text.decimal or find_decimal(numeric, commas_expected=points.semicolons)
     if dated:
-        series = owners * len(points.sources) + points.cells["table"].to_numpy()
         moments = read_times(time_cells, series, text.dayfirst, text.date_format)
     else:
         moments = Moments(compact_dates(time_cells.numbers(decimal), text.date_format))
     times, calendar = on_clock(moments.index, clock)
+    times, ends = np.split(times, [len(owners)])
     unit = (moments.unit or points.labels[0]) if moments.index.dtype.kind == "f" else "days"
     unit = "steps" if clock == "steps" else unit
     unit += f" since {describe_time(0, calendar)}" if calendar else ""
@@ -91,6 +100,8 @@ def read_series(
     points = points._replace(labels=(unit, points.labels[1]), covariates=pd.DataFrame(described))
     points = points._replace(varying=carried_forward(varying, owners, names, times, values, notes))
     found = assemble(points, owners, names, times, values, sides, calendar, duplicates, notes)
+    if request.event:
+        found = found._replace(events=events.of_rows(ends, statuses, owners, names, found))
     limits = implied_limits(values, sides, request.limits)
     categories = read[0][1] if all(words == read[0][1] for _, words in read) else ()
     found = found._replace(source=found.source._replace(limits=limits, categories=categories))
@@ -113,6 +124,8 @@ def rescaled(series: Series, frame_length: float | None, pixel_size: float | Non
             )
         source = source._replace(labels=("time", source.labels[1]))
         series = series._replace(times=tuple(t * factor for t in series.times), source=source)
+        if (ends := series.events) is not None:
+            series = series._replace(events=ends.assign(end=ends[events.END] * factor))
     if pixel_size is not None:
         factor = arguments.number("pixel_size", pixel_size, above=0)
         limits = series.source.limits

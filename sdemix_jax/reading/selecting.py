@@ -57,7 +57,12 @@ def matching_rows(table: Table, request: Request) -> Table:
             if (found := Column(cells, str).matches(values)).any():
                 break
         kept &= found
-        if len(values) == 1 and name not in (*request[:3], *request.covariates, *request.varying):
+        if len(values) == 1 and name not in (
+            *request[:3],
+            *request.covariates,
+            *request.varying,
+            *request.event,
+        ):
             spent += [j] * (len(frame.columns) - len(spent) > 3)
     if not request.where:
         return table

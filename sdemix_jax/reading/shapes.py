@@ -191,10 +191,11 @@ def with_times_down(table: Table, request: Request) -> tuple[Table, Request]:
         long = long.noting(
             Note("other columns", f"Left out the columns {listing(left)} of {table.name}.")
         )
-    asked_for = set(map(plain, request.varying))
+    asked_for = set(map(plain, (*request.varying, *request.event)))
     unasked = tuple(names[j] for j in steady if plain(names[j]) not in asked_for)
     covariates = request.covariates or unasked
-    return long, Request("subject", "time", "value", covariates=covariates, varying=request.varying)
+    kept: dict[str, Any] = {"varying": request.varying, "event": request.event}
+    return long, Request("subject", "time", "value", covariates=covariates, **kept)
 
 
 def _all(column: Column, test: Any) -> bool:

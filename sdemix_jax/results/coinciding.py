@@ -10,7 +10,7 @@ from ..mixture.linalg import Array
 from ..paths.paths import Paths, owners_of
 from ..sde.adjustment import MOST_CATEGORIES, spelled_adjustment
 from ..sde.model import Model
-from ..sde.terms import ADDS, SLOPE, TILTS, VALUE
+from ..sde.terms import ACCUMULATES, ADDS, SHIFTS, SLOPE, TILTS, VALUE
 from .stored_result import Result
 
 # The share of a covariate's variance that the groups must explain. That of a yes or no, if it
@@ -46,7 +46,7 @@ def _coincides(labels: Array, z: Array) -> bool:
 def _open_targets(model: Model, name: str) -> list[str]:
     """Those of the value and the slope for which the covariate could still be allowed."""
     terms = [term for term in model.observation.terms if term.covariate == name]
-    if any(term.action not in (ADDS, TILTS) for term in terms):  # An effect may do for either.
+    if any(term.action in (SHIFTS, ACCUMULATES) for term in terms):  # An effect may do for either.
         return []
     sees_levels = model.models_start or model.equation.has_pull
     targets = {ADDS: VALUE, TILTS: SLOPE} if sees_levels else {TILTS: SLOPE}

@@ -21,7 +21,7 @@ MISFITS = (
 _ORDER = (
     *("interrupted", "unidentified", "few subjects", "untold", "chains disagree", "divergences"),
     *("several tests", "missing codes", "unlike columns", "doses", "similar names", "censored"),
-    *("filled covariates", "numbers as categories"),
+    *("filled covariates", "numbers as categories", "no events"),
     *(
         "not converged",
         "far from the guess",
@@ -31,6 +31,7 @@ _ORDER = (
         "cap reached",
     ),
     *MISFITS,
+    "dropout",
     *(
         "unsettled",
         "wide prior",
@@ -48,7 +49,7 @@ _NOTES = (
     *("header rows", "other sheets", "other files", "skipped files", "row numbers", "excluded"),
     *("unmatched rows", "flagged rows", "no track", "joined files", "files apart", "baseline"),
     *("joined columns", "short years", "no years", "short clock", "midnight"),
-    *("partly checked", "ends only", "overlap", "extrapolation", "stray points"),
+    *("partly checked", "ends only", "overlap", "extrapolation", "stray points", "past events"),
 )
 
 

@@ -82,12 +82,14 @@ def on_fitted_clock(model: Model, fitted: Paths, new: Paths) -> tuple[Model, lis
 
 
 def _were_refitted(new: object, fitted: Statistics) -> bool:
-    """Whether these went into the fit, which then estimated their coefficients again."""
+    """Whether these went into the fit, which then estimated what they share again."""
     if not isinstance(new, Statistics) or new.sde is None or fitted.sde is None:
         return False
     given, own = new.sde.core, fitted.sde.core
-    kinds = {(model.observation.terms, model.equation.key, model.names) for model in (given, own)}
-    return bool(own.observation.terms) and len(kinds) == 1 and new.paths is fitted.paths
+    kinds = {(m.observation.terms, m.equation.key, m.names, bool(m.hazard)) for m in (given, own)}
+    return (
+        bool(own.observation.terms or own.hazard) and len(kinds) == 1 and new.paths is fitted.paths
+    )
 
 
 def statistics_of(
@@ -105,7 +107,9 @@ def statistics_of(
         method, noise = model.observation.method, model.estimates.noise
         if new.censored is not None:  # Their factors are made to suit a population.
             model = with_reference(model, fitted.core.evidence)
-        stats = statistics(as_sde(model.for_newcomers()), new, method, noise)
+        stats = statistics(
+            as_sde(model.for_newcomers()), new, method, noise, joint=bool(model.hazard)
+        )
         warn(*notes, *_other_units(new, model_and_paths(fitted)[1]))
         return stats
     stats = require_statistics(new)
@@ -132,6 +136,7 @@ def _unlike(new: Statistics, fitted: Statistics) -> list[Note]:
             model.observation.stationary,
             model.observation.method,
             model.family,
+            model.hazard,
             model.observation.terms,
             model.estimates.coefficients,
             np.ravel(model.estimates.noise).tolist(),

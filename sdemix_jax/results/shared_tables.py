@@ -7,6 +7,7 @@ from scipy.special import ndtri
 from ..base.notes import Note
 from ..estimation.shared_vector import Blocks, blocks_of, family_at, shared_effects, split
 from ..mixture.linalg import Array
+from ..sde.hazard import ASSOCIATION
 from ..sde.model import Model
 from .stored_result import Result, tail_probabilities, with_gaps
 
@@ -93,4 +94,6 @@ def shared_table(result: Result, model: Model, level: float) -> pd.DataFrame:
         cells = zip(names, getattr(values, block), getattr(errors, block), strict=False)
         rows |= {name: row(value, error, reach) for name, value, error in cells}
     rows |= _family_rows(result, model, level)
+    if model.hazard and len(values.hazard):
+        rows[ASSOCIATION] = _normal(values.hazard[0], errors.hazard[0], reach) / model.hazard.scale
     return _table(list(rows.values()), pd.Index(rows, object, name="parameter"))

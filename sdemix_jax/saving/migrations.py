@@ -87,7 +87,14 @@ def _from_5(plain: Plain) -> Plain:
     return plain | {"shared_errors": None, "effect_moves": None}
 
 
-_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5}
+def _from_6(plain: Plain) -> Plain:
+    """Format 6 has no events."""
+    if model := plain["stats"].get("sde"):
+        model["hazard"] = plain["stats"]["paths"]["events"] = None
+    return plain
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6}
 
 
 def migrated(plain: Plain, version: int) -> Plain:

@@ -14,10 +14,12 @@ from ..filtering.likelihood import Likelihood
 from ..filtering.model_likelihood import euler_likelihood, likelihood_of
 from ..mixture.gaussian_factors import Evidence, Factors, Summary, single
 from ..mixture.merging import Merged
-from ..paths.paths import Paths
+from ..paths.paths import Paths, follow_up_of
+from ..reading.events import END, EVENT
 from ..sde import sdes
 from ..sde.equation import Equation
 from ..sde.families import FAMILIES, Family
+from ..sde.hazard import Hazard
 from ..sde.model import Estimates, Explanation, Model, Observation, Reference
 from ..sde.regressors import Regressors
 from ..sde.sde import as_sde
@@ -217,6 +219,14 @@ def _read_term(plain: Plain) -> Term:
     )
 
 
+_HAZARD = "knots log_rates strength centre scale on_paths_clock".split()
+
+
+def _read_hazard(plain: Plain) -> Hazard:
+    sequences = {key: tuple(plain[key]) for key in ("knots", "log_rates")}
+    return Hazard(**{key: plain[key] for key in _HAZARD} | sequences)
+
+
 def _write_model(model: Model) -> Plain:
     estimates, reference = model.estimates, model.estimates.reference
     return {
@@ -240,6 +250,7 @@ def _write_model(model: Model) -> Plain:
         "family": _write_family(model.family),
         "limits": _write_limits(model.observation.limits),
         "terms": [{key: getattr(term, key) for key in _TERM} for term in model.observation.terms],
+        "hazard": model.hazard and {key: getattr(model.hazard, key) for key in _HAZARD},
         "coefficients": estimates.coefficients,
         "from_paths": estimates.from_paths,
         "courses": model.equation.courses and _write_courses(model.equation.courses),
@@ -274,6 +285,7 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
             family=_read_family(plain["family"]),
             limits=checked_limits(plain["limits"]),
             terms=tuple(map(_read_term, plain["terms"])),
+            hazard=plain["hazard"] and _read_hazard(plain["hazard"]),
         ),
         Estimates(
             values=plain["values"],
@@ -312,7 +324,7 @@ def _read_covariates(plain: list[Plain] | None, index: pd.Index | None) -> pd.Da
 
 
 def _write_paths(paths: Paths) -> Plain:
-    calendar = paths.core.calendar
+    calendar, (ends, happened) = paths.core.calendar, follow_up_of(paths)
     return {
         "times": np.concatenate(paths.times),
         "values": np.concatenate(paths.values),
@@ -332,6 +344,7 @@ def _write_paths(paths: Paths) -> Plain:
         "components": paths.components,
         "covariates": None if paths.covariates is None else _write_covariates(paths.covariates),
         "varying": None if paths.varying is None else _write_covariates(paths.varying),
+        "events": None if paths.events is None else {"ends": ends, "happened": 1.0 * happened},
     }
 
 
@@ -345,13 +358,15 @@ def _read_paths(plain: Plain, subjects: tuple[Any, ...]) -> Paths:
         key: None if plain[key] is None else tuple(np.split(plain[key], cuts))
         for key in ("times", "values", "censored", "rows")
     }
+    index, events = pd.Index(subjects, name="subject"), plain["events"]
     return Paths(
         **by_point,
+        events=events and pd.DataFrame({END: events["ends"], EVENT: events["happened"] > 0}, index),
         subjects=subjects,
         warnings=tuple(read_notes(plain["warnings"])),
         effects=plain["effects"],
         components=plain["components"],
-        covariates=_read_covariates(plain["covariates"], pd.Index(subjects, name="subject")),
+        covariates=_read_covariates(plain["covariates"], index),
         varying=_read_covariates(plain["varying"], None),
         core=Source(
             calendar,

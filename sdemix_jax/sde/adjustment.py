@@ -10,13 +10,25 @@ from jaxtyping import Float
 from ..base.notes import Note, Phrase, option, refusal
 from ..base.wording import joined, listing
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, beginnings, end_to_end, first_times_of, owners_of
+from ..paths.paths import Paths, beginnings, end_to_end, first_times_of, follow_up_of, owners_of
 from ..reading.cells import is_number
 from .measurement import rough_states
 from .model import Model
 from .random_effects import also_random
 from .regressors import cells_of, changing, columns_of, covariates_of
-from .terms import ACCUMULATES, ADDS, SHIFTS, SLOPE, TILTS, VALUE, Adjust, Term, plain_name
+from .terms import (
+    ACCUMULATES,
+    ADDS,
+    HAZARD,
+    MULTIPLIES,
+    SHIFTS,
+    SLOPE,
+    TILTS,
+    VALUE,
+    Adjust,
+    Term,
+    plain_name,
+)
 
 MOST_CATEGORIES = 30
 _DEPENDENT = 1e-5  # The share of a column's size that the others must leave unexplained.
@@ -58,6 +70,17 @@ def _effects(model: Model) -> dict[str, tuple[str, ...]]:
     return words | {name: (name,) for name in names}
 
 
+def no_hazard() -> ValueError:
+    return refusal(
+        f"There is no {HAZARD!r} for a covariate to shift unless events are fitted. Read the paths "
+        "with ",
+        option("event"),
+        ", and leave out ",
+        option("joint", False),
+        ".",
+    )
+
+
 def _placed(model: Model, target: str, term: Term, changes: bool) -> list[Term]:
     """The term for each coordinate or effect that `target` stands for."""
     equation, effects = model.equation, _effects(model)
@@ -71,8 +94,13 @@ def _placed(model: Model, target: str, term: Term, changes: bool) -> list[Term]:
                 for name, c in zip(names, places, strict=True)
             ]
         return [term._replace(target=name) for name in names]
+    if target == HAZARD:
+        if not model.hazard:
+            raise no_hazard()
+        return [term._replace(target=HAZARD, action=MULTIPLIES)]
     if target not in (VALUE, SLOPE):
-        known = dict.fromkeys([VALUE, SLOPE, *(word.removeprefix("log_") for word in effects)])
+        words = [word.removeprefix("log_") for word in effects] + [HAZARD] * bool(model.hazard)
+        known = dict.fromkeys([VALUE, SLOPE, *words])
         problem = f"This model has no {target!r} for a covariate to shift. Give "
         raise refusal(problem, option("adjust"), f" any of {listing(list(known), 20)}.")
     action = ADDS if target == VALUE else TILTS
@@ -142,14 +170,29 @@ def with_adjustment(model: Model, paths: Paths, adjust: Adjust) -> Model:
         for term, changes in coded_covariate(name, paths)
         for placed in _placed(model, target, term, changes)
     ]
-    terms.sort(key=lambda term: term.action != SHIFTS)  # The order of a `Layout`'s coefficients.
+    terms.sort(key=lambda term: (term.moves_state, term.action == SHIFTS))  # As in a `Layout`.
     model = model.observed(terms=tuple(terms)).estimated(
         coefficients=(0.0,) * len(terms), regressing=bool(terms), reference=None, first_moments=None
     )
     if model.has_offsets and model.observation.method == "euler":  # The sums take the values as is.
         model = model.observed(method="exact" if model.equation.linear else "filter")
     require_distinct(model, paths)
+    for name in dict.fromkeys(term.covariate for term in terms if term.action == MULTIPLIES):
+        require_events_throughout(name, paths)
     return model
+
+
+def require_events_throughout(name: str, paths: Paths) -> None:
+    """A category with none would have a hazard of 0."""
+    cells = cells_of(paths, name)
+    if cells.infer_objects().dtype.kind in "iuf" and cells.nunique() > 2:
+        return
+    at_events = cells.iloc[(beginnings(paths) + paths.lengths - 1)[follow_up_of(paths)[1]]]
+    if spared := sorted(set(map(plain_name, cells)) - set(map(plain_name, at_events))):
+        raise ValueError(
+            f"Nobody had the event while {name!r} was {listing(spared)}, so the hazard there cannot "
+            "be estimated. Merge it with another category, or leave the covariate out of the hazard."
+        )
 
 
 def _usual_columns(model: Model, paths: Paths) -> Float[Array, "N K"]:
@@ -195,6 +238,8 @@ def require_distinct(model: Model, paths: Paths) -> None:
     for target in {term.target for term in terms if term.action == SHIFTS}:
         own = [j for j, term in enumerate(terms) if (term.target, term.action) == (target, SHIFTS)]
         _require_independent(usual[begins, :1], z[begins][:, own], [terms[j] for j in own], False)
+    own = [j for j, term in enumerate(terms) if term.action == MULTIPLIES]
+    _require_independent(usual[:, :1], z[:, own], [terms[j] for j in own], False)
     for j, term in enumerate(terms):
         if term.action == ADDS and not (model.models_start or has_pull or changing(z[:, j], paths)):
             raise refusal(
@@ -214,7 +259,7 @@ def require_distinct(model: Model, paths: Paths) -> None:
         own = [
             j
             for j, term in enumerate(terms)
-            if columns[:, c, j].any() or (term.action != SHIFTS and term.coordinate == c)
+            if columns[:, c, j].any() or (term.moves_state and term.coordinate == c)
         ]
         _require_independent(usual[seen], columns[seen, c][:, own], [terms[j] for j in own], True)
 

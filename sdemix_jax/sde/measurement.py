@@ -53,14 +53,18 @@ def with_family(model: Model, family: Any, limits: Any, data_limits: Limits | No
     elif limits == NO_LIMITS and not data_limits:
         limits = None
     model = model.observed(family=family, limits=limits)
-    if model.has_family and model.equation.linear is None:
+    if model.has_family:
         what = "Censored values need" if family.is_gaussian else f"The {family.name} family needs"
-        able = ", ".join(sdes.names_where(lambda other: other.linear))
-        raise ValueError(
-            f"{what} a curve or a linear SDE, and {model.equation.name or 'a user-written SDE'} "
-            f"is neither. Use one of {able}."
-        )
+        require_linear(model, what)
     return model
+
+
+def require_linear(model: Model, what_needs: str, or_else: str = "") -> None:
+    if model.equation.linear is None:
+        able = ", ".join(sdes.names_where(lambda other: other.linear))
+        name = model.equation.name or "a user-written SDE"
+        problem = f"{what_needs} a curve or a linear SDE, and {name} is neither."
+        raise refusal(problem, f" Use one of {able}", or_else, ".")
 
 
 def require_variety(distinct: Array, paths: Paths) -> None:

@@ -13,7 +13,8 @@ from ..base.notes import Phrase
 from ..mixture.linalg import Array
 from .equation import Equation
 from .families import Family, Normal
-from .terms import SHIFTS, Term
+from .hazard import ASSOCIATION, Hazard
+from .terms import Term
 
 COEFFICIENTS, COURSES = "coefficients", "courses"  # Among the names of what is estimated.
 
@@ -29,7 +30,9 @@ class Observation:
     day_zero: pd.Timestamp | None = None  # The date from which it counts, for dated paths.
     family: Family = Normal()
     limits: Limits | None = None  # Not None if any value may be censored.
-    terms: tuple[Term, ...] = ()  # Of `adjust`. Those that shift an effect come first.
+    # Of `adjust`: first those of the hazard, then those that shift an effect, then all others.
+    terms: tuple[Term, ...] = ()
+    hazard: Hazard | None = None  # Of the event, if that is modelled too.
 
     @property
     def covariates(self) -> list[str]:
@@ -156,9 +159,13 @@ class Model:
         return not self.family.is_gaussian or self.observation.limits is not None
 
     @property
+    def hazard(self) -> Hazard | None:
+        return self.observation.hazard
+
+    @property
     def has_offsets(self) -> bool:
         """Whether covariates come between the state and the values."""
-        return any(term.action != SHIFTS for term in self.observation.terms)
+        return any(term.moves_state for term in self.observation.terms)
 
     @property
     def takes_logarithms(self) -> bool:
@@ -221,6 +228,8 @@ class Model:
             found[name] = pd.Series(estimates.noise, index, name=name)
         elif name == "noise" and (estimates.noise or "noise" in estimates.estimated):
             found[name] = estimates.noise
+        if hazard := self.hazard:
+            found[ASSOCIATION] = None if hazard.is_open else hazard.association
         return found | self.family.parameters()
 
     @property
@@ -285,6 +294,7 @@ class Model:
         estimates = self.estimates
         named = [*estimates.shared.items(), *estimates.values.items(), ("noise", estimates.noise)]
         names = [name for name, value in named if value is None] + self.family.open
+        names += [ASSOCIATION] * bool(self.hazard and self.hazard.is_open)
         return names + [COEFFICIENTS] * estimates.regressing
 
     def unadjusted(self) -> "Model":

@@ -3,7 +3,7 @@
 All are centred, so a subject at their means has neither.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from ..mixture.linalg import Array
 from ..paths.paths import Paths, beginnings, by_subject, end_to_end, first_times_of, owners_of
 from .model import COURSES, Individuals, Model
 from .spare_courses import spare_columns, spare_courses, with_moved_courses
-from .terms import ACCUMULATES, ADDS, SHIFTS, TILTS
+from .terms import ACCUMULATES, ADDS, MULTIPLIES, SHIFTS, TILTS
 
 Shifts = dict[str, Float[Array, " n"]]  # Of effects, by their names in θ.
 Given = dict[int, Float[Array, " times"]]  # Standardised covariates, by the place of their term.
@@ -85,10 +85,11 @@ def _columns(
     gaps[begins] = elapsed[begins]
     totals = np.cumsum(areas := before * gaps[:, None], 0)
     totals -= (totals - areas)[begins].repeat(lengths, 0)
-    added = {ADDS: z, TILTS: z * elapsed[:, None], ACCUMULATES: totals, SHIFTS: 0 * z}
+    added = {ADDS: z, TILTS: z * elapsed[:, None], ACCUMULATES: totals}
     columns = np.zeros((len(times), len(model.equation.starts), z.shape[1]))
     for j, term in enumerate(model.observation.terms):
-        columns[:, term.coordinate, j] = added[term.action][:, j]
+        if term.moves_state:
+            columns[:, term.coordinate, j] = added[term.action][:, j]
     return columns
 
 
@@ -202,35 +203,66 @@ def given_covariates(model: Model, covariates: Mapping[str, Any] | None, count: 
     return given
 
 
-def offsets_along(
-    model: Model, grids: list[Array], firsts: Array, seen: Paths | None, given: Given
-) -> list[Array] | None:
-    """Along each subject's grid, with any coordinates last. `firsts` are when each was first seen.
-
-    The `given` covariates hold from a grid's first time on. Any other keeps the last value that was
-    `seen`, or else its mean.
-    """
-    if not model.has_offsets:
-        return None
-    terms, found = model.observation.terms, []
+def _along(
+    model: Model, grids: list[Array], seen: Paths | None, given: Given, asked: list[Array]
+) -> Iterator[tuple[Array, Array, Array]]:
+    """For each subject: its past times and its grid; z at them; and z during the steps to them."""
     if seen is None:
-        pasts = [(grid[:1], np.zeros((1, len(terms)))) for grid in grids]
+        pasts = [(grid[:1], np.zeros((1, len(model.observation.terms)))) for grid in grids]
     else:
         each = np.split(covariates_of(model, seen), beginnings(seen)[1:])
         pasts = list(zip(seen.times, each, strict=True))
-    for grid, first, (known, past) in zip(grids, firsts, pasts, strict=True):
+    for grid, coarse, (known, past) in zip(grids, asked, pasts, strict=True):
         times = np.r_[known[known < grid[0]], grid]
         z = past[np.maximum(np.searchsorted(known, times, "right") - 1, 0)]
         before, ahead = np.vstack([z[:1], z[:-1]]), slice(len(times) - len(grid) + 1, None)
         for j, values in given.items():
+            latest = np.searchsorted(coarse[1:], grid[1:], "right") - 1
+            values = np.take(values, latest, mode="clip")
             if seen is None:
                 z[0, j] = before[0, j] = values[0]
-            z[ahead, j] = values
-            before[ahead, j] = np.r_[values[0], values[:-1]][: len(values)]
+            z[ahead, j], before[ahead, j] = values, np.r_[values[0], values[:-1]]
+        yield times, z, before
+
+
+def offsets_along(
+    model: Model,
+    grids: list[Array],
+    firsts: Array,
+    seen: Paths | None,
+    given: Given,
+    asked: list[Array] | None = None,
+) -> list[Array] | None:
+    """Along each subject's grid, with any coordinates last. `firsts` are when each was first seen.
+
+    The `given` covariates hold from a grid's first time on, and change at its later times, or at
+    those of the coarser grids that were `asked`. Any other keeps the last value that was `seen`, or
+    else its mean.
+    """
+    if not model.has_offsets:
+        return None
+    found, each = [], _along(model, grids, seen, given, asked or grids)
+    for grid, first, (times, z, before) in zip(grids, firsts, each, strict=True):
         columns = _columns(model, times, np.array([len(times)]), np.array([first]), z, before)
         offsets = columns[-len(grid) :] @ model.estimates.coefficients
         found.append(offsets if model.equation.coordinates else offsets[:, 0])
     return found
+
+
+def hazard_coefficients(model: Model) -> Float[Array, " terms"]:
+    """With 0 for the terms that act on anything else."""
+    is_own = [term.action == MULTIPLIES for term in model.observation.terms]
+    return np.where(is_own, model.estimates.coefficients, 0.0)
+
+
+def log_factors_along(
+    model: Model, grids: list[Array], seen: Paths | None, given: Given, asked: list[Array]
+) -> list[Array]:
+    """On the hazard, during the step that leads to each time. The rest is as for the offsets."""
+    if not (coefficients := hazard_coefficients(model)).any():
+        return [np.zeros(len(grid)) for grid in grids]
+    each = zip(grids, _along(model, grids, seen, given, asked), strict=True)
+    return [before[-len(grid) :] @ coefficients for grid, (*_, before) in each]
 
 
 class Regressors(NamedTuple):
@@ -251,7 +283,7 @@ class Regressors(NamedTuple):
             offsets, shifts = every @ estimates.coefficients, [_shifts(model, firsts)]
         if terms and estimates.regressing:
             shifts += [{t.target: firsts[:, j]} for j, t in enumerate(terms) if t.action == SHIFTS]
-            columns = every[..., len(shifts) - 1 :]
+            columns = every[..., [term.moves_state for term in terms]]
         if estimates.regressing and COURSES in estimates.from_paths:
             columns = np.concatenate([columns, spare_columns(model, paths)], -1)
         return cls(offsets, columns, shifts)

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..base import arguments
 from ..base.limits import Limits
-from ..base.notes import Phrase, option, refusal
+from ..base.notes import Phrase, option, refusal, spell
 from . import sdes
-from .measurement import USUAL_FAMILY, with_family
+from .measurement import USUAL_FAMILY, require_linear, with_family
 from .model import Model
 from .origins import is_common
 from .random_effects import varied
@@ -39,11 +39,13 @@ def specified_model(
     family: Any = USUAL_FAMILY,
     limits: Any = None,
     data_limits: Limits | None = None,
+    joint: bool = False,
 ) -> Model:
     """Whatever is to be estimated is None in it, so that no later stage needs the options.
 
-    `data_limits` are those that the paths bring. The origin and a family's categories must wait for
-    the paths themselves: `origins.with_origin` and `measurement.for_values` settle them.
+    `data_limits` are those that the paths bring, and `joint` says that their events count. The
+    origin, a family's categories and the hazard must wait for the paths themselves:
+    `origins.with_origin`, `measurement.for_values` and `joint_model.with_hazard` settle them.
     """
     model = replace(require_sde(sde).core, explanation=None)
     model = with_family(for_state(model, coordinates), family, limits, data_limits)
@@ -56,7 +58,9 @@ def specified_model(
     if had_own_noise and noise is USUAL_NOISE:
         noise = "estimate"
     method = arguments.choice("method", method, ["euler", "exact", "filter"])
-    method = method_for(model, method, origin)
+    if joint:
+        require_linear(model, "Events need", spell(", or pass ", option("joint", False)))
+    method = "exact" if joint else method_for(model, method, origin)
     return model.observed(method=method).estimated(noise=noise_under(model, method, noise))
 
 
@@ -68,7 +72,9 @@ def method_for(model: Model, asked: str, origin: Any = None) -> str:
             f" is for the linear SDEs ({able}), not for {equation.name or 'a user-written one'}."
         )
         raise refusal(EXACT, which, " Use ", FILTER, ".")
-    if model.observation.stationary or equation.curve or model.is_still or model.has_family:
+    if model.observation.stationary or equation.curve or model.is_still:
+        return "exact"
+    if model.has_family or model.hazard:
         return "exact"
     # No Euler step is short enough to lead from the origin to a late first point.
     needs_filter = is_common(model, origin) or "log_noise" in model.extras

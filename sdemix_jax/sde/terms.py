@@ -10,9 +10,10 @@ from jaxtyping import Float
 from ..base.wording import listing
 from ..mixture.linalg import Array
 
-VALUE, SLOPE = "value", "slope"
+VALUE, SLOPE, HAZARD = "value", "slope", "hazard"
 # How a term acts. The first three add z, z·t and ∫z dt to the state. The last adds z to an effect.
 ADDS, TILTS, ACCUMULATES, SHIFTS = "adds", "tilts", "accumulates", "shifts"
+MULTIPLIES = "multiplies"  # It adds z to the logarithm of the hazard.
 
 Adjust = Mapping[str, Sequence[str] | str] | Sequence[str] | str | None
 _TRUTHS = {"true": "1", "false": "0"}  # As a frame's yes or no comes back from a file.
@@ -32,6 +33,11 @@ class Term(NamedTuple):
     coordinate: int = 0  # Of the state that it adds to.
     centre: float = 0.0  # Its mean and sd in the data that were fitted.
     scale: float = 1.0
+
+    @property
+    def moves_state(self) -> bool:
+        """Whether it comes between the state and the values."""
+        return self.action in (ADDS, TILTS, ACCUMULATES)
 
     @property
     def label(self) -> str:

@@ -15,7 +15,7 @@ from ..mixture.linalg import Array
 _NODES, _WEIGHTS = (a[:, None] for a in np.polynomial.hermite_e.hermegauss(12))
 _LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 _PRECISIONS = np.linspace(0, 1, 16)[:, None]  # The nodes of Student's scale mixture, rescaled.
-_LEAST_VARIANCE = 1e-7  # Of η under a link. The derivatives are differences over its root.
+LEAST_VARIANCE = 1e-7  # Of η under a link. The derivatives are differences over its root.
 _ASTRAY = 2.5  # In sds: so far from their centre, the nodes cannot measure a variance.
 
 
@@ -99,7 +99,7 @@ def student_errors(
 
 def by_quadrature(log_density: Callable[[Array], Array], cavity: Cavity) -> Tilted:
     """With Gauss–Hermite nodes where the last derivatives put the mass."""
-    variance = np.maximum(cavity.variance, _LEAST_VARIANCE)
+    variance = np.maximum(cavity.variance, LEAST_VARIANCE)
     sd, shrunk = np.sqrt(variance), np.sqrt(np.maximum(1 - cavity.curvature * variance, 1e-12))
     z = sd * cavity.slope + shrunk * _NODES
     terms = log_density(cavity.mean + sd * z) - 0.5 * z**2 + (0.5 * _NODES**2 + np.log(_WEIGHTS))

@@ -24,6 +24,11 @@ def resampled(rng: np.random.Generator, stats: Statistics, mixture: Mixture) -> 
         errors = (linalg.diagonal(root) != 0) * rng.standard_normal(effects.shape)
         return Evidence(root, linalg.matvec(root, effects) + errors)
     model, paths = model_and_paths(stats)
+    if model.hazard:
+        raise ValueError(
+            "This bootstrap draws paths at the observed times, which events have cut short. Choose "
+            "the number of components by BIC or with fit_ttmcmc."
+        )
     if paths.core.ends_only:
         raise ValueError("This bootstrap simulates whole paths, so it needs Paths in memory.")
     index, theta = np.arange(len(paths)), draw_population(rng, mixture, len(paths))[0]
@@ -38,4 +43,6 @@ def resampled(rng: np.random.Generator, stats: Statistics, mixture: Mixture) -> 
     values = map(lambda new, old: np.where(np.isnan(old), np.nan, new), drawn, paths.values)
     options = {"method": model.observation.method, "noise": model.estimates.noise}
     replicate = replace(paths, values=tuple(values), censored=None)
-    return quiet_statistics(as_sde(model), replicate, checks=False, **options).core.summary
+    return quiet_statistics(
+        as_sde(model), replicate, checks=False, joint=False, **options
+    ).core.summary

@@ -62,7 +62,7 @@ def summarise(
     # λ is a ratio to the process with no drift where there is such a process, as in the paper.
     has_base = model.equation.has_sums and model.observation.method != "filter"
     is_ratio = has_base and model.observation.random is None and not model.models_start
-    is_ratio = is_ratio and not (model.has_family or model.observation.terms)
+    is_ratio = is_ratio and not (model.has_family or model.hazard or model.observation.terms)
     if not likelihood.skewed:
         _, evidence, constants = exact_factor(likelihood)
         return Reduced(evidence, None if is_ratio else constants, constants)

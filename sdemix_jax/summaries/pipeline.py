@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from ..base import arguments
 from ..base.clock import Source
 from ..base.notes import Note, warn
 from ..base.wording import counted, listing, picked
+from ..checks.dropout import dropout_notes
 from ..checks.residual_tests import MOST_CHECKED, check_model
 from ..checks.stray_points import stray_notes, strict_bound_notes
 from ..estimation.adjusted_curve import learned_beside_covariates
 from ..estimation.euler_diffusion import estimate_diffusion
 from ..estimation.problem import make_problem, with_open_values
 from ..estimation.shared_parameters import Estimated, estimate, estimate_under
-from ..filtering.euler import Sums, euler_sums
+from ..filtering.euler import Sums, check_values, euler_sums
 from ..filtering.model_likelihood import likelihood_of
 from ..mixture import linalg
 from ..mixture.linalg import Array
@@ -23,6 +25,7 @@ from ..mixture.mixture import Parts
 from ..paths.paths import Paths, require_paths, value_counts, with_limits
 from ..paths.subsets import sampled
 from ..sde.adjustment import category_notes, with_adjustment
+from ..sde.joint_model import with_hazard
 from ..sde.measurement import USUAL_FAMILY, for_values
 from ..sde.model import COURSES, Model
 from ..sde.origins import with_origin
@@ -49,6 +52,7 @@ def statistics(
     family: str = USUAL_FAMILY,
     limits: Sequence[float | None] | None = None,
     adjust: Adjust = None,
+    joint: bool = True,
 ) -> Statistics:
     """Reduce each path to U = Σ b (Δx − a Δt) / σ² and V = Σ b bᵀ Δt / σ².
 
@@ -78,23 +82,33 @@ def statistics(
         limits: as for `read_paths`, whose own are used by default.
         adjust: covariates of the paths that shift the value, on the model's scale. Or a mapping
             to such lists from "value", "slope" (per unit of time since the origin), an effect's
-            name, "sigma" or "noise". The effects are then those at the covariates' means.
+            name, "sigma", "noise" or "hazard". The effects are then those at the covariates' means.
+        joint: whether any events of the paths are modelled too, by a hazard that depends on the
+            current true value. That needs a curve or a linear SDE, and takes the exact method.
     """
     options = {"method": method, "noise": noise, "random": random, "stationary": stationary}
-    stats = quiet_statistics(
-        sde, paths, checks, origin=origin, family=family, limits=limits, adjust=adjust, **options
-    )
+    options |= {"origin": origin, "family": family, "limits": limits}
+    stats = quiet_statistics(sde, paths, checks, adjust, joint, **options)
     raised = paths.warnings if isinstance(paths, Paths) else ()
     warn(*(note for note in stats.warnings if note not in raised))
     return stats
 
 
 def quiet_statistics(
-    sde: SDE, paths: Any, checks: bool | None, adjust: Adjust = None, **options: Any
+    sde: SDE,
+    paths: Any,
+    checks: bool | None,
+    adjust: Adjust = None,
+    joint: bool = True,
+    **options: Any,
 ) -> Statistics:
     """`statistics`, with its warnings kept and not raised."""
     source = paths.core if isinstance(paths, Paths) else Source()
-    model = specified_model(sde, source.coordinates, data_limits=source.limits, **options)
+    is_joint = arguments.switch("joint", joint) and isinstance(paths, Paths)
+    is_joint = is_joint and paths.events is not None
+    model = specified_model(
+        sde, source.coordinates, data_limits=source.limits, joint=is_joint, **options
+    )
     if hasattr(paths, "npartitions") and (adjust or model.observation.terms):
         raise ValueError(
             "A Dask DataFrame cannot be adjusted for covariates. Read it into memory with "
@@ -104,6 +118,9 @@ def quiet_statistics(
     model = with_origin(model, data.paths, options.get("origin"))
     if model.has_family:
         model = for_values(model, *_distinct_values(model, data), data.paths)
+    if is_joint:
+        check_values(model, data.paths)
+    model = with_hazard(model, data.paths, joint)
     model = with_open_values(with_adjustment(model, data.paths, adjust), data.paths)
     if COURSES in model.estimates.from_paths:
         model = learned_beside_covariates(model, sample_of(model, data, spread=True), data.paths)
@@ -200,6 +217,10 @@ def _checked(stats: Statistics, data: PathSource, checks: bool | None) -> Statis
             f"({listing(who)}) will get the population's estimates."
         )
         notes.append(Note("single points", problem, subjects=who))
+    is_new = model.estimates.from_paths or not model.estimates.estimated
+    if checks is not False and is_new and paths.events is None and not paths.core.ends_only:
+        notes += dropout_notes(paths)
+    model = model.observed(hazard=None)  # The checks are of the values.
     is_plain = model.family.is_gaussian and paths.censored is None and not paths.core.ends_only
     if checks is not False and model.has_family and not is_plain:
         seen = data.sample()[0]
@@ -210,4 +231,4 @@ def _checked(stats: Statistics, data: PathSource, checks: bool | None) -> Statis
         evidence = stats.core.evidence.take(index)
         unlimited = model.observed(limits=None).for_subjects(seen.subjects)
         notes += check_model(unlimited, seen, evidence, bool(checks))
-    return statistics_from(model, paths, stats.core, notes, (stats.u, stats.v))
+    return statistics_from(*model_and_paths(stats), stats.core, notes, (stats.u, stats.v))

@@ -16,7 +16,7 @@ def repeated(stats: Statistics) -> Merged | None:
     if stats.sde is None or stats.paths is None or stats.paths.core.ends_only:
         return None
     model, paths = stats.sde.core, stats.paths
-    if not model.has_family or model.observation.per_subject:
+    if not model.has_family or model.hazard or model.observation.per_subject:
         return None
     described = np.column_stack([censored_sides(paths), covariates_of(model, paths)])
     rows = zip(paths.times, paths.values, pieces(described, beginnings(paths)), strict=True)

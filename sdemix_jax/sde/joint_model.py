@@ -1,0 +1,62 @@
+"""`joint=`: whether a model explains how its paths end, and whether they can tell it."""
+
+import numpy as np
+
+from ..base.notes import option, refusal
+from ..paths.paths import Paths, end_to_end, first_times_of, follow_up_of
+from .hazard import Hazard
+from .measurement import rough_states
+from .model import Model
+from .terms import MULTIPLIES
+
+_FOR_EACH_KNOT, _MOST_KNOTS = 20, 6  # Events.
+_SAMPLED = 2000  # Subjects. Every knot must have events in a sample of large data too.
+_OUTER = 0.03  # The share of events before the first knot, and after the last.
+
+
+def require_events(paths: Paths) -> None:
+    ends, happened = follow_up_of(paths)
+    if not happened.any():
+        raise refusal(
+            f"None of the {len(paths):,} subjects had the event, so there is no hazard to estimate."
+            " Check which status is the event in ",
+            option("event"),
+            ", or pass ",
+            option("joint", False),
+            ".",
+        )
+    if not (ends > first_times_of(paths)).any():
+        problem = "Every follow-up ends at its subject's first point, so nobody was ever at risk."
+        raise refusal(problem, " Check the ends in ", option("event"), ".")
+
+
+def _first_guess(model: Model, paths: Paths) -> Hazard:
+    """A constant rate. Each knot is the time of an event, so that no rate can fall to 0."""
+    (ends, happened), firsts = follow_up_of(paths), first_times_of(paths)
+    origin, is_dated = model.observation.origin, paths.core.calendar is not None
+    own_clocks = origin is None and (model.observation.origin_given or model.equation.curve)
+    eta = model.equation.inward(end_to_end(rough_states(model.unadjusted(), paths)))[:, 0]
+    centre, scale = float(np.nanmean(eta)), float(np.nanstd(eta)) or 1.0
+    hazard = Hazard((), (), 0.0, centre, scale, not (is_dated or own_clocks), is_open=True)
+    times = (ends - hazard.zeros(origin, firsts))[happened]
+    count = 1 + len(times) * min(1, _SAMPLED / len(paths)) // _FOR_EACH_KNOT
+    shares = np.linspace(_OUTER, 1 - _OUTER, int(min(count, _MOST_KNOTS)))
+    knots = np.unique(np.quantile(times, shares, method="inverted_cdf")).tolist()
+    log_rate = float(np.log(len(times) / (ends - firsts).sum()))
+    return hazard._replace(knots=tuple(knots), log_rates=(log_rate,) * len(knots))
+
+
+def _without_hazard(model: Model) -> Model:
+    count = sum(term.action == MULTIPLIES for term in model.observation.terms)
+    model = model.observed(hazard=None, terms=model.observation.terms[count:])
+    return model.estimated(coefficients=model.estimates.coefficients[count:])
+
+
+def with_hazard(model: Model, paths: Paths, joint: bool) -> Model:
+    """An estimated model keeps its own."""
+    if not joint:
+        return _without_hazard(model)
+    if model.hazard or paths.events is None:
+        return model
+    require_events(paths)
+    return model.observed(hazard=_first_guess(model, paths)).estimated(reference=None)
