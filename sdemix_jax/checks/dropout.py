@@ -29,7 +29,7 @@ def _hats(times: Float[Array, " N"]) -> Float[Array, "K N"]:
 
 
 def _gap(leaving: Array, measure: Array) -> float:
-    """By how many sds the leavers differ, from two residuals; 0 if that may be chance or is slight."""
+    """By how many sds the leavers differ, from two residuals; 0 if by chance, or slightly."""
     terms = leaving * measure
     if abs(terms.sum()) <= -special.ndtri(_SIGNIFICANCE / 2) * np.sqrt(terms @ terms) + 1e-6:
         return 0.0

@@ -11,10 +11,10 @@ from ..mixture.linalg import Array
 from ..mixture.mixture import draw_effects
 from ..paths.paths import Paths, first_times_of, first_values_of
 from ..paths.subsets import sampled
-from ..sde.drawing import run_forward
 from ..sde.first_values import draw_starts
 from ..sde.model import Model
-from ..sde.regressors import first_offsets_of, offsets_along, shifts_of, with_shifts
+from ..sde.regressors import first_offsets_of, shifts_of, with_shifts
+from ..sde.survivors import run_ahead, still_there
 
 QUANTILES = (0.1, 0.5, 0.9)
 _SETS, _MOST_SUBJECTS, _MOST_TIMES, _MOST_BINS = 200, 400, 24, 12
@@ -75,10 +75,8 @@ def replicates(
     starts = draw_starts(rng, model, own, firsts[:, None].repeat(_SETS, 1), added)
     seen_from = first_times_of(part)
     whole = [np.r_[pair] for pair in zip(model.start_times(seen_from), grids, strict=True)]
-    offsets = offsets_along(model, whole, seen_from, part, {})
-    drawn = [
-        each.values for each in run_forward(rng, model, whole, seen_from, starts, own, offsets)
-    ]
+    everyone = run_ahead(rng, model, whole, seen_from, starts, own, part, {})
+    drawn = [still_there(each).values for each in everyone]
     if not model.models_start:
         for values, first in zip(drawn, firsts, strict=True):
             values[0] = first

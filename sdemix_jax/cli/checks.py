@@ -73,9 +73,13 @@ def check_flags(args: Namespace) -> None:
         raise ValueError("--exact and --filter are two methods. Give one of them.")
     if args.threshold is None:
         refuse(
-            given(args, ["horizon", "direction", "coordinate"]),
+            given(args, ["direction", "coordinate"]),
             "needs --time-to, to say what is to be reached",
         )
+        if not (args.event and args.joint):
+            refuse(
+                given(args, ["horizon"]), "needs --time-to, or events that are modelled (--event)"
+            )
     if args.out is not None:
         nearest = next(
             folder

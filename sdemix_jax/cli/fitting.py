@@ -50,9 +50,11 @@ def _plan(args: Namespace, paths: Paths) -> Plan:
         "family": args.family,
         "limits": args.limits and (paths.core.limits or NO_LIMITS),
         "adjust": grouped(listed(args.adjust)) or None,
+        "joint": args.joint,
         "checks": args.check_all or None,
         "sums": not (args.exact or args.filter),
     }
+    crossing = given(args, ["threshold", "horizon", "direction", "coordinate"])
     return Plan(
         sde=sde,
         search=None if given(args, OF_EFFECTS) else search,
@@ -61,6 +63,7 @@ def _plan(args: Namespace, paths: Paths) -> Plan:
             **given(args, ["noise", "origin", "family"]),
             "checks": args.check_all or None,
             "adjust": search["adjust"],
+            "joint": args.joint,
             "random": listed(args.random),
             "stationary": bool(args.stationary),
         },
@@ -69,7 +72,8 @@ def _plan(args: Namespace, paths: Paths) -> Plan:
         prior={name: np.squeeze(value)[()] for name, value in given(args, flags.PRIOR).items()},
         components=args.components,
         sensitivity=args.sensitivity,
-        crossing=given(args, ["threshold", "horizon", "direction", "coordinate"]),
+        crossing=crossing if "threshold" in crossing else None,
+        horizon=args.horizon,
         seed=args.seed,
     )
 

@@ -9,7 +9,7 @@ from ..sde.catalogue import ALIASES, FAMILY_NAMES, NAMES
 
 READING = (
     "subject time value clock layout duplicates dayfirst date_format decimal separator encoding "
-    "sheet frame_length pixel_size exclude missing join limits censored"
+    "sheet frame_length pixel_size exclude missing join limits censored event"
 ).split()
 PRIOR = "mean mean_scale dof scale weight_variance max_components".split()
 _SWITCH = argparse.BooleanOptionalAction
@@ -126,6 +126,12 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         help="of measurement, or none: a value at or beyond one is known only to be so",
     )
     add("--censored", metavar="COLUMN", help="marks censored values, as CENS and BLQ do")
+    add(
+        "--event",
+        nargs="+",
+        metavar=("TIME STATUS", "CODE"),
+        help="the columns of when follow-up ended, and whether by the event; then any codes for it",
+    )
     add("--join", action=_SWITCH, help="whether a name in several files is one subject")
     add(
         "--covariates",
@@ -184,7 +190,8 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--horizon",
         type=float,
-        help="for --time-to, from each last point; by default a typical path's length",
+        help="for --time-to, from each last point (by default a typical path's length); and with "
+        "--event, give each subject's risk within it",
     )
     add(
         "--direction",
@@ -265,6 +272,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="[TARGET=]COLUMN",
         help="covariates that shift the value, or a TARGET such as slope; they are read for you",
     )
+    add("--joint", action=_SWITCH, default=True, help="whether events are modelled; on by default")
     add(
         "--check-all",
         action="store_true",

@@ -26,7 +26,9 @@ def print_text(found: Findings, out: Path | None) -> None:
         result.headline(),
         sep="\n",
     )
-    asked = [found.tables[name] for name in ("covariates", "time_to") if name in found.tables]
+    asked = [
+        found.tables[name] for name in ("covariates", "time_to", "risk") if name in found.tables
+    ]
     for table in [*asked, *shown_tables(result)]:
         print(f"\n{table.to_string(float_format='{:.4g}'.format, max_rows=60)}")
     ranking = [] if "models" in found.tables else ["sde_ranking"]

@@ -7,7 +7,7 @@ import numpy as np
 from ..base.notes import for_shell
 from ..base.wording import listing
 from ..paths.covariate_columns import read_to_adjust
-from ..paths.paths import Paths
+from ..paths.paths import Paths, follow_up_of
 from ..paths.subsets import take
 from . import flags
 from .checks import given, grouped, listed
@@ -36,6 +36,11 @@ def show(paths: Paths) -> None:
         print(f"Covariates: {listing(paths.covariates.columns, 20)}")
     if paths.varying is not None:
         print(f"Covariates at each point: {listing(paths.varying.columns, 20)}")
+    if paths.events is not None:
+        ends, happened = follow_up_of(paths)
+        print(
+            f"Events: {happened.sum():,}. Follow-up ends from {ends.min():.6g} to {ends.max():.6g}"
+        )
     first = take(paths, range(min(len(paths), 3))).to_frame().groupby("subject").head(4)
     print(f"\n{first.to_string(index=False)}")
     print(*(f"\nNote: {for_shell(note)}\n" for note in paths.warnings), sep="", end="")

@@ -103,9 +103,11 @@ class FamilyLikelihood(Likelihood):
 
     @property
     def can_use_quadrature(self) -> bool:
-        """Under heavy tails a posterior may have several modes, which nodes would miss."""
+        """Under heavy tails a posterior may have several modes, which nodes would miss. Normal
+        values with events leave them next to nothing to correct."""
         is_simple = not (self.nonlinear or self.family.expects_strays)
-        return is_simple and self._is_still and len(self.random) <= 2
+        is_needed = not (self.hazard and self.family.is_gaussian)
+        return is_simple and is_needed and self._is_still and len(self.random) <= 2
 
     @property
     def _is_still(self) -> bool:

@@ -9,12 +9,12 @@ from ..inference.prior import Prior
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths
 from ..results.findings import Findings, Tables, findings
-from ..results.time_grids import usual_span
+from ..results.time_grids import as_horizon, usual_span
 from ..sde.sde import SDE, require_sde
 from ..selection.choose_model import chosen
 from ..selection.rank_sdes import Ranking, linear_candidates, rank_sdes
 from ..summaries.pipeline import statistics
-from ..summaries.statistics import Statistics
+from ..summaries.statistics import Statistics, model_and_paths
 from .fit_class import Fit
 from .fit_from_data import weigh_rivals
 from .mle import fit_mle
@@ -38,6 +38,7 @@ class Plan:
     components: int | None = None
     sensitivity: bool = False
     crossing: Mapping[str, Any] | None = None  # Arguments of `time_to`.
+    horizon: float | None = None  # Of `risk`, if there are events.
     seed: int = 0
 
 
@@ -45,11 +46,16 @@ def analyse(paths: Paths, plan: Plan) -> Findings:
     sde, tables, remarks, choice = plan.sde, Tables(), list[str](), None
     if plan.crossing:
         column_of(paths, plan.crossing.get("coordinate"))
+    if plan.horizon is not None:
+        as_horizon(paths, plan.horizon)
     if sde is None and plan.search is not None:
         choice = chosen(paths, **plan.search)
     elif sde is None:
         linear_only = plan.reduction.get("method") == "exact" or paths.censored is not None
         linear_only = linear_only or plan.reduction.get("family", "normal") != "normal"
+        linear_only = linear_only or (
+            paths.events is not None and plan.reduction.get("joint", True)
+        )
         ranking = rank_sdes(paths, linear_candidates() if linear_only else None)
         sde, tables["sde_ranking"] = ranking.best, ranking.table
         remarks.append(_ranked(ranking))
@@ -64,6 +70,13 @@ def analyse(paths: Paths, plan: Plan) -> Findings:
             f"About {table['probability'].sum():,.0f} subjects have reached "
             f"{plan.crossing['threshold']:g}, or will within "
             f"{plan.crossing.get('horizon') or usual_span(paths):.4g} of their last point."
+        )
+    if plan.horizon is not None and model_and_paths(stats)[0].hazard:
+        table = tables["risk"] = fit.risk(horizon=plan.horizon, seed=plan.seed)
+        expected, within = table["estimate"].sum(), paths.core.duration(f"{plan.horizon:g}")
+        asked.append(
+            f"Of the {len(table):,} who have not had the event, about {expected:,.0f} will within "
+            f"{within} of the end of their follow-up."
         )
     found = findings(fit, remarks, tables)
     return found._replace(answer=[*found.answer, *asked], crossing=plan.crossing)

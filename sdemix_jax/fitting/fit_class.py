@@ -23,10 +23,12 @@ from ..results.forecast_tables import Forecast, subjects_table, unseen_table
 from ..results.group_reach import subjects_models
 from ..results.new_subjects import fitted_model, statistics_of
 from ..results.posterior import PosteriorResult
+from ..results.risk import risk_table, still_at_risk
 from ..results.shared_tables import NO_SHARED_ERRORS, coefficient_table, shared_table
 from ..results.stored_result import tail_probabilities
 from ..results.strays import stray_table
 from ..results.subjects import same_component
+from ..results.survival import require_hazard
 from ..results.time_grids import as_horizon, time_grids, usual_span
 from ..saving import schema
 from ..sde.sde import SDE
@@ -100,8 +102,8 @@ class Fit(GroupQuestions):
         return self._of_shared(coefficient_table, level)
 
     def shared_summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """What was estimated for all subjects alike: σ, the noise, shared effects, and the family's
-        parameters. Every other interval allows for their errors."""
+        """What was estimated for all subjects alike: σ, the noise, shared effects, the family's
+        parameters, and a hazard's `association`. Every other interval allows for their errors."""
         return self._of_shared(shared_table, level)
 
     def _of_shared(self, make: Callable[..., pd.DataFrame], level: float) -> pd.DataFrame:
@@ -207,7 +209,8 @@ class Fit(GroupQuestions):
         """Forecast observed subjects from their last points: a median and a band for each time.
 
         For counts, ratings and yes or no, `estimate` is the mean, and the band's ends are possible
-        values. A curve warns where it goes beyond the times from which it was learned.
+        values. A curve warns where it goes beyond the times from which it was learned. With events,
+        each time's band is that of a subject who is still there, given how its follow-up ended.
 
         Args:
             subjects: one name or several; all by default. Or `Paths` of other subjects.
@@ -262,7 +265,8 @@ class Fit(GroupQuestions):
 
         Times are on the paths' clock, and <NA> where they lie beyond the horizon. If a recorded
         value has reached the threshold already, the probability is 1 and the interval is the step
-        in which that happened. Otherwise it is the process that must reach it, with no noise.
+        in which that happened. Otherwise it is the process that must reach it, with no noise and
+        whether or not an event comes first.
         For counts, ratings and yes or no, the threshold is always on their mean or probability.
 
         Args:
@@ -291,6 +295,44 @@ class Fit(GroupQuestions):
             crossing_table(rng, self.core, stats, own, index[rows], question) for own, rows in parts
         ]
         return pd.concat(tables).iloc[np.argsort(np.concatenate([rows for _, rows in parts]))]
+
+    def risk(
+        self,
+        subjects: Any = None,
+        *,
+        horizon: float,
+        level: float = 0.95,
+        draws: int | None = None,
+        seed: int = 0,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The chance of the event within the horizon, for subjects who have not had it.
+
+        The interval holds the chance that a subject would be given if its true course were known.
+
+        Args:
+            subjects: one name or several; by default all who are still at risk. Or `Paths` of
+                other subjects, who are taken to be free of the event at their last points unless
+                they were read with `event`.
+            horizon: counted from the end of each subject's follow-up.
+            draws: simulated paths for each subject; by default 4,000, and fewer for many subjects.
+            covariates: for each name, its one value from the last point on.
+        """
+        require_hazard(model_and_paths(self.stats)[0])
+        stats, index = self._asked_about(subjects, None)
+        model, paths = model_and_paths(stats)
+        require_hazard(model)
+        index, horizon = (
+            still_at_risk(paths, index, subjects is not None),
+            as_horizon(paths, horizon),
+        )
+        usual = np.clip(1_000_000 // len(index), 300, 4000)
+        size = arguments.whole("draws", usual if draws is None else draws)
+        question, rng = (
+            Forecast([], covariates, tail_probabilities(level), size),
+            arguments.generator(seed),
+        )
+        return risk_table(rng, self.core, stats, model, index, horizon, question)
 
     def stray_points(self) -> pd.DataFrame:
         """The values that lie far from what the rest of their paths suggest. None was left out.

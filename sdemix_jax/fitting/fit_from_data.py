@@ -30,6 +30,7 @@ def fit(
     family: str | None = None,
     limits: Sequence[float | None] | None = None,
     adjust: Adjust = None,
+    joint: bool = True,
     seed: int = 0,
     tolerance: float | None = None,
     progress: bool | None = None,
@@ -42,6 +43,7 @@ def fit(
         subject, time, value, reading: as for `read_paths`.
         sdes, noise, ignore, origin, family, limits: restrict the search, as for `choose_model`.
         adjust: as for `statistics`. The columns that it names are read, whether they change or not.
+        joint: whether the events of `event=(time, status)` are modelled too, as for `statistics`.
         seed, tolerance, progress: as for `fit_ttmcmc`.
     """
     seed = arguments.whole("seed", seed, 0)
@@ -56,8 +58,15 @@ def fit(
             f"The data are Paths already, so {listing(list(reading))} cannot apply. Leave it "
             "out, or give the file."
         )
-    search = {"sdes": sdes, "noise": noise, "ignore": ignore, "origin": origin, "adjust": adjust}
-    choice = choose_model(data, **search, family=family, limits=limits, progress=progress)
+    search: dict[str, Any] = {
+        "sdes": sdes,
+        "noise": noise,
+        "ignore": ignore,
+        "origin": origin,
+        "adjust": adjust,
+    }
+    search |= {"family": family, "limits": limits, "joint": joint}
+    choice = choose_model(data, **search, progress=progress)
     found = fit_ttmcmc(choice.best, seed=seed, tolerance=tolerance, progress=progress)
     weigh_rivals(choice, found)
     return found

@@ -15,9 +15,10 @@ from ..results.group_summary import summary_table
 from ..results.groups import Grouped
 from ..results.new_subjects import fitted_model, statistics_of
 from ..results.stored_result import Result, tail_probabilities
+from ..results.survival import survival_table
 from ..results.trajectories import trajectory_table
 from ..sde.sde import SDE
-from ..summaries.statistics import Statistics
+from ..summaries.statistics import Statistics, model_and_paths
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,6 +83,7 @@ class GroupQuestions:
     ) -> pd.DataFrame:
         """Each group's median path, and the band that holds its members' measurements.
 
+        They are the courses of all who set out, whether or not an event ends them.
         They may pass a limit of measurement, as the true values do. For counts, ratings and yes or
         no, the band holds the members' means or probabilities.
 
@@ -95,6 +97,26 @@ class GroupQuestions:
         return trajectory_table(
             rng, self.core, count, model, times, tail_probabilities(level), size, covariates
         )
+
+    def survival(
+        self,
+        times: Any = None,
+        *,
+        groups: int | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """Each group's share that is still free of the event, with an interval.
+
+        Members enter as the group's subjects did, so this is what a Kaplan–Meier curve of the group
+        estimates. Times are on the paths' clock; but where each subject has a clock of its own, as
+        with dates, they count from its first point. Under `adjust` it holds at the covariates'
+        means, or at `covariates`.
+        """
+        model, rng = model_and_paths(self.core.stats)[0], arguments.generator(seed)
+        count, probabilities = self._count(groups), tail_probabilities(level)
+        return survival_table(rng, self.core, count, model, times, probabilities, covariates)
 
     def relate(
         self,

@@ -341,7 +341,7 @@ def last_times_of(paths: Paths) -> np.ndarray:
 
 
 def follow_up_of(paths: Paths) -> tuple[np.ndarray, np.ndarray]:
-    """When each ended, and whether by the event. If that is not known, at the last point and not."""
+    """When each ended, and whether by the event. Unless given, it is the last point."""
     if paths.events is None:
         return last_times_of(paths), np.zeros(len(paths), bool)
     return paths.events[END].to_numpy(float), paths.events[EVENT].to_numpy(bool)

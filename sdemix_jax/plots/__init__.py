@@ -2,6 +2,7 @@
 
 from .checking import quantiles
 from .crossing import time_to
+from .events import survival
 from .population import component_probabilities, density, effects, group_probabilities
 from .sampler import posterior, trace
 from .series import forecast, paths, trajectories
@@ -15,6 +16,7 @@ __all__ = [
     "paths",
     "posterior",
     "quantiles",
+    "survival",
     "time_to",
     "trace",
     "trajectories",

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from html import escape
 from typing import Any
@@ -23,6 +23,7 @@ from ..summaries.statistics import model_and_paths
 from . import population, sampler, series
 from .checking import quantiles
 from .crossing import time_to
+from .events import draw_survival
 
 _MOST_ROWS = 500
 _STYLE = """
@@ -59,6 +60,8 @@ TITLES = {
     "coefficients": "What each covariate adds, with 95% intervals",
     "shared_summary": "What all subjects share, with 95% intervals",
     "time_to": "Each subject's chance and time of reaching the threshold",
+    "risk": "Each subject's chance of the event within the horizon, with 95% intervals",
+    "survival": "Each group's share that is free of the event, with 95% intervals",
     "stray_points": "Stray points, all of which were kept",
     "groups": "Each subject's probability of each group",
     "summary": "The normal components, with 95% intervals",
@@ -81,10 +84,9 @@ def _runs(fit: Fitted) -> bool:
     return fit.core.stats.sde is not None and fit.core.stats.sde.core.equation.code is not None
 
 
-def _figures(
-    fit: Fitted, crossing: Mapping[str, Any] | None
-) -> Iterator[tuple[Callable[..., Any], str]]:
+def _figures(found: Findings) -> Iterator[tuple[Callable[..., Any], str]]:
     """The first goes beside the answer."""
+    fit, crossing = found.fit, found.crossing
     result, data, varying = fit.core, fit.core.stats.paths, fit.core.varying()
     whole = data is not None and not data.core.ends_only
     if _runs(fit) and not result.untold and not (data and are_tracks(data)):
@@ -93,11 +95,21 @@ def _figures(
             caption += " It holds at the covariates' means."
         if model_and_paths(result.stats)[0].family.is_discrete:
             caption += " Points are the members' observed means."
+        if "survival" in found.tables:
+            caption += " The path goes on as if nobody had the event."
         yield partial(series.trajectories, fit), caption
     if data and whole and result.untold:
         yield partial(series.paths, data), "The paths."
     elif whole:
         yield partial(series.paths, fit), "The paths, by each subject's most probable group."
+    if "survival" in found.tables:
+        caption = (
+            "Each group's survival with its 95% interval, over a Kaplan–Meier estimate in which "
+            "subjects count by their probability of that group."
+        )
+        if model_and_paths(result.stats)[0].observation.terms:
+            caption += " The curve holds at the covariates' means, and the estimate does not."
+        yield partial(draw_survival, fit, found.tables["survival"]), caption
     if isinstance(result, TTMCMCResult):
         yield partial(population.group_probabilities, fit), "How probable each number of groups is."
     if crossing:
@@ -224,9 +236,10 @@ def _trust(found: Findings) -> str:
         is_discrete = model_and_paths(fit.core.stats)[0].family.is_discrete
         what = "means and any quantiles" if is_discrete else "10%, 50% and 90% quantiles"
         caption = (
-            f"The data's {what} should stay mostly within the bands of data simulated from the "
-            "fit. They also stray if subjects drop out because of their values."
+            f"The data's {what} should stay mostly within the bands of data simulated from the fit."
         )
+        if "survival" not in found.tables:
+            caption += " They also stray if subjects drop out because of their values."
         picture = _svg(partial(quantiles, fit), caption)
     doubts = (
         f'<ul class="warnings">{_items(found.warnings)}</ul>' if found.warnings else "<p>None.</p>"
@@ -247,7 +260,7 @@ def page(found: Findings, title: str, tables: Tables | None = None) -> str:
     fit, tables, sde = found.fit, tables or found.all_tables(), found.fit.core.stats.sde
     model = f" SDE: {sde!r}, by the {sde.core.observation.method} method." if sde else ""
     made = f"{fit.core.headline()}.{model} Seed {fit.core.seed}."
-    lead, *figures = (_svg(draw, caption) for draw, caption in _figures(fit, found.crossing))
+    lead, *figures = (_svg(draw, caption) for draw, caption in _figures(found))
     # The table of all models holds what the ranking of SDEs would.
     apart = {"covariates", "sde_ranking"} if "models" in tables else {"covariates"}
     return "\n".join(

@@ -11,9 +11,11 @@ from ..base.wording import counted, listing, picked
 from ..paths.paths import first_times_of
 from ..sde.adjustment import MOST_CATEGORIES
 from ..sde.origins import FIRST
+from ..sde.terms import MULTIPLIES
 from ..selection.explanation import model_in_words, quantity_in_words
 from ..summaries.statistics import Statistics, model_and_paths
 from .doubts import sorted_out
+from .event_words import events_in_words
 from .group_descriptions import describe_groups
 from .group_summary import summary_table
 from .posterior import PosteriorResult
@@ -72,6 +74,8 @@ def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = N
         if not model_and_paths(result.stats)[1].core.ends_only:
             tables["stray_points"] = stray_table(result.stats)
     tables |= _shared_tables(result)
+    if result.stats.sde is not None and result.stats.sde.core.hazard:
+        tables["survival"] = fit.survival()
     tables["summary"] = result.summary(result.components, 0.95)
     if isinstance(result, TTMCMCResult):
         tables["component_probabilities"] = result.probabilities_table()
@@ -149,6 +153,7 @@ def answer(result: Result, by_bic: bool = False) -> list[str]:
             f"The {subjects} are too few, or too weakly observed, to tell how many groups there "
             "are.",
             "Each subject's own effects are still estimated.",
+            *events_in_words(result),
         ]
     grouping, count = result.grouping, result.grouping.count
     table = summary_table(result, count, tail_probabilities(0.95))["estimate"]
@@ -168,7 +173,7 @@ def answer(result: Result, by_bic: bool = False) -> list[str]:
             f"Group {g} is {table[g, 'share']:.0%} of the population{steps}. Typically they "
             f"{described.each[g - 1]}.{who}"
         )
-    lines += described.contrast + _what_courses_show(stats)
+    lines += described.contrast + _what_courses_show(stats) + events_in_words(result)
     if count > 1:
         lines.append(
             f"{(shares.max(1) >= 0.9).sum():,} of {subjects} are placed with at least 90% "
@@ -195,7 +200,8 @@ def _what_courses_show(stats: Statistics) -> list[str]:
     (model, paths), lines = model_and_paths(stats), []
     if model.family.is_discrete:
         lines.append(f"These courses show the {quantity_in_words(model, paths)}.")
-    if names := model.observation.covariates:
+    if any(term.action != MULTIPLIES for term in model.observation.terms):
+        names = model.observation.covariates
         lines.append(f"All this is adjusted for {listing(names, 10)}, and holds at the average.")
     return lines
 
@@ -217,6 +223,11 @@ def _about(stats: Statistics) -> list[str]:
     elif paths.coordinates and "log_sigma" in model.extras:
         lines.append(
             "Switching between states, motion blur and loss from the focal plane are not modelled."
+        )
+    if model.hazard:
+        lines.append(
+            "Typical paths are those of all who set out, as if none had the event. So they part "
+            "from the data of those who remain, of whom the forecasts speak."
         )
     was_defaulted = not (model.observation.origin_given or model.explanation)
     if model.equation.curve and was_defaulted and np.ptp(first_times_of(paths)):

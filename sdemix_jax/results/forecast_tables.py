@@ -1,6 +1,6 @@
 """The tables of `predict`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..sde.drawing import Drawn
 from ..sde.extrapolation import WIDENED, extrapolation_notes
 from ..sde.model import Model
 from ..sde.regressors import given_covariates
+from ..sde.survivors import still_there
 from ..summaries.statistics import Statistics, model_and_paths
 from . import prediction
 from .group_reach import subjects_models
@@ -34,6 +35,7 @@ def _beyond_data(model: Model, paths: Paths, first_times: Array, grids: list[Arr
 
 
 def _cells(model: Model, drawn: Drawn, question: Forecast) -> Array:
+    drawn = still_there(drawn, throughout=question.probabilities is None)
     if question.probabilities is None:
         return prediction.by_row(drawn.values)
     return prediction.band_of(model, drawn, question.probabilities)
@@ -67,6 +69,30 @@ def unseen_table(
     return _table(["new"], [cells], observed.coordinates, question)
 
 
+def subjects_draws(
+    rng: np.random.Generator,
+    result: Result,
+    stats: Statistics,
+    model: Model,
+    index: Array,
+    question: Forecast,
+    replicate: bool = False,
+) -> Iterator[tuple[int, Drawn]]:
+    """Each with its place in `index`."""
+    observed, (grids, covariates, _, size) = model_and_paths(stats)[1], question
+    counts = {len(grid) - 1 for grid in grids}
+    given = given_covariates(model, covariates, counts.pop() if len(counts) == 1 else 1)
+    for own, rows in subjects_models(result, stats, index, model):
+        some, at = index[rows], [grids[row] for row in rows]
+        warn(*_beyond_data(own, observed, first_times_of(observed)[some], at))
+        if replicate:
+            drawn = prediction.reruns(rng, result.draws, stats, own, some, at, size)
+        else:
+            variants = subject_variants(result, stats, own)
+            drawn = prediction.forecasts(rng, result.draws, stats, variants, some, at, given, size)
+        yield from zip(rows, drawn, strict=True)
+
+
 def subjects_table(
     rng: np.random.Generator,
     result: Result,
@@ -77,17 +103,7 @@ def subjects_table(
     replicate: bool,
 ) -> pd.DataFrame:
     """Of the subjects at `index`: from their last points, or again from their first."""
-    observed, (grids, covariates, _, size) = model_and_paths(stats)[1], question
-    counts, cells = {len(grid) - 1 for grid in grids}, [np.zeros(0)] * len(index)
-    given = given_covariates(model, covariates, counts.pop() if len(counts) == 1 else 1)
-    for own, rows in subjects_models(result, stats, index, model):
-        some, at = index[rows], [grids[row] for row in rows]
-        warn(*_beyond_data(own, observed, first_times_of(observed)[some], at))
-        if replicate:
-            drawn = prediction.reruns(rng, result.draws, stats, own, some, at, size)
-        else:
-            variants = subject_variants(result, stats, own)
-            drawn = prediction.forecasts(rng, result.draws, stats, variants, some, at, given, size)
-        for row, each in zip(rows, drawn, strict=True):
-            cells[row] = _cells(model, each, question)
+    observed, cells = model_and_paths(stats)[1], [np.zeros(0)] * len(index)
+    for row, drawn in subjects_draws(rng, result, stats, model, index, question, replicate):
+        cells[row] = _cells(model, drawn, question)
     return _table([stats.subjects[i] for i in index], cells, observed.coordinates, question)

@@ -1,6 +1,7 @@
 """Future and replicated paths, with uncertain parameters, effects and noise."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -19,10 +20,17 @@ from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import Factors, Summary
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
-from ..mixture.mixture import draw_effects
-from ..paths.paths import Paths, first_times_of, first_values_of, last_values_of
+from ..mixture.mixture import Parts, draw_effects
+from ..paths.paths import (
+    Paths,
+    first_times_of,
+    first_values_of,
+    follow_up_of,
+    last_times_of,
+    last_values_of,
+)
 from ..paths.subsets import take, with_points
-from ..sde.drawing import Drawn, run_forward
+from ..sde.drawing import Drawn
 from ..sde.first_values import draw_starts
 from ..sde.model import Individuals, Model
 from ..sde.regressors import (
@@ -37,6 +45,7 @@ from ..sde.regressors import (
     without_offsets,
 )
 from ..sde.specification import method_for
+from ..sde.survivors import STEPS, FollowUp, run_ahead
 from ..summaries.factors import summarise
 from ..summaries.statistics import Reduced, Statistics, model_and_paths
 from .subjects import conditionals
@@ -67,7 +76,8 @@ def _last_states(
     """Where each process truly is at its last time, under noise or with a coordinate missing."""
     if not (model.models_start or model.equation.curve or model.has_family or model.has_offsets):
         paths = with_points(paths, [slice(-_REMEMBERED, None)] * len(paths))
-    model = model.observed(method="exact" if model.equation.linear else "filter")
+    # Given θ and the values, having lasted until now says next to nothing of the state.
+    model = model.observed(method="exact" if model.equation.linear else "filter", hazard=None)
     likelihood = likelihood_of(model.estimated(values={}), paths)
     points, layout = likelihood.parameters_at(theta), likelihood.layout
     points[..., layout.log_sigma], points[..., layout.gamma] = log_sigma(own.sigma), own.gamma
@@ -99,15 +109,19 @@ def present(
     return lasts[:, None].repeat(theta.shape[1], 1), own
 
 
-def _first_factors(model: Model, paths: Paths, index: Array) -> Reduced:
-    """For a model of the start, under which a first value says who the subject may be."""
+def _factors_of(
+    model: Model, paths: Paths, index: Array, mixtures: Sequence[Parts] = ()
+) -> Reduced:
+    """Of paths that stand for the subjects at `index`, with no follow-up beyond their points."""
+    if model.hazard and paths.lengths.max() == 1:
+        model = model.observed(hazard=None)
     values = {
         name: value[index] if np.ndim(value) else value
         for name, value in model.estimates.values.items()
     }
     alone = model.estimated(values=values, subjects=paths.subjects)
     alone = alone.observed(method=method_for(alone, alone.observation.method))
-    return summarise(alone, likelihood_of(alone, paths))
+    return summarise(alone, likelihood_of(alone, replace(paths, events=None)), mixtures)
 
 
 def _new_start(model: Model, x0: Any) -> Array:
@@ -154,7 +168,8 @@ def with_coordinates(index: pd.MultiIndex, coordinates: tuple[str, ...]) -> pd.M
 
 def pooled(parts: list[Drawn], size: int) -> Drawn:
     """The variants' draws as one sample."""
-    return Drawn(*(interleaved(list(each), size) for each in zip(*parts, strict=True)))
+    fields = (list(each) for each in zip(*parts, strict=True) if each[0] is not None)
+    return Drawn(*(interleaved(each, size) for each in fields))
 
 
 def new_subject(
@@ -171,26 +186,26 @@ def new_subject(
     x0 = _new_start(model, x0)
     if (fault := model.family.fault(np.atleast_1d(x0))) and fault.where.any():
         raise ValueError(f"`x0` is a recorded value, and cannot be {x0}: {fault.cause}.")
-    offsets = offsets_along(model, [grid], grid[:1], None, given)
-    if model.models_start:
+    if model.models_start:  # Then a first value says who the subject may be.
         lenders = lenders[0, : 30 if model.observation.per_subject else 1]
         paths = _first_point(model, grid[0], x0, given, len(lenders))
-        core = _first_factors(model, paths, lenders)
+        core = _factors_of(model, paths, lenders)
         theta = own_effects(rng, draws, core.summary, size)
         starts, own = present(rng, model, paths, theta, lenders[:, None])
         # In equilibrium, x0 also says whose σ is likely.
         log_densities = draws.thinned(50).log_likelihoods(core.summary).mean(0) + core.log_constants
         chosen = rng.choice(len(lenders), (1, size), p=normalise(log_densities)[1])
         starts, own = jax.tree.map(lambda a: a[chosen, np.arange(size)], (starts, own))
-        return run_forward(rng, model, [grid], grid[:1], starts, own, offsets)[0]
+        return run_ahead(rng, model, [grid], grid[:1], starts, own, None, given)[0]
     own = model.expand(from_population(rng, draws, size)[None], lenders)
     own, starts = with_shifts(model, own, given_shifts(model, given)), np.array([[x0] * size])
+    offsets = offsets_along(model, [grid], grid[:1], None, given)
     added = offsets[0][0] if offsets else 0.0
     if model.family.is_discrete:
         starts = draw_starts(rng, model, own, starts, added)
     else:
         starts = with_offsets(model, starts, -added)
-    return run_forward(rng, model, [grid], grid[:1], starts, own, offsets)[0]
+    return run_ahead(rng, model, [grid], grid[:1], starts, own, None, given)[0]
 
 
 def _first_point(model: Model, time: float, x0: Array, given: Given, copies: int) -> Paths:
@@ -204,10 +219,28 @@ def _first_point(model: Model, time: float, x0: Array, given: Given, copies: int
     )
 
 
-def _chunks(index: Array, grids: list[Array], size: int) -> Iterator[tuple[Array, list[Array]]]:
-    together = max(1, 2**21 // (size * max(map(len, grids))))
+def _chunks(
+    model: Model, index: Array, grids: list[Array], size: int
+) -> Iterator[tuple[Array, list[Array]]]:
+    together = max(1, 2**21 // (size * (max(map(len, grids)) + STEPS * bool(model.hazard))))
     for first in range(0, len(index), together):
         yield index[first : first + together], grids[first : first + together]
+
+
+def _so_far(
+    draws: Draws, stats: Statistics, paths: Paths, index: Array
+) -> tuple[Summary, FollowUp]:
+    """What to draw the effects from, and the part of the follow-up that this leaves out.
+
+    What happened after a last point also says how the path wandered there. So then that part is
+    left to the weights of whole paths.
+    """
+    model, (ends, happened) = model_and_paths(stats)[0], follow_up_of(paths)
+    lasts = last_times_of(paths)
+    if not model.hazard or model.is_still or (ends == lasts).all():
+        return stats.core.summary.take(index), FollowUp(ends, ends, np.zeros(len(ends), bool))
+    summary = _factors_of(model, paths, index, draws.mixtures(2)).summary
+    return summary, FollowUp(lasts, ends, happened)
 
 
 def forecasts(
@@ -222,9 +255,10 @@ def forecasts(
 ) -> Iterator[Drawn]:
     """From each last point, after which any `given` covariates take the place of its own."""
     each = share_of(size, len(variants))
-    for chunk, times in _chunks(index, grids, size):
+    for chunk, times in _chunks(variants[0].model, index, grids, size):
         paths, parts = take(model_and_paths(stats)[1], chunk), []
-        effects = own_effects(rng, draws, stats.core.summary.take(chunk), each * len(variants))
+        summary, known = _so_far(draws, stats, paths, chunk)
+        effects = own_effects(rng, draws, summary, each * len(variants))
         for j, (model, moves) in enumerate(variants):
             theta = effects[:, j :: len(variants)] + moves[chunk, None]
             firsts = first_times_of(paths)
@@ -232,8 +266,7 @@ def forecasts(
             if given:
                 shifts = shifts_of(model, paths, given)
                 own = with_shifts(model, model.expand(theta, chunk[:, None]), shifts)
-            offsets = offsets_along(model, times, firsts, paths, given)
-            parts.append(run_forward(rng, model, times, firsts, starts, own, offsets))
+            parts.append(run_ahead(rng, model, times, firsts, starts, own, paths, given, known))
         yield from (pooled(list(own), size) for own in zip(*parts, strict=True))
 
 
@@ -247,11 +280,11 @@ def reruns(
     size: int,
 ) -> Iterator[Drawn]:
     """From each first point, with new effects."""
-    for chunk, times in _chunks(index, grids, size):
+    for chunk, times in _chunks(model, index, grids, size):
         paths, rows = take(model_and_paths(stats)[1], chunk), chunk[:, None]
         if model.models_start:
             firsts = with_points(paths, [slice(1)] * len(paths))
-            theta = own_effects(rng, draws, _first_factors(model, firsts, chunk).summary, size)
+            theta = own_effects(rng, draws, _factors_of(model, firsts, chunk).summary, size)
             starts, own = present(rng, model, firsts, theta, rows)
         else:
             theta = from_population(rng, draws, len(chunk) * size).reshape(len(chunk), size, -1)
@@ -260,5 +293,4 @@ def reruns(
                 a[:, None] for a in (first_values_of(paths), first_offsets_of(model, paths))
             )
             starts = draw_starts(rng, model, own, values.repeat(size, 1), added)
-        offsets = offsets_along(model, times, first_times_of(paths), paths, {})
-        yield from run_forward(rng, model, times, first_times_of(paths), starts, own, offsets)
+        yield from run_ahead(rng, model, times, first_times_of(paths), starts, own, paths, {})

@@ -13,7 +13,7 @@ from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, first_times_of, first_values_of, last_times_of
 from ..paths.subsets import take, with_points
-from ..sde.drawing import run_forward
+from ..sde.drawing import Drawn
 from ..sde.extrapolation import WIDENED, extrapolation_notes, known_times
 from ..sde.first_values import draw_starts
 from ..sde.model import Model
@@ -22,9 +22,9 @@ from ..sde.regressors import (
     first_offsets_of,
     given_covariates,
     given_shifts,
-    offsets_along,
     with_shifts,
 )
+from ..sde.survivors import run_ahead
 from ..summaries.statistics import model_and_paths
 from .group_reach import group_models
 from .prediction import from_population, with_coordinates
@@ -73,47 +73,54 @@ def member_quantiles(
     the means of discrete ones."""
     grouping, count, bands = result.grouping, len(models), []
     paths, grouped = model_and_paths(result.stats)[1], grouping.grouped(count)
+    first = setting_out(paths, grid)
     for g, members in enumerate(grouping.memberships(count).T):
         draws = grouped.draws._replace(weights=grouped.within()[..., g])
         variants = population_variants(result, draws, models[g])
         # Members lend what θ does not hold: a first value, and perhaps their own σ.
         shape = len(variants), 1, share_of(size, len(variants))
         lenders = rng.choice(len(paths), shape, p=members / members.sum())
-        parts = [
-            _members(rng, *variant, paths, own, grid, given)
-            for variant, own in zip(variants, lenders, strict=True)
-        ]
+        parts = []
+        for (model, own), lent in zip(variants, lenders, strict=True):
+            model = model.observed(hazard=None)  # These are the courses of all who set out.
+            (drawn,) = new_members(rng, model, own, paths, lent, first, grid, given)
+            parts.append(model.expected(drawn.states) if model.family.is_discrete else drawn.values)
         bands.append(
             np.moveaxis(np.quantile(interleaved(parts, size), probabilities, axis=1), 0, -1)
         )
     return np.array(bands)
 
 
-def _members(
+def new_members(
     rng: np.random.Generator,
     model: Model,
     draws: Draws,
     paths: Paths,
-    lenders: Int[Array, "1 size"],
+    lenders: Int[Array, "cohorts size"],
+    firsts: Float[Array, " cohorts"],
     grid: Array,
     given: Given,
-) -> Float[Array, "times size *m"]:
-    first = setting_out(paths, grid)
-    lent = take(paths, lenders[0]) if not model.models_start else None
-    own = model.expand(from_population(rng, draws, lenders.size)[None], lenders)
-    own = with_shifts(model, own, given_shifts(model, given))
-    whole = np.r_[model.start_times(first), grid]
-    if lent is None:
+) -> list[Drawn]:
+    """Each cohort is first seen at its own time, and waits there for the grid to reach it."""
+    theta = from_population(rng, draws, lenders.size).reshape(*lenders.shape, -1)
+    own = with_shifts(model, model.expand(theta, lenders), given_shifts(model, given))
+    if model.models_start:
         starts = draw_starts(rng, model, own, None)
     else:
-        lent = with_points(lent, [slice(1)] * len(lent))
-        values, added = first_values_of(lent)[None], first_offsets_of(model, lent)[None]
+        distinct, which = np.unique(lenders, return_inverse=True)
+        lent = with_points(take(paths, distinct), [slice(1)] * len(distinct))
+        values, added, seen = (
+            each[which.reshape(lenders.shape)]
+            for each in (first_values_of(lent), first_offsets_of(model, lent), first_times_of(lent))
+        )
         starts = draw_starts(rng, model, own, values, added)
         if model.equation.courses and model.observation.origin is not None:
-            starts = _traced_back(model, first_times_of(lent)[None], first, starts, own.effects)
-    offsets = offsets_along(model, [whole], first, None, given)
-    drawn = run_forward(rng, model.observed(limits=None), [whole], first, starts, own, offsets)[0]
-    return model.expected(drawn.states) if model.family.is_discrete else drawn.values
+            starts = _traced_back(model, seen, firsts[:, None], starts, own.effects)
+    begins = model.start_times(firsts)
+    grids = [
+        np.r_[begin, np.maximum(grid, first)] for begin, first in zip(begins, firsts, strict=True)
+    ]
+    return run_ahead(rng, model.observed(limits=None), grids, firsts, starts, own, None, given)
 
 
 def _traced_back(model: Model, seen: Array, wanted: Array, values: Array, effects: Array) -> Array:

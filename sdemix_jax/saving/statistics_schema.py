@@ -223,8 +223,8 @@ _HAZARD = "knots log_rates strength centre scale on_paths_clock".split()
 
 
 def _read_hazard(plain: Plain) -> Hazard:
-    sequences = {key: tuple(plain[key]) for key in ("knots", "log_rates")}
-    return Hazard(**{key: plain[key] for key in _HAZARD} | sequences)
+    hazard = Hazard(**{key: plain[key] for key in _HAZARD})
+    return hazard._replace(knots=tuple(hazard.knots), log_rates=tuple(hazard.log_rates))
 
 
 def _write_model(model: Model) -> Plain:

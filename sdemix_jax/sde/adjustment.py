@@ -190,8 +190,8 @@ def require_events_throughout(name: str, paths: Paths) -> None:
     at_events = cells.iloc[(beginnings(paths) + paths.lengths - 1)[follow_up_of(paths)[1]]]
     if spared := sorted(set(map(plain_name, cells)) - set(map(plain_name, at_events))):
         raise ValueError(
-            f"Nobody had the event while {name!r} was {listing(spared)}, so the hazard there cannot "
-            "be estimated. Merge it with another category, or leave the covariate out of the hazard."
+            f"Nobody had the event while {name!r} was {listing(spared)}, so its hazard cannot be "
+            "estimated. Merge it with another category, or leave the covariate out of the hazard."
         )
 
 

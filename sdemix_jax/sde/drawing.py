@@ -190,6 +190,8 @@ class Drawn(NamedTuple):
 
     values: Float[Array, "times size"]  # As they would be recorded.
     states: Float[Array, "times size"]
+    # Under a hazard: each path's log chance of the follow-up that is known, and of lasting so long.
+    log_weights: Float[Array, "times size"] | None = None
 
 
 def run_forward(

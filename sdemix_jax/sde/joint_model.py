@@ -2,16 +2,20 @@
 
 import numpy as np
 
-from ..base.notes import option, refusal
+from ..base.notes import option, refusal, spell
 from ..paths.paths import Paths, end_to_end, first_times_of, follow_up_of
 from .hazard import Hazard
-from .measurement import rough_states
+from .measurement import require_linear, rough_states
 from .model import Model
 from .terms import MULTIPLIES
 
 _FOR_EACH_KNOT, _MOST_KNOTS = 20, 6  # Events.
 _SAMPLED = 2000  # Subjects. Every knot must have events in a sample of large data too.
 _OUTER = 0.03  # The share of events before the first knot, and after the last.
+
+
+def require_linear_for_events(model: Model) -> None:
+    require_linear(model, "Events need", spell(", or pass ", option("joint", False)))
 
 
 def require_events(paths: Paths) -> None:

@@ -1,6 +1,6 @@
 """`simulate`: subjects drawn from a mixture, and a path for each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from ..paths.paths import (
     with_limits,
 )
 from .drawing import observe
+from .drawing_events import observe_until_events, with_given_hazard
 from .extrapolation import WIDENED, extrapolation_notes
 from .first_values import draw_starts
 from .measurement import USUAL_FAMILY, with_family
@@ -126,6 +127,8 @@ def simulate(
     origin: Any = None,
     family: str = USUAL_FAMILY,
     limits: Sequence[float | None] | None = None,
+    hazard: float | Callable[[Array], Any] | None = None,
+    association: float | None = None,
 ) -> Paths:
     """Draw n subjects from `mixture`, and a path for each.
 
@@ -145,6 +148,9 @@ def simulate(
         shared: the values of the effects that `random` leaves out, and the family's `dof`, `size`
             or `cuts`.
         coordinates: the names of a vector state's. An `x0` of shape (n, m) also makes one.
+        hazard, association: draw events at the rate hazard · exp(association · X), with X the true
+            value on the model's scale. `hazard` is a number, or a function of an array of times.
+            Each path stops at its event, and `.events` says when. An estimated SDE brings its own.
     """
     n, rng = arguments.whole("n", n), arguments.generator(seed)
     model = for_state(
@@ -164,6 +170,7 @@ def simulate(
     rows = time_rows(times, n)
     paths = Paths.from_arrays(rows, rows)
     model, firsts = with_origin(model, paths, origin), first_times_of(paths)
+    model = with_given_hazard(model, paths, hazard, association)
     if model.observation.origin is not None:
         require_no_earlier(model.observation.origin, paths)
     warn(*extrapolation_notes(model, paths, firsts, firsts, last_times_of(paths), WIDENED))
@@ -172,9 +179,11 @@ def simulate(
         rng, jax.tree.map(lambda a: np.asarray(a, float), mixture), n
     )
     individuals = model.expand(effects, np.arange(n))
-    values = observe(rng, model, paths, _starts(rng, model, individuals, x0), individuals)
+    starts = _starts(rng, model, individuals, x0)
+    if model.hazard:
+        paths = observe_until_events(rng, model, paths, starts, individuals)
+    else:
+        paths = replace(paths, times=rows, values=observe(rng, model, paths, starts, individuals))
     source = Source(coordinates=model.equation.coordinates)
-    paths = replace(
-        paths, core=source, times=rows, values=values, effects=effects, components=components
-    )
+    paths = replace(paths, core=source, effects=effects, components=components)
     return with_limits(paths, model.observation.limits)

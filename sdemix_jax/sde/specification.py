@@ -8,9 +8,10 @@ import numpy as np
 
 from ..base import arguments
 from ..base.limits import Limits
-from ..base.notes import Phrase, option, refusal, spell
+from ..base.notes import Phrase, option, refusal
 from . import sdes
-from .measurement import USUAL_FAMILY, require_linear, with_family
+from .joint_model import require_linear_for_events
+from .measurement import USUAL_FAMILY, with_family
 from .model import Model
 from .origins import is_common
 from .random_effects import varied
@@ -59,7 +60,7 @@ def specified_model(
         noise = "estimate"
     method = arguments.choice("method", method, ["euler", "exact", "filter"])
     if joint:
-        require_linear(model, "Events need", spell(", or pass ", option("joint", False)))
+        require_linear_for_events(model)
     method = "exact" if joint else method_for(model, method, origin)
     return model.observed(method=method).estimated(noise=noise_under(model, method, noise))
 

@@ -30,6 +30,7 @@ from ..sde.measurement import for_values
 from ..sde.model import COEFFICIENTS, Model
 from ..sde.origins import with_origin
 from ..sde.specification import specified_model
+from ..sde.terms import HAZARD
 from .candidates import Candidate
 
 
@@ -72,9 +73,12 @@ def _mixtures(found: Solution) -> list[tuple[Parts, int]]:
 
 
 def model_of(candidate: Candidate, paths: Paths, **changes: Any) -> Model:
-    """`changes` are to the options of `statistics`."""
+    """Of the values alone, without any events. `changes` are to the options of `statistics`."""
     options = candidate.options() | changes
-    adjust = options.pop("adjust", None)
+    options.pop("joint", None)
+    adjust = {
+        target: names for target, names in options.pop("adjust", {}).items() if target != HAZARD
+    }
     model = specified_model(
         candidate.sde, paths.coordinates, data_limits=paths.core.limits, **options
     )

@@ -65,6 +65,7 @@ class Candidate:
     scatter: bool = False  # Whether the noise differs.
     still: bool = False  # Whether σ is 0. A curve settles that itself.
     adjust: Adjustment = ()
+    joint: bool = True  # As `statistics` takes it. No score depends on it.
 
     @property
     def has_family(self) -> bool:
@@ -127,6 +128,7 @@ class Candidate:
         """The arguments of `statistics` that are not at their defaults."""
         usual: dict[str, Any] = {"method": "euler", "noise": 0.0, "random": list(self.sde.names)}
         usual |= {"stationary": False, "origin": None, "family": NORMAL, "limits": NO_LIMITS}
+        usual["joint"] = True
         if self.is_curve or self.has_family or self.scatter:
             usual |= {"method": "exact", "noise": "estimate"}
         if FAMILIES[self.family].is_discrete:  # Its default includes the start.
@@ -139,6 +141,7 @@ class Candidate:
             "origin": self.origin,
             "family": self.family,
             "limits": self.limits or NO_LIMITS,
+            "joint": self.joint,
         }
         adjust = {"adjust": dict(self.adjust)} if self.adjust else {}
         return {name: value for name, value in given.items() if value != usual[name]} | adjust
@@ -192,6 +195,7 @@ class Space:
     limits: Limits | None = None
     scatters: bool = True  # Whether the noise may differ in place of σ.
     adjust: Adjustment = ()
+    joint: bool = True
 
     def under(self, family: str) -> "Space":
         """With that family first."""
@@ -261,6 +265,7 @@ class Space:
             family=self.families[0],
             limits=self.limits,
             adjust=self.adjust,
+            joint=self.joint,
         )
         return model.under(name)
 
@@ -269,7 +274,7 @@ class Space:
         noise = 0.0 if method == "euler" else self.noises[0]
         start = "given" if self.starts == ("given",) else "random"
         common: dict[str, Any] = {"family": self.families[0], "limits": self.limits}
-        common["adjust"] = self.adjust
+        common |= {"adjust": self.adjust, "joint": self.joint}
         return [
             Candidate(
                 name, "exact", noise, start, typical=self.typical, origin=origin, log=log, **common

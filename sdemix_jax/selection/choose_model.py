@@ -26,10 +26,18 @@ from ..paths.paths import (
     with_limits,
 )
 from ..paths.subsets import sample_positions, sampled, shortened, take
-from ..sde.adjustment import coded_covariate, covariates_in, targets_of, with_rare_subjects
+from ..sde.adjustment import (
+    coded_covariate,
+    covariates_in,
+    no_hazard,
+    require_events_throughout,
+    targets_of,
+    with_rare_subjects,
+)
 from ..sde.catalogue import NAMES
+from ..sde.joint_model import require_events, require_linear_for_events
 from ..sde.origins import FIRST, checked_origin, require_no_earlier
-from ..sde.terms import SLOPE, VALUE, Adjust
+from ..sde.terms import HAZARD, SLOPE, VALUE, Adjust
 from ..summaries.pipeline import quiet_statistics
 from ..summaries.statistics import Statistics, model_and_paths, statistics_from
 from .bic import model_of
@@ -108,6 +116,7 @@ def choose_model(
     family: str | None = None,
     limits: Sequence[float | None] | None = None,
     adjust: Adjust = None,
+    joint: bool = True,
     progress: bool | None = None,
 ) -> Choice:
     """Choose an SDE or a curve, its scale, clock and family, and what differs between subjects.
@@ -127,10 +136,13 @@ def choose_model(
             tails and a pile-up at a limit are recognised. A given family turns all that off, and
             limits=(None, None) only the last.
         adjust: as for `statistics`. Only models that have its targets are tried.
+        joint: as for `statistics`. The choice goes by the values alone, among the models that can
+            have a hazard.
         progress: whether to show a bar; by default in terminals and notebooks.
     """
+    search = sdes, noise, ignore, origin, family, limits, adjust, arguments.switch("joint", joint)
     with bars(progress):
-        return chosen(require_paths(paths), sdes, noise, ignore, origin, family, limits, adjust)
+        return chosen(require_paths(paths), *search)
 
 
 def _words(name: str, given: Sequence[str] | str, known: Sequence[str]) -> tuple[str, ...]:
@@ -204,6 +216,21 @@ def _with_kind(
     return space
 
 
+def _with_events(space: Space, paths: Paths, joint: bool, covariates: list[str]) -> Space:
+    """A hazard needs a curve or a linear SDE. What is wrong with the events is told at once."""
+    if paths.events is None or not joint:
+        if covariates:
+            raise no_hazard()
+        return replace(space, joint=joint or paths.events is None)
+    require_events(paths)
+    for name in covariates:
+        require_events_throughout(name, paths)
+    names = tuple(name for name in space.names if ready_made(name).core.equation.linear)
+    require_linear_for_events(ready_made((names or space.names)[0]).core)
+    # Every node of a quadrature takes its own pseudo-observations, so few can be afforded.
+    return replace(space, names=names, sums=False, most_nonlinear=1)
+
+
 def _with_clocks(space: Space, paths: Paths, origin: Any) -> Space:
     firsts = first_times_of(paths)
     if origin is not None:
@@ -275,6 +302,7 @@ def chosen(
     family: Any = None,
     limits: Any = None,
     adjust: Adjust = None,
+    joint: bool = True,
     checks: bool | None = None,
     sums: bool = True,
 ) -> Choice:
@@ -296,6 +324,7 @@ def chosen(
     scatters = is_long and not (are_tracks(paths) or has_many_ties(with_limits(few, kind.limits)))
     space = replace(_space(paths, sdes, noise, ignored), sums=sums, scatters=scatters)
     space = _with_clocks(_with_kind(space, kind, paths, ignored, sdes is not None), paths, origin)
+    space = _with_events(space, paths, joint, targets.get(HAZARD, []))
     space = replace(space, adjust=tuple((target, tuple(each)) for target, each in targets.items()))
     cheap = is_clean and space.sums and 0.0 in space.noises and space.origins[0] in (None, FIRST)
     cheap = cheap and not {VALUE, SLOPE} & targets.keys()

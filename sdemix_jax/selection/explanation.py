@@ -81,9 +81,10 @@ def in_a_sentence(model: Model, paths: Paths) -> str:
     settled = ", from a start in equilibrium" if model.observation.stationary else ""
     about = ", and wanders about it" if equation.curve and not model.is_still else ""
     about = ", with no wandering" if model.is_still and not equation.curve else about
+    ended = " The hazard of the event depends on the current true value." if model.hazard else ""
     return (
         f"Each path follows {equation.gist}{named}{settled}{about}, {seen}. "
-        f"Subjects differ in {joined(parts)}.{_clock(model, paths)}{_censoring(paths)}"
+        f"Subjects differ in {joined(parts)}.{_clock(model, paths)}{_censoring(paths)}{ended}"
     )
 
 

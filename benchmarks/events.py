@@ -1,0 +1,209 @@
+"""Joint fits of paths and events: bias, intervals, groups, risks and forecasts.
+
+Give `designs`, `others`, `references`, `brier` or `last_points` to run only that.
+"""
+
+import json
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+import sdemix_jax as sm
+from benchmarks import harness
+from benchmarks.event_designs import DESIGNS, OTHERS
+from sdemix_jax.paths.subsets import take, with_points
+
+FRESH = range(5000, 5100)
+FEW = 20  # Data sets of the other designs, and of each design for the risks.
+TOLERANCE = 0.02  # Of P(M). It only shortens the runs.
+LANDMARK, HORIZON, NEW = 2.0, 2.0, 500
+PANELS = {"liver": "died", "cd4": "died", "memory": "dementia"}
+YEAR = 365.25
+
+
+def holds(row, truth) -> bool:
+    return bool(row["lower"] <= truth <= row["upper"])
+
+
+def risks(fit, design, seed) -> dict:
+    """Of new subjects who reach the landmark, and what became of them."""
+    cohort = design.cohort(seed + 10**6, NEW)
+    there = cohort.lifetimes > LANDMARK
+    new = cohort.paths(design.visits, LANDMARK, subjects=there)
+    stated = fit.risk(new, horizon=HORIZON, draws=300)["estimate"].to_numpy()
+    return {"stated": stated, "happened": cohort.lifetimes[there] <= LANDMARK + HORIZON}
+
+
+def one_fit(name, seed):
+    design = (DESIGNS | OTHERS)[name]
+    cohort = design.cohort(seed)
+    stats = design.statistics(cohort.paths(design.visits))
+    ignoring = design.statistics(cohort.paths(design.visits, events=False))
+    fit = sm.fit_ttmcmc(stats, tolerance=TOLERANCE)
+    association = fit.shared_summary().loc["association"]
+    found = {
+        "groups": int(fit.group_probabilities.idxmax()),
+        "events": stats.paths.events["event"].mean(),
+        "association": association["estimate"],
+        "association_held": holds(association, design.association),
+        "warned": any(note.kind == "dropout" for note in ignoring.warnings),
+    }
+    if design.slope is not None and design.groups == 1:
+        slope, other = (sm.fit_mle(s, 1).summary().loc[1, "mean[drift]"] for s in (stats, ignoring))
+        found |= {"slope": slope["estimate"], "ignoring": other["estimate"]}
+        found["slope_held"] = holds(slope, design.slope)
+    return found | (risks(fit, design, seed) if seed < FRESH[FEW] else {})
+
+
+def worst_decile(rows) -> float:
+    both = pd.DataFrame({key: np.concatenate(rows[key].dropna().tolist()) for key in rows})
+    deciles = both.groupby(pd.qcut(both["stated"].rank(method="first"), 10), observed=True).mean()
+    return (deciles["stated"] - deciles["happened"]).abs().max()
+
+
+def simulated(table, designs, seeds):
+    found, rows = harness.resumable("events", [(n, s) for s in seeds for n in designs], one_fit), []
+    for name, design in designs.items():
+        own = found.loc[name].dropna(axis=1, how="all")
+        slopes = ["—"] * 3
+        if "slope" in own:
+            errors = own[["slope", "ignoring"]] - design.slope
+            slopes = [f"{errors[key].mean():+.3f} ± {errors[key].sem():.3f}" for key in errors]
+            slopes.append(f"{own['slope_held'].mean():.0%}")
+        rows.append(
+            {
+                "Design": name,
+                "Events": f"{own['events'].mean():.0%}",
+                **dict(zip(["Slope's bias", "Ignoring events", "Slope held"], slopes, strict=True)),
+                "α: true, mean": f"{design.association:g}, {own['association'].mean():.3f}",
+                "α held": f"{own['association_held'].mean():.0%}",
+                "Groups right": f"{(own['groups'] == design.groups).mean():.0%}",
+                "Risk: worst decile": f"{worst_decile(own[['stated', 'happened']]):.3f}",
+                "Warned": f"{own['warned'].mean():.0%}",
+            }
+        )
+    harness.write_table(table, rows)
+
+
+def panel(name, **options) -> sm.Paths:
+    file = harness.SHARED / f"data/panels/{name}.csv"
+    return sm.read_paths(file, value="value", event=("end", PANELS[name]), **options)
+
+
+def references():
+    entries, rows = json.loads((harness.SHARED / "reference/models.json").read_text()), []
+    for entry in (each for each in entries if "association" in each):
+        name = entry["panel"]
+        is_liver = name == "liver"
+        sde = (sm.sdes.geometric if is_liver else sm.sdes.brownian)(0)
+        paths = panel(name, frame_length=1 / YEAR if is_liver else None)
+        fit = sm.fit_mle(sm.statistics(sde, paths, random=["start", *sde.names]), 1)
+        ours, slope = fit.shared_summary().loc["association"], fit.mixture.means[0, 1]
+        theirs = np.ravel(entry["growth_a_year" if is_liver else "drift"])
+        rows.append(
+            {
+                "Panel": name,
+                "α": f"{ours['estimate']:.3f} ± {ours['std_error']:.4f}",
+                "JM's α": f"{' to '.join(map(str, entry['association']))} ± {entry['std_error']}",
+                "Slope": f"{slope:.4f}",
+                "JM's slope": " to ".join(map(str, theirs)),
+            }
+        )
+    harness.write_table("events_references", rows)
+
+
+def kaplan_meier(ends, happened, times):
+    order = np.lexsort((~happened, ends))
+    left = np.cumprod(1 - happened[order] / np.arange(len(ends), 0, -1))
+    return np.r_[1, left][np.searchsorted(ends[order], times, "right")]
+
+
+def one_fold(fold, is_chosen):
+    """The risk from year 3 to year 5, from what was known at year 3."""
+    paths = panel("liver", frame_length=1 / YEAR)
+    is_held = np.random.default_rng(0).permutation(len(paths)) % 5 == fold
+    known = take(paths, np.flatnonzero(~is_held))
+    if is_chosen:
+        fit = sm.fit(known, tolerance=TOLERANCE)
+    else:
+        stats = sm.statistics(sm.sdes.geometric(0), known, random=["start", "growth"])
+        fit = sm.fit_ttmcmc(stats, tolerance=TOLERANCE)
+    index = np.flatnonzero(is_held & (paths.events["end"] > 3))
+    new = with_points(held := take(paths, index), [t <= 3 for t in held.times])
+    new = replace(new, events=new.events.assign(end=3.0, event=False))
+    at_3, at_5 = kaplan_meier(*(known.events[key].to_numpy() for key in known.events), [3, 5])
+    ours = fit.risk(new, horizon=2)["estimate"].to_numpy()
+    return {"index": index, "ours": ours, "Kaplan–Meier": [1 - at_5 / at_3] * len(index)}
+
+
+def brier():
+    """Subjects count by the inverse of their chance of staying uncensored (Graf and others 1999)."""
+    found = harness.resumable("brier", [(k, c) for k in range(5) for c in (False, True)], one_fold)
+    events, row = panel("liver", frame_length=1 / YEAR).events, {}
+    for label, is_chosen, key in (
+        ("Chosen model", True, "ours"),
+        ("Lines of logarithms", False, "ours"),
+        ("Kaplan–Meier", False, "Kaplan–Meier"),
+    ):
+        own = found.xs(is_chosen, level=1)
+        index, stated = (np.concatenate(own[name].tolist()) for name in ("index", key))
+        ends, happened = (events[name].to_numpy()[index] for name in events)
+        failed = happened & (ends <= 5)
+        staying = kaplan_meier(ends, ~happened, np.minimum(ends, 5) - 1e-9)
+        row[label] = f"{np.mean((failed | (ends > 5)) / staying * (failed - stated) ** 2):.4f}"
+    harness.write_table("brier", [{"Patients at year 3": len(index)} | row])
+
+
+def held_out(name, joint):
+    """Each last point, from the others and from how the follow-up ended."""
+    paths = panel(name)
+    known = with_points(paths, [slice(max(k - 1, 1)) for k in paths.lengths])
+    seconds, fit = harness.timed(lambda: sm.fit(known, joint=joint, tolerance=TOLERANCE))
+    sides = []
+    for i in np.flatnonzero(paths.lengths > 1):
+        band = fit.predict([paths.subjects[i]], paths.times[i][-1:], level=0.8, draws=1000).iloc[0]
+        sides.append(
+            int(paths.values[i][-1] > band["upper"]) - int(paths.values[i][-1] < band["lower"])
+        )
+    return {
+        "sides": sides,
+        "sde": fit.models.iloc[0]["sde"],
+        "model": repr(fit.stats.sde),
+        "seconds": seconds,
+    }
+
+
+def last_points():
+    found = harness.resumable(
+        "event_ends", [(n, j) for n in PANELS for j in (True, False)], held_out
+    )
+    rows = []
+    for label, names in {**{name: [name] for name in PANELS}, "Pooled": list(PANELS)}.items():
+        ours, apart = (np.concatenate([found["sides"][n, j] for n in names]) for j in (True, False))
+        rows.append(
+            {
+                "Panel": label,
+                "Points": len(ours),
+                "Covered": f"{(ours == 0).mean():.1%}",
+                "Below, above": f"{(ours < 0).mean():.0%}, {(ours > 0).mean():.0%}",
+                "Without events": f"{(apart == 0).mean():.1%}",
+                "Below, above ": f"{(apart < 0).mean():.0%}, {(apart > 0).mean():.0%}",
+            }
+        )
+    harness.write_table("events_last_points", rows)
+
+
+PARTS = {
+    "designs": lambda: simulated("events", DESIGNS, FRESH),
+    "others": lambda: simulated("events_others", OTHERS, FRESH[:FEW]),
+    "references": references,
+    "brier": brier,
+    "last_points": last_points,
+}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        harness.start(needs_shared=part not in ("designs", "others"))
+        PARTS[part]()

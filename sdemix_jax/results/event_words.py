@@ -1,0 +1,65 @@
+"""What a joint fit says of the event, in sentences."""
+
+import numpy as np
+
+from ..base.wording import joined
+from ..paths.paths import Paths, follow_up_of
+from ..sde.hazard import ASSOCIATION
+from ..sde.model import Model
+from ..selection.explanation import quantity_in_words
+from ..summaries.statistics import model_and_paths
+from .shared_tables import shared_table
+from .stored_result import Result
+from .survival import counts_from_entry, group_survival, times_at_risk
+
+
+def _step(model: Model, paths: Paths) -> tuple[float, str]:
+    """A rise in η that reads well, and its words."""
+    assert model.hazard is not None
+    name = repr(paths.coordinates[0] if paths.coordinates else paths.core.labels[1])
+    if model.family.link == "logit":
+        return np.log(2), f"Each doubling of the odds behind the {quantity_in_words(model, paths)}"
+    if model.family.is_discrete:
+        return np.log(2), f"Each doubling of the {quantity_in_words(model, paths)}"
+    if model.equation.logarithmic:
+        return np.log(2), f"Each doubling of the true {name}"
+    step = 10.0 ** np.floor(np.log10(model.hazard.scale))
+    return step, f"Each rise of {step:g} in the true {name}"
+
+
+def _hazard_ratio(result: Result, model: Model, paths: Paths) -> str:
+    assert model.hazard is not None
+    (step, rise), table = _step(model, paths), shared_table(result, model, 0.95)
+    sentence = f"{rise} goes with a hazard ratio of {np.exp(step * model.hazard.association):.3g}"
+    if ASSOCIATION not in table.dropna().index:
+        return f"{sentence}."
+    lower, upper = np.exp(step * table.loc[ASSOCIATION, ["lower", "upper"]].to_numpy(float))
+    doubt = ", so the data show no link" if lower < 1 < upper else ""
+    return f"{sentence} (95% interval {lower:.3g} to {upper:.3g}){doubt}."
+
+
+def _shares_failing(result: Result, model: Model, paths: Paths) -> str:
+    """By a time at which many are still followed."""
+    entries, ends = times_at_risk(model, paths)
+    span, count = np.quantile(ends, 0.75) - entries.min(), result.grouping.count
+    step = 10.0 ** (np.floor(np.log10(span or 1.0)) - 1)
+    time = np.round((entries.min() + span) / step) * step
+    rng, times = np.random.default_rng(0), np.array([time])
+    totals = group_survival(rng, result, count, model, times, {}, with_errors=False)[0][:, 0]
+    shares = [f"{share:.0%} of group {g}" for g, share in enumerate(-np.expm1(-totals), 1)]
+    whom = joined(shares) if count > 1 else f"{-np.expm1(-totals[0]):.0%} of them"
+    when = f"By {paths.core.when(time)}"
+    if counts_from_entry(model, paths):
+        when = f"Within {paths.core.duration(f'{time:g}')} of their first point"
+    return f"{when}, it comes to about {whom}."
+
+
+def events_in_words(result: Result) -> list[str]:
+    if result.stats.sde is None or not result.stats.sde.core.hazard:
+        return []
+    model, paths = model_and_paths(result.stats)
+    counts = f"The event came to {follow_up_of(paths)[1].sum():,} of the subjects while followed."
+    return [
+        f"{counts} {_shares_failing(result, model, paths)}",
+        _hazard_ratio(result, model, paths),
+    ]

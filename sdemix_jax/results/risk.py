@@ -1,0 +1,63 @@
+"""Each subject's chance of the event within a horizon."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..base.notes import Note, warn
+from ..base.wording import counted, listing, picked
+from ..mixture.linalg import Array
+from ..paths.paths import Paths, first_times_of, follow_up_of, last_times_of
+from ..sde.model import Model
+from ..sde.regressors import given_covariates
+from ..summaries.statistics import Statistics, model_and_paths
+from .forecast_tables import Forecast, subjects_draws
+from .stored_result import Result
+from .survival import counts_from_entry, late_notes
+
+
+def still_at_risk(paths: Paths, index: Array, were_asked_for: bool) -> Array:
+    """Those at `index` who have not had the event."""
+    happened = follow_up_of(paths)[1][index]
+    who = picked([paths.subjects[i] for i in index], happened)
+    problem = f"{counted(len(who), 'subject')} had the event already ({listing(who)})"
+    if happened.all():
+        raise ValueError(f"{problem}, and nobody is left at risk. Ask about others.")
+    if who and were_asked_for:
+        warn(Note("past events", f"{problem}. The table has no rows for them.", subjects=who))
+    return index[~happened]
+
+
+def _estimate_and_interval(log_weights: Array, probabilities: Array) -> Array:
+    """From each path's log weights at the end of follow-up, and at the horizon."""
+    chances = -np.expm1(log_weights[1] - log_weights[0])
+    order = np.argsort(chances)
+    chances, weights = chances[order], special.softmax(log_weights[0])[order]
+    mean = min(weights @ chances, 1.0)
+    lower, upper = np.interp(probabilities[1:], np.cumsum(weights) - weights / 2, chances)
+    return np.array([mean, min(lower, mean), max(upper, mean)])
+
+
+def risk_table(
+    rng: np.random.Generator,
+    result: Result,
+    stats: Statistics,
+    model: Model,
+    index: Array,
+    horizon: float,
+    question: Forecast,
+) -> pd.DataFrame:
+    """The `question` lacks its grids."""
+    (fitted_model, fitted), paths = model_and_paths(result.stats), model_and_paths(stats)[1]
+    ends, lasts = follow_up_of(paths)[0][index], last_times_of(paths)[index]
+    latest = fitted.core.converted(ends.max(), paths.core.day_zero)
+    if counts_from_entry(fitted_model, fitted):
+        latest = (ends - first_times_of(paths)[index]).max()
+    warn(*late_notes(fitted_model, fitted, latest + horizon))
+    given_covariates(model, question.covariates, 1)  # Refuses several values for one name.
+    question = question._replace(grids=list(np.column_stack([lasts, ends, ends + horizon])))
+    cells = np.zeros((len(index), 3))
+    for row, drawn in subjects_draws(rng, result, stats, model, index, question):
+        cells[row] = _estimate_and_interval(drawn.log_weights, question.probabilities)
+    names = pd.Index([stats.subjects[i] for i in index], name="subject")
+    return pd.DataFrame(cells, names, ["estimate", "lower", "upper"])

@@ -1,0 +1,194 @@
+"""Each group's chance of being free of the event, from the model and from the data alone."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from scipy import special
+
+from ..base.clock import Source
+from ..base.notes import Note, option, refusal, warn
+from ..estimation.shared_vector import model_at
+from ..mixture.draws import Draws
+from ..mixture.linalg import Array
+from ..paths.paths import Paths, first_times_of, follow_up_of
+from ..sde.model import Model
+from ..sde.regressors import Given, given_covariates
+from ..summaries.statistics import model_and_paths
+from .group_reach import group_models
+from .stored_result import Result
+from .time_grids import as_times
+from .trajectories import new_members
+from .variants import population_variants
+
+_TIMES = 31
+_COHORTS = 10  # Times at which members enter, if the subjects did not enter together.
+_MEMBERS, _DRAWS = 24_000, 80  # For the estimate; and the mixtures from which its error comes,
+_FOR_EACH_DRAW = 500  # with so many members each.
+
+
+def require_hazard(model: Model) -> None:
+    if not model.hazard:
+        raise refusal(
+            "This fit has no events. Read the paths with ",
+            option("event"),
+            ", and fit them without ",
+            option("joint", False),
+            ".",
+        )
+
+
+def counts_from_entry(model: Model, paths: Paths) -> bool:
+    """Whether each subject's hazard runs on a clock of its own."""
+    assert model.hazard is not None
+    return bool(np.ptp(model.hazard.zeros(model.observation.origin, first_times_of(paths))))
+
+
+def times_at_risk(model: Model, paths: Paths) -> Float[Array, "2 n"]:
+    """From when and until when, on the axis of a survival curve."""
+    both = np.array([first_times_of(paths), follow_up_of(paths)[0]])
+    return both - both[0] * counts_from_entry(model, paths)
+
+
+def late_notes(model: Model, fitted: Paths, latest: float) -> list[Note]:
+    """`latest` is on the axis of a survival curve."""
+    if latest <= (end := times_at_risk(model, fitted)[1].max()):
+        return []
+    until = fitted.core.when(end)
+    if counts_from_entry(model, fitted):
+        until = f"{fitted.core.duration(f'{end:.4g}')} after their first point"
+    problem = f"This is extrapolation: nobody was followed beyond {until}."
+    return [Note("extrapolation", problem, "The baseline hazard is taken to stay level there.")]
+
+
+def kaplan_meier(model: Model, paths: Paths, weights: Float[Array, " n"]) -> pd.Series:
+    """After each event, as long as one subject's weight is at risk. Each is so from its entry."""
+    (entries, ends), happened = times_at_risk(model, paths), follow_up_of(paths)[1]
+    times, which = np.unique(ends[happened], return_inverse=True)
+
+    def weight_before(moments: Array) -> Array:
+        order = np.argsort(moments)
+        return np.r_[0, weights[order].cumsum()][np.searchsorted(moments[order], times)]
+
+    # One who has the event at its first point was at risk just then.
+    entries = np.where(happened & (entries == ends), np.nextafter(entries, -np.inf), entries)
+    at_risk, lost = (
+        weight_before(entries) - weight_before(ends),
+        np.bincount(which, weights[happened]),
+    )
+    is_told = at_risk >= 1 - 1e-9
+    return pd.Series(
+        np.cumprod(1 - np.minimum(lost[is_told] / at_risk[is_told], 1)), times[is_told]
+    )
+
+
+def _log_survival(
+    rng: np.random.Generator,
+    model: Model,
+    draws: Draws,
+    paths: Paths,
+    cohorts: tuple[Int[Array, "cohorts size"], Float[Array, " cohorts"]],
+    grid: Array,
+    given: Given,
+) -> Float[Array, " times"]:
+    """The product of the shares that outlast each step, among the members at risk during it.
+
+    That is what Kaplan and Meier estimate, also when members enter late.
+    """
+    lenders, entries = cohorts
+    steps = np.unique(np.r_[entries, np.maximum(grid, entries[0])])
+    drawn = new_members(rng, model, draws, paths, lenders, entries, steps, given)
+    left = special.logsumexp([each.log_weights for each in drawn], -1)
+    has_entered = np.where(entries[:, None] <= steps[:-1], 0.0, -np.inf)
+    after, before = (special.logsumexp(a + has_entered, 0) for a in (left[:, 1:], left[:, :-1]))
+    return np.interp(grid, steps, np.r_[0, np.cumsum(after - before)])
+
+
+def _cohorts(
+    rng: np.random.Generator, entries: Array, members: Array, size: int
+) -> tuple[Int[Array, "cohorts size"], Float[Array, " cohorts"]]:
+    """Members of a group in the order of their entry, and when each cohort of them enters."""
+    count = _COHORTS if np.ptp(entries) else 1
+    lenders = rng.choice(len(entries), size // count * count, p=members / members.sum())
+    lenders = lenders[np.argsort(entries[lenders], kind="stable")].reshape(count, -1)
+    return lenders, np.r_[entries.min(), np.median(entries[lenders[1:]], 1)]
+
+
+def _heaviest_first(draws: Draws) -> Draws:
+    """So that the same random numbers give like members under each."""
+    order = np.argsort(-draws.weights, 1, kind="stable")
+    return Draws(*(a[np.arange(len(order))[:, None], order] for a in draws))
+
+
+def group_survival(
+    rng: np.random.Generator,
+    result: Result,
+    count: int,
+    model: Model,
+    times: Array,
+    given: Given,
+    with_errors: bool = True,
+) -> tuple[Float[Array, "groups times"], Float[Array, "groups times"]]:
+    """The cumulative hazard −log S, and the sd of its logarithm over the fit's draws."""
+    (fitted, paths), grouping = model_and_paths(result.stats), result.grouping
+    grouped, entries = grouping.grouped(count), first_times_of(paths)
+    if counts_from_entry(model, paths):
+        entries = np.full(len(paths), np.median(entries))
+        times = times + entries[0]
+    totals, sds = np.zeros((2, count, len(times)))
+    errors, changes = result.shared_errors, result.changes(_DRAWS)
+    for g, own in enumerate(group_models(grouping, count, model)):
+        draws = grouped.draws._replace(weights=grouped.within()[..., g])
+        variants, members = (
+            population_variants(result, draws, own),
+            grouping.memberships(count)[:, g],
+        )
+        size, each = _MEMBERS // len(variants), []
+        for variant in variants:
+            cohorts = _cohorts(rng, entries, members, size)
+            each.append(_log_survival(rng, *variant, paths, cohorts, times, given))
+        totals[g] = np.maximum(np.log(len(each)) - special.logsumexp(each, 0), 0)
+        if not with_errors:
+            continue
+        draws = draws.take(np.linspace(0, len(draws.weights) - 1, _DRAWS).astype(int))
+        draws = _heaviest_first(errors.moved(draws, changes) if errors else draws)
+        cohorts, seed, each = (
+            _cohorts(rng, entries, members, _FOR_EACH_DRAW),
+            rng.integers(2**62),
+            [],
+        )
+        for s in range(_DRAWS):
+            moved = own if changes is None else model_at(own, fitted, changes[s])
+            same = np.random.default_rng(seed)
+            each.append(_log_survival(same, moved, draws.take([s]), paths, cohorts, times, given))
+        sds[g] = np.log(np.maximum(np.negative(each), 1e-300)).std(0)
+    return totals, sds
+
+
+def survival_table(
+    rng: np.random.Generator,
+    result: Result,
+    count: int,
+    model: Model,
+    times: Any,
+    probabilities: Array,
+    covariates: Mapping[str, Any] | None,
+) -> pd.DataFrame:
+    require_hazard(model)
+    paths = model_and_paths(result.stats)[1]
+    entries, ends = times_at_risk(model, paths)
+    if times is None:
+        grid = np.linspace(entries.min(), np.quantile(ends, 0.98), _TIMES)
+    else:
+        is_elapsed = counts_from_entry(model, paths)
+        grid = as_times(replace(paths, core=Source()) if is_elapsed else paths, times)
+        warn(*late_notes(model, paths, grid[-1]))
+    given = given_covariates(model, covariates, 1)
+    totals, sds = group_survival(rng, result, count, model, grid, given)
+    factors = np.exp(np.minimum(-special.ndtri(probabilities) * sds[..., None], 100))
+    index = pd.MultiIndex.from_product([range(1, count + 1), grid], names=["group", "time"])
+    cells = np.exp(-totals[..., None] * factors).reshape(-1, 3)
+    return pd.DataFrame(cells, index, ["estimate", "lower", "upper"])
