@@ -51,7 +51,8 @@ def one_fit(name, seed):
         "warned": any(note.kind == "dropout" for note in ignoring.warnings),
     }
     if design.slope is not None and design.groups == 1:
-        slope, other = (sm.fit_mle(s, 1).summary().loc[1, "mean[drift]"] for s in (stats, ignoring))
+        ones = fit if fit.components == 1 else sm.fit_mle(stats, 1), sm.fit_mle(ignoring, 1)
+        slope, other = (one.summary().loc[1, "mean[drift]"] for one in ones)
         found |= {"slope": slope["estimate"], "ignoring": other["estimate"]}
         found["slope_held"] = holds(slope, design.slope)
     return found | (risks(fit, design, seed) if seed < FRESH[FEW] else {})
@@ -88,8 +89,9 @@ def simulated(table, designs, seeds):
 
 
 def panel(name, **options) -> sm.Paths:
-    file = harness.SHARED / f"data/panels/{name}.csv"
-    return sm.read_paths(file, value="value", event=("end", PANELS[name]), **options)
+    """In `memory`, visits go on after the onset of dementia. Those are left out."""
+    frame = pd.read_csv(harness.SHARED / f"data/panels/{name}.csv").query("time <= end")
+    return sm.read_paths(frame, value="value", event=("end", PANELS[name]), **options)
 
 
 def references():
@@ -120,79 +122,59 @@ def kaplan_meier(ends, happened, times):
     return np.r_[1, left][np.searchsorted(ends[order], times, "right")]
 
 
-def one_fold(fold, is_chosen):
+def one_fold(fold):
     """The risk from year 3 to year 5, from what was known at year 3."""
     paths = panel("liver", frame_length=1 / YEAR)
     is_held = np.random.default_rng(0).permutation(len(paths)) % 5 == fold
     known = take(paths, np.flatnonzero(~is_held))
-    if is_chosen:
-        fit = sm.fit(known, tolerance=TOLERANCE)
-    else:
-        stats = sm.statistics(sm.sdes.geometric(0), known, random=["start", "growth"])
-        fit = sm.fit_ttmcmc(stats, tolerance=TOLERANCE)
+    stats = sm.statistics(sm.sdes.geometric(0), known, random=["start", "growth"])
+    fit = sm.fit_ttmcmc(stats, tolerance=TOLERANCE)
     index = np.flatnonzero(is_held & (paths.events["end"] > 3))
     new = with_points(held := take(paths, index), [t <= 3 for t in held.times])
     new = replace(new, events=new.events.assign(end=3.0, event=False))
     at_3, at_5 = kaplan_meier(*(known.events[key].to_numpy() for key in known.events), [3, 5])
     ours = fit.risk(new, horizon=2)["estimate"].to_numpy()
-    return {"index": index, "ours": ours, "Kaplan–Meier": [1 - at_5 / at_3] * len(index)}
+    return {"index": index, "Joint model": ours, "Kaplan–Meier": [1 - at_5 / at_3] * len(index)}
 
 
 def brier():
-    """Subjects count by the inverse of their chance of staying uncensored (Graf and others 1999)."""
-    found = harness.resumable("brier", [(k, c) for k in range(5) for c in (False, True)], one_fold)
-    events, row = panel("liver", frame_length=1 / YEAR).events, {}
-    for label, is_chosen, key in (
-        ("Chosen model", True, "ours"),
-        ("Lines of logarithms", False, "ours"),
-        ("Kaplan–Meier", False, "Kaplan–Meier"),
-    ):
-        own = found.xs(is_chosen, level=1)
-        index, stated = (np.concatenate(own[name].tolist()) for name in ("index", key))
-        ends, happened = (events[name].to_numpy()[index] for name in events)
-        failed = happened & (ends <= 5)
-        staying = kaplan_meier(ends, ~happened, np.minimum(ends, 5) - 1e-9)
-        row[label] = f"{np.mean((failed | (ends > 5)) / staying * (failed - stated) ** 2):.4f}"
-    harness.write_table("brier", [{"Patients at year 3": len(index)} | row])
+    """Subjects count by the inverse of their chance of being uncensored (Graf and others 1999)."""
+    found = harness.resumable("brier", [(fold,) for fold in range(5)], one_fold)
+    index, events = (
+        np.concatenate(found["index"].tolist()),
+        panel("liver", frame_length=1 / YEAR).events,
+    )
+    ends, happened = (events[name].to_numpy()[index] for name in events)
+    failed, row = happened & (ends <= 5), {"Patients at year 3": len(index)}
+    weights = (failed | (ends > 5)) / kaplan_meier(ends, ~happened, np.minimum(ends, 5) - 1e-9)
+    for name in ("Joint model", "Kaplan–Meier"):
+        row[name] = f"{np.mean(weights * (failed - np.concatenate(found[name].tolist())) ** 2):.4f}"
+    harness.write_table("brier", [row])
 
 
-def held_out(name, joint):
+def held_out(name):
     """Each last point, from the others and from how the follow-up ended."""
     paths = panel(name)
     known = with_points(paths, [slice(max(k - 1, 1)) for k in paths.lengths])
-    seconds, fit = harness.timed(lambda: sm.fit(known, joint=joint, tolerance=TOLERANCE))
+    seconds, fit = harness.timed(lambda: sm.fit(known, tolerance=TOLERANCE))
     sides = []
     for i in np.flatnonzero(paths.lengths > 1):
         band = fit.predict([paths.subjects[i]], paths.times[i][-1:], level=0.8, draws=1000).iloc[0]
-        sides.append(
-            int(paths.values[i][-1] > band["upper"]) - int(paths.values[i][-1] < band["lower"])
-        )
-    return {
-        "sides": sides,
-        "sde": fit.models.iloc[0]["sde"],
-        "model": repr(fit.stats.sde),
-        "seconds": seconds,
-    }
+        value = paths.values[i][-1]
+        sides.append(int(value > band["upper"]) - int(value < band["lower"]))
+    model = fit.models.iloc[0]
+    return {"sides": sides, "model": f"{model['sde']}, {model['family']}", "seconds": seconds}
 
 
 def last_points():
-    found = harness.resumable(
-        "event_ends", [(n, j) for n in PANELS for j in (True, False)], held_out
-    )
+    found = harness.resumable("events_last_points", [(name,) for name in PANELS], held_out)
     rows = []
-    for label, names in {**{name: [name] for name in PANELS}, "Pooled": list(PANELS)}.items():
-        ours, apart = (np.concatenate([found["sides"][n, j] for n in names]) for j in (True, False))
-        rows.append(
-            {
-                "Panel": label,
-                "Points": len(ours),
-                "Covered": f"{(ours == 0).mean():.1%}",
-                "Below, above": f"{(ours < 0).mean():.0%}, {(ours > 0).mean():.0%}",
-                "Without events": f"{(apart == 0).mean():.1%}",
-                "Below, above ": f"{(apart < 0).mean():.0%}, {(apart > 0).mean():.0%}",
-            }
-        )
-    harness.write_table("events_last_points", rows)
+    for name, (sides, model, seconds) in zip(PANELS, found.to_numpy(), strict=True):
+        below, covered, above = (f"{np.equal(sides, side).mean():.0%}" for side in (-1, 0, 1))
+        cells = {"Covered": covered, "Below": below, "Above": above, "Seconds": f"{seconds:.0f}"}
+        rows.append({"Panel": name, "Points": len(sides), "Chosen": model} | cells)
+    pooled = (np.concatenate(found["sides"].tolist()) == 0).mean()
+    harness.write_table("events_last_points", rows, f"Pooled coverage: **{pooled:.1%}**.")
 
 
 PARTS = {

@@ -95,6 +95,8 @@ class FamilyLikelihood(Likelihood):
 
     @property
     def skewed(self) -> tuple[int, ...]:
+        if self.nonlinear and self._is_nearly_normal:  # Windows along all would take minutes.
+            return self.nonlinear
         return (*self.nonlinear, *(j for j in self.linear if j in self.random))
 
     @property
@@ -103,11 +105,14 @@ class FamilyLikelihood(Likelihood):
 
     @property
     def can_use_quadrature(self) -> bool:
-        """Under heavy tails a posterior may have several modes, which nodes would miss. Normal
-        values with events leave them next to nothing to correct."""
+        """Under heavy tails a posterior may have several modes, which nodes would miss."""
         is_simple = not (self.nonlinear or self.family.expects_strays)
-        is_needed = not (self.hazard and self.family.is_gaussian)
-        return is_simple and is_needed and self._is_still and len(self.random) <= 2
+        return is_simple and not self._is_nearly_normal and self._is_still and len(self.random) <= 2
+
+    @property
+    def _is_nearly_normal(self) -> bool:
+        """Normal values with events: the follow-up bends their likelihood only a little."""
+        return bool(self.hazard) and self.family.is_gaussian
 
     @property
     def _is_still(self) -> bool:
@@ -129,18 +134,19 @@ class FamilyLikelihood(Likelihood):
         paths, size = self._paths(parameters), parameters.shape[1]
         pseudo, cavity, masses = self._propagated(paths, loading[:, 0].repeat(size, 0))
         centre = self._quadratic(parameters, paths, pseudo, masses - cavity.log_height())
+        gains_under = paths.system.at_risk and paths.system.at_risk.gains(cavity)
 
         def one(moved: Array) -> Quadratic:
             is_moved = (moved != parameters).any((0, 1))
             if not is_moved.any():
                 return centre
-            if not np.delete(is_moved, self.layout.of_hazard).any():  # No state moves with those.
-                system = paths.system._replace(at_risk=self._at_risk(moved))
-                gains = paths.totals(system.tilted(paths.family, cavity).log_mass - masses)
+            if gains_under and is_moved[self.layout.of_hazard].any():  # No state moves with those.
+                gains = paths.totals(gains_under(self._at_risk(moved)))
                 return centre._replace(maximum=centre.maximum + gains.reshape(-1, size))
             own, found = self._paths(moved), masses
-            is_alike = np.array_equal(own.system.noise, paths.system.noise)
-            if own.family != paths.family or not is_alike or is_moved[self.layout.of_hazard].any():
+            if own.family != paths.family or not np.array_equal(
+                own.system.noise, paths.system.noise
+            ):
                 found = own.system.tilted(own.family, cavity).log_mass
             return self._quadratic(moved, own, pseudo, found - cavity.log_height())
 

@@ -5,7 +5,9 @@ point to the end T. Each node is a Poisson count, which is 0 but for δ at the l
 include a panel's right end, so an event is taken at its own time.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +27,7 @@ from ..sde.tilted_moments import LEAST_VARIANCE, Cavity, Tilted, by_quadrature
 _LEFT = np.array([6 + 6**0.5, 6 - 6**0.5, 0]) / 10  # The share of a panel that follows each node.
 _WEIGHTS = np.array([16 - 6**0.5, 16 + 6**0.5, 4]) / 36
 # Panels in a follow-up, at least. A path that wanders gets about a node for each of its points.
-_SMOOTH, _WANDERING = 3, (6, 40)
+_SMOOTH, _WANDERING = 3, (4, 40)
 _HIGHEST = 300.0  # Of a log hazard, so that its exponential stays finite.
 
 
@@ -52,18 +54,39 @@ class AtRisk(NamedTuple):
     def log_density(self, eta: Float[Array, "*G N"]) -> Array:
         return self._log_mass(self.log_rates + self.association * eta)
 
-    def tilted(self, cavity: Cavity) -> Tilted:
-        """On the scale of the log hazard, around the mode that Lambert's function gives."""
-        alpha = self.association
-        mean = self.log_rates + alpha * cavity.mean
-        variance = np.maximum(alpha**2 * cavity.variance, LEAST_VARIANCE)
+    def log_rate_moments(self, cavity: Cavity) -> tuple[Array, Array]:
+        return (
+            self.log_rates + self.association * cavity.mean,
+            self.association** 2 * cavity.variance,
+        )
+
+    def _in_log_rates(self, cavity: Cavity) -> Tilted:
+        """By nodes around the mode, which Lambert's function gives."""
+        mean, variance = self.log_rate_moments(cavity)
+        variance = np.maximum(variance, LEAST_VARIANCE)
         lowered = special.wrightomega(
             np.log(self.exposures * variance + 1e-300) + mean + self.counts * variance
         )
         expected = lowered / variance
         around = Cavity(mean, variance, self.counts - expected, expected / (1 + lowered))
-        log_mass, slope, curvature = by_quadrature(self._log_mass, around)
-        return Tilted(log_mass, alpha * slope, alpha**2 * curvature)
+        return by_quadrature(self._log_mass, around)
+
+    def tilted(self, cavity: Cavity) -> Tilted:
+        log_mass, slope, curvature = self._in_log_rates(cavity)
+        return Tilted(log_mass, self.association * slope, self.association**2 * curvature)
+
+    def gains(self, cavity: Cavity) -> Callable[..., Float[Array, " N"]]:
+        """From a slightly moved `AtRisk` to the change in each log mass, to first order."""
+        found = cache(lambda: self._in_log_rates(cavity))
+
+        def under(moved: AtRisk) -> Array:
+            shift, widening = np.subtract(
+                moved.log_rate_moments(cavity), self.log_rate_moments(cavity)
+            )
+            _, slope, curvature = found()
+            return self.is_node * (slope * shift + 0.5 * (slope**2 - curvature) * widening)
+
+        return under
 
 
 def rates_at(rows: Float[Array, "rows N"], hazard: Hazard, changes: Array) -> Float[Array, "4 N"]:

@@ -171,7 +171,7 @@ class Likelihood(ABC):
     ) -> Callable[[Array], Quadratic]:
         """The `quadratic` that serves best if the linear parameters vary by loading · N(0, I).
 
-        It takes these parameters, or several slightly moved copies of them side by side.
+        It takes these parameters, or several copies side by side, each slightly moved in one.
         """
         return self.quadratic
 

@@ -227,8 +227,8 @@ def _with_events(space: Space, paths: Paths, joint: bool, covariates: list[str])
         require_events_throughout(name, paths)
     names = tuple(name for name in space.names if ready_made(name).core.equation.linear)
     require_linear_for_events(ready_made((names or space.names)[0]).core)
-    # Every node of a quadrature takes its own pseudo-observations, so few can be afforded.
-    return replace(space, names=names, sums=False, most_nonlinear=1)
+    # Every node of a quadrature would take pseudo-observations of its own, and a fit minutes.
+    return replace(space, names=names, sums=False, most_nonlinear=0, sigmas=(False,))
 
 
 def _with_clocks(space: Space, paths: Paths, origin: Any) -> Space:
