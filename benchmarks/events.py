@@ -85,7 +85,10 @@ def simulated(table, designs, seeds):
                 "Warned": f"{own['warned'].mean():.0%}",
             }
         )
-    harness.write_table(table, rows)
+    pooled = worst_decile(found[["stated", "happened"]])
+    harness.write_table(
+        table, rows, f"The worst decile of all risks together is off by {pooled:.3f}."
+    )
 
 
 def panel(name, **options) -> sm.Paths:
@@ -162,8 +165,9 @@ def held_out(name):
         band = fit.predict([paths.subjects[i]], paths.times[i][-1:], level=0.8, draws=1000).iloc[0]
         value = paths.values[i][-1]
         sides.append(int(value > band["upper"]) - int(value < band["lower"]))
-    model = fit.models.iloc[0]
-    return {"sides": sides, "model": f"{model['sde']}, {model['family']}", "seconds": seconds}
+    model, limited = fit.models.iloc[0], fit.stats.paths.censored is not None
+    words = [model["sde"], model["family"], *["a limit"] * limited]
+    return {"sides": sides, "model": ", ".join(words), "seconds": seconds}
 
 
 def last_points():

@@ -57,7 +57,7 @@ def late_notes(model: Model, fitted: Paths, latest: float) -> list[Note]:
     """`latest` is on the axis of a survival curve."""
     if latest <= (end := times_at_risk(model, fitted)[1].max()):
         return []
-    until = fitted.core.when(end)
+    until = fitted.core.when(float(f"{end:.4g}"))
     if counts_from_entry(model, fitted):
         until = f"{fitted.core.duration(f'{end:.4g}')} after their first point"
     problem = f"This is extrapolation: nobody was followed beyond {until}."

@@ -137,7 +137,7 @@ def choose_model(
             limits=(None, None) only the last.
         adjust: as for `statistics`. Only models that have its targets are tried.
         joint: as for `statistics`. The choice goes by the values alone, among the models that can
-            have a hazard.
+            have a hazard, and with σ, the noise and any rate shared.
         progress: whether to show a bar; by default in terminals and notebooks.
     """
     search = sdes, noise, ignore, origin, family, limits, adjust, arguments.switch("joint", joint)
@@ -227,8 +227,7 @@ def _with_events(space: Space, paths: Paths, joint: bool, covariates: list[str])
         require_events_throughout(name, paths)
     names = tuple(name for name in space.names if ready_made(name).core.equation.linear)
     require_linear_for_events(ready_made((names or space.names)[0]).core)
-    # Every node of a quadrature would take pseudo-observations of its own, and a fit minutes.
-    return replace(space, names=names, sums=False, most_nonlinear=0, sigmas=(False,))
+    return replace(space, names=names, sums=False, most_nonlinear=0)
 
 
 def _with_clocks(space: Space, paths: Paths, origin: Any) -> Space:
@@ -314,6 +313,9 @@ def chosen(
         coded_covariate(name, paths)
     ignore = ["levels"] * are_tracks(paths) if ignore is None else ignore
     ignored = _words("ignore", ignore, ["levels", "drift", "sigma"])
+    is_joint = joint and paths.events is not None
+    if is_joint:  # Each node of a quadrature needs its own pseudo-observations, and a fit minutes.
+        ignored = tuple(dict.fromkeys([*ignored, "sigma"]))
     few = sampled(paths, 200, _MOST_POINTS)[0]
     is_clean = _looks_clean(few)
     names = NAMES if sdes is None else _words("sdes", sdes, NAMES)
@@ -347,7 +349,7 @@ def chosen(
     explanation = explain(search, best, space, ignored, len(paths))
     if assumed := assumptions_in_words(kind, best.family):
         explanation = explanation._replace(reason=spell(assumed, " ", explanation.reason))
-    notes = [_with_remedy(note, best) for note in stats.warnings]
+    notes = [_with_remedy(note, best, is_joint) for note in stats.warnings]
     warn(*(note for note in notes if note not in paths.warnings))
     explained = replace(model_and_paths(stats)[0], explanation=explanation)
     explained = explained.observed(origin_given=origin is not None)
@@ -386,8 +388,8 @@ def _settled(
     return replace(space, barred=()), unsettled or winner
 
 
-def _with_remedy(note: str, best: Candidate) -> str:
-    if best.is_curve and has_kind([note], "sigma differs"):  # The search was free to model it.
+def _with_remedy(note: str, best: Candidate, is_joint: bool) -> str:
+    if (best.is_curve or is_joint) and has_kind([note], "sigma differs"):  # No user forbade it.
         return note
     if isinstance(note, Note) and note.kind in _REMEDIES:
         return Note(note.kind, note.problem, _REMEDIES[note.kind], subjects=note.subjects)

@@ -117,7 +117,7 @@ class StepwiseSearch:
         opening = min(map(self.bic, openings), default=-np.inf)
         if curve is None or opening < self.cost(curve):
             return space
-        cheap = replace(space, most_nonlinear=1)
+        cheap = replace(space, most_nonlinear=min(space.most_nonlinear, 1))
         # Rates that differ look like shapes. A step to a random σ would hide the way to them.
         self._least(cheap, [replace(model, rate=True) for model in openings if model.rate_effect])
         reached = self.bic(best) if (best := self._best_sde(cheap, method)) else opening

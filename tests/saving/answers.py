@@ -31,6 +31,10 @@ def answers(fit):
         found["coefficients"] = fit.coefficients()[["estimate", "lower", "upper"]]
         found["shared"] = fit.shared_summary()[["estimate", "lower", "upper"]]
         found["varying"] = fit.stats.paths.to_frame()["on_drug"][:10]
+    if fit.stats.paths.events is not None:
+        found["events"] = fit.stats.paths.events[:10]
+        found["shared"] = fit.shared_summary()[["estimate", "lower", "upper"]]
+        found["coefficients"] = fit.coefficients()[["estimate", "lower", "upper"]]
     if fit.method == "ttmcmc":
         found["probabilities"] = fit.component_probabilities[:4]
     return {
