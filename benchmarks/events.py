@@ -159,7 +159,7 @@ def held_out(name):
     """Each last point, from the others and from how the follow-up ended."""
     paths = panel(name)
     known = with_points(paths, [slice(max(k - 1, 1)) for k in paths.lengths])
-    seconds, fit = harness.timed(lambda: sm.fit(known, tolerance=TOLERANCE))
+    seconds, fit = harness.timed(lambda: sm.fit_ttmcmc(sm.choose_model(known).best, draws=400))
     sides = []
     for i in np.flatnonzero(paths.lengths > 1):
         band = fit.predict([paths.subjects[i]], paths.times[i][-1:], level=0.8, draws=1000).iloc[0]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import sdemix_jax as sm
+from benchmarks.event_designs import DESIGNS
 from sdemix_jax import cli
 from sdemix_jax.paths.subsets import take
 from sdemix_jax.plots import folder
@@ -161,3 +162,17 @@ def test_the_report_loads_cleanly_in_a_browser_and_shows_names_as_text(out):
         assert page.locator("script").count() == 0 and page.locator("figure").count() >= 6
         for selector in ("td", "svg text"):
             assert set(AWKWARD_NAMES) <= set(page.locator(selector).all_text_contents())
+
+
+@pytest.mark.slow
+def test_events_give_survival_and_risks_under_a_chosen_model(capsys, tmp_path):
+    design = DESIGNS["Lines"]
+    frame = design.cohort(0, 80).paths(design.visits).to_frame()
+    frame.assign(event=np.where(frame["event"], "dead", "left")).to_csv(file := tmp_path / "a.csv")
+    flags = ["fit", str(file), "--event", "end", "event", "dead", "--draws", "100"]
+    found = result(capsys, *flags, "--horizon", "1", "--out", str(tmp_path))
+    assert found["sde"]["parameters"]["association"] == pytest.approx(-0.4, abs=0.2)
+    assert len(found["tables"]["risk"]) == (~frame.groupby("subject")["event"].first()).sum()
+    assert (tmp_path / "survival.csv").exists() and (tmp_path / "risk.csv").exists()
+    apart = result(capsys, *flags, "--no-joint", "--sdes", "brownian")
+    assert "survival" not in apart["tables"] and "--no-joint" in "".join(apart["answer"])

@@ -117,3 +117,9 @@ def test_the_models_that_relate_covariates(shared, model, data, row):
 def test_the_neuron_analysis(shared):
     printed = run("models/neuron_ou.py", shared / "data/neuron.csv.gz")
     assert "0.01366" in printed and "correlation of -1" in printed and "BIC chooses" in printed
+
+
+def test_a_rising_bilirubin_is_the_greater_risk(shared):
+    printed = run("models/liver_risk.py", shared / "data/panels/liver.csv")
+    steady, rising = (float(line.split()[1]) for line in printed.splitlines()[-2:])
+    assert 0.05 < steady < rising < 0.6
