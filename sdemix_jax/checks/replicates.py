@@ -76,7 +76,7 @@ def replicates(
     seen_from = first_times_of(part)
     whole = [np.r_[pair] for pair in zip(model.start_times(seen_from), grids, strict=True)]
     everyone = run_ahead(rng, model, whole, seen_from, starts, own, part, {})
-    drawn = [still_there(each).values for each in everyone]
+    drawn = [still_there(each, _SETS).values for each in everyone]
     if not model.models_start:
         for values, first in zip(drawn, firsts, strict=True):
             values[0] = first

@@ -21,7 +21,6 @@ from ..reading.points import pieces
 from ..sde.hazard import Hazard
 from ..sde.model import Model
 from ..sde.regressors import covariates_of, hazard_coefficients
-from ..sde.terms import MULTIPLIES
 from ..sde.tilted_moments import LEAST_VARIANCE, Cavity, Tilted, by_quadrature
 
 _LEFT = np.array([6 + 6**0.5, 6 - 6**0.5, 0]) / 10  # The share of a panel that follows each node.
@@ -57,7 +56,7 @@ class AtRisk(NamedTuple):
     def log_rate_moments(self, cavity: Cavity) -> tuple[Array, Array]:
         return (
             self.log_rates + self.association * cavity.mean,
-            self.association** 2 * cavity.variance,
+            self.association**2 * cavity.variance,
         )
 
     def _in_log_rates(self, cavity: Cavity) -> Tilted:
@@ -104,6 +103,10 @@ class Timeline(NamedTuple):
     # the slopes of that in the baseline's rates and in the open coefficients.
     rows: Float[Array, "rows N"]
 
+    @property
+    def is_node(self) -> Bool[Array, " N"]:
+        return self.rows[0] > 0
+
 
 def _pieces(model: Model, hazard: Hazard, paths: Paths) -> tuple[Array, Array, Array]:
     """Within which the hazard is smooth: their subjects, beginnings and ends."""
@@ -149,14 +152,12 @@ def timeline_of(model: Model, hazard: Hazard, paths: Paths) -> Timeline:
     begins = np.searchsorted(owners, np.arange(len(paths)))
     longer = with_points(paths, pieces(sources - beginnings(paths)[owners], begins))
     z = covariates_of(model, paths)[sources]
-    is_open = [
-        t.action == MULTIPLIES and model.estimates.regressing for t in model.observation.terms
-    ]
+    open_terms = model.observation.hazard_terms * model.estimates.regressing
     rows = [
         is_node,
         *(np.r_[np.zeros(points), each][order] for each in (counts, exposures)),
         z @ hazard_coefficients(model),
         *hazard.columns(times - hazard.zeros(model.observation.origin, firsts)[owners]),
-        *z.T[np.flatnonzero(is_open)],
+        *z.T[:open_terms],
     ]
     return Timeline(replace(longer, times=pieces(times, begins)), sources, np.array(rows))

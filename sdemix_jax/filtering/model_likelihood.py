@@ -18,7 +18,6 @@ from ..sde.measurement import intervals_of, rough_states
 from ..sde.model import Model
 from ..sde.origins import from_origin
 from ..sde.regressors import Regressors, offsets_of
-from ..sde.terms import MULTIPLIES
 from ..sde.tilted_moments import Cavity, Interval
 from .curve_likelihood import CurveLikelihood, curve_observations
 from .euler import Reducer, euler_sums
@@ -71,8 +70,8 @@ def _common(
     coefficients = len(regressors.shifts) - 1, regressors.columns.shape[-1]
     sizes = len(equation.effects), len(equation.starts), equation.noises, len(free)
     of_hazard = model.hazard.free() if model.hazard else ()
-    multiplying = sum(term.action == MULTIPLIES for term in model.observation.terms)
-    layout = Layout(*sizes, *coefficients, len(of_hazard), multiplying * estimates.regressing)
+    multiplying = model.observation.hazard_terms * estimates.regressing
+    layout = Layout(*sizes, *coefficients, len(of_hazard), multiplying)
     known = np.zeros((len(paths), layout.size))
     known[:, : layout.effects] = [estimates.shared.get(name) or 0.0 for name in equation.effects]
     if (sigma := estimates.values.get("sigma")) is not None:
@@ -168,14 +167,12 @@ def _family(model: Model, paths: Paths) -> FamilyLikelihood:
     steps, variances = _counts(model, paths, end_to_end(paths))["steps"], pseudo.values.var(0)
     of_nodes = None
     if model.hazard:  # To the values, a node is a missing one.
-        paths, sources, of_nodes = timeline_of(model, model.hazard, paths)
-        is_node, (lower, upper, guess, doubt) = (
-            of_nodes[0, :, None] > 0,
-            np.take([*seen, *pseudo], sources, 1),
-        )
+        timeline = timeline_of(model, model.hazard, paths)
+        paths, is_node = timeline.paths, timeline.is_node[:, None]
+        lower, upper, guess, doubt = np.take([*seen, *pseudo], timeline.sources, 1)
         seen = Interval(np.where(is_node, -np.inf, lower), np.where(is_node, np.inf, upper))
         pseudo = Pseudo(guess, np.where(is_node, _UNSEEN, doubt))
-        of_nodes = of_nodes[..., None] * np.eye(m)[0]
+        of_nodes = timeline.rows[..., None] * np.eye(m)[0]  # They are the first marker's.
     regressors = Regressors.of(model, paths)
     equation, lengths, begins = model.equation, paths.lengths, beginnings(paths)
     copies = len(equation.coordinates) if equation.each else 1

@@ -7,7 +7,7 @@ from typing import Any
 from ..base.notes import has_kind, unannounced
 from ..inference.prior import Prior
 from ..paths.coordinates import column_of
-from ..paths.paths import Paths
+from ..paths.paths import Paths, follow_up_of
 from ..results.findings import Findings, Tables, findings
 from ..results.time_grids import as_horizon, usual_span
 from ..sde.sde import SDE, require_sde
@@ -71,7 +71,10 @@ def analyse(paths: Paths, plan: Plan) -> Findings:
             f"{plan.crossing['threshold']:g}, or will within "
             f"{plan.crossing.get('horizon') or usual_span(paths):.4g} of their last point."
         )
-    if plan.horizon is not None and model_and_paths(stats)[0].hazard:
+    wants_risks = plan.horizon is not None and model_and_paths(stats)[0].hazard
+    if wants_risks and follow_up_of(paths)[1].all():
+        remarks.append("All subjects had the event, so there are no risks to give.")
+    elif wants_risks and plan.horizon:
         table = tables["risk"] = fit.risk(horizon=plan.horizon, seed=plan.seed)
         expected, within = table["estimate"].sum(), paths.core.duration(f"{plan.horizon:g}")
         asked.append(

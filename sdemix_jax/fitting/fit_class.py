@@ -23,7 +23,7 @@ from ..results.forecast_tables import Forecast, subjects_table, unseen_table
 from ..results.group_reach import subjects_models
 from ..results.new_subjects import fitted_model, statistics_of
 from ..results.posterior import PosteriorResult
-from ..results.risk import risk_table, still_at_risk
+from ..results.risk import risk_question, risk_table, still_at_risk
 from ..results.shared_tables import NO_SHARED_ERRORS, coefficient_table, shared_table
 from ..results.stored_result import tail_probabilities
 from ..results.strays import stray_table
@@ -243,10 +243,11 @@ class Fit(GroupQuestions):
             covariates,
             None if paths else probabilities,
             arguments.whole("draws", draws),
+            replicate,
         )
         if x0 is not None:
             return unseen_table(rng, self.core, model, x0, question)
-        return subjects_table(rng, self.core, stats, model, index, question, replicate)
+        return subjects_table(rng, self.core, stats, model, index, question)
 
     def time_to(
         self,
@@ -322,17 +323,17 @@ class Fit(GroupQuestions):
         stats, index = self._asked_about(subjects, None)
         model, paths = model_and_paths(stats)
         require_hazard(model)
-        index, horizon = (
-            still_at_risk(paths, index, subjects is not None),
-            as_horizon(paths, horizon),
-        )
+        index = still_at_risk(paths, index, subjects is not None)
         usual = np.clip(1_000_000 // len(index), 300, 4000)
-        size = arguments.whole("draws", usual if draws is None else draws)
-        question, rng = (
-            Forecast([], covariates, tail_probabilities(level), size),
-            arguments.generator(seed),
+        question = risk_question(
+            paths,
+            index,
+            as_horizon(paths, horizon),
+            covariates,
+            tail_probabilities(level),
+            arguments.whole("draws", usual if draws is None else draws),
         )
-        return risk_table(rng, self.core, stats, model, index, horizon, question)
+        return risk_table(arguments.generator(seed), self.core, stats, model, index, question)
 
     def stray_points(self) -> pd.DataFrame:
         """The values that lie far from what the rest of their paths suggest. None was left out.

@@ -18,6 +18,7 @@ END, EVENT = "end", "event"  # The columns of `Paths.events`.
 # code and as its label.
 CARRIED = ("\0end", "\0status", "\0label")
 _YES, _NO = ("1", "true", "t", "yes", "y"), ("0", "false", "f", "no", "n")
+_FAR, _FEWEST = 20, 10  # In spans of all times; and the subjects from whom that span tells.
 _SHAPE = Phrase("event=(time, status)", "--event TIME STATUS")
 
 
@@ -41,9 +42,9 @@ def statuses_of(
     found = listing([str(code).removesuffix(".0") for code in labels.cells[~is_gap].unique()], 10)
     if codes:
         is_event = status.matches(codes) | labels.matches(codes)
-        if not is_event.any():
-            problem = f"No subject has the status {listing(codes)}: there is only {found}."
-            notes.append(Note("no events", problem, "If one of those is the event, name it."))
+        if unused := [c for c in codes if not (status.matches([c]) | labels.matches([c])).any()]:
+            problem = f"No subject has the status {listing(unused)}: there is only {found}."
+            notes.append(Note("no events", problem, "If you meant one of those, name it."))
     else:
         is_event = status.matches(_YES)
         if (odd := ~(is_event | is_gap | status.matches(_NO))).any():
@@ -85,6 +86,17 @@ def of_rows(
     return _table(ends, statuses, found.subjects, found.times, found.source)
 
 
+def far_end_notes(found: Series) -> list[Note]:
+    """A date in 9999 often stands for a subject who is still followed."""
+    if found.events is None or len(found.subjects) < _FEWEST:
+        return []
+    times = np.concatenate(found.times)
+    if not (who := picked(found.subjects, found.events[END] > times.max() + _FAR * np.ptp(times))):
+        return []
+    problem = f"The follow-up of {listing(who)} ends far beyond all points, and may be a mere code."
+    return [Note("missing codes", problem, "Give the time that each was last seen.", subjects=who)]
+
+
 def of_arrays(event: Any, subjects: Sequence[Any], times: Sequence[np.ndarray]) -> pd.DataFrame:
     """`Paths.events`, from each subject's end and status."""
     is_pair = isinstance(event, list | tuple) and len(event) == 2
@@ -108,7 +120,7 @@ def _table(
     lasts, when = np.array([t[-1] for t in times]), source.when
     for cells, what, remedy in (
         (ends, "end of follow-up", "For one who is still followed, give the time last seen."),
-        (statuses, "status", "For one who is not known to have had the event, give 0."),
+        (statuses, "status", "For one who has not had the event, give 0 or any code but its own."),
     ):
         if who := picked(subjects, ~np.isfinite(cells)):
             problem = f"The {what} is missing for {counted(len(who), 'subject')} ({listing(who)})."

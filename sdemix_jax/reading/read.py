@@ -102,6 +102,7 @@ def read_series(
     found = assemble(points, owners, names, times, values, sides, calendar, duplicates, notes)
     if request.event:
         found = found._replace(events=events.of_rows(ends, statuses, owners, names, found))
+        found = found._replace(notes=(*found.notes, *events.far_end_notes(found)))
     limits = implied_limits(values, sides, request.limits)
     categories = read[0][1] if all(words == read[0][1] for _, words in read) else ()
     found = found._replace(source=found.source._replace(limits=limits, categories=categories))

@@ -49,7 +49,15 @@ _NOTES = (
     *("header rows", "other sheets", "other files", "skipped files", "row numbers", "excluded"),
     *("unmatched rows", "flagged rows", "no track", "joined files", "files apart", "baseline"),
     *("joined columns", "short years", "no years", "short clock", "midnight"),
-    *("partly checked", "ends only", "overlap", "extrapolation", "stray points", "past events"),
+    *(
+        "partly checked",
+        "ends only",
+        "overlap",
+        "extrapolation",
+        "stray points",
+        "past events",
+        "unlikely survival",
+    ),
 )
 
 

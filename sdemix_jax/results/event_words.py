@@ -34,7 +34,7 @@ def _hazard_ratio(result: Result, model: Model, paths: Paths) -> str:
     if ASSOCIATION not in table.dropna().index:
         return f"{sentence}."
     lower, upper = np.exp(step * table.loc[ASSOCIATION, ["lower", "upper"]].to_numpy(float))
-    doubt = ", so the data show no link" if lower < 1 < upper else ""
+    doubt = ", so the data do not establish a link" if lower < 1 < upper else ""
     return f"{sentence} (95% interval {lower:.3g} to {upper:.3g}){doubt}."
 
 
@@ -49,16 +49,18 @@ def _shares_failing(result: Result, model: Model, paths: Paths) -> str:
     shares = [f"{share:.0%} of group {g}" for g, share in enumerate(-np.expm1(-totals), 1)]
     whom = joined(shares) if count > 1 else f"{-np.expm1(-totals[0]):.0%} of them"
     when = f"By {paths.core.when(time)}"
+    if np.ptp(entries):
+        when = f"From {paths.core.when(float(f'{entries.min():.4g}'))} to {paths.core.when(time)}"
     if counts_from_entry(model, paths):
         when = f"Within {paths.core.duration(f'{time:g}')} of their first point"
-    return f"{when}, it comes to about {whom}."
+    return f"{when}, if followed throughout, about {whom} would have it."
 
 
 def events_in_words(result: Result) -> list[str]:
     if result.stats.sde is None or not result.stats.sde.core.hazard:
         return []
     model, paths = model_and_paths(result.stats)
-    counts = f"The event came to {follow_up_of(paths)[1].sum():,} of the subjects while followed."
+    counts = f"The event was seen in {follow_up_of(paths)[1].sum():,} of the subjects."
     return [
         f"{counts} {_shares_failing(result, model, paths)}",
         _hazard_ratio(result, model, paths),

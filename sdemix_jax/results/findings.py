@@ -11,7 +11,6 @@ from ..base.wording import counted, listing, picked
 from ..paths.paths import first_times_of
 from ..sde.adjustment import MOST_CATEGORIES
 from ..sde.origins import FIRST
-from ..sde.terms import MULTIPLIES
 from ..selection.explanation import model_in_words, quantity_in_words
 from ..summaries.statistics import Statistics, model_and_paths
 from .doubts import sorted_out
@@ -200,7 +199,7 @@ def _what_courses_show(stats: Statistics) -> list[str]:
     (model, paths), lines = model_and_paths(stats), []
     if model.family.is_discrete:
         lines.append(f"These courses show the {quantity_in_words(model, paths)}.")
-    if any(term.action != MULTIPLIES for term in model.observation.terms):
+    if len(model.observation.terms) > model.observation.hazard_terms:
         names = model.observation.covariates
         lines.append(f"All this is adjusted for {listing(names, 10)}, and holds at the average.")
     return lines

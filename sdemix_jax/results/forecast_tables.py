@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note, warn
+from ..base.wording import listing
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, first_times_of
 from ..sde.drawing import Drawn
 from ..sde.extrapolation import WIDENED, extrapolation_notes
 from ..sde.model import Model
 from ..sde.regressors import given_covariates
-from ..sde.survivors import still_there
+from ..sde.survivors import effective_sizes, still_there
 from ..summaries.statistics import Statistics, model_and_paths
 from . import prediction
 from .group_reach import subjects_models
@@ -21,12 +22,17 @@ from .new_subjects import on_fitted_clock
 from .stored_result import Result
 from .variants import population_variants, share_of, subject_variants
 
+_AMPLE, _FEWEST = 100, 25  # Effective paths: below the first, more are drawn.
+_MOST_TIMES, _MOST_REDRAWN = 25, 1_000_000  # As many as before; and in all.
+
 
 class Forecast(NamedTuple):
     grids: list[Array]  # For each subject: where it sets out, and then the times to report.
     covariates: Mapping[str, Any] | None
     probabilities: Array | None  # Of the estimate and the band. None asks for the draws.
     size: int
+    replicate: bool = False  # Whether subjects set out again from their first points.
+    weighed: slice = slice(None)  # The times at which enough paths must have lasted.
 
 
 def _beyond_data(model: Model, paths: Paths, first_times: Array, grids: list[Array]) -> list[Note]:
@@ -34,8 +40,18 @@ def _beyond_data(model: Model, paths: Paths, first_times: Array, grids: list[Arr
     return extrapolation_notes(model, paths, first_times, earliest, latest, WIDENED)
 
 
+def _is_thin(drawn: Drawn, question: Forecast, least: int) -> bool:
+    return bool(effective_sizes(drawn)[question.weighed].min() < min(least, question.size / 10))
+
+
+def _unlikely_notes(who: list[Any]) -> list[Note]:
+    problem = f"Hardly any simulated path of {listing(who)} lasts so long, so these rows are rough."
+    remedy = "Look less far ahead, or ask about fewer subjects with more `draws`."
+    return [Note("unlikely survival", problem, remedy, subjects=who)] if who else []
+
+
 def _cells(model: Model, drawn: Drawn, question: Forecast) -> Array:
-    drawn = still_there(drawn, throughout=question.probabilities is None)
+    drawn = still_there(drawn, question.size, throughout=question.probabilities is None)
     if question.probabilities is None:
         return prediction.by_row(drawn.values)
     return prediction.band_of(model, drawn, question.probabilities)
@@ -65,8 +81,31 @@ def unseen_table(
     pairs = population_variants(result, result.draws, model)
     each = share_of(question.size, len(pairs))
     parts = [prediction.new_subject(rng, d, m, grid, x0, given, each) for m, d in pairs]
-    cells = _cells(model, prediction.pooled(parts, question.size), question)
-    return _table(["new"], [cells], observed.coordinates, question)
+    drawn = prediction.pooled(parts, question.size)
+    warn(*_unlikely_notes(["new"] * _is_thin(drawn, question, _FEWEST)))
+    return _table(["new"], [_cells(model, drawn, question)], observed.coordinates, question)
+
+
+def _draws(
+    rng: np.random.Generator,
+    result: Result,
+    stats: Statistics,
+    model: Model,
+    index: Array,
+    question: Forecast,
+) -> Iterator[tuple[int, Drawn]]:
+    observed, (grids, covariates, _, size, *_) = model_and_paths(stats)[1], question
+    counts = {len(grid) - 1 for grid in grids}
+    given = given_covariates(model, covariates, counts.pop() if len(counts) == 1 else 1)
+    for own, rows in subjects_models(result, stats, index, model):
+        some, at = index[rows], [grids[row] for row in rows]
+        warn(*_beyond_data(own, observed, first_times_of(observed)[some], at))
+        if question.replicate:
+            drawn = prediction.reruns(rng, result.draws, stats, own, some, at, size)
+        else:
+            variants = subject_variants(result, stats, own)
+            drawn = prediction.forecasts(rng, result.draws, stats, variants, some, at, given, size)
+        yield from zip(rows, drawn, strict=True)
 
 
 def subjects_draws(
@@ -76,21 +115,22 @@ def subjects_draws(
     model: Model,
     index: Array,
     question: Forecast,
-    replicate: bool = False,
 ) -> Iterator[tuple[int, Drawn]]:
-    """Each with its place in `index`."""
-    observed, (grids, covariates, _, size) = model_and_paths(stats)[1], question
-    counts = {len(grid) - 1 for grid in grids}
-    given = given_covariates(model, covariates, counts.pop() if len(counts) == 1 else 1)
-    for own, rows in subjects_models(result, stats, index, model):
-        some, at = index[rows], [grids[row] for row in rows]
-        warn(*_beyond_data(own, observed, first_times_of(observed)[some], at))
-        if replicate:
-            drawn = prediction.reruns(rng, result.draws, stats, own, some, at, size)
-        else:
-            variants = subject_variants(result, stats, own)
-            drawn = prediction.forecasts(rng, result.draws, stats, variants, some, at, given, size)
-        yield from zip(rows, drawn, strict=True)
+    """Each with its place in `index`. A subject of whose paths few last comes again, with more."""
+    thin, is_rough = [], np.zeros(len(index), bool)
+    for row, drawn in _draws(rng, result, stats, model, index, question):
+        if _is_thin(drawn, question, _AMPLE):
+            thin.append(row)
+        is_rough[row] = _is_thin(drawn, question, _FEWEST)
+        yield row, drawn
+    if thin and (times := min(_MOST_TIMES, _MOST_REDRAWN // (len(thin) * question.size))) > 1:
+        more = question._replace(
+            grids=[question.grids[row] for row in thin], size=times * question.size
+        )
+        for k, drawn in _draws(rng, result, stats, model, index[thin], more):
+            is_rough[thin[k]] = _is_thin(drawn, question, _FEWEST)
+            yield thin[k], drawn
+    warn(*_unlikely_notes([stats.subjects[i] for i in index[is_rough]]))
 
 
 def subjects_table(
@@ -100,10 +140,9 @@ def subjects_table(
     model: Model,
     index: Array,
     question: Forecast,
-    replicate: bool,
 ) -> pd.DataFrame:
     """Of the subjects at `index`: from their last points, or again from their first."""
     observed, cells = model_and_paths(stats)[1], [np.zeros(0)] * len(index)
-    for row, drawn in subjects_draws(rng, result, stats, model, index, question, replicate):
+    for row, drawn in subjects_draws(rng, result, stats, model, index, question):
         cells[row] = _cells(model, drawn, question)
     return _table([stats.subjects[i] for i in index], cells, observed.coordinates, question)

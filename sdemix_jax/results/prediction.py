@@ -74,10 +74,13 @@ def _last_states(
     rng: np.random.Generator, model: Model, paths: Paths, theta: Array, own: Individuals
 ) -> Array:
     """Where each process truly is at its last time, under noise or with a coordinate missing."""
-    if not (model.models_start or model.equation.curve or model.has_family or model.has_offsets):
+    # Having lasted until then also tells of the state, unless θ settles that.
+    hazard = None if model.is_still or paths.lengths.max() == 1 else model.hazard
+    needs_whole = model.models_start or model.equation.curve or model.has_family or hazard
+    if not (needs_whole or model.has_offsets):
         paths = with_points(paths, [slice(-_REMEMBERED, None)] * len(paths))
-    # Given θ and the values, having lasted until now says next to nothing of the state.
-    model = model.observed(method="exact" if model.equation.linear else "filter", hazard=None)
+    model = model.observed(method="exact" if model.equation.linear else "filter", hazard=hazard)
+    paths = replace(paths, events=None)
     likelihood = likelihood_of(model.estimated(values={}), paths)
     points, layout = likelihood.parameters_at(theta), likelihood.layout
     points[..., layout.log_sigma], points[..., layout.gamma] = log_sigma(own.sigma), own.gamma
@@ -237,7 +240,7 @@ def _so_far(
     """
     model, (ends, happened) = model_and_paths(stats)[0], follow_up_of(paths)
     lasts = last_times_of(paths)
-    if not model.hazard or model.is_still or (ends == lasts).all():
+    if not model.hazard or model.is_still or ((ends == lasts) & ~happened).all():
         return stats.core.summary.take(index), FollowUp(ends, ends, np.zeros(len(ends), bool))
     summary = _factors_of(model, paths, index, draws.mixtures(2)).summary
     return summary, FollowUp(lasts, ends, happened)

@@ -1,5 +1,8 @@
 """Each subject's chance of the event within a horizon."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -7,13 +10,13 @@ from scipy import special
 from ..base.notes import Note, warn
 from ..base.wording import counted, listing, picked
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, first_times_of, follow_up_of, last_times_of
+from ..paths.paths import Paths, follow_up_of, last_times_of
 from ..sde.model import Model
 from ..sde.regressors import given_covariates
 from ..summaries.statistics import Statistics, model_and_paths
 from .forecast_tables import Forecast, subjects_draws
 from .stored_result import Result
-from .survival import counts_from_entry, late_notes
+from .survival import counts_from_entry, hazard_zeros, late_notes
 
 
 def still_at_risk(paths: Paths, index: Array, were_asked_for: bool) -> Array:
@@ -38,24 +41,37 @@ def _estimate_and_interval(log_weights: Array, probabilities: Array) -> Array:
     return np.array([mean, min(lower, mean), max(upper, mean)])
 
 
+def risk_question(
+    paths: Paths,
+    index: Array,
+    horizon: float,
+    covariates: Mapping[str, Any] | None,
+    probabilities: Array,
+    size: int,
+) -> Forecast:
+    """From each last point to the end of follow-up, and on to the horizon."""
+    lasts, ends = last_times_of(paths)[index], follow_up_of(paths)[0][index]
+    grids = list(np.column_stack([lasts, ends, ends + horizon]))
+    return Forecast(grids, covariates, probabilities, size, weighed=slice(1))
+
+
 def risk_table(
     rng: np.random.Generator,
     result: Result,
     stats: Statistics,
     model: Model,
     index: Array,
-    horizon: float,
     question: Forecast,
 ) -> pd.DataFrame:
-    """The `question` lacks its grids."""
-    (fitted_model, fitted), paths = model_and_paths(result.stats), model_and_paths(stats)[1]
-    ends, lasts = follow_up_of(paths)[0][index], last_times_of(paths)[index]
-    latest = fitted.core.converted(ends.max(), paths.core.day_zero)
-    if counts_from_entry(fitted_model, fitted):
-        latest = (ends - first_times_of(paths)[index]).max()
-    warn(*late_notes(fitted_model, fitted, latest + horizon))
     given_covariates(model, question.covariates, 1)  # Refuses several values for one name.
-    question = question._replace(grids=list(np.column_stack([lasts, ends, ends + horizon])))
+    fitted = model_and_paths(result.stats)
+    zeros = hazard_zeros(model, model_and_paths(stats)[1])[index]
+    latest = (np.array(question.grids)[:, -1] - zeros).max()
+    warn(
+        *late_notes(
+            *fitted, latest + (0 if counts_from_entry(*fitted) else hazard_zeros(*fitted)[0])
+        )
+    )
     cells = np.zeros((len(index), 3))
     for row, drawn in subjects_draws(rng, result, stats, model, index, question):
         cells[row] = _estimate_and_interval(drawn.log_weights, question.probabilities)

@@ -1,7 +1,6 @@
 """Each group's chance of being free of the event, from the model and from the data alone."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy import special
 
-from ..base.clock import Source
 from ..base.notes import Note, option, refusal, warn
 from ..estimation.shared_vector import model_at
 from ..mixture.draws import Draws
@@ -41,10 +39,14 @@ def require_hazard(model: Model) -> None:
         )
 
 
+def hazard_zeros(model: Model, paths: Paths) -> Float[Array, " n"]:
+    assert model.hazard is not None
+    return model.hazard.zeros(model.observation.origin, first_times_of(paths))
+
+
 def counts_from_entry(model: Model, paths: Paths) -> bool:
     """Whether each subject's hazard runs on a clock of its own."""
-    assert model.hazard is not None
-    return bool(np.ptp(model.hazard.zeros(model.observation.origin, first_times_of(paths))))
+    return bool(np.ptp(hazard_zeros(model, paths)))
 
 
 def times_at_risk(model: Model, paths: Paths) -> Float[Array, "2 n"]:
@@ -183,8 +185,12 @@ def survival_table(
     if times is None:
         grid = np.linspace(entries.min(), np.quantile(ends, 0.98), _TIMES)
     else:
-        is_elapsed = counts_from_entry(model, paths)
-        grid = as_times(replace(paths, core=Source()) if is_elapsed else paths, times)
+        if counts_from_entry(model, paths) and np.asarray(times).dtype.kind not in "iuf":
+            raise ValueError(
+                "Here survival counts from each subject's first point, so `times` must be numbers: "
+                "the time since then, in days if the paths are dated."
+            )
+        grid = as_times(paths, times)
         warn(*late_notes(model, paths, grid[-1]))
     given = given_covariates(model, covariates, 1)
     totals, sds = group_survival(rng, result, count, model, grid, given)

@@ -238,8 +238,8 @@ def require_distinct(model: Model, paths: Paths) -> None:
     for target in {term.target for term in terms if term.action == SHIFTS}:
         own = [j for j, term in enumerate(terms) if (term.target, term.action) == (target, SHIFTS)]
         _require_independent(usual[begins, :1], z[begins][:, own], [terms[j] for j in own], False)
-    own = [j for j, term in enumerate(terms) if term.action == MULTIPLIES]
-    _require_independent(usual[:, :1], z[:, own], [terms[j] for j in own], False)
+    count = model.observation.hazard_terms
+    _require_independent(usual[:, :1], z[:, :count], list(terms[:count]), False)
     for j, term in enumerate(terms):
         if term.action == ADDS and not (model.models_start or has_pull or changing(z[:, j], paths)):
             raise refusal(

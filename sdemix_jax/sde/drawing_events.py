@@ -34,7 +34,8 @@ def with_given_hazard(
                 "array of times."
             )
         log_rates = np.log(np.maximum(rates + 0 * knots, 1e-80))
-        hazard = Hazard(tuple(knots.tolist()), tuple(log_rates.tolist()), 0.0)
+        strength = hazard.association if hazard else 0.0
+        hazard = Hazard(tuple(knots.tolist()), tuple(log_rates.tolist()), strength)
     if association is not None:
         if hazard is None:
             raise ValueError("`association` needs a baseline to act on. Give `hazard` as well.")

@@ -4,13 +4,12 @@ import numpy as np
 
 from ..base.notes import option, refusal, spell
 from ..paths.paths import Paths, end_to_end, first_times_of, follow_up_of
-from .hazard import Hazard
+from .hazard import ASSOCIATION, Hazard
 from .measurement import require_linear, rough_states
 from .model import Model
-from .terms import MULTIPLIES
 
 _FOR_EACH_KNOT, _MOST_KNOTS = 20, 6  # Events.
-_SAMPLED = 2000  # Subjects. Every knot must have events in a sample of large data too.
+_SAMPLED = 150  # Events that a sample of large data should hold, if there are so many.
 _OUTER = 0.03  # The share of events before the first knot, and after the last.
 
 
@@ -34,6 +33,14 @@ def require_events(paths: Paths) -> None:
         raise refusal(problem, " Check the ends in ", option("event"), ".")
 
 
+def sample_limits(model: Model, paths: Paths, subjects: int, points: int) -> tuple[int, int]:
+    """These, or more where a sample would hold too few events."""
+    if ASSOCIATION not in model.estimates.from_paths:
+        return subjects, points
+    share = _SAMPLED / follow_up_of(paths)[1].sum()
+    return max(subjects, int(share * len(paths))), max(points, int(share * paths.lengths.sum()))
+
+
 def _first_guess(model: Model, paths: Paths) -> Hazard:
     """A constant rate. Each knot is the time of an event, so that no rate can fall to 0."""
     (ends, happened), firsts = follow_up_of(paths), first_times_of(paths)
@@ -43,15 +50,15 @@ def _first_guess(model: Model, paths: Paths) -> Hazard:
     centre, scale = float(np.nanmean(eta)), float(np.nanstd(eta)) or 1.0
     hazard = Hazard((), (), 0.0, centre, scale, not (is_dated or own_clocks), is_open=True)
     times = (ends - hazard.zeros(origin, firsts))[happened]
-    count = 1 + len(times) * min(1, _SAMPLED / len(paths)) // _FOR_EACH_KNOT
-    shares = np.linspace(_OUTER, 1 - _OUTER, int(min(count, _MOST_KNOTS)))
+    count = 1 + len(times) // _FOR_EACH_KNOT
+    shares = np.linspace(_OUTER, 1 - _OUTER, min(count, _MOST_KNOTS))
     knots = np.unique(np.quantile(times, shares, method="inverted_cdf")).tolist()
     log_rate = float(np.log(len(times) / (ends - firsts).sum()))
     return hazard._replace(knots=tuple(knots), log_rates=(log_rate,) * len(knots))
 
 
 def _without_hazard(model: Model) -> Model:
-    count = sum(term.action == MULTIPLIES for term in model.observation.terms)
+    count = model.observation.hazard_terms
     model = model.observed(hazard=None, terms=model.observation.terms[count:])
     return model.estimated(coefficients=model.estimates.coefficients[count:])
 

@@ -14,7 +14,7 @@ from ..mixture.linalg import Array
 from .equation import Equation
 from .families import Family, Normal
 from .hazard import ASSOCIATION, Hazard
-from .terms import Term
+from .terms import MULTIPLIES, Term
 
 COEFFICIENTS, COURSES = "coefficients", "courses"  # Among the names of what is estimated.
 
@@ -33,6 +33,11 @@ class Observation:
     # Of `adjust`: first those of the hazard, then those that shift an effect, then all others.
     terms: tuple[Term, ...] = ()
     hazard: Hazard | None = None  # Of the event, if that is modelled too.
+
+    @property
+    def hazard_terms(self) -> int:
+        """How many of the terms act on it."""
+        return sum(term.action == MULTIPLIES for term in self.terms)
 
     @property
     def covariates(self) -> list[str]:

@@ -17,7 +17,7 @@ from ..mixture.linalg import Array
 from ..paths.paths import Paths, beginnings, by_subject, end_to_end, first_times_of, owners_of
 from .model import COURSES, Individuals, Model
 from .spare_courses import spare_columns, spare_courses, with_moved_courses
-from .terms import ACCUMULATES, ADDS, MULTIPLIES, SHIFTS, TILTS
+from .terms import ACCUMULATES, ADDS, SHIFTS, TILTS
 
 Shifts = dict[str, Float[Array, " n"]]  # Of effects, by their names in θ.
 Given = dict[int, Float[Array, " times"]]  # Standardised covariates, by the place of their term.
@@ -251,7 +251,7 @@ def offsets_along(
 
 def hazard_coefficients(model: Model) -> Float[Array, " terms"]:
     """With 0 for the terms that act on anything else."""
-    is_own = [term.action == MULTIPLIES for term in model.observation.terms]
+    is_own = np.arange(len(model.observation.terms)) < model.observation.hazard_terms
     return np.where(is_own, model.estimates.coefficients, 0.0)
 
 

@@ -150,7 +150,8 @@ def simulate(
         coordinates: the names of a vector state's. An `x0` of shape (n, m) also makes one.
         hazard, association: draw events at the rate hazard · exp(association · X), with X the true
             value on the model's scale. `hazard` is a number, or a function of an array of times.
-            Each path stops at its event, and `.events` says when. An estimated SDE brings its own.
+            Each path stops at its event, and `.events` says when. An estimated SDE brings both; a
+            new `association` alone leaves its rate at the data's mean value as it was.
     """
     n, rng = arguments.whole("n", n), arguments.generator(seed)
     model = for_state(

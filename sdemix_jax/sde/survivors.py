@@ -56,8 +56,10 @@ def run_ahead(
         log_rates = np.clip(log_rates, -_FARTHEST, _FARTHEST)
         totals = _cumulative(np.maximum(times, known.since[i]), log_rates, log_factors)
         rows, end = np.searchsorted(times, grids[i][1:]), np.searchsorted(times, known.ends[i])
-        at_end = known.happened[i] * (log_rates[end] + log_factors[end])
-        found.append(Drawn(values[rows], states[rows], at_end - totals[np.maximum(rows, end)]))
+        log_weights = -totals[np.maximum(rows, end)]
+        if known.happened[i]:  # Beyond its event, a path goes on as it would have.
+            log_weights[:] = log_rates[end] + log_factors[end] - totals[end]
+        found.append(Drawn(values[rows], states[rows], log_weights))
     return found
 
 
@@ -67,13 +69,19 @@ def _cumulative(times: Array, log_rates: Array, log_factors: Array) -> Float[Arr
     return np.pad(np.cumsum(np.diff(times)[:, None] * means, 0), [(1, 0), (0, 0)])
 
 
-def still_there(drawn: Drawn, throughout: bool = False) -> Drawn:
+def effective_sizes(drawn: Drawn) -> Float[Array, " times"]:
+    """How many paths of equal weight these are worth (Kish 1965)."""
+    if drawn.log_weights is None:
+        return np.full(len(drawn.values), drawn.values.shape[1])
+    return 1 / (special.softmax(drawn.log_weights, 1) ** 2).sum(1)
+
+
+def still_there(drawn: Drawn, size: int, throughout: bool = False) -> Drawn:
     """Draws of equal weight, by systematic resampling: at each time among the paths that last
     until then, or `throughout` among those that last to the end."""
     if drawn.log_weights is None:
         return drawn
     log_weights = drawn.log_weights[-1:] if throughout else drawn.log_weights
-    size = log_weights.shape[1]
     totals = special.softmax(log_weights, 1).cumsum(1)
     chosen = np.array([np.searchsorted(row, (np.arange(size) + 0.5) / size) for row in totals])
     rows = np.arange(len(drawn.values))[:, None]

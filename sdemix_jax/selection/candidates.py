@@ -196,6 +196,7 @@ class Space:
     scatters: bool = True  # Whether the noise may differ in place of σ.
     adjust: Adjustment = ()
     joint: bool = True
+    has_events: bool = False  # That are modelled.
 
     def under(self, family: str) -> "Space":
         """With that family first."""

@@ -227,7 +227,7 @@ def _with_events(space: Space, paths: Paths, joint: bool, covariates: list[str])
         require_events_throughout(name, paths)
     names = tuple(name for name in space.names if ready_made(name).core.equation.linear)
     require_linear_for_events(ready_made((names or space.names)[0]).core)
-    return replace(space, names=names, sums=False, most_nonlinear=0)
+    return replace(space, names=names, sums=False, has_events=True)
 
 
 def _with_clocks(space: Space, paths: Paths, origin: Any) -> Space:
@@ -313,9 +313,6 @@ def chosen(
         coded_covariate(name, paths)
     ignore = ["levels"] * are_tracks(paths) if ignore is None else ignore
     ignored = _words("ignore", ignore, ["levels", "drift", "sigma"])
-    is_joint = joint and paths.events is not None
-    if is_joint:  # Each node of a quadrature needs its own pseudo-observations, and a fit minutes.
-        ignored = tuple(dict.fromkeys([*ignored, "sigma"]))
     few = sampled(paths, 200, _MOST_POINTS)[0]
     is_clean = _looks_clean(few)
     names = NAMES if sdes is None else _words("sdes", sdes, NAMES)
@@ -338,6 +335,7 @@ def chosen(
             index = with_rare_subjects(index, paths, covariates)
             part = shortened(take(paths, index), longest, spread=method != "euler")
             search = StepwiseSearch(part, sdes is not None, bar)
+            space = _without_quadrature(search, space, method) if space.has_events else space
             space, winner = _settled(search, space, method, paths, checks)
             found = (search, index, *winner) if winner else found
             if winner and space.allows(winner[0]):
@@ -349,7 +347,7 @@ def chosen(
     explanation = explain(search, best, space, ignored, len(paths))
     if assumed := assumptions_in_words(kind, best.family):
         explanation = explanation._replace(reason=spell(assumed, " ", explanation.reason))
-    notes = [_with_remedy(note, best, is_joint) for note in stats.warnings]
+    notes = [_with_remedy(note, best, space.has_events) for note in stats.warnings]
     warn(*(note for note in notes if note not in paths.warnings))
     explained = replace(model_and_paths(stats)[0], explanation=explanation)
     explained = explained.observed(origin_given=origin is not None)
@@ -362,6 +360,16 @@ def chosen(
     return Choice(
         explanation.models, stats, Contest(best, search.scores[best].labels, rivals, index)
     )
+
+
+def _without_quadrature(search: StepwiseSearch, space: Space, method: str) -> Space:
+    """Beside events, each node would take pseudo-observations of its own, and a fit minutes.
+
+    The kind of model is settled first, or a curve or heavy tails would stand in for a random σ.
+    """
+    if (best := search.run(space, method)) and best.nonlinear:
+        space = replace(space, names=(best.name,), families=(best.family,))
+    return replace(space, most_nonlinear=0, sigmas=(False,))
 
 
 def _settled(
@@ -388,8 +396,8 @@ def _settled(
     return replace(space, barred=()), unsettled or winner
 
 
-def _with_remedy(note: str, best: Candidate, is_joint: bool) -> str:
-    if (best.is_curve or is_joint) and has_kind([note], "sigma differs"):  # No user forbade it.
+def _with_remedy(note: str, best: Candidate, has_events: bool) -> str:
+    if (best.is_curve or has_events) and has_kind([note], "sigma differs"):  # No user forbade it.
         return note
     if isinstance(note, Note) and note.kind in _REMEDIES:
         return Note(note.kind, note.problem, _REMEDIES[note.kind], subjects=note.subjects)

@@ -175,6 +175,8 @@ def _reason(
     rank, aside = _passed_over(passed, best)
     if passed:
         text += f", this has the best BIC {rank}"
+    elif space.has_events and min(search.scores, key=search.bic).nonlinear:
+        text += ", this is the best with σ, the noise and any rate shared, as events need"
     elif min(map(search.bic, search.scores)) < search.bic(best):
         text += ", this has the best BIC among those that the checks allow"
     else:

@@ -28,6 +28,7 @@ from ..mixture.mixture import Parts
 from ..paths.paths import Paths
 from ..paths.subsets import sample_positions
 from ..sde.adjustment import with_rare_subjects
+from ..sde.joint_model import sample_limits
 from ..sde.model import Model
 from .factors import Accuracy, summarise
 from .path_source import PathSource
@@ -60,7 +61,8 @@ def _over(data: PathSource, work: Callable[[Paths], Any], stage: str) -> tuple[A
 
 def sample_of(model: Model, data: PathSource, spread: bool = False) -> Paths:
     """All of them, unless they are large. `spread` is as for `shortened`."""
-    index, longest = sample_positions(data.lengths, MOST_SUBJECTS, MOST_POINTS)
+    limits = sample_limits(model, data.paths, MOST_SUBJECTS, MOST_POINTS)
+    index, longest = sample_positions(data.lengths, *limits)
     index = with_rare_subjects(index, data.paths, model.observation.covariates)
     return data.fetch(index, longest, spread)
 
@@ -90,8 +92,9 @@ def _polished(data: PathSource, model: Model, found: Solution) -> Solution:
         sums = sum(_over(data, partial(_scores, model, *at, order_for(sample)), "estimating")[1])
         found, length = newton_step(found, sums, len(data.lengths))
         if length < _SHORT_STEP:
-            break
-    return found
+            return found
+    # A hazard may rest on a few events outside the sample, and then be far from its maximum.
+    return found._replace(converged=found.converged and not model.hazard)
 
 
 def _scores(

@@ -211,7 +211,9 @@ def _checked(stats: Statistics, data: PathSource, checks: bool | None) -> Statis
     """With all warnings, from reading the paths to checking the model."""
     model, paths = model_and_paths(stats)
     notes = [*paths.warnings, *stats.warnings, *category_notes(model)]
-    if not model.models_start and (who := picked(paths.subjects, data.lengths == 1)):
+    if not (model.models_start or model.hazard) and (
+        who := picked(paths.subjects, data.lengths == 1)
+    ):
         problem = (
             f"A single point says nothing about the effects. {counted(len(who), 'such subject')} "
             f"({listing(who)}) will get the population's estimates."

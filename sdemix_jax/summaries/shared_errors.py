@@ -19,14 +19,14 @@ from ..mixture.likelihood import log_weights, normalise, score
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..mixture.whitening import is_identified, typical_spread
-from ..paths.paths import Paths, follow_up_of
+from ..paths.paths import Paths
 from ..paths.subsets import sampled
+from ..sde.joint_model import sample_limits
 from ..sde.model import Model
 from .statistics import Statistics, model_and_paths
 
 # The information is scaled up from so many subjects, and from so many points under each method.
 _MOST_SUBJECTS, _MOST_POINTS = 2000, {"euler": 2_000_000, "exact": 100_000, "filter": 20_000}
-_FEWEST_EVENTS = 300  # Among those subjects, which are more if events are rare.
 _MOST_AXES = 6  # Along which ψ is varied where each variant needs its own pass over the paths.
 _LEAST_KEPT = 0.01  # Of a variance, in such a variant.
 
@@ -108,9 +108,8 @@ def shared_errors(stats: Statistics, centre: Parts, diagonal: bool) -> SharedErr
         return None
     part = paths
     if not model.observation.terms:  # A coefficient may rest on a few subjects.
-        events = follow_up_of(paths)[1].sum() if model.hazard else np.inf
-        most = max(_MOST_SUBJECTS, int(len(paths) * _FEWEST_EVENTS / max(events, 1)))
-        part, index = sampled(paths, most, _MOST_POINTS[model.observation.method])
+        limits = _MOST_SUBJECTS, _MOST_POINTS[model.observation.method]
+        part, index = sampled(paths, *sample_limits(model, paths, *limits))
         evidence = evidence.take(index) if is_identified(evidence.take(index)) else evidence
     moments = zip(*centre[1:], strict=True)
     spreads = np.array([typical_spread(score(evidence, *each).precision) for each in moments])

@@ -174,5 +174,10 @@ def test_events_give_survival_and_risks_under_a_chosen_model(capsys, tmp_path):
     assert found["sde"]["parameters"]["association"] == pytest.approx(-0.4, abs=0.2)
     assert len(found["tables"]["risk"]) == (~frame.groupby("subject")["event"].first()).sum()
     assert (tmp_path / "survival.csv").exists() and (tmp_path / "risk.csv").exists()
+    frame.assign(event="dead").to_csv(file)
+    failed = result(capsys, *flags, "--sde", "brownian", "--horizon", "1")
+    assert "risk" not in failed["tables"] and "All subjects had the event" in "".join(
+        failed["answer"]
+    )
     apart = result(capsys, *flags, "--no-joint", "--sdes", "brownian")
     assert "survival" not in apart["tables"] and "--no-joint" in "".join(apart["answer"])

@@ -42,7 +42,16 @@ def test_other_codes_must_be_named():
         sm.read_paths(frame, event=EVENT)
     assert_usual(sm.read_paths(frame, event=(*EVENT, [2, 3])))
     assert_usual(sm.read_paths(visits(died=[*"DD", *"aaa", "d"]), event=(*EVENT, "d")))
-    assert [note.kind for note in sm.read_paths(frame, event=(*EVENT, 7)).warnings] == ["no events"]
+    assert [note.kind for note in sm.read_paths(frame, event=(*EVENT, 2, 7)).warnings] == [
+        "no events"
+    ]
+
+
+def test_an_end_that_looks_like_a_code_is_told():
+    frame = pd.concat(visits().assign(subject=lambda f, k=k: f["subject"] + k) for k in "wxyz")
+    assert not sm.read_paths(frame, event=EVENT).warnings
+    frame.loc[frame["subject"] == "bw", "end"] = 9999
+    assert [note.subjects for note in sm.read_paths(frame, event=EVENT).warnings] == [("bw",)]
 
 
 def test_an_end_may_stand_on_one_row_and_be_a_covariate_too():

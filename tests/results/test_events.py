@@ -9,6 +9,7 @@ from scipy import special, stats
 import sdemix_jax as sm
 from benchmarks.event_designs import DESIGNS, OTHERS
 from sdemix_jax.base.notes import has_kind
+from sdemix_jax.paths.subsets import sample_positions
 from sdemix_jax.results.survival import kaplan_meier
 
 LINES = {"random": ["start", "drift"]}
@@ -93,13 +94,47 @@ def test_a_forecast_is_of_a_subject_who_is_still_there_given_how_its_follow_up_e
         found = wandering.predict(one_subject([19, 17], end, happened), [3, 6], draws=8000)
         for time, median in found["estimate"].droplevel(0).items():
             j = int(10 * time)
-            weights = special.softmax(logs - np.maximum(totals[j] - totals[10 * end], 0))
+            weights = special.softmax(
+                logs - np.maximum(totals[j] - totals[10 * end], 0) * (1 - happened)
+            )
             expected = np.quantile(eta[j], 0.5, weights=weights, method="inverted_cdf")
             assert median == pytest.approx(expected, abs=0.25)
         medians.append(found["estimate"].iloc[0])
     assert medians[2] + 0.5 < medians[1] > medians[0]
     paths = wandering.predict(one_subject([19, 17], 1, 0), [3, 6], paths=True)
     assert np.corrcoef(paths)[0, 1] > 0.4
+
+
+@pytest.mark.slow
+def test_under_much_noise_having_lasted_also_tells_of_the_state():
+    design = DESIGNS["Wandering"]._replace(sigma=2.0, noise=4.0, association=-0.3, usual=15.0)
+    fit = sm.fit_mle(design.statistics(design.cohort(0, 400).paths(design.visits)), 1)
+    seen = [15, 11, 9, 6]
+    eta, totals, logs = by_brute_force(fit, seen, 3, 0)
+    expected = special.softmax(logs) @ -np.expm1(totals[30] - totals[40])
+    found = fit.risk(one_subject(seen, 3, 0), horizon=1)["estimate"].item()
+    assert found == pytest.approx(expected, abs=0.03)
+    eta, _, logs = by_brute_force(fit, seen, 3, 1)
+    expected = np.quantile(eta[31], 0.5, weights=special.softmax(logs), method="inverted_cdf")
+    found = fit.predict(one_subject(seen, 3, 1), [3.1], draws=10_000)["estimate"].item()
+    assert found == pytest.approx(expected, abs=0.35)
+
+
+def test_a_subject_who_is_unlikely_to_last_gets_more_paths_or_a_warning(two_groups, recwarn):
+    sick = one_subject([18, 16, 14], 2, 0)
+    bands = [two_groups.predict(sick, [5], seed=seed).iloc[0] for seed in range(3)]
+    assert np.ptp(bands, 0).max() < 1 and not recwarn
+    with pytest.warns(sm.SdemixWarning, match="Hardly any simulated path of '0'"):
+        two_groups.predict(one_subject([12, 8, 4], 2, 0), [12])
+
+
+@pytest.mark.slow
+def test_rare_events_are_not_lost_to_the_sample_of_large_data():
+    paths = cohort("No association", n=4500)
+    outside = np.setdiff1d(np.arange(4500), sample_positions(paths.lengths, 4000, 10**7)[0])
+    paths = replace(paths, events=paths.events.assign(event=np.isin(np.arange(4500), outside[:8])))
+    hazard = sm.statistics(sm.sdes.brownian(0), paths, **LINES).sde.core.hazard
+    assert np.exp(hazard.log_rates) * paths.events["end"].sum() == pytest.approx([8], rel=0.3)
 
 
 def test_risk_is_only_for_those_who_have_not_had_the_event(two_groups):
@@ -179,6 +214,8 @@ def test_simulated_events_follow_their_hazard():
 def test_an_estimated_sde_draws_events_like_its_own(wandering):
     sde, mixture = wandering.stats.sde, sm.Mixture(*wandering.core.centre())
     drawn = sm.simulate(sde, mixture, np.arange(5.0), None, 2000, noise=1)
+    other = sm.simulate(sde, mixture, np.arange(5.0), None, 500, noise=1, hazard=100)
+    assert np.corrcoef(other.events["event"], other.effects[:, 0])[0, 1] < -0.3
     assert 1 - drawn.events["event"].mean() == pytest.approx(
         wandering.survival([4])["estimate"].item(), abs=0.035
     )
