@@ -290,7 +290,8 @@ def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False
         raise ValueError(NO_VARIATION)
     searching = partial(_Search, curve=curve, ends=ends)
     if model.has_family:
-        data, fit = _for_a_family(PseudoData.first(data, paths), searching, rough)
+        with np.errstate(all="ignore"):  # Among tied values, a trial's noise may fall to nothing.
+            data, fit = _for_a_family(PseudoData.first(data, paths), searching, rough)
     else:
         if "log_noise" in model.extras:  # Its value of 1 is no size, but a factor.
             search = searching(data := CurveData(model.estimated(noise=None), states))

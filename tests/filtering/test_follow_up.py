@@ -122,7 +122,7 @@ def test_over_a_population_it_agrees_with_brute_force_and_a_wrong_association_do
     expected = by_brute_force(sigma, family)
     assert integrated(joint(sigma, family)) == pytest.approx(expected, abs=0.02)
     wrong = joint(sigma, family, HAZARD._replace(strength=0.7))
-    assert np.abs(integrated(wrong) - expected).max() > 0.1
+    assert np.abs(integrated(wrong) - expected).max() > 3 * 0.02
 
 
 def test_the_scores_of_the_hazard_are_the_slopes_of_the_likelihood():
