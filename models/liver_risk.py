@@ -21,8 +21,8 @@ stats = sm.statistics(sm.sdes.geometric(sigma=0), paths, random=["start", "growt
 fit = sm.fit_ttmcmc(stats, tolerance=0.02)
 print(fit, fit.survival([2, 5, 10]).round(2), sep="\n\n")
 
-# Both have a bilirubin of 3 at year 3. One has always had it, and the other's has tripled.
-years, values = [0, 1, 2, 3], [[3.1, 2.9, 3.0, 3.0], [1.0, 1.5, 2.1, 3.0]]
+# Two new patients, seen each year. Both began with a bilirubin of about 1.5.
+years, values = [0, 1, 2, 3], [[1.5, 1.4, 1.6, 1.5], [1.5, 2.4, 3.9, 6.2]]
 new = sm.Paths.from_arrays(years, values, subjects=["steady", "rising"])
 print("\nTheir bilirubin, if they are alive:", fit.predict(new, [4, 5]).round(1), sep="\n")
 print("\nTheir risk of death by year 5:", fit.risk(new, horizon=2).round(2), sep="\n")

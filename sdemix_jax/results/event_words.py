@@ -48,9 +48,17 @@ def _shares_failing(result: Result, model: Model, paths: Paths) -> str:
     totals = group_survival(rng, result, count, model, times, {}, with_errors=False)[0][:, 0]
     shares = [f"{share:.0%} of group {g}" for g, share in enumerate(-np.expm1(-totals), 1)]
     whom = joined(shares) if count > 1 else f"{-np.expm1(-totals[0]):.0%} of them"
-    when = f"By {paths.core.when(time)}"
-    if np.ptp(entries):
-        when = f"From {paths.core.when(float(f'{entries.min():.4g}'))} to {paths.core.when(time)}"
+
+    def named(time: float) -> str:
+        return (
+            paths.core.when(time) if paths.core.calendar else f"{paths.core.labels[0]} {time:.6g}"
+        )
+
+    when = (
+        f"From {named(np.floor(entries.min() / step) * step)} to {named(time)}"
+        if np.ptp(entries)
+        else f"By {named(time)}"
+    )
     if counts_from_entry(model, paths):
         when = f"Within {paths.core.duration(f'{time:g}')} of their first point"
     return f"{when}, if followed throughout, about {whom} would have it."

@@ -122,4 +122,4 @@ def test_the_neuron_analysis(shared):
 def test_a_rising_bilirubin_is_the_greater_risk(shared):
     printed = run("models/liver_risk.py", shared / "data/panels/liver.csv")
     steady, rising = (float(line.split()[1]) for line in printed.splitlines()[-2:])
-    assert 0.05 < steady < rising < 0.6
+    assert 0.01 < steady < rising / 3 < 0.2
