@@ -15,7 +15,7 @@ from ..checks.replicates import time_bins
 from ..mixture.linalg import Array
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths, censored_sides, end_to_end
-from ..paths.subsets import take
+from ..paths.subsets import sample_positions, take
 from ..results.group_reach import subjects_models
 from ..results.stored_result import Fitted
 from ..results.time_names import is_aligned
@@ -154,7 +154,8 @@ def trajectories(
         labels = f"{labels[0]}, from each first point", labels[1]
         table = table.rename(lambda t: t - begin, level="time")
     ax, groups = style.axes(ax, *labels), grouping.likeliest(count)
-    shown = np.arange(0, 0 if data.core.ends_only else len(data), -(-len(data) // _MOST_PATHS))
+    shown = sample_positions(data.lengths, _MOST_PATHS, data.lengths.sum())[0]
+    shown = shown[:0] if data.core.ends_only else shown
     for k, share in enumerate(np.median(grouping.grouped(count).shares(), 0)):
         lines, many = [_points(data, i, column) for i in shown[groups[shown] == k]], len(data) > 30
         look: dict[str, Any] = {"lw": 0.5 if many else 0.8, "alpha": 0.45, "rasterized": many}

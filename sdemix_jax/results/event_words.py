@@ -47,7 +47,7 @@ def _shares_failing(result: Result, model: Model, paths: Paths) -> str:
     rng, times = np.random.default_rng(0), np.array([time])
     totals = group_survival(rng, result, count, model, times, {}, with_errors=False)[0][:, 0]
     shares = [f"{share:.0%} of group {g}" for g, share in enumerate(-np.expm1(-totals), 1)]
-    whom = joined(shares) if count > 1 else f"{-np.expm1(-totals[0]):.0%} of them"
+    whom = joined(shares) if count > 1 else f"{-np.expm1(-totals[0]):.0%} of all"
 
     def named(time: float) -> str:
         return (

@@ -176,7 +176,7 @@ def _reason(
     if passed:
         text += f", this has the best BIC {rank}"
     elif space.has_events and min(search.scores, key=search.bic).nonlinear:
-        text += ", this is the best with σ, the noise and any rate shared, as events need"
+        text += ", this is the best of its kind with σ, the noise and any rate shared"
     elif min(map(search.bic, search.scores)) < search.bic(best):
         text += ", this has the best BIC among those that the checks allow"
     else:
