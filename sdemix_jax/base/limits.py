@@ -1,12 +1,13 @@
 """Limits of measurement."""
 
 import math
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from . import arguments
-from .notes import Phrase, option, refusal
+from .notes import Phrase, option, refusal, typed_flag
 
 Limits = tuple[float, float]  # The lower and the upper, infinite where there is none.
 NO_LIMITS: Limits = (-math.inf, math.inf)
@@ -38,4 +39,6 @@ def as_given_limits(limits: Limits) -> tuple[float | None, ...]:
 
 def spelled_limits(limits: Limits) -> Phrase:
     words = [f"{limit:.12g}" if math.isfinite(limit) else "None" for limit in limits]
-    return Phrase(f"limits=({', '.join(words)})", f"--limits {' '.join(words).lower()}")
+    # Older argparse takes -1e-05 for a flag.
+    typed = [word.lower() if word == "None" else f"{Decimal(word):f}" for word in words]
+    return Phrase(f"limits=({', '.join(words)})", typed_flag("limits", *typed))

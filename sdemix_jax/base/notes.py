@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import shlex
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -39,6 +40,12 @@ def refusal(*parts: str) -> ValueError:
     return ValueError(spell(*parts))
 
 
+def typed_flag(flag: str, *words: object) -> str:
+    """As it must be typed in a POSIX shell. A word that begins with - may pass for a flag."""
+    between = "=" if len(words) == 1 and str(words[0]).startswith("-") else " "
+    return f"--{flag}{between}{shlex.join(map(str, words))}"
+
+
 def option(name: str, value: object = None) -> Phrase:
     """An argument and its flag: `name=value` and `--name value`, or either without a value."""
     flag = name.replace("_", "-")
@@ -46,7 +53,10 @@ def option(name: str, value: object = None) -> Phrase:
         return Phrase(f"{name}=", f"--{flag}")
     if isinstance(value, bool):
         return Phrase(f"{name}={value}", f"--{flag}" if value else f"--no-{flag}")
-    return Phrase(f"{name}={value!r}", f"--{flag} {value!r}")
+    is_word = isinstance(value, str) and value.isalnum()  # It reads better in quotes.
+    return Phrase(
+        f"{name}={value!r}", f"--{flag} '{value}'" if is_word else typed_flag(flag, value)
+    )
 
 
 class Note(Phrase):

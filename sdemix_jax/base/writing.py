@@ -23,6 +23,19 @@ def replace(new: Path, old: Path) -> None:
     os.replace(new, old)
 
 
+def unwritten(error: OSError, place: str | os.PathLike[str]) -> OSError:
+    """Of the same kind and number, about the place that the user named."""
+    cause = error.__cause__ if isinstance(error.__cause__, OSError) else error
+    if cause.errno is None:
+        return error
+    found = type(cause)(
+        f"Could not write {os.fspath(place)!r}: {cause.strerror}. What was there is unchanged. "
+        "Make room, or choose another place."
+    )
+    found.errno = cause.errno
+    return found
+
+
 @contextmanager
 def replacing(file: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary path that takes the place of `file` once it has been written whole."""
@@ -40,5 +53,7 @@ def replacing(file: str | os.PathLike[str]) -> Iterator[Path]:
         with open(temporary, "r+b") as written:
             os.fsync(written.fileno())
         replace(temporary, final)
+    except OSError as error:
+        raise unwritten(error, file) from error
     finally:
         temporary.unlink(missing_ok=True)

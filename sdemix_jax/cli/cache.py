@@ -1,6 +1,7 @@
 """Compiled code kept between runs of the command, in the user's own cache folder."""
 
 import os
+import stat
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,20 +21,39 @@ def _processor() -> str:
     return hashlib.sha256(f"{platform.machine()} {text}".encode()).hexdigest()[:12]
 
 
+def _is_own(status: os.stat_result, forbidden: int = 0o022) -> bool:
+    return status.st_uid == os.getuid() and not status.st_mode & forbidden
+
+
+def _made_safe(folder: Path) -> bool:
+    """JAX unpickles and runs what it finds there. Entries that others could have written go."""
+    if not hasattr(os, "getuid"):
+        return True
+    # Whoever may write to a folder above, unless it is sticky, can put another in place of ours.
+    above = (parent.stat().st_mode for parent in folder.parents)
+    if any(mode & stat.S_IWOTH and not mode & stat.S_ISVTX for mode in above):
+        return False
+    if folder.is_symlink() or not (_is_own(folder.parent.stat()) and _is_own(folder.stat())):
+        return False
+    forbidden = 0o022 if folder.stat().st_mode & 0o011 else 0  # Or else nobody reaches them.
+    for entry in folder.iterdir():
+        with suppress(FileNotFoundError):  # Another run may be pruning.
+            if not (stat.S_ISREG((status := entry.lstat()).st_mode) and _is_own(status, forbidden)):
+                entry.unlink()
+    return True
+
+
 def private_folder() -> Path | None:
     """None if it cannot be made, or if others could put code there for us to run."""
     from platformdirs import user_cache_path
 
     try:
-        root = user_cache_path("sdemix-jax", appauthor=False)
+        root = user_cache_path("sdemix-jax", appauthor=False).resolve()
         root.mkdir(0o700, parents=True, exist_ok=True)
-        status = root.stat()
-        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-            return None
         (folder := root / _processor()).mkdir(0o700, exist_ok=True)
+        return folder if _made_safe(folder) else None
     except (OSError, RuntimeError):
         return None
-    return folder
 
 
 def prune(root: Path, most: int) -> None:

@@ -87,14 +87,16 @@ def fit_and_tell(
     found = found._replace(
         answer=[*found.answer, *remarks], warnings=[*found.warnings, *raised]
     ).for_shell()
-    out = None if interrupted else args.out
-    if out is not None:
-        from ..plots.folder import write_folder  # Matplotlib is slow to import.
+    written = None
+    try:
+        if args.out is not None and not interrupted:
+            from ..plots.folder import write_folder  # Matplotlib is slow to import.
 
-        names = listing([Path(name).name for name in args.files], 3, quote=False)
-        write_folder(out, found, f"Groups in {names}")
-    if args.json:
-        output.print_json(found)
-    else:
-        output.print_text(found, out)
+            names = listing([Path(name).name for name in args.files], 3, quote=False)
+            write_folder(args.out, found, f"Groups in {names}")
+            written = args.out
+    except OSError:  # The answer is worth having even so.
+        output.tell(found, args.json, None)
+        raise
+    output.tell(found, args.json, written)
     return 130 if interrupted else 0

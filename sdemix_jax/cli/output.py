@@ -12,9 +12,20 @@ from ..results.findings import Findings, shown_tables
 from ..results.ttmcmc import TTMCMCResult
 from ..sde.random_effects import as_given
 from ..summaries.statistics import model_and_paths
+from .pipes import until_unread
 
 
-def print_text(found: Findings, out: Path | None) -> None:
+def tell(found: Findings, as_json: bool, out: Path | None) -> None:
+    with until_unread(sys.stdout):
+        _print_json(found) if as_json else _print_text(found, out)
+    if as_json:
+        return
+    with until_unread(sys.stderr):
+        for label, texts in (("Warning", found.warnings), ("Note", found.notes)):
+            print(*(f"\n{label}: {text}\n" for text in texts), sep="", end="", file=sys.stderr)
+
+
+def _print_text(found: Findings, out: Path | None) -> None:
     result = found.fit.core
     print(
         *found.answer,
@@ -37,12 +48,9 @@ def print_text(found: Findings, out: Path | None) -> None:
             print(f"\n{found.tables[name].to_string(float_format='{:.2f}'.format)}")
     if out is not None:
         print(f"\nWrote {out / 'report.html'}, with the saved fit and tables beside it.")
-    sys.stdout.flush()
-    for label, texts in (("Warning", found.warnings), ("Note", found.notes)):
-        print(*(f"\n{label}: {text}\n" for text in texts), sep="", end="", file=sys.stderr)
 
 
-def print_json(found: Findings) -> None:
+def _print_json(found: Findings) -> None:
     result, tables = found.fit.core, found.tables
     model = model_and_paths(result.stats)[0]
     probabilities = result.component_probabilities

@@ -122,14 +122,12 @@ class _Ascent(NamedTuple):
     moving: Array
 
 
-def _cached_copies(make: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
-    """Cached, but handed out as copies: JAX can reuse its conversion of one NumPy array after
-    the precision has changed."""
+def _cached_for_jax(make: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
     cached = cache(make)
-    return lambda *key: tuple(array.copy() for array in cached(*key))
+    return lambda *key: linalg.as_new(cached(*key))
 
 
-@_cached_copies
+@_cached_for_jax
 def _stencil(k: int) -> tuple[Array, Array, Array]:
     """A stencil, centre first, and the weights that give the slope and the curvature from it."""
     corners = itertools.product((0, 1, -1), repeat=k)
@@ -198,7 +196,7 @@ def find_mode(likelihood: Likelihood, normal: Normal, near: Mode | None = None) 
     return Mode(ascent.best + ascent.step, ascent.root)
 
 
-@_cached_copies
+@_cached_for_jax
 def _nodes(k: int, order: int) -> tuple[Array, Array]:
     """Nodes (G, k) and their log weights against Lebesgue measure, less k/2 · log 2π."""
     grid = np.array(list(itertools.product(range(order), repeat=k)), int)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..base.writing import replace
+from ..base.writing import replace, unwritten
 from ..results.findings import Findings
 from ..saving import schema
 from .report import TITLES, page
@@ -53,10 +53,13 @@ def write_folder(folder: Path, found: Findings, title: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".sdemix-", dir=folder) as name:
         aside = Path(name)
-        schema.save(found.fit.core, aside / "fit.nc")
-        for name, table in tables.items():
-            write_csv(table, aside / f"{name}.csv")
-        (aside / "report.html").write_text(text, encoding="utf-8")
+        try:
+            schema.save(found.fit.core, aside / "fit.nc")
+            for name, table in tables.items():
+                write_csv(table, aside / f"{name}.csv")
+            (aside / "report.html").write_text(text, encoding="utf-8")
+        except OSError as error:
+            raise unwritten(error, folder) from error
         files = sorted(aside.iterdir())
         if blocked := [file.name for file in files if (folder / file.name).is_dir()]:
             raise IsADirectoryError(

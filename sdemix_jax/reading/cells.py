@@ -25,7 +25,17 @@ _NUMBER = {
 _ORNAMENT = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))|\s*[$€£¥₹]\s*")
 
 
+_FULL_WIDTH = {0x3000: " "} | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 _ANOTHER = spell("Choose another with ", option("value"), ".")
+
+
+def _in_ascii(cell: Any) -> str:
+    """Numbers and dates as East Asian keyboards and typesetters write them."""
+    if (text := str(cell).strip()).isascii():
+        return text
+    text = text.replace("−", "-")
+    narrow = text.translate(_FULL_WIDTH)
+    return narrow if narrow.isascii() and any(map(str.isdigit, narrow)) else text
 
 
 def is_missing(text: str) -> bool:
@@ -46,7 +56,7 @@ def _as_number(text: str) -> float | None:
 
 def is_measure(text: str) -> bool:
     """Whether a cell holds a number or a time, and not a word."""
-    return is_number(text.replace("−", "-")) or is_moment(text)
+    return is_number(text := _in_ascii(text)) or is_moment(text)
 
 
 class Column:
@@ -61,7 +71,7 @@ class Column:
         self.texts: list[str] = []
         if not self.typed:
             self.codes, self.distinct = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
-            texts = (str(cell).strip().replace("−", "-") for cell in self.distinct)
+            texts = map(_in_ascii, self.distinct)
             self.texts = ["" if is_missing(text) else text for text in texts]
 
     def followed_by(self, other: "Column") -> "Column":
@@ -87,7 +97,7 @@ class Column:
 
     def matches(self, wanted: Sequence[Any]) -> np.ndarray:
         """Which cells are one of these, as numbers or as text of any case. * is a wildcard."""
-        words = [str(each).strip().replace("−", "-").casefold() for each in wanted]
+        words = [_in_ascii(each).casefold() for each in wanted]
         numbers = {number for number in map(_as_number, words) if number is not None}
         if self.typed and self.cells.dtype.kind in "Mm":
             dated = Column(self.cells.astype(str).str.removesuffix(" 00:00:00"), self.place)
@@ -97,7 +107,7 @@ class Column:
             narrow = np.array(list(numbers), float).astype(np.float32)  # As a file may hold them.
             return np.isin(values, list(numbers)) | np.isin(values, narrow)
         pattern = re.compile("|".join(".*".join(map(re.escape, w.split("*"))) for w in words))
-        raw = (str(cell).strip().replace("−", "-").casefold() for cell in self.distinct)
+        raw = (_in_ascii(cell).casefold() for cell in self.distinct)
         found = [bool(pattern.fullmatch(text)) or _as_number(text) in numbers for text in raw]
         return np.array(found, bool)[self.codes] & bool(words)
 

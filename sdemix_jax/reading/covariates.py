@@ -1,5 +1,6 @@
 """Columns that describe a subject, or its state at each point."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ import pandas as pd
 from ..base.notes import Note, option, refusal
 from ..base.wording import counted, listing
 from .cells import Column
+from .names import folded
+
+_GENOTYPE = re.compile(r"(([a-z])/?\2)+")
 
 
 def typed(cells: pd.Series, decimal: str) -> pd.Series:
@@ -24,6 +28,25 @@ def typed(cells: pd.Series, decimal: str) -> pd.Series:
         texts = pd.Series(np.array(column.texts, object)[column.codes], cells.index)
         named = cells.map(lambda cell: isinstance(cell, str) and cell.strip().lower() == "none")
         return texts.mask(texts == "").mask(named, cells)
+
+
+def with_one_spelling(cells: pd.Series, name: Any, notes: list[Note]) -> pd.Series:
+    """Each category in its commonest. Genotypes such as AA, Aa and aa stay apart."""
+    if isinstance(cells.dtype, pd.CategoricalDtype) or cells.dtype.kind in "biufMm":
+        return cells
+    counts = cells.value_counts(sort=False)
+    usual: dict[str, str] = {}
+    others = {}
+    for _, text in sorted((-count, str(text)) for text, count in counts.items()):
+        key = text if _GENOTYPE.fullmatch(folded(text)) else folded(text)
+        if usual.setdefault(key, text) != text:
+            others[text] = usual[key]
+    if not others:
+        return cells
+    pairs = listing([f"{text!r} as {kept!r}" for text, kept in others.items()], quote=False)
+    remedy = "If they differ, rename them, or make the column a pandas category."
+    notes.append(Note("merged spellings", f"In {name!r}, took {pairs}.", remedy))
+    return cells.map(lambda cell: others.get(cell, cell))
 
 
 def one_row_each(frame: pd.DataFrame, subjects: Any) -> pd.DataFrame:

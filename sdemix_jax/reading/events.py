@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.clock import Source
-from ..base.notes import Note, Phrase, option, refusal, spell
+from ..base.notes import Note, Phrase, option, refusal, spell, typed_flag
 from ..base.wording import counted, listing, picked
 from .cells import Column
 from .points import Series
@@ -52,7 +52,9 @@ def statuses_of(
             raise refusal(
                 f"The status {code!r} ({status.place(int(odd.argmax()))}) is not 0 or 1, true or "
                 f"false, or yes or no. Say which of {found} is the event, as in ",
-                Phrase(f"event=(time, status, {code!r})", f"--event TIME STATUS {code!r}"),
+                Phrase(
+                    f"event=(time, status, {code!r})", typed_flag("event", "TIME", "STATUS", code)
+                ),
                 ".",
             )
     return np.where(is_gap, np.nan, is_event)

@@ -14,7 +14,8 @@ from .censoring import MARKS, has_own_marks
 from .columns import Layout, Request, find_layout, is_track, plain, split_off
 from .events import CARRIED
 from .points import Points
-from .table import NoSeries, Table
+from .table import Copied, NoSeries, Table
+from .times import hold_times
 
 
 class _Part(NamedTuple):
@@ -45,6 +46,27 @@ class _Part(NamedTuple):
         return f"{self.table.name} gives the subjects by {who}, the time by {names[time]!r}{what}."
 
 
+def _once(cells: pd.DataFrame) -> pd.DataFrame:
+    return cells.mask(cells.map(lambda cell: isinstance(cell, Copied)).astype(bool), "")
+
+
+def _with_labelled_times(table: Table, time: int) -> Table:
+    """Codes such as 1, 2, 3 may stand for 'Week 0', 'Week 4' and 'Week 52'."""
+    codes = table.frame.iloc[:, time]
+    labels = table.labels.get(str(codes.name), {})
+    if not (labels and codes.isin(list(labels)).any()):
+        return table
+    words = selecting.with_labels(table, codes.name, codes)
+    if words is not codes and hold_times(words.dropna()):
+        return table._replace(frame=table.frame.assign(**{str(codes.name): words}))
+    problem = (
+        f"Took the times from the codes of {codes.name!r} in {table.name}, since not all have a "
+        f"label that holds a time: {listing(list(labels.values()))}."
+    )
+    remedy = "If the codes are not spaced as the times are, put the times in their place."
+    return table.noting(Note("coded times", problem, remedy))
+
+
 def _understood(name: Any, table: Table, request: Request) -> _Part:
     table, asked = shapes.with_times_down(table, request)
     across = asked is not request
@@ -65,6 +87,11 @@ def _understood(name: Any, table: Table, request: Request) -> _Part:
         asked = asked._replace(censored=MARKS)
     frame, marks = split_off(frame, asked, "censored", table.name)
     table, layout = table._replace(frame=frame), find_layout(frame, asked, table.name)
+    table = _with_labelled_times(table, layout.time)
+    if table.has_merged:  # A name holds for all the rows that it spans. A value was measured once.
+        frame = table.frame.copy()
+        frame.iloc[:, layout.values] = _once(frame.iloc[:, layout.values])
+        table, more = table._replace(frame=frame), _once(more)
     if described.shape[1] and len(layout.values) > 1:
         raise ValueError(
             f"In {table.name} each column is a subject, so no column can describe them. "
@@ -171,6 +198,26 @@ def _notes(part: _Part, request: Request, first: bool) -> list[Note]:
     return notes
 
 
+def condensed(notes: list[Note], source: str) -> list[Note]:
+    """A thousand files or partitions may say the same."""
+    kept = []
+    for kind in dict.fromkeys(note.kind for note in notes):
+        first, *rest = (note for note in notes if note.kind == kind)
+        again = f" Likewise for {counted(len(rest), f'other {source}')}."
+        kept += (
+            [Note(kind, first.problem + again, first.remedy)] if len(rest) > 2 else [first, *rest]
+        )
+    return kept
+
+
+def long_request(table: Table) -> Request:
+    """The columns of a long table, so that other parts of it are read alike."""
+    part = _understood(table.name, table, Request(layout="long"))
+    (subject, time, (value, *_), _), names = part.layout, part.table.frame.columns
+    is_joined = len(names) < table.frame.shape[1]  # From a date and a time of day, say.
+    return Request(names[subject], None if is_joined else names[time], names[value], "long")
+
+
 def gather(
     sources: Sequence[tuple[Any, Callable[[], Table]]], request: Request, notes: list[Note]
 ) -> Points:
@@ -181,12 +228,7 @@ def gather(
         for k, part in enumerate(parts)
     ]
     found = [note for k, part in enumerate(parts) for note in _notes(part, request, k == 0)]
-    for kind in dict.fromkeys(note.kind for note in found):  # A thousand files may say the same.
-        first, *rest = (note for note in found if note.kind == kind)
-        again = f" Likewise for {counted(len(rest), 'other file')}." if rest else ""
-        notes += (
-            [Note(kind, first.problem + again, first.remedy)] if len(rest) > 2 else [first, *rest]
-        )
+    notes += condensed(found, "file")
     (subject, time, values, _), names = parts[-1].layout, parts[-1].table.frame.columns
     wide = any(len(part.layout.values) > 1 for part in parts)
     advice: Phrase | None = selecting.several_tests(parts[0].table, parts[0].layout)

@@ -28,11 +28,16 @@ def cleaned(distinct: Sequence[Any]) -> list[Any]:
     return [str(name).strip() for name in distinct]
 
 
-def _folded(name: str) -> str:
-    if not name.isascii():
-        name = unicodedata.normalize("NFKC", name)
-        name = "".join(letter for letter in name if unicodedata.category(letter) != "Cf")
-    name = " ".join(name.casefold().split()).strip(".,;:。'\" ")
+def folded(text: str) -> str:
+    """The same for any letter case, spacing and form of the characters."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text)
+        text = "".join(letter for letter in text if unicodedata.category(letter) != "Cf")
+    return " ".join(text.casefold().split())
+
+
+def _bare(name: str) -> str:
+    name = folded(name).strip(".,;:。'\" ")
     number = re.fullmatch(r"0*(\d+)(\.0)?", name)
     return number[1] if number else name
 
@@ -40,10 +45,8 @@ def _folded(name: str) -> str:
 def similar_names(names: Sequence[Any]) -> list[Note]:
     if not names or not isinstance(names[0], str):
         return []
-    folded = pd.Series([_folded(name) for name in names], dtype=object)
-    alike = [
-        names[k] for k in folded[folded.duplicated(keep=False)].sort_values(kind="stable").index
-    ]
+    bare = pd.Series([_bare(name) for name in names], dtype=object)
+    alike = [names[k] for k in bare[bare.duplicated(keep=False)].sort_values(kind="stable").index]
     problem = (
         f"The subjects {listing(alike)} differ only in letter case, spacing, punctuation or the "
         "form of their characters, and were kept apart."

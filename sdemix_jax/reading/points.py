@@ -87,7 +87,7 @@ def assemble(
     if points.covariates.shape[1]:
         whose = np.array(names, object)[owners[owners >= 0]]
         described = one_row_each(points.covariates[owners >= 0], whose).rename_axis("subject")
-    _require_whole(points, owners, names, times, values)
+    require_whole(points, owners, names, times, values)
     notes += [*_gap_notes(points, owners, names, times, values), *similar_names(names)]
     order = np.flatnonzero(~missing)
     order = order[np.lexsort((times[order], owners[order]))]
@@ -138,7 +138,7 @@ def assemble(
     )
 
 
-def _require_whole(
+def require_whole(
     points: Points, owners: np.ndarray, names: list[Any], times: np.ndarray, values: np.ndarray
 ) -> None:
     seen, infinite = ~np.isnan(values).all(1), np.isinf(times) | np.isinf(values).any(1)

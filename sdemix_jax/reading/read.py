@@ -12,16 +12,16 @@ from ..base.notes import Note, option, refusal, spell
 from ..base.wording import listing
 from . import events
 from .categories import as_categories
-from .cells import find_decimal
+from .cells import Column, find_decimal
 from .censoring import implied_limits, with_bounds, with_marked_rows, without_signs
 from .columns import Request
-from .covariates import carried_forward, typed
+from .covariates import carried_forward, typed, with_one_spelling
 from .files import read_table
 from .long_form import gather
 from .omissions import blanked, code_notes, dose_notes
-from .points import Series, assemble
+from .points import Points, Series, assemble
 from .sources import find_sources, frame_table
-from .subject_ids import across_files, subject_codes, with_tracks_only
+from .subject_ids import across_files, rounded_id_notes, subject_codes, with_tracks_only
 from .table import Table
 from .times import Moments, compact_dates, on_clock, read_times
 
@@ -29,13 +29,43 @@ from .times import Moments, compact_dates, on_clock, read_times
 class TextOptions(NamedTuple):
     """How a file spells things. What is None is found from the data."""
 
-    dayfirst: bool | None
-    date_format: str | None
-    decimal: str | None
-    separator: str | None
-    encoding: str | None
-    sheet: str | None
-    missing: tuple[Any, ...]
+    dayfirst: bool | None = None
+    date_format: str | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    missing: tuple[Any, ...] = ()
+
+
+def measurements(
+    points: Points, columns: list[str], request: Request, text: TextOptions, notes: list[Note]
+) -> tuple[Points, np.ndarray]:
+    """With only measured values left, as bare numbers; and the sides on which they are censored."""
+    points = with_marked_rows(with_tracks_only(points, notes), request.limits)
+    notes += rounded_id_notes(points)
+    return without_signs(blanked(points, columns, text.missing, notes), columns)
+
+
+def _are_dated(times: Column, text: TextOptions) -> bool:
+    return not times.is_numeric() or bool(text.date_format and not times.typed)
+
+
+def decimal_of(times: Column, values: list[Column], text: TextOptions, semicolons: bool) -> str:
+    numeric = values if _are_dated(times, text) else [*values, times]
+    return text.decimal or find_decimal(numeric, commas_expected=semicolons)
+
+
+def moments_of(times: Column, series: np.ndarray, text: TextOptions, decimal: str) -> Moments:
+    """`series` numbers the runs of rows whose order may tell of midnight or New Year."""
+    if _are_dated(times, text):
+        return read_times(times, series, text.dayfirst, text.date_format)
+    return Moments(compact_dates(times.numbers(decimal), text.date_format))
+
+
+def values_of(cells: pd.Series, column: Column, decimal: str) -> tuple[np.ndarray, tuple[str, ...]]:
+    """And any words that they stand for."""
+    return as_categories(cells, column) or (column.numbers(decimal), ())
 
 
 def read_series(
@@ -51,16 +81,14 @@ def read_series(
         raise refusal(f"{listing(both)} is named twice. Give it to one of ", either, ".")
 
     def table(source: Any) -> Table:
-        if hasattr(source, "columns"):
+        if hasattr(source, "collect") or hasattr(source, "columns"):
             return frame_table(source)
         return read_table(source, request.is_header, text.encoding, text.separator, text.sheet)
 
     notes: list[Note] = []
     sources = [(name, partial(table, source)) for name, source in find_sources(file, notes)]
     columns = ["value", *(f"value {c}" for c in range(len(request.more_values)))]
-    points = with_tracks_only(gather(sources, request, notes), notes)
-    points = blanked(with_marked_rows(points, request.limits), columns, text.missing, notes)
-    points, sides = without_signs(points, columns)
+    points, sides = measurements(gather(sources, request, notes), columns, request, text, notes)
     owners, names = subject_codes(points)
 
     time_cells, value_cells = points.column("time"), [points.column(name) for name in columns]
@@ -72,20 +100,15 @@ def read_series(
         points = points._replace(covariates=points.covariates.drop(columns=list(events.CARRIED)))
         # Times and ends are read together, so that they settle each other's form.
         time_cells, series = time_cells.followed_by(end_cells), np.tile(series, 2)
-    dated = not time_cells.is_numeric() or bool(text.date_format and not time_cells.typed)
-    numeric = value_cells if dated else [*value_cells, time_cells]
-    decimal = text.decimal or find_decimal(numeric, commas_expected=points.semicolons)
-    if dated:
-        moments = read_times(time_cells, series, text.dayfirst, text.date_format)
-    else:
-        moments = Moments(compact_dates(time_cells.numbers(decimal), text.date_format))
+    decimal = decimal_of(time_cells, value_cells, text, points.semicolons)
+    moments = moments_of(time_cells, series, text, decimal)
     times, calendar = on_clock(moments.index, clock)
     times, ends = np.split(times, [len(owners)])
     unit = (moments.unit or points.labels[0]) if moments.index.dtype.kind == "f" else "days"
     unit = "steps" if clock == "steps" else unit
     unit += f" since {describe_time(0, calendar)}" if calendar else ""
     read = [
-        as_categories(points.cells[name], cells) or (cells.numbers(decimal), ())
+        values_of(points.cells[name], cells, decimal)
         for name, cells in zip(columns, value_cells, strict=True)
     ]
     values = with_bounds(points, np.column_stack([each for each, _ in read]), sides, request.limits)
@@ -95,7 +118,10 @@ def read_series(
     owners, names = across_files(points, owners, names, times, join, notes)
     notes += [*moments.notes, *dose_notes(points, owners, names, times, values)]
     notes += code_notes(points, values)
-    described = {name: typed(cells, decimal) for name, cells in points.covariates.items()}
+    described = {
+        name: with_one_spelling(typed(cells, decimal), name, notes)
+        for name, cells in points.covariates.items()
+    }
     varying = pd.DataFrame({name: described.pop(name) for name in map(str, request.varying)})
     points = points._replace(labels=(unit, points.labels[1]), covariates=pd.DataFrame(described))
     points = points._replace(varying=carried_forward(varying, owners, names, times, values, notes))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.notes import Note, Phrase, option, refusal, spell
+from ..base.notes import Note, Phrase, option, refusal, spell, typed_flag
 from ..base.wording import counted, listing, picked
 from .cells import Column
 from .columns import FLAGS, Layout, Request, named_column, plain, sample
@@ -122,7 +122,7 @@ def several_tests(table: Table, layout: Layout) -> Phrase | None:
             continue
         if named or keys.duplicated().sum() <= 0.1 * repeats:
             example = Phrase(
-                f"where={{{name!r}: {kinds[0]!r}}}", f"--where {f'{name}={kinds[0]}'!r}"
+                f"where={{{name!r}: {kinds[0]!r}}}", typed_flag("where", f"{name}={kinds[0]}")
             )
             problem = f"The column {name!r} of {table.name} splits the rows into {listing(kinds)}. "
             return spell(

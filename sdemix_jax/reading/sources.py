@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..base.notes import Note
 from ..base.wording import listing
+from .parquet import as_pandas, partition_columns
 from .table import Table
 
 _KINDS = "csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet|pq|sav|zsav|dta|sas7bdat|xpt"
@@ -32,7 +33,7 @@ def find_sources(file: Any, notes: list[Note]) -> list[tuple[Any, Any]]:
         ]
     for _, source in found:
         if not isinstance(source, str | os.PathLike) and not any(
-            hasattr(source, name) for name in ("read", "columns")
+            hasattr(source, name) for name in ("read", "collect", "columns")
         ):
             raise TypeError(
                 f"Cannot read paths from {type(source).__name__}. Give a file or a frame, "
@@ -43,8 +44,12 @@ def find_sources(file: Any, notes: list[Note]) -> list[tuple[Any, Any]]:
     return found
 
 
+def _holds_only_folders(path: Path) -> bool:
+    return not any(f.is_file() and _ENDING.search(f.name) for f in path.iterdir())
+
+
 def _expand(path: Path, notes: list[Note]) -> list[Path]:
-    if path.is_dir():
+    if path.is_dir() and not (partition_columns(path) and _holds_only_folders(path)):
         visible = sorted(f for f in path.iterdir() if f.name[0] not in ".~")
         files = [f for f in visible if _ENDING.search(f.name) and f.is_file()]
         if others := [f.name for f in sorted(set(visible) - set(files))]:
@@ -63,5 +68,5 @@ def frame_table(frame: Any) -> Table:
             "Give a Dask DataFrame straight to statistics(), which reduces it in place."
         )
     if not isinstance(frame, pd.DataFrame):
-        frame = (frame.collect() if hasattr(frame, "collect") else frame).to_pandas()
+        frame = as_pandas(frame.collect() if hasattr(frame, "collect") else frame)
     return Table(frame, np.arange(len(frame)), "the frame")

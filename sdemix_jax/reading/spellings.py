@@ -47,6 +47,12 @@ def duration(text: str) -> float:
     return (total + float((seconds or "0").replace(",", "."))) * (-1 if sign else 1)
 
 
+def clock_text(seconds: float) -> str:
+    """The reverse of `duration`."""
+    minutes, rest = divmod(round(abs(float(seconds)), 6), 60)
+    return f"{'-' if seconds < 0 else ''}{minutes // 60:.0f}:{minutes % 60:02.0f}:{rest:09.6f}"
+
+
 def _period(found: re.Match[str]) -> str:
     """Its first day."""
     parts = [part for part in found.groups() if part]

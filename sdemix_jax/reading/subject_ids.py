@@ -10,6 +10,7 @@ from ..base.wording import counted, listing
 from .cells import is_missing
 from .names import cleaned, natural_order
 from .points import Points
+from .table import EXACT_BELOW
 
 
 def _coded(cells: np.ndarray, in_order: bool) -> tuple[np.ndarray, list[Any]]:
@@ -38,6 +39,17 @@ def with_tracks_only(points: Points, notes: list[Note]) -> Points:
 def subject_codes(points: Points) -> tuple[np.ndarray, list[Any]]:
     """Each point's subject (−1 if blank). Long tables are sorted, so row order has no effect."""
     return _coded(points.cells["subject"].to_numpy(object), points.wide)
+
+
+def rounded_id_notes(points: Points) -> list[Note]:
+    distinct = pd.unique(points.cells["subject"].to_numpy(object))
+    if not any(isinstance(name, float) and abs(name) >= EXACT_BELOW for name in distinct):
+        return []
+    problem = (
+        "The subjects' ids are floats of 16 digits or more, which have lost their last digits, so "
+        "different subjects may have become one."
+    )
+    return [Note("similar names", problem, "Store the ids as text or as whole numbers.")]
 
 
 def _overlap(spans: pd.DataFrame) -> bool:

@@ -10,11 +10,16 @@ from ..base.notes import Note
 
 MOST_BYTES = 2**30  # Of text or of a workbook, once decompressed.
 MOST_CELLS = 6 * 10**8  # Of a Parquet, SPSS, Stata or SAS file.
+EXACT_BELOW = 2**53  # The whole numbers that a float tells apart.
 MOST_EMPTY = 10**7  # Cells that a sheet or a text spans without filling them.
 
 
 class NoSeries(ValueError):
     """A file holds no time series at all. Among others that do, it is passed over."""
+
+
+class Copied(str):
+    """The text of a merged cell, in a row below its first."""
 
 
 class Table(NamedTuple):
@@ -24,6 +29,7 @@ class Table(NamedTuple):
     separator: str | None = None
     notes: tuple[Note, ...] = ()
     labels: Mapping[str, Mapping[Any, str]] = {}  # What the codes of a column stand for.
+    has_merged: bool = False  # Whether some cells are `Copied`.
 
     def take(self, rows: np.ndarray) -> "Table":
         return self._replace(frame=self.frame.iloc[rows], rows=self.rows[rows])

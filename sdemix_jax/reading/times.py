@@ -11,7 +11,7 @@ from ..base.clock import Calendar
 from ..base.notes import Note, option, refusal
 from ..base.wording import listing
 from . import spellings
-from .cells import Column
+from .cells import Column, is_measure
 
 _BASELINE = ("baseline", "base", "bl", "predose", "pre-dose")
 _SECONDS = {
@@ -60,6 +60,20 @@ def read_times(
         return _without_years(column, dates, owners)
     dates, notes = _in_centuries(dates, digits == 2)
     return Moments(dates[column.codes], notes=notes)
+
+
+def hold_times(labels: pd.Series) -> bool:
+    """Whether all are numbers, or dates, or counts in one unit."""
+    column = Column(labels.astype(str), str)
+    if all(map(is_measure, column.texts)):
+        return True
+    if not (all(column.texts) and any(map(spellings.labelled, column.texts))):
+        return False
+    try:
+        _counted(column)
+    except ValueError:
+        return False
+    return True
 
 
 def _from_arrow(cells: pd.Series) -> pd.Index:
@@ -217,10 +231,14 @@ def _counted(column: Column) -> Moments:
     return Moments(pd.Index(numbers[column.codes]), unit, notes)
 
 
+def may_be_dates(numbers: np.ndarray) -> np.ndarray:
+    return (numbers > 19e6) & (numbers < 21e6) & (np.floor(numbers) == numbers)
+
+
 def compact_dates(numbers: np.ndarray, date_format: str | None) -> pd.Index:
     """Numbers stay numbers, unless all of them spell a date such as 20240131."""
     known = numbers[~np.isnan(numbers)]
-    if date_format or (len(known) and ((known % 1 == 0) & (known > 19e6) & (known < 21e6)).all()):
+    if date_format or (len(known) and may_be_dates(known).all()):
         texts = pd.Series(numbers).astype("Int64").astype("string")
         dates = pd.DatetimeIndex(
             pd.to_datetime(texts, format=date_format or "%Y%m%d", errors="coerce")

@@ -3,7 +3,6 @@
 It lays a sheet out densely, and aborts the whole process if that does not fit in memory.
 """
 
-import datetime
 import posixpath
 import re
 import zipfile
@@ -18,20 +17,22 @@ import pandas as pd
 from ..base.notes import Note, option, refusal
 from ..base.wording import listing
 from .headers import TOP, IsHeader, find_header, with_header
-from .table import Table, check_size, check_span, damaged
+from .table import Copied, Table, check_size, check_span, damaged
+from .workbook_cells import as_texts
 
 _KIND = "workbook; unpack it if it is an archive, and save an .xlsb as .xlsx"
 _ROW_END = re.compile(rb"</(?:\w{1,20}:)?row>")
 _ROW = re.compile(rb"""<(?:\w{1,20}:)?row\s[^<>]*?\br\s*=\s*["'](\d+)""")
 _FILLED = re.compile(rb"<(?:\w{1,20}:)?c(\s[^<>]*)?(?<!/)>(?!</)")
 _PLACE = re.compile(rb"""\br\s*=\s*["']([A-Za-z]{1,7})(\d+)""")
-_EPOCH = datetime.date(1899, 12, 31)
+Merge = tuple[tuple[int, int], tuple[int, int]]  # The row and column of two corners, from 0.
 
 
 class Extent(NamedTuple):
     rows: int = 0
     columns: int = 0
     filled: int = 0
+    merged: tuple[Merge, ...] | None = None  # Of an OpenDocument sheet: Calamine gives none.
 
     def including(self, row: int, column: int, cells: int) -> "Extent":
         return Extent(max(self.rows, row), max(self.columns, column), self.filled + cells)
@@ -72,16 +73,18 @@ def _excel_extents(archive: zipfile.ZipFile) -> Iterator[tuple[str, Extent]]:
 
 
 def _open_document_extents(archive: zipfile.ZipFile) -> Iterator[tuple[str, Extent]]:
-    extent, row = Extent(), 0
+    extent, row, merged = Extent(), 0, list[Merge]()
     for _, element in ElementTree.iterparse(archive.open("content.xml")):
         if _local(element.tag) == "table":
-            yield _attributes(element)["name"], extent
-            extent, row = Extent(), 0
+            yield _attributes(element)["name"], extent._replace(merged=tuple(merged))
+            extent, row, merged = Extent(), 0, []
         elif _local(element.tag) == "table-row":
             row, column = row + int(_attributes(element).get("number-rows-repeated", 1)), 0
             for cell in map(_attributes, element):
                 column += int(cell.get("number-columns-repeated", 1))
                 extent = extent.including(row, column, 1) if "value-type" in cell else extent
+                if (height := int(cell.get("number-rows-spanned", 1))) > 1:
+                    merged.append(((row - 1, column - 1), (row + height - 2, column - 1)))
             element.clear()
 
 
@@ -98,7 +101,7 @@ def _extents(stream: Any, name: str) -> dict[str, Extent] | None:
     except (KeyError, SyntaxError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise damaged(name, _KIND, error) from None
     for sheet, extent in extents.items():  # All its sheets are loaded at once.
-        check_span(*extent, f"The sheet {sheet!r} of {name}")
+        check_span(*extent[:3], f"The sheet {sheet!r} of {name}")
     return extents
 
 
@@ -116,19 +119,6 @@ def _chosen(extents: dict[str, Extent], sheet: Any, name: str) -> tuple[str, lis
     return sheet, []
 
 
-def _text(cell: Any) -> str:
-    if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() and abs(cell) < 1e15 else repr(cell)
-    if isinstance(cell, datetime.date) and cell.year == 1900 and cell.month <= 2:
-        # A duration of a day or more, in a cell that is formatted as a time of day.
-        cell = (pd.Timestamp(cell) - pd.Timestamp(_EPOCH)).to_pytimedelta()
-    if isinstance(cell, datetime.timedelta):
-        minutes, seconds = divmod(round(abs(cell.total_seconds()), 6), 60)
-        sign = "-" if cell.total_seconds() < 0 else ""
-        return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return str(cell)
-
-
 def workbook(stream: Any, name: str, sheet: Any, is_header: IsHeader) -> Table:
     from python_calamine import CalamineError, CalamineWorkbook
 
@@ -140,18 +130,19 @@ def workbook(stream: Any, name: str, sheet: Any, is_header: IsHeader) -> Table:
             sheets = map(book.get_sheet_by_name, book.sheet_names)
             extents = {s.name: Extent(s.height, s.width, s.height * s.width) for s in sheets}
         sheet, notes = _chosen(extents, sheet, name)
-        check_span(*extents[sheet], f"The sheet {sheet!r} of {name}")
+        check_span(*extents[sheet][:3], f"The sheet {sheet!r} of {name}")
         found = book.get_sheet_by_name(sheet)
         cells = found.to_python(skip_empty_area=False) if extents[sheet].filled else []
     except CalamineError as error:
         raise damaged(name, _KIND, error) from None
-    grid = np.array([[_text(cell) for cell in row] for row in cells] or [[""]], object)
-    for (top, left), (bottom, _) in found.merged_cell_ranges or ():
-        # A name holds for all the rows that it spans. A measurement was made only once.
+    is_open_document = extents[sheet].merged is not None
+    columns = [as_texts(column, is_open_document) for column in zip(*cells, strict=True)]
+    grid = np.array(columns or [[""]], object).T
+    merged = extents[sheet].merged or found.merged_cell_ranges or ()
+    for (top, left), (bottom, _) in merged:
         if top < len(cells) and left < grid.shape[1]:
-            if not re.fullmatch(r"-?\d+\.\d+", grid[top, left]):
-                grid[top : bottom + 1, left] = grid[top, left]
+            grid[top + 1 : bottom + 1, left].fill(Copied(grid[top, left]))
     top_rows = grid[:TOP].tolist()
     skipped = find_header(top_rows, name, is_header)
     table = with_header(pd.DataFrame(grid[skipped:], dtype=object), name, top_rows[:skipped])
-    return table.noting(*notes)
+    return table._replace(has_merged=bool(merged)).noting(*notes)

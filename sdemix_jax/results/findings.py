@@ -67,7 +67,7 @@ def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = N
             remarks = [*remarks, "The covariates are compared between its overlapping components."]
     given = None if result.stats.paths is None else result.stats.paths.covariates
     if given is not None and (idle := [name for name in given if name not in comparable]):
-        why = "the same for all subjects, or with too many categories"
+        why = "dates, the same for all subjects, or with too many categories"
         remarks = [*remarks, f"Not compared between groups, as {why}: {listing(idle)}."]
     if any(has_kind(result.warnings, kind) for kind in ("stray points", "improbable values")):
         if not model_and_paths(result.stats)[1].core.ends_only:
@@ -107,13 +107,14 @@ def shown_tables(result: Result) -> list[pd.DataFrame]:
 
 
 def _comparable(stats: Statistics) -> list[Any]:
-    """The covariates, but for those that are the same for all, or that only name the subjects."""
+    """The covariates, but for dates, and those that are the same for all or only name subjects."""
     if stats.paths is None or stats.paths.covariates is None:
         return []
     return [
         name
         for name, cells in stats.paths.covariates.items()
         if 1 < cells.nunique()
+        and cells.dtype.kind not in "Mm"
         and (cells.dtype.kind in "iuf" or cells.nunique() <= min(MOST_CATEGORIES, len(cells) - 1))
     ]
 

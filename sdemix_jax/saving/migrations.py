@@ -94,7 +94,15 @@ def _from_6(plain: Plain) -> Plain:
     return plain
 
 
-_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6}
+def _from_7(plain: Plain) -> Plain:
+    """Format 7 has covariates only as numbers and as text."""
+    paths = plain["stats"].get("paths", {})
+    for column in [*(paths.get("covariates") or ()), *(paths.get("varying") or ())]:
+        column["kind"] = "number" if column.pop("numeric") else "text"
+    return plain
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6, 7: _from_7}
 
 
 def migrated(plain: Plain, version: int) -> Plain:

@@ -1,5 +1,6 @@
 """The container: netCDF-4, with ArviZ's groups beside one group of our own, and no code."""
 
+import io
 import json
 import os
 from importlib import metadata
@@ -46,8 +47,10 @@ def write(
     tree = xarray.DataTree.from_dict(
         {"/": xarray.Dataset(attrs=attributes), **groups, "sdemix": own}
     )
+    # In memory first: HDF5 ends the process if one of its own writes fails.
+    tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
     with replacing(file) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+        temporary.write_bytes(content.getbuffer())
 
 
 def read(file: str | os.PathLike[str], newest: int) -> tuple[dict[str, Any], dict[str, Any]]:

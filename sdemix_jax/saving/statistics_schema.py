@@ -28,6 +28,7 @@ from ..sde.terms import Term
 from ..sde.vector_state import on_coordinates
 from ..summaries.mixture_log_likelihood import log_constants
 from ..summaries.statistics import Reduced, Statistics, build_statistics, model_and_paths
+from .covariate_schema import read_covariates, write_covariates
 
 Plain = dict[str, Any]
 
@@ -304,25 +305,6 @@ def _read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
     )
 
 
-def _write_covariates(frame: pd.DataFrame) -> list[Plain]:
-    def cells(column: pd.Series) -> list[Any]:
-        convert = float if column.dtype.kind in "biuf" else str
-        return [None if pd.isna(cell) else convert(cell) for cell in column]
-
-    return [
-        {"name": name, "numeric": column.dtype.kind in "biuf", "cells": cells(column)}
-        for name, column in frame.items()
-    ]
-
-
-def _read_covariates(plain: list[Plain] | None, index: pd.Index | None) -> pd.DataFrame | None:
-    if not plain:
-        return None
-    return pd.DataFrame(
-        {c["name"]: pd.Series(c["cells"], index, float if c["numeric"] else object) for c in plain}
-    )
-
-
 def _write_paths(paths: Paths) -> Plain:
     calendar, (ends, happened) = paths.core.calendar, follow_up_of(paths)
     return {
@@ -342,8 +324,8 @@ def _write_paths(paths: Paths) -> Plain:
         "categories": paths.core.categories,
         "effects": paths.effects,
         "components": paths.components,
-        "covariates": None if paths.covariates is None else _write_covariates(paths.covariates),
-        "varying": None if paths.varying is None else _write_covariates(paths.varying),
+        "covariates": None if paths.covariates is None else write_covariates(paths.covariates),
+        "varying": None if paths.varying is None else write_covariates(paths.varying),
         "events": None if paths.events is None else {"ends": ends, "happened": 1.0 * happened},
     }
 
@@ -366,8 +348,8 @@ def _read_paths(plain: Plain, subjects: tuple[Any, ...]) -> Paths:
         warnings=tuple(read_notes(plain["warnings"])),
         effects=plain["effects"],
         components=plain["components"],
-        covariates=_read_covariates(plain["covariates"], index),
-        varying=_read_covariates(plain["varying"], None),
+        covariates=read_covariates(plain["covariates"], index),
+        varying=read_covariates(plain["varying"], None),
         core=Source(
             calendar,
             tuple(plain["labels"]),

@@ -1,13 +1,12 @@
 """`adjust=`: which covariates shift what, and whether the paths can tell their coefficients."""
 
-import shlex
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..base.notes import Note, Phrase, option, refusal
+from ..base.notes import Note, Phrase, option, refusal, typed_flag
 from ..base.wording import joined, listing
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, beginnings, end_to_end, first_times_of, follow_up_of, owners_of
@@ -319,4 +318,4 @@ def spelled_adjustment(adjust: Adjust) -> Phrase:
     shown = targets[VALUE] if list(targets) == [VALUE] else targets
     words = [f"{target}={','.join(names)}" for target, names in targets.items()]
     words = [word.removeprefix(f"{VALUE}=") if word.count("=") == 1 else word for word in words]
-    return Phrase(f"adjust={shown!r}", f"--adjust {shlex.join(words)}")
+    return Phrase(f"adjust={shown!r}", typed_flag("adjust", *words))

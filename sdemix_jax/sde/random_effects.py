@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base import arguments
-from ..base.notes import Phrase, option, refusal, spell
+from ..base.notes import Phrase, option, refusal, spell, typed_flag
 from ..base.wording import listing
 from . import sdes
 from .equation import SHAPES, Equation
@@ -127,7 +127,7 @@ def as_given(names: Iterable[str]) -> list[str]:
 
 def spelled_random(names: Sequence[str]) -> Phrase:
     given = as_given(names)
-    return Phrase(f"random={given!r}", f"--random {','.join(given)}")
+    return Phrase(f"random={given!r}", typed_flag("random", ",".join(given)))
 
 
 def also_random(model: Model, *names: str) -> Phrase:

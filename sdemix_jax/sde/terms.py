@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ..base.wording import listing
 from ..mixture.linalg import Array
+from ..reading.names import folded
 
 VALUE, SLOPE, HAZARD = "value", "slope", "hazard"
 # How a term acts. The first three add z, z·t and ∫z dt to the state. The last adds z to an effect.
@@ -63,8 +64,11 @@ class Term(NamedTuple):
         name = plain_name(cell)
         if self.category is None:
             return pd.to_numeric(_TRUTHS.get(name.lower(), name), errors="coerce")
-        is_known = name in map(plain_name, self.categories)
-        return float(name == plain_name(self.category)) if is_known else np.nan
+        known = list(map(plain_name, self.categories))
+        if name not in known:  # New subjects may spell it otherwise.
+            alike = [each for each in known if folded(each) == folded(name)]
+            name = alike[0] if len(alike) == 1 else name
+        return float(name == plain_name(self.category)) if name in known else np.nan
 
     def __str__(self) -> str:
         return f"{self.label!r} on {self.target!r}"

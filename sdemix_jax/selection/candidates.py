@@ -8,7 +8,7 @@ from itertools import starmap
 from typing import Any
 
 from ..base.limits import NO_LIMITS, Limits, spelled_limits
-from ..base.notes import Phrase, option
+from ..base.notes import Phrase, option, typed_flag
 from ..sde import sdes
 from ..sde.adjustment import spelled_adjustment
 from ..sde.families import FAMILIES
@@ -153,7 +153,7 @@ class Candidate:
         others = [spell(options.pop(name)) for name, spell in spellers.items() if name in options]
         for name, value in (self.settings | options).items():
             plain = ",".join(value) if isinstance(value, list) else value
-            flag = option(name, value).shell if isinstance(value, bool) else f"--{name} {plain}"
+            flag = option(name, value).shell if isinstance(value, bool) else typed_flag(name, plain)
             flags.append(f"--{value}" if name == "method" else flag)
         made = ", ".join(option(*pair) for pair in self.settings.items())
         given = "".join(f", {each}" for each in [*starmap(option, options.items()), *others])

@@ -15,11 +15,13 @@ from ..filtering.euler import Reducer, Sums, euler_sums
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, check_points
 from ..paths.subsets import shortened, take, with_points
-from ..reading.columns import Request, find_layout
+from ..reading import partitions
+from ..reading.long_form import condensed
 from ..reading.names import cleaned, natural_order, similar_names
 from ..sde.equation import Equation
 
 _TAIL = 20  # Points.
+_NO_VALUES = "The Dask DataFrame has no values. Check its columns."
 
 
 class Partitioned:
@@ -31,7 +33,7 @@ class Partitioned:
     """
 
     def __init__(self, frame: Any, whole: bool) -> None:
-        frame, calendar, kind = _standardised(frame)
+        frame, calendar, kind, notes = _standardised(frame)
         for _ in range(2):
             self.parts, pieces, sizes, skipped = _outlined(frame, calendar)
             names, owners = _owners(pieces["subject"], kind)
@@ -50,12 +52,12 @@ class Partitioned:
         whose = tuple(names[i] for i in self.joined)
         self.bridges = Paths(*_two_points(ends[joins], begins[joins + 1]), whose, core=self.source)
 
-        notes = similar_names(names)
         if skipped:
             problem = (
                 f"Skipped {counted(skipped, 'missing value')}. A gap counts as one longer step."
             )
-            notes.insert(0, Note("missing values", problem))
+            notes.append(Note("missing values", problem))
+        notes += similar_names(names)
         edges = np.searchsorted(owners, np.arange(len(names) + 1))
         points = _two_points(begins[edges[:-1]], ends[edges[1:] - 1])
         self.paths = Paths(
@@ -122,26 +124,31 @@ class Partitioned:
         return self._named(k).compute(), self.owners[k]
 
 
-def _standardised(frame: Any) -> tuple[Any, Calendar | None, str]:
-    """As subject (text), time (numbers) and value; its dates; and the subjects' dtype kind."""
-    from dask.dataframe.utils import make_meta
+def _standardised(frame: Any) -> tuple[Any, Calendar | None, str, list[Note]]:
+    """As subject (text), time and value; its dates; the subjects' dtype kind; and notes."""
+    import dask
+    import dask.dataframe
 
     frame = frame.reset_index() if frame.index.name is not None else frame
-    layout = find_layout(make_meta(frame), Request(layout="long"), "the Dask DataFrame")
-    frame = frame[[frame.columns[j] for j in (layout.subject, layout.time, *layout.values)]]
-    frame.columns, calendar = ["subject", "time", "value"], None
-    kind = getattr(frame["subject"].dtype, "categories", frame["subject"]).dtype.kind
-    frame["subject"] = frame["subject"].map_partitions(_as_text, meta=("subject", object))
-    if frame["time"].dtype.kind == "M":
-        origin = frame["time"].min().compute()
-        first = origin.tz_convert(None) if origin.tz else origin
-        calendar = Calendar(pd.DatetimeIndex([first]), False)
-        frame["time"] = (frame["time"] - origin).dt.total_seconds() / 86400
-    if not all(frame[name].dtype.kind in "iuf" for name in ("time", "value")):
-        raise ValueError(
-            "A Dask DataFrame needs numeric values, and numeric or datetime times. Convert them."
-        )
-    return frame, calendar, kind
+    parts = list(enumerate(frame.to_delayed()))
+    first, head = next(((k, h) for k, part in parts if len(h := part.compute())), (0, None))
+    if head is None:
+        raise ValueError(_NO_VALUES)
+    reading, notes = partitions.first_reading(head, first)
+    once = dask.delayed(reading, traverse=False)
+    telling = (dask.delayed(partitions.telling_times)(p, k, once, k == first) for k, p in parts)
+    reading, of_clock = partitions.with_clock(reading, list(dask.compute(*telling)))
+    once = dask.delayed(reading, traverse=False)
+    read = [dask.delayed(partitions.read_part, nout=2)(part, k, once) for k, part in parts]
+    of_parts = [note for each in dask.compute(*(found for _, found in read)) for note in each]
+    standard = dask.dataframe.from_delayed(
+        [dask.delayed(_as_frame)(columns) for columns, _ in read],
+        meta={"subject": object, "time": float, "value": float},
+        verify_meta=False,
+    )
+    subjects = head[reading.request.subject]
+    kind = getattr(subjects.dtype, "categories", subjects).dtype.kind
+    return standard, reading.calendar, kind, [*notes, *condensed(of_parts, "partition"), *of_clock]
 
 
 def _outlined(
@@ -153,7 +160,7 @@ def _outlined(
     parts = [dask.delayed(_as_paths)(part, calendar) for part in frame.to_delayed()]
     outlines, skipped = zip(*dask.compute(*map(dask.delayed(_outline), parts)), strict=True)
     if not (filled := [outline for outline in outlines if len(outline)]):
-        raise ValueError("The Dask DataFrame has no values. Check its columns.")
+        raise ValueError(_NO_VALUES)
     return parts, pd.concat(filled, ignore_index=True), list(map(len, outlines)), sum(skipped)
 
 
@@ -173,11 +180,11 @@ def _two_points(first: Array, second: Array) -> tuple[tuple[Array, ...], tuple[A
     return tuple(row[0] for row in rows), tuple(row[1] for row in rows)
 
 
-def _as_text(subjects: pd.Series) -> pd.Series:
+def _as_frame(columns: dict[str, Any]) -> pd.DataFrame:
     """Names that would be one subject in memory become one text, before anything is shuffled."""
-    codes, distinct = pd.factorize(subjects.to_numpy(object))
-    texts = [str(cleaned([name])[0]) for name in distinct]
-    return pd.Series(np.array([*texts, ""], object)[codes], subjects.index, object, "subject")
+    codes, distinct = pd.factorize(columns["subject"])
+    texts = np.array([str(cleaned([name])[0]) for name in distinct], object)
+    return pd.DataFrame(columns | {"subject": pd.Series(texts[codes], dtype=object)})
 
 
 def _renamed(part: tuple[Paths, int], names: tuple[Any, ...]) -> Paths:
@@ -199,10 +206,6 @@ def _as_paths(frame: pd.DataFrame, calendar: Calendar | None) -> tuple[Paths, in
     frame = frame[~missing]
     # Sorted, since a shuffle gives the rows in another order each time that it is computed.
     codes, names = pd.factorize(frame["subject"].to_numpy(object), sort=True)
-    if "" in names:
-        raise ValueError(
-            "A row of the Dask DataFrame has a value but no subject. Fill it in or remove the row."
-        )
     times, values = (frame[name].to_numpy(float, na_value=np.nan) for name in ("time", "value"))
     order = np.lexsort((times, codes))
     cuts = np.flatnonzero(np.diff(codes[order])) + 1

@@ -1,12 +1,15 @@
 """The command in a process of its own: what it loads, and its cache."""
 
+import errno
 import os
 import stat
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
+import sdemix_jax as sm
 from sdemix_jax.cli import cache
 
 posix = pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set as on Linux")
@@ -70,3 +73,58 @@ def test_pruning_keeps_the_newest_entries_within_the_limit(tmp_path):
         os.utime(file, (1e9 - age, 1e9 - age))
     cache.prune(tmp_path, 250)
     assert sorted(file.name for file in tmp_path.glob("*/*")) == ["0-cache", "1-cache"]
+
+
+@posix
+def test_nothing_that_others_could_have_written_is_loaded(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    folder = cache.private_folder()
+    for name, mode in (("own-cache", 0o644), ("open-cache", 0o666)):
+        (folder / name).touch()
+        (folder / name).chmod(mode)
+    (folder / "link-cache").symlink_to(folder / "own-cache")
+    folder.chmod(0o755)
+    assert [file.name for file in cache.private_folder().iterdir()] == ["own-cache"]
+    for each in (folder, tmp_path):
+        each.chmod(0o777)
+        assert cache.private_folder() is None
+        each.chmod(0o700)
+
+
+def write_walks(file):
+    walks = np.random.default_rng(0).normal(size=(30, 400)).cumsum(1)
+    sm.Paths.from_arrays(np.arange(400), walks).to_frame().to_csv(file, index=False)
+    return ["fit", str(file), "--sde", "brownian", "--method", "mle", "--components", "1"]
+
+
+@posix
+def test_a_reader_that_stops_early_is_no_error(tmp_path):
+    fit = write_walks(tmp_path / "a.csv")
+    for arguments in (["read", fit[1]], [*fit, "--no-cache"]):
+        unread, pipe = os.pipe()
+        os.close(unread)
+        command = [sys.executable, "-m", "sdemix_jax", *arguments]
+        done = subprocess.run(command, stdout=pipe, stderr=subprocess.PIPE, text=True)
+        os.close(pipe)
+        assert done.returncode == 0 and "Broken" not in done.stderr
+
+
+@posix
+def test_a_failed_write_is_an_error_that_spares_the_older_file_and_the_answer(tmp_path):
+    (out := tmp_path / "out").mkdir()
+    (out / "fit.nc").write_text("older")
+    program = """if True:
+        import resource, sys, matplotlib.font_manager, sdemix_jax as sm
+        from sdemix_jax import cli
+        fit = sm.fit_mle(sm.statistics(sm.sdes.brownian(), sm.read_paths(sys.argv[2])), 1)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+        try:
+            fit.save(sys.argv[-1] + "/fit.nc")
+        except OSError as error:
+            print(error.errno, error, len(fit.effects()))
+        sys.exit(cli.main(sys.argv[1:]))
+    """
+    done = run(tmp_path, "-c", program, *write_walks(tmp_path / "a.csv"), "--out", str(out))
+    assert done.returncode == 2 and f"Could not write {str(out)!r}: File too large" in done.stderr
+    assert done.stdout.startswith(f"{errno.EFBIG} Could not write") and "30 subjects" in done.stdout
+    assert [file.read_text() for file in out.iterdir()] == ["older"]

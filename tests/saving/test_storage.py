@@ -1,3 +1,4 @@
+import dataclasses
 import json
 from pathlib import Path
 
@@ -159,3 +160,31 @@ def test_a_fit_of_an_sde_that_this_version_lacks_opens_like_a_user_written_one(f
     plain = write_statistics(fits["mle"].stats)
     plain["sde"]["name"] = "from_a_later_version"
     assert read_statistics(plain).sde.core.equation.code is None
+
+
+def typed_covariates():
+    dates = pd.Series(pd.to_datetime(["2020-03-01 12:30", None, "1999-12-31 00:00"]))
+    columns = {
+        "stage": pd.Categorical(["mild", "severe", None], ["none", "mild", "severe"], ordered=True),
+        "site": pd.Categorical([3, 1, 3]),
+        "born": dates,
+        "seen": dates.dt.tz_localize("Europe/Berlin"),
+        "wait": pd.to_timedelta([36, None, 1], "h"),
+        "visits": [2**53 + 1, 2, 3],
+        "smokes": [True, False, True],
+    }
+    return pd.DataFrame(columns).set_axis(pd.Index(["007", "b", "c"], name="subject"))
+
+
+def test_covariates_keep_their_types_in_a_new_file_and_in_one_of_format_8(tmp_path):
+    expected = typed_covariates()
+    paths = sm.Paths.from_arrays(
+        range(4), [[0, 1, 3, 4], [0, 0, 1, 0], [0, -2, -3, -6]], subjects=expected.index
+    )
+    stats = sm.statistics(sm.sdes.brownian(1.0), dataclasses.replace(paths, covariates=expected))
+    sm.fit_mle(stats, 1).save(tmp_path / "fit.nc")
+    for file in (tmp_path / "fit.nc", FIXTURES / "format-8-covariates.nc"):
+        found = sm.load(file).stats.paths.covariates
+        assert found.map(str).to_dict() == expected.map(str).to_dict()
+        assert [dtype.kind for dtype in found.dtypes] == [dtype.kind for dtype in expected.dtypes]
+        assert found["stage"].dtype == expected["stage"].dtype

@@ -1,0 +1,80 @@
+"""A Dask DataFrame is read by the same rules as a table in memory."""
+
+import json
+
+import dask.dataframe
+import numpy as np
+import pandas as pd
+import pytest
+
+import sdemix_jax as sm
+from sdemix_jax.reading.columns import Request
+from sdemix_jax.reading.files import read_table
+from sdemix_jax.summaries.dask_paths import Partitioned
+
+
+def assert_read_alike(frame, partitions=3):
+    plain = sm.read_paths(frame)
+    data = Partitioned(dask.dataframe.from_pandas(frame, partitions, sort=False), whole=True)
+    spread = data.fetch(np.arange(len(data.lengths)), 10**6)
+    pd.testing.assert_frame_equal(spread.to_frame(), plain.to_frame())
+    assert spread.core.day_zero == plain.core.day_zero
+    assert {note.kind for note in spread.warnings} == {note.kind for note in plain.warnings}
+    return spread
+
+
+def test_every_long_sample_is_read_alike(shared):
+    cases, compared = json.loads((shared / "files/expected.json").read_text(encoding="utf-8")), []
+    for name, case in cases.items():
+        if (file := shared / "files" / name).is_dir():
+            continue
+        frame, options = (
+            read_table(file, Request().is_header, None, None, None).frame,
+            case["options"],
+        )
+        said = sm.read_paths(file, **options).core.read_as[0]
+        if frame.columns.nlevels > 1 or "gives the subjects by column" not in said:
+            continue
+        # What is an option in memory is a step of the user's own on Dask.
+        for column, wanted in options.get("where", {}).items():
+            frame = frame[frame[column] == wanted]
+        frame = frame.mask(frame.isin(list(map(str, options.get("missing", ())))), "")
+        frame = frame.rename(columns={options.get("value"): "value"})
+        found = assert_read_alike(frame.reset_index(drop=True).map(str)).to_frame()
+        np.testing.assert_allclose(found[["time", "value"]], [p[1:] for p in case["points"]])
+        compared.append(name)
+    assert len(compared) >= 10, compared
+
+
+BASE = pd.DataFrame({"id": np.repeat([1, 2, 3], 4), "time": [0, 1, 2, 4] * 3, "x": np.arange(12.0)})
+DATES = pd.Timestamp("2020-01-30") + pd.to_timedelta(BASE["time"] + 5 * BASE["id"] - 5, "D")
+
+
+@pytest.mark.parametrize(
+    "frame, points",
+    [
+        (BASE.assign(EVID=[1, 0, 0, 0] * 3), 9),
+        (BASE.rename(columns={"id": "track"}).replace({"track": {2: -1}}), 8),
+        (BASE.assign(time=DATES.dt.strftime("%Y%m%d").astype(int)), 12),
+        (BASE.assign(time=DATES.dt.strftime("%d/%m/%Y")), 12),  # Only the first part settles it.
+        (BASE.assign(time=DATES.dt.tz_localize("Asia/Tokyo")), 12),
+        (BASE.assign(time=pd.to_timedelta(BASE["time"], "h")), 12),
+        (BASE.assign(time=["22:00", "23:00", "00:30", "01:00"] * 3), 12),
+        (BASE.assign(time=[20200101] * 1 + [1, 2, 3] + [*range(20200101, 20200109)]), 12),
+        (BASE.assign(x=["1,5", "2", "NA", "-999"] * 3), 9),
+    ],
+)
+def test_flags_tracks_dates_and_decimals_are_read_alike(frame, points):
+    assert assert_read_alike(frame).lengths.sum() == points
+
+
+def test_empty_partitions_do_no_harm_and_a_fault_names_its_place():
+    frame = dask.dataframe.from_pandas(BASE, 3)
+    assert Partitioned(frame[frame["id"] == 2], False).paths.subjects == (2,)
+    for cell, message in (
+        ("oops", "'oops' .*row 1 of partition 2"),
+        ("<1", "cannot mark censored"),
+    ):
+        broken = BASE.assign(x=[*"123456789", cell, "1", "2"])
+        with pytest.raises(ValueError, match=message):
+            Partitioned(dask.dataframe.from_pandas(broken, 3), False)
