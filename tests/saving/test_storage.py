@@ -104,11 +104,10 @@ def test_cut_off_foreign_and_newer_files_are_refused(fits, tmp_path):
 def test_a_failed_save_leaves_the_earlier_file(fits, tmp_path, monkeypatch):
     fits["mle"].save(tmp_path / "fit.nc")
 
-    def fail(self, file, **_):
-        Path(file).write_bytes(b"half")
+    def fail(descriptor):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(xarray.DataTree, "to_netcdf", fail)
+    monkeypatch.setattr("os.fsync", fail)
     with pytest.raises(KeyboardInterrupt):
         fits["nuts"].save(tmp_path / "fit.nc")
     assert sm.load(tmp_path / "fit.nc").method == "mle" and len(list(tmp_path.iterdir())) == 1
