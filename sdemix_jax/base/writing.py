@@ -30,7 +30,7 @@ def unwritten(error: OSError, place: str | os.PathLike[str]) -> OSError:
         return error
     found = type(cause)(
         f"Could not write {os.fspath(place)!r}: {cause.strerror}. What was there is unchanged. "
-        "Make room, or choose another place."
+        "Mend that, or choose another place."
     )
     found.errno = cause.errno
     return found

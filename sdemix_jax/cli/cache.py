@@ -25,14 +25,16 @@ def _is_own(status: os.stat_result, forbidden: int = 0o022) -> bool:
     return status.st_uid == os.getuid() and not status.st_mode & forbidden
 
 
-def _made_safe(folder: Path) -> bool:
-    """JAX unpickles and runs what it finds there. Entries that others could have written go."""
+def _secure(folder: Path) -> bool:
+    """JAX unpickles and runs what it finds there. So this removes the entries that others could
+    have written, and says whether the folder can then be trusted."""
     if not hasattr(os, "getuid"):
         return True
     # Whoever may write to a folder above, unless it is sticky, can put another in place of ours.
-    above = (parent.stat().st_mode for parent in folder.parents)
-    if any(mode & stat.S_IWOTH and not mode & stat.S_ISVTX for mode in above):
-        return False
+    for above in (parent.stat() for parent in folder.parents):
+        is_open = above.st_mode & stat.S_IWOTH and not above.st_mode & stat.S_ISVTX
+        if is_open or above.st_uid not in (0, os.getuid()):
+            return False
     if folder.is_symlink() or not (_is_own(folder.parent.stat()) and _is_own(folder.stat())):
         return False
     forbidden = 0o022 if folder.stat().st_mode & 0o011 else 0  # Or else nobody reaches them.
@@ -51,7 +53,7 @@ def private_folder() -> Path | None:
         root = user_cache_path("sdemix-jax", appauthor=False).resolve()
         root.mkdir(0o700, parents=True, exist_ok=True)
         (folder := root / _processor()).mkdir(0o700, exist_ok=True)
-        return folder if _made_safe(folder) else None
+        return folder if _secure(folder) else None
     except (OSError, RuntimeError):
         return None
 

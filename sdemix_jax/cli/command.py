@@ -13,7 +13,7 @@ from ..base.notes import SdemixWarning, for_shell
 from . import flags
 from .cache import compilation_cache
 from .checks import check_flags
-from .pipes import until_unread
+from .pipes import ignoring_broken_pipe
 
 
 def program() -> int:
@@ -71,7 +71,7 @@ def _answer(args: Namespace, caught: list[warnings.WarningMessage], own_process:
 
     paths, remarks = None if args.command == "demo" else read(args), []
     if paths is not None and args.command == "read":
-        with until_unread(sys.stdout):
+        with ignoring_broken_pipe(sys.stdout):
             show(paths)
         return 0
     from .fitting import demo_paths, fit_and_tell

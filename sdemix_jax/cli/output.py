@@ -12,15 +12,15 @@ from ..results.findings import Findings, shown_tables
 from ..results.ttmcmc import TTMCMCResult
 from ..sde.random_effects import as_given
 from ..summaries.statistics import model_and_paths
-from .pipes import until_unread
+from .pipes import ignoring_broken_pipe
 
 
 def tell(found: Findings, as_json: bool, out: Path | None) -> None:
-    with until_unread(sys.stdout):
+    with ignoring_broken_pipe(sys.stdout):
         _print_json(found) if as_json else _print_text(found, out)
     if as_json:
         return
-    with until_unread(sys.stderr):
+    with ignoring_broken_pipe(sys.stderr):
         for label, texts in (("Warning", found.warnings), ("Note", found.notes)):
             print(*(f"\n{label}: {text}\n" for text in texts), sep="", end="", file=sys.stderr)
 

@@ -7,7 +7,7 @@ from typing import TextIO
 
 
 @contextmanager
-def until_unread(stream: TextIO) -> Iterator[None]:
+def ignoring_broken_pipe(stream: TextIO) -> Iterator[None]:
     try:
         yield
         stream.flush()

@@ -124,7 +124,7 @@ class _Ascent(NamedTuple):
 
 def _cached_for_jax(make: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
     cached = cache(make)
-    return lambda *key: linalg.as_new(cached(*key))
+    return lambda *key: linalg.fresh_views(cached(*key))
 
 
 @_cached_for_jax

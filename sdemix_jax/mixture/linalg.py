@@ -65,12 +65,12 @@ def concatenated(trees: Sequence[Any], axis: int = 0) -> Any:
 
 def in_double(tree: Any) -> Any:
     """Its arrays in NumPy and in 64 bits, as after a JAX transformation they may not be."""
-    return as_new(
+    return fresh_views(
         jax.tree.map(lambda a: np.asarray(a, float if a.dtype.kind == "f" else int), tree)
     )
 
 
-def as_new(tree: Any) -> Any:
+def fresh_views(tree: Any) -> Any:
     """With views of its NumPy arrays, for arrays that we keep and JAX may see in either precision.
 
     JAX remembers its conversion of an array by identity, whatever the precision has become since.

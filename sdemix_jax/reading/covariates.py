@@ -8,13 +8,13 @@ import pandas as pd
 
 from ..base.notes import Note, option, refusal
 from ..base.wording import counted, listing
-from .cells import Column
+from .cells import Column, find_decimal
 from .names import folded
 
 _GENOTYPE = re.compile(r"(([a-z])/?\2)+")
 
 
-def typed(cells: pd.Series, decimal: str) -> pd.Series:
+def typed(cells: pd.Series, decimal: str, may_have_commas: bool) -> pd.Series:
     """Numbers if every cell is one, and otherwise text. Missing cells become NaN."""
     if isinstance(cells.dtype, pd.CategoricalDtype):
         return cells
@@ -22,6 +22,8 @@ def typed(cells: pd.Series, decimal: str) -> pd.Series:
     if column.typed or column.cells.dtype.kind == "b":
         return column.cells
     try:
+        if may_have_commas and decimal == ".":  # The values may have had no commas to show.
+            decimal = find_decimal([column], commas_expected=False)
         return pd.Series(column.numbers(decimal), cells.index)
     except ValueError:
         # As a category, 'None' is a treatment and not a gap.
@@ -30,15 +32,23 @@ def typed(cells: pd.Series, decimal: str) -> pd.Series:
         return texts.mask(texts == "").mask(named, cells)
 
 
-def with_one_spelling(cells: pd.Series, name: Any, notes: list[Note]) -> pd.Series:
-    """Each category in its commonest. Genotypes such as AA, Aa and aa stay apart."""
+def with_one_spelling(
+    cells: pd.Series, name: Any, owners: np.ndarray, notes: list[Note]
+) -> pd.Series:
+    """Each category in its commonest. Genotypes such as AA, Aa and aa stay apart, unless one
+    subject has two of them."""
     if isinstance(cells.dtype, pd.CategoricalDtype) or cells.dtype.kind in "biufMm":
         return cells
     counts = cells.value_counts(sort=False)
+    keys = cells.map({text: folded(str(text)) for text in counts.index})
+    if keys.nunique() == len(counts):
+        return cells
+    mixed = cells.groupby([keys.to_numpy(), owners]).nunique().groupby(level=0).max() > 1
     usual: dict[str, str] = {}
     others = {}
     for _, text in sorted((-count, str(text)) for text, count in counts.items()):
-        key = text if _GENOTYPE.fullmatch(folded(text)) else folded(text)
+        key = folded(text)
+        key = text if _GENOTYPE.fullmatch(key) and not mixed[key] else key
         if usual.setdefault(key, text) != text:
             others[text] = usual[key]
     if not others:

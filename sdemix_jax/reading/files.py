@@ -12,7 +12,7 @@ from typing import Any
 from . import table as limits
 from .encodings import decode
 from .headers import IsHeader
-from .parquet import parquet_file, parquet_folder, partition_columns
+from .parquet import parquet_file, parquet_folder, partition_files
 from .statistical_files import PACKAGES, statistical
 from .table import Table, check_size, damaged
 from .text import delimited
@@ -33,7 +33,7 @@ def _matching(kinds: dict[bytes, Any], start: bytes) -> Any:
 def read_table(
     file: Any, is_header: IsHeader, encoding: str | None, separator: str | None, sheet: Any
 ) -> Table:
-    if not hasattr(file, "read") and partition_columns(Path(file)):
+    if not hasattr(file, "read") and partition_files(Path(file)):
         return parquet_folder(Path(file))
     if hasattr(file, "read"):
         content = file.read(limits.MOST_BYTES + 1)

@@ -15,7 +15,7 @@ from .columns import Layout, Request, find_layout, is_track, plain, split_off
 from .events import CARRIED
 from .points import Points
 from .table import Copied, NoSeries, Table
-from .times import hold_times
+from .times import times_in_labels
 
 
 class _Part(NamedTuple):
@@ -46,25 +46,22 @@ class _Part(NamedTuple):
         return f"{self.table.name} gives the subjects by {who}, the time by {names[time]!r}{what}."
 
 
-def _once(cells: pd.DataFrame) -> pd.DataFrame:
+def _without_copies(cells: pd.DataFrame) -> pd.DataFrame:
     return cells.mask(cells.map(lambda cell: isinstance(cell, Copied)).astype(bool), "")
 
 
-def _with_labelled_times(table: Table, time: int) -> Table:
+def _labelled_times(table: Table, codes: pd.Series) -> tuple[pd.Series, list[Note]]:
     """Codes such as 1, 2, 3 may stand for 'Week 0', 'Week 4' and 'Week 52'."""
-    codes = table.frame.iloc[:, time]
     labels = table.labels.get(str(codes.name), {})
     if not (labels and codes.isin(list(labels)).any()):
-        return table
-    words = selecting.with_labels(table, codes.name, codes)
-    if words is not codes and hold_times(words.dropna()):
-        return table._replace(frame=table.frame.assign(**{str(codes.name): words}))
-    problem = (
-        f"Took the times from the codes of {codes.name!r} in {table.name}, since not all have a "
-        f"label that holds a time: {listing(list(labels.values()))}."
-    )
-    remedy = "If the codes are not spaced as the times are, put the times in their place."
-    return table.noting(Note("coded times", problem, remedy))
+        return codes, []
+    words, shown = selecting.with_labels(table, codes.name, codes), listing(list(labels.values()))
+    where = f"of {codes.name!r} in {table.name}"
+    if words is not codes and (times := times_in_labels(words)) is not None:
+        return times, [Note("labelled times", f"Took the times from the labels {where}: {shown}.")]
+    problem = f"Took the times from the codes {where}, as not all labels are times in one unit."
+    remedy = f"If the codes are not spaced as the times of {shown} are, put those in their place."
+    return codes, [Note("coded times", problem, remedy)]
 
 
 def _understood(name: Any, table: Table, request: Request) -> _Part:
@@ -78,7 +75,8 @@ def _understood(name: Any, table: Table, request: Request) -> _Part:
         described[column] = selecting.with_labels(table, column, described[column])
     if asked.event:  # Its columns may be covariates too.
         others, ends = split_off(table.frame, asked, "event", table.name)
-        end, status = ends.iloc[:, 0], ends.iloc[:, 1]
+        (end, notes), status = _labelled_times(table, ends.iloc[:, 0]), ends.iloc[:, 1]
+        table = table.noting(*notes)
         carried = end, status, selecting.with_labels(table, status.name, status)
         described = described.assign(**dict(zip(CARRIED, carried, strict=True)))
         frame = frame.loc[:, frame.columns.isin(others.columns)]
@@ -87,11 +85,14 @@ def _understood(name: Any, table: Table, request: Request) -> _Part:
         asked = asked._replace(censored=MARKS)
     frame, marks = split_off(frame, asked, "censored", table.name)
     table, layout = table._replace(frame=frame), find_layout(frame, asked, table.name)
-    table = _with_labelled_times(table, layout.time)
+    if table.labels:
+        times, notes = _labelled_times(table, frame.iloc[:, layout.time])
+        table = table._replace(frame=frame.assign(**{str(frame.columns[layout.time]): times}))
+        table = table.noting(*notes)
     if table.has_merged:  # A name holds for all the rows that it spans. A value was measured once.
         frame = table.frame.copy()
-        frame.iloc[:, layout.values] = _once(frame.iloc[:, layout.values])
-        table, more = table._replace(frame=frame), _once(more)
+        frame.iloc[:, layout.values] = _without_copies(frame.iloc[:, layout.values])
+        table, more = table._replace(frame=frame), _without_copies(more)
     if described.shape[1] and len(layout.values) > 1:
         raise ValueError(
             f"In {table.name} each column is a subject, so no column can describe them. "
@@ -210,12 +211,16 @@ def condensed(notes: list[Note], source: str) -> list[Note]:
     return kept
 
 
-def long_request(table: Table) -> Request:
-    """The columns of a long table, so that other parts of it are read alike."""
-    part = _understood(table.name, table, Request(layout="long"))
+def long_request(table: Table) -> tuple[Request, list[Note]]:
+    """The columns of a long table, so that other parts of it are read alike; and doubts of them."""
+    request = Request(layout="long")
+    part = _understood(table.name, table, request)
     (subject, time, (value, *_), _), names = part.layout, part.table.frame.columns
+    notes = _notes(part, request, True)
+    if advice := selecting.several_tests(part.table, part.layout):
+        notes.append(Note("several tests", advice))
     is_joined = len(names) < table.frame.shape[1]  # From a date and a time of day, say.
-    return Request(names[subject], None if is_joined else names[time], names[value], "long")
+    return Request(names[subject], None if is_joined else names[time], names[value], "long"), notes
 
 
 def gather(

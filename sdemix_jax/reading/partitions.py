@@ -1,9 +1,10 @@
 """A long table that comes in parts, each read by itself under the rules for a whole one.
 
-What only the whole can settle is settled once: the columns and the decimal mark by the first part,
-and the clock by the time cells of all.
+What only the whole can settle is settled once: the columns by a sample of rows, and the decimal
+mark and the clock by cells from every part.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,10 @@ import pandas as pd
 
 from ..base.clock import Calendar
 from ..base.notes import Note
-from .cells import Column
-from .columns import Request
+from . import spellings
+from .cells import Column, is_missing
+from .censoring import MARKS
+from .columns import FLAGS, Request, plain
 from .long_form import gather, long_request
 from .omissions import code_notes, dose_notes
 from .points import Points, require_whole
@@ -21,7 +24,7 @@ from .subject_ids import subject_codes
 from .table import Table
 from .times import may_be_dates, on_clock
 
-_OF_COLUMNS = ("other columns", "row numbers", "joined columns")  # Notes that one part gives.
+_WITNESSES = 200  # Cells of a part that show how its numbers are written.
 _NO_MARKS = (
     "A Dask DataFrame cannot mark censored values. Put plain numbers in their place and give "
     "`limits`, or read it into memory with read_paths(frame.compute())."
@@ -30,72 +33,96 @@ _NO_MARKS = (
 
 class Reading(NamedTuple):
     request: Request
-    decimal: str
+    decimal: str = "."
     calendar: Calendar | None = None
-    known: pd.Series | None = None  # The time that each cell stands for, unless that is plain.
+    time_of_cell: pd.Series | None = None  # Unless the cells are plain numbers, or typed.
 
 
-def _table(frame: pd.DataFrame, k: int) -> Table:
-    return Table(frame, np.arange(len(frame)), f"partition {k} of the Dask DataFrame")
+class Witnesses(NamedTuple):
+    """The cells of a part on which the reading of all depends."""
+
+    times: pd.DataFrame  # With their subjects, where the order of the rows matters.
+    values: pd.Series
+
+
+def columns_of(sample: pd.DataFrame) -> tuple[Request, list[Any], list[Note]]:
+    """Their roles, all that are needed, and what is to be said of the others."""
+    request, notes = long_request(Table(sample, np.arange(len(sample)), "the Dask DataFrame"))
+    needed = [
+        name
+        for name in sample.columns
+        if request.time is None or name in request[:3] or plain(name) in (*FLAGS, MARKS)
+    ]
+    return request, needed, notes
+
+
+def is_plain(sample: pd.DataFrame, request: Request) -> bool:
+    """Whether times and values are numbers, and so need no `Witnesses`."""
+    if request.time is None or {sample[name].dtype.kind for name in request[1:3]} - set("iuf"):
+        return False
+    return not may_be_dates(sample[request.time].dropna().to_numpy(float)).all()
 
 
 def _points(frame: pd.DataFrame, k: int, request: Request, notes: list[Note]) -> Points:
-    points = gather([(k, lambda: _table(frame, k))], request, notes)
+    table = Table(frame, np.arange(len(frame)), f"partition {k} of the Dask DataFrame")
+    points = gather([(k, lambda: table)], request, [])
     points, sides = measurements(points, ["value"], request, TextOptions(), notes)
     if sides.any() or "marks" in points.cells:
         raise ValueError(_NO_MARKS)
     return points
 
 
-def first_reading(frame: pd.DataFrame, k: int) -> tuple[Reading, list[Note]]:
-    """From the first part that has rows; and what is to be said of its columns."""
-    notes: list[Note] = []
-    points = _points(frame, k, Request(layout="long"), notes)
-    decimal = decimal_of(points.column("time"), [points.column("value")], TextOptions(), False)
-    notes = [note for note in notes if note.kind in _OF_COLUMNS]
-    return Reading(long_request(_table(frame, k)), decimal), notes
+def _order_matters(texts: list[str]) -> bool:
+    """Times of day may pass midnight, and dates with no year the New Year."""
+    first = next(filter(None, texts), "")
+    return bool(spellings.CLOCK.fullmatch(first)) or not spellings.spelled_out(first, True)[1]
 
 
-def _time_cells(points: Points, decimal: str) -> pd.Series:
-    column = points.column("time")
-    return pd.Series(column.numbers(decimal)) if column.is_numeric() else column.cells
-
-
-def telling_times(frame: pd.DataFrame, k: int, reading: Reading, in_order: bool) -> pd.DataFrame:
-    """The time cells of a part that the clock depends on. `in_order` keeps all rows of text, with
-    their subjects, since their order may tell of midnight or New Year."""
+def witnesses_of(frame: pd.DataFrame, k: int, request: Request) -> Witnesses | None:
     if not len(frame):
-        return pd.DataFrame()
-    points = _points(frame, k, reading.request, [])
-    cells = _time_cells(points, reading.decimal).reset_index(drop=True)
-    found = pd.DataFrame({"time": cells, "series": subject_codes(points)[0]})[cells.notna()]
-    if cells.dtype.kind in "Mm":
-        return found.sort_values("time")[:1]
-    if cells.dtype.kind == "f" and not (is_date := may_be_dates(found["time"].to_numpy())).all():
-        return found[~is_date][:1]
-    return found if in_order else found.drop_duplicates("time").assign(series=np.nan)
+        return None
+    points = _points(frame, k, request, [])
+    column, texts = points.column("time"), points.column("value").texts
+    marked = pd.Series(
+        [text for text in texts if "," in text or "." in text][:_WITNESSES], dtype=object
+    )
+    times = pd.DataFrame({"time": column.cells, "subject": points.cells["subject"]})
+    times = times[times["time"].notna()]
+    if column.cells.dtype.kind in "Mm":
+        return Witnesses(times.sort_values("time")[:1], marked)
+    if _order_matters(column.texts):
+        return Witnesses(times, marked)
+    times = times.drop_duplicates("time")
+    if column.is_numeric():
+        numbers = pd.to_numeric(times["time"], errors="coerce").to_numpy(float, na_value=np.nan)
+        is_other = ~may_be_dates(numbers) & ~times["time"].astype(str).map(is_missing).to_numpy(
+            bool
+        )
+        times = times[is_other][:_WITNESSES] if is_other.any() else times
+    return Witnesses(times, marked)
 
 
-def with_clock(reading: Reading, telling: list[pd.DataFrame]) -> tuple[Reading, list[Note]]:
-    if not (telling := [each for each in telling if len(each)]):
-        return reading, []
-    both = pd.concat(telling, ignore_index=True)
-    series = both["series"].fillna(-2 - both.index.to_series()).to_numpy(int)
-    column = Column(both["time"], lambda _: "in the Dask DataFrame")
-    moments = moments_of(column, series, TextOptions(), reading.decimal)
-    times, calendar = on_clock(moments.index, "days")
-    known = pd.Series(times, both["time"])[~both["time"].duplicated().to_numpy()]
-    is_plain = both["time"].dtype.kind in "Mm" or (column.typed and calendar is None)
-    return reading._replace(calendar=calendar, known=None if is_plain else known), [*moments.notes]
+def settled(request: Request, parts: Sequence[Witnesses | None]) -> tuple[Reading, list[Note]]:
+    if not (found := [part for part in parts if part is not None and len(part.times)]):
+        return Reading(request), []
+    times, values = (pd.concat(each, ignore_index=True) for each in zip(*found, strict=True))
+    column, of_values = (
+        Column(cells, lambda _: "in the Dask DataFrame") for cells in (times["time"], values)
+    )
+    decimal = decimal_of(column, [of_values], TextOptions(), False)
+    moments = moments_of(column, pd.factorize(times["subject"])[0], TextOptions(), decimal)
+    numbers, calendar = on_clock(moments.index, "days")
+    known = pd.Series(numbers, times["time"])[~times["time"].duplicated().to_numpy()]
+    is_direct = (column.is_numeric() and calendar is None) or column.cells.dtype.kind in "Mm"
+    return Reading(request, decimal, calendar, None if is_direct else known), [*moments.notes]
 
 
-def _times(points: Points, reading: Reading) -> np.ndarray:
-    cells = _time_cells(points, reading.decimal)
-    if reading.known is not None:
-        return reading.known.reindex(cells).to_numpy()
-    if cells.dtype.kind == "f":
-        return cells.to_numpy()
-    moments = moments_of(points.column("time"), np.zeros(len(cells), int), TextOptions(), ".").index
+def _times(column: Column, reading: Reading) -> np.ndarray:
+    if reading.time_of_cell is not None:
+        return reading.time_of_cell.reindex(column.cells).to_numpy()
+    if not (column.typed and column.is_temporal()):
+        return column.numbers(reading.decimal)
+    moments = moments_of(column, np.zeros(len(column.cells), int), TextOptions(), ".").index
     return on_clock(moments - reading.calendar.dates[0] if reading.calendar else moments, "days")[0]
 
 
@@ -105,13 +132,11 @@ def read_part(frame: pd.DataFrame, k: int, reading: Reading) -> tuple[dict[str, 
     if not len(frame):
         return {"subject": np.zeros(0, object), "time": np.zeros(0), "value": np.zeros(0)}, notes
     points = _points(frame, k, reading.request, notes)
-    (owners, names), times = subject_codes(points), _times(points, reading)
+    (owners, names), times = subject_codes(points), _times(points.column("time"), reading)
     values = values_of(points.cells["value"], points.column("value"), reading.decimal)[0][:, None]
     if (is_seen := ~np.isnan(values[:, 0])).any():
         require_whole(points, owners, names, times, values)
-    notes = [note for note in notes if note.kind not in _OF_COLUMNS]
     notes += dose_notes(points, owners, names, times, values) + code_notes(points, values)
-    notes += [Note("several tests", points.advice)] if points.advice else []
     kept = is_seen | ((owners >= 0) & ~points.cells["counted"].to_numpy())
     columns = {
         "subject": points.cells["subject"].to_numpy(object),

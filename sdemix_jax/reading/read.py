@@ -118,8 +118,9 @@ def read_series(
     owners, names = across_files(points, owners, names, times, join, notes)
     notes += [*moments.notes, *dose_notes(points, owners, names, times, values)]
     notes += code_notes(points, values)
+    may_have_commas = points.semicolons and not text.decimal
     described = {
-        name: with_one_spelling(typed(cells, decimal), name, notes)
+        name: with_one_spelling(typed(cells, decimal, may_have_commas), name, owners, notes)
         for name, cells in points.covariates.items()
     }
     varying = pd.DataFrame({name: described.pop(name) for name in map(str, request.varying)})

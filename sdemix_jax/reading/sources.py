@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..base.notes import Note
 from ..base.wording import listing
-from .parquet import as_pandas, partition_columns
+from .parquet import as_pandas, partition_files
 from .table import Table
 
 _KINDS = "csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet|pq|sav|zsav|dta|sas7bdat|xpt"
@@ -44,12 +44,8 @@ def find_sources(file: Any, notes: list[Note]) -> list[tuple[Any, Any]]:
     return found
 
 
-def _holds_only_folders(path: Path) -> bool:
-    return not any(f.is_file() and _ENDING.search(f.name) for f in path.iterdir())
-
-
 def _expand(path: Path, notes: list[Note]) -> list[Path]:
-    if path.is_dir() and not (partition_columns(path) and _holds_only_folders(path)):
+    if path.is_dir() and not partition_files(path):
         visible = sorted(f for f in path.iterdir() if f.name[0] not in ".~")
         files = [f for f in visible if _ENDING.search(f.name) and f.is_file()]
         if others := [f.name for f in sorted(set(visible) - set(files))]:

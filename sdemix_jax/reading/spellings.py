@@ -50,7 +50,8 @@ def duration(text: str) -> float:
 def clock_text(seconds: float) -> str:
     """The reverse of `duration`."""
     minutes, rest = divmod(round(abs(float(seconds)), 6), 60)
-    return f"{'-' if seconds < 0 else ''}{minutes // 60:.0f}:{minutes % 60:02.0f}:{rest:09.6f}"
+    text = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{rest:09.6f}".removesuffix(".000000")
+    return f"-{text}" if seconds < 0 else text
 
 
 def _period(found: re.Match[str]) -> str:

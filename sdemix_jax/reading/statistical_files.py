@@ -25,13 +25,15 @@ _SAS_SECONDS = re.compile(
     r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|(B|E|IS)8601(D[NTXZ]|LX)|NLDATM\w*"
     r"|EURDFDT"
 )
-_SAS_DURATIONS = re.compile(r"TIME(AMPM)?|TOD|HHMM|HOUR|MMSS|(B|E|IS)8601(T[MXZ]|LZ)|NLTIM\w+")
+# These may be measurements as well as times, so they keep their seconds and get labels.
+_STOPWATCH = ("MTIME", "MMSS", "HOUR")
+_SAS_DURATIONS = re.compile(r"TIME(AMPM)?|TOD|HHMM|(B|E|IS)8601(T[MXZ]|LZ)|NLTIM\w+")
 
 
 def _dates(seconds: np.ndarray, epoch: str) -> np.ndarray:
     is_gap = ~(np.abs(seconds) < 1e12)
-    elapsed = np.round(1e3 * np.where(is_gap, 0, seconds)).astype("timedelta64[ms]")
-    return np.where(is_gap, np.datetime64("NaT", "ms"), np.datetime64(epoch) + elapsed)
+    elapsed = np.round(1e6 * np.where(is_gap, 0, seconds)).astype("timedelta64[us]")
+    return np.where(is_gap, np.datetime64("NaT", "us"), np.datetime64(epoch) + elapsed)
 
 
 def _durations(seconds: np.ndarray, epoch: str) -> np.ndarray:
@@ -49,7 +51,7 @@ def _without_width(display: str) -> str:
 def _spss(numbers: np.ndarray, display: str) -> np.ndarray:
     if re.fullmatch(r"[AEJS]?DATE|DATETIME|YMDHMS|(Q|MO|WK)YR", name := _without_width(display)):
         return _dates(numbers, _SPSS_EPOCH)
-    return _durations(numbers, _SPSS_EPOCH) if name in ("TIME", "DTIME", "MTIME") else numbers
+    return _durations(numbers, _SPSS_EPOCH) if name in ("TIME", "DTIME") else numbers
 
 
 def _sas(numbers: np.ndarray, display: str) -> np.ndarray:
@@ -103,9 +105,14 @@ def statistical(stream: Any, name: str, package: Package, encoding: str | None) 
         frame, about = read(stream, encoding=encoding, disable_datetime_conversion=True)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
         raise damaged(name, f"{package.program} file", error) from None
+    labels = dict(about.variable_value_labels)
     for column, display in about.original_variable_types.items():
         if display and about.readstat_variable_types[column] != "string":
             numbers = frame[column].to_numpy(float, na_value=np.nan)
-            if (converted := package.converted(numbers, display)) is not numbers:
+            if _without_width(display) in _STOPWATCH:
+                labels[column] = {
+                    each: clock_text(each) for each in frame[column].dropna().unique()
+                }
+            elif (converted := package.converted(numbers, display)) is not numbers:
                 frame[column] = converted
-    return Table(frame, 1 + np.arange(len(frame)), name, labels=about.variable_value_labels)
+    return Table(frame, 1 + np.arange(len(frame)), name, labels=labels)

@@ -49,7 +49,7 @@ def rounded_id_notes(points: Points) -> list[Note]:
         "The subjects' ids are floats of 16 digits or more, which have lost their last digits, so "
         "different subjects may have become one."
     )
-    return [Note("similar names", problem, "Store the ids as text or as whole numbers.")]
+    return [Note("rounded ids", problem, "Store the ids as text or as whole numbers.")]
 
 
 def _overlap(spans: pd.DataFrame) -> bool:

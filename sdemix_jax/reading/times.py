@@ -26,6 +26,7 @@ _SECONDS = {
     }.items()
     for name in names.split()
 }
+_LONGER = "m mo month quarter y yr year".split()  # Units of no fixed length.
 _LATEST = 49  # The latest two-digit year is taken to lie no later than 2049.
 
 
@@ -62,18 +63,19 @@ def read_times(
     return Moments(dates[column.codes], notes=notes)
 
 
-def hold_times(labels: pd.Series) -> bool:
-    """Whether all are numbers, or dates, or counts in one unit."""
-    column = Column(labels.astype(str), str)
-    if all(map(is_measure, column.texts)):
-        return True
-    if not (all(column.texts) and any(map(spellings.labelled, column.texts))):
-        return False
+def times_in_labels(labels: pd.Series) -> pd.Series | None:
+    """If all are numbers, dates, or counts of one unit of time. 'Visit 2' only says which."""
+    column = Column(labels.astype(object), str)
+    texts = [text for text in column.texts if text]
+    if column.typed or all(map(is_measure, texts)):
+        return labels
+    if not any(map(spellings.labelled, texts)):
+        return None
     try:
-        _counted(column)
+        numbers, unit, _ = _counted(column)
     except ValueError:
-        return False
-    return True
+        return None
+    return pd.Series(numbers, labels.index) if unit in (*_SECONDS, *_LONGER) else None
 
 
 def _from_arrow(cells: pd.Series) -> pd.Index:

@@ -16,8 +16,9 @@ from .spellings import clock_text
 _ISO_DURATION = re.compile(r"(-)?PT(\d+)H(\d+)M(\d+(?:\.\d+)?)S")
 _ZERO_1900, _ZERO_1904 = pd.Timestamp("1899-12-30"), pd.Timestamp("1904-01-01")
 _FALSE_LEAP_DAY = pd.Timestamp("1900-03-01")  # Excel counts a 29 February before it.
-# In days: how long durations can be, with none and with some that Calamine knows for such.
-_ALONE, _AMONG_OTHERS = 61, 1460
+# The most days that dates can be after day zero and be taken for durations: beside cells that
+# plainly are such, if they have hours, and otherwise.
+_MOST_BESIDE_OTHERS, _MOST_WITH_HOURS, _MOST_PLAIN = 1460, 366, 60
 
 
 def _seconds(cell: Any) -> float | None:
@@ -38,8 +39,12 @@ def _day_zero(column: Sequence[Any]) -> pd.Timestamp | None:
         return None
     dates = [pd.Timestamp(cell) for cell in column if isinstance(cell, datetime.date)]
     zero = _ZERO_1904 if min(dates) >= _ZERO_1904 else _ZERO_1900
-    has_others = any(isinstance(c, datetime.time) or _seconds(c) is not None for c in column)
-    return zero if (max(dates) - zero).days <= (_AMONG_OTHERS if has_others else _ALONE) else None
+    most = _MOST_PLAIN if zero is _ZERO_1900 else -1
+    if any(isinstance(cell, datetime.time) or _seconds(cell) is not None for cell in column):
+        most = _MOST_BESIDE_OTHERS
+    elif any(date != date.normalize() for date in dates):
+        most = _MOST_WITH_HOURS
+    return zero if (max(dates) - zero).days <= most else None
 
 
 def as_texts(column: Sequence[Any], is_open_document: bool) -> list[str]:

@@ -32,7 +32,11 @@ class Extent(NamedTuple):
     rows: int = 0
     columns: int = 0
     filled: int = 0
-    merged: tuple[Merge, ...] | None = None  # Of an OpenDocument sheet: Calamine gives none.
+    is_open_document: bool = False
+    merged: tuple[Merge, ...] = ()  # Of such a sheet, for which Calamine gives none.
+
+    def require_sane(self, name: str) -> None:
+        check_span(self.rows, self.columns, self.filled, name)
 
     def including(self, row: int, column: int, cells: int) -> "Extent":
         return Extent(max(self.rows, row), max(self.columns, column), self.filled + cells)
@@ -76,7 +80,10 @@ def _open_document_extents(archive: zipfile.ZipFile) -> Iterator[tuple[str, Exte
     extent, row, merged = Extent(), 0, list[Merge]()
     for _, element in ElementTree.iterparse(archive.open("content.xml")):
         if _local(element.tag) == "table":
-            yield _attributes(element)["name"], extent._replace(merged=tuple(merged))
+            yield (
+                _attributes(element)["name"],
+                extent._replace(is_open_document=True, merged=tuple(merged)),
+            )
             extent, row, merged = Extent(), 0, []
         elif _local(element.tag) == "table-row":
             row, column = row + int(_attributes(element).get("number-rows-repeated", 1)), 0
@@ -101,7 +108,7 @@ def _extents(stream: Any, name: str) -> dict[str, Extent] | None:
     except (KeyError, SyntaxError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise damaged(name, _KIND, error) from None
     for sheet, extent in extents.items():  # All its sheets are loaded at once.
-        check_span(*extent[:3], f"The sheet {sheet!r} of {name}")
+        extent.require_sane(f"The sheet {sheet!r} of {name}")
     return extents
 
 
@@ -130,12 +137,12 @@ def workbook(stream: Any, name: str, sheet: Any, is_header: IsHeader) -> Table:
             sheets = map(book.get_sheet_by_name, book.sheet_names)
             extents = {s.name: Extent(s.height, s.width, s.height * s.width) for s in sheets}
         sheet, notes = _chosen(extents, sheet, name)
-        check_span(*extents[sheet][:3], f"The sheet {sheet!r} of {name}")
+        extents[sheet].require_sane(f"The sheet {sheet!r} of {name}")
         found = book.get_sheet_by_name(sheet)
         cells = found.to_python(skip_empty_area=False) if extents[sheet].filled else []
     except CalamineError as error:
         raise damaged(name, _KIND, error) from None
-    is_open_document = extents[sheet].merged is not None
+    is_open_document = extents[sheet].is_open_document
     columns = [as_texts(column, is_open_document) for column in zip(*cells, strict=True)]
     grid = np.array(columns or [[""]], object).T
     merged = extents[sheet].merged or found.merged_cell_ranges or ()

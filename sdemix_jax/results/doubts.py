@@ -21,7 +21,7 @@ MISFITS = (
 _ORDER = (
     *("interrupted", "unidentified", "few subjects", "untold", "chains disagree", "divergences"),
     *("several tests", "missing codes", "unlike columns", "doses", "similar names", "censored"),
-    *("filled covariates", "numbers as categories", "no events", "coded times"),
+    *("filled covariates", "numbers as categories", "no events", "coded times", "rounded ids"),
     *(
         "not converged",
         "far from the guess",
@@ -55,6 +55,7 @@ _NOTES = (
         "overlap",
         "extrapolation",
         "stray points",
+        "labelled times",
         "merged spellings",
         "past events",
         "unlikely survival",

@@ -6,7 +6,7 @@ import pandas as pd
 
 _READERS: dict[str, Any] = {
     "number": lambda cells, _: pd.Series(cells, dtype=float),
-    "whole": lambda cells, _: pd.Series(cells, dtype="Int64" if None in cells else "int64"),
+    "whole": lambda cells, _: pd.Series(pd.array(cells) if None in cells else cells),
     "truth": lambda cells, _: pd.Series(cells, dtype="boolean" if None in cells else bool),
     "text": lambda cells, _: pd.Series(cells, dtype=object),
     "duration": lambda cells, _: pd.Series(pd.to_timedelta(cells)),
@@ -17,7 +17,7 @@ _READERS: dict[str, Any] = {
 }
 _KINDS: dict[str, tuple[str, type]] = {  # By NumPy's letter.
     "f": ("number", float),
-    "u": ("number", float),
+    "u": ("whole", int),
     "i": ("whole", int),
     "b": ("truth", bool),
     "m": ("duration", str),
@@ -32,7 +32,10 @@ def _write_column(column: pd.Series) -> dict[str, Any]:
         return {"kind": "category", "cells": column.cat.codes.tolist()} | own
     kind, convert = _KINDS.get(dtype.kind, ("text", str))
     plain = {"kind": kind, "cells": [None if pd.isna(cell) else convert(cell) for cell in column]}
-    return plain | ({"zone": column.dt.tz and str(column.dt.tz)} if kind == "date" else {})
+    if kind != "date":
+        return plain
+    zone = getattr(next(iter(column.dropna()), None), "tzinfo", None)
+    return plain | {"zone": zone and str(zone)}
 
 
 def _read_dates(cells: list[str | None], zone: str | None) -> pd.Series:

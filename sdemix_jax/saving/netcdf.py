@@ -28,6 +28,7 @@ def write(
     groups: dict[str, Any],
 ) -> None:
     """`plain` holds JSON's types, and arrays as the values of dicts."""
+    import h5netcdf
     import xarray
 
     versions = {library: _version(library) for library in _LIBRARIES}
@@ -44,11 +45,11 @@ def write(
         variable.encoding = {"fletcher32": True} | (
             {"zlib": True, "complevel": 1} if packed else {}
         )
-    tree = xarray.DataTree.from_dict(
-        {"/": xarray.Dataset(attrs=attributes), **groups, "sdemix": own}
-    )
-    # In memory first: HDF5 ends the process if one of its own writes fails.
-    tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
+    # In memory first: HDF5 ends the process if one of its own writes fails. The stores are ours
+    # because older xarray hands any open file to SciPy.
+    with h5netcdf.File(content := io.BytesIO(), "w") as root:
+        for name, group in {"/": xarray.Dataset(attrs=attributes), **groups, "sdemix": own}.items():
+            group.dump_to_store(xarray.backends.H5NetCDFStore(root, group=name, mode="w"))
     with replacing(file) as temporary:
         temporary.write_bytes(content.getbuffer())
 

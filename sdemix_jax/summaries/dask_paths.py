@@ -21,6 +21,7 @@ from ..reading.names import cleaned, natural_order, similar_names
 from ..sde.equation import Equation
 
 _TAIL = 20  # Points.
+_SAMPLE = 1000  # Rows, from which the columns are told.
 _NO_VALUES = "The Dask DataFrame has no values. Check its columns."
 
 
@@ -33,9 +34,10 @@ class Partitioned:
     """
 
     def __init__(self, frame: Any, whole: bool) -> None:
-        frame, calendar, kind, notes = _standardised(frame)
+        read, calendar, kind, notes = _standardised(frame)
         for _ in range(2):
-            self.parts, pieces, sizes, skipped = _outlined(frame, calendar)
+            self.parts, pieces, sizes, skipped, of_parts = _outlined(read, calendar)
+            notes += of_parts
             names, owners = _owners(pieces["subject"], kind)
             order = np.lexsort((pieces["t0"], owners))
             ordered = pieces.iloc[order]
@@ -43,7 +45,7 @@ class Partitioned:
             overlap = ordered["t1"].to_numpy()[joins] >= ordered["t0"].to_numpy()[joins + 1]
             if not len(joins) or not (whole or overlap.any()):
                 break
-            frame = frame.shuffle("subject")
+            read = _shuffled(read)
         self.owners, owners = np.split(owners, np.cumsum(sizes)[:-1]), owners[order]
         self.lengths = np.bincount(owners, ordered["length"]).astype(int)
         begins, ends = (ordered[pair].to_numpy(float) for pair in (["t0", "x0"], ["t1", "x1"]))
@@ -124,44 +126,63 @@ class Partitioned:
         return self._named(k).compute(), self.owners[k]
 
 
-def _standardised(frame: Any) -> tuple[Any, Calendar | None, str, list[Note]]:
-    """As subject (text), time and value; its dates; the subjects' dtype kind; and notes."""
+def _sample(frame: Any) -> pd.DataFrame:
+    """The first rows of the first partitions: of two at least, since one may hold one subject."""
+    heads: list[pd.DataFrame] = []
+    for k in range(frame.npartitions):
+        if len(head := frame.partitions[k].map_partitions(pd.DataFrame.head, _SAMPLE).compute()):
+            heads.append(head)
+        if len(heads) > 1 and sum(map(len, heads)) >= _SAMPLE:
+            break
+    if not heads:
+        raise ValueError(_NO_VALUES)
+    return pd.concat(heads, ignore_index=True)
+
+
+def _standardised(frame: Any) -> tuple[list[Any], Calendar | None, str, list[Note]]:
+    """Each partition as `_read` will give it; the dates; the subjects' dtype kind; and notes."""
     import dask
+
+    if (name := frame.index.name) is not None:
+        frame = frame.reset_index(drop=name in frame.columns)
+    request, needed, notes = partitions.columns_of(sample := _sample(frame))
+    parts, reading = list(enumerate(frame[needed].to_delayed())), partitions.Reading(request)
+    if not partitions.is_plain(sample, request):
+        look = dask.delayed(partial(partitions.witnesses_of, request=request))
+        reading, of_clock = partitions.settled(
+            request, dask.compute(*(look(p, k) for k, p in parts))
+        )
+        notes += of_clock
+    read = dask.delayed(partial(_read, reading), nout=2)
+    subjects = sample[request.subject]
+    kind = getattr(frame[request.subject].dtype, "categories", subjects).dtype.kind
+    return [read(part, k) for k, part in parts], reading.calendar, kind, notes
+
+
+def _shuffled(read: list[Any]) -> list[Any]:
+    """With each subject in one partition, and no more notes."""
     import dask.dataframe
 
-    frame = frame.reset_index() if frame.index.name is not None else frame
-    parts = list(enumerate(frame.to_delayed()))
-    first, head = next(((k, h) for k, part in parts if len(h := part.compute())), (0, None))
-    if head is None:
-        raise ValueError(_NO_VALUES)
-    reading, notes = partitions.first_reading(head, first)
-    once = dask.delayed(reading, traverse=False)
-    telling = (dask.delayed(partitions.telling_times)(p, k, once, k == first) for k, p in parts)
-    reading, of_clock = partitions.with_clock(reading, list(dask.compute(*telling)))
-    once = dask.delayed(reading, traverse=False)
-    read = [dask.delayed(partitions.read_part, nout=2)(part, k, once) for k, part in parts]
-    of_parts = [note for each in dask.compute(*(found for _, found in read)) for note in each]
-    standard = dask.dataframe.from_delayed(
-        [dask.delayed(_as_frame)(columns) for columns, _ in read],
-        meta={"subject": object, "time": float, "value": float},
-        verify_meta=False,
-    )
-    subjects = head[reading.request.subject]
-    kind = getattr(subjects.dtype, "categories", subjects).dtype.kind
-    return standard, reading.calendar, kind, [*notes, *condensed(of_parts, "partition"), *of_clock]
+    meta = {"subject": object, "time": float, "value": float}
+    frame = dask.dataframe.from_delayed([part for part, _ in read], meta=meta, verify_meta=False)
+    return [(part, ()) for part in frame.shuffle("subject").to_delayed()]
 
 
 def _outlined(
-    frame: Any, calendar: Calendar | None
-) -> tuple[list[Any], pd.DataFrame, list[int], int]:
-    """The partitions as paths; a row for each piece; their counts; and that of missing values."""
+    read: list[Any], calendar: Calendar | None
+) -> tuple[list[Any], pd.DataFrame, list[int], int, list[Note]]:
+    """The partitions as paths; a row for each piece; their counts; that of the gaps; notes."""
     import dask
 
-    parts = [dask.delayed(_as_paths)(part, calendar) for part in frame.to_delayed()]
-    outlines, skipped = zip(*dask.compute(*map(dask.delayed(_outline), parts)), strict=True)
+    parts = [dask.delayed(_as_paths)(part, calendar) for part, _ in read]
+    found, notes = dask.compute(
+        list(map(dask.delayed(_outline), parts)), [said for _, said in read]
+    )
+    outlines, skipped = zip(*found, strict=True)
     if not (filled := [outline for outline in outlines if len(outline)]):
         raise ValueError(_NO_VALUES)
-    return parts, pd.concat(filled, ignore_index=True), list(map(len, outlines)), sum(skipped)
+    said = condensed([note for each in notes for note in each], "partition")
+    return parts, pd.concat(filled, ignore_index=True), list(map(len, outlines)), sum(skipped), said
 
 
 def _owners(subjects: pd.Series, kind: str) -> tuple[list[Any], Array]:
@@ -180,11 +201,14 @@ def _two_points(first: Array, second: Array) -> tuple[tuple[Array, ...], tuple[A
     return tuple(row[0] for row in rows), tuple(row[1] for row in rows)
 
 
-def _as_frame(columns: dict[str, Any]) -> pd.DataFrame:
+def _read(
+    reading: partitions.Reading, frame: pd.DataFrame, k: int
+) -> tuple[pd.DataFrame, list[Note]]:
     """Names that would be one subject in memory become one text, before anything is shuffled."""
+    columns, notes = partitions.read_part(frame, k, reading)
     codes, distinct = pd.factorize(columns["subject"])
     texts = np.array([str(cleaned([name])[0]) for name in distinct], object)
-    return pd.DataFrame(columns | {"subject": pd.Series(texts[codes], dtype=object)})
+    return pd.DataFrame(columns | {"subject": pd.Series(texts[codes], dtype=object)}), notes
 
 
 def _renamed(part: tuple[Paths, int], names: tuple[Any, ...]) -> Paths:

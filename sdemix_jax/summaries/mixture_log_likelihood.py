@@ -73,7 +73,7 @@ def log_constants(stats: Statistics, parts: Parts | None = None) -> Float[Array,
 def data_log_density(stats: Statistics, parts: Parts) -> float:
     """Of all observations, with every constant."""
     core = stats.core._replace(log_constants=log_constants(stats, parts))
-    parts, core = linalg.as_new((parts, core))
+    parts, core = linalg.fresh_views((parts, core))
     with in_float64():
         return float((np.asarray(_without_constant(core, parts)) + core.log_constants).sum())
 
@@ -106,7 +106,7 @@ def log_likelihood(mixture: Mixture, stats: Statistics, *, constant: bool = True
     if linalg.is_traced(mixture, stats, jnp.add(0, 0)):
         if isinstance(core.likelihood, FamilyLikelihood):  # It cannot be traced.
             core = core._replace(likelihood=None)
-        parts, core = linalg.as_new((parts, core))
+        parts, core = linalg.fresh_views((parts, core))
         with lenient():
             found = _without_constant(core, jax.tree.map(lambda a: jnp.asarray(a, float), parts))
             return found + jnp.where(constant, core.constant, 0.0)

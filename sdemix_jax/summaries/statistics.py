@@ -106,7 +106,7 @@ class Statistics:
         return f"Statistics({subjects}, effects {listing(self.names)}{source})"
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return linalg.as_new((self.u, self.v, self.core)), None
+        return linalg.fresh_views((self.u, self.v, self.core)), None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: tuple[Any, ...]) -> "Statistics":

@@ -19,8 +19,7 @@ def assert_read_alike(frame, partitions=3):
     spread = data.fetch(np.arange(len(data.lengths)), 10**6)
     pd.testing.assert_frame_equal(spread.to_frame(), plain.to_frame())
     assert spread.core.day_zero == plain.core.day_zero
-    said = [{note.kind for note in paths.warnings} for paths in (spread, plain)]
-    assert said[0] ^ said[1] <= {"row numbers"}  # In a few rows, an unused column may look so.
+    assert {note.kind for note in spread.warnings} == {note.kind for note in plain.warnings}
     return spread
 
 
@@ -62,6 +61,27 @@ DATES = pd.Timestamp("2020-01-30") + pd.to_timedelta(BASE["time"] + 5 * BASE["id
         (BASE.assign(time=pd.to_timedelta(BASE["time"], "h")), 12),
         (BASE.assign(time=["22:00", "23:00", "00:30", "01:00"] * 3), 12),
         (BASE.assign(time=[20200101] * 1 + [1, 2, 3] + [*range(20200101, 20200109)]), 12),
+        (
+            BASE.assign(
+                time=["20:00", "21:00", "22:00", "23:00"] + ["22:00", "23:00", "00:30", "01:00"] * 2
+            ),
+            12,
+        ),
+        (
+            BASE.assign(
+                time=["1 Dec", "2 Dec", "3 Dec", "4 Dec"]
+                + ["30 Dec", "31 Dec", "1 Jan", "2 Jan"] * 2
+            ),
+            12,
+        ),
+        (BASE.assign(x=[*"12345678", "2,5", "1,234", "3", "4"]), 12),
+        (
+            BASE.rename(columns={"x": "size"})[["id", "size", "time"]].assign(
+                size=[*range(11), 50]
+            ),
+            12,
+        ),
+        (BASE.set_index("id", drop=False), 12),
         (BASE.assign(x=["1,5", "2", "NA", "-999"] * 3), 9),
     ],
 )

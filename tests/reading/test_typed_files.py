@@ -100,6 +100,7 @@ def test_a_duration_does_not_wrap_and_a_time_of_day_may_pass_midnight(
         (["Baseline", "Week 4", "Week 52"], [0, 4, 52]),
         (["Screening", "Week 4", "Week 52"], None),
         (["Week 0", "Week 4"], None),
+        (["Visit 3", "Visit 4", "Visit 9"], None),
     ],
 )
 def test_labels_are_the_times_if_all_hold_one(tmp_path, labels, times):
@@ -107,6 +108,18 @@ def test_labels_are_the_times_if_all_hold_one(tmp_path, labels, times):
     paths = written(tmp_path, "sav", [1, 2, 3], variable_value_labels=labelled)
     assert_long(paths, times or [1, 2, 3])
     assert ("coded times" in kinds(paths)) == (times is None)
+
+
+def test_an_end_takes_its_labels_too_and_a_stopwatch_may_be_the_value(tmp_path):
+    weeks = {1: "Week 0", 2: "Week 4", 3: "Week 52", 4: "Week 60"}
+    frame, file = LONG.assign(time=[1, 2, 3] * 3, end=4, died=1), str(tmp_path / "a.sav")
+    labels = {"time": weeks, "end": weeks}
+    pyreadstat.write_sav(
+        frame, file, variable_value_labels=labels, variable_format={"value": "MTIME8"}
+    )
+    paths = sm.read_paths(file, event=("end", "died"))
+    assert_long(paths, [0, 4, 52])
+    assert paths.events["end"].tolist() == [60] * 3
 
 
 def test_a_null_does_not_merge_long_ids(tmp_path):
@@ -119,9 +132,7 @@ def test_a_null_does_not_merge_long_ids(tmp_path):
     pyarrow.parquet.write_table(pyarrow.table(columns), tmp_path / "a.parquet")
     for source in (tmp_path / "a.parquet", polars.DataFrame(columns), polars.LazyFrame(columns)):
         assert sm.read_paths(source).subjects == tuple(ids)
-    assert kinds(sm.read_paths(LONG.assign(id=np.repeat([1e17, 2e17, 3e17], 3)))) == [
-        "similar names"
-    ]
+    assert kinds(sm.read_paths(LONG.assign(id=np.repeat([1e17, 2e17, 3e17], 3)))) == ["rounded ids"]
 
 
 @pytest.mark.parametrize("keys", [["id"], ["id", "time"]])
@@ -133,6 +144,18 @@ def test_a_parquet_folder_gives_the_columns_in_its_folders_names(tmp_path, keys)
         tmp_path / "b", partition_cols=keys
     )
     assert set(sm.read_paths(tmp_path / "b").subjects) == {"007", "7", "a b/c"}
+
+
+def test_the_files_of_a_parquet_folder_may_differ(tmp_path):
+    doses = pd.DataFrame({"id": ["r"], "time": [-1], "value": [0.0], "EVID": [1]})
+    for name, rows in LONG.groupby("id"):
+        (folder := tmp_path / f"id={name}").mkdir()
+        rows = pd.concat([doses, rows]) if name == "r" else rows.convert_dtypes()
+        rows.to_parquet(folder / "part.parquet")
+    (tmp_path / "README.txt").write_text("About the data")
+    paths = sm.read_paths(tmp_path)
+    assert_long(paths)
+    assert kinds(paths) == ["other files", "flagged rows"]
 
 
 def workbook(rows, style=None, merged=(), is_1904=False):
@@ -152,6 +175,8 @@ def workbook(rows, style=None, merged=(), is_1904=False):
 @pytest.mark.parametrize("style", ["[h]:mm:ss", "h:mm"])
 def test_long_durations_in_either_date_system(style, is_1904):
     assert_long(sm.read_paths(workbook(LONG.assign(time=DAYS * 3), style, is_1904=is_1904)), DAYS)
+    late = [1.5, 59, 90]
+    assert_long(sm.read_paths(workbook(LONG.assign(time=late * 3), style, is_1904=is_1904)), late)
 
 
 def test_real_dates_from_1900_on_stay_dates():
@@ -176,6 +201,11 @@ def test_full_width_digits(times):
     pd.testing.assert_frame_equal(found.to_frame(), sm.read_paths(plain).to_frame())
 
 
+def test_only_a_covariate_may_show_the_decimal_comma():
+    text = "id;t;x;dose\na;0;1;1,5\na;1;2;2\n"
+    assert sm.read_paths(io.StringIO(text), varying="dose").varying["dose"].tolist() == [1.5, 2]
+
+
 def test_spellings_of_a_category_are_one_but_genotypes_are_not():
     sites = [unicodedata.normalize(form, "Zürich") for form in ("NFC", "NFD", "NFC")] * 3
     arms = ["drug", "DRUG", "drug ", "placebo", None, "Placebo", "placebo", "placebo", None]
@@ -187,3 +217,5 @@ def test_spellings_of_a_category_are_one_but_genotypes_are_not():
         "gene": ["AA", "Aa", "aa"],
     }
     assert kinds(paths) == ["merged spellings"] * 2 and "'DRUG' as 'drug'" in paths.warnings[0]
+    stages = sm.read_paths(LONG.assign(stage=["II", "ii", "II"] * 3), covariates="stage")
+    assert stages.covariates["stage"].tolist() == ["II"] * 3

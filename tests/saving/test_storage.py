@@ -9,6 +9,7 @@ import pytest
 import xarray
 
 import sdemix_jax as sm
+from sdemix_jax.saving.covariate_schema import read_covariates, write_covariates
 from sdemix_jax.saving.statistics_schema import read_statistics, write_statistics
 from tests.cases import TWO_GROUPS
 from tests.saving.answers import answers
@@ -187,3 +188,9 @@ def test_covariates_keep_their_types_in_a_new_file_and_in_one_of_format_8(tmp_pa
         assert found.map(str).to_dict() == expected.map(str).to_dict()
         assert [dtype.kind for dtype in found.dtypes] == [dtype.kind for dtype in expected.dtypes]
         assert found["stage"].dtype == expected["stage"].dtype
+
+
+def test_an_arrow_date_can_be_saved():
+    dates = pd.DataFrame({"born": pd.to_datetime(["2020-03-01", None])})
+    found = read_covariates(write_covariates(dates.astype("date32[pyarrow]")), None)
+    assert found["born"].tolist() == dates["born"].tolist()

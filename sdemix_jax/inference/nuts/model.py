@@ -88,8 +88,8 @@ def numpyro_model(stats: Statistics, components: int, prior: Prior | None = None
 
     prior = resolve_prior(prior, require_statistics(stats))
     m = arguments.whole("components", components, most=MOST_COMPONENTS)
-    weights, *shapes = _model(m, linalg.as_new(Problem.of(stats, prior)))
-    values = weights, *linalg.as_new(prior_frame(prior)).outward(*shapes)
+    weights, *shapes = _model(m, linalg.fresh_views(Problem.of(stats, prior)))
+    values = weights, *linalg.fresh_views(prior_frame(prior)).outward(*shapes)
     for name, value in zip(("weights", "means", "covariances"), values, strict=True):
         numpyro.deterministic(name, value)
 
