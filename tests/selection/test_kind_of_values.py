@@ -72,7 +72,7 @@ def test_the_assumption_is_told_with_a_call_that_repeats_it():
 @pytest.mark.parametrize("name", ["floor", "ceiling", "slips", "count-groups", "yes-no", "scatter"])
 def test_the_hard_cases_need_no_options(shared, name, monkeypatch):
     # The counts leave M in doubt for minutes. Their groups are clear long before.
-    monkeypatch.setattr(fit_from_data, "fit_ttmcmc", partial(sm.fit_ttmcmc, max_steps=100_000))
+    monkeypatch.setattr(fit_from_data, "fit_ttmcmc", partial(sm.fit_ttmcmc, max_steps=30_000))
     file = shared / f"cases/{name}.csv"
     fit = sm.fit(file, value="value", tolerance=0.02)
     labels = pd.read_csv(file).groupby("subject")["group"].first().to_numpy() - 1
