@@ -43,6 +43,7 @@ def test_the_demo_finds_its_two_groups(capsys):
 
 
 @pytest.mark.parametrize("method", ["ttmcmc", "nuts", "mle"])
+@pytest.mark.slow
 def test_each_method_prints_one_json_object_and_writes_its_folder(file, capsys, tmp_path, method):
     found = result(
         capsys,
@@ -70,6 +71,7 @@ def test_without_an_sde_it_chooses_one_and_says_so(file, capsys):
     assert (again["sde"], again["tables"]["summary"]) == (found["sde"], found["tables"]["summary"])
 
 
+@pytest.mark.slow
 def test_flags_for_the_effects_keep_the_sdes_own_effects(file, capsys):
     found = result(capsys, "fit", file, "--method", "mle", "--components", "2", "--fixed", "rate")
     assert found["sde"]["random"] == ["input", "rate"] and mentions(

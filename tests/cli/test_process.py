@@ -98,6 +98,7 @@ def write_walks(file):
 
 
 @posix
+@pytest.mark.slow
 def test_a_reader_that_stops_early_is_no_error(tmp_path):
     fit = write_walks(tmp_path / "a.csv")
     for arguments in (["read", fit[1]], [*fit, "--no-cache"]):

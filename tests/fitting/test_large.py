@@ -29,6 +29,7 @@ def merged(many):
     return sm.fit_ttmcmc(many, draws=1500)
 
 
+@pytest.mark.slow
 def test_merged_subjects_give_the_plain_samplers_answer(many, merged, tmp_path):
     plain = sm.fit_ttmcmc(many, draws=1500, merge=False)
     assert len(merged.core.checkpoint.merged.counts) < 1500 and plain.core.checkpoint.merged is None
@@ -110,6 +111,7 @@ def frame():
 
 
 @pytest.mark.parametrize("case, most", [("exact", 4000), ("exact", 60), ("own sigma", 60)])
+@pytest.mark.slow
 def test_dask_gives_the_result_in_memory_whether_or_not_the_data_fit(
     frame, monkeypatch, case, most
 ):

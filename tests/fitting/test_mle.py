@@ -12,6 +12,7 @@ def equal_precision(estimates, v=4.0):
 
 
 @pytest.mark.parametrize("number", range(1, 11))
+@pytest.mark.slow
 def test_reaches_the_reference_maxima(study, number):
     stats, _, values = study(number)
     for m, best in enumerate(values["best_log_likelihood_found_m1_to_m3"], 1):

@@ -120,6 +120,7 @@ def test_a_far_outlier_gets_a_component_of_its_own():
     assert fit.component_probabilities[1] == 0 and fit.same_component([0, 99]).iloc[0, 1] < 0.01
 
 
+@pytest.mark.slow
 def test_every_chain_finds_the_groups_when_the_posterior_is_narrow():
     fit = sm.fit_ttmcmc(sample(TWO_GROUPS_2D, 2000, 0), draws=200)
     assert ((fit.core.counts == 2).mean(1) > 0.8).all()

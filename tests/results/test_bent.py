@@ -127,6 +127,7 @@ def test_a_saved_curve_gives_the_same_answers(bent, tmp_path):
         np.testing.assert_array_equal(ask(loaded), ask(bent))
 
 
+@pytest.mark.slow
 def test_ignoring_levels_groups_by_shape_alone(drawn):
     paths, groups = drawn
     shifted = [x + 100 * (i % 2) for i, x in enumerate(paths.values)]
@@ -178,6 +179,7 @@ def test_an_sde_on_a_common_clock_is_preferred_to_a_curve_that_does_as_well():
     assert not sm.choose_model(paths, sdes="brownian", origin="first").table["common_clock"].any()
 
 
+@pytest.mark.slow
 def test_the_command_fits_a_curve_and_writes_its_report(drawn, tmp_path, capsys):
     drawn[0].to_frame().rename(columns={"time": "week"}).to_csv(
         file := tmp_path / "a.csv", index=False

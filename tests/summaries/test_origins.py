@@ -84,6 +84,7 @@ def test_estimates_hold_at_the_origin_and_simulation_begins_there():
 @pytest.mark.parametrize(
     "sde", [sm.sdes.brownian(0), pytest.param(sm.sdes.mean_reverting(0), marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_with_no_wandering_the_noise_is_estimated_and_crossings_are_exact(sde):
     effects = {"brownian": [0, 1], "mean_reverting": [0, 10, -2]}[sde.core.equation.name]
     random = ["start", *sde.names]
@@ -122,6 +123,7 @@ def test_new_subjects_that_come_late_are_put_on_the_clock(together):
     assert rises == pytest.approx(1, abs=0.4)
 
 
+@pytest.mark.slow
 def test_a_clock_from_each_first_point_is_kept_if_it_was_asked_for(tmp_path):
     paths = lines(np.arange(6.0), 100, noise=1.0)
     stats = sm.statistics(sm.sdes.brownian(0.5), paths, "exact", 1.0, random=LINES, origin="first")
@@ -182,6 +184,7 @@ def test_bad_origins_are_refused_with_the_cause(options, message):
         sm.statistics(sm.sdes.brownian(), lines(entering(8), 8), **options)
 
 
+@pytest.mark.slow
 def test_paths_that_wander_against_a_sigma_of_0_get_a_wide_noise_and_a_warning(simulated):
     stats = sm.statistics(sm.sdes.ornstein_uhlenbeck(0), simulated)
     assert 0.1 < stats.sde.parameters["noise"] < 0.2 and mentions(stats.warnings, "correlate")
