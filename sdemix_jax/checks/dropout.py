@@ -9,10 +9,12 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from ..base.notes import Note, Phrase
+from ..base.notes import Note
 from ..mixture.linalg import Array
 from ..paths.coordinates import are_tracks
 from ..paths.paths import Paths, end_to_end, first_times_of, last_times_of, owners_of
+from ..reading.events import GIVE_EVENT
+from ..sde.splines import hats
 
 _FEWEST = 10  # Paths that end early.
 _MOST_ENDS, _MOST_OTHERS = 4000, 16_000  # Points that are looked at.
@@ -25,7 +27,7 @@ def _hats(times: Float[Array, " N"]) -> Float[Array, "K N"]:
     knots = np.unique(times)
     if len(knots) > _MOST_KNOTS:
         knots = np.unique(np.quantile(times, np.linspace(0, 1, _MOST_KNOTS)))
-    return np.array([np.interp(times, knots, row) for row in np.eye(len(knots))])
+    return hats(times, knots.tolist())
 
 
 def _gap(leaving: Array, measure: Array) -> float:
@@ -71,7 +73,7 @@ def dropout_notes(paths: Paths) -> list[Note]:
             f"Paths end early for subjects with {which} values. Such dropout may bias the fit and "
             "its forecasts towards those who stay.",
             "If you know when and why each follow-up ended, read the paths with ",
-            Phrase("event=(time, status)", "--event TIME STATUS"),
+            GIVE_EVENT,
             ".",
         )
     ]

@@ -11,6 +11,7 @@ from ..base.clock import Source
 from ..base.notes import Note, Phrase, option, refusal, spell, typed_flag
 from ..base.wording import counted, listing, picked
 from .cells import Column
+from .names import plain_name
 from .points import Series
 
 END, EVENT = "end", "event"  # The columns of `Paths.events`.
@@ -19,7 +20,7 @@ END, EVENT = "end", "event"  # The columns of `Paths.events`.
 CARRIED = ("\0end", "\0status", "\0label")
 _YES, _NO = ("1", "true", "t", "yes", "y"), ("0", "false", "f", "no", "n")
 _FAR, _FEWEST = 20, 10  # In spans of all times; and the subjects from whom that span tells.
-_SHAPE = Phrase("event=(time, status)", "--event TIME STATUS")
+GIVE_EVENT = Phrase("event=(time, status)", "--event TIME STATUS")
 
 
 def checked_event(event: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
@@ -28,7 +29,7 @@ def checked_event(event: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         return (), ()
     if not isinstance(event, list | tuple) or len(event) < 2 or event[0] == event[1]:
         problem = " must name two columns: when follow-up ended, and whether by the event. Give "
-        raise refusal(option("event"), problem, _SHAPE, f", and not {event!r}.")
+        raise refusal(option("event"), problem, GIVE_EVENT, f", and not {event!r}.")
     return tuple(event[:2]), tuple(code for each in event[2:] for code in arguments.distinct(each))
 
 
@@ -39,7 +40,7 @@ def statuses_of(
     is_gap = status.cells.isna().to_numpy()
     if not status.typed:
         is_gap = is_gap | (np.array(status.texts, object) == "")[status.codes]
-    found = listing([str(code).removesuffix(".0") for code in labels.cells[~is_gap].unique()], 10)
+    found = listing([plain_name(code) for code in labels.cells[~is_gap].unique()], 10)
     if codes:
         is_event = status.matches(codes) | labels.matches(codes)
         if unused := [c for c in codes if not (status.matches([c]) | labels.matches([c])).any()]:
@@ -48,7 +49,7 @@ def statuses_of(
     else:
         is_event = status.matches(_YES)
         if (odd := ~(is_event | is_gap | status.matches(_NO))).any():
-            code = str(labels.cells.iloc[odd.argmax()]).removesuffix(".0")
+            code = plain_name(labels.cells.iloc[odd.argmax()])
             raise refusal(
                 f"The status {code!r} ({status.place(int(odd.argmax()))}) is not 0 or 1, true or "
                 f"false, or yes or no. Say which of {found} is the event, as in ",

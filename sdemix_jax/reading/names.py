@@ -28,6 +28,11 @@ def cleaned(distinct: Sequence[Any]) -> list[Any]:
     return [str(name).strip() for name in distinct]
 
 
+def plain_name(cell: object) -> str:
+    """The same for 1, 1.0 and "1", which one category can become in a file."""
+    return str(cell).removesuffix(".0")
+
+
 def folded(text: str) -> str:
     """The same for any letter case, spacing and form of the characters."""
     if not text.isascii():

@@ -67,11 +67,9 @@ def risk_table(
     fitted = model_and_paths(result.stats)
     zeros = hazard_zeros(model, model_and_paths(stats)[1])[index]
     latest = (np.array(question.grids)[:, -1] - zeros).max()
-    warn(
-        *late_notes(
-            *fitted, latest + (0 if counts_from_entry(*fitted) else hazard_zeros(*fitted)[0])
-        )
-    )
+    if not counts_from_entry(*fitted):  # The fit's survival curves are on the paths' clock.
+        latest += hazard_zeros(*fitted)[0]
+    warn(*late_notes(*fitted, latest))
     cells = np.zeros((len(index), 3))
     for row, drawn in subjects_draws(rng, result, stats, model, index, question):
         cells[row] = _estimate_and_interval(drawn.log_weights, question.probabilities)

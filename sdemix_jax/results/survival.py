@@ -77,10 +77,8 @@ def kaplan_meier(model: Model, paths: Paths, weights: Float[Array, " n"]) -> pd.
 
     # One who has the event at its first point was at risk just then.
     entries = np.where(happened & (entries == ends), np.nextafter(entries, -np.inf), entries)
-    at_risk, lost = (
-        weight_before(entries) - weight_before(ends),
-        np.bincount(which, weights[happened]),
-    )
+    at_risk = weight_before(entries) - weight_before(ends)
+    lost = np.bincount(which, weights[happened])
     is_told = at_risk >= 1 - 1e-9
     return pd.Series(
         np.cumprod(1 - np.minimum(lost[is_told] / at_risk[is_told], 1)), times[is_told]
@@ -144,10 +142,8 @@ def group_survival(
     errors, changes = result.shared_errors, result.changes(_DRAWS)
     for g, own in enumerate(group_models(grouping, count, model)):
         draws = grouped.draws._replace(weights=grouped.within()[..., g])
-        variants, members = (
-            population_variants(result, draws, own),
-            grouping.memberships(count)[:, g],
-        )
+        variants = population_variants(result, draws, own)
+        members = grouping.memberships(count)[:, g]
         size, each = _MEMBERS // len(variants), []
         for variant in variants:
             cohorts = _cohorts(rng, entries, members, size)
@@ -157,11 +153,8 @@ def group_survival(
             continue
         draws = draws.take(np.linspace(0, len(draws.weights) - 1, _DRAWS).astype(int))
         draws = _heaviest_first(errors.moved(draws, changes) if errors else draws)
-        cohorts, seed, each = (
-            _cohorts(rng, entries, members, _FOR_EACH_DRAW),
-            rng.integers(2**62),
-            [],
-        )
+        cohorts = _cohorts(rng, entries, members, _FOR_EACH_DRAW)
+        seed, each = rng.integers(2**62), []
         for s in range(_DRAWS):
             moved = own if changes is None else model_at(own, fitted, changes[s])
             same = np.random.default_rng(seed)

@@ -11,6 +11,7 @@ from ..base.wording import joined, listing
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, beginnings, end_to_end, first_times_of, follow_up_of, owners_of
 from ..reading.cells import is_number
+from ..reading.names import plain_name
 from .measurement import rough_states
 from .model import Model
 from .random_effects import also_random
@@ -26,7 +27,6 @@ from .terms import (
     VALUE,
     Adjust,
     Term,
-    plain_name,
 )
 
 MOST_CATEGORIES = 30

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..mixture.linalg import Array
+from .splines import hats
 
 ASSOCIATION = "association"  # Among the names of what is estimated, it stands for h₀ too.
 
@@ -42,7 +43,7 @@ class Hazard(NamedTuple):
 
     def columns(self, times: Float[Array, " N"]) -> Float[Array, "K N"]:
         """How log h₀ depends on `log_rates`."""
-        return np.array([np.interp(times, self.knots, row) for row in np.eye(len(self.knots))])
+        return hats(times, self.knots)
 
     def log_rate(self, times: Array, eta: Array) -> Array:
         return np.interp(times, self.knots, self.log_rates) + self.association * (eta - self.centre)

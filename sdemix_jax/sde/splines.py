@@ -1,11 +1,17 @@
 """The functions of time from which a curve is made, and what was learned of them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..mixture.linalg import Array
+
+
+def hats(times: Float[Array, " N"], knots: Sequence[float]) -> Float[Array, "K N"]:
+    """One for each knot: straight between the knots, and level beyond them."""
+    return np.array([np.interp(times, knots, row) for row in np.eye(len(knots))])
 
 
 class Basis(NamedTuple):

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ..base.wording import listing
 from ..mixture.linalg import Array
-from ..reading.names import folded
+from ..reading.names import folded, plain_name
 
 VALUE, SLOPE, HAZARD = "value", "slope", "hazard"
 # How a term acts. The first three add z, z·t and ∫z dt to the state. The last adds z to an effect.
@@ -18,11 +18,6 @@ MULTIPLIES = "multiplies"  # It adds z to the logarithm of the hazard.
 
 Adjust = Mapping[str, Sequence[str] | str] | Sequence[str] | str | None
 _TRUTHS = {"true": "1", "false": "0"}  # As a frame's yes or no comes back from a file.
-
-
-def plain_name(cell: object) -> str:
-    """The same for 1, 1.0 and "1", which one category can become in a file."""
-    return str(cell).removesuffix(".0")
 
 
 class Term(NamedTuple):
