@@ -13,7 +13,8 @@ class Design(NamedTuple):
     groups: int
     points: str
     noisy: bool
-    draw: Callable[[int], sm.Paths]
+    draw: Callable[..., sm.Paths]  # Of a seed, and perhaps a number of subjects.
+    reduce: Callable[[sm.Paths], sm.Statistics]  # By the true model, with its numbers left open.
 
 
 def design(sde, times, n, effects, weights=(1,), x0=None, **options) -> Design:
@@ -22,16 +23,23 @@ def design(sde, times, n, effects, weights=(1,), x0=None, **options) -> Design:
     covariance = np.diag([sd**2 for _, sd in effects.values()])
     truth = sm.Mixture(np.divide(weights, sum(weights)), means, [covariance] * len(weights))
 
-    def draw(seed: int) -> sm.Paths:
+    def draw(seed: int, n: int = n) -> sm.Paths:
         rng = np.random.default_rng([seed, 1])
         rows = [times(rng) for _ in range(n)] if callable(times) else times
         start = x0(rng, n) if callable(x0) else x0
         return sm.simulate(sde, truth, rows, start, n, seed, random=list(effects), **options)
 
+    def reduce(paths: sm.Paths) -> sm.Statistics:
+        noise, settled = "estimate" if "noise" in options else 0.0, "stationary" in options
+        open_sde = getattr(sm.sdes, sde.core.equation.name)()
+        return sm.statistics(
+            open_sde, paths, "exact", noise, random=list(effects), stationary=settled
+        )
+
     rng = np.random.default_rng(0)
     sizes = sorted({len(times(rng)) for _ in range(200)}) if callable(times) else [len(times)]
     points = "–".join(map(str, dict.fromkeys([sizes[0], sizes[-1]])))
-    return Design(len(weights), points, bool(options.get("noise")), draw)
+    return Design(len(weights), points, bool(options.get("noise")), draw, reduce)
 
 
 brownian, geometric, reverting = sm.sdes.brownian, sm.sdes.geometric, sm.sdes.mean_reverting

@@ -14,7 +14,7 @@ BUMP_SDS = np.array([2.0, 1.5])
 
 
 class Design(NamedTuple):
-    draw: Callable[[int], sm.Paths]
+    draw: Callable[..., sm.Paths]  # Of a seed, and perhaps a number of subjects.
     sde: sm.SDE
     reduction: dict[str, Any]
     truth: dict[str, float]  # By the rows of `summary` and `shared_summary`.
@@ -23,9 +23,9 @@ class Design(NamedTuple):
         return sm.statistics(self.sde, self.draw(seed), checks=False, **self.reduction)
 
 
-def simulated(sde, population, points, n, **options) -> Callable[[int], sm.Paths]:
+def simulated(sde, population, points, n, **options) -> Callable[..., sm.Paths]:
     times = np.arange(float(points))
-    return lambda seed: sm.simulate(sde, population, times, None, n, seed, **options)
+    return lambda seed, n=n: sm.simulate(sde, population, times, None, n, seed, **options)
 
 
 def moments(**effects: tuple[float, float]) -> dict[str, float]:

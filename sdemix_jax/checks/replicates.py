@@ -1,30 +1,16 @@
-"""The data's quantiles over time, beside those of data sets simulated from the fit."""
-
-from typing import NamedTuple
+"""Data sets that a model draws at the subjects' own times."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from ..mixture import linalg
-from ..mixture.draws import Draws
 from ..mixture.linalg import Array
-from ..mixture.mixture import draw_effects
 from ..paths.paths import Paths, first_times_of, first_values_of
-from ..paths.subsets import sampled
 from ..sde.first_values import draw_starts
 from ..sde.model import Model
 from ..sde.regressors import first_offsets_of, shifts_of, with_shifts
 from ..sde.survivors import run_ahead, still_there
 
-QUANTILES = (0.1, 0.5, 0.9)
-_SETS, _MOST_SUBJECTS, _MOST_TIMES, _MOST_BINS = 200, 400, 24, 12
-
-
-class Replicates(NamedTuple):
-    times: Float[Array, " bins"]  # Counted from each subject's first, if there is no common clock.
-    shifted: bool
-    observed: Float[Array, "3 bins"]
-    bands: Float[Array, "2 3 bins"]  # Where 95% of the simulated sets have each quantile.
+_MOST_BINS = 12
 
 
 def time_bins(times: Array, n: int) -> Array:
@@ -37,64 +23,27 @@ def time_bins(times: Array, n: int) -> Array:
     return labels
 
 
-def _measure(values: Array, column: int | None, from_start: bool) -> Array:
-    """Of one subject's values, which have time first and any coordinates last."""
-    if from_start:
-        return np.sqrt(((values - values[:1]) ** 2).sum(-1))
-    return values if column is None else values[..., column]
-
-
-def _levels(model: Model, values: Array) -> Array:
-    """Quantiles over the first axis. Discrete values have their mean in place of the median."""
-    found = np.quantile(values, QUANTILES, axis=0)
-    if model.family.is_discrete:
-        found[1] = values.mean(0)
-    return found
-
-
-def replicates(
+def rerun(
     rng: np.random.Generator,
-    draws: Draws,
     model: Model,
     paths: Paths,
-    column: int | None,
-    from_start: bool,
-) -> Replicates:
-    """New subjects at the observed times. `from_start` looks at the distance that they travel."""
-    part, index = sampled(paths, _MOST_SUBJECTS, 10**12)
-    kept = [np.unique(np.linspace(0, k - 1, _MOST_TIMES).round().astype(int)) for k in part.lengths]
-    grids = [t[k] for t, k in zip(part.times, kept, strict=True)]
-    sets = np.tile(rng.integers(len(draws.weights), size=_SETS), len(part))
-    weights, means, covariances = draws
-    lower = linalg.cholesky(covariances[sets[:_SETS]], 1e-14)[np.arange(len(sets)) % _SETS]
-    theta = draw_effects(rng, weights[sets], means[sets], lower)[0].reshape(len(part), _SETS, -1)
-    own, firsts = model.expand(theta, index[:, None]), first_values_of(part)
-    own = with_shifts(model, own, shifts_of(model, part))
+    index: Int[Array, " n"],
+    grids: list[Array],
+    theta: Float[Array, "n sets d"],
+) -> list[Float[Array, "times sets *m"]]:
+    """Values at `grids`, which begin at the first times. `index` places the paths in the model.
+
+    Subjects keep their covariates, and their first values unless the model explains those.
+    """
+    sets, firsts, seen_from = theta.shape[1], first_values_of(paths), first_times_of(paths)
+    own = with_shifts(model, model.expand(theta, index[:, None]), shifts_of(model, paths))
     firsts = np.where(np.isnan(firsts), np.nanmedian(firsts, 0), firsts)
-    added = first_offsets_of(model, part)[:, None]
-    starts = draw_starts(rng, model, own, firsts[:, None].repeat(_SETS, 1), added)
-    seen_from = first_times_of(part)
+    added = first_offsets_of(model, paths)[:, None]
+    starts = draw_starts(rng, model, own, firsts[:, None].repeat(sets, 1), added)
     whole = [np.r_[pair] for pair in zip(model.start_times(seen_from), grids, strict=True)]
-    everyone = run_ahead(rng, model, whole, seen_from, starts, own, part, {})
-    drawn = [still_there(each, _SETS).values for each in everyone]
+    everyone = run_ahead(rng, model, whole, seen_from, starts, own, paths, {})
+    drawn = [still_there(each, sets).values for each in everyone]
     if not model.models_start:
         for values, first in zip(drawn, firsts, strict=True):
             values[0] = first
-
-    shifted = bool(np.ptp(seen_from)) and (from_start or model.observation.origin is None)
-    times = np.concatenate([grid - grid[0] * shifted for grid in grids])
-    seen = np.concatenate(
-        [_measure(x[k], column, from_start) for x, k in zip(part.values, kept, strict=True)]
-    )
-    simulated = np.concatenate([_measure(x, column, from_start) for x in drawn])
-    known = ~np.isnan(seen) & ((times > 0) | (not from_start))
-    times, seen, simulated = times[known], seen[known], simulated[known]
-    labels = time_bins(times, len(part))
-    bins = [labels == b for b in range(labels.max() + 1)]
-    quantiles = np.stack([_levels(model, simulated[b]) for b in bins], 1)
-    return Replicates(
-        np.array([np.median(times[b]) for b in bins]),
-        shifted,
-        np.transpose([_levels(model, seen[b]) for b in bins]),
-        np.quantile(quantiles, [0.025, 0.975], axis=-1),
-    )
+    return drawn

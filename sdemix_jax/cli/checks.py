@@ -69,6 +69,8 @@ def check_flags(args: Namespace) -> None:
             "restricts the search for a model, and there is none with --sde or with flags for "
             "its effects. Leave out one or the other",
         )
+    if args.select_components is not None and not 1 <= args.select_components <= 30:
+        raise ValueError(f"--select-components is {args.select_components}. Give 1 to 30.")
     if args.exact and args.filter:
         raise ValueError("--exact and --filter are two methods. Give one of them.")
     if args.threshold is None:

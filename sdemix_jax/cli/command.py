@@ -50,9 +50,10 @@ def _guarded(args: Namespace, own_process: bool) -> int:
 
 def _run(args: Namespace, caught: list[warnings.WarningMessage], own_process: bool) -> int:
     if args.command == "demo":
-        defaults = flags.parser().parse_args(["fit", "demo", "--sde", "geometric"])
+        defaults = flags.parser().parse_args(["fit", "demo", "--adjust", "sex"])
         args = Namespace(**vars(defaults) | vars(args))
     if args.command != "read":
+        args.method = args.method or ("ttmcmc" if args.components is None else "mle")
         check_flags(args)
     with _diagnostics(args) if own_process else nullcontext():
         return _answer(args, caught, own_process)
@@ -74,10 +75,10 @@ def _answer(args: Namespace, caught: list[warnings.WarningMessage], own_process:
         with ignoring_broken_pipe(sys.stdout):
             show(paths)
         return 0
-    from .fitting import demo_paths, fit_and_tell
+    from .demo import TRUTH, demo_paths
+    from .fitting import fit_and_tell
 
     with compilation_cache(caught) if own_process and not args.no_cache else nullcontext():
         if paths is None:
-            paths, truth = demo_paths(args.seed)
-            remarks.append(truth)
+            paths, remarks = demo_paths(args.seed), [TRUTH]
         return fit_and_tell(args, paths, remarks, caught)

@@ -11,22 +11,10 @@ from ..base.limits import NO_LIMITS
 from ..base.notes import SdemixWarning, has_kind
 from ..base.wording import listing
 from ..fitting.command_analysis import Plan, analyse
-from ..mixture.mixture import Mixture
 from ..paths.paths import Paths
 from ..sde import sdes
-from ..sde.simulation import simulate
 from . import flags, output
 from .checks import METHOD_FLAGS, OF_EFFECTS, SDE_FLAGS, given, grouped, listed, refuse
-
-
-def demo_paths(seed: int) -> tuple[Paths, str]:
-    """And the truth behind them, in words."""
-    truth = Mixture([0.6, 0.4], [-0.5, -1.8], [0.25**2, 0.25**2])
-    paths = simulate(sdes.geometric(0.1), truth, np.linspace(0, 1, 501), 1.0, 100, seed)
-    return paths, (
-        "These paths were simulated from 2 groups: 60% with mean growth -0.5 and 40% with -1.8, "
-        "both with sd 0.25."
-    )
 
 
 def _plan(args: Namespace, paths: Paths) -> Plan:
@@ -71,6 +59,7 @@ def _plan(args: Namespace, paths: Paths) -> Plan:
         options=given(args, METHOD_FLAGS[args.method]),
         prior={name: np.squeeze(value)[()] for name, value in given(args, flags.PRIOR).items()},
         components=args.components,
+        most_compared=args.select_components,
         sensitivity=args.sensitivity,
         crossing=crossing if "threshold" in crossing else None,
         horizon=args.horizon,
@@ -83,6 +72,7 @@ def fit_and_tell(
 ) -> int:
     found = analyse(paths, _plan(args, paths))
     raised = [each.message.args[0] for each in caught if isinstance(each.message, SdemixWarning)]
+    raised = [note for note in raised if note not in found.fit.core.warnings]  # They are weighed.
     interrupted = has_kind(found.warnings, "interrupted")
     found = found._replace(
         answer=[*found.answer, *remarks], warnings=[*found.warnings, *raised]

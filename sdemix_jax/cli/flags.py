@@ -156,7 +156,7 @@ def parser() -> argparse.ArgumentParser:
     fit = commands.add_parser(
         "fit", help="fit the paths in a file", usage="sdemix fit FILE [FILE ...] [flags]"
     )
-    demo = commands.add_parser("demo", help="fit simulated paths from two groups")
+    demo = commands.add_parser("demo", help="fit a simulated trial with two groups")
     for command in (fit, demo):
         command.add_argument(
             "--out", type=Path, metavar="DIR", help="write the fit, CSV tables and report.html here"
@@ -298,10 +298,20 @@ def parser() -> argparse.ArgumentParser:
         "--method",
         type=str.lower,
         choices=["ttmcmc", "nuts", "mle"],
-        default="ttmcmc",
-        help="default ttmcmc",
+        help="default ttmcmc, or mle with --components",
     )
-    add("--components", type=int, metavar="M", help="for nuts and mle; by default the best by BIC")
+    add(
+        "--components",
+        type=int,
+        metavar="M",
+        help="report this many classes, separate groups or not; nuts and mle otherwise go by BIC",
+    )
+    add(
+        "--select-components",
+        type=int,
+        metavar="M",
+        help="also compare 1 to M classes, by BIC, ICL and entropy, and plot each number",
+    )
     add("--chains", type=int, help="default 4")
     add("--draws", type=int, help="per chain; by default ttmcmc runs until --tolerance is met")
     add("--warmup", type=int, help="steps discarded from each chain")

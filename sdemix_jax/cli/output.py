@@ -3,6 +3,7 @@
 import json
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,9 +38,12 @@ def _print_text(found: Findings, out: Path | None) -> None:
         result.headline(),
         sep="\n",
     )
-    asked = [
-        found.tables[name] for name in ("covariates", "time_to", "risk") if name in found.tables
+    names = ["classification"] * (found.told.core.grouping.count > 1) + [
+        "covariates",
+        "time_to",
+        "risk",
     ]
+    asked = [found.tables[name] for name in names if name in found.tables]
     for table in [*asked, *shown_tables(result)]:
         print(f"\n{table.to_string(float_format='{:.4g}'.format, max_rows=60)}")
     ranking = [] if "models" in found.tables else ["sde_ranking"]
@@ -50,12 +54,21 @@ def _print_text(found: Findings, out: Path | None) -> None:
         print(f"\nWrote {out / 'report.html'}, with the saved fit and tables beside it.")
 
 
+def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    """JSON has no infinity, which odds can be."""
+    rows = table.reset_index().to_dict("records")
+    return [
+        {key: None if cell is not pd.NA and cell == np.inf else cell for key, cell in row.items()}
+        for row in rows
+    ]
+
+
 def _print_json(found: Findings) -> None:
     result, tables = found.fit.core, found.tables
     model = model_and_paths(result.stats)[0]
     probabilities = result.component_probabilities
     source = "posterior" if isinstance(result, TTMCMCResult) else "assumed"
-    if "selection" in tables:
+    if found.by_bic:
         weights = np.exp((tables["selection"]["bic"].min() - tables["selection"]["bic"]) / 2)
         probabilities, source = weights / weights.sum(), "bic"
     parameters = {
@@ -66,6 +79,7 @@ def _print_json(found: Findings) -> None:
         "answer": [*found.answer, *found.model, *found.remarks],
         "method": result.method,
         "subjects": len(result.stats),
+        "adequate": result.adequate,
         "groups": result.grouping.count,
         "group_probabilities": result.grouping.probabilities.rename(str).to_dict(),
         "outliers": result.grouping.outliers,
@@ -86,6 +100,7 @@ def _print_json(found: Findings) -> None:
             "limits": as_given_limits(model.observation.limits or NO_LIMITS),
         },
         "seed": result.seed,
-        "tables": {name: table.reset_index().to_dict("records") for name, table in tables.items()},
+        "methods": found.methods,
+        "tables": {name: _records(table) for name, table in tables.items()},
     }
     print(json.dumps(document, allow_nan=False, default=lambda _: None))

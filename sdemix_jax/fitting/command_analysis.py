@@ -19,7 +19,7 @@ from .fit_class import Fit
 from .fit_from_data import weigh_rivals
 from .mle import fit_mle
 from .nuts import fit_nuts
-from .select_components import select_components
+from .select_components import Selection, select_components
 from .sensitivity import prior_sensitivity
 from .ttmcmc import fit_ttmcmc
 
@@ -36,6 +36,7 @@ class Plan:
     options: Mapping[str, Any] = field(default_factory=dict)  # Of that method's own function.
     prior: Mapping[str, Any] = field(default_factory=dict)  # Changes to the default prior.
     components: int | None = None
+    most_compared: int | None = None  # Components in a table by their number, if one is wanted.
     sensitivity: bool = False
     crossing: Mapping[str, Any] | None = None  # Arguments of `time_to`.
     horizon: float | None = None  # Of `risk`, if there are events.
@@ -60,7 +61,11 @@ def analyse(paths: Paths, plan: Plan) -> Findings:
         sde, tables["sde_ranking"] = ranking.best, ranking.table
         remarks.append(_ranked(ranking))
     stats = choice.best if choice else statistics(require_sde(sde), paths, **plan.reduction)
-    fit = _fit(stats, plan, tables)
+    by_bic = plan.components is None and plan.method != "ttmcmc"
+    selection = _selection(stats, plan) if by_bic or plan.most_compared else None
+    if selection:
+        tables["selection"] = selection.table
+    fit = _fit(stats, plan, selection, tables)
     if choice and plan.method == "ttmcmc" and not plan.prior:
         weigh_rivals(choice, fit)
     asked = []
@@ -81,7 +86,8 @@ def analyse(paths: Paths, plan: Plan) -> Findings:
             f"Of the {len(table):,} who have not had the event, about {expected:,.0f} will within "
             f"{within} of the end of their follow-up."
         )
-    found = findings(fit, remarks, tables)
+    compared = selection.fits if selection else {}
+    found = findings(fit, remarks, tables, plan.components, compared, by_bic)
     return found._replace(answer=[*found.answer, *asked], crossing=plan.crossing)
 
 
@@ -96,7 +102,14 @@ def _ranked(ranking: Ranking) -> str:
     )
 
 
-def _fit(stats: Statistics, plan: Plan, tables: Tables) -> Fit:
+def _selection(stats: Statistics, plan: Plan) -> Selection:
+    most = plan.most_compared or plan.prior.get("max_components")
+    options = plan.options if plan.method == "mle" else {}
+    with unannounced():
+        return select_components(stats, most, seed=plan.seed, **options)
+
+
+def _fit(stats: Statistics, plan: Plan, selection: Selection | None, tables: Tables) -> Fit:
     components, options = plan.components, {**plan.options, "seed": plan.seed}
     if plan.method == "ttmcmc":
         fit = fit_ttmcmc(stats, _prior(stats, plan), **options)
@@ -104,12 +117,10 @@ def _fit(stats: Statistics, plan: Plan, tables: Tables) -> Fit:
             tables["prior_sensitivity"] = prior_sensitivity(stats, fit.prior, plan.seed)
         return fit
     if components is None:
-        search = options if plan.method == "mle" else {"seed": plan.seed}
-        with unannounced():
-            selection = select_components(stats, plan.prior.get("max_components"), **search)
-        tables["selection"], components = selection.table, selection.best.components
-        if plan.method == "mle":
-            return selection.best
+        assert selection is not None
+        components = selection.best.components
+    if plan.method == "mle" and selection and components in selection.fits:
+        return selection.fits[components]
     if plan.method == "mle":
         return fit_mle(stats, components, **options)
     return fit_nuts(stats, components, _prior(stats, plan), **options)

@@ -16,16 +16,18 @@ from ..base.writing import replacing
 from ..inference.prior import Prior
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths
+from ..results.answer import answer
 from ..results.crossing_times import Crossing, crossing_table
 from ..results.doubts import sorted_out
-from ..results.findings import answer, findings, shown_tables
+from ..results.findings import findings, shown_tables
 from ..results.forecast_tables import Forecast, subjects_table, unseen_table
 from ..results.group_reach import subjects_models
+from ..results.methods import methods_paragraph
 from ..results.new_subjects import fitted_model, statistics_of
 from ..results.posterior import PosteriorResult
 from ..results.risk import risk_question, risk_table, still_at_risk
 from ..results.shared_tables import NO_SHARED_ERRORS, coefficient_table, shared_table
-from ..results.stored_result import tail_probabilities
+from ..results.stored_result import by_classes, tail_probabilities
 from ..results.strays import stray_table
 from ..results.subjects import same_component
 from ..results.survival import require_hazard
@@ -66,6 +68,43 @@ class Fit(GroupQuestions):
     def warnings(self) -> list[str]:
         """All that was warned of, from reading the data to fitting."""
         return self.core.warnings
+
+    @property
+    def adequate(self) -> bool | None:
+        """Whether the model passes all of `adequacy`. If not, the groups are provisional.
+
+        None if it cannot be checked, as without paths.
+        """
+        return self.core.adequate
+
+    def adequacy(self) -> pd.DataFrame:
+        """The data against replicates from the fit: a row for each check that they allow.
+
+        A check has `passed` unless its `p_value` is below 0.005 and the misfit's `size` is above
+        its `limit`, both `where` it is worst. It then has a `finding` and a `remedy`. The first
+        that fails is the likeliest cause.
+        """
+        model, paths = model_and_paths(self.stats)
+        if self.core.adequacy is not None:
+            return self.core.adequacy.table()
+        if paths.core.ends_only:
+            raise ValueError("This fit holds no whole paths to check. Fit Paths in memory.")
+        if model.equation.code is None:
+            raise ValueError(
+                "This fit was saved with no checks, and a file does not hold your own SDE. Fit "
+                "statistics(sde, fit.stats.paths) again."
+            )
+        raise ValueError(
+            "Paths drawn from this fit leave the domain of the SDE, so it cannot be checked. Make "
+            "the SDE with positive=True if it must stay above 0."
+        )
+
+    def methods(self, *, components: int | None = None) -> str:
+        """A paragraph for a paper: the data, clock, family, model, prior, convergence and versions.
+
+        Give `components` if you report that many classes, and not the separate groups.
+        """
+        return methods_paragraph(by_classes(self, components).core)
 
     @property
     def models(self) -> pd.DataFrame | None:
@@ -353,11 +392,15 @@ class Fit(GroupQuestions):
         """Write one netCDF file, atomically. Both `load` and ArviZ open it."""
         schema.save(self.core, file)
 
-    def report(self, file: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page with the answer, warnings, figures and tables."""
+    def report(self, file: str | os.PathLike[str], *, components: int | None = None) -> None:
+        """Write one self-contained HTML page with the answer, warnings, figures and tables.
+
+        Given `components`, it is by that many classes, which need not be separate groups.
+        """
         from ..plots.report import page  # Matplotlib is slow to import.
 
-        text = page(findings(self), f"Groups among {counted(len(self.stats), 'subject')}")
+        found = findings(self, classes=components)
+        text = page(found, f"Groups among {counted(len(self.stats), 'subject')}")
         with replacing(file) as temporary:
             temporary.write_text(text, encoding="utf-8")
 

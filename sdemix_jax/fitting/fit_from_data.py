@@ -69,6 +69,9 @@ def fit(
     choice = choose_model(data, **search, progress=progress)
     found = fit_ttmcmc(choice.best, seed=seed, tolerance=tolerance, progress=progress)
     weigh_rivals(choice, found)
+    if not has_kind(found.warnings, "interrupted") and (adequacy := found.core.adequacy):
+        found.warnings.extend(adequacy.notes())
+        warn(*adequacy.notes())
     return found
 
 

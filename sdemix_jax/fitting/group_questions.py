@@ -10,11 +10,12 @@ import pandas as pd
 from ..base import arguments
 from ..base.notes import Note, warn
 from ..paths.paths import Paths
+from ..results.classification import classification_table
 from ..results.covariates import aligned, relation_table
 from ..results.group_summary import summary_table
 from ..results.groups import Grouped
 from ..results.new_subjects import fitted_model, statistics_of
-from ..results.stored_result import Result, tail_probabilities
+from ..results.stored_result import Result, by_classes, labelled_for, tail_probabilities
 from ..results.survival import survival_table
 from ..results.trajectories import trajectory_table
 from ..sde.sde import SDE
@@ -27,6 +28,7 @@ class GroupQuestions:
 
     It may take several components. Groups are numbered from 1, by the mean of their first effect.
     Where a method takes `groups`, that is the number to report on; by default the most probable.
+    Given `components` instead, it reports on that many classes, which need not be separate groups.
     """
 
     core: Result
@@ -35,6 +37,11 @@ class GroupQuestions:
         count = self.core.grouping.chosen(groups)
         warn(*self.core.grouping.warnings(count))
         return count
+
+    def _told(self, groups: int | None, components: int | None) -> tuple[Result, int]:
+        """By groups or by classes; and how many."""
+        result = by_classes(self, components, groups).core
+        return result, self._count(groups) if components is None else result.grouping.count
 
     @property
     def group_probabilities(self) -> pd.Series:
@@ -62,19 +69,36 @@ class GroupQuestions:
         columns = pd.RangeIndex(1, count + 1, name="group")
         return pd.DataFrame(shares.copy(), pd.Index(stats.subjects, name="subject"), columns)
 
-    def group_summary(self, *, groups: int | None = None, level: float = 0.95) -> pd.DataFrame:
+    def classification(
+        self, *, groups: int | None = None, components: int | None = None
+    ) -> pd.DataFrame:
+        """How cleanly the subjects fall into the groups, each counted in its likeliest.
+
+        A group's `size` counts those members, and its `share` is that of the population. Of the
+        members, `mean_probability` is their average probability of it, and `above_0.7` and
+        `above_0.9` are the shares who are so sure. `odds_correct` is the odds of that mean over the
+        odds of the share (Nagin 2005). The relative `entropy`, from 0 to 1, is that of all groups.
+        """
+        result, count = self._told(groups, components)
+        return labelled_for(classification_table(result.grouping, count), result)
+
+    def group_summary(
+        self, *, groups: int | None = None, components: int | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
         """Each group's share and its median effects, with intervals.
 
         An effect named `log_x` is shown as `x`, and a start on the scale of the values. A curve
         has, in place of its shapes' weights, the median course at five times.
         """
-        return summary_table(self.core, self._count(groups), tail_probabilities(level))
+        result, count = self._told(groups, components)
+        return labelled_for(summary_table(result, count, tail_probabilities(level)), result)
 
     def trajectories(
         self,
         times: Any = None,
         *,
         groups: int | None = None,
+        components: int | None = None,
         level: float = 0.95,
         draws: int = 2000,
         seed: int = 0,
@@ -93,16 +117,18 @@ class GroupQuestions:
         """
         model = fitted_model(self.core.stats, sde)
         rng = arguments.generator(seed)
-        size, count = arguments.whole("draws", draws), self._count(groups)
-        return trajectory_table(
-            rng, self.core, count, model, times, tail_probabilities(level), size, covariates
+        size, (result, count) = arguments.whole("draws", draws), self._told(groups, components)
+        table = trajectory_table(
+            rng, result, count, model, times, tail_probabilities(level), size, covariates
         )
+        return labelled_for(table, result)
 
     def survival(
         self,
         times: Any = None,
         *,
         groups: int | None = None,
+        components: int | None = None,
         level: float = 0.95,
         seed: int = 0,
         covariates: Mapping[str, Any] | None = None,
@@ -115,8 +141,9 @@ class GroupQuestions:
         means, or at `covariates`.
         """
         model, rng = model_and_paths(self.core.stats)[0], arguments.generator(seed)
-        count, probabilities = self._count(groups), tail_probabilities(level)
-        return survival_table(rng, self.core, count, model, times, probabilities, covariates)
+        (result, count), probabilities = self._told(groups, components), tail_probabilities(level)
+        table = survival_table(rng, result, count, model, times, probabilities, covariates)
+        return labelled_for(table, result)
 
     def relate(
         self,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..base import arguments
 from ..base.notes import Note, warn
@@ -14,6 +15,7 @@ from ..inference.mle.information import free_directions
 from ..inference.mle.multistart import Multistart
 from ..inference.prior import MOST_COMPONENTS
 from ..mixture.gaussian_factors import Summary
+from ..results.classification import relative_entropy
 from ..results.stored_result import RAISE_CAP, with_gaps
 from ..summaries.bootstrap import resampled
 from ..summaries.statistics import Statistics, require_statistics
@@ -53,6 +55,10 @@ def select_components(
 ) -> Selection:
     """Fit M = 1, 2, … by `fit_mle`, and compare them by AIC and BIC.
 
+    The table also has each fit's relative `entropy`; `icl`, which is BIC plus twice Σ −p log p over
+    the memberships; and `smallest_class`, the share of subjects whose likeliest component that is.
+    These classes need not be separate groups: a skewed population takes several.
+
     Args:
         max_components: by default M rises until BIC has not improved twice in a row, or the
             parameters would outnumber the subjects.
@@ -84,6 +90,7 @@ def select_components(
     table = table.set_axis(pd.Index(fits, name="components")).assign(
         boundary=[bool(fit.boundary) for fit in fits.values()]
     )
+    table = table.join(pd.DataFrame(map(_classification, fits.values()), table.index))
     if bootstrap:
         rng = np.random.default_rng([seed, 1])
         p_values = [1.0] + [
@@ -98,6 +105,16 @@ def select_components(
     kept = selection.best.core
     warn(*kept.own_warnings(), *kept.overlap(kept.components))
     return selection
+
+
+def _classification(fit: MLEFit) -> dict[str, float]:
+    memberships = fit.core.memberships(fit.components)
+    sizes = np.bincount(memberships.argmax(1), minlength=fit.components)
+    return {
+        "icl": fit.bic + 2 * special.entr(memberships).sum(),
+        "entropy": relative_entropy(memberships),
+        "smallest_class": sizes.min() / sizes.sum(),
+    }
 
 
 def _log_ratio(

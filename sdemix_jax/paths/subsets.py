@@ -67,21 +67,20 @@ def with_points(paths: Paths, kept: Iterable[Any]) -> Paths:
     return Paths(**taken, subjects=paths.subjects, core=paths.core)
 
 
+def in_runs(length: int, longest: int) -> np.ndarray | slice:
+    """At most so many points, in runs from all along a path."""
+    if length <= longest:
+        return slice(None)
+    runs = min(_RUNS, longest)
+    begins = np.linspace(0, length - longest // runs, runs).astype(int)
+    return np.add.outer(begins, np.arange(longest // runs)).ravel()
+
+
 def shortened(paths: Paths, longest: int, spread: bool = False) -> Paths:
-    """To each path's first points; or, if `spread`, to runs of points from all along it."""
+    """To each path's first points; or, if `spread`, to those `in_runs`."""
     if not spread or paths.lengths.max(initial=0) <= longest:
         return with_points(paths, itertools.repeat(slice(longest)))
-    runs = min(_RUNS, longest)
-
-    def kept(length: int) -> np.ndarray | slice:
-        begins = np.linspace(0, length - longest // runs, runs).astype(int)
-        return (
-            np.add.outer(begins, np.arange(longest // runs)).ravel()
-            if length > longest
-            else slice(None)
-        )
-
-    return with_points(paths, map(kept, paths.lengths))
+    return with_points(paths, (in_runs(length, longest) for length in paths.lengths))
 
 
 def sampled(

@@ -5,7 +5,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ..base import arguments
-from ..checks.replicates import replicates
+from ..checks.quantile_bands import quantile_bands
 from ..paths.coordinates import are_tracks, column_of
 from ..paths.paths import value_counts
 from ..results.new_subjects import fitted_model
@@ -37,7 +37,7 @@ def quantiles(
         )
     travelled = coordinate is None and are_tracks(data) and data.lengths.max() > 1
     column = column_of(data, coordinate or next(iter(data.coordinates), None))
-    found = replicates(rng, fit.core.grouping.draws, model, data, column, travelled)
+    found = quantile_bands(rng, fit.core.grouping.draws, model, data, column, travelled)
     time, value = data.core.labels
     if column is not None:
         value = "distance from the first point" if travelled else data.coordinates[column]

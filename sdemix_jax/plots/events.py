@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..results.stored_result import Fitted
+from ..results.stored_result import Fitted, by_classes
 from ..results.survival import counts_from_entry, kaplan_meier
 from ..summaries.statistics import model_and_paths
 from . import style
@@ -16,7 +16,8 @@ from . import style
 def survival(fit: Fitted, ax: Axes | None = None, **options: Any) -> Axes:
     """Each group's survival curve, over a Kaplan–Meier estimate in which every subject counts by
     its probability of that group. `options` go to `fit.survival`."""
-    return draw_survival(fit, fit.survival(**options), ax)
+    table = fit.survival(**options)
+    return draw_survival(by_classes(fit, options.get("components")), table, ax)
 
 
 def draw_survival(fit: Fitted, table: pd.DataFrame, ax: Axes | None) -> Axes:
@@ -31,7 +32,8 @@ def draw_survival(fit: Fitted, table: pd.DataFrame, ax: Axes | None) -> Axes:
         begin = min([band.index[0], *steps.index[:1]])
         look: dict[str, Any] = {"where": "post", "color": style.colour(k), "lw": 0.9}
         ax.step(np.r_[begin, steps.index], np.r_[1, steps], **look)
-        ax.plot(band.index, band["estimate"], lw=2.2, label=f"group {k + 1}", **style.line(k))
+        label = f"{fit.core.grouping.noun} {k + 1}"
+        ax.plot(band.index, band["estimate"], lw=2.2, label=label, **style.line(k))
         style.band(ax, band, k=k, alpha=0.15)
     ax.set_ylim(0, 1.02)
     data_key = Line2D([], [], color="black", lw=0.9, label="Kaplan–Meier")

@@ -57,6 +57,7 @@ def write_folder(folder: Path, found: Findings, title: str) -> None:
             schema.save(found.fit.core, aside / "fit.nc")
             for name, table in tables.items():
                 write_csv(table, aside / f"{name}.csv")
+            (aside / "methods.txt").write_text(f"{found.methods}\n", encoding="utf-8")
             (aside / "report.html").write_text(text, encoding="utf-8")
         except OSError as error:
             raise unwritten(error, folder) from error

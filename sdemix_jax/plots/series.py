@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
+from ..base import arguments
 from ..base.subsampling import evenly_spaced
 from ..base.wording import counted
 from ..checks.replicates import time_bins
@@ -17,12 +18,12 @@ from ..paths.coordinates import column_of
 from ..paths.paths import Paths, censored_sides, end_to_end
 from ..paths.subsets import sample_positions, take
 from ..results.group_reach import subjects_models
-from ..results.stored_result import Fitted
-from ..results.time_names import is_aligned
+from ..results.stored_result import Fitted, by_classes
 from ..results.trajectories import setting_out
 from ..sde.extrapolation import known_times
 from ..sde.measurement import rough_states
 from ..sde.regressors import without_offsets
+from ..sde.time_names import is_aligned
 from ..summaries.statistics import model_and_paths
 from . import style
 
@@ -30,6 +31,7 @@ _MOST_PATHS = 150
 _MOST_TRACKS = 1000
 _MOST_POINTS = 600
 _MOST_NAMED = 16
+_MOST_VECTORS = 5000  # Points of one group. More are drawn as an image, to keep a file small.
 
 
 def _points(data: Paths, i: int, column: int | None = None) -> Array:
@@ -39,6 +41,17 @@ def _points(data: Paths, i: int, column: int | None = None) -> Array:
     x = x if column is None else x[:, column]
     points = x[:, :2] if x.ndim == 2 else np.column_stack([t, x])
     return points[~np.isnan(points).any(1)]
+
+
+def _collection(lines: list[Array], **look: Any) -> LineCollection:
+    return LineCollection(lines, rasterized=sum(map(len, lines)) > _MOST_VECTORS, **look)
+
+
+def _wanted(group: int | None, count: int) -> list[int]:
+    """From 0."""
+    return (
+        list(range(count)) if group is None else [arguments.whole("group", group, most=count) - 1]
+    )
 
 
 def _mark_censoring(ax: Axes, data: Paths, shown: Any, column: int | None) -> list[Line2D]:
@@ -85,10 +98,11 @@ def paths(
     *,
     components: int | None = None,
     coordinate: str | None = None,
+    group: int | None = None,
 ) -> Axes:
     """The paths, coloured by each subject's most probable group if a fit is given.
 
-    `components` colours by that many components instead.
+    `components` colours by that many classes instead, and `group` draws only that one.
     Of many subjects, an even sample of each group is drawn. A vector state is drawn as tracks in
     the plane of its first two coordinates, unless one `coordinate` is named.
     """
@@ -98,36 +112,35 @@ def paths(
             "This fit holds no whole paths to draw. Fit statistics(sde, paths) with Paths in "
             "memory."
         )
-    groups = np.zeros(len(data), int)
+    groups, count, noun = np.zeros(len(data), int), 1, ""
     if not isinstance(source, Paths):
-        result = source.core
-        if components is None:
-            groups = result.grouping.likeliest()
-        else:
-            groups = result.memberships(result.chosen(components)).argmax(1)
+        grouping = by_classes(source, components).core.grouping
+        groups, count, noun = grouping.likeliest(), grouping.count, grouping.noun
+    wanted = np.intersect1d(groups, _wanted(group, count))
     in_plane = bool(data.coordinates) and coordinate is None
     column, labels = (None, data.coordinates[:2]) if in_plane else _against_time(data, coordinate)
     ax = style.axes(ax, *labels)
-    handles, stride = [], -(-len(data) // (_MOST_TRACKS if in_plane else _MOST_PATHS))
+    most = _MOST_TRACKS if in_plane else _MOST_PATHS
+    handles, stride = [], -(-np.isin(groups, wanted).sum() // most)
     everyone: list[int] = []
-    for k in np.unique(groups):
+    for k in wanted:
         members = np.flatnonzero(groups == k)
         everyone += (shown := members[:: min(stride, -(-len(members) // 5))].tolist())
         lines = [_points(data, i, column) for i in shown]
         look = {"lw": 1.1 if len(data) <= 30 else 0.7, "alpha": 0.9 if len(data) <= 30 else 0.55}
         look["zorder"] = 2 - len(members) / len(data)  # Small groups lie on top.
-        ax.add_collection(LineCollection(lines, rasterized=len(data) > 30, **look, **style.line(k)))
+        ax.add_collection(_collection(lines, **look, **style.line(k)))
         ends = np.concatenate([points[-1:] for points in lines])
         ax.plot(*ends.T, ls="", ms=1.5 if in_plane and len(data) > 100 else 3, **style.marker(k))
         some = f"{len(lines)} of {len(members):,}"
         drawn = some if len(lines) < len(members) else counted(len(members), "subject")
-        label = f"{'component' if components else 'group'} {k + 1} ({drawn})"
+        label = f"{noun} {k + 1} ({drawn})"
         handles.append(Line2D([], [], ms=4, label=label, **style.line(k) | style.marker(k)))
     marks = [] if in_plane else _mark_censoring(ax, data, everyone, column)
     ax.autoscale_view()
     if in_plane and 0.2 < np.divide(*ax.dataLim.size) < 5:  # They are probably both lengths.
         ax.set_aspect("equal", "datalim")
-    if len(data) <= _MOST_NAMED and not data.coordinates:
+    if len(data) <= _MOST_NAMED and not data.coordinates and group is None:
         _name_ends(ax, data)
     if handles := marks if isinstance(source, Paths) else handles + marks:
         style.legend(ax, handles)
@@ -135,18 +148,39 @@ def paths(
 
 
 def trajectories(
-    fit: Fitted, ax: Axes | None = None, *, coordinate: str | None = None, **options: Any
+    fit: Fitted,
+    ax: Axes | None = None,
+    *,
+    coordinate: str | None = None,
+    group: int | None = None,
+    **options: Any,
 ) -> Axes:
     """Each group's typical path and band over the data. `options` go to `fit.trajectories`.
 
     Of discrete values, the means of each group's members are drawn as points. Other values are
-    moved to the covariates' means, if the paths hold there.
+    moved to the covariates' means, if the paths hold there. `group` draws only that one with its
+    members' own paths, on the axes of all.
     """
-    table, grouping = fit.trajectories(**options), fit.core.grouping
-    (model, data), count = model_and_paths(fit.core.stats), grouping.chosen(options.get("groups"))
+    table, told = fit.trajectories(**options), by_classes(fit, options.get("components"))
+    return draw_trajectories(told, table, ax, coordinate, group, not options.get("covariates"))
+
+
+def draw_trajectories(
+    fit: Fitted,
+    table: pd.DataFrame,
+    ax: Axes | None,
+    coordinate: str | None = None,
+    group: int | None = None,
+    at_means: bool = True,
+) -> Axes:
+    (model, data), grouping, count = (
+        model_and_paths(fit.core.stats),
+        fit.core.grouping,
+        table.index[-1][0],
+    )
     column, labels = _against_time(data, coordinate)
     table = _rows_of(table, data, column)
-    if model.has_offsets and not (model.family.is_discrete or options.get("covariates")):
+    if model.has_offsets and at_means and not model.family.is_discrete:
         data, labels = without_offsets(model, data), (labels[0], f"{labels[1]}, adjusted")
     if is_aligned(model, data):  # Each path is moved to where the typical ones set out.
         begin = setting_out(data, table.index.get_level_values("time"))[0]
@@ -155,25 +189,33 @@ def trajectories(
         table = table.rename(lambda t: t - begin, level="time")
     ax, groups = style.axes(ax, *labels), grouping.likeliest(count)
     shown = sample_positions(data.lengths, _MOST_PATHS, data.lengths.sum())[0]
-    shown = shown[:0] if data.core.ends_only else shown
-    for k, share in enumerate(np.median(grouping.grouped(count).shares(), 0)):
-        lines, many = [_points(data, i, column) for i in shown[groups[shown] == k]], len(data) > 30
-        look: dict[str, Any] = {"lw": 0.5 if many else 0.8, "alpha": 0.45, "rasterized": many}
-        if not model.family.is_discrete:
-            ax.add_collection(LineCollection(lines, color=style.colour(k), **look))
-        elif lines:  # They would only zigzag between the same few values.
-            means = _means_over_time(data, np.flatnonzero(groups == k), column)
-            ax.plot(*means, ls="", ms=4, **style.marker(k))
-        band, label = table.loc[k + 1], f"group {k + 1} ({share:.0%})"
-        ax.plot(band.index, band["estimate"], lw=2.5, zorder=3, label=label, **style.line(k))
+    everyone = shown = shown[:0] if data.core.ends_only else shown
+    shares, is_discrete = np.median(grouping.grouped(count).shares(), 0), model.family.is_discrete
+    for k in _wanted(group, count):
+        members, label = np.flatnonzero(groups == k), f"{grouping.noun} {k + 1} ({shares[k]:.0%})"
+        if group is not None and len(everyone):
+            shown = members[evenly_spaced(len(members), _MOST_PATHS)]
+            everyone = np.union1d(everyone, shown)
+            label += f": {len(shown)} of" * (len(shown) < len(members)) or ":"
+            label += f" {counted(len(members), 'subject')}"
+        lines = [_points(data, i, column) for i in shown[groups[shown] == k]]
+        if group is not None or not is_discrete:  # Together, they would only zigzag.
+            look = {"lw": 0.5 if len(data) > 30 else 0.8, "alpha": 0.2 if is_discrete else 0.45}
+            ax.add_collection(_collection(lines, color=style.colour(k), **look))
+        if is_discrete and lines:
+            ax.plot(*_means_over_time(data, members, column), ls="", ms=4, **style.marker(k))
+        band = table.loc[k + 1]
+        line: dict[str, Any] = style.line(k) | ({} if group is None else {"color": "black"})
+        ax.plot(band.index, band["estimate"], lw=2.5, zorder=3, label=label, **line)
         style.band(ax, band, k=k, alpha=0.13)
     _mark_censoring(ax, data, shown, column)
-    if len(shown) and not model.family.is_discrete:
-        calm = rough_states(
-            model.unadjusted(), data
-        )  # Without stray points, which would flatten the rest.
-        values = np.concatenate([_points(calm, i, column)[:, 1] for i in shown.tolist()])
-        style.fit_values(ax, values, model.takes_logarithms, 0.3)
+    if len(everyone) and (group is not None or not is_discrete):
+        # Without stray points, which would flatten the rest.
+        calm = data if is_discrete else rough_states(model.unadjusted(), data)
+        points = np.concatenate([_points(calm, i, column) for i in everyone.tolist()])
+        ax.update_datalim(points)
+        ax.autoscale_view()
+        style.fit_values(ax, points[:, 1], model.takes_logarithms, 0.3 if group is None else 0.04)
     style.legend(ax)
     return ax
 

@@ -4,21 +4,14 @@ from collections.abc import Iterable
 
 from ..base.notes import Note
 
-# The model does not suit the data.
-MISFITS = (
-    "wrong sigma",
-    "coarse steps",
-    "informative starts",
-    "sigma differs",
-    "noise",
-    "correlated residuals",
-    "jumps",
-    "improbable values",
-    "rounded values",
-    "constant paths",
+# What `statistics` foresees of a misfit. Where a fit can be checked, `Adequacy` weighs these.
+_HINTS = (
+    *("wrong sigma", "coarse steps", "informative starts", "sigma differs", "noise"),
+    *("correlated residuals", "jumps", "improbable values", "rounded values", "constant paths"),
 )
 # First what voids the answer, then what may change it, then what blurs it. Others come last.
 _ORDER = (
+    "misfit",
     *("interrupted", "unidentified", "few subjects", "untold", "chains disagree", "divergences"),
     *("several tests", "missing codes", "unlike columns", "doses", "similar names", "censored"),
     *("filled covariates", "numbers as categories", "no events", "coded times", "rounded ids"),
@@ -30,7 +23,7 @@ _ORDER = (
         "prior matters",
         "cap reached",
     ),
-    *MISFITS,
+    *_HINTS,
     "dropout",
     *(
         "unsettled",
@@ -50,6 +43,7 @@ _NOTES = (
     *("unmatched rows", "flagged rows", "no track", "joined files", "files apart", "baseline"),
     *("joined columns", "short years", "no years", "short clock", "midnight"),
     *(
+        "slight misfit",
         "partly checked",
         "ends only",
         "overlap",

@@ -44,9 +44,9 @@ def _shares_failing(result: Result, model: Model, paths: Paths) -> str:
     span, count = np.quantile(ends, 0.75) - entries.min(), result.grouping.count
     step = 10.0 ** (np.floor(np.log10(span or 1.0)) - 1)
     time = np.round((entries.min() + span) / step) * step
-    rng, times = np.random.default_rng(0), np.array([time])
+    rng, times, noun = np.random.default_rng(0), np.array([time]), result.grouping.noun
     totals = group_survival(rng, result, count, model, times, {}, with_errors=False)[0][:, 0]
-    shares = [f"{share:.0%} of group {g}" for g, share in enumerate(-np.expm1(-totals), 1)]
+    shares = [f"{share:.0%} of {noun} {g}" for g, share in enumerate(-np.expm1(-totals), 1)]
     whom = joined(shares) if count > 1 else f"{-np.expm1(-totals[0]):.0%} of all"
 
     def named(time: float) -> str:

@@ -7,21 +7,22 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Phrase, for_shell, has_kind, option, spell
-from ..base.wording import counted, listing, picked
+from ..base.wording import listing
 from ..paths.paths import first_times_of
 from ..sde.adjustment import MOST_CATEGORIES
 from ..sde.origins import FIRST
-from ..selection.explanation import model_in_words, quantity_in_words
+from ..sde.time_names import time_unit
+from ..selection.explanation import model_in_words
 from ..summaries.statistics import Statistics, model_and_paths
+from .answer import answer
+from .classification import classification_table
 from .doubts import sorted_out
-from .event_words import events_in_words
-from .group_descriptions import describe_groups
 from .group_summary import summary_table
+from .methods import methods_paragraph
 from .posterior import PosteriorResult
 from .shared_tables import coefficient_table, shared_table
-from .stored_result import Fitted, Result, tail_probabilities
+from .stored_result import Fitted, Result, by_classes, labelled_for, tail_probabilities
 from .strays import stray_table
-from .time_names import time_unit
 from .ttmcmc import TTMCMCResult
 
 Tables = dict[str, pd.DataFrame]
@@ -29,41 +30,66 @@ Tables = dict[str, pd.DataFrame]
 
 class Findings(NamedTuple):
     fit: Fitted
+    told: Fitted  # The same; or by its classes, if those were asked for and are not its groups.
     answer: list[str]
     model: list[str]  # In words.
     remarks: list[str]
     warnings: list[str]  # Doubts about the answer, the gravest first.
     notes: list[str]
     tables: Tables  # The small ones.
+    methods: str
+    selection: Mapping[int, Fitted]  # By the number of components, if those were compared.
+    by_bic: bool  # Whether that comparison chose the fit.
     crossing: Mapping[str, Any] | None = None  # The arguments behind the table `time_to`.
 
     def for_shell(self) -> "Findings":
         """With flags in place of arguments, and with any added warnings sorted in."""
         doubts, notes = sorted_out([*self.warnings, *self.notes])
-        texts = (self.answer, self.model, self.remarks, doubts, notes)
-        answer, model, remarks, doubts, notes = ([for_shell(t) for t in each] for each in texts)
-        return Findings(self.fit, answer, model, remarks, doubts, notes, self.tables, self.crossing)
+        texts = {"answer": self.answer, "model": self.model, "remarks": self.remarks}
+        texts |= {"warnings": doubts, "notes": notes}
+        spelled: dict[str, Any] = {name: list(map(for_shell, each)) for name, each in texts.items()}
+        if (adequacy := self.fit.core.adequacy) is not None:
+            spelled["tables"] = self.tables | {"adequacy": adequacy.table(for_shell)}
+        return self._replace(**spelled)
 
     def all_tables(self) -> Tables:
         """With those that have rows for every subject."""
+        classes = None if self.told is self.fit else self.told.core.grouping.count
         return self.tables | {
             "groups": self.fit.groups(),
-            "memberships": self.fit.memberships(),
+            "memberships": self.fit.memberships(components=classes),
             "effects": self.fit.effects(),
         }
 
 
-def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = None) -> Findings:
+def findings(
+    fit: Fitted,
+    remarks: Sequence[str] = (),
+    tables: Tables | None = None,
+    classes: int | None = None,
+    selection: Mapping[int, Fitted] | None = None,
+    by_bic: bool = False,
+) -> Findings:
     """`remarks` and `tables` tell of the choices that led to the fit."""
     result, tables = fit.core, dict(tables or {})
-    grouping = result.grouping
-    tables["group_summary"] = summary_table(result, grouping.count, tail_probabilities(0.95))
+    grouping, probabilities = result.grouping, tail_probabilities(0.95)
+    if classes is not None and result.chosen(classes) == grouping.count:
+        classes = None
+    told = by_classes(fit, classes)
+    tables["group_summary"] = summary_table(result, grouping.count, probabilities)
     tables["group_probabilities"] = grouping.probabilities.loc[: grouping.counts.max()].to_frame()
+    if classes is not None:
+        tables["class_summary"] = told.group_summary()
+    tables["classification"] = labelled_for(
+        classification_table(told.core.grouping, told.core.grouping.count), told.core
+    )
+    if result.adequacy is not None:
+        tables["adequacy"] = result.adequacy.table()
     if comparable := _comparable(result.stats):
         # One group has nothing to be compared with, but its components may differ.
-        parts = result.components if grouping.count == 1 and not result.untold else 1
+        parts = classes or (result.components if grouping.count == 1 and not result.untold else 1)
         tables["covariates"] = fit.relate(comparable, components=parts if parts > 1 else None)
-        if parts > 1:
+        if parts > 1 and classes is None:
             remarks = [*remarks, "The covariates are compared between its overlapping components."]
     given = None if result.stats.paths is None else result.stats.paths.covariates
     if given is not None and (idle := [name for name in given if name not in comparable]):
@@ -74,8 +100,8 @@ def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = N
             tables["stray_points"] = stray_table(result.stats)
     tables |= _shared_tables(result)
     if result.stats.sde is not None and result.stats.sde.core.hazard:
-        tables["survival"] = fit.survival()
-    tables["summary"] = result.summary(result.components, 0.95)
+        tables["survival"] = told.survival()
+    tables["summary"] = result.summary(classes or result.components, 0.95)
     if isinstance(result, TTMCMCResult):
         tables["component_probabilities"] = result.probabilities_table()
     if isinstance(result, PosteriorResult):
@@ -84,11 +110,15 @@ def findings(fit: Fitted, remarks: Sequence[str] = (), tables: Tables | None = N
         tables |= {"models": explanation.models, "sde_ranking": explanation.ranking}
     return Findings(
         fit,
-        answer(result, "selection" in tables),
+        told,
+        answer(told.core, by_bic),
         model_in_words(result.stats),
         [*_about(result.stats), *remarks],
         *sorted_out(result.all_warnings()),
         tables,
+        methods_paragraph(told.core, by_bic),
+        selection or {},
+        by_bic,
     )
 
 
@@ -119,93 +149,6 @@ def _comparable(stats: Statistics) -> list[Any]:
     ]
 
 
-def _chance(p: float) -> str:
-    return "above 99%" if p >= 0.995 else f"{p:.0%}"
-
-
-def _opening(result: Result, by_bic: bool) -> str:
-    grouping, subjects = result.grouping, counted(len(result.stats), "subject")
-    groups = "one group" if grouping.count == 1 else f"{grouping.count} groups"
-    if unseen := grouping.warnings(grouping.count):
-        return unseen[0]
-    if not isinstance(result, TTMCMCResult):
-        size = counted(result.components, "component")
-        how = f"BIC chose {size}" if by_bic else f"{size} fitted, and other numbers not tried"
-        return f"The {subjects} form {groups} ({how})."
-    ranked = grouping.probabilities.sort_values(ascending=False, kind="stable")
-    sentences = [
-        f"The {subjects} most probably form {groups} (probability {_chance(ranked.iloc[0])})."
-    ]
-    if others := [
-        f"{counted(k, 'group')} ({_chance(p)})" for k, p in ranked.iloc[1:4].items() if p >= 0.05
-    ]:
-        sentences.append(f"Also possible: {', '.join(others)}.")
-    if ranked.iloc[0] < 0.7:
-        sentences.append("The data do not settle the number.")
-    return " ".join(sentences)
-
-
-def answer(result: Result, by_bic: bool = False) -> list[str]:
-    """The result in plain sentences."""
-    stats, subjects = result.stats, counted(len(result.stats), "subject")
-    if result.untold and (result.grouping.count == 1 or result.grouping.probabilities.max() < 0.9):
-        return [
-            f"The {subjects} are too few, or too weakly observed, to tell how many groups there "
-            "are.",
-            "Each subject's own effects are still estimated.",
-            *events_in_words(result),
-        ]
-    grouping, count = result.grouping, result.grouping.count
-    table = summary_table(result, count, tail_probabilities(0.95))["estimate"]
-    shares, lines = grouping.memberships(count), [_opening(result, by_bic)]
-    described = describe_groups(result, table)
-    if count == 1:
-        lines.append(f"Typically they {described.each[0]}.")
-    for g in range(1, count + 1 if count > 1 else 1):
-        members = picked(stats.subjects, shares.argmax(1) == g - 1)
-        who = f" Likely members: {listing(members)}." if members else ""
-        steps = (
-            f" and takes {table[g, 'step_share']:.0%} of the steps"
-            if "step_share" in table[g]
-            else ""
-        )
-        lines.append(
-            f"Group {g} is {table[g, 'share']:.0%} of the population{steps}. Typically they "
-            f"{described.each[g - 1]}.{who}"
-        )
-    lines += described.contrast + _what_courses_show(stats) + events_in_words(result)
-    if count > 1:
-        lines.append(
-            f"{(shares.max(1) >= 0.9).sum():,} of {subjects} are placed with at least 90% "
-            "probability."
-        )
-    if not grouping.resolution.is_too_coarse():
-        lines += [
-            f"{'The population' if count == 1 else f'Group {g + 1}'} takes more than one normal "
-            "component. It may be skewed or heavy-tailed, or it may hide subpopulations that "
-            "overlap."
-            for g in np.flatnonzero(grouping.composite(count))
-        ]
-    if outliers := grouping.outliers:
-        lines.append(
-            f"Far from every group, and too few to form one: {counted(len(outliers), 'outlier')} "
-            f"({listing(outliers, 10)})."
-        )
-    return lines
-
-
-def _what_courses_show(stats: Statistics) -> list[str]:
-    if stats.sde is None:
-        return []
-    (model, paths), lines = model_and_paths(stats), []
-    if model.family.is_discrete:
-        lines.append(f"These courses show the {quantity_in_words(model, paths)}.")
-    if len(model.observation.terms) > model.observation.hazard_terms:
-        names = model.observation.covariates
-        lines.append(f"All this is adjusted for {listing(names, 10)}, and holds at the average.")
-    return lines
-
-
 def _about(stats: Statistics) -> list[str]:
     """What a reader needs in order to interpret the numbers."""
     if stats.sde is None:
@@ -224,6 +167,8 @@ def _about(stats: Statistics) -> list[str]:
         lines.append(
             "Switching between states, motion blur and loss from the focal plane are not modelled."
         )
+    if paths.core.ends_only:
+        lines.append("With no whole paths at hand, the fit was not checked against replicates.")
     if model.hazard:
         lines.append(
             "Typical paths are those of all who set out, as if none had the event. So they part "

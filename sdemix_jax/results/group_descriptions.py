@@ -14,13 +14,13 @@ from ..mixture.linalg import Array
 from ..paths.coordinates import are_tracks
 from ..paths.paths import Paths
 from ..sde.model import Model
+from ..sde.time_names import TimeNames, is_aligned, time_unit
 from ..selection.explanation import parts_in_words
 from ..summaries.statistics import Statistics, model_and_paths
 from .group_reach import group_models
 from .group_summary import natural
 from .groups import Grouping, collapsed
 from .stored_result import Result
-from .time_names import TimeNames, is_aligned, time_unit
 from .trajectories import are_known, member_quantiles, usual_times
 
 _DRAWS = 2000
@@ -155,13 +155,13 @@ def _contrast(
             0, "their level" if are_parallel and model.models_start else "the shape of their course"
         )
     parts = [part if part.startswith("the") else f"their {part}" for part in parts]
-    sentence = f"What tells the groups apart is {joined(parts)}."
+    sentence = f"What tells the {grouping.plural} apart is {joined(parts)}."
     if gaps.max() < 1:
         return sentence
     marker = f" in {data.coordinates[c]!r}" if data.coordinates else ""
     values = joined(
         [
-            f"{rounded(x, np.ptp(paths[:, j, c]))} (group {g})"
+            f"{rounded(x, np.ptp(paths[:, j, c]))} ({grouping.noun} {g})"
             for g, x in enumerate(paths[:, j, c], 1)
         ]
     )

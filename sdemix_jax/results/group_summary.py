@@ -11,11 +11,11 @@ from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
+from ..sde.time_names import TimeNames
 from ..summaries.statistics import Statistics, model_and_paths
 from .group_reach import group_models
 from .groups import Grouped, Grouping
 from .stored_result import Result
-from .time_names import TimeNames
 from .trajectories import are_known, usual_times
 
 _SHOWN = 5  # Times at which the course of a curve is given.

@@ -132,6 +132,8 @@ def collapsed(grouped: Grouped) -> Draws:
 class Grouping:
     """The groups in each of a fit's draws."""
 
+    noun, plural = "group", "groups"
+
     def __init__(self, stats: Statistics, draws: Draws, rule: Rule = RULE) -> None:
         self.stats, self.rule, evidence = stats, rule, stats.core.evidence
         self.n = max(stats.core.informed, 1)
@@ -170,6 +172,11 @@ class Grouping:
     def count(self) -> int:
         """The most probable number of groups."""
         return int(np.bincount(self.counts).argmax())
+
+    @property
+    def separate(self) -> "Grouping":
+        """The one by valleys, where this is by anything else."""
+        return self
 
     def chosen(self, groups: int | None) -> int:
         count = self.count if groups is None else arguments.whole("groups", groups)

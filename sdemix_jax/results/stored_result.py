@@ -1,9 +1,10 @@
 """What every fit holds, whichever method made it."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from scipy.special import ndtri
 
 from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind
+from ..base.versions import library_versions
 from ..base.wording import listing
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import Summary, work
@@ -19,6 +21,8 @@ from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..summaries.shared_errors import SharedErrors, effect_moves, shared_errors
 from ..summaries.statistics import Statistics, model_and_paths
+from .adequacy import Adequacy, judged
+from .classes import Classes
 from .groups import Grouping
 from .relabelling import LEAST_PURITY, purity
 from .subjects import effect_quantiles, typical_effects
@@ -66,6 +70,32 @@ class Result(ABC):
     @cached_property
     def grouping(self) -> Grouping:
         return Grouping(self.stats, self.draws)
+
+    @cached_property
+    def adequacy(self) -> Adequacy | None:
+        return judged(self.grouping, self.seed, self.warnings)
+
+    @property
+    def adequate(self) -> bool | None:
+        return self.adequacy and not self.adequacy.failed
+
+    @cached_property
+    def versions(self) -> dict[str, str]:
+        """Of the libraries that made it."""
+        return library_versions()
+
+    def by_class(self, m: int) -> Self:
+        """This result, with each of m components in the place of a group."""
+        if ("classes", m) not in self._cache:
+            view, classes = (
+                copy(self),
+                Classes(self.grouping, self.labelled(m), self.memberships(m)),
+            )
+            vars(view).update(
+                grouping=classes, adequacy=self.adequacy, shared_errors=self.shared_errors
+            )
+            self._cache["classes", m] = view
+        return self._cache["classes", m]
 
     @abstractmethod
     def centre(self) -> Parts:
@@ -213,8 +243,9 @@ class Result(ABC):
         ]
 
     def all_warnings(self) -> list[str]:
-        """With the one that concerns only results by component."""
-        return [*self.warnings, *self.overlap(self.components)]
+        """As the checks of the fit weigh them; and the one that concerns only components."""
+        weighed = self.adequacy.weighed(self.warnings) if self.adequacy else self.warnings
+        return [*weighed, *self.overlap(self.components)]
 
     @cached_property
     def range(self) -> Array:
@@ -244,6 +275,8 @@ class Fitted(Protocol):
     @property
     def core(self) -> Result: ...
 
+    def classification(self, *args: Any, **options: Any) -> pd.DataFrame: ...
+
     def density(self, *args: Any, **options: Any) -> pd.DataFrame: ...
 
     def effects(self, *args: Any, **options: Any) -> pd.DataFrame: ...
@@ -263,3 +296,23 @@ class Fitted(Protocol):
     def time_to(self, *args: Any, **options: Any) -> pd.DataFrame: ...
 
     def predict(self, *args: Any, **options: Any) -> pd.DataFrame: ...
+
+
+_Fit = TypeVar("_Fit")
+
+
+def by_classes(fit: _Fit, components: int | None, groups: int | None = None) -> _Fit:
+    """A fit whose tables and plots take that many components as its groups. None leaves it."""
+    if components is None:
+        return fit
+    if groups is not None:
+        raise ValueError("Give `groups` or `components`, not both.")
+    whole: Any = fit
+    return replace(whole, core=whole.core.by_class(whole.core.chosen(components)))
+
+
+def labelled_for(table: pd.DataFrame, result: Result) -> pd.DataFrame:
+    """With the rows of classes named as in all other tables of components."""
+    if not isinstance(result.grouping, Classes):
+        return table
+    return table.rename_axis(["component" if n == "group" else n for n in table.index.names])

@@ -1,14 +1,15 @@
 """What a sample of mixtures says about each subject's effects, with no need for labels."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.special import ndtr, ndtri
 
 from ..mixture import linalg
 from ..mixture.draws import Draws
-from ..mixture.gaussian_factors import Factors, Summary
+from ..mixture.gaussian_factors import Factors, Summary, as_factors
 from ..mixture.likelihood import effect_given_component, log_terms, normalise
 from ..mixture.linalg import Array
+from ..mixture.mixture import Parts
 
 _CHOSEN = 4
 
@@ -123,3 +124,17 @@ def typical_effects(draws: Draws, evidence: Summary) -> Float[Array, "2 n d"]:
         return np.median((shares[..., None] * both).sum(3), 2)
 
     return draws.by_subject(medians, evidence, 1)
+
+
+def drawn_effects(
+    rng: np.random.Generator, parts: Parts, summary: Summary
+) -> tuple[Float[Array, "n d"], Int[Array, " n"]]:
+    """One draw of each subject's effects and component, from its posterior under one mixture."""
+    factors = as_factors(summary)
+    with np.errstate(all="ignore"):
+        terms = np.nan_to_num(log_terms(factors, *parts), nan=-np.inf)
+    terms += rng.gumbel(size=terms.shape)  # The largest is then a draw.
+    chosen = np.lexsort((-terms.max(0), factors.owners))[factors.begins()]
+    k = terms.argmax(0)[chosen]
+    means, roots = effect_given_component(factors.terms.take(chosen), parts[1][k], parts[2][k])
+    return means + linalg.matvec(roots, rng.standard_normal(means.shape)), k

@@ -102,7 +102,14 @@ def _from_7(plain: Plain) -> Plain:
     return plain
 
 
-_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6, 7: _from_7}
+def _from_8(plain: Plain) -> Plain:
+    """Format 8 has no checks of the fit. They are made when first needed."""
+    return plain | {"checks": None}
+
+
+_STEPS = dict(
+    enumerate([_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8], 1)
+)
 
 
 def migrated(plain: Plain, version: int) -> Plain:

@@ -3,22 +3,12 @@
 import io
 import json
 import os
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..base.writing import replacing
-
-_LIBRARIES = ("sdemix-jax", "jax", "numpy", "numpyro", "optax", "arviz")
-
-
-def _version(library: str) -> str:
-    try:
-        return metadata.version(library)
-    except metadata.PackageNotFoundError:
-        return "unknown"
 
 
 def write(
@@ -31,8 +21,6 @@ def write(
     import h5netcdf
     import xarray
 
-    versions = {library: _version(library) for library in _LIBRARIES}
-    attributes = attributes | {"library_versions": json.dumps(versions)}
     arrays: dict[str, np.ndarray] = {}
     arrays["contents"] = np.frombuffer(
         json.dumps(_without_arrays(plain, "", arrays)).encode(), np.uint8

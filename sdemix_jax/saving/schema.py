@@ -11,10 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from ..base.notes import Phrase, for_shell
+from ..checks.verdicts import Verdict
 from ..inference.prior import Prior, prior_frame, with_learned_scale
 from ..inference.ttmcmc.chain import Record, as_draws
 from ..inference.ttmcmc.run import Checkpoint
 from ..mixture.draws import Draws
+from ..results.adequacy import Adequacy
 from ..results.mle import MLEResult
 from ..results.nuts import NUTSResult
 from ..results.posterior import PosteriorResult
@@ -34,7 +37,7 @@ from .statistics_schema import (
     write_statistics,
 )
 
-FORMAT = 8
+FORMAT = 9
 # These keys are also the names of fields.
 _DRAWS = ("weights", "means", "covariances")
 _PRIOR = ("mean", "mean_scale", "dof", "scale", "weight_variance", "max_components")
@@ -43,6 +46,7 @@ score_products""".split()
 _RUN = ("moves", "move_names", "scales", "thin", "steps", "sizes", "generators", "strides")
 _SHARED_ERRORS = """covariance step weights means covariances spreads logit_slopes mean_slopes
 covariance_slopes""".split()
+_VERDICT = ("check", "size", "limit", "p_value", "where", "finding")
 _Common = tuple[Statistics, int, list[str], Draws]  # The fields of `Result`.
 
 
@@ -54,10 +58,12 @@ def save(result: Result, file: str | os.PathLike[str]) -> None:
         "warnings": write_notes(result.warnings),
         "shared_errors": errors and {key: getattr(errors, key) for key in _SHARED_ERRORS},
         "effect_moves": result.effect_moves,
+        "checks": result.adequacy and list(map(_write_verdict, result.adequacy.verdicts)),
     }
     if not isinstance(result, TTMCMCResult):  # Its draws follow from its rows.
         plain["draws"] = dict(zip(_DRAWS, result.draws, strict=True))
     attributes = {"sdemix_format": FORMAT, "method": result.method, "seed": str(result.seed)}
+    attributes["library_versions"] = json.dumps(result.versions)
     if isinstance(result, PosteriorResult):
         plain |= _write_posterior(result)
         attributes["prior"] = json.dumps(plain["prior"])
@@ -76,9 +82,21 @@ def restore(file: str | os.PathLike[str]) -> Result:
     common = read_statistics(plain["stats"]), plain["seed"], read_notes(plain["warnings"]), draws
     result, errors = _METHODS[attributes["method"]][1](common, plain), plain["shared_errors"]
     errors = errors and SharedErrors(**{key: errors[key] for key in _SHARED_ERRORS})
-    # These two are otherwise found when first needed, which takes the code of the SDE.
+    # These are otherwise found when first needed, which takes the code of the SDE.
     vars(result).update(shared_errors=errors, effect_moves=plain["effect_moves"])
+    vars(result)["versions"] = json.loads(attributes["library_versions"])
+    if plain["checks"] is not None:
+        vars(result)["adequacy"] = Adequacy(list(map(_read_verdict, plain["checks"])))
     return result
+
+
+def _write_verdict(verdict: Verdict) -> Plain:
+    remedy = [str(verdict.remedy), for_shell(verdict.remedy)]
+    return {key: getattr(verdict, key) for key in _VERDICT} | {"remedy": remedy}
+
+
+def _read_verdict(plain: Plain) -> Verdict:
+    return Verdict(**{key: plain[key] for key in _VERDICT}, remedy=Phrase(*plain["remedy"]))
 
 
 def _write_posterior(result: PosteriorResult) -> Plain:

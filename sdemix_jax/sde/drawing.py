@@ -19,6 +19,10 @@ from .regressors import with_offsets
 from .stepping import HUGE, exact_step, take_step
 
 
+class LeftDomainError(ValueError):
+    """Drawn paths went where the SDE has no value."""
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def _run(
     form: Form, positive: bool, key: Array, times: Array, x0: Array, substeps: Array, *own: Array
@@ -217,7 +221,7 @@ def run_forward(
     times = padded.repeat(size, 1)
     drawn = draw_paths(rng, model.equation, times, x0, effects, sigma, gamma, brief=True)
     if np.isnan(drawn).any():
-        raise ValueError(
+        raise LeftDomainError(
             "Some predicted paths left the domain of the SDE. Predict over a shorter time, or make "
             "the SDE with positive=True if it must stay above 0."
         )

@@ -67,7 +67,7 @@ def _censoring(paths: Paths) -> str:
     return f" Censored values are known only by a bound: {joined(parts)}."
 
 
-def in_a_sentence(model: Model, paths: Paths) -> str:
+def in_a_sentence(model: Model, paths: Paths, with_clock: bool = True) -> str:
     """What the paths follow, how they are seen, and what differs between them."""
     equation, seen = model.equation, _seen(model, paths)
     parts = parts_in_words(model, model.names)
@@ -82,9 +82,10 @@ def in_a_sentence(model: Model, paths: Paths) -> str:
     about = ", and wanders about it" if equation.curve and not model.is_still else ""
     about = ", with no wandering" if model.is_still and not equation.curve else about
     ended = " The hazard of the event depends on the current true value." if model.hazard else ""
+    clock = _clock(model, paths) * with_clock
     return (
         f"Each path follows {equation.gist}{named}{settled}{about}, {seen}. "
-        f"Subjects differ in {joined(parts)}.{_clock(model, paths)}{_censoring(paths)}{ended}"
+        f"Subjects differ in {joined(parts)}.{clock}{_censoring(paths)}{ended}"
     )
 
 

@@ -11,8 +11,8 @@ from benchmarks.bent_designs import DESIGNS
 from sdemix_jax import cli
 from sdemix_jax.fitting.runners_up import moved
 from sdemix_jax.results.group_descriptions import course_in_words
-from sdemix_jax.results.time_names import TimeNames
 from sdemix_jax.sde.splines import Courses
+from sdemix_jax.sde.time_names import TimeNames
 from tests.cases import mentions
 
 REBOUND = DESIGNS["A rebound, in few subjects"]._replace(subjects=200)

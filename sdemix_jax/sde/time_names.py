@@ -5,7 +5,7 @@ import numpy as np
 from ..base.wording import rounded
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, first_times_of
-from ..sde.model import Model
+from .model import Model
 
 
 def time_unit(paths: Paths) -> str:

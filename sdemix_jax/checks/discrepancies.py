@@ -1,0 +1,213 @@
+"""Statistics by which the data might stand out in a line-up. Each looks for one kind of misfit."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import sparse
+
+from ..mixture.linalg import Array
+from ..paths.paths import first_times_of
+from .line_up import Cells, LineUp, Place
+
+_TAIL = 0.02  # The share of residuals that counts as the tails.
+_FEWEST_TIMES, _FEWEST_SHARING = 12, 5  # For shocks: times, and subjects at each.
+_PILE = 0.01  # The share of values that must lie on a bound.
+_NAMED = 3
+_TINY = 1e-6
+
+
+class Discrepancy(NamedTuple):
+    """A statistic in each of some places, and in none where it does not apply."""
+
+    values: Float[Array, "places K sets"] = np.zeros((0, 1, 3))
+    places: Sequence[Place] = ()
+
+
+def _single(values: Float[Array, "K sets"], place: Place | None = None) -> Discrepancy:
+    return Discrepancy(values[None], [place or Place()])
+
+
+def _most_clearly(up: LineUp, by_series: Float[Array, "K series sets"]) -> Place:
+    """The subjects of the series whose data have the largest values."""
+    owners = up.owners[~up.has_past(1)][np.argsort(-by_series[..., 0].mean(0))[:_NAMED]]
+    return Place(subjects=tuple(dict.fromkeys(up.paths.subjects[i] for i in owners)))
+
+
+def _log_ratio(top: Array, bottom: Array) -> Array:
+    return np.log((top + _TINY) / (bottom + _TINY))
+
+
+def _before(x: Float[Array, "K N sets"], lag: int) -> Array:
+    return np.roll(x, lag, 1)
+
+
+def _correlation(cells: Cells, x: Array, lag: int) -> Discrepancy:
+    earlier = _before(x, lag)
+    found = 2 * cells.mean(x * earlier) / (cells.mean(x**2 + earlier**2) + _TINY)
+    return Discrepancy(found, cells.places)
+
+
+def beyond_bounds(up: LineUp) -> Discrepancy:
+    """The share of values inside a least or greatest one on which the data pile up."""
+    found, places = [], []
+    for c in () if up.model.family.is_discrete else np.unique(up.columns):
+        values, is_later = up.values[:, up.columns == c], up.has_past(1)[up.columns == c]
+        for sign in (-1, 1):
+            distinct = np.unique(seen := sign * values[0, :, 0])
+            if (seen[is_later] == distinct[-1]).sum() >= max(5, _PILE * len(seen)):
+                rounding = np.diff(distinct).min(initial=np.ptp(distinct)) / 2
+                found.append((sign * values <= distinct[-1] + rounding).mean(1))
+                places.append(Place(name=up.name_of(c)))
+    return Discrepancy(np.array(found), places) if found else Discrepancy()
+
+
+def shocks(up: LineUp) -> Discrepancy:
+    """The share of the steps' variance that all subjects have in common at a time.
+
+    A bend in the mean is common too, but goes on from step to step, and so is taken off.
+    """
+    points = np.flatnonzero(up.has_past(1))
+    keys = np.column_stack([up.columns[points], up.times[points]])
+    keys, moments, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+    is_shared = counts >= _FEWEST_SHARING
+    if is_shared.sum() < _FEWEST_TIMES * (up.columns.max() + 1):
+        return Discrepancy()
+    shape = len(counts), len(up.times)
+    weights = sparse.csr_array((1 / counts[moments], (moments, points)), shape)[
+        np.flatnonzero(is_shared)
+    ]
+    means, sizes = np.array([weights @ each for each in up.steps]), counts[is_shared, None]
+    lasting = np.maximum((sizes * means * _before(means, 1)).sum(1), 0)
+    common = ((sizes * means**2).sum(1) - 2 * lasting) / sizes.sum()
+    worst = keys[is_shared][(sizes * means**2)[..., 0].sum(0).argmax(), 1]
+    place = Place(when=f"most of all at {up.paths.core.when(worst)}")
+    return _single(common / ((up.steps[:, points] ** 2).mean(1) + _TINY), place)
+
+
+def mean(up: LineUp, by_group: bool = False) -> Discrepancy:
+    """Of the residuals, over time."""
+    cells = up.cells(up.is_drawn, True, by_group)
+    return Discrepancy(cells.mean(up.levels), cells.places)
+
+
+def bends(up: LineUp) -> Discrepancy:
+    """The log power of each series' residuals along a parabola and a cubic, against its steps'."""
+
+    def total(x: Array) -> Array:
+        return np.bincount(up.series, x)[up.series]
+
+    ones = 1.0 * up.is_drawn
+    t = up.times - total(up.times) / total(np.ones(len(ones)))
+    t /= np.sqrt(total(t**2)) + 1e-300
+    shapes: list[Array] = []
+    for degree in range(4):  # Gram and Schmidt's method, in each series.
+        shape = ones * t**degree
+        for lower in shapes:
+            shape = shape - lower * total(shape * lower)
+        shapes.append((total(ones) > degree) * shape / np.sqrt(total(shape**2) + 1e-300))
+    power: Array = sum(
+        up.by_series(up.levels * s[:, None].astype(np.float32)) ** 2 for s in shapes[2:]
+    )
+    cells, worst = up.cells(up.has_past(1) & (total(ones) > 3)), _most_clearly(up, power).subjects
+    found = _log_ratio(cells.mean(power[:, up.series]), cells.mean(up.steps**2))
+    return Discrepancy(found, [place._replace(subjects=worst) for place in cells.places])
+
+
+def entry(up: LineUp) -> Discrepancy:
+    """The share of the variance in the subjects' first times that their effects explain."""
+    firsts, theta = first_times_of(up.paths), np.moveaxis(up.effects.theta, -1, 1)
+    if not np.ptp(firsts) or len(firsts) < 5 * theta.shape[-1]:
+        return Discrepancy()
+    ordered = np.sort(firsts)
+    ranks = ordered.searchsorted(firsts) + ordered.searchsorted(firsts, "right")
+    ranks, theta = (ranks - ranks.mean()) / ranks.std(), _standardised(theta, 2)
+    products = ranks @ theta
+    inverse = np.linalg.pinv(theta.mT @ theta, 1e-10, hermitian=True)
+    return _single(np.einsum("ksa,ksab,ksb->ks", products, inverse, products) / len(ranks))
+
+
+def spread(up: LineUp, by_group: bool = False) -> Discrepancy:
+    """The log size of the steps, over time. The constant steadies it where they all tie."""
+    cells = up.cells(up.has_past(1), True, by_group)
+    return Discrepancy(np.log(cells.mean(np.abs(up.steps)) + 0.05), cells.places)
+
+
+def spread_by_level(up: LineUp) -> Discrepancy:
+    """The log ratio of the steps' sizes in the highest and lowest thirds of expected values."""
+    found, places, expected = [], [], up.scaled[..., 1:].mean(-1)
+    for c in np.unique(up.columns):
+        points = np.flatnonzero(up.has_past(1) & (up.columns == c))
+        if third := len(points) // 3:
+            order = points[np.argsort(expected[:, points] + expected[:, points - 1], 1)]
+            sizes = np.abs(np.take_along_axis(up.steps, order[..., None], 1))
+            found.append(_log_ratio(sizes[:, -third:].mean(1), sizes[:, :third].mean(1)))
+            places.append(Place(name=up.name_of(c)))
+    return Discrepancy(np.array(found), places) if found else Discrepancy()
+
+
+def _sizes(up: LineUp) -> tuple[Array, Array]:
+    """Of the steps; and for each, their mean in its series."""
+    sizes, counts = np.abs(up.steps), np.maximum(np.bincount(up.series) - 1, 1)
+    return sizes, (up.by_series(sizes) / counts[:, None].astype(np.float32))[:, up.series]
+
+
+def spread_by_subject(up: LineUp) -> Discrepancy:
+    """The variance between subjects in the size of their steps, against its squared mean."""
+    cells, own = up.cells(up.has_past(1)), _sizes(up)[1]
+    return Discrepancy(cells.mean(own**2) / (cells.mean(own) ** 2 + _TINY), cells.places)
+
+
+def bursts(up: LineUp) -> Discrepancy:
+    """The correlation, within series, between the sizes of steps that share no point."""
+    sizes, own = _sizes(up)
+    return _correlation(up.cells(up.has_past(3)), sizes / (own + _TINY) - 1, 2)
+
+
+def _tail_weight(up: LineUp, sizes: Array, usual: Array, used: Bool[Array, " N"]) -> Discrepancy:
+    if (count := int(_TAIL * used.sum())) < 2:
+        return Discrepancy()
+    largest = np.partition(sizes[:, used], -count, axis=1)[:, -count:]
+    worst = up.place_of((sizes[..., 0].mean(0) * used).argmax())
+    return _single(_log_ratio(largest.mean(1), usual[:, used].mean(1)), worst)
+
+
+def jumps(up: LineUp) -> Discrepancy:
+    """As `tails`, of that part of each step which neither neighbour undoes."""
+    steps, used = up.steps, up.has_past(2) & np.roll(up.has_past(1), -1)
+    undone = -np.minimum(*(np.sign(steps) * _before(steps, lag) for lag in (1, -1)))
+    return _tail_weight(up, np.abs(steps) - np.maximum(undone, 0), np.abs(steps), used)
+
+
+def tails(up: LineUp) -> Discrepancy:
+    """The log ratio of the largest steps' size to that of all."""
+    sizes = np.abs(up.steps)
+    return _tail_weight(up, sizes, sizes, up.has_past(1))
+
+
+def unusual_paths(up: LineUp) -> Discrepancy:
+    """The log ratio of the residuals' rms in the series where it is largest to that in all."""
+    counts = np.bincount(up.series, up.is_drawn)
+    sizes = np.sqrt(up.by_series(up.levels**2) / np.maximum(counts, 1)[:, None])
+    if (drawn := np.count_nonzero(counts)) < 5 * _NAMED:
+        return Discrepancy()
+    largest = np.sort(sizes, 1)[:, -max(_NAMED, int(_TAIL * drawn)) :]
+    return _single(_log_ratio(largest.mean(1), sizes.sum(1) / drawn), _most_clearly(up, sizes))
+
+
+def serial_correlation(up: LineUp) -> Discrepancy:
+    """Of successive steps."""
+    return _correlation(up.cells(up.has_past(2)), np.clip(up.steps, -4, 4), 1)
+
+
+def _standardised(x: Array, axis: int) -> Array:
+    x = x - np.take(x, [0], axis)  # An effect that does not vary is then exactly 0.
+    return (x - x.mean(axis, keepdims=True)) / (x.std(axis, keepdims=True) + 1e-300)
+
+
+def population(up: LineUp) -> Discrepancy:
+    """For each effect, Wasserstein's distance in sds from the shape that the mixture gives it."""
+    quantiles = np.sort(_standardised(up.effects.theta, 1), 1)
+    distances = np.abs(quantiles - quantiles[..., 1:].mean(-1, keepdims=True)).mean(1)
+    return Discrepancy(distances.swapaxes(0, 1), [Place(name=name) for name in up.model.names])

@@ -1,0 +1,77 @@
+"""The data's quantiles over time, beside those of data sets simulated from the fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..mixture import linalg
+from ..mixture.draws import Draws
+from ..mixture.linalg import Array
+from ..mixture.mixture import draw_effects
+from ..paths.paths import Paths, first_times_of
+from ..paths.subsets import sampled
+from ..sde.model import Model
+from .replicates import rerun, time_bins
+
+QUANTILES = (0.1, 0.5, 0.9)
+_SETS, _MOST_SUBJECTS, _MOST_TIMES = 200, 400, 24
+
+
+class Bands(NamedTuple):
+    times: Float[Array, " bins"]  # Counted from each subject's first, if there is no common clock.
+    shifted: bool
+    observed: Float[Array, "3 bins"]
+    bands: Float[Array, "2 3 bins"]  # Where 95% of the simulated sets have each quantile.
+
+
+def _measure(values: Array, column: int | None, from_start: bool) -> Array:
+    """Of one subject's values, which have time first and any coordinates last."""
+    if from_start:
+        return np.sqrt(((values - values[:1]) ** 2).sum(-1))
+    return values if column is None else values[..., column]
+
+
+def _levels(model: Model, values: Array) -> Array:
+    """Quantiles over the first axis. Discrete values have their mean in place of the median."""
+    found = np.quantile(values, QUANTILES, axis=0)
+    if model.family.is_discrete:
+        found[1] = values.mean(0)
+    return found
+
+
+def quantile_bands(
+    rng: np.random.Generator,
+    draws: Draws,
+    model: Model,
+    paths: Paths,
+    column: int | None,
+    from_start: bool,
+) -> Bands:
+    """New subjects at the observed times. `from_start` looks at the distance that they travel."""
+    part, index = sampled(paths, _MOST_SUBJECTS, 10**12)
+    kept = [np.unique(np.linspace(0, k - 1, _MOST_TIMES).round().astype(int)) for k in part.lengths]
+    grids = [t[k] for t, k in zip(part.times, kept, strict=True)]
+    sets = np.tile(rng.integers(len(draws.weights), size=_SETS), len(part))
+    weights, means, covariances = draws
+    lower = linalg.cholesky(covariances[sets[:_SETS]], 1e-14)[np.arange(len(sets)) % _SETS]
+    theta = draw_effects(rng, weights[sets], means[sets], lower)[0].reshape(len(part), _SETS, -1)
+    drawn, seen_from = rerun(rng, model, part, index, grids, theta), first_times_of(part)
+
+    shifted = bool(np.ptp(seen_from)) and (from_start or model.observation.origin is None)
+    times = np.concatenate([grid - grid[0] * shifted for grid in grids])
+    seen = np.concatenate(
+        [_measure(x[k], column, from_start) for x, k in zip(part.values, kept, strict=True)]
+    )
+    simulated = np.concatenate([_measure(x, column, from_start) for x in drawn])
+    known = ~np.isnan(seen) & ((times > 0) | (not from_start))
+    times, seen, simulated = times[known], seen[known], simulated[known]
+    labels = time_bins(times, len(part))
+    bins = [labels == b for b in range(labels.max() + 1)]
+    quantiles = np.stack([_levels(model, simulated[b]) for b in bins], 1)
+    return Bands(
+        np.array([np.median(times[b]) for b in bins]),
+        shifted,
+        np.transpose([_levels(model, seen[b]) for b in bins]),
+        np.quantile(quantiles, [0.025, 0.975], axis=-1),
+    )

@@ -1,0 +1,284 @@
+"""The checks of a fit, and the one rule by which all are judged.
+
+A check fails where the data differ from their replicates both significantly and by a size that
+matters. So a small data set is not faulted for chance, nor a huge one for a trifle.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..base.notes import Phrase, option, spell
+from ..paths.paths import end_to_end
+from . import discrepancies
+from .discrepancies import Discrepancy
+from .line_up import DRAWS, REPLICATES, LineUp
+
+SIGNIFICANCE = 0.005  # Of each check, over all its places.
+
+
+class Check(NamedTuple):
+    name: str
+    discrepancy: Callable[[LineUp], Discrepancy]
+    size: Callable[[float], float]  # From the difference in that statistic.
+    limit: float  # The least size that matters.
+    # What it means if the data lie above the replicates, and if below. "" is no misfit.
+    above: str
+    below: str
+    remedy: Callable[[LineUp], str]
+    hints: tuple[str, ...] = ()  # The kinds of warning by which `statistics` foresees it.
+
+
+class Verdict(NamedTuple):
+    """A finding is in words, and is empty if the check passed. Numbers may not exist."""
+
+    check: str
+    size: float | None
+    limit: float | None
+    p_value: float | None
+    where: str
+    finding: str
+    remedy: str
+
+
+def _another_course(up: LineUp) -> str:
+    if up.model.equation.curve:
+        return spell(
+            "Give the curve more ",
+            Phrase("knots or shapes", "--knots or --shapes"),
+            ", or try another ",
+            option("origin"),
+            ".",
+        )
+    return spell("Try a curve, with ", Phrase("sm.sdes.curve()", "--sde curve"), ".")
+
+
+def _another_family(up: LineUp) -> str:
+    values = end_to_end(up.paths)
+    values = np.unique(values[~np.isnan(values)])
+    if up.model.family.is_discrete:
+        return spell("Try another ", option("family"), ".")
+    if len(values) == 2:
+        return spell("There are only two values: pass ", option("family", "binary"), ".")
+    if values[0] >= 0 and not (values % 1).any():
+        return spell(
+            "The values are whole numbers. If they are counts, pass ",
+            Phrase(
+                "family='poisson' or 'negative_binomial'", "--family poisson or negative_binomial"
+            ),
+            "; if ratings, 'ordinal'; and if a score with a floor or a ceiling, ",
+            option("limits"),
+            ".",
+        )
+    return spell(
+        "Give any limits of measurement with ",
+        option("limits"),
+        ", or try another scale, such as the logarithm.",
+    )
+
+
+def _heavier_tails(up: LineUp) -> str:
+    if up.model.has_family and not up.model.family.is_gaussian:
+        return "Correct any errors, or try another family."
+    return spell("Correct any errors, or pass ", option("family", "student"), ".")
+
+
+def _saying(*parts: str) -> Callable[[LineUp], str]:
+    return lambda _: spell(*parts)
+
+
+_NO_STATES = _saying(
+    "No model here switches between states, and the time spent in each can pass for groups. Cut "
+    "the paths where they switch, or use a hidden Markov model."
+)
+_STEADY_SPREAD = _saying(
+    "Try another scale or family, or fit only the times over which the spread is steady."
+)
+_MEAN = "the mean course bends {} the model's, by {{size:.2g}} sds {{where}}"
+_MEANS = _MEAN.format("above"), _MEAN.format("below")
+_SPREAD = "the spread of the steps is {{size:.2g}} times as {} as the model's {{where}}"
+_SPREADS = _SPREAD.format("wide"), _SPREAD.format("narrow")
+
+# A misfit upsets later checks too, so the first that fails is taken as the cause.
+CHECKS = (
+    Check(
+        "range",
+        discrepancies.beyond_bounds,
+        float,
+        0.03,
+        "the values pile up at a bound, as counts and limits do, and the model puts {size:.0%} of "
+        "them beyond it {where}",
+        "",
+        _another_family,
+        ("rounded values", "constant paths"),
+    ),
+    Check(
+        "common shocks",
+        discrepancies.shocks,
+        float,
+        0.1,
+        "shocks hit all subjects at once, and make {size:.0%} of the steps' variance, {where}",
+        "",
+        _saying(
+            "The subjects are then not independent. Subtract what they share at each time, such as "
+            "an index, or give it to ",
+            option("adjust"),
+            ".",
+        ),
+    ),
+    Check("mean", discrepancies.mean, float, 0.5, *_MEANS, _another_course),
+    Check(
+        "bends",
+        discrepancies.bends,
+        np.exp,
+        1.4,
+        "the paths bend {size:.2g} times as much as the model's, as when courses turn or drifts "
+        "switch between states, {where}",
+        "",
+        _another_course,
+    ),
+    Check(
+        "entry",
+        discrepancies.entry,
+        float,
+        0.2,
+        "the effects go with the time of entry (they explain {size:.0%} of its variance), as when "
+        "cohorts see different parts of a course that bends",
+        "",
+        _another_course,
+    ),
+    Check(
+        "spread by level",
+        discrepancies.spread_by_level,
+        np.exp,
+        1.5,
+        "the spread grows with the level, {size:.2g} times as much as the model's does, {where}",
+        "the spread shrinks with the level, {size:.2g} times as much as the model's does, {where}",
+        _another_family,
+    ),
+    Check(
+        "bursts",
+        discrepancies.bursts,
+        float,
+        0.08,
+        "calm and wild spells take turns {where} (the steps' sizes correlate by {size:.2f} too "
+        "much), as when paths switch between states",
+        "",
+        _NO_STATES,
+    ),
+    Check(
+        "jumps",
+        discrepancies.jumps,
+        np.exp,
+        1.3,
+        "the paths make lasting jumps, {size:.2g} times as large as the model's largest steps, as "
+        "when they switch between states, {where}",
+        "",
+        _NO_STATES,
+    ),
+    Check(
+        "mean in groups",
+        partial(discrepancies.mean, by_group=True),
+        float,
+        0.5,
+        *_MEANS,
+        _another_course,
+    ),
+    Check(
+        "spread",
+        discrepancies.spread,
+        np.exp,
+        1.5,
+        *_SPREADS,
+        _STEADY_SPREAD,
+        ("wrong sigma", "coarse steps"),
+    ),
+    Check(
+        "spread in groups",
+        partial(discrepancies.spread, by_group=True),
+        np.exp,
+        1.5,
+        *_SPREADS,
+        _STEADY_SPREAD,
+    ),
+    Check(
+        "tails",
+        discrepancies.tails,
+        np.exp,
+        1.3,
+        "the tails are {size:.2g} times as heavy as the model's, {where}",
+        "the tails are {size:.2g} times as light as the model's",
+        _heavier_tails,
+        ("jumps", "improbable values"),
+    ),
+    Check(
+        "unusual paths",
+        discrepancies.unusual_paths,
+        np.exp,
+        1.3,
+        "a few paths bend or stray {size:.2g} times as far from their courses as the model allows, "
+        "{where}",
+        "",
+        _saying(
+            "Look at them: they may hold errors, or be a small group with a course of its own, "
+            "which a curve with more shapes would show."
+        ),
+    ),
+    Check(
+        "spread by subject",
+        discrepancies.spread_by_subject,
+        np.sqrt,
+        0.3,
+        "the spread differs between subjects by {size:.0%} more than the model allows, {where}",
+        "",
+        _saying("Let σ or the noise differ, with ", option("random"), "."),
+        ("sigma differs",),
+    ),
+    Check(
+        "serial correlation",
+        discrepancies.serial_correlation,
+        float,
+        0.15,
+        "successive steps go the same way too often (a serial correlation {size:.2f} above the "
+        "model's, {where}), as when courses bend or drifts switch between states",
+        "successive steps undo each other too often (a serial correlation {size:.2f} below the "
+        "model's, {where}), as with measurement noise",
+        _saying(
+            "Use raw values if these were smoothed, or try a curve or another SDE, with noise."
+        ),
+        ("noise", "correlated residuals"),
+    ),
+    Check(
+        "population",
+        discrepancies.population,
+        float,
+        0.15,
+        "the subjects are not spread as the mixture has them, by {size:.2f} sds {where}",
+        "",
+        _saying("Allow more components."),
+    ),
+)
+
+
+def verdict(check: Check, up: LineUp) -> Verdict | None:
+    """At the place where it is worst. None if the data cannot show this misfit."""
+    values, places = check.discrepancy(up)
+    if not places:
+        return None
+    gaps = (values[..., 0] - values[..., 1:].mean(-1)).mean(1, dtype=float)
+    gaps = gaps if check.below else np.maximum(gaps, 0)
+    # The sd is that for one draw of θ, and so is never too small for the mean of several.
+    scores = np.abs(gaps) / (np.sqrt(values[..., 1:].var(-1, ddof=1).mean(1)) + 1e-6)
+    tests = len(places) * (2 if check.below else 1)
+    p_values = np.minimum(tests * special.stdtr(DRAWS * (REPLICATES - 1), -scores), 1.0)
+    is_significant = p_values < SIGNIFICANCE
+    j = int(np.argmax(np.abs(gaps) * is_significant if is_significant.any() else scores))
+    size, where = float(check.size(abs(gaps[j]))), str(places[j])
+    finding = remedy = ""
+    if is_significant[j] and size > check.limit:
+        finding = (check.above if gaps[j] > 0 else check.below).format(size=size, where=where)
+        remedy = check.remedy(up)
+    return Verdict(check.name, size, check.limit, float(p_values[j]), where, finding, remedy)

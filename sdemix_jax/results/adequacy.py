@@ -1,0 +1,122 @@
+"""Whether a fit reproduces its data."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..base.notes import Note, has_kind, unannounced
+from ..base.wording import counted, joined
+from ..checks.line_up import DRAWS, REPLICATES, Effects, LineUp, line_up, looked_at
+from ..checks.verdicts import CHECKS, Verdict, verdict
+from ..mixture import linalg
+from ..mixture.gaussian_factors import Summary
+from ..mixture.mixture import draw_effects
+from ..sde.drawing import LeftDomainError
+from ..summaries.statistics import model_and_paths
+from .groups import Grouped, Grouping
+from .subjects import drawn_effects
+
+# A fit hides this misfit from its own replicates. Only the larger model of `statistics` shows it.
+_HIDDEN = "informative starts"
+_CHECK_OF = {kind: check.name for check in CHECKS for kind in check.hints} | {
+    _HIDDEN: "first values"
+}
+# These ask for a correction of the data or the method, whether or not the model fits.
+_ALWAYS_TOLD = ("jumps", "improbable values", "constant paths", "rounded values", "coarse steps")
+
+
+class Adequacy(NamedTuple):
+    verdicts: list[Verdict]  # The likeliest cause of a misfit comes first.
+
+    @property
+    def failed(self) -> list[Verdict]:
+        return [each for each in self.verdicts if each.finding]
+
+    def table(self, spelling: Callable[[str], str] = str) -> pd.DataFrame:
+        rows = [each._replace(remedy=spelling(each.remedy)) for each in self.verdicts]
+        table = pd.DataFrame(rows, columns=list(Verdict._fields)).set_index("check")
+        table.insert(0, "passed", table["finding"] == "")
+        for name in ("size", "limit", "p_value"):
+            table[name] = table[name].astype("Float64" if table[name].isna().any() else float)
+        return table
+
+    def sentence(self) -> str:
+        if not self.failed:
+            return f"The model reproduces the data in all {counted(len(self.verdicts), 'check')}."
+        return (
+            "The model does not fit these data, so the groups are provisional: "
+            f"{self.failed[0].finding}."
+        )
+
+    def notes(self) -> list[Note]:
+        """The one warning of misfit, if any."""
+        if not self.failed:
+            return []
+        cause, *others = self.failed
+        names = joined([repr(each.check) for each in others])
+        also = f" It also fails the check{'s' * (len(others) > 1)} {names}." * bool(others)
+        return [Note("misfit", f"The model does not fit: {cause.finding}.{also}", cause.remedy)]
+
+    def weighed(self, warnings: list[str]) -> list[str]:
+        """With what `statistics` foresaw folded into the verdict, or else marked as slight."""
+        hints, passed = _hints(warnings), {each.check: not each.finding for each in self.verdicts}
+        told, kept = [each.remedy for each in self.failed[:1]], list[str]()
+        for note in (note for note in warnings if note not in told):
+            if not isinstance(note, Note) or note not in hints or note.kind in _ALWAYS_TOLD:
+                kept.append(note)
+            elif passed.get(_CHECK_OF[note.kind]):
+                kept.append(Note("slight misfit", "A misfit too slight to fail its check:", note))
+            elif _CHECK_OF[note.kind] not in passed:
+                kept.append(note)
+        return [*self.notes(), *kept]
+
+
+def _effects(rng: np.random.Generator, grouped: Grouped, summary: Summary) -> Effects:
+    theta, groups = [], []
+    for s in rng.integers(len(grouped.members), size=DRAWS):
+        weights, means, covariances = parts = grouped.draws.mixture(s)
+        own, components = drawn_effects(rng, parts, summary)
+        mixture = weights, means, linalg.cholesky(covariances, 1e-14)
+        others = draw_effects(
+            rng, *(np.broadcast_to(a, (len(own), REPLICATES, *a.shape)) for a in mixture)
+        )[0]
+        theta.append(np.dstack([own, others.mT]))
+        groups.append(grouped.members[s, grouped.draws.live[s]].argmax(1)[components])
+    return Effects(np.array(theta), np.array(groups))
+
+
+def lined_up(grouping: Grouping, seed: int) -> LineUp:
+    (model, paths), rng = model_and_paths(grouping.stats), np.random.default_rng([seed, 2])
+    index = looked_at(paths)
+    summary = grouping.stats.core.summary.take(index)
+    effects = _effects(rng, grouping.grouped(grouping.count), summary)
+    return line_up(rng, model, paths, index, effects)
+
+
+def _with_hint(found: Verdict, hints: list[Note]) -> Verdict:
+    """A warning of `statistics` knows the cause more closely, and so has the better remedy."""
+    hint = next((note for note in hints if _CHECK_OF[note.kind] == found.check), None)
+    return found._replace(remedy=hint) if hint and found.finding else found
+
+
+def _hints(warnings: list[str]) -> list[Note]:
+    return [note for note in warnings if isinstance(note, Note) and note.kind in _CHECK_OF]
+
+
+def judged(grouping: Grouping, seed: int, warnings: list[str]) -> Adequacy | None:
+    """None without whole paths, or without a model that can draw them."""
+    sde, paths = grouping.stats.sde, grouping.stats.paths
+    if sde is None or paths is None or paths.core.ends_only or sde.core.equation.code is None:
+        return None
+    try:
+        with unannounced():
+            up = lined_up(grouping, seed)
+    except LeftDomainError:
+        return None
+    found = [each for check in CHECKS if (each := verdict(check, up))]
+    if has_kind(warnings, _HIDDEN):
+        finding = "the first values predict the effects, which the model takes as unrelated"
+        found.append(Verdict(_CHECK_OF[_HIDDEN], None, None, None, "throughout", finding, ""))
+    return Adequacy([_with_hint(each, _hints(warnings)) for each in found])

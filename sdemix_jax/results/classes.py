@@ -1,0 +1,30 @@
+"""Components in the place of groups, for those who must report a given number of classes."""
+
+import numpy as np
+from jaxtyping import Float
+
+from ..mixture.draws import Draws
+from ..mixture.linalg import Array
+from .groups import Grouped, Grouping
+
+_MOST_DRAWS = 1000
+_LEAST = 1e-12  # Of a weight or a probability, so that an empty class can still be described.
+
+
+class Classes(Grouping):
+    """Each component by itself, whether or not a valley divides it from the others."""
+
+    noun, plural = "class", "classes"
+
+    def __init__(self, groups: Grouping, labelled: Draws, memberships: Float[Array, "n M"]) -> None:
+        self._separate, self.stats, self.resolution = groups, groups.stats, groups.resolution
+        draws = labelled.thinned(_MOST_DRAWS)
+        self.draws = draws._replace(weights=np.maximum(draws.weights, _LEAST))
+        size, m = draws.weights.shape
+        self.counts = np.full(size, m)
+        grouped = Grouped(self.draws, np.broadcast_to(np.eye(m), (size, m, m)))
+        self._cache = {m: grouped, ("members", m): np.maximum(memberships, _LEAST)}
+
+    @property
+    def separate(self) -> Grouping:
+        return self._separate
