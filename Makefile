@@ -35,7 +35,7 @@ bench: $(VENV)/.package
 	$(BIN)/python -m benchmarks.speed
 
 studies: $(VENV)/.package
-	for study in choice bent families events large scale calibration theory imperfect short_paths intervals groups questions nonlinear tracks example_figure; do $(BIN)/python -m benchmarks.$$study || exit; done
+	for study in choice bent families events adequacy large scale calibration theory imperfect short_paths intervals groups questions nonlinear tracks example_figure; do $(BIN)/python -m benchmarks.$$study || exit; done
 
 reproduce: $(VENV)/.package
 	$(BIN)/python -m benchmarks.reproduce

@@ -148,24 +148,24 @@ _NORMAL = {
     "curve": by(sm.sdes.curve()),
     "searched": searched(family="normal"),
 }
-_SWITCHES = ("switching", "tails", "serial correlation")
+_BENDS = ("mean", "mean in groups", "bends", "entry", "unusual paths")
 FORCED = {
     "A line on bent courses": {
-        f"{name}, {how}": Case(unlabelled(d), reduce, d.groups, ("mean", "bends"))
+        f"{name}, {how}": Case(unlabelled(d), reduce, d.groups, _BENDS)
         for name, d in _BENT.items()
         for how, reduce in _LINES.items()
     },
     "The normal family on counts": {
-        f"{name}, {how}": Case(unlabelled(d), reduce, d.groups, ("range",))
+        f"{name}, {how}": Case(unlabelled(d), reduce, d.groups, ("range", "spread by level"))
         for name, d in _COUNTS.items()
         for how, reduce in _NORMAL.items()
     },
     "Paths that switch": {
-        "levels": Case(switching_levels, searched(), 1, _SWITCHES),
+        "levels": Case(switching_levels, searched(), 1, ("jumps",)),
         "levels, rarely": Case(
-            partial(switching_levels, points=12, stay=0.93), searched(), 1, _SWITCHES
+            partial(switching_levels, points=12, stay=0.93), searched(), 1, ("jumps",)
         ),
-        "drifts": Case(switching_drifts, searched(), 1, _SWITCHES),
-        "tracks": Case(switching_tracks, searched(), 1, _SWITCHES),
+        "drifts": Case(switching_drifts, searched(), 1, ("bends", "serial correlation")),
+        "tracks": Case(switching_tracks, searched(), 1, ("bursts", "jumps")),
     },
 }

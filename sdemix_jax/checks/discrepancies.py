@@ -16,6 +16,7 @@ _FEWEST_TIMES, _FEWEST_SHARING = 12, 5  # For shocks: times, and subjects at eac
 _PILE = 0.01  # The share of values that must lie on a bound.
 _NAMED = 3
 _TINY = 1e-6
+_TIED = 0.05  # In sds. It steadies the logarithm of a spread where censored or discrete values tie.
 
 
 class Discrepancy(NamedTuple):
@@ -55,10 +56,9 @@ def beyond_bounds(up: LineUp) -> Discrepancy:
     for c in () if up.model.family.is_discrete else np.unique(up.columns):
         values, is_later = up.values[:, up.columns == c], up.has_past(1)[up.columns == c]
         for sign in (-1, 1):
-            distinct = np.unique(seen := sign * values[0, :, 0])
-            if (seen[is_later] == distinct[-1]).sum() >= max(5, _PILE * len(seen)):
-                rounding = np.diff(distinct).min(initial=np.ptp(distinct)) / 2
-                found.append((sign * values <= distinct[-1] + rounding).mean(1))
+            bound = (seen := sign * values[0, :, 0]).max()
+            if (seen[is_later] == bound).sum() >= max(5, _PILE * len(seen)):
+                found.append((sign * values <= bound).mean(1))
                 places.append(Place(name=up.name_of(c)))
     return Discrepancy(np.array(found), places) if found else Discrepancy()
 
@@ -93,24 +93,24 @@ def mean(up: LineUp, by_group: bool = False) -> Discrepancy:
 
 
 def bends(up: LineUp) -> Discrepancy:
-    """The log power of each series' residuals along a parabola and a cubic, against its steps'."""
+    """The log share of the steps' variance that follows a line or a parabola in each series."""
 
     def total(x: Array) -> Array:
         return np.bincount(up.series, x)[up.series]
 
-    ones = 1.0 * up.is_drawn
-    t = up.times - total(up.times) / total(np.ones(len(ones)))
+    ones, middles = 1.0 * up.has_past(1), (up.times + np.roll(up.times, 1)) / 2
+    t = ones * (middles - total(ones * middles) / np.maximum(total(ones), 1))
     t /= np.sqrt(total(t**2)) + 1e-300
     shapes: list[Array] = []
-    for degree in range(4):  # Gram and Schmidt's method, in each series.
+    for degree in range(3):  # Gram and Schmidt's method, in each series.
         shape = ones * t**degree
         for lower in shapes:
             shape = shape - lower * total(shape * lower)
         shapes.append((total(ones) > degree) * shape / np.sqrt(total(shape**2) + 1e-300))
     power: Array = sum(
-        up.by_series(up.levels * s[:, None].astype(np.float32)) ** 2 for s in shapes[2:]
+        up.by_series(up.steps * s[:, None].astype(np.float32)) ** 2 for s in shapes[1:]
     )
-    cells, worst = up.cells(up.has_past(1) & (total(ones) > 3)), _most_clearly(up, power).subjects
+    cells, worst = up.cells(up.has_past(1) & (total(ones) > 2)), _most_clearly(up, power).subjects
     found = _log_ratio(cells.mean(power[:, up.series]), cells.mean(up.steps**2))
     return Discrepancy(found, [place._replace(subjects=worst) for place in cells.places])
 
@@ -129,9 +129,18 @@ def entry(up: LineUp) -> Discrepancy:
 
 
 def spread(up: LineUp, by_group: bool = False) -> Discrepancy:
-    """The log size of the steps, over time. The constant steadies it where they all tie."""
-    cells = up.cells(up.has_past(1), True, by_group)
-    return Discrepancy(np.log(cells.mean(np.abs(up.steps)) + 0.05), cells.places)
+    """The log size of the steps, over time.
+
+    A few strays inflate the fitted noise, and leave all other steps too small for it. So the times
+    share out the overall rms, which such a fit matches, by sizes that a stray hardly moves.
+    """
+    cells, steps = up.cells(up.has_past(1), True, by_group), up.steps[:, up.has_past(1)]
+    if not cells.places:
+        return Discrepancy()
+    sizes = np.minimum(np.abs(up.steps), 3 * np.abs(steps).mean(1, keepdims=True))
+    shares = cells.mean(sizes) / (sizes[:, up.has_past(1)].mean(1) + _TINY)
+    rms = np.sqrt((steps**2).mean(1))
+    return Discrepancy(np.log(rms * shares + _TIED), cells.places)
 
 
 def spread_by_level(up: LineUp) -> Discrepancy:
@@ -147,22 +156,24 @@ def spread_by_level(up: LineUp) -> Discrepancy:
     return Discrepancy(np.array(found), places) if found else Discrepancy()
 
 
-def _sizes(up: LineUp) -> tuple[Array, Array]:
-    """Of the steps; and for each, their mean in its series."""
-    sizes, counts = np.abs(up.steps), np.maximum(np.bincount(up.series) - 1, 1)
-    return sizes, (up.by_series(sizes) / counts[:, None].astype(np.float32))[:, up.series]
-
-
 def spread_by_subject(up: LineUp) -> Discrepancy:
-    """The variance between subjects in the size of their steps, against its squared mean."""
-    cells, own = up.cells(up.has_past(1)), _sizes(up)[1]
-    return Discrepancy(cells.mean(own**2) / (cells.mean(own) ** 2 + _TINY), cells.places)
+    """The variance between series in the size of their steps, against its squared mean.
+
+    It is taken from pairs of steps that share no point, so that a stray value adds nothing.
+    """
+    sizes, steps = np.abs(up.steps), np.bincount(up.series) - 1
+    near = up.by_series(sizes * (sizes + 2 * _before(sizes, 1)))
+    pairs = np.maximum((steps - 1) * (steps - 2), 1)[:, None].astype(np.float32)
+    products = ((up.by_series(sizes) ** 2 - near) / pairs)[:, up.series]
+    cells = up.cells(up.has_past(1) & (steps >= 3)[up.series])
+    return Discrepancy(cells.mean(products) / (cells.mean(sizes) ** 2 + _TINY), cells.places)
 
 
 def bursts(up: LineUp) -> Discrepancy:
     """The correlation, within series, between the sizes of steps that share no point."""
-    sizes, own = _sizes(up)
-    return _correlation(up.cells(up.has_past(3)), sizes / (own + _TINY) - 1, 2)
+    sizes, steps = np.abs(up.steps), np.maximum(np.bincount(up.series) - 1, 1)
+    usual = (up.by_series(sizes) / steps[:, None].astype(np.float32))[:, up.series]
+    return _correlation(up.cells(up.has_past(3)), sizes / (usual + _TINY) - 1, 2)
 
 
 def _tail_weight(up: LineUp, sizes: Array, usual: Array, used: Bool[Array, " N"]) -> Discrepancy:

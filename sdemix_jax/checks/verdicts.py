@@ -42,6 +42,7 @@ class Verdict(NamedTuple):
     where: str
     finding: str
     remedy: str
+    hint: str = ""  # The kind of an earlier warning that is now part of the remedy.
 
 
 def _another_course(up: LineUp) -> str:
@@ -80,8 +81,8 @@ def _another_family(up: LineUp) -> str:
     )
 
 
-def _heavier_tails(up: LineUp) -> str:
-    if up.model.has_family and not up.model.family.is_gaussian:
+def _other_tails(up: LineUp) -> str:
+    if not up.model.family.is_gaussian:
         return "Correct any errors, or try another family."
     return spell("Correct any errors, or pass ", option("family", "student"), ".")
 
@@ -91,16 +92,22 @@ def _saying(*parts: str) -> Callable[[LineUp], str]:
 
 
 _NO_STATES = _saying(
-    "No model here switches between states, and the time spent in each can pass for groups. Cut "
-    "the paths where they switch, or use a hidden Markov model."
+    "If you know what sets off each change, such as a drug, give it to ",
+    option("adjust"),
+    ". No model here switches between hidden states, and the time spent in each can pass for "
+    "groups: cut the paths where they switch, or use a hidden Markov model.",
 )
 _STEADY_SPREAD = _saying(
     "Try another scale or family, or fit only the times over which the spread is steady."
 )
-_MEAN = "the mean course bends {} the model's, by {{size:.2g}} sds {{where}}"
-_MEANS = _MEAN.format("above"), _MEAN.format("below")
-_SPREAD = "the spread of the steps is {{size:.2g}} times as {} as the model's {{where}}"
-_SPREADS = _SPREAD.format("wide"), _SPREAD.format("narrow")
+_MEANS = (
+    "the mean course bends above the model's by {:.2g} sds",
+    "the mean course bends below the model's by {:.2g} sds",
+)
+_SPREADS = (
+    "the spread of the steps is {:.2g} times as wide as the model's",
+    "the spread of the steps is {:.2g} times as narrow as the model's",
+)
 
 # A misfit upsets later checks too, so the first that fails is taken as the cause.
 CHECKS = (
@@ -109,8 +116,8 @@ CHECKS = (
         discrepancies.beyond_bounds,
         float,
         0.03,
-        "the values pile up at a bound, as counts and limits do, and the model puts {size:.0%} of "
-        "them beyond it {where}",
+        "the values pile up at a bound, as counts and limits do, and the model puts {:.0%} of them "
+        "beyond it",
         "",
         _another_family,
         ("rounded values", "constant paths"),
@@ -120,7 +127,7 @@ CHECKS = (
         discrepancies.shocks,
         float,
         0.1,
-        "shocks hit all subjects at once, and make {size:.0%} of the steps' variance, {where}",
+        "shocks hit all subjects at once, and make {:.0%} of the steps' variance",
         "",
         _saying(
             "The subjects are then not independent. Subtract what they share at each time, such as "
@@ -134,9 +141,9 @@ CHECKS = (
         "bends",
         discrepancies.bends,
         np.exp,
-        1.4,
-        "the paths bend {size:.2g} times as much as the model's, as when courses turn or drifts "
-        "switch between states, {where}",
+        1.25,
+        "the paths bend {:.2g} times as much as the model's, as when courses turn or drifts switch "
+        "between states",
         "",
         _another_course,
     ),
@@ -145,8 +152,8 @@ CHECKS = (
         discrepancies.entry,
         float,
         0.2,
-        "the effects go with the time of entry (they explain {size:.0%} of its variance), as when "
-        "cohorts see different parts of a course that bends",
+        "the effects explain {:.0%} of the variance in the times of entry, as when cohorts see "
+        "different parts of a course that bends",
         "",
         _another_course,
     ),
@@ -155,37 +162,9 @@ CHECKS = (
         discrepancies.spread_by_level,
         np.exp,
         1.5,
-        "the spread grows with the level, {size:.2g} times as much as the model's does, {where}",
-        "the spread shrinks with the level, {size:.2g} times as much as the model's does, {where}",
+        "the spread grows with the level {:.2g} times as much as the model's does",
+        "the spread shrinks with the level {:.2g} times as much as the model's does",
         _another_family,
-    ),
-    Check(
-        "bursts",
-        discrepancies.bursts,
-        float,
-        0.08,
-        "calm and wild spells take turns {where} (the steps' sizes correlate by {size:.2f} too "
-        "much), as when paths switch between states",
-        "",
-        _NO_STATES,
-    ),
-    Check(
-        "jumps",
-        discrepancies.jumps,
-        np.exp,
-        1.3,
-        "the paths make lasting jumps, {size:.2g} times as large as the model's largest steps, as "
-        "when they switch between states, {where}",
-        "",
-        _NO_STATES,
-    ),
-    Check(
-        "mean in groups",
-        partial(discrepancies.mean, by_group=True),
-        float,
-        0.5,
-        *_MEANS,
-        _another_course,
     ),
     Check(
         "spread",
@@ -197,6 +176,54 @@ CHECKS = (
         ("wrong sigma", "coarse steps"),
     ),
     Check(
+        "bursts",
+        discrepancies.bursts,
+        float,
+        0.08,
+        "calm and wild spells take turns, as when paths switch between states, so that the steps' "
+        "sizes correlate by {:.2f} too much",
+        "",
+        _NO_STATES,
+    ),
+    Check(
+        "spread by subject",
+        discrepancies.spread_by_subject,
+        np.sqrt,
+        0.3,
+        "the spread differs between subjects by {:.0%} more than the model allows",
+        "",
+        _saying("Let σ or the noise differ, with ", option("random"), "."),
+        ("sigma differs",),
+    ),
+    Check(
+        "jumps",
+        discrepancies.jumps,
+        np.exp,
+        1.3,
+        "the paths make lasting jumps {:.2g} times as large as the model's largest, as when they "
+        "switch between states",
+        "",
+        _NO_STATES,
+    ),
+    Check(
+        "tails",
+        discrepancies.tails,
+        np.exp,
+        1.3,
+        "the tails are {:.2g} times as heavy as the model's",
+        "the tails are {:.2g} times as light as the model's",
+        _other_tails,
+        ("jumps", "improbable values"),
+    ),
+    Check(
+        "mean in groups",
+        partial(discrepancies.mean, by_group=True),
+        float,
+        0.5,
+        *_MEANS,
+        _another_course,
+    ),
+    Check(
         "spread in groups",
         partial(discrepancies.spread, by_group=True),
         np.exp,
@@ -205,22 +232,11 @@ CHECKS = (
         _STEADY_SPREAD,
     ),
     Check(
-        "tails",
-        discrepancies.tails,
-        np.exp,
-        1.3,
-        "the tails are {size:.2g} times as heavy as the model's, {where}",
-        "the tails are {size:.2g} times as light as the model's",
-        _heavier_tails,
-        ("jumps", "improbable values"),
-    ),
-    Check(
         "unusual paths",
         discrepancies.unusual_paths,
         np.exp,
         1.3,
-        "a few paths bend or stray {size:.2g} times as far from their courses as the model allows, "
-        "{where}",
+        "a few paths bend or stray {:.2g} times as far from their courses as the model allows",
         "",
         _saying(
             "Look at them: they may hold errors, or be a small group with a course of its own, "
@@ -228,24 +244,14 @@ CHECKS = (
         ),
     ),
     Check(
-        "spread by subject",
-        discrepancies.spread_by_subject,
-        np.sqrt,
-        0.3,
-        "the spread differs between subjects by {size:.0%} more than the model allows, {where}",
-        "",
-        _saying("Let σ or the noise differ, with ", option("random"), "."),
-        ("sigma differs",),
-    ),
-    Check(
         "serial correlation",
         discrepancies.serial_correlation,
         float,
         0.15,
-        "successive steps go the same way too often (a serial correlation {size:.2f} above the "
-        "model's, {where}), as when courses bend or drifts switch between states",
-        "successive steps undo each other too often (a serial correlation {size:.2f} below the "
-        "model's, {where}), as with measurement noise",
+        "successive steps go the same way, as when courses bend or drifts switch between states, "
+        "with a serial correlation {:.2f} above the model's",
+        "successive steps undo each other, as with measurement noise, with a serial correlation "
+        "{:.2f} below the model's",
         _saying(
             "Use raw values if these were smoothed, or try a curve or another SDE, with noise."
         ),
@@ -256,9 +262,9 @@ CHECKS = (
         discrepancies.population,
         float,
         0.15,
-        "the subjects are not spread as the mixture has them, by {size:.2f} sds {where}",
+        "the subjects are not spread as the mixture has them, by {:.2f} sds",
         "",
-        _saying("Allow more components."),
+        _saying("Allow more components, or try another scale."),
     ),
 )
 
@@ -279,6 +285,6 @@ def verdict(check: Check, up: LineUp) -> Verdict | None:
     size, where = float(check.size(abs(gaps[j]))), str(places[j])
     finding = remedy = ""
     if is_significant[j] and size > check.limit:
-        finding = (check.above if gaps[j] > 0 else check.below).format(size=size, where=where)
+        finding = f"{(check.above if gaps[j] > 0 else check.below).format(size)}, {where}"
         remedy = check.remedy(up)
     return Verdict(check.name, size, check.limit, float(p_values[j]), where, finding, remedy)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..base.notes import Note, has_kind, unannounced
+from ..base.notes import Note, has_kind, spell, unannounced
 from ..base.wording import counted, joined
 from ..checks.line_up import DRAWS, REPLICATES, Effects, LineUp, line_up, looked_at
 from ..checks.verdicts import CHECKS, Verdict, verdict
@@ -23,8 +23,11 @@ _HIDDEN = "informative starts"
 _CHECK_OF = {kind: check.name for check in CHECKS for kind in check.hints} | {
     _HIDDEN: "first values"
 }
-# These ask for a correction of the data or the method, whether or not the model fits.
-_ALWAYS_TOLD = ("jumps", "improbable values", "constant paths", "rounded values", "coarse steps")
+# These name values or steps that need mending, and so are told whether or not the model fits.
+_OF_DATA = ("jumps", "improbable values", "constant paths", "rounded values")
+_ALWAYS_TOLD = (*_OF_DATA, "coarse steps")
+# These come of what the user stated, and upset the other checks.
+_FIRST = ("wrong sigma", "coarse steps")
 
 
 class Adequacy(NamedTuple):
@@ -36,7 +39,11 @@ class Adequacy(NamedTuple):
 
     def table(self, spelling: Callable[[str], str] = str) -> pd.DataFrame:
         rows = [each._replace(remedy=spelling(each.remedy)) for each in self.verdicts]
-        table = pd.DataFrame(rows, columns=list(Verdict._fields)).set_index("check")
+        table = (
+            pd.DataFrame(rows, columns=list(Verdict._fields))
+            .set_index("check")
+            .drop(columns="hint")
+        )
         table.insert(0, "passed", table["finding"] == "")
         for name in ("size", "limit", "p_value"):
             table[name] = table[name].astype("Float64" if table[name].isna().any() else float)
@@ -61,15 +68,15 @@ class Adequacy(NamedTuple):
 
     def weighed(self, warnings: list[str]) -> list[str]:
         """With what `statistics` foresaw folded into the verdict, or else marked as slight."""
-        hints, passed = _hints(warnings), {each.check: not each.finding for each in self.verdicts}
-        told, kept = [each.remedy for each in self.failed[:1]], list[str]()
-        for note in (note for note in warnings if note not in told):
-            if not isinstance(note, Note) or note not in hints or note.kind in _ALWAYS_TOLD:
+        passed, kept = {each.check: not each.finding for each in self.verdicts}, list[str]()
+        for note in warnings:
+            kind = note.kind if isinstance(note, Note) else ""
+            if kind == "misfit" or kind in [each.hint or None for each in self.failed[:1]]:
+                continue
+            if kind in _ALWAYS_TOLD or _CHECK_OF.get(kind) not in passed:
                 kept.append(note)
-            elif passed.get(_CHECK_OF[note.kind]):
+            elif passed[_CHECK_OF[kind]]:
                 kept.append(Note("slight misfit", "A misfit too slight to fail its check:", note))
-            elif _CHECK_OF[note.kind] not in passed:
-                kept.append(note)
         return [*self.notes(), *kept]
 
 
@@ -96,13 +103,12 @@ def lined_up(grouping: Grouping, seed: int) -> LineUp:
 
 
 def _with_hint(found: Verdict, hints: list[Note]) -> Verdict:
-    """A warning of `statistics` knows the cause more closely, and so has the better remedy."""
-    hint = next((note for note in hints if _CHECK_OF[note.kind] == found.check), None)
-    return found._replace(remedy=hint) if hint and found.finding else found
-
-
-def _hints(warnings: list[str]) -> list[Note]:
-    return [note for note in warnings if isinstance(note, Note) and note.kind in _CHECK_OF]
+    """A hint about the model knows the cause more closely, and so has the better remedy."""
+    own = (note for note in hints if _CHECK_OF[note.kind] == found.check)
+    if not found.finding or (hint := next(own, None)) is None:
+        return found
+    remedy = spell(found.remedy, " ", hint) if hint.kind in _OF_DATA else hint
+    return found._replace(remedy=remedy, hint=hint.kind)
 
 
 def judged(grouping: Grouping, seed: int, warnings: list[str]) -> Adequacy | None:
@@ -119,4 +125,6 @@ def judged(grouping: Grouping, seed: int, warnings: list[str]) -> Adequacy | Non
     if has_kind(warnings, _HIDDEN):
         finding = "the first values predict the effects, which the model takes as unrelated"
         found.append(Verdict(_CHECK_OF[_HIDDEN], None, None, None, "throughout", finding, ""))
-    return Adequacy([_with_hint(each, _hints(warnings)) for each in found])
+    hints = [note for note in warnings if isinstance(note, Note) and note.kind in _CHECK_OF]
+    found = [_with_hint(each, hints) for each in found]
+    return Adequacy(sorted(found, key=lambda each: each.hint not in _FIRST))

@@ -46,7 +46,7 @@ score_products""".split()
 _RUN = ("moves", "move_names", "scales", "thin", "steps", "sizes", "generators", "strides")
 _SHARED_ERRORS = """covariance step weights means covariances spreads logit_slopes mean_slopes
 covariance_slopes""".split()
-_VERDICT = ("check", "size", "limit", "p_value", "where", "finding")
+_VERDICT = ("check", "size", "limit", "p_value", "where", "finding", "hint")
 _Common = tuple[Statistics, int, list[str], Draws]  # The fields of `Result`.
 
 
