@@ -4,7 +4,7 @@ import numpy as np
 
 import sdemix_jax as sm
 from benchmarks import harness
-from models.paper_studies import PI_1, SDE_1, SDE_3, TIMES
+from models.paper_studies import PI_1, TIMES
 from sdemix_jax.mixture.likelihood import log_joint, normalise
 
 OU = sm.sdes.ornstein_uhlenbeck
@@ -57,71 +57,6 @@ def recovery(sampling, m, seed):
     )
 
 
-def ragged(rng, n):
-    return [np.sort(rng.uniform(0, 0.3, k)) for k in rng.integers(2, 60, n)]
-
-
-CLEAN = {
-    "Study 1, σ given, 100 × 5,000 steps": (SDE_1, SDE_1, PI_1, 100, lambda *_: TIMES, {}),
-    "Study 8, σ given, 100 × 1,000 steps": (SDE_3, SDE_3, PI_1, 100, lambda *_: TIMES[::5], {}),
-    "`geometric`, 30 × 100 steps": (
-        sm.sdes.geometric(0.3),
-        sm.sdes.geometric(),
-        PI_1,
-        30,
-        lambda *_: TIMES[::50],
-        {},
-    ),
-    "`ornstein_uhlenbeck`, 200 × 20 steps": (
-        OU(0.3),
-        OU(),
-        REVERTING,
-        200,
-        lambda *_: TIMES[:2001:100],
-        {},
-    ),
-    "`cir`, 100 ragged paths at random times": (
-        sm.sdes.cir(0.3),
-        sm.sdes.cir(),
-        REVERTING,
-        100,
-        ragged,
-        {},
-    ),
-    "`ckls` per subject, 15 × 500 steps": (
-        sm.sdes.ckls(0.3, 0.75),
-        sm.sdes.ckls(),
-        GROWING,
-        15,
-        lambda *_: 5 * TIMES[::10],
-        {},
-    ),
-    "Exact with noise, 50 × 40 steps": (
-        OU(0.5),
-        OU(),
-        GROUPS[1],
-        50,
-        lambda *_: np.arange(41) * 0.5,
-        {"method": "exact", "noise": 0.1},
-    ),
-}
-
-
-def alarm(design, seed):
-    truth, sde, mixture, n, times, options = CLEAN[design]
-    paths = sm.simulate(
-        truth,
-        mixture,
-        times(np.random.default_rng(seed), n),
-        1.0,
-        n,
-        seed,
-        noise=options.get("noise", 0.0),
-    )
-    notes = sm.statistics(sde, paths, **options).warnings
-    return {"alarm": bool(notes), "notes": notes}
-
-
 def ranking(name, seed):
     found = sm.rank_sdes(sm.simulate(*TRUTHS[name], TIMES, 1.0, 100, seed))
     return {
@@ -152,14 +87,6 @@ if __name__ == "__main__":
             }
             for (sampling, m), rows in found.groupby(level=[0, 1], sort=False)
         ],
-    )
-    found = harness.resumable(
-        "alarms", [(design, seed) for design in CLEAN for seed in range(200)], alarm
-    )
-    shares = found["alarm"].groupby(level=0, sort=False).mean()
-    harness.write_table(
-        "alarms",
-        [{"Clean data": design, "Any warning": f"{share:.1%}"} for design, share in shares.items()],
     )
     found = harness.resumable(
         "ranking", [(name, seed) for name in TRUTHS for seed in range(20)], ranking

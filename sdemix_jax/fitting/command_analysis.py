@@ -69,6 +69,11 @@ def analyse(paths: Paths, plan: Plan) -> Findings:
     if choice and plan.method == "ttmcmc" and not plan.prior:
         weigh_rivals(choice, fit)
     asked = []
+    if (plan.components or 1) > 1:
+        asked.append(
+            "The number of classes was your choice, and any population can be cut into so many. To "
+            "learn how many separate groups the data support, leave out --components."
+        )
     if plan.crossing:
         table = tables["time_to"] = fit.time_to(**plan.crossing, seed=plan.seed)
         asked.append(

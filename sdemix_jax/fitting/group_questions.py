@@ -74,13 +74,13 @@ class GroupQuestions:
     ) -> pd.DataFrame:
         """How cleanly the subjects fall into the groups, each counted in its likeliest.
 
-        A group's `size` counts those members, and its `share` is that of the population. Of the
-        members, `mean_probability` is their average probability of it, and `above_0.7` and
-        `above_0.9` are the shares who are so sure. `odds_correct` is the odds of that mean over the
-        odds of the share (Nagin 2005). The relative `entropy`, from 0 to 1, is that of all groups.
+        A group's `size` counts those members, and its `share` is all subjects' mean probability of
+        it. `mean_probability` is that of its members alone, and `above_0.7` and `above_0.9` are the
+        shares of them who are so sure. `odds_correct` is the odds of that mean over the odds of the
+        share (Nagin 2005). The relative `entropy`, from 0 to 1, is that of all groups together.
         """
         result, count = self._told(groups, components)
-        return labelled_for(classification_table(result.grouping, count), result)
+        return labelled_for(classification_table(result.grouping.memberships(count)), result)
 
     def group_summary(
         self, *, groups: int | None = None, components: int | None = None, level: float = 0.95

@@ -6,7 +6,6 @@ from jaxtyping import Float
 from scipy import special
 
 from ..mixture.linalg import Array
-from .groups import Grouping
 from .stored_result import with_gaps
 
 _SURE = (0.7, 0.9)
@@ -18,10 +17,10 @@ def relative_entropy(memberships: Float[Array, "n G"]) -> float:
     return 1.0 if count == 1 else float(1 - special.entr(memberships).sum() / (n * np.log(count)))
 
 
-def classification_table(grouping: Grouping, count: int) -> pd.DataFrame:
-    memberships, labels = grouping.memberships(count), grouping.likeliest(count)
+def classification_table(memberships: Float[Array, "n G"]) -> pd.DataFrame:
+    labels, count = memberships.argmax(1), memberships.shape[1]
     sizes, highest = np.bincount(labels, minlength=count), np.minimum(memberships.max(1), 1.0)
-    shares, is_empty = np.median(grouping.grouped(count).shares(), 0), sizes == 0
+    shares, is_empty = memberships.mean(0), sizes == 0
 
     def among_members(values: Array) -> Array:
         return np.bincount(labels, values, count) / np.maximum(sizes, 1)

@@ -80,9 +80,8 @@ def findings(
     tables["group_probabilities"] = grouping.probabilities.loc[: grouping.counts.max()].to_frame()
     if classes is not None:
         tables["class_summary"] = told.group_summary()
-    tables["classification"] = labelled_for(
-        classification_table(told.core.grouping, told.core.grouping.count), told.core
-    )
+    memberships = told.core.grouping.memberships(classes or grouping.count)
+    tables["classification"] = labelled_for(classification_table(memberships), told.core)
     if result.adequacy is not None:
         tables["adequacy"] = result.adequacy.table()
     if comparable := _comparable(result.stats):

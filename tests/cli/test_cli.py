@@ -1,6 +1,7 @@
 import csv
 import json
 import shutil
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -36,10 +37,31 @@ def result(capsys, *arguments):
     return json.loads(capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_the_demo_finds_its_two_groups(capsys):
     found = result(capsys, "demo")
     assert found["answer"][0].startswith("The 100 subjects most probably form 2 groups")
-    assert found["group_probabilities"]["2"] >= 0.95
+    assert found["group_probabilities"]["2"] >= 0.95 and found["adequate"] is True
+
+
+def test_a_given_number_of_classes_is_reported_beside_the_other_numbers(file, capsys, tmp_path):
+    flags = ["--components", "3", "--select-components", "3", "--out", str(tmp_path)]
+    found = result(capsys, "fit", file, *QUICK[:4], *flags)
+    assert (found["method"], found["groups"], found["probabilities_from"]) == ("mle", 2, "assumed")
+    assert mentions(found["answer"], "3 classes are not separate groups")
+    assert [row["component"] for row in found["tables"]["classification"]] == [1, 2, 3]
+    assert {"icl", "entropy", "smallest_class"} < found["tables"]["selection"][2].keys()
+    assert (tmp_path / "methods.txt").read_text(encoding="utf-8").strip() == found["methods"]
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(f'download="{name}.svg"' in page for name in ("classes-1", "classes-3", "class-1"))
+
+
+def test_a_misfit_is_the_first_thing_said_and_is_warned_of_once(file, capsys):
+    found = result(capsys, "fit", file, *QUICK, "--sigma", "0.1")
+    assert found["adequate"] is False and found["answer"][0].startswith("The model does not fit")
+    assert [text for text in found["warnings"] if "leave out --sigma" in text] == found["warnings"][
+        :1
+    ]
 
 
 @pytest.mark.parametrize("method", ["ttmcmc", "nuts", "mle"])
@@ -164,6 +186,9 @@ def test_the_report_loads_cleanly_in_a_browser_and_shows_names_as_text(out):
         assert page.locator("script").count() == 0 and page.locator("figure").count() >= 6
         for selector in ("td", "svg text"):
             assert set(AWKWARD_NAMES) <= set(page.locator(selector).all_text_contents())
+        with page.expect_download() as saved:
+            page.locator("a[download='effects.svg']").click()
+        assert set(AWKWARD_NAMES) <= set(ElementTree.parse(saved.value.path()).getroot().itertext())
 
 
 @pytest.mark.slow

@@ -40,17 +40,19 @@ def test_mistakes_are_told_before_anything_heavy_loads(tmp_path, flags, unloaded
 
 @posix
 @pytest.mark.slow
-def test_the_cache_is_private_and_changes_no_answer_even_when_damaged(tmp_path):
-    demo, root = ("-m", "sdemix_jax", "demo", "--json"), tmp_path / "sdemix-jax"
-    first = run(tmp_path, *demo)
+def test_the_cache_is_private_and_changes_no_answer_even_when_damaged(tmp_path, simulated):
+    simulated.to_frame().to_csv(file := tmp_path / "paths.csv", index=False)
+    command = ("-m", "sdemix_jax", "fit", file, "--sde", "ou", "--rate", "1", "--json")
+    root = tmp_path / "sdemix-jax"
+    first = run(tmp_path, *command)
     entries = list(root.glob("*/*-cache"))
     assert entries and stat.S_IMODE(root.stat().st_mode) == 0o700 and first.stderr == ""
-    cached = run(tmp_path, *demo)
+    cached = run(tmp_path, *command)
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:100])
-    damaged = run(tmp_path, *demo)
+    damaged = run(tmp_path, *command)
     assert not list(root.glob("*/*-cache"))
-    off = run(tmp_path, *demo, "--no-cache")
+    off = run(tmp_path, *command, "--no-cache")
     assert not list(root.glob("*/*-cache"))
     assert {(each.stdout, each.stderr) for each in (cached, damaged, off)} == {(first.stdout, "")}
 

@@ -80,6 +80,7 @@ def test_a_user_written_sde_is_asked_for_only_to_predict(tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = sm.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.effects(), fit.effects())
+    pd.testing.assert_frame_equal(loaded.adequacy(), fit.adequacy())
     with pytest.raises(ValueError, match="Pass it again as sde="):
         loaded.predict(0)
     pd.testing.assert_frame_equal(loaded.predict(0, sde=sde), fit.predict(0))
@@ -112,6 +113,19 @@ def test_a_failed_save_leaves_the_earlier_file(fits, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         fits["nuts"].save(tmp_path / "fit.nc")
     assert sm.load(tmp_path / "fit.nc").method == "mle" and len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_file_of_format_9_keeps_its_checks_and_the_versions_that_made_it(tmp_path):
+    """Of a user's own SDE, with a σ that is too small."""
+    sm.load(FIXTURES / "format-9-misfit.nc").save(tmp_path / "again.nc")
+    fit = sm.load(tmp_path / "again.nc")
+    assert fit.adequate is False and fit.adequacy().index[0] == "spread"
+    assert repr(fit).count("times as large as the given σ") == 1
+    assert "JAX 0.12.1, NumPy 2.5.5" in fit.methods()
+
+
+def test_an_older_file_is_checked_when_asked():
+    assert sm.load(FIXTURES / "format-4-curve.nc").adequate is True
 
 
 def test_a_file_of_format_3_still_opens():
