@@ -6,7 +6,9 @@ BIN := $(VENV)/bin
 PINS := $(if $(OLDEST),--constraint $(VENV)/oldest.txt)
 
 # Two workers, each with threads of its own for BLAS, would compete for the cores.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+# They, the notebooks and the examples compile much the same code, and so share a cache.
+CACHE := JAX_COMPILATION_CACHE_DIR="$(abspath $(VENV))/compiled" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.1
+PYTEST := OPENBLAS_NUM_THREADS=1 $(CACHE) $(BIN)/python -m pytest -q -n 2
 
 .PHONY: demo test test-slow lint test-docs test-install bench studies reproduce publish
 

@@ -30,10 +30,10 @@ def _single(values: Float[Array, "K sets"], place: Place | None = None) -> Discr
     return Discrepancy(values[None], [place or Place()])
 
 
-def _most_clearly(up: LineUp, by_series: Float[Array, "K series sets"]) -> Place:
+def _most_clearly(lineup: LineUp, by_series: Float[Array, "K series sets"]) -> Place:
     """The subjects of the series whose data have the largest values."""
-    owners = up.owners[~up.has_past(1)][np.argsort(-by_series[..., 0].mean(0))[:_NAMED]]
-    return Place(subjects=tuple(dict.fromkeys(up.paths.subjects[i] for i in owners)))
+    owners = lineup.owners[~lineup.has_past(1)][np.argsort(-by_series[..., 0].mean(0))[:_NAMED]]
+    return Place(subjects=tuple(dict.fromkeys(lineup.paths.subjects[i] for i in owners)))
 
 
 def _log_ratio(top: Array, bottom: Array) -> Array:
@@ -50,55 +50,58 @@ def _correlation(cells: Cells, x: Array, lag: int) -> Discrepancy:
     return Discrepancy(found, cells.places)
 
 
-def beyond_bounds(up: LineUp) -> Discrepancy:
+def beyond_bounds(lineup: LineUp) -> Discrepancy:
     """The share of values inside a least or greatest one on which the data pile up."""
     found, places = [], []
-    for c in () if up.model.family.is_discrete else np.unique(up.columns):
-        values, is_later = up.values[:, up.columns == c], up.has_past(1)[up.columns == c]
+    for c in () if lineup.model.family.is_discrete else np.unique(lineup.columns):
+        values, is_later = (
+            lineup.values[:, lineup.columns == c],
+            lineup.has_past(1)[lineup.columns == c],
+        )
         for sign in (-1, 1):
             bound = (seen := sign * values[0, :, 0]).max()
             if (seen[is_later] == bound).sum() >= max(5, _PILE * len(seen)):
                 found.append((sign * values <= bound).mean(1))
-                places.append(Place(name=up.name_of(c)))
+                places.append(Place(name=lineup.name_of(c)))
     return Discrepancy(np.array(found), places) if found else Discrepancy()
 
 
-def shocks(up: LineUp) -> Discrepancy:
+def shocks(lineup: LineUp) -> Discrepancy:
     """The share of the steps' variance that all subjects have in common at a time.
 
     A bend in the mean is common too, but goes on from step to step, and so is taken off.
     """
-    points = np.flatnonzero(up.has_past(1))
-    keys = np.column_stack([up.columns[points], up.times[points]])
+    points = np.flatnonzero(lineup.has_past(1))
+    keys = np.column_stack([lineup.columns[points], lineup.times[points]])
     keys, moments, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
     is_shared = counts >= _FEWEST_SHARING
-    if is_shared.sum() < _FEWEST_TIMES * (up.columns.max() + 1):
+    if is_shared.sum() < _FEWEST_TIMES * (lineup.columns.max() + 1):
         return Discrepancy()
-    shape = len(counts), len(up.times)
+    shape = len(counts), len(lineup.times)
     weights = sparse.csr_array((1 / counts[moments], (moments, points)), shape)[
         np.flatnonzero(is_shared)
     ]
-    means, sizes = np.array([weights @ each for each in up.steps]), counts[is_shared, None]
+    means, sizes = np.array([weights @ each for each in lineup.steps]), counts[is_shared, None]
     lasting = np.maximum((sizes * means * _before(means, 1)).sum(1), 0)
     common = ((sizes * means**2).sum(1) - 2 * lasting) / sizes.sum()
     worst = keys[is_shared][(sizes * means**2)[..., 0].sum(0).argmax(), 1]
-    place = Place(when=f"most of all at {up.paths.core.when(worst)}")
-    return _single(common / ((up.steps[:, points] ** 2).mean(1) + _TINY), place)
+    place = Place(when=f"most of all at {lineup.paths.core.when(worst)}")
+    return _single(common / ((lineup.steps[:, points] ** 2).mean(1) + _TINY), place)
 
 
-def mean(up: LineUp, by_group: bool = False) -> Discrepancy:
+def mean(lineup: LineUp, by_group: bool = False) -> Discrepancy:
     """Of the residuals, over time."""
-    cells = up.cells(up.is_drawn, True, by_group)
-    return Discrepancy(cells.mean(up.levels), cells.places)
+    cells = lineup.cells(lineup.is_drawn, True, by_group)
+    return Discrepancy(cells.mean(lineup.residuals), cells.places)
 
 
-def bends(up: LineUp) -> Discrepancy:
+def bends(lineup: LineUp) -> Discrepancy:
     """The log share of the steps' variance that follows a line or a parabola in each series."""
 
     def total(x: Array) -> Array:
-        return np.bincount(up.series, x)[up.series]
+        return np.bincount(lineup.series, x)[lineup.series]
 
-    ones, middles = 1.0 * up.has_past(1), (up.times + np.roll(up.times, 1)) / 2
+    ones, middles = 1.0 * lineup.has_past(1), (lineup.times + np.roll(lineup.times, 1)) / 2
     t = ones * (middles - total(ones * middles) / np.maximum(total(ones), 1))
     t /= np.sqrt(total(t**2)) + 1e-300
     shapes: list[Array] = []
@@ -108,117 +111,126 @@ def bends(up: LineUp) -> Discrepancy:
             shape = shape - lower * total(shape * lower)
         shapes.append((total(ones) > degree) * shape / np.sqrt(total(shape**2) + 1e-300))
     power: Array = sum(
-        up.by_series(up.steps * s[:, None].astype(np.float32)) ** 2 for s in shapes[1:]
+        lineup.by_series(lineup.steps * s[:, None].astype(np.float32)) ** 2 for s in shapes[1:]
     )
-    cells, worst = up.cells(up.has_past(1) & (total(ones) > 2)), _most_clearly(up, power).subjects
-    found = _log_ratio(cells.mean(power[:, up.series]), cells.mean(up.steps**2))
+    cells, worst = (
+        lineup.cells(lineup.has_past(1) & (total(ones) > 2)),
+        _most_clearly(lineup, power).subjects,
+    )
+    found = _log_ratio(cells.mean(power[:, lineup.series]), cells.mean(lineup.steps**2))
     return Discrepancy(found, [place._replace(subjects=worst) for place in cells.places])
 
 
-def entry(up: LineUp) -> Discrepancy:
-    """The share of the variance in the subjects' first times that their effects explain."""
-    firsts, theta = first_times_of(up.paths), np.moveaxis(up.effects.theta, -1, 1)
+def entry(lineup: LineUp) -> Discrepancy:
+    """The multiple correlation of the subjects' first times with their effects."""
+    firsts, theta = first_times_of(lineup.paths), np.moveaxis(lineup.effects.theta, -1, 1)
     if not np.ptp(firsts) or len(firsts) < 5 * theta.shape[-1]:
         return Discrepancy()
     ordered = np.sort(firsts)
     ranks = ordered.searchsorted(firsts) + ordered.searchsorted(firsts, "right")
-    ranks, theta = (ranks - ranks.mean()) / ranks.std(), _standardised(theta, 2)
+    ranks, theta = (ranks - ranks.mean()) / ranks.std(), _z_scores(theta, 2)
     products = ranks @ theta
     inverse = np.linalg.pinv(theta.mT @ theta, 1e-10, hermitian=True)
-    return _single(np.einsum("ksa,ksab,ksb->ks", products, inverse, products) / len(ranks))
+    explained = np.einsum("ksa,ksab,ksb->ks", products, inverse, products) / len(ranks)
+    return _single(np.sqrt(np.maximum(explained, 0)))
 
 
-def spread(up: LineUp, by_group: bool = False) -> Discrepancy:
+def spread(lineup: LineUp, by_group: bool = False) -> Discrepancy:
     """The log size of the steps, over time.
 
     A few strays inflate the fitted noise, and leave all other steps too small for it. So the times
     share out the overall rms, which such a fit matches, by sizes that a stray hardly moves.
     """
-    cells, steps = up.cells(up.has_past(1), True, by_group), up.steps[:, up.has_past(1)]
+    cells, steps = (
+        lineup.cells(lineup.has_past(1), True, by_group),
+        lineup.steps[:, lineup.has_past(1)],
+    )
     if not cells.places:
         return Discrepancy()
-    sizes = np.minimum(np.abs(up.steps), 3 * np.abs(steps).mean(1, keepdims=True))
-    shares = cells.mean(sizes) / (sizes[:, up.has_past(1)].mean(1) + _TINY)
+    sizes = np.minimum(np.abs(lineup.steps), 3 * np.abs(steps).mean(1, keepdims=True))
+    shares = cells.mean(sizes) / (sizes[:, lineup.has_past(1)].mean(1) + _TINY)
     rms = np.sqrt((steps**2).mean(1))
     return Discrepancy(np.log(rms * shares + _TIED), cells.places)
 
 
-def spread_by_level(up: LineUp) -> Discrepancy:
+def spread_by_level(lineup: LineUp) -> Discrepancy:
     """The log ratio of the steps' sizes in the highest and lowest thirds of expected values."""
-    found, places, expected = [], [], up.scaled[..., 1:].mean(-1)
-    for c in np.unique(up.columns):
-        points = np.flatnonzero(up.has_past(1) & (up.columns == c))
+    found, places, expected = [], [], lineup.scaled[..., 1:].mean(-1)
+    for c in np.unique(lineup.columns):
+        points = np.flatnonzero(lineup.has_past(1) & (lineup.columns == c))
         if third := len(points) // 3:
             order = points[np.argsort(expected[:, points] + expected[:, points - 1], 1)]
-            sizes = np.abs(np.take_along_axis(up.steps, order[..., None], 1))
+            sizes = np.abs(np.take_along_axis(lineup.steps, order[..., None], 1))
             found.append(_log_ratio(sizes[:, -third:].mean(1), sizes[:, :third].mean(1)))
-            places.append(Place(name=up.name_of(c)))
+            places.append(Place(name=lineup.name_of(c)))
     return Discrepancy(np.array(found), places) if found else Discrepancy()
 
 
-def spread_by_subject(up: LineUp) -> Discrepancy:
+def spread_by_subject(lineup: LineUp) -> Discrepancy:
     """The variance between series in the size of their steps, against its squared mean.
 
     It is taken from pairs of steps that share no point, so that a stray value adds nothing.
     """
-    sizes, steps = np.abs(up.steps), np.bincount(up.series) - 1
-    near = up.by_series(sizes * (sizes + 2 * _before(sizes, 1)))
+    sizes, steps = np.abs(lineup.steps), np.bincount(lineup.series) - 1
+    near = lineup.by_series(sizes * (sizes + 2 * _before(sizes, 1)))
     pairs = np.maximum((steps - 1) * (steps - 2), 1)[:, None].astype(np.float32)
-    products = ((up.by_series(sizes) ** 2 - near) / pairs)[:, up.series]
-    cells = up.cells(up.has_past(1) & (steps >= 3)[up.series])
+    products = ((lineup.by_series(sizes) ** 2 - near) / pairs)[:, lineup.series]
+    cells = lineup.cells(lineup.has_past(1) & (steps >= 3)[lineup.series])
     return Discrepancy(cells.mean(products) / (cells.mean(sizes) ** 2 + _TINY), cells.places)
 
 
-def bursts(up: LineUp) -> Discrepancy:
+def bursts(lineup: LineUp) -> Discrepancy:
     """The correlation, within series, between the sizes of steps that share no point."""
-    sizes, steps = np.abs(up.steps), np.maximum(np.bincount(up.series) - 1, 1)
-    usual = (up.by_series(sizes) / steps[:, None].astype(np.float32))[:, up.series]
-    return _correlation(up.cells(up.has_past(3)), sizes / (usual + _TINY) - 1, 2)
+    sizes, steps = np.abs(lineup.steps), np.maximum(np.bincount(lineup.series) - 1, 1)
+    usual = (lineup.by_series(sizes) / steps[:, None].astype(np.float32))[:, lineup.series]
+    return _correlation(lineup.cells(lineup.has_past(3)), sizes / (usual + _TINY) - 1, 2)
 
 
-def _tail_weight(up: LineUp, sizes: Array, usual: Array, used: Bool[Array, " N"]) -> Discrepancy:
+def _tail_weight(
+    lineup: LineUp, sizes: Array, usual: Array, used: Bool[Array, " N"]
+) -> Discrepancy:
     if (count := int(_TAIL * used.sum())) < 2:
         return Discrepancy()
     largest = np.partition(sizes[:, used], -count, axis=1)[:, -count:]
-    worst = up.place_of((sizes[..., 0].mean(0) * used).argmax())
+    worst = lineup.place_of((sizes[..., 0].mean(0) * used).argmax())
     return _single(_log_ratio(largest.mean(1), usual[:, used].mean(1)), worst)
 
 
-def jumps(up: LineUp) -> Discrepancy:
+def jumps(lineup: LineUp) -> Discrepancy:
     """As `tails`, of that part of each step which neither neighbour undoes."""
-    steps, used = up.steps, up.has_past(2) & np.roll(up.has_past(1), -1)
+    steps, used = lineup.steps, lineup.has_past(2) & np.roll(lineup.has_past(1), -1)
     undone = -np.minimum(*(np.sign(steps) * _before(steps, lag) for lag in (1, -1)))
-    return _tail_weight(up, np.abs(steps) - np.maximum(undone, 0), np.abs(steps), used)
+    return _tail_weight(lineup, np.abs(steps) - np.maximum(undone, 0), np.abs(steps), used)
 
 
-def tails(up: LineUp) -> Discrepancy:
+def tails(lineup: LineUp) -> Discrepancy:
     """The log ratio of the largest steps' size to that of all."""
-    sizes = np.abs(up.steps)
-    return _tail_weight(up, sizes, sizes, up.has_past(1))
+    sizes = np.abs(lineup.steps)
+    return _tail_weight(lineup, sizes, sizes, lineup.has_past(1))
 
 
-def unusual_paths(up: LineUp) -> Discrepancy:
+def unusual_paths(lineup: LineUp) -> Discrepancy:
     """The log ratio of the residuals' rms in the series where it is largest to that in all."""
-    counts = np.bincount(up.series, up.is_drawn)
-    sizes = np.sqrt(up.by_series(up.levels**2) / np.maximum(counts, 1)[:, None])
+    counts = np.bincount(lineup.series, lineup.is_drawn)
+    sizes = np.sqrt(lineup.by_series(lineup.residuals**2) / np.maximum(counts, 1)[:, None])
     if (drawn := np.count_nonzero(counts)) < 5 * _NAMED:
         return Discrepancy()
     largest = np.sort(sizes, 1)[:, -max(_NAMED, int(_TAIL * drawn)) :]
-    return _single(_log_ratio(largest.mean(1), sizes.sum(1) / drawn), _most_clearly(up, sizes))
+    return _single(_log_ratio(largest.mean(1), sizes.sum(1) / drawn), _most_clearly(lineup, sizes))
 
 
-def serial_correlation(up: LineUp) -> Discrepancy:
+def serial_correlation(lineup: LineUp) -> Discrepancy:
     """Of successive steps."""
-    return _correlation(up.cells(up.has_past(2)), np.clip(up.steps, -4, 4), 1)
+    return _correlation(lineup.cells(lineup.has_past(2)), np.clip(lineup.steps, -4, 4), 1)
 
 
-def _standardised(x: Array, axis: int) -> Array:
+def _z_scores(x: Array, axis: int) -> Array:
     x = x - np.take(x, [0], axis)  # An effect that does not vary is then exactly 0.
     return (x - x.mean(axis, keepdims=True)) / (x.std(axis, keepdims=True) + 1e-300)
 
 
-def population(up: LineUp) -> Discrepancy:
+def population(lineup: LineUp) -> Discrepancy:
     """For each effect, Wasserstein's distance in sds from the shape that the mixture gives it."""
-    quantiles = np.sort(_standardised(up.effects.theta, 1), 1)
+    quantiles = np.sort(_z_scores(lineup.effects.theta, 1), 1)
     distances = np.abs(quantiles - quantiles[..., 1:].mean(-1, keepdims=True)).mean(1)
-    return Discrepancy(distances.swapaxes(0, 1), [Place(name=name) for name in up.model.names])
+    return Discrepancy(distances.swapaxes(0, 1), [Place(name=name) for name in lineup.model.names])

@@ -19,7 +19,7 @@ from scipy import sparse
 from ..base.wording import listing
 from ..mixture.linalg import Array
 from ..paths.coordinates import are_tracks
-from ..paths.paths import Paths, censored_sides, end_to_end, first_times_of, owners_of
+from ..paths.paths import Paths, beginnings, censored_sides, end_to_end, first_times_of, owners_of
 from ..paths.subsets import in_runs, sample_positions, take, with_points
 from ..sde.first_values import START_BLUR
 from ..sde.model import Model
@@ -29,6 +29,7 @@ from .replicates import rerun, time_bins
 DRAWS, REPLICATES = 3, 32  # Of θ; and for each of those.
 _MOST_SUBJECTS, _MOST_POINTS, _LONGEST = 1000, 12_000, 300
 _FEWEST = 4  # Subjects in a cell, unless there are no more.
+_HUGE = 1e100  # Its square is finite.
 _FARTHEST = 8.0  # Of a residual, so that no single point decides a check.
 
 
@@ -48,7 +49,7 @@ class Place(NamedTuple):
     def __str__(self) -> str:
         parts = [f"in {self.name!r}" * bool(self.name), f"in group {self.group}" * bool(self.group)]
         parts += [f"most clearly for {listing(self.subjects)}" * bool(self.subjects), self.when]
-        return " ".join(filter(None, parts)) or "throughout"
+        return " ".join(filter(None, parts))
 
 
 class Cells(NamedTuple):
@@ -102,7 +103,7 @@ class LineUp:
         return drawn
 
     @cached_property
-    def levels(self) -> Float[Array, "K N sets"]:
+    def residuals(self) -> Float[Array, "K N sets"]:
         """Standardised residuals of the values."""
         return self._standardised(self.scaled) * self.is_drawn[:, None]
 
@@ -181,10 +182,17 @@ def looked_at(paths: Paths) -> Int[Array, " n"]:
     return sample_positions(np.minimum(paths.lengths, _LONGEST), _MOST_SUBJECTS, _MOST_POINTS)[0]
 
 
-def _bounds(paths: Paths) -> tuple[Array, Array]:
-    """Between which no value is censored. Clipped to them, all sets are censored alike."""
-    values, sides = end_to_end(paths), censored_sides(paths)
-    return np.where(sides < 0, values, -1e100).max(0), np.where(sides > 0, values, 1e100).min(0)
+def _bounds(paths: Paths, side: int) -> Float[Array, "N m"]:
+    """Clipped to these, all sets are censored alike on that side.
+
+    A bound holds for everyone if no measured value lies beyond it, and otherwise for its own path.
+    """
+    values, sides = side * end_to_end(paths), censored_sides(paths)
+    bounds = np.where(sides == side, values, _HUGE)
+    measured = np.where(sides == 0, np.nan_to_num(values, nan=-_HUGE), -_HUGE).max(0)
+    common = np.where(bounds >= measured, bounds, _HUGE).min(0)
+    own = np.minimum.reduceat(bounds, beginnings(paths))
+    return side * np.minimum(own, common).repeat(paths.lengths, 0)
 
 
 def line_up(
@@ -212,6 +220,6 @@ def line_up(
         seen[points, columns],
         sets[points, ..., columns].swapaxes(0, 1),
     )
-    np.clip(values, *(bound[columns, None] for bound in _bounds(part)), out=values)
+    np.clip(values, *(_bounds(part, side)[points, columns, None] for side in (-1, 1)), out=values)
     times, owners = np.concatenate(part.times)[points], owners_of(part)[points]
     return LineUp(model, part, effects, values, times, owners, columns)

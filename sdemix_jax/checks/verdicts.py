@@ -18,6 +18,8 @@ from .discrepancies import Discrepancy
 from .line_up import DRAWS, REPLICATES, LineUp
 
 SIGNIFICANCE = 0.005  # Of each check, over all its places.
+EVERYWHERE = "throughout"
+_CLIPPED = 2.5  # Residuals are clipped, so a size beyond this may be far too low.
 
 
 class Check(NamedTuple):
@@ -45,8 +47,8 @@ class Verdict(NamedTuple):
     hint: str = ""  # The kind of an earlier warning that is now part of the remedy.
 
 
-def _another_course(up: LineUp) -> str:
-    if up.model.equation.curve:
+def _another_course(lineup: LineUp) -> str:
+    if lineup.model.equation.curve:
         return spell(
             "Give the curve more ",
             Phrase("knots or shapes", "--knots or --shapes"),
@@ -57,10 +59,20 @@ def _another_course(up: LineUp) -> str:
     return spell("Try a curve, with ", Phrase("sm.sdes.curve()", "--sde curve"), ".")
 
 
-def _another_family(up: LineUp) -> str:
-    values = end_to_end(up.paths)
+def _one_clock(lineup: LineUp) -> str:
+    return spell(
+        _another_course(lineup),
+        " If those who entered later truly differ, as between sites, the groups may stand; to see "
+        "what remains, give the cohort to ",
+        option("adjust"),
+        ".",
+    )
+
+
+def _another_family(lineup: LineUp) -> str:
+    values = end_to_end(lineup.paths)
     values = np.unique(values[~np.isnan(values)])
-    if up.model.family.is_discrete:
+    if lineup.model.family.is_discrete:
         return spell("Try another ", option("family"), ".")
     if len(values) == 2:
         return spell("There are only two values: pass ", option("family", "binary"), ".")
@@ -81,8 +93,8 @@ def _another_family(up: LineUp) -> str:
     )
 
 
-def _other_tails(up: LineUp) -> str:
-    if not up.model.family.is_gaussian:
+def _heavier_tails(lineup: LineUp) -> str:
+    if not lineup.model.family.is_gaussian:
         return "Correct any errors, or try another family."
     return spell("Correct any errors, or pass ", option("family", "student"), ".")
 
@@ -151,11 +163,11 @@ CHECKS = (
         "entry",
         discrepancies.entry,
         float,
-        0.2,
-        "the effects explain {:.0%} of the variance in the times of entry, as when cohorts see "
-        "different parts of a course that bends",
+        0.4,
+        "the effects correlate with the time of entry by {:.2f}, as when cohorts see different "
+        "parts of one course that bends",
         "",
-        _another_course,
+        _one_clock,
     ),
     Check(
         "spread by level",
@@ -211,8 +223,8 @@ CHECKS = (
         np.exp,
         1.3,
         "the tails are {:.2g} times as heavy as the model's",
-        "the tails are {:.2g} times as light as the model's",
-        _other_tails,
+        "",
+        _heavier_tails,
         ("jumps", "improbable values"),
     ),
     Check(
@@ -269,9 +281,9 @@ CHECKS = (
 )
 
 
-def verdict(check: Check, up: LineUp) -> Verdict | None:
+def verdict(check: Check, lineup: LineUp) -> Verdict | None:
     """At the place where it is worst. None if the data cannot show this misfit."""
-    values, places = check.discrepancy(up)
+    values, places = check.discrepancy(lineup)
     if not places:
         return None
     gaps = (values[..., 0] - values[..., 1:].mean(-1)).mean(1, dtype=float)
@@ -285,6 +297,10 @@ def verdict(check: Check, up: LineUp) -> Verdict | None:
     size, where = float(check.size(abs(gaps[j]))), str(places[j])
     finding = remedy = ""
     if is_significant[j] and size > check.limit:
-        finding = f"{(check.above if gaps[j] > 0 else check.below).format(size)}, {where}"
-        remedy = check.remedy(up)
-    return Verdict(check.name, size, check.limit, float(p_values[j]), where, finding, remedy)
+        words = check.above if gaps[j] > 0 else check.below
+        words = words.replace("{", "at least {") if size > _CLIPPED else words
+        finding = ", ".join(filter(None, [words.format(size), where]))
+        remedy = check.remedy(lineup)
+    return Verdict(
+        check.name, size, check.limit, float(p_values[j]), where or EVERYWHERE, finding, remedy
+    )

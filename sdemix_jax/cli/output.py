@@ -38,8 +38,8 @@ def _print_text(found: Findings, out: Path | None) -> None:
         result.headline(),
         sep="\n",
     )
-    names = ["classification"] * (found.told.core.grouping.count > 1) + [
-        "covariates",
+    names = ["classification"] * (found.shown.core.grouping.count > 1) + [
+        "class_covariates" if "class_covariates" in found.tables else "covariates",
         "time_to",
         "risk",
     ]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..base.notes import has_kind, unannounced
+from ..base.notes import Note, has_kind, unannounced
 from ..inference.prior import Prior
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths, follow_up_of
@@ -111,14 +111,20 @@ def _selection(stats: Statistics, plan: Plan) -> Selection:
     most = plan.most_compared or plan.prior.get("max_components")
     options = plan.options if plan.method == "mle" else {}
     with unannounced():
-        return select_components(stats, most, seed=plan.seed, **options)
+        selection = select_components(stats, most, seed=plan.seed, **options)
+    notes = selection.best.core.warnings
+    if plan.most_compared and has_kind(notes, "cap reached"):
+        notes[-1] = Note(
+            "cap reached", "BIC is lowest at the largest M tried.", "Raise --select-components."
+        )
+    return selection
 
 
 def _fit(stats: Statistics, plan: Plan, selection: Selection | None, tables: Tables) -> Fit:
     components, options = plan.components, {**plan.options, "seed": plan.seed}
     if plan.method == "ttmcmc":
         fit = fit_ttmcmc(stats, _prior(stats, plan), **options)
-        if plan.sensitivity and not has_kind(fit.warnings, "interrupted"):
+        if plan.sensitivity and not has_kind(fit.core.warnings, "interrupted"):
             tables["prior_sensitivity"] = prior_sensitivity(stats, fit.prior, plan.seed)
         return fit
     if components is None:

@@ -66,7 +66,9 @@ class Fit(GroupQuestions):
 
     @property
     def warnings(self) -> list[str]:
-        """All that was warned of, from reading the data to fitting."""
+        """All that was warned of, from reading the data to fitting; and any misfit."""
+        if (adequacy := self.core.adequacy) is not None:
+            self.core.warnings.extend(adequacy.notes_beside(self.core.warnings))
         return self.core.warnings
 
     @property

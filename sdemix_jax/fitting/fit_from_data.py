@@ -69,15 +69,14 @@ def fit(
     choice = choose_model(data, **search, progress=progress)
     found = fit_ttmcmc(choice.best, seed=seed, tolerance=tolerance, progress=progress)
     weigh_rivals(choice, found)
-    if not has_kind(found.warnings, "interrupted") and (adequacy := found.core.adequacy):
-        found.warnings.extend(adequacy.notes())
-        warn(*adequacy.notes())
+    if not has_kind(found.core.warnings, "interrupted"):
+        warn(*(note for note in found.warnings if has_kind([note], "misfit")))
     return found
 
 
 def weigh_rivals(choice: Choice, found: Fit) -> None:
     """Adds a warning to the fit if a close runner-up gives other groups."""
-    if not has_kind(found.warnings, "interrupted"):
+    if not has_kind(found.core.warnings, "interrupted"):
         notes = rival_notes(choice, found.core)
-        found.warnings.extend(notes)
+        found.core.warnings.extend(notes)
         warn(*notes)

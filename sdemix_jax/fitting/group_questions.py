@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..base import arguments
-from ..base.notes import Note, warn
+from ..base.notes import Note, has_kind, warn
 from ..paths.paths import Paths
+from ..results.classes import Classes
 from ..results.classification import classification_table
 from ..results.covariates import aligned, relation_table
 from ..results.group_summary import summary_table
@@ -38,7 +39,7 @@ class GroupQuestions:
         warn(*self.core.grouping.warnings(count))
         return count
 
-    def _told(self, groups: int | None, components: int | None) -> tuple[Result, int]:
+    def _reported(self, groups: int | None, components: int | None) -> tuple[Result, int]:
         """By groups or by classes; and how many."""
         result = by_classes(self, components, groups).core
         return result, self._count(groups) if components is None else result.grouping.count
@@ -79,7 +80,7 @@ class GroupQuestions:
         shares of them who are so sure. `odds_correct` is the odds of that mean over the odds of the
         share (Nagin 2005). The relative `entropy`, from 0 to 1, is that of all groups together.
         """
-        result, count = self._told(groups, components)
+        result, count = self._reported(groups, components)
         return labelled_for(classification_table(result.grouping.memberships(count)), result)
 
     def group_summary(
@@ -90,8 +91,11 @@ class GroupQuestions:
         An effect named `log_x` is shown as `x`, and a start on the scale of the values. A curve
         has, in place of its shapes' weights, the median course at five times.
         """
-        result, count = self._told(groups, components)
-        return labelled_for(summary_table(result, count, tail_probabilities(level)), result)
+        result, count = self._reported(groups, components)
+        table = summary_table(result, count, tail_probabilities(level))
+        if isinstance(result.grouping, Classes) and has_kind(result.warnings, "no standard errors"):
+            table[["lower", "upper"]] = pd.NA  # They would have no width.
+        return labelled_for(table, result)
 
     def trajectories(
         self,
@@ -117,7 +121,7 @@ class GroupQuestions:
         """
         model = fitted_model(self.core.stats, sde)
         rng = arguments.generator(seed)
-        size, (result, count) = arguments.whole("draws", draws), self._told(groups, components)
+        size, (result, count) = arguments.whole("draws", draws), self._reported(groups, components)
         table = trajectory_table(
             rng, result, count, model, times, tail_probabilities(level), size, covariates
         )
@@ -141,7 +145,10 @@ class GroupQuestions:
         means, or at `covariates`.
         """
         model, rng = model_and_paths(self.core.stats)[0], arguments.generator(seed)
-        (result, count), probabilities = self._told(groups, components), tail_probabilities(level)
+        (result, count), probabilities = (
+            self._reported(groups, components),
+            tail_probabilities(level),
+        )
         table = survival_table(rng, result, count, model, times, probabilities, covariates)
         return labelled_for(table, result)
 

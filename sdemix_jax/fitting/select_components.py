@@ -90,16 +90,16 @@ def select_components(
     table = table.set_axis(pd.Index(fits, name="components")).assign(
         boundary=[bool(fit.boundary) for fit in fits.values()]
     )
-    table = table.join(pd.DataFrame(map(_classification, fits.values()), table.index))
     if bootstrap:
         rng = np.random.default_rng([seed, 1])
         p_values = [1.0] + [
             _p_value(rng, search, fits[m - 1], fits[m], bootstrap) for m in list(fits)[1:]
         ]
         table["p_value"] = with_gaps(np.array(p_values), table.index == 1)
+    table = table.join(pd.DataFrame(map(_classification, fits.values()), table.index))
     selection = Selection(table, fits)
     if selection.best.components == most > 1:
-        selection.best.warnings.append(
+        selection.best.core.warnings.append(
             Note("cap reached", f"BIC is lowest at the largest M tried, {most}.", RAISE_CAP)
         )
     kept = selection.best.core

@@ -39,7 +39,7 @@ def prior_sensitivity(
             fit = fit_ttmcmc(
                 stats, with_learned_scale(each) if base.learned else each, seed, tolerance=tolerance
             )
-        if has_kind(fit.warnings, "interrupted"):
+        if has_kind(fit.core.warnings, "interrupted"):
             raise KeyboardInterrupt
         rows[name] = fit.component_probabilities
         notes += [

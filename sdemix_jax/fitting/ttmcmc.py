@@ -92,7 +92,9 @@ class TTMCMCFit(PosteriorFit):
 
         with bars(progress):
             longer = guarded(go_on, FitInput(self.stats, self.core.checkpoint.merged), attempts=0)
-        longer.warnings.extend(note for note in self.warnings if has_kind([note], "rival model"))
+        longer.warnings.extend(
+            note for note in self.core.warnings if has_kind([note], "rival model")
+        )
         longer.warnings.extend(coinciding_notes(longer))
         return _announced(longer)
 

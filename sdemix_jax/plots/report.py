@@ -49,11 +49,12 @@ th { position: sticky; top: 0; background: #f4f4f4 }
 """
 TITLES = {
     "group_summary": "The groups, with 95% intervals",
-    "class_summary": "The classes, which are not separate groups, with 95% intervals",
+    "class_summary": "The classes, which need not be separate groups, with 95% intervals",
     "classification": "How cleanly the subjects are classified",
     "adequacy": "The data against replicates from the fit",
     "group_probabilities": "Number of groups",
     "covariates": "Means and shares, with 95% intervals",
+    "class_covariates": "Means and shares by class, with 95% intervals",
     "coefficients": "What each covariate adds, with 95% intervals",
     "shared_summary": "What all subjects share, with 95% intervals",
     "time_to": "Each subject's chance and time of reaching the threshold",
@@ -111,7 +112,11 @@ def _covariates(tables: Tables, noun: str) -> list[str]:
     return [
         f"<h2>What goes with each {noun}</h2>",
         f'<p class="aside">{aside}</p>',
-        _table("covariates", tables["covariates"]),
+        *(
+            _table(name, tables[name])
+            for name in ("class_covariates", "covariates")
+            if name in tables
+        ),
     ]
 
 
@@ -179,10 +184,16 @@ def page(found: Findings, title: str, tables: Tables | None = None) -> str:
     fit, tables, sde = found.fit, tables or found.all_tables(), found.fit.core.stats.sde
     model = f" SDE: {sde!r}, by the {sde.core.observation.method} method." if sde else ""
     made = f"{fit.core.headline()}.{model} Seed {fit.core.seed}."
-    typical, grouping = typical_paths(found.told), found.told.core.grouping
+    typical, grouping = typical_paths(found.shown), found.shown.core.grouping
     lead, *others = main_pictures(found, typical)
     classification = _table("classification", tables["classification"])
-    apart = {"covariates", "adequacy", "selection", *["classification"] * (grouping.count > 1)}
+    apart = {
+        "covariates",
+        "class_covariates",
+        "adequacy",
+        "selection",
+        *["classification"] * (grouping.count > 1),
+    }
     if "models" in tables:  # It holds what the ranking of SDEs would.
         apart.add("sde_ranking")
     return "\n".join(
@@ -197,7 +208,7 @@ def page(found: Findings, title: str, tables: Tables | None = None) -> str:
             _trust(found),
             *_gallery(
                 f"Who is in each {grouping.noun}",
-                panels(found.told, typical),
+                panels(found.shown, typical),
                 *[classification] * (grouping.count > 1),
             ),
             *_covariates(tables, grouping.noun),

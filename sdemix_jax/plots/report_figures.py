@@ -33,7 +33,7 @@ class Picture(NamedTuple):
     caption: str
 
 
-def _runs(fit: Fitted) -> bool:
+def _can_simulate(fit: Fitted) -> bool:
     """Whether it has an SDE that can be simulated."""
     return fit.core.stats.sde is not None and fit.core.stats.sde.core.equation.code is not None
 
@@ -44,7 +44,7 @@ def _is_whole(fit: Fitted) -> bool:
 
 def typical_paths(fit: Fitted) -> pd.DataFrame | None:
     """Its trajectories, if they can be drawn and mean something."""
-    if not _runs(fit) or fit.core.untold or are_tracks(model_and_paths(fit.core.stats)[1]):
+    if not _can_simulate(fit) or fit.core.untold or are_tracks(model_and_paths(fit.core.stats)[1]):
         return None
     with unannounced():
         return fit.trajectories()
@@ -52,7 +52,12 @@ def typical_paths(fit: Fitted) -> pd.DataFrame | None:
 
 def main_pictures(found: Findings, typical: pd.DataFrame | None) -> Iterator[Picture]:
     """The first goes beside the answer."""
-    fit, told, crossing, noun = found.fit, found.told, found.crossing, found.told.core.grouping.noun
+    fit, shown, crossing, noun = (
+        found.fit,
+        found.shown,
+        found.crossing,
+        found.shown.core.grouping.noun,
+    )
     result, varying = fit.core, fit.core.varying()
     if typical is not None:
         model = model_and_paths(result.stats)[0]
@@ -63,14 +68,14 @@ def main_pictures(found: Findings, typical: pd.DataFrame | None) -> Iterator[Pic
             caption += " Points are the members' observed means."
         if "survival" in found.tables:
             caption += " The path goes on as if nobody had the event."
-        yield Picture("trajectories", partial(series.draw_trajectories, told, typical), caption)
+        yield Picture("trajectories", partial(series.draw_trajectories, shown, typical), caption)
     if _is_whole(fit) and result.untold:
         yield Picture(
             "paths", partial(series.paths, model_and_paths(result.stats)[1]), "The paths."
         )
     elif _is_whole(fit):
         caption = f"The paths, by each subject's most probable {noun}."
-        yield Picture("paths", partial(series.paths, told), caption)
+        yield Picture("paths", partial(series.paths, shown), caption)
     if "survival" in found.tables:
         caption = (
             f"Each {noun}'s survival with its 95% interval, over a Kaplan–Meier estimate in which "
@@ -78,7 +83,7 @@ def main_pictures(found: Findings, typical: pd.DataFrame | None) -> Iterator[Pic
         )
         if model_and_paths(result.stats)[0].observation.terms:
             caption += " The curve holds at the covariates' means, and the estimate does not."
-        yield Picture("survival", partial(draw_survival, told, found.tables["survival"]), caption)
+        yield Picture("survival", partial(draw_survival, shown, found.tables["survival"]), caption)
     if isinstance(result, TTMCMCResult):
         caption = "How probable each number of groups is."
         yield Picture("group-probabilities", partial(population.group_probabilities, fit), caption)
@@ -92,12 +97,12 @@ def main_pictures(found: Findings, typical: pd.DataFrame | None) -> Iterator[Pic
     is_curve = bool(result.stats.sde and result.stats.sde.core.equation.curve)
     singles = varying[: int(len(varying) == 1) if is_curve else 4]
     for k, names in enumerate([varying[:2]] * (len(varying) > 1) + [[name] for name in singles], 1):
-        yield Picture(f"density-{k}", partial(population.density, told, names), caption)
+        yield Picture(f"density-{k}", partial(population.density, shown, names), caption)
     if not is_curve:
         caption = "Each subject's effect, pulled from its raw estimate towards its group."
         yield Picture("effects", partial(population.effects, fit), caption)
-    if _is_whole(fit) and _runs(fit):
-        yield from _forecasts(told)
+    if _is_whole(fit) and _can_simulate(fit):
+        yield from _forecasts(shown)
     if isinstance(result, TTMCMCResult):
         draw = partial(population.component_probabilities, fit)
         yield Picture("components", draw, "How many normal components the groups take in all.")
@@ -131,7 +136,7 @@ def _quiet_forecast(fit: Fitted, subject: Any, ax: Any) -> None:
 
 
 def picture_of_fit(found: Findings) -> Iterator[Picture]:
-    if _runs(fit := found.fit) and _is_whole(fit):
+    if _can_simulate(fit := found.fit) and _is_whole(fit):
         is_discrete = model_and_paths(fit.core.stats)[0].family.is_discrete
         what = "means and any quantiles" if is_discrete else "10%, 50% and 90% quantiles"
         caption = (
@@ -142,15 +147,15 @@ def picture_of_fit(found: Findings) -> Iterator[Picture]:
         yield Picture("quantiles", partial(quantiles, fit), caption)
 
 
-def panels(told: Fitted, typical: pd.DataFrame | None) -> Iterator[Picture]:
+def panels(shown: Fitted, typical: pd.DataFrame | None) -> Iterator[Picture]:
     """One for each group that has members, if there are several."""
-    grouping = told.core.grouping
-    if grouping.count == 1 or told.core.untold or not _is_whole(told):
+    grouping = shown.core.grouping
+    if grouping.count == 1 or shown.core.untold or not _is_whole(shown):
         return
     for g in (np.unique(grouping.likeliest()) + 1).tolist():
-        draw, caption = partial(series.paths, told, group=g), f"{grouping.noun.capitalize()} {g}"
+        draw, caption = partial(series.paths, shown, group=g), f"{grouping.noun.capitalize()} {g}"
         if typical is not None:
-            draw = partial(series.draw_trajectories, told, typical, group=g)
+            draw = partial(series.draw_trajectories, shown, typical, group=g)
             caption += ", with its typical path in black"
         yield Picture(f"{grouping.noun}-{g}", draw, f"{caption}.")
 
@@ -158,12 +163,12 @@ def panels(told: Fitted, typical: pd.DataFrame | None) -> Iterator[Picture]:
 def by_number(found: Findings) -> Iterator[Picture]:
     """The classes of each fit that was compared."""
     for m, fit in found.selection.items():
-        told, row = by_classes(fit, m), found.tables["selection"].loc[m]
-        if (typical := typical_paths(told)) is None and not _is_whole(told):
+        shown, row = by_classes(fit, m), found.tables["selection"].loc[m]
+        if (typical := typical_paths(shown)) is None and not _is_whole(shown):
             return
-        draw = partial(series.paths, told)
+        draw = partial(series.paths, shown)
         if typical is not None:
-            draw = partial(series.draw_trajectories, told, typical)
+            draw = partial(series.draw_trajectories, shown, typical)
         groups = counted(fit.core.grouping.count, "separate group")
         caption = f"{m} classes in {groups}: BIC {row['bic']:,.1f}, entropy {row['entropy']:.2f}."
         yield Picture(

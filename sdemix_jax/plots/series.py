@@ -161,8 +161,8 @@ def trajectories(
     moved to the covariates' means, if the paths hold there. `group` draws only that one with its
     members' own paths, on the axes of all.
     """
-    table, told = fit.trajectories(**options), by_classes(fit, options.get("components"))
-    return draw_trajectories(told, table, ax, coordinate, group, not options.get("covariates"))
+    table, shown = fit.trajectories(**options), by_classes(fit, options.get("components"))
+    return draw_trajectories(shown, table, ax, coordinate, group, not options.get("covariates"))
 
 
 def draw_trajectories(

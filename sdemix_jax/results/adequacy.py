@@ -9,7 +9,7 @@ import pandas as pd
 from ..base.notes import Note, has_kind, spell, unannounced
 from ..base.wording import counted, joined
 from ..checks.line_up import DRAWS, REPLICATES, Effects, LineUp, line_up, looked_at
-from ..checks.verdicts import CHECKS, Verdict, verdict
+from ..checks.verdicts import CHECKS, EVERYWHERE, Verdict, verdict
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Summary
 from ..mixture.mixture import draw_effects
@@ -20,14 +20,14 @@ from .subjects import drawn_effects
 
 # A fit hides this misfit from its own replicates. Only the larger model of `statistics` shows it.
 _HIDDEN = "informative starts"
-_CHECK_OF = {kind: check.name for check in CHECKS for kind in check.hints} | {
+CHECK_OF_HINT = {kind: check.name for check in CHECKS for kind in check.hints} | {
     _HIDDEN: "first values"
 }
 # These name values or steps that need mending, and so are told whether or not the model fits.
-_OF_DATA = ("jumps", "improbable values", "constant paths", "rounded values")
-_ALWAYS_TOLD = (*_OF_DATA, "coarse steps")
+_ABOUT_VALUES = ("jumps", "improbable values", "constant paths", "rounded values")
+_ALWAYS_TOLD = (*_ABOUT_VALUES, "coarse steps")
 # These come of what the user stated, and upset the other checks.
-_FIRST = ("wrong sigma", "coarse steps")
+_STATED_WRONGLY = ("wrong sigma", "coarse steps")
 
 
 class Adequacy(NamedTuple):
@@ -68,16 +68,22 @@ class Adequacy(NamedTuple):
 
     def weighed(self, warnings: list[str]) -> list[str]:
         """With what `statistics` foresaw folded into the verdict, or else marked as slight."""
-        passed, kept = {each.check: not each.finding for each in self.verdicts}, list[str]()
+        passed = [each.check for each in self.verdicts if not each.finding]
+        folded = {"misfit", *(each.hint for each in self.failed[:1] if each.hint)}
+        kept = list[str]()
         for note in warnings:
             kind = note.kind if isinstance(note, Note) else ""
-            if kind == "misfit" or kind in [each.hint or None for each in self.failed[:1]]:
-                continue
-            if kind in _ALWAYS_TOLD or _CHECK_OF.get(kind) not in passed:
-                kept.append(note)
-            elif passed[_CHECK_OF[kind]]:
+            if kind not in _ALWAYS_TOLD and CHECK_OF_HINT.get(kind) in passed:
                 kept.append(Note("slight misfit", "A misfit too slight to fail its check:", note))
+            elif kind not in folded:
+                kept.append(note)
         return [*self.notes(), *kept]
+
+    def notes_beside(self, warnings: list[str]) -> list[Note]:
+        """What those lack. A remedy that is among them is not repeated."""
+        if has_kind(warnings, "misfit"):
+            return []
+        return [Note(n.kind, n.problem) if self.failed[0].hint else n for n in self.notes()]
 
 
 def _effects(rng: np.random.Generator, grouped: Grouped, summary: Summary) -> Effects:
@@ -104,10 +110,10 @@ def lined_up(grouping: Grouping, seed: int) -> LineUp:
 
 def _with_hint(found: Verdict, hints: list[Note]) -> Verdict:
     """A hint about the model knows the cause more closely, and so has the better remedy."""
-    own = (note for note in hints if _CHECK_OF[note.kind] == found.check)
+    own = (note for note in hints if CHECK_OF_HINT[note.kind] == found.check)
     if not found.finding or (hint := next(own, None)) is None:
         return found
-    remedy = spell(found.remedy, " ", hint) if hint.kind in _OF_DATA else hint
+    remedy = spell(found.remedy, " ", hint) if hint.kind in _ABOUT_VALUES else hint
     return found._replace(remedy=remedy, hint=hint.kind)
 
 
@@ -118,13 +124,13 @@ def judged(grouping: Grouping, seed: int, warnings: list[str]) -> Adequacy | Non
         return None
     try:
         with unannounced():
-            up = lined_up(grouping, seed)
+            lineup = lined_up(grouping, seed)
     except LeftDomainError:
         return None
-    found = [each for check in CHECKS if (each := verdict(check, up))]
+    found = [each for check in CHECKS if (each := verdict(check, lineup))]
     if has_kind(warnings, _HIDDEN):
         finding = "the first values predict the effects, which the model takes as unrelated"
-        found.append(Verdict(_CHECK_OF[_HIDDEN], None, None, None, "throughout", finding, ""))
-    hints = [note for note in warnings if isinstance(note, Note) and note.kind in _CHECK_OF]
+        found.append(Verdict(CHECK_OF_HINT[_HIDDEN], None, None, None, EVERYWHERE, finding, ""))
+    hints = [note for note in warnings if isinstance(note, Note) and note.kind in CHECK_OF_HINT]
     found = [_with_hint(each, hints) for each in found]
-    return Adequacy(sorted(found, key=lambda each: each.hint not in _FIRST))
+    return Adequacy(sorted(found, key=lambda each: each.hint not in _STATED_WRONGLY))

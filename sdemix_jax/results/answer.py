@@ -31,38 +31,39 @@ def classes_in_words(result: Result) -> list[str]:
     ]
 
 
-def _opening(result: Result, by_bic: bool) -> str:
+def _opening(result: Result, by_bic: bool, were_compared: bool) -> str:
     grouping, subjects = result.grouping.separate, counted(len(result.stats), "subject")
     groups, proviso = _groups(grouping.count), ", if the model held" * (result.adequate is False)
     if unseen := grouping.warnings(grouping.count):
         return unseen[0]
     if not isinstance(result, TTMCMCResult):
         size = counted(result.components, "component")
-        how = f"BIC chose {size}" if by_bic else f"{size} fitted, and other numbers not tried"
+        others = "compared with other numbers" if were_compared else "other numbers not tried"
+        how = f"BIC chose {size}" if by_bic else f"{size} fitted, and {others}"
         return f"The {subjects} form {groups} ({how}){proviso}."
     ranked = grouping.probabilities.sort_values(ascending=False, kind="stable")
     sentences = [
         f"The {subjects} most probably form {groups} (probability "
         f"{_chance(ranked.iloc[0])}{proviso})."
     ]
-    if others := [
+    if rivals := [
         f"{counted(k, 'group')} ({_chance(p)})" for k, p in ranked.iloc[1:4].items() if p >= 0.05
     ]:
-        sentences.append(f"Also possible: {', '.join(others)}.")
+        sentences.append(f"Also possible: {', '.join(rivals)}.")
     if ranked.iloc[0] < 0.7:
         sentences.append("The data do not settle the number.")
     return " ".join(sentences)
 
 
-def answer(result: Result, by_bic: bool = False) -> list[str]:
+def answer(result: Result, by_bic: bool = False, were_compared: bool = False) -> list[str]:
     """A misfit comes before all else."""
-    lines = _on_groups(result, by_bic)
+    lines = _on_groups(result, _opening(result, by_bic, were_compared))
     if (adequacy := result.adequacy) is None:
         return lines
     return [adequacy.sentence(), *lines] if adequacy.failed else [*lines, adequacy.sentence()]
 
 
-def _on_groups(result: Result, by_bic: bool) -> list[str]:
+def _on_groups(result: Result, opening: str) -> list[str]:
     stats, subjects = result.stats, counted(len(result.stats), "subject")
     grouping, separate = result.grouping, result.grouping.separate
     if result.untold and (separate.count == 1 or separate.probabilities.max() < 0.9):
@@ -70,9 +71,10 @@ def _on_groups(result: Result, by_bic: bool) -> list[str]:
             f"The {subjects} are too few, or too weakly observed, to tell how many groups there "
             "are.",
             "Each subject's own effects are still estimated.",
+            *classes_in_words(result),
             *events_in_words(result),
         ]
-    lines = [_opening(result, by_bic), *classes_in_words(result), *_each_group(result)]
+    lines = [opening, *classes_in_words(result), *_each_group(result)]
     lines += _what_courses_show(stats) + events_in_words(result)
     if grouping.count > 1:
         sure = (grouping.memberships(grouping.count).max(1) >= 0.9).sum()

@@ -1,5 +1,8 @@
 """Components in the place of groups, for those who must report a given number of classes."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -21,10 +24,14 @@ class Classes(Grouping):
         draws = labelled.thinned(_MOST_DRAWS)
         self.draws = draws._replace(weights=np.maximum(draws.weights, _LEAST))
         size, m = draws.weights.shape
-        self.counts = np.full(size, m)
+        self.labels, self.counts = np.tile(np.arange(m), (size, 1)), np.full(size, m)
         grouped = Grouped(self.draws, np.broadcast_to(np.eye(m), (size, m, m)))
         self._cache = {m: grouped, ("members", m): np.maximum(memberships, _LEAST)}
 
     @property
     def separate(self) -> Grouping:
         return self._separate
+
+    @cached_property
+    def outliers(self) -> list[Any]:
+        return self._separate.outliers

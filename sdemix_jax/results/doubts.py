@@ -3,12 +3,8 @@
 from collections.abc import Iterable
 
 from ..base.notes import Note
+from .adequacy import CHECK_OF_HINT
 
-# What `statistics` foresees of a misfit. Where a fit can be checked, `Adequacy` weighs these.
-_HINTS = (
-    *("wrong sigma", "coarse steps", "informative starts", "sigma differs", "noise"),
-    *("correlated residuals", "jumps", "improbable values", "rounded values", "constant paths"),
-)
 # First what voids the answer, then what may change it, then what blurs it. Others come last.
 _ORDER = (
     "misfit",
@@ -23,7 +19,7 @@ _ORDER = (
         "prior matters",
         "cap reached",
     ),
-    *_HINTS,
+    *CHECK_OF_HINT,
     "dropout",
     *(
         "unsettled",

@@ -30,7 +30,7 @@ Tables = dict[str, pd.DataFrame]
 
 class Findings(NamedTuple):
     fit: Fitted
-    told: Fitted  # The same; or by its classes, if those were asked for and are not its groups.
+    shown: Fitted  # The same; or by its classes, if those were asked for and are not its groups.
     answer: list[str]
     model: list[str]  # In words.
     remarks: list[str]
@@ -54,7 +54,7 @@ class Findings(NamedTuple):
 
     def all_tables(self) -> Tables:
         """With those that have rows for every subject."""
-        classes = None if self.told is self.fit else self.told.core.grouping.count
+        classes = None if self.shown is self.fit else self.shown.core.grouping.count
         return self.tables | {
             "groups": self.fit.groups(),
             "memberships": self.fit.memberships(components=classes),
@@ -73,21 +73,23 @@ def findings(
     """`remarks` and `tables` tell of the choices that led to the fit."""
     result, tables = fit.core, dict(tables or {})
     grouping, probabilities = result.grouping, tail_probabilities(0.95)
-    if classes is not None and result.chosen(classes) == grouping.count:
+    if classes is not None and result.chosen(classes) == grouping.count == result.components:
         classes = None
-    told = by_classes(fit, classes)
+    shown = by_classes(fit, classes)
     tables["group_summary"] = summary_table(result, grouping.count, probabilities)
     tables["group_probabilities"] = grouping.probabilities.loc[: grouping.counts.max()].to_frame()
     if classes is not None:
-        tables["class_summary"] = told.group_summary()
-    memberships = told.core.grouping.memberships(classes or grouping.count)
-    tables["classification"] = labelled_for(classification_table(memberships), told.core)
+        tables["class_summary"] = shown.group_summary()
+    memberships = shown.core.grouping.memberships(classes or grouping.count)
+    tables["classification"] = labelled_for(classification_table(memberships), shown.core)
     if result.adequacy is not None:
         tables["adequacy"] = result.adequacy.table()
     if comparable := _comparable(result.stats):
         # One group has nothing to be compared with, but its components may differ.
-        parts = classes or (result.components if grouping.count == 1 and not result.untold else 1)
+        parts = result.components if grouping.count == 1 and not result.untold else 1
         tables["covariates"] = fit.relate(comparable, components=parts if parts > 1 else None)
+        if classes is not None and classes != parts:
+            tables["class_covariates"] = fit.relate(comparable, components=classes)
         if parts > 1 and classes is None:
             remarks = [*remarks, "The covariates are compared between its overlapping components."]
     given = None if result.stats.paths is None else result.stats.paths.covariates
@@ -99,7 +101,7 @@ def findings(
             tables["stray_points"] = stray_table(result.stats)
     tables |= _shared_tables(result)
     if result.stats.sde is not None and result.stats.sde.core.hazard:
-        tables["survival"] = told.survival()
+        tables["survival"] = shown.survival()
     tables["summary"] = result.summary(classes or result.components, 0.95)
     if isinstance(result, TTMCMCResult):
         tables["component_probabilities"] = result.probabilities_table()
@@ -109,13 +111,13 @@ def findings(
         tables |= {"models": explanation.models, "sde_ranking": explanation.ranking}
     return Findings(
         fit,
-        told,
-        answer(told.core, by_bic),
+        shown,
+        answer(shown.core, by_bic, bool(selection)),
         model_in_words(result.stats),
         [*_about(result.stats), *remarks],
         *sorted_out(result.all_warnings()),
         tables,
-        methods_paragraph(told.core, by_bic),
+        methods_paragraph(shown.core, by_bic),
         selection or {},
         by_bic,
     )

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..base.notes import Note, has_kind
-from ..base.wording import counted, joined
+from ..base.wording import counted, joined, picked
+from ..inference.diagnostics import convergence_notes
 from ..inference.prior import Prior
 from ..paths.paths import Paths, end_to_end, first_times_of, follow_up_of, last_times_of
 from ..sde.model import Model
@@ -43,6 +44,8 @@ def _clock(model: Model, paths: Paths) -> str:
         paths.core.when(t).removeprefix("time ") for t in (firsts.min(), last_times_of(paths).max())
     )
     span = f"Time was {paths.core.labels[0]!r}, from {' to '.join(ends)}"
+    if paths.core.calendar and paths.core.calendar.counted:
+        span += ", with the distinct dates taken as equal steps"
     if origin is None and np.ptp(firsts):
         return f"{span}, and each subject's course began at its own first point."
     begin = paths.core.when(firsts[0] if origin is None else origin).removeprefix("time ")
@@ -54,9 +57,9 @@ def _missing(model: Model, paths: Paths) -> str:
         notes = [note for note in paths.warnings if isinstance(note, Note) and note.kind == kind]
         return len({subject for note in notes for subject in note.subjects})
 
-    sentences = ["No missing value was imputed, and every observed one was used at its own time."]
+    sentences = ["No missing value was imputed, and every observed one was used."]
     if count := affected("missing values"):
-        sentences.append(f"Rows with no value were skipped for {counted(count, 'subject')}.")
+        sentences.append(f"Some entries were empty for {counted(count, 'subject')}.")
     if count := affected("empty subjects"):
         sentences.append(f"We left out {counted(count, 'subject')} with no values at all.")
     if count := affected("merged repeats"):
@@ -85,6 +88,8 @@ def _model(model: Model, paths: Paths) -> list[str]:
         cycle = f", and a cycle of period {basis.period:.4g}" if basis.period else ""
         knots = counted(len(basis.knots), "inner knot")
         sentences.append(f"The curve was a spline of degree {basis.degree} with {knots}{cycle}.")
+    if model.observation.per_subject:
+        sentences.append("Each subject's diffusion was estimated from its own path.")
     if not model.models_start:
         sentences.append("Each subject's first value was taken as given.")
     if terms := model.observation.terms:
@@ -130,27 +135,34 @@ def _sampling(result: PosteriorResult) -> str:
         found.append(f"the number of divergent transitions {result.divergences}")
     if isinstance(result, TTMCMCResult):
         found.append(f"the Monte Carlo error of P(M) at most {result.errors.max():.3f}")
-    doubts = ("chains disagree", "low ESS", "divergences", "step limit", "interrupted")
-    is_short = any(has_kind(result.warnings, kind) for kind in doubts)
+    is_short = bool(convergence_notes(result.diagnostics, "")) or any(
+        has_kind(result.warnings, kind) for kind in ("divergences", "step limit", "interrupted")
+    )
     return (
         f"With {counted(result.chains, 'chain')} of {draws:,} draws after warm-up, {joined(found)}"
         f"{', which falls short of the criteria for convergence' * is_short}."
     )
 
 
+def _maximum(result: MLEResult) -> list[str]:
+    shape = "diagonal" if result.diagonal else "full"
+    sentences = [f"Each component had its own {shape} covariance."]
+    if fixed := picked(result.stats.names, result.fixed):
+        names = joined([repr(name) for name in fixed])
+        sentences.append(f"In this fit, though, all subjects were given one value of {names}.")
+    sentences.append(
+        f"Of {counted(result.starts, 'start')}, {result.starts_at_best} reached the maximum."
+    )
+    if has_kind(result.warnings, "not converged"):
+        sentences.append("The optimiser did not converge.")
+    return sentences + ["The maximum lay on a boundary of the parameters."] * bool(result.boundary)
+
+
 def _inference(result: Result, by_bic: bool) -> list[str]:
-    how = "chosen by BIC" if by_bic else "fixed beforehand"
     mixture = "The subjects' effects were drawn from a normal mixture"
-    sized = f"{mixture} with {counted(result.components, 'component')} ({how})"
+    sized = f"{mixture} with {counted(result.components, 'component')}{' (chosen by BIC)' * by_bic}"
     if isinstance(result, MLEResult):
-        shape = "diagonal" if result.diagonal else "full"
-        outcome = "did not converge" if has_kind(result.warnings, "not converged") else "converged"
-        edge = " It lay on a boundary of the parameters." * bool(result.boundary)
-        return [
-            f"{sized}, each with its own {shape} covariance, fitted by maximum likelihood with no "
-            f"prior. The optimiser {outcome}, and {result.starts_at_best} of "
-            f"{counted(result.starts, 'start')} reached the maximum.{edge}"
-        ]
+        return [f"{sized}, fitted by maximum likelihood with no prior.", *_maximum(result)]
     assert isinstance(result, PosteriorResult)
     sampler = f"{sized}, sampled by NUTS."
     if isinstance(result, TTMCMCResult):
@@ -165,6 +177,8 @@ def _inference(result: Result, by_bic: bool) -> list[str]:
 def _groups(result: Result) -> list[str]:
     grouping = result.grouping
     sentences = ["Components that no valley of the density divides were counted as one group."]
+    if grouping is not grouping.separate and isinstance(result, TTMCMCResult):
+        sentences.append(f"The classes are those of the draws with M = {grouping.count}.")
     if grouping.count > 1:
         entropy = relative_entropy(grouping.memberships(grouping.count))
         sentences.append(
@@ -203,7 +217,9 @@ def methods_paragraph(result: Result, by_bic: bool = False) -> str:
             _missing(model, paths),
             *_model(model, paths),
         ]
-        if model.estimates.from_paths:
+        if set(model.estimates.from_paths) - (
+            {"sigma", "gamma"} if model.observation.per_subject else set()
+        ):
             sentences.append("What all subjects share was estimated by maximum likelihood.")
     sentences += [*_inference(result, by_bic), *_groups(result), _checks(result), _software(result)]
     return " ".join(sentences)

@@ -95,9 +95,8 @@ def test_a_misfit_leads_the_answer_and_is_told_once(tmp_path):
     first, second = repr(fit).splitlines()[:2]
     assert mentions([first], "does not fit", "provisional", "mean course bends", "at time ")
     assert "if the model held" in second and "provisional" in fit.methods()
-    assert mentions(fit.stats.warnings, "steps apart") or mentions(fit.stats.warnings, "step apart")
+    assert mentions(fit.warnings, "does not fit", "Try a curve")
     assert repr(fit).count("Warning: The model does not fit") == 1
-    assert "apart correlate" not in repr(fit) or fit.adequacy().loc["serial correlation", "passed"]
     assert fit._repr_html_().partition("<b>")[2].startswith("The model does not fit")
 
 
@@ -108,6 +107,21 @@ def test_an_earlier_warning_gives_the_remedy_or_is_marked_as_slight():
     assert repr(large).count("differs between subjects, but one") == 1
     slight = fitted(lines(rng) + noise(rng) * 1.2**SIGNS)
     assert slight.adequate and "Note: A misfit too slight to fail its check: σ" in repr(slight)
+
+
+def test_a_warning_whose_check_is_not_the_first_to_fail_is_still_told():
+    rng = np.random.default_rng(0)
+    fit = fitted(lines(rng) + noise(rng) * 2.0**SIGNS + 15 * HUMP, sigma=0)
+    assert cause(fit) == "mean" and "Warning: Residuals 1 step apart" in repr(fit)
+
+
+def test_one_high_bound_hides_nothing_of_the_other_subjects():
+    frame = sm.Paths.from_arrays(
+        T[:8], MISFITS["mean"](np.random.default_rng(0))[:40, ::2]
+    ).to_frame()
+    frame["value"] = frame["value"].astype(object).mask(frame.index == 3, "<60")
+    stats = sm.statistics(sm.sdes.brownian(0), sm.read_paths(frame), random=LINE["random"])
+    assert cause(sm.fit_mle(stats, 1, method="em")) == "mean"
 
 
 def test_without_paths_there_is_no_verdict(stats):

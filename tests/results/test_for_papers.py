@@ -64,7 +64,7 @@ def test_the_table_by_number_has_the_entropy_icl_and_smallest_class(selection):
 
 def test_the_methods_state_what_this_fit_did(fit):
     own = {
-        "mle": ["maximum likelihood with no prior", "starts reached", "optax"],
+        "mle": ["maximum likelihood with no prior", "reached the maximum", "optax"],
         "nuts": ["NUTS", "inverse Wishart", "R-hat", "divergent", "NumPyro"],
         "ttmcmc": ["transdimensional", "inverse Wishart", "R-hat", "4 chains of 1,500 draws"],
     }

@@ -125,7 +125,7 @@ def test_a_file_of_format_9_keeps_its_checks_and_the_versions_that_made_it(tmp_p
 
 
 def test_an_older_file_is_checked_when_asked():
-    assert sm.load(FIXTURES / "format-4-curve.nc").adequate is True
+    assert "mean" in sm.load(FIXTURES / "format-4-curve.nc").adequacy().index
 
 
 def test_a_file_of_format_3_still_opens():

@@ -8,7 +8,7 @@ from scipy import stats as distributions
 import sdemix_jax as sm
 from benchmarks.choice_designs import DESIGNS
 from sdemix_jax.base.notes import Note
-from sdemix_jax.checks.replicates import replicates
+from sdemix_jax.checks.quantile_bands import quantile_bands
 from sdemix_jax.fitting.runners_up import moved, rival_notes
 from sdemix_jax.results.doubts import sorted_out
 from sdemix_jax.selection import choose_model, stepwise_search
@@ -130,7 +130,7 @@ def test_a_close_rival_is_reported_only_if_its_groups_differ(levels):
 def test_the_picture_of_fit_holds_true_data_and_not_a_wrong_model(chosen, levels):
     def outside(paths):
         model, draws = chosen.stats.sde.core, chosen.core.grouping.draws
-        found = replicates(np.random.default_rng(0), draws, model, paths, None, False)
+        found = quantile_bands(np.random.default_rng(0), draws, model, paths, None, False)
         return ((found.observed < found.bands[0]) | (found.observed > found.bands[1])).mean()
 
     bent = replace(levels, values=tuple(x + np.arange(5) ** 2 for x in levels.values))
