@@ -259,7 +259,7 @@ class Fit(GroupQuestions):
             horizon: instead of `times`, how far to go, in 20 steps. By default a quarter of a
                 typical path's length.
             x0, t0: predict an unseen subject that has the value x0 at time t0. By default t0 is
-                the earliest time in the data.
+                the earliest time in the data. If the start is modelled, x0 also says who it may be.
             replicate: rerun each subject from its first point with new effects from the
                 population: the paper's posterior predictive check.
             paths: return the `draws` simulated paths as columns, and not their band.
