@@ -118,7 +118,7 @@ _MEANS = (
 )
 _SPREADS = (
     "the spread of the steps is {:.2g} times as wide as the model's",
-    "the spread of the steps is {:.2g} times as narrow as the model's",
+    "the spread of the model's steps is {:.2g} times as wide as the data's",
 )
 
 # A misfit upsets later checks too, so the first that fails is taken as the cause.

@@ -35,7 +35,7 @@ h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
                margin: .4rem 0; list-style: none }
 .warnings { padding: 0 }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr));
-           gap: 1.2rem }
+           gap: 1.2rem; margin-top: 1rem }
 figure { margin: 0 } svg { width: 100%; height: auto }
 figcaption, .aside { font-size: .875rem; color: #555 }
 summary { font-weight: 600; cursor: pointer; margin: .8rem 0 .3rem }

@@ -200,7 +200,9 @@ def draw_trajectories(
             label += f" {counted(len(members), 'subject')}"
         lines = [_points(data, i, column) for i in shown[groups[shown] == k]]
         if group is not None or not is_discrete:  # Together, they would only zigzag.
-            look = {"lw": 0.5 if len(data) > 30 else 0.8, "alpha": 0.2 if is_discrete else 0.45}
+            is_crowded = len(shown) > 30
+            look = {"lw": 0.5, "alpha": 0.2 if is_discrete else 0.45}
+            look = look if is_crowded else {"lw": 0.8, "alpha": 0.45 if group is None else 0.8}
             ax.add_collection(_collection(lines, color=style.colour(k), **look))
         if is_discrete and lines:
             ax.plot(*_means_over_time(data, members, column), ls="", ms=4, **style.marker(k))
