@@ -16,7 +16,7 @@ demo: $(VENV)/.package
 	$(BIN)/sdemix demo --out sdemix-demo
 
 test: $(VENV)/.dev
-	$(PYTEST) --dist loadfile -m 'not slow'
+	$(PYTEST) --dist loadfile -m 'not slow' $(addprefix --ignore=tests/,$(WITHOUT))
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) --dist loadfile -m slow
@@ -30,7 +30,7 @@ test-docs: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(PYTEST) tests/manual/check_examples.py
 
 test-install: $(VENV)/.dev
-	$(BIN)/python -m pytest -q tests/manual/check_install.py
+	$(CACHE) $(BIN)/python -m pytest -q tests/manual/check_install.py
 
 bench: $(VENV)/.package
 	$(BIN)/python -m benchmarks.waiting
