@@ -19,15 +19,26 @@ from scipy import sparse
 from ..base.wording import listing
 from ..mixture.linalg import Array
 from ..paths.coordinates import are_tracks
-from ..paths.paths import Paths, beginnings, censored_sides, end_to_end, first_times_of, owners_of
+from ..paths.paths import (
+    Paths,
+    beginnings,
+    censored_sides,
+    end_to_end,
+    first_times_of,
+    follow_up_of,
+    owners_of,
+)
 from ..paths.subsets import in_runs, sample_positions, take, with_points
 from ..sde.first_values import START_BLUR
 from ..sde.model import Model
+from ..sde.survivors import FollowUp
 from ..sde.time_names import TimeNames, is_aligned
 from .replicates import rerun, time_bins
 
 DRAWS, REPLICATES = 3, 32  # Of θ; and for each of those.
 _MOST_SUBJECTS, _MOST_POINTS, _LONGEST = 1000, 12_000, 300
+_POOL = 6 * REPLICATES  # From which those are chosen, beside events.
+_TOGETHER = 100  # Subjects, likewise.
 _FEWEST = 4  # Subjects in a cell, unless there are no more.
 _HUGE = 1e100  # Its square is finite.
 _FARTHEST = 8.0  # Of a residual, so that no single point decides a check.
@@ -195,19 +206,43 @@ def _bounds(paths: Paths, side: int) -> Float[Array, "N m"]:
     return side * np.minimum(own, common).repeat(paths.lengths, 0)
 
 
+def _replicates(
+    rng: np.random.Generator,
+    model: Model,
+    paths: Paths,
+    index: Array,
+    grids: list[Array],
+    theta: Float[Array, "n K d"],
+) -> list[Array]:
+    """Where paths wander, the way that a follow-up ended tells of more than θ. So more paths are
+    drawn, and sampled without replacement by their chance of ending like it."""
+    if model.hazard is None or model.is_still:
+        plain, theta = model.observed(hazard=None), theta.repeat(REPLICATES, 1)
+        return [each.values for each in rerun(rng, plain, paths, index, grids, theta)]
+    known, found = FollowUp(first_times_of(paths), *follow_up_of(paths)), []
+    for drawn in rerun(rng, model, paths, index, grids, theta.repeat(_POOL, 1), known):
+        assert drawn.log_weights is not None
+        keys = drawn.log_weights[-1].reshape(DRAWS, _POOL) + rng.gumbel(size=(DRAWS, _POOL))
+        kept = np.sort(np.argsort(-keys)[:, :REPLICATES]) + _POOL * np.arange(DRAWS)[:, None]
+        found.append(drawn.values[:, kept.ravel()])
+    return found
+
+
 def line_up(
     rng: np.random.Generator, model: Model, paths: Paths, index: Array, effects: Effects
 ) -> LineUp:
     """Of the subjects at `index`, whose `effects` these are."""
-    model, whole = model.observed(hazard=None), take(paths, index)
+    whole = take(paths, index)
     part = with_points(whole, (in_runs(length, _LONGEST) for length in whole.lengths))
-    theta = effects.theta[..., 0].swapaxes(0, 1).repeat(REPLICATES, 1)
+    theta = effects.theta[..., 0].swapaxes(0, 1)
     # Paths of like length run together, so that a long one does not pad all the others.
     sizes, drawn = np.maximum(part.lengths, 16), dict[int, Array]()
     classes = np.log2(sizes.max() / sizes).astype(int) // 2
+    if model.hazard:  # Far more is then drawn for each subject.
+        classes = classes * len(part) + np.arange(len(part)) // _TOGETHER
     for own in (np.flatnonzero(classes == c) for c in np.unique(classes)):
         grids = [part.times[i] for i in own]
-        found = rerun(rng, model, take(whole, own), index[own], grids, theta[own])
+        found = _replicates(rng, model, take(whole, own), index[own], grids, theta[own])
         drawn.update(zip(own, found, strict=True))
 
     seen = end_to_end(part)

@@ -12,6 +12,7 @@ from ..mixture.mixture import draw_effects
 from ..paths.paths import Paths, first_times_of
 from ..paths.subsets import sampled
 from ..sde.model import Model
+from ..sde.survivors import still_there
 from .replicates import rerun, time_bins
 
 QUANTILES = (0.1, 0.5, 0.9)
@@ -56,7 +57,10 @@ def quantile_bands(
     weights, means, covariances = draws
     lower = linalg.cholesky(covariances[sets[:_SETS]], 1e-14)[np.arange(len(sets)) % _SETS]
     theta = draw_effects(rng, weights[sets], means[sets], lower)[0].reshape(len(part), _SETS, -1)
-    drawn, seen_from = rerun(rng, model, part, index, grids, theta), first_times_of(part)
+    drawn = [
+        still_there(each, _SETS).values for each in rerun(rng, model, part, index, grids, theta)
+    ]
+    seen_from = first_times_of(part)
 
     shifted = bool(np.ptp(seen_from)) and (from_start or model.observation.origin is None)
     times = np.concatenate([grid - grid[0] * shifted for grid in grids])

@@ -5,10 +5,11 @@ from jaxtyping import Float, Int
 
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, first_times_of, first_values_of
+from ..sde.drawing import Drawn
 from ..sde.first_values import draw_starts
 from ..sde.model import Model
 from ..sde.regressors import first_offsets_of, shifts_of, with_shifts
-from ..sde.survivors import run_ahead, still_there
+from ..sde.survivors import FollowUp, run_ahead
 
 _MOST_BINS = 12
 
@@ -30,10 +31,12 @@ def rerun(
     index: Int[Array, " n"],
     grids: list[Array],
     theta: Float[Array, "n sets d"],
-) -> list[Float[Array, "times sets *m"]]:
+    known: FollowUp | None = None,
+) -> list[Drawn]:
     """Values at `grids`, which begin at the first times. `index` places the paths in the model.
 
     Subjects keep their covariates, and their first values unless the model explains those.
+    `known` is as for `run_ahead`.
     """
     sets, firsts, seen_from = theta.shape[1], first_values_of(paths), first_times_of(paths)
     own = with_shifts(model, model.expand(theta, index[:, None]), shifts_of(model, paths))
@@ -41,9 +44,8 @@ def rerun(
     added = first_offsets_of(model, paths)[:, None]
     starts = draw_starts(rng, model, own, firsts[:, None].repeat(sets, 1), added)
     whole = [np.r_[pair] for pair in zip(model.start_times(seen_from), grids, strict=True)]
-    everyone = run_ahead(rng, model, whole, seen_from, starts, own, paths, {})
-    drawn = [still_there(each, sets).values for each in everyone]
+    everyone = run_ahead(rng, model, whole, seen_from, starts, own, paths, {}, known)
     if not model.models_start:
-        for values, first in zip(drawn, firsts, strict=True):
-            values[0] = first
-    return drawn
+        for drawn, first in zip(everyone, firsts, strict=True):
+            drawn.values[0] = first
+    return everyone

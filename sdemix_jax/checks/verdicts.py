@@ -148,12 +148,12 @@ CHECKS = (
             ".",
         ),
     ),
-    Check("mean", discrepancies.mean, float, 0.5, *_MEANS, _another_course),
+    Check("mean", discrepancies.mean, float, 0.4, *_MEANS, _another_course),
     Check(
         "bends",
         discrepancies.bends,
         np.exp,
-        1.25,
+        1.2,
         "the paths bend {:.2g} times as much as the model's, as when courses turn or drifts switch "
         "between states",
         "",
@@ -231,7 +231,7 @@ CHECKS = (
         "mean in groups",
         partial(discrepancies.mean, by_group=True),
         float,
-        0.5,
+        0.4,
         *_MEANS,
         _another_course,
     ),

@@ -5,6 +5,7 @@ import pytest
 
 import sdemix_jax as sm
 from benchmarks.adequacy_designs import states
+from benchmarks.event_designs import DESIGNS
 from sdemix_jax.checks.verdicts import SIGNIFICANCE
 from sdemix_jax.mixture.gaussian_factors import Evidence, Factors
 from sdemix_jax.results.subjects import drawn_effects
@@ -147,3 +148,10 @@ def test_drawn_effects_have_the_posterior_of_a_grid():
     assert components.mean() == pytest.approx(joint[:, 1].sum(), abs=0.01)
     for power in (1, 2):
         assert (theta**power).mean() == pytest.approx((grid**power * joint).sum(), abs=0.06)
+
+
+@pytest.mark.slow
+def test_survivors_who_wandered_upwards_are_no_misfit_of_a_joint_model():
+    design = DESIGNS["Wandering"]._replace(sigma=2.0)
+    stats = design.statistics(design.cohort(0, 600).paths(design.visits))
+    assert sm.fit_mle(stats, 1, method="em").adequate
