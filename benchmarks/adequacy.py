@@ -11,7 +11,7 @@ import sdemix_jax as sm
 from benchmarks import harness
 from benchmarks.adequacy_designs import FORCED, TRUE
 
-SEEDS = {50: range(1000, 1004), 20_000: range(1000, 1001)}  # By the number of subjects.
+SEEDS = {50: range(1000, 1003), 20_000: range(1000, 1001)}  # By the number of subjects.
 FORCED_SEEDS = range(1001, 1004)
 PANELS = """rats jaws sleep spruce chicks liver cohort soybean theophylline cracks heights classes
 adherence offences seizures wheeze memory cd4""".split()

@@ -76,9 +76,10 @@ def _adjusted(frame, **columns):
 
 
 def _nonlinear(name):
-    sde = getattr(sm.sdes, name)()
+    """The filter is slow, so it gets no more subjects than the checks look at."""
     return Case(
-        lambda *given: nonlinear.draw(name, *given)[0], by(sde, method="filter", noise="estimate")
+        lambda seed, n: nonlinear.draw(name, seed, min(n, 1000))[0],
+        by(getattr(sm.sdes, name)(), method="filter", noise="estimate"),
     )
 
 
