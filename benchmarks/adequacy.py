@@ -49,14 +49,11 @@ def of_all(flags) -> str:
 def true():
     jobs = [(k, name, s, n) for n in SEEDS for s in SEEDS[n] for k in TRUE for name in TRUE[k]]
     failed = harness.resumable("adequacy_true", jobs, one_case)["cause"] != ""
-    by_size = {n: failed.xs(n, level=3) for n in SEEDS}
     rows = [
-        {"True models": kind, "Designs": len(cases)}
-        | {f"Failed at {n:,} subjects": of_all(each[kind]) for n, each in by_size.items()}
-        for kind, cases in TRUE.items()
+        {"Subjects": f"{n:,}", "True models that fail": f"{of_all(own)} (**{own.mean():.1%}**)"}
+        for n, own in failed.groupby(level=3)
     ]
-    shares = (f"**{each.mean():.1%}** at {n:,} subjects" for n, each in by_size.items())
-    harness.write_table("adequacy_true", rows, f"Overall: {' and '.join(shares)}.")
+    harness.write_table("adequacy_true", rows)
 
 
 def forced():
