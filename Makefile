@@ -9,6 +9,8 @@ PINS := $(if $(OLDEST),--constraint $(VENV)/oldest.txt)
 # They, the notebooks and the examples compile much the same code, and so share a cache.
 CACHE := JAX_COMPILATION_CACHE_DIR="$(abspath $(VENV))/compiled" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.1
 PYTEST := OPENBLAS_NUM_THREADS=1 $(CACHE) $(BIN)/python -m pytest -q -n 2
+# WITHOUT="results cli" leaves out those folders of tests.
+SKIPPED := $(addprefix --ignore=tests/,$(WITHOUT))
 
 .PHONY: demo test test-slow lint test-docs test-install bench studies reproduce publish
 
@@ -16,10 +18,10 @@ demo: $(VENV)/.package
 	$(BIN)/sdemix demo --out sdemix-demo
 
 test: $(VENV)/.dev
-	$(PYTEST) --dist loadfile -m 'not slow' $(addprefix --ignore=tests/,$(WITHOUT))
+	$(PYTEST) --dist loadfile -m 'not slow' $(SKIPPED)
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) --dist loadfile -m slow
+	$(PYTEST) --dist loadfile -m slow $(SKIPPED)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

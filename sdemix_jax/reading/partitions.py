@@ -119,7 +119,9 @@ def settled(request: Request, parts: Sequence[Witnesses | None]) -> tuple[Readin
 
 def _times(column: Column, reading: Reading) -> np.ndarray:
     if reading.time_of_cell is not None:
-        return reading.time_of_cell.reindex(column.cells).to_numpy()
+        # An index builds its table on first use, which goes wrong if threads share it.
+        own = reading.time_of_cell.set_axis(reading.time_of_cell.index.copy(deep=True))
+        return own.reindex(column.cells).to_numpy()
     if not (column.typed and column.is_temporal()):
         return column.numbers(reading.decimal)
     moments = moments_of(column, np.zeros(len(column.cells), int), TextOptions(), ".").index

@@ -113,6 +113,7 @@ def test_a_reader_that_stops_early_is_no_error(tmp_path):
 
 
 @posix
+@pytest.mark.slow
 def test_a_failed_write_is_an_error_that_spares_the_older_file_and_the_answer(tmp_path):
     (out := tmp_path / "out").mkdir()
     (out / "fit.nc").write_text("older")

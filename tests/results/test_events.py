@@ -179,6 +179,7 @@ def test_under_late_entry_survival_is_what_kaplan_and_meier_estimate():
     assert found.to_numpy() == pytest.approx(steps.asof(found.index).to_numpy(), abs=0.025)
 
 
+@pytest.mark.slow
 def test_the_answer_and_the_report_give_the_hazard_ratio_and_the_curves(two_groups, tmp_path):
     ratio = np.exp(two_groups.shared_summary().loc["association", "estimate"])
     sentence = f"Each rise of 1 in the true 'value' goes with a hazard ratio of {ratio:.3g} (95%"

@@ -76,6 +76,7 @@ def test_covariates_are_read_once_for_each_subject():
         sm.read_paths(io.StringIO(FILE), covariates="dose")
 
 
+@pytest.mark.slow
 def test_the_command_relates_the_rats_to_their_diets_and_saves_them(shared, tmp_path, capsys):
     flags = "--sde brownian --random start,drift --noise estimate --draws 300 --json"
     flags += " --covariates diet --time-to 520"
