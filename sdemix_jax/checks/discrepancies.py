@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..mixture.linalg import Array
 from ..paths.paths import first_times_of
+from .informative_starts import mid_ranks
 from .line_up import Cells, LineUp, Place
 
 _TAIL = 0.02  # The share of residuals that counts as the tails.
@@ -126,8 +127,7 @@ def entry(lineup: LineUp) -> Discrepancy:
     firsts, theta = first_times_of(lineup.paths), np.moveaxis(lineup.effects.theta, -1, 1)
     if not np.ptp(firsts) or len(firsts) < 5 * theta.shape[-1]:
         return Discrepancy()
-    ordered = np.sort(firsts)
-    ranks = ordered.searchsorted(firsts) + ordered.searchsorted(firsts, "right")
+    ranks = mid_ranks(firsts)
     ranks, theta = (ranks - ranks.mean()) / ranks.std(), _z_scores(theta, 2)
     products = ranks @ theta
     inverse = np.linalg.pinv(theta.mT @ theta, 1e-10, hermitian=True)

@@ -44,10 +44,15 @@ def starts_note(model: Model, also: list[str]) -> Note:
     )
 
 
+def mid_ranks(values: Array) -> Array:
+    """From ½. Equal values share theirs."""
+    ordered = np.sort(values)
+    return (ordered.searchsorted(values) + ordered.searchsorted(values, "right")) / 2
+
+
 def _trend(firsts: Array, scores: Score) -> bool:
     """A score test of whether the population's mean moves with the rank of the first value."""
-    ordered = np.sort(firsts)
-    ranks = (ordered.searchsorted(firsts) + ordered.searchsorted(firsts, "right")) / 2
+    ranks = mid_ranks(firsts)
     weighted = np.tensordot(ranks, scores.precision, 1)
     slopes = np.linalg.lstsq(scores.precision.sum(0), weighted, rcond=1e-30)[0]
     terms = ranks[:, None] * scores.gradient - scores.gradient @ slopes

@@ -28,7 +28,7 @@ from ..paths.paths import (
     follow_up_of,
     owners_of,
 )
-from ..paths.subsets import in_runs, sample_positions, take, with_points
+from ..paths.subsets import alike_in_length, sample_positions, shortened, take
 from ..sde.first_values import START_BLUR
 from ..sde.model import Model
 from ..sde.survivors import FollowUp
@@ -90,9 +90,13 @@ class LineUp:
         is_new = (np.diff(self.owners) != 0) | (np.diff(self.columns) != 0)
         return np.r_[0, np.cumsum(is_new)]
 
+    @cached_property
+    def _positions(self) -> Int[Array, " N"]:
+        return np.arange(len(self.series)) - self.series.searchsorted(self.series)
+
     def has_past(self, points: int) -> Bool[Array, " N"]:
         """Whether so many come before it in its series."""
-        return np.arange(len(self.series)) - self.series.searchsorted(self.series) >= points
+        return self._positions >= points
 
     @cached_property
     def scaled(self) -> Float[Array, "K N sets"]:
@@ -233,14 +237,14 @@ def line_up(
 ) -> LineUp:
     """Of the subjects at `index`, whose `effects` these are."""
     whole = take(paths, index)
-    part = with_points(whole, (in_runs(length, _LONGEST) for length in whole.lengths))
+    part = shortened(whole, _LONGEST, spread=True)
     theta = effects.theta[..., 0].swapaxes(0, 1)
-    # Paths of like length run together, so that a long one does not pad all the others.
-    sizes, drawn = np.maximum(part.lengths, 16), dict[int, Array]()
-    classes = np.log2(sizes.max() / sizes).astype(int) // 2
+    batches, drawn = alike_in_length(part.lengths, 16), dict[int, Array]()
     if model.hazard:  # Far more is then drawn for each subject.
-        classes = classes * len(part) + np.arange(len(part)) // _TOGETHER
-    for own in (np.flatnonzero(classes == c) for c in np.unique(classes)):
+        batches = [
+            own[own // _TOGETHER == k] for own in batches for k in np.unique(own // _TOGETHER)
+        ]
+    for own in batches:
         grids = [part.times[i] for i in own]
         found = _replicates(rng, model, take(whole, own), index[own], grids, theta[own])
         drawn.update(zip(own, found, strict=True))

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from ..base.notes import Phrase, option, spell
-from ..paths.paths import end_to_end
+from ..paths.paths import value_counts
 from . import discrepancies
 from .discrepancies import Discrepancy
 from .line_up import DRAWS, REPLICATES, LineUp
@@ -70,8 +70,7 @@ def _one_clock(lineup: LineUp) -> str:
 
 
 def _another_family(lineup: LineUp) -> str:
-    values = end_to_end(lineup.paths)
-    values = np.unique(values[~np.isnan(values)])
+    values = value_counts(lineup.paths)[0]
     if lineup.model.family.is_discrete:
         return spell("Try another ", option("family"), ".")
     if len(values) == 2:

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..base import arguments
@@ -187,6 +186,5 @@ class GroupQuestions:
             )
         if groups is not None:
             raise ValueError("Give `groups` or `components`, not both.")
-        draws = result.labelled(m := result.chosen(components))
-        each = Grouped(draws, np.broadcast_to(np.eye(m), (len(draws.weights), m, m)))
+        each = Grouped.by_component(result.labelled(result.chosen(components)))
         return relation_table(each, result.stats, frame, tail, "component")

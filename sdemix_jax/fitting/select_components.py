@@ -15,7 +15,7 @@ from ..inference.mle.information import free_directions
 from ..inference.mle.multistart import Multistart
 from ..inference.prior import MOST_COMPONENTS
 from ..mixture.gaussian_factors import Summary
-from ..results.classification import relative_entropy
+from ..results.classification import classification_table
 from ..results.stored_result import RAISE_CAP, with_gaps
 from ..summaries.bootstrap import resampled
 from ..summaries.statistics import Statistics, require_statistics
@@ -109,11 +109,11 @@ def select_components(
 
 def _classification(fit: MLEFit) -> dict[str, float]:
     memberships = fit.core.memberships(fit.components)
-    sizes = np.bincount(memberships.argmax(1), minlength=fit.components)
+    table = classification_table(memberships)
     return {
         "icl": fit.bic + 2 * special.entr(memberships).sum(),
-        "entropy": relative_entropy(memberships),
-        "smallest_class": sizes.min() / sizes.sum(),
+        "entropy": table["entropy"].iloc[0],
+        "smallest_class": table["size"].min() / len(memberships),
     }
 
 

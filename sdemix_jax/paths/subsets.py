@@ -67,7 +67,7 @@ def with_points(paths: Paths, kept: Iterable[Any]) -> Paths:
     return Paths(**taken, subjects=paths.subjects, core=paths.core)
 
 
-def in_runs(length: int, longest: int) -> np.ndarray | slice:
+def _in_runs(length: int, longest: int) -> np.ndarray | slice:
     """At most so many points, in runs from all along a path."""
     if length <= longest:
         return slice(None)
@@ -77,10 +77,20 @@ def in_runs(length: int, longest: int) -> np.ndarray | slice:
 
 
 def shortened(paths: Paths, longest: int, spread: bool = False) -> Paths:
-    """To each path's first points; or, if `spread`, to those `in_runs`."""
+    """To each path's first points; or, if `spread`, to runs of points from all along it."""
     if not spread or paths.lengths.max(initial=0) <= longest:
         return with_points(paths, itertools.repeat(slice(longest)))
-    return with_points(paths, (in_runs(length, longest) for length in paths.lengths))
+    return with_points(paths, (_in_runs(length, longest) for length in paths.lengths))
+
+
+def alike_in_length(lengths: np.ndarray, least: int) -> list[np.ndarray]:
+    """Positions in sets that can run together, so that one long path does not pad all the others.
+
+    Paths of up to `least` points count as equal.
+    """
+    sizes = np.maximum(lengths, least)
+    classes = np.log2(sizes.max() / sizes).astype(int) // 2
+    return [np.flatnonzero(classes == c) for c in np.unique(classes)]
 
 
 def sampled(

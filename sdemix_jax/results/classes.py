@@ -25,7 +25,7 @@ class Classes(Grouping):
         self.draws = draws._replace(weights=np.maximum(draws.weights, _LEAST))
         size, m = draws.weights.shape
         self.labels, self.counts = np.tile(np.arange(m), (size, 1)), np.full(size, m)
-        grouped = Grouped(self.draws, np.broadcast_to(np.eye(m), (size, m, m)))
+        grouped = Grouped.by_component(self.draws)
         self._cache = {m: grouped, ("members", m): np.maximum(memberships, _LEAST)}
 
     @property

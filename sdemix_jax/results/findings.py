@@ -75,15 +75,15 @@ def findings(
     grouping, probabilities = result.grouping, tail_probabilities(0.95)
     if classes is not None and result.chosen(classes) == grouping.count == result.components:
         classes = None
-    shown = by_classes(fit, classes)
     tables["group_summary"] = summary_table(result, grouping.count, probabilities)
     tables["group_probabilities"] = grouping.probabilities.loc[: grouping.counts.max()].to_frame()
+    adequacy, shown = result.adequacy, by_classes(fit, classes)  # In this order, they share it.
     if classes is not None:
         tables["class_summary"] = shown.group_summary()
     memberships = shown.core.grouping.memberships(classes or grouping.count)
     tables["classification"] = labelled_for(classification_table(memberships), shown.core)
-    if result.adequacy is not None:
-        tables["adequacy"] = result.adequacy.table()
+    if adequacy is not None:
+        tables["adequacy"] = adequacy.table()
     if comparable := _comparable(result.stats):
         # One group has nothing to be compared with, but its components may differ.
         parts = result.components if grouping.count == 1 and not result.untold else 1

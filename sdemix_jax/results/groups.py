@@ -83,6 +83,11 @@ class Grouped(NamedTuple):
     draws: Draws
     members: Float[Array, "S K G"]  # 1 where a component is part of a group.
 
+    @classmethod
+    def by_component(cls, labelled: Draws) -> "Grouped":
+        size, m = labelled.weights.shape
+        return cls(labelled, np.broadcast_to(np.eye(m), (size, m, m)))
+
     def thinned(self, most: int) -> "Grouped":
         index = evenly_spaced(len(self.members), most)
         return Grouped(self.draws.take(index), self.members[index])

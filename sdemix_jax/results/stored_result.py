@@ -73,7 +73,7 @@ class Result(ABC):
 
     @cached_property
     def adequacy(self) -> Adequacy | None:
-        return judged(self.grouping, self.seed, self.warnings)
+        return judged(self.grouping.separate, self.seed, self.warnings)
 
     @property
     def adequate(self) -> bool | None:
@@ -87,13 +87,8 @@ class Result(ABC):
     def by_class(self, m: int) -> Self:
         """This result, with each of m components in the place of a group."""
         if ("classes", m) not in self._cache:
-            view, classes = (
-                copy(self),
-                Classes(self.grouping, self.labelled(m), self.memberships(m)),
-            )
-            vars(view).update(
-                grouping=classes, adequacy=self.adequacy, shared_errors=self.shared_errors
-            )
+            view = copy(self)  # With all that has been found so far.
+            vars(view)["grouping"] = Classes(self.grouping, self.labelled(m), self.memberships(m))
             self._cache["classes", m] = view
         return self._cache["classes", m]
 

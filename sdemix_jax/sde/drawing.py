@@ -13,6 +13,7 @@ from ..base.notes import Note, warn
 from ..base.settings import in_float64
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, first_times_of
+from ..paths.subsets import alike_in_length
 from .equation import Equation, Form
 from .model import Individuals, Model
 from .regressors import with_offsets
@@ -248,10 +249,7 @@ def observe(
         rows = tuple(np.r_[begin, row] for begin, row in zip(begins, rows, strict=True))
     own = starts, *individuals[:3]
     values: list[Array] = [None] * n
-    # Paths of like length run together, so one long path does not pad all the others.
-    sizes = np.maximum(design.lengths, 64)
-    classes = np.log2(sizes.max() / sizes).astype(int) // 2
-    for index in (np.flatnonzero(classes == c) for c in np.unique(classes)):
+    for index in alike_in_length(design.lengths, 64):
         grid = np.empty((design.lengths[index].max() + unseen, len(index)))
         for column, i in enumerate(index):
             grid[: len(rows[i]), column], grid[len(rows[i]) :, column] = rows[i], rows[i][-1]
