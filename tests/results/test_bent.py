@@ -184,10 +184,10 @@ def test_the_command_fits_a_curve_and_writes_its_report(drawn, tmp_path, capsys)
     drawn[0].to_frame().rename(columns={"time": "week"}).to_csv(
         file := tmp_path / "a.csv", index=False
     )
-    flags = "--sde curve --knots 3,6 --degree 2 --shapes 2 --sigma 0 --origin 0 --draws 1500"
+    flags = "--sde curve --knots 2,4,6 --degree 2 --shapes 2 --sigma 0 --origin 0 --draws 1500"
     assert cli.main(["fit", str(file), *flags.split(), "--json", "--out", str(tmp_path)]) == 0
     found = json.loads(capsys.readouterr().out)
-    assert found["sde"]["settings"] == {"knots": [3, 6], "degree": 2, "shapes": 2}
+    assert found["sde"]["settings"] == {"knots": [2, 4, 6], "degree": 2, "shapes": 2}
     assert mentions(found["answer"], "Group 2", "by week 9") and found["warnings"] == []
     assert "extrapolation" in (tmp_path / "report.html").read_text()
 
