@@ -246,12 +246,13 @@ def maximise(start: Solution, free: Array = None, rounds: int = 8, rough: bool =
 
     A `rough` search stops within a few tenths of the maximum, which is enough to compare models.
     """
-    objective, n = _Objective(start, free), len(start.likelihood.known)
+    order = order_for(start.likelihood, rough=rough)
+    objective, n = _Objective(start, free, order), len(start.likelihood.known)
     best, scales, converged = objective(objective.start), objective.scales, False
     # On long paths the scores' product is close to the Hessian, and is worth renewing often.
     patience = 6 if np.median(start.likelihood.steps) > 100 else 25
     options = {"maxfun": patience, "maxls": 6, "maxcor": 30, "gtol": 0.01, "ftol": 1e-6}
-    options |= {"gtol": 0.1, "ftol": 1e-3} if rough else {}
+    options |= {"gtol": 0.2, "ftol": 3e-3} if rough else {}
     negligible = 1.0 if rough else _SETTLED * (1 + n / 100)
     for _ in range(1 if rounds == 1 else rounds * (25 // patience)):
         values, vectors = np.linalg.eigh((best.scores * scales).T @ (best.scores * scales))

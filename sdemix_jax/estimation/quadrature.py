@@ -28,6 +28,7 @@ _STENCIL = 0.5  # In posterior sds.
 _STRETCHED = 15  # Nodes along a coordinate, from which they are not Gauss–Hermite's.
 _MOST_STEPS = 30
 _PRECISE = (1, 29, 17, 7, 4)  # Nodes along each parameter, by how many need them.
+_USUAL, _ROUGH = (1, 9, 7, 4, 3), (1, 5, 4, 3, 3)
 _AFFORDED = (1, 11, 6)  # Likewise, where they only correct expectation propagation.
 _BLOCK = 2**15  # Nodes at a time: few enough for the filter to work within the cache.
 
@@ -237,7 +238,7 @@ def integrate(likelihood: Likelihood, normal: Normal, order: int) -> Integral:
     return Integral(*normalise(found.log_density + weights), z, found)
 
 
-def order_for(likelihood: Likelihood, precise: bool = False) -> int:
+def order_for(likelihood: Likelihood, precise: bool = False, rough: bool = False) -> int:
     """Nodes along each nonlinear parameter, by how many there are.
 
     Long paths have nearly normal posteriors, and each of their nodes is dear.
@@ -246,7 +247,7 @@ def order_for(likelihood: Likelihood, precise: bool = False) -> int:
     if precise:
         return _PRECISE[k]
     typical = np.median(likelihood.steps)
-    return 3 if typical > 150 else min(5 if typical > 30 else 9, (1, 9, 7, 4, 3)[k])
+    return 3 if typical > 150 else min(5 if typical > 30 else 9, (_ROUGH if rough else _USUAL)[k])
 
 
 def is_small(likelihood: Likelihood) -> bool:

@@ -14,13 +14,16 @@ from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
 from ..inference.ttmcmc.kernel import BLOCK_STEPS
-from ..inference.ttmcmc.run import TOLERANCE, Run, judged
+from ..inference.ttmcmc.paper_moves import PAPER_MOVES
+from ..inference.ttmcmc.run import Run
+from ..inference.ttmcmc.stopping import Verdict, default_limit, judge, sample_until
 from ..inference.ttmcmc.warm_start import WarmStart, merging_notes
 from ..mixture.linalg import Array
 from ..mixture.merging import merged
 from ..mixture.parameter_table import width
 from ..mixture.whitening import data_frame
 from ..results.coinciding import coinciding_notes
+from ..results.settling import groups_settled
 from ..results.stored_result import RAISE_CAP
 from ..results.ttmcmc import TTMCMCResult, untold_notes
 from ..summaries.guard import FitInput
@@ -41,14 +44,14 @@ class _Length(NamedTuple):
     """How long to run. What is None is left to the stopping rule."""
 
     draws: int | None
-    tolerance: float
+    tolerance: float | None
     max_steps: int | None
 
     @classmethod
     def of(cls, draws: Any, tolerance: Any, max_steps: Any) -> "_Length":
         return cls(
             None if draws is None else arguments.whole("draws", draws, 8),
-            TOLERANCE if tolerance is None else arguments.number("tolerance", tolerance, 0, 1),
+            None if tolerance is None else arguments.number("tolerance", tolerance, 0, 1),
             None if max_steps is None else arguments.whole("max_steps", max_steps),
         )
 
@@ -144,7 +147,8 @@ def fit_ttmcmc(
         draws: kept from each chain. By default the run goes on until every P(M) has a Monte
             Carlo error of at most `tolerance` and the diagnostics pass, or until `max_steps`.
         moves: "default", or "paper" for the paper's additive moves.
-        tolerance: by default 0.005.
+        tolerance: by default 0.005, or 0.015 where steps are dear or M changes seldom. If that
+            too takes long, a default run stops once the groups have settled, and says so.
         max_steps: for each chain after warm-up. By default ten million, and fewer for large data.
         warmup, thin: steps discarded at the start of each chain, and steps per kept draw.
         scales: of the paper's moves: one number, or three for the means, log precisions and
@@ -205,34 +209,21 @@ def _paper_steps(scales: Any, units: Array, prior: Prior) -> list[float]:
 
 def _fit(run: Run, seed: int, length: _Length) -> TTMCMCResult:
     """Sample, and judge the result."""
-    stats, prior, limit = run.stats, run.prior, length.max_steps or run.default_limit()
+    stats, prior = run.stats, run.prior
+    limit = length.max_steps or default_limit(run, length.tolerance)
     notes, verdict = data_notes(stats), None
     with Workers("step") as workers:
         try:
             if length.draws is None:
-                verdict = run.sample_until(workers, length.tolerance, limit)
+                verdict = sample_until(run, workers, length.tolerance, limit, groups_settled)
             else:
                 run.sample(workers, length.draws)
         except KeyboardInterrupt:
             if not run.blocks or run.record.counts.shape[1] < 8:
                 raise
             notes.append(_INTERRUPTED)
-    (errors, diagnostics), checkpoint = verdict or run.judge(), run.checkpoint()
-    remedy = spell(
-        "Run longer with ",
-        Phrase("fit.extend() or more draws", "--draws"),
-        ", or use the default moves." if checkpoint.moves == "paper" else ".",
-    )
-    notes += convergence_notes(judged(errors, diagnostics), remedy)
-    if verdict and errors.max() > (wanted := length.tolerance):
-        notes.append(
-            Note(
-                "step limit",
-                f"The run reached its limit of {limit:,} steps a chain while P(M) still had a "
-                f"Monte Carlo error of {errors.max():.2g}, above the {wanted:g} asked for.",
-                remedy,
-            )
-        )
+    verdict = verdict or judge(run)
+    notes += _unsettled_notes(verdict, limit, run.moves is PAPER_MOVES)
     sample = run.draws(run.record)
     notes += _cap_notes(run.record.counts, prior.max_components)
     notes += width_notes(stats, prior, sample.take([run.record.log_likelihoods.argmax()]))
@@ -240,8 +231,40 @@ def _fit(run: Run, seed: int, length: _Length) -> TTMCMCResult:
     notes += untold_notes(run.record.counts)
     kept = [*stats.warnings, *notes]
     return TTMCMCResult(
-        stats, seed, kept, sample, prior, len(run.chains), diagnostics, errors, checkpoint
+        stats,
+        seed,
+        kept,
+        sample,
+        prior,
+        len(run.chains),
+        verdict.diagnostics,
+        verdict.errors,
+        run.checkpoint(),
     )
+
+
+def _unsettled_notes(verdict: Verdict, limit: int, by_paper_moves: bool) -> list[Note]:
+    remedy = spell(
+        "Run longer with ",
+        Phrase("fit.extend() or more draws", "--draws"),
+        ", or use the default moves." if by_paper_moves else ".",
+    )
+    error = verdict.errors.max()
+    if verdict.only_groups:
+        problem = (
+            "The run stopped when the number of groups and their shares had settled. The normal "
+            f"components within them had not: P(M) has a Monte Carlo error of {error:.2g}."
+        )
+        more = spell("If you need those, pass ", option("tolerance", 0.01), ".")
+        return [Note("rough components", problem, more)]
+    notes = convergence_notes(verdict.weighed(), remedy)
+    if error > verdict.wanted:
+        problem = (
+            f"The run reached its limit of {limit:,} steps a chain while P(M) still had a "
+            f"Monte Carlo error of {error:.2g}, above the {verdict.wanted:g} asked for."
+        )
+        notes.append(Note("step limit", problem, remedy))
+    return notes
 
 
 def _cap_notes(counts: Array, cap: int) -> list[Note]:

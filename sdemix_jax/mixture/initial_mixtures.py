@@ -18,7 +18,7 @@ class InitialMixtures:
         informed = np.flatnonzero(evidence.rank())
         self.evidence = evidence.take(np.sort(rng.permutation(informed)[:most]))
         if is_identified(self.evidence):
-            mean, covariance = one_normal(self.evidence)
+            mean, covariance = one_normal(self.evidence, tolerance=0.1)
             # Widened by the typical error, in case the effects hardly vary.
             information = (linalg.transpose(self.evidence.root) @ self.evidence.root).mean(0)
             covariance = covariance + np.linalg.inv(information)

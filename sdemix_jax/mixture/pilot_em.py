@@ -8,12 +8,13 @@ from jaxtyping import Float
 from . import linalg
 from .gaussian_factors import Evidence
 from .initial_mixtures import InitialMixtures
-from .likelihood import effect_given_component, log_joint, log_likelihoods, normalise
+from .likelihood import log_weights, normalise
 from .linalg import Array
 from .mixture import Parts
 from .parameter_table import width
 
 ALIKE = 1e9  # The `pooling` that gives all components one covariance.
+_SETTLED = 0.02  # A change in log-likelihood that no longer counts.
 
 
 class Expectation(NamedTuple):
@@ -26,31 +27,58 @@ class Expectation(NamedTuple):
 
     @classmethod
     def of(cls, evidence: Evidence, parts: Parts) -> "Expectation":
-        each, shares = normalise(log_joint(evidence, *parts))
-        centres, factors = effect_given_component(evidence, parts[1][:, None], parts[2][:, None])
-        return cls(
-            each, shares.T + 1e-12, centres, linalg.matmul(factors, linalg.transpose(factors))
-        )
+        """With φ = μ + Lz. A search takes thousands of these, so subjects come last, and what is
+        linear in their evidence is one product of matrices."""
+        (weights, means, covariances), (n, d) = parts, evidence.y.shape
+        lower, root = linalg.cholesky(covariances, 1e-14), evidence.root.T.reshape(d, -1)
+        seen = (linalg.transpose(lower) @ root).reshape(-1, d, d, n)
+        residuals = evidence.y.T - (means @ root).reshape(-1, d, n)
+        inverse, volume = _inverted(np.einsum("kain,kbin->kabn", seen, seen))
+        z = np.einsum("kabn,kbn->kan", inverse, np.einsum("kain,kin->kan", seen, residuals))
+        residuals -= np.einsum("kain,kan->kin", seen, z)
+        joint = log_weights(weights)[:, None] - 0.5 * (volume + (residuals**2 + z**2).sum(1))
+        each, shares = normalise(joint.T)
+        pairs = (lower[:, :, None, :, None] * lower[:, None, :, None]).reshape(-1, d * d, d * d)
+        doubts = (pairs @ inverse.reshape(-1, d * d, n)).reshape(inverse.shape)
+        centres = means[..., None] + lower @ z
+        return cls(each, shares.T + 1e-12, centres.transpose(0, 2, 1), doubts.transpose(0, 3, 1, 2))
 
     def maximised(self, pooling: float) -> Parts:
         """Each covariance is drawn towards their average, as if by `pooling` further subjects."""
-        sizes = self.shares.sum(1)
-        means = np.einsum("ki,kia->ka", self.shares, self.centres) / sizes[:, None]
-        offsets = self.centres - means[:, None]
-        scatter = linalg.outer(offsets, offsets) + self.doubts
-        covariances = np.einsum("ki,kiab->kab", self.shares, scatter) / sizes[:, None, None]
+        sizes, (m, n, d) = self.shares.sum(1), self.centres.shape
+        within = (self.shares / sizes[:, None])[:, None]
+        offsets = self.centres - (means := within @ self.centres)
+        covariances = (linalg.transpose(offsets) * within) @ offsets
+        covariances += (within @ self.doubts.reshape(m, n, -1)).reshape(m, d, d)
         weights, pooled = sizes / sizes.sum(), (pooling / (sizes + pooling))[:, None, None]
-        covariances += pooled * (np.tensordot(weights, covariances, 1) - covariances)
-        return weights, means, covariances
+        covariances += pooled * ((weights[:, None, None] * covariances).sum(0) - covariances)
+        return weights, means[:, 0], covariances
+
+
+def _inverted(information: Float[Array, "M d d n"]) -> tuple[Array, Float[Array, "M n"]]:
+    """The inverse of I plus each matrix, and its log determinant, by Gauss–Jordan elimination."""
+    a, volume = information + np.eye(information.shape[1])[..., None], 0.0
+    for j in range(a.shape[1]):
+        pivot = np.maximum(a[:, j, j], 1.0)  # Only rounding could make it less.
+        scaled = a[:, j] / pivot[:, None]
+        a -= a[:, j, :, None] * scaled[:, None]
+        a[:, j], a[:, :, j], a[:, j, j] = scaled, scaled, -1 / pivot
+        volume = volume + np.log(pivot)
+    return -a, volume
 
 
 def _improved(
     evidence: Evidence, parts: Parts, steps: int, pooling: float = 0.0
 ) -> tuple[Parts, float]:
-    """EM steps, and the log-likelihood that they reach."""
-    for _ in range(steps):
-        parts = Expectation.of(evidence, parts).maximised(pooling)
-    return parts, float(log_likelihoods(evidence, parts).sum())
+    """Up to so many EM steps, and the log-likelihood that they reach."""
+    before = -np.inf
+    for left in range(steps, -1, -1):
+        expected = Expectation.of(evidence, parts)
+        total = float(expected.log_likelihoods.sum())
+        if not left or abs(total - before) < _SETTLED:
+            break
+        parts, before = expected.maximised(pooling), total
+    return parts, total
 
 
 def added_parameters(parts: Parts, pooling: float) -> int:

@@ -11,6 +11,7 @@ from .likelihood import log_density, score
 from .linalg import Array
 
 _Kind = TypeVar("_Kind", bound=Summary)
+_SETTLED = 1e-5  # A change in log-likelihood that no longer counts.
 
 
 class Frame(NamedTuple):
@@ -46,13 +47,15 @@ def is_identified(evidence: Evidence) -> bool:
     return bool(_pooled(evidence).rank() == evidence.y.shape[1])
 
 
-def one_normal(evidence: Evidence) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+def one_normal(
+    evidence: Evidence, tolerance: float = _SETTLED
+) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """The mean and covariance of the single normal that fits best, for identified effects."""
-    return one_normal_and_variance(evidence)[:2]
+    return one_normal_and_variance(evidence, tolerance=tolerance)[:2]
 
 
 def one_normal_and_variance(
-    evidence: Evidence, left: float = 0.0, steps: int = 0
+    evidence: Evidence, left: float = 0.0, steps: int = 0, tolerance: float = _SETTLED
 ) -> tuple[Array, Array, float]:
     """`one_normal`, and the factor on σ² that fits best with it if the paths' `steps` and the
     sum of squares `left` at each subject's own best φ are given.
@@ -87,7 +90,7 @@ def one_normal_and_variance(
             local = Evidence(root, y).scaled(np.sqrt(variance))
         previous, log_likelihood = log_likelihood, log_density(local, mean, covariance).sum()
         log_likelihood -= 0.5 * (steps * np.log(variance) + left / variance)
-        if abs(log_likelihood - previous) < 1e-5:
+        if abs(log_likelihood - previous) < tolerance:
             break
     return *frame.outward(mean, covariance), variance
 

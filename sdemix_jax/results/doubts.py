@@ -39,6 +39,7 @@ _NOTES = (
     *("unmatched rows", "flagged rows", "no track", "joined files", "files apart", "baseline"),
     *("joined columns", "short years", "no years", "short clock", "midnight"),
     *(
+        "rough components",
         "slight misfit",
         "partly checked",
         "ends only",

@@ -139,16 +139,21 @@ class Grouping:
 
     noun, plural = "group", "groups"
 
-    def __init__(self, stats: Statistics, draws: Draws, rule: Rule = RULE) -> None:
+    def __init__(
+        self, stats: Statistics, draws: Draws, rule: Rule = RULE, thinned: bool = True
+    ) -> None:
         self.stats, self.rule, evidence = stats, rule, stats.core.evidence
         self.n = max(stats.core.informed, 1)
-        cost = (draws.live.sum(1) ** 3.0).mean()
-        draws = draws.thinned(int(np.clip(300_000 / cost, 200, _MOST_DRAWS)))
+        if thinned:
+            cost = (draws.live.sum(1) ** 3.0).mean()
+            draws = draws.thinned(int(np.clip(300_000 / cost, 200, _MOST_DRAWS)))
         self.sizes = self.n * draws.weights
         if len(stats) <= _MOST_COUNTED and evidence.rank().any():
             # The prior evens out the weights, and would make a group of two stray subjects.
             informed = stats.core.summary.take(np.flatnonzero(evidence.rank()))
-            self.sizes = sum(draws.evaluate(chunk)[1].sum(1) for chunk in draws.chunks(informed))
+            self.sizes = draws.by_subject(
+                lambda part: draws.evaluate(part)[1].sum(1)[None], informed
+            ).sum(0)
         # A component with no subjects repeats the prior, and may be of any size and anywhere.
         live = self.sizes >= np.minimum(0.5, self.sizes.max(1, keepdims=True))
         weights = draws.weights * live

@@ -124,6 +124,11 @@ class Candidate:
         effects = {"euler": 0, "exact": self.rate, "filter": self.rate + self.course}
         return effects[self.method] + self.sigma + self.scatter
 
+    @property
+    def size(self) -> int:
+        """A leaner model has fewer things that differ, or no noise."""
+        return len(self.random) + bool(self.noise)
+
     def options(self) -> dict[str, Any]:
         """The arguments of `statistics` that are not at their defaults."""
         usual: dict[str, Any] = {"method": "euler", "noise": 0.0, "random": list(self.sde.names)}
@@ -197,6 +202,7 @@ class Space:
     adjust: Adjustment = ()
     joint: bool = True
     has_events: bool = False  # That are modelled.
+    has_long_paths: bool = False  # Whose likelihoods are nearly normal in every effect.
 
     def under(self, family: str) -> "Space":
         """With that family first."""
@@ -287,23 +293,21 @@ class Space:
         ]
 
     def variants(self, model: Candidate) -> Iterator[Candidate]:
-        """With one thing changed, and the same SDE."""
-        # Either of two can stand in for the other, and then no single change leads to it.
+        """With one thing changed, and the same SDE. The cheapest come first."""
         changes: list[dict[str, Any]] = [
             *(
                 {"start": start, "origin": origin}
                 for start in self.starts
                 for origin in (self.origins if start == "random" else [None])
             ),
-            {"course": model.sigma, "sigma": model.course},
-            {"sigma": not model.sigma},
             {"sigma": model.scatter, "scatter": model.sigma},
+            {"sigma": not model.sigma},
             {"scatter": False},
             {"still": not model.still},
             {"course": not model.course},
             *({"noise": noise} for noise in self.noises),
         ]
         if model.rate_effect is not None:
-            changes += [{"rate": not model.rate}, {"course": model.rate, "rate": model.course}]
-        found = (replace(model, **change) for change in changes)
+            changes += [{"rate": not model.rate}, {"sigma": model.rate, "rate": model.sigma}]
+        found = sorted((replace(model, **each) for each in changes), key=lambda m: m.nonlinear)
         return (other for other in found if other != model and self.allows(other))

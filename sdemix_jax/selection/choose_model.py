@@ -50,13 +50,15 @@ from .kind_of_values import (
     kind_of_values,
     tails_beat_spreads,
 )
-from .stepwise_search import SLACK, StepwiseSearch
+from .scorecard import SLACK
+from .stepwise_search import StepwiseSearch
 
 _LONG = 50  # Points in a usual path, from which the Euler sums are tried first.
 # What a search looks at, since it fits a dozen models or more. The Euler sums take one pass, and
 # can afford more points.
 _MOST_SUBJECTS, _MOST_POINTS, _MOST_SUMMED = 1000, 60_000, 1_000_000
 _OWN_NOISE = 5  # Points in a usual path, from which it can show a noise of its own.
+_PLAINLY = 4.0  # Standard errors.
 CLOSE = 6.0  # In BIC: odds of 20 to 1.
 
 # What is left to a user once the search has done what it can.
@@ -255,8 +257,9 @@ def _starts(paths: Paths) -> tuple[str, ...]:
 
     Noise alone gives the first values at most half the variance of a step.
     """
+    modelled = ("random",) if _drifts_plainly(paths) else ("random", "stationary")
     if begins_censored(paths):  # A model that is given such values has no density for them.
-        return ("random", "stationary")
+        return modelled
     series, _, columns = stacked(paths)
     firsts, ratios = first_values_of(series), []
     for c in np.unique(columns):
@@ -264,7 +267,14 @@ def _starts(paths: Paths) -> tuple[str, ...]:
         if not np.ptp(own := firsts[columns == c]):
             return ("given",)
         ratios.append(own.var() / steps.var() if steps.size and steps.var() else np.inf)
-    return ("random", "stationary", "given") if max(ratios) < 0.7 else ("random", "stationary")
+    return (*modelled, "given") if max(ratios) < 0.7 else modelled
+
+
+def _drifts_plainly(paths: Paths) -> bool:
+    """Whether so many more paths end above their first value than below, or the reverse, that
+    they cannot have begun in equilibrium."""
+    signs = np.sign([x[-1] - x[0] for x in stacked(paths).paths.values])
+    return bool(np.nansum(signs) ** 2 > _PLAINLY**2 * np.nansum(signs**2))
 
 
 def _looks_clean(paths: Paths) -> bool:
@@ -322,6 +332,7 @@ def chosen(
     is_long = bool(np.median(paths.lengths) >= _OWN_NOISE)
     scatters = is_long and not (are_tracks(paths) or has_many_ties(with_limits(few, kind.limits)))
     space = replace(_space(paths, sdes, noise, ignored), sums=sums, scatters=scatters)
+    space = replace(space, has_long_paths=bool(np.median(paths.lengths) >= _LONG))
     space = _with_clocks(_with_kind(space, kind, paths, ignored, sdes is not None), paths, origin)
     space = _with_events(space, paths, joint, targets.get(HAZARD, []))
     space = replace(space, adjust=tuple((target, tuple(each)) for target, each in targets.items()))

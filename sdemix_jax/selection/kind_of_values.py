@@ -29,6 +29,8 @@ _HANDICAP = 15.0
 # In BIC for each point: what counts may lose if most are 0. Normal values that are censored at 0
 # are hard to tell from those, and then the line's own misfit decides.
 _FOR_ZEROS = 0.05
+# Of the variance to the mean. From so many points, a ratio of 1 is measured to a sixth.
+_LEAST_DISPERSION, _ENOUGH_FOR_DISPERSION = 0.5, 140
 _LEAST_KURTOSIS, _MOST_TIES = 0.5, 0.25
 
 
@@ -99,10 +101,13 @@ def _discrete(paths: Paths, known: Limits | None, piled: Limits | None) -> Value
     # A scale ends, where counts thin out. Its free cuts would also absorb the line's misfit.
     ends = counts[-1] >= max(_REPEATS, _IN_USE * counts.sum())
     rival = Ordinal.name if is_short and ends else NORMAL
+    whole = f"The values are whole numbers from {values[0]:g} to {values[-1]:g}"
+    ratings = ValueKind((Ordinal.name,), known, f"{whole}, on a short scale.") if is_short else None
+    if values[counts.argmax()] > 0 and _are_too_smooth_for_counts(paths):
+        return ratings
     bics = _scores(paths, [*_COUNTS, rival], piled)
     counting = min(_COUNTS, key=bics.__getitem__)
     lead = bics[rival] - bics[counting]
-    whole = f"The values are whole numbers from {values[0]:g} to {values[-1]:g}"
     needed = _HANDICAP * (values[0] > 1)
     if rival == NORMAL and values[counts.argmax()] == 0:
         needed = -_FOR_ZEROS * min(counts.sum(), _MOST_POINTS)
@@ -111,7 +116,24 @@ def _discrete(paths: Paths, known: Limits | None, piled: Limits | None) -> Value
         why = f"{whole}, and counts beat {other} by {lead:,.0f} in BIC."
         why = why if lead >= 1 else f"{whole}, and counts suit them."
         return ValueKind(tuple(dict.fromkeys([counting, *_COUNTS])), known, why)
-    return ValueKind((Ordinal.name,), known, f"{whole}, on a short scale.") if is_short else None
+    return ratings
+
+
+def _off_the_line(paths: Paths, values: Array) -> Array:
+    """How far each point is from the line between its neighbours, scaled to the noise's sd."""
+    gaps = np.diff(np.concatenate(paths.times))[:, None]
+    gaps[beginnings(paths)[1:] - 1] = np.nan
+    share = gaps[:-1] / (gaps[:-1] + gaps[1:])
+    left = values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
+    return left / np.hypot(1, np.hypot(share, 1 - share))
+
+
+def _are_too_smooth_for_counts(paths: Paths) -> bool:
+    """The variance of a count is at least its mean."""
+    values = _uncensored(paths)
+    seen = ~np.isnan(left := _off_the_line(paths, values))
+    is_smooth = (left[seen] ** 2).sum() < _LEAST_DISPERSION * values[1:-1][seen].sum()
+    return bool(is_smooth and seen.sum() >= _ENOUGH_FOR_DISPERSION)
 
 
 def _uncensored(paths: Paths) -> Array:
@@ -142,13 +164,10 @@ def _has_heavy_tails(paths: Paths) -> bool:
     """
     if has_many_ties(paths):
         return False
-    values, gaps = _uncensored(paths), np.diff(np.concatenate(paths.times))[:, None]
-    gaps[beginnings(paths)[1:] - 1] = np.nan
-    share = gaps[:-1] / (gaps[:-1] + gaps[1:])
+    values = _uncensored(paths)
 
     def is_heavy(x: Array) -> bool:
-        left = x[1:-1] - (1 - share) * x[:-2] - share * x[2:]
-        return any(map(_are_spiky, (left / np.hypot(1, np.hypot(share, 1 - share))).T))
+        return any(map(_are_spiky, _off_the_line(paths, x).T))
 
     return is_heavy(values) and (np.nanmin(values) <= 0 or is_heavy(np.log(values)))
 

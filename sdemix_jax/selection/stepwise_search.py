@@ -1,7 +1,7 @@
 """The stepwise search among candidate models."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,67 +10,58 @@ import numpy as np
 
 from ..paths.paths import Paths
 from ..sde.families import FAMILIES
-from .bic import Score, score_of
-from .candidates import Candidate, Drift, Space, drift_of
+from .bic import score_of
+from .candidates import Candidate, Drift, Space, drift_of, ready_made
 from .cycles import likely_period
+from .scorecard import FOR_CURVES, SLACK, Scorecard
 
-SLACK = 15.0  # In BIC: an SDE that opens this near the best is tried again in any case.
-# In BIC: what a curve must gain on an SDE, which also says what happens beyond the data.
-_HANDICAP = 15.0
-_FOR_STRAYS = 15.0  # In BIC: what heavy tails must gain on normal noise, which is far faster.
-# In BIC: what wandering must gain under a discrete family. On short paths it is hard to tell from
-# counts that merely vary more, and if it is false, forecasts follow each last value's chance.
-_FOR_WANDERING = 6.0
 _GROWN = 2.0  # The factor by which paths must grow for the shape of a growth curve to matter.
+_MOST_RETRIED = 2  # Other SDEs that get a winner's settings, where those are dear.
 
 
 def _equations(space: Space) -> list[str]:
     return [name for name in space.names if drift_of(name) is not Drift.LEARNED]
 
 
-class StepwiseSearch:
-    """Each model is scored once, however often the space is narrowed and searched again."""
+def _lines(space: Space, method: str) -> list[Candidate]:
+    return [space.opening(n, method) for n in space.names if drift_of(n) is Drift.CONSTANT]
 
+
+class StepwiseSearch(Scorecard):
     def __init__(self, paths: Paths, named: bool, bar: Any) -> None:
         """SDEs that the user `named` are all tried, however dear."""
-        self.paths, self.named, self.bar = paths, named, bar
-        self.scores: dict[Candidate, Score] = {}
-        self.failures: dict[Candidate, str] = {}
-        self.handicap = _HANDICAP
-
-    def bic(self, model: Candidate) -> float:
-        if model not in self.scores and model not in self.failures:
-            try:
-                self.scores[model] = score_of(model, self.paths)
-            except (ValueError, np.linalg.LinAlgError) as error:
-                self.failures[model] = error.args[0]
-            self.bar.update()
-        return self.scores[model].bic if model in self.scores else np.inf
-
-    def cost(self, model: Candidate) -> float:
-        """What the search minimises."""
-        family, cost = FAMILIES[model.family], self.bic(model) + self.handicap * model.is_curve
-        wanders = model in self.scores and self.scores[model].wanders
-        return (
-            cost
-            + _FOR_STRAYS * family.expects_strays
-            + _FOR_WANDERING * (family.is_discrete and wanders)
-        )
-
-    def _least(self, space: Space, models: Iterable[Candidate]) -> Candidate | None:
-        fitted = [m for m in models if space.allows(m) and np.isfinite(self.bic(m))]
-        return min(fitted, key=self.cost, default=None)
+        super().__init__(paths, bar)
+        self.named = named
 
     def _improved(self, space: Space, model: Candidate) -> Candidate:
         """Takes the first change that helps, until none does."""
         for other in space.variants(model):
-            if self.cost(other) < self.cost(model):
+            if self.helps(space, model, other):
                 return self._improved(space, other)
+        # The drift can stand in for σ or the rate, and then no single change leads to those.
+        for other in space.variants(model):
+            is_added = other.nonlinear > model.nonlinear and other in self.scores
+            if is_added and model.course and self.cost(other) < self.cost(model) + SLACK / 2:
+                swapped = replace(other, course=False)
+                if space.allows(swapped) and self.helps(space, model, swapped):
+                    return self._improved(space, swapped)
         return model
 
-    def _reverts(self, openings: dict[str, Candidate]) -> bool:
-        bics = {drift_of(name): self.bic(m) for name, m in openings.items() if not m.sde.positive}
-        return bics.get(Drift.POSITIVE_RATE, np.inf) < bics.get(Drift.CONSTANT, np.inf)
+    def _is_wrong_scale(self, space: Space, method: str, log: bool) -> bool:
+        """Whether a line and a curve are both far better on the other scale."""
+        curves = [m for m in space.curves(method) if m.origin == space.curve_origins[0]]
+        for models in (_lines(space, method), curves):
+            bics = {m.sde.positive: self.bic(m) for m in models if space.allows(m)}
+            if len(bics) < 2 or bics[log] < bics[not log] + 2 * SLACK:
+                return False
+        return True
+
+    def _may_explode(self, space: Space, openings: dict[str, Candidate]) -> bool:
+        """Whether a curve beats a line, and a positive rate does not."""
+        plain = [m for m in (*openings.values(), *space.curves("exact")[:1]) if not m.sde.positive]
+        bics = {drift_of(m.name): self.bic(m) for m in plain if space.allows(m)}
+        line = bics.get(Drift.CONSTANT, np.inf)
+        return bics.get(Drift.LEARNED, -np.inf) < line <= bics.get(Drift.POSITIVE_RATE, np.inf)
 
     def _openings(self, space: Space, method: str) -> dict[str, Candidate]:
         found = dict[str, Candidate]()
@@ -79,12 +70,15 @@ class StepwiseSearch:
                 drift = drift_of(name)
                 if drift in (Drift.LINEAR_IN_EFFECTS, Drift.NONLINEAR):
                     continue
-                if drift is Drift.SIGNED_RATE and self._reverts(found):
-                    continue  # A signed rate adds nothing where a positive one has beaten none.
+                if drift is Drift.SIGNED_RATE and not self._may_explode(space, found):
+                    continue
+                log = ready_made(name).positive
+                if drift is not Drift.CONSTANT and self._is_wrong_scale(space, method, log):
+                    continue
             opening = space.opening(name, method)
             # A model that is barred, or cannot be fitted, must not take its SDE with it.
             nearby = (replace(opening, noise=noise) for noise in space.noises)
-            if first := self._least(space, [opening]) or self._least(space, nearby):
+            if first := self.least(space, [opening]) or self.least(space, nearby):
                 found[name] = first
         return found
 
@@ -93,7 +87,8 @@ class StepwiseSearch:
         equation = best.sde.core.equation
         if best.method != "exact" or not equation.reverts:
             return
-        grown = equation.logarithmic and not self.paths.coordinates
+        # A curve follows any growth that they can, in a fraction of the time.
+        grown = equation.logarithmic and not (self.paths.coordinates or space.curves("exact"))
         grown = grown and np.median([x[-1] / x[0] for x in self.paths.values]) > _GROWN
         for model in map(best.under, _equations(space)):
             if drift_of(model.name) is Drift.LINEAR_IN_EFFECTS:
@@ -107,9 +102,15 @@ class StepwiseSearch:
 
     def _best_curve(self, space: Space, method: str) -> Candidate | None:
         """With σ shared."""
-        if (best := self._least(space, space.curves(method))) is None:
+        curves = (
+            model
+            for model in space.curves(method)
+            if model.origin == space.curve_origins[0]
+            or not self._is_wrong_scale(space, method, model.log)
+        )
+        if (best := self.least(space, curves)) is None:
             return None
-        return self._least(space, [best, replace(best, period=self._period)])
+        return self.least(space, [best, replace(best, period=self._period)])
 
     def _within_reach(self, space: Space, method: str, curve: Candidate | None) -> Space:
         """Without the dear SDEs, if twice the cheap ones' gain would not reach the curve."""
@@ -119,7 +120,8 @@ class StepwiseSearch:
             return space
         cheap = replace(space, most_nonlinear=min(space.most_nonlinear, 1))
         # Rates that differ look like shapes. A step to a random σ would hide the way to them.
-        self._least(cheap, [replace(model, rate=True) for model in openings if model.rate_effect])
+        if (leader := min(openings, key=self.bic)).rate_effect:
+            self.least(cheap, [replace(leader, rate=True)])
         reached = self.bic(best) if (best := self._best_sde(cheap, method)) else opening
         return cheap if reached - self.cost(curve) > 2 * (opening - reached + SLACK) else space
 
@@ -133,7 +135,7 @@ class StepwiseSearch:
         best = self._best_across_families(space, self._in_first_family(space, method))
         if best is None or best.is_curve or best.family not in heavy:
             return best
-        return self._least(
+        return self.least(
             space, filter(None, [best, self._in_first_family(space.under(best.family), method)])
         )
 
@@ -145,18 +147,17 @@ class StepwiseSearch:
         twins = [replace(alike, family=other) for other in space.families if other != best.family]
         if FAMILIES[best.family].is_discrete and not best.is_curve:
             twins += [replace(twin, still=not twin.still) for twin in twins]
-        return self._least(space, [best, *twins])
+        return self.least(space, [best, *twins])
 
     def _strays_lead(self, space: Space, heavy: str) -> bool:
         """Whether they beat the simple normal models, among which they cause a long search."""
-        names = [name for name in space.names if drift_of(name) is Drift.CONSTANT]
-        lines = [space.opening(name, "exact") for name in names]
-        tried = self._least(space, (replace(m, family=heavy, sigma=False) for m in lines))
+        lines = sorted(_lines(space, "exact"), key=self.bic)[:1]
+        tried = self.least(space, (replace(m, family=heavy, sigma=False) for m in lines))
         if tried is None:
             return False
         line = replace(tried, family=space.families[0])
         rivals = itertools.chain(
-            space.curves("exact"), [line, replace(line, scatter=True), replace(line, sigma=True)]
+            [line], space.curves("exact"), [replace(line, sigma=True), replace(line, scatter=True)]
         )
         return all(self.cost(tried) + SLACK < self.cost(m) for m in rivals if space.allows(m))
 
@@ -166,12 +167,12 @@ class StepwiseSearch:
         sde = self._best_sde(self._within_reach(space, method, curve), method)
         # Or else a random σ could win for an SDE although its mean is wrong.
         if curve and self.scores[curve].wanders and (sde is None or sde.sigma):
-            curve = self._least(space, [curve, replace(curve, sigma=True)])
+            curve = self.least(space, [curve, replace(curve, sigma=True)])
         if curve and ((sde and sde.scatter) or space.sigmas == (True,)):
-            curve = self._least(space, [curve, replace(curve, sigma=False, scatter=True)])
+            curve = self.least(space, [curve, replace(curve, sigma=False, scatter=True)])
         if sde and curve and self.cost(curve) < self.cost(sde):
-            self.handicap = _HANDICAP + self._euler_loss(sde)
-        return self._least(space, filter(None, [sde, curve]))
+            self.for_curves = FOR_CURVES + self._euler_loss(sde)
+        return self.least(space, filter(None, [sde, curve]))
 
     def _euler_loss(self, model: Candidate) -> float:
         """What the Euler sums cost an SDE in BIC. A curve, which is exact, must not win by that."""
@@ -184,18 +185,21 @@ class StepwiseSearch:
         openings = self._openings(space, method)
         earlier = [model for model in self.scores if not model.is_curve]
         earlier = [model for model in earlier if model.family == space.families[0]]
-        if (best := self._least(space, [*openings.values(), *earlier])) is None:
+        if (best := self.least(space, [*openings.values(), *earlier])) is None:
             return None
         least = min(map(self.bic, openings.values() or [best]))
         while True:
             best = self._improved(space, best)
             # The others get the winner's settings, unless twice its gain would not be enough.
             reach = np.inf if method == "euler" else least + (least - self.bic(best)) + SLACK
-            others = [best.under(name) for name, m in openings.items() if self.bic(m) < reach]
+            near = [m for m in openings.values() if self.bic(m) < reach and m.name != best.name]
+            if method != "euler" and (best.nonlinear or best.has_family):
+                near = sorted(near, key=self.bic)[:_MOST_RETRIED]
+            others = [best.under(model.name) for model in near]
             # A richer SDE can stand in for a difference that a simpler one has yet to be given.
             simpler = [m for m in others if len(m.sde.names) < len(best.sde.names)]
-            if (near := self._least(space, simpler)) and self.bic(near) < self.bic(best) + SLACK:
-                others.append(self._improved(space, near))
-            if (found := self._least(space, [best, *others])) in (best, None):
-                return self._least(space, [best, *self._last_tries(space, best)])
+            if (lean := self.least(space, simpler)) and self.bic(lean) < self.bic(best) + SLACK:
+                others.append(self._improved(space, lean))
+            if (found := self.least(space, [best, *others])) in (best, None):
+                return self.least(space, [best, *self._last_tries(space, best)])
             best = found or best

@@ -1,4 +1,4 @@
-"""Warm-up, sampling and the stopping rule for the transdimensional sampler."""
+"""Warm-up and sampling for the transdimensional sampler."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,31 +13,18 @@ from ...mixture.linalg import Array
 from ...mixture.merging import Merged
 from ...summaries.guard import FitInput
 from .. import arviz_bridge
-from ..diagnostics import LARGEST_R_HAT, LEAST_ESS
 from ..prior import Prior, prior_frame
-from .chain import Chain, Record, as_draws, step_cost, widened
+from .chain import Chain, Record, as_draws, widened
 from .kernel import BLOCK_STEPS
 from .moves import default_moves
 from .paper_moves import PAPER_MOVES
 from .step_scales import strides
 from .target import from_moments, make_target
 
-TOLERANCE = 0.005  # Two of these Monte Carlo errors are ±0.01.
-_SETTLED = 0.003  # An error so small that the diagnostics of M say nothing more.
-
-_FIRST_DRAWS = 500  # Of each chain, before the stopping rule is first consulted.
-_MOST_KEPT = 25_000  # Draws of each chain. Beyond that, every other one is dropped.
-_MOST_JUDGED = 1250  # Draws of each chain that the rank-based diagnostics see: ample for LEAST_ESS.
-_WORK_LIMIT = 6e7  # For each chain, in the units of `step_cost`.
 _MOST_STARTED = 20_000  # Subjects from which starting values are made.
 # Subjects that a large data set counts as when warm-up begins. With more, surplus components
 # hardly ever merge.
 _ANNEAL_FROM = 1000
-
-
-class Verdict(NamedTuple):
-    errors: Array  # Of P(M), for M from 1.
-    diagnostics: dict[str, list[float]]
 
 
 class Checkpoint(NamedTuple):
@@ -143,9 +130,6 @@ class Run:
         for chain in self.chains:
             chain.target = chain.target._replace(strides=factors)
 
-    def default_limit(self) -> int:
-        return int(np.clip(_WORK_LIMIT / step_cost(self.target), 4 * _FIRST_DRAWS * self.thin, 1e7))
-
     def warm_up(self, workers: Workers, steps: int) -> None:
         """Tune the step sizes, which all chains share, in six stages or more.
 
@@ -188,35 +172,6 @@ class Run:
             self.blocks.append(self._advance(workers, size, self.thin, 1.0))
             self.steps, draws = self.steps + size * self.thin, draws - size
 
-    def sample_until(self, workers: Workers, tolerance: float, limit: int) -> Verdict:
-        """Until every P(M) has at most this Monte Carlo error and the diagnostics pass."""
-        limit, more = self.steps + limit, _FIRST_DRAWS
-        while True:
-            self.sample(workers, max(8, min(more, (limit - self.steps) // self.thin)))
-            size = self.record.counts.shape[1]
-            spent = self.steps + self.thin > limit
-            # The cheap test first: the full one waits until this one passes.
-            errors = probability_errors(self.record.counts)
-            shortfall = (errors.max() / tolerance) ** 2
-            disagree = arviz_bridge.r_hat(self.record.counts, "split") > 1.1
-            if shortfall <= 1 or spent:
-                verdict = self.judge(errors)
-                r_hat, ess = np.array(list(judged(*verdict).values())).T
-                if spent or (r_hat.max() <= LARGEST_R_HAT and ess.min() >= LEAST_ESS):
-                    return verdict
-                shortfall, disagree = max(1.5, LEAST_ESS / ess.min()), r_hat.max() > 1.1
-            more = int(size * np.clip(1.15 * shortfall - 1, 0.25, 1 if disagree else 3))
-            if disagree:  # A chain was still on its way: count half the draws as warm-up.
-                self._keep(slice(size // 2, None))
-                more += size // 2
-            # Draws this alike lose next to nothing by thinning, and would only take up room.
-            alike = shortfall > 1 and not disagree and _repetition(self.record.counts, errors) > 4
-            while 2 * self.thin <= BLOCK_STEPS and (
-                alike or self.record.counts.shape[1] + more > _MOST_KEPT
-            ):
-                self._keep(slice((self.record.counts.shape[1] + 1) % 2, None, 2))
-                self.thin, more, alike = 2 * self.thin, more // 2, False
-
     @property
     def record(self) -> Record:
         if len(self.blocks) > 1:
@@ -226,27 +181,7 @@ class Run:
     def draws(self, record: Record) -> Draws:
         return as_draws(record, self.frame)
 
-    def judge(self, errors: Array = None) -> Verdict:
-        counts = self.record.counts
-        errors = probability_errors(counts) if errors is None else errors
-        diagnostics = {
-            "components": [arviz_bridge.r_hat(counts, "split"), arviz_bridge.ess(counts, "mean")]
-        }
-        stride = -(-counts.shape[1] // _MOST_JUDGED)
-        record = Record(*(a[:, ::stride] for a in self.record))
-        densities = self.draws(record).density(self.points).T
-        quantities: dict[str, Any] = {"log_likelihood": record.log_likelihoods}
-        quantities |= {
-            f"density[{g}]": values.reshape(record.counts.shape)
-            for g, values in enumerate(densities)
-        }
-        if not self.target.subjects:  # It is rounding error then.
-            quantities["log_likelihood"] = np.zeros(record.counts.shape)
-        for name, values in quantities.items():
-            diagnostics[name] = [arviz_bridge.r_hat(values), arviz_bridge.ess(values)]
-        return Verdict(errors, diagnostics)
-
-    def _keep(self, draws: slice) -> None:
+    def keep(self, draws: slice) -> None:
         self.blocks = [Record(*(a[:, draws] for a in self.record))]
 
     def _advance(self, workers: Workers, draws: int, thin: int, power: float) -> Record:
@@ -261,26 +196,3 @@ def _joined(records: list[Record], join: Callable[[Any], Array]) -> Record:
     slots = max(record.rows.shape[-2] for record in records)
     padded = [record._replace(rows=widened(record.rows, slots)) for record in records]
     return Record(*map(join, zip(*padded, strict=True)))
-
-
-def probability_errors(counts: Array) -> Array:
-    """The Monte Carlo standard error of each P(M), from the ESS of its own indicator."""
-    shares = np.bincount(counts.ravel())[1:] / counts.size
-    sizes = [arviz_bridge.ess(counts == m, "mean") for m in range(1, len(shares) + 1)]
-    # An M that was always or never seen is still uncertain by about one draw.
-    return np.maximum(np.sqrt(shares * (1 - shares) / sizes), 1 / counts.size)
-
-
-def _repetition(counts: Array, errors: Array) -> float:
-    """Draws for each effective one, of the M whose probability is least sure."""
-    share = (counts == errors.argmax() + 1).mean()
-    return float(counts.size * errors.max() ** 2 / max(share * (1 - share), 1e-3))
-
-
-def judged(errors: Array, diagnostics: dict[str, list[float]]) -> dict[str, list[float]]:
-    """The diagnostics that count. When M hardly leaves one value, its R-hat and ESS describe a
-    few rare visits, and say nothing once P(M) is known as well as this."""
-    settled = errors.max() <= _SETTLED and diagnostics["components"][0] < 1.1
-    return {
-        name: values for name, values in diagnostics.items() if name != "components" or not settled
-    }

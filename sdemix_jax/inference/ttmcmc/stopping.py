@@ -1,0 +1,131 @@
+"""When the transdimensional sampler has run long enough."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...base.workers import Workers
+from ...mixture.linalg import Array
+from .. import arviz_bridge
+from ..diagnostics import LARGEST_R_HAT, LEAST_ESS
+from .chain import Record, step_cost
+from .kernel import BLOCK_STEPS
+from .run import Run
+
+# Monte Carlo errors of a probability. Two of the first are ±0.01. The second is about that of the
+# thousand draws in which groups are counted.
+TOLERANCE, ENOUGH = 0.005, 0.015
+_NEGLIGIBLE = 0.003  # An error so small that the diagnostics of M say nothing more.
+# Work of each chain, in the units of `step_cost`: up to which a default run aims at `TOLERANCE`,
+# after which settled groups will do, and at which it ends; and at which any other ends.
+_FOR_PRECISION, _FOR_COMPONENTS, _FOR_GROUPS, _FOR_A_TOLERANCE = 4e5, 1.5e6, 8e6, 6e7
+_FIRST_DRAWS = 500  # Of each chain, before the rule is first consulted.
+_MOST_KEPT = 25_000  # Draws of each chain. Beyond that, every other one is dropped.
+_MOST_JUDGED = 1250  # Draws of each chain that the rank-based diagnostics see: ample for LEAST_ESS.
+
+
+class Verdict(NamedTuple):
+    errors: Array  # Of P(M), for M from 1.
+    diagnostics: dict[str, list[float]]
+    wanted: float = np.inf  # The error that the run aimed at when it stopped.
+    only_groups: bool = False  # Whether it stopped because they had settled, although M had not.
+
+    def weighed(self) -> dict[str, list[float]]:
+        """The diagnostics that count. When M hardly leaves one value, its R-hat and ESS describe a
+        few rare visits, and say nothing once P(M) is known as well as this."""
+        is_known = self.errors.max() <= _NEGLIGIBLE and self.diagnostics["components"][0] < 1.1
+        return {
+            name: v for name, v in self.diagnostics.items() if name != "components" or not is_known
+        }
+
+
+def probability_errors(counts: Array) -> Array:
+    """The Monte Carlo standard error of each number's share, from the ESS of its own indicator."""
+    shares = np.bincount(counts.ravel())[1:] / counts.size
+    sizes = [arviz_bridge.ess(counts == m, "mean") for m in range(1, len(shares) + 1)]
+    # A number that was always or never seen is still uncertain by about one draw.
+    return np.maximum(np.sqrt(shares * (1 - shares) / sizes), 1 / counts.size)
+
+
+def judge(run: Run, errors: Array = None) -> Verdict:
+    counts = run.record.counts
+    errors = probability_errors(counts) if errors is None else errors
+    diagnostics = {
+        "components": [arviz_bridge.r_hat(counts, "split"), arviz_bridge.ess(counts, "mean")]
+    }
+    stride = -(-counts.shape[1] // _MOST_JUDGED)
+    record = Record(*(a[:, ::stride] for a in run.record))
+    densities = run.draws(record).density(run.points).T
+    quantities: dict[str, Any] = {"log_likelihood": record.log_likelihoods}
+    quantities |= {
+        f"density[{g}]": values.reshape(record.counts.shape) for g, values in enumerate(densities)
+    }
+    if not run.target.subjects:  # It is rounding error then.
+        quantities["log_likelihood"] = np.zeros(record.counts.shape)
+    for name, values in quantities.items():
+        diagnostics[name] = [arviz_bridge.r_hat(values), arviz_bridge.ess(values)]
+    return Verdict(errors, diagnostics)
+
+
+def default_limit(run: Run, tolerance: float | None) -> int:
+    work = _FOR_GROUPS if tolerance is None else _FOR_A_TOLERANCE
+    return int(np.clip(work / step_cost(run.target), 4 * _FIRST_DRAWS * run.thin, 1e7))
+
+
+def sample_until(
+    run: Run,
+    workers: Workers,
+    tolerance: float | None,
+    limit: int,
+    groups_settled: Callable[[Run], bool],
+) -> Verdict:
+    """Until every P(M) has at most this Monte Carlo error and the diagnostics pass.
+
+    With no tolerance, less is asked as the work grows.
+    """
+    begun, more, cost = run.steps, _FIRST_DRAWS, step_cost(run.target)
+    while True:
+        run.sample(workers, max(8, min(more, (begun + limit - run.steps) // run.thin)))
+        counts, work = run.record.counts, (run.steps - begun) * cost
+        spent, size = run.steps + run.thin > begun + limit, counts.shape[1]
+        wanted = tolerance or (TOLERANCE if work < _FOR_PRECISION else ENOUGH)
+        # The cheap test first: the full one waits until this one passes.
+        errors = probability_errors(counts)
+        shortfall = (errors.max() / wanted) ** 2
+        disagree = arviz_bridge.r_hat(counts, "split") > 1.1
+        if shortfall <= 1 or spent:
+            verdict = judge(run, errors)._replace(wanted=wanted)
+            r_hat, ess = np.array(list(verdict.weighed().values())).T
+            if shortfall <= 1 and r_hat.max() <= LARGEST_R_HAT and ess.min() >= LEAST_ESS:
+                return verdict
+            shortfall, disagree = max(1.5, LEAST_ESS / ess.min()), r_hat.max() > 1.1
+        if tolerance is None and work >= _FOR_COMPONENTS and groups_settled(run):
+            return judge(run, errors)._replace(only_groups=True)
+        if spent:
+            return verdict
+        more = int(size * np.clip(1.15 * shortfall - 1, 0.25, 1 if disagree else 3))
+        if tolerance is None:  # Not far past the point at which less is asked.
+            ahead = _FOR_PRECISION - work if work < _FOR_PRECISION else 0.6 * work
+            more = min(more, int(max(ahead, 0.25 * work) / cost / run.thin) + 1)
+        more = _made_room(run, errors, more, disagree, shortfall > 1)
+
+
+def _made_room(run: Run, errors: Array, more: int, disagree: bool, is_short: bool) -> int:
+    """Drops the draws that are not worth keeping, and gives how many more are then needed."""
+    if disagree:  # A chain was still on its way: count half the draws as warm-up.
+        half = run.record.counts.shape[1] // 2
+        run.keep(slice(half, None))
+        more += half
+    # Draws this alike lose next to nothing by thinning, and would only take up room.
+    alike = is_short and not disagree and _repetition(run.record.counts, errors) > 4
+    while 2 * run.thin <= BLOCK_STEPS and (alike or run.record.counts.shape[1] + more > _MOST_KEPT):
+        run.keep(slice((run.record.counts.shape[1] + 1) % 2, None, 2))
+        run.thin, more, alike = 2 * run.thin, more // 2, False
+    return more
+
+
+def _repetition(counts: Array, errors: Array) -> float:
+    """Draws for each effective one, of the M whose probability is least sure."""
+    share = (counts == errors.argmax() + 1).mean()
+    return float(counts.size * errors.max() ** 2 / max(share * (1 - share), 1e-3))

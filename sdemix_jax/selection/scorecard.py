@@ -1,0 +1,96 @@
+"""The scores of the models tried so far, and what they promise of those not yet tried."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..paths.paths import Paths
+from ..sde.families import FAMILIES
+from .bic import Score, score_of
+from .candidates import Candidate, Space
+
+# All these are in BIC.
+SLACK = 15.0  # How far a model can be behind, and still win after a change or two.
+FOR_CURVES = 15.0  # What a curve must gain on an SDE, which also says what happens beyond the data.
+FOR_STRAYS = 15.0  # What heavy tails must gain on normal noise, which is far faster.
+# What wandering must gain under a discrete family. On short paths it is hard to tell from counts
+# that merely vary more, and if it is false, forecasts follow each last value's chance.
+_FOR_WANDERING = 6.0
+_FOR_A_PAIR = 15.0  # What a second nonlinear effect must gain: it multiplies a subject's factors.
+_FOR_LEANNESS = 45.0  # The most that leaving things out can gain, which is about their penalty.
+
+
+def _change(model: Candidate, other: Candidate) -> frozenset[tuple[str, Any]]:
+    return frozenset(vars(other).items() - vars(model).items())
+
+
+class Scorecard:
+    """Each model is scored once, however often the space is narrowed and searched again."""
+
+    def __init__(self, paths: Paths, bar: Any) -> None:
+        self.paths, self.bar, self.for_curves = paths, bar, FOR_CURVES
+        self.scores: dict[Candidate, Score] = {}
+        self.failures: dict[Candidate, str] = {}
+        self._outcomes: dict[frozenset[tuple[str, Any]], tuple[float, float]] = {}
+
+    def bic(self, model: Candidate) -> float:
+        if model not in self.scores and model not in self.failures:
+            try:
+                self.scores[model] = score_of(model, self.paths)
+            except (ValueError, np.linalg.LinAlgError) as error:
+                self.failures[model] = error.args[0]
+            self.bar.update()
+        return self.scores[model].bic if model in self.scores else np.inf
+
+    def cost(self, model: Candidate) -> float:
+        """What the search minimises."""
+        family, bic = FAMILIES[model.family], self.bic(model)
+        wanders = model in self.scores and self.scores[model].wanders
+        return (
+            bic
+            + self.for_curves * model.is_curve
+            + FOR_STRAYS * family.expects_strays
+            + _FOR_WANDERING * (family.is_discrete and wanders)
+            + _FOR_A_PAIR * (model.nonlinear > 1)
+        )
+
+    def least(self, space: Space, models: Iterable[Candidate]) -> Candidate | None:
+        fitted = [m for m in models if space.allows(m) and np.isfinite(self.bic(m))]
+        return min(fitted, key=self.cost, default=None)
+
+    def _lead(self, space: Space, exact: bool = False) -> float:
+        """The least cost so far; if `exact`, among the SDEs that need no quadrature."""
+        models = (m for m in self.scores if not (exact and (m.nonlinear or m.is_curve)))
+        return min((self.cost(m) for m in models if exact or space.allows(m)), default=np.inf)
+
+    def _pays_alone(self, space: Space, pair: Candidate) -> bool:
+        """Whether σ and the rate each gain much without the other. Long paths can afford both."""
+        if pair.method != "exact" or space.has_long_paths:
+            return True
+        alone = replace(pair, sigma=False), replace(pair, rate=False)
+        return max(map(self.cost, alone)) + SLACK < self._lead(space, exact=True)
+
+    def promises(self, space: Space, model: Candidate, other: Candidate) -> bool:
+        """Whether a step is worth its score.
+
+        A change that lost before must not have lost more than the search has gained since.
+        """
+        if other in self.scores:
+            return True
+        if other.size < model.size and self.cost(model) > self._lead(space) + _FOR_LEANNESS:
+            return False
+        if model.nonlinear < other.nonlinear == 2 and not self._pays_alone(space, other):
+            return False
+        before, after = self._outcomes.get(_change(model, other), (0.0, -np.inf))
+        doubt = 0.0 if other.nonlinear or other.has_family else SLACK
+        return after - before < max(before - self.cost(model), 0.0) + doubt
+
+    def helps(self, space: Space, model: Candidate, other: Candidate) -> bool:
+        if not self.promises(space, model, other):
+            return False
+        before, after = self.cost(model), self.cost(other)
+        if np.isfinite(after):
+            self._outcomes[_change(model, other)] = before, after
+        return after < before
