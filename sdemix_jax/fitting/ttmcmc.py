@@ -18,6 +18,7 @@ from ..inference.ttmcmc.paper_moves import PAPER_MOVES
 from ..inference.ttmcmc.run import Run
 from ..inference.ttmcmc.stopping import Verdict, default_limit, judge, sample_until
 from ..inference.ttmcmc.warm_start import WarmStart, merging_notes
+from ..mixture.gaussian_factors import Factors
 from ..mixture.linalg import Array
 from ..mixture.merging import merged
 from ..mixture.parameter_table import width
@@ -172,8 +173,9 @@ def fit_ttmcmc(
     # A given number of draws should be nearly independent. The stopping rule thins as it needs.
     dense = usual if paper or draws is not None else 3 * usual // 8
     thin = arguments.whole("thin", dense if thin is None else thin, most=BLOCK_STEPS)
-    if warmup is None:
-        warmup = usual * (1000 if paper else 150 if len(stats) <= 300 else 500)
+    if warmup is None:  # With many factors a step is dear, and the guard's pilot adds to it.
+        is_brief = len(stats) <= (1000 if isinstance(stats.core.summary, Factors) else 300)
+        warmup = usual * (1000 if paper else 150 if is_brief else 500)
     warmup = arguments.whole("warmup", warmup, 0)
     length = _Length.of(draws, tolerance, max_steps)
 

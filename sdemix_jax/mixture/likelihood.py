@@ -17,6 +17,7 @@ from .linalg import Array
 from .mixture import Parts
 
 _LARGEST_UNROLLED = 6
+_MANY = 16  # Components, from which `_all_pairs` pays.
 # Of a component. Their leading axes broadcast with those of the evidence.
 Mean = Float[Array, "*batch d"]
 Covariance = Float[Array, "*batch d d"]
@@ -44,6 +45,12 @@ def innovations(evidence: Evidence, mean: Mean, covariance: Covariance) -> tuple
     columns = [[covariance[..., j, k] for j in range(d)] for k in range(d)]
     half = [[row_times(i, column) for column in columns] for i in range(d)]
     s = [[row_times(i, half[j]) + (i == j) for j in range(i + 1)] for i in range(d)]
+    return _decorrelated(residuals, s)
+
+
+def _decorrelated(residuals: list[Array], s: list[list[Array]]) -> tuple[list[Array], ...]:
+    """From the residuals and the lower triangle of their covariance, which are overwritten."""
+    xp, d = linalg.namespace(*residuals, s[0][0]), len(s)
     for j in range(d):
         # Every pivot is at least 1. Rounding can break that when RΩRᵀ is huge and singular.
         s[j][j] = xp.where(s[j][j] < 0.5, 1.0, s[j][j])
@@ -57,9 +64,26 @@ def innovations(evidence: Evidence, mean: Mean, covariance: Covariance) -> tuple
 
 def log_density(evidence: Evidence, mean: Mean, covariance: Covariance) -> Float[Array, "*batch"]:
     """log f(μ, Ω) without its constant ½|y|²."""
-    residuals, variances = innovations(evidence, mean, covariance)
+    return _from_innovations(*innovations(evidence, mean, covariance))
+
+
+def _from_innovations(residuals: list[Array], variances: list[Array]) -> Array:
     xp = linalg.namespace(*residuals, *variances)
     return -0.5 * sum(xp.log(v) + r * (r / v) for r, v in zip(residuals, variances, strict=True))
+
+
+def _all_pairs(evidence: Evidence, means: Array, covariances: Array) -> Float[Array, "*S M T"]:
+    """`log_density` in NumPy, with Rμ and RΩRᵀ for all components as products of matrices."""
+    (size, d), rows = evidence.y.shape, evidence.root.transpose(1, 2, 0)
+    centres, spreads = means.reshape(-1, d), covariances.reshape(-1, d * d)
+    residuals = [evidence.y[:, i] - centres @ rows[i] for i in range(d)]
+    s = [
+        [spreads @ (rows[i, :, None] * rows[j]).reshape(d * d, size) for j in range(i + 1)]
+        for i in range(d)
+    ]
+    for i in range(d):
+        s[i][i] += 1
+    return _from_innovations(*_decorrelated(residuals, s)).reshape(*means.shape[:-1], size)
 
 
 def log_terms(
@@ -68,7 +92,11 @@ def log_terms(
     """log aₖ + log wⱼ + log fⱼₖ for every factor."""
     xp = linalg.namespace(single(summary).y, weights, means, covariances)
     # Subjects run along the last axis while the work is done, where it vectorises.
-    terms = log_density(all_terms(summary), means[..., None, :], covariances[..., None, :, :])
+    evidence, d = all_terms(summary), means.shape[-1]
+    if xp is np and d > 1 and means.size > _MANY * d and means.shape == covariances.shape[:-1]:
+        terms = _all_pairs(evidence, means, covariances)
+    else:
+        terms = log_density(evidence, means[..., None, :], covariances[..., None, :, :])
     terms = terms + summary.log_weights if isinstance(summary, Factors) else terms
     return terms + log_weights(weights, xp)[..., None]
 

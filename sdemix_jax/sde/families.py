@@ -217,6 +217,8 @@ class _Counts(_Discrete):
 
     def log_density(self, seen: Interval, eta: Array, noise: Array) -> Array:
         eta, (lower, upper) = np.clip(eta, -_FARTHEST, _FARTHEST), seen
+        if (lower == upper).all():
+            return self._log_mass(lower, eta)
         found = self._log_mass(np.where(lower == upper, lower, 0.0), eta) * (lower == upper)
         below, above = (upper < np.inf) & (lower < upper), (lower > 0) & (lower < upper)
         for some, count, is_above in ((below, upper, False), (above, lower - 1, True)):

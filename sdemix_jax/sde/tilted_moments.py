@@ -13,6 +13,7 @@ from scipy import special
 from ..mixture.linalg import Array
 
 _NODES, _WEIGHTS = (a[:, None] for a in np.polynomial.hermite_e.hermegauss(12))
+_POWERS = _NODES ** np.arange(3)
 _LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 _PRECISIONS = np.linspace(0, 1, 16)[:, None]  # The nodes of Student's scale mixture, rescaled.
 LEAST_VARIANCE = 1e-7  # Of η under a link. The derivatives are differences over its root.
@@ -101,14 +102,16 @@ def by_quadrature(log_density: Callable[[Array], Array], cavity: Cavity) -> Tilt
     """With Gauss–Hermite nodes where the last derivatives put the mass."""
     variance = np.maximum(cavity.variance, LEAST_VARIANCE)
     sd, shrunk = np.sqrt(variance), np.sqrt(np.maximum(1 - cavity.curvature * variance, 1e-12))
-    z = sd * cavity.slope + shrunk * _NODES
-    terms = log_density(cavity.mean + sd * z) - 0.5 * z**2 + (0.5 * _NODES**2 + np.log(_WEIGHTS))
-    shares = np.exp(terms - (top := terms.max(0)))
-    total = shares.sum(0)
-    centre, square = (_NODES.T ** np.array([[1], [2]])) @ shares / total
+    # With z = shift + shrunk · node, all that is polynomial in the node is a product of matrices.
+    shift = sd * cavity.slope + np.zeros_like(sd)
+    terms = log_density(_POWERS[:, :2] @ np.array([cavity.mean + sd * shift, sd * shrunk]))
+    terms += _POWERS[:, 1:] @ np.array([-shift * shrunk, (1 - shrunk**2) / 2])
+    terms -= (top := terms.max(0))
+    total, first, second = (_POWERS * _WEIGHTS).T @ np.exp(terms, out=terms)
+    centre, square = first / total, second / total
     spread = np.where(np.abs(centre) < _ASTRAY, np.maximum(square - centre**2, 0.03), 1.0)
     return Tilted(
-        top + np.log(total * shrunk) - _LOG_ROOT_TAU,
+        top - shift**2 / 2 + np.log(total * shrunk) - _LOG_ROOT_TAU,
         cavity.slope + shrunk * centre / sd,
         (1 - shrunk**2 * spread) / variance,
     )

@@ -126,8 +126,8 @@ class Candidate:
 
     @property
     def size(self) -> int:
-        """A leaner model has fewer things that differ, or no noise."""
-        return len(self.random) + bool(self.noise)
+        """A leaner model has fewer things that differ, no noise or no wandering."""
+        return len(self.random) + bool(self.noise) - self.still
 
     def options(self) -> dict[str, Any]:
         """The arguments of `statistics` that are not at their defaults."""

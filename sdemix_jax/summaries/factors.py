@@ -28,6 +28,10 @@ _GRIDS: dict[int, list[tuple[int, ...]]] = {
     2: [(6, 1), (1, 6), (6, 6), (8, 8), (11, 11), (14, 14)],
     3: [(6, 1, 1), (1, 6, 1), (1, 1, 6), (5, 5, 5)],
 }
+_FEW = 1500  # Factors in all, of which none need be spared.
+# Every step of the sampler sums them, so they are bounded: in all, and else for each subject. The
+# guard tells if that did harm.
+_MOST, _MOST_EACH = 8000, 16
 _BLOCK = 8000  # Subjects at a time; fewer with more skewed parameters.
 
 
@@ -38,9 +42,9 @@ class Accuracy(NamedTuple):
     order: int  # Of the quadrature.
 
     @classmethod
-    def of(cls, subjects: int, order: int, strictness: float = 1.0) -> "Accuracy":
+    def of(cls, subjects: int, order: int) -> "Accuracy":
         # Errors add up over subjects, so beyond 100 they must fall as 1/√n, down to 0.3%.
-        return cls(_TOLERANCE * np.clip(np.sqrt(100 / subjects), 0.15, 1) / strictness, order)
+        return cls(_TOLERANCE * np.clip(np.sqrt(100 / subjects), 0.15, 1), order)
 
 
 class _Probe(NamedTuple):
@@ -57,8 +61,10 @@ def summarise(
     likelihood: Likelihood,
     mixtures: Sequence[Parts] = (),
     accuracy: Accuracy | None = None,
+    strictness: float = 1.0,
 ) -> Reduced:
-    """The factors are also made to hold at the components of these `mixtures`."""
+    """The factors are also made to hold at the components of these `mixtures`, and so many times
+    more strictly there."""
     # λ is a ratio to the process with no drift where there is such a process, as in the paper.
     has_base = model.equation.has_sums and model.observation.method != "filter"
     is_ratio = has_base and model.observation.random is None and not model.models_start
@@ -68,7 +74,10 @@ def summarise(
         return Reduced(evidence, None if is_ratio else constants, constants)
     reference = model.estimates.reference
     assert reference is not None
-    probes = [*_usual_probes(likelihood, reference), *_fitted_probes(mixtures, reference)]
+    probes = [
+        *_usual_probes(likelihood, reference),
+        *_fitted_probes(mixtures, reference, strictness),
+    ]
     accuracy = accuracy or Accuracy.of(len(likelihood.known), order_for(likelihood))
     summary, constants = _approximate(likelihood, reference, probes, accuracy)
     base = likelihood.log_density(likelihood.known) if is_ratio else 0.0
@@ -90,11 +99,13 @@ def _usual_probes(likelihood: Likelihood, reference: Reference) -> list[_Probe]:
     return probes
 
 
-def _fitted_probes(mixtures: Sequence[Parts], reference: Reference) -> Iterator[_Probe]:
+def _fitted_probes(
+    mixtures: Sequence[Parts], reference: Reference, strictness: float
+) -> Iterator[_Probe]:
     """Each component counts by its weight, and in full from a third."""
     for parts in mixtures:
         for weight, mean, covariance in zip(*parts, strict=True):
-            share = min(1.0, 3 * weight)
+            share = strictness * min(1.0, 3 * weight)
             yield _Probe(mean, covariance + 0.002 * reference.spread, share, share)
 
 
@@ -125,6 +136,14 @@ def _pruned(terms: Terms, probes: Sequence[_Probe], exact: Array, allowed: float
     return terms.take(order[(lost.max(0) > allowed) | is_last])
 
 
+def _affordable(better: Array, gains: Array, index: Array, finer: Terms, terms: Terms) -> Array:
+    """Of the subjects at `index` whose `finer` factors are better, those that gain most."""
+    counts = np.bincount(terms.owners)
+    added = (np.bincount(finer.owners, minlength=len(index)) - counts[index]) * better
+    order, room = np.argsort(-gains), max(_MOST, _MOST_EACH * len(counts)) - counts.sum()
+    return better & (added[order].cumsum() <= room)[np.argsort(order)]
+
+
 def _fewest_factors(
     likelihood: Likelihood, reference: Reference, probes: Sequence[_Probe], accuracy: Accuracy
 ) -> tuple[Terms, Terms]:
@@ -141,10 +160,12 @@ def _fewest_factors(
         finer = windowed_factors(likelihood.take(index), reference, counts, order)
         found = _errors(finer, probes, exact[index])
         better = found < np.maximum(0.8 * errors[index], tolerance)
+        better = _affordable(better, errors[index] - found, index, finer, terms)
         errors[index[better]] = found[better]
         finer = finer._replace(owners=index[finer.owners]).take(better[finer.owners])
         terms = linalg.concatenated([terms.take(~np.isin(terms.owners, index[better])), finer])
-    if likelihood.skewed != likelihood.nonlinear:  # Windows spread far along a plateau.
+    # Under a family, windows spread far along a plateau.
+    if likelihood.skewed != likelihood.nonlinear or len(terms.owners) > _FEW:
         terms = _pruned(terms, probes, exact, tolerance / 3)
     return first, terms
 

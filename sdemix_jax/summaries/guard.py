@@ -26,6 +26,8 @@ from .statistics import Statistics, model_and_paths, statistics_from
 _DRAWS = 8  # At which they are compared with the exact likelihood.
 _MOST = 1500  # Subjects that are compared.
 _MEAN_ERROR = 0.02  # Of a subject's log-likelihood: what the factors were made to hold.
+# Under a family, where expectation propagation is itself off by about as much as that.
+_MEAN_ERROR_OF_FAMILIES = 0.05
 _DISTORTION = 0.5  # Half a unit of log-likelihood begins to move probabilities and intervals.
 
 
@@ -38,11 +40,12 @@ class Mismatch(NamedTuple):
     errors: Float[Array, "S compared"]  # The exact log-likelihood less the summary's.
     subjects: Int[Array, " compared"]
     distortion: float  # The sd, over the draws, of the error in the total.
+    allowed: float  # The mean size of the errors.
 
     @property
     def excess(self) -> float:
         """It matters from 1."""
-        return max(self.distortion / _DISTORTION, np.abs(self.errors).mean() / _MEAN_ERROR)
+        return max(self.distortion / _DISTORTION, np.abs(self.errors).mean() / self.allowed)
 
 
 def _plausible(mixtures: list[Parts], summary: Summary) -> list[Parts]:
@@ -77,6 +80,7 @@ def mismatch(data: FitInput, draws: Draws) -> Mismatch | None:
         index = evenly_spaced(len(stats), most)
         summary, mixtures = stats.core.summary.take(index), _plausible(mixtures, stats.core.summary)
     likelihood, constants = likelihood.take(index), stats.core.log_constants[index]
+    allowed = _MEAN_ERROR if likelihood.skewed == likelihood.nonlinear else _MEAN_ERROR_OF_FAMILIES
     # The usual quadrature has errors of its own, so a finer one must confirm what it finds.
     orders = [order_for(likelihood), order_for(likelihood, precise=True)]
     if is_small(likelihood):  # A subject with two modes takes more still.
@@ -87,7 +91,7 @@ def mismatch(data: FitInput, draws: Draws) -> Mismatch | None:
             errors = np.subtract(exact, [log_likelihoods(summary, parts) for parts in mixtures])
         errors = np.nan_to_num(errors - constants, nan=10.0, posinf=10.0, neginf=-10.0)
         distortion = float((errors @ few.counts).std()) if few else _distortion(errors, len(stats))
-        if (found := Mismatch(errors, index, distortion)).excess <= 1:
+        if (found := Mismatch(errors, index, distortion, allowed)).excess <= 1:
             return None
     return found
 
@@ -116,7 +120,7 @@ def refined(data: FitInput, draws: Draws, attempt: int) -> FitInput:
         reference=_reference_around(mixtures, likelihood, stats)
     )
     order = order_for(likelihood, precise=bool(few) or is_small(likelihood))
-    core = summarise(model, likelihood, mixtures[::2], Accuracy.of(len(stats), order, 3.0**attempt))
+    core = summarise(model, likelihood, mixtures[::2], Accuracy.of(len(stats), order), 3.0**attempt)
     if not few:
         return FitInput(statistics_from(model, model_and_paths(stats)[1], core, stats.warnings))
     finer = as_factors(core.summary)
@@ -128,7 +132,7 @@ def refined(data: FitInput, draws: Draws, attempt: int) -> FitInput:
 def mismatch_note(stats: Statistics, found: Mismatch) -> Note:
     worst, was_chosen = np.abs(found.errors).mean(0), stats.sde and stats.sde.core.explanation
     simplify = spell("Let less differ between subjects, with ", option("random"), ", and compare.")
-    count = max(1, (worst > _MEAN_ERROR).sum())
+    count = max(1, (worst > found.allowed).sum())
     who = [stats.subjects[i] for i in found.subjects[np.argsort(-worst)][:count]]
     return Note(
         "rough likelihood",
