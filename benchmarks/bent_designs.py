@@ -148,3 +148,7 @@ DESIGNS = {
     "None: short and noisy": Design(200, (1,), irregular(3, 5, 5), sag, 3.0),
 }
 # fmt: on
+
+
+# For 100,000 subjects, of whom a sample of 1,000 holds five members.
+VERY_RARE = Design(100_000, (0.995, 0.005), TEN, rare_bump, 1.0)

@@ -30,3 +30,8 @@ def rounded(value: float, scale: float) -> str:
     """To about a hundredth of the scale, with no needless zeros."""
     decimals = 1 - math.floor(math.log10(0.5 * scale)) if scale > 0 else 3
     return f"{round(float(value), decimals) + 0.0:.12g}"
+
+
+def percent(share: float) -> str:
+    """With a decimal where a whole number would misstate a rare group, or the rest."""
+    return f"{share:.1%}" if 0 < min(share, 1 - share) < 0.02 else f"{share:.0%}"

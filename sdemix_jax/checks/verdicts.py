@@ -291,6 +291,10 @@ def verdict(check: Check, lineup: LineUp) -> Verdict | None:
     scores = np.abs(gaps) / (np.sqrt(values[..., 1:].var(-1, ddof=1).mean(1)) + 1e-6)
     tests = len(places) * (2 if check.below else 1)
     p_values = np.minimum(tests * special.stdtr(DRAWS * (REPLICATES - 1), -scores), 1.0)
+    # A statistic that hangs on a few subjects has far longer tails than that.
+    deviations = values[..., 1:] - values[..., 1:].mean(-1, keepdims=True)
+    beyond = deviations * np.sign(gaps)[:, None, None] >= np.abs(gaps)[:, None, None]
+    p_values = np.maximum(p_values, beyond.mean((1, 2)))
     is_significant = p_values < SIGNIFICANCE
     j = int(np.argmax(np.abs(gaps) * is_significant if is_significant.any() else scores))
     size, where = float(check.size(abs(gaps[j]))), str(places[j])

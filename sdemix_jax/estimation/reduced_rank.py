@@ -71,6 +71,12 @@ class CurveData:
         other.model, other.markers, other._latest = model, markers, {}  # noqa: SLF001
         return other
 
+    def of_others(self, paths: Paths) -> "CurveData":
+        """Other subjects. The centres and the usual gap stay, so fits carry over."""
+        other = CurveData(self.model, paths)
+        other.centres, other.gap = self.centres, self.gap
+        return other
+
     def design(self, basis: Basis) -> "Design":
         if basis not in self._latest:  # Two are kept, since long paths make them large.
             self._latest = dict([*self._latest.items()][-1:]) | {basis: Design(self, basis)}

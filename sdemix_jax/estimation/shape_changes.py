@@ -1,6 +1,9 @@
 """Starting points for a curve of another size: other splines, or a shape more or fewer."""
 
+from typing import NamedTuple
+
 import numpy as np
+from jaxtyping import Float
 
 from ..base.subsampling import evenly_spaced
 from ..mixture import linalg
@@ -65,31 +68,48 @@ def without_a_shape(data: CurveData, fit: CurveFit) -> CurveFit:
     return fit._replace(coefficients=coefficients, parts=_one_normal(fit.shapes - 1))
 
 
-def with_small_group(data: CurveData, fit: CurveFit) -> tuple[CurveFit, float]:
-    """With a new component along a new shape, and the log-likelihood that this gains at once.
+def strains(misfit: Misfit) -> Float[Array, " n"]:
+    """How badly each subject fits."""
+    return (misfit.slopes * np.linalg.solve(_usual_curvature(misfit), misfit.slopes.T).T).sum(1)
+
+
+class SmallGroup(NamedTuple):
+    members: Float[Array, " some"]  # The probability that each subject is one.
+    weight: float
+    offset: Float[Array, " mK"]  # Of its coefficients from those of the rest.
+    gain: float  # In log-likelihood.
+
+
+def small_group(misfit: Misfit, n: int) -> SmallGroup:
+    """Among n subjects, of whom those that are left out of the `misfit` are no members.
 
     A few subjects add little variance, so one normal can miss their shape. It is sought by EM over
     the group's weight and its offset from the rest, from each of the subjects that fit worst.
     """
-    misfit, n = misfit_of(data, fit), data.n
-    slopes, curvatures, labels = misfit
-    usual, flat = _usual_curvature(misfit), curvatures.reshape(n, -1)
-    strain = (slopes * np.linalg.solve(usual, slopes.T).T).sum(1)
-    members = 1.0 * np.equal.outer(np.argsort(-strain)[:_SUSPECTS], np.arange(n))
+    slopes, size, usual = misfit.slopes, len(misfit.slopes), _usual_curvature(misfit)
+    flat = misfit.curvatures.reshape(size, -1)
+    members = 1.0 * np.equal.outer(np.argsort(-strains(misfit))[:_SUSPECTS], np.arange(size))
     for _ in range(8):
-        weights = np.clip(members.mean(1), _FEWEST / n, 0.5)[:, None]
+        weights = np.clip(members.sum(1) / n, _FEWEST / n, 0.5)[:, None]
         pooled = (members @ flat).reshape(-1, *usual.shape) + 0.5 * usual
         offsets = np.linalg.solve(pooled, (members @ slopes)[..., None])[..., 0]
         squares = linalg.outer(offsets, offsets).reshape(len(offsets), -1)
         inside = np.log(weights) + offsets @ slopes.T - 0.5 * squares @ flat.T
         each = np.logaddexp(inside, np.log1p(-weights))
         members = np.exp(inside - each)
-    is_small = (members.sum(1) >= _FEWEST - 0.5) & (members.mean(1) <= _MOST)
-    gains = np.where(is_small, each.sum(1), -np.inf)
-    best, (shares, means, covariances) = gains.argmax(), fit.parts
-    order = np.r_[: len(shares), np.bincount(labels, members[best]).argmax()]
+    is_small = (members.sum(1) >= _FEWEST - 0.5) & (members.sum(1) <= _MOST * n)
+    gains = np.where(is_small, each.sum(1) + (n - size) * np.log1p(-weights[:, 0]), -np.inf)
+    best = gains.argmax()
+    return SmallGroup(members[best], weights[best, 0], offsets[best], float(gains[best]))
+
+
+def with_small_group(data: CurveData, fit: CurveFit) -> tuple[CurveFit, float]:
+    """With a new component along a new shape, and the log-likelihood that this gains at once."""
+    misfit, (shares, means, covariances) = misfit_of(data, fit), fit.parts
+    members, weight, offset, gain = small_group(misfit, data.n)
+    order = np.r_[: len(shares), np.bincount(misfit.labels, members).argmax()]
     means = np.column_stack([means[order], np.arange(len(order)) == len(shares)])
     covariances = np.pad(covariances[order], [(0, 0), (0, 1), (0, 1)])
     covariances[:, -1, -1] = 0.1**2
-    parts = np.r_[shares * (1 - weights[best]), weights[best]], means, covariances
-    return standardised(_with_shape(fit, offsets[best], parts)), float(gains[best])
+    parts = np.r_[shares * (1 - weight), weight], means, covariances
+    return standardised(_with_shape(fit, offset, parts)), gain

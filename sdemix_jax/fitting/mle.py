@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, Phrase, option, spell, warn
+from ..base.progress import stage
 from ..base.wording import counted
 from ..inference.mle.boundary import examine
 from ..inference.mle.em import Structure
@@ -153,6 +154,7 @@ def fit_mle(
     return fit
 
 
+@stage("fitting")
 def quiet_fit(stats: Statistics, components: int, search: Multistart, seed: int) -> MLEFit:
     m = arguments.whole("components", components, most=MOST_COMPONENTS)
     seed = arguments.whole("seed", seed, 0)

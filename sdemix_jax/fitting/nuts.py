@@ -6,7 +6,7 @@ from typing import Any
 
 from ..base import arguments
 from ..base.notes import Note, Phrase, spell, warn
-from ..base.workers import bars
+from ..base.progress import bars
 from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.nuts.model import Problem, from_sites

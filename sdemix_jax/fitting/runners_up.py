@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..base.notes import Note, Phrase, unannounced
+from ..base.progress import stage
 from ..base.wording import counted
-from ..base.workers import bars
 from ..mixture.linalg import Array
 from ..results.relabelling import cheapest_orders
 from ..results.stored_result import Result
@@ -40,7 +40,7 @@ def rival_notes(choice: Choice, result: Result) -> list[Note]:
         > _MOVED
     ]
     for model, behind, _ in suspects[:_MOST]:
-        with unannounced(), bars(False):
+        with unannounced(), stage("fitting a runner-up"):
             try:
                 stats = quiet_statistics(model.sde, paths, checks=False, **model.options())
             except ValueError:  # It cannot describe a subject that the search did not see.

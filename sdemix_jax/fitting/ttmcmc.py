@@ -9,7 +9,8 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind, option, spell, warn
-from ..base.workers import Workers, bars
+from ..base.progress import bars
+from ..base.workers import Workers
 from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior

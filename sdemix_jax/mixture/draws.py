@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..base.progress import stage
 from ..base.subsampling import evenly_spaced
 from ..base.workers import side_by_side
 from . import linalg
@@ -61,7 +62,8 @@ class Draws(NamedTuple):
 
     def by_subject(self, job: Callable[[Summary], Array], summary: Summary, axis: int = 0) -> Array:
         """What `job` gives for each chunk, on all cores, joined along the subjects' `axis`."""
-        return np.concatenate(side_by_side(job, self.chunks(summary)), axis)
+        with stage("going through the subjects", "chunks") as bar:
+            return np.concatenate(side_by_side(job, self.chunks(summary), bar), axis)
 
     def log_likelihoods(self, summary: Summary) -> Float[Array, "S n"]:
         return self.by_subject(lambda chunk: self.evaluate(chunk)[0], summary, 1)

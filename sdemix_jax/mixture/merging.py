@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..base.progress import stage
 from ..base.workers import side_by_side
 from . import linalg
 from .draws import Draws
@@ -111,6 +112,7 @@ def _chunks(summary: Summary, width: int) -> list[Array]:
     return np.array_split(np.arange(n), min(n, 1 + work(summary) * width // 2**17))
 
 
+@stage("merging like subjects")
 def merged(
     summary: Summary, near: Parts | None = None, cells: int = _FEWEST_CELLS
 ) -> Merged | None:

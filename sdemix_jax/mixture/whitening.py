@@ -72,6 +72,7 @@ def one_normal_and_variance(
     u, v = linalg.matvec(linalg.transpose(root), y), linalg.transpose(root) @ root
     mean, covariance = np.zeros(d), np.eye(d) * (1 + (y**2).sum() / n)
     log_likelihood, variance, local = -np.inf, 1.0, Evidence(root, y)
+    tolerance = max(tolerance, min(1e-10 * n**2, 0.2))  # Many subjects make each round dear.
     for _ in range(np.clip(3_000_000 // n, 60, 1000)):
         lower = linalg.cholesky(covariance, 1e-14)
         gradient, precision = score(local, mean, covariance)

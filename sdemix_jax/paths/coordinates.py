@@ -7,7 +7,8 @@ import numpy as np
 
 from ..base.notes import option, refusal
 from ..base.wording import listing
-from .paths import Paths
+from ..reading.points import pieces
+from .paths import Paths, end_to_end, owners_of
 
 
 def coordinate(paths: Paths, c: int) -> Paths:
@@ -33,15 +34,15 @@ class Stacked(NamedTuple):
 def stacked(paths: Paths) -> Stacked:
     if not paths.coordinates:
         return Stacked(paths, np.arange(len(paths)), np.zeros(len(paths), int))
-    rows = [
-        (t[seen], column[seen], paths.subjects[i], i, c)
-        for i, (t, x) in enumerate(zip(paths.times, paths.values, strict=True))
-        for c, column in enumerate(x.T)
-        if (seen := ~np.isnan(column)).any()
-    ]
-    times, values, names, owners, columns = zip(*rows, strict=True)
+    values, m = end_to_end(paths), len(paths.coordinates)
+    rows, columns = np.nonzero(~np.isnan(values))
+    order = np.argsort(series := owners_of(paths)[rows] * m + columns, kind="stable")
+    series, begins = np.unique(series[order], return_index=True)
+    points = np.concatenate(paths.times)[rows[order]], values[rows, columns][order]
+    names = tuple(paths.subjects[i] for i in (series // m).tolist())
     source = paths.core._replace(coordinates=())
-    return Stacked(Paths(times, values, names, core=source), np.array(owners), np.array(columns))
+    each = Paths(pieces(points[0], begins), pieces(points[1], begins), names, core=source)
+    return Stacked(each, series // m, series % m)
 
 
 def column_of(paths: Paths, name: str | None) -> int | None:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..base.progress import stage
 from ..base.writing import replace, unwritten
 from ..results.findings import Findings
 from ..saving import schema
@@ -46,6 +47,7 @@ def _uninterrupted() -> Iterator[None]:
             signal.signal(stop, handler)
 
 
+@stage("writing")
 def write_folder(folder: Path, found: Findings, title: str) -> None:
     """Everything is written aside first, so a failure leaves an earlier run's files whole."""
     tables = found.all_tables()

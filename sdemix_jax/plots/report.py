@@ -5,6 +5,7 @@ from html import escape
 
 import pandas as pd
 
+from ..base.progress import stage
 from ..base.wording import counted
 from ..results.findings import Findings, Tables
 from .report_figures import (
@@ -179,6 +180,7 @@ def _comparison(found: Findings) -> list[str]:
     return _gallery("By the number of classes", by_number(found), aside, table)
 
 
+@stage("drawing the report")
 def page(found: Findings, title: str, tables: Tables | None = None) -> str:
     """`tables` saves the work of making them again."""
     fit, tables, sde = found.fit, tables or found.all_tables(), found.fit.core.stats.sde

@@ -9,6 +9,7 @@ import pandas as pd
 from ..base import arguments
 from ..base.clock import describe_time
 from ..base.notes import Note, option, refusal, spell
+from ..base.progress import stage
 from ..base.wording import listing
 from . import events
 from .categories import as_categories
@@ -68,6 +69,7 @@ def values_of(cells: pd.Series, column: Column, decimal: str) -> tuple[np.ndarra
     return as_categories(cells, column) or (column.numbers(decimal), ())
 
 
+@stage("reading")
 def read_series(
     file: Any, request: Request, text: TextOptions, clock: str, duplicates: str, join: bool | None
 ) -> Series:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note, has_kind, spell, unannounced
+from ..base.progress import stage
 from ..base.wording import counted, joined
 from ..checks.line_up import DRAWS, REPLICATES, Effects, LineUp, line_up, looked_at
 from ..checks.verdicts import CHECKS, EVERYWHERE, Verdict, verdict
@@ -117,6 +118,7 @@ def _with_hint(found: Verdict, hints: list[Note]) -> Verdict:
     return found._replace(remedy=remedy, hint=hint.kind)
 
 
+@stage("checking the fit")
 def judged(grouping: Grouping, seed: int, warnings: list[str]) -> Adequacy | None:
     """None without whole paths, or without a model that can draw them."""
     sde, paths = grouping.stats.sde, grouping.stats.paths

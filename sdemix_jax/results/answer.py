@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..base.wording import counted, listing, picked
+from ..base.progress import stage
+from ..base.wording import counted, listing, percent, picked
 from ..selection.explanation import quantity_in_words
 from ..summaries.statistics import Statistics, model_and_paths
 from .event_words import events_in_words
@@ -55,6 +56,7 @@ def _opening(result: Result, by_bic: bool, were_compared: bool) -> str:
     return " ".join(sentences)
 
 
+@stage("wording the answer")
 def answer(result: Result, by_bic: bool = False, were_compared: bool = False) -> list[str]:
     """A misfit comes before all else."""
     lines = _on_groups(result, _opening(result, by_bic, were_compared))
@@ -104,12 +106,12 @@ def _each_group(result: Result) -> list[str]:
         members = picked(result.stats.subjects, grouping.likeliest() == g - 1)
         who = f" Likely members: {listing(members)}." if members else ""
         steps = (
-            f" and takes {table[g, 'step_share']:.0%} of the steps"
+            f" and takes {percent(table[g, 'step_share'])} of the steps"
             if "step_share" in table[g]
             else ""
         )
         lines.append(
-            f"{grouping.noun.capitalize()} {g} is {table[g, 'share']:.0%} of the "
+            f"{grouping.noun.capitalize()} {g} is {percent(table[g, 'share'])} of the "
             f"population{steps}. "
             f"Typically they {course}.{who}"
         )

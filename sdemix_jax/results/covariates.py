@@ -15,6 +15,7 @@ from scipy import special
 
 from ..base import arguments
 from ..base.notes import Note, warn
+from ..base.progress import stage
 from ..base.wording import counted, listing, picked
 from ..mixture import linalg
 from ..mixture.gaussian_factors import work
@@ -136,6 +137,7 @@ def _estimate(memberships: Array, z: Array, is_share: bool, tail: float) -> Arra
     return np.where(1 / linalg.diagonal(inverse).mean(0)[:, None] < 0.5, np.nan, found)
 
 
+@stage("relating covariates")
 def relation_table(
     grouped: Grouped, stats: Statistics, frame: pd.DataFrame, tail: float, unit: str
 ) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, warn
+from ..base.progress import stage
 from ..base.wording import listing
 from ..checks.stray_points import strays
 from ..mixture.linalg import Array
@@ -88,6 +89,7 @@ def _waits(
     return with_offsets(model, states, ends[:, :1]), waits
 
 
+@stage("simulating crossings")
 def crossing_table(
     rng: np.random.Generator,
     result: Result,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Phrase, for_shell, has_kind, option, spell
+from ..base.progress import stage
 from ..base.wording import listing
 from ..paths.paths import first_times_of
 from ..sde.adjustment import MOST_CATEGORIES
@@ -62,6 +63,7 @@ class Findings(NamedTuple):
         }
 
 
+@stage("summing up")
 def findings(
     fit: Fitted,
     remarks: Sequence[str] = (),

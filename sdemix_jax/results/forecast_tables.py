@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note, warn
+from ..base.progress import stage
 from ..base.wording import listing
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, first_times_of
@@ -69,6 +70,7 @@ def _table(
     return pd.DataFrame(np.vstack(cells), prediction.with_coordinates(rows, coordinates), columns)
 
 
+@stage("forecasting")
 def unseen_table(
     rng: np.random.Generator, result: Result, model: Model, x0: Any, question: Forecast
 ) -> pd.DataFrame:
@@ -108,6 +110,7 @@ def _draws(
         yield from zip(rows, drawn, strict=True)
 
 
+@stage("forecasting")
 def subjects_draws(
     rng: np.random.Generator,
     result: Result,
@@ -133,6 +136,7 @@ def subjects_draws(
     warn(*_unlikely_notes([stats.subjects[i] for i in index[is_rough]]))
 
 
+@stage("forecasting")
 def subjects_table(
     rng: np.random.Generator,
     result: Result,

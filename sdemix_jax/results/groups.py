@@ -10,6 +10,7 @@ from scipy import special
 
 from ..base import arguments
 from ..base.notes import Note
+from ..base.progress import stage
 from ..base.subsampling import evenly_spaced
 from ..base.wording import counted, picked
 from ..mixture import linalg
@@ -139,6 +140,7 @@ class Grouping:
 
     noun, plural = "group", "groups"
 
+    @stage("finding the groups")
     def __init__(
         self, stats: Statistics, draws: Draws, rule: Rule = RULE, thinned: bool = True
     ) -> None:

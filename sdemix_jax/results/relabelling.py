@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..base.progress import stage
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import Summary
 from ..mixture.linalg import Array
@@ -27,6 +28,7 @@ def cheapest_orders(costs: Float[Array, "S m m"]) -> Int[Array, "S m"]:
     return np.array([linear_sum_assignment(cost)[1] for cost in costs])
 
 
+@stage("labelling the draws")
 def relabel(draws: Draws, evidence: Summary, pivot: Draws, keep_pivot: bool = False) -> Draws:
     """The draws, each permuted by its `matching_orders`."""
     orders = matching_orders(draws, evidence, pivot, keep_pivot)

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from ..base.notes import Note, warn
+from ..base.progress import stage
 from ..base.wording import counted, listing, picked
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, follow_up_of, last_times_of
@@ -55,6 +56,7 @@ def risk_question(
     return Forecast(grids, covariates, probabilities, size, weighed=slice(1))
 
 
+@stage("simulating risks")
 def risk_table(
     rng: np.random.Generator,
     result: Result,

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import ndtr, ndtri
 
+from ..base.progress import stage
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import Factors, Summary, as_factors
@@ -50,6 +51,7 @@ def _chosen_terms(draws: Draws, factors: Factors) -> tuple[Array, Array, Array]:
     return np.full(wanted.shape, 1 / _CHOSEN), means, roots
 
 
+@stage("estimating each subject's effects")
 def effect_quantiles(
     draws: Draws, evidence: Summary, probabilities: Array
 ) -> Float[Array, "n d Q"]:

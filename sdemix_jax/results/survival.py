@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from ..base.notes import Note, option, refusal, warn
+from ..base.progress import stage
 from ..estimation.shared_vector import model_at
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
@@ -163,6 +164,7 @@ def group_survival(
     return totals, sds
 
 
+@stage("simulating survival")
 def survival_table(
     rng: np.random.Generator,
     result: Result,

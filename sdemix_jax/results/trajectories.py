@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from ..base.notes import warn
+from ..base.progress import stage
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, first_times_of, first_values_of, last_times_of
@@ -131,6 +132,7 @@ def _traced_back(model: Model, seen: Array, wanted: Array, values: Array, effect
     return equation.outward(equation.inward(values) + (here - there).reshape(values.shape))
 
 
+@stage("simulating trajectories")
 def trajectory_table(
     rng: np.random.Generator,
     result: Result,

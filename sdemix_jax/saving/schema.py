@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..base.notes import Phrase, for_shell
+from ..base.progress import stage
 from ..checks.verdicts import Verdict
 from ..inference.prior import Prior, prior_frame, with_learned_scale
 from ..inference.ttmcmc.chain import Record, as_draws
@@ -50,6 +51,7 @@ _VERDICT = ("check", "size", "limit", "p_value", "where", "finding", "hint")
 _Common = tuple[Statistics, int, list[str], Draws]  # The fields of `Result`.
 
 
+@stage("saving")
 def save(result: Result, file: str | os.PathLike[str]) -> None:
     errors = result.shared_errors
     plain: Plain = {
@@ -72,6 +74,7 @@ def save(result: Result, file: str | os.PathLike[str]) -> None:
     )
 
 
+@stage("loading")
 def restore(file: str | os.PathLike[str]) -> Result:
     attributes, plain = netcdf.read(file, FORMAT)
     plain = migrated(plain, int(attributes["sdemix_format"]))

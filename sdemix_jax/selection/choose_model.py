@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind, option, refusal, spell, warn
+from ..base.progress import bars, stage
 from ..base.wording import listing
-from ..base.workers import bars, progress_bar
 from ..estimation.euler_diffusion import NO_STEPS
 from ..filtering.euler import check_values
 from ..mixture.linalg import Array
@@ -19,9 +19,11 @@ from ..paths.coordinates import are_tracks, stacked
 from ..paths.paths import (
     Paths,
     begins_censored,
+    end_to_end,
     first_times_of,
     first_values_of,
     last_times_of,
+    last_values_of,
     require_paths,
     with_limits,
 )
@@ -38,7 +40,9 @@ from ..sde.catalogue import NAMES
 from ..sde.joint_model import require_events, require_linear_for_events
 from ..sde.origins import FIRST, checked_origin, require_no_earlier
 from ..sde.terms import HAZARD, SLOPE, VALUE, Adjust
+from ..summaries.path_source import InMemory
 from ..summaries.pipeline import quiet_statistics
+from ..summaries.rare_groups import with_rare_group
 from ..summaries.statistics import Statistics, model_and_paths, statistics_from
 from .bic import model_of
 from .candidates import NORMAL, Candidate, Drift, Space, drift_of, ready_made
@@ -160,7 +164,7 @@ def _space(paths: Paths, sdes: Any, noise: Any, ignored: tuple[str, ...]) -> Spa
             "Something must differ between subjects. Leave one out of ", option("ignore"), "."
         )
     names = tuple(sorted(NAMES, key=drift_of))
-    positive = min(np.nanmin(x) for x in paths.values) > 0 and not are_tracks(paths)
+    positive = np.nanmin(end_to_end(paths)) > 0 and not are_tracks(paths)
     if sdes is not None:
         if not (names := _words("sdes", sdes, names)):
             raise refusal(option("sdes"), " is empty. Name an SDE, or leave it out.")
@@ -273,8 +277,8 @@ def _starts(paths: Paths) -> tuple[str, ...]:
 def _drifts_plainly(paths: Paths) -> bool:
     """Whether so many more paths end above their first value than below, or the reverse, that
     they cannot have begun in equilibrium."""
-    signs = np.sign([x[-1] - x[0] for x in stacked(paths).paths.values])
-    return bool(np.nansum(signs) ** 2 > _PLAINLY**2 * np.nansum(signs**2))
+    signs = np.sign(last_values_of(paths) - first_values_of(paths)).reshape(len(paths), -1)
+    return bool((np.nansum(signs, 0) ** 2 > _PLAINLY**2 * np.nansum(signs**2, 0)).any())
 
 
 def _looks_clean(paths: Paths) -> bool:
@@ -338,12 +342,14 @@ def chosen(
     space = replace(space, adjust=tuple((target, tuple(each)) for target, each in targets.items()))
     cheap = is_clean and space.sums and 0.0 in space.noises and space.origins[0] in (None, FIRST)
     cheap = cheap and not {VALUE, SLOPE} & targets.keys()
-    with progress_bar(" models", "choosing") as bar:
+    with stage("choosing", "models") as bar:
         found = None
         for method in ["euler"] * cheap + ["exact"]:
             most = _MOST_SUMMED if method == "euler" else _MOST_POINTS
             index, longest = sample_positions(paths.lengths, _MOST_SUBJECTS, most)
             index = with_rare_subjects(index, paths, covariates)
+            if curves := space.curves(method):
+                index = with_rare_group(index, InMemory(paths), False, curves[0].origin)
             part = shortened(take(paths, index), longest, spread=method != "euler")
             search = StepwiseSearch(part, sdes is not None, bar)
             space = _without_quadrature(search, space, method) if space.has_events else space

@@ -4,16 +4,15 @@ Shared parameters come from a sample, and are corrected by a pass or a few over 
 A last pass gives each subject's factors.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
 from ..base.notes import Note
-from ..base.workers import bars, progress_bar
+from ..base.progress import bars
 from ..estimation.euler_diffusion import own_notes
 from ..estimation.optimiser import Population, Solution, Unknowns, newton_step, score_sums
 from ..estimation.problem import gets_own_sigma, make_problem
@@ -30,8 +29,10 @@ from ..paths.subsets import sample_positions
 from ..sde.adjustment import with_rare_subjects
 from ..sde.joint_model import sample_limits
 from ..sde.model import Model
+from ..sde.origins import FIRST
 from .factors import Accuracy, summarise
-from .path_source import PathSource
+from .path_source import PathSource, over_parts
+from .rare_groups import with_rare_group
 from .statistics import Reduced, Statistics, statistics_from
 
 MOST_SUBJECTS, MOST_POINTS = 4000, 2_000_000  # Of the sample, whose own error a step then mends.
@@ -48,23 +49,15 @@ def is_large(lengths: Array) -> bool:
     return len(lengths) > MOST_SUBJECTS or lengths.sum() > MOST_POINTS
 
 
-def _over(data: PathSource, work: Callable[[Paths], Any], stage: str) -> tuple[Array, list[Any]]:
-    """The positions of the parts' subjects, end to end; and each part's result."""
-    positions, results = [], []
-    with progress_bar(" subjects", stage, len(data.lengths)) as bar:
-        for index, result in data.each(work):
-            positions.append(index)
-            results.append(result)
-            bar.update(len(index))
-    return np.concatenate(positions), results
-
-
-def sample_of(model: Model, data: PathSource, spread: bool = False) -> Paths:
-    """All of them, unless they are large. `spread` is as for `shortened`."""
+def sample_of(model: Model, data: PathSource, for_curve: bool = False) -> Paths:
+    """All of them, unless they are large. A curve must see all times, and every kind of course."""
     limits = sample_limits(model, data.paths, MOST_SUBJECTS, MOST_POINTS)
     index, longest = sample_positions(data.lengths, *limits)
     index = with_rare_subjects(index, data.paths, model.observation.covariates)
-    return data.fetch(index, longest, spread)
+    if for_curve:
+        origin = FIRST if model.observation.origin is None else model.observation.origin
+        index = with_rare_group(index, data, model.equation.logarithmic, origin)
+    return data.fetch(index, longest, spread=for_curve)
 
 
 def estimate_from_sample(model: Model, data: PathSource) -> Estimated:
@@ -89,7 +82,8 @@ def _polished(data: PathSource, model: Model, found: Solution) -> Solution:
     model = model.estimated(first_moments=sample.first_moments, substep=sample.substep, subjects=())
     for _ in range(_MOST_STEPS):
         at = found.likelihood.known[0], found.population, found.unknowns
-        sums = sum(_over(data, partial(_scores, model, *at, order_for(sample)), "estimating")[1])
+        parts = over_parts(data, partial(_scores, model, *at, order_for(sample)), "estimating")
+        sums = sum(part for _, part in parts)
         found, length = newton_step(found, sums, len(data.lengths))
         if length < _SHORT_STEP:
             return found
@@ -111,9 +105,9 @@ def summarise_in_chunks(found: Estimated, data: PathSource) -> Statistics:
     model, paths, notes = found.model, data.paths, found.notes
     accuracy = Accuracy.of(len(data.lengths), order_for(found.likelihood))
     work = partial(_summary, model, found.mixtures, accuracy)
-    positions, results = _over(data, work, "reducing")
+    positions, results = zip(*over_parts(data, work, "reducing"), strict=True)
     cores, sigmas = zip(*results, strict=True)
-    core = _joined(cores, back := np.argsort(positions))
+    core = _joined(cores, back := np.argsort(np.concatenate(positions)))
     if model.has_own_sigmas:
         steps = (data.lengths - 1) * len(model.equation.starts)
         notes = notes + own_notes(paths.subjects, gets_own_sigma(model, steps), steps, ("sigma",))
@@ -131,7 +125,7 @@ def _summary(
 ) -> tuple[Reduced, Array]:
     """With each subject's σ."""
     found = estimate(make_problem(model.for_subjects(paths.subjects), paths))
-    with bars(False):
+    with bars(False):  # On Dask's workers too.
         core = summarise(found.model, found.likelihood, mixtures, accuracy)
     return core._replace(likelihood=None), found.likelihood.layout.sigma(found.likelihood.known)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..base.workers import progress_bar
+from ..base.progress import stage
 from ..estimation.moment_matching import Terms, exact_factor, one_factor
 from ..estimation.quadrature import component, loading_of, log_integral, order_for, selection
 from ..filtering.likelihood import Likelihood
@@ -40,6 +40,7 @@ class Accuracy(NamedTuple):
 
     tolerance: float
     order: int  # Of the quadrature.
+    most_each: float = _MOST_EACH
 
     @classmethod
     def of(cls, subjects: int, order: int) -> "Accuracy":
@@ -136,11 +137,13 @@ def _pruned(terms: Terms, probes: Sequence[_Probe], exact: Array, allowed: float
     return terms.take(order[(lost.max(0) > allowed) | is_last])
 
 
-def _affordable(better: Array, gains: Array, index: Array, finer: Terms, terms: Terms) -> Array:
+def _affordable(
+    better: Array, gains: Array, index: Array, finer: Terms, terms: Terms, most_each: float
+) -> Array:
     """Of the subjects at `index` whose `finer` factors are better, those that gain most."""
     counts = np.bincount(terms.owners)
     added = (np.bincount(finer.owners, minlength=len(index)) - counts[index]) * better
-    order, room = np.argsort(-gains), max(_MOST, _MOST_EACH * len(counts)) - counts.sum()
+    order, room = np.argsort(-gains), max(_MOST, most_each * len(counts)) - counts.sum()
     return better & (added[order].cumsum() <= room)[np.argsort(order)]
 
 
@@ -148,7 +151,7 @@ def _fewest_factors(
     likelihood: Likelihood, reference: Reference, probes: Sequence[_Probe], accuracy: Accuracy
 ) -> tuple[Terms, Terms]:
     """The single factors; and for each subject the fewest that pass, or else the best."""
-    (tolerance, order), k = accuracy, len(likelihood.skewed)
+    (tolerance, order, most_each), k = accuracy, len(likelihood.skewed)
     normals = (component(likelihood, probe.mean, probe.covariance) for probe in probes)
     exact = np.transpose([log_integral(likelihood, normal, order) for normal in normals])
     first = terms = one_factor(likelihood, reference.mean, reference.covariance, order)
@@ -160,7 +163,7 @@ def _fewest_factors(
         finer = windowed_factors(likelihood.take(index), reference, counts, order)
         found = _errors(finer, probes, exact[index])
         better = found < np.maximum(0.8 * errors[index], tolerance)
-        better = _affordable(better, errors[index] - found, index, finer, terms)
+        better = _affordable(better, errors[index] - found, index, finer, terms, most_each)
         errors[index[better]] = found[better]
         finer = finer._replace(owners=index[finer.owners]).take(better[finer.owners])
         terms = linalg.concatenated([terms.take(~np.isin(terms.owners, index[better])), finer])
@@ -175,7 +178,7 @@ def _approximate(
 ) -> tuple[Summary, Float[Array, " n"]]:
     """The summary, and what to add to its log-likelihoods for the density of the observations."""
     n, size, blocks = len(likelihood.known), _BLOCK // len(likelihood.skewed) ** 2, []
-    with progress_bar(" subjects", "reducing", n) as bar, np.errstate(all="ignore"):
+    with stage("reducing", "subjects", n) as bar, np.errstate(all="ignore"):
         for index in np.array_split(np.arange(n), math.ceil(n / size)):
             found = _fewest_factors(likelihood.take(index), reference, probes, accuracy)
             blocks.append([terms._replace(owners=index[terms.owners]) for terms in found])

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..base.notes import Note, option, spell
+from ..base.progress import stage
 from ..base.subsampling import evenly_spaced
 from ..base.wording import listing, picked
 from ..estimation.moment_matching import make_reference
@@ -67,6 +68,7 @@ def _distortion(errors: Float[Array, "S compared"], n: int) -> float:
     return float(np.sqrt(times * (variance + (times - 1) * common)))
 
 
+@stage("checking the factors")
 def mismatch(data: FitInput, draws: Draws) -> Mismatch | None:
     """None if the summary is exact, or close enough."""
     stats, few = data
@@ -111,6 +113,7 @@ def _reference_around(
     return make_reference(likelihood, pooled, scales)
 
 
+@stage("refining the factors")
 def refined(data: FitInput, draws: Draws, attempt: int) -> FitInput:
     """With more factors, placed around the fitted components."""
     (stats, few), mixtures = data, draws.mixtures(_DRAWS)
@@ -120,7 +123,10 @@ def refined(data: FitInput, draws: Draws, attempt: int) -> FitInput:
         reference=_reference_around(mixtures, likelihood, stats)
     )
     order = order_for(likelihood, precise=bool(few) or is_small(likelihood))
-    core = summarise(model, likelihood, mixtures[::2], Accuracy.of(len(stats), order), 3.0**attempt)
+    accuracy = Accuracy.of(len(stats), order)
+    if few:  # They can afford the factors of all for whom they stand.
+        accuracy = accuracy._replace(most_each=accuracy.most_each * few.counts.mean())
+    core = summarise(model, likelihood, mixtures[::2], accuracy, 3.0**attempt)
     if not few:
         return FitInput(statistics_from(model, model_and_paths(stats)[1], core, stats.warnings))
     finer = as_factors(core.summary)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..base.machine import cores
+from ..base.progress import stage
 from ..base.workers import side_by_side
 from ..filtering.euler import Reducer
 from ..mixture.linalg import Array
@@ -34,6 +35,18 @@ class PathSource(Protocol):
 
     def sample(self) -> tuple[Paths, Any]:
         """The paths that the checks may look at, and their positions."""
+
+
+def over_parts(
+    data: PathSource, work: Callable[[Paths], Any], name: str
+) -> list[tuple[Array, Any]]:
+    """All that `each` gives, as a stage of that name."""
+    found = []
+    with stage(name, "subjects", len(data.lengths)) as bar:
+        for index, result in data.each(work):
+            found.append((index, result))
+            bar.update(len(index))
+    return found
 
 
 class InMemory:

@@ -9,6 +9,7 @@ import numpy as np
 from ..base import arguments
 from ..base.clock import Source
 from ..base.notes import Note, warn
+from ..base.progress import stage
 from ..base.wording import counted, listing, picked
 from ..checks.dropout import dropout_notes
 from ..checks.residual_tests import MOST_CHECKED, check_model
@@ -94,6 +95,7 @@ def statistics(
     return stats
 
 
+@stage("estimating")
 def quiet_statistics(
     sde: SDE,
     paths: Any,
@@ -123,13 +125,14 @@ def quiet_statistics(
     model = with_hazard(model, data.paths, joint)
     model = with_open_values(with_adjustment(model, data.paths, adjust), data.paths)
     if COURSES in model.estimates.from_paths:
-        model = learned_beside_covariates(model, sample_of(model, data, spread=True), data.paths)
+        model = learned_beside_covariates(model, sample_of(model, data, for_curve=True), data.paths)
     estimate_shared, summarise_subjects = _stages(model, data)
     estimated = estimate_shared(model.for_subjects(data.paths.subjects), data)
     stats = summarise_subjects(estimated, data)
     return _checked(stats, data, checks)
 
 
+@stage("estimating")
 def under_mixture(stats: Statistics, parts: Parts, free: Array) -> Statistics:
     """With all that is shared estimated again, together with a mixture that begins at `parts`."""
     model, paths = model_and_paths(stats)
@@ -207,6 +210,7 @@ def _summarise_at_once(found: Estimated, data: PathSource) -> Statistics:
     return statistics_from(found.model, data.paths, core, found.notes)
 
 
+@stage("checking")
 def _checked(stats: Statistics, data: PathSource, checks: bool | None) -> Statistics:
     """With all warnings, from reading the paths to checking the model."""
     model, paths = model_and_paths(stats)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..base.progress import stage
 from ..estimation.joint_information import directions_of, joint_information
 from ..estimation.quadrature import component, order_for, posterior_moments
 from ..estimation.shared_vector import are_variances, blocks_of, model_at, shares_vector
@@ -98,6 +99,7 @@ class SharedErrors(NamedTuple):
         return Draws(weights, draws.means + of(self.mean_slopes), covariances)
 
 
+@stage("finding the errors of what is shared")
 def shared_errors(stats: Statistics, centre: Parts, diagonal: bool) -> SharedErrors | None:
     """None if the paths gave nothing that is shared, or are not at hand."""
     if stats.sde is None or stats.paths is None or stats.paths.core.ends_only:
@@ -136,6 +138,7 @@ def _posterior_means(model: Model, paths: Paths, parts: Parts) -> Float[Array, "
     return np.einsum("nk,knd->nd", normalise(np.transpose(log_densities))[1], np.nan_to_num(means))
 
 
+@stage("finding the errors of what is shared")
 def effect_moves(
     errors: SharedErrors, fitted: Model, model: Model, paths: Paths
 ) -> Float[Array, "J n d"] | None:

@@ -10,7 +10,7 @@ import pytest
 import sdemix_jax as sm
 from benchmarks.harness import separate_groups
 from benchmarks.short_designs import DESIGNS
-from sdemix_jax.base import workers
+from sdemix_jax.base import progress
 from sdemix_jax.fitting import ttmcmc
 from sdemix_jax.inference.ttmcmc import warm_start
 from sdemix_jax.mixture import merging
@@ -206,17 +206,14 @@ def test_merged_subjects_alone_get_finer_factors_and_keep_them(monkeypatch, tmp_
     np.testing.assert_array_equal(again, fit.extend(8).core.log_likelihoods)
 
 
-@pytest.mark.parametrize("progress", [True, False])
-def test_progress_reaches_every_bar_of_a_search(monkeypatch, progress):
-    hidden, bar = {}, workers.tqdm
-    monkeypatch.setitem(sys.modules, "ipykernel", None)  # In a notebook, bars show by default.
-
-    def noted(**options):
-        hidden.setdefault(options["desc"], options["disable"])
-        return bar(**options)
-
-    monkeypatch.setattr(workers, "tqdm", noted)
+@pytest.mark.parametrize("shown", [True, False])
+def test_progress_reaches_every_stage_of_a_search(monkeypatch, capsys, shown):
+    monkeypatch.setitem(sys.modules, "ipykernel", None)  # In a notebook, stages show by default.
+    monkeypatch.setattr(progress, "_TICK", 0.001)
+    monkeypatch.setattr(progress, "_DELAY", 0.0)
     monkeypatch.setattr(chunks, "MOST_SUBJECTS", 30)
     values = np.random.default_rng(0).normal(size=(60, 5)).cumsum(1)
-    sm.choose_model(sm.Paths.from_arrays(np.arange(5), values), sdes="brownian", progress=progress)
-    assert hidden == dict.fromkeys(["choosing", "estimating", "reducing"], not progress)
+    sm.choose_model(sm.Paths.from_arrays(np.arange(5), values), sdes="brownian", progress=shown)
+    lines = capsys.readouterr().err
+    assert ("choosing (1 models)" in lines, "models): estimating" in lines) == (shown, shown)
+    assert shown or not lines

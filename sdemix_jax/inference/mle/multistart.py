@@ -7,8 +7,9 @@ import numpy as np
 
 from ...base import arguments
 from ...base.notes import option, refusal
-from ...base.settings import in_float64
+from ...base.progress import stage
 from ...base.wording import listing
+from ...base.workers import compiled_map
 from ...mixture.gaussian_factors import UNIDENTIFIED, Summary, single, work
 from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
@@ -73,14 +74,14 @@ class Multistart(NamedTuple):
         starts = InitialMixtures(rng, single(local)).varied(
             rng, m, _TOGETHER * -(-count // _TOGETHER)
         )
-        with in_float64():
-            groups = [
-                local_maxima(
-                    self.method, tuple(a[i : i + _TOGETHER] for a in starts), local, structure
-                )
-                for i in range(0, count, _TOGETHER)
-            ]
-            maxima = jax.tree.map(lambda *a: np.concatenate(a)[:count], *jax.device_get(groups))
+
+        def climb(first: int) -> Maximum:
+            some = tuple(a[first : first + _TOGETHER] for a in starts)
+            return jax.device_get(local_maxima(self.method, some, local, structure))
+
+        with stage(f"maximising with M = {m}", "sets of starts") as bar:
+            groups = compiled_map(climb, range(0, count, _TOGETHER), bar=bar)
+        maxima = jax.tree.map(lambda *a: np.concatenate(a)[:count], *groups)
         reached = np.nan_to_num(maxima.log_likelihood, nan=-np.inf, neginf=-np.inf)
         if not np.isfinite(reached.max()):
             raise ValueError(

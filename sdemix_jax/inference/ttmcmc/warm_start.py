@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ...base.notes import Note, option, spell
-from ...base.workers import Workers, bars
+from ...base.workers import Workers
 from ...mixture.draws import Draws
 from ...mixture.merging import MOST_DISTORTION, distortion, merged
 from ...summaries.guard import FitInput
@@ -46,7 +46,7 @@ class WarmStart:
     def pilot(self, data: FitInput) -> Draws:
         """A few draws, which are not kept."""
         run = self.run_on(data)
-        with bars(False), Workers("step") as workers:
+        with Workers("step") as workers:
             return run.settle(workers, _PILOT_DRAWS * run.thin)
 
 
