@@ -37,9 +37,10 @@ test-install: $(VENV)/.dev
 bench: $(VENV)/.package
 	$(BIN)/python -m benchmarks.waiting
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.lme4
 
 studies: $(VENV)/.package
-	for study in choice bent families events adequacy large scale calibration theory imperfect short_paths intervals groups questions nonlinear tracks example_figure; do $(BIN)/python -m benchmarks.$$study || exit; done
+	for study in choice bent families events adequacy large growth scale calibration theory imperfect short_paths intervals groups questions nonlinear tracks example_figure; do $(BIN)/python -m benchmarks.$$study || exit; done
 
 reproduce: $(VENV)/.package
 	$(BIN)/python -m benchmarks.reproduce

@@ -318,7 +318,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--tolerance",
         type=float,
-        help="the Monte Carlo error wanted of P(M); default 0.005",
+        help="the Monte Carlo error wanted of P(M); default 0.005, or more if that takes long",
     )
     add("--moves", choices=["default", "paper"], help="of ttmcmc")
     add(

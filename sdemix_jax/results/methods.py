@@ -136,7 +136,8 @@ def _sampling(result: PosteriorResult) -> str:
     if isinstance(result, TTMCMCResult):
         found.append(f"the Monte Carlo error of P(M) at most {result.errors.max():.3f}")
     is_short = bool(convergence_notes(result.diagnostics, "")) or any(
-        has_kind(result.warnings, kind) for kind in ("divergences", "step limit", "interrupted")
+        has_kind(result.warnings, kind)
+        for kind in ("divergences", "step limit", "rough components", "interrupted")
     )
     return (
         f"With {counted(result.chains, 'chain')} of {draws:,} draws after warm-up, {joined(found)}"

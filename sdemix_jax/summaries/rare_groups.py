@@ -26,6 +26,7 @@ from .path_source import PathSource, over_parts
 _SAMPLE, _LONGEST = 1000, 100  # Subjects and points of each, for the rough curve.
 _FINEST = 10  # Functions in the basis on which misfits are compared, unless the curve has more.
 _SUSPECT = 0.04  # The share of each part that is kept. A larger group shows in any sample.
+_FEWEST = 15  # Members. Fewer are outliers, among thousands.
 _ADDED = 50  # Members, which are enough to learn a shape from.
 _LEAST_SHARE = 1 / 3  # That members must have among all who fit as badly as a typical one.
 
@@ -67,7 +68,7 @@ def with_rare_group(
     positions, misfit = linalg.concatenated([(own[worst], found) for own, (worst, found) in parts])
     group, each = small_group(misfit, n), strains(misfit)
     members, cost = group.members > 0.5, bic_penalty(0, fit.functions + 1, data.lengths.sum(), n)
-    if 2 * group.gain <= cost or not members.any():
+    if 2 * group.gain <= cost or members.sum() < _FEWEST:
         return index
     if members[each >= np.median(each[members])].mean() < _LEAST_SHARE:
         return index

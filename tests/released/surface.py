@@ -27,7 +27,8 @@ COMMANDS = {
     "sensitivity": "--sde ou --rate 1 --chains 1 --draws 100 --sensitivity",
     "nuts": "--sde ou --rate 1 --method nuts --components 2 --chains 1 --draws 100 --warmup 100",
     "mle": "--sde ou --rate 1 --method mle --max-components 2",
-    "questions": "--sdes brownian --chains 1 --draws 100 --covariates arm --time-to 1",
+    # With few draws the number of groups is a toss-up here, and it names a column.
+    "questions": "--sdes brownian --chains 1 --draws 2000 --covariates arm --time-to 1",
 }
 
 

@@ -12,6 +12,7 @@ from benchmarks.short_designs import DESIGNS
 from sdemix_jax.filtering import ragged
 from sdemix_jax.mixture.likelihood import log_joint
 from sdemix_jax.results.new_subjects import statistics_of
+from sdemix_jax.summaries import factors
 from tests import exact
 from tests.cases import mentions
 
@@ -261,3 +262,17 @@ def test_long_paths_keep_their_one_factor_from_200_points(points, uses_factor):
     far = one([2, 1], np.eye(2) * 1e-3)
     found = sm.log_likelihood(far, stats, constant=False) + stats.core.log_constants
     assert np.allclose(found, from_factors(stats, far)) == uses_factor
+
+
+def test_factors_are_bounded(monkeypatch):
+    rng = np.random.default_rng(0)
+    values = (rng.normal(size=(60, 4)) * rng.lognormal(0, 1, (60, 1))).cumsum(1)
+    paths, counts = sm.Paths.from_arrays(np.arange(4), values), []
+    for most in (10_000, 200):
+        monkeypatch.setattr(factors, "_MOST", most)
+        monkeypatch.setattr(
+            factors.Accuracy, "of", lambda _, order: factors.Accuracy(0.02, order, 1)
+        )
+        stats = sm.statistics(sm.sdes.brownian(), paths, random=["sigma"], checks=False)
+        counts.append(len(stats.core.summary.owners))
+    assert 150 < counts[1] <= 200 < counts[0]
