@@ -1,5 +1,6 @@
 """Warnings as data, and advice that reads rightly both in Python and on the command line."""
 
+import contextlib
 import inspect
 import os
 import shlex
@@ -92,8 +93,8 @@ def has_kind(notes: Iterable[str], kind: str) -> bool:
 def warn(*messages: str) -> None:
     """Raise each message as a warning that points at the user's own line."""
     frame: Any = inspect.currentframe()
-    depth = 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    depth = 1  # A decorated stage puts a frame of contextlib among ours.
+    while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
         frame, depth = frame.f_back, depth + 1
     for message in messages:
         warnings.warn(message, SdemixWarning, stacklevel=depth)

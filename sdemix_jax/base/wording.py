@@ -33,5 +33,7 @@ def rounded(value: float, scale: float) -> str:
 
 
 def percent(share: float) -> str:
-    """With a decimal where a whole number would misstate a rare group, or the rest."""
-    return f"{share:.1%}" if 0 < min(share, 1 - share) < 0.02 else f"{share:.0%}"
+    """With decimals where a whole number would misstate a rare group, or the rest."""
+    least = min(share, 1 - share)
+    decimals = min(math.ceil(-math.log10(100 * least / 2)), 4) if 0 < least < 0.02 else 0
+    return f"{share:.{decimals}%}"

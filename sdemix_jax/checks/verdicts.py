@@ -291,7 +291,8 @@ def verdict(check: Check, lineup: LineUp) -> Verdict | None:
     scores = np.abs(gaps) / (np.sqrt(values[..., 1:].var(-1, ddof=1).mean(1)) + 1e-6)
     tests = len(places) * (2 if check.below else 1)
     p_values = np.minimum(tests * special.stdtr(DRAWS * (REPLICATES - 1), -scores), 1.0)
-    # A statistic that hangs on a few subjects has far longer tails than that.
+    # A statistic that hangs on a few subjects has far longer tails than that. So one replicate
+    # that strays as far as the data do is enough to clear them.
     deviations = values[..., 1:] - values[..., 1:].mean(-1, keepdims=True)
     beyond = deviations * np.sign(gaps)[:, None, None] >= np.abs(gaps)[:, None, None]
     p_values = np.maximum(p_values, beyond.mean((1, 2)))

@@ -303,7 +303,7 @@ def exact_log_joint(
 
     `by_nodes` also removes the small error that a family leaves in the linear parameters.
     """
-    is_skewed = by_nodes and likelihood.skewed != likelihood.nonlinear
+    is_skewed = by_nodes and likelihood.has_pseudo_observations
     integral = _log_integral_by_nodes if is_skewed else log_integral
     weights, means, covariances = parts
     xp = linalg.namespace(*parts, likelihood.known)

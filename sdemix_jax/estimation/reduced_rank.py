@@ -38,6 +38,16 @@ class Marker(NamedTuple):
     noises: Float[Array, " N"] = 1.0  # Their variances, as multiples of the model's.
 
 
+def _on_the_clock(model: Model, paths: Paths) -> tuple[Float[Array, " N"], list[Marker]]:
+    zeros = model.clock_zeros(first_times_of(paths)).repeat(paths.lengths)
+    times, owners = np.concatenate(paths.times) - zeros, owners_of(paths)
+    return times, [
+        Marker(times[seen], values[seen], np.bincount(owners[seen], minlength=len(paths)))
+        for values in model.equation.inward(end_to_end(paths)).T
+        for seen in [~np.isnan(values)]
+    ]
+
+
 class CurveData:
     """The paths, and their sums under each basis that is tried.
 
@@ -47,13 +57,8 @@ class CurveData:
 
     def __init__(self, model: Model, paths: Paths) -> None:
         self.model, self.n = model, len(paths)
-        zeros = model.clock_zeros(first_times_of(paths)).repeat(paths.lengths)
-        times, owners = np.concatenate(paths.times) - zeros, owners_of(paths)
-        self.markers = [
-            Marker(times[seen], values[seen], np.bincount(owners[seen], minlength=self.n))
-            for values in model.equation.inward(end_to_end(paths)).T
-            for seen in [~np.isnan(values)]
-        ]
+        times, self.markers = _on_the_clock(model, paths)
+        owners = owners_of(paths)
         self.gap = float(np.median(np.diff(times)[np.diff(owners) == 0]))
         self.first_times, self.last_times = (
             times[beginnings(paths)],
@@ -72,9 +77,9 @@ class CurveData:
         return other
 
     def of_others(self, paths: Paths) -> "CurveData":
-        """Other subjects. The centres and the usual gap stay, so fits carry over."""
-        other = CurveData(self.model, paths)
-        other.centres, other.gap = self.centres, self.gap
+        """Other subjects, on whom a fit can be judged. All that describes the data stays."""
+        other = self.with_markers(self.model, _on_the_clock(self.model, paths)[1])
+        other.n = len(paths)
         return other
 
     def design(self, basis: Basis) -> "Design":

@@ -154,6 +154,11 @@ class Likelihood(ABC):
         return self.nonlinear
 
     @property
+    def has_pseudo_observations(self) -> bool:
+        """Whether they stand in for values that make it far from Gaussian in what is linear."""
+        return self.skewed != self.nonlinear
+
+    @property
     def cost(self) -> int:
         """The memory that one parameter vector takes, against what a filter's state does."""
         return 1

@@ -78,6 +78,8 @@ class Differences(NamedTuple):
         from scipy.linalg import cholesky_banded, lapack
 
         n, size = len(self.lengths), self.columns.shape[1]
+        if not len(self.columns):  # LAPACK would write beyond an empty matrix.
+            return np.zeros((n, size, size)), np.zeros(n)
         owners, begins = np.arange(n).repeat(self.lengths), np.cumsum(self.lengths) - self.lengths
         has_next, noises = np.diff(owners, append=n) == 0, noise * self.noises
         bands = [diffusion * self.gaps + noises.sum(0), -noises[1] * has_next]

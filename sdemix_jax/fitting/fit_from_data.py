@@ -6,6 +6,7 @@ from typing import Any
 from ..base import arguments
 from ..base.limits import NO_LIMITS
 from ..base.notes import has_kind, warn
+from ..base.progress import bars
 from ..base.wording import listing
 from ..paths.covariate_columns import read_to_adjust
 from ..paths.paths import Paths
@@ -50,10 +51,7 @@ def fit(
     tolerance = None if tolerance is None else arguments.number("tolerance", tolerance, 0, 1)
     columns = {"subject": subject, "time": time, "value": value}
     reading = {name: given for name, given in columns.items() if given is not None} | reading
-    if not isinstance(data, Paths):
-        data = read_to_adjust(data, covariates_in(adjust), limits=limits, **reading)
-        limits = None if limits is None else data.core.limits or NO_LIMITS  # They may be rescaled.
-    elif reading:
+    if isinstance(data, Paths) and reading:
         raise TypeError(
             f"The data are Paths already, so {listing(list(reading))} cannot apply. Leave it "
             "out, or give the file."
@@ -65,12 +63,16 @@ def fit(
         "origin": origin,
         "adjust": adjust,
     }
-    search |= {"family": family, "limits": limits, "joint": joint}
-    choice = choose_model(data, **search, progress=progress)
-    found = fit_ttmcmc(choice.best, seed=seed, tolerance=tolerance, progress=progress)
-    weigh_rivals(choice, found)
-    if not has_kind(found.core.warnings, "interrupted"):
-        warn(*(note for note in found.warnings if has_kind([note], "misfit")))
+    search |= {"family": family, "joint": joint}
+    with bars(progress):
+        if not isinstance(data, Paths):
+            data = read_to_adjust(data, covariates_in(adjust), limits=limits, **reading)
+            limits = None if limits is None else data.core.limits or NO_LIMITS  # As rescaled.
+        choice = choose_model(data, **search, limits=limits)
+        found = fit_ttmcmc(choice.best, seed=seed, tolerance=tolerance)
+        weigh_rivals(choice, found)
+        if not has_kind(found.core.warnings, "interrupted"):
+            warn(*(note for note in found.warnings if has_kind([note], "misfit")))
     return found
 
 

@@ -97,10 +97,8 @@ class TTMCMCFit(PosteriorFit):
 
         with bars(progress):
             longer = guarded(go_on, FitInput(self.stats, self.core.checkpoint.merged), attempts=0)
-        longer.warnings.extend(
-            note for note in self.core.warnings if has_kind([note], "rival model")
-        )
-        longer.warnings.extend(coinciding_notes(longer))
+            rivals = [note for note in self.core.warnings if has_kind([note], "rival model")]
+            longer.warnings.extend([*rivals, *coinciding_notes(longer)])
         return _announced(longer)
 
     def to_arviz(self, components: int | None = None, *, log_likelihood: bool = False) -> Any:
@@ -256,7 +254,8 @@ def _unsettled_notes(verdict: Verdict, limit: int, by_paper_moves: bool) -> list
     if verdict.only_groups:
         problem = (
             "The run stopped when the number of groups and their shares had settled. The normal "
-            f"components within them had not: P(M) has a Monte Carlo error of {error:.2g}."
+            f"components within them are less sure: P(M) has a Monte Carlo error of {error:.2g}, "
+            f"and R-hat is up to {max(r for r, _ in verdict.diagnostics.values()):.2f}."
         )
         more = spell("If you need those, pass ", option("tolerance", 0.01), ".")
         return [Note("rough components", problem, more)]
@@ -264,7 +263,7 @@ def _unsettled_notes(verdict: Verdict, limit: int, by_paper_moves: bool) -> list
     if error > verdict.wanted:
         problem = (
             f"The run reached its limit of {limit:,} steps a chain while P(M) still had a "
-            f"Monte Carlo error of {error:.2g}, above the {verdict.wanted:g} asked for."
+            f"Monte Carlo error of {error:.2g}, above the {verdict.wanted:g} aimed at."
         )
         notes.append(Note("step limit", problem, remedy))
     return notes

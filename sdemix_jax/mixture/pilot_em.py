@@ -8,12 +8,13 @@ from jaxtyping import Float
 from . import linalg
 from .gaussian_factors import Evidence
 from .initial_mixtures import InitialMixtures
-from .likelihood import log_weights, normalise
+from .likelihood import effect_given_component, log_joint, log_weights, normalise
 from .linalg import Array
 from .mixture import Parts
 from .parameter_table import width
 
 ALIKE = 1e9  # The `pooling` that gives all components one covariance.
+_SHARP = 3e3  # A component's sd over a subject's error, beyond which an inverse loses all digits.
 _SETTLED = 0.02  # A change in log-likelihood that no longer counts.
 
 
@@ -32,6 +33,8 @@ class Expectation(NamedTuple):
         (weights, means, covariances), (n, d) = parts, evidence.y.shape
         lower, root = linalg.cholesky(covariances, 1e-14), evidence.root.T.reshape(d, -1)
         seen = (linalg.transpose(lower) @ root).reshape(-1, d, d, n)
+        if np.abs(seen).max() > _SHARP:
+            return cls._by_roots(evidence, parts)
         residuals = evidence.y.T - (means @ root).reshape(-1, d, n)
         inverse, volume = _inverted(np.einsum("kain,kbin->kabn", seen, seen))
         z = np.einsum("kabn,kbn->kan", inverse, np.einsum("kain,kin->kan", seen, residuals))
@@ -42,6 +45,13 @@ class Expectation(NamedTuple):
         doubts = (pairs @ inverse.reshape(-1, d * d, n)).reshape(inverse.shape)
         centres = means[..., None] + lower @ z
         return cls(each, shares.T + 1e-12, centres.transpose(0, 2, 1), doubts.transpose(0, 3, 1, 2))
+
+    @classmethod
+    def _by_roots(cls, evidence: Evidence, parts: Parts) -> "Expectation":
+        """Slower, but it inverts nothing."""
+        each, shares = normalise(log_joint(evidence, *parts))
+        centres, roots = effect_given_component(evidence, parts[1][:, None], parts[2][:, None])
+        return cls(each, shares.T + 1e-12, centres, linalg.matmul(roots, linalg.transpose(roots)))
 
     def maximised(self, pooling: float) -> Parts:
         """Each covariance is drawn towards their average, as if by `pooling` further subjects."""

@@ -110,7 +110,6 @@ def _draws(
         yield from zip(rows, drawn, strict=True)
 
 
-@stage("forecasting")
 def subjects_draws(
     rng: np.random.Generator,
     result: Result,

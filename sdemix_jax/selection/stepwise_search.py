@@ -52,7 +52,7 @@ class StepwiseSearch(Scorecard):
         curves = [m for m in space.curves(method) if m.origin == space.curve_origins[0]]
         for models in (_lines(space, method), curves):
             bics = {m.sde.positive: self.bic(m) for m in models if space.allows(m)}
-            if len(bics) < 2 or bics[log] < bics[not log] + 2 * SLACK:
+            if len(bics) < 2 or bics[log] <= bics[not log] + 2 * SLACK:
                 return False
         return True
 
@@ -88,7 +88,8 @@ class StepwiseSearch(Scorecard):
         if best.method != "exact" or not equation.reverts:
             return
         # A curve follows any growth that they can, in a fraction of the time.
-        grown = equation.logarithmic and not (self.paths.coordinates or space.curves("exact"))
+        has_curves = any(map(space.allows, space.curves("exact")))
+        grown = equation.logarithmic and not (self.paths.coordinates or has_curves)
         grown = grown and np.median([x[-1] / x[0] for x in self.paths.values]) > _GROWN
         for model in map(best.under, _equations(space)):
             if drift_of(model.name) is Drift.LINEAR_IN_EFFECTS:

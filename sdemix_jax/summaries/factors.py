@@ -28,7 +28,7 @@ _GRIDS: dict[int, list[tuple[int, ...]]] = {
     2: [(6, 1), (1, 6), (6, 6), (8, 8), (11, 11), (14, 14)],
     3: [(6, 1, 1), (1, 6, 1), (1, 1, 6), (5, 5, 5)],
 }
-_FEW = 1500  # Factors in all, of which none need be spared.
+_FEW = 150  # Subjects, whose least factors cost too little to be worth pruning.
 # Every step of the sampler sums them, so they are bounded: in all, and else for each subject. The
 # guard tells if that did harm.
 _MOST, _MOST_EACH = 8000, 16
@@ -40,12 +40,14 @@ class Accuracy(NamedTuple):
 
     tolerance: float
     order: int  # Of the quadrature.
-    most_each: float = _MOST_EACH
+    most_each: float  # Factors of a subject, on average.
+    prunes: bool
 
     @classmethod
     def of(cls, subjects: int, order: int) -> "Accuracy":
         # Errors add up over subjects, so beyond 100 they must fall as 1/√n, down to 0.3%.
-        return cls(_TOLERANCE * np.clip(np.sqrt(100 / subjects), 0.15, 1), order)
+        tolerance = _TOLERANCE * np.clip(np.sqrt(100 / subjects), 0.15, 1)
+        return cls(tolerance, order, max(_MOST / subjects, _MOST_EACH), subjects > _FEW)
 
 
 class _Probe(NamedTuple):
@@ -143,7 +145,7 @@ def _affordable(
     """Of the subjects at `index` whose `finer` factors are better, those that gain most."""
     counts = np.bincount(terms.owners)
     added = (np.bincount(finer.owners, minlength=len(index)) - counts[index]) * better
-    order, room = np.argsort(-gains), max(_MOST, most_each * len(counts)) - counts.sum()
+    order, room = np.argsort(-gains), most_each * len(counts) - counts.sum()
     return better & (added[order].cumsum() <= room)[np.argsort(order)]
 
 
@@ -151,7 +153,7 @@ def _fewest_factors(
     likelihood: Likelihood, reference: Reference, probes: Sequence[_Probe], accuracy: Accuracy
 ) -> tuple[Terms, Terms]:
     """The single factors; and for each subject the fewest that pass, or else the best."""
-    (tolerance, order, most_each), k = accuracy, len(likelihood.skewed)
+    (tolerance, order, most_each, prunes), k = accuracy, len(likelihood.skewed)
     normals = (component(likelihood, probe.mean, probe.covariance) for probe in probes)
     exact = np.transpose([log_integral(likelihood, normal, order) for normal in normals])
     first = terms = one_factor(likelihood, reference.mean, reference.covariance, order)
@@ -167,8 +169,7 @@ def _fewest_factors(
         errors[index[better]] = found[better]
         finer = finer._replace(owners=index[finer.owners]).take(better[finer.owners])
         terms = linalg.concatenated([terms.take(~np.isin(terms.owners, index[better])), finer])
-    # Under a family, windows spread far along a plateau.
-    if likelihood.skewed != likelihood.nonlinear or len(terms.owners) > _FEW:
+    if prunes or likelihood.has_pseudo_observations:  # Windows then spread far along a plateau.
         terms = _pruned(terms, probes, exact, tolerance / 3)
     return first, terms
 

@@ -82,7 +82,7 @@ def mismatch(data: FitInput, draws: Draws) -> Mismatch | None:
         index = evenly_spaced(len(stats), most)
         summary, mixtures = stats.core.summary.take(index), _plausible(mixtures, stats.core.summary)
     likelihood, constants = likelihood.take(index), stats.core.log_constants[index]
-    allowed = _MEAN_ERROR if likelihood.skewed == likelihood.nonlinear else _MEAN_ERROR_OF_FAMILIES
+    allowed = _MEAN_ERROR_OF_FAMILIES if likelihood.has_pseudo_observations else _MEAN_ERROR
     # The usual quadrature has errors of its own, so a finer one must confirm what it finds.
     orders = [order_for(likelihood), order_for(likelihood, precise=True)]
     if is_small(likelihood):  # A subject with two modes takes more still.
@@ -124,8 +124,9 @@ def refined(data: FitInput, draws: Draws, attempt: int) -> FitInput:
     )
     order = order_for(likelihood, precise=bool(few) or is_small(likelihood))
     accuracy = Accuracy.of(len(stats), order)
-    if few:  # They can afford the factors of all for whom they stand.
-        accuracy = accuracy._replace(most_each=accuracy.most_each * few.counts.mean())
+    # A few can afford the factors of all for whom they stand.
+    room = attempt * (few.counts.mean() if few else 1.0)
+    accuracy = accuracy._replace(most_each=room * accuracy.most_each)
     core = summarise(model, likelihood, mixtures[::2], accuracy, 3.0**attempt)
     if not few:
         return FitInput(statistics_from(model, model_and_paths(stats)[1], core, stats.warnings))

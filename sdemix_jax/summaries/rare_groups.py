@@ -18,6 +18,7 @@ from ..estimation.spline_sizes import bases, is_sound
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..paths.paths import Paths
+from ..paths.subsets import shortened
 from ..sde import sdes
 from ..sde.origins import with_origin
 from ..sde.specification import specified_model
@@ -31,12 +32,8 @@ _ADDED = 50  # Members, which are enough to learn a shape from.
 _LEAST_SHARE = 1 / 3  # That members must have among all who fit as badly as a typical one.
 
 
-def _as_normal(paths: Paths) -> Paths:
-    return replace(paths, censored=None)
-
-
 def _suspects(sample: CurveData, fit: CurveFit, paths: Paths) -> tuple[Array, Misfit]:
-    misfit = misfit_of(sample.of_others(paths), fit)
+    misfit = misfit_of(sample.of_others(shortened(paths, _LONGEST, spread=True)), fit)
     worst = np.argsort(-strains(misfit))[: 1 + int(_SUSPECT * len(paths))]
     return worst, Misfit(*(a[worst] for a in misfit))
 
@@ -57,9 +54,11 @@ def with_rare_group(
     index: Int[Array, " some"], data: PathSource, log: bool, origin: float | str | None
 ) -> Int[Array, " more"]:
     """A sample's positions, with some members of a rare group added if there is one."""
-    if len(index) < _SAMPLE or len(index) == (n := len(data.lengths)):
+    if (n := len(data.lengths)) <= max(len(index), _SAMPLE):
         return index
-    sample = _as_normal(data.fetch(index[:: len(index) // _SAMPLE], _LONGEST, spread=True))
+    sample = replace(
+        data.fetch(index[:: max(len(index) // _SAMPLE, 1)], _LONGEST, spread=True), censored=None
+    )
     try:
         rough, fit = _rough_curve(sample, data.paths, log, origin)
     except (ValueError, np.linalg.LinAlgError):  # The real model will say what is wrong.

@@ -39,7 +39,7 @@ def dense(evidence, parts):
     return [a.reshape(len(parts[0]), -1, *a.shape[1:]) for a in columns]
 
 
-@pytest.mark.parametrize(("d", "sharpest"), [(1, 1), (2, 1), (5, 1), (3, 1e4)])
+@pytest.mark.parametrize(("d", "sharpest"), [(1, 1), (2, 1), (5, 1), (3, 300), (3, 1e4)])
 def test_the_e_step_is_that_of_dense_matrices(d, sharpest):
     terms, centres, doubts = dense(*(given := problem(d, 3, sharpest)))
     found = Expectation.of(*given)
@@ -53,3 +53,10 @@ def test_the_e_step_is_that_of_dense_matrices(d, sharpest):
 def test_few_and_many_components_have_the_densities_of_dense_matrices(d, m):
     evidence, parts = problem(d, m)
     np.testing.assert_allclose(log_terms(evidence, *parts), dense(evidence, parts)[0], atol=1e-8)
+
+
+def test_the_e_step_keeps_its_digits_for_subjects_that_see_one_direction_sharply():
+    evidence, parts = problem(3, 2, 1e6)
+    evidence.root[:, 1:] = evidence.y[:, 1:] = 0
+    expected = special.logsumexp(dense(evidence, parts)[0], 0)
+    np.testing.assert_allclose(Expectation.of(evidence, parts).log_likelihoods, expected, atol=1e-3)

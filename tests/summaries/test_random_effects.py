@@ -270,9 +270,7 @@ def test_factors_are_bounded(monkeypatch):
     paths, counts = sm.Paths.from_arrays(np.arange(4), values), []
     for most in (10_000, 200):
         monkeypatch.setattr(factors, "_MOST", most)
-        monkeypatch.setattr(
-            factors.Accuracy, "of", lambda _, order: factors.Accuracy(0.02, order, 1)
-        )
+        monkeypatch.setattr(factors, "_MOST_EACH", 1)
         stats = sm.statistics(sm.sdes.brownian(), paths, random=["sigma"], checks=False)
         counts.append(len(stats.core.summary.owners))
     assert 150 < counts[1] <= 200 < counts[0]

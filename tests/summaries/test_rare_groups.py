@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import sdemix_jax as sm
+from sdemix_jax.base.wording import percent
 from sdemix_jax.summaries import chunks
 from sdemix_jax.summaries.path_source import InMemory
 from sdemix_jax.summaries.rare_groups import with_rare_group
@@ -55,3 +56,18 @@ def test_a_curve_learns_their_shape_in_memory_and_on_dask(monkeypatch):
         assert separation(sm.statistics(sm.sdes.curve(), data, checks=False)) > 5
     monkeypatch.setattr(chunks, "with_rare_group", lambda index, *_: index)
     assert separation(sm.statistics(sm.sdes.curve(), paths, checks=False)) < 3
+
+
+def test_a_part_may_lack_a_marker_altogether():
+    x = np.stack([values("nothing")[:1300, :6], values("uneven noise")[-1300:, :6]], -1)
+    x[:800, :, 1] = np.nan
+    short = [each[: 3 if i < 800 else 6] for i, each in enumerate(x)]
+    paths = sm.Paths.from_arrays([TIMES[: len(each)] for each in short], short)
+    assert len(with_rare_group(np.arange(300, 1300), InMemory(paths), False, None)) == 1000
+
+
+@pytest.mark.parametrize(
+    ("share", "words"), [(0.3, "30%"), (0.005, "0.5%"), (0.9996, "99.96%"), (1.0, "100%")]
+)
+def test_a_rare_share_is_not_rounded_away(share, words):
+    assert percent(share) == words

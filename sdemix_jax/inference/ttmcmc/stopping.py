@@ -13,13 +13,16 @@ from .chain import Record, step_cost
 from .kernel import BLOCK_STEPS
 from .run import Run
 
-# Monte Carlo errors of a probability. Two of the first are ±0.01. The second is about that of the
-# thousand draws in which groups are counted.
-TOLERANCE, ENOUGH = 0.005, 0.015
-_NEGLIGIBLE = 0.003  # An error so small that the diagnostics of M say nothing more.
-# Work of each chain, in the units of `step_cost`: up to which a default run aims at `TOLERANCE`,
-# after which settled groups will do, and at which it ends; and at which any other ends.
-_FOR_PRECISION, _FOR_COMPONENTS, _FOR_GROUPS, _FOR_A_TOLERANCE = 4e5, 1.5e6, 8e6, 6e7
+# Monte Carlo errors of a probability.
+TOLERANCE = 0.005  # Two of these are ±0.01.
+ENOUGH = 0.015  # About that of the thousand draws in which groups are counted.
+_NEGLIGIBLE = 0.003  # So small that the diagnostics of M say nothing more.
+# The work of each chain, in the units of `step_cost`.
+_FOR_PRECISION = 4e5  # Beyond it, a default run aims at `ENOUGH`.
+_FOR_COMPONENTS = 1.5e6  # Beyond it, settled groups will do.
+_FOR_GROUPS = 8e6  # There a default run ends.
+_FOR_A_TOLERANCE = 6e7  # And there any other.
+_NEARLY_AGREED = 1.05  # The largest R-hat, other than that of M, beside settled groups.
 _FIRST_DRAWS = 500  # Of each chain, before the rule is first consulted.
 _MOST_KEPT = 25_000  # Draws of each chain. Beyond that, every other one is dropped.
 _MOST_JUDGED = 1250  # Draws of each chain that the rank-based diagnostics see: ample for LEAST_ESS.
@@ -100,8 +103,11 @@ def sample_until(
             if shortfall <= 1 and r_hat.max() <= LARGEST_R_HAT and ess.min() >= LEAST_ESS:
                 return verdict
             shortfall, disagree = max(1.5, LEAST_ESS / ess.min()), r_hat.max() > 1.1
-        if tolerance is None and work >= _FOR_COMPONENTS and groups_settled(run):
-            return judge(run, errors)._replace(only_groups=True)
+        if tolerance is None and work >= _FOR_COMPONENTS:
+            rough = judge(run, errors)._replace(only_groups=True)
+            r_hats = [r for name, (r, _) in rough.diagnostics.items() if name != "components"]
+            if max(r_hats) <= _NEARLY_AGREED and groups_settled(run):
+                return rough
         if spent:
             return verdict
         more = int(size * np.clip(1.15 * shortfall - 1, 0.25, 1 if disagree else 3))
