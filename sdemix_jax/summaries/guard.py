@@ -123,11 +123,11 @@ def refined(data: FitInput, draws: Draws, attempt: int) -> FitInput:
         reference=_reference_around(mixtures, likelihood, stats)
     )
     order = order_for(likelihood, precise=bool(few) or is_small(likelihood))
-    accuracy = Accuracy.of(len(stats), order)
-    # A few can afford the factors of all for whom they stand.
-    room = attempt * (few.counts.mean() if few else 1.0)
-    accuracy = accuracy._replace(most_each=room * accuracy.most_each)
-    core = summarise(model, likelihood, mixtures[::2], accuracy, 3.0**attempt)
+    accuracy, strictness = Accuracy.of(len(stats), order), 3.0**attempt
+    if few:  # Their errors count many times over, and they can afford any number of factors.
+        accuracy, strictness = Accuracy(accuracy.tolerance / strictness, order, np.inf, False), 1.0
+    accuracy = accuracy._replace(most_each=attempt * accuracy.most_each)
+    core = summarise(model, likelihood, mixtures[::2], accuracy, strictness)
     if not few:
         return FitInput(statistics_from(model, model_and_paths(stats)[1], core, stats.warnings))
     finer = as_factors(core.summary)
