@@ -35,7 +35,9 @@ def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:
     family = Normal() if model.family.expects_strays else model.family
     least = np.log(min(_RARE, _FALSE_ALARMS / whole.points.lengths.sum()))
 
-    def work(index: Array) -> Array:
+    found = np.empty(whole.points.lengths.sum())
+
+    def work(index: Array) -> None:
         part = whole.take(index)
         normal = component(part, reference.mean, reference.covariance)
         parameters = parameters_for(normal, find_mode(part, normal).centre[:, None])[:, 0]
@@ -44,10 +46,10 @@ def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:
         endless = np.full(len(lower), np.inf)
         tails = (Interval(-endless, upper), Interval(lower, endless))
         chances = np.minimum(*(family.marginal(tail, cavity, noise).log_mass for tail in tails))
-        return np.where(chances < least, cavity.mean, np.nan)
+        found[whole.points.positions(index)] = np.where(chances < least, cavity.mean, np.nan)
 
-    found, m = in_blocks(work, len(paths), whole.cost), whole.layout.states
-    expected = np.empty(len(found))
+    in_blocks(work, whole, whole.cost)
+    expected, m = np.empty(len(found)), whole.layout.states
     expected[markers_end_to_end(paths.lengths, m)] = found
     return model.expected_at(expected.reshape(-1, m))
 

@@ -150,9 +150,9 @@ class _Scores:
     def _part(self, values: Array, k: int, near: Mode | None, *change: Array) -> _Part:
         (likelihood, slopes), random = self._at(values), list(self.likelihood.random)
         mean, covariance = (a[k] + b for a, b in zip(self.parts[1:], change or (0, 0), strict=True))
-        normal = component(likelihood, mean, covariance)
+        normal = component(likelihood, mean, covariance)._replace(near=near)
         log_densities, by_mean, by_loading, mode = component_scores(
-            likelihood, normal, near, self.moved, 10 * self.magnitudes, self.order
+            likelihood, normal, self.moved, 10 * self.magnitudes, self.order
         )
         if self.sums_move:
             gamma = likelihood.layout.gamma

@@ -43,7 +43,9 @@ class Terms(NamedTuple):
 
     def log_integrals(self, n: int, mean: Array, covariance: Array) -> Float[Array, " n"]:
         """Each subject's log-likelihood of one component."""
-        terms = self.each(mean, covariance)
+        return self.log_totals(n, self.each(mean, covariance))
+
+    def log_totals(self, n: int, terms: Float[Array, " T"]) -> Float[Array, " n"]:
         top = np.full(n, -1e300)
         np.maximum.at(top, self.owners, terms)
         return top + np.log(np.bincount(self.owners, np.exp(terms - top[self.owners]), n) + 1e-300)
@@ -68,7 +70,7 @@ def exact_factor(likelihood: Likelihood) -> Terms:
         u, v = linalg.matvec(design, found.residual[:, 0]), design @ linalg.transpose(design)
         return u, v, found.value()[:, 0]
 
-    u, v, value = in_blocks(work, n, 1)
+    u, v, value = in_blocks(work, likelihood, 1)
     theta = centre[list(likelihood.random)]
     evidence = _centred_evidence(u, v, theta)
     misfit = evidence.y - evidence.root @ theta

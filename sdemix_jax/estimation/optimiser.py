@@ -107,7 +107,6 @@ def _with_differences(
 def component_scores(
     likelihood: Likelihood,
     normal: Normal,
-    near: Mode | None,
     moved: list[int],
     scales: Array,
     order: int,
@@ -116,9 +115,8 @@ def component_scores(
     k, linear = len(likelihood.nonlinear), list(likelihood.linear)
 
     def work(index: Array) -> tuple[Array, Array, Array, Mode]:
-        part = likelihood if len(index) == len(normal.mean) else likelihood.take(index)
-        own = normal.take(index)
-        mode = find_mode(part, own, near and Mode(near.centre[index], near.root[index]))
+        part, own = likelihood.take(index), normal.take(index)
+        mode = find_mode(part, own)
         z, weights = nodes_around(mode, order)
         parameters = parameters_for(own, z)
         found, differences = _with_differences(part, own, parameters, moved, _SHIFT * scales)
@@ -136,7 +134,7 @@ def component_scores(
         by_loading[:, linear, k:] = excess @ own.loading[:, linear, k:]
         return log_density, slopes.sum(1), by_loading, mode
 
-    return in_blocks(work, len(normal.mean), order**k * max(len(moved), likelihood.cost))
+    return in_blocks(work, likelihood, order**k * max(len(moved), likelihood.cost))
 
 
 def free_loadings(likelihood: Likelihood) -> Bool[Array, "d z"]:
@@ -187,7 +185,9 @@ class _Objective:
         likelihood, (weights, means, loadings), unknowns = self.unpack(x)[:3]
         normals = map(partial(embedded, likelihood), means, loadings)
         found = [
-            component_scores(likelihood, normal, near, self.moved, unknowns.scales, self.order)
+            component_scores(
+                likelihood, normal._replace(near=near), self.moved, unknowns.scales, self.order
+            )
             for normal, near in zip(normals, self.modes, strict=True)
         ]
         each, shares = normalise(np.transpose([one[0] for one in found]) + log_weights(weights))

@@ -16,10 +16,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
+from ..base.machine import keep_freed_memory
 from ..base.workers import side_by_side
 from ..filtering.likelihood import Likelihood
 from ..mixture import linalg
-from ..mixture.likelihood import log_weights, normalise
+from ..mixture.gaussian_factors import Evidence
+from ..mixture.likelihood import effect_given_component, log_weights, normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 
@@ -28,9 +30,16 @@ _STENCIL = 0.5  # In posterior sds.
 _STRETCHED = 15  # Nodes along a coordinate, from which they are not Gauss–Hermite's.
 _MOST_STEPS = 30
 _PRECISE = (1, 29, 17, 7, 4)  # Nodes along each parameter, by how many need them.
-_USUAL, _ROUGH = (1, 9, 7, 4, 3), (1, 5, 4, 3, 3)
 _AFFORDED = (1, 11, 6)  # Likewise, where they only correct expectation propagation.
+_USUAL, _ROUGH = (1, 9, 7, 4, 3), (1, 5, 4, 3, 3)
 _BLOCK = 2**15  # Nodes at a time: few enough for the filter to work within the cache.
+
+
+class Mode(NamedTuple):
+    """Each subject's posterior in the nonlinear entries of z is about N(centre, root · rootᵀ)."""
+
+    centre: Float[Array, "n k"]
+    root: Float[Array, "n k k"]  # Upper triangular.
 
 
 class Normal(NamedTuple):
@@ -38,9 +47,11 @@ class Normal(NamedTuple):
 
     mean: Float[Array, "n P"]
     loading: Float[Array, "n P z"]
+    near: Mode | None = None  # From where to search for the mode.
 
     def take(self, index: Any) -> "Normal":
-        return Normal(self.mean[index], self.loading[index])
+        near = self.near and Mode(self.near.centre[index], self.near.root[index])
+        return Normal(self.mean[index], self.loading[index], near)
 
     def linear_loading(self, likelihood: Likelihood) -> Float[Array, "n 1 linear linear"]:
         """Of the linear parameters, on the entries of z that are integrated in closed form."""
@@ -66,8 +77,24 @@ def loading_of(likelihood: Likelihood, covariance: Float[Array, "d d"]) -> Float
     return chosen.T @ linalg.cholesky(chosen @ covariance @ chosen.T, 1e-14)
 
 
-def component(likelihood: Likelihood, mean: Array, covariance: Array) -> Normal:
-    return embedded(likelihood, mean, loading_of(likelihood, covariance))
+def guided(likelihood: Likelihood, normal: Normal, guide: Evidence | None) -> Normal:
+    """With the mode that each subject's one factor leads to expect, which halves the search."""
+    if guide is None or not (k := len(likelihood.nonlinear)):
+        return normal
+    random, used = list(likelihood.random), selection(likelihood).any(1)
+    seen = linalg.matmul(guide.root, normal.loading[:, random][..., used])
+    residual = guide.y - linalg.matvec(guide.root, normal.mean[:, random])
+    nothing, identity = np.zeros(len(random)), np.eye(len(random))
+    centre, root = effect_given_component(Evidence(seen, residual), nothing, identity)
+    back = linalg.invert_lower(linalg.cholesky(linalg.sandwich(root[:, :k], identity)))
+    centre, precision = centre[:, :k], linalg.matmul(linalg.transpose(back), back)
+    return normal._replace(near=Mode(centre, _width(precision)))
+
+
+def component(
+    likelihood: Likelihood, mean: Array, covariance: Array, guide: Evidence | None = None
+) -> Normal:
+    return guided(likelihood, embedded(likelihood, mean, loading_of(likelihood, covariance)), guide)
 
 
 class Conditional(NamedTuple):
@@ -106,13 +133,6 @@ def conditional(
     volume = xp.log(xp.maximum(linalg.diagonal(lower), 1.0)).sum(-1)
     found = maximum - volume - 0.5 * (residual**2).sum(-1)
     return Conditional(xp.where(xp.isfinite(found), found, -1e30), residual, design, lower)
-
-
-class Mode(NamedTuple):
-    """Each subject's posterior in the nonlinear entries of z is about N(centre, root · rootᵀ)."""
-
-    centre: Float[Array, "n k"]
-    root: Float[Array, "n k k"]  # Upper triangular.
 
 
 class _Ascent(NamedTuple):
@@ -173,13 +193,13 @@ def _newton(likelihood: Likelihood, normal: Normal, ascent: _Ascent) -> _Ascent:
     )
 
 
-def find_mode(likelihood: Likelihood, normal: Normal, near: Mode | None = None) -> Mode:
+def find_mode(likelihood: Likelihood, normal: Normal) -> Mode:
     n, k = len(normal.mean), len(likelihood.nonlinear)
-    centre, root = near or (np.zeros((n, k)), np.tile(np.eye(k), (n, 1, 1)))
+    centre, root = normal.near or (np.zeros((n, k)), np.tile(np.eye(k), (n, 1, 1)))
     if not k:
         return Mode(centre, root)
     ascent = _Ascent(centre.copy(), np.full(n, -np.inf), 0 * centre, root.copy(), np.ones(n, bool))
-    if linalg.namespace(*normal) is jnp:
+    if linalg.namespace(normal.mean, normal.loading) is jnp:
         likelihood, normal = lax.stop_gradient((likelihood, normal))
         ascent = lax.while_loop(
             lambda carry: carry[1].moving.any() & (carry[0] < _MOST_STEPS),
@@ -187,6 +207,7 @@ def find_mode(likelihood: Likelihood, normal: Normal, near: Mode | None = None) 
             (0, jax.tree.map(jnp.asarray, ascent)),
         )[1]
         return Mode(ascent.best + ascent.step, ascent.root)
+    normal = normal._replace(near=None)
     for _ in range(_MOST_STEPS):
         if not len(index := np.flatnonzero(ascent.moving)):
             break
@@ -255,20 +276,25 @@ def is_small(likelihood: Likelihood) -> bool:
     return 0 < len(likelihood.nonlinear) <= 2 and (likelihood.steps + 1).sum() <= 1500
 
 
-def in_blocks(work: Callable[[Array], Any], n: int, nodes: int) -> Any:
+def in_blocks(work: Callable[[Array], Any], likelihood: Likelihood, nodes: int) -> Any:
     """work(positions) for a block of subjects at a time, with the arrays that it returns joined."""
 
     def quietly(index: Array) -> Any:
         with np.errstate(all="ignore"):  # Far nodes may overflow, and then have no weight.
             return work(index)
 
-    blocks = 2 * -(-n * nodes // (2 * _BLOCK)) if n * nodes > _BLOCK else 1
-    return linalg.concatenated(side_by_side(quietly, np.array_split(np.arange(n), min(n, blocks))))
+    keep_freed_memory()
+    if (n := len(likelihood.known)) * nodes <= _BLOCK:
+        return quietly(np.arange(n))
+    order = np.argsort(-likelihood.steps, kind="stable")  # A block runs as long as its longest.
+    blocks = np.array_split(order, min(n, 2 * -(-n * nodes // (2 * _BLOCK))))
+    found, back = linalg.concatenated(side_by_side(quietly, blocks)), np.argsort(order)
+    return jax.tree.map(lambda a: a[back], found)
 
 
 def log_integral(likelihood: Likelihood, normal: Normal, order: int) -> Float[Array, " n"]:
     """For NumPy or JAX input."""
-    if linalg.namespace(*normal) is jnp:
+    if linalg.namespace(normal.mean, normal.loading) is jnp:
         return integrate(likelihood, normal, order).log_density
     if likelihood.can_use_quadrature:
         return _log_integral_by_nodes(likelihood, normal, order, _AFFORDED)
@@ -276,7 +302,7 @@ def log_integral(likelihood: Likelihood, normal: Normal, order: int) -> Float[Ar
     def work(index: Array) -> Array:
         return integrate(likelihood.take(index), normal.take(index), order).log_density
 
-    return in_blocks(work, len(normal.mean), order ** len(likelihood.nonlinear) * likelihood.cost)
+    return in_blocks(work, likelihood, order ** len(likelihood.nonlinear) * likelihood.cost)
 
 
 def _log_integral_by_nodes(
@@ -293,11 +319,15 @@ def _log_integral_by_nodes(
         found = likelihood.take(index).log_densities(parameters) + weights
         return normalise(np.nan_to_num(found, nan=-1e30, neginf=-1e30))[0]
 
-    return in_blocks(work, len(centres), count ** used.sum() * likelihood.cost // 4)
+    return in_blocks(work, likelihood, count ** used.sum() * likelihood.cost // 4)
 
 
 def exact_log_joint(
-    likelihood: Likelihood, parts: Parts, order: int, by_nodes: bool = False
+    likelihood: Likelihood,
+    parts: Parts,
+    order: int,
+    by_nodes: bool = False,
+    guide: Evidence | None = None,
 ) -> Float[Array, "n M"]:
     """log aₖ + log ∫ Lᵢ dN(μₖ, Ωₖ), with all constants.
 
@@ -309,7 +339,7 @@ def exact_log_joint(
     xp = linalg.namespace(*parts, likelihood.known)
 
     def one(moments: tuple[Array, Array]) -> Array:
-        return integral(likelihood, component(likelihood, *moments), order)
+        return integral(likelihood, component(likelihood, *moments, guide), order)
 
     if xp is jnp:
         log_densities = lax.map(one, (means, covariances))
@@ -338,4 +368,4 @@ def posterior_moments(
         covariance[:, k:, k:] += np.eye(len(part.linear)) - explained
         return found.log_density, mean, covariance
 
-    return in_blocks(work, len(normal.mean), order ** len(likelihood.nonlinear) * likelihood.cost)
+    return in_blocks(work, likelihood, order ** len(likelihood.nonlinear) * likelihood.cost)

@@ -195,7 +195,8 @@ def _family(model: Model, paths: Paths) -> FamilyLikelihood:
     order = markers_end_to_end(lengths, m)
 
     def ragged(rows: Float[Array, "rows N m"]) -> Ragged:
-        return Ragged(rows.reshape(len(rows), -1)[:, order], begins * m, lengths * m)
+        flat = rows.reshape(len(rows), -1)
+        return Ragged(flat.take(order, 1) if m > 1 else flat, begins * m, lengths * m)
 
     has_density = (seen.lower == seen.upper) & model.takes_logarithms
     has_density[begins] &= model.models_start

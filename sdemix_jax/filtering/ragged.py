@@ -36,11 +36,15 @@ class Ragged(NamedTuple):
     begins: Int[Array, " n"]
     lengths: Int[Array, " n"]
 
-    def take(self, index: Int[Array, " some"]) -> "Ragged":
+    def positions(self, index: Int[Array, " some"]) -> Int[Array, " points"]:
+        """Where the points of those paths lie."""
         lengths = self.lengths[index]
-        begins = np.cumsum(lengths) - lengths
-        kept = np.arange(lengths.sum()) + (self.begins[index] - begins).repeat(lengths)
-        return Ragged(self.points.take(kept, 1), begins, lengths)
+        shifts = self.begins[index] - (np.cumsum(lengths) - lengths)
+        return np.arange(lengths.sum()) + shifts.repeat(lengths)
+
+    def take(self, index: Int[Array, " some"]) -> "Ragged":
+        lengths, points = self.lengths[index], self.points.take(self.positions(index), 1)
+        return Ragged(points, np.cumsum(lengths) - lengths, lengths)
 
 
 def scan(step: Step[State], state: State, parameters: Any, paths: Ragged, longest: int) -> State:

@@ -14,9 +14,10 @@ from jaxtyping import Float, Int
 from ..base.progress import stage
 from ..base.workers import side_by_side
 from . import linalg
+from .cells import Cells, places_of
 from .draws import Draws
-from .gaussian_factors import Evidence, Factors, Summary, single, work
-from .likelihood import effect_given_component, log_joint, log_likelihoods
+from .gaussian_factors import Factors, Summary, single, work
+from .likelihood import log_joint, log_likelihoods
 from .linalg import Array
 from .mixture import Parts, overall_moments
 from .pilot_em import pilot_mixture, polished
@@ -37,40 +38,6 @@ class Merged(NamedTuple):
 
     def of(self, summary: Summary) -> Summary:
         return self.finer or summary.take(self.representatives)
-
-
-def _places(evidence: Evidence, parts: Parts) -> Float[Array, "n d+1"]:
-    """Where each subject seems to lie, and how surely, in like units."""
-    mean, whole = overall_moments(parts)
-    typical = np.median((linalg.transpose(evidence.root) @ evidence.root)[:5000], 0)
-    wide = whole + np.linalg.pinv(typical)
-    centres, factors = effect_given_component(evidence, mean, 4 * wide)
-    back = linalg.invert_lower(linalg.cholesky(wide))
-    doubts = np.sqrt((linalg.matmul(back, factors) ** 2).sum((1, 2)))
-    return np.column_stack([(centres - mean) @ back.T, doubts])
-
-
-def _cells(places: Array, most: int) -> Array:
-    """Each subject's cell in the finest grid that fills about `most`. The tails keep their own."""
-
-    def keys(rows: Array, size: float) -> Array:
-        mixing = np.random.default_rng(0).integers(1, 2**62, rows.shape[1])
-        return np.floor(rows / size).astype(np.int64) @ mixing
-
-    small, large, some = 1e-4, 10.0, places[:: 1 + len(places) // (100 * most)]
-    for _ in range(12):
-        size = np.sqrt(small * large)
-        too_many = len(np.unique(keys(some, size))) > 0.8 * most
-        small, large = (size, large) if too_many else (small, size)
-    return np.unique(keys(places, large), return_inverse=True)[1]
-
-
-def _representatives(places: Array, cells: Array) -> Array:
-    """The subject nearest to each cell's centre."""
-    sizes = np.bincount(cells)
-    centres = np.column_stack([np.bincount(cells, column) / sizes for column in places.T])
-    order = np.lexsort((((places - centres[cells]) ** 2).sum(1), cells))
-    return order[np.cumsum(sizes) - sizes]
 
 
 def _probes(rng: np.random.Generator, parts: Parts, count: int) -> Parts:
@@ -134,10 +101,9 @@ def merged(
 
     totals, squares = np.sum(side_by_side(sums, _chunks(summary, fitted)), 0)
     errors = np.sqrt(np.maximum(squares - totals**2 / n, 1e-12 * squares))[-_HELD_OUT:]
-    places, most = _places(evidence, parts), cells
+    places, most = places_of(evidence, *overall_moments(parts)), cells
     while _GAIN * most <= n and most <= _MOST_CELLS:
-        labels = _cells(places, most)
-        representatives = _representatives(places, labels)
+        labels, representatives = Cells.of(places, most)
         features = _features(summary.take(representatives), parts, probes)
         counts = _raked(1.0 * np.bincount(labels), features[:, :-_HELD_OUT], totals[:-_HELD_OUT])
         if (np.abs(counts @ features - totals)[-_HELD_OUT:] <= _ERROR * errors).all():

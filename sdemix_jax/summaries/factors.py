@@ -1,7 +1,8 @@
 """`summarise`: each subject as the fewest Gaussian factors that match its exact likelihood."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,18 +13,19 @@ from ..estimation.moment_matching import Terms, exact_factor, one_factor
 from ..estimation.quadrature import component, loading_of, log_integral, order_for, selection
 from ..filtering.likelihood import Likelihood
 from ..mixture import linalg
-from ..mixture.gaussian_factors import Factors, Summary
+from ..mixture.cells import Cells, places_of
+from ..mixture.gaussian_factors import Evidence, Factors, Summary
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..sde.model import Model, Reference
-from .partition_of_unity import windowed_factors
+from .partition_of_unity import Grid, windowed_factors
 from .statistics import Reduced
 
 # Of a subject's likelihood, at components like those that a fit may try. It moves a membership
 # by at most 0.01.
 _TOLERANCE = 0.02
 # The numbers of windows to try in turn, by the number of skewed parameters.
-_GRIDS: dict[int, list[tuple[int, ...]]] = {
+_GRIDS: dict[int, list[Grid]] = {
     1: [(5,), (7,), (10,), (14,), (20,), (28,)],
     2: [(6, 1), (1, 6), (6, 6), (8, 8), (11, 11), (14, 14)],
     3: [(6, 1, 1), (1, 6, 1), (1, 1, 6), (5, 5, 5)],
@@ -32,6 +34,7 @@ _FEW = 150  # Subjects, whose least factors cost too little to be worth pruning.
 # Every step of the sampler sums them, so they are bounded: in all, and else for each subject. The
 # guard tells if that did harm.
 _MOST, _MOST_EACH = 8000, 16
+_FEWEST_CELLS, _IN_A_CELL = 300, 25  # Of many subjects, one in each cell is probed.
 _BLOCK = 8000  # Subjects at a time; fewer with more skewed parameters.
 
 
@@ -40,14 +43,22 @@ class Accuracy(NamedTuple):
 
     tolerance: float
     order: int  # Of the quadrature.
-    most_each: float  # Factors of a subject, on average.
-    prunes: bool
+    most_each: float = np.inf  # Factors of a subject, on average.
+    economical: bool = False  # Whether the least factors go, and like subjects share their probes.
+    strictness: float = 1.0  # How many times more is asked at the components of a fit.
 
     @classmethod
     def of(cls, subjects: int, order: int) -> "Accuracy":
         # Errors add up over subjects, so beyond 100 they must fall as 1/√n, down to 0.3%.
         tolerance = _TOLERANCE * np.clip(np.sqrt(100 / subjects), 0.15, 1)
         return cls(tolerance, order, max(_MOST / subjects, _MOST_EACH), subjects > _FEW)
+
+    def after(self, failures: int) -> "Accuracy":
+        return self._replace(most_each=failures * self.most_each, strictness=3.0**failures)
+
+    def of_representatives(self) -> "Accuracy":
+        """Their errors count many times over, and they can afford any number of factors."""
+        return Accuracy(self.tolerance / self.strictness, self.order)
 
 
 class _Probe(NamedTuple):
@@ -64,10 +75,8 @@ def summarise(
     likelihood: Likelihood,
     mixtures: Sequence[Parts] = (),
     accuracy: Accuracy | None = None,
-    strictness: float = 1.0,
 ) -> Reduced:
-    """The factors are also made to hold at the components of these `mixtures`, and so many times
-    more strictly there."""
+    """The factors are also made to hold at the components of these `mixtures`."""
     # λ is a ratio to the process with no drift where there is such a process, as in the paper.
     has_base = model.equation.has_sums and model.observation.method != "filter"
     is_ratio = has_base and model.observation.random is None and not model.models_start
@@ -77,11 +86,11 @@ def summarise(
         return Reduced(evidence, None if is_ratio else constants, constants)
     reference = model.estimates.reference
     assert reference is not None
+    accuracy = accuracy or Accuracy.of(len(likelihood.known), order_for(likelihood))
     probes = [
         *_usual_probes(likelihood, reference),
-        *_fitted_probes(mixtures, reference, strictness),
+        *_fitted_probes(mixtures, reference, accuracy.strictness),
     ]
-    accuracy = accuracy or Accuracy.of(len(likelihood.known), order_for(likelihood))
     summary, constants = _approximate(likelihood, reference, probes, accuracy)
     base = likelihood.log_density(likelihood.known) if is_ratio else 0.0
     return Reduced(summary, constants - base, constants, likelihood)
@@ -123,15 +132,13 @@ def _errors(terms: Terms, probes: Sequence[_Probe], exact: Float[Array, "n probe
     return worst
 
 
-def _pruned(terms: Terms, probes: Sequence[_Probe], exact: Array, allowed: float) -> Terms:
+def _pruned(terms: Terms, probes: Sequence[_Probe], allowed: float) -> Terms:
     """Without each subject's least factors, which together hold at most `allowed` at any probe."""
-    units = np.maximum(exact, exact[:, :1])[terms.owners]
-    shares = np.array(
-        [
-            probe.if_low * np.exp(np.minimum(terms.each(probe.mean, probe.covariance) - unit, 0))
-            for probe, unit in zip(probes, units.T, strict=True)
-        ]
-    )
+    n = terms.owners.max() + 1
+    each = [terms.each(probe.mean, probe.covariance) for probe in probes]
+    totals = np.array([terms.log_totals(n, logs) for logs in each])
+    units = np.maximum(totals, totals[0])[:, terms.owners]
+    shares = np.array([[probe.if_low] for probe in probes]) * np.exp(np.minimum(each - units, 0))
     order = np.lexsort((shares.max(0), terms.owners))
     owners, totals = terms.owners[order], np.pad(shares[:, order].cumsum(1), [(0, 0), (1, 0)])
     lost = totals[:, 1:] - totals[:, np.searchsorted(owners, owners)]
@@ -139,38 +146,78 @@ def _pruned(terms: Terms, probes: Sequence[_Probe], exact: Array, allowed: float
     return terms.take(order[(lost.max(0) > allowed) | is_last])
 
 
-def _affordable(
-    better: Array, gains: Array, index: Array, finer: Terms, terms: Terms, most_each: float
-) -> Array:
-    """Of the subjects at `index` whose `finer` factors are better, those that gain most."""
-    counts = np.bincount(terms.owners)
-    added = (np.bincount(finer.owners, minlength=len(index)) - counts[index]) * better
-    order, room = np.argsort(-gains), most_each * len(counts) - counts.sum()
-    return better & (added[order].cumsum() <= room)[np.argsort(order)]
+def _replaced(terms: Terms, index: Array, finer: Terms) -> Terms:
+    """With other factors for subjects at `index`, among which the owners of `finer` count."""
+    finer = finer._replace(owners=index[finer.owners])
+    return linalg.concatenated([terms.take(~np.isin(terms.owners, finer.owners)), finer])
+
+
+def _affordable(gains: Array, costs: Array, room: float) -> Array:
+    """Marks those that gain most, as far as there is room."""
+    order = np.argsort(-gains)
+    return (costs[order].cumsum() <= room)[np.argsort(order)]
 
 
 def _fewest_factors(
+    likelihood: Likelihood,
+    terms: Terms,
+    sizes: Array,
+    windowed: Callable[[Likelihood, Evidence, Grid], Terms],
+    probes: Sequence[_Probe],
+    accuracy: Accuracy,
+) -> tuple[Terms, dict[Grid, Array]]:
+    """From one factor each to the fewest that pass, or else the best; and who needs which grid.
+
+    Each subject stands for so many in `sizes`.
+    """
+    guide = terms.evidence
+    normals = (component(likelihood, probe.mean, probe.covariance, guide) for probe in probes)
+    exact = np.transpose([log_integral(likelihood, normal, accuracy.order) for normal in normals])
+    errors, k = _errors(terms, probes, exact), len(likelihood.skewed)
+    grids = _GRIDS.get(k, [tuple(6 if a == b else 1 for a in range(k)) for b in range(k)])
+    chosen = np.full(len(sizes), -1)
+    for g, grid in enumerate(grids):
+        if not len(index := np.flatnonzero(errors > accuracy.tolerance)):
+            break
+        finer = windowed(likelihood.take(index), guide.take(index), grid)
+        found = _errors(finer, probes, exact[index])
+        better = found < np.maximum(0.8 * errors[index], accuracy.tolerance)
+        counts = np.bincount(terms.owners)
+        added = (np.bincount(finer.owners, minlength=len(index)) - counts[index]) * better
+        room = accuracy.most_each * sizes.sum() - counts @ sizes
+        better &= _affordable(errors[index] - found, added * sizes[index], room)
+        errors[index[better]], chosen[index[better]] = found[better], g
+        terms = _replaced(terms, index, finer.take(better[finer.owners]))
+    return terms, {grid: chosen == g for g, grid in enumerate(grids)}
+
+
+def _probed(first: Terms, reference: Reference, accuracy: Accuracy) -> Cells:
+    n = len(first.owners)
+    if not accuracy.economical or n <= 2 * _FEWEST_CELLS:
+        return Cells(np.arange(n), np.arange(n))
+    places = places_of(first.evidence, reference.mean, reference.covariance)
+    return Cells.of(np.nan_to_num(places), max(_FEWEST_CELLS, n // _IN_A_CELL))
+
+
+def _factors(
     likelihood: Likelihood, reference: Reference, probes: Sequence[_Probe], accuracy: Accuracy
 ) -> tuple[Terms, Terms]:
-    """The single factors; and for each subject the fewest that pass, or else the best."""
-    (tolerance, order, most_each, prunes), k = accuracy, len(likelihood.skewed)
-    normals = (component(likelihood, probe.mean, probe.covariance) for probe in probes)
-    exact = np.transpose([log_integral(likelihood, normal, order) for normal in normals])
-    first = terms = one_factor(likelihood, reference.mean, reference.covariance, order)
-    errors = _errors(terms, probes, exact)
-    one_at_a_time = [tuple(6 if a == b else 1 for a in range(k)) for b in range(k)]
-    for counts in _GRIDS.get(k, one_at_a_time):
-        if not len(index := np.flatnonzero(errors > tolerance)):
-            break
-        finer = windowed_factors(likelihood.take(index), reference, counts, order)
-        found = _errors(finer, probes, exact[index])
-        better = found < np.maximum(0.8 * errors[index], tolerance)
-        better = _affordable(better, errors[index] - found, index, finer, terms, most_each)
-        errors[index[better]] = found[better]
-        finer = finer._replace(owners=index[finer.owners]).take(better[finer.owners])
-        terms = linalg.concatenated([terms.take(~np.isin(terms.owners, index[better])), finer])
-    if prunes or likelihood.has_pseudo_observations:  # Windows then spread far along a plateau.
-        terms = _pruned(terms, probes, exact, tolerance / 3)
+    """The single factors; and those of the grid that each cell's representative needs."""
+    windowed = partial(windowed_factors, reference=reference, order=accuracy.order)
+    first = one_factor(likelihood, reference.mean, reference.covariance, accuracy.order)
+    labels, index = cells = _probed(first, reference, accuracy)
+    singles = first.take(index)._replace(owners=np.arange(len(index)))
+    found, needs = _fewest_factors(
+        likelihood.take(index), singles, cells.sizes, windowed, probes, accuracy
+    )
+    terms, is_other = _replaced(first, index, found), index[labels] != np.arange(len(labels))
+    for grid, is_needed in needs.items():
+        if len(others := np.flatnonzero(is_needed[labels] & is_other)):
+            finer = windowed(likelihood.take(others), first.evidence.take(others), grid)
+            terms = _replaced(terms, others, finer)
+    # Under pseudo-observations, windows spread far along a plateau.
+    if accuracy.economical or likelihood.has_pseudo_observations:
+        terms = _pruned(terms, probes, accuracy.tolerance / 3)
     return first, terms
 
 
@@ -178,10 +225,10 @@ def _approximate(
     likelihood: Likelihood, reference: Reference, probes: Sequence[_Probe], accuracy: Accuracy
 ) -> tuple[Summary, Float[Array, " n"]]:
     """The summary, and what to add to its log-likelihoods for the density of the observations."""
-    n, size, blocks = len(likelihood.known), _BLOCK // len(likelihood.skewed) ** 2, []
+    n, size, blocks = len(likelihood.known), _BLOCK // len(likelihood.skewed), []
     with stage("reducing", "subjects", n) as bar, np.errstate(all="ignore"):
         for index in np.array_split(np.arange(n), math.ceil(n / size)):
-            found = _fewest_factors(likelihood.take(index), reference, probes, accuracy)
+            found = _factors(likelihood.take(index), reference, probes, accuracy)
             blocks.append([terms._replace(owners=index[terms.owners]) for terms in found])
             bar.update(len(index))
     first, terms = linalg.concatenated(blocks)

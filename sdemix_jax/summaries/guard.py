@@ -1,5 +1,6 @@
 """After a fit: are the factors still right at the components that the fit found?"""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..estimation.quadrature import exact_log_joint, is_small, order_for
 from ..filtering.likelihood import Likelihood
 from ..mixture import linalg
 from ..mixture.draws import Draws
-from ..mixture.gaussian_factors import Summary, as_factors
+from ..mixture.gaussian_factors import Summary, as_factors, single
 from ..mixture.likelihood import log_likelihoods, normalise
 from ..mixture.linalg import Array
 from ..mixture.merging import Merged
@@ -89,7 +90,8 @@ def mismatch(data: FitInput, draws: Draws) -> Mismatch | None:
         orders[1] = (95, 37)[len(likelihood.nonlinear) - 1]
     for order in dict.fromkeys(orders):
         with np.errstate(all="ignore"):
-            exact = [normalise(exact_log_joint(likelihood, parts, order))[0] for parts in mixtures]
+            joint = partial(exact_log_joint, likelihood, order=order, guide=single(summary))
+            exact = [normalise(joint(parts))[0] for parts in mixtures]
             errors = np.subtract(exact, [log_likelihoods(summary, parts) for parts in mixtures])
         errors = np.nan_to_num(errors - constants, nan=10.0, posinf=10.0, neginf=-10.0)
         distortion = float((errors @ few.counts).std()) if few else _distortion(errors, len(stats))
@@ -123,11 +125,9 @@ def refined(data: FitInput, draws: Draws, attempt: int) -> FitInput:
         reference=_reference_around(mixtures, likelihood, stats)
     )
     order = order_for(likelihood, precise=bool(few) or is_small(likelihood))
-    accuracy, strictness = Accuracy.of(len(stats), order), 3.0**attempt
-    if few:  # Their errors count many times over, and they can afford any number of factors.
-        accuracy, strictness = Accuracy(accuracy.tolerance / strictness, order, np.inf, False), 1.0
-    accuracy = accuracy._replace(most_each=attempt * accuracy.most_each)
-    core = summarise(model, likelihood, mixtures[::2], accuracy, strictness)
+    accuracy = Accuracy.of(len(stats), order).after(attempt)
+    accuracy = accuracy.of_representatives() if few else accuracy
+    core = summarise(model, likelihood, mixtures[::2], accuracy)
     if not few:
         return FitInput(statistics_from(model, model_and_paths(stats)[1], core, stats.warnings))
     finer = as_factors(core.summary)

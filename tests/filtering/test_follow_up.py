@@ -132,7 +132,7 @@ def test_the_scores_of_the_hazard_are_the_slopes_of_the_likelihood():
         likelihood.layout.size,
     )
     normal = component(likelihood, MEAN, COVARIANCE)
-    scores = component_scores(likelihood, normal, None, moved, np.ones(size), 1)[1][:, moved]
+    scores = component_scores(likelihood, normal, moved, np.ones(size), 1)[1][:, moved]
     for score, step in zip(scores.T, 0.02 * np.eye(3), strict=True):
         up, down = (
             integrated(joint(0.4, hazard=HAZARD.at(HAZARD.free() + s))) for s in (step, -step)
