@@ -94,8 +94,7 @@ def compared(name: str, entry: Entry) -> dict:
     def ours():
         return sm.fit_mle(sm.statistics(entry.sde, paths, **entry.options), 1)
 
-    ours()
-    seconds = harness.timed(ours)[0]
+    seconds = [harness.timed(ours)[0] for _ in range(2)][1]
     program = "; ".join(R.format(call=entry.call).strip().splitlines())
     theirs = float(subprocess.check_output(["Rscript", "-e", program, file], text=True))
     return {

@@ -79,5 +79,5 @@ def compiled_map(
             return work(item)
 
     if not threads:
-        return [precisely(item) for item in items]
+        return list(map(precisely, bar.counting(items, len(items)) if bar else items))
     return [*map(precisely, items[:1]), *side_by_side(precisely, items[1:], bar)]

@@ -98,18 +98,17 @@ def matched_factors(
     shift = linalg.matvec(linalg.transpose(axes), moments[1][:, used])
     silent = (np.abs(gained) < 1e-7) & (np.abs(shift) < 1e-7)
     gained, shift = np.where(silent, 0.0, [np.maximum(gained, _FLATTEST), shift])
-    suspects = np.arange(len(mass))
+    is_cleared = np.zeros(len(mass), bool)
     for floor in _FLATTEST * 4.0 ** np.arange(1, 8):
-        g, a, whose = gained[suspects], shift[suspects], likelihood.take(owners[suspects])
-        peaks = a * (1 + 1 / np.maximum(g, _FLATTEST))
-        heights = mass[suspects] + 0.5 * (np.log1p(g) + a * peaks).sum(1)
-        theta = mean + linalg.matvec(axes[suspects], peaks) @ loading.T
-        exact = whose.log_density(whose.parameters_at(theta[:, None])[:, 0])
-        suspects = suspects[heights > np.fmax(exact, ceiling[owners[suspects]]) + _OVERSHOOT]
-        if not len(suspects):
-            break
-        sloping = shift[suspects] ** 2 > gained[suspects]
-        gained[suspects] = np.maximum(gained[suspects], floor * sloping)
+        peaks = shift * (1 + 1 / np.maximum(gained, _FLATTEST))
+        heights = mass + 0.5 * (np.log1p(gained) + shift * peaks).sum(1) - _OVERSHOOT
+        is_flat = (gained < np.minimum(shift**2, floor)) & (heights > ceiling[owners])[:, None]
+        if len(suspects := np.flatnonzero(is_flat.any(1) & ~is_cleared)):
+            whose = likelihood.take(owners[suspects])
+            theta = mean + linalg.matvec(axes[suspects], peaks[suspects]) @ loading.T
+            exact = whose.log_density(whose.parameters_at(theta[:, None])[:, 0])
+            is_cleared[suspects] = exact >= heights[suspects]
+            gained[is_flat & ~is_cleared[:, None]] = floor
     back = linalg.transpose(axes) @ np.linalg.inv(loading)
     u = linalg.matvec(linalg.transpose(back), shift * (1 + gained))
     evidence = _centred_evidence(u, (linalg.transpose(back) * gained[:, None]) @ back, mean)

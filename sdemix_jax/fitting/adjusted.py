@@ -30,6 +30,8 @@ def _for_own_mixture(result: Result) -> Statistics | None:
     model, paths = model_and_paths(result.stats)
     if not {COEFFICIENTS, ASSOCIATION} & set(model.estimates.from_paths) or not model.equation.code:
         return None
+    if paths.core.ends_only:
+        return None
     is_small = not is_large(paths.lengths)
     if not (is_small and isinstance(result, MLEResult)):  # That is the maximum in all parameters.
         if (errors := result.shared_errors) is None:

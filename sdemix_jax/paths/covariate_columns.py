@@ -18,7 +18,11 @@ def read_to_adjust(file: Any, names: Sequence[str], **options: Any) -> Paths:
         for name in names
         if name not in (*asked, *arguments.distinct(options.get("covariates")))
     ]
-    paths = read_paths(file, varying=[*asked, *names], **options)
+    return with_fixed(read_paths(file, varying=[*asked, *names], **options), names)
+
+
+def with_fixed(paths: Paths, names: Sequence[str]) -> Paths:
+    """With those of the named covariates that never change held once for each subject."""
     if (varying := paths.varying) is None:
         return paths
     counts = varying.groupby(owners_of(paths)).nunique().max()

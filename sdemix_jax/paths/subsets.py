@@ -2,7 +2,7 @@
 
 import itertools
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,20 @@ def take(paths: Paths, index: Any) -> Paths:
         places = _places(paths)
         taken["varying"] = _varying_at(paths.varying, [places[i] for i in index])
     return Paths(**taken, core=paths.core)
+
+
+def joined(parts: Sequence[Paths]) -> Paths:
+    """The subjects of one after those of another."""
+    parts = [part for part in parts if len(part)]
+    names = [*_by_point(parts[0]), "subjects"]
+    fields: dict[str, Any] = {
+        name: tuple(each for part in parts for each in getattr(part, name)) for name in names
+    }
+    for name in ("covariates", "events", "varying"):
+        if getattr(parts[0], name) is not None:
+            frames = [getattr(part, name) for part in parts]
+            fields[name] = pd.concat(frames, ignore_index=name == "varying")
+    return Paths(**fields, core=parts[0].core)
 
 
 def sample_positions(

@@ -32,6 +32,10 @@ def typed(cells: pd.Series, decimal: str, may_have_commas: bool) -> pd.Series:
         return texts.mask(texts == "").mask(named, cells)
 
 
+def no_dates(name: str) -> ValueError:
+    return ValueError(f"The covariate {name!r} holds dates or durations. Convert it to numbers.")
+
+
 def with_one_spelling(
     cells: pd.Series, name: Any, owners: np.ndarray, notes: list[Note]
 ) -> pd.Series:

@@ -74,9 +74,16 @@ def require_alike(times: Column, ends: Column, clock: str) -> None:
 
 
 def of_rows(
-    ends: np.ndarray, statuses: np.ndarray, owners: np.ndarray, names: list[Any], found: Series
+    ends: np.ndarray,
+    statuses: np.ndarray,
+    owners: np.ndarray,
+    names: list[Any],
+    found: tuple[Sequence[Any], Sequence[np.ndarray], Source],
 ) -> pd.DataFrame:
-    """`Paths.events`. An end and a status may stand on any of a subject's rows, if those agree."""
+    """`Paths.events`, for the subjects that were `found`, with their times and their source.
+
+    An end and a status may stand on any of a subject's rows, if those agree.
+    """
     rows = pd.DataFrame({END: ends, EVENT: statuses})[owners >= 0]
     own = rows.groupby(np.array(names, object)[owners[owners >= 0]], sort=False)
     for name, what in ((END, "end of follow-up"), (EVENT, "status")):
@@ -85,8 +92,8 @@ def of_rows(
                 f"The {what} differs between the rows of {counted(len(who), 'subject')} "
                 f"({listing(who)}). Give each subject its final one: on every row, or on just one."
             )
-    ends, statuses = own.first().loc[list(found.subjects)].to_numpy().T
-    return _table(ends, statuses, found.subjects, found.times, found.source)
+    ends, statuses = own.first().loc[list(found[0])].to_numpy().T
+    return _table(ends, statuses, *found)
 
 
 def far_end_notes(found: Series) -> list[Note]:

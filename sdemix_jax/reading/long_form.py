@@ -211,16 +211,18 @@ def condensed(notes: list[Note], source: str) -> list[Note]:
     return kept
 
 
-def long_request(table: Table) -> tuple[Request, list[Note]]:
+def long_request(table: Table, request: Request) -> tuple[Request, list[Note]]:
     """The columns of a long table, so that other parts of it are read alike; and doubts of them."""
-    request = Request(layout="long")
+    request = request._replace(layout="long")
     part = _understood(table.name, table, request)
     (subject, time, (value, *_), _), names = part.layout, part.table.frame.columns
     notes = _notes(part, request, True)
     if advice := selecting.several_tests(part.table, part.layout):
         notes.append(Note("several tests", advice))
-    is_joined = len(names) < table.frame.shape[1]  # From a date and a time of day, say.
-    return Request(names[subject], None if is_joined else names[time], names[value], "long"), notes
+    others = len({*request.varying, *request.event})
+    is_joined = len(names) + others < table.frame.shape[1]  # From a date and a time of day, say.
+    time = None if is_joined else names[time]
+    return request._replace(subject=names[subject], time=time, value=names[value]), notes
 
 
 def gather(

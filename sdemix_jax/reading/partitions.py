@@ -4,7 +4,7 @@ What only the whole can settle is settled once: the columns by a sample of rows,
 mark and the clock by cells from every part.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,13 @@ import pandas as pd
 
 from ..base.clock import Calendar
 from ..base.notes import Note
-from . import spellings
+from . import events, spellings
 from .cells import Column, is_missing
 from .censoring import MARKS
 from .columns import FLAGS, Request, plain
+from .covariates import no_dates, typed
 from .long_form import gather, long_request
+from .names import plain_name
 from .omissions import code_notes, dose_notes
 from .points import Points, require_whole
 from .read import TextOptions, decimal_of, measurements, moments_of, values_of
@@ -36,6 +38,8 @@ class Reading(NamedTuple):
     decimal: str = "."
     calendar: Calendar | None = None
     time_of_cell: pd.Series | None = None  # Unless the cells are plain numbers, or typed.
+    # Of the covariates that are no numbers, with any order that the frame gives their categories.
+    categories: Mapping[str, Sequence[str]] = {}
 
 
 class Witnesses(NamedTuple):
@@ -45,13 +49,15 @@ class Witnesses(NamedTuple):
     values: pd.Series
 
 
-def columns_of(sample: pd.DataFrame) -> tuple[Request, list[Any], list[Note]]:
+def columns_of(sample: pd.DataFrame, asked: Request) -> tuple[Request, list[Any], list[Note]]:
     """Their roles, all that are needed, and what is to be said of the others."""
-    request, notes = long_request(Table(sample, np.arange(len(sample)), "the Dask DataFrame"))
+    table = Table(sample, np.arange(len(sample)), "the Dask DataFrame")
+    request, notes = long_request(table, asked)
+    others = *FLAGS, MARKS, *map(plain, (*request.varying, *request.event))
     needed = [
         name
         for name in sample.columns
-        if request.time is None or name in request[:3] or plain(name) in (*FLAGS, MARKS)
+        if request.time is None or name in request[:3] or plain(name) in others
     ]
     return request, needed, notes
 
@@ -61,6 +67,20 @@ def is_plain(sample: pd.DataFrame, request: Request) -> bool:
     if request.time is None or {sample[name].dtype.kind for name in request[1:3]} - set("iuf"):
         return False
     return not may_be_dates(sample[request.time].dropna().to_numpy(float)).all()
+
+
+def categories_of(sample: pd.DataFrame, reading: Reading) -> dict[str, list[str]]:
+    """As in `Reading`. The first rows say which covariates are numbers."""
+    found, described = {}, _points(sample, 0, reading.request, []).covariates
+    for name in reading.request.varying:
+        cells = typed(described[name], reading.decimal, False)
+        if cells.dtype.kind in "Mm":
+            raise no_dates(name)
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            found[name] = list(map(plain_name, cells.cat.categories))
+        elif cells.dtype.kind not in "biuf":
+            found[name] = []
+    return found
 
 
 def _points(frame: pd.DataFrame, k: int, request: Request, notes: list[Note]) -> Points:
@@ -83,10 +103,16 @@ def witnesses_of(frame: pd.DataFrame, k: int, request: Request) -> Witnesses | N
         return None
     points = _points(frame, k, request, [])
     column, texts = points.column("time"), points.column("value").texts
+    subjects = points.cells["subject"].to_numpy()
+    if request.event:  # Times and ends settle each other's form.
+        column, subjects = (
+            column.followed_by(points.column(events.CARRIED[0])),
+            np.tile(subjects, 2),
+        )
     marked = pd.Series(
         [text for text in texts if "," in text or "." in text][:_WITNESSES], dtype=object
     )
-    times = pd.DataFrame({"time": column.cells, "subject": points.cells["subject"]})
+    times = pd.DataFrame({"time": column.cells, "subject": subjects})
     times = times[times["time"].notna()]
     if column.cells.dtype.kind in "Mm":
         return Witnesses(times.sort_values("time")[:1], marked)
@@ -128,21 +154,59 @@ def _times(column: Column, reading: Reading) -> np.ndarray:
     return on_clock(moments - reading.calendar.dates[0] if reading.calendar else moments, "days")[0]
 
 
+def _covariate(points: Points, name: str, reading: Reading) -> np.ndarray:
+    """Of one type in all parts, whatever the cells of this one look like."""
+    cells = typed(points.covariates[name], reading.decimal, False)
+    if name in reading.categories:
+        return cells.astype(object).map(plain_name, na_action="ignore").to_numpy(object)
+    if cells.dtype.kind in "biuf":
+        return cells.to_numpy(float, na_value=np.nan)
+    return points.column(name).numbers(reading.decimal)  # Which names the cell that is none.
+
+
+def _described(points: Points, reading: Reading) -> dict[str, np.ndarray]:
+    request = reading.request
+    found = {covariate_column(name): _covariate(points, name, reading) for name in request.varying}
+    if request.event:
+        ends, status, labels = map(points.column, events.CARRIED)
+        events.require_alike(points.column("time"), ends, "days")
+        # A part may well lack a code that others have, so that gets no note.
+        statuses = events.statuses_of(status, labels, request.event_codes, [])
+        found |= {events.END: _times(ends, reading), events.EVENT: statuses}
+    return found
+
+
+def covariate_column(name: str) -> str:
+    """Its name in what `read_part` gives, where it must not pass for another column."""
+    return f"covariate {name}"
+
+
+def types_of(reading: Reading) -> dict[str, type]:
+    """The columns that `read_part` gives."""
+    found: dict[str, type] = {"subject": object, "time": float, "value": float, "is_gap": bool}
+    for name in reading.request.varying:
+        found[covariate_column(name)] = object if name in reading.categories else float
+    return found | dict.fromkeys([events.END, events.EVENT] * bool(reading.request.event), float)
+
+
 def read_part(frame: pd.DataFrame, k: int, reading: Reading) -> tuple[dict[str, Any], list[Note]]:
-    """The subject's cell, the time and the value of each row that is or should be a measurement."""
+    """Each row that is or should be a measurement, or that may describe its subject."""
     notes: list[Note] = []
     if not len(frame):
-        return {"subject": np.zeros(0, object), "time": np.zeros(0), "value": np.zeros(0)}, notes
+        return {name: np.zeros(0, kind) for name, kind in types_of(reading).items()}, notes
     points = _points(frame, k, reading.request, notes)
     (owners, names), times = subject_codes(points), _times(points.column("time"), reading)
     values = values_of(points.cells["value"], points.column("value"), reading.decimal)[0][:, None]
     if (is_seen := ~np.isnan(values[:, 0])).any():
         require_whole(points, owners, names, times, values)
     notes += dose_notes(points, owners, names, times, values) + code_notes(points, values)
-    kept = is_seen | ((owners >= 0) & ~points.cells["counted"].to_numpy())
+    is_gap = ~is_seen & (owners >= 0) & ~points.cells["counted"].to_numpy()
     columns = {
         "subject": points.cells["subject"].to_numpy(object),
         "time": times,
         "value": values[:, 0],
+        "is_gap": is_gap,
+        **(described := _described(points, reading)),
     }
+    kept = owners >= 0 if described else is_seen | is_gap
     return {name: cells[kept] for name, cells in columns.items()}, notes

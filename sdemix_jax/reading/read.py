@@ -130,7 +130,8 @@ def read_series(
     points = points._replace(varying=carried_forward(varying, owners, names, times, values, notes))
     found = assemble(points, owners, names, times, values, sides, calendar, duplicates, notes)
     if request.event:
-        found = found._replace(events=events.of_rows(ends, statuses, owners, names, found))
+        whose = found.subjects, found.times, found.source
+        found = found._replace(events=events.of_rows(ends, statuses, owners, names, whose))
         found = found._replace(notes=(*found.notes, *events.far_end_notes(found)))
     limits = implied_limits(values, sides, request.limits)
     categories = read[0][1] if all(words == read[0][1] for _, words in read) else ()

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from ..base.progress import stage
 from ..mixture.draws import Draws
-from ..mixture.gaussian_factors import Summary
+from ..mixture.gaussian_factors import Summary, single
 from ..mixture.linalg import Array
 
 _PER_COMPONENT = 60  # Subjects used to recognise a component.
@@ -47,6 +47,7 @@ def matching_orders(
     m = draws.weights.shape[1]
     if m == 1:
         return np.zeros((len(draws.weights), 1), int)
+    evidence = single(evidence)  # One factor each is enough to recognise a component by.
     reference = pivot.memberships(evidence)
     if len(reference) > m * _PER_COMPONENT:
         groups = [np.flatnonzero(reference.argmax(1) == k) for k in range(m)]

@@ -98,10 +98,10 @@ def mixture_quantile(weights: Array, centres: Array, spreads: Array, p: float) -
             np.where(excess < 0, high[rows], x[rows]),
         )
         new = x[rows] - excess / np.maximum(slope, 1e-300)
-        x[rows] = np.where(
-            (new >= low[rows]) & (new <= high[rows]), new, (low[rows] + high[rows]) / 2
-        )
-        rows = rows[(np.abs(excess) > 1e-6) & (high[rows] - low[rows] > tolerance[rows])]
+        is_inside = (new >= low[rows]) & (new <= high[rows])
+        x[rows] = np.where(is_inside, new, (low[rows] + high[rows]) / 2)
+        is_close = is_inside & (np.abs(excess) < 1e-4)  # Newton's step has squared that.
+        rows = rows[~is_close & (high[rows] - low[rows] > tolerance[rows])]
         if not len(rows):
             break
     return x

@@ -11,6 +11,7 @@ from ..base.wording import joined, listing
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, beginnings, end_to_end, first_times_of, follow_up_of, owners_of
 from ..reading.cells import is_number
+from ..reading.covariates import no_dates
 from ..reading.names import plain_name
 from .measurement import rough_states
 from .model import Model
@@ -111,7 +112,7 @@ def _placed(model: Model, target: str, term: Term, changes: bool) -> list[Term]:
 
 def require_no_dates(name: str, cells: pd.Series) -> None:
     if cells.dtype.kind in "Mm":
-        raise ValueError(f"The covariate {name!r} holds dates or durations. Convert it to numbers.")
+        raise no_dates(name)
 
 
 def require_few(name: str, categories: Sequence[object]) -> None:

@@ -7,6 +7,7 @@ family it has.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -204,6 +205,13 @@ class _Discrete(Family):
         return by_quadrature(lambda eta: self.log_density(seen, eta, noise), cavity)
 
 
+def _by_count(function: Callable[[Array], Array], counts: Array) -> Array:
+    """Counts are mostly small, so a dear function is tabulated."""
+    if not counts.size or not counts.max() < counts.size / 4:
+        return function(counts)
+    return function(np.arange(counts.max() + 1)).take(counts.astype(int))
+
+
 @dataclass(frozen=True)
 class _Counts(_Discrete):
     quantity, link = "mean count", "log"
@@ -247,7 +255,7 @@ class Poisson(_Counts):
     name, gist = "poisson", "Poisson counts"
 
     def _log_mass(self, counts: Array, eta: Array) -> Array:
-        return counts * eta - np.exp(eta) - special.gammaln(counts + 1)
+        return counts * eta - np.exp(eta) - _by_count(special.gammaln, counts + 1)
 
     def _tail(self, count: Array, mean: Array, is_above: bool) -> Array:
         return (special.pdtrc if is_above else special.pdtr)(count, mean)
@@ -263,10 +271,11 @@ class NegativeBinomial(_Counts):
     size: float | None = None  # The variance is mean + mean² / size.
 
     def _log_mass(self, counts: Array, eta: Array) -> Array:
-        assert self.size is not None
-        ways = -special.betaln(counts + 1, self.size) - np.log(counts + self.size)
-        odds = eta - math.log(self.size)
-        return ways + counts * odds - (counts + self.size) * np.log1p(np.exp(odds))
+        size = self.size
+        assert size is not None
+        ways = -_by_count(lambda k: special.betaln(k + 1, size) + np.log(k + size), counts)
+        odds = eta - math.log(size)
+        return ways + counts * odds - (counts + size) * np.log1p(np.exp(odds))
 
     def _tail(self, count: Array, mean: Array, is_above: bool) -> Array:
         if is_above:

@@ -103,7 +103,7 @@ def by_quadrature(log_density: Callable[[Array], Array], cavity: Cavity) -> Tilt
     variance = np.maximum(cavity.variance, LEAST_VARIANCE)
     sd, shrunk = np.sqrt(variance), np.sqrt(np.maximum(1 - cavity.curvature * variance, 1e-12))
     # With z = shift + shrunk · node, all that is polynomial in the node is a product of matrices.
-    shift = sd * cavity.slope + np.zeros_like(sd)
+    shift = sd * cavity.slope
     terms = log_density(_POWERS[:, :2] @ np.array([cavity.mean + sd * shift, sd * shrunk]))
     terms += _POWERS[:, 1:] @ np.array([-shift * shrunk, (1 - shrunk**2) / 2])
     terms -= (top := terms.max(0))

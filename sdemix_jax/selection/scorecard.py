@@ -1,6 +1,6 @@
 """The scores of the models tried so far, and what they promise of those not yet tried."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from .candidates import Candidate, Space
 # All these are in BIC.
 SLACK = 15.0  # How far a model can be behind, and still win after a change or two.
 FOR_CURVES = 15.0  # What a curve must gain on an SDE, which also says what happens beyond the data.
-FOR_STRAYS = 15.0  # What heavy tails must gain on normal noise, which is far faster.
+_FOR_STRAYS = 15.0  # What heavy tails must gain on normal noise, which is far faster.
 # What wandering must gain under a discrete family. On short paths it is hard to tell from counts
 # that merely vary more, and if it is false, forecasts follow each last value's chance.
 _FOR_WANDERING = 6.0
@@ -51,7 +51,7 @@ class Scorecard:
         return (
             bic
             + self.for_curves * model.is_curve
-            + FOR_STRAYS * family.expects_strays
+            + _FOR_STRAYS * family.expects_strays
             + _FOR_WANDERING * (family.is_discrete and wanders)
             + _FOR_A_PAIR * (model.nonlinear > 1)
         )
@@ -60,26 +60,27 @@ class Scorecard:
         fitted = [m for m in models if space.allows(m) and np.isfinite(self.bic(m))]
         return min(fitted, key=self.cost, default=None)
 
-    def _lead(self, space: Space, exact: bool = False) -> float:
-        """The least cost so far; if `exact`, among the SDEs that need no quadrature."""
-        models = (m for m in self.scores if not (exact and (m.nonlinear or m.is_curve)))
-        return min((self.cost(m) for m in models if exact or space.allows(m)), default=np.inf)
+    def _lead(self, counts: Callable[[Candidate], bool]) -> float:
+        """The least cost so far, among the models that count."""
+        return min(map(self.cost, filter(counts, self.scores)), default=np.inf)
 
     def _pays_alone(self, space: Space, pair: Candidate) -> bool:
         """Whether σ and the rate each gain much without the other. Long paths can afford both."""
         if pair.method != "exact" or space.has_long_paths:
             return True
         alone = replace(pair, sigma=False), replace(pair, rate=False)
-        return max(map(self.cost, alone)) + SLACK < self._lead(space, exact=True)
+        return max(map(self.cost, alone)) + SLACK < self._lead(
+            lambda m: not (m.nonlinear or m.is_curve)
+        )
 
-    def promises(self, space: Space, model: Candidate, other: Candidate) -> bool:
+    def _promises(self, space: Space, model: Candidate, other: Candidate) -> bool:
         """Whether a step is worth its score.
 
         A change that lost before must not have lost more than the search has gained since.
         """
         if other in self.scores:
             return True
-        if other.size < model.size and self.cost(model) > self._lead(space) + _FOR_LEANNESS:
+        if other.size < model.size and self.cost(model) > self._lead(space.allows) + _FOR_LEANNESS:
             return False
         if model.nonlinear < other.nonlinear == 2 and not self._pays_alone(space, other):
             return False
@@ -88,7 +89,7 @@ class Scorecard:
         return after - before < max(before - self.cost(model), 0.0) + doubt
 
     def helps(self, space: Space, model: Candidate, other: Candidate) -> bool:
-        if not self.promises(space, model, other):
+        if not self._promises(space, model, other):
             return False
         before, after = self.cost(model), self.cost(other)
         if np.isfinite(after):

@@ -152,9 +152,8 @@ class StepwiseSearch(Scorecard):
 
     def _strays_lead(self, space: Space, heavy: str) -> bool:
         """Whether they beat the simple normal models, among which they cause a long search."""
-        lines = sorted(_lines(space, "exact"), key=self.bic)[:1]
-        tried = self.least(space, (replace(m, family=heavy, sigma=False) for m in lines))
-        if tried is None:
+        line = min(_lines(space, "exact"), key=self.bic, default=None)
+        if not (line and (tried := self.least(space, [replace(line, family=heavy, sigma=False)]))):
             return False
         line = replace(tried, family=space.families[0])
         rivals = itertools.chain(

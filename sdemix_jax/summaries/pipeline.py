@@ -25,7 +25,9 @@ from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..paths.paths import Paths, require_paths, value_counts, with_limits
 from ..paths.subsets import sampled
-from ..sde.adjustment import category_notes, with_adjustment
+from ..reading.columns import Request
+from ..reading.events import checked_event
+from ..sde.adjustment import category_notes, covariates_in, with_adjustment
 from ..sde.joint_model import with_hazard
 from ..sde.measurement import USUAL_FAMILY, for_values
 from ..sde.model import COURSES, Model
@@ -54,6 +56,7 @@ def statistics(
     limits: Sequence[float | None] | None = None,
     adjust: Adjust = None,
     joint: bool = True,
+    event: Sequence[Any] | None = None,
 ) -> Statistics:
     """Reduce each path to U = Σ b (Δx − a Δt) / σ² and V = Σ b bᵀ Δt / σ².
 
@@ -86,10 +89,11 @@ def statistics(
             name, "sigma", "noise" or "hazard". The effects are then those at the covariates' means.
         joint: whether any events of the paths are modelled too, by a hazard that depends on the
             current true value. That needs a curve or a linear SDE, and takes the exact method.
+        event: for a Dask DataFrame, as for `read_paths`. `Paths` hold their own.
     """
     options = {"method": method, "noise": noise, "random": random, "stationary": stationary}
     options |= {"origin": origin, "family": family, "limits": limits}
-    stats = quiet_statistics(sde, paths, checks, adjust, joint, **options)
+    stats = quiet_statistics(sde, paths, checks, adjust, joint, event, **options)
     raised = paths.warnings if isinstance(paths, Paths) else ()
     warn(*(note for note in stats.warnings if note not in raised))
     return stats
@@ -102,21 +106,19 @@ def quiet_statistics(
     checks: bool | None,
     adjust: Adjust = None,
     joint: bool = True,
+    event: Any = None,
     **options: Any,
 ) -> Statistics:
     """`statistics`, with its warnings kept and not raised."""
     source = paths.core if isinstance(paths, Paths) else Source()
-    is_joint = arguments.switch("joint", joint) and isinstance(paths, Paths)
-    is_joint = is_joint and paths.events is not None
+    if event is not None and not hasattr(paths, "npartitions"):
+        raise TypeError("`event` is for a Dask DataFrame. Give it to read_paths instead.")
+    has_events = event is not None or (isinstance(paths, Paths) and paths.events is not None)
+    is_joint = arguments.switch("joint", joint) and has_events
     model = specified_model(
         sde, source.coordinates, data_limits=source.limits, joint=is_joint, **options
     )
-    if hasattr(paths, "npartitions") and (adjust or model.observation.terms):
-        raise ValueError(
-            "A Dask DataFrame cannot be adjusted for covariates. Read it into memory with "
-            "read_paths(frame.compute(), covariates=[...])."
-        )
-    data = _source(paths, model)
+    data = _source(paths, model, adjust, event)
     model = with_origin(model, data.paths, options.get("origin"))
     if model.has_family:
         model = for_values(model, *_distinct_values(model, data), data.paths)
@@ -150,8 +152,8 @@ def under_model(stats: Statistics, model: Model, parts: Parts) -> Statistics:
     return statistics_from(model, data.paths, core, stats.warnings)
 
 
-def _source(paths: Any, model: Model) -> PathSource:
-    needs_whole, limits = model.observation.method != "euler", model.observation.limits
+def _source(paths: Any, model: Model, adjust: Adjust, event: Any) -> PathSource:
+    limits = model.observation.limits
     if not hasattr(paths, "npartitions"):
         return InMemory(with_limits(require_paths(paths), limits))
     if "censored" in getattr(paths, "columns", ()):
@@ -159,13 +161,15 @@ def _source(paths: Any, model: Model) -> PathSource:
             "A Dask DataFrame cannot mark censored values. Drop its column 'censored' and give "
             "`limits`, or read it into memory with read_paths(censored='censored')."
         )
-    data = Partitioned(paths, needs_whole)
-    if needs_whole and is_large(data.lengths):
-        data.keep_tails()
-    elif needs_whole:
-        whole = data.fetch(np.arange(len(data.lengths)), data.lengths.max())
-        return InMemory(with_limits(whole, limits))
-    return data
+    covariates = model.observation.covariates if adjust is None else covariates_in(adjust)
+    columns, codes = checked_event(event)
+    asked = Request(varying=tuple(covariates), event=columns, event_codes=codes)
+    needs_whole = bool(model.observation.method != "euler" or covariates or columns)
+    data = Partitioned(paths, needs_whole, asked)
+    if not needs_whole:
+        return data
+    data.keep(limits)
+    return data if is_large(data.lengths) else InMemory(data.paths)
 
 
 def _distinct_values(model: Model, data: PathSource) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import Int
 
+from ..base.subsampling import every_kth
 from ..estimation.curve_search import learn_curve
 from ..estimation.problem import with_open_values
 from ..estimation.reduced_rank import CurveData, CurveFit, Misfit, bic_penalty, misfit_of
@@ -56,9 +57,7 @@ def with_rare_group(
     """A sample's positions, with some members of a rare group added if there is one."""
     if (n := len(data.lengths)) <= max(len(index), _SAMPLE):
         return index
-    sample = replace(
-        data.fetch(index[:: max(len(index) // _SAMPLE, 1)], _LONGEST, spread=True), censored=None
-    )
+    sample = replace(data.fetch(every_kth(index, _SAMPLE), _LONGEST, spread=True), censored=None)
     try:
         rough, fit = _rough_curve(sample, data.paths, log, origin)
     except (ValueError, np.linalg.LinAlgError):  # The real model will say what is wrong.

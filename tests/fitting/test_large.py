@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import sdemix_jax as sm
+from benchmarks import event_designs
 from benchmarks.harness import separate_groups
 from benchmarks.short_designs import DESIGNS
 from sdemix_jax.base import progress
@@ -118,6 +119,7 @@ def test_dask_gives_the_result_in_memory_whether_or_not_the_data_fit(
     import dask.dataframe
 
     monkeypatch.setattr(chunks, "MOST_SUBJECTS", most)
+    monkeypatch.setattr(dask_paths, "_TAIL", 10)
     sde, options = CASES[case]
     spread = sm.statistics(sde, dask.dataframe.from_pandas(frame, 3, sort=False), **options)
     plain = sm.statistics(sde, sm.read_paths(frame), **options)
@@ -127,6 +129,33 @@ def test_dask_gives_the_result_in_memory_whether_or_not_the_data_fit(
         assert mentions(spread.warnings, "stay on Dask's workers")
         bands = [sm.fit_mle(stats, 1).predict(11, horizon=1.0) for stats in (spread, plain)]
         np.testing.assert_allclose(*bands, rtol=0.05)
+
+
+@pytest.mark.parametrize("tail", [20, 2])
+@pytest.mark.slow
+def test_dask_gives_the_coefficients_and_the_hazard_of_memory(monkeypatch, tail):
+    import dask.dataframe
+
+    frame = event_designs.Design().cohort(0, 300).paths(event_designs.VISITS).to_frame()
+    frame["sex"] = np.where(frame["subject"] % 2, "F", "M")
+    frame["drug"] = 1 * ((frame["subject"] % 3 == 0) & frame["time"].between(2, 3))
+    frame["value"] += 4 * (frame["sex"] == "M") - 3 * frame["drug"]
+    monkeypatch.setattr(chunks, "MOST_SUBJECTS", 200)
+    monkeypatch.setattr(dask_paths, "_TAIL", tail)
+    line, event = sm.sdes.brownian(0), ("end", "event")
+    options = {"random": ["start", "drift"], "origin": 0, "adjust": ["sex", "drug"]}
+    paths = sm.read_paths(frame, covariates=["sex"], varying=["drug"], event=event)
+    parts = dask.dataframe.from_pandas(frame, 3, sort=False)
+    spread = sm.fit_mle(sm.statistics(line, parts, event=event, **options), 1)
+    plain = sm.fit_mle(sm.statistics(line, paths, **options), 1)
+    for table in ("coefficients", "shared_summary"):
+        ours, theirs = (getattr(fit, table)() for fit in (spread, plain))
+        assert (abs(ours["estimate"] - theirs["estimate"]) < 0.3 * theirs["std_error"]).all()
+        assert ours["std_error"].isna().all() == spread.stats.paths.core.ends_only == (tail == 2)
+    risks = [fit.risk(horizon=2.0)["estimate"] for fit in (spread, plain)]
+    np.testing.assert_allclose(*risks, atol=0.06)
+    with pytest.raises(TypeError, match="Give it to read_paths"):
+        sm.statistics(line, paths, event=event)
 
 
 def die_once(marker, work, *arguments):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import sdemix_jax as sm
+from sdemix_jax.paths.covariate_columns import read_to_adjust
 from sdemix_jax.reading.columns import Request
 from sdemix_jax.reading.files import read_table
 from sdemix_jax.summaries.dask_paths import Partitioned
@@ -16,7 +17,8 @@ from sdemix_jax.summaries.dask_paths import Partitioned
 def assert_read_alike(frame, partitions=3):
     plain = sm.read_paths(frame)
     data = Partitioned(dask.dataframe.from_pandas(frame, partitions, sort=False), whole=True)
-    spread = data.fetch(np.arange(len(data.lengths)), 10**6)
+    data.keep(None)
+    spread = data.paths
     pd.testing.assert_frame_equal(spread.to_frame(), plain.to_frame())
     assert spread.core.day_zero == plain.core.day_zero
     assert {note.kind for note in spread.warnings} == {note.kind for note in plain.warnings}
@@ -99,3 +101,62 @@ def test_empty_partitions_do_no_harm_and_a_fault_names_its_place():
         broken = BASE.assign(x=[*"123456789", cell, "1", "2"])
         with pytest.raises(ValueError, match=message):
             Partitioned(dask.dataframe.from_pandas(broken, 3), False)
+
+
+DESCRIBED = BASE.assign(
+    arm=["b"] * 4 + [None, "7", None, None] + ["7"] * 4,  # One part holds only what looks a number.
+    dose=[1.0, np.nan, 2, 2] * 3,
+    end=[np.nan] * 3 + [5] + [4] * 4 + [9] * 4,
+    cause=np.repeat(["death", "moved", "moved"], 4),
+)
+ASKED = {"varying": ("arm", "dose"), "event": ("end", "cause")}
+
+
+def described(frame, partitions=3):
+    spread = dask.dataframe.from_pandas(frame, partitions, sort=False)
+    data = Partitioned(spread, True, Request(**ASKED, event_codes=("death",)))
+    data.keep(None)
+    return data.paths
+
+
+def as_dates(days, form):
+    return (pd.Timestamp("2020-01-09") + pd.to_timedelta(days, "D")).dt.strftime(form)
+
+
+@pytest.mark.parametrize("partitions", [1, 3, 5])
+@pytest.mark.parametrize(
+    "frame",
+    [
+        DESCRIBED,
+        DESCRIBED.sample(frac=1, random_state=0),
+        DESCRIBED.assign(x=DESCRIBED["x"].mask(BASE.index.isin([3, 5]))),  # They describe only.
+        DESCRIBED.assign(**{c: as_dates(DESCRIBED[c], "%d/%m/%Y") for c in ("time", "end")}),
+    ],
+    ids=["plain", "shuffled", "rows with no value", "dates"],
+)
+def test_covariates_and_events_are_read_as_in_memory(frame, partitions):
+    spread = described(frame, partitions)
+    plain = read_to_adjust(frame, ["arm", "dose"], event=("end", "cause", "death"))
+    pd.testing.assert_frame_equal(spread.to_frame(), plain.to_frame())
+    assert spread.covariates["arm"].tolist() == plain.covariates["arm"].tolist() == ["b", "7", "7"]
+    assert {note.kind for note in spread.warnings} == {note.kind for note in plain.warnings}
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        ({"arm": np.repeat(["drug", "Drug", "none"], 4)}, "spell each category in one way"),
+        ({"arm": pd.Timestamp("2020-01-01")}, "holds dates"),
+        ({"end": 3.0}, "before its last point"),
+        ({"end": np.arange(12.0) + 4}, "differs between the rows"),
+    ],
+)
+def test_faults_in_covariates_and_events_are_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        described(DESCRIBED.assign(**change))
+
+
+def test_a_frames_own_order_of_categories_gives_the_baseline():
+    arms = pd.Categorical(np.repeat(["placebo", "drug", "drug"], 4), ["placebo", "drug"])
+    found = described(DESCRIBED.assign(arm=arms)).covariates["arm"]
+    assert found.cat.categories.tolist() == ["placebo", "drug"]

@@ -23,6 +23,10 @@ class Record(NamedTuple):
     counts: Array
     log_likelihoods: Array
 
+    def at(self, draws: Any) -> "Record":
+        """Of a record that leads with (chain, draw)."""
+        return Record(*(a[:, draws] for a in self))
+
     def used(self) -> Array:
         """Which rows are components."""
         return np.arange(self.rows.shape[-2]) < self.counts[..., None]

@@ -182,7 +182,7 @@ class Run:
         return as_draws(record, self.frame)
 
     def keep(self, draws: slice) -> None:
-        self.blocks = [Record(*(a[:, draws] for a in self.record))]
+        self.blocks = [self.record.at(draws)]
 
     def _advance(self, workers: Workers, draws: int, thin: int, power: float) -> Record:
         work = draws * thin * len(self.chains)

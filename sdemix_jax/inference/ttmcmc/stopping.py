@@ -9,7 +9,7 @@ from ...base.workers import Workers
 from ...mixture.linalg import Array
 from .. import arviz_bridge
 from ..diagnostics import LARGEST_R_HAT, LEAST_ESS
-from .chain import Record, step_cost
+from .chain import step_cost
 from .kernel import BLOCK_STEPS
 from .run import Run
 
@@ -33,6 +33,12 @@ class Verdict(NamedTuple):
     diagnostics: dict[str, list[float]]
     wanted: float = np.inf  # The error that the run aimed at when it stopped.
     only_groups: bool = False  # Whether it stopped because they had settled, although M had not.
+
+    @property
+    def nearly_agrees(self) -> bool:
+        """Whether the chains do, in all but M."""
+        r_hats = (r for name, (r, _) in self.diagnostics.items() if name != "components")
+        return max(r_hats) <= _NEARLY_AGREED
 
     def weighed(self) -> dict[str, list[float]]:
         """The diagnostics that count. When M hardly leaves one value, its R-hat and ESS describe a
@@ -58,7 +64,7 @@ def judge(run: Run, errors: Array = None) -> Verdict:
         "components": [arviz_bridge.r_hat(counts, "split"), arviz_bridge.ess(counts, "mean")]
     }
     stride = -(-counts.shape[1] // _MOST_JUDGED)
-    record = Record(*(a[:, ::stride] for a in run.record))
+    record = run.record.at(slice(None, None, stride))
     densities = run.draws(record).density(run.points).T
     quantities: dict[str, Any] = {"log_likelihood": record.log_likelihoods}
     quantities |= {
@@ -97,19 +103,17 @@ def sample_until(
         errors = probability_errors(counts)
         shortfall = (errors.max() / wanted) ** 2
         disagree = arviz_bridge.r_hat(counts, "split") > 1.1
-        if shortfall <= 1 or spent:
-            verdict = judge(run, errors)._replace(wanted=wanted)
+        may_settle = tolerance is None and work >= _FOR_COMPONENTS
+        verdict = judge(run, errors) if shortfall <= 1 or spent or may_settle else None
+        if verdict and (shortfall <= 1 or spent):
             r_hat, ess = np.array(list(verdict.weighed().values())).T
             if shortfall <= 1 and r_hat.max() <= LARGEST_R_HAT and ess.min() >= LEAST_ESS:
-                return verdict
+                return verdict._replace(wanted=wanted)
             shortfall, disagree = max(1.5, LEAST_ESS / ess.min()), r_hat.max() > 1.1
-        if tolerance is None and work >= _FOR_COMPONENTS:
-            rough = judge(run, errors)._replace(only_groups=True)
-            r_hats = [r for name, (r, _) in rough.diagnostics.items() if name != "components"]
-            if max(r_hats) <= _NEARLY_AGREED and groups_settled(run):
-                return rough
-        if spent:
-            return verdict
+        if verdict and may_settle and verdict.nearly_agrees and groups_settled(run):
+            return verdict._replace(only_groups=True)
+        if verdict and spent:
+            return verdict._replace(wanted=wanted)
         more = int(size * np.clip(1.15 * shortfall - 1, 0.25, 1 if disagree else 3))
         if tolerance is None:  # Not far past the point at which less is asked.
             ahead = _FOR_PRECISION - work if work < _FOR_PRECISION else 0.6 * work

@@ -1,0 +1,159 @@
+"""A long Dask DataFrame as delayed `Paths`, one for each partition."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..base.clock import Source
+from ..base.notes import Note
+from ..mixture.linalg import Array
+from ..paths.paths import Paths, check_points
+from ..reading import events, partitions
+from ..reading.columns import Request
+from ..reading.covariates import carried_forward
+from ..reading.long_form import condensed
+from ..reading.names import cleaned, natural_order
+from ..reading.partitions import Reading, covariate_column
+from ..reading.points import pieces
+
+_SAMPLE = 1000  # Rows, from which the columns are told.
+_NO_VALUES = "The Dask DataFrame has no values. Check its columns."
+
+
+class Outline(NamedTuple):
+    """Of pieces: the part of one path in one partition."""
+
+    pieces: pd.DataFrame  # A row for each, with its ends and its length.
+    counts: list[int]  # In each partition.
+    gaps: int  # Values that are missing.
+    has_other_rows: bool  # Whether any row is no point.
+
+
+class DelayedFrame:
+    """Partitions whose cells are read, with the notes on that."""
+
+    def __init__(self, frame: Any, asked: Request) -> None:
+        import dask
+
+        if (name := frame.index.name) is not None:
+            frame = frame.reset_index(drop=name in frame.columns)
+        request, needed, self.notes = partitions.columns_of(sample := _sample(frame), asked)
+        parts, reading = list(enumerate(frame[needed].to_delayed())), Reading(request)
+        if not partitions.is_plain(sample, request):
+            look = dask.delayed(partial(partitions.witnesses_of, request=request))
+            witnesses = dask.compute(*(look(part, k) for k, part in parts))
+            reading, of_clock = partitions.settled(request, witnesses)
+            self.notes += of_clock
+        if request.varying:
+            reading = reading._replace(categories=partitions.categories_of(sample, reading))
+        read = dask.delayed(partial(_read, reading), nout=2)
+        self.reading, self._read = reading, [read(part, k) for k, part in parts]
+        subjects = frame[request.subject].dtype
+        self._kind = getattr(subjects, "categories", sample[request.subject]).dtype.kind
+
+    def shuffle(self) -> None:
+        """So that each subject lies in one partition."""
+        import dask.dataframe
+
+        parts, meta = [part for part, _ in self._read], partitions.types_of(self.reading)
+        frame = dask.dataframe.from_delayed(parts, meta=meta, verify_meta=False)
+        self._read = [(part, ()) for part in frame.shuffle("subject").to_delayed()]
+
+    def as_paths(self, described: bool) -> list[Any]:
+        """Only whole subjects can be `described`, by their covariates and events."""
+        import dask
+
+        make = dask.delayed(partial(_described if described else _as_paths, self.reading))
+        return [make(part) for part, _ in self._read]
+
+    def outline(self) -> Outline:
+        import dask
+
+        look = dask.delayed(partial(_outline, self.reading))
+        found, notes = dask.compute(
+            [look(part) for part, _ in self._read], [said for _, said in self._read]
+        )
+        outlines, gaps, others = zip(*found, strict=True)
+        if not (filled := [outline for outline in outlines if len(outline)]):
+            raise ValueError(_NO_VALUES)
+        self.notes += condensed([note for each in notes for note in each], "partition")
+        counts = list(map(len, outlines))
+        return Outline(pd.concat(filled, ignore_index=True), counts, sum(gaps), any(others))
+
+    def owners(self, subjects: pd.Series) -> tuple[list[Any], Array]:
+        """The subjects' names in order, and the position of each piece's."""
+        codes, texts = pd.factorize(subjects.to_numpy(object))
+        numbers = map(float if self._kind == "f" else int, texts)
+        given = cleaned(list(numbers if self._kind in "iuf" else texts))
+        names = sorted(given, key=natural_order)
+        return names, pd.Index(names).get_indexer(given)[codes]
+
+
+def _sample(frame: Any) -> pd.DataFrame:
+    """The first rows of the first partitions: of two at least, since one may hold one subject."""
+    heads: list[pd.DataFrame] = []
+    for k in range(frame.npartitions):
+        if len(head := frame.partitions[k].map_partitions(pd.DataFrame.head, _SAMPLE).compute()):
+            heads.append(head)
+        if len(heads) > 1 and sum(map(len, heads)) >= _SAMPLE:
+            break
+    if not heads:
+        raise ValueError(_NO_VALUES)
+    return pd.concat(heads, ignore_index=True)
+
+
+def _read(reading: Reading, frame: pd.DataFrame, k: int) -> tuple[pd.DataFrame, list[Note]]:
+    """Names that would be one subject in memory become one text, before anything is shuffled."""
+    columns, notes = partitions.read_part(frame, k, reading)
+    codes, distinct = pd.factorize(columns["subject"])
+    texts = np.array([str(cleaned([name])[0]) for name in distinct], object)
+    return pd.DataFrame(columns | {"subject": pd.Series(texts[codes], dtype=object)}), notes
+
+
+def _sorted_rows(frame: pd.DataFrame) -> tuple[Array, list[str], Array, Array]:
+    """Each row's subject, and their names; the rows that are points; and where each path begins."""
+    # Sorted, since a shuffle gives the rows in another order each time that it is computed.
+    owners, names = pd.factorize(frame["subject"].to_numpy(object), sort=True)
+    order = np.lexsort((frame["time"].to_numpy(float, na_value=np.nan), owners))
+    order = order[frame["value"].notna().to_numpy()[order]]
+    return owners, list(names), order, np.flatnonzero(np.diff(owners[order], prepend=-1))
+
+
+def _as_paths(reading: Reading, frame: pd.DataFrame) -> Paths:
+    owners, names, order, begins = _sorted_rows(frame)
+    times, values = (
+        pieces(frame[name].to_numpy(float, na_value=np.nan)[order], begins)
+        for name in ("time", "value")
+    )
+    subjects = tuple(names[k] for k in owners[order[begins]])
+    check_points(paths := Paths(times, values, subjects, core=Source(reading.calendar)))
+    return paths
+
+
+def _described(reading: Reading, frame: pd.DataFrame) -> Paths:
+    paths, (owners, names, order, _) = _as_paths(reading, frame), _sorted_rows(frame)
+    columns = {name: frame[covariate_column(name)] for name in reading.request.varying}
+    times, values = frame[["time", "value"]].to_numpy(float, na_value=np.nan).T
+    notes: list[Note] = []
+    varying = carried_forward(pd.DataFrame(columns), owners, names, times, values[:, None], notes)
+    if varying is not None:
+        varying = varying.iloc[order].reset_index(drop=True)
+        paths = replace(paths, varying=varying, warnings=tuple(notes))
+    if not reading.request.event:
+        return paths
+    ends, statuses = frame[[events.END, events.EVENT]].to_numpy(float, na_value=np.nan).T
+    whose = paths.subjects, paths.times, paths.core
+    return replace(paths, events=events.of_rows(ends, statuses, owners, names, whose))
+
+
+def _outline(reading: Reading, frame: pd.DataFrame) -> tuple[pd.DataFrame, int, bool]:
+    paths = _as_paths(reading, frame)
+    rows = [
+        (name, t[0], t[-1], x[0], x[-1], len(t))
+        for name, t, x in zip(paths.subjects, paths.times, paths.values, strict=True)
+    ]
+    outline = pd.DataFrame(rows, columns=["subject", "t0", "t1", "x0", "x1", "length"])
+    return outline, int(frame["is_gap"].sum()), bool(frame["value"].isna().any())
