@@ -10,7 +10,7 @@ import numpy as np
 import sdemix_jax as sm
 from benchmarks import bent_designs, event_designs, family_designs, harness
 
-SIZES = ((10_000, 10), (100_000, 10), (10_000, 100))  # Subjects, and points of each.
+SMALL, MANY, LONG = (10_000, 10), (100_000, 10), (10_000, 100)  # Subjects, and points of each.
 RUN = """
 import json, sys
 from benchmarks import growth
@@ -39,12 +39,13 @@ def event(n, points):
     return lambda: sm.fit_ttmcmc(design.statistics(paths))
 
 
-def rare(n, _):
-    paths = bent_designs.VERY_RARE.draw(0, n)[0]
+def rare(n, points):
+    paths = at_times(bent_designs.VERY_RARE, points).draw(0, n)[0]
     return lambda: sm.fit(paths)
 
 
 KINDS = {"curve": curve, "family": family, "event": event, "rare": rare}
+SIZES = dict.fromkeys(KINDS, (SMALL, MANY, LONG)) | {"rare": (MANY,)}
 
 
 def measured(kind, n, points):
@@ -64,7 +65,7 @@ if __name__ == "__main__":
     harness.start()
     rows = []
     for kind in sys.argv[1:] or KINDS:
-        for n, points in SIZES[1:2] if kind == "rare" else SIZES:
+        for n, points in SIZES[kind]:
             size = {"Model": kind, "Subjects": f"{n:,}", "Points": points}
             rows.append(size | harness.answer(RUN, kind, n, points))
             print(rows[-1], flush=True)

@@ -1,9 +1,11 @@
 """How long the command takes on the real panels, on all cores.
 
-The first run has an empty cache, and the second has what the first left.
+The first run has an empty cache, and the second has what the first left. Give `ten` or `others` to
+run only the ten usual panels, or only all other panels and cases.
 """
 
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -24,6 +26,7 @@ SDES = {
     "theophylline": "ou",
     "cracks": "geometric",
 }
+FLAGS = {"tracks": ("--value", "x", "--value", "y")}  # Without them, the command asks for a column.
 
 
 def seconds(cache, *flags):
@@ -39,8 +42,7 @@ def runs(cache, *flags):
     return seconds(cache, *flags), seconds(cache, *flags)
 
 
-def main(cache):
-    harness.python("-m", "compileall", "-q", "sdemix_jax")  # As an installation would.
+def ten(cache):
     times = []
     for name, sde in SDES.items():
         file = harness.SHARED / f"data/panels/{name}.csv"
@@ -56,7 +58,24 @@ def main(cache):
     harness.write_table("waiting", rows, f"`--help` takes {quick:.2f} s.")
 
 
+def others(cache):
+    files = [
+        file
+        for folder in ("data/panels", "cases")
+        for file in sorted((harness.SHARED / folder).glob("*.csv"))
+    ]
+    rows = []
+    for file in (file for file in files if file.stem not in SDES):
+        first, second = runs(cache, "fit", file, *FLAGS.get(file.stem, ()))
+        rows.append({"Seconds": file.stem, "First": f"{first:.1f}", "Second": f"{second:.1f}"})
+        print(rows[-1], flush=True)
+    harness.write_table("waiting_others", sorted(rows, key=lambda row: -float(row["Second"])))
+
+
 if __name__ == "__main__":
     harness.start(needs_shared=True)
+    harness.python("-m", "compileall", "-q", "sdemix_jax")  # As an installation would.
+    parts = {"ten": ten, "others": others}
     with tempfile.TemporaryDirectory() as folder:
-        main(Path(folder, "cache"))
+        for part in sys.argv[1:] or parts:
+            parts[part](Path(folder, "cache"))

@@ -18,7 +18,7 @@ from ..mixture.likelihood import effect_given_component, score
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, one_normal
 from ..paths.coordinates import stacked
-from ..paths.paths import Paths, beginnings
+from ..paths.paths import Paths, steps_of
 from ..paths.subsets import sampled
 from ..sde.model import Model
 from ..sde.random_effects import also_random
@@ -138,9 +138,7 @@ def _robust_scale(r: _Residuals) -> tuple[Array, Array]:
 
 
 def _constant_or_rounded(r: _Residuals) -> list[Note]:
-    changes = np.delete(
-        np.abs(np.diff(np.concatenate(r.paths.values))), beginnings(r.paths)[1:] - 1
-    )
+    changes = np.abs(steps_of(r.paths, np.concatenate(r.paths.values)))
     ties = r.total(changes == 0)
     constant = (ties == r.steps) & (r.steps >= 3)
     notes = []

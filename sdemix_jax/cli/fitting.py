@@ -13,6 +13,7 @@ from ..base.wording import listing
 from ..fitting.command_analysis import Plan, analyse
 from ..paths.paths import Paths
 from ..sde import sdes
+from ..selection.search_space import Options
 from . import flags, output
 from .checks import METHOD_FLAGS, OF_EFFECTS, SDE_FLAGS, given, grouped, listed, refuse
 
@@ -30,18 +31,17 @@ def _plan(args: Namespace, paths: Paths) -> Plan:
     method = "exact" if args.exact or args.noise else "euler"
     if args.filter or (args.noise and not args.exact and sde and not sde.core.equation.linear):
         method = "filter"
-    search = {
-        "sdes": listed(args.sdes),
-        "noise": args.noise,
-        "ignore": listed(args.ignore),
-        "origin": args.origin,
-        "family": args.family,
-        "limits": args.limits and (paths.core.limits or NO_LIMITS),
-        "adjust": grouped(listed(args.adjust)) or None,
-        "joint": args.joint,
-        "checks": args.check_all or None,
-        "sums": not (args.exact or args.filter),
-    }
+    search = Options(
+        sdes=listed(args.sdes),
+        noise=args.noise,
+        ignore=listed(args.ignore),
+        origin=args.origin,
+        family=args.family,
+        limits=args.limits and (paths.core.limits or NO_LIMITS),
+        adjust=grouped(listed(args.adjust)) or None,
+        joint=args.joint,
+        sums=not (args.exact or args.filter),
+    )
     crossing = given(args, ["threshold", "horizon", "direction", "coordinate"])
     return Plan(
         sde=sde,
@@ -50,7 +50,7 @@ def _plan(args: Namespace, paths: Paths) -> Plan:
             "method": method,
             **given(args, ["noise", "origin", "family"]),
             "checks": args.check_all or None,
-            "adjust": search["adjust"],
+            "adjust": search.adjust,
             "joint": args.joint,
             "random": listed(args.random),
             "stationary": bool(args.stationary),

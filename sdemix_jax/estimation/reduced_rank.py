@@ -21,7 +21,7 @@ from ..mixture.gaussian_factors import Evidence
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts, overall_moments
 from ..mixture.pilot_em import ALIKE, Expectation, added_parameters
-from ..paths.paths import Paths, beginnings, end_to_end, first_times_of, owners_of
+from ..paths.paths import Paths, beginnings, end_to_end, first_times_of, owners_of, steps_of
 from ..sde.model import Model
 from ..sde.splines import Basis
 
@@ -58,8 +58,7 @@ class CurveData:
     def __init__(self, model: Model, paths: Paths) -> None:
         self.model, self.n = model, len(paths)
         times, self.markers = _on_the_clock(model, paths)
-        owners = owners_of(paths)
-        self.gap = float(np.median(np.diff(times)[np.diff(owners) == 0]))
+        self.gap = float(np.median(steps_of(paths, times)))
         self.first_times, self.last_times = (
             times[beginnings(paths)],
             times[paths.lengths.cumsum() - 1],

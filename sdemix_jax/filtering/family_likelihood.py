@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..base.runs import begins_of
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..sde.equation import Linear
@@ -67,7 +68,7 @@ class _Paths(NamedTuple):
         return Pseudo(self.points.guess, self.points.relative_variance * self.system.noise)
 
     def totals(self, terms: Float[Array, " N"]) -> Array:
-        return np.add.reduceat(terms, np.cumsum(self.system.lengths) - self.system.lengths)
+        return np.add.reduceat(terms, begins_of(self.system.lengths))
 
     def varying(self, loading: Float[Array, "nG linear z"]) -> System:
         """With the linear parameters moved by loading · z."""

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..base.runs import begins_of
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from . import ragged
@@ -53,7 +54,7 @@ def observations(
 
     The noise at a point has the variance `Dynamics.noise` / weight.
     """
-    begins, seen = np.cumsum(lengths) - lengths, ~np.isnan(columns[-1])
+    begins, seen = begins_of(lengths), ~np.isnan(columns[-1])
     before = np.roll(times, 1)
     before[begins[lengths > 0]] = origins[lengths > 0]
     points = np.vstack([times - before, seen * weights, np.where(seen, columns, 0.0)])

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..base.runs import begins_of
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..sde.families import Family
@@ -77,7 +78,7 @@ class System(NamedTuple):
 
 
 def gram_of(columns: Array, solved: Array, lengths: Array) -> Float[Array, "n K K"]:
-    begins, size = np.cumsum(lengths) - lengths, len(columns)
+    begins, size = begins_of(lengths), len(columns)
     sums = [
         [np.add.reduceat(columns[a] * solved[b], begins) for b in range(a + 1)] for a in range(size)
     ]
@@ -137,7 +138,7 @@ def propagate(system: System, family: Family, pseudo: Pseudo) -> tuple[Pseudo, C
         found = system.tilted(family, cavity)
         new = matching(cavity, found, system.noise)
         changes = _changes(cavity, pseudo, new, system.noise)
-        changes = np.add.reduceat(changes, np.cumsum(lengths) - lengths)
+        changes = np.add.reduceat(changes, begins_of(lengths))
         moving = (changes > _AGREED**2) & np.isfinite(changes) & (left > 0)
         shares = np.maximum(np.where(changes > 0.5 * before, 0.65, 1.0) * shares, 0.2)
         if moving.mean() > 0.7:  # Too many to be worth picking out.

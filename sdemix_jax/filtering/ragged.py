@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
+from ..base.runs import begins_of, positions_in
 from ..base.workers import compiled_map
 from ..mixture import linalg
 from ..mixture.linalg import Array
@@ -38,13 +39,11 @@ class Ragged(NamedTuple):
 
     def positions(self, index: Int[Array, " some"]) -> Int[Array, " points"]:
         """Where the points of those paths lie."""
-        lengths = self.lengths[index]
-        shifts = self.begins[index] - (np.cumsum(lengths) - lengths)
-        return np.arange(lengths.sum()) + shifts.repeat(lengths)
+        return positions_in(self.begins[index], self.lengths[index])
 
     def take(self, index: Int[Array, " some"]) -> "Ragged":
         lengths, points = self.lengths[index], self.points.take(self.positions(index), 1)
-        return Ragged(points, np.cumsum(lengths) - lengths, lengths)
+        return Ragged(points, begins_of(lengths), lengths)
 
 
 def scan(step: Step[State], state: State, parameters: Any, paths: Ragged, longest: int) -> State:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..base.runs import begins_of
 from ..mixture import linalg
 from ..mixture.linalg import Array
 
@@ -62,7 +63,7 @@ class Differences(NamedTuple):
         cls, times: Array, columns: Array, lengths: Array, origin: float | None, noises: Array = 1.0
     ) -> "Differences":
         """Paths are 0 at the origin. With none, they are taken given their first points."""
-        begins = (np.cumsum(lengths) - lengths)[lengths > 0]
+        begins = begins_of(lengths)[lengths > 0]
         gaps, moves = np.diff(times, prepend=0.0), np.diff(columns, axis=0, prepend=0.0)
         is_first, noises = np.zeros(len(times), bool), np.broadcast_to(noises, len(times))
         is_first[begins] = True
@@ -80,7 +81,7 @@ class Differences(NamedTuple):
         n, size = len(self.lengths), self.columns.shape[1]
         if not len(self.columns):  # LAPACK would write beyond an empty matrix.
             return np.zeros((n, size, size)), np.zeros(n)
-        owners, begins = np.arange(n).repeat(self.lengths), np.cumsum(self.lengths) - self.lengths
+        owners, begins = np.arange(n).repeat(self.lengths), begins_of(self.lengths)
         has_next, noises = np.diff(owners, append=n) == 0, noise * self.noises
         bands = [diffusion * self.gaps + noises.sum(0), -noises[1] * has_next]
         lower = cholesky_banded(np.array(bands), lower=True, check_finite=False)

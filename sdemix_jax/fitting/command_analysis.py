@@ -13,6 +13,7 @@ from ..results.time_grids import as_horizon, usual_span
 from ..sde.sde import SDE, require_sde
 from ..selection.choose_model import chosen
 from ..selection.rank_sdes import Ranking, linear_candidates, rank_sdes
+from ..selection.search_space import Options
 from ..summaries.pipeline import statistics
 from ..summaries.statistics import Statistics, model_and_paths
 from .fit_class import Fit
@@ -29,8 +30,7 @@ class Plan:
     """What the user asked for. An SDE or a number of components left as None is chosen by BIC."""
 
     sde: SDE | None = None
-    # Options of `chosen`. Without them, and without an SDE, `rank_sdes` picks one.
-    search: Mapping[str, Any] | None = None
+    search: Options | None = None  # Without these, and without an SDE, `rank_sdes` picks one.
     reduction: Mapping[str, Any] = field(default_factory=dict)  # Options of `statistics`.
     method: str = "ttmcmc"
     options: Mapping[str, Any] = field(default_factory=dict)  # Of that method's own function.
@@ -50,7 +50,7 @@ def analyse(paths: Paths, plan: Plan) -> Findings:
     if plan.horizon is not None:
         as_horizon(paths, plan.horizon)
     if sde is None and plan.search is not None:
-        choice = chosen(paths, **plan.search)
+        choice = chosen(paths, plan.search, plan.reduction.get("checks"))
     elif sde is None:
         linear_only = plan.reduction.get("method") == "exact" or paths.censored is not None
         linear_only = linear_only or plan.reduction.get("family", "normal") != "normal"

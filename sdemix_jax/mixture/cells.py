@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..base.runs import begins_of
 from . import linalg
 from .gaussian_factors import Evidence
 from .likelihood import effect_given_component
@@ -32,7 +33,7 @@ class Cells(NamedTuple):
         sizes = np.bincount(labels)
         centres = np.column_stack([np.bincount(labels, column) / sizes for column in places.T])
         order = np.lexsort((((places - centres[labels]) ** 2).sum(1), labels))
-        return cls(labels, order[np.cumsum(sizes) - sizes])
+        return cls(labels, order[begins_of(sizes)])
 
     @property
     def sizes(self) -> Int[Array, " cells"]:

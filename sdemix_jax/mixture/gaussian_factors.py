@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
+from ..base.runs import positions_in
 from . import linalg
 from .linalg import Array
 
@@ -73,7 +74,7 @@ class Factors(NamedTuple):
         index = index if is_plain else np.arange(len(self.single.y))[index]
         begins, ends = (np.searchsorted(self.owners, index + k) for k in (0, 1))
         sizes = ends - begins
-        rows = np.arange(sizes.sum()) + (ends - np.cumsum(sizes)).repeat(sizes)
+        rows = positions_in(begins, sizes)
         owners = np.arange(len(index)).repeat(sizes)
         return Factors(
             self.terms.take(rows), self.log_weights[rows], owners, self.single.take(index)

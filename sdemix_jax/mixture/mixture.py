@@ -103,10 +103,15 @@ def draw_effects(
     return means[index] + linalg.matvec(roots[index], noise), chosen
 
 
-def draw_population(rng: np.random.Generator, mixture: Mixture, n: int) -> tuple[Array, Array]:
-    """The effects (n, d) and components (n,) of n new subjects."""
-    parts = mixture.weights, mixture.means, linalg.cholesky(mixture.covariances, 1e-14)
-    return draw_effects(rng, *(np.broadcast_to(part, (n, *part.shape)) for part in parts))
+def draw_population(rng: np.random.Generator, parts: Parts, *shape: int) -> tuple[Array, Array]:
+    """The effects (*shape, d) and components of new subjects."""
+    weights, means, covariances = (np.asarray(part, float) for part in parts)
+    parts = weights, means, linalg.cholesky(covariances, 1e-14)
+    return draw_effects(rng, *(np.broadcast_to(part, (*shape, *part.shape)) for part in parts))
+
+
+def parts_of(mixture: Mixture) -> Parts:
+    return mixture.weights, mixture.means, mixture.covariances
 
 
 def overall_moments(parts: Parts) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..base.subsampling import at_random
 from . import linalg
 from .gaussian_factors import Evidence
 from .initial_mixtures import InitialMixtures
@@ -116,7 +117,7 @@ def pilot_mixture(evidence: Evidence, most: int = 12) -> Parts:
 
 def polished(evidence: Evidence, parts: Parts) -> Parts:
     """After a few EM steps on up to 60,000 subjects."""
-    some = np.sort(np.random.default_rng(0).permutation(len(evidence.y))[:60_000])
+    some = at_random(len(evidence.y), 60_000)
     return _improved(evidence.take(some), parts, 6)[0]
 
 

@@ -12,6 +12,7 @@ from ..base import arguments
 from ..base.clock import Source
 from ..base.limits import NO_LIMITS, Limits, checked_limits
 from ..base.notes import option, refusal, warn
+from ..base.runs import begins_of
 from ..base.wording import counted, listing
 from ..reading.columns import Request
 from ..reading.events import END, EVENT, checked_event, of_arrays
@@ -324,7 +325,12 @@ def place_of(paths: Paths, point: int) -> str:
 
 def beginnings(paths: Paths) -> np.ndarray:
     """Where each path begins among those."""
-    return np.cumsum(paths.lengths) - paths.lengths
+    return begins_of(paths.lengths)
+
+
+def steps_of(paths: Paths, values: np.ndarray) -> np.ndarray:
+    """The changes within each path, of anything that is given for all points end to end."""
+    return np.delete(np.diff(values, axis=0), beginnings(paths)[1:] - 1, 0)
 
 
 def owners_of(paths: Paths) -> np.ndarray:

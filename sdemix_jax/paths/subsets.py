@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.subsampling import at_random
 from ..reading.points import pieces
 from .paths import Paths, beginnings
 
@@ -63,8 +64,7 @@ def sample_positions(
     Paths are cut short only where `fewest` whole ones would be far too much.
     """
     count = min(len(lengths), subjects, max(len(lengths) * points // int(lengths.sum()), fewest))
-    # Not every kth, which a file's own order could fall in step with.
-    index = np.sort(np.random.default_rng(0).permutation(len(lengths))[:count])
+    index = at_random(len(lengths), count)
     is_small = lengths[index].sum() <= 4 * points
     return index, int(lengths.max()) if is_small else 4 * points // count
 

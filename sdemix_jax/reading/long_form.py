@@ -221,8 +221,8 @@ def long_request(table: Table, request: Request) -> tuple[Request, list[Note]]:
         notes.append(Note("several tests", advice))
     others = len({*request.varying, *request.event})
     is_joined = len(names) + others < table.frame.shape[1]  # From a date and a time of day, say.
-    time = None if is_joined else names[time]
-    return request._replace(subject=names[subject], time=time, value=names[value]), notes
+    request = request._replace(subject=names[subject], value=names[value])
+    return request._replace(time=None if is_joined else names[time]), notes
 
 
 def gather(

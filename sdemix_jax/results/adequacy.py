@@ -11,9 +11,8 @@ from ..base.progress import stage
 from ..base.wording import counted, joined
 from ..checks.line_up import DRAWS, REPLICATES, Effects, LineUp, line_up, looked_at
 from ..checks.verdicts import CHECKS, EVERYWHERE, Verdict, verdict
-from ..mixture import linalg
 from ..mixture.gaussian_factors import Summary
-from ..mixture.mixture import draw_effects
+from ..mixture.mixture import draw_population
 from ..sde.drawing import LeftDomainError
 from ..summaries.statistics import model_and_paths
 from .groups import Grouped, Grouping
@@ -90,12 +89,8 @@ class Adequacy(NamedTuple):
 def _effects(rng: np.random.Generator, grouped: Grouped, summary: Summary) -> Effects:
     theta, groups = [], []
     for s in rng.integers(len(grouped.members), size=DRAWS):
-        weights, means, covariances = parts = grouped.draws.mixture(s)
-        own, components = drawn_effects(rng, parts, summary)
-        mixture = weights, means, linalg.cholesky(covariances, 1e-14)
-        others = draw_effects(
-            rng, *(np.broadcast_to(a, (len(own), REPLICATES, *a.shape)) for a in mixture)
-        )[0]
+        own, components = drawn_effects(rng, parts := grouped.draws.mixture(s), summary)
+        others = draw_population(rng, parts, len(own), REPLICATES)[0]
         theta.append(np.dstack([own, others.mT]))
         groups.append(grouped.members[s, grouped.draws.live[s]].argmax(1)[components])
     return Effects(np.array(theta), np.array(groups))

@@ -9,6 +9,7 @@ from scipy import special
 
 from ..base.notes import Note, warn
 from ..base.progress import stage
+from ..base.runs import begins_of
 from ..base.wording import counted, listing, picked
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, follow_up_of, last_times_of
@@ -38,7 +39,7 @@ def _estimate_and_interval(log_weights: Array, probabilities: Array) -> Array:
     order = np.argsort(chances)
     chances, weights = chances[order], special.softmax(log_weights[0])[order]
     mean = min(weights @ chances, 1.0)
-    lower, upper = np.interp(probabilities[1:], np.cumsum(weights) - weights / 2, chances)
+    lower, upper = np.interp(probabilities[1:], begins_of(weights) / 2, chances)
     return np.array([mean, min(lower, mean), max(upper, mean)])
 
 

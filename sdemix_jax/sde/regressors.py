@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ..base.notes import option, refusal
+from ..base.runs import begins_of
 from ..base.wording import counted, listing
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, beginnings, by_subject, end_to_end, first_times_of, owners_of
@@ -79,7 +80,7 @@ def _columns(
     model: Model, times: Array, lengths: Int[Array, " n"], firsts: Array, z: Array, before: Array
 ) -> Float[Array, "N m terms"]:
     """What a coefficient of 1 adds. `before` is z during the step that leads to each point."""
-    origin, begins = model.observation.origin, np.cumsum(lengths) - lengths
+    origin, begins = model.observation.origin, begins_of(lengths)
     elapsed = times - (firsts.repeat(lengths) if origin is None else origin)
     gaps = np.diff(elapsed, prepend=0.0)
     gaps[begins] = elapsed[begins]

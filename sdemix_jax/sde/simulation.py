@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..base import arguments
@@ -12,7 +11,7 @@ from ..base.clock import Source
 from ..base.notes import Note, warn
 from ..base.wording import listing
 from ..mixture.linalg import Array
-from ..mixture.mixture import Mixture, draw_population
+from ..mixture.mixture import Mixture, draw_population, parts_of
 from ..paths.paths import (
     Paths,
     coordinate_names,
@@ -176,9 +175,7 @@ def simulate(
         require_no_earlier(model.observation.origin, paths)
     warn(*extrapolation_notes(model, paths, firsts, firsts, last_times_of(paths), WIDENED))
 
-    effects, components = draw_population(
-        rng, jax.tree.map(lambda a: np.asarray(a, float), mixture), n
-    )
+    effects, components = draw_population(rng, parts_of(mixture), n)
     individuals = model.expand(effects, np.arange(n))
     starts = _starts(rng, model, individuals, x0)
     if model.hazard:

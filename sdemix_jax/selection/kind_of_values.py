@@ -9,7 +9,15 @@ from ..base.limits import NO_LIMITS, Limits, checked_limits, spelled_limits
 from ..base.notes import Phrase, option, spell
 from ..mixture.linalg import Array
 from ..paths.coordinates import are_tracks
-from ..paths.paths import Paths, beginnings, censored_sides, end_to_end, value_counts, with_limits
+from ..paths.paths import (
+    Paths,
+    beginnings,
+    censored_sides,
+    end_to_end,
+    steps_of,
+    value_counts,
+    with_limits,
+)
 from ..paths.subsets import sampled
 from ..sde.catalogue import NAMES
 from ..sde.families import FAMILIES, Binary, NegativeBinomial, Normal, Ordinal, Poisson, Student
@@ -142,8 +150,7 @@ def _uncensored(paths: Paths) -> Array:
 
 def has_many_ties(paths: Paths) -> bool:
     """Then the density has no bound if some points' or subjects' noise may shrink to 0."""
-    ties = np.delete(np.diff(_uncensored(paths), axis=0) == 0, beginnings(paths)[1:] - 1, 0)
-    return bool(ties.mean() > _MOST_TIES)
+    return bool((steps_of(paths, _uncensored(paths)) == 0).mean() > _MOST_TIES)
 
 
 def _are_spiky(left: Array) -> bool:

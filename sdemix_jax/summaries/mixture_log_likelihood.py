@@ -16,7 +16,7 @@ from ..mixture import linalg
 from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import log_likelihoods, normalise
 from ..mixture.linalg import Array
-from ..mixture.mixture import Mixture, Parts
+from ..mixture.mixture import Mixture, Parts, parts_of
 from .statistics import Reduced, Statistics, model_and_paths
 
 _LONG = 200  # Points in a path, from which one factor that passed its probes stands for it.
@@ -101,7 +101,7 @@ def log_likelihood(mixture: Mixture, stats: Statistics, *, constant: bool = True
             f"The mixture has {mixture.means.shape[-1]} effects and the statistics have "
             f"{stats.u.shape[-1]}. Give `means` one column for each effect of the SDE."
         )
-    parts, core = (mixture.weights, mixture.means, mixture.covariances), stats.core
+    parts, core = parts_of(mixture), stats.core
     # A new array is a tracer only under jit, where even concrete arguments get traced.
     if linalg.is_traced(mixture, stats, jnp.add(0, 0)):
         if isinstance(core.likelihood, FamilyLikelihood):  # It cannot be traced.

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import Int
 
-from ..base.subsampling import every_kth
+from ..base.subsampling import at_random, every_kth
 from ..estimation.curve_search import learn_curve
 from ..estimation.problem import with_open_values
 from ..estimation.reduced_rank import CurveData, CurveFit, Misfit, bic_penalty, misfit_of
@@ -70,5 +70,5 @@ def with_rare_group(
         return index
     if members[each >= np.median(each[members])].mean() < _LEAST_SHARE:
         return index
-    added = np.random.default_rng(0).permutation(np.sort(positions[members]))[:_ADDED]
+    added = np.sort(positions[members])[at_random(members.sum(), _ADDED)]
     return np.union1d(index, added)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...base.subsampling import at_random
 from ...base.workers import Workers, devices
 from ...mixture.draws import Draws
 from ...mixture.initial_mixtures import InitialMixtures
@@ -54,7 +55,7 @@ class Run:
         self.stats, self.prior, self._move_set = stats, prior, moves
         self.frame, d = prior_frame(prior), stats.u.shape[1]
         summary, n = stats.core.summary, len(stats)
-        some = np.sort(np.random.default_rng(0).permutation(n)[:_MOST_STARTED])
+        some = at_random(n, _MOST_STARTED)
         self.evidence = self.frame.evidence(stats.core.evidence.take(some))
         self.merged, counts = merged, merged and merged.counts
         summary = self.frame.evidence(merged.of(summary) if merged else summary)

@@ -1,0 +1,179 @@
+"""The questions about what comes next, which every fit answers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base import arguments
+from ..paths.coordinates import column_of
+from ..paths.paths import Paths
+from ..results.crossing_times import Crossing, crossing_table
+from ..results.forecast_tables import Forecast, subjects_table, unseen_table
+from ..results.group_reach import subjects_models
+from ..results.new_subjects import fitted_model, statistics_of
+from ..results.risk import risk_question, risk_table, still_at_risk
+from ..results.stored_result import Result, tail_probabilities
+from ..results.survival import require_hazard
+from ..results.time_grids import as_horizon, time_grids, usual_span
+from ..sde.sde import SDE
+from ..summaries.statistics import Statistics, model_and_paths
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ForecastQuestions:
+    core: Result
+
+    def predict(
+        self,
+        subjects: Any = None,
+        times: Any = None,
+        *,
+        horizon: float | None = None,
+        x0: Any = None,
+        t0: float | None = None,
+        replicate: bool = False,
+        paths: bool = False,
+        level: float = 0.95,
+        draws: int = 2000,
+        seed: int = 0,
+        sde: SDE | None = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """Forecast observed subjects from their last points: a median and a band for each time.
+
+        For counts, ratings and yes or no, `estimate` is the mean, and the band's ends are possible
+        values. A curve warns where it goes beyond the times from which it was learned. With events,
+        each time's band is that of a subject who is still there, given how its follow-up ended.
+
+        Args:
+            subjects: one name or several; all by default. Or `Paths` of other subjects.
+            times: on the clock of the paths.
+            horizon: instead of `times`, how far to go, in 20 steps. By default a quarter of a
+                typical path's length.
+            x0, t0: predict an unseen subject that has the value x0 at time t0. By default t0 is
+                the earliest time in the data. If the start is modelled, x0 also says who it may be.
+            replicate: rerun each subject from its first point with new effects from the
+                population: the paper's posterior predictive check.
+            paths: return the `draws` simulated paths as columns, and not their band.
+            sde: only for a loaded fit whose SDE was user-written.
+            covariates: their values from now on: for each name one, or one for each time. Any
+                other keeps each subject's last value, or for an unseen subject its mean. One that
+                shifts "slope" is multiplied by all the time since the origin, as in the fit.
+        """
+        stats, index = self._asked_about(subjects, sde)
+        if t0 is not None and x0 is None:
+            raise ValueError("`t0` is when a new subject starts. Give its value `x0` as well.")
+        if x0 is not None and (subjects is not None or replicate):
+            raise ValueError("`x0` starts a new subject. Leave out `subjects` and `replicate`.")
+        if covariates is not None and replicate:
+            raise ValueError(
+                "A replicate has its subject's own covariates. Leave out `covariates`."
+            )
+        model, observed = fitted_model(stats, sde), model_and_paths(stats)[1]
+        rng, probabilities = arguments.generator(seed), tail_probabilities(level)
+        question = Forecast(
+            time_grids(observed, index if x0 is None else None, times, horizon, replicate, t0),
+            covariates,
+            None if paths else probabilities,
+            arguments.whole("draws", draws),
+            replicate,
+        )
+        if x0 is not None:
+            return unseen_table(rng, self.core, model, x0, question)
+        return subjects_table(rng, self.core, stats, model, index, question)
+
+    def time_to(
+        self,
+        threshold: float,
+        subjects: Any = None,
+        *,
+        horizon: float | None = None,
+        level: float = 0.95,
+        direction: str | None = None,
+        coordinate: str | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+        sde: SDE | None = None,
+    ) -> pd.DataFrame:
+        """Each subject's chance of reaching a threshold within the horizon, and the time of it.
+
+        Times are on the paths' clock, and <NA> where they lie beyond the horizon. If a recorded
+        value has reached the threshold already, the probability is 1 and the interval is the step
+        in which that happened. Otherwise it is the process that must reach it, with no noise and
+        whether or not an event comes first.
+        For counts, ratings and yes or no, the threshold is always on their mean or probability.
+
+        Args:
+            subjects: one name or several; all by default. Or `Paths` of other subjects.
+            horizon: counted from each subject's last point. By default a typical path's length.
+            direction: "up" or "down". By default, from the side of each subject's first value, or
+                for such a mean from the side on which it last was.
+            coordinate: which one must reach the threshold, if the state is a vector.
+            draws: simulated paths for each subject; by default 4,000, and fewer for many subjects.
+        """
+        stats, index = self._asked_about(subjects, sde)
+        model, paths = fitted_model(stats, sde), model_and_paths(stats)[1]
+        usual = 4_000_000 // len(index)
+        question = Crossing(
+            arguments.number("threshold", threshold, above=model.lower_bound),
+            usual_span(model_and_paths(self.core.stats)[1])
+            if horizon is None
+            else as_horizon(paths, horizon),
+            direction,
+            tail_probabilities(level),
+            arguments.whole("draws", np.clip(usual, 100, 4000) if draws is None else draws),
+            column_of(paths, coordinate),
+        )
+        rng, parts = arguments.generator(seed), subjects_models(self.core, stats, index, model)
+        tables = [
+            crossing_table(rng, self.core, stats, own, index[rows], question) for own, rows in parts
+        ]
+        return pd.concat(tables).iloc[np.argsort(np.concatenate([rows for _, rows in parts]))]
+
+    def risk(
+        self,
+        subjects: Any = None,
+        *,
+        horizon: float,
+        level: float = 0.95,
+        draws: int | None = None,
+        seed: int = 0,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The chance of the event within the horizon, for subjects who have not had it.
+
+        The interval holds the chance that a subject would be given if its true course were known.
+
+        Args:
+            subjects: one name or several; by default all who are still at risk. Or `Paths` of
+                other subjects, who are taken to be free of the event at their last points unless
+                they were read with `event`.
+            horizon: counted from the end of each subject's follow-up.
+            draws: simulated paths for each subject; by default 4,000, and fewer for many subjects.
+            covariates: for each name, its one value from the last point on.
+        """
+        require_hazard(model_and_paths(self.core.stats)[0])
+        stats, index = self._asked_about(subjects, None)
+        model, paths = model_and_paths(stats)
+        require_hazard(model)
+        index = still_at_risk(paths, index, subjects is not None)
+        usual = np.clip(1_000_000 // len(index), 300, 4000)
+        question = risk_question(
+            paths,
+            index,
+            as_horizon(paths, horizon),
+            covariates,
+            tail_probabilities(level),
+            arguments.whole("draws", usual if draws is None else draws),
+        )
+        return risk_table(arguments.generator(seed), self.core, stats, model, index, question)
+
+    def _asked_about(self, subjects: Any, sde: SDE | None) -> tuple[Statistics, np.ndarray]:
+        """Some of the fit's own subjects, or all of new ones; and their positions."""
+        if not isinstance(subjects, Paths | Statistics):
+            return self.core.stats, self.core.positions(subjects)
+        stats = statistics_of(self.core.stats, subjects, sde)
+        return stats, np.arange(len(stats))
