@@ -8,7 +8,7 @@ import sdemix_jax as sm
 from sdemix_jax.filtering.tridiagonal import Chain
 from sdemix_jax.sde import families
 from sdemix_jax.sde.catalogue import FAMILY_NAMES
-from sdemix_jax.sde.tilted_moments import Cavity
+from sdemix_jax.sde.tilted_moments import Cavity, Interval
 
 NOISE, CUTS = 0.6, np.array([-np.inf, 0, 1.2, 3, np.inf])
 
@@ -115,3 +115,14 @@ def test_log_lambda_agrees_with_brute_force_where_paths_wander(name):
     np.testing.assert_allclose(found, exact, atol=0.05)
     wrong = [brute_force(name, *row, limits, 0.9, 0.3, mean, covariance) for row in rows[:8]]
     assert np.abs(found[:8] - wrong).max() > 0.05
+
+
+def test_many_small_counts_get_scipys_masses_from_a_table():
+    rng = np.random.default_rng(0)
+    counts, eta = 1.0 * rng.poisson(3, 500), rng.normal(1, 1, (2, 500))
+    seen, mean = Interval(counts, counts), np.exp(eta)
+    for family, known in (
+        (families.Poisson(), stats.poisson(mean)),
+        (families.NegativeBinomial(2.5), stats.nbinom(2.5, 2.5 / (2.5 + mean))),
+    ):
+        np.testing.assert_allclose(family.log_density(seen, eta, 1.0), known.logpmf(counts))
