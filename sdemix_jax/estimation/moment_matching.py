@@ -102,7 +102,7 @@ def matched_factors(
     for floor in _FLATTEST * 4.0 ** np.arange(1, 8):
         peaks = shift * (1 + 1 / np.maximum(gained, _FLATTEST))
         heights = mass + 0.5 * (np.log1p(gained) + shift * peaks).sum(1) - _OVERSHOOT
-        is_flat = (gained < np.minimum(shift**2, floor)) & (heights > ceiling[owners])[:, None]
+        is_flat = (gained < np.minimum(shift**2, floor)) & ~(heights <= ceiling[owners])[:, None]
         if len(suspects := np.flatnonzero(is_flat.any(1) & ~is_cleared)):
             whose = likelihood.take(owners[suspects])
             theta = mean + linalg.matvec(axes[suspects], peaks[suspects]) @ loading.T

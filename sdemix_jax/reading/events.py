@@ -12,7 +12,6 @@ from ..base.notes import Note, Phrase, option, refusal, spell, typed_flag
 from ..base.wording import counted, listing, picked
 from .cells import Column
 from .names import plain_name
-from .points import Series
 
 END, EVENT = "end", "event"  # The columns of `Paths.events`.
 # Among the covariates of `Points`, under names that no file has: the end, and the status as a
@@ -20,6 +19,7 @@ END, EVENT = "end", "event"  # The columns of `Paths.events`.
 CARRIED = ("\0end", "\0status", "\0label")
 _YES, _NO = ("1", "true", "t", "yes", "y"), ("0", "false", "f", "no", "n")
 _FAR, _FEWEST = 20, 10  # In spans of all times; and the subjects from whom that span tells.
+NO_EVENTS = "no events"  # The kind of the note on a code that nobody has.
 GIVE_EVENT = Phrase("event=(time, status)", "--event TIME STATUS")
 
 
@@ -33,6 +33,10 @@ def checked_event(event: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     return tuple(event[:2]), tuple(code for each in event[2:] for code in arguments.distinct(each))
 
 
+def unused_codes(status: Column, labels: Column, codes: Sequence[Any]) -> list[Any]:
+    return [code for code in codes if not (status.matches([code]) | labels.matches([code])).any()]
+
+
 def statuses_of(
     status: Column, labels: Column, codes: Sequence[Any], notes: list[Note]
 ) -> np.ndarray:
@@ -43,9 +47,9 @@ def statuses_of(
     found = listing([plain_name(code) for code in labels.cells[~is_gap].unique()], 10)
     if codes:
         is_event = status.matches(codes) | labels.matches(codes)
-        if unused := [c for c in codes if not (status.matches([c]) | labels.matches([c])).any()]:
+        if unused := unused_codes(status, labels, codes):
             problem = f"No subject has the status {listing(unused)}: there is only {found}."
-            notes.append(Note("no events", problem, "If you meant one of those, name it."))
+            notes.append(Note(NO_EVENTS, problem, "If you meant one of those, name it."))
     else:
         is_event = status.matches(_YES)
         if (odd := ~(is_event | is_gap | status.matches(_NO))).any():
@@ -78,12 +82,11 @@ def of_rows(
     statuses: np.ndarray,
     owners: np.ndarray,
     names: list[Any],
-    found: tuple[Sequence[Any], Sequence[np.ndarray], Source],
+    subjects: Sequence[Any],
+    times: Sequence[np.ndarray],
+    source: Source,
 ) -> pd.DataFrame:
-    """`Paths.events`, for the subjects that were `found`, with their times and their source.
-
-    An end and a status may stand on any of a subject's rows, if those agree.
-    """
+    """`Paths.events`. An end and a status may stand on any of a subject's rows, if those agree."""
     rows = pd.DataFrame({END: ends, EVENT: statuses})[owners >= 0]
     own = rows.groupby(np.array(names, object)[owners[owners >= 0]], sort=False)
     for name, what in ((END, "end of follow-up"), (EVENT, "status")):
@@ -92,16 +95,16 @@ def of_rows(
                 f"The {what} differs between the rows of {counted(len(who), 'subject')} "
                 f"({listing(who)}). Give each subject its final one: on every row, or on just one."
             )
-    ends, statuses = own.first().loc[list(found[0])].to_numpy().T
-    return _table(ends, statuses, *found)
+    ends, statuses = own.first().loc[list(subjects)].to_numpy().T
+    return _table(ends, statuses, subjects, times, source)
 
 
-def far_end_notes(found: Series) -> list[Note]:
+def far_end_notes(events: pd.DataFrame | None, times: Sequence[np.ndarray]) -> list[Note]:
     """A date in 9999 often stands for a subject who is still followed."""
-    if found.events is None or len(found.subjects) < _FEWEST:
+    if events is None or len(events) < _FEWEST:
         return []
-    times = np.concatenate(found.times)
-    if not (who := picked(found.subjects, found.events[END] > times.max() + _FAR * np.ptp(times))):
+    points = np.concatenate(times)
+    if not (who := events.index[events[END] > points.max() + _FAR * np.ptp(points)].tolist()):
         return []
     problem = f"The follow-up of {listing(who)} ends far beyond all points, and may be a mere code."
     return [Note("missing codes", problem, "Give the time that each was last seen.", subjects=who)]

@@ -17,7 +17,7 @@ from .cells import Column, is_missing
 from .censoring import MARKS
 from .columns import FLAGS, Request, plain
 from .covariates import no_dates, typed
-from .long_form import gather, long_request
+from .long_form import condensed, gather, long_request
 from .names import plain_name
 from .omissions import code_notes, dose_notes
 from .points import Points, require_whole
@@ -164,13 +164,25 @@ def _covariate(points: Points, name: str, reading: Reading) -> np.ndarray:
     return points.column(name).numbers(reading.decimal)  # Which names the cell that is none.
 
 
-def _described(points: Points, reading: Reading) -> dict[str, np.ndarray]:
+def _unused_notes(codes: Sequence[Any]) -> list[Note]:
+    problems = (f"No subject has the status {code!r}." for code in codes)
+    return [Note(events.NO_EVENTS, problem, "Check its spelling.") for problem in problems]
+
+
+def of_all_parts(notes: Sequence[Sequence[Note]]) -> list[Note]:
+    """What `read_part` said of each. A code is unused only if it is so in all."""
+    unused = [n for n in notes[0] if n.kind == events.NO_EVENTS and all(n in own for own in notes)]
+    others = [note for own in notes for note in own if note.kind != events.NO_EVENTS]
+    return condensed(others, "partition") + unused
+
+
+def _described(points: Points, reading: Reading, notes: list[Note]) -> dict[str, np.ndarray]:
     request = reading.request
     found = {covariate_column(name): _covariate(points, name, reading) for name in request.varying}
     if request.event:
         ends, status, labels = map(points.column, events.CARRIED)
         events.require_alike(points.column("time"), ends, "days")
-        # A part may well lack a code that others have, so that gets no note.
+        notes += _unused_notes(events.unused_codes(status, labels, request.event_codes))
         statuses = events.statuses_of(status, labels, request.event_codes, [])
         found |= {events.END: _times(ends, reading), events.EVENT: statuses}
     return found
@@ -191,9 +203,12 @@ def types_of(reading: Reading) -> dict[str, type]:
 
 def read_part(frame: pd.DataFrame, k: int, reading: Reading) -> tuple[dict[str, Any], list[Note]]:
     """Each row that is or should be a measurement, or that may describe its subject."""
-    notes: list[Note] = []
     if not len(frame):
-        return {name: np.zeros(0, kind) for name, kind in types_of(reading).items()}, notes
+        nothing: dict[str, Any] = {
+            name: np.zeros(0, kind) for name, kind in types_of(reading).items()
+        }
+        return nothing, _unused_notes(reading.request.event_codes)
+    notes: list[Note] = []
     points = _points(frame, k, reading.request, notes)
     (owners, names), times = subject_codes(points), _times(points.column("time"), reading)
     values = values_of(points.cells["value"], points.column("value"), reading.decimal)[0][:, None]
@@ -206,7 +221,7 @@ def read_part(frame: pd.DataFrame, k: int, reading: Reading) -> tuple[dict[str, 
         "time": times,
         "value": values[:, 0],
         "is_gap": is_gap,
-        **(described := _described(points, reading)),
+        **(described := _described(points, reading, notes)),
     }
     kept = owners >= 0 if described else is_seen | is_gap
     return {name: cells[kept] for name, cells in columns.items()}, notes

@@ -131,8 +131,10 @@ def read_series(
     found = assemble(points, owners, names, times, values, sides, calendar, duplicates, notes)
     if request.event:
         whose = found.subjects, found.times, found.source
-        found = found._replace(events=events.of_rows(ends, statuses, owners, names, whose))
-        found = found._replace(notes=(*found.notes, *events.far_end_notes(found)))
+        found = found._replace(events=events.of_rows(ends, statuses, owners, names, *whose))
+        found = found._replace(
+            notes=(*found.notes, *events.far_end_notes(found.events, found.times))
+        )
     limits = implied_limits(values, sides, request.limits)
     categories = read[0][1] if all(words == read[0][1] for _, words in read) else ()
     found = found._replace(source=found.source._replace(limits=limits, categories=categories))

@@ -9,7 +9,6 @@ from scipy import special
 
 from ..base.notes import Note, warn
 from ..base.progress import stage
-from ..base.runs import begins_of
 from ..base.wording import counted, listing, picked
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, follow_up_of, last_times_of
@@ -17,6 +16,7 @@ from ..sde.model import Model
 from ..sde.regressors import given_covariates
 from ..summaries.statistics import Statistics, model_and_paths
 from .forecast_tables import Forecast, subjects_draws
+from .shared_tables import unshared_notes
 from .stored_result import Result
 from .survival import counts_from_entry, hazard_zeros, late_notes
 
@@ -39,7 +39,7 @@ def _estimate_and_interval(log_weights: Array, probabilities: Array) -> Array:
     order = np.argsort(chances)
     chances, weights = chances[order], special.softmax(log_weights[0])[order]
     mean = min(weights @ chances, 1.0)
-    lower, upper = np.interp(probabilities[1:], begins_of(weights) / 2, chances)
+    lower, upper = np.interp(probabilities[1:], np.cumsum(weights) - weights / 2, chances)
     return np.array([mean, min(lower, mean), max(upper, mean)])
 
 
@@ -73,6 +73,7 @@ def risk_table(
     if not counts_from_entry(*fitted):  # The fit's survival curves are on the paths' clock.
         latest += hazard_zeros(*fitted)[0]
     warn(*late_notes(*fitted, latest))
+    warn(*unshared_notes(result))
     cells = np.zeros((len(index), 3))
     for row, drawn in subjects_draws(rng, result, stats, model, index, question):
         cells[row] = _estimate_and_interval(drawn.log_weights, question.probabilities)

@@ -16,9 +16,15 @@ _DRAWS = 4000
 NO_SHARED_ERRORS = Note(
     "no shared errors",
     "This fit holds no errors for what its subjects share, and its intervals take that as known. "
-    "It comes from an estimated SDE, from Dask, or from a file of an earlier release.",
+    "It comes from an estimated SDE, long paths on Dask, or a file of an earlier release.",
     "For those errors, fit the paths in memory with a new SDE.",
 )
+
+
+def unshared_notes(result: Result) -> list[Note]:
+    """For answers whose intervals come mostly from what is shared, as from a hazard."""
+    is_estimated = bool(result.stats.sde and result.stats.sde.core.estimates.from_paths)
+    return [NO_SHARED_ERRORS] * (is_estimated and result.shared_errors is None)
 
 
 def _errors(result: Result, model: Model) -> Blocks:

@@ -18,6 +18,7 @@ from ..sde.model import Model
 from ..sde.regressors import Given, given_covariates
 from ..summaries.statistics import model_and_paths
 from .group_reach import group_models
+from .shared_tables import unshared_notes
 from .stored_result import Result
 from .time_grids import as_times
 from .trajectories import new_members
@@ -187,6 +188,7 @@ def survival_table(
             )
         grid = as_times(paths, times)
         warn(*late_notes(model, paths, grid[-1]))
+    warn(*unshared_notes(result))
     given = given_covariates(model, covariates, 1)
     totals, sds = group_survival(rng, result, count, model, grid, given)
     factors = np.exp(np.minimum(-special.ndtri(probabilities) * sds[..., None], 100))

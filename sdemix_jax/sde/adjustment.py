@@ -314,6 +314,24 @@ def with_rare_subjects(index: Array, paths: Paths, names: list[str]) -> Array:
     return np.unique(np.concatenate(parts))
 
 
+def rare_terms(model: Model, paths: Paths) -> list[int]:
+    """The places of those that rest on so few subjects that a sample holds them all."""
+    terms, z, owners = model.observation.terms, covariates_of(model, paths), owners_of(paths)
+
+    def is_rare(points: Array) -> bool:
+        return len(np.unique(owners[points])) < _FOR_EACH_CATEGORY
+
+    def is_baseline(term: Term) -> Array:
+        own = z[:, [other.covariate == term.covariate for other in terms]]
+        return (own == own.min(0)).all(1)
+
+    return [
+        j
+        for j, term in enumerate(terms)
+        if is_rare(z[:, j] != np.median(z[:, j])) or (term.category and is_rare(is_baseline(term)))
+    ]
+
+
 def spelled_adjustment(adjust: Adjust) -> Phrase:
     targets = targets_of(adjust)
     shown = targets[VALUE] if list(targets) == [VALUE] else targets

@@ -11,15 +11,9 @@ from ..base.notes import Note, Phrase, has_kind, refusal, spell, warn
 from ..base.progress import bars, stage
 from ..estimation.euler_diffusion import NO_STEPS
 from ..mixture.linalg import Array
-from ..paths.paths import (
-    Paths,
-    require_paths,
-)
+from ..paths.paths import Paths, require_paths
 from ..paths.subsets import sample_positions, shortened, take
-from ..sde.adjustment import (
-    covariates_in,
-    with_rare_subjects,
-)
+from ..sde.adjustment import covariates_in, with_rare_subjects
 from ..sde.terms import Adjust
 from ..summaries.path_source import InMemory
 from ..summaries.pipeline import quiet_statistics
@@ -27,9 +21,7 @@ from ..summaries.rare_groups import with_rare_group
 from ..summaries.statistics import Statistics, model_and_paths, statistics_from
 from .candidates import Candidate, Space
 from .explanation import explain, model_in_words
-from .kind_of_values import (
-    assumptions_in_words,
-)
+from .kind_of_values import assumptions_in_words
 from .scorecard import SLACK
 from .search_space import Options, outset_of
 from .stepwise_search import StepwiseSearch

@@ -36,12 +36,7 @@ from ..sde.origins import FIRST, checked_origin, require_no_earlier
 from ..sde.terms import HAZARD, SLOPE, VALUE, Adjust
 from .bic import model_of
 from .candidates import NORMAL, Drift, Space, drift_of, ready_made
-from .kind_of_values import (
-    ValueKind,
-    has_many_ties,
-    kind_of_values,
-    tails_beat_spreads,
-)
+from .kind_of_values import ValueKind, has_many_ties, kind_of_values, tails_beat_spreads
 
 _LONG = 50  # Points in a usual path, from which the Euler sums are tried first.
 _OWN_NOISE = 5  # Points in a usual path, from which it can show a noise of its own.

@@ -26,7 +26,7 @@ from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..paths.paths import Paths
 from ..paths.subsets import sample_positions
-from ..sde.adjustment import with_rare_subjects
+from ..sde.adjustment import rare_terms, with_rare_subjects
 from ..sde.joint_model import sample_limits
 from ..sde.model import Model
 from ..sde.origins import FIRST
@@ -76,9 +76,15 @@ def estimate_from_sample(model: Model, data: PathSource) -> Estimated:
 def _polished(data: PathSource, model: Model, found: Solution) -> Solution:
     # With a σ for each subject, the sample's estimates stand.
     has_own = found.unknowns.own_sigma.any() or np.ndim(model.estimates.values.get("sigma", 1.0))
-    if has_own or not found.unknowns.shared:
+    # So does a coefficient that rests on a few: their scores say nothing of its curvature.
+    sample, rare = (
+        found.likelihood,
+        rare_terms(model, data.paths) if model.estimates.regressing else [],
+    )
+    held = {sample.layout.coefficients.start + j for j in rare}
+    if has_own or not (shared := tuple(j for j in found.unknowns.shared if j not in held)):
         return found
-    sample = found.likelihood
+    found = found._replace(unknowns=found.unknowns._replace(shared=shared))
     model = model.estimated(first_moments=sample.first_moments, substep=sample.substep, subjects=())
     for _ in range(_MOST_STEPS):
         at = found.likelihood.known[0], found.population, found.unknowns

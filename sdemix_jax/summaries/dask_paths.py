@@ -19,6 +19,7 @@ from ..paths.paths import Paths, beginnings, owners_of, with_limits
 from ..paths.subsets import joined, shortened, take, with_points
 from ..reading.columns import Request
 from ..reading.covariates import with_one_spelling
+from ..reading.events import far_end_notes
 from ..reading.long_form import condensed
 from ..reading.names import similar_names
 from ..reading.points import pieces
@@ -108,7 +109,8 @@ class Partitioned:
         tail = _TAIL if is_large(self.lengths) else self.lengths.max()
         kept = self._gathered(partial(_tails, tail))
         source = self.source._replace(ends_only=bool(kept.lengths.sum() < self.lengths.sum()))
-        kept = replace(kept, warnings=(*self.paths.warnings, *kept.warnings), core=source)
+        notes = *self.paths.warnings, *kept.warnings, *far_end_notes(kept.events, kept.times)
+        kept = replace(kept, warnings=notes, core=source)
         kept = with_fixed(
             _with_categories(kept, self.reading.categories), self.reading.request.varying
         )

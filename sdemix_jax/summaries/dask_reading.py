@@ -14,7 +14,6 @@ from ..paths.paths import Paths, check_points
 from ..reading import events, partitions
 from ..reading.columns import Request
 from ..reading.covariates import carried_forward
-from ..reading.long_form import condensed
 from ..reading.names import cleaned, natural_order
 from ..reading.partitions import Reading, covariate_column
 from ..reading.points import pieces
@@ -79,7 +78,7 @@ class DelayedFrame:
         outlines, gaps, others = zip(*found, strict=True)
         if not (filled := [outline for outline in outlines if len(outline)]):
             raise ValueError(_NO_VALUES)
-        self.notes += condensed([note for each in notes for note in each], "partition")
+        self.notes += partitions.of_all_parts(notes)
         counts = list(map(len, outlines))
         return Outline(pd.concat(filled, ignore_index=True), counts, sum(gaps), any(others))
 
@@ -113,28 +112,32 @@ def _read(reading: Reading, frame: pd.DataFrame, k: int) -> tuple[pd.DataFrame, 
     return pd.DataFrame(columns | {"subject": pd.Series(texts[codes], dtype=object)}), notes
 
 
-def _sorted_rows(frame: pd.DataFrame) -> tuple[Array, list[str], Array, Array]:
-    """Each row's subject, and their names; the rows that are points; and where each path begins."""
+class _Rows(NamedTuple):
+    owners: Array  # Each row's place among the names.
+    names: list[str]
+    points: Array  # The rows that have values, by subject and time.
+    paths: Paths
+
+
+def _sorted_rows(reading: Reading, frame: pd.DataFrame) -> _Rows:
     # Sorted, since a shuffle gives the rows in another order each time that it is computed.
     owners, names = pd.factorize(frame["subject"].to_numpy(object), sort=True)
-    order = np.lexsort((frame["time"].to_numpy(float, na_value=np.nan), owners))
-    order = order[frame["value"].notna().to_numpy()[order]]
-    return owners, list(names), order, np.flatnonzero(np.diff(owners[order], prepend=-1))
+    times, values = frame[["time", "value"]].to_numpy(float, na_value=np.nan).T
+    order = np.lexsort((times, owners))
+    order = order[~np.isnan(values[order])]
+    begins = np.flatnonzero(np.diff(owners[order], prepend=-1))
+    points = pieces(times[order], begins), pieces(values[order], begins)
+    paths = Paths(*points, tuple(names[owners[order[begins]]]), core=Source(reading.calendar))
+    check_points(paths)
+    return _Rows(owners, list(names), order, paths)
 
 
 def _as_paths(reading: Reading, frame: pd.DataFrame) -> Paths:
-    owners, names, order, begins = _sorted_rows(frame)
-    times, values = (
-        pieces(frame[name].to_numpy(float, na_value=np.nan)[order], begins)
-        for name in ("time", "value")
-    )
-    subjects = tuple(names[k] for k in owners[order[begins]])
-    check_points(paths := Paths(times, values, subjects, core=Source(reading.calendar)))
-    return paths
+    return _sorted_rows(reading, frame).paths
 
 
 def _described(reading: Reading, frame: pd.DataFrame) -> Paths:
-    paths, (owners, names, order, _) = _as_paths(reading, frame), _sorted_rows(frame)
+    owners, names, order, paths = _sorted_rows(reading, frame)
     columns = {name: frame[covariate_column(name)] for name in reading.request.varying}
     times, values = frame[["time", "value"]].to_numpy(float, na_value=np.nan).T
     notes: list[Note] = []
@@ -146,7 +149,7 @@ def _described(reading: Reading, frame: pd.DataFrame) -> Paths:
         return paths
     ends, statuses = frame[[events.END, events.EVENT]].to_numpy(float, na_value=np.nan).T
     whose = paths.subjects, paths.times, paths.core
-    return replace(paths, events=events.of_rows(ends, statuses, owners, names, whose))
+    return replace(paths, events=events.of_rows(ends, statuses, owners, names, *whose))
 
 
 def _outline(reading: Reading, frame: pd.DataFrame) -> tuple[pd.DataFrame, int, bool]:

@@ -36,6 +36,7 @@ _FEW = 150  # Subjects, whose least factors cost too little to be worth pruning.
 _MOST, _MOST_EACH = 8000, 16
 _FEWEST_CELLS, _IN_A_CELL = 300, 25  # Of many subjects, one in each cell is probed.
 _BLOCK = 8000  # Subjects at a time; fewer with more skewed parameters.
+_WINDOWS = 60_000  # At a time.
 
 
 class Accuracy(NamedTuple):
@@ -205,16 +206,28 @@ def _factors(
     """The single factors; and those of the grid that each cell's representative needs."""
     windowed = partial(windowed_factors, reference=reference, order=accuracy.order)
     first = one_factor(likelihood, reference.mean, reference.covariance, accuracy.order)
-    labels, index = cells = _probed(first, reference, accuracy)
-    singles = first.take(index)._replace(owners=np.arange(len(index)))
-    found, needs = _fewest_factors(
-        likelihood.take(index), singles, cells.sizes, windowed, probes, accuracy
-    )
-    terms, is_other = _replaced(first, index, found), index[labels] != np.arange(len(labels))
+    cells, n = _probed(first, reference, accuracy), len(first.owners)
+
+    def probed(index: Array, sizes: Array) -> tuple[Terms, dict[Grid, Array]]:
+        singles = first.take(index)._replace(owners=np.arange(len(index)))
+        return _fewest_factors(likelihood.take(index), singles, sizes, windowed, probes, accuracy)
+
+    found, needs = probed(cells.representatives, cells.sizes)
+    terms = _replaced(first, cells.representatives, found)
+    is_other = cells.representatives[cells.labels] != np.arange(n)
     for grid, is_needed in needs.items():
-        if len(others := np.flatnonzero(is_needed[labels] & is_other)):
-            finer = windowed(likelihood.take(others), first.evidence.take(others), grid)
-            terms = _replaced(terms, others, finer)
+        others, most = (
+            np.flatnonzero(is_needed[cells.labels] & is_other),
+            _WINDOWS // math.prod(grid),
+        )
+        for some in (others[begin : begin + most] for begin in range(0, len(others), most)):
+            finer = windowed(likelihood.take(some), first.evidence.take(some), grid)
+            terms = _replaced(terms, some, finer)
+    # One factor is exact at the population. Those whom a grid does not suit show it there.
+    errors = np.subtract(*(each.log_integrals(n, *reference[:2]) for each in (terms, first)))
+    errors = is_other * np.nan_to_num(np.abs(errors), nan=1e9, posinf=1e9)
+    if len(worst := np.argsort(-errors)[: min((errors > _TOLERANCE).sum(), len(cells.sizes))]):
+        terms = _replaced(terms, worst, probed(worst, np.ones(len(worst)))[0])
     # Under pseudo-observations, windows spread far along a plateau.
     if accuracy.economical or likelihood.has_pseudo_observations:
         terms = _pruned(terms, probes, accuracy.tolerance / 3)

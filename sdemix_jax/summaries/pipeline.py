@@ -32,6 +32,7 @@ from ..sde.joint_model import with_hazard
 from ..sde.measurement import USUAL_FAMILY, for_values
 from ..sde.model import COURSES, Model
 from ..sde.origins import with_origin
+from ..sde.regressors import covariates_of
 from ..sde.sde import SDE
 from ..sde.specification import USUAL_NOISE, specified_model
 from ..sde.terms import Adjust
@@ -125,7 +126,8 @@ def quiet_statistics(
     if is_joint:
         check_values(model, data.paths)
     model = with_hazard(model, data.paths, joint)
-    model = with_open_values(with_adjustment(model, data.paths, adjust), data.paths)
+    model = with_adjustment(model, data.paths, adjust)
+    model = with_open_values(_centred_on_all(model, data) if adjust else model, data.paths)
     if COURSES in model.estimates.from_paths:
         model = learned_beside_covariates(model, sample_of(model, data, for_curve=True), data.paths)
     estimate_shared, summarise_subjects = _stages(model, data)
@@ -170,6 +172,22 @@ def _source(paths: Any, model: Model, adjust: Adjust, event: Any) -> PathSource:
         return data
     data.keep(limits)
     return data if is_large(data.lengths) else InMemory(data.paths)
+
+
+def _covariate_totals(model: Model, paths: Paths) -> Array:
+    return covariates_of(model, paths).sum(0)
+
+
+def _centred_on_all(model: Model, data: PathSource) -> Model:
+    """A covariate that changes has another mean over the points that were kept."""
+    if not data.paths.core.ends_only or (varying := data.paths.varying) is None:
+        return model
+    totals = sum(part for _, part in data.each(partial(_covariate_totals, model)))
+    terms = (
+        term._replace(centre=term.centre + term.scale * float(mean) * (term.covariate in varying))
+        for term, mean in zip(model.observation.terms, totals / data.lengths.sum(), strict=True)
+    )
+    return model.observed(terms=tuple(terms))
 
 
 def _distinct_values(model: Model, data: PathSource) -> tuple[Array, Array]:

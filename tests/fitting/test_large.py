@@ -133,12 +133,13 @@ def test_dask_gives_the_result_in_memory_whether_or_not_the_data_fit(
 
 @pytest.mark.parametrize("tail", [20, 2])
 @pytest.mark.slow
-def test_dask_gives_the_coefficients_and_the_hazard_of_memory(monkeypatch, tail):
+def test_dask_gives_the_coefficients_and_the_hazard_of_memory(monkeypatch, recwarn, tail):
     import dask.dataframe
 
     frame = event_designs.Design().cohort(0, 300).paths(event_designs.VISITS).to_frame()
     frame["sex"] = np.where(frame["subject"] % 2, "F", "M")
     frame["drug"] = 1 * ((frame["subject"] % 3 == 0) & frame["time"].between(2, 3))
+    frame.loc[frame["subject"] == 299, "sex"] = "X"
     frame["value"] += 4 * (frame["sex"] == "M") - 3 * frame["drug"]
     monkeypatch.setattr(chunks, "MOST_SUBJECTS", 200)
     monkeypatch.setattr(dask_paths, "_TAIL", tail)
@@ -152,7 +153,11 @@ def test_dask_gives_the_coefficients_and_the_hazard_of_memory(monkeypatch, tail)
         ours, theirs = (getattr(fit, table)() for fit in (spread, plain))
         assert (abs(ours["estimate"] - theirs["estimate"]) < 0.3 * theirs["std_error"]).all()
         assert ours["std_error"].isna().all() == spread.stats.paths.core.ends_only == (tail == 2)
+    centres = ([t.centre for t in fit.stats.sde.core.observation.terms] for fit in (spread, plain))
+    np.testing.assert_allclose(*centres)
+    recwarn.clear()
     risks = [fit.risk(horizon=2.0)["estimate"] for fit in (spread, plain)]
+    assert mentions([str(w.message) for w in recwarn], "holds no errors") == (tail == 2)
     np.testing.assert_allclose(*risks, atol=0.06)
     with pytest.raises(TypeError, match="Give it to read_paths"):
         sm.statistics(line, paths, event=event)

@@ -160,3 +160,16 @@ def test_a_frames_own_order_of_categories_gives_the_baseline():
     arms = pd.Categorical(np.repeat(["placebo", "drug", "drug"], 4), ["placebo", "drug"])
     found = described(DESCRIBED.assign(arm=arms)).covariates["arm"]
     assert found.cat.categories.tolist() == ["placebo", "drug"]
+
+
+def test_a_code_is_missed_only_if_no_part_has_it_and_a_far_end_is_told():
+    frame = pd.concat(
+        [DESCRIBED.assign(id=BASE["id"] + 3 * k) for k in range(4)], ignore_index=True
+    )
+    frame.loc[frame["id"] == 11, ["end", "cause"]] = 99999, "relapse"
+    asked = Request(event=("end", "cause"), event_codes=("relapse", "deaht"))
+    data = Partitioned(dask.dataframe.from_pandas(frame, 4, sort=False), True, asked)
+    data.keep(None)
+    *_, unused, far = data.paths.warnings
+    assert not any("'relapse'" in note for note in data.paths.warnings)
+    assert "'deaht'" in unused and far.subjects == (11,)

@@ -10,6 +10,7 @@ import sdemix_jax as sm
 from benchmarks.event_designs import DESIGNS, OTHERS
 from sdemix_jax.base.notes import has_kind
 from sdemix_jax.paths.subsets import sample_positions
+from sdemix_jax.results.risk import _estimate_and_interval
 from sdemix_jax.results.survival import kaplan_meier
 
 LINES = {"random": ["start", "drift"]}
@@ -302,3 +303,10 @@ def test_dropout_is_told_only_where_it_goes_with_the_values():
     kept = [x[: np.argmax(np.r_[np.abs(x) > 3, True]) + 1] for x in walks]
     (note,) = notes(sm.Paths.from_arrays([np.arange(len(x)) for x in kept], kept))
     assert "with extreme values" in note
+
+
+def test_the_interval_of_a_risk_has_the_quantiles_of_its_paths():
+    chances = (np.arange(4000) + 0.5) / 4000
+    log_weights = np.array([0 * chances, np.log1p(-chances)])
+    found = _estimate_and_interval(log_weights, np.array([0.5, 0.025, 0.75]))
+    np.testing.assert_allclose(found, [0.5, 0.025, 0.75], atol=1e-6)
