@@ -115,7 +115,8 @@ def component_scores(
     k, linear = len(likelihood.nonlinear), list(likelihood.linear)
 
     def work(index: Array) -> tuple[Array, Array, Array, Mode]:
-        part, own = likelihood.take(index), normal.take(index)
+        part = likelihood if len(index) == len(normal.mean) else likelihood.take(index)
+        own = normal.take(index)
         mode = find_mode(part, own)
         z, weights = nodes_around(mode, order)
         parameters = parameters_for(own, z)

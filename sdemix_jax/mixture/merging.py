@@ -103,11 +103,11 @@ def merged(
     errors = np.sqrt(np.maximum(squares - totals**2 / n, 1e-12 * squares))[-_HELD_OUT:]
     places, most = places_of(evidence, *overall_moments(parts)), cells
     while _GAIN * most <= n and most <= _MOST_CELLS:
-        labels, representatives = Cells.of(places, most)
-        features = _features(summary.take(representatives), parts, probes)
-        counts = _raked(1.0 * np.bincount(labels), features[:, :-_HELD_OUT], totals[:-_HELD_OUT])
+        found = Cells.of(places, most)
+        features = _features(summary.take(found.representatives), parts, probes)
+        counts = _raked(1.0 * found.sizes, features[:, :-_HELD_OUT], totals[:-_HELD_OUT])
         if (np.abs(counts @ features - totals)[-_HELD_OUT:] <= _ERROR * errors).all():
-            return Merged(representatives, counts)
+            return Merged(found.representatives, counts)
         most *= 2
     return None
 

@@ -32,8 +32,9 @@ def typed(cells: pd.Series, decimal: str, may_have_commas: bool) -> pd.Series:
         return texts.mask(texts == "").mask(named, cells)
 
 
-def no_dates(name: str) -> ValueError:
-    return ValueError(f"The covariate {name!r} holds dates or durations. Convert it to numbers.")
+def require_no_dates(name: str, cells: pd.Series) -> None:
+    if cells.dtype.kind in "Mm":
+        raise ValueError(f"The covariate {name!r} holds dates or durations. Convert it to numbers.")
 
 
 def with_one_spelling(

@@ -16,7 +16,7 @@ from . import events, spellings
 from .cells import Column, is_missing
 from .censoring import MARKS
 from .columns import FLAGS, Request, plain
-from .covariates import no_dates, typed
+from .covariates import require_no_dates, typed
 from .long_form import condensed, gather, long_request
 from .names import plain_name
 from .omissions import code_notes, dose_notes
@@ -74,8 +74,7 @@ def categories_of(sample: pd.DataFrame, reading: Reading) -> dict[str, list[str]
     found, described = {}, _points(sample, 0, reading.request, []).covariates
     for name in reading.request.varying:
         cells = typed(described[name], reading.decimal, False)
-        if cells.dtype.kind in "Mm":
-            raise no_dates(name)
+        require_no_dates(name, cells)
         if isinstance(cells.dtype, pd.CategoricalDtype):
             found[name] = list(map(plain_name, cells.cat.categories))
         elif cells.dtype.kind not in "biuf":
@@ -105,10 +104,8 @@ def witnesses_of(frame: pd.DataFrame, k: int, request: Request) -> Witnesses | N
     column, texts = points.column("time"), points.column("value").texts
     subjects = points.cells["subject"].to_numpy()
     if request.event:  # Times and ends settle each other's form.
-        column, subjects = (
-            column.followed_by(points.column(events.CARRIED[0])),
-            np.tile(subjects, 2),
-        )
+        column = column.followed_by(points.column(events.CARRIED[0]))
+        subjects = np.tile(subjects, 2)
     marked = pd.Series(
         [text for text in texts if "," in text or "." in text][:_WITNESSES], dtype=object
     )

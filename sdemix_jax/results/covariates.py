@@ -20,8 +20,8 @@ from ..base.wording import counted, listing, picked
 from ..mixture import linalg
 from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
-from ..reading.covariates import one_row_each
-from ..sde.adjustment import require_few, require_no_dates
+from ..reading.covariates import one_row_each, require_no_dates
+from ..sde.adjustment import require_few
 from ..summaries.statistics import Statistics
 from .groups import Grouped
 from .stored_result import with_gaps

@@ -11,7 +11,7 @@ from ..base.wording import joined, listing
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, beginnings, end_to_end, first_times_of, follow_up_of, owners_of
 from ..reading.cells import is_number
-from ..reading.covariates import no_dates
+from ..reading.covariates import require_no_dates
 from ..reading.names import plain_name
 from .measurement import rough_states
 from .model import Model
@@ -108,11 +108,6 @@ def _placed(model: Model, target: str, term: Term, changes: bool) -> list[Term]:
         term._replace(target=target + suffix, action=action, coordinate=c)
         for c, suffix in enumerate([f"_{name}" for name in equation.coordinates] or [""])
     ]
-
-
-def require_no_dates(name: str, cells: pd.Series) -> None:
-    if cells.dtype.kind in "Mm":
-        raise no_dates(name)
 
 
 def require_few(name: str, categories: Sequence[object]) -> None:

@@ -77,10 +77,8 @@ def _polished(data: PathSource, model: Model, found: Solution) -> Solution:
     # With a σ for each subject, the sample's estimates stand.
     has_own = found.unknowns.own_sigma.any() or np.ndim(model.estimates.values.get("sigma", 1.0))
     # So does a coefficient that rests on a few: their scores say nothing of its curvature.
-    sample, rare = (
-        found.likelihood,
-        rare_terms(model, data.paths) if model.estimates.regressing else [],
-    )
+    sample = found.likelihood
+    rare = rare_terms(model, data.paths) if model.estimates.regressing else []
     held = {sample.layout.coefficients.start + j for j in rare}
     if has_own or not (shared := tuple(j for j in found.unknowns.shared if j not in held)):
         return found

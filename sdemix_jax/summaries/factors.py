@@ -216,10 +216,8 @@ def _factors(
     terms = _replaced(first, cells.representatives, found)
     is_other = cells.representatives[cells.labels] != np.arange(n)
     for grid, is_needed in needs.items():
-        others, most = (
-            np.flatnonzero(is_needed[cells.labels] & is_other),
-            _WINDOWS // math.prod(grid),
-        )
+        others = np.flatnonzero(is_needed[cells.labels] & is_other)
+        most = _WINDOWS // math.prod(grid)
         for some in (others[begin : begin + most] for begin in range(0, len(others), most)):
             finer = windowed(likelihood.take(some), first.evidence.take(some), grid)
             terms = _replaced(terms, some, finer)

@@ -104,16 +104,18 @@ def sample_until(
         shortfall = (errors.max() / wanted) ** 2
         disagree = arviz_bridge.r_hat(counts, "split") > 1.1
         may_settle = tolerance is None and work >= _FOR_COMPONENTS
-        verdict = judge(run, errors) if shortfall <= 1 or spent or may_settle else None
-        if verdict and (shortfall <= 1 or spent):
+        is_due = shortfall <= 1 or spent
+        if is_due or may_settle:
+            verdict = judge(run, errors)._replace(wanted=wanted)
+        if is_due:
             r_hat, ess = np.array(list(verdict.weighed().values())).T
             if shortfall <= 1 and r_hat.max() <= LARGEST_R_HAT and ess.min() >= LEAST_ESS:
-                return verdict._replace(wanted=wanted)
+                return verdict
             shortfall, disagree = max(1.5, LEAST_ESS / ess.min()), r_hat.max() > 1.1
-        if verdict and may_settle and verdict.nearly_agrees and groups_settled(run):
+        if may_settle and verdict.nearly_agrees and groups_settled(run):
             return verdict._replace(only_groups=True)
-        if verdict and spent:
-            return verdict._replace(wanted=wanted)
+        if spent:
+            return verdict
         more = int(size * np.clip(1.15 * shortfall - 1, 0.25, 1 if disagree else 3))
         if tolerance is None:  # Not far past the point at which less is asked.
             ahead = _FOR_PRECISION - work if work < _FOR_PRECISION else 0.6 * work
