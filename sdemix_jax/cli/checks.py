@@ -27,9 +27,9 @@ def given(args: Namespace, names: Sequence[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def listed(given: list[list[Any]] | None) -> list[Any] | None:
+def listed(lists: list[list[Any]] | None) -> list[Any] | None:
     """Names may be separated by commas or spaces, and the flag repeated."""
-    return None if given is None else [name for names in given for name in names]
+    return None if lists is None else [name for names in lists for name in names]
 
 
 def grouped(pairs: Iterable[tuple[str, str]] | None) -> dict[str, list[str]]:

@@ -18,7 +18,10 @@ from .pipes import ignoring_broken_pipe
 
 def tell(found: Findings, as_json: bool, out: Path | None) -> None:
     with ignoring_broken_pipe(sys.stdout):
-        _print_json(found) if as_json else _print_text(found, out)
+        if as_json:
+            _print_json(found)
+        else:
+            _print_text(found, out)
     if as_json:
         return
     with ignoring_broken_pipe(sys.stderr):

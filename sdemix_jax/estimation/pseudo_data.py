@@ -16,7 +16,7 @@ from ..filtering.pseudo_observations import Pseudo, System, matching, propagate
 from ..filtering.tridiagonal import Chain
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, end_to_end, owners_of
-from ..sde.families import Family
+from ..sde.family import Family
 from ..sde.regressors import offsets_of
 from ..sde.tilted_moments import Cavity, Interval, Tilted
 from .reduced_rank import CurveData, CurveFit, improved

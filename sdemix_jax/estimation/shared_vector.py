@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from ..filtering.likelihood import Layout
 from ..mixture.linalg import Array
-from ..sde.families import Family
+from ..sde.family import Family
 from ..sde.hazard import ASSOCIATION
 from ..sde.model import COEFFICIENTS, COURSES, Model
 from ..sde.spare_courses import spare_courses, with_moved_courses

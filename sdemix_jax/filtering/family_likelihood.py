@@ -17,7 +17,7 @@ from ..base.runs import begins_of
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..sde.equation import Linear
-from ..sde.families import Family
+from ..sde.family import Family
 from ..sde.first_values import START_BLUR
 from ..sde.hazard import Hazard
 from ..sde.tilted_moments import Cavity, Interval

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from ..base.runs import begins_of
 from ..mixture import linalg
 from ..mixture.linalg import Array
-from ..sde.families import Family
+from ..sde.family import Family
 from ..sde.tilted_moments import Cavity, Interval, Tilted
 from .follow_up import AtRisk
 from .tridiagonal import Chain

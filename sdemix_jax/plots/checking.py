@@ -6,13 +6,13 @@ from matplotlib.patches import Patch
 
 from ..base import arguments
 from ..checks.quantile_bands import quantile_bands
-from ..paths.coordinates import are_tracks, column_of
+from ..paths.coordinates import are_tracks
 from ..paths.paths import value_counts
 from ..results.new_subjects import fitted_model
 from ..results.stored_result import Fitted
 from ..sde.sde import SDE
-from ..summaries.statistics import model_and_paths
 from . import style
+from .series import against_time, require_whole_paths
 
 
 def quantiles(
@@ -29,18 +29,11 @@ def quantiles(
     their first point, and other vector states one `coordinate`. Discrete values show their mean.
     """
     stats, rng = fit.core.stats, arguments.generator(seed)
-    model, data = fitted_model(stats, sde), model_and_paths(stats)[1]
-    if data.core.ends_only:
-        raise ValueError(
-            "This fit holds no whole paths to compare. Fit statistics(sde, paths) with Paths in "
-            "memory."
-        )
+    model, data = fitted_model(stats, sde), require_whole_paths(stats.paths)
     travelled = coordinate is None and are_tracks(data) and data.lengths.max() > 1
-    column = column_of(data, coordinate or next(iter(data.coordinates), None))
+    column, (time, value) = against_time(data, coordinate)
     found = quantile_bands(rng, fit.core.grouping.draws, model, data, column, travelled)
-    time, value = data.core.labels
-    if column is not None:
-        value = "distance from the first point" if travelled else data.coordinates[column]
+    value = "distance from the first point" if travelled else value
     ax = style.axes(ax, f"{time}, from each first point" if found.shifted else time, value)
     has_tails = not model.family.is_discrete or len(value_counts(data)[0]) > 2
     shown = [0, 1, 2] if has_tails else [1]

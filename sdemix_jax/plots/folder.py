@@ -53,8 +53,8 @@ def write_folder(folder: Path, found: Findings, title: str) -> None:
     tables = found.all_tables()
     text = page(found, title, tables)
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".sdemix-", dir=folder) as name:
-        aside = Path(name)
+    with tempfile.TemporaryDirectory(prefix=".sdemix-", dir=folder) as temporary:
+        aside = Path(temporary)
         try:
             schema.save(found.fit.core, aside / "fit.nc")
             for name, table in tables.items():

@@ -52,12 +52,8 @@ def typical_paths(fit: Fitted) -> pd.DataFrame | None:
 
 def main_pictures(found: Findings, typical: pd.DataFrame | None) -> Iterator[Picture]:
     """The first goes beside the answer."""
-    fit, shown, crossing, noun = (
-        found.fit,
-        found.shown,
-        found.crossing,
-        found.shown.core.grouping.noun,
-    )
+    fit, shown, crossing = found.fit, found.shown, found.crossing
+    noun = shown.core.grouping.noun
     result, varying = fit.core, fit.core.varying()
     if typical is not None:
         model = model_and_paths(result.stats)[0]

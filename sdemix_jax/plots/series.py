@@ -34,6 +34,15 @@ _MOST_NAMED = 16
 _MOST_VECTORS = 5000  # Points of one group. More are drawn as an image, to keep a file small.
 
 
+def require_whole_paths(data: Paths | None) -> Paths:
+    if data is None or data.core.ends_only:
+        raise ValueError(
+            "This fit holds no whole paths to draw. Fit statistics(sde, paths) with Paths in "
+            "memory."
+        )
+    return data
+
+
 def _points(data: Paths, i: int, column: int | None = None) -> Array:
     """Against time. A vector state gives one `column`, or else its first two in the plane."""
     shown = evenly_spaced(len(data.times[i]), _MOST_POINTS)
@@ -81,7 +90,7 @@ def _means_over_time(data: Paths, members: Array, column: int | None) -> tuple[A
     return np.bincount(bins, times) / sizes, np.bincount(bins, values) / sizes
 
 
-def _against_time(data: Paths, name: str | None) -> tuple[int | None, tuple[str, str]]:
+def against_time(data: Paths, name: str | None) -> tuple[int | None, tuple[str, str]]:
     """The column to draw, by default the first, and the labels."""
     column = column_of(data, name or next(iter(data.coordinates), None))
     time, value = data.core.labels
@@ -106,19 +115,14 @@ def paths(
     Of many subjects, an even sample of each group is drawn. A vector state is drawn as tracks in
     the plane of its first two coordinates, unless one `coordinate` is named.
     """
-    data = source if isinstance(source, Paths) else source.core.stats.paths
-    if data is None or data.core.ends_only:
-        raise ValueError(
-            "This fit holds no whole paths to draw. Fit statistics(sde, paths) with Paths in "
-            "memory."
-        )
+    data = require_whole_paths(source if isinstance(source, Paths) else source.core.stats.paths)
     groups, count, noun = np.zeros(len(data), int), 1, ""
     if not isinstance(source, Paths):
         grouping = by_classes(source, components).core.grouping
         groups, count, noun = grouping.likeliest(), grouping.count, grouping.noun
     wanted = np.intersect1d(groups, _wanted(group, count))
     in_plane = bool(data.coordinates) and coordinate is None
-    column, labels = (None, data.coordinates[:2]) if in_plane else _against_time(data, coordinate)
+    column, labels = (None, data.coordinates[:2]) if in_plane else against_time(data, coordinate)
     ax = style.axes(ax, *labels)
     most = _MOST_TRACKS if in_plane else _MOST_PATHS
     handles, stride = [], -(-np.isin(groups, wanted).sum() // most)
@@ -173,12 +177,9 @@ def draw_trajectories(
     group: int | None = None,
     at_means: bool = True,
 ) -> Axes:
-    (model, data), grouping, count = (
-        model_and_paths(fit.core.stats),
-        fit.core.grouping,
-        table.index[-1][0],
-    )
-    column, labels = _against_time(data, coordinate)
+    model, data = model_and_paths(fit.core.stats)
+    grouping, count = fit.core.grouping, table.index[-1][0]
+    column, labels = against_time(data, coordinate)
     table = _rows_of(table, data, column)
     if model.has_offsets and at_means and not model.family.is_discrete:
         data, labels = without_offsets(model, data), (labels[0], f"{labels[1]}, adjusted")
@@ -260,22 +261,19 @@ def forecast(
         subject = fit.core.stats.subjects[0]
     band = fit.predict(None if subject is None else [subject], **options)
     model, data = model_and_paths(fit.core.stats)
-    column, labels = _against_time(data, coordinate)
+    column, labels = against_time(data, coordinate)
     band = _rows_of(band, data, column).droplevel("subject")
     ax = style.axes(ax, *labels, "a new subject" if subject is None else subject)
+    index, first = [] if subject is None else fit.core.positions(subject), band.index[0]
     if subject is not None:
-        points = _points(data, fit.core.positions(subject)[0], column)
+        points, first = _points(data, index[0], column), data.times[index[0]][0]
         points = points[points[:, 0] <= band.index[-1]]
         ax.plot(*points.T, "o" if len(points) < 3 else "-", color="black", lw=0.9, label="observed")
-    _mark_censoring(ax, data, [] if subject is None else fit.core.positions(subject), column)
+        model = subjects_models(fit.core, fit.core.stats, np.asarray(index), model)[0][0]
+    _mark_censoring(ax, data, index, column)
     style.band(ax, band, f"{100 * options.get('level', 0.95):g}% band")
     label = model.family.quantity or "median"
     ax.plot(band.index, band["estimate"], "--", color=style.MAIN, label=label)
-    first = band.index[0]
-    if subject is not None:
-        index = fit.core.positions(subject)
-        first = data.times[index[0]][0]
-        model = subjects_models(fit.core, fit.core.stats, index, model)[0][0]
     end = known_times(model, np.array([first]))[1][0]
     if band.index[-1] > end:
         beyond = max(end, band.index[0]), band.index[-1]

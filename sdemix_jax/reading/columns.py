@@ -64,8 +64,12 @@ class Request(NamedTuple):
     event: tuple[Any, ...] = ()  # The columns of the end and the status,
     event_codes: tuple[Any, ...] = ()  # and what the event is called in the second.
 
+    @property
+    def roles(self) -> tuple[Any, Any, Any]:
+        return self.subject, self.time, self.value
+
     def is_header(self, cells: list[str]) -> bool:
-        given = {plain(name) for name in self[:3] if name is not None}
+        given = {plain(name) for name in self.roles if name is not None}
         return any(plain(cell) in given | {"frame"} or is_named(cell, "time") for cell in cells)
 
 
@@ -141,7 +145,7 @@ def split_off(
     found = [named_column(names, role, name, source) for name in wanted]
     if not found:
         return frame, frame.iloc[:, :0]
-    if used := [name for name in wanted if name in request[:3]]:
+    if used := [name for name in wanted if name in request.roles]:
         raise refusal(
             f"{listing(used)} is the subject, the time or the value. Leave it out of ",
             option(role),
@@ -193,7 +197,7 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
         problem = f"Cannot tell which column of {source} holds the {role}. "
         return refusal(problem, _one_of(role, names), wide, option("exclude"), ".")
 
-    asked = {plain(name) for name in request[:3] if name is not None}
+    asked = {plain(name) for name in request.roles if name is not None}
     counters = [
         j
         for j in range(min(len(names), time + 30))

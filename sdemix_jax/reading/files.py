@@ -9,7 +9,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from . import table as limits
+from . import table
 from .encodings import decode
 from .headers import IsHeader
 from .parquet import parquet_file, parquet_folder, partition_files
@@ -36,7 +36,7 @@ def read_table(
     if not hasattr(file, "read") and partition_files(Path(file)):
         return parquet_folder(Path(file))
     if hasattr(file, "read"):
-        content = file.read(limits.MOST_BYTES + 1)
+        content = file.read(table.MOST_BYTES + 1)
         name = Path(str(getattr(file, "name", "the file"))).name
         if isinstance(content, str):
             content, encoding = content.encode(), "utf-8"
@@ -68,7 +68,7 @@ def _unpacked(stream: Any, name: str) -> Any:
         packed = opener(stream)
         data = packed.read(_HELD)
         size = len(data)
-        while size <= limits.MOST_BYTES and (chunk := packed.read(_CHUNK)):
+        while size <= table.MOST_BYTES and (chunk := packed.read(_CHUNK)):
             size += len(chunk)
         check_size(size, name)
         if size > len(data):

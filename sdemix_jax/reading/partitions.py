@@ -57,14 +57,16 @@ def columns_of(sample: pd.DataFrame, asked: Request) -> tuple[Request, list[Any]
     needed = [
         name
         for name in sample.columns
-        if request.time is None or name in request[:3] or plain(name) in others
+        if request.time is None or name in request.roles or plain(name) in others
     ]
     return request, needed, notes
 
 
 def is_plain(sample: pd.DataFrame, request: Request) -> bool:
     """Whether times and values are numbers, and so need no `Witnesses`."""
-    if request.time is None or {sample[name].dtype.kind for name in request[1:3]} - set("iuf"):
+    if request.time is None or {
+        sample[name].dtype.kind for name in (request.time, request.value)
+    } - set("iuf"):
         return False
     return not may_be_dates(sample[request.time].dropna().to_numpy(float)).all()
 

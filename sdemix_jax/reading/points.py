@@ -43,10 +43,8 @@ class Points(NamedTuple):
         return f"row{'s' * (len(points) > 1)} {numbers} of {self.sources[rows['table'].iloc[0]]}"
 
     def column(self, name: str) -> Column:
-        subjects, frame = (
-            self.cells["subject"],
-            self.cells if name in self.cells else self.covariates,
-        )
+        subjects = self.cells["subject"]
+        frame = self.cells if name in self.cells else self.covariates
         return Column(frame[name], lambda i: f"subject '{subjects.iloc[i]}', {self.place(i)}")
 
 

@@ -130,11 +130,11 @@ def read_series(
     points = points._replace(varying=carried_forward(varying, owners, names, times, values, notes))
     found = assemble(points, owners, names, times, values, sides, calendar, duplicates, notes)
     if request.event:
-        whose = found.subjects, found.times, found.source
-        found = found._replace(events=events.of_rows(ends, statuses, owners, names, *whose))
-        found = found._replace(
-            notes=(*found.notes, *events.far_end_notes(found.events, found.times))
+        follow_up = events.of_rows(
+            ends, statuses, owners, names, found.subjects, found.times, found.source
         )
+        far = events.far_end_notes(follow_up, found.times)
+        found = found._replace(events=follow_up, notes=(*found.notes, *far))
     limits = implied_limits(values, sides, request.limits)
     categories = read[0][1] if all(words == read[0][1] for _, words in read) else ()
     found = found._replace(source=found.source._replace(limits=limits, categories=categories))

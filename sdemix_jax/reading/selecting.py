@@ -50,6 +50,7 @@ def with_labels(table: Table, name: Any, cells: pd.Series) -> pd.Series:
 def matching_rows(table: Table, request: Request) -> Table:
     """A column that then holds one value says nothing more, and goes unless it is wanted."""
     frame, kept, spent = table.frame, np.ones(len(table.frame), bool), list[int]()
+    needed = *request.roles, *request.covariates, *request.varying, *request.event
     for name, wanted in request.where.items():
         j = named_column(list(frame.columns), "where", name, table.name) or 0
         values = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
@@ -57,12 +58,7 @@ def matching_rows(table: Table, request: Request) -> Table:
             if (found := Column(cells, str).matches(values)).any():
                 break
         kept &= found
-        if len(values) == 1 and name not in (
-            *request[:3],
-            *request.covariates,
-            *request.varying,
-            *request.event,
-        ):
+        if len(values) == 1 and name not in needed:
             spent += [j] * (len(frame.columns) - len(spent) > 3)
     if not request.where:
         return table

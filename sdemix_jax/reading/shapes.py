@@ -76,7 +76,7 @@ def with_one_level(table: Table, request: Request) -> Table:
     frame = table.frame
     if frame.columns.nlevels == 1:
         return table
-    given = {plain(name) for name in request[:2] if name is not None}
+    given = {plain(name) for name in (request.subject, request.time) if name is not None}
     heads, keys = [[part for part in head if part != ""] for head in frame.columns], {}
     for j, head in enumerate(heads):
         named = [part for part in head if plain(part) in given or is_named(part, "time")]
@@ -191,11 +191,10 @@ def with_times_down(table: Table, request: Request) -> tuple[Table, Request]:
         long = long.noting(
             Note("other columns", f"Left out the columns {listing(left)} of {table.name}.")
         )
-    asked_for = set(map(plain, (*request.varying, *request.event)))
+    asked_for = set(map(plain, (*request.varying, *request.event, request.censored)))
     unasked = tuple(names[j] for j in steady if plain(names[j]) not in asked_for)
-    covariates = request.covariates or unasked
-    kept: dict[str, Any] = {"varying": request.varying, "event": request.event}
-    return long, Request("subject", "time", "value", covariates=covariates, **kept)
+    renamed = request._replace(subject="subject", time="time", value="value", layout=None)
+    return long, renamed._replace(covariates=request.covariates or unasked)
 
 
 def _all(column: Column, test: Any) -> bool:

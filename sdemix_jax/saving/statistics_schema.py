@@ -18,7 +18,8 @@ from ..paths.paths import Paths, follow_up_of
 from ..reading.events import END, EVENT
 from ..sde import sdes
 from ..sde.equation import Equation
-from ..sde.families import FAMILIES, Family
+from ..sde.families import FAMILIES
+from ..sde.family import Family
 from ..sde.hazard import Hazard
 from ..sde.model import Estimates, Explanation, Model, Observation, Reference
 from ..sde.regressors import Regressors

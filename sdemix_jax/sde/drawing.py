@@ -17,26 +17,32 @@ from ..paths.subsets import alike_in_length
 from .equation import Equation, Form
 from .model import Individuals, Model
 from .regressors import with_offsets
-from .stepping import HUGE, exact_step, take_step
+from .stepping import HUGE, exact_step, held, take_step
 
 
 class LeftDomainError(ValueError):
     """Drawn paths went where the SDE has no value."""
 
 
+def require_in_domain(states: Array) -> None:
+    if np.isnan(states).any():
+        raise LeftDomainError(
+            "Some predicted paths left the domain of the SDE. Predict over a shorter time, or make "
+            "the SDE with positive=True if it must stay above 0."
+        )
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def _run(
     form: Form, positive: bool, key: Array, times: Array, x0: Array, substeps: Array, *own: Array
 ) -> Array:
-    floor = 1 / HUGE if positive else -HUGE
-
     def interval(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         i, start, dt = inputs
 
         def substep(j: Array, x: Array) -> Array:
             z = jax.random.normal(jax.random.fold_in(key, i * substeps + j), x.shape)
             new = jax.vmap(partial(take_step, form, positive))(start + j * dt, dt, x, z, *own)
-            return jnp.where(((dt > 0) & (jnp.abs(x) < HUGE).T).T, jnp.clip(new, floor, HUGE), x)
+            return jnp.where(((dt > 0) & (jnp.abs(x) < HUGE).T).T, held(new, positive), x)
 
         x = lax.fori_loop(0, substeps, substep, x)
         return x, x
@@ -90,12 +96,12 @@ def _substeps(form: Form, times: Array, values: Array, *own: Array) -> tuple[flo
 def _run_exactly(
     rng: np.random.Generator, equation: Equation, times: Array, x0: Array, *own: Array
 ) -> Array:
-    values, floor = [x0], 1 / HUGE if equation.positive else -HUGE
+    values = [x0]
     for dt in np.diff(times, axis=0):
         x = values[-1]
         with np.errstate(all="ignore"):
             new = exact_step(equation.transition, dt, x, rng.standard_normal(x.shape), *own)
-        values.append(np.where((dt > 0) & (np.abs(x) < HUGE), np.clip(new, floor, HUGE), x))
+        values.append(np.where((dt > 0) & (np.abs(x) < HUGE), held(new, equation.positive), x))
     return np.array(values)
 
 
@@ -221,11 +227,7 @@ def run_forward(
     )
     times = padded.repeat(size, 1)
     drawn = draw_paths(rng, model.equation, times, x0, effects, sigma, gamma, brief=True)
-    if np.isnan(drawn).any():
-        raise LeftDomainError(
-            "Some predicted paths left the domain of the SDE. Predict over a shorter time, or make "
-            "the SDE with positive=True if it must stay above 0."
-        )
+    require_in_domain(drawn)
     for k, added in enumerate(offsets or ()):
         own_states = np.s_[: len(added), k * size : (k + 1) * size]
         drawn[own_states] = with_offsets(model, drawn[own_states], added[:, None])

@@ -60,10 +60,8 @@ def observe_until_events(
         for i, times, each in zip(index, fine, drawn, strict=True):
             assert each.log_weights is not None
             totals = -each.log_weights[:, 0]
-            happened[i], ends[i] = (
-                totals[-1] > thresholds[i],
-                np.interp(thresholds[i], totals, times),
-            )
+            happened[i] = totals[-1] > thresholds[i]
+            ends[i] = np.interp(thresholds[i], totals, times)
             seen = design.times[i][design.times[i] <= ends[i]]
             values.append(each.values[np.searchsorted(times, seen), 0])
     kept = tuple(t[: len(x)] for t, x in zip(design.times, values, strict=True))

@@ -22,6 +22,10 @@ General = Callable[[Array, Array, Array], Any]  # Of t, x and the effects.
 SHAPES = "shapes"  # The word for all of a curve's effects.
 
 
+def one(t: Array, x: Array) -> float:
+    return 1.0
+
+
 class Linear(NamedTuple):
     """An exact transition: Z, which is X or log X, follows dZ = (α − βZ) dt + sigma dW.
 

@@ -7,6 +7,8 @@ from ..mixture.linalg import Array
 from ..paths.paths import Paths
 from .model import Model
 
+WIDENED = "The uncertainty is widened there, but only an SDE can say how a path goes on."
+
 
 def known_times(model: Model, first_times: Array) -> tuple[Array, Array]:
     """For each subject, from when and until when its model rests on data."""
@@ -31,6 +33,3 @@ def extrapolation_notes(
     rest = "its trend goes" if courses.basis.period else "its course goes"
     problem = f"This is extrapolation: {learned} {reach}, and {rest} on straight beyond."
     return [Note("extrapolation", problem, what)]
-
-
-WIDENED = "The uncertainty is widened there, but only an SDE can say how a path goes on."

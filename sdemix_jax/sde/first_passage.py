@@ -11,10 +11,11 @@ from jaxtyping import Float
 
 from ..base.settings import in_float64
 from ..mixture.linalg import Array
+from .drawing import require_in_domain
 from .equation import Equation, Form
 from .model import Individuals
 from .splines import Courses
-from .stepping import HUGE, take_step
+from .stepping import held, take_step
 
 _MOST_STEPS, _USUAL_STEPS = 400, 64
 _STILL = 1e-30  # Stands for σ = 0, at which a bridge is the straight line between its ends.
@@ -76,7 +77,7 @@ def _walk(
         if course is not None and form.linear is not None:
             moved = (course.moves[j, :, None] * course.weights).sum(-1).ravel()
             x = form.linear.outward(scale(x) + moved)
-        x = jnp.clip(x, 1 / HUGE if positive else -HUGE, HUGE)
+        x = held(x, positive)
         sd = jnp.maximum(sigma, _STILL) * jnp.sqrt(dt)
         if column is not None:
             sd = sd * jnp.sqrt(
@@ -156,11 +157,7 @@ def passage_times(
         threshold = Threshold(*(np.ravel(a + 0 * luck) for a in threshold))
         given = key, steps, horizon / steps, threshold, *flat[:3], course, *flat[3:]
         walk = jax.device_get(_walk(*static, *given))
-    if np.isnan(walk.x).any():
-        raise ValueError(
-            "Some simulated paths left the domain of the SDE. Use a shorter horizon, or make the "
-            "SDE with positive=True if it must stay above 0."
-        )
+    require_in_domain(walk.x)
     # Within its step, a bridge first touches at the share w/(1 + w), with w inverse Gaussian.
     crossed, times = walk.step >= 0, np.full(luck.size, np.inf)
     a, b = (np.clip(end[crossed], 1e-6, 1e100) for end in (walk.before, walk.after))

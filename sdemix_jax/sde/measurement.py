@@ -12,7 +12,8 @@ from ..base.notes import option, refusal
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, by_subject, censored_sides, end_to_end, place_of, with_limits
 from . import sdes
-from .families import FAMILIES, Family
+from .families import FAMILIES
+from .family import Family
 from .model import Model
 from .regressors import offsets_of, without_offsets
 from .tilted_moments import Interval

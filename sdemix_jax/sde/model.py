@@ -12,7 +12,8 @@ from ..base.limits import NO_LIMITS, Limits, spelled_limits
 from ..base.notes import Phrase
 from ..mixture.linalg import Array
 from .equation import Equation
-from .families import Family, Normal
+from .families import Normal
+from .family import Family
 from .hazard import ASSOCIATION, Hazard
 from .terms import MULTIPLIES, Term
 

@@ -11,7 +11,7 @@ from ..base import arguments
 from ..base.notes import Phrase, refusal
 from ..base.settings import in_float64
 from ..mixture.linalg import Array
-from .equation import Equation, Form, Function, Guess, effect_names, output_shape
+from .equation import Equation, Form, Function, Guess, effect_names, one, output_shape
 from .model import Estimates, Model, Observation
 
 
@@ -89,7 +89,7 @@ class SDE:
         ]
 
         drift, diffusion = (partial(_by_name, function, names) for function in (drift, diffusion))
-        form = Form(None, _unit, general_drift=drift, general_shape=diffusion)
+        form = Form(None, one, general_drift=drift, general_shape=diffusion)
         guess = partial(_given_guess, Guess(values, scales))
         equation = Equation(names, form, bool(positive), guess=guess, joint=True)
         return as_sde(
@@ -152,10 +152,6 @@ def _by_name(
     function: Callable[..., Any], names: Sequence[str], t: Array, x: Array, p: Array
 ) -> Any:
     return function(t, x, {name: p[j] for j, name in enumerate(names)})
-
-
-def _unit(t: Array, x: Array) -> float:
-    return 1.0
 
 
 def _given_guess(guess: Guess, *_: Any) -> Guess:

@@ -18,7 +18,7 @@ from ..base.notes import option, refusal
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from .catalogue import NAMES
-from .equation import SHAPES, Equation, Form, Guess, Linear
+from .equation import SHAPES, Equation, Form, Guess, Linear, one
 from .model import Estimates, Model, Observation
 from .sde import SDE, as_sde, check_parameter
 from .splines import Curve
@@ -36,10 +36,6 @@ def _ready_made(equation: Equation, per_subject: bool, **values: Any) -> SDE:
     equation = replace(equation, code=form, logarithmic=equation.positive)
     checked = {name: check_parameter(name, value, equation) for name, value in values.items()}
     return as_sde(Model(equation, Observation(per_subject=bool(per_subject)), Estimates(checked)))
-
-
-def _one(t: Any, x: Any) -> float:
-    return 1.0
 
 
 def _value(t: Any, x: Any) -> Any:
@@ -116,7 +112,7 @@ def _line(t: Any, x: Any) -> list[Any]:
 
 def brownian(sigma: float | None = None, *, per_subject: bool = False) -> SDE:
     """dX = drift dt + σ dW."""
-    form = Form(_one, _one, linear=Linear(partial(_steady, 0.0)))
+    form = Form(one, one, linear=Linear(partial(_steady, 0.0)))
     equation = Equation(("drift",), form, False, "brownian", gist="a steady drift")
     return _ready_made(equation, per_subject, sigma=sigma)
 
@@ -138,14 +134,14 @@ def ornstein_uhlenbeck(
     """
     if rate is None:
         linear = Linear(_input_and_rate, rate=1)
-        form = Form(_reverting, _one, linear=linear)
+        form = Form(_reverting, one, linear=linear)
         equation = Equation(
             ("input", "rate"), form, False, "ornstein_uhlenbeck", gist=_LINEAR, rate_effect="rate"
         )
     else:
         known = arguments.number("rate", rate)
         linear = Linear(partial(_steady, known))
-        form = Form(_one, _one, partial(_pull, known), linear=linear)
+        form = Form(one, one, partial(_pull, known), linear=linear)
         equation = Equation(
             ("input",), form, False, "ornstein_uhlenbeck", {"rate": known}, gist=_LINEAR
         )
@@ -158,7 +154,7 @@ def mean_reverting(sigma: float | None = None, *, per_subject: bool = False) -> 
     It has no Euler sums, so by default it is fitted through its exact transition.
     """
     linear = Linear(_towards_level, rate=1, from_rate=math.log)
-    form = Form(None, _one, linear=linear, general_drift=_level_drift)
+    form = Form(None, one, linear=linear, general_drift=_level_drift)
     equation = Equation(
         ("level", "log_rate"),
         form,
@@ -219,7 +215,7 @@ def ckls(
 
     These are the paper's θ₁, θ₂, θ₃ and θ₄.
     """
-    form = Form(_line, _one, has_power=True)
+    form = Form(_line, one, has_power=True)
     gist = f"{_LINEAR}, with a diffusion that is a power of it"
     equation = Equation(
         ("intercept", "slope"), form, True, "ckls", gist=gist, rate_effect="slope", explosive=True
@@ -279,7 +275,7 @@ def curve(
     usual = {"log": False} | Curve(None, 3, None, None, True)._asdict()
     given = asked._asdict() | {"knots": knots, "log": log}
     settings = {name: value for name, value in given.items() if value != usual[name]}
-    form = Form(None, _value if log else _one, linear=Linear(_no_drift, logarithmic=log))
+    form = Form(None, _value if log else one, linear=Linear(_no_drift, logarithmic=log))
     gist = f"a smooth course{' on the log scale' * log}"
     gist += f", with a cycle of length {period:.4g}" if period else ""
     equation = Equation((SHAPES,), form, log, "curve", settings, gist=gist, curve=asked)

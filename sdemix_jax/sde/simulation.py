@@ -12,14 +12,8 @@ from ..base.notes import Note, warn
 from ..base.wording import listing
 from ..mixture.linalg import Array
 from ..mixture.mixture import Mixture, draw_population, parts_of
-from ..paths.paths import (
-    Paths,
-    coordinate_names,
-    first_times_of,
-    last_times_of,
-    time_rows,
-    with_limits,
-)
+from ..paths.arrays import coordinate_names, time_rows
+from ..paths.paths import Paths, first_times_of, last_times_of, with_limits
 from .drawing import observe
 from .drawing_events import observe_until_events, with_given_hazard
 from .extrapolation import WIDENED, extrapolation_notes

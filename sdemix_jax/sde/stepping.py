@@ -13,6 +13,11 @@ HUGE = 1e150  # Where a path that explodes is held.
 _HALVINGS = 4
 
 
+def held(x: Array, positive: bool) -> Array:
+    """Finite, and above 0 if it must be."""
+    return linalg.namespace(x).clip(x, 1 / HUGE if positive else -HUGE, HUGE)
+
+
 def _growth(x: Array) -> Array:
     """(eˣ − 1) / x."""
     xp = linalg.namespace(x)

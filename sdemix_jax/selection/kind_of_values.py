@@ -20,7 +20,8 @@ from ..paths.paths import (
 )
 from ..paths.subsets import sampled
 from ..sde.catalogue import NAMES
-from ..sde.families import FAMILIES, Binary, NegativeBinomial, Normal, Ordinal, Poisson, Student
+from ..sde.discrete_families import Binary, NegativeBinomial, Ordinal, Poisson
+from ..sde.families import FAMILIES, Normal, Student
 from ..sde.measurement import family_named, require_variety
 from .bic import score_of
 from .candidates import NORMAL, Candidate, Drift, drift_of, ready_made

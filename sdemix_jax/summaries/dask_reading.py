@@ -10,7 +10,8 @@ import pandas as pd
 from ..base.clock import Source
 from ..base.notes import Note
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, check_points
+from ..paths.arrays import check_points
+from ..paths.paths import Paths
 from ..reading import events, partitions
 from ..reading.columns import Request
 from ..reading.covariates import carried_forward
@@ -128,7 +129,7 @@ def _sorted_rows(reading: Reading, frame: pd.DataFrame) -> _Rows:
     begins = np.flatnonzero(np.diff(owners[order], prepend=-1))
     points = pieces(times[order], begins), pieces(values[order], begins)
     paths = Paths(*points, tuple(names[owners[order[begins]]]), core=Source(reading.calendar))
-    check_points(paths)
+    check_points(paths.subjects, paths.times, paths.values)
     return _Rows(owners, list(names), order, paths)
 
 

@@ -84,3 +84,10 @@ def test_a_bound_on_counts_that_seems_strict_is_warned_of():
 def test_what_cannot_be_read_names_its_row(cells, options, message):
     with pytest.raises(ValueError, match=message):
         read(*cells, **options)
+
+
+def test_a_column_of_marks_is_refused_and_not_ignored_where_times_run_across():
+    weeks = {f"week {k}": [1.0 + k, 2.0, 3.0] for k in range(3)}
+    frame = pd.DataFrame({"id": list("abc"), "flag": [0, 1, 0]} | weeks)
+    with pytest.raises(ValueError, match="no column can say which is censored"):
+        sm.read_paths(frame, censored="flag")

@@ -23,7 +23,7 @@ class Boundary(NamedTuple):
 
 
 def examine(
-    table: Array, evidence: Summary, structure: Structure, names: tuple[str, ...]
+    table: Array, summary: Summary, structure: Structure, names: tuple[str, ...]
 ) -> Boundary:
     """A parameter is on an edge if putting it there costs no likelihood: a test with no units."""
     table, d = table.copy(), len(names)
@@ -31,7 +31,7 @@ def examine(
     rows, columns = np.tril_indices(d, -1)
 
     def log_likelihood(candidate: Array) -> float:
-        return float(log_likelihoods(evidence, from_table(candidate, d)).sum())
+        return float(log_likelihoods(summary, from_table(candidate, d)).sum())
 
     def snaps(k: int, cells: Array, value: Array) -> bool:
         candidate = table.copy()
@@ -42,8 +42,8 @@ def examine(
 
     top = log_likelihood(table)
     weights, means, covariances = from_table(table.copy(), d)
-    shares = normalise(log_joint(evidence, weights, means, covariances))[1]
-    sizes = shares[single(evidence).rank() > 0].sum(0)
+    shares = normalise(log_joint(summary, weights, means, covariances))[1]
+    sizes = shares[single(summary).rank() > 0].sum(0)
     for k in range(len(table)):
         for j in np.flatnonzero(structure.fixed):
             marks[k, 1 + d + j] = "fixed effect"
@@ -80,7 +80,7 @@ def examine(
             )
 
     precision = linalg.diagonal(
-        score(single(evidence), means[:, None], covariances[:, None]).precision
+        score(single(summary), means[:, None], covariances[:, None]).precision
     )
     information = 0.5 * (shares.T[..., None] * precision**2).sum(1)  # About each variance.
     return Boundary(

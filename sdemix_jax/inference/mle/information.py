@@ -34,10 +34,10 @@ def free_directions(m: int, structure: Structure) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _chunk_information(table: Array, directions: Array, evidence: Summary) -> tuple[Array, Array]:
+def _chunk_information(table: Array, directions: Array, summary: Summary) -> tuple[Array, Array]:
     def each(shift: Array) -> Array:
         moved = table + (directions @ shift).reshape(table.shape)
-        return log_likelihoods(evidence, from_table(moved, single(evidence).y.shape[1]))
+        return log_likelihoods(summary, from_table(moved, single(summary).y.shape[1]))
 
     origin = jnp.zeros(directions.shape[1])
     scores = jax.jacfwd(each)(origin)
@@ -54,10 +54,10 @@ def _chunks(summary: Summary) -> Iterator[Summary]:
         yield summary.take(index).padded(_CHUNK, 3 * _CHUNK)
 
 
-def information(table: Array, directions: Array, evidence: Summary) -> tuple[Array, Array]:
+def information(table: Array, directions: Array, summary: Summary) -> tuple[Array, Array]:
     """Minus the Hessian of the log-likelihood, and the sum of the scores' outer products."""
     total = np.zeros((2, directions.shape[1], directions.shape[1]))
     with in_float64():
-        for chunk in _chunks(evidence):
+        for chunk in _chunks(summary):
             total += np.array(_chunk_information(table, directions, chunk))
     return (total[0] + total[0].T) / 2, total[1]

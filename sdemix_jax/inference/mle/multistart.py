@@ -60,14 +60,12 @@ class Multistart(NamedTuple):
             None if starts is None else arguments.whole("starts", starts),
         )
 
-    def maximise(
-        self, rng: np.random.Generator, evidence: Summary, m: int
-    ) -> tuple[Maximum, Array]:
+    def maximise(self, rng: np.random.Generator, summary: Summary, m: int) -> tuple[Maximum, Array]:
         """The highest maximum, and the log-likelihood that each start reached."""
-        frame, structure = data_frame(single(evidence)), Structure.of(self.fixed, self.diagonal)
+        frame, structure = data_frame(single(summary)), Structure.of(self.fixed, self.diagonal)
         if not structure.free.all():  # Mixing the effects would move the zeros.
             frame = Frame(frame.centre, np.diag(np.linalg.norm(frame.axes, axis=1)))
-        local = frame.evidence(evidence)
+        local = frame.evidence(summary)
         count = self.starts or (
             4 if m == 1 else int(np.clip(40_000 // work(local), 8, 32 if m == 2 else 160))
         )

@@ -24,23 +24,23 @@ class Maximum(NamedTuple):
     converged: Array
 
 
-def _total(parts: Parts, evidence: Summary) -> Array:
-    return log_likelihoods(evidence, parts).sum()
+def _total(parts: Parts, summary: Summary) -> Array:
+    return log_likelihoods(summary, parts).sum()
 
 
-def _em(parts: Parts, evidence: Summary, structure: Structure, most: int) -> Maximum:
+def _em(parts: Parts, summary: Summary, structure: Structure, most: int) -> Maximum:
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         parts, before, _, count = carry
-        parts, log_likelihood = em_step(parts, evidence, structure)
+        parts, log_likelihood = em_step(parts, summary, structure)
         return parts, log_likelihood, log_likelihood - before, count + 1
 
     parts, _, gain, _ = lax.while_loop(
         lambda carry: (carry[2] > 1e-8) & (carry[3] < most), step, (parts, -jnp.inf, jnp.inf, 0)
     )
-    return Maximum(parts, _total(parts, evidence), gain < 1e-6)
+    return Maximum(parts, _total(parts, summary), gain < 1e-6)
 
 
-def _lbfgs(parts: Parts, evidence: Summary, structure: Structure) -> Maximum:
+def _lbfgs(parts: Parts, summary: Summary, structure: Structure) -> Maximum:
     """On logits, means and Cholesky factors.
 
     The factors' diagonals are not logged. A zero variance is then an ordinary point, which
@@ -48,7 +48,7 @@ def _lbfgs(parts: Parts, evidence: Summary, structure: Structure) -> Maximum:
     """
     import optax  # Slow to import, and only needed here.
 
-    (m, d), n = parts[1].shape, len(single(evidence).y)
+    (m, d), n = parts[1].shape, len(single(summary).y)
     rows, columns = jnp.tril_indices(d)
 
     def unpack(x: Array) -> Parts:
@@ -58,7 +58,7 @@ def _lbfgs(parts: Parts, evidence: Summary, structure: Structure) -> Maximum:
         return jax.nn.softmax(x[:, 0]), means, linalg.matmul(lower, linalg.transpose(lower))
 
     def loss(x: Array) -> Array:
-        return -_total(unpack(x), evidence) / n
+        return -_total(unpack(x), summary) / n
 
     solver = optax.lbfgs(
         linesearch=optax.scale_by_zoom_linesearch(12, initial_guess_strategy="one")
@@ -88,7 +88,7 @@ def _lbfgs(parts: Parts, evidence: Summary, structure: Structure) -> Maximum:
 
 
 @partial(jax.jit, static_argnums=0)
-def local_maxima(method: str, starts: Parts, evidence: Summary, structure: Structure) -> Maximum:
+def local_maxima(method: str, starts: Parts, summary: Summary, structure: Structure) -> Maximum:
     """A maximum for each of a stack of starts, in one compiled call.
 
     The starts take turns. In lockstep, all would wait for the slowest at every line search.
@@ -96,7 +96,7 @@ def local_maxima(method: str, starts: Parts, evidence: Summary, structure: Struc
 
     def one(parts: Parts) -> Maximum:
         if method == "em":
-            return _em(parts, evidence, structure, _MOST_STEPS["em"])
-        return _lbfgs(_em(parts, evidence, structure, _EM_FIRST).parts, evidence, structure)
+            return _em(parts, summary, structure, _MOST_STEPS["em"])
+        return _lbfgs(_em(parts, summary, structure, _EM_FIRST).parts, summary, structure)
 
     return lax.map(one, structure.impose(*starts))

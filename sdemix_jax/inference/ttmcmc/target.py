@@ -32,7 +32,7 @@ _SCREEN_COST = 400  # What a screen costs beyond its own densities, in factors o
 _BIRTH_DOF = 3.0  # Beyond d − 1, of a newborn's precision around that of the one it takes after.
 
 
-class Grouping(NamedTuple):
+class FactorSums(NamedTuple):
     """How factors add up to subjects."""
 
     log_weights: Array  # (T,)
@@ -45,7 +45,7 @@ class Subjects(NamedTuple):
 
     root: Array  # (d, d, T): factors last, where arithmetic vectorises.
     y: Array  # (d, T)
-    sums: Grouping | None  # None if each subject has one factor.
+    sums: FactorSums | None  # None if each subject has one factor.
     counts: Array | None  # (n,) How many subjects each stands for, if not one.
 
     @classmethod
@@ -55,7 +55,7 @@ class Subjects(NamedTuple):
         summary = summary.padded(n)
         if isinstance(summary, Factors):
             summary = summary.padded(n, rounded_up(work(summary)))
-            sums = Grouping(summary.log_weights, summary.owners.astype(np.int32), np.zeros(n))
+            sums = FactorSums(summary.log_weights, summary.owners.astype(np.int32), np.zeros(n))
         root, y = all_terms(summary)
         return cls(
             np.ascontiguousarray(np.moveaxis(root, 0, -1)),
