@@ -4,10 +4,12 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import jax
 
+from .helpers import Job, helpers, is_helper
 from .machine import cores
 from .progress import Stage, stage
 from .settings import chosen_devices, in_float64, on_this_device
@@ -62,11 +64,20 @@ def side_by_side(
     work: Callable[[Any], Any], items: Sequence[Any], bar: Stage | None = None
 ) -> list[Any]:
     """work(item) for each, on all cores. Work that is already on a thread of ours stays there."""
-    if len(items) < 2 or cores() < 2 or getattr(_THREAD, "busy", False):
+    if len(items) < 2 or cores() < 2 or getattr(_THREAD, "busy", False) or is_helper():
         return [work(item) for item in items]
     with ThreadPoolExecutor(cores(), initializer=lambda: setattr(_THREAD, "busy", True)) as pool:
         results = pool.map(on_this_device(work), items)
         return list(bar.counting(results, len(items)) if bar else results)
+
+
+def on_helpers(
+    work: Callable[[Any], Any], items: Sequence[Any], threads: bool = False
+) -> list[Any]:
+    """work(item) for each. All must pickle. With no helpers they go in turn, or on `threads`."""
+    if len(items) < 2 or not (team := helpers()):
+        return side_by_side(work, items) if threads else list(map(work, items))
+    return list(map(team.result, [team.start(Job(partial(work, item))) for item in items]))
 
 
 def compiled_map(

@@ -1,5 +1,7 @@
 """Values that lie far from what the rest of their paths suggest."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -13,12 +15,28 @@ from ..filtering.model_likelihood import likelihood_of
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, censored_sides, end_to_end, locate, owners_of, place_of
 from ..sde.families import Normal
-from ..sde.model import Model
+from ..sde.family import Family
+from ..sde.model import Model, Reference
 from ..sde.tilted_moments import Interval
 
 _RARE = 3e-7  # A tail's probability: that of 5 sds.
 _FALSE_ALARMS = 0.01  # To be expected in a data set, however large.
 _MOST_NAMED = 30
+
+
+def _expected_states(
+    family: Family, reference: Reference, least: float, likelihood: FamilyLikelihood
+) -> Array:
+    """An array for each subject, with NaN but where a tail's log probability is below `least`."""
+    normal = component(likelihood, reference.mean, reference.covariance)
+    parameters = parameters_for(normal, find_mode(likelihood, normal).centre[:, None])[:, 0]
+    _, cavity, noise = likelihood.settled(parameters, normal.linear_loading(likelihood))
+    lower, upper = Points.of(likelihood.points.points)[:2]
+    endless = np.full(len(lower), np.inf)
+    tails = (Interval(-endless, upper), Interval(lower, endless))
+    chances = np.minimum(*(family.marginal(tail, cavity, noise).log_mass for tail in tails))
+    states = np.where(chances < least, cavity.mean, np.nan)
+    return np.fromiter(np.split(states, likelihood.points.begins[1:]), object)
 
 
 def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:
@@ -34,21 +52,8 @@ def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:
     assert isinstance(whole, FamilyLikelihood) and reference is not None
     family = Normal() if model.family.expects_strays else model.family
     least = np.log(min(_RARE, _FALSE_ALARMS / whole.points.lengths.sum()))
-
-    found = np.empty(whole.points.lengths.sum())
-
-    def work(index: Array) -> None:
-        part = whole.take(index)
-        normal = component(part, reference.mean, reference.covariance)
-        parameters = parameters_for(normal, find_mode(part, normal).centre[:, None])[:, 0]
-        _, cavity, noise = part.settled(parameters, normal.linear_loading(part))
-        lower, upper = Points.of(part.points.points)[:2]
-        endless = np.full(len(lower), np.inf)
-        tails = (Interval(-endless, upper), Interval(lower, endless))
-        chances = np.minimum(*(family.marginal(tail, cavity, noise).log_mass for tail in tails))
-        found[whole.points.positions(index)] = np.where(chances < least, cavity.mean, np.nan)
-
-    in_blocks(work, whole, whole.cost)
+    work = partial(_expected_states, family, reference, least)
+    found = np.concatenate(in_blocks(work, whole.cost, whole))
     expected, m = np.empty(len(found)), whole.layout.states
     expected[markers_end_to_end(paths.lengths, m)] = found
     return model.expected_at(expected.reshape(-1, m))

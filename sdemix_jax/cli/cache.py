@@ -72,6 +72,8 @@ def compilation_cache(caught: list[warnings.WarningMessage]) -> Iterator[None]:
     """A cache that the user has set up for JAX is left as it is."""
     import jax
 
+    from ..base.executables import kept_in
+
     is_off = os.environ.get("SDEMIX_NO_CACHE", "") not in ("", "0")
     folder = None if is_off or jax.config.jax_compilation_cache_dir else private_folder()
     if folder is None:
@@ -80,7 +82,8 @@ def compilation_cache(caught: list[warnings.WarningMessage]) -> Iterator[None]:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
     try:
-        yield
+        with kept_in(folder):
+            yield
     finally:
         # JAX warns of an entry that it cannot read, and compiles, but never replaces the entry.
         damaged = any(Path(each.filename).name == "compiler.py" for each in caught)

@@ -6,7 +6,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 
 from ..base.machine import cores
 from ..base.notes import SdemixWarning, for_shell
@@ -76,9 +76,12 @@ def _answer(args: Namespace, caught: list[warnings.WarningMessage], own_process:
             show(paths)
         return 0
     from .demo import TRUTH, demo_paths
-    from .fitting import fit_and_tell
+    from .fitting import fit_and_tell, helping
 
-    with compilation_cache(caught) if own_process and not args.no_cache else nullcontext():
+    with ExitStack() as stack:
+        if own_process:
+            stack.enter_context(nullcontext() if args.no_cache else compilation_cache(caught))
+            stack.enter_context(helping(args))
         if paths is None:
             paths, remarks = demo_paths(args.seed), [TRUTH]
         return fit_and_tell(args, paths, remarks, caught)

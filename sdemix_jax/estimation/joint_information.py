@@ -6,11 +6,13 @@ of their own: to a subject, moving a shape is moving the mean, by as much as its
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ..base.workers import on_helpers
 from ..filtering.likelihood import Likelihood
 from ..filtering.model_likelihood import likelihood_of
 from ..mixture import linalg
@@ -192,6 +194,15 @@ class _Scores:
             parts[k] = self._part(self.values, k, parts[k].mode, step * mean, step * covariance)
         return self.mixed(parts, step * logit * np.eye(len(parts))[k])[0]
 
+    def slopes(self, here: Array, steps: Array, j: int) -> Array:
+        """Of the scores `here`, negated, along parameter j."""
+        change = (here - self.after(j, step := steps[j])) / step
+        # A parameter that rests on one subject has no score, and so too long a first step.
+        if (errors := step * np.sqrt(abs(change[:, j].sum()))) > 3 * _STEP:
+            step *= _STEP / errors
+            change = (here - self.after(j, step)) / step
+        return change
+
 
 class Information(NamedTuple):
     """In ψ, and then along the directions."""
@@ -223,13 +234,8 @@ def joint_information(
     longest = _LONGEST_STEP * np.r_[own, np.ones(len(directions))]
     steps = np.minimum(_STEP / np.sqrt((here**2).sum(0) + 1e-300), longest)
     rows, of_shapes = [], []
-    for j, step in enumerate(steps):
-        change = (here - scores.after(j, step)) / step
-        # A parameter that rests on one subject has no score, and so too long a first step.
-        if (errors := step * np.sqrt(abs(change[:, j].sum()))) > 3 * _STEP:
-            step *= _STEP / errors
-            change = (here - scores.after(j, step)) / step
-        change = with_shapes(change)
+    changes = on_helpers(partial(scores.slopes, here, steps), range(len(steps)))
+    for j, change in enumerate(map(with_shapes, changes)):
         rows.append(change.sum(0))
         of_shapes += list(weights.T @ change) * (size - spare <= j < size)
     observed, here = np.array([*rows[:size], *of_shapes, *rows[size:]]), with_shapes(here)

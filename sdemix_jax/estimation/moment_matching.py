@@ -5,6 +5,7 @@ likelihood's mass, mean and covariance under a reference normal, as in expectati
 (Minka 2001).
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -57,20 +58,21 @@ def _centred_evidence(u: Array, v: Array, centre: Array) -> Evidence:
     return Evidence(root, y + root @ centre)
 
 
+def _sums_at(centre: Float[Array, " P"], likelihood: Likelihood) -> tuple[Array, Array, Array]:
+    """U, V and the log-likelihood."""
+    columns = [likelihood.linear.index(j) for j in likelihood.random]
+    found = likelihood.quadratic((likelihood.known + centre)[:, None])
+    design = linalg.transpose(found.design[:, 0][..., columns])
+    u, v = linalg.matvec(design, found.residual[:, 0]), design @ linalg.transpose(design)
+    return u, v, found.value()[:, 0]
+
+
 def exact_factor(likelihood: Likelihood) -> Terms:
     """For a likelihood that is Gaussian in θ."""
     n, centre = len(likelihood.known), np.zeros(likelihood.layout.size)
     if likelihood.random_start:
         centre[likelihood.layout.start] = likelihood.first_moments[..., 0]
-    columns = [likelihood.linear.index(j) for j in likelihood.random]
-
-    def work(index: Array) -> tuple[Array, Array, Array]:
-        found = likelihood.take(index).quadratic((likelihood.known[index] + centre)[:, None])
-        design = linalg.transpose(found.design[:, 0][..., columns])
-        u, v = linalg.matvec(design, found.residual[:, 0]), design @ linalg.transpose(design)
-        return u, v, found.value()[:, 0]
-
-    u, v, value = in_blocks(work, likelihood, 1)
+    u, v, value = in_blocks(partial(_sums_at, centre), 1, likelihood)
     theta = centre[list(likelihood.random)]
     evidence = _centred_evidence(u, v, theta)
     misfit = evidence.y - evidence.root @ theta

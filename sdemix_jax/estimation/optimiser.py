@@ -104,6 +104,29 @@ def _with_differences(
     return Conditional(*(a[:, :nodes] for a in found)), slopes
 
 
+def _block_scores(
+    moved: list[int], scales: Array, order: int, likelihood: Likelihood, normal: Normal
+) -> tuple[Array, Array, Array, Mode]:
+    k, linear = len(likelihood.nonlinear), list(likelihood.linear)
+    mode = find_mode(likelihood, normal)
+    z, weights = nodes_around(mode, order)
+    parameters = parameters_for(normal, z)
+    found, differences = _with_differences(likelihood, normal, parameters, moved, _SHIFT * scales)
+    log_density, shares = normalise(found.log_density + weights)
+    design = linalg.transpose(found.white_design())
+    pull, slopes = linalg.matvec(design, found.residual), np.zeros_like(parameters)
+    slopes[..., linear] = pull
+    slopes[..., moved] = differences
+    excess = linalg.outer(pull, pull) - linalg.matmul(design, linalg.transpose(design))
+    live = shares > 1e-14
+    slopes = np.where(live[..., None], slopes * shares[..., None], 0.0)
+    excess = np.where(live[..., None, None], excess * shares[..., None, None], 0.0).sum(1)
+    by_loading = np.zeros(normal.loading.shape)
+    by_loading[..., :k] = np.einsum("ngp,nga->npa", slopes, z)
+    by_loading[:, linear, k:] = excess @ normal.loading[:, linear, k:]
+    return log_density, slopes.sum(1), by_loading, mode
+
+
 def component_scores(
     likelihood: Likelihood,
     normal: Normal,
@@ -112,30 +135,8 @@ def component_scores(
     order: int,
 ) -> tuple[Float[Array, " n"], Float[Array, "n P"], Float[Array, "n P z"], Mode]:
     """Each subject's log integral, its gradients in the mean and the loading, and its mode."""
-    k, linear = len(likelihood.nonlinear), list(likelihood.linear)
-
-    def work(index: Array) -> tuple[Array, Array, Array, Mode]:
-        part = likelihood if len(index) == len(normal.mean) else likelihood.take(index)
-        own = normal.take(index)
-        mode = find_mode(part, own)
-        z, weights = nodes_around(mode, order)
-        parameters = parameters_for(own, z)
-        found, differences = _with_differences(part, own, parameters, moved, _SHIFT * scales)
-        log_density, shares = normalise(found.log_density + weights)
-        design = linalg.transpose(found.white_design())
-        pull, slopes = linalg.matvec(design, found.residual), np.zeros_like(parameters)
-        slopes[..., linear] = pull
-        slopes[..., moved] = differences
-        excess = linalg.outer(pull, pull) - linalg.matmul(design, linalg.transpose(design))
-        live = shares > 1e-14
-        slopes = np.where(live[..., None], slopes * shares[..., None], 0.0)
-        excess = np.where(live[..., None, None], excess * shares[..., None, None], 0.0).sum(1)
-        by_loading = np.zeros(own.loading.shape)
-        by_loading[..., :k] = np.einsum("ngp,nga->npa", slopes, z)
-        by_loading[:, linear, k:] = excess @ own.loading[:, linear, k:]
-        return log_density, slopes.sum(1), by_loading, mode
-
-    return in_blocks(work, likelihood, order**k * max(len(moved), likelihood.cost))
+    nodes = order ** len(likelihood.nonlinear) * max(len(moved), likelihood.cost)
+    return in_blocks(partial(_block_scores, moved, scales, order), nodes, likelihood, normal)
 
 
 def free_loadings(likelihood: Likelihood) -> Bool[Array, "d z"]:

@@ -7,7 +7,7 @@ inverts Ω, so a component may be as narrow as it likes.
 
 import itertools
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Float
 
 from ..base.machine import keep_freed_memory
-from ..base.workers import side_by_side
+from ..base.workers import on_helpers
 from ..filtering.likelihood import Likelihood
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Evidence
@@ -33,6 +33,7 @@ _PRECISE = (1, 29, 17, 7, 4)  # Nodes along each parameter, by how many need the
 _AFFORDED = (1, 11, 6)  # Likewise, where they only correct expectation propagation.
 _USUAL, _ROUGH = (1, 9, 7, 4, 3), (1, 5, 4, 3, 3)
 _BLOCK = 2**15  # Nodes at a time: few enough for the filter to work within the cache.
+_AT_ONCE = 32  # Blocks that are copied out of the whole before any is worked on.
 
 
 class Mode(NamedTuple):
@@ -276,33 +277,45 @@ def is_small(likelihood: Likelihood) -> bool:
     return 0 < len(likelihood.nonlinear) <= 2 and (likelihood.steps + 1).sum() <= 1500
 
 
-def in_blocks(work: Callable[[Array], Any], likelihood: Likelihood, nodes: int) -> Any:
-    """work(positions) for a block of subjects at a time, with the arrays that it returns joined."""
-
-    def quietly(index: Array) -> Any:
-        with np.errstate(all="ignore"):  # Far nodes may overflow, and then have no weight.
-            return work(index)
-
+def _quietly(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     keep_freed_memory()
-    if (n := len(likelihood.known)) * nodes <= _BLOCK:
-        return quietly(np.arange(n))
+    with np.errstate(all="ignore"):  # Far nodes may overflow, and then have no weight.
+        return work(*arguments)
+
+
+def in_blocks(work: Callable[..., Any], nodes: int, likelihood: Likelihood, *others: Any) -> Any:
+    """work(likelihood, *others) for a block of subjects at a time, with its arrays joined."""
+    whole, n = (likelihood, *others), len(likelihood.known)
+    if n * nodes <= _BLOCK:
+        return _quietly(work, whole)
     order = np.argsort(-likelihood.steps, kind="stable")  # A block runs as long as its longest.
-    blocks = np.array_split(order, min(n, 2 * -(-n * nodes // (2 * _BLOCK))))
-    found, back = linalg.concatenated(side_by_side(quietly, blocks)), np.argsort(order)
-    return jax.tree.map(lambda a: a[back], found)
+    blocks, found = np.array_split(order, min(n, 2 * -(-n * nodes // (2 * _BLOCK)))), []
+    for first in range(0, len(blocks), _AT_ONCE):
+        parts = [[each.take(index) for each in whole] for index in blocks[first : first + _AT_ONCE]]
+        found += on_helpers(partial(_quietly, work), parts, threads=True)
+    back = np.argsort(order)
+    return jax.tree.map(lambda a: a[back], linalg.concatenated(found))
+
+
+def _log_mass(order: int, likelihood: Likelihood, normal: Normal) -> Float[Array, " n"]:
+    return integrate(likelihood, normal, order).log_density
 
 
 def log_integral(likelihood: Likelihood, normal: Normal, order: int) -> Float[Array, " n"]:
     """For NumPy or JAX input."""
     if linalg.namespace(normal.mean, normal.loading) is jnp:
-        return integrate(likelihood, normal, order).log_density
+        return _log_mass(order, likelihood, normal)
     if likelihood.can_use_quadrature:
         return _log_integral_by_nodes(likelihood, normal, order, _AFFORDED)
+    nodes = order ** len(likelihood.nonlinear) * likelihood.cost
+    return in_blocks(partial(_log_mass, order), nodes, likelihood, normal)
 
-    def work(index: Array) -> Array:
-        return integrate(likelihood.take(index), normal.take(index), order).log_density
 
-    return in_blocks(work, likelihood, order ** len(likelihood.nonlinear) * likelihood.cost)
+def _log_mass_by_nodes(count: int, likelihood: Likelihood, normal: Normal) -> Float[Array, " n"]:
+    assert normal.near is not None
+    z, weights = nodes_around(normal.near, count)
+    found = likelihood.log_densities(parameters_for(normal, z)) + weights
+    return normalise(np.nan_to_num(found, nan=-1e30, neginf=-1e30))[0]
 
 
 def _log_integral_by_nodes(
@@ -312,14 +325,9 @@ def _log_integral_by_nodes(
     used, count = selection(likelihood).any(1), counts[min(len(likelihood.random), 4)]
     _, centres, spreads = posterior_moments(likelihood, normal, order)
     modes = Mode(centres[:, used], linalg.cholesky(spreads[:, used][..., used]))
-
-    def work(index: Array) -> Array:
-        z, weights = nodes_around(Mode(modes.centre[index], modes.root[index]), count)
-        parameters = parameters_for(Normal(normal.mean[index], normal.loading[index][..., used]), z)
-        found = likelihood.take(index).log_densities(parameters) + weights
-        return normalise(np.nan_to_num(found, nan=-1e30, neginf=-1e30))[0]
-
-    return in_blocks(work, likelihood, count ** used.sum() * likelihood.cost // 4)
+    normal = Normal(normal.mean, normal.loading[..., used], modes)
+    nodes = count ** used.sum() * likelihood.cost // 4
+    return in_blocks(partial(_log_mass_by_nodes, count), nodes, likelihood, normal)
 
 
 def exact_log_joint(
@@ -348,24 +356,24 @@ def exact_log_joint(
     return log_densities.T + log_weights(weights, xp)
 
 
+def _moments(order: int, likelihood: Likelihood, normal: Normal) -> tuple[Array, Array, Array]:
+    found, k = integrate(likelihood, normal, order), len(likelihood.nonlinear)
+    seen = linalg.matmul(found.nodes.white_design(), normal.linear_loading(likelihood))
+    seen = np.nan_to_num(seen, posinf=0, neginf=0)
+    residual = np.nan_to_num(found.nodes.residual, posinf=0, neginf=0)
+    z = np.concatenate([found.z, linalg.matvec(linalg.transpose(seen), residual)], -1)
+    mean = np.einsum("ng,nga->na", found.shares, z)
+    offsets = (z - mean[:, None]) * np.sqrt(found.shares)[..., None]
+    covariance = linalg.transpose(offsets) @ offsets
+    gram = linalg.matmul(linalg.transpose(seen), seen)
+    explained = np.einsum("ng,ngab->nab", found.shares, gram)
+    covariance[:, k:, k:] += np.eye(len(likelihood.linear)) - explained
+    return found.log_density, mean, covariance
+
+
 def posterior_moments(
     likelihood: Likelihood, normal: Normal, order: int
 ) -> tuple[Float[Array, " n"], Float[Array, "n z"], Float[Array, "n z z"]]:
     """The log integral, and the posterior mean and covariance of z."""
-
-    def work(index: Array) -> tuple[Array, Array, Array]:
-        part, own = likelihood.take(index), normal.take(index)
-        found, k = integrate(part, own, order), len(part.nonlinear)
-        seen = linalg.matmul(found.nodes.white_design(), own.linear_loading(part))
-        seen = np.nan_to_num(seen, posinf=0, neginf=0)
-        residual = np.nan_to_num(found.nodes.residual, posinf=0, neginf=0)
-        z = np.concatenate([found.z, linalg.matvec(linalg.transpose(seen), residual)], -1)
-        mean = np.einsum("ng,nga->na", found.shares, z)
-        offsets = (z - mean[:, None]) * np.sqrt(found.shares)[..., None]
-        covariance = linalg.transpose(offsets) @ offsets
-        gram = linalg.matmul(linalg.transpose(seen), seen)
-        explained = np.einsum("ng,ngab->nab", found.shares, gram)
-        covariance[:, k:, k:] += np.eye(len(part.linear)) - explained
-        return found.log_density, mean, covariance
-
-    return in_blocks(work, likelihood, order ** len(likelihood.nonlinear) * likelihood.cost)
+    nodes = order ** len(likelihood.nonlinear) * likelihood.cost
+    return in_blocks(partial(_moments, order), nodes, likelihood, normal)

@@ -1,12 +1,14 @@
 """What kind of values the paths hold: the families to search, and the limits."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.limits import NO_LIMITS, Limits, checked_limits, spelled_limits
 from ..base.notes import Phrase, option, spell
+from ..base.workers import on_helpers
 from ..mixture.linalg import Array
 from ..paths.coordinates import are_tracks
 from ..paths.paths import (
@@ -65,14 +67,15 @@ def _lines(paths: Paths, **settings: Any) -> list[Candidate]:
 
 def _scores(paths: Paths, families: list[str], limits: Limits | None) -> dict[str, float]:
     """The BIC of a line under each. Normal values get the chance of their rounding."""
-    part, found = sampled(paths, _MOST_SUBJECTS, _MOST_POINTS, spread=True)[0], {}
-    for family in families:
-        if family == NORMAL:
-            limited, rounded = with_limits(part, limits), Normal(step=1.0)
-            found[family] = min(_bic(line, limited, family=rounded) for line in _lines(limited))
-        else:
-            found[family] = _bic(replace(_lines(part)[0], noise=0.0, family=family), part)
-    return found
+    part = sampled(paths, _MOST_SUBJECTS, _MOST_POINTS, spread=True)[0]
+    return dict(zip(families, on_helpers(partial(_line_bic, part, limits), families), strict=True))
+
+
+def _line_bic(paths: Paths, limits: Limits | None, family: str) -> float:
+    if family != NORMAL:
+        return _bic(replace(_lines(paths)[0], noise=0.0, family=family), paths)
+    limited, rounded = with_limits(paths, limits), Normal(step=1.0)
+    return min(_bic(line, limited, family=rounded) for line in _lines(limited))
 
 
 def tails_beat_spreads(paths: Paths) -> bool:

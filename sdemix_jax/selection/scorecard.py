@@ -1,15 +1,17 @@
 """The scores of the models tried so far, and what they promise of those not yet tried."""
 
 from collections.abc import Callable, Iterable
+from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..paths.paths import Paths
 from ..sde.families import FAMILIES
-from .bic import Score, score_of
+from .bic import Score
 from .candidates import Candidate, Space
+from .lookahead import Lookahead, OutcomeOf
 
 # All these are in BIC.
 SLACK = 15.0  # How far a model can be behind, and still win after a change or two.
@@ -20,6 +22,7 @@ _FOR_STRAYS = 15.0  # What heavy tails must gain on normal noise, which is far f
 _FOR_WANDERING = 6.0
 _FOR_A_PAIR = 15.0  # What a second nonlinear effect must gain: it multiplies a subject's factors.
 _FOR_LEANNESS = 45.0  # The most that leaving things out can gain, which is about their penalty.
+_CHANGING = "scores", "failures", "_steps", "bar"  # What a search alters in place.
 
 
 def _change(model: Candidate, other: Candidate) -> frozenset[tuple[str, Any]]:
@@ -31,16 +34,25 @@ class Scorecard:
 
     def __init__(self, paths: Paths, bar: Any) -> None:
         self.paths, self.bar, self.for_curves = paths, bar, FOR_CURVES
+        self.lookahead = Lookahead(paths)
+        self.outcome_of: OutcomeOf = self.lookahead.outcome_of
         self.scores: dict[Candidate, Score] = {}
         self.failures: dict[Candidate, str] = {}
-        self._outcomes: dict[frozenset[tuple[str, Any]], tuple[float, float]] = {}
+        self._steps: dict[frozenset[tuple[str, Any]], tuple[float, float]] = {}
+
+    def understudy(self, outcome_of: OutcomeOf) -> Self:
+        """A copy that goes on from here, with these outcomes."""
+        other = copy(self)
+        vars(other).update({name: copy(vars(self)[name]) for name in _CHANGING})
+        other.outcome_of = outcome_of
+        return other
 
     def bic(self, model: Candidate) -> float:
         if model not in self.scores and model not in self.failures:
-            try:
-                self.scores[model] = score_of(model, self.paths)
-            except (ValueError, np.linalg.LinAlgError) as error:
-                self.failures[model] = error.args[0]
+            if isinstance(outcome := self.outcome_of(model), Score):
+                self.scores[model] = outcome
+            else:
+                self.failures[model] = outcome
             self.bar.update()
         return self.scores[model].bic if model in self.scores else np.inf
 
@@ -84,7 +96,7 @@ class Scorecard:
             return False
         if model.nonlinear < other.nonlinear == 2 and not self._pays_alone(space, other):
             return False
-        before, after = self._outcomes.get(_change(model, other), (0.0, -np.inf))
+        before, after = self._steps.get(_change(model, other), (0.0, -np.inf))
         doubt = 0.0 if other.nonlinear or other.has_family else SLACK
         return after - before < max(before - self.cost(model), 0.0) + doubt
 
@@ -93,5 +105,5 @@ class Scorecard:
             return False
         before, after = self.cost(model), self.cost(other)
         if np.isfinite(after):
-            self._outcomes[_change(model, other)] = before, after
+            self._steps[_change(model, other)] = before, after
         return after < before

@@ -3,14 +3,14 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from ..paths.paths import Paths
 from ..sde.families import FAMILIES
-from .bic import score_of
+from .bic import Score
 from .candidates import Candidate, Drift, Space, drift_of, ready_made
 from .cycles import likely_period
 from .scorecard import FOR_CURVES, SLACK, Scorecard
@@ -31,7 +31,7 @@ class StepwiseSearch(Scorecard):
     def __init__(self, paths: Paths, named: bool, bar: Any) -> None:
         """SDEs that the user `named` are all tried, however dear."""
         super().__init__(paths, bar)
-        self.named = named
+        self.named, self._period = named, cache(partial(likely_period, paths))
 
     def _improved(self, space: Space, model: Candidate) -> Candidate:
         """Takes the first change that helps, until none does."""
@@ -97,10 +97,6 @@ class StepwiseSearch(Scorecard):
             elif drift_of(model.name) is Drift.NONLINEAR and grown:
                 yield model if space.allows(model) else replace(model, sigma=False)
 
-    @cached_property
-    def _period(self) -> float | None:
-        return likely_period(self.paths)
-
     def _best_curve(self, space: Space, method: str) -> Candidate | None:
         """With σ shared."""
         curves = (
@@ -111,7 +107,7 @@ class StepwiseSearch(Scorecard):
         )
         if (best := self.least(space, curves)) is None:
             return None
-        return self.least(space, [best, replace(best, period=self._period)])
+        return self.least(space, [best, replace(best, period=self._period())])
 
     def _within_reach(self, space: Space, method: str, curve: Candidate | None) -> Space:
         """Without the dear SDEs, if twice the cheap ones' gain would not reach the curve."""
@@ -127,6 +123,14 @@ class StepwiseSearch(Scorecard):
         return cheap if reached - self.cost(curve) > 2 * (opening - reached + SLACK) else space
 
     def run(self, space: Space, method: str) -> Candidate | None:
+        outset = self.understudy(self.outcome_of)
+        self.lookahead.rehearse = lambda guess: outset.understudy(guess).best(space, method)
+        try:
+            return self.best(space, method)
+        finally:
+            self.lookahead.rehearse = None
+
+    def best(self, space: Space, method: str) -> Candidate | None:
         """In the first family, and in any other that a few of its models recommend."""
         heavy = [family for family in space.families[1:] if FAMILIES[family].expects_strays]
         if heavy and self._strays_lead(space, heavy[0]):
@@ -178,7 +182,8 @@ class StepwiseSearch(Scorecard):
         """What the Euler sums cost an SDE in BIC. A curve, which is exact, must not win by that."""
         if model.method != "euler" or model.sde.core.equation.linear is None:
             return 0.0
-        return max(self.bic(model) - score_of(replace(model, method="exact"), self.paths).bic, 0.0)
+        exact = self.outcome_of(replace(model, method="exact"))
+        return max(self.bic(model) - exact.bic, 0.0) if isinstance(exact, Score) else 0.0
 
     def _best_sde(self, space: Space, method: str) -> Candidate | None:
         """The best that steps from each SDE's opening lead to."""

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.progress import stage
+from ..base.workers import on_helpers
 from ..estimation.moment_matching import Terms, exact_factor, one_factor
 from ..estimation.quadrature import component, loading_of, log_integral, order_for, selection
 from ..filtering.likelihood import Likelihood
@@ -172,8 +173,10 @@ def _fewest_factors(
     Each subject stands for so many in `sizes`.
     """
     guide = terms.evidence
-    normals = (component(likelihood, probe.mean, probe.covariance, guide) for probe in probes)
-    exact = np.transpose([log_integral(likelihood, normal, accuracy.order) for normal in normals])
+    normals = [component(likelihood, probe.mean, probe.covariance, guide) for probe in probes]
+    exact = np.transpose(
+        on_helpers(partial(log_integral, likelihood, order=accuracy.order), normals)
+    )
     errors, k = _errors(terms, probes, exact), len(likelihood.skewed)
     grids = _GRIDS.get(k, [tuple(6 if a == b else 1 for a in range(k)) for b in range(k)])
     chosen = np.full(len(sizes), -1)

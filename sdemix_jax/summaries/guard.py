@@ -10,6 +10,7 @@ from ..base.notes import Note, option, spell
 from ..base.progress import stage
 from ..base.subsampling import evenly_spaced
 from ..base.wording import listing, picked
+from ..base.workers import on_helpers
 from ..estimation.moment_matching import make_reference
 from ..estimation.quadrature import exact_log_joint, is_small, order_for
 from ..filtering.likelihood import Likelihood
@@ -91,7 +92,7 @@ def mismatch(data: FitInput, draws: Draws) -> Mismatch | None:
     for order in dict.fromkeys(orders):
         with np.errstate(all="ignore"):
             joint = partial(exact_log_joint, likelihood, order=order, guide=single(summary))
-            exact = [normalise(joint(parts))[0] for parts in mixtures]
+            exact = [normalise(each)[0] for each in on_helpers(joint, mixtures)]
             errors = np.subtract(exact, [log_likelihoods(summary, parts) for parts in mixtures])
         errors = np.nan_to_num(errors - constants, nan=10.0, posinf=10.0, neginf=-10.0)
         distortion = float((errors @ few.counts).std()) if few else _distortion(errors, len(stats))

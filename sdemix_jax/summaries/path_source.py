@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from ..base.machine import cores
 from ..base.progress import stage
-from ..base.workers import side_by_side
+from ..base.workers import on_helpers
 from ..filtering.euler import Reducer
 from ..mixture.linalg import Array
 from ..paths.paths import Paths
@@ -64,7 +64,7 @@ class InMemory:
         parts = np.array_split(order, min(count, len(order)))
         for first in range(0, len(parts), 2 * cores()):
             some = parts[first : first + 2 * cores()]
-            found = side_by_side(lambda index: work(take(self.paths, index)), some)
+            found = on_helpers(work, [take(self.paths, index) for index in some], threads=True)
             yield from zip(some, found, strict=True)
 
     def reducer(self, equation: Equation) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sdemix_jax as sm
-from sdemix_jax.selection import kind_of_values, scorecard
+from sdemix_jax.selection import kind_of_values, lookahead, scorecard
 from sdemix_jax.selection.candidates import Space
 from sdemix_jax.selection.stepwise_search import StepwiseSearch
 
@@ -26,7 +26,7 @@ def searched(monkeypatch, gains):
         bic = 5 * model.size - sum(gain for name, gain in gains.items() if traits[name])
         return scorecard.Score(np.zeros(1), 1, bic, np.zeros(1, int), 1, wanders=False)
 
-    monkeypatch.setattr(scorecard, "score_of", scored)
+    monkeypatch.setattr(lookahead, "score_of", scored)
     paths = sm.Paths.from_arrays(TIMES, np.random.default_rng(0).normal(20, 1, (30, 10)))
     search = StepwiseSearch(paths, False, mock.Mock())
     return search.run(SPACE, "exact"), list(search.scores)

@@ -74,8 +74,8 @@ class Chain:
         self.sizes = np.ones(len(moves))  # Factors on the moves' inputs, fixed after warm-up.
         self.tally = np.zeros((len(moves), 2), int)  # Proposed and accepted.
         self._inputs: Array | None = None
-        proposers, platform = tuple(move.propose for move in moves), device.platform
-        self._run = compiled(proposers, platform, can_join(target, platform))
+        proposers = tuple(move.propose for move in moves)
+        self._run = compiled(proposers, device, can_join(target, device.platform))
         with in_float64():
             self._on_device = jax.device_put(target, device)
 

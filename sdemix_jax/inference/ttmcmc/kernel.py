@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ...base.executables import kept
 from ...mixture.linalg import Array
 from ...paths.batches import aligned_zeros
 from .cached_likelihood import Cache, CachedLikelihood
@@ -202,8 +203,8 @@ def _run(
 
 
 @cache
-def compiled(moves: tuple[Propose, ...], platform: str, join: bool) -> Callable[..., Block]:
+def compiled(moves: tuple[Propose, ...], device: Any, join: bool) -> Callable[..., Block]:
     """(state, target, inputs, order, draws, thin) → Block, after draws × thin steps."""
-    options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
-    run = partial(_run, moves)
-    return jax.jit(joined(run) if join else run, compiler_options=options)
+    options = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else None
+    run, jit = partial(_run, moves), partial(jax.jit, compiler_options=options)
+    return kept(jit, joined(run) if join else run, (moves, join), device)

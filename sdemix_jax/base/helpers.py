@@ -1,0 +1,118 @@
+"""Helper processes, for NumPy on arrays so small that threads only wait for the interpreter's lock.
+
+Only the command has them. It forks them before JAX starts its threads, so they import nothing. A
+job is a function of no arguments, which gives the same result wherever it runs.
+"""
+
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+from .machine import cores
+from .progress import bars
+
+_MOST = 4  # Few stages have work for more.
+
+
+class Job:
+    def __init__(self, work: Callable[[], Any]) -> None:
+        self.work, self.is_pending = work, False
+        self.returned: list[Any] = []  # What a helper made of it, if it succeeded.
+
+    def result(self) -> Any:
+        """What failed on a helper, for whatever reason, is done here. So errors are raised here."""
+        if not self.returned:
+            self.returned.append(self.work())
+        return self.returned[0]
+
+
+class Helpers:
+    def __init__(self, connections: list[Connection]) -> None:
+        self.idle, self._busy = connections, dict[Any, Job]()
+
+    def __len__(self) -> int:
+        return len(self.idle) + len(self._busy)
+
+    def start(self, job: Job) -> Job:
+        """As soon as a helper is idle."""
+        while self._busy and not self.idle:
+            self.collect()
+        if self.idle:
+            with suppress(OSError):  # That helper has died, and is left out from now on.
+                (connection := self.idle.pop()).send(job.work)
+                self._busy[connection], job.is_pending = job, True
+        return job
+
+    def collect(self) -> None:
+        """Waits until some job has ended."""
+        for connection in wait(list(self._busy)):
+            job = self._busy.pop(connection)
+            job.is_pending = False
+            with suppress(EOFError, OSError):
+                job.returned = connection.recv()  # type: ignore[union-attr]
+                self.idle.append(connection)  # type: ignore[arg-type]
+
+    def result(self, job: Job) -> Any:
+        while job.is_pending:
+            self.collect()
+        return job.result()
+
+
+_helpers = Helpers([])
+_is_helper = False
+
+
+def helpers() -> Helpers:
+    """There may be none. They serve only the main thread."""
+    return _helpers if threading.current_thread() is threading.main_thread() else Helpers([])
+
+
+def is_helper() -> bool:
+    return _is_helper
+
+
+def _serve(connection: Connection, others: list[Connection]) -> None:
+    """Until the command ends, however it does."""
+    global _is_helper
+    _is_helper = True
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The command answers for that.
+    for other in others:  # Or else no helper would see its own closed.
+        other.close()
+    with suppress(EOFError, OSError), bars(False):
+        while True:
+            message, returned = connection.recv_bytes(), pickle.dumps([])
+            with suppress(Exception):
+                returned = pickle.dumps([pickle.loads(message)()], pickle.HIGHEST_PROTOCOL)
+            connection.send_bytes(returned)
+    os._exit(0)  # Without flushing a copy of the command's output.
+
+
+@contextmanager
+def forked_helpers(are_wanted: Callable[[], bool]) -> Iterator[None]:
+    """On Linux, where forking is safe. `are_wanted` is asked afterwards, so it may start JAX."""
+    global _helpers
+    connections, processes = list[Connection](), []
+    with suppress(OSError):  # Fewer will do, or none.
+        for _ in range(min(cores(), _MOST) if cores() > 1 and sys.platform == "linux" else 0):
+            context = multiprocessing.get_context("fork")
+            ours, theirs = context.Pipe()
+            process = context.Process(target=_serve, args=(theirs, [*connections, ours]))
+            process.start()
+            theirs.close()
+            connections.append(ours)
+            processes.append(process)
+    try:
+        _helpers = Helpers(connections.copy() if len(processes) > 1 and are_wanted() else [])
+        yield
+    finally:
+        _helpers = Helpers([])
+        for process in processes:
+            process.kill()
+            process.join()
