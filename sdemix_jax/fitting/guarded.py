@@ -7,10 +7,21 @@ import numpy as np
 
 from ..base.notes import has_kind
 from ..mixture.draws import Draws
+from ..mixture.gaussian_factors import work
 from ..results.stored_result import Result
-from ..summaries.guard import FitInput, Mismatch, mismatch, mismatch_note, refined
+from ..summaries.guard import FitInput, Mismatch, adjusted, mismatch, mismatch_note, refined
 
 _Result = TypeVar("_Result", bound=Result)
+_CLOSE_CALL = 0.5  # An excess at which the whole fit might well fail, and is sooner forestalled.
+_BEYOND_DOUBT, _MANY_FACTORS = 2.0, 4000
+
+
+def _is_worth_refining(data: FitInput, excess: float, last_excess: float) -> bool:
+    """The last try must have helped. And many factors, refined once, seldom gain by more: to fit
+    them again is dear, and takes an excess beyond the doubt that eight draws leave."""
+    is_dear = not data.merged and work(data.stats.core.summary) > _MANY_FACTORS
+    least = _BEYOND_DOUBT if is_dear and last_excess < np.inf else 1.0
+    return least < excess < 0.8 * last_excess
 
 
 def guarded(
@@ -28,15 +39,17 @@ def guarded(
     rough: list[tuple[_Result, Mismatch]] = []
     while True:
         if pilot:
-            found = mismatch(data, draws := pilot(data))
+            found = mismatch(data, pilot(data), _CLOSE_CALL)
         else:
             draws = (result := fit(data)).draws
             if has_kind(result.warnings, "interrupted") or not (found := mismatch(data, draws)):
                 return result
             rough.append((result, found))
-        if found and attempts_left and found.excess < 0.8 * last_excess:  # The last try helped.
+        if found and pilot and found.excess <= 1:
+            data, pilot = adjusted(data, found.exact), None
+        elif found and attempts_left and _is_worth_refining(data, found.excess, last_excess):
             attempts_left, last_excess = attempts_left - 1, found.excess
-            data = refined(data, draws, attempts - attempts_left)
+            data = refined(data, found, attempts - attempts_left)
             pilot = pilot if data.merged else None  # So many subjects make a whole fit dear.
         elif pilot:
             pilot = None

@@ -16,13 +16,14 @@ from ..estimation.quadrature import exact_log_joint, is_small, order_for
 from ..filtering.likelihood import Likelihood
 from ..mixture import linalg
 from ..mixture.draws import Draws
-from ..mixture.gaussian_factors import Summary, as_factors, single
+from ..mixture.gaussian_factors import Factors, Summary, as_factors
 from ..mixture.likelihood import log_likelihoods, normalise
 from ..mixture.linalg import Array
 from ..mixture.merging import Merged
 from ..mixture.mixture import Parts
 from ..mixture.parameter_table import width
 from ..sde.model import Reference
+from .calibration import calibrated
 from .factors import Accuracy, summarise
 from .statistics import Statistics, model_and_paths, statistics_from
 
@@ -39,9 +40,26 @@ class FitInput(NamedTuple):
     merged: Merged | None = None  # If the fit sees only these, they alone are compared and refined.
 
 
-class Mismatch(NamedTuple):
-    errors: Float[Array, "S compared"]  # The exact log-likelihood less the summary's.
+class Exact(NamedTuple):
+    """The exact likelihood of some subjects, at some of a fit's draws."""
+
     subjects: Int[Array, " compared"]
+    mixtures: list[Parts]
+    joints: list[Float[Array, "compared M"]]  # As `exact_log_joint` gives them.
+
+    def halves(self) -> list["Exact"]:
+        """Of a sampler's draws, those from different chains."""
+        parts = slice(len(self.mixtures) // 2), slice(len(self.mixtures) // 2, None)
+        return [Exact(self.subjects, self.mixtures[part], self.joints[part]) for part in parts]
+
+    def for_summary(self, stats: Statistics) -> list[Array]:
+        """The joints without the constants that its summary leaves out."""
+        return [joint - stats.core.log_constants[self.subjects, None] for joint in self.joints]
+
+
+class Mismatch(NamedTuple):
+    exact: Exact
+    errors: Float[Array, "S compared"]  # The exact log-likelihood less the summary's.
     distortion: float  # The sd, over the draws, of the error in the total.
     allowed: float  # The mean size of the errors.
 
@@ -70,33 +88,45 @@ def _distortion(errors: Float[Array, "S compared"], n: int) -> float:
     return float(np.sqrt(times * (variance + (times - 1) * common)))
 
 
+def _errors(data: FitInput, exact: Exact) -> Float[Array, "S compared"]:
+    stats, few = data
+    summary = few.of(stats.core.summary) if few else stats.core.summary.take(exact.subjects)
+    with np.errstate(all="ignore"):
+        truths = [normalise(joint)[0] for joint in exact.for_summary(stats)]
+        errors = np.subtract(truths, [log_likelihoods(summary, parts) for parts in exact.mixtures])
+    return np.nan_to_num(errors, nan=10.0, posinf=10.0, neginf=-10.0)
+
+
+def _weighed(data: FitInput, exact: Exact, errors: Float[Array, "S compared"]) -> Mismatch:
+    stats, few = data
+    is_family = stats.core.likelihood is not None and stats.core.likelihood.has_pseudo_observations
+    distortion = float((errors @ few.counts).std()) if few else _distortion(errors, len(stats))
+    allowed = _MEAN_ERROR_OF_FAMILIES if is_family else _MEAN_ERROR
+    return Mismatch(exact, errors, distortion, allowed)
+
+
 @stage("checking the factors")
-def mismatch(data: FitInput, draws: Draws) -> Mismatch | None:
-    """None if the summary is exact, or close enough."""
+def mismatch(data: FitInput, draws: Draws, least: float = 1.0) -> Mismatch | None:
+    """None if the summary is exact, or its excess is at most `least`."""
     stats, few = data
     if (likelihood := stats.core.likelihood) is None:
         return None
     mixtures = draws.mixtures(_DRAWS)
     if few:
-        index, summary = few.representatives, few.of(stats.core.summary)
+        index = few.representatives
     else:  # Long paths are dear to filter, and a few of them tell the story.
         most = int(np.clip(30_000 / (1 + likelihood.steps.mean()), 20, _MOST))
-        index = evenly_spaced(len(stats), most)
-        summary, mixtures = stats.core.summary.take(index), _plausible(mixtures, stats.core.summary)
-    likelihood, constants = likelihood.take(index), stats.core.log_constants[index]
-    allowed = _MEAN_ERROR_OF_FAMILIES if likelihood.has_pseudo_observations else _MEAN_ERROR
+        index, mixtures = evenly_spaced(len(stats), most), _plausible(mixtures, stats.core.summary)
+    likelihood, guide = likelihood.take(index), stats.core.evidence.take(index)
     # The usual quadrature has errors of its own, so a finer one must confirm what it finds.
     orders = [order_for(likelihood), order_for(likelihood, precise=True)]
     if is_small(likelihood):  # A subject with two modes takes more still.
         orders[1] = (95, 37)[len(likelihood.nonlinear) - 1]
     for order in dict.fromkeys(orders):
         with np.errstate(all="ignore"):
-            joint = partial(exact_log_joint, likelihood, order=order, guide=single(summary))
-            exact = [normalise(each)[0] for each in on_helpers(joint, mixtures)]
-            errors = np.subtract(exact, [log_likelihoods(summary, parts) for parts in mixtures])
-        errors = np.nan_to_num(errors - constants, nan=10.0, posinf=10.0, neginf=-10.0)
-        distortion = float((errors @ few.counts).std()) if few else _distortion(errors, len(stats))
-        if (found := Mismatch(errors, index, distortion, allowed)).excess <= 1:
+            joint = partial(exact_log_joint, likelihood, order=order, guide=guide)
+            exact = Exact(index, mixtures, on_helpers(joint, mixtures))
+        if (found := _weighed(data, exact, _errors(data, exact))).excess <= least:
             return None
     return found
 
@@ -116,10 +146,9 @@ def _reference_around(
     return make_reference(likelihood, pooled, scales)
 
 
-@stage("refining the factors")
-def refined(data: FitInput, draws: Draws, attempt: int) -> FitInput:
-    """With more factors, placed around the fitted components."""
-    (stats, few), mixtures = data, draws.mixtures(_DRAWS)
+def _with_more_factors(data: FitInput, mixtures: list[Parts], attempt: int) -> FitInput:
+    """Placed around the fitted components."""
+    stats, few = data
     assert stats.core.likelihood is not None
     likelihood = stats.core.likelihood.take(few.representatives) if few else stats.core.likelihood
     model = model_and_paths(stats)[0].estimated(
@@ -137,11 +166,42 @@ def refined(data: FitInput, draws: Draws, attempt: int) -> FitInput:
     return FitInput(stats, few._replace(finer=finer))
 
 
+def adjusted(data: FitInput, exact: Exact) -> FitInput:
+    """With its factors calibrated. The same `data`, unless it has factors and all were compared."""
+    stats, few = data
+    factors = few.of(stats.core.summary) if few else stats.core.summary
+    if not isinstance(factors, Factors) or len(exact.subjects) < len(factors.single.y):
+        return data
+    factors = calibrated(factors, exact.mixtures, exact.for_summary(stats))
+    if few:
+        return FitInput(stats, few._replace(finer=factors))
+    core = stats.core._replace(summary=factors)
+    return FitInput(statistics_from(*model_and_paths(stats), core, stats.warnings))
+
+
+def _adjusting_will_do(data: FitInput, exact: Exact) -> bool:
+    """Judged by each half of the draws, after calibrating to the other."""
+    if len(exact.mixtures) < 2:
+        return False
+    halves = exact.halves()
+    errors = [_errors(adjusted(data, seen), unseen) for seen, unseen in (halves, halves[::-1])]
+    return _weighed(data, exact, np.vstack(errors)).excess <= 1
+
+
+@stage("refining the factors")
+def refined(data: FitInput, found: Mismatch, attempt: int) -> FitInput:
+    """Calibrated; and first with more factors, if those that it has are too few for that."""
+    exact = found.exact
+    if (better := adjusted(data, exact)) is not data and _adjusting_will_do(data, exact):
+        return better
+    return adjusted(_with_more_factors(data, exact.mixtures, attempt), exact)
+
+
 def mismatch_note(stats: Statistics, found: Mismatch) -> Note:
     worst, was_chosen = np.abs(found.errors).mean(0), stats.sde and stats.sde.core.explanation
     simplify = spell("Let less differ between subjects, with ", option("random"), ", and compare.")
     count = max(1, (worst > found.allowed).sum())
-    who = [stats.subjects[i] for i in found.subjects[np.argsort(-worst)][:count]]
+    who = [stats.subjects[i] for i in found.exact.subjects[np.argsort(-worst)][:count]]
     return Note(
         "rough likelihood",
         "The approximate likelihood differs from the exact one at the fitted components, by "

@@ -62,7 +62,7 @@ def _by_subject(densities: Array, data: Subjects) -> Array:
     if data.sums is None:
         return densities
     _, owners, zeros = data.sums
-    return zeros.at[owners].add(densities, indices_are_sorted=True, mode="promise_in_bounds")
+    return zeros.at[owners].add(densities, mode="promise_in_bounds")
 
 
 class Cache(NamedTuple):
@@ -91,7 +91,7 @@ class CachedLikelihood(NamedTuple):
         if data.sums is None:
             return cls(data, best, -best)
         log_weights, owners, zeros = data.sums
-        offsets = jax.ops.segment_max(best + log_weights, owners, len(zeros), True)
+        offsets = jax.ops.segment_max(best + log_weights, owners, len(zeros))
         return cls(data, offsets, log_weights - offsets[owners])
 
     def blank(self) -> Array:

@@ -20,7 +20,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from ...mixture import linalg
-from ...mixture.gaussian_factors import Factors, Summary, all_terms, rounded_up, single, work
+from ...mixture.gaussian_factors import Factors, Summary, rounded_up, single, work
 from ...mixture.linalg import Array
 from ...mixture.parameter_table import width
 from ..hyperprior import Hyperprior
@@ -55,8 +55,12 @@ class Subjects(NamedTuple):
         summary = summary.padded(n)
         if isinstance(summary, Factors):
             summary = summary.padded(n, rounded_up(work(summary)))
-            sums = FactorSums(summary.log_weights, summary.owners.astype(np.int32), np.zeros(n))
-        root, y = all_terms(summary)
+            # All first factors, then all second ones: no sum then waits for the one before it.
+            owners = summary.owners.astype(np.int32)
+            order = np.argsort(np.arange(len(owners)) - summary.begins()[owners], kind="stable")
+            sums = FactorSums(summary.log_weights[order], owners[order], np.zeros(n))
+            summary = summary.terms.take(order)
+        root, y = summary
         return cls(
             np.ascontiguousarray(np.moveaxis(root, 0, -1)),
             np.ascontiguousarray(y.T),
