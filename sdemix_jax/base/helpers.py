@@ -19,6 +19,7 @@ from .machine import cores
 from .progress import bars
 
 _MOST = 4  # Few stages have work for more.
+_STOP = b""
 
 
 class Job:
@@ -50,9 +51,15 @@ class Helpers:
                 self._busy[connection], job.is_pending = job, True
         return job
 
+    def abandon(self, job: Job) -> None:
+        """Its helper is free again from its next `checkpoint`."""
+        for connection in (each for each, own in self._busy.items() if own is job):
+            with suppress(OSError):
+                connection.send_bytes(_STOP)
+
     def collect(self) -> None:
-        """Waits until some job has ended."""
-        for connection in wait(list(self._busy)):
+        """Waits until some job has ended, if any is pending."""
+        for connection in wait(list(self._busy)) if self._busy else ():
             job = self._busy.pop(connection)
             job.is_pending = False
             with suppress(EOFError, OSError):
@@ -66,7 +73,7 @@ class Helpers:
 
 
 _helpers = Helpers([])
-_is_helper = False
+_to_command: Connection | None = None  # In a helper.
 
 
 def helpers() -> Helpers:
@@ -75,19 +82,27 @@ def helpers() -> Helpers:
 
 
 def is_helper() -> bool:
-    return _is_helper
+    return _to_command is not None
+
+
+def checkpoint() -> None:
+    """For loops that can run long: on a helper, it ends a job that has been abandoned."""
+    if _to_command is not None and _to_command.poll():
+        raise InterruptedError
 
 
 def _serve(connection: Connection, others: list[Connection]) -> None:
     """Until the command ends, however it does."""
-    global _is_helper
-    _is_helper = True
+    global _to_command
+    _to_command = connection
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The command answers for that.
     for other in others:  # Or else no helper would see its own closed.
         other.close()
     with suppress(EOFError, OSError), bars(False):
         while True:
-            message, returned = connection.recv_bytes(), pickle.dumps([])
+            if (message := connection.recv_bytes()) == _STOP:  # That job has been answered for.
+                continue
+            returned = pickle.dumps([])
             with suppress(Exception):
                 returned = pickle.dumps([pickle.loads(message)()], pickle.HIGHEST_PROTOCOL)
             connection.send_bytes(returned)

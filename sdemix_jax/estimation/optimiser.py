@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..base.workers import on_helpers
 from ..filtering.likelihood import Likelihood
 from ..mixture import linalg
 from ..mixture.likelihood import log_weights, normalise
@@ -185,13 +186,12 @@ class _Objective:
 
     def __call__(self, x: Array) -> _Evaluation:
         likelihood, (weights, means, loadings), unknowns = self.unpack(x)[:3]
-        normals = map(partial(embedded, likelihood), means, loadings)
-        found = [
-            component_scores(
-                likelihood, normal._replace(near=near), self.moved, unknowns.scales, self.order
-            )
-            for normal, near in zip(normals, self.modes, strict=True)
+        normals = [
+            embedded(likelihood, mean, loading)._replace(near=near)
+            for mean, loading, near in zip(means, loadings, self.modes, strict=True)
         ]
+        settings = {"moved": self.moved, "scales": unknowns.scales, "order": self.order}
+        found = on_helpers(partial(component_scores, likelihood, **settings), normals)
         each, shares = normalise(np.transpose([one[0] for one in found]) + log_weights(weights))
         if not (each > IMPOSSIBLE).all():
             size = len(self.scales)

@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
+from ..base.helpers import checkpoint
 from ..base.machine import keep_freed_memory
 from ..base.workers import on_helpers
 from ..filtering.likelihood import Likelihood
@@ -278,6 +279,7 @@ def is_small(likelihood: Likelihood) -> bool:
 
 
 def _quietly(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    checkpoint()
     keep_freed_memory()
     with np.errstate(all="ignore"):  # Far nodes may overflow, and then have no weight.
         return work(*arguments)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..base.helpers import checkpoint
 from ..filtering.curve_likelihood import origin_blur
 from ..filtering.likelihood import LOG_TAU
 from ..filtering.tridiagonal import Differences
@@ -229,6 +230,7 @@ def standardised(fit: CurveFit) -> CurveFit:
 
 def improved(data: CurveData, fit: CurveFit, tolerance: float, most: int) -> CurveFit:
     """Until a step gains less than `tolerance` in log-likelihood."""
+    checkpoint()
     design, before = data.design(fit.basis), -np.inf
     if (known := data.known_variances(fit.shares)) is not None:
         fit = fit._replace(variances=known)

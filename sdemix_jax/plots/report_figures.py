@@ -34,7 +34,6 @@ class Picture(NamedTuple):
 
 
 def _can_simulate(fit: Fitted) -> bool:
-    """Whether it has an SDE that can be simulated."""
     return fit.core.stats.sde is not None and fit.core.stats.sde.core.equation.code is not None
 
 

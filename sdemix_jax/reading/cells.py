@@ -71,8 +71,10 @@ class Column:
         self.texts: list[str] = []
         if not self.typed:
             self.codes, self.distinct = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
-            texts = map(_in_ascii, self.distinct)
-            self.texts = ["" if is_missing(text) else text for text in texts]
+            texts = [str(cell).strip() for cell in self.distinct]
+            if not "".join(texts).isascii():
+                texts = list(map(_in_ascii, texts))
+            self.texts = ["" if text.lower() in _MISSING else text for text in texts]
 
     def followed_by(self, other: "Column") -> "Column":
         size, both = len(self.cells), [self.cells, other.cells]
@@ -128,7 +130,7 @@ class Column:
             first = next(i for i, text in enumerate(self.texts) if text)
             raise self.fail(first, "is text, like its whole column. ", _ANOTHER)
         texts = [text or "nan" for text in self.texts]
-        if decimal == "." and not any("_" in text for text in texts):
+        if decimal == "." and "_" not in "".join(texts):
             try:
                 return np.array(texts, object).astype(float)[self.codes]
             except ValueError:
@@ -151,7 +153,7 @@ def find_decimal(columns: list[Column], commas_expected: bool) -> str:
 
     `1.234` is in doubt only where `commas_expected`, as between semicolons.
     """
-    if not commas_expected and not any("," in text for c in columns for text in c.texts):
+    if not commas_expected and not any("," in "".join(column.texts) for column in columns):
         return "."
     votes, doubtful = {".": 0, ",": 0}, None
     for column in columns:

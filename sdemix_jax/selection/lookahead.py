@@ -19,6 +19,7 @@ from .candidates import Candidate
 Outcome = Score | str  # Or why the model cannot be fitted.
 OutcomeOf = Callable[[Candidate], Outcome]
 _BEHIND = 20.0  # In BIC, for a model that is taken to lose.
+_DEPTH = 4  # Models for each helper. One that is no longer among so many next ones is abandoned.
 
 
 class _FarEnough(Exception):
@@ -39,33 +40,34 @@ class Lookahead:
 
     def outcome_of(self, model: Candidate) -> Outcome:
         team = helpers()
-        self._start(model)
-        while self.jobs[model].is_pending:
-            for other in self._upcoming(len(team.idle)):
-                self._start(other)
+        while team and (model not in self.jobs or self.jobs[model].is_pending):
+            upcoming = self._upcoming(model, _DEPTH * len(team))
+            for other in [m for m, job in self.jobs.items() if job.is_pending]:
+                if other not in upcoming:
+                    team.abandon(self.jobs.pop(other))
+            # Such a curve takes as long as several others, and would else be scored last and alone.
+            upcoming[1:] = sorted(upcoming[1:], key=lambda m: not (m.is_curve and m.has_family))
+            for other in [m for m in upcoming if m not in self.jobs][: len(team.idle)]:
+                self.jobs[other] = team.start(Job(partial(_outcome, other, self.paths)))
             team.collect()
-        return self.jobs[model].result()
+        return self.jobs[model].result() if model in self.jobs else _outcome(model, self.paths)
 
-    def _start(self, model: Candidate) -> None:
-        if model not in self.jobs:
-            self.jobs[model] = helpers().start(Job(partial(_outcome, model, self.paths)))
-
-    def _upcoming(self, count: int) -> list[Candidate]:
-        """So many that have not been started."""
-        found, bics = list[Candidate](), list[float]()
+    def _upcoming(self, first: Candidate, count: int) -> list[Candidate]:
+        """Up to so many that the search will probably ask for, and that are not yet scored."""
+        found, bics = [first], list[float]()
 
         def guess(model: Candidate) -> Outcome:
             if model in self.jobs and self.jobs[model].returned:
                 if isinstance(known := self.jobs[model].result(), Score):
                     bics.append(known.bic)
                 return known
-            if model not in self.jobs and model not in found:
+            if model not in found:
                 found.append(model)
             if len(found) == count:
                 raise _FarEnough
             return Score(None, 0, min(bics, default=0.0) + _BEHIND, None, 1)
 
-        if count and self.rehearse:
+        if self.rehearse:
             with suppress(_FarEnough):
                 self.rehearse(guess)
         return found
