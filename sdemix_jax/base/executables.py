@@ -1,6 +1,6 @@
 """Compiled functions kept on disk, and found there without being traced.
 
-JAX's own cache must trace a function to know it. For the sampler's kernel that is a quarter of a
+JAX's own cache must trace a function to know it. For the sampler's kernel that adds a fifth to a
 short command. So these are known by our source code and by the shapes of their arguments.
 """
 
@@ -64,12 +64,13 @@ def _compiled_afresh(jit: Jit, function: Callable[..., Any], arguments: tuple[An
 
 def _loaded(file: Path, device: Any, compile_now: Callable[[], Any]) -> Callable[..., Any]:
     with suppress(Exception):  # It is absent, or damaged in some way, and is then replaced.
-        saved = pickle.loads(zlib.decompress(file.read_bytes()))  # Which checks a sum.
-        return serialize_executable.deserialize_and_load(*saved, device.client, [device])
+        code, takes, gives = pickle.loads(zlib.decompress(file.read_bytes()))  # With a checksum.
+        load = serialize_executable.deserialize_and_load
+        return load(code, takes, gives, device.client, [device])
     compiled = compile_now()
     with suppress(OSError), replacing(file) as temporary:
-        saved = serialize_executable.serialize(compiled)
-        temporary.write_bytes(zlib.compress(pickle.dumps(saved), 1))
+        pickled = pickle.dumps(serialize_executable.serialize(compiled))
+        temporary.write_bytes(zlib.compress(pickled, 1))
     return compiled
 
 

@@ -36,7 +36,7 @@ class Job:
 
 class Helpers:
     def __init__(self, connections: list[Connection]) -> None:
-        self.idle, self._busy = connections, dict[Any, Job]()
+        self.idle, self._busy = connections, dict[Connection, Job]()
 
     def __len__(self) -> int:
         return len(self.idle) + len(self._busy)
@@ -59,12 +59,13 @@ class Helpers:
 
     def collect(self) -> None:
         """Waits until some job has ended, if any is pending."""
-        for connection in wait(list(self._busy)) if self._busy else ():
+        ready: list[Any] = wait(list(self._busy)) if self._busy else []
+        for connection in ready:
             job = self._busy.pop(connection)
             job.is_pending = False
             with suppress(EOFError, OSError):
-                job.returned = connection.recv()  # type: ignore[union-attr]
-                self.idle.append(connection)  # type: ignore[arg-type]
+                job.returned = connection.recv()
+                self.idle.append(connection)
 
     def result(self, job: Job) -> Any:
         while job.is_pending:

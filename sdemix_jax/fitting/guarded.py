@@ -46,7 +46,7 @@ def guarded(
                 return result
             rough.append((result, found))
         if found and pilot and found.excess <= 1:
-            data, pilot = adjusted(data, found.exact), None
+            data, pilot = adjusted(data, found), None
         elif found and attempts_left and _is_worth_refining(data, found.excess, last_excess):
             attempts_left, last_excess = attempts_left - 1, found.excess
             data = refined(data, found, attempts - attempts_left)

@@ -23,7 +23,7 @@ from ..summaries.statistics import Statistics
 from .component_grouping import RULE, Rule, group_labels
 from .dip_test import DipTest
 from .relabelling import matching_orders
-from .subjects import mixture_quantile
+from .subjects import mixture_quantiles
 
 _MOST_DRAWS = 1000
 _MOST_COUNTED = 1000  # Subjects. With more, a component's weight tells its size well enough.
@@ -115,15 +115,15 @@ class Grouped(NamedTuple):
         size, groups, m = within.shape
         sds = np.sqrt(np.maximum(linalg.diagonal(covariances), 0))
         columns = [
-            mixture_quantile(
+            mixture_quantiles(
                 within.reshape(-1, m),
                 means[..., j].repeat(groups, 0),
                 sds[..., j].repeat(groups, 0),
-                0.5,
+                [0.5],
             )
             for j in range(means.shape[-1])
         ]
-        return np.stack(columns, -1).reshape(size, groups, -1)
+        return np.hstack(columns).reshape(size, groups, -1)
 
 
 def collapsed(grouped: Grouped) -> Draws:

@@ -1,5 +1,7 @@
 """What a sample of mixtures says about each subject's effects, with no need for labels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import ndtr, ndtri
@@ -7,12 +9,12 @@ from scipy.special import ndtr, ndtri
 from ..base.progress import stage
 from ..mixture import linalg
 from ..mixture.draws import Draws
-from ..mixture.gaussian_factors import Factors, Summary, as_factors
+from ..mixture.gaussian_factors import Factors, Summary, as_factors, work
 from ..mixture.likelihood import effect_given_component, log_terms, normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 
-_CHOSEN = 4
+_CHOSEN, _CHOSEN_IN_ALL = 4, 96  # Pairs of a factor and a component: for each draw, and at least.
 
 
 def conditionals(
@@ -38,17 +40,18 @@ def _chosen_terms(draws: Draws, factors: Factors) -> tuple[Array, Array, Array]:
     They lie at evenly spaced quantiles, which shift from draw to draw by the golden ratio.
     """
     size, owners, n = len(draws.weights), factors.owners, len(factors.single.y)
+    count = max(_CHOSEN, _CHOSEN_IN_ALL // size)
     with np.errstate(all="ignore"):
         terms = np.nan_to_num(log_terms(factors, *draws), nan=-np.inf, neginf=-np.inf)
         totals = normalise(linalg.transpose(factors.log_totals(terms)))[0]
         shares = linalg.transpose(np.exp(terms - totals[:, None, owners]))
     # Each subject's shares sum to 1, so one running total serves all subjects and draws.
-    offsets = ((np.arange(size) * 0.6180339887 + 0.5) % 1)[:, None] + np.arange(_CHOSEN)
-    quantiles = np.clip(offsets / _CHOSEN, 1e-6, 1 - 1e-6)
+    offsets = ((np.arange(size) * 0.6180339887 + 0.5) % 1)[:, None] + np.arange(count)
+    quantiles = np.clip(offsets / count, 1e-6, 1 - 1e-6)
     wanted = np.arange(n)[:, None, None] + n * np.arange(size)[:, None] + quantiles
     draw, term, k = np.unravel_index(np.searchsorted(np.cumsum(shares), wanted), shares.shape)
     means, roots = effect_given_component(factors.terms.take(term), *draws.take((draw, k))[1:])
-    return np.full(wanted.shape, 1 / _CHOSEN), means, roots
+    return np.full(wanted.shape, 1 / count), means, roots
 
 
 @stage("estimating each subject's effects")
@@ -56,33 +59,42 @@ def effect_quantiles(
     draws: Draws, evidence: Summary, probabilities: Array
 ) -> Float[Array, "n d Q"]:
     """Posterior quantiles of every subject's effects."""
-    draws = draws.thinned(300) if isinstance(evidence, Factors) else draws
+    if isinstance(evidence, Factors):  # With a million, the draws hardly differ to a subject.
+        draws = draws.thinned(int(np.clip(8_000_000 // work(evidence), 8, 300)))
 
     def quantiles(shares: Array, means: Array, factors: Array) -> Array:
-        n, d, used = len(shares), means.shape[-1], shares.any(0)
+        d, used = means.shape[-1], shares.any(0)
         weights = shares[:, used] / shares.shape[1]
         centres, spreads = means[:, used], np.sqrt((factors[:, used] ** 2).sum(-1))
         table = [
-            mixture_quantile(weights, centres[..., j], spreads[..., j], p)
+            mixture_quantiles(weights, centres[..., j], spreads[..., j], probabilities)
             for j in range(d)
-            for p in probabilities
         ]
-        return np.transpose(table).reshape(n, d, -1)
+        return np.stack(table, 1)
 
     return draws.by_subject(lambda chunk: quantiles(*conditionals(draws, chunk)), evidence)
 
 
-def mixture_quantile(weights: Array, centres: Array, spreads: Array, p: float) -> Array:
-    """Of each row's normal mixture: Newton's method, with bisection whenever it strays."""
+def mixture_quantiles(
+    weights: Array, centres: Array, spreads: Array, probabilities: Sequence[float]
+) -> Float[Array, "rows Q"]:
+    """Of each row's normal mixture."""
     # Far-out terms of negligible weight would only slow the bisection.
-    rows = np.arange(len(weights))
-    bounds = []
+    negligible = min(min(p, 1 - p) for p in probabilities) / 2
+    rows, bounds = np.arange(len(weights)), []
     for sign in (-1, 1):
         edges = sign * centres + 5 * spreads
         order = np.argsort(edges, 1)
-        enough = np.cumsum(np.take_along_axis(weights, order, 1), 1) > 1 - min(p, 1 - p) / 2
+        enough = np.cumsum(np.take_along_axis(weights, order, 1), 1) > 1 - negligible
         bounds.append(sign * edges[rows, order[rows, enough.argmax(1)]])
-    low, high = bounds
+    return np.column_stack([_quantile(weights, centres, spreads, p, bounds) for p in probabilities])
+
+
+def _quantile(
+    weights: Array, centres: Array, spreads: Array, p: float, bounds: list[Array]
+) -> Float[Array, " rows"]:
+    """Newton's method, with bisection whenever it strays."""
+    (low, high), rows = np.array(bounds), np.arange(len(weights))
     with np.errstate(all="ignore"):  # The first guess is that of one normal.
         mean = (weights * centres).sum(1)
         variance = (weights * ((centres - mean[:, None]) ** 2 + spreads**2)).sum(1)

@@ -166,8 +166,8 @@ def _with_more_factors(data: FitInput, mixtures: list[Parts], attempt: int) -> F
     return FitInput(stats, few._replace(finer=finer))
 
 
-def adjusted(data: FitInput, exact: Exact) -> FitInput:
-    """With its factors calibrated. The same `data`, unless it has factors and all were compared."""
+def _calibrated(data: FitInput, exact: Exact) -> FitInput:
+    """The same `data`, unless it has factors and all were compared."""
     stats, few = data
     factors = few.of(stats.core.summary) if few else stats.core.summary
     if not isinstance(factors, Factors) or len(exact.subjects) < len(factors.single.y):
@@ -179,22 +179,25 @@ def adjusted(data: FitInput, exact: Exact) -> FitInput:
     return FitInput(statistics_from(*model_and_paths(stats), core, stats.warnings))
 
 
-def _adjusting_will_do(data: FitInput, exact: Exact) -> bool:
-    """Judged by each half of the draws, after calibrating to the other."""
-    if len(exact.mixtures) < 2:
-        return False
-    halves = exact.halves()
-    errors = [_errors(adjusted(data, seen), unseen) for seen, unseen in (halves, halves[::-1])]
-    return _weighed(data, exact, np.vstack(errors)).excess <= 1
+def adjusted(data: FitInput, found: Mismatch) -> FitInput:
+    """Calibrated, if that lowers the excess and leaves at most 1. Otherwise the same `data`.
+
+    With too few factors it can do harm. So each half of the draws judges what the other gave.
+    """
+    halves = found.exact.halves()
+    if not halves[0].mixtures:
+        return data
+    errors = [_errors(_calibrated(data, seen), unseen) for seen, unseen in (halves, halves[::-1])]
+    left = _weighed(data, found.exact, np.vstack(errors)).excess
+    return _calibrated(data, found.exact) if left < min(found.excess, 1) else data
 
 
 @stage("refining the factors")
 def refined(data: FitInput, found: Mismatch, attempt: int) -> FitInput:
     """Calibrated; and first with more factors, if those that it has are too few for that."""
-    exact = found.exact
-    if (better := adjusted(data, exact)) is not data and _adjusting_will_do(data, exact):
+    if (better := adjusted(data, found)) is not data:
         return better
-    return adjusted(_with_more_factors(data, exact.mixtures, attempt), exact)
+    return _calibrated(_with_more_factors(data, found.exact.mixtures, attempt), found.exact)
 
 
 def mismatch_note(stats: Statistics, found: Mismatch) -> Note:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import stat
 import subprocess
 import sys
@@ -51,7 +52,8 @@ def test_the_cache_is_private_and_changes_no_answer_even_when_damaged(tmp_path, 
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:100])
     damaged = run(tmp_path, *command)
-    assert not list(root.glob("*/*-cache"))
+    assert all(entry.stat().st_size > 100 for entry in root.glob("*/*-cache"))
+    shutil.rmtree(root)
     off = run(tmp_path, *command, "--no-cache")
     assert not list(root.glob("*/*-cache"))
     assert {(each.stdout, each.stderr) for each in (cached, damaged, off)} == {(first.stdout, "")}
@@ -132,3 +134,24 @@ def test_a_failed_write_is_an_error_that_spares_the_older_file_and_the_answer(tm
     assert done.returncode == 2 and f"Could not write {str(out)!r}: File too large" in done.stderr
     assert done.stdout.startswith(f"{errno.EFBIG} Could not write") and "30 subjects" in done.stdout
     assert [file.read_text() for file in out.iterdir()] == ["older"]
+
+
+@posix
+@pytest.mark.slow
+def test_helpers_change_no_answer(tmp_path):
+    rng = np.random.default_rng(0)
+    steps = rng.normal(size=(60, 7)) * rng.choice([0.5, 2.5], (60, 1))
+    paths = sm.Paths.from_arrays(np.arange(7), steps.cumsum(1) + rng.normal(0, 5, (60, 1)))
+    paths.to_frame().to_csv(file := tmp_path / "paths.csv", index=False)
+    alone = """if True:
+        import os, sys
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+        from sdemix_jax.cli import program
+        sys.exit(program())
+    """
+    flags = "fit", file, "--draws", "100"
+    helped, unhelped = (
+        run(tmp_path, *how, *flags) for how in (["-m", "sdemix_jax"], ["-c", alone])
+    )
+    assert "volatility" in helped.stdout and helped.returncode == 0
+    assert (helped.stdout, helped.stderr) == (unhelped.stdout, unhelped.stderr)

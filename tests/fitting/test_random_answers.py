@@ -185,6 +185,35 @@ def test_merged_subjects_are_refined_on_pilot_draws_and_fitted_once(crude, monke
     assert calls == [1, 2, "fit"]
 
 
+@pytest.mark.parametrize(
+    "excesses, many, expected",
+    [
+        ([0.7, None], 10**6, ["adjust", "fit"]),
+        ([0.7, 1.5, None], 0, ["adjust", "fit", "refine", "fit"]),
+        ([5.0, 1.5, None], 10**6, ["refine", "fit", "refine", "fit"]),
+        ([5.0, 1.5], 0, ["refine", "fit"]),
+        ([5.0, 3.0, None], 0, ["refine", "fit", "refine", "fit"]),
+    ],
+)
+def test_a_close_call_is_forestalled_and_a_dear_fit_is_seldom_repeated(
+    crude, monkeypatch, excesses, many, expected
+):
+    found = iter([excess and SimpleNamespace(excess=excess) for excess in excesses])
+    calls = []
+
+    def fit(data):
+        calls.append("fit")
+        return SimpleNamespace(warnings=[], draws=None, stats=data.stats)
+
+    monkeypatch.setattr(guarded, "_MANY_FACTORS", many)
+    monkeypatch.setattr(guarded, "mismatch", lambda *_: next(found))
+    monkeypatch.setattr(guarded, "mismatch_note", lambda *_: "rough")
+    monkeypatch.setattr(guarded, "adjusted", lambda data, _: calls.append("adjust") or data)
+    monkeypatch.setattr(guarded, "refined", lambda data, *_: calls.append("refine") or data)
+    kept = guarded.guarded(fit, FitInput(crude), pilot=lambda data: None)
+    assert calls == expected and kept.warnings == ["rough"] * bool(excesses[-1])
+
+
 def test_a_refinement_that_does_harm_gives_way_to_the_fit_before_it(crude, monkeypatch):
     excesses, fits = iter([8.0, 1.6, 100.0]), []
 
