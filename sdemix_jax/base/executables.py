@@ -68,7 +68,7 @@ def _loaded(file: Path, device: Any, compile_now: Callable[[], Any]) -> Callable
         load = serialize_executable.deserialize_and_load
         return load(code, takes, gives, device.client, [device])
     compiled = compile_now()
-    with suppress(OSError), replacing(file) as temporary:
+    with suppress(Exception), replacing(file) as temporary:  # Failing that, it still runs.
         pickled = pickle.dumps(serialize_executable.serialize(compiled))
         temporary.write_bytes(zlib.compress(pickled, 1))
     return compiled

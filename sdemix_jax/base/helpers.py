@@ -4,22 +4,42 @@ Only the command has them. It forks them before JAX starts its threads, so they 
 job is a function of no arguments, which gives the same result wherever it runs.
 """
 
+import io
 import multiprocessing
 import os
 import pickle
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
+import numpy as np
+
 from .machine import cores
+from .notes import SdemixWarning
 from .progress import bars
 
-_MOST = 4  # Few stages have work for more.
+_MOST = 8  # Few stages have work for more.
 _STOP = b""
+
+
+class _Pickler(pickle.Pickler):
+    """It keeps the order of an array's axes in memory, on which NumPy's rounding depends."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is not np.ndarray or value.ndim < 2 or value.flags.c_contiguous:
+            return NotImplemented
+        order = np.argsort([-abs(stride) or -np.inf for stride in value.strides], kind="stable")
+        return np.transpose, (np.ascontiguousarray(value.transpose(order)), np.argsort(order))
+
+
+def _pickled(value: Any) -> bytes:
+    _Pickler(stream := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(value)
+    return stream.getvalue()
 
 
 class Job:
@@ -46,8 +66,9 @@ class Helpers:
         while self._busy and not self.idle:
             self.collect()
         if self.idle:
-            with suppress(OSError):  # That helper has died, and is left out from now on.
-                (connection := self.idle.pop()).send(job.work)
+            with suppress(Exception):  # The job is done here. A helper that has died is left out.
+                message = _pickled(job.work)
+                (connection := self.idle.pop()).send_bytes(message)
                 self._busy[connection], job.is_pending = job, True
         return job
 
@@ -97,6 +118,9 @@ def _serve(connection: Connection, others: list[Connection]) -> None:
     global _to_command
     _to_command = connection
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The command answers for that.
+    # These must reach the command, and so fail the job: ours, and that of a damaged cache.
+    warnings.filterwarnings("error", category=SdemixWarning)
+    warnings.filterwarnings("error", message=".*compilation cache")
     for other in others:  # Or else no helper would see its own closed.
         other.close()
     with suppress(EOFError, OSError), bars(False):
@@ -105,7 +129,7 @@ def _serve(connection: Connection, others: list[Connection]) -> None:
                 continue
             returned = pickle.dumps([])
             with suppress(Exception):
-                returned = pickle.dumps([pickle.loads(message)()], pickle.HIGHEST_PROTOCOL)
+                returned = _pickled([pickle.loads(message)()])
             connection.send_bytes(returned)
     os._exit(0)  # Without flushing a copy of the command's output.
 

@@ -39,10 +39,13 @@ def guarded(
     rough: list[tuple[_Result, Mismatch]] = []
     while True:
         if pilot:
-            found = mismatch(data, pilot(data), _CLOSE_CALL)
+            found = mismatch(data, pilot(data), _CLOSE_CALL if attempts_left else 1.0)
         else:
             draws = (result := fit(data)).draws
-            if has_kind(result.warnings, "interrupted") or not (found := mismatch(data, draws)):
+            if has_kind(result.warnings, "interrupted"):
+                return result
+            # A second MLE draws much as the first did, and the factors were made to fit those.
+            if not (found := mismatch(data, draws, shift=len(rough))):
                 return result
             rough.append((result, found))
         if found and pilot and found.excess <= 1:

@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from scipy.stats import gaussian_kde
 
 from ..base import arguments
 from ..mixture.linalg import Array
@@ -78,6 +77,8 @@ def posterior(
     ax: Axes | None = None,
 ) -> Axes:
     """One parameter's posterior density and 95% interval, with a line at `truth` if given."""
+    from scipy.stats import gaussian_kde  # Slow to import, and no report needs it.
+
     values, name = _values(fit, parameter, component, components)
     ax = style.axes(ax, name, "posterior density")
     start, lower, upper, stop = np.quantile(values, [0.002, 0.025, 0.975, 0.998])

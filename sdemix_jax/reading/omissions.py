@@ -37,14 +37,13 @@ def blanked(
                 cells[name] = own.cat.remove_categories(own[found].dropna().unique()).mask(gone)
             else:
                 cells[name] = own.astype(object).mask(gone)
-    for flagged, what, remedy in (
-        (kinds >= DOSE, "dose row", ""),
-        (kinds == MARKED, "row", ""),
-        (kinds == CENSORED, "censored value", _KEEP_MARKED),
-        (coded, "value", _KEEP_CODED),
+    for flagged, what, why, remedy in (
+        (kinds >= DOSE, "dose row", "", ""),
+        (kinds == MARKED, "row", " marked as no measurement", ""),
+        (kinds == CENSORED, "censored value", "", _KEEP_MARKED),
+        (coded, "value", " named as missing", _KEEP_CODED),
     ):
         if flagged.any():
-            why = {"row": " marked as no measurement", "value": " named as missing"}.get(what, "")
             first = points.place(int(flagged.argmax()))
             problem = f"Left out {counted(flagged.sum(), what)}{why}, the first in {first}."
             notes.append(Note("censored" if remedy else "flagged rows", problem, remedy))

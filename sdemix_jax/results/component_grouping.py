@@ -5,10 +5,12 @@ pass between them lies (Ray and Lindsay 2005). Every step commutes with a change
 """
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..base.workers import on_helpers
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.likelihood import normalise
@@ -18,8 +20,7 @@ from .dip_test import DipTest
 
 # Logits along a ridgeline, about the place where the two components are equally far.
 _ALONG = np.array([-6, -4, -3, -2.2, -1.5, -1, -0.6, -0.3, 0, 0.3, 0.6, 1, 1.5, 2.2, 3, 4, 6])
-
-
+_PART_DRAWS, _PART_WORK = 250, 20_000  # At a time. A draw of m components is m³ of work.
 _BEYOND_DOUBT = 1.5  # A valley this deep is no artefact of fitting normals.
 
 
@@ -128,6 +129,24 @@ def _confirmed(
         heads = np.where(heads == low, high, heads)
 
 
+def _labels(
+    n: float, rule: Rule, added: Array, dip_test: DipTest | None, part: tuple[Draws, Array]
+) -> Array:
+    """Of draws with no padding, and their sizes."""
+    draws, sizes = part
+    with np.errstate(all="ignore"):
+        wide = draws._replace(covariances=draws.covariances + added)
+        tops, passes = (np.nan_to_num(a, nan=0.0, neginf=-1e12) for a in _passes(wide))
+    heads = _heads(tops, passes, sizes, n, rule)
+    if dip_test is not None:
+        is_shallow = np.minimum(tops[:, None], tops[..., None]) - passes < _BEYOND_DOUBT
+        are_apart = heads[:, None] != heads[..., None]
+        for s in np.flatnonzero((is_shallow & are_apart).any((1, 2))):
+            heads[s] = _confirmed(heads[s], tops[s], passes[s], draws.take(s), dip_test, rule)
+    numbers = np.cumsum(heads == np.arange(heads.shape[1]), 1) - 1
+    return np.take_along_axis(numbers, heads, 1)
+
+
 def group_labels(
     draws: Draws,
     sizes: Array,
@@ -140,26 +159,14 @@ def group_labels(
 
     `sizes` counts each component's subjects, and `added` widens its covariance.
     """
-    live, wide = draws.live, draws._replace(covariances=draws.covariances + added)
+    live, places = draws.live, []
     labels, counts = np.where(live, 0, -1), live.sum(1)
     for m in np.unique(counts[counts > 1]):
-        rows = np.flatnonzero(counts == m)
-        for part in np.array_split(rows, -(-len(rows) * m**3 // 20_000)):
-            if not len(part):
-                continue
-            index = part[:, None], np.argsort(~live[part], 1, kind="stable")[:, :m]
-            with np.errstate(all="ignore"):
-                tops, passes = (
-                    np.nan_to_num(a, nan=0.0, neginf=-1e12) for a in _passes(wide.take(index))
-                )
-            heads = _heads(tops, passes, sizes[index], n, rule)
-            if dip_test is not None:
-                own = draws.take(index)
-                shallow = (np.minimum(tops[:, None], tops[..., None]) - passes < _BEYOND_DOUBT) & (
-                    heads[:, None] != heads[..., None]
-                )
-                for s in np.flatnonzero(shallow.any((1, 2))):
-                    heads[s] = _confirmed(heads[s], tops[s], passes[s], own.take(s), dip_test, rule)
-            numbers = np.cumsum(heads == np.arange(m), 1) - 1
-            labels[index] = np.take_along_axis(numbers, heads, 1)
+        rows, most = np.flatnonzero(counts == m), np.clip(_PART_WORK // m**3, 1, _PART_DRAWS)
+        for part in np.array_split(rows, -(-len(rows) // most)):
+            places.append((part[:, None], np.argsort(~live[part], 1, kind="stable")[:, :m]))
+    parts = [(draws.take(index), sizes[index]) for index in places]
+    found = on_helpers(partial(_labels, n, rule, added, dip_test), parts)
+    for index, own in zip(places, found, strict=True):
+        labels[index] = own
     return labels

@@ -14,7 +14,7 @@ from ..mixture.likelihood import effect_given_component, log_terms, normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 
-_CHOSEN, _CHOSEN_IN_ALL = 4, 96  # Pairs of a factor and a component: for each draw, and at least.
+_CHOSEN, _CHOSEN_IN_ALL = 4, 160  # Pairs of a factor and a component: for each draw, and at least.
 
 
 def conditionals(
@@ -59,7 +59,7 @@ def effect_quantiles(
     draws: Draws, evidence: Summary, probabilities: Array
 ) -> Float[Array, "n d Q"]:
     """Posterior quantiles of every subject's effects."""
-    if isinstance(evidence, Factors):  # With a million, the draws hardly differ to a subject.
+    if isinstance(evidence, Factors):  # The more subjects, the less the draws differ.
         draws = draws.thinned(int(np.clip(8_000_000 // work(evidence), 8, 300)))
 
     def quantiles(shares: Array, means: Array, factors: Array) -> Array:

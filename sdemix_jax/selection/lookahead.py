@@ -5,7 +5,7 @@ that are still unscored do lose mostly names the next ones. A wrong guess wastes
 and changes no result.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -42,9 +42,7 @@ class Lookahead:
         team = helpers()
         while team and (model not in self.jobs or self.jobs[model].is_pending):
             upcoming = self._upcoming(model, _DEPTH * len(team))
-            for other in [m for m, job in self.jobs.items() if job.is_pending]:
-                if other not in upcoming:
-                    team.abandon(self.jobs.pop(other))
+            self.abandon(but=upcoming)
             # Such a curve takes as long as several others, and would else be scored last and alone.
             upcoming[1:] = sorted(upcoming[1:], key=lambda m: not (m.is_curve and m.has_family))
             for other in [m for m in upcoming if m not in self.jobs][: len(team.idle)]:
@@ -52,20 +50,24 @@ class Lookahead:
             team.collect()
         return self.jobs[model].result() if model in self.jobs else _outcome(model, self.paths)
 
+    def abandon(self, but: Sequence[Candidate] = ()) -> None:
+        for model in [m for m, job in self.jobs.items() if job.is_pending and m not in but]:
+            helpers().abandon(self.jobs.pop(model))
+
     def _upcoming(self, first: Candidate, count: int) -> list[Candidate]:
         """Up to so many that the search will probably ask for, and that are not yet scored."""
-        found, bics = [first], list[float]()
+        known = {model: job.result() for model, job in self.jobs.items() if job.returned}
+        lead = min((each.bic for each in known.values() if isinstance(each, Score)), default=0.0)
+        found = [first]
 
         def guess(model: Candidate) -> Outcome:
-            if model in self.jobs and self.jobs[model].returned:
-                if isinstance(known := self.jobs[model].result(), Score):
-                    bics.append(known.bic)
-                return known
+            if model in known:
+                return known[model]
             if model not in found:
                 found.append(model)
             if len(found) == count:
                 raise _FarEnough
-            return Score(None, 0, min(bics, default=0.0) + _BEHIND, None, 1)
+            return Score(None, 0, lead + _BEHIND, None, 1)
 
         if self.rehearse:
             with suppress(_FarEnough):

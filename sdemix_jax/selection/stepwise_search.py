@@ -129,6 +129,7 @@ class StepwiseSearch(Scorecard):
             return self.best(space, method)
         finally:
             self.lookahead.rehearse = None
+            self.lookahead.abandon()
 
     def best(self, space: Space, method: str) -> Candidate | None:
         """In the first family, and in any other that a few of its models recommend."""

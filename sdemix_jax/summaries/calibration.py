@@ -26,7 +26,8 @@ _CHUNK = 2**20  # Numbers in the largest array.
 def _slopes(terms: Evidence, means: Array, covariances: Array) -> Float[Array, "K T changes"]:
     """Of each factor's log integral: in a, in y, and in C, where w becomes (I + C) w.
 
-    C is upper triangular, as R is. Given a component, w has the posterior N(−S⁻¹r, I − S⁻¹).
+    C is upper triangular, as R is. Given a component, w has the posterior N(−S⁻¹r, I − S⁻¹),
+    with r = y − Rμ and S = I + RΩRᵀ.
     """
     identity, upper = np.eye(d := means.shape[-1]), np.triu_indices(d)
     spread = identity + linalg.sandwich(terms.root, covariances[:, None])

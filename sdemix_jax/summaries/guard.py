@@ -106,17 +106,18 @@ def _weighed(data: FitInput, exact: Exact, errors: Float[Array, "S compared"]) -
 
 
 @stage("checking the factors")
-def mismatch(data: FitInput, draws: Draws, least: float = 1.0) -> Mismatch | None:
-    """None if the summary is exact, or its excess is at most `least`."""
+def mismatch(data: FitInput, draws: Draws, least: float = 1.0, shift: int = 0) -> Mismatch | None:
+    """None if the summary is exact, or its excess is at most `least`. `shift` picks other draws."""
     stats, few = data
     if (likelihood := stats.core.likelihood) is None:
         return None
-    mixtures = draws.mixtures(_DRAWS)
+    mixtures = draws.take(np.roll(np.arange(len(draws.weights)), shift)).mixtures(_DRAWS)
     if few:
         index = few.representatives
     else:  # Long paths are dear to filter, and a few of them tell the story.
         most = int(np.clip(30_000 / (1 + likelihood.steps.mean()), 20, _MOST))
         index, mixtures = evenly_spaced(len(stats), most), _plausible(mixtures, stats.core.summary)
+        least = least if len(index) == len(stats) else 1.0  # Nothing less could be mended.
     likelihood, guide = likelihood.take(index), stats.core.evidence.take(index)
     # The usual quadrature has errors of its own, so a finer one must confirm what it finds.
     orders = [order_for(likelihood), order_for(likelihood, precise=True)]
@@ -180,7 +181,7 @@ def _calibrated(data: FitInput, exact: Exact) -> FitInput:
 
 
 def adjusted(data: FitInput, found: Mismatch) -> FitInput:
-    """Calibrated, if that lowers the excess and leaves at most 1. Otherwise the same `data`.
+    """Calibrated, if that lowers the excess and leaves less than 1. Otherwise the same `data`.
 
     With too few factors it can do harm. So each half of the draws judges what the other gave.
     """

@@ -45,6 +45,17 @@ def test_more_jobs_than_helpers_run_elsewhere_and_keep_their_order():
         jobs = [team.start(Job(partial(pow, k, 2))) for k in range(20)]
         assert list(map(team.result, jobs)) == [k * k for k in range(20)]
         assert team.result(team.start(Job(os.getpid))) != os.getpid()
+        assert team.result(team.start(Job(lambda: os.getpid()))) == os.getpid()
+        assert len(team) == size
+    """)
+
+
+def test_an_array_keeps_its_layout_both_ways():
+    passes("""
+        import numpy as np
+        a = np.arange(24.0).reshape(2, 3, 4).transpose(1, 2, 0)
+        back = team.result(team.start(Job(partial(np.negative, a))))
+        assert back.strides == a.strides and (back == -a).all() and back.flags.writeable
     """)
 
 

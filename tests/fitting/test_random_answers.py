@@ -3,6 +3,7 @@
 import json
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -172,7 +173,7 @@ def test_the_command_takes_random_and_stationary(tmp_path, capsys):
 def test_merged_subjects_are_refined_on_pilot_draws_and_fitted_once(crude, monkeypatch):
     excesses, calls = iter([9.0, 3.0]), []
 
-    def found(*_):
+    def found(*_, **__):
         return (excess := next(excesses, None)) and SimpleNamespace(excess=excess)
 
     def fit(data):
@@ -206,12 +207,23 @@ def test_a_close_call_is_forestalled_and_a_dear_fit_is_seldom_repeated(
         return SimpleNamespace(warnings=[], draws=None, stats=data.stats)
 
     monkeypatch.setattr(guarded, "_MANY_FACTORS", many)
-    monkeypatch.setattr(guarded, "mismatch", lambda *_: next(found))
+    monkeypatch.setattr(guarded, "mismatch", lambda *_, **__: next(found))
     monkeypatch.setattr(guarded, "mismatch_note", lambda *_: "rough")
     monkeypatch.setattr(guarded, "adjusted", lambda data, _: calls.append("adjust") or data)
     monkeypatch.setattr(guarded, "refined", lambda data, *_: calls.append("refine") or data)
     kept = guarded.guarded(fit, FitInput(crude), pilot=lambda data: None)
     assert calls == expected and kept.warnings == ["rough"] * bool(excesses[-1])
+
+
+def test_statistics_that_have_lost_their_sde_are_never_adjusted(crude, monkeypatch):
+    def found(data, draws, least=1.0, shift=0):
+        return SimpleNamespace(excess=0.7) if least < 0.7 else None
+
+    monkeypatch.setattr(guarded, "mismatch", found)
+    bare = jax.tree.map(lambda leaf: leaf, crude)
+    assert bare.sde is None and bare.core.likelihood is not None
+    result = SimpleNamespace(warnings=[], draws=None)
+    assert guarded.guarded(lambda _: result, FitInput(bare), pilot=lambda _: None) is result
 
 
 def test_a_refinement_that_does_harm_gives_way_to_the_fit_before_it(crude, monkeypatch):
@@ -221,7 +233,9 @@ def test_a_refinement_that_does_harm_gives_way_to_the_fit_before_it(crude, monke
         fits.append(SimpleNamespace(warnings=[], draws=None, stats=data.stats))
         return fits[-1]
 
-    monkeypatch.setattr(guarded, "mismatch", lambda *_: SimpleNamespace(excess=next(excesses)))
+    monkeypatch.setattr(
+        guarded, "mismatch", lambda *_, **__: SimpleNamespace(excess=next(excesses))
+    )
     monkeypatch.setattr(guarded, "mismatch_note", lambda _, found: found.excess)
     monkeypatch.setattr(guarded, "refined", lambda data, *_: data)
     kept = guarded.guarded(fit, FitInput(crude))
