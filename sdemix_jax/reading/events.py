@@ -99,9 +99,9 @@ def of_rows(
     return _table(ends, statuses, subjects, times, source)
 
 
-def far_end_notes(events: pd.DataFrame, times: Sequence[np.ndarray]) -> list[Note]:
+def far_end_notes(events: pd.DataFrame | None, times: Sequence[np.ndarray]) -> list[Note]:
     """A date in 9999 often stands for a subject who is still followed."""
-    if len(events) < _FEWEST:
+    if events is None or len(events) < _FEWEST:
         return []
     points = np.concatenate(times)
     if not (who := events.index[events[END] > points.max() + _FAR * np.ptp(points)].tolist()):

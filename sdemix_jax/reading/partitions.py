@@ -64,9 +64,8 @@ def columns_of(sample: pd.DataFrame, asked: Request) -> tuple[Request, list[Any]
 
 def is_plain(sample: pd.DataFrame, request: Request) -> bool:
     """Whether times and values are numbers, and so need no `Witnesses`."""
-    if request.time is None or {
-        sample[name].dtype.kind for name in (request.time, request.value)
-    } - set("iuf"):
+    columns = request.time, request.value
+    if request.time is None or any(sample[name].dtype.kind not in "iuf" for name in columns):
         return False
     return not may_be_dates(sample[request.time].dropna().to_numpy(float)).all()
 

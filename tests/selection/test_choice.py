@@ -11,7 +11,7 @@ from sdemix_jax.base.notes import Note
 from sdemix_jax.checks.quantile_bands import quantile_bands
 from sdemix_jax.fitting.runners_up import moved, rival_notes
 from sdemix_jax.results.doubts import sorted_out
-from sdemix_jax.selection import choose_model, scorecard
+from sdemix_jax.selection import choose_model, lookahead
 from sdemix_jax.selection.bic import score_of
 from sdemix_jax.selection.candidates import Candidate
 from sdemix_jax.selection.choose_model import Rival
@@ -190,14 +190,14 @@ def test_an_unsettled_winner_yields_only_to_a_close_model_that_settles(
             + 500 * (model.name != "brownian")
             + 50 * len(model.random)
         )
-        return scorecard.Score(np.zeros(len(paths)), 1, bic, np.zeros(len(paths), int), 1)
+        return lookahead.Score(np.zeros(len(paths)), 1, bic, np.zeros(len(paths), int), 1)
 
     def reduced(sde, paths, checks, noise=0.0, **_):
         stats = sm.statistics(sm.sdes.brownian(), paths, checks=False)
         vars(stats)["warnings"] = (Note("unsettled", "Unsettled."),) * (noise in unsettled)
         return stats
 
-    monkeypatch.setattr(scorecard, "score_of", scored)
+    monkeypatch.setattr(lookahead, "score_of", scored)
     monkeypatch.setattr(choose_model, "quiet_statistics", reduced)
     choice = sm.choose_model(DESIGNS["σ: walks"].draw(0), ignore=["levels", "sigma"])
     assert winner(choice)[:3] == ["brownian", "exact", noise]
