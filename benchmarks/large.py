@@ -24,15 +24,14 @@ chains = fit.to_arviz().posterior["components"].values
 print(json.dumps([[int(np.bincount(c).argmax()) for c in chains], len(fit.warnings), peak_gb()]))
 """
 COMMAND = f"""
-import contextlib, io, json, resource, sys
+import contextlib, io, json, sys
 from sdemix_jax.cli import program
 {inspect.getsource(peak_gb)}
 file, out = sys.argv[1:]
 sys.argv[1:] = ["fit", file, "--value", "x", "--value", "y", "--json", "--no-cache", "--out", out]
 with contextlib.redirect_stdout(io.StringIO()) as printed:
     program()
-helper = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
-print(json.dumps([json.loads(printed.getvalue()), peak_gb(), helper]))
+print(json.dumps([json.loads(printed.getvalue()), peak_gb()]))
 """
 
 
@@ -91,7 +90,7 @@ def many_tracks():
             file = Path(folder, "tracks.csv")
             frame = tracks.draw(2, 1, n).to_frame().rename(columns={"subject": "track"})
             frame.to_csv(file, index=False, float_format="%.5f")
-            seconds, (found, peak, helper) = timed(
+            seconds, (found, peak) = timed(
                 lambda file=file, out=folder: harness.answer(COMMAND, file, out)
             )
         table = pd.DataFrame(found["tables"]["group_summary"]).set_index("quantity")["estimate"]
@@ -105,7 +104,6 @@ def many_tracks():
                 "Warnings": len(found["warnings"]),
                 "Seconds": f"{seconds:.0f}",
                 "Peak GB": f"{peak:.2f}",
-                "Of a helper": f"{helper:.2f}",
             }
         )
         print(found["warnings"], found["sde"], flush=True)

@@ -1,7 +1,7 @@
 """Compiled functions kept on disk, and found there without being traced.
 
-JAX's own cache must trace a function to know it. For the sampler's kernel that adds a fifth to a
-short command. So these are known by our source code and by the shapes of their arguments.
+JAX's own cache must trace a function to know it. For the sampler's kernel that takes 0.3 s with one
+effect, and 1 s with three. So these are known by our source code and by their arguments' shapes.
 """
 
 import hashlib

@@ -37,9 +37,10 @@ def guarded(
     attempts_left = 0 if data.stats.sde is None else attempts
     pilot, last_excess = None if data.stats.core.likelihood is None else pilot, np.inf
     rough: list[tuple[_Result, Mismatch]] = []
+    may_adjust = attempts_left > 0
     while True:
         if pilot:
-            found = mismatch(data, pilot(data), _CLOSE_CALL if attempts_left else 1.0)
+            found = mismatch(data, pilot(data), _CLOSE_CALL if may_adjust else 1.0)
         else:
             draws = (result := fit(data)).draws
             if has_kind(result.warnings, "interrupted"):
@@ -48,15 +49,16 @@ def guarded(
             if not (found := mismatch(data, draws, shift=len(rough))):
                 return result
             rough.append((result, found))
-        if found and pilot and found.excess <= 1:
-            data, pilot = adjusted(data, found), None
+        if found and may_adjust and (calibrated := adjusted(data, found)) is not data:
+            data = calibrated  # It is no attempt: should it fail, more factors may still help.
         elif found and attempts_left and _is_worth_refining(data, found.excess, last_excess):
             attempts_left, last_excess = attempts_left - 1, found.excess
             data = refined(data, found, attempts - attempts_left)
-            pilot = pilot if data.merged else None  # So many subjects make a whole fit dear.
         elif pilot:
             pilot = None
+            continue
         else:  # More factors can also do harm, so the last fit need not be the best.
             result, found = min(rough, key=lambda each: each[1].excess)
             result.warnings.append(mismatch_note(result.stats, found))
             return result
+        may_adjust, pilot = False, pilot if data.merged else None  # So many make a whole fit dear.

@@ -195,9 +195,7 @@ def adjusted(data: FitInput, found: Mismatch) -> FitInput:
 
 @stage("refining the factors")
 def refined(data: FitInput, found: Mismatch, attempt: int) -> FitInput:
-    """Calibrated; and first with more factors, if those that it has are too few for that."""
-    if (better := adjusted(data, found)) is not data:
-        return better
+    """With more factors, and calibrated."""
     return _calibrated(_with_more_factors(data, found.exact.mixtures, attempt), found.exact)
 
 

@@ -180,6 +180,7 @@ def test_merged_subjects_are_refined_on_pilot_draws_and_fitted_once(crude, monke
         calls.append("fit")
         return SimpleNamespace(warnings=[], draws=None)
 
+    monkeypatch.setattr(guarded, "adjusted", lambda data, _: data)
     monkeypatch.setattr(guarded, "mismatch", found)
     monkeypatch.setattr(guarded, "refined", lambda data, _, attempt: calls.append(attempt) or data)
     guarded.guarded(fit, FitInput(crude, merged="some"), pilot=lambda data: None)
@@ -191,6 +192,7 @@ def test_merged_subjects_are_refined_on_pilot_draws_and_fitted_once(crude, monke
     [
         ([0.7, None], 10**6, ["adjust", "fit"]),
         ([0.7, 1.5, None], 0, ["adjust", "fit", "refine", "fit"]),
+        ([1.2, 3.8, None], 0, ["adjust", "fit", "refine", "fit"]),
         ([5.0, 1.5, None], 10**6, ["refine", "fit", "refine", "fit"]),
         ([5.0, 1.5], 0, ["refine", "fit"]),
         ([5.0, 3.0, None], 0, ["refine", "fit", "refine", "fit"]),
@@ -206,10 +208,13 @@ def test_a_close_call_is_forestalled_and_a_dear_fit_is_seldom_repeated(
         calls.append("fit")
         return SimpleNamespace(warnings=[], draws=None, stats=data.stats)
 
+    def adjusted(data, found):
+        return data if found.excess > 2 else calls.append("adjust") or FitInput(*data)
+
     monkeypatch.setattr(guarded, "_MANY_FACTORS", many)
     monkeypatch.setattr(guarded, "mismatch", lambda *_, **__: next(found))
     monkeypatch.setattr(guarded, "mismatch_note", lambda *_: "rough")
-    monkeypatch.setattr(guarded, "adjusted", lambda data, _: calls.append("adjust") or data)
+    monkeypatch.setattr(guarded, "adjusted", adjusted)
     monkeypatch.setattr(guarded, "refined", lambda data, *_: calls.append("refine") or data)
     kept = guarded.guarded(fit, FitInput(crude), pilot=lambda data: None)
     assert calls == expected and kept.warnings == ["rough"] * bool(excesses[-1])
@@ -236,6 +241,7 @@ def test_a_refinement_that_does_harm_gives_way_to_the_fit_before_it(crude, monke
     monkeypatch.setattr(
         guarded, "mismatch", lambda *_, **__: SimpleNamespace(excess=next(excesses))
     )
+    monkeypatch.setattr(guarded, "adjusted", lambda data, _: data)
     monkeypatch.setattr(guarded, "mismatch_note", lambda _, found: found.excess)
     monkeypatch.setattr(guarded, "refined", lambda data, *_: data)
     kept = guarded.guarded(fit, FitInput(crude))
