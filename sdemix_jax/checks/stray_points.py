@@ -9,11 +9,13 @@ from jaxtyping import Float
 from ..base.limits import NO_LIMITS
 from ..base.notes import Note, Phrase
 from ..base.wording import counted
-from ..estimation.quadrature import component, find_mode, in_blocks, parameters_for
+from ..estimation.blocks import in_blocks
+from ..estimation.quadrature import component, find_mode, parameters_for
 from ..filtering.family_likelihood import FamilyLikelihood, Points, markers_end_to_end
 from ..filtering.model_likelihood import likelihood_of
 from ..mixture.linalg import Array
 from ..paths.paths import Paths, censored_sides, end_to_end, locate, owners_of, place_of
+from ..reading.points import pieces
 from ..sde.families import Normal
 from ..sde.family import Family
 from ..sde.model import Model, Reference
@@ -36,7 +38,7 @@ def _expected_states(
     tails = (Interval(-endless, upper), Interval(lower, endless))
     chances = np.minimum(*(family.marginal(tail, cavity, noise).log_mass for tail in tails))
     states = np.where(chances < least, cavity.mean, np.nan)
-    return np.fromiter(np.split(states, likelihood.points.begins[1:]), object)
+    return np.fromiter(pieces(states, likelihood.points.begins), object)
 
 
 def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:

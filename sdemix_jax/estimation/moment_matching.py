@@ -19,7 +19,8 @@ from ..mixture.linalg import Array
 from ..mixture.mixture import Parts, overall_moments
 from ..mixture.whitening import data_frame, one_normal, typical_spread
 from ..sde.model import Model, Reference
-from .quadrature import embedded, in_blocks, loading_of, order_for, posterior_moments, selection
+from .blocks import in_blocks
+from .quadrature import embedded, loading_of, order_for, posterior_moments, selection
 
 _FLATTEST = 1e-4  # A factor's precision, against the reference's.
 _OVERSHOOT = 1.5  # How far a factor's peak may stand above the exact log-likelihood.

@@ -17,6 +17,7 @@ from ..mixture import linalg
 from ..mixture.likelihood import log_weights, normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
+from .blocks import in_blocks
 from .quadrature import (
     IMPOSSIBLE,
     Conditional,
@@ -25,7 +26,6 @@ from .quadrature import (
     conditional,
     embedded,
     find_mode,
-    in_blocks,
     loading_of,
     log_integral,
     nodes_around,

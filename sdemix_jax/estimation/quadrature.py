@@ -16,15 +16,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from ..base.helpers import checkpoint
-from ..base.machine import keep_freed_memory
-from ..base.workers import on_helpers
 from ..filtering.likelihood import Likelihood
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import effect_given_component, log_weights, normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
+from .blocks import in_blocks
 
 IMPOSSIBLE = -1e20  # A log density below this stands for a likelihood of 0, or an undefined one.
 _STENCIL = 0.5  # In posterior sds.
@@ -33,8 +31,6 @@ _MOST_STEPS = 30
 _PRECISE = (1, 29, 17, 7, 4)  # Nodes along each parameter, by how many need them.
 _AFFORDED = (1, 11, 6)  # Likewise, where they only correct expectation propagation.
 _USUAL, _ROUGH = (1, 9, 7, 4, 3), (1, 5, 4, 3, 3)
-_BLOCK = 2**15  # Nodes at a time: few enough for the filter to work within the cache.
-_AT_ONCE = 32  # Blocks that are copied out of the whole before any is worked on.
 
 
 class Mode(NamedTuple):
@@ -276,27 +272,6 @@ def order_for(likelihood: Likelihood, precise: bool = False, rough: bool = False
 def is_small(likelihood: Likelihood) -> bool:
     """Whether there are so few points that many nodes cost little."""
     return 0 < len(likelihood.nonlinear) <= 2 and (likelihood.steps + 1).sum() <= 1500
-
-
-def _quietly(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    checkpoint()
-    keep_freed_memory()
-    with np.errstate(all="ignore"):  # Far nodes may overflow, and then have no weight.
-        return work(*arguments)
-
-
-def in_blocks(work: Callable[..., Any], nodes: int, likelihood: Likelihood, *others: Any) -> Any:
-    """work(likelihood, *others) for a block of subjects at a time, with its arrays joined."""
-    whole, n = (likelihood, *others), len(likelihood.known)
-    if n * nodes <= _BLOCK:
-        return _quietly(work, whole)
-    order = np.argsort(-likelihood.steps, kind="stable")  # A block runs as long as its longest.
-    blocks, found = np.array_split(order, min(n, 2 * -(-n * nodes // (2 * _BLOCK)))), []
-    for first in range(0, len(blocks), _AT_ONCE):
-        parts = [[each.take(index) for each in whole] for index in blocks[first : first + _AT_ONCE]]
-        found += on_helpers(partial(_quietly, work), parts, threads=True)
-    back = np.argsort(order)
-    return jax.tree.map(lambda a: a[back], linalg.concatenated(found))
 
 
 def _log_mass(order: int, likelihood: Likelihood, normal: Normal) -> Float[Array, " n"]:

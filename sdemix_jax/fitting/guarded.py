@@ -61,4 +61,5 @@ def guarded(
             result, found = min(rough, key=lambda each: each[1].excess)
             result.warnings.append(mismatch_note(result.stats, found))
             return result
-        may_adjust, pilot = False, pilot if data.merged else None  # So many make a whole fit dear.
+        may_adjust = False
+        pilot = pilot if data.merged else None  # So many subjects make a whole fit dear.

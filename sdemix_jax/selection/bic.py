@@ -44,6 +44,9 @@ class Score(NamedTuple):
     misses_smoothly: bool = False  # Whether a curve leaves residuals whose steps correlate.
 
 
+Outcome = Score | str  # Or why the model cannot be fitted.
+
+
 def _first_values(model: Model, paths: Paths) -> tuple[Float[Array, " n"], int]:
     """What a model that conditions on them lacks: a normal log density, and how many means it has.
 
@@ -143,3 +146,11 @@ def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Score:
         penalty *= small_sample_factor(sum(counts), points) if candidate.is_curve else 1
         scores.append(_score(each + firsts, counts, penalty, shares))
     return min(scores, key=lambda score: score.bic)._replace(wanders=not model.is_still)
+
+
+def outcome(candidate: Candidate, paths: Paths, **changes: Any) -> Outcome:
+    """`score_of`, for a comparison that goes on with the other models if this one fails."""
+    try:
+        return score_of(candidate, paths, **changes)
+    except (ValueError, np.linalg.LinAlgError) as error:
+        return error.args[0]

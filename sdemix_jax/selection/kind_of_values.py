@@ -25,7 +25,7 @@ from ..sde.catalogue import NAMES
 from ..sde.discrete_families import Binary, NegativeBinomial, Ordinal, Poisson
 from ..sde.families import FAMILIES, Normal, Student
 from ..sde.measurement import family_named, require_variety
-from .bic import score_of
+from .bic import Score, outcome
 from .candidates import NORMAL, Candidate, Drift, drift_of, ready_made
 from .pile_ups import Pile, limits_with, pile_ups
 
@@ -89,10 +89,8 @@ def tails_beat_spreads(paths: Paths) -> bool:
 
 
 def _bic(model: Candidate, paths: Paths, **changes: Any) -> float:
-    try:
-        return score_of(model, paths, **changes).bic
-    except (ValueError, np.linalg.LinAlgError):  # The others may still be fitted.
-        return np.inf
+    found = outcome(model, paths, **changes)
+    return found.bic if isinstance(found, Score) else np.inf
 
 
 def _discrete(paths: Paths, known: Limits | None, piled: Limits | None) -> ValueKind | None:

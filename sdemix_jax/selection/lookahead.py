@@ -9,14 +9,11 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
-import numpy as np
-
 from ..base.helpers import Job, helpers
 from ..paths.paths import Paths
-from .bic import Score, score_of
+from .bic import Outcome, Score, outcome
 from .candidates import Candidate
 
-Outcome = Score | str  # Or why the model cannot be fitted.
 OutcomeOf = Callable[[Candidate], Outcome]
 _BEHIND = 20.0  # In BIC, for a model that is taken to lose.
 _DEPTH = 4  # Models for each helper. One that is no longer among so many next ones is abandoned.
@@ -24,13 +21,6 @@ _DEPTH = 4  # Models for each helper. One that is no longer among so many next o
 
 class _FarEnough(Exception):
     """Ends a rehearsal."""
-
-
-def _outcome(model: Candidate, paths: Paths) -> Outcome:
-    try:
-        return score_of(model, paths)
-    except (ValueError, np.linalg.LinAlgError) as error:
-        return error.args[0]
 
 
 class Lookahead:
@@ -46,9 +36,9 @@ class Lookahead:
             # Such a curve takes as long as several others, and would else be scored last and alone.
             upcoming[1:] = sorted(upcoming[1:], key=lambda m: not (m.is_curve and m.has_family))
             for other in [m for m in upcoming if m not in self.jobs][: len(team.idle)]:
-                self.jobs[other] = team.start(Job(partial(_outcome, other, self.paths)))
+                self.jobs[other] = team.start(Job(partial(outcome, other, self.paths)))
             team.collect()
-        return self.jobs[model].result() if model in self.jobs else _outcome(model, self.paths)
+        return self.jobs[model].result() if model in self.jobs else outcome(model, self.paths)
 
     def abandon(self, but: Sequence[Candidate] = ()) -> None:
         for model in [m for m, job in self.jobs.items() if job.is_pending and m not in but]:

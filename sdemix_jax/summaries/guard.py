@@ -180,6 +180,7 @@ def _calibrated(data: FitInput, exact: Exact) -> FitInput:
     return FitInput(statistics_from(*model_and_paths(stats), core, stats.warnings))
 
 
+@stage("refining the factors")
 def adjusted(data: FitInput, found: Mismatch) -> FitInput:
     """Calibrated, if that lowers the excess and leaves less than 1. Otherwise the same `data`.
 

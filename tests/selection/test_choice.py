@@ -197,7 +197,7 @@ def test_an_unsettled_winner_yields_only_to_a_close_model_that_settles(
         vars(stats)["warnings"] = (Note("unsettled", "Unsettled."),) * (noise in unsettled)
         return stats
 
-    monkeypatch.setattr(lookahead, "score_of", scored)
+    monkeypatch.setattr(lookahead, "outcome", scored)
     monkeypatch.setattr(choose_model, "quiet_statistics", reduced)
     choice = sm.choose_model(DESIGNS["σ: walks"].draw(0), ignore=["levels", "sigma"])
     assert winner(choice)[:3] == ["brownian", "exact", noise]

@@ -98,7 +98,7 @@ def test_wandering_must_gain_more_under_a_discrete_family(monkeypatch):
             np.zeros(len(paths)), 1, bic, np.zeros(len(paths), int), 1, not model.still
         )
 
-    monkeypatch.setattr(lookahead, "score_of", scored)
+    monkeypatch.setattr(lookahead, "outcome", scored)
     choice = sm.choose_model(DESIGNS["Yes or no"].draw(0, 30)[0], sdes="brownian")
     assert choice.best.sde.parameters["sigma"] == 0 and "Wandering does about as well" in repr(
         choice

@@ -26,7 +26,7 @@ def searched(monkeypatch, gains):
         bic = 5 * model.size - sum(gain for name, gain in gains.items() if traits[name])
         return scorecard.Score(np.zeros(1), 1, bic, np.zeros(1, int), 1, wanders=False)
 
-    monkeypatch.setattr(lookahead, "score_of", scored)
+    monkeypatch.setattr(lookahead, "outcome", scored)
     paths = sm.Paths.from_arrays(TIMES, np.random.default_rng(0).normal(20, 1, (30, 10)))
     search = StepwiseSearch(paths, False, mock.Mock())
     return search.run(SPACE, "exact"), list(search.scores)
