@@ -15,6 +15,8 @@ from .initial_values import Trial
 from .optimiser import Population, Solution, Unknowns, common_parameters, maximise
 from .problem import Problem
 
+_ASTRAY = 1.5  # In scales: a pooled value this far from its rough one may lie on a plateau.
+
 
 class _LinearFit(NamedTuple):
     """One normal over some linear parameters, with all others at their known values."""
@@ -112,6 +114,19 @@ def unpooled_start(problem: Problem) -> Solution:
     centre, spread = common_parameters(likelihood, unknowns), np.diag((0.5 * unknowns.scales) ** 2)
     centre[linear], spread[np.ix_(linear, linear)] = _linear_fit(likelihood, linear)[:2]
     return _start_at(likelihood, unknowns, centre, spread)
+
+
+def likely_starts(problem: Problem, rough: bool = False) -> list[Solution]:
+    """The pooled start; and the unpooled one too, if pooling took a random parameter far.
+
+    Pooled, the noise can take all of σ. The likelihood is then flat in log σ, and a search from
+    there never learns that subjects differ in it.
+    """
+    pooled, nonlinear = pooled_start(problem, rough), list(problem.likelihood.nonlinear)
+    moves = pooled.first_component().mean[0] - problem.likelihood.known[0]
+    if (np.abs(moves[nonlinear]) <= _ASTRAY * pooled.unknowns.scales[nonlinear]).all():
+        return [pooled]
+    return [pooled, unpooled_start(problem._replace(unknowns=pooled.unknowns))]
 
 
 def _nonlinear_spread(likelihood: Likelihood, linear: list[int], scales: Array) -> Array:

@@ -18,9 +18,9 @@ from ..mixture.whitening import is_identified
 from ..paths.paths import Paths
 from ..sde.model import Model, Reference
 from ..sde.regressors import regressed
-from .initial_population import best_trial, pooled_start, start_from
+from .initial_population import best_trial, likely_starts, pooled_start, start_from
 from .moment_matching import exact_factor, make_reference, one_factor
-from .optimiser import Population, Solution, corrected, free_loadings, maximise
+from .optimiser import Population, Solution, best_of, corrected, free_loadings, maximise
 from .problem import Problem, make_problem
 from .quadrature import component, log_integral, selection
 from .shared_vector import reopened
@@ -110,8 +110,8 @@ def maximise_one_normal(problem: Problem, rough: bool = False) -> tuple[Solution
     """With θ from one normal population. `rough` is as for `maximise`."""
     if problem.model.observation.method == "filter":
         return maximise_filtered(problem)
-    start = pooled_start(best_trial(problem), rough)
-    return maximise(start, rounds=3 if rough else 8, rough=rough), []
+    starts, rounds = likely_starts(best_trial(problem), rough), 3 if rough else 8
+    return best_of(*(maximise(start, rounds=rounds, rough=rough) for start in starts)), []
 
 
 def _require_different_starts(likelihood: Likelihood) -> None:

@@ -9,9 +9,12 @@ from scipy import stats as distributions
 
 import sdemix_jax as sm
 from benchmarks.short_designs import DESIGNS
+from sdemix_jax.estimation.problem import make_problem
+from sdemix_jax.estimation.shared_parameters import maximise_one_normal
 from sdemix_jax.filtering import ragged
 from sdemix_jax.mixture.likelihood import log_joint
 from sdemix_jax.results.new_subjects import statistics_of
+from sdemix_jax.sde.specification import specified_model
 from sdemix_jax.summaries import factors
 from tests import exact
 from tests.cases import mentions
@@ -274,3 +277,18 @@ def test_factors_are_bounded(monkeypatch):
         stats = sm.statistics(sm.sdes.brownian(), paths, random=["sigma"], checks=False)
         counts.append(len(stats.core.summary.owners))
     assert 150 < counts[1] <= 200 < counts[0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_random_sigma_is_found_where_a_shared_one_would_be_0(seed):
+    """An estimated noise must do as well as any given one."""
+    rng = np.random.default_rng(seed)
+    sizes = rng.lognormal(size=(60, 1))
+    paths = sm.Paths.from_arrays(np.arange(4.0), rng.normal(4 * sizes, sizes, (60, 4)))
+
+    def maximum(noise):
+        sde, random = sm.sdes.brownian(), ["start", "sigma"]
+        model = specified_model(sde, (), method="exact", noise=noise, random=random)
+        return maximise_one_normal(make_problem(model.for_subjects(paths.subjects), paths))[0]
+
+    assert maximum("estimate").log_likelihood > maximum(0.0).log_likelihood - 0.5
