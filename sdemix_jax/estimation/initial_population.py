@@ -111,20 +111,21 @@ def unpooled_start(problem: Problem) -> Solution:
     search may not find its way back from there.
     """
     likelihood, unknowns, linear = problem.likelihood, problem.unknowns, _open_linear(problem)
-    centre, spread = common_parameters(likelihood, unknowns), np.diag((0.5 * unknowns.scales) ** 2)
-    centre[linear], spread[np.ix_(linear, linear)] = _linear_fit(likelihood, linear)[:2]
-    return _start_at(likelihood, unknowns, centre, spread)
+    known, spread = likelihood.known.copy(), np.diag((0.5 * unknowns.scales) ** 2)
+    known[:, linear], spread[np.ix_(linear, linear)] = _linear_fit(likelihood, linear)[:2]
+    likelihood = replace(likelihood, known=known)
+    return _start_at(likelihood, unknowns, common_parameters(likelihood, unknowns), spread)
 
 
-def likely_starts(problem: Problem, rough: bool = False) -> list[Solution]:
+def starts_to_try(problem: Problem, rough: bool = False) -> list[Solution]:
     """The pooled start; and the unpooled one too, if pooling took a random parameter far.
 
-    Pooled, the noise can take all of σ. The likelihood is then flat in log σ, and a search from
-    there never learns that subjects differ in it.
+    Pooled, the noise can take all of σ, or σ all of the noise. The likelihood is then flat in the
+    logarithm of the one that vanished, and a search never learns that subjects differ in it.
     """
     pooled, nonlinear = pooled_start(problem, rough), list(problem.likelihood.nonlinear)
-    moves = pooled.first_component().mean[0] - problem.likelihood.known[0]
-    if (np.abs(moves[nonlinear]) <= _ASTRAY * pooled.unknowns.scales[nonlinear]).all():
+    distances = np.abs(pooled.first_component().mean[0] - problem.likelihood.known[0])
+    if (distances <= _ASTRAY * pooled.unknowns.scales)[nonlinear].all():
         return [pooled]
     return [pooled, unpooled_start(problem._replace(unknowns=pooled.unknowns))]
 

@@ -18,7 +18,7 @@ from ..mixture.whitening import is_identified
 from ..paths.paths import Paths
 from ..sde.model import Model, Reference
 from ..sde.regressors import regressed
-from .initial_population import best_trial, likely_starts, pooled_start, start_from
+from .initial_population import best_trial, pooled_start, start_from, starts_to_try
 from .moment_matching import exact_factor, make_reference, one_factor
 from .optimiser import Population, Solution, best_of, corrected, free_loadings, maximise
 from .problem import Problem, make_problem
@@ -110,7 +110,7 @@ def maximise_one_normal(problem: Problem, rough: bool = False) -> tuple[Solution
     """With θ from one normal population. `rough` is as for `maximise`."""
     if problem.model.observation.method == "filter":
         return maximise_filtered(problem)
-    starts, rounds = likely_starts(best_trial(problem), rough), 3 if rough else 8
+    starts, rounds = starts_to_try(best_trial(problem), rough), 3 if rough else 8
     return best_of(*(maximise(start, rounds=rounds, rough=rough) for start in starts)), []
 
 

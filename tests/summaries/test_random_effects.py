@@ -279,12 +279,13 @@ def test_factors_are_bounded(monkeypatch):
     assert 150 < counts[1] <= 200 < counts[0]
 
 
+@pytest.mark.parametrize("drift", [0, 1000])
 @pytest.mark.parametrize("seed", range(4))
-def test_a_random_sigma_is_found_where_a_shared_one_would_be_0(seed):
+def test_a_random_sigma_is_found_where_a_shared_one_would_be_0(seed, drift):
     """An estimated noise must do as well as any given one."""
     rng = np.random.default_rng(seed)
-    sizes = rng.lognormal(size=(60, 1))
-    paths = sm.Paths.from_arrays(np.arange(4.0), rng.normal(4 * sizes, sizes, (60, 4)))
+    sizes, times = rng.lognormal(size=(60, 1)), np.arange(4.0)
+    paths = sm.Paths.from_arrays(times, rng.normal(4 * sizes + drift * times, sizes))
 
     def maximum(noise):
         sde, random = sm.sdes.brownian(), ["start", "sigma"]
