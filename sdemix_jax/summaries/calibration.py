@@ -58,8 +58,10 @@ def _stepped(
     slopes = np.nan_to_num(slopes, posinf=0, neginf=0).swapaxes(0, 1)
     errors = np.nan_to_num(shares * (exact - totals.T), posinf=0, neginf=0)
     gram = np.add.reduceat(slopes @ linalg.transpose(slopes), begins)
-    pulls = np.linalg.solve(gram + _RIDGE**2 * np.eye(len(means)), errors[..., None])
-    changes = (linalg.transpose(slopes) @ pulls[owners])[..., 0]
+    # Far from every component the slopes are vast: rounding would lose the ridge, or they overflow.
+    ridges = np.maximum(_RIDGE**2, 1e-12 * np.trace(gram, axis1=1, axis2=2))
+    pulls = np.linalg.solve(gram + ridges[:, None, None] * np.eye(len(means)), errors[..., None])
+    changes = np.nan_to_num((linalg.transpose(slopes) @ pulls[owners])[..., 0], posinf=0, neginf=0)
     longest = np.maximum.reduceat(np.abs(changes).max(1), begins)
     return _moved(factors, changes / np.maximum(longest / _LONGEST, 1)[owners, None])
 
