@@ -118,7 +118,7 @@ def unpooled_start(problem: Problem) -> Solution:
 
 
 def starts_to_try(problem: Problem, rough: bool = False) -> list[Solution]:
-    """The pooled start; and the unpooled one too, if pooling took a random parameter far.
+    """The pooled start; and the unpooled one too, if pooling took a nonlinear effect far.
 
     Pooled, the noise can take all of σ, or σ all of the noise. The likelihood is then flat in the
     logarithm of the one that vanished, and a search never learns that subjects differ in it.

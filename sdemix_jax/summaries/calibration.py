@@ -19,6 +19,7 @@ from ..mixture.mixture import Parts
 # The error that may stay, against the change that may be made. With less, a few draws are learned
 # by heart, and others fare worse.
 _RIDGE = 0.02
+_LEAST_RIDGE = 1e-12  # Of the trace, which is vast far from every component. Less is rounded off.
 _LONGEST, _STEPS = 0.5, 5  # Any change in one step of Gauss–Newton; and how many there are.
 _CHUNK = 2**20  # Numbers in the largest array.
 
@@ -46,6 +47,11 @@ def _moved(factors: Factors, changes: Float[Array, "T changes"]) -> Factors:
     return factors._replace(terms=terms, log_weights=factors.log_weights + changes[:, 0])
 
 
+def _finite_or_zero(array: Array) -> Array:
+    """What overflows changes nothing."""
+    return np.nan_to_num(array, posinf=0, neginf=0)
+
+
 def _stepped(
     factors: Factors, means: Array, covariances: Array, exact: Array, shares: Array
 ) -> Factors:
@@ -55,13 +61,12 @@ def _stepped(
     totals = factors.log_totals(each)
     weights = np.exp(each - totals[:, owners]) * shares.T[:, owners]
     slopes = weights[..., None] * _slopes(factors.terms, means, covariances)
-    slopes = np.nan_to_num(slopes, posinf=0, neginf=0).swapaxes(0, 1)
-    errors = np.nan_to_num(shares * (exact - totals.T), posinf=0, neginf=0)
+    slopes = _finite_or_zero(slopes).swapaxes(0, 1)
+    errors = _finite_or_zero(shares * (exact - totals.T))
     gram = np.add.reduceat(slopes @ linalg.transpose(slopes), begins)
-    # Far from every component the slopes are vast: rounding would lose the ridge, or they overflow.
-    ridges = np.maximum(_RIDGE**2, 1e-12 * np.trace(gram, axis1=1, axis2=2))
+    ridges = np.maximum(_RIDGE**2, _LEAST_RIDGE * np.trace(gram, axis1=1, axis2=2))
     pulls = np.linalg.solve(gram + ridges[:, None, None] * np.eye(len(means)), errors[..., None])
-    changes = np.nan_to_num((linalg.transpose(slopes) @ pulls[owners])[..., 0], posinf=0, neginf=0)
+    changes = _finite_or_zero(linalg.transpose(slopes) @ pulls[owners])[..., 0]
     longest = np.maximum.reduceat(np.abs(changes).max(1), begins)
     return _moved(factors, changes / np.maximum(longest / _LONGEST, 1)[owners, None])
 

@@ -54,11 +54,11 @@ def test_factors_come_closer_at_other_draws_and_stay_close_elsewhere():
     assert errors(better, wide) == pytest.approx(0, abs=0.15)
 
 
-@pytest.mark.parametrize("distance", [1e6, 1e100])
+@pytest.mark.parametrize("distance", [1e6, 1e100], ids=["loses the ridge", "overflows"])
 def test_a_subject_far_from_every_component_spoils_no_factor(distance):
     terms = Evidence(np.ones((2, 1, 1)), np.array([[0.5], [distance]]))
     rough = Factors(terms, np.zeros(2), np.arange(2), terms)
     draw = np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1))
     exact = log_joint(rough, *draw) + 0.1
     better = calibration.calibrated(rough, [draw] * 2, [exact] * 2)
-    np.testing.assert_allclose(log_joint(better, *draw), exact, rtol=1e-9, atol=1e-3)
+    np.testing.assert_allclose(log_joint(better, *draw), exact, rtol=1e-14, atol=1e-3)
