@@ -31,7 +31,7 @@ def design(sde, times, n, effects, weights=(1,), x0=None, **options) -> Design:
 
     def reduce(paths: sm.Paths) -> sm.Statistics:
         noise, settled = "estimate" if "noise" in options else 0.0, "stationary" in options
-        open_sde = getattr(sm.sdes, sde.core.equation.name)()
+        open_sde = getattr(sm.sdes, sde.core.process.name)()
         return sm.statistics(
             open_sde, paths, "exact", noise, random=list(effects), stationary=settled
         )

@@ -20,7 +20,7 @@ DRAWS = 5000
 
 def kind_of(stats) -> dict:
     model = stats.sde.core
-    return {"family": model.family.name, "is_limited": model.observation.limits is not None}
+    return {"family": model.family.name, "is_limited": model.limits is not None}
 
 
 def one_fit(name, seed):
@@ -93,7 +93,7 @@ def held_out(name, family):
         drawn = fit.predict([i], [t[-1]], paths=True, draws=DRAWS, seed=i).to_numpy()
         scores.append(np.log(((np.abs(drawn - x[-1]) <= 0.5).sum() + 0.5) / DRAWS))
         outside.append(((drawn < 0) | (drawn > top)).mean())
-    limit = ", with a limit" * (model.observation.limits is not None)
+    limit = ", with a limit" * (model.limits is not None)
     return {"family": model.family.name + limit, "scores": scores, "outside": np.mean(outside)}
 
 

@@ -50,7 +50,7 @@ def bumps(seed: int, n: int = 200) -> sm.Paths:
 
 def bump_truth(stats: sm.Statistics) -> dict[str, float]:
     """The true population, as weights on the shapes that were learned."""
-    fitted = stats.sde.core.equation.courses.columns(WEEKS)[:, 0]
+    fitted = stats.sde.core.process.courses.columns(WEEKS)[:, 0]
     columns, back = bump_columns(WEEKS), np.linalg.pinv(fitted[:, 1:])
     means = back @ (columns[0] - fitted[:, 0])
     sds = np.linalg.norm(back @ columns[1:].T * BUMP_SDS, axis=1)

@@ -30,7 +30,7 @@ def covered(fit, truth):
         table = pd.concat([fit.summary(1).loc[1], fit.shared_summary()])
     except ValueError:  # Too few draws have one component.
         table = fit.shared_summary()
-    if not fit.stats.sde.core.equation.curve:
+    if not fit.stats.sde.core.process.is_curve:
         return holds(table, truth)
     shapes = {k: v for k, v in bump_truth(fit.stats).items() if k.endswith(("1]", "2]"))}
     course = fit.group_summary().loc[1].iloc[1:]

@@ -1,11 +1,13 @@
 """The Gaussian filter on nonlinear SDEs: 10 noisy points, with rate × step near 1."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import sdemix_jax as sm
 from benchmarks import harness
 from benchmarks.short_designs import normal
-from sdemix_jax.filtering.model_likelihood import likelihood_of
+from sdemix_jax.marginal.model_likelihood import likelihood_of
 from tests import exact
 
 TIMES, NOISE, SEEDS = np.arange(10.0), 0.1, range(1000, 1020)
@@ -29,10 +31,10 @@ def draw(name, seed, n=100):
 def errors(name, n):
     """The filter's log-likelihood less the grid's, at each subject's true effects."""
     (paths, effects), sigma = draw(name, 1000, n), DESIGNS[name][0]
-    model = getattr(sm.sdes, name)(sigma).core.observed(method="filter")
+    model = replace(getattr(sm.sdes, name)(sigma).core.with_noise(NOISE), method="filter")
     # The grid takes a first point at face value, so the filter must not shrink it.
     likelihood = likelihood_of(
-        model.estimated(noise=NOISE, substep=0.25, first_moments=np.array([0, -1.0])), paths
+        replace(model, substep=0.25, first_moments=np.array([[0, -1.0]])), paths
     )
     ours = likelihood.quadratic(likelihood.parameters_at(effects[:, None])).value()[:, 0]
     grid = np.linspace(-2.5, 3.7, 621) if name == "logistic" else np.linspace(-1.5, 3.7, 261)

@@ -2,22 +2,21 @@
 
 from dataclasses import replace
 from functools import lru_cache
-from unittest import mock
 
 import numpy as np
 
 import sdemix_jax as sm
 from benchmarks import groups, harness
 from models.paper_studies import STUDIES
-from sdemix_jax.inference import hyperprior
+from sdemix_jax.inference.prior import REGIMES, Constants
 
 SEEDS = range(500_000, 500_030)
-UNLIKE, ALIKE, TIGHT = hyperprior.REGIMES
+UNLIKE, ALIKE, TIGHT = REGIMES
 # The regimes, or None for a fixed prior; and the variance of the means.
 VARIANTS = {
-    "the default": (hyperprior.REGIMES, 60.0),
-    "means within a sixth of the variance": (hyperprior.REGIMES, 10.0),
-    "means within three times the variance": (hyperprior.REGIMES, 180.0),
+    "the default": (REGIMES, 60.0),
+    "means within a sixth of the variance": (REGIMES, 10.0),
+    "means within three times the variance": (REGIMES, 180.0),
     "no components of the same shape": ((UNLIKE, TIGHT), 60.0),
     "no subjects that hardly differ": ((UNLIKE, ALIKE), 60.0),
     "a fixed scale": (None, 10.1),
@@ -42,8 +41,8 @@ def score(case, seed, variant):
     stats, m = data(case, seed)
     regimes, variance = VARIANTS[variant]
     prior = replace(sm.Prior.default(stats), mean_scale=variance, learned=bool(regimes))
-    with mock.patch.object(hyperprior, "REGIMES", regimes):
-        fit = sm.fit_ttmcmc(stats, prior, chains=1, draws=600, warmup=3000 * len(stats.names))
+    prior = replace(prior, constants=Constants(regimes=regimes or REGIMES))
+    fit = sm.fit_ttmcmc(stats, prior, chains=1, draws=600, warmup=3000 * len(stats.names))
     return {"right": fit.components == m}
 
 

@@ -4,8 +4,10 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from . import plots
     from .base.notes import SdemixWarning
+    from .checks.checked_statistics import statistics
+    from .estimate.mixture_log_likelihood import log_likelihood
+    from .estimate.statistics import Statistics
     from .fitting import theory
     from .fitting.fit_from_data import fit
     from .fitting.loading import load
@@ -17,15 +19,12 @@ if _TYPE_CHECKING:
     from .inference.nuts.model import numpyro_model
     from .inference.prior import Prior
     from .mixture.mixture import Mixture
+    from .model import sdes
+    from .model.sde import SDE
+    from .model.simulation.simulate import simulate
     from .paths.paths import Paths, read_paths
-    from .sde import sdes
-    from .sde.sde import SDE
-    from .sde.simulation import simulate
     from .selection.choose_model import choose_model
     from .selection.rank_sdes import rank_sdes
-    from .summaries.mixture_log_likelihood import log_likelihood
-    from .summaries.pipeline import statistics
-    from .summaries.statistics import Statistics
 
 __version__ = "0.1.0"
 
@@ -61,25 +60,25 @@ _HOMES = {
     "Mixture": ".mixture.mixture",
     "Paths": ".paths.paths",
     "Prior": ".inference.prior",
-    "SDE": ".sde.sde",
+    "SDE": ".model.sde",
     "SdemixWarning": ".base.notes",
-    "Statistics": ".summaries.statistics",
+    "Statistics": ".estimate.statistics",
     "choose_model": ".selection.choose_model",
     "fit": ".fitting.fit_from_data",
     "fit_mle": ".fitting.mle",
     "fit_nuts": ".fitting.nuts",
     "fit_ttmcmc": ".fitting.ttmcmc",
     "load": ".fitting.loading",
-    "log_likelihood": ".summaries.mixture_log_likelihood",
+    "log_likelihood": ".estimate.mixture_log_likelihood",
     "numpyro_model": ".inference.nuts.model",
     "prior_sensitivity": ".fitting.sensitivity",
     "rank_sdes": ".selection.rank_sdes",
     "read_paths": ".paths.paths",
     "select_components": ".fitting.select_components",
-    "simulate": ".sde.simulation",
-    "statistics": ".summaries.pipeline",
+    "simulate": ".model.simulation.simulate",
+    "statistics": ".checks.checked_statistics",
 }
-_MODULES = {"plots": ".plots", "sdes": ".sde.sdes", "theory": ".fitting.theory"}
+_MODULES = {"plots": ".plots", "sdes": ".model.sdes", "theory": ".fitting.theory"}
 
 
 def __getattr__(name: str) -> object:

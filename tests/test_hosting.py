@@ -25,9 +25,9 @@ def test_every_ready_made_sde_can_be_pickled(name):
         sigma=0.3, **{"ornstein_uhlenbeck": {"rate": 2.0}, "ckls": {"gamma": 0.7}}.get(name, {})
     )
     copy, effects = pickle.loads(pickle.dumps(sde)), np.full(len(sde.names), 0.5)
-    forms = [each.core.equation.form for each in (sde, copy)]
     assert repr(copy) == repr(sde)
     if name != "curve":  # It is still to be learned.
+        forms = [each.core.process.form for each in (sde, copy)]
         assert copy.diffusion(0.0, 2.0) == sde.diffusion(0.0, 2.0)
         assert forms[0].velocity(0.0, 2.0, effects) == forms[1].velocity(0.0, 2.0, effects)
 
@@ -134,7 +134,7 @@ ELSEWHERE = """
 import numpy as np, sdemix_jax as sm, jax.numpy as jnp
 from sdemix_jax.base import workers
 from sdemix_jax.inference.ttmcmc import chain
-from sdemix_jax.filtering import euler
+from sdemix_jax.marginal import euler
 second, seen = jax.devices()[1], set()
 
 def watched(function):

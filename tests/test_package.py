@@ -8,7 +8,7 @@ from pathlib import Path
 
 import sdemix_jax as sm
 
-LAYERS = """base reading paths mixture sde filtering estimation checks summaries selection inference
+LAYERS = """base reading paths mixture model marginal estimate checks selection inference
 results saving plots fitting cli""".split()
 
 

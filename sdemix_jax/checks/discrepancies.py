@@ -10,7 +10,7 @@ from scipy import sparse
 from ..mixture.linalg import Array
 from ..paths.paths import first_times_of
 from .informative_starts import mid_ranks
-from .line_up import Cells, LineUp, Place
+from .line_up import LineUp, Place, PointSets
 
 _TAIL = 0.02  # The share of residuals that counts as the tails.
 _FEWEST_TIMES, _FEWEST_SHARING = 12, 5  # For shocks: times, and subjects at each.
@@ -45,7 +45,7 @@ def _before(x: Float[Array, "K N sets"], lag: int) -> Array:
     return np.roll(x, lag, 1)
 
 
-def _correlation(cells: Cells, x: Array, lag: int) -> Discrepancy:
+def _correlation(cells: PointSets, x: Array, lag: int) -> Discrepancy:
     earlier = _before(x, lag)
     found = 2 * cells.mean(x * earlier) / (cells.mean(x**2 + earlier**2) + _TINY)
     return Discrepancy(found, cells.places)

@@ -1,19 +1,21 @@
 """Whether the first values say something about the effects, which a model may wrongly ignore."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
 from ..base.notes import Note, option, spell
 from ..base.subsampling import every_kth
-from ..estimation.initial_population import best_trial, pooled_start
-from ..estimation.optimiser import free_loadings, maximise
-from ..estimation.problem import make_problem
+from ..estimate.initial_population import best_trial, pooled_start
+from ..estimate.optimiser import free_loadings, maximise
+from ..estimate.problem import make_problem
 from ..mixture.likelihood import Score
 from ..mixture.linalg import Array
+from ..model.model import Model
+from ..model.random_effects import also_random, varied
 from ..paths.paths import Paths, first_values_of
 from ..paths.subsets import take
-from ..sde.model import Estimates, Model, Observation
-from ..sde.random_effects import also_random, varied
 
 _SIGNIFICANCE = 0.001  # Of each of the two tests.
 _FEWEST, _MOST = 30, 400  # Subjects for any test, and in the comparison of likelihoods.
@@ -25,7 +27,7 @@ def starts_inform(model: Model, paths: Paths, scores: Score) -> bool:
     firsts = first_values_of(paths)
     if len(firsts) < _FEWEST or np.ptp(firsts) == 0:
         return False
-    clear = model.equation.inward(firsts).std() > 3 * model.estimates.noise
+    clear = model.process.inward(firsts).std() > 3 * model.noise
     return bool((clear and _trend(firsts, scores)) or _correlated(model, paths))
 
 
@@ -39,7 +41,7 @@ def starts_note(model: Model, also: list[str]) -> Note:
         "population is biased, and a rate comes out too low.",
         "Pass ",
         also_random(model, "start", *also),
-        settled if model.equation.reverts else "",
+        settled if model.process.reverts else "",
         ".",
     )
 
@@ -67,17 +69,15 @@ def _correlated(model: Model, paths: Paths) -> bool:
     A fit that ignores such a start can hide it by shrinking the rate and the spread of levels
     together. No residual then shows it, and only fitting the alternative does.
     """
-    linear = model.equation.linear
-    if linear is None or (linear.rate is None and not model.estimates.noise):
+    process = model.process
+    if not process.is_linear or not (process.may_revert or model.noise):
         return False
-    effects = [name for j, name in enumerate(model.equation.effects) if j != linear.rate]
+    effects = process.linear_effects("exact")
     part = take(paths, every_kth(np.flatnonzero(paths.lengths > 1), _MOST))
     if not effects or len(part) < _FEWEST or np.median(part.lengths) > 50:
         return False
-    estimates = Estimates({}, noise=None, subjects=part.subjects)
-    larger = varied(
-        Model(model.equation, Observation("exact"), estimates), [*effects, "start"], False
-    )
+    plain = replace(Model.of(process, sigma=None), method="exact", subjects=part.subjects)
+    larger = varied(plain.with_noise(None), [*effects, "start"], False)
     try:
         start = pooled_start(best_trial(make_problem(larger, part)))
     except ValueError:  # The paths cannot inform the larger model, so it has no case to make.

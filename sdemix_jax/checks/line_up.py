@@ -18,6 +18,10 @@ from scipy import sparse
 
 from ..base.wording import listing
 from ..mixture.linalg import Array
+from ..model.model import Model
+from ..model.simulation.drawing import FollowUp, replicate
+from ..model.starts import START_BLUR
+from ..model.time_names import TimeNames, is_aligned
 from ..paths.coordinates import are_tracks
 from ..paths.paths import (
     Paths,
@@ -29,11 +33,7 @@ from ..paths.paths import (
     owners_of,
 )
 from ..paths.subsets import alike_in_length, sample_positions, shortened, take
-from ..sde.first_values import START_BLUR
-from ..sde.model import Model
-from ..sde.survivors import FollowUp
-from ..sde.time_names import TimeNames, is_aligned
-from .replicates import rerun, time_bins
+from .time_bins import time_bins
 
 DRAWS, REPLICATES = 3, 32  # Of θ; and for each of those.
 _MOST_SUBJECTS, _MOST_POINTS, _LONGEST = 1000, 12_000, 300
@@ -63,7 +63,7 @@ class Place(NamedTuple):
         return " ".join(filter(None, parts))
 
 
-class Cells(NamedTuple):
+class PointSets(NamedTuple):
     """Sets of points to average over."""
 
     weights: list[sparse.csr_array]  # (cells, N) for each draw.
@@ -111,8 +111,8 @@ class LineUp:
     def is_drawn(self) -> Bool[Array, " N"]:
         """A first value is not, if the model takes it as given or θ holds it."""
         model, is_first = self.model, ~self.has_past(1)
-        if not model.models_start or model.has_family:
-            return ~is_first | model.models_start
+        if not model.start.is_modelled or model.has_family:
+            return ~is_first | model.start.is_modelled
         firsts, drawn = self.scaled[0, is_first], ~is_first
         drawn[is_first] = np.ptp(firsts[:, 1:], axis=1) > 40 * START_BLUR * firsts[:, 0].std()
         return drawn
@@ -170,12 +170,12 @@ class LineUp:
 
     def cells(
         self, used: Bool[Array, " N"], over_time: bool = False, by_group: bool = False
-    ) -> Cells:
+    ) -> PointSets:
         """Of those points, for each coordinate. A lone group has no cells of its own."""
         points, n = np.flatnonzero(used), len(self.paths)
         groups = self.effects.groups * by_group
         if not len(points) or (by_group and not groups.any()):
-            return Cells([sparse.csr_array((0, len(used)))] * DRAWS, [])
+            return PointSets([sparse.csr_array((0, len(used)))] * DRAWS, [])
         bins, whens = self._bins(points) if over_time else (0 * points, [""])
         shape, owners = (groups.max() + 1, len(self.names) or 1, len(whens)), self.owners[points]
         size, weights, subjects = np.prod(shape), [], []
@@ -189,7 +189,7 @@ class LineUp:
             Place((int(g) + 1) * by_group, self.name_of(c), whens[b])
             for g, c, b in zip(*np.unravel_index(kept, shape), strict=True)
         ]
-        return Cells([each[kept] for each in weights], places)
+        return PointSets([each[kept] for each in weights], places)
 
 
 def looked_at(paths: Paths) -> Int[Array, " n"]:
@@ -220,11 +220,11 @@ def _replicates(
 ) -> list[Array]:
     """Where paths wander, the way that a follow-up ended tells of more than θ. So more paths are
     drawn, and sampled without replacement by their chance of ending like it."""
-    if model.hazard is None or model.is_still:
-        plain, theta = model.observed(hazard=None), theta.repeat(REPLICATES, 1)
-        return [each.values for each in rerun(rng, plain, paths, index, grids, theta)]
+    if model.event is None or model.is_still:
+        plain, theta = model.without_event(), theta.repeat(REPLICATES, 1)
+        return [each.values for each in replicate(rng, plain, paths, index, grids, theta)]
     known, found = FollowUp(first_times_of(paths), *follow_up_of(paths)), []
-    for drawn in rerun(rng, model, paths, index, grids, theta.repeat(_POOL, 1), known):
+    for drawn in replicate(rng, model, paths, index, grids, theta.repeat(_POOL, 1), known):
         assert drawn.log_weights is not None
         keys = drawn.log_weights[-1].reshape(DRAWS, _POOL) + rng.gumbel(size=(DRAWS, _POOL))
         kept = np.sort(np.argsort(-keys)[:, :REPLICATES]) + _POOL * np.arange(DRAWS)[:, None]
@@ -240,7 +240,7 @@ def line_up(
     part = shortened(whole, _LONGEST, spread=True)
     theta = effects.theta[..., 0].swapaxes(0, 1)
     batches, drawn = alike_in_length(part.lengths, 16), dict[int, Array]()
-    if model.hazard:  # Far more is then drawn for each subject.
+    if model.event:  # Far more is then drawn for each subject.
         batches = [
             own[own // _TOGETHER == k] for own in batches for k in np.unique(own // _TOGETHER)
         ]

@@ -9,11 +9,12 @@ from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..mixture.mixture import draw_effects
+from ..model.model import Model
+from ..model.simulation.drawing import replicate
+from ..model.simulation.survivors import still_there
 from ..paths.paths import Paths, first_times_of
 from ..paths.subsets import sampled
-from ..sde.model import Model
-from ..sde.survivors import still_there
-from .replicates import rerun, time_bins
+from .time_bins import time_bins
 
 QUANTILES = (0.1, 0.5, 0.9)
 _SETS, _MOST_SUBJECTS, _MOST_TIMES = 200, 400, 24
@@ -27,10 +28,10 @@ class Bands(NamedTuple):
 
 
 def _measure(values: Array, column: int | None, from_start: bool) -> Array:
-    """Of one subject's values, which have time first and any coordinates last."""
+    """Of one subject's values, which have time first and the markers last."""
     if from_start:
         return np.sqrt(((values - values[:1]) ** 2).sum(-1))
-    return values if column is None else values[..., column]
+    return values[..., column or 0]
 
 
 def _levels(model: Model, values: Array) -> Array:
@@ -58,14 +59,17 @@ def quantile_bands(
     lower = linalg.cholesky(covariances[sets[:_SETS]], 1e-14)[np.arange(len(sets)) % _SETS]
     theta = draw_effects(rng, weights[sets], means[sets], lower)[0].reshape(len(part), _SETS, -1)
     drawn = [
-        still_there(each, _SETS).values for each in rerun(rng, model, part, index, grids, theta)
+        still_there(each, _SETS).values for each in replicate(rng, model, part, index, grids, theta)
     ]
     seen_from = first_times_of(part)
 
-    shifted = bool(np.ptp(seen_from)) and (from_start or model.observation.origin is None)
+    shifted = bool(np.ptp(seen_from)) and (from_start or model.origin is None)
     times = np.concatenate([grid - grid[0] * shifted for grid in grids])
     seen = np.concatenate(
-        [_measure(x[k], column, from_start) for x, k in zip(part.values, kept, strict=True)]
+        [
+            _measure(x[k].reshape(len(k), -1), column, from_start)
+            for x, k in zip(part.values, kept, strict=True)
+        ]
     )
     simulated = np.concatenate([_measure(x, column, from_start) for x in drawn])
     known = ~np.isnan(seen) & ((times > 0) | (not from_start))

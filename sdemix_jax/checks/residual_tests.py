@@ -17,13 +17,14 @@ from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import effect_given_component, score
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, one_normal
+from ..model.model import Model
+from ..model.parameters import SIGMA
+from ..model.random_effects import also_random
+from ..model.regressors import without_offsets
+from ..model.specification import EXACT, FILTER
 from ..paths.coordinates import stacked
 from ..paths.paths import Paths, steps_of
 from ..paths.subsets import sampled
-from ..sde.model import Model
-from ..sde.random_effects import also_random
-from ..sde.regressors import without_offsets
-from ..sde.specification import EXACT, FILTER
 from .informative_starts import starts_inform, starts_note
 from .residuals import residuals
 
@@ -65,7 +66,7 @@ class _Residuals(NamedTuple):
         return self.paths.core.when(self.paths.times[i][step - np.searchsorted(self.owners, i) + 1])
 
     def remedy(self, noise: bool) -> Phrase:
-        method = EXACT if self.model.equation.linear else FILTER
+        method = EXACT if self.model.process.is_linear else FILTER
         options = Phrase(f"{method}, noise='estimate'", "--noise estimate") if noise else method
         return spell("Pass ", options, Phrase(" to statistics()", ""))
 
@@ -91,21 +92,25 @@ def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool
     drift = ~np.isin(model.names, model.extras)
     effects, used = evidence.estimates(), np.minimum(evidence.rank(), drift.sum())
     informative = False
-    if is_identified(evidence) and ((used > 0).sum() >= 5 or model.estimates.reference):
+    if is_identified(evidence) and ((used > 0).sum() >= 5 or model.reference):
         # Shrunk to the population: a short path's own estimate would fit its noise.
-        mean, covariance = (model.estimates.reference or one_normal(evidence))[:2]
+        mean, covariance = (model.reference or one_normal(evidence))[:2]
         effects = effect_given_component(evidence, mean, covariance)[0]
         scores = score(evidence, mean, covariance)
         gain = covariance @ scores.precision
         used = linalg.diagonal(gain)[:, drift].sum(1)
         # A path that speaks for itself is not misled by the population.
-        if used.mean() < 0.9 * drift.sum() and not (model.models_start or model.equation.curve):
+        if used.mean() < 0.9 * drift.sum() and not (
+            model.start.is_modelled or model.process.is_curve
+        ):
             informative = starts_inform(model, without_offsets(model, paths), scores)
-    if model.equation.curve and model.models_start:  # The residuals are given each first point.
-        used = np.maximum(used - len(model.equation.starts), 0)
+    if (
+        model.process.is_curve and model.start.is_modelled
+    ):  # The residuals are given each first point.
+        used = np.maximum(used - model.process.markers, 0)
     series, z, coarseness = residuals(model, paths, effects)
     recorded = stacked(paths).paths if model.has_offsets else series.paths
-    paths, used = series.paths, used[series.owners] / len(model.equation.starts)
+    paths, used = series.paths, used[series.owners] / model.process.markers
     if not len(z):
         return notes
     raw = _Residuals(model, paths, z, np.repeat(np.arange(len(paths)), paths.lengths - 1), used)
@@ -235,7 +240,7 @@ def _autocorrelation(r: _Residuals) -> list[Note]:
             f"correlate at {products.sum() / pairs:+.2f}, most clearly for "
             f"{r.names(np.argsort(-strength)[:3])}"
         )
-        if lag == 1 and sign < 0 and "noise" not in r.model.estimates.estimated:
+        if lag == 1 and sign < 0 and not r.model.parameters[r.model.noises[0]].is_estimated:
             return [
                 Note(
                     "noise",
@@ -263,10 +268,10 @@ def _variance(r: _Residuals, also: list[str]) -> list[Note]:
     if dof.sum() < 10 or {"log_sigma", "log_noise"} & set(r.model.extras):
         return []
     notes, pooled = [], squares.sum() / dof.sum()
-    sigma = r.model.estimates.values["sigma"]
+    sigma = r.model.sigma
     limit = -special.ndtri(_SIGNIFICANCE / 2) * np.sqrt(2 / dof.sum())
     is_off = abs(np.log(max(pooled, 1e-300))) > max(1.3 * limit, 0.2)
-    if is_off and "sigma" not in r.model.estimates.estimated:
+    if is_off and not r.model.parameters[SIGMA].is_estimated:
         notes.append(
             Note(
                 "wrong sigma",
@@ -290,7 +295,7 @@ def _variance(r: _Residuals, also: list[str]) -> list[Note]:
         calm, wild = r.names(index[order[:1]]), r.names(index[order[-1:]])
         found = "sigma differs between subjects, but one sigma is assumed: it runs from "
         found += f"{sigma * low:.3g} for {calm} to {sigma * high:.3g} for {wild}."
-        if r.model.is_noisy or r.model.equation.joint:
+        if r.model.is_noisy or r.model.process.joint:
             found = "sigma or the noise differs between subjects, but one of each is assumed: the "
             found += f"residuals' size runs from {low:.2g} for {calm} to {high:.2g} for {wild}."
         notes.append(
@@ -300,7 +305,7 @@ def _variance(r: _Residuals, also: list[str]) -> list[Note]:
                 "Pass ",
                 also_random(r.model, *also, "sigma"),
                 ", or 'noise' in place of 'sigma'" * r.model.is_noisy,
-                "." if r.model.equation.curve or r.model.equation.joint else _OR_PER_SUBJECT,
+                "." if r.model.process.is_curve or r.model.process.joint else _OR_PER_SUBJECT,
             )
         )
     return notes

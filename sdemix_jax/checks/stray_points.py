@@ -9,36 +9,37 @@ from jaxtyping import Float
 from ..base.limits import NO_LIMITS
 from ..base.notes import Note, Phrase
 from ..base.wording import counted
-from ..estimation.blocks import in_blocks
-from ..estimation.quadrature import component, find_mode, parameters_for
-from ..filtering.family_likelihood import FamilyLikelihood, Points, markers_end_to_end
-from ..filtering.model_likelihood import likelihood_of
+from ..marginal.integration import component, find_mode, parameters_for
+from ..marginal.model_likelihood import likelihood_of
+from ..marginal.ragged import Ragged
+from ..marginal.site_likelihood import SiteLikelihood
+from ..marginal.subject_batches import in_batches
 from ..mixture.linalg import Array
+from ..model.families.continuous import Normal
+from ..model.families.family import Family
+from ..model.families.tilted_moments import Cavity, Interval
+from ..model.measurement import intervals_of
+from ..model.model import Model, Reference
 from ..paths.paths import Paths, end_to_end, locate, owners_of, place_of
-from ..reading.points import pieces
-from ..sde.families import Normal
-from ..sde.family import Family
-from ..sde.model import Model, Reference
-from ..sde.tilted_moments import Interval
 
 _RARE = 3e-7  # A tail's probability: that of 5 sds.
 _FALSE_ALARMS = 0.01  # To be expected in a data set, however large.
 _MOST_NAMED = 30
+_TOGETHER = 2**15  # Values.
 
 
-def _expected_states(
-    family: Family, reference: Reference, least: float, likelihood: FamilyLikelihood
-) -> Array:
-    """An array for each subject, with NaN but where a tail's log probability is below `least`."""
+def _cavities(reference: Reference, likelihood: SiteLikelihood) -> tuple[Ragged, ...]:
     normal = component(likelihood, reference.mean, reference.covariance)
     parameters = parameters_for(normal, find_mode(likelihood, normal).centre[:, None])[:, 0]
-    _, cavity, noise = likelihood.settled(parameters, normal.linear_loading(likelihood))
-    lower, upper = Points.of(likelihood.points.points)[:2]
+    return likelihood.left_out(parameters, normal.linear_loading(likelihood))
+
+
+def _log_tails(family: Family, lower: Array, upper: Array, noise: Array, *cavity: Array) -> Array:
+    """The lesser of each value's two."""
     endless = np.full(len(lower), np.inf)
-    tails = (Interval(-endless, upper), Interval(lower, endless))
-    chances = np.minimum(*(family.marginal(tail, cavity, noise).log_mass for tail in tails))
-    states = np.where(chances < least, cavity.mean, np.nan)
-    return np.fromiter(pieces(states, likelihood.points.begins), object)
+    tails = Interval(-endless, upper), Interval(lower, endless)
+    with np.errstate(all="ignore"):
+        return np.minimum(*(family.marginal(t, Cavity(*cavity), noise).log_mass for t in tails))
 
 
 def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:
@@ -46,19 +47,25 @@ def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:
 
     Under heavy tails nothing is improbable, so values are held to normal noise of the same scale.
     """
-    model = model.observed(limits=model.observation.limits or NO_LIMITS, hazard=None)
-    whole, reference = (
+    model = model.without_event().with_limits(model.limits or NO_LIMITS)
+    whole, seen = (
         likelihood_of(model.for_subjects(paths.subjects), paths),
-        model.estimates.reference,
+        intervals_of(model, paths),
     )
-    assert isinstance(whole, FamilyLikelihood) and reference is not None
+    assert isinstance(whole, SiteLikelihood) and model.reference is not None
     family = Normal() if model.family.expects_strays else model.family
-    least = np.log(min(_RARE, _FALSE_ALARMS / whole.points.lengths.sum()))
-    work = partial(_expected_states, family, reference, least)
-    found = np.concatenate(in_blocks(work, whole.cost, whole))
-    expected, m = np.empty(len(found)), whole.layout.states
-    expected[markers_end_to_end(paths.lengths, m)] = found
-    return model.expected_at(expected.reshape(-1, m))
+    least, expected = (
+        np.log(min(_RARE, _FALSE_ALARMS / seen.lower.size)),
+        np.full(seen.lower.shape, np.nan),
+    )
+    found = in_batches(partial(_cavities, model.reference), whole.cost, whole)
+    for (rows, _, _), (marks, _, _) in zip(found, whole.marks, strict=True):
+        values = np.flatnonzero(marks.places >= 0)
+        for some in np.array_split(values, 1 + len(values) // _TOGETHER):
+            (*cavity, noise), places = rows[:, 0, some], marks.places[some]
+            chances = _log_tails(family, *(end.flat[places] for end in seen), noise, *cavity)
+            expected.flat[places] = np.where(chances < least, cavity[0], np.nan)
+    return model.expected_at(expected)
 
 
 def stray_rows(model: Model, paths: Paths) -> pd.DataFrame:

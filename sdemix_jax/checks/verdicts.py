@@ -48,7 +48,7 @@ class Verdict(NamedTuple):
 
 
 def _another_course(lineup: LineUp) -> str:
-    if lineup.model.equation.curve:
+    if lineup.model.process.is_curve:
         return spell(
             "Give the curve more ",
             Phrase("knots or shapes", "--knots or --shapes"),
@@ -72,7 +72,7 @@ def _one_clock(lineup: LineUp) -> str:
 def _where_possible(lineup: LineUp, *remedy: str) -> str:
     """Families and limits are refused under any other equation."""
     curve = Phrase("sm.sdes.curve()", "--sde curve")
-    more = [] if lineup.model.equation.linear else [" That needs a linear SDE, or ", curve, "."]
+    more = [] if lineup.model.process.is_linear else [" That needs a linear SDE, or ", curve, "."]
     return spell(*remedy, *more)
 
 

@@ -14,8 +14,8 @@ from ..base.limits import NO_LIMITS
 from ..base.notes import SdemixWarning, has_kind
 from ..base.wording import listing
 from ..fitting.command_analysis import Plan, analyse
+from ..model import sdes
 from ..paths.paths import Paths
-from ..sde import sdes
 from ..selection.search_space import Options
 from . import flags, output
 from .checks import LIKELIHOODS, METHOD_FLAGS, SDE_FLAGS, given, grouped, listed, refuse

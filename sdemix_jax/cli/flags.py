@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..sde.catalogue import ALIASES, FAMILY_NAMES, NAMES
+from ..model.catalogue import ALIASES, FAMILY_NAMES, NAMES
 
 READING = (
     "subject time value clock layout duplicates dayfirst date_format decimal separator encoding "

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..base.limits import NO_LIMITS, as_given_limits
+from ..estimate.statistics import model_and_paths
+from ..model.descriptions import settings_of, shown_parameters
+from ..model.random_effects import as_given
 from ..results.findings import Findings, shown_tables
 from ..results.ttmcmc import TTMCMCResult
-from ..sde.random_effects import as_given
-from ..summaries.statistics import model_and_paths
 from .pipes import ignoring_broken_pipe
 
 
@@ -49,8 +50,7 @@ def _print_text(found: Findings, out: Path | None) -> None:
     asked = [found.tables[name] for name in names if name in found.tables]
     for table in [*asked, *shown_tables(result)]:
         print(f"\n{table.to_string(float_format='{:.4g}'.format, max_rows=60)}")
-    ranking = [] if "models" in found.tables else ["sde_ranking"]
-    for name in (*ranking, "selection", "prior_sensitivity"):
+    for name in ("selection", "prior_sensitivity"):
         if name in found.tables:
             print(f"\n{found.tables[name].to_string(float_format='{:.2f}'.format)}")
     if out is not None:
@@ -76,7 +76,7 @@ def _print_json(found: Findings) -> None:
         probabilities, source = weights / weights.sum(), "bic"
     parameters = {
         name: value.rename(str).to_dict() if isinstance(value, pd.Series) else value
-        for name, value in model.parameters().items()
+        for name, value in shown_parameters(model).items()
     }
     document = {
         "answer": [*found.answer, *found.model, *found.remarks],
@@ -94,15 +94,15 @@ def _print_json(found: Findings) -> None:
         "warnings": [*found.warnings, *found.notes],
         "notes": found.notes,
         "sde": {
-            "name": model.equation.name,
-            "method": model.observation.method,
+            "name": model.process.name,
+            "method": model.method,
             "parameters": parameters,
             "random": as_given(model.names),
-            "stationary": model.observation.stationary,
-            "origin": model.observation.origin,
-            "settings": model.settings(),
+            "stationary": model.stationary,
+            "origin": model.origin,
+            "settings": settings_of(model),
             "family": model.family.name,
-            "limits": as_given_limits(model.observation.limits or NO_LIMITS),
+            "limits": as_given_limits(model.limits or NO_LIMITS),
         },
         "seed": result.seed,
         "methods": found.methods,

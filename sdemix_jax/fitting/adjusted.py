@@ -6,16 +6,15 @@ from typing import TypeVar
 import numpy as np
 
 from ..base.notes import has_kind
-from ..estimation.shared_vector import split
+from ..estimate.chunks import is_large
+from ..estimate.pipeline import under_mixture, under_model
+from ..estimate.statistics import Statistics, model_and_paths
+from ..model.adjustment import collinear
+from ..model.outcomes.event import ASSOCIATION
+from ..model.parameters import COEFFICIENT
+from ..model.terms import SHIFTS
 from ..results.mle import MLEResult
 from ..results.stored_result import Result
-from ..sde.adjustment import collinear
-from ..sde.hazard import ASSOCIATION
-from ..sde.model import COEFFICIENTS
-from ..sde.terms import SHIFTS
-from ..summaries.chunks import is_large
-from ..summaries.pipeline import under_mixture, under_model
-from ..summaries.statistics import Statistics, model_and_paths
 
 _Result = TypeVar("_Result", bound=Result)
 _FAR = 0.4  # Standard errors by which a fit's mixture must move a coefficient for a second run.
@@ -27,7 +26,11 @@ def _for_own_mixture(result: Result) -> Statistics | None:
     if result.stats.sde is None or has_kind(result.warnings, "interrupted"):
         return None
     model, paths = model_and_paths(result.stats)
-    if not {COEFFICIENTS, ASSOCIATION} & set(model.estimates.from_paths) or not model.equation.code:
+    layout = model.parameters.shared.layout
+    if (
+        not (places := layout.section(COEFFICIENT) + layout.places(ASSOCIATION))
+        or not model.process.has_code
+    ):
         return None
     if paths.core.ends_only:
         return None
@@ -35,8 +38,7 @@ def _for_own_mixture(result: Result) -> Statistics | None:
     if not (is_small and isinstance(result, MLEResult)):  # That is the maximum in all parameters.
         if (errors := result.shared_errors) is None:
             return None
-        steps = split(model, errors.step / np.sqrt(np.diag(errors.covariance)))
-        if np.abs(np.r_[steps.coefficients, steps.hazard[:1]]).max(initial=0) < _FAR:
+        if np.abs(errors.step / np.sqrt(np.diag(errors.covariance)))[places].max() < _FAR:
             return None
         if not is_small:
             return under_model(result.stats, errors.stepped(model), result.centre())
@@ -45,11 +47,11 @@ def _for_own_mixture(result: Result) -> Statistics | None:
 
 def _require_separable(result: Result) -> None:
     """An effect can stand in for the value or the slope in ways that only the likelihood shows."""
-    if result.stats.sde is None or not (terms := result.stats.sde.core.observation.terms):
+    if result.stats.sde is None or not (terms := result.stats.sde.core.terms):
         return
     if not any(term.action == SHIFTS for term in terms) or not (errors := result.shared_errors):
         return
-    places = split(result.stats.sde.core, np.arange(len(errors.step))).coefficients
+    places = result.stats.sde.core.parameters.shared.layout.section(COEFFICIENT)
     covariance = errors.covariance[np.ix_(places, places)]
     sds = np.sqrt(np.diag(covariance))
     for j, k in np.argwhere(np.triu(np.abs(covariance) > _ALIKE * np.outer(sds, sds), 1)):

@@ -13,7 +13,9 @@ from ..base import arguments
 from ..base.notes import warn
 from ..base.wording import counted, listing, printable
 from ..base.writing import replacing
+from ..estimate.statistics import Statistics, model_and_paths
 from ..inference.prior import Prior
+from ..model.sde import SDE
 from ..paths.paths import Paths
 from ..results.answer import answer
 from ..results.doubts import sorted_out
@@ -26,9 +28,7 @@ from ..results.stored_result import by_classes, tail_probabilities
 from ..results.strays import stray_table
 from ..results.subjects import same_component
 from ..saving import schema
-from ..sde.sde import SDE
 from ..selection.explanation import model_in_words
-from ..summaries.statistics import Statistics, model_and_paths
 from .forecast_questions import ForecastQuestions
 from .group_questions import GroupQuestions
 
@@ -85,7 +85,7 @@ class Fit(GroupQuestions, ForecastQuestions):
             return self.core.adequacy.table()
         if paths.core.ends_only:
             raise ValueError("This fit holds no whole paths to check. Fit Paths in memory.")
-        if model.equation.code is None:
+        if not model.process.has_code:
             raise ValueError(
                 "This fit was saved with no checks, and a file does not hold your own SDE. Fit "
                 "statistics(sde, fit.stats.paths) again."

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..base import arguments
+from ..estimate.statistics import Statistics, model_and_paths
+from ..model.sde import SDE
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths
 from ..results.crossing_times import Crossing, crossing_table
@@ -18,8 +20,6 @@ from ..results.risk import risk_question, risk_table, still_at_risk
 from ..results.stored_result import Result, tail_probabilities
 from ..results.survival import require_hazard, require_no_competition
 from ..results.time_grids import as_horizon, time_grids, usual_span
-from ..sde.sde import SDE
-from ..summaries.statistics import Statistics, model_and_paths
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,6 +142,7 @@ class ForecastQuestions:
         draws: int | None = None,
         seed: int = 0,
         covariates: Mapping[str, Any] | None = None,
+        sde: SDE | None = None,
     ) -> pd.DataFrame:
         """The chance of the event within the horizon, for subjects who have not had it.
 
@@ -158,8 +159,8 @@ class ForecastQuestions:
         fitted, seen = model_and_paths(self.core.stats)
         require_hazard(fitted)
         require_no_competition(seen)
-        stats, index = self._asked_about(subjects, None)
-        model, paths = model_and_paths(stats)
+        stats, index = self._asked_about(subjects, sde)
+        model, paths = fitted_model(stats, sde), model_and_paths(stats)[1]
         require_hazard(model)
         index = still_at_risk(paths, index, subjects is not None)
         usual = np.clip(1_000_000 // len(index), 300, 4000)

@@ -8,6 +8,8 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, has_kind, warn
+from ..estimate.statistics import Statistics
+from ..model.sde import SDE
 from ..paths.paths import Paths
 from ..results.classes import Classes
 from ..results.classification import classification_table
@@ -19,8 +21,6 @@ from ..results.new_subjects import fitted_model, statistics_of
 from ..results.stored_result import Result, by_classes, labelled_for, tail_probabilities
 from ..results.survival import survival_table
 from ..results.trajectories import trajectory_table
-from ..sde.sde import SDE
-from ..summaries.statistics import Statistics, model_and_paths
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,6 +149,7 @@ class GroupQuestions:
         level: float = 0.95,
         seed: int = 0,
         covariates: Mapping[str, Any] | None = None,
+        sde: SDE | None = None,
     ) -> pd.DataFrame:
         """Each group's share that is still free of the event, with an interval.
 
@@ -157,7 +158,7 @@ class GroupQuestions:
         with dates, they count from its first point. Under `adjust` it holds at the covariates'
         means, or at `covariates`.
         """
-        model, rng = model_and_paths(self.core.stats)[0], arguments.generator(seed)
+        model, rng = fitted_model(self.core.stats, sde), arguments.generator(seed)
         (result, count), probabilities = (
             self._reported(groups, components),
             tail_probabilities(level),

@@ -6,10 +6,10 @@ from typing import TypeVar
 import numpy as np
 
 from ..base.notes import has_kind
+from ..estimate.guard import FitInput, Mismatch, adjusted, mismatch, mismatch_note, refined
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import work
 from ..results.stored_result import Result
-from ..summaries.guard import FitInput, Mismatch, adjusted, mismatch, mismatch_note, refined
 
 _Result = TypeVar("_Result", bound=Result)
 _CLOSE_CALL = 0.5  # An excess at which the whole fit might well fail, and is sooner forestalled.

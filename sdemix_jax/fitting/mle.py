@@ -11,7 +11,9 @@ from ..base import arguments
 from ..base.notes import Note, Phrase, option, spell, warn
 from ..base.progress import stage
 from ..base.wording import counted
-from ..estimation.shared_vector import estimated_count
+from ..estimate.guard import FitInput
+from ..estimate.mixture_log_likelihood import data_log_density, log_likelihood
+from ..estimate.statistics import Statistics, require_statistics
 from ..inference.mle.boundary import examine
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions, information
@@ -22,9 +24,6 @@ from ..mixture.mixture import Mixture
 from ..mixture.parameter_table import from_table, parameter_index, to_table
 from ..results.mle import MLEResult
 from ..results.stored_result import TTMCMC
-from ..summaries.guard import FitInput
-from ..summaries.mixture_log_likelihood import data_log_density, log_likelihood
-from ..summaries.statistics import Statistics, require_statistics
 from .adjusted import with_covariates
 from .fit_class import Fit
 from .guarded import guarded
@@ -99,7 +98,7 @@ class MLEFit(Fit):
     def parameters(self) -> int:
         """How many parameters are free: the mixture's, and all that `statistics` estimated."""
         sde = self.stats.sde
-        return len(self.core.observed) + (0 if sde is None else estimated_count(sde.core))
+        return len(self.core.observed) + (0 if sde is None else sde.core.estimated_count)
 
     @property
     def aic(self) -> float:

@@ -7,9 +7,11 @@ from typing import Any
 from ..base import arguments
 from ..base.notes import Note, Phrase, spell, warn
 from ..base.progress import bars
+from ..estimate.guard import FitInput
+from ..estimate.statistics import Statistics, require_statistics
 from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
-from ..inference.nuts.model import Problem, from_sites
+from ..inference.nuts.model import Posterior, from_sites
 from ..inference.nuts.run import Settings, sample_chains
 from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
 from ..mixture.draws import Draws
@@ -17,8 +19,6 @@ from ..mixture.parameter_table import parameter_names, to_table
 from ..results.nuts import NUTSResult
 from ..results.relabelling import relabel
 from ..results.stored_result import TTMCMC
-from ..summaries.guard import FitInput
-from ..summaries.statistics import Statistics, require_statistics
 from .adjusted import with_covariates
 from .fit_class import PosteriorFit
 from .guarded import guarded
@@ -85,7 +85,7 @@ def fit_nuts(
 
 def _fit(m: int, prior: Prior, seed: int, settings: Settings, data: FitInput) -> NUTSResult:
     stats = data.stats
-    sites, facts = sample_chains(Problem.of(stats, prior), m, seed, settings)
+    sites, facts = sample_chains(Posterior.of(stats, prior), m, seed, settings)
     chains, draws = settings.chains, settings.draws
 
     weights, *shapes = from_sites({name: a.reshape(-1, *a.shape[2:]) for name, a in sites.items()})

@@ -5,13 +5,13 @@ import numpy as np
 from ..base.notes import Note, Phrase, unannounced
 from ..base.progress import stage
 from ..base.wording import counted
+from ..checks.checked_statistics import quiet_statistics
+from ..estimate.statistics import model_and_paths
 from ..mixture.linalg import Array
 from ..results.relabelling import cheapest_orders
 from ..results.stored_result import Result
 from ..selection.choose_model import Choice
 from ..selection.explanation import difference
-from ..summaries.pipeline import quiet_statistics
-from ..summaries.statistics import model_and_paths
 from .ttmcmc import fit_ttmcmc
 
 _MOST = 2  # Rivals that are fitted.

@@ -10,6 +10,7 @@ from scipy import special
 from ..base import arguments
 from ..base.notes import Note, warn
 from ..base.wording import counted
+from ..estimate.statistics import Statistics, require_statistics
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions
 from ..inference.mle.multistart import Multistart
@@ -17,8 +18,7 @@ from ..inference.prior import MOST_COMPONENTS
 from ..mixture.gaussian_factors import Summary
 from ..results.classification import classification_table
 from ..results.stored_result import RAISE_CAP, with_gaps
-from ..summaries.bootstrap import resampled
-from ..summaries.statistics import Statistics, require_statistics
+from ..selection.bootstrap import resampled
 from .mle import MLEFit, quiet_fit
 
 
@@ -129,7 +129,7 @@ def _p_value(
     rng: np.random.Generator, search: Multistart, null: MLEFit, larger: MLEFit, repeats: int
 ) -> float:
     beaten, observed = 0, larger.log_likelihood - null.log_likelihood
-    if null.stats.sde is not None and null.stats.sde.core.observation.terms:
+    if null.stats.sde is not None and null.stats.sde.core.terms:
         # Each fit has coefficients of its own, and the replicates keep those of the smaller.
         observed = _log_ratio(rng, search, null.stats.core.summary, null, larger)
     for _ in range(repeats):

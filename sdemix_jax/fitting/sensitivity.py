@@ -5,8 +5,8 @@ from dataclasses import replace
 import pandas as pd
 
 from ..base.notes import Note, has_kind, spell, unannounced, warn
+from ..estimate.statistics import Statistics, require_statistics
 from ..inference.prior import Prior, resolve_prior
-from ..summaries.statistics import Statistics, require_statistics
 from .ttmcmc import fit_ttmcmc
 
 

@@ -13,18 +13,18 @@ import pandas as pd
 from ..base import arguments
 from ..base.notes import Note, warn
 from ..base.wording import listing
-from ..filtering.euler import euler_residuals
+from ..checks.checked_statistics import statistics
+from ..estimate.mixture_log_likelihood import log_likelihood
+from ..estimate.statistics import Statistics
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions, information
+from ..marginal.euler import euler_residuals
 from ..mixture.draws import Draws
 from ..mixture.mixture import Mixture
 from ..mixture.parameter_table import parameter_index, to_table
+from ..model.sde import SDE, require_sde
+from ..model.simulation.simulate import simulate
 from ..results.relabelling import relabel
-from ..sde.sde import SDE, require_sde
-from ..sde.simulation import simulate
-from ..summaries.mixture_log_likelihood import log_likelihood
-from ..summaries.pipeline import statistics
-from ..summaries.statistics import Statistics
 from .fit_class import PosteriorFit
 from .mle import MLEFit
 
@@ -51,16 +51,16 @@ def _samples(
         else arguments.whole("repeats", repeats)
     )
     method, model = None, require_sde(sde).core
-    needs_noise = bool(model.equation.curve) or model.is_still or model.has_family
-    noise = model.estimates.noise if needs_noise else 0.0
+    needs_noise = bool(model.process.is_curve) or model.is_still or model.has_family
+    noise = model.noise if needs_noise else 0.0
     for each in arguments.generator(seed).integers(2**62, size=count):
         paths = simulate(sde, mixture, times, x0, n, int(each), noise=noise)
-        if method is None and (needs_noise or paths.coordinates or not sde.core.equation.has_sums):
-            method = sde.core.equation.method_for_any_steps
+        if method is None and (needs_noise or paths.coordinates or not sde.core.process.has_sums):
+            method = sde.core.process.method_for_any_steps
         if method is None:
-            own = sde.core.expand(paths.effects, np.arange(n))
-            coarseness = euler_residuals(sde.core.equation, paths, own)[1].mean()
-            method = "exact" if coarseness > 0.02 and sde.core.equation.linear else "euler"
+            own = sde.core.values_at(paths.effects, np.arange(n))
+            coarseness = euler_residuals(sde.core.process, paths, own)[1].mean()
+            method = "exact" if coarseness > 0.02 and sde.core.process.is_linear else "euler"
             if method == "euler" and coarseness > 0.05:
                 warn(_TOO_COARSE)
         yield statistics(sde, paths, method, noise, checks=False)

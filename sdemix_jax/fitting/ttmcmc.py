@@ -11,13 +11,16 @@ from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind, option, spell, warn
 from ..base.progress import bars
 from ..base.workers import Workers
+from ..estimate.guard import FitInput
+from ..estimate.repeats import repeated
+from ..estimate.statistics import Statistics, require_statistics
 from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
 from ..inference.ttmcmc.kernel import BLOCK_STEPS
 from ..inference.ttmcmc.paper_moves import PAPER_MOVES
 from ..inference.ttmcmc.run import Run
-from ..inference.ttmcmc.stopping import Verdict, judge, sample_until
+from ..inference.ttmcmc.stopping import Stop, judge, sample_until
 from ..inference.ttmcmc.warm_start import WarmStart, merging_notes
 from ..mixture.gaussian_factors import Factors
 from ..mixture.linalg import Array
@@ -27,9 +30,6 @@ from ..mixture.whitening import data_frame
 from ..results.settling import groups_settled
 from ..results.stored_result import RAISE_CAP
 from ..results.ttmcmc import TTMCMCResult, untold_notes
-from ..summaries.guard import FitInput
-from ..summaries.repeats import repeated
-from ..summaries.statistics import Statistics, require_statistics
 from .adjusted import with_covariates
 from .fit_class import PosteriorFit
 from .guarded import guarded
@@ -252,7 +252,7 @@ def _fit(run: Run, seed: int, length: _Length) -> TTMCMCResult:
     )
 
 
-def _unsettled_notes(verdict: Verdict, limit: int, by_paper_moves: bool) -> list[Note]:
+def _unsettled_notes(verdict: Stop, limit: int, by_paper_moves: bool) -> list[Note]:
     remedy = spell(
         "Run longer with ",
         Phrase("fit.extend() or more draws", "--draws"),

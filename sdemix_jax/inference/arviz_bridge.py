@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-Array = Any  # Not `linalg`'s, which would load JAX.
-_delegate: Callable[[str, Array, str], float | None] | None = None
+_delegate: Callable[[str, np.ndarray, str], float | None] | None = None
 
 
 @cache
@@ -23,7 +22,7 @@ def loaded() -> Any:
     return arviz
 
 
-def dataset(variables: Mapping[str, tuple[tuple[str, ...], Array]], **coordinates: Any) -> Any:
+def dataset(variables: Mapping[str, tuple[tuple[str, ...], np.ndarray]], **coordinates: Any) -> Any:
     """From arrays that lead with (chain, draw), each given with the names of its other axes."""
     import xarray
 
@@ -62,7 +61,7 @@ def prepare() -> None:
 
 
 @contextmanager
-def delegated(delegate: Callable[[str, Array, str], float | None]) -> Iterator[None]:
+def delegated(delegate: Callable[[str, np.ndarray, str], float | None]) -> Iterator[None]:
     """`diagnose` asks the delegate first, which may decline with None."""
     global _delegate
     _delegate = delegate
@@ -72,7 +71,7 @@ def delegated(delegate: Callable[[str, Array, str], float | None]) -> Iterator[N
         _delegate = None
 
 
-def diagnose(name: str, values: Array, method: str) -> float:
+def diagnose(name: str, values: np.ndarray, method: str) -> float:
     if _delegate is not None and (found := _delegate(name, values, method)) is not None:
         return found
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -80,14 +79,14 @@ def diagnose(name: str, values: Array, method: str) -> float:
         return float(getattr(_diagnostics(), name)(np.asarray(values, float), method=method))
 
 
-def ess(values: Array, method: str = "bulk") -> float:
+def ess(values: np.ndarray, method: str = "bulk") -> float:
     """Of (chain, draw) values. A constant has nothing left to learn."""
     if values.min() == values.max():
         return float(values.size)
     return float(np.nan_to_num(diagnose("ess", values, method), nan=1.0))
 
 
-def r_hat(values: Array, method: str = "rank") -> float:
+def r_hat(values: np.ndarray, method: str = "rank") -> float:
     """Of (chain, draw) values; capped at 100, which chains that never meet would exceed."""
     if values.min() == values.max():
         return 1.0

@@ -4,12 +4,12 @@ import numpy as np
 
 from ..base.notes import Note
 from ..base.wording import counted
+from ..estimate.statistics import Statistics
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import UNIDENTIFIED, Evidence
 from ..mixture.mixture import Parts
 from ..mixture.whitening import is_identified
-from ..summaries.statistics import Statistics
 from .prior import Prior
 
 LARGEST_R_HAT = 1.01

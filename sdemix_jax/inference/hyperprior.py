@@ -21,28 +21,12 @@ from scipy.special import multigammaln
 
 from ..mixture import linalg
 from ..mixture.linalg import Array
-from .prior import DEFAULT_VARIANCE, MOST_COMPONENTS, Prior
+from .prior import MOST_COMPONENTS, Prior
 
-
-class Regime(NamedTuple):
-    """One kind of population."""
-
-    alikeness: float  # ν − (d − 1): about how many subjects the components' common shape is worth.
-    firmness: float  # g − (d − 1): a variance near 0 has a density like its power firmness/2 − 1.
-    variance: float  # Of a usual component, in Σ: the mean of Ψ/ν.
-    odds: tuple[float, float]  # With one component, and with more.
-
-
-# docs/figures.md shows how they were chosen.
-REGIMES = (
-    Regime(2.0, 4.0, 0.4, (1.0, 1.0)),  # Components that differ in width.
-    Regime(12.0, 4.0, 0.25, (0.01, 1.0)),  # Components of much the same shape.
-    Regime(0.5, 4.0, 0.0001, (1.0, 0.0)),  # Subjects that hardly differ, but in one direction.
-)
 _SINGULAR = 1e-12  # As for `linalg.cholesky`. The prior has about 1e-6 of its mass beyond.
 
 
-class Sums(NamedTuple):
+class ComponentSums(NamedTuple):
     """Over components: all that their joint density needs."""
 
     own: Float[Array, "*batch"]  # The terms that no regime changes.
@@ -64,8 +48,10 @@ class Hyperprior(NamedTuple):
         """None for a prior that is fixed."""
         if not prior.learned:
             return None
-        d, spread = len(prior.mean), 1 / (DEFAULT_VARIANCE * prior.dof)
-        alikeness, firmness, variances, odds = map(np.array, zip(*REGIMES, strict=True))
+        d, spread = len(prior.mean), 1 / (prior.constants.variance * prior.dof)
+        alikeness, firmness, variances, odds = map(
+            np.array, zip(*prior.constants.regimes, strict=True)
+        )
         nu, g, counts = d - 1 + alikeness, d - 1 + firmness, np.arange(MOST_COMPONENTS + 2)[:, None]
         rates = g / (nu * variances * spread)
         mean_variance = prior.mean_scale * spread
@@ -75,7 +61,7 @@ class Hyperprior(NamedTuple):
         constants += np.log(np.maximum(chances, np.finfo(float).tiny)) + g * d / 2 * np.log(rates)
         return cls(nu, g, rates, constants, np.float64(mean_variance))
 
-    def terms(self, mean: Array, log_squares: Array, a: Array) -> Sums:
+    def terms(self, mean: Array, log_squares: Array, a: Array) -> ComponentSums:
         """Of a component with Λ = AᵀA, for a density in μ, log Aⱼⱼ² and A below its diagonal."""
         d = mean.shape[-1]
         own = sum(
@@ -83,9 +69,9 @@ class Hyperprior(NamedTuple):
             for j in range(d)
         )
         log_determinant = sum(log_squares[..., j] for j in range(d))
-        return Sums(-0.5 * own, log_determinant, linalg.matmul(linalg.transpose(a), a))
+        return ComponentSums(-0.5 * own, log_determinant, linalg.matmul(linalg.transpose(a), a))
 
-    def log_density(self, sums: Sums, count: Array) -> Array:
+    def log_density(self, sums: ComponentSums, count: Array) -> Array:
         """Of `count` components, from their summed `terms`."""
         d = sums.precision.shape[-1]
         lower = linalg.cholesky(sums.precision + self.rates[:, None, None] * np.eye(d), _SINGULAR)

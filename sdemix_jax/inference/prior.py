@@ -1,15 +1,15 @@
 """The prior on mixtures that NUTS and TTMCMC share."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base import arguments
 from ..base.wording import listing
+from ..estimate.statistics import Statistics, require_statistics
 from ..mixture import linalg
 from ..mixture.whitening import Frame, data_frame
-from ..summaries.statistics import Statistics, require_statistics
 
 MOST_COMPONENTS = 30
 _LEAST_EXTRA_DOF = 0.02
@@ -21,6 +21,30 @@ DEFAULT_EXTRA_DOF = 0.2
 # fixed scale, more effects would favour ever thinner components, and too many of them.
 DEFAULT_VARIANCE = 0.3
 DEFAULT_WEIGHT_VARIANCE = 0.5
+
+
+class Regime(NamedTuple):
+    """One kind of population."""
+
+    alikeness: float  # ν − (d − 1): about how many subjects the components' common shape is worth.
+    firmness: float  # g − (d − 1): a variance near 0 has a density like its power firmness/2 − 1.
+    variance: float  # Of a usual component, in Σ: the mean of Ψ/ν.
+    odds: tuple[float, float]  # With one component, and with more.
+
+
+# docs/figures.md shows how they were chosen.
+REGIMES = (
+    Regime(2.0, 4.0, 0.4, (1.0, 1.0)),  # Components that differ in width.
+    Regime(12.0, 4.0, 0.25, (0.01, 1.0)),  # Components of much the same shape.
+    Regime(0.5, 4.0, 0.0001, (1.0, 0.0)),  # Subjects that hardly differ, but in one direction.
+)
+
+
+class Constants(NamedTuple):
+    """Of a prior that learns its scale. A saved fit keeps those that it was made with."""
+
+    variance: float = DEFAULT_VARIANCE
+    regimes: tuple[Regime, ...] = REGIMES
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +70,7 @@ class Prior:
     weight_variance: float = 0.5
     max_components: int = MOST_COMPONENTS
     learned: bool = field(default=False, kw_only=True)
+    constants: Constants = field(default=Constants(), kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {

@@ -58,6 +58,11 @@ def stack(arrays: Sequence[Array], axis: int = -1) -> Array:
     return whole.transpose(order)
 
 
+def unstack(array: Array, axis: int = -1) -> list[Array]:
+    """Along one of its last two axes."""
+    return [array[..., j] if axis == -1 else array[..., j, :] for j in range(array.shape[axis])]
+
+
 def concatenated(trees: Sequence[Any], axis: int = 0) -> Any:
     """Alike tuples of NumPy arrays, as one."""
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis), *trees)
@@ -84,7 +89,7 @@ def transpose(a: Array) -> Array:
 
 @traced_once
 def diagonal(a: Array) -> Array:
-    if namespace(a) is np:
+    if namespace(a) is np or not a.shape[-1]:
         return a.diagonal(0, -2, -1)
     return jnp.stack([a[..., j, j] for j in range(a.shape[-1])], axis=-1)
 
@@ -147,6 +152,8 @@ def cholesky(a: Array, tolerance: float = 0.0) -> Array:
     That test does not depend on the units of the coordinates.
     """
     xp, d = namespace(a), a.shape[-1]
+    if not d:
+        return a
     if _by_entry(a):
         lower: list[list[Array]] = [[0.0] * d for _ in range(d)]
         for j in range(d):
@@ -178,6 +185,8 @@ def cholesky(a: Array, tolerance: float = 0.0) -> Array:
 def solve_lower(lower: Array, b: Array) -> Array:
     """X with L X = B, for B of shape (..., d, k). A zero pivot gives a zero row."""
     xp, rows = namespace(lower, b), list[Array]()
+    if not lower.shape[-1]:
+        return b
     if xp is np:
         pivots = np.where(diagonal(lower) != 0, diagonal(lower), np.inf)
         for i in range(lower.shape[-1]):

@@ -1,7 +1,7 @@
 """Observed paths: one time series for each subject."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -46,6 +46,7 @@ class Paths:
     times: tuple[np.ndarray, ...]
     values: tuple[np.ndarray, ...]
     subjects: tuple[Any, ...]
+    _: KW_ONLY
     warnings: tuple[str, ...] = ()
     effects: np.ndarray | None = None
     components: np.ndarray | None = None
@@ -270,7 +271,7 @@ def read_paths(
         found.times,
         found.values,
         found.subjects,
-        found.notes,
+        warnings=found.notes,
         core=found.source,
         covariates=found.covariates,
         censored=found.censored,

@@ -6,11 +6,11 @@ from matplotlib.patches import Patch
 
 from ..base import arguments
 from ..checks.quantile_bands import quantile_bands
+from ..model.sde import SDE
 from ..paths.coordinates import are_tracks
 from ..paths.paths import value_counts
 from ..results.new_subjects import fitted_model
 from ..results.stored_result import Fitted
-from ..sde.sde import SDE
 from . import style
 from .series import against_time, require_whole_paths
 

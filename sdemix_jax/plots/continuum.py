@@ -11,13 +11,13 @@ from matplotlib.patheffects import withStroke
 
 from ..base.notes import unannounced
 from ..base.subsampling import evenly_spaced
+from ..estimate.statistics import model_and_paths
 from ..mixture.continuum import Continuum
 from ..mixture.linalg import Array
 from ..results.stored_result import Fitted, Result, tail_probabilities
 from ..results.stretches import STRETCHES, by_stretch, positions
 from ..results.subjects import typical_effects
 from ..results.trajectories import trajectory_table
-from ..summaries.statistics import model_and_paths
 from . import series, style
 
 _MOST_PATHS, _MOST_POINTS, _DRAWS = 150, 2000, 1000
@@ -80,7 +80,7 @@ def continuum(fit: Fitted, ax: Axes | None = None, *, coordinate: str | None = N
             "No bent population suits this fit. Use plots.trajectories or plots.paths."
         )
     colours = colormaps["twilight_shifted" if bent.is_ring else "viridis"]
-    if sde is None or sde.core.equation.code is None:
+    if sde is None or not sde.core.process.has_code:
         ax = _effects(ax, result, bent, colours)
     else:
         ax = _courses(ax, result, bent, colours, coordinate)

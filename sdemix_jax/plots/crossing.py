@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ..estimate.statistics import model_and_paths
 from ..paths.paths import Paths, last_times_of
 from ..results.stored_result import Fitted
 from ..results.time_grids import as_horizon, usual_span
-from ..summaries.statistics import model_and_paths
 from . import style
 
 

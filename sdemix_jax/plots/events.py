@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from ..estimate.statistics import model_and_paths
 from ..results.stored_result import Fitted, by_classes
 from ..results.survival import counts_from_entry, kaplan_meier
-from ..summaries.statistics import model_and_paths
 from . import style
 
 

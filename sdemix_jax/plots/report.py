@@ -160,7 +160,7 @@ def _comparison(found: Findings) -> list[str]:
 def page(found: Findings, title: str, tables: Tables | None = None) -> str:
     """`tables` saves the work of making them again."""
     fit, tables, sde = found.fit, tables or found.all_tables(), found.fit.core.stats.sde
-    model = f" SDE: {sde!r}, by the {sde.core.observation.method} method." if sde else ""
+    model = f" SDE: {sde!r}, by the {sde.core.method} method." if sde else ""
     made = f"{fit.core.headline()}.{model} Seed {fit.core.seed}."
     typical, grouping = typical_paths(found.shown), found.shown.core.grouping
     lead, *others = main_pictures(found, typical)
@@ -170,10 +170,9 @@ def page(found: Findings, title: str, tables: Tables | None = None) -> str:
         "class_covariates",
         "adequacy",
         "selection",
+        "sde_ranking",  # It only repeats some of the models.
         *["classification"] * (grouping.count > 1),
     }
-    if "models" in tables:  # It holds what the ranking of SDEs would.
-        apart.add("sde_ranking")
     return "\n".join(
         [
             '<!doctype html><html lang="en"><head><meta charset="utf-8">',

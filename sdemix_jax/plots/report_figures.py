@@ -15,12 +15,12 @@ from matplotlib.figure import Figure
 
 from ..base.notes import unannounced
 from ..base.wording import counted
+from ..estimate.statistics import model_and_paths
 from ..paths.coordinates import are_tracks
 from ..results.findings import Findings
 from ..results.posterior import PosteriorResult
 from ..results.stored_result import Fitted, by_classes
 from ..results.ttmcmc import TTMCMCResult
-from ..summaries.statistics import model_and_paths
 from . import population, sampler, series
 from .checking import quantiles
 from .continuum import continuum
@@ -35,7 +35,7 @@ class Picture(NamedTuple):
 
 
 def _can_simulate(fit: Fitted) -> bool:
-    return fit.core.stats.sde is not None and fit.core.stats.sde.core.equation.code is not None
+    return fit.core.stats.sde is not None and fit.core.stats.sde.core.process.has_code
 
 
 def _is_whole(fit: Fitted) -> bool:
@@ -63,11 +63,11 @@ def main_pictures(found: Findings, typical: pd.DataFrame | None) -> Iterator[Pic
     if typical is not None:
         model = model_and_paths(result.stats)[0]
         caption = f"Each {noun}'s typical path over the data, and the band of 95% of its members."
-        if model.observation.terms:
+        if model.terms:
             caption += " It holds at the covariates' means."
         if model.family.is_discrete:
             caption += " Points are the members' observed means."
-        if model.hazard:
+        if model.event:
             caption += " The path goes on as if nobody had the event."
         yield Picture("trajectories", partial(series.draw_trajectories, shown, typical), caption)
     if _is_whole(fit) and result.untold:
@@ -82,7 +82,7 @@ def main_pictures(found: Findings, typical: pd.DataFrame | None) -> Iterator[Pic
             f"Each {noun}'s survival with its 95% interval, over a Kaplan–Meier estimate in which "
             f"subjects count by their probability of that {noun}."
         )
-        if model_and_paths(result.stats)[0].observation.terms:
+        if model_and_paths(result.stats)[0].terms:
             caption += " The curve holds at the covariates' means, and the estimate does not."
         yield Picture("survival", partial(draw_survival, shown, found.tables["survival"]), caption)
     if isinstance(result, TTMCMCResult):
@@ -95,7 +95,7 @@ def main_pictures(found: Findings, typical: pd.DataFrame | None) -> Iterator[Pic
         "The population of effects. Raw estimates carry their own errors, so they spread wider."
     )
     # The weights of a curve's shapes show how far apart groups lie, and little else.
-    is_curve = bool(result.stats.sde and result.stats.sde.core.equation.curve)
+    is_curve = bool(result.stats.sde and result.stats.sde.core.process.is_curve)
     singles = varying[: int(len(varying) == 1) if is_curve else 4]
     for k, names in enumerate([varying[:2]] * (len(varying) > 1) + [[name] for name in singles], 1):
         yield Picture(f"density-{k}", partial(population.density, shown, names), caption)
@@ -123,7 +123,7 @@ def _forecasts(fit: Fitted) -> Iterator[Picture]:
         draw = partial(_quiet_forecast, fit, data.subjects[i])
         yield Picture(f"forecast-{k}", draw, f"A forecast from the last point{which}.")
     subject, seen, times = data.subjects[longest[0]], data.times[longest[0]], None
-    if model.equation.explosive:  # As in the paper, only the start: the band soon hides the path.
+    if model.process.explosive:  # As in the paper, only the start: the band soon hides the path.
         times = seen[: max(10, len(seen) // 20) : 1 + len(seen) // 4000]
     caption = "A check: the band of new subjects with this start should hold most of the path."
     again = partial(series.forecast, fit, subject, times=times, replicate=True)
@@ -143,7 +143,7 @@ def picture_of_fit(found: Findings) -> Iterator[Picture]:
         caption = (
             f"The data's {what} should stay mostly within the bands of data simulated from the fit."
         )
-        if not model_and_paths(fit.core.stats)[0].hazard:
+        if not model_and_paths(fit.core.stats)[0].event:
             caption += " They also stray if subjects drop out because of their values."
         yield Picture("quantiles", partial(quantiles, fit), caption)
 

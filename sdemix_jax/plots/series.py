@@ -12,19 +12,19 @@ from matplotlib.lines import Line2D
 from ..base import arguments
 from ..base.subsampling import evenly_spaced
 from ..base.wording import counted
-from ..checks.replicates import time_bins
+from ..checks.time_bins import time_bins
+from ..estimate.statistics import model_and_paths
 from ..mixture.linalg import Array
+from ..model.extrapolation import known_times
+from ..model.measurement import rough_states
+from ..model.regressors import without_offsets
+from ..model.time_names import is_aligned
 from ..paths.coordinates import column_of
 from ..paths.paths import Paths, censored_sides, end_to_end
 from ..paths.subsets import sample_positions, take
 from ..results.group_reach import subjects_models
 from ..results.stored_result import Fitted, Result, by_classes
 from ..results.trajectories import setting_out
-from ..sde.extrapolation import known_times
-from ..sde.measurement import rough_states
-from ..sde.regressors import without_offsets
-from ..sde.time_names import is_aligned
-from ..summaries.statistics import model_and_paths
 from . import style
 
 _MOST_PATHS = 150

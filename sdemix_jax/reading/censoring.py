@@ -10,7 +10,7 @@ from ..base.limits import NO_LIMITS, Limits, spelled_limits
 from ..base.notes import Note, option, refusal, spell
 from .categories import ordered_words
 from .cells import Column, is_number
-from .columns import BELOW_LIMIT, MARKS, Layout, plain
+from .columns import BELOW_LIMIT, MARKS, Roles, plain
 from .dosing import MEASURED, SET_ASIDE, name_of, numbers_of
 from .points import Points
 
@@ -37,7 +37,7 @@ def own_marks(frame: pd.DataFrame) -> str | None:
     return OWN_MARKS if is_there and frame[OWN_MARKS].isin(list("<=>")).all() else None
 
 
-def usual_marks(frame: pd.DataFrame, layout: Layout, source: str) -> Any:
+def usual_marks(frame: pd.DataFrame, layout: Roles, source: str) -> Any:
     """A column named as in a dosing table. Survival tables give the same name to a status."""
     others = frame.iloc[:, [j for j in range(frame.shape[1]) if j not in layout.values]]
     if len(layout.values) > 1 or (name := name_of(others, *MARKS)) is None:

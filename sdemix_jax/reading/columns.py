@@ -84,7 +84,7 @@ class Request(NamedTuple):
         return any(plain(cell) in given | {"frame"} or is_named(cell, "time") for cell in cells)
 
 
-class Layout(NamedTuple):
+class Roles(NamedTuple):
     """Positions of columns. Without `subject`, each of `values` is one subject."""
 
     subject: int | None
@@ -206,7 +206,7 @@ def _numbers_rows(frame: pd.DataFrame, j: int, time: int) -> bool:
     return numbers.min() in (0, 1) and bool((np.diff(np.sort(numbers)) == 1).all())
 
 
-def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
+def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Roles:
     names, time = list(frame.columns), _find_time(frame, request, source)
 
     def undecided(role: str) -> ValueError:
@@ -228,7 +228,7 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
         if request.subject is not None or request.value is not None:
             both = spell(option("subject"), " and ", option("value"))
             raise refusal(_WIDE, " uses every column. Leave out ", both, ".")
-        return Layout(None, time, others, counters)
+        return Roles(None, time, others, counters)
 
     subject = named_column(names, "subject", request.subject, source)
     value = named_column(names, "value", request.value, source)
@@ -255,10 +255,10 @@ def find_layout(frame: pd.DataFrame, request: Request, source: str) -> Layout:
         if len({subject, time, value}) < 3:
             roles = spell(option("subject"), ", ", option("time"), " and ", option("value"))
             raise refusal(roles, " must name three different columns.")
-        return Layout(subject, time, [value], [j for j in counters if j not in (subject, value)])
+        return Roles(subject, time, [value], [j for j in counters if j not in (subject, value)])
     if request.layout == "long" or words or any(_groups_rows(frame, j, time) for j in rest[:5]):
         raise undecided("subject")
-    return Layout(None, time, others if value is None else [value], counters)
+    return Roles(None, time, others if value is None else [value], counters)
 
 
 def _groups_rows(frame: pd.DataFrame, j: int, time: int) -> bool:

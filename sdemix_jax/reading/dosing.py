@@ -9,7 +9,7 @@ import pandas as pd
 from ..base.notes import Note, Phrase, option, spelled_where
 from ..base.wording import counted
 from .cells import is_number
-from .columns import FLAGS, Layout, plain
+from .columns import FLAGS, Roles, plain
 from .names import plain_name
 from .table import Table
 
@@ -91,7 +91,7 @@ def with_events_kept(table: Table, is_chosen: np.ndarray) -> tuple[Table, np.nda
     return table._replace(frame=frame), is_chosen | added
 
 
-def _amounts_name(frame: pd.DataFrame, layout: Layout) -> Any:
+def _amounts_name(frame: pd.DataFrame, layout: Roles) -> Any:
     """AMT; or a column with a looser name that is filled only on rows with no value."""
     if (name := name_of(frame, "amt")) is not None or len(layout.values) > 1:
         return name
@@ -126,7 +126,7 @@ def _lengths(flags: pd.DataFrame) -> np.ndarray:
     return np.maximum(infusions, _item(flags, "tinf", "dur")) + repeating
 
 
-def records(frame: pd.DataFrame, layout: Layout, subjects: np.ndarray) -> dict[str, np.ndarray]:
+def records(frame: pd.DataFrame, layout: Roles, subjects: np.ndarray) -> dict[str, np.ndarray]:
     """Each row's `kind`; the `dose_length`, which is NaN with no dose; and whether it `resets`."""
     flags = frame.iloc[:, [j for j in range(frame.shape[1]) if j not in layout.values]]
     flags = flags.rename(columns={_amounts_name(frame, layout): "AMT"})
@@ -144,7 +144,7 @@ def records(frame: pd.DataFrame, layout: Layout, subjects: np.ndarray) -> dict[s
     return {"kind": kinds, "dose_length": lengths, "resets": resets}
 
 
-def way_to_drop_doses(frame: pd.DataFrame, layout: Layout) -> Phrase | None:
+def way_to_drop_doses(frame: pd.DataFrame, layout: Roles) -> Phrase | None:
     """The option that keeps only the measurements and the resets."""
     if evid := name_of(frame, "evid"):
         return spelled_where(evid, sorted({int(code) for code in _item(frame, "evid")} - {1}))

@@ -11,7 +11,7 @@ from ..base.notes import Note, Phrase, option, refusal
 from ..base.wording import counted, listing
 from . import dosing, selecting, shapes
 from .censoring import marked_cells, own_marks, usual_marks
-from .columns import Layout, Request, find_layout, is_track, plain, record_items, split_off
+from .columns import Request, Roles, find_layout, is_track, plain, record_items, split_off
 from .events import CARRIED
 from .points import Points
 from .subject_ids import require_whole_ids
@@ -25,7 +25,7 @@ class _Part(NamedTuple):
 
     name: Any  # Of its subject, if it has only one.
     table: Table
-    layout: Layout
+    layout: Roles
     covariates: pd.DataFrame
     more: pd.DataFrame  # The other coordinates.
     marks: pd.DataFrame  # The column that says which values are censored, if there is one.

@@ -10,7 +10,7 @@ import pandas as pd
 from ..base.notes import Note, Phrase, option, refusal, spell, spelled_where
 from ..base.wording import counted, listing, picked
 from .cells import Column
-from .columns import FLAGS, MEASURES, Layout, Request, named_column, plain, record_items, sample
+from .columns import FLAGS, MEASURES, Request, Roles, named_column, plain, record_items, sample
 from .dosing import with_events_kept
 from .table import Table
 
@@ -74,7 +74,7 @@ def no_match(tables: list[Table], request: Request) -> ValueError:
     return refusal("No row matches ", option("where"), f". The column {name!r} holds {held}.")
 
 
-def several_tests(table: Table, layout: Layout) -> Phrase | None:
+def several_tests(table: Table, layout: Roles) -> Phrase | None:
     """Advice, if a column tells apart the values that a long table has at one time."""
     frame = table.frame.iloc[:20_000]
     if len(layout.values) > 1:
@@ -101,7 +101,7 @@ def several_tests(table: Table, layout: Layout) -> Phrase | None:
     return None
 
 
-def passed_over(table: Table, layout: Layout) -> list[Note]:
+def passed_over(table: Table, layout: Roles) -> list[Note]:
     """A note if other numeric columns could have been the value."""
     frame, used = table.frame, (layout.subject, layout.time, *layout.values, *layout.counters)
     items = record_items(frame.columns)
@@ -119,7 +119,7 @@ def passed_over(table: Table, layout: Layout) -> list[Note]:
     return [note] if rivals else []
 
 
-def unlike_columns(table: Table, layout: Layout, request: Request) -> list[Note]:
+def unlike_columns(table: Table, layout: Roles, request: Request) -> list[Note]:
     """In a wide table, a few columns that are named or that behave unlike the subjects."""
     if len(layout.values) < 3:
         return []

@@ -11,10 +11,10 @@ from ..base.progress import stage
 from ..base.wording import counted, joined
 from ..checks.line_up import DRAWS, REPLICATES, Effects, LineUp, line_up, looked_at
 from ..checks.verdicts import CHECKS, EVERYWHERE, Verdict, verdict
+from ..estimate.statistics import model_and_paths
 from ..mixture.gaussian_factors import Summary
 from ..mixture.mixture import draw_population
-from ..sde.drawing import LeftDomainError
-from ..summaries.statistics import model_and_paths
+from ..model.simulation.drawing import LeftDomainError
 from .groups import Grouped, Grouping
 from .subjects import drawn_effects
 
@@ -117,7 +117,7 @@ def _with_hint(found: Verdict, hints: list[Note]) -> Verdict:
 def judged(grouping: Grouping, seed: int, warnings: list[str]) -> Adequacy | None:
     """None without whole paths, or without a model that can draw them."""
     sde, paths = grouping.stats.sde, grouping.stats.paths
-    if sde is None or paths is None or paths.core.ends_only or sde.core.equation.code is None:
+    if sde is None or paths is None or paths.core.ends_only or not sde.core.process.has_code:
         return None
     try:
         with unannounced():

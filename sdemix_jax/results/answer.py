@@ -4,8 +4,9 @@ import numpy as np
 
 from ..base.progress import stage
 from ..base.wording import counted, listing, percent, picked
+from ..estimate.statistics import Statistics, model_and_paths
+from ..model.terms import MULTIPLIES
 from ..selection.explanation import quantity_in_words
-from ..summaries.statistics import Statistics, model_and_paths
 from .event_words import events_in_words
 from .explaining_columns import explainers_in_words
 from .group_descriptions import describe_groups
@@ -127,7 +128,7 @@ def _what_courses_show(stats: Statistics) -> list[str]:
     (model, paths), lines = model_and_paths(stats), []
     if model.family.is_discrete:
         lines.append(f"These courses show the {quantity_in_words(model, paths)}.")
-    if len(model.observation.terms) > model.observation.hazard_terms:
-        names = model.observation.covariates
+    if any(term.action != MULTIPLIES for term in model.terms):
+        names = model.covariates
         lines.append(f"All this is adjusted for {listing(names, 10)}, and holds at the average.")
     return lines

@@ -10,7 +10,12 @@ from ..base.notes import Note, warn
 from ..base.progress import stage
 from ..base.wording import listing
 from ..checks.stray_points import strays
+from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.linalg import Array
+from ..model.extrapolation import WIDENED, extrapolation_notes
+from ..model.model import Model
+from ..model.regressors import first_covariates, individual_values
+from ..model.simulation.first_passage import passage_times
 from ..paths.paths import (
     Paths,
     beginnings,
@@ -21,11 +26,6 @@ from ..paths.paths import (
 )
 from ..paths.subsets import take
 from ..reading.points import pieces
-from ..sde.extrapolation import WIDENED, extrapolation_notes
-from ..sde.first_passage import Threshold, passage_times
-from ..sde.model import Model
-from ..sde.regressors import offsets_along, with_offsets
-from ..summaries.statistics import Statistics, model_and_paths
 from .prediction import own_effects, present
 from .stored_result import Result
 from .variants import interleaved, share_of, subject_variants
@@ -72,21 +72,12 @@ def _waits(
     target: float,
     question: Crossing,
 ) -> tuple[Array, Array]:
-    """Draws (n, size) of the watched state with what its covariates add, and of the time to go."""
-    firsts, lasts, column = first_times_of(paths), last_times_of(paths), question.column
-    states, own = present(rng, model, paths, theta, index[:, None])
-    # Covariates keep their last values, so what they add goes on in a straight line.
-    added = offsets_along(model, list(lasts[:, None] + [0, question.horizon]), firsts, paths, {})
-    ends = np.reshape(added, (len(paths), 2, -1))[..., column or 0] if added else np.zeros((1, 2))
-    threshold = Threshold(
-        with_offsets(model, target, -ends[:, :1]), -np.diff(ends) / question.horizon
+    """As `passage_times`."""
+    starts = present(rng, model, paths, theta, index)
+    p = individual_values(model, theta, index[:, None], first_covariates(model, paths))
+    return passage_times(
+        rng, model, paths, starts, p, question.column or 0, target, question.horizon
     )
-    now = (lasts - model.clock_zeros(firsts))[:, None]
-    waits = passage_times(
-        rng, model.equation, now, states, own, threshold, question.horizon, column
-    )
-    states = states if column is None else states[..., column]
-    return with_offsets(model, states, ends[:, :1]), waits
 
 
 @stage("simulating crossings")
@@ -151,11 +142,11 @@ def crossing_table(
             )
             for j, (own, moves) in enumerate(variants)
         ]
-        states, waits = (interleaved(list(each), size) for each in zip(*parts, strict=True))
+        distances, waits = (interleaved(list(each), size) for each in zip(*parts, strict=True))
         lasts = last_times_of(part)[:, None]
         if is_mean and direction is None:
-            signs[rows] = np.sign(target - np.median(states, 1))
-        waits[signs[rows, None] * (states - target) >= 0] = 0.0  # Noise has hidden it.
+            signs[rows] = np.sign(np.median(distances, 1))
+        waits[signs[rows, None] * distances <= 0] = 0.0  # Noise has hidden it.
         chances[rows] = np.isfinite(waits).mean(1)
         times[rows] = lasts + np.quantile(waits, probabilities, axis=1, method="inverted_cdf").T
     columns = {

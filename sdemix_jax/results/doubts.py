@@ -25,6 +25,7 @@ _ORDER = (
         "unsettled",
         "wide prior",
         "rough likelihood",
+        "few effective draws",
         "rough merging",
         "rough filter",
         "lone maximum",

@@ -4,11 +4,11 @@ import numpy as np
 
 from ..base.notes import spell
 from ..base.wording import joined
+from ..estimate.statistics import model_and_paths
+from ..model.model import Model
+from ..model.outcomes.event import ASSOCIATION
 from ..paths.paths import Paths, follow_up_of
-from ..sde.hazard import ASSOCIATION
-from ..sde.model import Model
 from ..selection.explanation import quantity_in_words
-from ..summaries.statistics import model_and_paths
 from .shared_tables import shared_table
 from .stored_result import Result
 from .survival import competing_problem, counts_from_entry, group_survival, times_at_risk
@@ -16,25 +16,25 @@ from .survival import competing_problem, counts_from_entry, group_survival, time
 
 def _step(model: Model, paths: Paths) -> tuple[float, str]:
     """A rise in η that reads well, and its words."""
-    assert model.hazard is not None
+    assert model.event is not None
     name = repr(paths.coordinates[0] if paths.coordinates else paths.core.labels[1])
     if model.family.link == "logit":
         return np.log(2), f"Each doubling of the odds behind the {quantity_in_words(model, paths)}"
     if model.family.is_discrete:
         return np.log(2), f"Each doubling of the {quantity_in_words(model, paths)}"
-    if model.equation.logarithmic:
+    if model.process.logarithmic:
         return np.log(2), f"Each doubling of the true {name}"
-    step = 10.0 ** np.floor(np.log10(model.hazard.scale))
+    step = 10.0 ** np.floor(np.log10(model.event.scale))
     return step, f"Each rise of {step:g} in the true {name}"
 
 
 def _hazard_ratio(result: Result, model: Model, paths: Paths) -> str:
-    assert model.hazard is not None
+    assert model.event is not None
     (step, rise), table = _step(model, paths), shared_table(result, model, 0.95)
-    sentence = f"{rise} goes with a hazard ratio of {np.exp(step * model.hazard.association):.3g}"
-    if ASSOCIATION not in table.dropna().index:
+    sentence = f"{rise} goes with a hazard ratio of {np.exp(step * model.event.association):.3g}"
+    if ASSOCIATION.word not in table.dropna().index:
         return f"{sentence}."
-    lower, upper = np.exp(step * table.loc[ASSOCIATION, ["lower", "upper"]].to_numpy(float))
+    lower, upper = np.exp(step * table.loc[ASSOCIATION.word, ["lower", "upper"]].to_numpy(float))
     doubt = ", so the data do not establish a link" if lower < 1 < upper else ""
     return f"{sentence} (95% interval {lower:.3g} to {upper:.3g}){doubt}."
 
@@ -66,11 +66,12 @@ def _shares_failing(result: Result, model: Model, paths: Paths) -> str:
 
 
 def events_in_words(result: Result) -> list[str]:
-    if result.stats.sde is None or not result.stats.sde.core.hazard:
+    if result.stats.sde is None or not result.stats.sde.core.event:
         return []
     model, paths = model_and_paths(result.stats)
     counts = f"The event was seen in {follow_up_of(paths)[1].sum():,} of the subjects."
-    return [
-        spell(counts, " ", competing_problem(paths) or _shares_failing(result, model, paths)),
-        _hazard_ratio(result, model, paths),
-    ]
+    if problem := competing_problem(paths):
+        counts = spell(counts, " ", problem)
+    elif model.process.has_code:
+        counts += f" {_shares_failing(result, model, paths)}"
+    return [counts, _hazard_ratio(result, model, paths)]

@@ -10,10 +10,10 @@ from jaxtyping import Float, Int
 from ..base.notes import Phrase, option, spell
 from ..base.wording import joined
 from ..mixture.linalg import Array
+from ..model.adjustment import MOST_CATEGORIES, spelled_adjustment
+from ..model.model import Model
+from ..model.terms import ACCUMULATES, ADDS, SHIFTS, SLOPE, TILTS, VALUE
 from ..paths.paths import Paths, owners_of
-from ..sde.adjustment import MOST_CATEGORIES, spelled_adjustment
-from ..sde.model import Model
-from ..sde.terms import ACCUMULATES, ADDS, SHIFTS, SLOPE, TILTS, VALUE
 from .groups import Grouping
 
 _CLOSE = 0.5  # A share of variance: that of a yes or no that matches two equal groups for 85%.
@@ -94,10 +94,10 @@ def _p_value(labels: Array, cells: pd.Series, level: float) -> float:
 
 def _open_targets(model: Model, name: str) -> list[str]:
     """Those of the value and the slope for which the covariate could still be allowed."""
-    terms = [term for term in model.observation.terms if term.covariate == name]
+    terms = [term for term in model.terms if term.covariate == name]
     if any(term.action in (SHIFTS, ACCUMULATES) for term in terms):  # An effect may do for either.
         return []
-    sees_levels = model.models_start or model.equation.has_pull
+    sees_levels = model.start.is_modelled or model.process.has_pull
     targets = {ADDS: VALUE, TILTS: SLOPE} if sees_levels else {TILTS: SLOPE}
     return [target for action, target in targets.items() if all(t.action != action for t in terms)]
 

@@ -9,13 +9,13 @@ import pandas as pd
 from ..base.notes import Phrase, for_shell, has_kind, option, spell
 from ..base.progress import stage
 from ..base.wording import listing
+from ..estimate.statistics import Statistics, model_and_paths
+from ..model.adjustment import MOST_CATEGORIES
+from ..model.origins import FIRST
+from ..model.time_names import time_unit
 from ..paths.paths import first_times_of
 from ..reading.covariates import mistyped
-from ..sde.adjustment import MOST_CATEGORIES
-from ..sde.origins import FIRST
-from ..sde.time_names import time_unit
 from ..selection.explanation import model_in_words
-from ..summaries.statistics import Statistics, model_and_paths
 from .answer import answer
 from .classification import classification_table
 from .doubts import sorted_out
@@ -110,7 +110,7 @@ def findings(
         if not model_and_paths(result.stats)[1].core.ends_only:
             tables["stray_points"] = stray_table(result.stats)
     tables |= _shared_tables(result)
-    has_hazard = result.stats.sde is not None and result.stats.sde.core.hazard
+    has_hazard = result.stats.sde is not None and result.stats.sde.core.event
     if has_hazard and not model_and_paths(result.stats)[1].core.other_ends:
         tables["survival"] = shown.survival()
     tables["summary"] = result.summary(classes or result.components, 0.95)
@@ -119,7 +119,8 @@ def findings(
     if isinstance(result, PosteriorResult):
         tables["diagnostics"] = result.diagnostics_table()
     if result.stats.sde is not None and (explanation := result.stats.sde.core.explanation):
-        tables |= {"models": explanation.models, "sde_ranking": explanation.ranking}
+        best = explanation.models.drop_duplicates("sde").set_index("sde")
+        tables |= {"models": explanation.models, "sde_ranking": best}
     return Findings(
         fit,
         shown,
@@ -171,7 +172,7 @@ def _about(stats: Statistics) -> list[str]:
     if model.family.is_discrete:
         scale = f"the {model.family.link} scale"
         lines = [f"Effects describe the change on {scale} per {time_unit(paths)}."]
-    if model.equation.curve:
+    if model.process.is_curve:
         lines = [
             "The effects are the weights of the curve's shapes, and mean little by themselves. "
             "Read the groups from their trajectories."
@@ -182,20 +183,16 @@ def _about(stats: Statistics) -> list[str]:
         )
     if paths.core.ends_only:
         lines.append("With no whole paths at hand, the fit was not checked against replicates.")
-    if model.hazard:
+    if model.event:
         lines.append(
             "Typical paths are those of all who set out, as if none had the event. So they part "
             "from the data of those who remain, of whom the forecasts speak."
         )
-    was_defaulted = not (model.observation.origin_given or model.explanation)
-    if model.equation.curve and was_defaulted and np.ptp(first_times_of(paths)):
+    was_defaulted = not (model.origin_given or model.explanation)
+    if model.process.is_curve and was_defaulted and np.ptp(first_times_of(paths)):
         own = "If each course begins at its subject's first point, and not on one clock, pass "
         lines.append(spell(own, option("origin", FIRST), "."))
-    if (
-        model.observation.method == "euler"
-        and not model.explanation
-        and np.median(paths.lengths) < 20
-    ):
+    if model.method == "euler" and not model.explanation and np.median(paths.lengths) < 20:
         lines.append(
             spell(
                 "Paths this short can hide measurement error from the checks. If the values have "

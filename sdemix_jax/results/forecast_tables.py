@@ -9,14 +9,14 @@ import pandas as pd
 from ..base.notes import Note, warn
 from ..base.progress import stage
 from ..base.wording import listing
+from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.linalg import Array
+from ..model.extrapolation import WIDENED, extrapolation_notes
+from ..model.model import Model
+from ..model.regressors import given_covariates
+from ..model.simulation.drawing import Drawn
+from ..model.simulation.survivors import effective_sizes, still_there
 from ..paths.paths import Paths, first_times_of
-from ..sde.drawing import Drawn
-from ..sde.extrapolation import WIDENED, extrapolation_notes
-from ..sde.model import Model
-from ..sde.regressors import given_covariates
-from ..sde.survivors import effective_sizes, still_there
-from ..summaries.statistics import Statistics, model_and_paths
 from . import prediction
 from .group_reach import subjects_models
 from .new_subjects import on_fitted_clock
@@ -78,7 +78,7 @@ def unseen_table(
     observed, (grid,) = model_and_paths(result.stats)[1], question.grids
     alone = Paths((grid[:1],), (np.zeros(1),), ("new",), core=observed.core)
     model, notes = on_fitted_clock(model, observed, alone)
-    warn(*(_beyond_data(model, observed, grid[:1], [grid]) if model.equation.curve else notes))
+    warn(*(_beyond_data(model, observed, grid[:1], [grid]) if model.process.is_curve else notes))
     given = given_covariates(model, question.covariates, len(grid) - 1)
     pairs = population_variants(result, result.draws, model)
     each = share_of(question.size, len(pairs))
@@ -106,7 +106,9 @@ def _draws(
             drawn = prediction.reruns(rng, result.draws, stats, own, some, at, size)
         else:
             variants = subject_variants(result, stats, own)
-            drawn = prediction.forecasts(rng, result.draws, stats, variants, some, at, given, size)
+            drawn = prediction.forecasts(
+                rng, result.draws, stats, own, variants, some, at, given, size
+            )
         yield from zip(rows, drawn, strict=True)
 
 

@@ -9,14 +9,14 @@ from jaxtyping import Float
 
 from ..base.notes import unannounced
 from ..base.wording import joined, rounded
+from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture import linalg
 from ..mixture.linalg import Array
+from ..model.model import Model
+from ..model.time_names import TimeNames, is_aligned, time_unit
 from ..paths.coordinates import are_tracks
 from ..paths.paths import Paths
-from ..sde.model import Model
-from ..sde.time_names import TimeNames, is_aligned, time_unit
 from ..selection.explanation import parts_in_words
-from ..summaries.statistics import Statistics, model_and_paths
 from .group_reach import group_models
 from .group_summary import natural
 from .groups import Grouping, collapsed
@@ -111,8 +111,8 @@ def _by_effects(stats: Statistics, typical: pd.Series) -> str:
 def _unseen(stats: Statistics, typical: pd.Series) -> list[str]:
     """What differs between subjects, and does not show in a typical path."""
     (model, paths), phrases = model_and_paths(stats), []
-    rate = (model.equation.rate_effect or "").removeprefix("log_")
-    if rate in typical and model.observation.stationary:
+    rate = (model.process.rate_effect or "").removeprefix("log_")
+    if rate in typical and model.stationary:
         phrases.append(f"return there at the rate {typical[rate]:.3g} per {time_unit(paths)}")
     if "log_sigma" in model.extras:
         coefficient = f" (D = sigma²/2 = {typical['D']:.3g})" if "D" in typical else ""
@@ -144,15 +144,18 @@ def _contrast(
     telling, gaps = _telling_effects(grouping), np.ptp(paths, axis=0) / (spreads.mean(0) + 1e-300)
     j, c = np.unravel_index(gaps.argmax(), gaps.shape)
     parts = parts_in_words(
-        model, [n for n in telling if not model.equation.curve or n in model.extras]
+        model, [n for n in telling if not model.process.is_curve or n in model.extras]
     )
-    if model.equation.curve and set(telling) - set(model.extras):
+    if model.process.is_curve and set(telling) - set(model.extras):
         scaled = paths[..., c]
-        scaled = model.equation.inward(scaled) if model.takes_logarithms else scaled
+        scaled = model.process.inward(scaled) if model.takes_logarithms else scaled
         offsets = scaled - scaled.mean(0)
         are_parallel = offsets.std(1).max() < _PARALLEL * np.abs(offsets.mean(1)).max()
         parts.insert(
-            0, "their level" if are_parallel and model.models_start else "the shape of their course"
+            0,
+            "their level"
+            if are_parallel and model.start.is_modelled
+            else "the shape of their course",
         )
     parts = [part if part.startswith("the") else f"their {part}" for part in parts]
     sentence = f"What tells the {grouping.plural} apart is {joined(parts)}."
@@ -180,7 +183,7 @@ def describe_groups(result: Result, table: pd.Series) -> Descriptions:
     """`table` holds the estimates of `summary_table`."""
     stats, grouping, count = result.stats, result.grouping, result.grouping.count
     typical = [table[g + 1] for g in range(count)]
-    if stats.sde is None or stats.sde.core.equation.code is None:  # Nothing can be drawn.
+    if stats.sde is None or not stats.sde.core.process.has_code:  # Nothing can be drawn.
         return Descriptions([_by_effects(stats, each) for each in typical], [])
     model, paths = model_and_paths(stats)
     if are_tracks(paths) and model.names == model.extras == ("log_sigma",):

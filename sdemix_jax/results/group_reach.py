@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.linalg import Array
+from ..model.model import Model, curve_of
 from ..paths.paths import first_times_of, last_times_of
-from ..sde.model import Model
-from ..summaries.statistics import Statistics, model_and_paths
 from .groups import Grouping
 from .stored_result import Result
 
@@ -20,7 +20,7 @@ _SHORT = 0.1  # The share of all times by which a group must fall short at one e
 
 def group_models(grouping: Grouping, count: int, model: Model) -> list[Model]:
     """The model for each group's members."""
-    if not (courses := model.equation.courses):
+    if not (courses := model.process.courses):
         return [model] * count
     fitted, paths = model_and_paths(grouping.stats)
     firsts, labels = first_times_of(paths), grouping.likeliest(count)
@@ -31,8 +31,8 @@ def group_models(grouping: Grouping, count: int, model: Model) -> list[Model]:
         reach = np.array([own.min(), own.max()])
         is_short = np.abs(reach - ends) > _SHORT * np.ptp(ends)
         begin, end = np.where(is_short, reach, ends).tolist()
-        equation = replace(model.equation, courses=courses._replace(reach=(begin, end)))
-        found.append(replace(model, equation=equation) if is_short.any() else model)
+        process = replace(curve_of(model), learned=courses._replace(reach=(begin, end)))
+        found.append(replace(model, process=process) if is_short.any() else model)
     return found
 
 
@@ -41,7 +41,7 @@ def subjects_models(
 ) -> list[tuple[Model, Array]]:
     """Each model that the subjects at `index` need, and where in `index` those lie."""
     # Under an SDE, no groups need be found.
-    models = model.equation.curve and group_models(result.grouping, result.grouping.count, model)
+    models = model.process.is_curve and group_models(result.grouping, result.grouping.count, model)
     if not models or all(each is model for each in models):
         return [(model, np.arange(len(index)))]
     new = None if stats is result.stats else stats.core.summary

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..estimation.shared_vector import course_changes
+from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
-from ..sde.time_names import TimeNames
-from ..summaries.statistics import Statistics, model_and_paths
+from ..model.model import curve_of
+from ..model.parameters import START, Name
+from ..model.time_names import TimeNames
 from .group_reach import group_models
 from .groups import Grouped, Grouping
 from .stored_result import Result
@@ -29,7 +30,7 @@ def natural(stats: Statistics) -> list[tuple[str, Callable[[Array], Array]]]:
         bare = name.removeprefix("log_")
         if bare != name and bare not in stats.names:
             found.append((bare, lambda value: np.exp(np.minimum(value, 700))))
-        elif model and name in model.equation.starts and name in model.extras:
+        elif model and Name(START, name) in model.parameters:
             found.append((name, model.expected_at))
         else:
             found.append((name, np.asarray))
@@ -44,7 +45,7 @@ def _for_tracks(
     if (
         stats.paths is None
         or not stats.paths.coordinates
-        or model_and_paths(stats)[0].equation.curve
+        or model_and_paths(stats)[0].process.is_curve
     ):
         return []
     few = grouped.thinned(int(np.clip(2_000_000 // work(stats.core.summary), 20, 300)))
@@ -68,29 +69,29 @@ def _course_values(result: Result, grouped: Grouped) -> tuple[list[tuple[str, Ar
     Also which of them rest on data, for each group.
     """
     grouping, (model, paths) = result.grouping, model_and_paths(result.stats)
-    equation, times = model.equation, usual_times(model, paths)
-    assert equation.courses is not None
+    process, times = model.process, usual_times(model, paths)
+    assert process.courses is not None
     times = np.linspace(times[0], times[-1], _SHOWN)
-    coefficients = equation.courses.coefficients[None]
+    coefficients = process.courses.coefficients[None]
     if (changes := result.changes(len(grouped.members))) is not None:
-        coefficients = coefficients + course_changes(model, changes)
-    functions = equation.courses.basis.at(times - model.clock_zeros(times[:1]))
+        coefficients = curve_of(model).splines_in(model.parameters.shared.values(changes))
+    functions = process.courses.basis.at(times - model.clock_zeros(times[:1]))
     columns = np.einsum("tk,smkc->stmc", functions, coefficients)
     labels, (weights, means, covariances) = TimeNames(model, paths, times), grouped.draws
     words = [labels.at(time) for time in times]
     known = are_known(group_models(grouping, grouped.members.shape[-1], model), paths, times)
-    if not model.models_start:
+    if not model.start.is_modelled:
         known = known[:, 1:] & known[:, :1]
-        change = "ratio" if equation.logarithmic else "change"
+        change = "ratio" if process.logarithmic else "change"
         columns = columns[:, 1:] - columns[:, :1]
         words = [f"{change} {labels.by(t)}" for t in times[1:]]
     columns = columns.reshape(len(columns), 1, -1, columns.shape[-1])
     shapes = np.pad(columns[..., 1:], [(0, 0)] * 3 + [(0, len(model.extras))])
     centres = columns[..., 0] + linalg.matvec(shapes, means)
     moved = Draws(weights, centres, linalg.sandwich(shapes, covariances))
-    medians = equation.outward(grouped._replace(draws=moved).medians())
-    medians = model.expected(medians) if model.models_start else medians
-    markers = [f"{name} " for name in paths.coordinates] or ["value " * model.models_start]
+    medians = process.outward(grouped._replace(draws=moved).medians())
+    medians = model.expected(medians) if model.start.is_modelled else medians
+    markers = [f"{name} " for name in paths.coordinates] or ["value " * model.start.is_modelled]
     names = [marker + word for word in words for marker in markers]
     values = list(zip(names, np.moveaxis(medians, -1, 0), strict=True))
     return values, known.repeat(len(markers), 1)
@@ -105,9 +106,9 @@ def summary_table(result: Result, count: int, probabilities: Array) -> pd.DataFr
         (name, outward(medians[..., j]))
         for j, (name, outward) in enumerate(natural(grouping.stats))
     ]
-    if (sde := grouping.stats.sde) and sde.core.equation.curve:
+    if (sde := grouping.stats.sde) and sde.core.process.is_curve:
         courses, known = _course_values(result, grouped)
-        effects[: len(sde.core.equation.effects)] = courses
+        effects[: len(sde.core.process.effects)] = courses
         kept = np.pad(known, [(0, 0), (1, len(sde.core.extras))], constant_values=True).ravel()
     columns += effects
     columns += _for_tracks(grouping, grouped, dict(columns))

@@ -14,6 +14,7 @@ from ..base.notes import Note
 from ..base.progress import stage
 from ..base.subsampling import evenly_spaced
 from ..base.wording import counted, picked
+from ..estimate.statistics import Statistics
 from ..mixture import linalg
 from ..mixture.continuum import Continuum
 from ..mixture.draws import Draws
@@ -21,7 +22,6 @@ from ..mixture.gaussian_factors import Evidence, Summary, work
 from ..mixture.likelihood import innovations, score
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, typical_spread
-from ..summaries.statistics import Statistics
 from .component_grouping import RULE, Rule, group_labels
 from .dip_test import DipTest
 from .relabelling import matching_orders

@@ -4,12 +4,13 @@ import numpy as np
 
 from ..base.notes import Note, has_kind
 from ..base.wording import counted, joined, picked
+from ..estimate.statistics import model_and_paths
 from ..inference.diagnostics import convergence_notes
 from ..inference.prior import Prior
+from ..model.model import Model
+from ..model.parameters import Role
 from ..paths.paths import Paths, end_to_end, first_times_of, follow_up_of, last_times_of
-from ..sde.model import Model
 from ..selection.explanation import in_a_sentence
-from ..summaries.statistics import model_and_paths
 from .answer import classes_in_words
 from .classification import relative_entropy
 from .mle import MLEResult
@@ -39,7 +40,7 @@ def _data(paths: Paths) -> str:
 
 
 def _clock(model: Model, paths: Paths) -> str:
-    firsts, origin = first_times_of(paths), model.observation.origin
+    firsts, origin = first_times_of(paths), model.origin
     ends = (
         paths.core.when(t).removeprefix("time ") for t in (firsts.min(), last_times_of(paths).max())
     )
@@ -66,7 +67,7 @@ def _missing(model: Model, paths: Paths) -> str:
         sentences.append(f"Values at the same time were merged for {counted(count, 'subject')}.")
     if count := int(np.isnan(end_to_end(paths)).sum()):
         sentences.append(f"Within the time points, {counted(count, 'value')} had no entry.")
-    if not model.hazard:
+    if not model.event:
         return " ".join([*sentences, "Gaps and dropout were taken to be missing at random."])
     events = counted(follow_up_of(paths)[1].sum(), "event")
     joint = f"The {events} that ended follow-up were modelled jointly with the values"
@@ -75,24 +76,24 @@ def _missing(model: Model, paths: Paths) -> str:
 
 def _model(model: Model, paths: Paths) -> list[str]:
     link = f", with a {model.family.link} link" if model.family.link else ""
-    how = _LIKELIHOODS[model.observation.method]
-    if model.has_family or model.hazard:
+    how = _LIKELIHOODS[model.method]
+    if model.needs_sites:
         how = "approximated by expectation propagation"
     sentences = [
         in_a_sentence(model, paths, with_clock=False),
         f"The family was {model.family.name.replace('_', ' ')}{link}, and the likelihood was "
         f"{how}.",
     ]
-    if courses := model.equation.courses:
+    if courses := model.process.courses:
         basis = courses.basis
         cycle = f", and a cycle of period {basis.period:.4g}" if basis.period else ""
         knots = counted(len(basis.knots), "inner knot")
         sentences.append(f"The curve was a spline of degree {basis.degree} with {knots}{cycle}.")
-    if model.observation.per_subject:
+    if model.per_subject:
         sentences.append("Each subject's diffusion was estimated from its own path.")
-    if not model.models_start:
+    if not model.start.is_modelled:
         sentences.append("Each subject's first value was taken as given.")
-    if terms := model.observation.terms:
+    if terms := model.terms:
         pairs = dict.fromkeys(f"{term.covariate!r} (on the {term.target})" for term in terms)
         sentences.append(f"We adjusted for {joined(list(pairs))}.")
     if model.explanation:
@@ -223,9 +224,7 @@ def methods_paragraph(result: Result, by_bic: bool = False) -> str:
             _missing(model, paths),
             *_model(model, paths),
         ]
-        if set(model.estimates.from_paths) - (
-            {"sigma", "gamma"} if model.observation.per_subject else set()
-        ):
+        if model.parameters.names(Role.SHARED):
             sentences.append("What all subjects share was estimated by maximum likelihood.")
     sentences += [*_inference(result, by_bic), *_groups(result), _checks(result), _software(result)]
     return " ".join(sentences)

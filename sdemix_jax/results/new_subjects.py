@@ -1,22 +1,22 @@
 """Subjects that were not in the fit."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..base.notes import Note, warn
 from ..base.wording import listing, picked
-from ..estimation.moment_matching import with_reference
+from ..checks.checked_statistics import statistics
+from ..estimate.statistics import Statistics, model_and_paths, require_statistics
+from ..marginal.moment_matching import with_reference
+from ..model.descriptions import described
+from ..model.extrapolation import extrapolation_notes
+from ..model.model import Model
+from ..model.origins import require_no_earlier
+from ..model.processes.diffusion import NO_CODE
+from ..model.sde import SDE, as_sde, require_sde
 from ..paths.matching import checked_clock, like_fitted
 from ..paths.paths import Paths, first_times_of, last_times_of
-from ..sde.extrapolation import extrapolation_notes
-from ..sde.model import Model
-from ..sde.origins import require_no_earlier
-from ..sde.sde import SDE, as_sde, require_sde
-from ..sde.vector_state import on_coordinates
-from ..summaries.pipeline import statistics
-from ..summaries.statistics import Statistics, model_and_paths, require_statistics
 
 _CHECK_CLOCK = "If their times are on another clock, shift them to that of the fit."
 
@@ -24,25 +24,27 @@ _CHECK_CLOCK = "If their times are on another clock, shift them to that of the f
 def fitted_model(stats: Statistics, given: SDE | None) -> Model:
     """The model to go on with. A file holds a user-written SDE's numbers, but not its code."""
     model = model_and_paths(stats)[0]
-    if model.equation.code is not None:
+    if model.process.has_code:
         return model
-    equation = saved = model.equation
+    process = saved = model.process
     if given is not None:
-        equation = on_coordinates(require_sde(given).core.equation, saved.coordinates)
-    if len(equation.effects) != len(saved.effects):
+        process = require_sde(given).core.process.on(saved.coordinates)
+    if len(process.effects) != len(saved.effects):
         raise ValueError(
-            f"`sde` has {len(equation.effects)} effects and the fit has "
+            f"`sde` has {len(process.effects)} effects and the fit has "
             f"{len(saved.effects)}. Pass the one that was fitted."
         )
-    reordered = equation.effects != saved.effects and (
-        saved.joint or set(equation.effects) == set(saved.effects)
+    reordered = process.effects != saved.effects and (
+        saved.joint or set(process.effects) == set(saved.effects)
     )
-    if reordered or equation.joint != saved.joint:
+    if reordered or process.joint != saved.joint:
         raise ValueError(
-            f"`sde` has the effects {listing(equation.effects, 20)}, and is not the one that was "
+            f"`sde` has the effects {listing(process.effects, 20)}, and is not the one that was "
             f"fitted, which had {listing(saved.effects, 20)} in that order. Pass that one."
         )
-    return replace(model, equation=replace(saved, code=equation.form))
+    if given is None:
+        raise ValueError(NO_CODE)
+    return replace(model, process=replace(process, effects=saved.effects))
 
 
 def on_fitted_clock(model: Model, fitted: Paths, new: Paths) -> tuple[Model, list[Note]]:
@@ -51,7 +53,7 @@ def on_fitted_clock(model: Model, fitted: Paths, new: Paths) -> tuple[Model, lis
     Where all fitted subjects began together, so did new ones, even if they were first seen later;
     unless the user asked for each subject's own first time.
     """
-    origin, given = model.observation.origin, model.observation.origin_given
+    origin, given = model.origin, model.origin_given
     begun, firsts, lasts = first_times_of(fitted), first_times_of(new), last_times_of(new)
     is_implied = origin is None and not given and model.has_clock and not np.ptp(begun)
     if (origin := float(begun[0]) if is_implied else origin) is None:
@@ -59,8 +61,8 @@ def on_fitted_clock(model: Model, fitted: Paths, new: Paths) -> tuple[Model, lis
     origin = new.core.converted(origin, fitted.core.day_zero)
     if is_implied and (firsts == origin).all():
         return model, []
-    model = model.observed(origin=origin, day_zero=new.core.day_zero)
-    if model.equation.curve:
+    model = replace(model, origin=origin, day_zero=new.core.day_zero)
+    if model.process.is_curve:
         what = "Trust what is said of these subjects less, or fit them with the others."
         return model, extrapolation_notes(model, new, firsts, firsts, lasts, what)
     if given:
@@ -87,10 +89,8 @@ def _were_refitted(new: object, fitted: Statistics) -> bool:
     if not isinstance(new, Statistics) or new.sde is None or fitted.sde is None:
         return False
     given, own = new.sde.core, fitted.sde.core
-    kinds = {(m.observation.terms, m.equation.key, m.names, bool(m.hazard)) for m in (given, own)}
-    return (
-        bool(own.observation.terms or own.hazard) and len(kinds) == 1 and new.paths is fitted.paths
-    )
+    kinds = {(m.terms, m.process.key, m.names, bool(m.event)) for m in (given, own)}
+    return bool(own.terms or own.event) and len(kinds) == 1 and new.paths is fitted.paths
 
 
 def statistics_of(
@@ -107,11 +107,11 @@ def statistics_of(
         seen = model_and_paths(fitted)[1]
         doubts, new = checked_clock(new.core, seen.core), like_fitted(new, seen)
         model, notes = on_fitted_clock(fitted_model(fitted, sde), seen, new)
-        method, noise = model.observation.method, model.estimates.noise
+        method, noise = model.method, model.noise
         if new.censored is not None:  # Their factors are made to suit a population.
             model = with_reference(model, fitted.core.evidence)
         stats = statistics(
-            as_sde(model.for_newcomers()), new, method, noise, joint=bool(model.hazard)
+            as_sde(model.for_newcomers()), new, method, noise, joint=bool(model.event)
         )
         warn(*notes, *doubts)
         return stats
@@ -129,24 +129,6 @@ def statistics_of(
 def _unlike(new: Statistics, fitted: Statistics) -> list[Note]:
     """Warnings for new subjects that were not measured or reduced like the fitted ones."""
 
-    def essentials(model: Model) -> tuple[Any, ...]:
-        shared = [value for value in model.estimates.values.values() if not np.ndim(value)]
-        courses = model.equation.courses
-        return (
-            model.equation.key,
-            courses and courses.coefficients.tolist(),
-            model.names,
-            model.observation.stationary,
-            model.observation.method,
-            model.family,
-            model.hazard,
-            model.observation.terms,
-            model.estimates.coefficients,
-            np.ravel(model.estimates.noise).tolist(),
-            shared,
-            model.estimates.shared,
-        )
-
     (model, paths), (known, seen), notes = model_and_paths(new), model_and_paths(fitted), []
     if like_fitted(paths, seen) is not paths:
         raise ValueError(
@@ -158,11 +140,12 @@ def _unlike(new: Statistics, fitted: Statistics) -> list[Note]:
         np.array_equal(times(model, firsts), times(expected, firsts))
         for times in (Model.start_times, Model.clock_zeros)
     )
-    if essentials(model) != essentials(known) or not same_clock:
+    if not (model.is_like(known) and same_clock):
         notes.append(
             Note(
                 "other model",
-                f"The new subjects were reduced with {model}, and the fit with {known}"
+                f"The new subjects were reduced with {described(model)}, and the fit with "
+                f"{described(known)}"
                 f"{'' if same_clock else ', on another clock'}.",
                 "Pass their Paths instead, and the fit's own model is used.",
             )

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note, warn
+from ..estimate.mixture_log_likelihood import log_constants
+from ..estimate.own_diffusions import overfit
 from ..inference import arviz_bridge
 from ..inference.prior import Prior
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..mixture.parameter_table import parameter_index, to_table
-from ..summaries.mixture_log_likelihood import log_constants
-from ..summaries.own_diffusions import overfit
 from .groups import middling
 from .stored_result import Result, tail_probabilities
 

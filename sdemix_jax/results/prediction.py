@@ -2,25 +2,40 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..base import arguments
 from ..base.clock import Source
 from ..base.limits import NO_LIMITS
 from ..base.wording import listing
-from ..filtering.likelihood import log_sigma
-from ..filtering.model_likelihood import likelihood_of
+from ..estimate.statistics import Statistics, model_and_paths
+from ..marginal.factors import Reduced, summarise
+from ..marginal.model_likelihood import likelihood_of
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import Factors, Summary
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts, draw_effects
+from ..model.first_values import draw_starts, with_hidden
+from ..model.model import Model
+from ..model.regressors import (
+    Given,
+    first_covariates,
+    first_offsets_of,
+    individual_values,
+    offsets_along,
+    standardised_frame,
+    with_offsets,
+    without_offsets,
+)
+from ..model.simulation.drawing import HAZARD_STEPS, Drawn, FollowUp, draw_paths
+from ..model.specification import method_for
 from ..paths.paths import (
     Paths,
     first_times_of,
@@ -30,24 +45,6 @@ from ..paths.paths import (
     last_values_of,
 )
 from ..paths.subsets import take, with_points
-from ..sde.drawing import Drawn
-from ..sde.first_values import draw_starts
-from ..sde.model import Individuals, Model
-from ..sde.regressors import (
-    Given,
-    first_offsets_of,
-    given_shifts,
-    offsets_along,
-    shifts_of,
-    standardised_frame,
-    with_offsets,
-    with_shifts,
-    without_offsets,
-)
-from ..sde.specification import method_for
-from ..sde.survivors import STEPS, FollowUp, run_ahead
-from ..summaries.factors import summarise
-from ..summaries.statistics import Reduced, Statistics, model_and_paths
 from .subjects import conditionals
 from .variants import Variant, interleaved, share_of
 
@@ -71,76 +68,77 @@ def own_effects(rng: np.random.Generator, draws: Draws, summary: Summary, size: 
     return np.concatenate([draw_effects(rng, *(a[:, repeats] for a in part))[0] for part in parts])
 
 
-def _last_states(
-    rng: np.random.Generator, model: Model, paths: Paths, theta: Array, own: Individuals
-) -> Array:
-    """Where each process truly is at its last time, under noise or with a coordinate missing."""
-    # Having lasted until then also tells of the state, unless θ settles that.
-    hazard = None if model.is_still or paths.lengths.max() == 1 else model.hazard
-    needs_whole = model.models_start or model.equation.curve or model.has_family or hazard
-    if not (needs_whole or model.has_offsets):
+def _last_states(rng: np.random.Generator, model: Model, paths: Paths, theta: Array) -> Array:
+    """Where each process truly is at its last time, by the filter."""
+    if model.is_still or paths.lengths.max() == 1:  # Or else having lasted tells of the state too.
+        model = model.without_event()
+    process = model.process
+    if not (model.has_clock or model.stationary or model.needs_sites or model.has_offsets):
         paths = with_points(paths, [slice(-_REMEMBERED, None)] * len(paths))
-    model = model.observed(method=model.equation.method_for_any_steps, hazard=hazard)
-    paths = replace(paths, events=None)
-    likelihood = likelihood_of(model.estimated(values={}), paths)
-    points, layout = likelihood.parameters_at(theta), likelihood.layout
-    points[..., layout.log_sigma], points[..., layout.gamma] = log_sigma(own.sigma), own.gamma
-    if likelihood.shifts is not None:  # `own` has its σ shifted already.
-        points[..., layout.log_sigma] -= likelihood.shifts[:, :1, layout.log_sigma]
+    model, paths = replace(model, method=process.method_for_any_steps), replace(paths, events=None)
+    likelihood = likelihood_of(model, paths)
     with np.errstate(all="ignore"):
-        mean, covariance = likelihood.last_state(points)
-        states = mean + linalg.matvec(
-            linalg.cholesky(covariance, 1e-12), rng.standard_normal(mean.shape)
-        )
+        each = [
+            mean
+            + linalg.matvec(linalg.cholesky(covariance, 1e-12), rng.standard_normal(mean.shape))
+            for mean, covariance in likelihood.last_states(likelihood.parameters_at(theta))
+        ]
+        states = process.outward(np.concatenate(each, -1))
     # At an extreme draw the filter may diverge. The last values stand in for it there.
-    lasts = model.state_for(last_values_of(paths)).reshape(len(paths), 1, -1)
-    states = np.where(np.isfinite(states), model.equation.outward(states), lasts)
-    states = np.abs(states) if model.equation.positive else states
-    return states if paths.coordinates else states[..., 0]
+    lasts = np.full((len(paths), 1, process.size), process.outward(0.0))
+    lasts[:, 0, process.marker_places] = model.state_for(_last_values(paths))
+    states = np.where(np.isfinite(states), states, lasts)
+    return np.abs(states) if process.positive else states
+
+
+def _last_values(paths: Paths) -> Float[Array, "n m"]:
+    return last_values_of(paths).reshape(len(paths), -1)
+
+
+def _standing_for(model: Model, paths: Paths, index: Array) -> Model:
+    """For paths that stand for its subjects at `index`."""
+    own = {name: each[index] for name, each in model.by_subject.items()}
+    return replace(model.at(own), subjects=paths.subjects)
 
 
 def present(
-    rng: np.random.Generator, model: Model, paths: Paths, theta: Array, index: Array
-) -> tuple[Array, Individuals]:
-    """Where each subject is now, and all its parameters, from draws (n, size, d) of its effects.
+    rng: np.random.Generator, model: Model, paths: Paths, theta: Array, index: Int[Array, " n"]
+) -> Float[Array, "n size k"]:
+    """Where each subject is now, from draws (n, size, d) of its effects.
 
     The subjects' own diffusion parameters are those at `index`.
     """
-    own = with_shifts(model, model.expand(theta, index), shifts_of(model, paths))
-    lasts = last_values_of(without_offsets(model, paths))
-    if model.is_noisy or model.has_family or np.isnan(lasts).any():
-        return _last_states(rng, model, paths, theta, own), own
-    return lasts[:, None].repeat(theta.shape[1], 1), own
+    lasts = _last_values(without_offsets(model, paths))
+    is_seen = lasts.shape[1] == model.process.size and not np.isnan(lasts).any()
+    if is_seen and not (model.is_noisy or model.has_family):
+        return lasts[:, None].repeat(theta.shape[1], 1)
+    return _last_states(rng, _standing_for(model, paths, index), paths, theta)
 
 
 def _factors_of(
     model: Model, paths: Paths, index: Array, mixtures: Sequence[Parts] = ()
 ) -> Reduced:
     """Of paths that stand for the subjects at `index`, with no follow-up beyond their points."""
-    if model.hazard and paths.lengths.max() == 1:
-        model = model.observed(hazard=None)
-    values = {
-        name: value[index] if np.ndim(value) else value
-        for name, value in model.estimates.values.items()
-    }
-    alone = model.estimated(values=values, subjects=paths.subjects)
-    alone = alone.observed(method=method_for(alone, alone.observation.method))
+    if model.event and paths.lengths.max() == 1:
+        model = model.without_event()
+    alone = _standing_for(model, paths, index)
+    alone = replace(alone, method=method_for(alone, alone.method))
     return summarise(alone, likelihood_of(alone, replace(paths, events=None)), mixtures)
 
 
 def _new_start(model: Model, x0: Any) -> Array:
-    equation, least = model.equation, model.lower_bound
-    if not equation.coordinates:
+    process, least = model.process, model.lower_bound
+    if not process.coordinates:
         return arguments.number("x0", x0, above=least)
-    if np.shape(x0) != (len(equation.coordinates),):
+    if np.shape(x0) != (len(process.coordinates),):
         raise ValueError(
-            f"`x0` must have one number for each of {listing(equation.coordinates, 20)}."
+            f"`x0` must have one number for each of {listing(process.coordinates, 20)}."
         )
     return np.array([arguments.number("x0", value, above=least) for value in x0])
 
 
 def by_row(values: Array) -> Array:
-    """(times, size) values, or those of a vector state, with a row for each time and coordinate."""
+    """(times, size, m) values, with a row for each time and marker."""
     return np.moveaxis(values, 1, -1).reshape(-1, values.shape[1])
 
 
@@ -152,7 +150,7 @@ def band_of(model: Model, drawn: Drawn, probabilities: Array) -> Float[Array, "r
     values, family = by_row(drawn.values), model.family
     if not family.is_discrete:
         return np.quantile(values, probabilities, axis=1).T
-    expected, limits = by_row(model.expected(drawn.states)), model.observation.limits or NO_LIMITS
+    expected, limits = by_row(model.expected(drawn.states)), model.limits or NO_LIMITS
     # Where the doubt is vast, a few absurd draws would make the mean of a count.
     most = family.around(np.quantile(expected, _CREDIBLE, axis=1))[1]
     means = np.minimum(expected.mean(1), most)
@@ -188,30 +186,33 @@ def new_subject(
     size: int,
 ) -> Drawn:
     """Per-subject diffusion parameters are borrowed from observed subjects at random."""
-    lenders: Array = rng.integers(len(model.estimates.subjects), size=(1, size))
+    lenders: Array = rng.integers(len(model.subjects), size=(1, size))
     x0 = _new_start(model, x0)
     if (fault := model.family.fault(np.atleast_1d(x0))) and fault.where.any():
         raise ValueError(f"`x0` is a recorded value, and cannot be {x0}: {fault.cause}.")
-    if model.models_start:  # Then a first value says who the subject may be.
-        lenders = lenders[0, : 30 if model.observation.per_subject else 1]
+    z = first_covariates(model, None, given)
+    if model.start.is_modelled:  # Then a first value says who the subject may be.
+        lenders = lenders[0, : 30 if model.per_subject else 1]
         paths = _first_point(model, grid[0], x0, given, len(lenders))
         core = _factors_of(model, paths, lenders)
         theta = own_effects(rng, draws, core.summary, size)
-        starts, own = present(rng, model, paths, theta, lenders[:, None])
+        starts = present(rng, model, paths, theta, lenders)
         # In equilibrium, x0 also says whose σ is likely.
         log_densities = draws.thinned(50).log_likelihoods(core.summary).mean(0) + core.log_constants
         chosen = rng.choice(len(lenders), (1, size), p=normalise(log_densities)[1])
-        starts, own = jax.tree.map(lambda a: a[chosen, np.arange(size)], (starts, own))
-        return run_ahead(rng, model, [grid], grid[:1], starts, own, None, given)[0]
-    own = model.expand(from_population(rng, draws, size)[None], lenders)
-    own, starts = with_shifts(model, own, given_shifts(model, given)), np.array([[x0] * size])
-    offsets = offsets_along(model, [grid], grid[:1], None, given)
-    added = offsets[0][0] if offsets else 0.0
-    if model.family.is_discrete:
-        starts = draw_starts(rng, model, own, starts, added)
+        theta, starts = (each[chosen, np.arange(size)] for each in (theta, starts))
+        p = individual_values(model, theta, lenders[chosen], z)
     else:
-        starts = with_offsets(model, starts, -added)
-    return run_ahead(rng, model, [grid], grid[:1], starts, own, None, given)[0]
+        p = individual_values(model, from_population(rng, draws, size)[None], lenders, z)
+        firsts, added = (
+            np.tile(x0, (1, size, 1)),
+            offsets_along(model, [grid], grid[:1], None, given)[0],
+        )
+        if model.family.is_discrete:
+            starts = draw_starts(rng, model, p, firsts, added)
+        else:
+            starts = with_hidden(rng, model.process, p, with_offsets(model, firsts, -added))
+    return draw_paths(rng, model, [grid], grid[:1], starts, p, None, given)[0]
 
 
 def _first_point(model: Model, time: float, x0: Array, given: Given, copies: int) -> Paths:
@@ -220,7 +221,7 @@ def _first_point(model: Model, time: float, x0: Array, given: Given, copies: int
         (np.array([time]),) * copies,
         (np.array([x0]),) * copies,
         tuple(range(copies)),
-        core=Source(coordinates=model.equation.coordinates),
+        core=Source(coordinates=model.process.coordinates),
         varying=standardised_frame(model, given, copies),
     )
 
@@ -228,22 +229,21 @@ def _first_point(model: Model, time: float, x0: Array, given: Given, copies: int
 def _chunks(
     model: Model, index: Array, grids: list[Array], size: int
 ) -> Iterator[tuple[Array, list[Array]]]:
-    together = max(1, 2**21 // (size * (max(map(len, grids)) + STEPS * bool(model.hazard))))
+    together = max(1, 2**21 // (size * (max(map(len, grids)) + HAZARD_STEPS * bool(model.event))))
     for first in range(0, len(index), together):
         yield index[first : first + together], grids[first : first + together]
 
 
 def _so_far(
-    draws: Draws, stats: Statistics, paths: Paths, index: Array
+    draws: Draws, stats: Statistics, model: Model, paths: Paths, index: Array
 ) -> tuple[Summary, FollowUp]:
     """What to draw the effects from, and the part of the follow-up that this leaves out.
 
     What happened after a last point also says how the path wandered there. So then that part is
     left to the weights of whole paths.
     """
-    model, (ends, happened) = model_and_paths(stats)[0], follow_up_of(paths)
-    lasts = last_times_of(paths)
-    if not model.hazard or model.is_still or ((ends == lasts) & ~happened).all():
+    (ends, happened), lasts = follow_up_of(paths), last_times_of(paths)
+    if not model.event or model.is_still or ((ends == lasts) & ~happened).all():
         return stats.core.summary.take(index), FollowUp(ends, ends, np.zeros(len(ends), bool))
     summary = _factors_of(model, paths, index, draws.mixtures(2)).summary
     return summary, FollowUp(lasts, ends, happened)
@@ -253,6 +253,7 @@ def forecasts(
     rng: np.random.Generator,
     draws: Draws,
     stats: Statistics,
+    model: Model,
     variants: list[Variant],
     index: Array,
     grids: list[Array],
@@ -261,18 +262,16 @@ def forecasts(
 ) -> Iterator[Drawn]:
     """From each last point, after which any `given` covariates take the place of its own."""
     each = share_of(size, len(variants))
-    for chunk, times in _chunks(variants[0].model, index, grids, size):
+    for chunk, times in _chunks(model, index, grids, size):
         paths, parts = take(model_and_paths(stats)[1], chunk), []
-        summary, known = _so_far(draws, stats, paths, chunk)
+        summary, known = _so_far(draws, stats, model, paths, chunk)
         effects = own_effects(rng, draws, summary, each * len(variants))
-        for j, (model, moves) in enumerate(variants):
+        firsts, z = first_times_of(paths), first_covariates(model, paths, given)
+        for j, (own, moves) in enumerate(variants):
             theta = effects[:, j :: len(variants)] + moves[chunk, None]
-            firsts = first_times_of(paths)
-            starts, own = present(rng, model, paths, theta, chunk[:, None])
-            if given:
-                shifts = shifts_of(model, paths, given)
-                own = with_shifts(model, model.expand(theta, chunk[:, None]), shifts)
-            parts.append(run_ahead(rng, model, times, firsts, starts, own, paths, given, known))
+            starts = present(rng, own, paths, theta, chunk)
+            p = individual_values(own, theta, chunk[:, None], z)
+            parts.append(draw_paths(rng, own, times, firsts, starts, p, paths, given, known))
         yield from (pooled(list(own), size) for own in zip(*parts, strict=True))
 
 
@@ -287,16 +286,20 @@ def reruns(
 ) -> Iterator[Drawn]:
     """From each first point, with new effects."""
     for chunk, times in _chunks(model, index, grids, size):
-        paths, rows = take(model_and_paths(stats)[1], chunk), chunk[:, None]
-        if model.models_start:
+        paths = take(model_and_paths(stats)[1], chunk)
+        values = partial(
+            individual_values, model, index=chunk[:, None], z=first_covariates(model, paths)
+        )
+        if model.start.is_modelled:
             firsts = with_points(paths, [slice(1)] * len(paths))
             theta = own_effects(rng, draws, _factors_of(model, firsts, chunk).summary, size)
-            starts, own = present(rng, model, firsts, theta, rows)
+            starts = present(rng, model, firsts, theta, chunk)
         else:
             theta = from_population(rng, draws, len(chunk) * size).reshape(len(chunk), size, -1)
-            own = with_shifts(model, model.expand(theta, rows), shifts_of(model, paths))
-            values, added = (
-                a[:, None] for a in (first_values_of(paths), first_offsets_of(model, paths))
+            seen = first_values_of(paths).reshape(len(paths), 1, -1).repeat(size, 1)
+            starts = draw_starts(
+                rng, model, values(theta), seen, first_offsets_of(model, paths)[:, None]
             )
-            starts = draw_starts(rng, model, own, values.repeat(size, 1), added)
-        yield from run_ahead(rng, model, times, first_times_of(paths), starts, own, paths, {})
+        yield from draw_paths(
+            rng, model, times, first_times_of(paths), starts, values(theta), paths
+        )

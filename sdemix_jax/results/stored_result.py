@@ -15,13 +15,14 @@ from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind
 from ..base.versions import library_versions
 from ..base.wording import listing
+from ..estimate.shared_errors import SharedErrors, effect_moves, shared_errors
+from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.continuum import Continuum
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import Summary, work
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
-from ..summaries.shared_errors import SharedErrors, effect_moves, shared_errors
-from ..summaries.statistics import Statistics, model_and_paths
+from ..model.parameters import GAMMA, SIGMA, Role
 from .adequacy import Adequacy, judged
 from .classes import Classes
 from .explaining_columns import Explainer, explainers
@@ -124,7 +125,7 @@ class Result(ABC):
     @cached_property
     def shared_errors(self) -> SharedErrors | None:
         """`draws` are given what is shared. This is what intervals must add to them."""
-        if self.stats.sde is None or not self.stats.sde.core.estimates.from_paths:
+        if self.stats.sde is None or not self.stats.sde.core.parameters.count:
             return None
         return shared_errors(self.stats, self.centre(), not np.triu(self.free_entries, 1).any())
 
@@ -149,9 +150,9 @@ class Result(ABC):
     def _shared_errors_reach_subjects(self) -> bool:
         """Whether they could matter to one subject, which takes a dozen passes to find out."""
         model, paths = model_and_paths(self.stats)
-        is_only_diffusion = set(model.estimates.from_paths) <= {"sigma", "gamma"}
+        is_only_diffusion = set(model.parameters.names(Role.SHARED)) <= {SIGMA, GAMMA}
         is_sharp = is_only_diffusion and paths.lengths.sum() > _SHARP_DIFFUSION
-        return bool(model.observation.terms) or not (is_sharp or len(paths) > _MOST_MOVED)
+        return bool(model.terms) or not (is_sharp or len(paths) > _MOST_MOVED)
 
     def _effect_moves(self, stats: Statistics) -> Array:
         if self.stats.sde is None or stats.sde is None:

@@ -11,13 +11,12 @@ from scipy import special
 from ..base.notes import Note, Phrase, option, refusal, spell, warn
 from ..base.progress import stage
 from ..base.wording import listing
-from ..estimation.shared_vector import model_at
+from ..estimate.statistics import model_and_paths
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
+from ..model.model import Model
+from ..model.regressors import Given, given_covariates
 from ..paths.paths import Paths, first_times_of, follow_up_of
-from ..sde.model import Model
-from ..sde.regressors import Given, given_covariates
-from ..summaries.statistics import model_and_paths
 from .group_reach import group_models
 from .shared_tables import unshared_notes
 from .stored_result import Result
@@ -32,7 +31,7 @@ _FOR_EACH_DRAW = 500  # with so many members each.
 
 
 def require_hazard(model: Model) -> None:
-    if not model.hazard:
+    if not model.event:
         raise refusal(
             "This fit has no events. Read the paths with ",
             option("event"),
@@ -63,8 +62,8 @@ def require_no_competition(paths: Paths) -> None:
 
 
 def hazard_zeros(model: Model, paths: Paths) -> Float[Array, " n"]:
-    assert model.hazard is not None
-    return model.hazard.zeros(model.observation.origin, first_times_of(paths))
+    assert model.event is not None
+    return model.event.zeros(model.origin, first_times_of(paths))
 
 
 def counts_from_entry(model: Model, paths: Paths) -> bool:
@@ -179,7 +178,7 @@ def group_survival(
         cohorts = _cohorts(rng, entries, members, _FOR_EACH_DRAW)
         seed, each = rng.integers(2**62), []
         for s in range(_DRAWS):
-            moved = own if changes is None else model_at(own, fitted, changes[s])
+            moved = own if changes is None else own.moved_like(fitted, changes[s])
             same = np.random.default_rng(seed)
             each.append(_log_survival(same, moved, draws.take([s]), paths, cohorts, times, given))
         sds[g] = np.log(np.maximum(np.negative(each), 1e-300)).std(0)

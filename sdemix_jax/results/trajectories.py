@@ -11,23 +11,24 @@ from scipy import special
 
 from ..base.notes import warn
 from ..base.progress import stage
+from ..estimate.statistics import model_and_paths
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, first_times_of, first_values_of, last_times_of
-from ..paths.subsets import take, with_points
-from ..sde.drawing import Drawn
-from ..sde.extrapolation import WIDENED, extrapolation_notes, known_times
-from ..sde.first_values import draw_starts
-from ..sde.model import Model
-from ..sde.regressors import (
+from ..model.extrapolation import WIDENED, extrapolation_notes, known_times
+from ..model.first_values import draw_starts
+from ..model.model import Model
+from ..model.parameters import Values
+from ..model.processes.process import Process
+from ..model.regressors import (
     Given,
+    first_covariates,
     first_offsets_of,
     given_covariates,
-    given_shifts,
-    with_shifts,
+    individual_values,
 )
-from ..sde.survivors import run_ahead
-from ..summaries.statistics import model_and_paths
+from ..model.simulation.drawing import Drawn, draw_paths
+from ..paths.paths import Paths, end_to_end, first_times_of, last_times_of
+from ..paths.subsets import take, with_points
 from .group_reach import group_models
 from .prediction import from_population, with_coordinates
 from .stored_result import Result
@@ -40,8 +41,8 @@ _TIMES = 41
 def usual_times(model: Model, paths: Paths) -> Array:
     """Over the bulk of the data: on the common clock, or else from the median first time."""
     firsts, lasts = first_times_of(paths), last_times_of(paths)
-    basis = model.equation.courses and model.equation.courses.basis
-    if model.observation.origin is None:
+    basis = model.process.courses and model.process.courses.basis
+    if model.origin is None:
         begin = np.median(firsts)
         span = np.quantile((lasts - firsts)[lasts > firsts], 0.9)
     else:
@@ -72,7 +73,7 @@ def _banded_values(model: Model, drawn: Drawn) -> Array:
     return states + (values[0] - states[0])
 
 
-def _smooth_quantiles(values: Float[Array, "times size *m"], probabilities: Array) -> Array:
+def _smooth_quantiles(values: Float[Array, "times size m"], probabilities: Array) -> Array:
     """Weighted means of the sorted values (Harrell and Davis 1982), along a new last axis."""
     size, p = values.shape[1], probabilities[:, None]
     weights = np.diff(
@@ -90,7 +91,7 @@ def member_quantiles(
     probabilities: Array,
     size: int,
     given: Given,
-) -> Float[Array, "groups times *m quantiles"]:
+) -> Float[Array, "groups times m quantiles"]:
     """Of new members of each group, by its own of `group_models`: their values, with no limits, or
     the means of discrete ones."""
     grouping, count, bands = result.grouping, len(models), []
@@ -104,7 +105,7 @@ def member_quantiles(
         lenders = rng.choice(len(paths), shape, p=members / members.sum())
         parts = []
         for (model, own), lent in zip(variants, lenders, strict=True):
-            model = model.observed(hazard=None)  # These are the courses of all who set out.
+            model = model.without_event()  # These are the courses of all who set out.
             (drawn,) = new_members(rng, model, own, paths, lent, first, grid, given)
             parts.append(_banded_values(model, drawn))
         bands.append(_smooth_quantiles(interleaved(parts, size), probabilities))
@@ -123,32 +124,35 @@ def new_members(
 ) -> list[Drawn]:
     """Each cohort is first seen at its own time, and waits there for the grid to reach it."""
     theta = from_population(rng, draws, lenders.size).reshape(*lenders.shape, -1)
-    own = with_shifts(model, model.expand(theta, lenders), given_shifts(model, given))
-    if model.models_start:
-        starts = draw_starts(rng, model, own, None)
+    p = individual_values(model, theta, lenders, first_covariates(model, None, given))
+    if model.start.is_modelled:
+        starts = draw_starts(
+            rng, model, p, np.full((*lenders.shape, model.process.markers), np.nan)
+        )
     else:
         distinct, which = np.unique(lenders, return_inverse=True)
         lent = with_points(take(paths, distinct), [slice(1)] * len(distinct))
         values, added, seen = (
             each[which.reshape(lenders.shape)]
-            for each in (first_values_of(lent), first_offsets_of(model, lent), first_times_of(lent))
+            for each in (end_to_end(lent), first_offsets_of(model, lent), first_times_of(lent))
         )
-        starts = draw_starts(rng, model, own, values, added)
-        if model.equation.courses and model.observation.origin is not None:
-            starts = _traced_back(model, seen, firsts[:, None], starts, own.effects)
+        starts = draw_starts(rng, model, p, values, added)
+        if model.process.courses and model.origin is not None:
+            starts = _traced_back(
+                model.process, p, seen - model.origin, firsts[:, None] - model.origin, starts
+            )
     begins = model.start_times(firsts)
     grids = [
         np.r_[begin, np.maximum(grid, first)] for begin, first in zip(begins, firsts, strict=True)
     ]
-    return run_ahead(rng, model.observed(limits=None), grids, firsts, starts, own, None, given)
+    return draw_paths(rng, model.with_limits(None), grids, firsts, starts, p, None, given)
 
 
-def _traced_back(model: Model, seen: Array, wanted: Array, values: Array, effects: Array) -> Array:
+def _traced_back(process: Process, p: Values, seen: Array, wanted: Array, values: Array) -> Array:
     """Values that were seen at other times, moved along their courses."""
-    equation, origin = model.equation, model.observation.origin
-    assert equation.courses is not None
-    there, here = (equation.courses.at(times - origin, effects) for times in (seen, wanted))
-    return equation.outward(equation.inward(values) + (here - there).reshape(values.shape))
+    return process.outward(
+        process.inward(values) + process.course(p, wanted) - process.course(p, seen)
+    )
 
 
 @stage("simulating trajectories")

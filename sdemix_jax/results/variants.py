@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..estimation.shared_vector import model_at
+from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
-from ..sde.model import Model
-from ..summaries.statistics import Statistics, model_and_paths
+from ..model.model import Model
 from .stored_result import Result
 
 
@@ -24,7 +23,7 @@ def subject_variants(result: Result, stats: Statistics, model: Model) -> list[Va
     if (moves := result.moves_of(stats)) is None or (errors := result.shared_errors) is None:
         return [Variant(model, np.zeros((len(stats), len(stats.names))))]
     fitted = model_and_paths(result.stats)[0]
-    models = [model_at(model, fitted, change) for change in errors.variants(fitted)]
+    models = [model.moved_like(fitted, change) for change in errors.variants(fitted)]
     return list(map(Variant, models, moves))
 
 
@@ -35,7 +34,7 @@ def population_variants(result: Result, draws: Draws, model: Model) -> list[tupl
     fitted, variants = model_and_paths(result.stats)[0], []
     for j, change in enumerate(changes := errors.variants(fitted)):
         own = draws.take(slice(j % len(draws.weights), None, len(changes))).thinned(200)
-        variants.append((model_at(model, fitted, change), errors.moved(own, change[None])))
+        variants.append((model.moved_like(fitted, change), errors.moved(own, change[None])))
     return variants
 
 

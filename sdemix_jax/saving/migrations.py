@@ -1,11 +1,15 @@
 """The contents of older files, brought up to the current format one step at a time."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from ..mixture.gaussian_factors import Evidence
 from ..mixture.whitening import data_frame
 from ..results.ttmcmc import untold_notes
-from .statistics_schema import Plain, write_notes
+from .model_schema import Plain
+from .statistics_schema import write_notes
 
 
 def _from_1(plain: Plain) -> Plain:
@@ -116,12 +120,83 @@ def _from_9(plain: Plain) -> Plain:
     return plain | {"continuum": None, "explainers": None}
 
 
-_STEPS = dict(
-    enumerate([_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8, _from_9], 1)
-)
+def _parameters_of_10(model: Plain) -> Iterator[tuple[str, str, Any, str]]:
+    """Each one's section, word and value; and the word by which it was listed as estimated.
+
+    The errors of those that the paths gave lie in this order.
+    """
+    markers, values, shared = model["coordinates"], model["values"], dict(model["shared"])
+    is_whole, effects = model["joint"] or model["courses"], model["effects"]
+    if markers and not is_whole:
+        effects = [f"{word}_{name}" for word in effects for name in markers]
+    yield from (
+        ("effect", word, shared.get(word, 0.0), word * (word in shared)) for word in effects
+    )
+    yield "diffusion", "sigma", values.get("sigma", 1.0), "sigma" * ("sigma" in values)
+    yield "diffusion", "log_sigma", 0.0, ""
+    if "gamma" in values or "gamma" in model["from_paths"]:
+        yield "diffusion", "gamma", values.get("gamma", 0.0), "gamma"
+    for word in [f"start_{name}" for name in markers] or ["start"]:
+        if word in (model["random"] or ()) and word not in effects:
+            yield "start", word, 0.0, ""
+    noises = [f"noise_{name}" for name in markers if is_whole] or ["noise"]
+    for word, sd in zip(noises, np.broadcast_to(model["noise"], len(noises)), strict=True):
+        yield "noise", word, sd, "noise"
+    yield "noise", "log_noise", 0.0, ""
+    family = model["family"]
+    if own := {"student": "dof", "negative_binomial": "size", "ordinal": "cuts"}.get(
+        family["name"]
+    ):
+        yield "family", own, family.pop(own), own
+    if hazard := model["hazard"]:
+        yield "event", "association", hazard.pop("strength") / hazard["scale"], "association"
+        yield "event", "baseline", hazard.pop("log_rates"), "association"
+    for term, value in zip(model["terms"], model["coefficients"], strict=True):
+        word = repr((term["target"], term["covariate"], term["category"]))
+        yield "coefficient", word, value, "coefficients"
+    if courses := model["courses"]:
+        yield "splines", "mean", courses["coefficients"][..., 0], "courses"
+        yield "splines", "shapes", courses["coefficients"][..., 1:], "courses"
+
+
+def _from_10(plain: Plain) -> Plain:
+    """Format 10 has no table of parameters, and does not hold the constants of a learned prior."""
+    if "prior" in plain:
+        keys = "alikeness", "firmness", "variance", "odds"
+        regimes = (
+            (2.0, 4.0, 0.4, (1.0, 1.0)),
+            (12.0, 4.0, 0.25, (0.01, 1.0)),
+            (0.5, 4.0, 0.0001, (1.0, 0.0)),
+        )
+        plain["prior"] |= {
+            "variance": 0.3,
+            "regimes": [dict(zip(keys, each, strict=True)) for each in regimes],
+        }
+    if not (model := plain["stats"].get("sde")):
+        return plain
+    rows, sections = {}, dict[str, str]()
+    for j, (section, word, value, listed) in enumerate(_parameters_of_10(model)):
+        role = "shared" if listed in model["from_paths"] else "fixed"
+        if section == "diffusion" and np.ndim(value):
+            role = role.replace("shared", "own")
+        elif (section, word, np.any(value)) == ("diffusion", "sigma", False):
+            role = "fixed"
+        row = {"section": section, "word": word, "value": value, "role": role}
+        rows[str(j)] = row | {"is_estimated": listed in model["estimated"]}
+        sections.setdefault(word, section)
+    random = [[sections[word], word] for word in plain["stats"]["names"]]
+    for row in rows.values():
+        if [row["section"], row["word"]] in random:
+            row["role"] = "random"
+    firsts = None if model["firsts"] is None else np.reshape(model["firsts"], (-1, 2))
+    model |= {"parameters": rows, "random": random, "firsts": firsts, "logarithmic": False}
+    return plain
+
+
+_STEPS = (_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8, _from_9, _from_10)
 
 
 def migrated(plain: Plain, version: int) -> Plain:
-    while version in _STEPS:
-        plain, version = _STEPS[version](plain), version + 1
+    for step in _STEPS[version - 1 :]:
+        plain = step(plain)
     return plain

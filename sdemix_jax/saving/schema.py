@@ -14,7 +14,9 @@ import numpy as np
 from ..base.notes import Phrase, for_shell
 from ..base.progress import stage
 from ..checks.verdicts import Verdict
-from ..inference.prior import Prior, prior_frame
+from ..estimate.shared_errors import SharedErrors
+from ..estimate.statistics import Statistics
+from ..inference.prior import Constants, Prior, Regime, prior_frame
 from ..inference.ttmcmc.chain import Record, as_draws
 from ..inference.ttmcmc.run import Checkpoint
 from ..mixture.continuum import Continuum
@@ -26,12 +28,10 @@ from ..results.nuts import NUTSResult
 from ..results.posterior import PosteriorResult
 from ..results.stored_result import Result
 from ..results.ttmcmc import TTMCMCResult
-from ..summaries.shared_errors import SharedErrors
-from ..summaries.statistics import Statistics
 from . import netcdf
 from .migrations import migrated
+from .model_schema import Plain
 from .statistics_schema import (
-    Plain,
     read_merged,
     read_notes,
     read_statistics,
@@ -40,10 +40,11 @@ from .statistics_schema import (
     write_statistics,
 )
 
-FORMAT = 10
+FORMAT = 11
 # These keys are also the names of fields.
 _DRAWS = ("weights", "means", "covariances")
 _PRIOR = ("mean", "mean_scale", "dof", "scale", "weight_variance", "max_components", "learned")
+_REGIME = ("alikeness", "firmness", "variance", "odds")
 _MLE = """log_likelihood starts starts_at_best boundary table marks fixed diagonal observed
 score_products""".split()
 _RUN = ("moves", "move_names", "scales", "thin", "steps", "sizes", "generators", "strides")
@@ -119,11 +120,19 @@ def _fields(plain: Plain, keys: tuple[str, ...]) -> Plain:
 
 def _write_posterior(result: PosteriorResult) -> Plain:
     prior = {key: np.asarray(getattr(result.prior, key)).tolist() for key in _PRIOR}
+    variance, regimes = result.prior.constants
+    prior |= {
+        "variance": variance,
+        "regimes": [{key: getattr(each, key) for key in _REGIME} for each in regimes],
+    }
     return {"prior": prior, "chains": result.chains, "diagnostics": result.diagnostics}
 
 
 def _read_prior(plain: Plain) -> Prior:
-    return Prior(**{key: plain["prior"][key] for key in _PRIOR})
+    prior = plain["prior"]
+    regimes = (Regime(**each | {"odds": tuple(each["odds"])}) for each in prior["regimes"])
+    constants = Constants(prior["variance"], tuple(regimes))
+    return Prior(**{key: prior[key] for key in _PRIOR}, constants=constants)
 
 
 def _read_posterior(plain: Plain) -> tuple[Prior, int, dict[str, list[float]]]:

@@ -5,36 +5,37 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..estimation.adjusted_curve import learned_beside_covariates
-from ..estimation.curve_search import Learned, learn_curve
-from ..estimation.optimiser import Solution
-from ..estimation.problem import make_problem, with_open_values
-from ..estimation.quadrature import exact_log_joint, order_for
-from ..estimation.reduced_rank import (
+from ..estimate.curves.adjusted_curve import learned_beside_covariates
+from ..estimate.curves.curve_search import Learned, learn_curve
+from ..estimate.curves.reduced_rank import (
     bic_penalty,
     expectation_of,
     small_sample_factor,
     step_correlation,
 )
-from ..estimation.shared_parameters import evidence_near, maximise_one_normal
-from ..filtering.likelihood import LOG_TAU
+from ..estimate.optimiser import Solution
+from ..estimate.problem import make_problem, with_open_values
+from ..estimate.shared_parameters import evidence_near, maximise_one_normal
+from ..marginal.integration import exact_log_joint, order_for
+from ..marginal.quadratic import LOG_TAU
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..mixture.pilot_em import added_parameters, cautious_mixtures
 from ..mixture.whitening import is_identified
+from ..model.adjustment import with_adjustment
+from ..model.measurement import for_values
+from ..model.model import Model
+from ..model.origins import with_origin
+from ..model.parameters import SPLINES, Layout
+from ..model.specification import specified_model
+from ..model.terms import HAZARD
 from ..paths.coordinates import stacked
 from ..paths.paths import Paths, first_values_of, value_counts
-from ..sde.adjustment import with_adjustment
-from ..sde.measurement import for_values
-from ..sde.model import COEFFICIENTS, Model
-from ..sde.origins import with_origin
-from ..sde.specification import specified_model
-from ..sde.terms import HAZARD
 from .candidates import Candidate
 
 
-class Score(NamedTuple):
+class Bic(NamedTuple):
     log_densities: Float[Array, " n"]
     parameters: int
     bic: float
@@ -44,7 +45,7 @@ class Score(NamedTuple):
     misses_smoothly: bool = False  # Whether a curve leaves residuals whose steps correlate.
 
 
-Outcome = Score | str  # Or why the model cannot be fitted.
+Attempt = Bic | str  # Or why the model cannot be fitted.
 
 
 def _first_values(model: Model, paths: Paths) -> tuple[Float[Array, " n"], int]:
@@ -56,14 +57,14 @@ def _first_values(model: Model, paths: Paths) -> tuple[Float[Array, " n"], int]:
     if model.family.is_rounded:  # Such models are compared only with others that are given them.
         return log_densities, means
     firsts = first_values_of(paths).reshape(len(paths), -1)
-    if model.equation.curve:  # It conditions on each marker's first value, whenever that came.
+    if model.process.is_curve:  # It conditions on each marker's first value, whenever that came.
         series, owners, columns = stacked(paths)
         firsts[owners, columns] = first_values_of(series)
-    for column in model.equation.inward(firsts).T:
+    for column in model.process.inward(firsts).T:
         seen = ~np.isnan(column)
         if seen.any() and np.ptp(z := column[seen]) > 0:
             normal = -0.5 * (LOG_TAU + np.log(z.var()) + (z - z.mean()) ** 2 / z.var())
-            log_densities[seen] += normal - z * model.equation.logarithmic
+            log_densities[seen] += normal - z * model.process.logarithmic
             means += 1
     return log_densities, means
 
@@ -91,18 +92,18 @@ def model_of(candidate: Candidate, paths: Paths, **changes: Any) -> Model:
     return with_open_values(model, paths).for_subjects(paths.subjects)
 
 
-def _score(each: Array, counts: tuple[int, int], penalty: float, shares: Array) -> Score:
+def _score(each: Array, counts: tuple[int, int], penalty: float, shares: Array) -> Bic:
     bic = np.nan_to_num(-2 * each.sum() + penalty, nan=np.inf, posinf=np.inf)
-    return Score(each, sum(counts), float(bic), shares.argmax(1), shares.shape[1])
+    return Bic(each, sum(counts), float(bic), shares.argmax(1), shares.shape[1])
 
 
-def _curve_score(learned: Learned, paths: Paths) -> Score:
+def _curve_score(learned: Learned, paths: Paths) -> Bic:
     model, data, fit = learned
-    firsts, states = (0.0, 0) if model.models_start else _first_values(model, paths)
+    firsts, states = (0.0, 0) if model.start.is_modelled else _first_values(model, paths)
     each = fit.log_densities + firsts
-    if model.equation.logarithmic:  # The Jacobian.
+    if model.process.logarithmic:  # The Jacobian.
         series, owners, _ = stacked(paths)
-        logs = [np.log(x[0 if model.models_start else 1 :]).sum() for x in series.values]
+        logs = [np.log(x[0 if model.start.is_modelled else 1 :]).sum() for x in series.values]
         each -= np.bincount(owners, logs, len(paths))
     shares = expectation_of(data, fit).shares.T
     penalty = fit.penalty(data) + bic_penalty(states, states, data.points, data.n)
@@ -113,7 +114,7 @@ def _curve_score(learned: Learned, paths: Paths) -> Score:
     return found._replace(wanders=wanders, misses_smoothly=is_smooth)
 
 
-def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Score:
+def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Bic:
     """The better of one normal population and a few. A ValueError if the model cannot be fitted.
 
     One normal alone would overlook an effect that matters only through its groups. Mixtures are
@@ -127,14 +128,13 @@ def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Score:
     found = maximise_one_normal(make_problem(model, paths), rough=True)[0]
     if not np.isfinite(found.log_likelihood):
         raise ValueError("Its likelihood is 0 for some subject.")
-    firsts, states = (0.0, 0) if model.models_start else _first_values(model, paths)
+    firsts, states = (0.0, 0) if model.start.is_modelled else _first_values(model, paths)
     # A mean is charged as if it were shared, so that letting it differ never comes cheaper.
     d, points = len(model.names), stacked(paths).paths.lengths.sum()
-    shared = len(set(model.open) - {*model.family.open, COEFFICIENTS}) + len(model.family.free())
-    shared += len(model.observation.terms)
+    shared = Layout.of(r for r in model.parameters if r.is_open and r.name.section != SPLINES).size
     means, spreads = d + shared + states, d * (d + 1) // 2 + states
-    if courses := model.equation.courses:  # What the weights' mean and covariance do not hold.
-        shapes = len(model.equation.effects)
+    if courses := model.process.courses:  # What the weights' mean and covariance do not hold.
+        shapes = len(model.process.effects)
         free = courses.coefficients[..., 0].size - shapes
         means, spreads = means + free, spreads + free * shapes
     order, scores = order_for(found.likelihood), []
@@ -148,7 +148,7 @@ def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Score:
     return min(scores, key=lambda score: score.bic)._replace(wanders=not model.is_still)
 
 
-def outcome(candidate: Candidate, paths: Paths, **changes: Any) -> Outcome:
+def outcome(candidate: Candidate, paths: Paths, **changes: Any) -> Attempt:
     """`score_of`, for a comparison that goes on with the other models if this one fails."""
     try:
         return score_of(candidate, paths, **changes)

@@ -9,12 +9,12 @@ from typing import Any
 
 from ..base.limits import NO_LIMITS, Limits, spelled_limits
 from ..base.notes import Phrase, option, typed_flag
-from ..sde import sdes
-from ..sde.adjustment import spelled_adjustment
-from ..sde.families import FAMILIES
-from ..sde.origins import FIRST
-from ..sde.sde import SDE, as_sde
-from ..sde.terms import SLOPE, VALUE
+from ..model import sdes
+from ..model.adjustment import spelled_adjustment
+from ..model.families.family import FAMILIES
+from ..model.origins import FIRST
+from ..model.sde import SDE, as_sde
+from ..model.terms import SLOPE, VALUE
 
 NORMAL = "normal"
 Adjustment = tuple[tuple[str, tuple[str, ...]], ...]  # The items of `adjust`.
@@ -22,7 +22,7 @@ Adjustment = tuple[tuple[str, tuple[str, ...]], ...]  # The items of `adjust`.
 
 @cache
 def ready_made(name: str) -> SDE:
-    return as_sde(getattr(sdes, name)().core.observed(per_subject=False))
+    return as_sde(getattr(sdes, name)().core.with_per_subject(False))
 
 
 class Drift(IntEnum):
@@ -37,14 +37,14 @@ class Drift(IntEnum):
 
 
 def drift_of(name: str) -> Drift:
-    equation = ready_made(name).core.equation
-    if equation.curve:
+    process = ready_made(name).core.process
+    if process.is_curve:
         return Drift.LEARNED
-    if equation.linear is None:
-        return Drift.LINEAR_IN_EFFECTS if equation.has_sums else Drift.NONLINEAR
-    if equation.linear.rate is None:
+    if not process.is_linear:
+        return Drift.LINEAR_IN_EFFECTS if process.has_sums else Drift.NONLINEAR
+    if not process.may_revert:
         return Drift.CONSTANT
-    return Drift.SIGNED_RATE if equation.has_sums else Drift.POSITIVE_RATE
+    return Drift.SIGNED_RATE if process.has_sums else Drift.POSITIVE_RATE
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Candidate:
 
     @property
     def rate_effect(self) -> str | None:
-        return self.sde.core.equation.rate_effect
+        return self.sde.core.process.rate_effect
 
     @property
     def sde(self) -> SDE:
@@ -167,16 +167,16 @@ class Candidate:
 
     def under(self, name: str) -> "Candidate":
         """The nearest model with another SDE."""
-        equation = ready_made(name).core.equation
-        method = equation.method_for_any_steps
-        settles = self.start != "stationary" or equation.reverts
+        process = ready_made(name).core.process
+        method = process.method_for_any_steps
+        settles = self.start != "stationary" or process.reverts
         return replace(
             self,
             name=name,
             method=self.method if self.method == "euler" else method,
             start=self.start if settles else "random",
-            course=self.course or (self.rate and len(equation.effects) == 1),
-            rate=self.rate and len(equation.effects) > 1,
+            course=self.course or (self.rate and len(process.effects) == 1),
+            rate=self.rate and len(process.effects) > 1,
         )
 
 
@@ -236,8 +236,8 @@ class Space:
             return False
         if model.is_curve:
             return self._allows_curve(model)
-        equation = model.sde.core.equation
-        summed = equation.has_sums and not model.noise and model.start != "stationary"
+        process = model.sde.core.process
+        summed = process.has_sums and not model.noise and model.start != "stationary"
         summed = summed and not (
             model.has_common_clock or {VALUE, SLOPE} & dict(self.adjust).keys()
         )
@@ -246,7 +246,7 @@ class Space:
             and (model.name in self.names and model.noise in self.noises)
             and model.start in self.starts
             and model.origin in (self.origins if model.start == "random" else [None])
-            and (model.start != "stationary" or equation.reverts)
+            and (model.start != "stationary" or process.reverts)
             and (model.method != "euler" or (summed and self.sums))
             and model not in self.barred
             and model.nonlinear <= self.most_nonlinear

@@ -9,17 +9,17 @@ import pandas as pd
 from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind, refusal, spell, warn
 from ..base.progress import bars, stage
-from ..estimation.euler_diffusion import NO_STEPS
+from ..checks.checked_statistics import quiet_statistics
+from ..estimate.curves.rare_groups import with_rare_group
+from ..estimate.euler_diffusion import NO_STEPS
+from ..estimate.path_source import InMemory
+from ..estimate.statistics import Statistics, model_and_paths, statistics_from
 from ..mixture.linalg import Array
+from ..model.adjustment import covariates_in, with_rare_subjects
+from ..model.terms import Adjust
 from ..paths.coordinates import require_every_coordinate
 from ..paths.paths import Paths, require_paths
 from ..paths.subsets import sample_positions, shortened, take
-from ..sde.adjustment import covariates_in, with_rare_subjects
-from ..sde.terms import Adjust
-from ..summaries.path_source import InMemory
-from ..summaries.pipeline import quiet_statistics
-from ..summaries.rare_groups import with_rare_group
-from ..summaries.statistics import Statistics, model_and_paths, statistics_from
 from .candidates import Candidate, Space
 from .explanation import explain, model_in_words
 from .kind_of_values import assumptions_in_words
@@ -164,7 +164,7 @@ def chosen(paths: Paths, options: Options, checks: bool | None = None) -> Choice
     notes = [_with_remedy(note, best, space.has_events) for note in stats.warnings]
     warn(*(note for note in notes if note not in paths.warnings))
     explained = replace(model_and_paths(stats)[0], explanation=explanation)
-    explained = explained.observed(origin_given=options.origin is not None)
+    explained = replace(explained, origin_given=options.origin is not None)
     stats = statistics_from(explained, paths, stats.core, notes, (stats.u, stats.v))
     rivals = [
         Rival(model, max(found.bic - search.bic(best), 0.0), found.labels)

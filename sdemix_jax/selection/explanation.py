@@ -8,11 +8,12 @@ import pandas as pd
 from ..base.limits import NO_LIMITS
 from ..base.notes import Phrase, spell
 from ..base.wording import counted, joined
+from ..estimate.statistics import Statistics, model_and_paths
+from ..model.families.family import FAMILIES
+from ..model.model import Explanation, Model
+from ..model.parameters import START
+from ..model.processes.curve import SHAPES
 from ..paths.paths import Paths, censored_sides, first_times_of
-from ..sde.equation import SHAPES
-from ..sde.families import FAMILIES
-from ..sde.model import Explanation, Model
-from ..summaries.statistics import Statistics, model_and_paths
 from .candidates import NORMAL, Candidate, Space
 from .stepwise_search import StepwiseSearch
 
@@ -28,9 +29,9 @@ def _part(name: str) -> str:
 
 def parts_in_words(model: Model, names: Sequence[str]) -> list[str]:
     """Names in θ. The coordinates of one effect count as one."""
-    equation = model.equation
-    plain = dict.fromkeys(equation.starts, "start") if model.random_start else {}
-    plain |= {f"{word}_{c}": word for word in equation.each for c in equation.coordinates}
+    process = model.process
+    plain = {row.name.word: "start" for row in model.parameters.section(START)}
+    plain |= {name: word for word, names in process.words.items() for name in names}
     return list(dict.fromkeys(_part(plain.get(name, name)) for name in names))
 
 
@@ -41,7 +42,7 @@ def quantity_in_words(model: Model, paths: Paths) -> str:
 
 def _seen(model: Model, paths: Paths) -> str:
     """'with measurement noise of 2%'"""
-    family, noise = model.family, model.estimates.noise
+    family, noise = model.family, model.noise
     if family.is_discrete:
         scale = f"on the {family.link} scale of the {quantity_in_words(model, paths)}"
         return f"{scale}, and is seen as {family.gist}"
@@ -69,28 +70,28 @@ def _censoring(paths: Paths) -> str:
 
 def in_a_sentence(model: Model, paths: Paths, with_clock: bool = True) -> str:
     """What the paths follow, how they are seen, and what differs between them."""
-    equation, seen = model.equation, _seen(model, paths)
+    process, seen = model.process, _seen(model, paths)
     parts = parts_in_words(model, model.names)
-    if equation.curve:
-        shapes = counted(len(equation.effects), "shape")
+    if process.is_curve:
+        shapes = counted(len(process.effects), "shape")
         parts = [
             f"their courses ({shapes} learned from the data)",
             *parts_in_words(model, model.extras),
         ]
-    named = f" ({equation.name})" if equation.name else ""
-    settled = ", from a start in equilibrium" if model.observation.stationary else ""
-    about = ", and wanders about it" if equation.curve and not model.is_still else ""
-    about = ", with no wandering" if model.is_still and not equation.curve else about
-    ended = " The hazard of the event depends on the current true value." if model.hazard else ""
+    named = f" ({process.name})" if process.name else ""
+    settled = ", from a start in equilibrium" if model.stationary else ""
+    about = ", and wanders about it" if process.is_curve and not model.is_still else ""
+    about = ", with no wandering" if model.is_still and not process.is_curve else about
+    ended = " The hazard of the event depends on the current true value." if model.event else ""
     clock = _clock(model, paths) * with_clock
     return (
-        f"Each path follows {equation.gist}{named}{settled}{about}, {seen}. "
+        f"Each path follows {process.gist}{named}{settled}{about}, {seen}. "
         f"Subjects differ in {joined(parts)}.{clock}{_censoring(paths)}{ended}"
     )
 
 
 def _clock(model: Model, paths: Paths) -> str:
-    origin, firsts = model.observation.origin, first_times_of(paths)
+    origin, firsts = model.origin, first_times_of(paths)
     if origin is not None and (firsts > origin).any():
         return (
             f" All run on one clock from {paths.core.when(origin)}, whenever they were first seen."
@@ -215,20 +216,10 @@ def _models(search: StepwiseSearch, space: Space, order: list[Candidate]) -> pd.
     return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="model"))
 
 
-def _ranking(search: StepwiseSearch, order: list[Candidate], models: pd.DataFrame) -> pd.DataFrame:
-    kept = ~models["sde"].duplicated().to_numpy()
-    leaders = [model for model, leads in zip(order, kept, strict=True) if leads]
-    table = models[kept].set_index("sde")[["parameters", "log_likelihood", "bic", "delta_bic"]]
-    table.insert(0, "diffusion", ["per subject" if m.sigma else "shared" for m in leaders])
-    winners = np.argmax([search.scores[model].log_densities for model in leaders], 0)
-    return table.assign(subjects_best=np.bincount(winners, minlength=len(leaders)))
-
-
 def explain(
     search: StepwiseSearch, best: Candidate, space: Space, ignored: tuple[str, ...], n: int
 ) -> Explanation:
     """`n` counts all subjects, of whom the search may have seen only some."""
     order = sorted(search.scores, key=lambda m: (m != best, not space.allows(m), search.bic(m)))
-    models = _models(search, space, order)
     reason = _reason(search, best, space, ignored, n)
-    return Explanation(reason, best.spelled(), models, _ranking(search, order, models))
+    return Explanation(reason, best.spelled(), _models(search, space, order))

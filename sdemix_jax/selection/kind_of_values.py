@@ -10,6 +10,12 @@ from ..base.limits import NO_LIMITS, Limits, checked_limits, spelled_limits
 from ..base.notes import Phrase, option, spell
 from ..base.workers import on_helpers
 from ..mixture.linalg import Array
+from ..model.catalogue import NAMES
+from ..model.families.continuous import Normal, Student
+from ..model.families.discrete import Binary, NegativeBinomial, Ordinal, Poisson
+from ..model.families.family import FAMILIES
+from ..model.families.named import family_named
+from ..model.measurement import require_variety
 from ..paths.coordinates import are_tracks
 from ..paths.paths import (
     Paths,
@@ -21,11 +27,7 @@ from ..paths.paths import (
     with_limits,
 )
 from ..paths.subsets import sampled
-from ..sde.catalogue import NAMES
-from ..sde.discrete_families import Binary, NegativeBinomial, Ordinal, Poisson
-from ..sde.families import FAMILIES, Normal, Student
-from ..sde.measurement import family_named, require_variety
-from .bic import Score, outcome
+from .bic import Bic, outcome
 from .candidates import NORMAL, Candidate, Drift, drift_of, ready_made
 from .pile_ups import Pile, limits_with, pile_ups
 
@@ -90,7 +92,7 @@ def tails_beat_spreads(paths: Paths) -> bool:
 
 def _bic(model: Candidate, paths: Paths, **changes: Any) -> float:
     found = outcome(model, paths, **changes)
-    return found.bic if isinstance(found, Score) else np.inf
+    return found.bic if isinstance(found, Bic) else np.inf
 
 
 def _discrete(paths: Paths, known: Limits | None, piled: Limits | None) -> ValueKind | None:

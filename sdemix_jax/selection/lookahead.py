@@ -11,10 +11,10 @@ from functools import partial
 
 from ..base.helpers import Job, helpers
 from ..paths.paths import Paths
-from .bic import Outcome, Score, outcome
+from .bic import Attempt, Bic, outcome
 from .candidates import Candidate
 
-OutcomeOf = Callable[[Candidate], Outcome]
+OutcomeOf = Callable[[Candidate], Attempt]
 _BEHIND = 20.0  # In BIC, for a model that is taken to lose.
 _DEPTH = 4  # Models for each helper. One that is no longer among so many next ones is abandoned.
 
@@ -28,7 +28,7 @@ class Lookahead:
         self.paths, self.jobs = paths, dict[Candidate, Job]()
         self.rehearse: Callable[[OutcomeOf], object] | None = None  # The search that is under way.
 
-    def outcome_of(self, model: Candidate) -> Outcome:
+    def outcome_of(self, model: Candidate) -> Attempt:
         team = helpers()
         while team and (model not in self.jobs or self.jobs[model].is_pending):
             upcoming = self._upcoming(model, _DEPTH * len(team))
@@ -47,17 +47,17 @@ class Lookahead:
     def _upcoming(self, first: Candidate, count: int) -> list[Candidate]:
         """Up to so many that the search will probably ask for, and that are not yet scored."""
         known = {model: job.result() for model, job in self.jobs.items() if job.returned}
-        lead = min((each.bic for each in known.values() if isinstance(each, Score)), default=0.0)
+        lead = min((each.bic for each in known.values() if isinstance(each, Bic)), default=0.0)
         found = [first]
 
-        def guess(model: Candidate) -> Outcome:
+        def guess(model: Candidate) -> Attempt:
             if model in known:
                 return known[model]
             if model not in found:
                 found.append(model)
             if len(found) == count:
                 raise _FarEnough
-            return Score(None, 0, lead + _BEHIND, None, 1)
+            return Bic(None, 0, lead + _BEHIND, None, 1)
 
         if self.rehearse:
             with suppress(_FarEnough):

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note, refusal, spell, warn
-from ..estimation.euler_diffusion import FEWEST_STEPS, estimate_diffusion
-from ..filtering.euler import euler_sums
+from ..estimate.euler_diffusion import FEWEST_STEPS, estimate_diffusion
+from ..marginal.euler import euler_sums
 from ..mixture.gaussian_factors import UNIDENTIFIED
 from ..mixture.likelihood import log_density
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, one_normal
+from ..model import sdes
+from ..model.model import Model
+from ..model.sde import SDE, require_sde
 from ..paths.paths import Paths, require_paths
 from ..paths.subsets import take
-from ..sde import sdes
-from ..sde.model import Model
-from ..sde.sde import SDE, require_sde
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,7 +67,7 @@ def rank_sdes(paths: Paths, candidates: Mapping[str, SDE] | None = None) -> Rank
     if candidates is None:
         options = {
             name: [getattr(sdes, name)(per_subject=own) for own in (False, True)]
-            for name in sdes.names_where(lambda equation: equation.has_sums)
+            for name in sdes.names_where(lambda process: process.has_sums)
         }
     elif isinstance(candidates, Mapping) and candidates:
         options = {name: [require_sde(sde)] for name, sde in candidates.items()}
@@ -104,7 +104,7 @@ def _own_bic(model: Model, paths: Paths) -> Array:
     varied = np.flatnonzero([np.ptp(x) > 0 for x in paths.values])
     bic = np.full(len(paths), np.nan)
     try:
-        bic[varied] = _score(model.observed(per_subject=True), take(paths, varied))[1]
+        bic[varied] = _score(model.with_per_subject(True), take(paths, varied))[1]
     except ValueError as error:
         warn(
             Note(
@@ -116,11 +116,11 @@ def _own_bic(model: Model, paths: Paths) -> Array:
 
 
 def _score(model: Model, paths: Paths) -> tuple[dict[str, Any], Array]:
-    if model.observation.random or model.models_start or not model.equation.has_sums:
+    if not model.is_plain or model.start.is_modelled or not model.process.has_sums:
         raise ValueError("It has no plain Euler sums, which this ranking compares.")
-    reduce = partial(euler_sums, model.equation, paths)
+    reduce = partial(euler_sums, model.process, paths)
     model = estimate_diffusion(model.for_subjects(paths.subjects), reduce)[0]
-    sigma, gamma = model.estimates.diffusion(len(paths))
+    sigma, gamma = model.diffusion(len(paths))
     sums = reduce(gamma, True)
     evidence = sums.residual()[1].scaled(sigma)
     if not is_identified(evidence):
@@ -128,10 +128,10 @@ def _score(model: Model, paths: Paths) -> tuple[dict[str, Any], Array]:
     best = sums.log_constants(sigma)
     log_likelihood = (best + log_density(evidence, *one_normal(evidence))).sum()
 
-    d, k = len(model.equation.effects), len(model.estimates.estimated)
+    d, k = len(model.process.effects), sum(row.is_estimated for row in model.parameters)
     log_steps = np.log(np.maximum(sums.steps, 1))
     enough = sums.steps - evidence.rank() >= FEWEST_STEPS
-    own = enough & model.observation.per_subject
+    own = enough & model.per_subject
     population, shared = d + d * (d + 1) // 2, k * (not own.all())
     # Each parameter is charged the log of the number of observations that inform it.
     subjects = max((sums.steps > 0).sum(), 2)

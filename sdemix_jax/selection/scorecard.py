@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..model.families.family import FAMILIES
 from ..paths.paths import Paths
-from ..sde.families import FAMILIES
-from .bic import Score
+from .bic import Bic
 from .candidates import Candidate, Space
 from .lookahead import Lookahead, OutcomeOf
 
@@ -36,7 +36,7 @@ class Scorecard:
         self.paths, self.bar, self.for_curves = paths, bar, FOR_CURVES
         self.lookahead = Lookahead(paths)
         self.outcome_of: OutcomeOf = self.lookahead.outcome_of
-        self.scores: dict[Candidate, Score] = {}
+        self.scores: dict[Candidate, Bic] = {}
         self.failures: dict[Candidate, str] = {}
         self._steps: dict[frozenset[tuple[str, Any]], tuple[float, float]] = {}
 
@@ -49,7 +49,7 @@ class Scorecard:
 
     def bic(self, model: Candidate) -> float:
         if model not in self.scores and model not in self.failures:
-            if isinstance(outcome := self.outcome_of(model), Score):
+            if isinstance(outcome := self.outcome_of(model), Bic):
                 self.scores[model] = outcome
             else:
                 self.failures[model] = outcome

@@ -11,7 +11,18 @@ from ..base import arguments
 from ..base.notes import option, refusal
 from ..base.wording import listing
 from ..checks.residual_tests import LONG_PATH
-from ..filtering.euler import check_values
+from ..marginal.euler import check_values
+from ..model.adjustment import (
+    coded_covariate,
+    covariates_in,
+    no_hazard,
+    require_events_throughout,
+    targets_of,
+)
+from ..model.catalogue import NAMES
+from ..model.joint_model import require_events, require_linear_for_events
+from ..model.origins import FIRST, checked_origin, require_no_earlier
+from ..model.terms import HAZARD, SLOPE, VALUE, Adjust
 from ..paths.coordinates import are_tracks, stacked
 from ..paths.paths import (
     Paths,
@@ -24,17 +35,6 @@ from ..paths.paths import (
     with_limits,
 )
 from ..paths.subsets import sampled
-from ..sde.adjustment import (
-    coded_covariate,
-    covariates_in,
-    no_hazard,
-    require_events_throughout,
-    targets_of,
-)
-from ..sde.catalogue import NAMES
-from ..sde.joint_model import require_events, require_linear_for_events
-from ..sde.origins import FIRST, checked_origin, require_no_earlier
-from ..sde.terms import HAZARD, SLOPE, VALUE, Adjust
 from .bic import model_of
 from .candidates import NORMAL, Drift, Space, drift_of, ready_made
 from .kind_of_values import ValueKind, has_many_ties, kind_of_values, tails_beat_spreads
@@ -130,7 +130,7 @@ def _with_kind(
     names = tuple(
         name
         for name in space.names
-        if ready_made(name).core.equation.linear
+        if ready_made(name).core.process.is_linear
         and (is_named or not (kind.is_discrete and ready_made(name).positive))
     )
     space = replace(space, names=names or space.names, sums=False)
@@ -148,7 +148,7 @@ def _with_events(space: Space, paths: Paths, joint: bool, covariates: list[str])
     require_events(paths)
     for name in covariates:
         require_events_throughout(name, paths)
-    names = tuple(name for name in space.names if ready_made(name).core.equation.linear)
+    names = tuple(name for name in space.names if ready_made(name).core.process.is_linear)
     require_linear_for_events(ready_made((names or space.names)[0]).core)
     return replace(space, names=names, sums=False, has_events=True)
 
@@ -218,7 +218,7 @@ def outset_of(paths: Paths, options: Options) -> Outset:
     few = sampled(paths, *_GLANCE)[0]
     is_clean = _looks_clean(few)
     names = NAMES if sdes is None else _words("sdes", sdes, NAMES)
-    may_assume = not is_clean and any(ready_made(name).core.equation.linear for name in names)
+    may_assume = not is_clean and any(ready_made(name).core.process.is_linear for name in names)
     kind = kind_of_values(paths, family, limits, may_assume, noise is None)
     paths = with_limits(paths, kind.limits)
     is_long = bool(np.median(paths.lengths) >= _OWN_NOISE)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..model.families.family import FAMILIES
 from ..paths.paths import Paths
-from ..sde.families import FAMILIES
-from .bic import Score
+from .bic import Bic
 from .candidates import Candidate, Drift, Space, drift_of, ready_made
 from .cycles import likely_period
 from .scorecard import FOR_CURVES, SLACK, Scorecard
@@ -84,12 +84,12 @@ class StepwiseSearch(Scorecard):
 
     def _last_tries(self, space: Space, best: Candidate) -> Iterator[Candidate]:
         """The SDEs with no exact transition, which are dear, where the winner suggests them."""
-        equation = best.sde.core.equation
-        if best.method != "exact" or not equation.reverts:
+        process = best.sde.core.process
+        if best.method != "exact" or not process.reverts:
             return
         # A curve follows any growth that they can, in a fraction of the time.
         has_curves = any(map(space.allows, space.curves("exact")))
-        grown = equation.logarithmic and not (self.paths.coordinates or has_curves)
+        grown = process.logarithmic and not (self.paths.coordinates or has_curves)
         grown = grown and np.median([x[-1] / x[0] for x in self.paths.values]) > _GROWN
         for model in map(best.under, _equations(space)):
             if drift_of(model.name) is Drift.LINEAR_IN_EFFECTS:
@@ -181,10 +181,10 @@ class StepwiseSearch(Scorecard):
 
     def _euler_loss(self, model: Candidate) -> float:
         """What the Euler sums cost an SDE in BIC. A curve, which is exact, must not win by that."""
-        if model.method != "euler" or model.sde.core.equation.linear is None:
+        if model.method != "euler" or not model.sde.core.process.is_linear:
             return 0.0
         exact = self.outcome_of(replace(model, method="exact"))
-        return max(self.bic(model) - exact.bic, 0.0) if isinstance(exact, Score) else 0.0
+        return max(self.bic(model) - exact.bic, 0.0) if isinstance(exact, Bic) else 0.0
 
     def _best_sde(self, space: Space, method: str) -> Candidate | None:
         """The best that steps from each SDE's opening lead to."""

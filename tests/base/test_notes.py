@@ -9,7 +9,7 @@ from sdemix_jax import cli
 from sdemix_jax.base.limits import spelled_limits
 from sdemix_jax.base.notes import option
 from sdemix_jax.cli import flags
-from sdemix_jax.sde.random_effects import spelled_random
+from sdemix_jax.model.random_effects import spelled_random
 
 
 def test_a_warning_is_a_str_that_knows_its_kind_subjects_and_flags():

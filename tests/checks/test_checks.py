@@ -72,7 +72,7 @@ def test_the_true_sde_ranks_first(name, arguments, mean):
         )
     )
     assert (
-        ranking.table.index[0] == name == ranking.best.core.equation.name
+        ranking.table.index[0] == name == ranking.best.core.process.name
         and len(ranking.per_subject) == 20
     )
 

@@ -12,7 +12,7 @@ import sdemix_jax as sm
 from sdemix_jax.base.notes import option
 from sdemix_jax.checks.verdicts import CHECKS
 from sdemix_jax.cli import flags
-from sdemix_jax.sde.specification import specified_model
+from sdemix_jax.model.specification import specified_model
 from tests.test_package import modules
 
 EXAMPLES = {"limits": (1.0, None), "family": "student", "origin": "first", "random": ["sigma"]}

@@ -5,10 +5,11 @@ import pytest
 from scipy import integrate, special, stats
 
 import sdemix_jax as sm
-from sdemix_jax.filtering.tridiagonal import Chain
-from sdemix_jax.sde import families
-from sdemix_jax.sde.catalogue import FAMILY_NAMES
-from sdemix_jax.sde.tilted_moments import Cavity, Interval
+from sdemix_jax.model.catalogue import FAMILY_NAMES
+from sdemix_jax.model.families.continuous import Normal, Student
+from sdemix_jax.model.families.discrete import Binary, NegativeBinomial, Ordinal, Poisson
+from sdemix_jax.model.families.family import FAMILIES
+from sdemix_jax.model.families.tilted_moments import Cavity, Interval
 
 NOISE, CUTS = 0.6, np.array([-np.inf, 0, 1.2, 3, np.inf])
 
@@ -19,15 +20,15 @@ def rated(eta):
 
 
 LAWS = {
-    "normal": (families.Normal(), lambda eta: stats.norm(eta, NOISE)),
-    "student": (families.Student(3.0), lambda eta: stats.t(3, eta, NOISE)),
-    "poisson": (families.Poisson(), lambda eta: stats.poisson(np.exp(eta))),
+    "normal": (Normal(), lambda eta: stats.norm(eta, NOISE)),
+    "student": (Student(3.0), lambda eta: stats.t(3, eta, NOISE)),
+    "poisson": (Poisson(), lambda eta: stats.poisson(np.exp(eta))),
     "negative_binomial": (
-        families.NegativeBinomial(2.5),
+        NegativeBinomial(2.5),
         lambda eta: stats.nbinom(2.5, 2.5 / (2.5 + np.exp(eta))),
     ),
-    "binary": (families.Binary((0.0, 1.0)), lambda eta: stats.bernoulli(special.expit(eta))),
-    "ordinal": (families.Ordinal((0.0, 1.0, 2.0, 3.0), (0.0, 1.2, 3.0)), rated),
+    "binary": (Binary((0.0, 1.0)), lambda eta: stats.bernoulli(special.expit(eta))),
+    "ordinal": (Ordinal((0.0, 1.0, 2.0, 3.0), (0.0, 1.2, 3.0)), rated),
 }
 
 
@@ -39,7 +40,8 @@ def chance(name, value, side, eta):
 
 
 def test_the_command_knows_every_family():
-    assert tuple(families.FAMILIES) == FAMILY_NAMES == tuple(LAWS)
+    ours = [name for name, each in FAMILIES.items() if each.__module__.startswith("sdemix_jax")]
+    assert sorted(ours) == sorted(FAMILY_NAMES) == sorted(LAWS)
 
 
 @pytest.mark.parametrize("side", [0, -1, 1])
@@ -65,17 +67,6 @@ def test_draws_follow_the_law_and_have_its_mean(name):
     np.testing.assert_allclose((drawn[:, None] <= at).mean(0), law.cdf(at), atol=0.012)
     assert family.mean(eta[:1]) == pytest.approx(law.mean())
     assert family.eta_at(np.array(law.mean())) == pytest.approx(0.7, abs=1e-4)
-
-
-def test_the_tridiagonal_solve_is_the_dense_one():
-    rng, decay = np.random.default_rng(0), np.array([0, 0.9, 0.5, 1, 0, 0, 0.7])
-    added, noise, columns = *rng.uniform(0.1, 2, (2, 7)), rng.normal(size=(2, 7))
-    spread = np.linalg.inv(np.eye(7) - np.diag(decay[1:], -1))
-    dense = spread * added @ spread.T + np.diag(noise)
-    found = Chain(decay, added).solve(noise, columns)
-    np.testing.assert_allclose(found.columns, columns @ np.linalg.inv(dense))
-    np.testing.assert_allclose(found.diagonal, np.diag(np.linalg.inv(dense)))
-    assert np.log(found.variances).sum() == pytest.approx(np.linalg.slogdet(dense)[1])
 
 
 def brute_force(name, t, x, limits, sigma, rate, mean, covariance):
@@ -122,7 +113,7 @@ def test_many_small_counts_get_scipys_masses_from_a_table():
     counts, eta = 1.0 * rng.poisson(3, 500), rng.normal(1, 1, (2, 500))
     seen, mean = Interval(counts, counts), np.exp(eta)
     for family, known in (
-        (families.Poisson(), stats.poisson(mean)),
-        (families.NegativeBinomial(2.5), stats.nbinom(2.5, 2.5 / (2.5 + mean))),
+        (Poisson(), stats.poisson(mean)),
+        (NegativeBinomial(2.5), stats.nbinom(2.5, 2.5 / (2.5 + mean))),
     ):
         np.testing.assert_allclose(family.log_density(seen, eta, 1.0), known.logpmf(counts))

@@ -8,14 +8,14 @@ import pytest
 from scipy import integrate, special, stats
 
 import sdemix_jax as sm
-from sdemix_jax.estimation.optimiser import component_scores
-from sdemix_jax.estimation.quadrature import component, log_integral
-from sdemix_jax.filtering.model_likelihood import likelihood_of
-from sdemix_jax.sde.hazard import Hazard
-from sdemix_jax.sde.specification import specified_model
-from sdemix_jax.sde.terms import ADDS, MULTIPLIES, Term
+from sdemix_jax.estimate.optimiser import component_scores
+from sdemix_jax.marginal.integration import component, log_integral
+from sdemix_jax.marginal.model_likelihood import likelihood_of
+from sdemix_jax.model.outcomes.event import ASSOCIATION, BASELINE, Event
+from sdemix_jax.model.specification import specified_model
+from sdemix_jax.model.terms import ADDS, MULTIPLIES, Term
 
-HAZARD = Hazard((2.0, 4.0), (-2.0, -1.2), 1.4, centre=1.0, scale=2.0)
+HAZARD = Event(0, (2.0, 4.0), (-2.0, -1.2), 0.7, centre=1.0, scale=2.0)
 MEAN, COVARIANCE = np.array([1.0, 0.2]), np.array([[0.5, 0.03], [0.03, 0.04]])
 # A late entry, a long silence, an event at the last point, one at the first, and no time at risk.
 TIMES = [[1.0, 2, 3.5], [0.0], [0.0, 2.5], [3.0], [0.5]]
@@ -29,7 +29,7 @@ def joint(sigma=0, family="normal", hazard=HAZARD, coordinates=()):
     model = specified_model(
         sm.sdes.brownian(sigma), coordinates, "exact", noise, ["start", "drift"], family=family
     )
-    return model.observed(hazard=hazard, origin=0.0)
+    return replace(model.with_event(hazard), origin=0.0)
 
 
 def log_hazard(t, eta):
@@ -68,7 +68,7 @@ def test_given_the_effects_it_is_the_density_of_the_values_and_of_the_end(family
 
 def test_a_covariate_acts_on_the_hazard_from_its_visit_on_and_through_the_value():
     terms = Term("hazard", MULTIPLIES, "dose"), Term("value", ADDS, "dose")
-    model = joint().observed(terms=terms).estimated(coefficients=(0.9, -0.3))
+    model = joint().with_terms(terms).fixed({terms[0].name: 0.9, terms[1].name: -0.3})
     doses = [[0.0, 1, 2], [1.0], [0.0, 5], [1.0], [0.0]]
     paths = replace(PATHS, varying=pd.DataFrame({"dose": np.concatenate(doses)}))
 
@@ -121,20 +121,17 @@ def test_over_a_population_it_agrees_with_brute_force_and_a_wrong_association_do
 ):
     expected = by_brute_force(sigma, family)
     assert integrated(joint(sigma, family)) == pytest.approx(expected, abs=0.02)
-    wrong = joint(sigma, family, HAZARD._replace(strength=0.7))
+    wrong = joint(sigma, family, replace(HAZARD, association=0.35))
     assert np.abs(integrated(wrong) - expected).max() > 3 * 0.02
 
 
 def test_the_scores_of_the_hazard_are_the_slopes_of_the_likelihood():
     likelihood = likelihood_of(joint(0.4), PATHS)
-    moved, size = (
-        list(range(likelihood.layout.size)[likelihood.layout.hazard]),
-        likelihood.layout.size,
-    )
-    normal = component(likelihood, MEAN, COVARIANCE)
-    scores = component_scores(likelihood, normal, moved, np.ones(size), 1)[1][:, moved]
-    for score, step in zip(scores.T, 0.02 * np.eye(3), strict=True):
+    layout, normal = likelihood.layout, component(likelihood, MEAN, COVARIANCE)
+    moved = layout.places(ASSOCIATION, BASELINE)
+    scores = component_scores(likelihood, normal, moved, np.ones(layout.size), 1).by_mean[:, moved]
+    for score, step in zip(scores.T, 0.02 * np.eye(layout.size)[moved], strict=True):
         up, down = (
-            integrated(joint(0.4, hazard=HAZARD.at(HAZARD.free() + s))) for s in (step, -step)
+            integrated(joint(0.4).at(layout.values(likelihood.known[0] + s))) for s in (step, -step)
         )
         assert score == pytest.approx((up - down) / 0.04, abs=0.01)

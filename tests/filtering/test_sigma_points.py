@@ -119,7 +119,7 @@ def test_a_loaded_fit_refuses_its_effects_in_another_order(walks):
     sde = general(lambda t, x, p: p["a"] + p["b"] * t, {"a": 1, "b": 1})
     stats = sm.statistics(sde, walks, random=["a"], checks=False)
     loaded = read_statistics(write_statistics(stats))
-    assert fitted_model(loaded, sde).equation.code is sde.core.equation.code
+    assert fitted_model(loaded, sde).process.code is sde.core.process.code
     with pytest.raises(ValueError, match="'a', 'b' in that order"):
         fitted_model(loaded, general(lambda t, x, p: p["a"], {"b": 1, "a": 1}))
 

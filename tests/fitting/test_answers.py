@@ -44,8 +44,8 @@ def test_new_subjects_need_no_refit(fit):
     same = take(fit.stats.paths, [5, 9])
     pd.testing.assert_frame_equal(fit.memberships(same), fit.memberships().iloc[[5, 9]])
     pd.testing.assert_frame_equal(fit.effects(same), fit.effects().iloc[[5, 9]], atol=1e-5)
-    np.testing.assert_array_equal(
-        fit.predict(same, horizon=1), fit.predict(same.subjects, horizon=1)
+    np.testing.assert_allclose(
+        fit.predict(same, horizon=1), fit.predict(same.subjects, horizon=1), 1e-12
     )
     with pytest.warns(sm.SdemixWarning, match="were reduced with"):
         fit.memberships(sm.statistics(OU, same))
@@ -103,7 +103,7 @@ def test_forecast_bands_cover_the_future_and_would_not_without_the_noise(noise):
 
     assert 0.93 < coverage() < 0.97
     if noise:
-        fit.stats.sde.core = fit.stats.sde.core.estimated(noise=0.0)
+        fit.stats.sde.core = fit.stats.sde.core.with_noise(0.0)
         assert coverage() < 0.8
 
 

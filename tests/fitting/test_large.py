@@ -12,11 +12,12 @@ from benchmarks import event_designs
 from benchmarks.harness import separate_groups
 from benchmarks.short_designs import DESIGNS
 from sdemix_jax.base import progress
+from sdemix_jax.estimate import chunks, dask_paths
+from sdemix_jax.estimate.guard import FitInput, mismatch
 from sdemix_jax.fitting import ttmcmc
 from sdemix_jax.inference.ttmcmc import warm_start
+from sdemix_jax.marginal import factors
 from sdemix_jax.mixture import merging
-from sdemix_jax.summaries import chunks, dask_paths, factors
-from sdemix_jax.summaries.guard import FitInput, mismatch
 from tests.cases import mentions
 
 
@@ -153,7 +154,7 @@ def test_dask_gives_the_coefficients_and_the_hazard_of_memory(monkeypatch, recwa
         ours, theirs = (getattr(fit, table)() for fit in (spread, plain))
         assert (abs(ours["estimate"] - theirs["estimate"]) < 0.3 * theirs["std_error"]).all()
         assert ours["std_error"].isna().all() == spread.stats.paths.core.ends_only == (tail == 2)
-    centres = ([t.centre for t in fit.stats.sde.core.observation.terms] for fit in (spread, plain))
+    centres = ([t.centre for t in fit.stats.sde.core.terms] for fit in (spread, plain))
     np.testing.assert_allclose(*centres)
     recwarn.clear()
     risks = [fit.risk(horizon=2.0)["estimate"] for fit in (spread, plain)]
@@ -230,6 +231,7 @@ def test_merged_subjects_alone_get_finer_factors_and_keep_them(monkeypatch, tmp_
     design = DESIGNS["two volatilities"]
     stats = design.reduce(design.draw(0, 5000))
     monkeypatch.undo()
+    monkeypatch.setattr(warm_start, "MOST_DISTORTION", np.inf)  # Merging is never given up.
     fit = sm.fit_ttmcmc(stats, chains=2, draws=200, warmup=4000)
     few, draws = fit.core.checkpoint.merged, fit.core.draws
     assert fit.stats is stats and not mentions(fit.warnings, "approximate likelihood")

@@ -11,11 +11,11 @@ import pytest
 import sdemix_jax as sm
 from benchmarks.short_designs import DESIGNS, NOISY
 from sdemix_jax import cli
+from sdemix_jax.estimate.guard import FitInput, mismatch
+from sdemix_jax.estimate.statistics import build_statistics
 from sdemix_jax.fitting import guarded
 from sdemix_jax.mixture.gaussian_factors import Factors
-from sdemix_jax.summaries.bootstrap import resampled
-from sdemix_jax.summaries.guard import FitInput, mismatch
-from sdemix_jax.summaries.statistics import build_statistics
+from sdemix_jax.selection.bootstrap import resampled
 from tests.cases import mentions
 
 RANDOM = ["start", "sigma"]
@@ -107,7 +107,7 @@ def test_an_estimated_sde_simulates_its_own_model(fits):
 def crude():
     """One factor for each subject, where that is far too few."""
     stats = DESIGNS["two volatilities"].reduce(DESIGNS["two volatilities"].draw(0, 600))
-    core, reference = stats.core, stats.sde.core.estimates.reference
+    core, reference = stats.core, stats.sde.core.reference
     population = sm.Mixture([1], [reference.mean], [reference.covariance])
     rough = sm.log_likelihood(population, sm.Statistics(stats.u, stats.v), constant=False)
     constants = sm.log_likelihood(population, stats) - rough

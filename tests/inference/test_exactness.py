@@ -9,8 +9,7 @@ from scipy import special
 from scipy import stats as distributions
 
 import sdemix_jax as sm
-from sdemix_jax.inference import hyperprior
-from sdemix_jax.inference.prior import DEFAULT_VARIANCE
+from sdemix_jax.inference.prior import DEFAULT_VARIANCE, REGIMES
 from sdemix_jax.inference.ttmcmc import kernel, moves, paper_moves, split_merge
 from sdemix_jax.inference.ttmcmc.chain import Chain
 from sdemix_jax.inference.ttmcmc.state import State
@@ -46,8 +45,8 @@ def chosen(name, d, learned=False):
 def from_hyperprior(rng, d, m):
     """One stage after another, where the samplers integrate the scale out."""
     spread = 1 / (DEFAULT_VARIANCE * prior(d, True).dof)
-    odds = np.array([regime.odds[int(m > 1)] for regime in hyperprior.REGIMES])
-    regime = hyperprior.REGIMES[rng.choice(len(odds), p=odds / odds.sum())]
+    odds = np.array([regime.odds[int(m > 1)] for regime in REGIMES])
+    regime = REGIMES[rng.choice(len(odds), p=odds / odds.sum())]
     nu, g = d - 1 + regime.alikeness, d - 1 + regime.firmness
     scale = distributions.wishart.rvs(g, nu * regime.variance * spread / g * np.eye(d), 1, rng)
     means = rng.normal(0, np.sqrt(prior(d, True).mean_scale * spread), (m, d))

@@ -337,11 +337,20 @@ def test_bzip2_at_any_level(level):
     assert_sample(sm.read_paths(io.BytesIO(bz2.compress(LONG.to_csv().encode(), level))))
 
 
-def test_a_legacy_encoding_is_found_and_named():
-    names = ["Иванов Пётр", "Смирнова Анна", "Кузнецов Олег"]
-    text = LONG.assign(id=np.repeat(names, 3)).to_csv(index=False)
-    paths = sm.read_paths(io.BytesIO(text.encode("cp1251")))
-    assert set(paths.subjects) == set(names) and mentions(paths.warnings, "Windows-1251")
+def test_western_text_is_read_with_a_note_and_another_code_page_can_be_named():
+    def saved_as(names, encoding):
+        return io.BytesIO(LONG.assign(id=np.repeat(names, 3)).to_csv(index=False).encode(encoding))
+
+    paths = sm.read_paths(saved_as(names := ["Hélène", "João", "Søren"], "cp1252"))
+    assert list(paths.subjects) == names and mentions(paths.warnings, "Windows-1252")
+    names = ["Иванов Пётр", "Кузнецов Олег", "Смирнова Анна"]
+    assert mentions(sm.read_paths(saved_as(names, "cp1251")).warnings, "give", "encoding")
+    with pytest.raises(ValueError, match="line 1 holds a NUL.*give its `?encoding"):
+        sm.read_paths(saved_as(names, "utf-16-le"))
+    for wrong in ("utf-8", "no such"):
+        with pytest.raises(ValueError, match=f"cannot be decoded as {wrong}"):
+            sm.read_paths(saved_as(names, "cp1251"), encoding=wrong)
+    assert list(sm.read_paths(saved_as(names, "cp1251"), encoding="cp1251").subjects) == names
 
 
 def saved(book):

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 import sdemix_jax as sm
+from sdemix_jax.estimate.dask_paths import Partitioned
 from sdemix_jax.paths.covariate_columns import read_to_adjust
 from sdemix_jax.reading.columns import Request
 from sdemix_jax.reading.files import read_table
-from sdemix_jax.summaries.dask_paths import Partitioned
 
 
 def assert_read_alike(frame, partitions=3):

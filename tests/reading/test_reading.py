@@ -41,7 +41,7 @@ def read(text, **options):
     dates=st.sampled_from(
         ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d-%b-%Y", "%B %d, %Y", "%Y%m%d"]
     ),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]),
     ending=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     title=st.sampled_from(["", "Étude 7\n\n", "Exported, by hand\n", "# a; b\n"]),
     shuffle=st.integers(0, 100),
@@ -187,9 +187,9 @@ def test_faults_are_located(text, message):
         read(text)
 
 
-def test_a_stray_byte_in_utf_8_is_located():
-    with pytest.raises(ValueError, match="line 3"):
-        sm.read_paths(io.BytesIO("id,t,x\nZoë,0,1\nZoë".encode() + b"\xff,1,2\n"))
+def test_a_stray_byte_in_utf_8_is_no_reason_to_merge_two_names():
+    paths = sm.read_paths(io.BytesIO("id,t,x\nZoë,0,1\nZoë".encode() + b"\xff,0,2\n"))
+    assert len(paths) == 2 and any("is not UTF-8" in note for note in paths.warnings)
 
 
 def test_time_zones_and_date_objects_are_elapsed_time():

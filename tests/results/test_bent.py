@@ -10,9 +10,9 @@ import sdemix_jax as sm
 from benchmarks.bent_designs import DESIGNS
 from sdemix_jax import cli
 from sdemix_jax.fitting.runners_up import moved
+from sdemix_jax.model.processes.splines import Courses
+from sdemix_jax.model.time_names import TimeNames
 from sdemix_jax.results.group_descriptions import course_in_words
-from sdemix_jax.sde.splines import Courses
-from sdemix_jax.sde.time_names import TimeNames
 from tests.cases import mentions
 
 REBOUND = DESIGNS["A rebound, in few subjects"]._replace(subjects=200)
@@ -85,7 +85,9 @@ def test_crossing_times_are_those_of_finely_drawn_paths(drawn, settings):
     new = sm.Paths.from_arrays([2.0, 3, 4], [[16, 15, 14]])
     found = fit.time_to(19, new, horizon=8, level=0.8).iloc[0]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sdemix_jax.sde.drawing.measure", lambda rng, model, states, _: states)
+        patch.setattr(
+            "sdemix_jax.model.simulation.drawing.measure", lambda rng, model, states, _: states
+        )
         above = fit.predict(new, np.linspace(4, 12, 801), paths=True, draws=4000) >= 19
     times = np.where(above.any(), 4 + above.to_numpy().argmax(0) / 100, np.inf)
     assert found["probability"] == pytest.approx(above.any().mean(), abs=0.035)

@@ -36,7 +36,7 @@ def test_events_take_the_bias_out_of_the_slope():
     paths, design = cohort("Late entry", n=1500), DESIGNS["Late entry"]
     found = design.statistics(paths)
     apart = sm.statistics(sm.sdes.brownian(0), paths, **LINES, origin=0, joint=False)
-    slope, biased = (each.sde.core.estimates.reference.mean[1] for each in (found, apart))
+    slope, biased = (each.sde.core.reference.mean[1] for each in (found, apart))
     assert abs(slope + 1) < 0.06 < biased - slope  # Its standard error is 0.02.
     assert found.sde.parameters["association"] == pytest.approx(-0.4, abs=0.04)
     assert "association" not in apart.sde.parameters and not has_kind(apart.warnings, "dropout")
@@ -64,11 +64,11 @@ def by_brute_force(fit, seen, end, happened, size=200_000):
     rng, t, model = np.random.default_rng(1), np.linspace(0, 6, 61), fit.stats.sde.core
     _, (mean,), (covariance,) = fit.core.centre()
     start, drift = rng.multivariate_normal(mean, covariance, size).T
-    moves = model.parameters()["sigma"] * 0.1**0.5 * rng.standard_normal((61, size))
+    moves = model.sigma * 0.1**0.5 * rng.standard_normal((61, size))
     eta = start + drift * t[:, None] + moves.cumsum(0) - moves[0]
-    rates = np.exp(model.hazard.log_rate(t[:, None], eta))
+    rates = np.exp(model.event.log_rate(t[:, None], eta))
     totals = 0.1 * (rates.cumsum(0) - (rates + rates[0]) / 2)
-    logs = sum(stats.norm.logpdf(x, eta[10 * j], model.estimates.noise) for j, x in enumerate(seen))
+    logs = sum(stats.norm.logpdf(x, eta[10 * j], model.noise) for j, x in enumerate(seen))
     return eta, totals, logs - totals[10 * end] + happened * np.log(rates[10 * end])
 
 
@@ -134,7 +134,7 @@ def test_rare_events_are_not_lost_to_the_sample_of_large_data():
     paths = cohort("No association", n=4500)
     outside = np.setdiff1d(np.arange(4500), sample_positions(paths.lengths, 4000, 10**7)[0])
     paths = replace(paths, events=paths.events.assign(event=np.isin(np.arange(4500), outside[:8])))
-    hazard = sm.statistics(sm.sdes.brownian(0), paths, **LINES).sde.core.hazard
+    hazard = sm.statistics(sm.sdes.brownian(0), paths, **LINES).sde.core.event
     assert np.exp(hazard.log_rates) * paths.events["end"].sum() == pytest.approx([8], rel=0.3)
 
 

@@ -10,8 +10,8 @@ from scipy import special
 
 import sdemix_jax as sm
 from sdemix_jax import cli
+from sdemix_jax.model.simulation.drawing import Drawn
 from sdemix_jax.results.prediction import band_of
-from sdemix_jax.sde.drawing import Drawn
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdemix_jax.SdemixWarning")
 STILL, TIMES, BOTH = sm.sdes.brownian(sigma=0), np.arange(8.0), ["start", "drift"]
@@ -136,7 +136,7 @@ def test_a_steady_decay_is_not_said_to_rest():
 
 
 def test_a_few_absurd_draws_do_not_make_a_mean_count(fitted):
-    states = np.random.default_rng(0).normal(-20, 10, (1, 2000))
+    states = np.random.default_rng(0).normal(-20, 10, (1, 2000, 1))
     drawn = Drawn(np.floor(np.exp(states)), states)
     found = band_of(fitted["poisson"].stats.sde.core, drawn, [0.5, 0.025, 0.975])
     assert np.exp(states).mean() > 10 and found.max() <= 2

@@ -186,7 +186,7 @@ def test_merged_subjects_of_format_3_keep_their_finer_factors_and_extend():
 def test_a_fit_of_an_sde_that_this_version_lacks_opens_like_a_user_written_one(fits):
     plain = write_statistics(fits["mle"].stats)
     plain["sde"]["name"] = "from_a_later_version"
-    assert read_statistics(plain).sde.core.equation.code is None
+    assert not read_statistics(plain).sde.core.process.has_code
 
 
 def typed_covariates():

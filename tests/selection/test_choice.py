@@ -190,7 +190,7 @@ def test_an_unsettled_winner_yields_only_to_a_close_model_that_settles(
             + 500 * (model.name != "brownian")
             + 50 * len(model.random)
         )
-        return lookahead.Score(np.zeros(len(paths)), 1, bic, np.zeros(len(paths), int), 1)
+        return lookahead.Bic(np.zeros(len(paths)), 1, bic, np.zeros(len(paths), int), 1)
 
     def reduced(sde, paths, checks, noise=0.0, **_):
         stats = sm.statistics(sm.sdes.brownian(), paths, checks=False)

@@ -94,7 +94,7 @@ def test_a_common_baseline_stays_one_beside_censored_values():
 def test_wandering_must_gain_more_under_a_discrete_family(monkeypatch):
     def scored(model, paths):
         bic = 100 + 3 * model.still + 50 * len(model.random)
-        return lookahead.Score(
+        return lookahead.Bic(
             np.zeros(len(paths)), 1, bic, np.zeros(len(paths), int), 1, not model.still
         )
 

@@ -24,7 +24,7 @@ def searched(monkeypatch, gains):
         traits = vars(model) | {"log": model.sde.positive, "reverts": bool(model.rate_effect)}
         traits |= {"curve": model.is_curve}
         bic = 5 * model.size - sum(gain for name, gain in gains.items() if traits[name])
-        return scorecard.Score(np.zeros(1), 1, bic, np.zeros(1, int), 1, wanders=False)
+        return scorecard.Bic(np.zeros(1), 1, bic, np.zeros(1, int), 1, wanders=False)
 
     monkeypatch.setattr(lookahead, "outcome", scored)
     paths = sm.Paths.from_arrays(TIMES, np.random.default_rng(0).normal(20, 1, (30, 10)))

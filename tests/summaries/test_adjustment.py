@@ -10,9 +10,10 @@ import sdemix_jax as sm
 from benchmarks.interval_designs import LINE, bumps, sexes, treated
 from benchmarks.intervals import reference_fits
 from benchmarks.short_designs import NOISY, normal
-from sdemix_jax.filtering.model_likelihood import likelihood_of
-from sdemix_jax.sde.regressors import regressed
-from sdemix_jax.summaries import chunks
+from sdemix_jax.estimate import chunks
+from sdemix_jax.estimate.shared_parameters import reopened
+from sdemix_jax.marginal.model_likelihood import likelihood_of
+from sdemix_jax.model.parameters import COEFFICIENT, SPLINES
 from tests.cases import mentions
 
 N, TIMES = 120, np.arange(7.0)
@@ -180,12 +181,15 @@ def test_every_kind_of_model_finds_its_coefficients_and_answers_every_question(k
 
     # Columns stand for what other coefficients would do to the values themselves.
     model = fit.stats.sde.core
-    opened = likelihood_of(model.estimated(regressing=True), paths)
-    change = 0.05 * np.cos(np.arange(opened.layout.shifting + opened.layout.adding))
-    theta = np.tile(model.estimates.reference.mean, (N, 1, 1))
+    opened = likelihood_of(reopened(model), paths)
+    places = opened.layout.section(COEFFICIENT, SPLINES)
+    theta = np.tile(model.reference.mean, (N, 1, 1))
     at = opened.parameters_at(theta)[:, 0]
-    at[:, opened.layout.coefficients] = change
-    moved = likelihood_of(regressed(model, change), paths)
+    at[:, places] += 0.05 * np.cos(np.arange(len(places)))
+    there = opened.layout.values(at[0])
+    moved = likelihood_of(
+        model.at({n: there[n] for n in map(opened.layout.name_at, places)}), paths
+    )
     expected = moved.log_density(moved.parameters_at(theta)[:, 0])
     np.testing.assert_allclose(opened.log_density(at), expected, atol=0.01)
 

@@ -5,9 +5,9 @@ import pytest
 from scipy import special, stats
 
 import sdemix_jax as sm
+from sdemix_jax.marginal import calibration
 from sdemix_jax.mixture.gaussian_factors import Evidence, Factors
 from sdemix_jax.mixture.likelihood import log_density, log_joint
-from sdemix_jax.summaries import calibration
 
 
 def test_the_slopes_are_those_of_the_changes():

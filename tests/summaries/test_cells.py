@@ -5,10 +5,10 @@ import pytest
 
 import sdemix_jax as sm
 from benchmarks import tracks
-from sdemix_jax.estimation import quadrature
+from sdemix_jax.marginal import factors
+from sdemix_jax.marginal import integration as quadrature
 from sdemix_jax.mixture.cells import Cells
 from sdemix_jax.mixture.likelihood import log_likelihoods
-from sdemix_jax.summaries import factors
 
 SLOW = np.ones(1), np.array([[-1.15]]), np.array([[[0.01]]])
 FAST = np.ones(1), np.array([[1.15]]), np.array([[[0.01]]])
@@ -54,7 +54,7 @@ def test_a_factor_points_to_the_mode_and_leaves_the_integral_alone(random):
     sde, x0 = sm.sdes.mean_reverting(), None if "start" in random else 0.0
     paths = sm.simulate(sde, truth, np.arange(60.0), x0, 12, random=random, shared=shared)
     stats = sm.statistics(sde, paths, "exact", random=random, checks=False)
-    likelihood, (mean, covariance, _) = stats.core.likelihood, stats.sde.core.estimates.reference
+    likelihood, (mean, covariance, _) = stats.core.likelihood, stats.sde.core.reference
     plain = quadrature.component(likelihood, mean + 0.1, covariance)
     guided = quadrature.guided(likelihood, plain, stats.core.evidence)
     mode = quadrature.find_mode(likelihood, plain)

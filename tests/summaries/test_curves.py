@@ -13,11 +13,12 @@ from scipy.optimize import minimize
 
 import sdemix_jax as sm
 from benchmarks.bent_designs import DESIGNS, Design, bump, fixed, irregular
-from sdemix_jax.filtering import kalman
-from sdemix_jax.filtering.tridiagonal import Differences
+from sdemix_jax.estimate import chunks
+from sdemix_jax.estimate.curves.differences import Differences
 from sdemix_jax.fitting.runners_up import moved
+from sdemix_jax.marginal import kalman, ragged
 from sdemix_jax.mixture.whitening import one_normal
-from sdemix_jax.summaries import chunks
+from sdemix_jax.paths.rows import Rows
 from tests.cases import mentions
 
 curve = sm.sdes.curve
@@ -52,14 +53,14 @@ def dense(stats, mean, covariance, sigma=None):
     """Each subject's log density, with the weights of the shapes normal."""
     model, found = stats.sde.core, []
     courses, parameters, origin = (
-        model.equation.courses,
+        model.process.courses,
         stats.sde.parameters,
-        model.observation.origin,
+        model.origin,
     )
     for t, x in zip(stats.paths.times, stats.paths.values, strict=True):
         t, z = (
             t - (t[0] if origin is None else origin),
-            model.equation.inward(x).reshape(len(t), -1),
+            model.process.inward(x).reshape(len(t), -1),
         )
         sigmas, noises = (
             np.zeros(z.shape[1]) + np.array(v)
@@ -79,7 +80,7 @@ def dense(stats, mean, covariance, sigma=None):
         whole = pick @ (shapes @ covariance @ shapes.T + errors) @ pick.T
         found.append(
             scipy_stats.multivariate_normal(cov=whole).logpdf(left)
-            - jacobian * model.equation.logarithmic
+            - jacobian * model.process.logarithmic
         )
     return np.array(found)
 
@@ -123,15 +124,14 @@ def test_the_banded_sums_are_the_kalman_filters(paths, origin, diffusion):
     grams, log_determinants = Differences.of(times, columns, paths.lengths, origin).sums(
         diffusion, 0.4
     )
-    zeros, origins = np.zeros((2, 1, 1)), np.full(len(paths), origin or 0.0)
+    zeros, origins, weights = np.zeros((1, 2, 1, 1)), np.zeros(len(paths)), np.ones(len(times))
     if origin is None:
-        columns, origins = columns - columns[begins].repeat(paths.lengths, 0), times[begins]
-        columns[begins] = np.nan
-    dynamics = kalman.Dynamics(zeros, zeros[0], zeros[0] + diffusion, zeros[0] + 0.4)
-    start = kalman.State.at_origin(zeros, zeros[0] + 0.4 * (origin is None))
-    state = kalman.run(
-        kalman.observations(times, columns.T, paths.lengths, origins), dynamics, start, 0
-    )
+        columns, weights[begins] = columns - columns[begins].repeat(paths.lengths, 0), 0.0
+    gaps = Rows.of(paths.lengths, times).gaps(times[begins] if origin is None else origins + origin)
+    rows, one = ragged.Ragged.of(kalman.Row(gaps, weights, columns.T), paths.lengths), zeros[:, :1]
+    dynamics = kalman.Dynamics(one, zeros, one + diffusion, one[0] + 0.4)
+    start = kalman.Filtered.at_origin(zeros, one + 0.4 * (origin is None))
+    state = ragged.scan(kalman.advance, start, dynamics, rows, 0, False)
     np.testing.assert_allclose(grams, state.gram.T[:, 0], 1e-8, 1e-9)
     np.testing.assert_allclose(log_determinants, state.log_determinant[0], 1e-8, 1e-9)
 
@@ -204,7 +204,7 @@ def test_a_small_group_gets_a_shape_that_one_normal_would_miss(monkeypatch):
 
     assert found() >= 5
     monkeypatch.setattr(
-        "sdemix_jax.estimation.curve_search._Search.under_mixture", lambda _, fit: fit
+        "sdemix_jax.estimate.curves.curve_search._Search.under_mixture", lambda _, fit: fit
     )
     assert found() <= 2
 
@@ -214,7 +214,7 @@ def test_wandering_may_not_stand_in_for_further_smooth_shapes(monkeypatch):
     smooth = rng.multivariate_normal(0 * t, bump(t, t[:, None], 1.8), 100, method="eigh")
     paths = sm.Paths.from_arrays(t, smooth + rng.normal(0, 0.02, smooth.shape))
     assert sm.statistics(curve(), paths).sde.parameters["sigma"] == 0
-    monkeypatch.setattr("sdemix_jax.estimation.curve_search._SMOOTH", 1.0)
+    monkeypatch.setattr("sdemix_jax.estimate.curves.curve_search._SMOOTH", 1.0)
     assert sm.statistics(curve(), paths).sde.parameters["sigma"] > 0
 
 
@@ -249,7 +249,7 @@ def test_a_simulated_curve_gives_its_own_fit_back(paths):
     found = sm.fit_mle(sm.statistics(sde, made), 1).mixture
     np.testing.assert_allclose(found.means, truth.means, atol=0.15)
     np.testing.assert_allclose(found.covariances, truth.covariances, atol=0.45)
-    step = np.diff(sde.core.equation.courses.columns(np.array([2.999, 3.001]))[:, 0], axis=0)[0]
+    step = np.diff(sde.core.process.courses.columns(np.array([2.999, 3.001]))[:, 0], axis=0)[0]
     np.testing.assert_allclose(np.r_[sde.offset(3.0, 0.0), sde.basis(3.0, 0.0)], step / 0.002, 1e-4)
 
 
@@ -270,7 +270,7 @@ def test_long_paths_are_sampled_along_their_whole_length(monkeypatch):
     rng, t = np.random.default_rng(0), np.linspace(0, 10, 1000)
     values = rng.normal(0, 1, (40, 1)) + 8 * bump(t, 8, 1.5) + rng.normal(0, 0.5, (40, 1000))
     sde = sm.statistics(curve(), sm.Paths.from_arrays(t, values), checks=False).sde
-    mean = sde.core.equation.courses.columns(t)[:, 0, 0]
+    mean = sde.core.process.courses.columns(t)[:, 0, 0]
     np.testing.assert_allclose(mean, values.mean(0), atol=0.6)
 
 
@@ -294,7 +294,7 @@ def test_a_marker_that_is_first_seen_late_still_has_its_density_in_the_search(ma
 
 def test_the_divergence_of_two_curve_populations_allows_for_the_noise(paths):
     sde, times = sm.statistics(curve(shapes=1, sigma=0), paths).sde, np.arange(5.0)
-    shape = sde.core.equation.courses.columns(times)[:, 0, 1]
+    shape = sde.core.process.courses.columns(times)[:, 0, 1]
     wide, narrow = (1 + v * shape @ shape / sde.parameters["noise"] ** 2 for v in (3.0, 1.0))
     truth, other = (sm.Mixture([1], [0.0], [v]) for v in (3.0, 1.0))
     found = sm.theory.kl_divergence(sde, truth, other, times, None, 5000, repeats=1)

@@ -9,7 +9,7 @@ OU, RATE_ONE = sm.sdes.ornstein_uhlenbeck, sm.Mixture([1], [[2, 1]], [np.diag([0
 
 
 def choice(stats):
-    return stats.sde.core.observation.method, "noise" in stats.sde.parameters
+    return stats.sde.core.method, "noise" in stats.sde.parameters
 
 
 @pytest.mark.parametrize("points", [12, 80])

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import sdemix_jax as sm
-from sdemix_jax.filtering import euler
+from sdemix_jax.marginal import euler
 from sdemix_jax.paths.batches import BATCH
 from tests.cases import OU, TWO_GROUPS, mentions
 

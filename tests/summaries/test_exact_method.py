@@ -104,6 +104,6 @@ def test_each_subjects_sigma_is_found_beneath_shared_noise():
 def test_noise_in_a_common_start_is_not_taken_for_mean_reversion():
     sde, truth = sm.sdes.ornstein_uhlenbeck(1.0), sm.Mixture([1], [[1, 1]], [np.diag([0.09, 0.01])])
     paths = sm.simulate(sde, truth, np.arange(13) * 0.2, 0.0, 1500, 0, noise=0.5)
-    assert sm.statistics(sde, paths, "exact", 0.5).sde.core.estimates.reference.mean[
-        1
-    ] == pytest.approx(1, abs=0.12)
+    assert sm.statistics(sde, paths, "exact", 0.5).sde.core.reference.mean[1] == pytest.approx(
+        1, abs=0.12
+    )

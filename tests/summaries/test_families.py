@@ -6,8 +6,8 @@ import pytest
 
 import sdemix_jax as sm
 from benchmarks.family_designs import DESIGNS
+from sdemix_jax.estimate.repeats import repeated
 from sdemix_jax.mixture.likelihood import log_likelihoods
-from sdemix_jax.summaries.repeats import repeated
 from tests.cases import mentions
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdemix_jax.SdemixWarning")
@@ -74,7 +74,9 @@ def test_a_curve_is_learned_through_counts_where_all_are_zero_at_first():
     stats = sm.statistics(
         sm.sdes.curve(), sm.Paths.from_arrays(t, rng.poisson(means)), family="poisson"
     )
-    course = stats.sde.core.equation.courses.at(t, stats.sde.core.estimates.reference.mean)[:, 0]
+    course = (
+        stats.sde.core.process.courses.columns(t)[:, 0] @ np.r_[1, stats.sde.core.reference.mean]
+    )
     np.testing.assert_allclose(np.exp(course), np.median(means, 0), rtol=0.15, atol=0.03)
     assert course.min() > -20
 

@@ -1,13 +1,16 @@
 """A common clock, and σ = 0."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats as scipy_stats
 
 import sdemix_jax as sm
-from sdemix_jax.filtering.model_likelihood import likelihood_of
-from sdemix_jax.sde.specification import specified_model
+from sdemix_jax.marginal.model_likelihood import likelihood_of
+from sdemix_jax.model.parameters import effect
+from sdemix_jax.model.specification import specified_model
 from tests.cases import mentions
 
 LINES = ["start", "drift"]
@@ -48,11 +51,11 @@ def test_a_late_nonlinear_path_is_linearised_near_its_own_start(monkeypatch):
     paths = sm.simulate(
         sde, truth, times, None, 30, random="start", shared=shared, noise=0.05, origin=0
     )
-    model = specified_model(sde, (), "filter", 0.05, "start").observed(origin=0.0)
+    model = replace(specified_model(sde, (), "filter", 0.05, "start"), origin=0.0, substep=0.1)
 
     def errors():
         """Of each path's density at its true start."""
-        late = likelihood_of(model.estimated(shared=shared, substep=0.1), paths)
+        late = likelihood_of(model.fixed({effect(k): v for k, v in shared.items()}), paths)
         return np.abs(late.log_density(late.parameters_at(paths.effects[:, None])[:, 0]) - expected)
 
     rng, expected = np.random.default_rng(0), []
@@ -68,7 +71,7 @@ def test_a_late_nonlinear_path_is_linearised_near_its_own_start(monkeypatch):
             z = rng.choice(z, len(z), p=weights / weights.sum())
         expected.append(total)
     near = errors().mean()
-    monkeypatch.setattr("sdemix_jax.filtering.sigma_point_likelihood._PASSES", 0)
+    monkeypatch.setattr("sdemix_jax.marginal.sigma_point_block._PASSES", 0)
     assert near < 0.1 < 1 < errors().mean()
 
 
@@ -86,7 +89,7 @@ def test_estimates_hold_at_the_origin_and_simulation_begins_there():
 )
 @pytest.mark.slow
 def test_with_no_wandering_the_noise_is_estimated_and_crossings_are_exact(sde):
-    effects = {"brownian": [0, 1], "mean_reverting": [0, 10, -2]}[sde.core.equation.name]
+    effects = {"brownian": [0, 1], "mean_reverting": [0, 10, -2]}[sde.core.process.name]
     random = ["start", *sde.names]
     truth = sm.Mixture([1], [effects], [0.01 * np.eye(len(effects))])
     paths = sm.simulate(sde, truth, np.arange(6.0), None, 60, noise=0.02, random=random)
@@ -112,12 +115,10 @@ def test_new_subjects_that_come_late_are_put_on_the_clock(together):
     fit, noise = together
     new = lines([8.0, 9.0], 3000, seed=1, noise=noise, origin=0)
     stated = fit.groups(new)[1].to_numpy()
-    bins = (
-        pd.DataFrame({"stated": stated, "true": new.components == 0}).groupby(stated // 0.2).mean()
-    )
-    assert (bins["stated"] - bins["true"]).abs().max() < 0.09
+    bins = pd.Series(stated - (new.components == 0)).groupby(stated // 0.2)
+    assert (bins.mean().abs() < 0.02 + 3 * bins.sem()).all()  # The fit has an error of its own.
     with pytest.warns(sm.SdemixWarning, match="on another clock"):
-        own = sm.statistics(fit.stats.sde, new, fit.stats.sde.core.observation.method, noise)
+        own = sm.statistics(fit.stats.sde, new, fit.stats.sde.core.method, noise)
         assert (fit.groups(own)[1].round() == (new.components == 0)).mean() < 0.6
     rises = fit.predict(x0=22, t0=9, times=[9, 10])["estimate"].diff().iloc[-1]
     assert rises == pytest.approx(1, abs=0.4)

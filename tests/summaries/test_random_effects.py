@@ -9,13 +9,12 @@ from scipy import stats as distributions
 
 import sdemix_jax as sm
 from benchmarks.short_designs import DESIGNS
-from sdemix_jax.estimation.problem import make_problem
-from sdemix_jax.estimation.shared_parameters import maximise_one_normal
-from sdemix_jax.filtering import ragged
+from sdemix_jax.estimate.problem import make_problem
+from sdemix_jax.estimate.shared_parameters import maximise_one_normal
+from sdemix_jax.marginal import factors, ragged
 from sdemix_jax.mixture.likelihood import log_joint
+from sdemix_jax.model.specification import specified_model
 from sdemix_jax.results.new_subjects import statistics_of
-from sdemix_jax.sde.specification import specified_model
-from sdemix_jax.summaries import factors
 from tests import exact
 from tests.cases import mentions
 
@@ -77,7 +76,7 @@ def test_log_lambda_agrees_with_brute_force(points, names):
     for shift, factor in [(0, 1), (0.3, 0.1), (-0.3, 1e-3)]:
         mixture, truth = one(mean + shift, factor * wide), brute(mean + shift, factor * wide)
         np.testing.assert_allclose(sm.log_likelihood(mixture, stats)[:3], truth, atol=0.003)
-    fitted = stats.sde.core.estimates.reference[:2]
+    fitted = stats.sde.core.reference[:2]
     usual = brute(*fitted)
     np.testing.assert_allclose(from_factors(stats, one(*fitted))[:3], usual, atol=0.02)
     for shift in (-3, 3):
@@ -226,7 +225,7 @@ def test_an_estimated_sde_gives_the_same_noise_when_it_is_estimated_again():
     again = sm.statistics(first.sde, paths, **NOISY)
     assert again.sde.parameters["noise"] == pytest.approx(first.sde.parameters["noise"], rel=0.2)
     likelihood = again.core.likelihood
-    assert not likelihood.known[:, : likelihood.layout.noise.start].any()
+    assert not likelihood.known[:, list(likelihood.random)].any()
 
 
 def test_a_newcomer_that_starts_elsewhere_is_not_pulled_to_the_common_start():

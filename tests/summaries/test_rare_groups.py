@@ -6,9 +6,9 @@ import pytest
 
 import sdemix_jax as sm
 from sdemix_jax.base.wording import percent
-from sdemix_jax.summaries import chunks
-from sdemix_jax.summaries.path_source import InMemory
-from sdemix_jax.summaries.rare_groups import with_rare_group
+from sdemix_jax.estimate import chunks
+from sdemix_jax.estimate.curves.rare_groups import with_rare_group
+from sdemix_jax.estimate.path_source import InMemory
 
 N, TIMES = 12_000, np.arange(10.0)
 SAMPLE = np.arange(1000)

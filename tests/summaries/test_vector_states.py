@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +16,9 @@ import sdemix_jax as sm
 from benchmarks import tracks
 from benchmarks.short_designs import normal
 from sdemix_jax import cli
-from sdemix_jax.filtering.model_likelihood import likelihood_of
-from sdemix_jax.sde.random_effects import varied
-from sdemix_jax.sde.vector_state import for_state
+from sdemix_jax.marginal.model_likelihood import likelihood_of
+from sdemix_jax.model.random_effects import varied
+from sdemix_jax.model.vector_state import for_state
 
 SLOPE, MATRIX = np.array([[-0.5, 1.0], [-1.0, -0.3]]), np.array([[0.4, 0.0], [0.2, 0.3]])
 SPIRAL = sm.SDE.general(
@@ -63,7 +64,7 @@ def test_a_coupled_sde_with_gaps_has_the_dense_normal_density():
     paths = with_gaps(sm.simulate(SPIRAL, normal([1], [0.1]), times, start, 12, noise=noise))
     model = varied(for_state(SPIRAL.core, paths.coordinates), ["push", "start"], False)
     likelihood = likelihood_of(
-        model.observed(method="filter").estimated(noise=noise, substep=9.0), paths
+        replace(model.with_noise(noise), method="filter", substep=9.0), paths
     )
     found = likelihood.log_density(
         likelihood.parameters_at(np.tile([0.8, *start], (12, 1, 1)))[:, 0]

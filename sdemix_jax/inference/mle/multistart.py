@@ -10,11 +10,11 @@ from ...base.notes import option, refusal
 from ...base.progress import stage
 from ...base.wording import listing
 from ...base.workers import compiled_map
+from ...estimate.statistics import Statistics
 from ...mixture.gaussian_factors import UNIDENTIFIED, Summary, single, work
 from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
 from ...mixture.whitening import Frame, data_frame, is_identified
-from ...summaries.statistics import Statistics
 from .em import Structure
 from .optimisers import Maximum, local_maxima
 
@@ -44,7 +44,7 @@ class Multistart(NamedTuple):
                 )
             mask[stats.names.index(effect) if isinstance(effect, str) else effect] = True
         if (model := stats.sde and stats.sde.core) and model.random_start and not model.is_noisy:
-            if mask[np.isin(stats.names, model.equation.starts)].any():
+            if mask[np.isin(stats.names, [name.word for name in model.process.starts])].any():
                 raise refusal(
                     "With no noise, first values that differ rule out one start for all. "
                     "Leave it out of ",

@@ -10,12 +10,12 @@ import numpy as np
 
 from ...base import arguments
 from ...base.settings import lenient
+from ...estimate.statistics import Statistics, require_statistics
 from ...mixture import linalg
 from ...mixture.gaussian_factors import Summary, single
 from ...mixture.likelihood import log_likelihoods, normalise
 from ...mixture.linalg import Array
 from ...mixture.mixture import Parts
-from ...summaries.statistics import Statistics, require_statistics
 from ..hyperprior import Hyperprior
 from ..prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
 from ..ttmcmc.target import Component, from_moments, triangle
@@ -23,7 +23,7 @@ from ..ttmcmc.target import Component, from_moments, triangle
 BLOCK = 50
 
 
-class Problem(NamedTuple):
+class Posterior(NamedTuple):
     """Evidence and prior in the prior's own frame, where its mean is 0 and its scale is I."""
 
     evidence: Summary
@@ -33,7 +33,7 @@ class Problem(NamedTuple):
     hyperprior: Hyperprior | None
 
     @classmethod
-    def of(cls, stats: Statistics, prior: Prior) -> "Problem":
+    def of(cls, stats: Statistics, prior: Prior) -> "Posterior":
         evidence = prior_frame(prior).evidence(stats.core.summary)
         return cls(
             evidence, prior.mean_scale, prior.dof, prior.weight_variance, Hyperprior.of(prior)
@@ -47,7 +47,7 @@ def _lower(log_precisions: Array, shears: Array) -> Array:
     return linalg.invert_lower(triangle(xp.concatenate([log_precisions, shears], -1), d))
 
 
-def _model(m: int, problem: Problem) -> Parts:
+def _model(m: int, problem: Posterior) -> Parts:
     import numpyro  # Slow to import, and only needed here.
     import numpyro.distributions as dist
 
@@ -88,7 +88,7 @@ def numpyro_model(stats: Statistics, components: int, prior: Prior | None = None
 
     prior = resolve_prior(prior, require_statistics(stats))
     m = arguments.whole("components", components, most=MOST_COMPONENTS)
-    weights, *shapes = _model(m, linalg.fresh_views(Problem.of(stats, prior)))
+    weights, *shapes = _model(m, linalg.fresh_views(Posterior.of(stats, prior)))
     values = weights, *linalg.fresh_views(prior_frame(prior)).outward(*shapes)
     for name, value in zip(("weights", "means", "covariances"), values, strict=True):
         numpyro.deterministic(name, value)
@@ -120,19 +120,19 @@ def compiled(m: int, warmup: int, target_accept: float) -> tuple[Callable[..., A
     from numpyro.infer.hmc import hmc
     from numpyro.infer.util import potential_energy
 
-    def potential(problem: Problem) -> Callable[[dict[str, Array]], Array]:
+    def potential(problem: Posterior) -> Callable[[dict[str, Array]], Array]:
         return partial(potential_energy, _model, (m, problem), {})
 
     initialise, step = hmc(potential_fn_gen=potential, algo="NUTS")
 
-    def start(key: Array, sites: dict[str, Array], problem: Problem) -> Any:
+    def start(key: Array, sites: dict[str, Array], problem: Posterior) -> Any:
         options = {"step_size": 0.05, "dense_mass": True, "target_accept_prob": target_accept}
         state = initialise(
             sites, warmup, model_args=(problem,), rng_key=key, trajectory_length=None, **options
         )
         return jax.tree.map(lambda a: a.astype(a.dtype), state)  # Weak types would compile twice.
 
-    def advance(state: Any, problem: Problem) -> tuple[Any, tuple[dict[str, Array], ...]]:
+    def advance(state: Any, problem: Posterior) -> tuple[Any, tuple[dict[str, Array], ...]]:
         def one(state: Any, _: None) -> tuple[Any, tuple[dict[str, Array], ...]]:
             state = step(state, model_args=(problem,))
             facts = {

@@ -10,7 +10,7 @@ from ...base.workers import Workers, devices
 from ...mixture.gaussian_factors import single
 from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
-from .model import BLOCK, Problem, compiled, to_sites
+from .model import BLOCK, Posterior, compiled, to_sites
 
 
 class Settings(NamedTuple):
@@ -21,7 +21,7 @@ class Settings(NamedTuple):
 
 
 def sample_chains(
-    problem: Problem, m: int, seed: int, settings: Settings
+    problem: Posterior, m: int, seed: int, settings: Settings
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The model's sites and the sampler's statistics, by chain and draw."""
     chains, warmup, draws, target_accept = settings

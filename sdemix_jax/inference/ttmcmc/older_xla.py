@@ -22,7 +22,7 @@ _MOST_EFFECTS, _MOST_SUBJECTS = 4, 1024
 
 
 def can_join(target: Target, platform: str) -> bool:
-    """Sums over factors cannot be part of such a piece."""
+    """ComponentSums over factors cannot be part of such a piece."""
     data, (d, n) = target.data, target.data.y.shape
     plain = data.sums is None and data.counts is None and target.screen is None
     is_older = jaxlib.__version__.startswith(_VERSIONS)

@@ -8,11 +8,11 @@ import numpy as np
 
 from ...base.subsampling import at_random
 from ...base.workers import Workers, devices
+from ...estimate.guard import FitInput
 from ...mixture.draws import Draws
 from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
 from ...mixture.merging import Merged
-from ...summaries.guard import FitInput
 from .. import arviz_bridge
 from ..prior import Prior, prior_frame
 from .chain import Chain, Record, as_draws, widened

@@ -28,7 +28,7 @@ _MOST_KEPT = 25_000  # Draws of each chain. Beyond that, every other one is drop
 _MOST_JUDGED = 1250  # Draws of each chain that the rank-based diagnostics see: ample for LEAST_ESS.
 
 
-class Verdict(NamedTuple):
+class Stop(NamedTuple):
     errors: Array  # Of P(M), for M from 1.
     diagnostics: dict[str, list[float]]
     wanted: float = np.inf  # The error that the run aimed at when it stopped.
@@ -58,7 +58,7 @@ def probability_errors(counts: Array) -> Array:
     return np.maximum(np.sqrt(shares * (1 - shares) / sizes), 1 / counts.size)
 
 
-def judge(run: Run, errors: Array = None) -> Verdict:
+def judge(run: Run, errors: Array = None) -> Stop:
     counts = run.record.counts
     errors = probability_errors(counts) if errors is None else errors
     diagnostics = {
@@ -75,7 +75,7 @@ def judge(run: Run, errors: Array = None) -> Verdict:
         quantities["log_likelihood"] = np.zeros(record.counts.shape)
     for name, values in quantities.items():
         diagnostics[name] = [arviz_bridge.r_hat(values), arviz_bridge.ess(values)]
-    return Verdict(errors, diagnostics)
+    return Stop(errors, diagnostics)
 
 
 def _limit(run: Run, has_tolerance: bool) -> int:
@@ -89,7 +89,7 @@ def sample_until(
     tolerance: float | None,
     limit: int | None,
     groups_settled: Callable[[Run], bool],
-) -> Verdict:
+) -> Stop:
     """Until every P(M) has at most this Monte Carlo error and the diagnostics pass.
 
     With no tolerance, less is asked as the work grows. With no limit, a run goes beyond the usual

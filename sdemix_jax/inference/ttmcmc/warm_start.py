@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from ...base.notes import Note, option, spell
 from ...base.workers import Workers
+from ...estimate.guard import FitInput
 from ...mixture.draws import Draws
 from ...mixture.merging import MOST_DISTORTION, distortion, merged
-from ...summaries.guard import FitInput
 from .run import Run
 
 _PILOT_DRAWS = 64  # Of each chain.

@@ -1,0 +1,171 @@
+"""`statistics`: state the model, reduce the paths, and check that the two suit each other."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..base import arguments
+from ..base.clock import Source
+from ..base.notes import Note, warn
+from ..base.progress import stage
+from ..base.wording import counted, listing, picked
+from ..estimate.path_source import PathSource
+from ..estimate.pipeline import reduced, source_of, with_data
+from ..estimate.statistics import Statistics, model_and_paths, statistics_from
+from ..model.adjustment import targets_of
+from ..model.model import Model
+from ..model.parameters import Role
+from ..model.sde import SDE, require_sde
+from ..model.specification import specified_model
+from ..model.terms import HAZARD, Adjust
+from ..paths.paths import Paths
+from ..paths.subsets import sampled
+from ..reading.columns import Request
+from ..reading.events import with_event
+from .default_method import suitable_options
+from .dropout import dropout_notes
+from .residual_tests import MOST_CHECKED, check_model
+from .stray_points import stray_notes
+
+
+def statistics(
+    sde: SDE,
+    paths: Any,
+    method: str | None = None,
+    noise: Any = None,
+    *,
+    checks: bool | None = None,
+    random: Sequence[str] | str | None = None,
+    stationary: bool = False,
+    origin: Any = None,
+    family: str | None = None,
+    limits: Sequence[float | None] | None = None,
+    adjust: Adjust = None,
+    joint: bool = True,
+    event: Sequence[Any] | None = None,
+    competing: Sequence[Any] | str | None = None,
+) -> Statistics:
+    """Reduce each path to U = Σ b (Δx − a Δt) / σ² and V = Σ b bᵀ Δt / σ².
+
+    Shared parameters that `sde` leaves open are estimated first. The result holds them in
+    `.sde.parameters`, and a fit's intervals allow for their error.
+
+    Args:
+        paths: `Paths`, or a long Dask DataFrame, which is reduced where it lies.
+        method: "euler" suits any SDE seen at short steps without error. "exact" suits any
+            steps, for the linear SDEs, and "filter" for all others. A model that has no Euler
+            sums takes whichever of those two it can. Left out, it is "euler" only if the steps
+            prove short and the values free of noise.
+        noise: the sd of measurement error (of log X for the ready-made positive SDEs), or
+            "estimate". A general SDE or a curve has one for each coordinate of a vector state.
+            Left out, it is estimated if the paths show any, and always for a curve, with σ = 0,
+            limits or "student". An estimated SDE keeps its own, and its method.
+        checks: whether to check the model against the residuals, and warn. By default up
+            to a million points are looked at; True looks at all.
+        random: what differs between subjects: any of the SDE's effects, "sigma", "noise" and
+            "start". That is the order of the effects in a fit, where two are named `log_sigma` and
+            `log_noise`. Effects left out are shared and estimated. None means `sde.names`, and
+            under a discrete family the start as well.
+        stationary: whether each path starts in its own equilibrium.
+        origin: the time at which every path begins and `start` holds, even if it was first seen
+            later; or "first", for each subject's own first time. None means "first", but for a
+            curve the earliest time in the data. An estimated SDE keeps its own.
+        family: "normal", "student", "poisson" or "negative_binomial" (with a log link), "binary"
+            or "ordinal" (with a logit link). Any but the first needs a curve or a linear SDE.
+        limits: as for `read_paths`, whose own are used by default.
+        adjust: covariates of the paths that shift the value, on the model's scale. Or a mapping
+            to such lists from "value", "slope" (per unit of time since the origin), an effect's
+            name, "sigma", "noise" or "hazard". The effects are then those at the covariates' means.
+        joint: whether any events of the paths are modelled too, by a hazard that depends on the
+            current true value. That needs a curve or a linear SDE, and takes the exact method.
+        event, competing: for a Dask DataFrame, as for `read_paths`. `Paths` hold their own.
+    """
+    options = {"method": method, "noise": noise, "random": random, "stationary": stationary}
+    options |= {"origin": origin, "family": family, "limits": limits}
+    stats = quiet_statistics(sde, paths, checks, adjust, joint, event, competing, **options)
+    raised = paths.warnings if isinstance(paths, Paths) else ()
+    warn(*(note for note in stats.warnings if note not in raised))
+    return stats
+
+
+@stage("estimating")
+def quiet_statistics(
+    sde: SDE,
+    paths: Any,
+    checks: bool | None,
+    adjust: Adjust = None,
+    joint: bool = True,
+    event: Any = None,
+    competing: Any = None,
+    **options: Any,
+) -> Statistics:
+    """`statistics`, with its warnings kept and not raised."""
+    source = paths.core if isinstance(paths, Paths) else Source()
+    if (event is not None or competing is not None) and not hasattr(paths, "npartitions"):
+        raise TypeError(
+            "`event` and `competing` are for a Dask DataFrame. Give them to read_paths."
+        )
+    has_events = event is not None or (isinstance(paths, Paths) and paths.events is not None)
+    is_joint = arguments.switch("joint", joint) and has_events
+    model = specified_model(
+        sde, source.coordinates, data_limits=source.limits, joint=is_joint, **options
+    )
+    data = source_of(paths, model, adjust, with_event(Request(), event, competing))
+    model = with_data(model, data, options.get("origin"), joint, adjust)
+    if changes := _better_options(require_sde(sde), model, data, adjust, options):
+        return quiet_statistics(
+            sde, paths, checks, adjust, joint, event, competing, **options | changes
+        )
+    return _checked(reduced(model, data), data, checks)
+
+
+def _better_options(
+    sde: SDE, model: Model, data: PathSource, adjust: Adjust, options: dict[str, Any]
+) -> dict[str, Any]:
+    """In place of a method or a noise that was left out, if the paths call for others."""
+    method, is_plain = options.get("method"), np.array_equal(model.noise, 0)
+    is_noise_open = options.get("noise") is None and method != "euler"
+    is_noise_open = is_noise_open and is_plain and not model.family.is_discrete
+    is_method_open = method is None and model.method == "euler"
+    if sde.core.subjects or not (is_noise_open or is_method_open):
+        return {}
+    shifts = {target: names for target, names in targets_of(adjust).items() if target != HAZARD}
+    plainest = options | {"method": model.method, "noise": 0.0}
+
+    def doubts(few: Paths) -> tuple[str, ...]:
+        return quiet_statistics(sde, few, True, shifts or None, False, **plainest).warnings
+
+    found = suitable_options(model, data, is_noise_open, doubts)
+    return found and plainest | found
+
+
+@stage("checking")
+def _checked(stats: Statistics, data: PathSource, checks: bool | None) -> Statistics:
+    """With all warnings, from reading the paths to checking the model."""
+    model, paths = model_and_paths(stats)
+    notes = [*paths.warnings, *stats.warnings]
+    if not (model.start.is_modelled or model.event) and (
+        who := picked(paths.subjects, data.lengths == 1)
+    ):
+        problem = (
+            f"A single point says nothing about the effects. {counted(len(who), 'such subject')} "
+            f"({listing(who)}) will get the population's estimates."
+        )
+        notes.append(Note("single points", problem, subjects=who))
+    table = model.parameters
+    is_new = table.names(Role.SHARED, Role.OWN) or not any(row.is_estimated for row in table)
+    is_new = is_new and not model.fallback
+    if checks is not False and is_new and paths.events is None and not paths.core.ends_only:
+        notes += dropout_notes(paths)
+    model = model.without_event()  # The checks are of the values.
+    is_plain = model.family.is_gaussian and paths.censored is None and not paths.core.ends_only
+    if checks is not False and model.has_family and not is_plain:
+        seen = data.sample()[0]
+        notes += stray_notes(model, seen if checks else sampled(seen, len(seen), MOST_CHECKED)[0])
+    elif checks is not False:
+        seen, index = data.sample()
+        evidence = stats.core.evidence.take(index)
+        unlimited = model.with_limits(None).for_subjects(seen.subjects)
+        notes += check_model(unlimited, seen, evidence, bool(checks))
+    return statistics_from(*model_and_paths(stats), stats.core, notes, (stats.u, stats.v))

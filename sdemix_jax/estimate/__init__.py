@@ -1,0 +1,1 @@
+"""What subjects share and its errors, and the way from paths to `Statistics`."""

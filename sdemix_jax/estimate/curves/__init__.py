@@ -1,0 +1,1 @@
+"""Learning a curve: its splines, its mean and its shapes."""

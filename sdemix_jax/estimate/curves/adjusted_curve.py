@@ -1,0 +1,32 @@
+"""A curve beside covariates: each is fitted in turn, with the other held."""
+
+from ...model.adjustment import require_distinct
+from ...model.model import Model
+from ...model.parameters import SIGMA
+from ...model.processes.curve import MEAN_SPLINES
+from ...paths.paths import Paths
+from ..problem import has_open_coefficients, make_problem
+from ..shared_parameters import estimate
+from .curve_search import learn_curve
+
+
+def learned_beside_covariates(
+    model: Model, paths: Paths, everyone: Paths, rough: bool = False
+) -> Model:
+    """As `learn_curve`. Open coefficients stay so, and the curve's mean will move with them.
+
+    What a first guess at them misses could pass for a shape, so the curve is learned twice.
+    """
+    if has_open_coefficients(model) and model.has_offsets:
+        first = learn_curve(model, paths, everyone, rough=True).model.opened(MEAN_SPLINES)
+        require_distinct(first, paths)
+        found = estimate(make_problem(first.for_subjects(paths.subjects), paths), rough=rough).model
+        model = model.at({term.name: found.value(term.name) for term in model.terms})
+    learned = learn_curve(model, paths, everyone, rough).model
+    # Beside events its mean was learned as if nobody left, and must move too.
+    if not (has_open_coefficients(model) or model.event):
+        return learned
+    require_distinct(learned, paths)
+    # σ and the noise must follow. A σ of 0 says that no wandering was found.
+    again = (name for name in model.parameters.open if not (name == SIGMA and learned.is_still))
+    return learned.opened(MEAN_SPLINES, *again)

@@ -1,0 +1,298 @@
+"""A curve's mean and shapes at a given size, by EM (James, Hastie and Sugar 2000).
+
+Each marker's values are y = B(μ + Lz) + errors, where z is a normal mixture with mean 0 and
+covariance I. Every step frees those two moments and then folds them into μ and L, so that a shape
+with no variance vanishes geometrically (Liu, Rubin and Wu 1998). A step needs only each subject's
+Gram matrix of (B, y).
+"""
+
+import copy
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ...base.helpers import checkpoint
+from ...marginal.quadratic import LOG_TAU
+from ...mixture import linalg
+from ...mixture.gaussian_factors import Evidence
+from ...mixture.linalg import Array
+from ...mixture.mixture import Parts, overall_moments
+from ...mixture.pilot_em import ALIKE, Expectation, added_parameters
+from ...model.model import Model
+from ...model.processes.splines import Basis
+from ...model.starts import origin_blur
+from ...paths.paths import Paths, beginnings, end_to_end, first_times_of, owners_of, steps_of
+from .differences import Differences
+
+_LEAST_VARIANCE = 1e-10  # Of the errors, against that of the values. Below it all is rounding.
+_PRIOR_POINTS = 2.0  # Of the usual size, that are added to a subject's own errors.
+
+
+class Marker(NamedTuple):
+    """One coordinate's known values end to end, on the model's scale and clock."""
+
+    times: Float[Array, " N"]
+    values: Float[Array, " N"]
+    lengths: Int[Array, " n"]
+    noises: Float[Array, " N"] = 1.0  # Their variances, as multiples of the model's.
+
+
+def _on_the_clock(model: Model, paths: Paths) -> tuple[Float[Array, " N"], list[Marker]]:
+    zeros = model.clock_zeros(first_times_of(paths)).repeat(paths.lengths)
+    times, owners = np.concatenate(paths.times) - zeros, owners_of(paths)
+    return times, [
+        Marker(times[seen], values[seen], np.bincount(owners[seen], minlength=len(paths)))
+        for values in model.process.inward(end_to_end(paths)).T
+        for seen in [~np.isnan(values)]
+    ]
+
+
+class CurveData:
+    """The paths, and their sums under each basis that is tried.
+
+    A marker's errors have a variance v over a usual gap. A share of it is wandering, and the rest
+    is noise.
+    """
+
+    def __init__(self, model: Model, paths: Paths) -> None:
+        self.model, self.n = model, len(paths)
+        times, self.markers = _on_the_clock(model, paths)
+        self.gap = float(np.median(steps_of(paths, times)))
+        self.first_times, self.last_times = (
+            times[beginnings(paths)],
+            times[paths.lengths.cumsum() - 1],
+        )
+        self.distinct_times = np.unique(times)
+        self.centres = np.array([marker.values.mean() for marker in self.markers])
+        self.spreads = np.array([marker.values.var() for marker in self.markers])
+        self.points = sum(len(marker.times) for marker in self.markers)
+        self._latest: dict[Basis, Design] = {}
+
+    def with_markers(self, model: Model, markers: list[Marker]) -> "CurveData":
+        """Other values at the same points. The centres stay, so fits carry over."""
+        other = copy.copy(self)
+        other.model, other.markers, other._latest = model, markers, {}  # noqa: SLF001
+        return other
+
+    def of_others(self, paths: Paths) -> "CurveData":
+        """Other subjects, on whom a fit can be judged. All that describes the data stays."""
+        other = self.with_markers(self.model, _on_the_clock(self.model, paths)[1])
+        other.n = len(paths)
+        return other
+
+    def design(self, basis: Basis) -> "Design":
+        if basis not in self._latest:  # Two are kept, since long paths make them large.
+            self._latest = dict([*self._latest.items()][-1:]) | {basis: Design(self, basis)}
+        return self._latest[basis]
+
+    def known_variances(self, shares: Float[Array, " m"]) -> Float[Array, " m"] | None:
+        """v, if σ or the noise is known and so settles it."""
+        noise, sigma = self.model.noise, self.model.sigma
+        if noise is not None and np.all(noise):
+            return noise**2 / (1 - shares)
+        return sigma**2 * self.gap / shares if sigma else None
+
+
+class Design:
+    """One basis on the data."""
+
+    def __init__(self, data: CurveData, basis: Basis) -> None:
+        self.data = data
+        self._sums: dict[tuple[int, float], tuple[Array, Array]] = {}
+        origin = -origin_blur(basis) if basis.levels else None
+        self.differences = [
+            Differences.of(t, np.column_stack([basis.at(t), x - centre]), lengths, origin, noises)
+            for (t, x, lengths, noises), centre in zip(data.markers, data.centres, strict=True)
+        ]
+        self.counts = np.array([each.lengths for each in self.differences])
+
+    def sums(self, shares: Array) -> list[tuple[Float[Array, "n K+1 K+1"], Float[Array, " n"]]]:
+        """Each marker's Gram matrices and log determinants, at v = 1."""
+        for c, share in enumerate(shares):
+            if (c, share) not in self._sums:
+                self._sums[c, share] = self.differences[c].sums(share / self.data.gap, 1 - share)
+        return [self._sums[key] for key in enumerate(shares)]
+
+    @cached_property
+    def conditioning(self) -> float:
+        """The least eigenvalue of the functions' correlations over the data. At 0 one is idle."""
+        least = np.inf
+        for grams, _ in self.sums(np.zeros(len(self.differences))):
+            gram = grams.sum(0)[:-1, :-1]
+            sizes = np.sqrt(np.maximum(np.diag(gram), 1e-12 * self.data.points))
+            least = min(least, np.linalg.eigvalsh(gram / np.outer(sizes, sizes))[0])
+        return float(least)
+
+
+class CurveFit(NamedTuple):
+    basis: Basis
+    coefficients: Float[Array, "m K 1+d"]  # μ and L, for the values less their centre.
+    shares: Float[Array, " m"]  # As in `CurveData`.
+    variances: Float[Array, " m"]
+    parts: Parts
+    pooling: float = ALIKE
+    log_densities: Float[Array, " n"] = None  # On the model's scale.
+    excused: float = 0.0  # Of the penalty, where a leaner model within this one has a better BIC.
+
+    @property
+    def shapes(self) -> int:
+        return self.coefficients.shape[-1] - 1
+
+    @property
+    def functions(self) -> int:
+        """In the bases of all markers, and so the most shapes that there can be."""
+        return self.coefficients[..., 0].size
+
+    def parameters(self, data: CurveData) -> tuple[int, int]:
+        """How many all points inform, and how many only the subjects do."""
+        (m, size, _), d, model = self.coefficients.shape, self.shapes, data.model
+        errors = m * (model.noise is None)
+        errors += int((self.shares > 0).sum()) * (model.sigma is None)
+        spreads = m * size * d - d * (d - 1) // 2 + added_parameters(self.parts, self.pooling)
+        return m * size + errors, spreads
+
+    def bic(self, data: CurveData) -> float:
+        return -2 * self.log_densities.sum() + self.penalty(data)
+
+    def penalty(self, data: CurveData) -> float:
+        counts = self.parameters(data)
+        factor = small_sample_factor(sum(counts), data.points)
+        return factor * bic_penalty(*counts, data.points, data.n) - self.excused
+
+
+def small_sample_factor(parameters: int, points: int) -> float:
+    """On a curve's penalty, as on AIC's (Hurvich and Tsai 1989): splines can use up the points."""
+    return 1 / max(1 - (parameters + 1) / points, 1e-3)
+
+
+def bic_penalty(means: int, spreads: int, points: int, subjects: int) -> float:
+    """A parameter is charged the log of the number of observations that inform it."""
+    return float(means * np.log(points) + spreads * np.log(max(subjects, 2)))
+
+
+def evidence_of(design: Design, fit: CurveFit) -> tuple[Evidence, Float[Array, " n"]]:
+    """About z; and what to add to its log-likelihoods for the density of the values."""
+    (_, size, columns), n = fit.coefficients.shape, design.data.n
+    total, constants = np.zeros((n, columns, columns)), np.zeros(n)
+    for c, (grams, log_determinants) in enumerate(design.sums(fit.shares)):
+        weights = np.zeros((size + 1, columns))  # Of the values less the mean, then of each shape.
+        weights[:size], weights[size, 0] = fit.coefficients[c], 1.0
+        weights[:size, 0] *= -1
+        pairs = (weights[:, None, :, None] * weights[:, None]).reshape(-1, columns**2)
+        total += (grams.reshape(n, -1) @ pairs).reshape(total.shape) / fit.variances[c]
+        constants += log_determinants + design.counts[c] * (LOG_TAU + np.log(fit.variances[c]))
+    evidence = Evidence.of(total[:, 1:, 0], total[:, 1:, 1:])
+    return evidence, -0.5 * (constants + total[:, 0, 0] - (evidence.y**2).sum(1))
+
+
+def expectation_of(data: CurveData, fit: CurveFit) -> Expectation:
+    return Expectation.of(evidence_of(data.design(fit.basis), fit)[0], fit.parts)
+
+
+def latent_moments(expected: Expectation) -> Float[Array, "n 1+d 1+d"]:
+    """Each subject's posterior mean of (1, z)(1, z)ᵀ."""
+    latent = np.concatenate([np.ones((*expected.shares.shape, 1)), expected.centres], -1)
+    moments = linalg.outer(latent, latent)
+    moments[..., 1:, 1:] += expected.doubts
+    return np.einsum("ki,kiab->iab", expected.shares, moments)
+
+
+def _maximised(design: Design, fit: CurveFit, expected: Expectation) -> CurveFit:
+    (_, size, columns), n = fit.coefficients.shape, design.data.n
+    moments = latent_moments(expected).reshape(n, -1).T
+    coefficients, squares = np.empty_like(fit.coefficients), np.empty(len(fit.shares))
+    for c, (grams, _) in enumerate(design.sums(fit.shares)):
+        sums = (moments @ grams.reshape(n, -1)).reshape(columns, columns, size + 1, size + 1)
+        normal = sums[..., :-1, :-1].transpose(2, 0, 3, 1).reshape(size * columns, -1)
+        right = sums[0, :, :-1, -1].T.ravel()
+        solution = np.linalg.solve(normal + np.diag(1e-13 * np.diag(normal)), right)
+        coefficients[c] = solution.reshape(size, -1)
+        squares[c] = sums[0, 0, -1, -1] - right @ solution
+    variances = np.maximum(squares / design.counts.sum(1), _LEAST_VARIANCE * design.data.spreads)
+    if design.data.known_variances(fit.shares) is not None:
+        variances = fit.variances
+    parts = expected.maximised(fit.pooling)
+    return standardised(fit._replace(coefficients=coefficients, variances=variances, parts=parts))
+
+
+def standardised(fit: CurveFit) -> CurveFit:
+    """The same model, with z of mean 0 and covariance I."""
+    (weights, means, covariances), (mean, covariance) = fit.parts, overall_moments(fit.parts)
+    lower, coefficients = np.linalg.cholesky(covariance), fit.coefficients.copy()
+    coefficients[..., 0] += coefficients[..., 1:] @ mean
+    coefficients[..., 1:] = coefficients[..., 1:] @ lower
+    back = np.linalg.inv(lower)
+    parts = weights, (means - mean) @ back.T, back @ covariances @ back.T
+    return fit._replace(coefficients=coefficients, parts=parts)
+
+
+def improved(data: CurveData, fit: CurveFit, tolerance: float, most: int) -> CurveFit:
+    """Until a step gains less than `tolerance` in log-likelihood."""
+    checkpoint()
+    design, before = data.design(fit.basis), -np.inf
+    if (known := data.known_variances(fit.shares)) is not None:
+        fit = fit._replace(variances=known)
+    for step in range(most + 1):
+        evidence, constants = evidence_of(design, fit)
+        expected = Expectation.of(evidence, fit.parts)
+        each = expected.log_likelihoods + constants
+        if step == most or not each.sum() - before >= tolerance:
+            break
+        fit, before = _maximised(design, fit, expected), each.sum()
+    return fit._replace(log_densities=each)
+
+
+def with_own_noises(data: CurveData, fit: CurveFit) -> CurveData:
+    """Each subject's noise as large as its errors under the fit, or noisy ones would get shapes."""
+    design, moments = data.design(fit.basis), latent_moments(expectation_of(data, fit))
+    squares = np.zeros(data.n)
+    for (grams, _), own, v in zip(
+        design.sums(fit.shares), fit.coefficients, fit.variances, strict=True
+    ):
+        weights = np.vstack([own, -np.eye(fit.shapes + 1)[0]])
+        squares += (weights.T @ grams @ weights * moments).sum((1, 2)) / v
+    ratios = (squares + _PRIOR_POINTS) / (design.counts.sum(0) + _PRIOR_POINTS)
+    markers = [marker._replace(noises=ratios.repeat(marker.lengths)) for marker in data.markers]
+    return data.with_markers(data.model, markers)
+
+
+def step_correlation(data: CurveData, fit: CurveFit) -> tuple[float, int]:
+    """Of successive steps of what the subjects' own courses leave; and how many pairs there are."""
+    design, latent = data.design(fit.basis), latent_moments(expectation_of(data, fit))[:, 0]
+    products, squares, pairs = 0.0, 0.0, 0
+    for (columns, gaps, is_point, lengths, _), own, v in zip(
+        design.differences, fit.coefficients, fit.variances, strict=True
+    ):
+        owners = np.arange(data.n).repeat(lengths)
+        left = columns[:, -1] - (columns[:, :-1] @ own * latent[owners]).sum(1)
+        steps = np.where(is_point, 0.0, left / np.sqrt(v * np.maximum(gaps, 1e-300)))
+        follows = (np.diff(owners) == 0) & ~is_point[:-1]
+        products, pairs = products + steps[1:] * follows @ steps[:-1], pairs + follows.sum()
+        squares += (steps[1:] ** 2 + steps[:-1] ** 2) @ follows / 2
+    return float(products / (squares + 1e-300)), int(pairs)
+
+
+class Misfit(NamedTuple):
+    """How each subject's log-likelihood would change with the coefficients μ of all markers."""
+
+    slopes: Float[Array, "n mK"]
+    curvatures: Float[Array, "n mK mK"]  # Negated, and within its likeliest component.
+    labels: Int[Array, " n"]
+
+
+def misfit_of(data: CurveData, fit: CurveFit) -> Misfit:
+    design, (m, size, _) = data.design(fit.basis), fit.coefficients.shape
+    expected = expectation_of(data, fit)
+    labels, rows = expected.shares.argmax(0), np.arange(data.n)
+    precisions, pulls = np.zeros((data.n, m * size, m * size)), np.zeros((data.n, m * size))
+    for c, (grams, _) in enumerate(design.sums(fit.shares)):
+        own = slice(c * size, (c + 1) * size)
+        precisions[:, own, own] = grams[:, :-1, :-1] / fit.variances[c]
+        pulls[:, own] = grams[:, :-1, -1] / fit.variances[c]
+    flat = fit.coefficients.reshape(m * size, -1)
+    fitted = flat[:, 0] + expected.centres[labels, rows] @ flat[:, 1:].T
+    seen = precisions @ flat[:, 1:]
+    explained = seen @ expected.doubts[labels, rows] @ linalg.transpose(seen)
+    return Misfit(pulls - linalg.matvec(precisions, fitted), precisions - explained, labels)

@@ -1,0 +1,320 @@
+"""Shared parameters and a rough population, by maximising the exact likelihood.
+
+Gradients come from Fisher's identity: the posterior mean of the gradient at the nodes. So
+nothing is compiled but the filter, whatever the model.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..base.workers import on_helpers
+from ..marginal.integration import (
+    IMPOSSIBLE,
+    Component,
+    Conditional,
+    Mode,
+    conditional,
+    embedded,
+    find_mode,
+    loading_of,
+    log_integral,
+    node_count,
+    nodes_around,
+    order_for,
+    parameters_for,
+    selection,
+)
+from ..marginal.likelihood import Likelihood, Sites
+from ..marginal.subject_batches import in_batches
+from ..mixture import linalg
+from ..mixture.likelihood import log_weights, normalise
+from ..mixture.linalg import Array
+from ..mixture.mixture import Parts
+from ..model.parameters import EFFECT
+
+_SHIFT = 1e-6  # Of the finite differences along nonlinear parameters, in their scales.
+_CORRECTIONS, _CORRECTING_SHIFT = 4, 1e-4  # The most steps, and the like for `corrected`.
+_SETTLED = 0.005  # A gain in log-likelihood that no longer counts.
+_RIDGE = 4.0  # Added to each curvature, in scales, so that no step in a flat direction is long.
+
+
+class Population(NamedTuple):
+    """M normal components, each θ = mean + loading · z as in `quadrature`."""
+
+    weights: Float[Array, " M"]
+    means: Float[Array, "M d"]
+    loadings: Float[Array, "M d z"]
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, parts: Parts) -> "Population":
+        return cls(*parts[:2], np.array([loading_of(likelihood, each) for each in parts[2]]))
+
+    def parts(self) -> Parts:
+        return self.weights, self.means, self.loadings @ linalg.transpose(self.loadings)
+
+
+class Unknowns(NamedTuple):
+    """Which parameters are to be estimated."""
+
+    shared: tuple[int, ...]
+    own: tuple[int, ...]  # At most one, of which some subjects have their own value.
+    has_own: Bool[Array, " n"]
+    scales: Float[Array, " P"]  # A large change in each parameter.
+    population: bool = True
+    penalised: bool = False  # Whether shared effects are held, by a scale or so, to their start.
+
+
+class Solution(NamedTuple):
+    """Where a search begins or ends."""
+
+    likelihood: Likelihood  # With the shared parameters in `known`.
+    population: Population
+    unknowns: Unknowns
+    log_likelihood: float = -np.inf
+    converged: bool = False
+    latest: tuple["Scores", ...] = ()  # Of each component, for the next search to resume from.
+
+    def first_component(self) -> Component:
+        return embedded(self.likelihood, self.population.means[0], self.population.loadings[0])
+
+
+def best_of(*solutions: Solution) -> Solution:
+    return max(solutions, key=lambda each: each.log_likelihood)
+
+
+class _Evaluation(NamedTuple):
+    x: Array
+    log_likelihood: float
+    scores: Float[Array, "n common"]  # Each subject's gradient in what all have in common.
+    own_scores: Float[Array, " own"]  # And in its own value, as a share of its start.
+
+
+def _with_differences(
+    likelihood: Likelihood, normal: Component, parameters: Array, moved: list[int], by: Array
+) -> tuple[Conditional, Float[Array, "n G moved"]]:
+    """The likelihood at the nodes, and the slopes of its logarithm, from one pass of the filter."""
+    (n, nodes, size), count = parameters.shape, 1 + len(moved)
+    shifted = linalg.stack([np.tile(parameters[..., j], count) for j in range(size)])
+    for k, j in enumerate(moved, 1):
+        shifted[:, k * nodes : (k + 1) * nodes, j] += by[j]
+    found = conditional(likelihood, normal, parameters, shifted)
+    each = found.log_density.reshape(n, count, nodes)
+    slopes = linalg.transpose(each[:, 1:] - each[:, :1]) / by[moved]
+    return Conditional._make([*(a[:, :nodes] for a in found[:4]), found.sites]), slopes
+
+
+class Scores(NamedTuple):
+    """Each subject's log integral over a normal, and its gradients in the mean and the loading."""
+
+    log_densities: Float[Array, " n"]
+    by_mean: Float[Array, "n P"]
+    by_loading: Float[Array, "n P z"]
+    mode: Mode
+    sites: Sites
+
+    def resumed(self, normal: Component) -> Component:
+        """For a normal near that one, whose mode and sites are then soon found."""
+        return normal._replace(near=self.mode, sites=self.sites)
+
+
+def _batch_scores(
+    moved: list[int], scales: Array, order: int, likelihood: Likelihood, normal: Component
+) -> Scores:
+    k, linear = len(likelihood.nonlinear), list(likelihood.linear)
+    mode = find_mode(likelihood, normal)
+    z, weights = nodes_around(mode, order)
+    parameters = parameters_for(normal, z)
+    found, differences = _with_differences(likelihood, normal, parameters, moved, _SHIFT * scales)
+    log_density, shares = normalise(found.log_density + weights)
+    design = linalg.transpose(found.white_design())
+    pull, slopes = linalg.matvec(design, found.residual), np.zeros_like(parameters)
+    slopes[..., linear] = pull
+    slopes[..., moved] = differences
+    excess = linalg.outer(pull, pull) - linalg.matmul(design, linalg.transpose(design))
+    live = shares > 1e-14
+    slopes = np.where(live[..., None], slopes * shares[..., None], 0.0)
+    excess = np.where(live[..., None, None], excess * shares[..., None, None], 0.0).sum(1)
+    by_loading = np.zeros(normal.loading.shape)
+    by_loading[..., :k] = np.einsum("ngp,nga->npa", slopes, z)
+    by_loading[:, linear, k:] = excess @ normal.loading[:, linear, k:]
+    return Scores(log_density, slopes.sum(1), by_loading, mode, found.sites)
+
+
+def component_scores(
+    likelihood: Likelihood,
+    normal: Component,
+    moved: list[int],
+    scales: Array,
+    order: int,
+) -> Scores:
+    nodes = node_count(len(likelihood.nonlinear), order) * max(len(moved), likelihood.cost)
+    return in_batches(partial(_batch_scores, moved, scales, order), nodes, likelihood, normal)
+
+
+def free_loadings(likelihood: Likelihood) -> Bool[Array, "d z"]:
+    """The entries of a Cholesky factor."""
+    chosen = selection(likelihood)
+    return (chosen.T @ np.tril(np.ones((len(chosen), len(chosen)))) * chosen.sum(1)) > 0
+
+
+class _Objective:
+    """The log-likelihood in one vector: shared parameters, each component, subjects' own values.
+
+    Each evaluation resumes from the modes and the sites of the last that went well.
+    """
+
+    def __init__(self, start: Solution, free: Array = None, order: int | None = None) -> None:
+        likelihood, population, unknowns = self.likelihood, _, self.unknowns = start[:3]
+        self.order = order or order_for(likelihood)
+        self.free = free = free_loadings(likelihood) if free is None else free
+        self.shared, self.own = list(unknowns.shared), np.ix_(unknowns.has_own, unknowns.own)
+        moved = {*unknowns.shared, *unknowns.own, *likelihood.nonlinear} - set(likelihood.linear)
+        weights, means, loadings = population
+        self.moved, self.components, self.latest = sorted(moved), len(weights), start.latest
+        rows = np.column_stack([np.log(weights), means, loadings[:, free]])
+        self.own_scales = likelihood.known[self.own]
+        common = common_parameters(likelihood, unknowns)[self.shared]
+        self.start = np.r_[common, rows.ravel(), np.ones(self.own_scales.size)]
+        wide = unknowns.scales[list(likelihood.random)]
+        row = np.r_[1, wide, wide[free.nonzero()[0]]] * unknowns.population
+        self.scales = np.r_[unknowns.scales[self.shared], np.tile(row, len(weights))]
+
+    def unpack(self, x: Array) -> Solution:
+        known, size = self.likelihood.known.copy(), len(self.scales)
+        known[:, self.shared] = x[: len(self.shared)]
+        known[self.own] = self.own_scales * x[size:].reshape(self.own_scales.shape)
+        rows, d = x[len(self.shared) : size].reshape(self.components, -1), len(self.free)
+        loadings = np.zeros((len(rows), *self.free.shape))
+        loadings[:, self.free] = rows[:, 1 + d :]
+        population = Population(normalise(rows[:, 0])[1], rows[:, 1 : 1 + d], loadings)
+        likelihood = replace(self.likelihood, known=known)
+        return Solution(likelihood, population, self.unknowns, latest=self.latest)
+
+    def __call__(self, x: Array) -> _Evaluation:
+        likelihood, (weights, means, loadings), unknowns = self.unpack(x)[:3]
+        normals = list(map(partial(embedded, likelihood), means, loadings))
+        if len(self.latest) == len(normals):
+            normals = list(map(Scores.resumed, self.latest, normals))
+        settings = {"moved": self.moved, "scales": unknowns.scales, "order": self.order}
+        found = on_helpers(partial(component_scores, likelihood, **settings), normals)
+        each, shares = normalise(np.transpose([one[0] for one in found]) + log_weights(weights))
+        if not (each > IMPOSSIBLE).all():
+            size = len(self.scales)
+            return _Evaluation(x, -np.inf, np.zeros((len(each), size)), 0 * x[size:])
+        slopes, columns, random = np.zeros(likelihood.known.shape), [], list(likelihood.random)
+        self.latest = tuple(found)
+        for k, (_, by_mean, by_loading, *_) in enumerate(found):
+            share, by_free = shares[:, k, None], by_loading[:, random][:, self.free]
+            slopes += share * by_mean
+            columns += [share - weights[k], share * by_mean[:, random], share * by_free]
+        own_scores, slopes[self.own] = (slopes[self.own] * self.own_scales).ravel(), 0.0
+        scores = np.nan_to_num(np.column_stack([slopes[:, self.shared], *columns]))
+        total = each.sum()
+        if unknowns.penalised:
+            held = np.flatnonzero(np.isin(self.shared, likelihood.layout.section(EFFECT)))
+            strain = (x[held] - self.start[held]) / self.scales[held]
+            scores[:, held] -= strain / self.scales[held] / len(scores)
+            total -= 0.5 * strain @ strain
+        return _Evaluation(x, total, scores, own_scores)
+
+
+def common_parameters(likelihood: Likelihood, unknowns: Unknowns) -> Float[Array, " P"]:
+    """Those of a subject with no value of its own, if there is one."""
+    return likelihood.known[unknowns.has_own.argmin()].copy()
+
+
+def _lbfgs_round(
+    objective: _Objective, start: _Evaluation, axes: Array, options: dict[str, float]
+) -> _Evaluation:
+    """The best place that L-BFGS tries, in steps along `axes`."""
+    from scipy.optimize import minimize  # Slow to import, and only needed here.
+
+    own_axes = 1 / np.sqrt(1 + objective.likelihood.steps[objective.unknowns.has_own])
+    best = start
+
+    def loss(step: Array) -> tuple[float, Array]:
+        nonlocal best
+        x = start.x + np.r_[axes @ step[: len(axes)], own_axes * step[len(axes) :]]
+        found = objective(x) if step.any() else start
+        best = found if found.log_likelihood > best.log_likelihood else best
+        gradient = np.r_[found.scores.sum(0) @ axes, own_axes * found.own_scores]
+        return min(start.log_likelihood - found.log_likelihood, 1e12), -gradient
+
+    minimize(loss, 0 * start.x, jac=True, method="L-BFGS-B", options=options)
+    return best
+
+
+def maximise(start: Solution, free: Array = None, rounds: int = 8, rough: bool = False) -> Solution:
+    """L-BFGS in rounds, each whitened by the outer product of the scores, which has no units.
+
+    A `rough` search stops within a few tenths of the maximum, which is enough to compare models.
+    """
+    order = order_for(start.likelihood, rough=rough)
+    objective, n = _Objective(start, free, order), len(start.likelihood.known)
+    best, scales, converged = objective(objective.start), objective.scales, False
+    # On long paths the scores' product is close to the Hessian, and is worth renewing often.
+    patience = 6 if np.median(start.likelihood.steps) > 100 else 25
+    options = {"maxfun": patience, "maxls": 6, "maxcor": 30, "gtol": 0.01, "ftol": 1e-6}
+    options |= {"gtol": 0.2, "ftol": 3e-3} if rough else {}
+    negligible = 1.0 if rough else _SETTLED * (1 + n / 100)
+    for _ in range(1 if rounds == 1 else rounds * (25 // patience)):
+        values, vectors = np.linalg.eigh((best.scores * scales).T @ (best.scores * scales))
+        axes = scales[:, None] * vectors / np.sqrt(np.maximum(values, 0) + _RIDGE)
+        before, best = best, _lbfgs_round(objective, best, axes, options)
+        if converged := best.log_likelihood - before.log_likelihood < negligible:
+            break
+    # A search that a diverging filter has stopped also gains nothing, but leaves a slope.
+    converged = converged and ((best.scores.sum(0) @ axes) ** 2).sum() < 9 + n / 100
+    found = objective.unpack(best.x)
+    return found._replace(log_likelihood=float(best.log_likelihood), converged=bool(converged))
+
+
+def score_sums(solution: Solution, order: int) -> Float[Array, "common+1 common"]:
+    """The subjects' summed scores, above the scores' summed products."""
+    objective = _Objective(solution, order=order)
+    found = objective(objective.start)
+    if not np.isfinite(found.log_likelihood):
+        raise ValueError(
+            "The likelihood is 0 or undefined for a subject outside the sample that gave the first "
+            "estimates. Look for paths with absurd values, and remove them."
+        )
+    scores = found.scores * objective.scales
+    return np.vstack([scores.sum(0), scores.T @ scores])
+
+
+def corrected(found: Solution) -> Solution:
+    """From the maximum of expectation propagation to that of `log_integral`, by its differences."""
+
+    def each(solution: Solution) -> Float[Array, " n"]:
+        return log_integral(solution.likelihood, solution.first_component(), 1)
+
+    here = each(found)
+    for _ in range(_CORRECTIONS):
+        objective = _Objective(found)
+        moved = objective.start + _CORRECTING_SHIFT * np.diag(objective.scales)
+        scores = np.transpose([each(objective.unpack(x)) - here for x in moved]) / _CORRECTING_SHIFT
+        other = newton_step(found, np.vstack([scores.sum(0), scores.T @ scores]), len(here))[0]
+        if not (there := each(other)).sum() > here.sum():
+            break
+        found, here = other, there
+    return found._replace(log_likelihood=float(here.sum()))
+
+
+def newton_step(found: Solution, sums: Array, n: int) -> tuple[Solution, float]:
+    """From a sample's maximum, by the `score_sums` of all n subjects; and the step's length.
+
+    One is as good as their own maximum, to first order (Le Cam 1956). A step far beyond the
+    sample's own error shows a flat direction, and is cut short.
+    """
+    objective, times = _Objective(found), n / len(found.likelihood.known)
+    values, vectors = np.linalg.eigh(sums[1:])
+    curvatures = np.maximum(values, 0) + _RIDGE * times
+    limits = 4 * np.sqrt(times / curvatures)
+    step = vectors @ np.clip(sums[0] @ vectors / curvatures, -limits, limits)
+    moved = objective.unpack(objective.start + objective.scales * step)
+    length = np.abs(step[: len(found.unknowns.shared)]).max()
+    return moved._replace(converged=found.converged), float(length)

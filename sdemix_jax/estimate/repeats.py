@@ -1,0 +1,26 @@
+"""Subjects with the very same path, as short records of yes or no have."""
+
+import numpy as np
+
+from ..mixture.merging import Merged
+from ..model.regressors import covariates_of
+from ..paths.paths import beginnings, censored_sides
+from ..reading.points import pieces
+from .statistics import Statistics
+
+_MOST_LEFT = 0.8  # The share of subjects that may be distinct, for counting them to pay.
+
+
+def repeated(stats: Statistics) -> Merged | None:
+    """One subject for each distinct path, which loses nothing. None if few are repeated."""
+    if stats.sde is None or stats.paths is None or stats.paths.core.ends_only:
+        return None
+    model, paths = stats.sde.core, stats.paths
+    if not model.has_family or model.event or model.per_subject:
+        return None
+    described = np.column_stack([censored_sides(paths), covariates_of(model, paths)])
+    rows = zip(paths.times, paths.values, pieces(described, beginnings(paths)), strict=True)
+    first: dict[bytes, int] = {}
+    whose = [first.setdefault(b"".join(a.tobytes() for a in row), i) for i, row in enumerate(rows)]
+    representatives, counts = np.unique(whose, return_counts=True)
+    return Merged(representatives, 1.0 * counts) if len(first) <= _MOST_LEFT * len(paths) else None

@@ -1,1 +1,0 @@
-"""The parameters that all subjects share, with the random effects integrated out."""

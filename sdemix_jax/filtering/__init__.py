@@ -1,1 +1,0 @@
-"""One path's likelihood, given all its parameters: Euler sums, or a filter."""

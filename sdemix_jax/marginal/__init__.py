@@ -1,0 +1,1 @@
+"""A subject's likelihood: the filter, its sites, the integral over effects, and its factors."""

@@ -1,0 +1,218 @@
+"""A block's `Rows`, laid out for the Kalman filter."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..mixture import linalg
+from ..mixture.linalg import Array
+from ..model.constraints import Subspace
+from ..model.model import Model
+from ..model.outcomes.outcome import Study
+from ..model.parameters import Layout, Name, effect, packed
+from ..model.processes.curve import MEAN_SPLINES
+from ..model.processes.process import Process
+from ..model.regressors import term_columns
+from ..model.starts import AmongFirsts, GivenFirst
+from ..paths.paths import end_to_end, first_times_of
+from ..paths.rows import Rows
+from .filter_block import FilterBlock
+from .kalman import Row
+from .quadratic import LOG_TAU
+from .ragged import Ragged
+from .sigma_point_block import SigmaPointBlock
+
+
+def driving_names(model: Model, block: Process) -> tuple[Name, ...]:
+    """The parameters, random or open, that move a block's state linearly."""
+    words = (word for word in block.linear_effects(model.method) if word not in block.shapes)
+    free = {*model.parameters.random, *model.parameters.open}
+    starts = block.starts if model.random_start else ()
+    return tuple(name for name in (*map(effect, words), *starts) if name in free)
+
+
+@dataclass
+class BlockRows:
+    model: Model
+    study: Study
+    layout: Layout
+    process: Process
+    markers: range  # Among the model's.
+    rows: Rows
+
+    @cached_property
+    def markers_of_rows(self) -> Int[Array, " R"]:
+        """A jump of a hidden coordinate counts as the last marker's."""
+        return self.markers.start + np.minimum(self.rows.coordinates, len(self.markers) - 1)
+
+    @cached_property
+    def _first_times(self) -> Float[Array, " n"]:
+        return first_times_of(self.study.paths)
+
+    @cached_property
+    def _times_of_firsts(self) -> Float[Array, " n"]:
+        """Those of the values that a start may be given."""
+        rows, times = self.rows, self._first_times
+        is_alone = self.model.start == GivenFirst(alone=True) and len(self.markers) == 1
+        if not is_alone or self.model.needs_sites:
+            return times
+        seen = np.minimum.reduceat(np.where(np.isnan(rows.values), np.inf, rows.times), rows.begins)
+        return np.where(np.isfinite(seen), seen, times)
+
+    @cached_property
+    def is_first(self) -> Bool[Array, " R"]:
+        is_measured = (self.rows.outcomes < self.model.process.markers) & (self.rows.amounts == 0)
+        return is_measured & (self.rows.times == self._times_of_firsts.repeat(self.rows.lengths))
+
+    @cached_property
+    def _origins(self) -> Float[Array, " n"]:
+        return self.model.start_times(self._times_of_firsts)
+
+    def _courses(self, times: Array, lengths: Any = 1) -> Float[Array, "times m 1+shapes"]:
+        """Where first values are given, only the changes since then count."""
+        zeros = self.model.clock_zeros(self._first_times)
+        found = self.process.course_columns(times - zeros.repeat(lengths))
+        if self.model.start.is_modelled:
+            return found
+        return found - self.process.course_columns(self._times_of_firsts - zeros).repeat(lengths, 0)
+
+    @cached_property
+    def _added(self) -> tuple[Float[Array, " R"], Float[Array, "adding R"], list[Name]]:
+        """What is added to each row's state: what is known, the columns of what is not, and
+        their parameters."""
+        model, rows, layout = self.model, self.rows, self.layout
+        own = np.arange(len(rows.times)), self.markers_of_rows - self.markers.start
+        known, columns, names = (
+            np.zeros(len(rows.times)),
+            [],
+            list(map(effect, self.process.shapes)),
+        )
+        if names:
+            known, *columns = self._courses(rows.times, rows.lengths)[own].T
+        if model.has_offsets:
+            z = self.study.covariates[rows.points]
+            before = np.roll(z, 1, 0)
+            before[rows.begins] = z[rows.begins]
+            every = term_columns(model, rows.times, rows.lengths, self._first_times, z, before)
+            every = every[own[0], self.markers_of_rows]
+            known = known + every @ model.coefficients
+            for term, column in zip(model.terms, every.T, strict=True):
+                if (
+                    term.moves_state
+                    and term.coordinate in self.markers
+                    and term.name in layout.names
+                ):
+                    names, columns = [*names, term.name], [*columns, column]
+        if MEAN_SPLINES in layout.names:
+            names, columns = [*names, MEAN_SPLINES], [*columns, *self._spline_columns()]
+        return known, np.reshape(columns, (-1, len(known))), names
+
+    def _spline_columns(self) -> Float[Array, "free R"]:
+        """Of the directions in which a curve's mean can still move."""
+        constraint, courses = self.model.parameters[MEAN_SPLINES].constraint, self.process.courses
+        assert isinstance(constraint, Subspace) and courses is not None
+        moved = courses._replace(coefficients=constraint.directions[self.markers])
+        other = replace(self, process=replace(self.process, learned=moved))  # type: ignore[call-arg]
+        return BlockRows._courses(other, self.rows.times, self.rows.lengths)[:, 0].T
+
+    def _at_firsts(
+        self, each: Float[Array, "*batch R"], absent: float
+    ) -> Float[Array, "n m *batch"]:
+        found = np.full((len(self._origins), len(self.markers), *each.shape[:-1]), absent)
+        at = np.flatnonzero(
+            self.is_first & (self.rows.times == self._origins.repeat(self.rows.lengths))
+        )
+        found[self.rows.owners[at], self.rows.coordinates[at]] = each[..., at].T
+        return found
+
+    def _fields(self, values: Array, is_counted: Array, shifted: bool) -> dict[str, Any]:
+        """Of a `FilterBlock`. `values` are on the state's scale."""
+        model, process, rows, layout = self.model, self.process, self.rows, self.layout
+        (known, columns, adding), driving = self._added, driving_names(model, process)
+        assert model.first_moments is not None
+        moments, left = model.first_moments[self.markers], values - known
+        firsts = self._at_firsts(left, np.nan)
+        usual = np.where(np.isnan(firsts), 0.0 if process.shapes else moments[:, 0], firsts)
+        baselines = usual * shifted
+        at_first = {name: usual[:, c] for c, name in enumerate(process.starts)}
+        guesses = packed((model.parameters[name] for name in adding), 1)[1][0]
+        centres = [*guesses, *(at_first.get(name, 0.0) for name in driving)]
+        left = (
+            left - np.pad(baselines, [(0, 0), (0, process.hidden)])[rows.owners, rows.coordinates]
+        )
+        observed = np.vstack([-columns, np.zeros((len(driving) * shifted, len(left))), left])
+        marks = (
+            np.eye(process.size)[:, rows.coordinates] if process.size > 1 or process.jumps else None
+        )
+        times = np.maximum(rows.times, self._origins.repeat(rows.lengths))
+        gaps = rows._replace(times=times).gaps(self._origins)
+        row = Row(
+            gaps,
+            1.0 * is_counted,
+            np.nan_to_num(observed, copy=False),
+            marks if process.size > 1 else None,
+            marks * rows.amounts if process.jumps else None,
+            None if shifted else times - gaps - self._origins.repeat(rows.lengths),
+        )
+        heights = np.where(is_counted, -0.5 * LOG_TAU - values * process.logarithmic, 0.0)
+        return {
+            "rows": Ragged.of(row, rows.lengths),
+            "centres": np.zeros((len(usual), len(centres)))
+            + (linalg.stack(centres) if centres else 0),
+            "baselines": baselines,
+            "firsts": firsts,
+            "first_columns": self._at_firsts(-columns, 0.0),
+            "last_courses": self._courses(rows.times[rows.begins + rows.lengths - 1]),
+            "log_constant": np.add.reduceat(heights, rows.begins),
+            "first_moments": moments,
+            "process": process,
+            "start": model.start,
+            "noises": tuple(
+                outcome.noise for outcome in model.measured[self.markers.start : self.markers.stop]
+            ),
+            "columns": tuple(layout.places(*adding, *driving)),
+            "driving": driving,
+            "longest": int(rows.lengths.max()),
+        }
+
+    def _of_normal_values(self, shifted: bool) -> dict[str, Any]:
+        """Rows that are conditioned on are left out, which saves a third on the shortest paths."""
+        values, is_kept = self.process.inward(self.rows.values), ~self.is_first
+        is_kept |= self.model.start.is_modelled
+        found = self._fields(values, is_kept & ~np.isnan(values), shifted)
+        if is_kept.all():
+            return found
+        lengths = self.rows.lengths - len(self.markers)
+        rows = Ragged.of(found["rows"].at(np.flatnonzero(is_kept)), lengths)
+        return found | {"rows": rows, "longest": int(lengths.max())}
+
+    def for_exact_steps(self) -> FilterBlock:
+        return FilterBlock(**self._of_normal_values(shifted=True))
+
+    def for_sites(self) -> FilterBlock:
+        """Its last column holds no values, which the sites will bring."""
+        nothing, start = np.zeros(len(self.rows.times)), self.model.start
+        found = self._fields(nothing, nothing > 0, shifted=True)
+        return replace(FilterBlock(**found), start=start if start.is_modelled else AmongFirsts())
+
+    def for_sigma_points(self) -> SigmaPointBlock:
+        found, rows = self._of_normal_values(shifted=False), self.rows
+        count, (mean, variance) = len(self._added[1]), found["first_moments"].T
+        values = self.process.inward(end_to_end(self.study.paths)[:, self.markers])
+        sizes = np.nan_to_num(np.abs(values - mean)).mean(0)
+        sizes = sizes + np.sqrt(np.abs(variance)) + 1e-4 * np.abs(mean)
+        is_late = self.model.origin is not None and self.model.random_start
+        block = SigmaPointBlock(
+            **found | {"columns": found["columns"][count:], "centres": found["centres"][:, count:]},
+            began=self._origins,
+            changing_centres=found["centres"][:, :count],
+            floor=1e-5 * np.where(sizes > 0, sizes, 1.0),
+            substep=np.float64(1.0),
+            changing=found["columns"][:count],
+            most_substeps=1,
+            late=is_late and bool(np.isnan(found["firsts"]).any()),
+        )
+        return block.with_substep(self.model.substep or (np.ptp(rows.times) or 1.0) / 200)

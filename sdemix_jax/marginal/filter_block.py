@@ -1,0 +1,163 @@
+"""One block of a process, through the Kalman filter.
+
+The filter's columns are the parameters that add to the values (coefficients, a curve's weights),
+then those that drive the state (linear effects, the start), and last the values. Markers are
+counted from their first values, which keeps the sums small.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..mixture import linalg
+from ..mixture.linalg import Array
+from ..model.parameters import EFFECT, Name, Values, effect, noise_in
+from ..model.processes.process import Entries, Process
+from ..model.processes.steps import as_matrix, as_vector
+from ..model.starts import FirstValues, Start
+from . import kalman, ragged
+from .kalman import Dynamics, Filtered
+from .likelihood import taken
+from .quadratic import STATIC, Quadratic
+from .ragged import Ragged
+from .smoother import GaussMarkov
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FilterBlock:
+    rows: Ragged  # Of `kalman.Row`, without the first values if they are conditioned on.
+    centres: Float[Array, "n columns"]  # The linear parameters' values in the last column.
+    baselines: Float[Array, "n m"]
+    firsts: Float[Array, "n m"]  # The markers' first values, less what is added to them.
+    first_columns: Float[Array, "n m adding"]  # What is observed of the others there.
+    last_courses: Float[Array, "n m 1+shapes"]
+    log_constant: Float[Array, " n"]  # The normal's, and the Jacobian of a log scale.
+    first_moments: Float[Array, "m 2"]
+    process: Process = field(metadata=STATIC)
+    start: Start = field(metadata=STATIC)
+    noises: tuple[Name, ...] = field(metadata=STATIC)  # With none, the weights are precisions.
+    columns: tuple[int, ...] = field(metadata=STATIC)
+    driving: tuple[Name, ...] = field(metadata=STATIC)  # The last of those.
+    longest: int = field(metadata=STATIC)
+
+    def take(self, index: Array) -> Self:
+        names = "rows centres baselines firsts first_columns last_courses log_constant".split()
+        return taken(self, index, *names)
+
+    def quadratic(self, p: Values, vectors: Array) -> Quadratic:
+        state = self.filtered(p, vectors)
+        log_constant = self.log_constant[:, None] - 0.5 * state.log_determinant.T
+        return Quadratic.from_gram(state.gram.T, log_constant, self.coefficients(vectors))
+
+    def last_state(self, p: Values, vectors: Array) -> tuple[Array, Array]:
+        state, m = self.filtered(p, vectors), self.process.markers
+        means = state.means.transpose(3, 2, 0, 1)
+        mean = means[..., -1] + linalg.matvec(means[..., :-1], self.coefficients(vectors))
+        weights = linalg.stack([1.0, *(p[effect(word)].T for word in self.process.shapes)])
+        mean[..., :m] += self.baselines[:, None] + linalg.matvec(
+            self.last_courses[:, None], weights
+        )
+        return mean, state.covariance.T
+
+    def innovations(self, p: Values, vectors: Array) -> Ragged:
+        dynamics, origin = self.inputs(p)
+        inputs = origin, dynamics, self.rows, self.longest, len(self.columns) + 1
+        white = ragged.outputs(kalman.advance, *inputs)
+        weights = self.rows.spread(self.coefficients(vectors)[:, 0].T)
+        return self.rows._replace(points=white[-1] + (weights * white[:-1]).sum(0))
+
+    def filtered(self, p: Values, vectors: Array) -> Filtered:
+        dynamics, origin = self.inputs(p)
+        return ragged.scan(kalman.advance, origin, dynamics, self.rows, self.longest, False)
+
+    def coefficients(self, vectors: Array) -> Float[Array, "n G columns"]:
+        """Of all columns but the last, which holds the driving effects already."""
+        is_held = [False] * self._adding + [name.section == EFFECT for name in self.driving]
+        moved = vectors[..., np.array(self.columns, int)] - self.centres[:, None]
+        return moved * np.logical_not(is_held)
+
+    def inputs(self, p: Values) -> tuple[Dynamics, Filtered]:
+        process, cases = self.process, self.cases(p)
+        matrix, offset, covariance = process.system(cases)
+        matrix, noises = as_matrix(matrix, 2), self.noise_variances(p)
+        pull = sum(matrix[:, c] * self.baselines[:, c] for c in range(process.markers))
+        sizes = self._by_column(process.jump_sizes(cases), 0.0) if process.jumps else None
+        inputs = self._by_column(offset, pull)
+        dynamics = Dynamics(matrix, inputs, as_matrix(covariance, 2), noises, sizes)
+        return dynamics, self.origin(cases, noises, self.firsts.T)
+
+    def noise_variances(self, p: Values) -> Float[Array, "k G n"]:
+        if not self.noises:
+            return np.ones((self.process.size, 1, 1))
+        variances = [noise_in(p, name) ** 2 for name in self.noises]
+        return as_vector(variances + [0.0] * self.process.hidden, 2)
+
+    @property
+    def _adding(self) -> int:
+        return len(self.columns) - len(self.driving)
+
+    def cases(self, p: Values) -> Values:
+        """With a first axis: each driving parameter at 1 in turn, all at 0, and all as they are.
+
+        What is affine in them then gives its columns by differences.
+        """
+        cases, units = dict(p), np.eye(len(self.driving) + 1)
+        for j, name in enumerate(self.driving):
+            centre = p[name] if name.section == EFFECT else self.centres[None, :, self._adding + j]
+            cases[name] = linalg.stack([*units[j].tolist(), centre], 0)
+        return cases
+
+    def _by_column(
+        self, entries: Entries, last: Array, adding: Any = ()
+    ) -> Float[Array, "k K G n"]:
+        """From entries under the `cases`. `last` is added to the last column."""
+        each, count = list(as_vector(entries, 3).swapaxes(0, 1)), len(self.driving)
+        driven = [one - each[count] for one in each[:count]] if len(each) > 1 else [0.0] * count
+        return linalg.stack([*(adding or [0.0] * self._adding), *driven, each[-1] + last], 1)
+
+    def origin(self, cases: Values, noises: Array, firsts: Entries) -> Filtered:
+        process, first = self.process, FirstValues(firsts, noises, self.first_moments)
+        laws = [self.start.law(process, cases, first, c) for c in range(process.markers)]
+        (means, variances), zeros = process.hidden_start(cases), [0.0] * process.hidden
+        variances = [*(law.variance + law.blur for law in laws), *variances]
+        adding = []
+        if any(np.ndim(law.slope) for law in laws):
+            slopes = as_vector([law.slope for law in laws] + zeros, 2)
+            columns = self.first_columns.T[: self._adding]
+            adding = [slopes * as_vector([*column, *zeros], 2) for column in columns]
+        baselines = as_vector([*self.baselines.T, *zeros], 2)
+        means = self._by_column([*(law.mean for law in laws), *means], -baselines, adding)
+        unit = np.eye(process.size)[..., None, None]
+        return Filtered.at_origin(means, unit * as_vector(variances, 2))
+
+    def unrolled(self, p: Values, vectors: Array) -> tuple[GaussMarkov, Array, Array]:
+        """With the rows of each parameter set after those of the one before: their chain, their
+        markers' means (G·R,), and how those move with the linear parameters (columns, G·R)."""
+        (dynamics, origin), (points, begins, _), adding = self.inputs(p), self.rows, self._adding
+        shape = vectors.shape[1], len(points.gap)
+        sizes = None if dynamics.jump_sizes is None else dynamics.jump_sizes[:, adding:]
+        dynamics = dynamics._replace(inputs=dynamics.inputs[:, adding:], jump_sizes=sizes)
+        origin = origin._replace(means=origin.means[:, adding:])
+        first = kalman.predict(origin, kalman.transition(dynamics, self.rows.at(begins)))
+        steps = kalman.transition(jax.tree.map(self.rows.spread, dynamics), points)
+
+        def flat(later: Array, at_first: Array) -> Array:
+            whole = np.empty((*later.shape[:2], *shape))
+            whole[:], whole[..., begins] = later, at_first
+            return whole.reshape(*later.shape[:2], -1)
+
+        seen = None if points.seen is None else np.tile(points.seen, shape[0])
+        chain = GaussMarkov(flat(steps.decay, 0.0), flat(steps.added, first.covariance), seen)
+        means = chain.means(flat(steps.shifts, first.means), np.tile(self.rows.lengths, shape[0]))
+        design = np.empty((len(points.observed), *shape))
+        design[:] = -points.observed[:, None]
+        design[adding:] += means.reshape(-1, *shape)
+        for row, coefficient in zip(design[:-1], self.coefficients(vectors).T, strict=True):
+            if coefficient.any():
+                design[-1] += self.rows.spread(coefficient) * row
+        design = design.reshape(len(design), -1)
+        return chain, design[-1], design[:-1]

@@ -1,0 +1,1 @@
+"""What the user states: the parts of a model, the options that choose them, and simulation."""

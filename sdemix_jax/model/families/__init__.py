@@ -1,0 +1,1 @@
+"""How a measured value is distributed, given the state."""

@@ -1,0 +1,130 @@
+"""How a measured value is distributed, given the state η on the model's scale.
+
+Every point is an `Interval`: a single value, a half-line if it is censored, or the whole line if it
+is missing. A new family is a subclass with a name.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool
+
+from ...base import arguments
+from ...mixture.linalg import Array
+from ..constraints import Constraint
+from ..parameters import FAMILY, Name, Parameter, Values
+from .tilted_moments import (
+    Cavity,
+    Interval,
+    Tilted,
+    recentred,
+)
+
+_LINK_REACH = 3.0
+FAMILIES: dict[str, type["Family"]] = {}  # All that have been defined, by name.
+
+
+class Fault(NamedTuple):
+    """Values that a family cannot have."""
+
+    where: Bool[Array, " N"]
+    cause: str
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """Its fields are its own parameters, and None while they are still to be estimated."""
+
+    name: ClassVar[str]
+    gist: ClassVar[str]  # How values are seen, in a few words.
+    # Discrete values have no noise and no scale of their own: a link leads from η to their mean.
+    is_discrete: ClassVar[bool] = False
+    quantity: ClassVar[str] = ""  # What that mean is called.
+    link: ClassVar[str] = ""
+    expects_strays: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            FAMILIES[cls.name] = cls
+
+    @abstractmethod
+    def tilted(self, seen: Interval, cavity: Cavity, noise: Array) -> Tilted:
+        """∫ p(seen | η) N(η; cavity) dη. `noise` is a variance."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, eta: Array, noise: Array) -> Array:
+        """Values on the scale that `Interval` has. `noise` is an sd."""
+
+    def marginal(self, seen: Interval, cavity: Cavity, noise: Array) -> Tilted:
+        """`tilted` with no earlier derivatives to place any nodes, so it is repeated."""
+        return recentred(
+            partial(self.tilted, seen, noise=noise), cavity, 5 if self.is_discrete else 1
+        )
+
+    def log_density(self, seen: Interval, eta: Array, noise: Array) -> Array:
+        return self.tilted(seen, Cavity.at(eta), noise).log_mass
+
+    def mean(self, eta: Array) -> Array:
+        return eta
+
+    def trust_radius(self, seen: Interval, eta: Array) -> Array:
+        """How far a slope of the log density at η can be trusted to go on."""
+        return _LINK_REACH if self.is_discrete else np.inf
+
+    def eta_at(self, mean: Array) -> Array:
+        """The reverse of `mean`, and not finite where no η has that mean."""
+        return mean
+
+    def around(self, mean: Array) -> tuple[Array, Array]:
+        """The possible values next below and above."""
+        return mean, mean
+
+    def initial_eta(self, values: Array) -> Array:
+        """An η that suits each value."""
+        return values
+
+    def bounds(self, values: Array, sides: Array) -> Interval:
+        """`sides` are as in `Paths.censored`."""
+        missing = np.isnan(values)
+        lower = np.where(missing | (sides < 0), -np.inf, values)
+        return Interval(lower, np.where(missing | (sides > 0), np.inf, values))
+
+    def fault(self, values: Array) -> Fault | None:
+        return None
+
+    def for_values(self, values: Array, counts: Array) -> Self:
+        """With what it must know of the distinct values, and of how often each occurs."""
+        return self
+
+    def quantity_of(self, words: tuple[str, ...]) -> str:
+        """`quantity`, where the values 0, 1, … may stand for these words."""
+        return self.quantity
+
+    def parameters(self) -> list[Parameter]:
+        """One for each field that can be estimated, under its name."""
+        return []
+
+    def at(self, known: Values) -> Self:
+        own = {name.word: value for name, value in known.items() if name.section == FAMILY}
+        plain = {k: tuple(map(float, v)) if np.ndim(v) else float(v) for k, v in own.items()}
+        return replace(self, **plain) if own else self
+
+    def given(self, **parameters: Any) -> Self:
+        """With values for some of its parameters, from a user."""
+        return replace(self, **{k: arguments.number(k, v, above=0) for k, v in parameters.items()})
+
+    @property
+    def is_gaussian(self) -> bool:
+        return False
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether it gives values a probability, and not a density."""
+        return self.is_discrete
+
+
+def family_parameter(word: str, value: Any, guess: Any, constraint: Constraint) -> Parameter:
+    return Parameter.of(Name(FAMILY, word), value, guess, constraint)

@@ -1,0 +1,118 @@
+"""What the paths' first values say of the state in which each began."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from ..mixture.linalg import Array
+from ..paths.coordinates import stacked
+from ..paths.paths import Paths, begins_censored, end_to_end, first_values_of
+from .families.tilted_moments import Cavity
+from .measurement import rough_states
+from .model import Model
+from .parameters import Values, noise_in
+from .processes.process import Process
+from .regressors import with_offsets
+from .starts import FirstValues
+
+_UNBOUNDED = 1e300  # The variance of first values that were never seen.
+_FEWEST = 10  # First values from which their variance can be trusted.
+
+
+def _behind_discrete(model: Model, paths: Paths) -> Float[Array, "m 2"]:
+    """A wide normal under which the first values have the mean that they have."""
+    (series, _, columns), family = stacked(paths), model.family.at(model.parameters.values())
+    firsts, rows = first_values_of(series), []
+    grid, quantiles = np.linspace(-15, 15, 301), special.ndtri((np.arange(50) + 0.5) / 50)
+    for own in (firsts[columns == c] for c in range(model.process.markers)):
+        variance = 1 + family.initial_eta(own).var()
+        means = family.mean(grid[:, None] + variance**0.5 * quantiles).mean(1)
+        shrunk = (own.sum() + family.mean(np.zeros(1))[0]) / (len(own) + 1)  # All may be 0.
+        rows.append([np.interp(shrunk, means, grid), variance])
+    return np.array(rows)
+
+
+def first_moments_of(model: Model, paths: Paths) -> Float[Array, "m 2"]:
+    """`Model.first_moments`, from each coordinate's first known values."""
+    if model.first_moments is not None:
+        return model.first_moments
+    if model.family.is_discrete and not model.start.is_modelled:
+        return _behind_discrete(model, paths)
+    paths = rough_states(model, paths)
+    (series, _, columns), inward = stacked(paths), model.process.inward
+    firsts, rows = inward(first_values_of(series)), []
+    for c, whole in enumerate(np.nanvar(inward(end_to_end(paths)), 0)):
+        own = firsts[columns == c]
+        # Equal values do not show equal states if they are censored or rounded.
+        is_blurred = model.family.is_rounded or (begins_censored(paths) and not np.ptp(own))
+        if model.stationary or is_blurred:
+            rows.append([own.mean(), whole])
+        elif model.random_start or len(own) >= _FEWEST:
+            rows.append([own.mean(), own.var()])
+        else:
+            rows.append([own.mean(), -whole - 1e-300])
+    return np.array(rows)
+
+
+def _given_discrete(rng: np.random.Generator, model: Model, firsts: Array, offsets: Array) -> Array:
+    assert model.first_moments is not None
+    mean, variance = (np.broadcast_to(a, firsts.shape).ravel() for a in model.first_moments.T)
+    seen = model.family.bounds(firsts.ravel(), np.zeros(firsts.size))
+    moved = mean + np.broadcast_to(offsets, firsts.shape).ravel()
+    _, slope, curvature = model.family.marginal(seen, Cavity(moved, variance), 1.0)
+    sd = np.sqrt(np.maximum(variance - variance**2 * curvature, 0))
+    return rng.normal(mean + variance * slope, sd).reshape(firsts.shape)
+
+
+def _by_the_law(rng: np.random.Generator, model: Model, p: Values, firsts: Array) -> Array:
+    """The one that the filter begins with."""
+    process, moments = model.process, model.first_moments
+    moments = np.tile([0.0, _UNBOUNDED], (process.markers, 1)) if moments is None else moments
+    noises = [noise_in(p, name) ** 2 for name in process.noises]
+    found, done = rng.standard_normal(firsts.shape), 0
+    for block in process.blocks:
+        own = slice(done, done := done + block.markers)
+        first = FirstValues(np.moveaxis(firsts[..., own], -1, 0), noises[own], moments[own])
+        for c in range(block.markers):
+            mean, variance, *_ = model.start.law(block, p, first, c)
+            found[..., own.start + c] = mean + np.sqrt(variance) * found[..., own.start + c]
+    if model.stationary:  # A draw with no equilibrium borrows the start of another.
+        settles = np.broadcast_to(process.rates(p) > 0, found.shape)
+        found[~settles] = rng.choice(found[settles], (~settles).sum())
+    return found + process.course(p, np.zeros(1)) if model.start.is_modelled else found
+
+
+def with_hidden(
+    rng: np.random.Generator, process: Process, p: Values, markers: Float[Array, "*batch m"]
+) -> Float[Array, "*batch k"]:
+    """The whole first state."""
+    columns, seen = [], iter(np.moveaxis(markers, -1, 0))
+    for block in process.blocks:
+        columns += [next(seen) for _ in range(block.markers)]
+        for mean, variance in zip(*block.hidden_start(p), strict=True):
+            columns.append(block.outward(rng.normal(mean, np.sqrt(variance), markers.shape[:-1])))
+    return np.stack(columns, -1)
+
+
+def draw_starts(
+    rng: np.random.Generator,
+    model: Model,
+    p: Values,
+    firsts: Float[Array, "n size m"],
+    offsets: Array = 0.0,
+) -> Float[Array, "n size k"]:
+    """From the model of the start if there is one, and otherwise given these first values.
+
+    `offsets` are what covariates added to those.
+    """
+    process = model.process
+    if model.start.is_modelled:
+        markers = process.outward(_by_the_law(rng, model, p, firsts))
+    elif model.family.is_discrete:
+        markers = process.outward(_given_discrete(rng, model, firsts, offsets))
+    else:
+        markers = with_offsets(model, firsts, -offsets)
+        if model.is_noisy or np.isnan(firsts).any():
+            markers = process.outward(_by_the_law(rng, model, p, process.inward(markers)))
+            markers = np.abs(markers) if process.positive else markers
+    return with_hidden(rng, process, p, markers)

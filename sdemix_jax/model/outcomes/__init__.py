@@ -1,0 +1,1 @@
+"""What is seen of the state: measured values, and events."""

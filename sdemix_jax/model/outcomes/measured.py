@@ -1,0 +1,97 @@
+"""A marker's measured values: their family, their noise, and any limits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from ...base.limits import Limits
+from ...mixture.linalg import Array
+from ...paths.paths import censored_sides, end_to_end
+from ...paths.rows import Rows
+from ..families.family import Family
+from ..families.tilted_moments import Cavity, Interval, Tilted
+from ..parameters import Name, Parameter, Values, noise_in
+from ..terms import Term
+from .outcome import Outcome, Study
+
+
+class ValueLaw(NamedTuple):
+    seen: Interval
+    scale: Float[Array, " R"]  # The noise's variance, or 1 under a link.
+    family: Family
+
+    def take(self, index: Array) -> "ValueLaw":
+        return ValueLaw(
+            Interval(*(end[index] for end in self.seen)), self.scale[index], self.family
+        )
+
+    def tilted(self, cavity: Cavity) -> Tilted:
+        return self.family.tilted(self.seen, cavity, self.scale)
+
+    def log_density(self, eta: Array) -> Array:
+        lower, upper, scale = (np.tile(each, len(eta)) for each in (*self.seen, self.scale))
+        return self.family.log_density(Interval(lower, upper), eta.ravel(), scale).reshape(
+            eta.shape
+        )
+
+    def gains(self, cavity: Cavity, log_masses: Array) -> Callable[["ValueLaw"], Array]:
+        def under(moved: ValueLaw) -> Array:
+            if moved.family == self.family and np.array_equal(moved.scale, self.scale):
+                return np.zeros(len(log_masses))
+            return moved.tilted(cavity).log_mass - log_masses
+
+        return under
+
+
+@dataclass(frozen=True)
+class Measured(Outcome):
+    family: Family
+    noise: Name
+    limits: Limits | None = None  # Not None if any value may be censored.
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.family.is_gaussian and self.limits is None
+
+    def parameters(self) -> list[Parameter]:
+        return self.family.parameters()
+
+    def at(self, known: Values) -> Self:
+        return replace(self, family=self.family.at(known))
+
+    def rows(self, study: Study) -> Rows:
+        """One for each point, with the value on the family's scale."""
+        paths = study.paths
+        values, sides = end_to_end(paths)[:, self.marker], censored_sides(paths)[:, self.marker]
+        if self.limits is not None:
+            low, high = self.limits
+            sides = np.select([values <= low, values >= high], [-1, 1], sides)
+            values = np.clip(values, low, high)
+        times, points = np.concatenate(paths.times), np.arange(len(values))
+        return Rows.of(paths.lengths, times, points=points, values=values, sides=sides)
+
+    def interval(self, rows: Rows, logarithmic: bool) -> Interval:
+        """What is known of each value. Under a link, no logarithm is taken."""
+        ends = self.family.bounds(rows.values, rows.sides)
+        if not logarithmic or self.family.is_discrete:
+            return ends
+        with np.errstate(divide="ignore"):
+            return Interval(*np.log(np.maximum(ends, 0)))
+
+    def columns(self, study: Study, rows: Rows) -> Array:
+        """The ends of the interval, and a variance that is nothing beside that of the values."""
+        seen = self.interval(rows, study.process.logarithmic)
+        ends = np.concatenate(seen)
+        ends = ends[np.isfinite(ends)]
+        least = 1e-12 * (ends.var() if len(ends) else 0.0) + 1e-100
+        return np.array([*seen, np.full(len(rows.times), least)])
+
+    def law(self, columns: Array, terms: tuple[Term, ...], common: Values, own: Values) -> ValueLaw:
+        lower, upper, least = columns
+        scale = np.ones(len(least))
+        if not self.family.is_discrete:
+            scale = noise_in(own, self.noise) ** 2 + least
+        return ValueLaw(Interval(lower, upper), scale, self.family.at(common))

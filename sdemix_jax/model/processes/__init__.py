@@ -1,0 +1,1 @@
+"""How the state moves: SDEs, curves, and several side by side."""

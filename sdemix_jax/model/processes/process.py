@@ -1,0 +1,332 @@
+"""`Process`: how a subject's state moves. Filters and the simulator never ask which it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from ...mixture.linalg import Array
+from ..parameters import NOISE, START, Name, Parameter, Role, Values, effect
+from .splines import Courses
+
+Entries = Sequence[Any]  # Of a vector: numbers, or arrays that broadcast over subjects and draws.
+
+
+class LinearSystem(NamedTuple):
+    """dX = (matrix · X + offset) dt + N(0, covariance · dt), by rows of entries."""
+
+    matrix: Sequence[Entries]
+    offset: Entries
+    covariance: Sequence[Entries]
+
+
+class Guess(NamedTuple):
+    """Where to begin looking for the effects."""
+
+    effects: Sequence[float]
+    scales: Sequence[float]  # A large change in each.
+
+
+class Jump(NamedTuple):
+    """The state's coordinate gains `amount` times its entry of `Process.jump_sizes`."""
+
+    time: float
+    coordinate: int
+    amount: float = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Process(ABC):
+    """The state holds the markers, which are measured, and then any hidden coordinates.
+
+    Methods take `p`, the values of all parameters by name. `name` is for people and saved files.
+    """
+
+    hidden: ClassVar[int] = 0
+
+    effects: tuple[str, ...]
+    positive: bool = False
+    logarithmic: bool = False  # Whether filters, starts and covariates work on log X.
+    coordinates: tuple[str, ...] = ()  # The markers' names, if there are several.
+    joint: bool = False  # Whether it takes several markers at once, and not each by itself.
+    jumps: tuple[Jump, ...] = ()  # That every subject makes.
+    name: str | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict, compare=False)  # As it was made.
+    gist: str = "an SDE of your own"  # What the paths follow, in a few words.
+    # From all values and a trial rate.
+    guess: Callable[[Array, float], Guess] | None = field(default=None, compare=False)
+    rate_effect: str | None = None  # The one that says how fast, where another says where to.
+    explosive: bool = False  # Whether ordinary effects can send a path to infinity.
+
+    @abstractmethod
+    def draw(
+        self,
+        rng: np.random.Generator,
+        p: Values,
+        times: Float[Array, "T n"],
+        starts: Float[Array, "n k"],
+        jumps: Float[Array, "T n k"] | None,
+    ) -> Float[Array, "T n k"]:
+        """States from `starts` at the first times. `jumps` are on the scale of `inward`."""
+
+    def system(self, p: Values) -> LinearSystem:
+        """On the scale of `inward`."""
+        raise ValueError(f"{self.name or 'This SDE'} has no exact transition.")
+
+    def linear_effects(self, method: str) -> tuple[str, ...]:
+        """Those that only move the state's mean, and do so linearly."""
+        return ()
+
+    def hidden_start(self, p: Values) -> tuple[Entries, Entries]:
+        """The means and variances of the hidden coordinates when a path begins."""
+        return [0.0] * self.hidden, [0.0] * self.hidden
+
+    def jump_sizes(self, p: Values) -> Entries:
+        """What a jump of amount 1 adds to each coordinate."""
+        return [1.0] * self.size
+
+    def course_columns(self, times: Float[Array, "*t"]) -> Float[Array, "*t m 1+shapes"]:
+        """What is added to each marker: a known course, and one for each of `shapes`."""
+        return np.zeros((*np.shape(times), self.markers, 1))
+
+    def parameters(self) -> list[Parameter]:
+        return [Parameter(effect(word), role=Role.RANDOM) for word in self.effects]
+
+    def at(self, known: Values) -> Self:
+        """With the values of those parameters that it holds itself."""
+        return self
+
+    def on(self, coordinates: tuple[str, ...]) -> "Process":
+        """For paths with these markers."""
+        if self.joint or not coordinates:
+            return replace(self, coordinates=coordinates)
+        common = {each.name: getattr(self, each.name) for each in fields(Process)}
+        effects = tuple(f"{word}_{name}" for word in self.effects for name in coordinates)
+        jumps = tuple(
+            jump._replace(coordinate=jump.coordinate + c * self.size)
+            for c in range(len(coordinates))
+            for jump in self.jumps
+        )
+        own: dict[str, Any] = {"effects": effects, "coordinates": coordinates, "jumps": jumps}
+        return SideBySide(**common | own, each=self)
+
+    def require_suits(self, coordinates: tuple[str, ...]) -> None:  # noqa: B027
+        """That a user's functions can take a state with these markers."""
+
+    def guesses(self, values: Array, rates: Array, span: float, method: str) -> list[Guess]:
+        """For trial rates and paths of that span, the likeliest first. It may have none."""
+        if self.guess is None:
+            return [Guess([0.0] * len(self.effects), [1.0] * len(self.effects))]
+        rates = rates[:1] if self.joint else np.roll(rates, -2)  # The middle one first.
+        return [self.guess(values, rate) for rate in rates]
+
+    @property
+    def blocks(self) -> tuple["Process", ...]:
+        """Its parts that move independently, given the parameters. Each is filtered by itself."""
+        return (self,)
+
+    @property
+    def scalar(self) -> "Process":
+        """What acts on each marker, with the effects' names as they are for one."""
+        return self
+
+    @property
+    def words(self) -> dict[str, tuple[str, ...]]:
+        """Those that stand for an effect of every marker."""
+        return {}
+
+    @property
+    def shapes(self) -> tuple[str, ...]:
+        """The effects that weigh its courses."""
+        return ()
+
+    @property
+    def courses(self) -> Courses | None:
+        return None
+
+    @property
+    def is_curve(self) -> bool:
+        return False
+
+    @property
+    def is_learned(self) -> bool:
+        """Or else it must see data before it has a likelihood."""
+        return True
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its blocks have a `system`, and so an exact step."""
+        return False
+
+    @property
+    def has_code(self) -> bool:
+        """Saved files hold none for a process that a user wrote."""
+        return True
+
+    @property
+    def has_sums(self) -> bool:
+        """Whether the drift is linear in the effects, as the Euler sums need."""
+        return False
+
+    @property
+    def may_revert(self) -> bool:
+        """Whether an unknown effect could pull a path back, and so be confused with noise."""
+        return True
+
+    @property
+    def reverts(self) -> bool:
+        """Whether it has a normal equilibrium, at least for some effects."""
+        return False
+
+    @property
+    def has_pull(self) -> bool:
+        """Whether the drift may depend on the state, on the scale of `inward`."""
+        return self.may_revert or self.reverts
+
+    @property
+    def key(self) -> str | None:
+        """The same for ready-made processes that were made alike. None for a user's own."""
+        return self.name and f"{self.name} {dict(self.settings)}"
+
+    @property
+    def method_for_any_steps(self) -> str:
+        return "exact" if self.is_linear else "filter"
+
+    @property
+    def markers(self) -> int:
+        return len(self.coordinates) or 1
+
+    @property
+    def size(self) -> int:
+        """k: the coordinates of the state."""
+        return self.markers + self.hidden
+
+    @property
+    def marker_places(self) -> list[int]:
+        """Where the markers lie in the state."""
+        return list(range(self.markers))
+
+    @property
+    def starts(self) -> tuple[Name, ...]:
+        """Of each marker, if its start is a parameter."""
+        words = [f"start_{name}" for name in self.coordinates] or ["start"]
+        return tuple(Name(START, word) for word in words)
+
+    @property
+    def noises(self) -> tuple[Name, ...]:
+        """The sd of each marker's noise."""
+        words = [f"noise_{name}" for name in self.coordinates] or ["noise"]
+        return tuple(Name(NOISE, word) for word in words)
+
+    def effects_in(self, p: Values) -> list[Any]:
+        return [p[effect(word)] for word in self.effects]
+
+    def course(self, p: Values, times: Array) -> Float[Array, "*batch m"]:
+        """What is added to each marker. The times broadcast with the parameters."""
+        mean, *shapes = np.moveaxis(self.course_columns(times), -1, 0)
+        weights = (np.expand_dims(p[effect(word)], -1) for word in self.shapes)
+        return sum(map(np.multiply, shapes, weights), mean)
+
+    def rates(self, p: Values) -> Float[Array, "*batch k"]:
+        """How fast each coordinate is pulled back to where it was, if it is linear."""
+        diagonals = (row[j] for b in self.blocks for j, row in enumerate(b.system(p).matrix))
+        return -np.stack(np.broadcast_arrays(*diagonals), -1)
+
+    def steps_within(self, p: Values, horizon: float) -> float:
+        """How many a path must be drawn at, for a bridge between them to tell where it went."""
+        return 64
+
+    def spreads(self, p: Values, times: Array, states: Float[Array, "*batch k"]) -> Array:
+        """(*batch, k): each coordinate's diffusion there, on the scale of `inward`."""
+        variances = (row[j] for j, row in enumerate(self.system(p).covariance))
+        return np.sqrt(np.stack(np.broadcast_arrays(*variances), -1))
+
+    def inward(self, x: Array) -> Array:
+        return np.log(x) if self.logarithmic else x
+
+    def outward(self, z: Array) -> Array:
+        return np.exp(z) if self.logarithmic else z
+
+
+@dataclass(frozen=True, kw_only=True)
+class SideBySide(Process):
+    """A copy of one process for each marker, with effects of its own. σ and the noise are one."""
+
+    each: Process
+
+    @cached_property
+    def blocks(self) -> tuple[Process, ...]:
+        m = self.markers
+        return tuple(
+            replace(self.each, effects=self.effects[c::m], coordinates=(name,))
+            for c, name in enumerate(self.coordinates)
+        )
+
+    def _by_block(self, states: Array) -> list[Array]:
+        return np.split(states, self.markers, -1)
+
+    def draw(
+        self, rng: np.random.Generator, p: Values, times: Array, starts: Array, jumps: Array | None
+    ) -> Array:
+        own = [None] * self.markers if jumps is None else self._by_block(jumps)
+        each = zip(self.blocks, self._by_block(starts), own, strict=True)
+        return np.concatenate([b.draw(rng, p, times, *rest) for b, *rest in each], -1)
+
+    def linear_effects(self, method: str) -> tuple[str, ...]:
+        return tuple(word for block in self.blocks for word in block.linear_effects(method))
+
+    def jump_sizes(self, p: Values) -> Entries:
+        return [size for block in self.blocks for size in block.jump_sizes(p)]
+
+    def steps_within(self, p: Values, horizon: float) -> float:
+        return max(block.steps_within(p, horizon) for block in self.blocks)
+
+    def spreads(self, p: Values, times: Array, states: Array) -> Array:
+        each = zip(self.blocks, self._by_block(states), strict=True)
+        found = (np.broadcast_to(b.spreads(p, times, own), own.shape) for b, own in each)
+        return np.concatenate(list(found), -1)
+
+    @property
+    def scalar(self) -> Process:
+        return self.each
+
+    @property
+    def words(self) -> dict[str, tuple[str, ...]]:
+        each = zip(*(block.effects for block in self.blocks), strict=True)
+        return dict(zip(self.each.effects, each, strict=True))
+
+    @property
+    def is_linear(self) -> bool:
+        return self.each.is_linear
+
+    @property
+    def has_code(self) -> bool:
+        return self.each.has_code
+
+    @property
+    def has_sums(self) -> bool:
+        return self.each.has_sums
+
+    @property
+    def may_revert(self) -> bool:
+        return self.each.may_revert
+
+    @property
+    def reverts(self) -> bool:
+        return self.each.reverts
+
+    @property
+    def size(self) -> int:
+        return self.markers * self.each.size
+
+    @property
+    def marker_places(self) -> list[int]:
+        return list(range(0, self.size, self.each.size))
+
+    @property
+    def noises(self) -> tuple[Name, ...]:
+        return self.each.noises * self.markers

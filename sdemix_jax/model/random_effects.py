@@ -1,0 +1,144 @@
+"""`random=` and `stationary=`: what differs between subjects."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..base import arguments
+from ..base.notes import Phrase, option, refusal, spell, typed_flag
+from ..base.wording import listing
+from . import sdes
+from .model import Model, start_of
+from .parameters import EFFECT, LOG_NOISE, LOG_SIGMA, SIGMA, START, Parameter, Role, effect
+from .processes.curve import SHAPES
+from .processes.process import Process
+
+_SCALES = {"sigma": "log_sigma", "noise": "log_noise"}  # Their names in θ.
+
+
+def varied(model: Model, random: Sequence[str] | str | None, stationary: bool) -> Model:
+    """The model with that θ. What is shared keeps any value that it had, and is otherwise open."""
+    process, table = model.process, model.parameters
+    words = model.names if random is None else _names(process, random)
+    stationary = arguments.switch("stationary", stationary) or (random is None and model.stationary)
+    if (words, stationary) == (model.names, model.stationary):
+        return model
+    named = {name.word: name for name in (LOG_SIGMA, LOG_NOISE, *process.starts)}
+    named |= {word: effect(word) for word in process.effects}
+    names, before = tuple(named[word] for word in words), table.random
+    starts = [Parameter(name) for name in process.starts if name in names]
+    if stationary:
+        _require_equilibrium(process, bool(starts))
+    shared = [name for name in before if name not in names]
+    table = table.replacing(START, starts).opened(*(n for n in shared if n.section == EFFECT))
+    table = table.fixed({name: 0.0 for name in (LOG_SIGMA, LOG_NOISE) if name in shared})
+    table = table.at(dict.fromkeys(names, 0.0)).changed(names, role=Role.RANDOM, is_open=False)
+    model = replace(
+        model,
+        start=start_of(process, table, stationary),
+        parameters=replace(table, random=names),
+        per_subject=model.per_subject and LOG_SIGMA not in names,
+        reference=None,
+        first_moments=None,
+    )
+    if LOG_SIGMA in names:
+        model = model.fixed({SIGMA: 1.0})
+    elif LOG_SIGMA in before:
+        model = model.opened(SIGMA)
+    if LOG_NOISE in names:
+        return _with_noise_ratios(model)
+    return model.with_noise(0.0) if LOG_NOISE in before else model
+
+
+def _with_noise_ratios(model: Model) -> Model:
+    if model.family.is_discrete:
+        problem = f"The {model.family.name} family has no noise that could differ. Leave it out"
+        raise refusal(problem, " of ", option("random"), ".")
+    noise = model.noise
+    return model.with_noise(noise / noise.max() if np.ndim(noise) and noise.all() else 1.0)
+
+
+def _names(process: Process, random: Sequence[str] | str) -> tuple[str, ...]:
+    if not isinstance(random, Iterable) or isinstance(random, set | frozenset):
+        raise TypeError(f"`random` must be a list of names, in order, but is {random!r}.")
+    given, effects = arguments.one_or_several(random), process.effects
+    if process.is_curve:
+        return _curve_names(effects, given)
+    # Each word stands for names in θ. A user's own effect takes a word over.
+    starts = tuple(name.word for name in process.starts)
+    meanings = process.words | {"sigma": ("log_sigma",), "noise": ("log_noise",), "start": starts}
+    meanings |= {name: (name,) for name in (*effects, *_SCALES.values(), *starts)}
+    allowed = dict.fromkeys([*process.words, *effects, *_SCALES, "start"])
+    choose = spell("Give ", option("random"), f" one or more of {listing(list(allowed), 20)}.")
+    if unknown := [word for word in given if not isinstance(word, str) or word not in meanings]:
+        raise refusal(f"This SDE has no {listing(unknown)} to differ between subjects. ", choose)
+    words = [word for word in given for _ in meanings[word]]
+    names = [name for word in given for name in meanings[word]]
+    if repeated := [words[j] for j, name in enumerate(names) if name in names[:j]]:
+        raise refusal(option("random"), f" repeats {listing(repeated[:1])}. Name each once.")
+    if not names:
+        raise refusal("Something must differ between subjects, or there are no groups. ", choose)
+    if len({name in names for name in starts}) > 1:
+        raise refusal(
+            "The start differs in all coordinates or in none. Give ",
+            option("random"),
+            " the word 'start'.",
+        )
+    return tuple(names)
+
+
+def _curve_names(effects: tuple[str, ...], given: list[Any]) -> tuple[str, ...]:
+    scales = [name for word, name in _SCALES.items() if word in given or name in given]
+    if [word for word in as_given(given) if word not in list(_SCALES)] not in (
+        [SHAPES],
+        list(effects),
+    ):
+        raise refusal(
+            "The weights of a curve's shapes always differ, and they include its start. Leave out ",
+            option("random"),
+            ", or give ",
+            spelled_random([SHAPES, "sigma"]),
+            " if sigma differs too. 'noise' may differ likewise.",
+        )
+    return (*effects, *scales)
+
+
+def _require_equilibrium(process: Process, random_start: bool) -> None:
+    if process.is_curve:
+        raise refusal(
+            "A curve has no equilibrium to start in. Leave out ", option("stationary", True), "."
+        )
+    if not process.reverts:
+        able = sdes.names_where(lambda other: other.reverts)
+        raise refusal(
+            option("stationary", True),
+            f" needs a normal equilibrium to start in, and "
+            f"{process.name or 'a user-written SDE'} has none here. Use {' or '.join(able)} "
+            "with a positive rate, or put 'start' in ",
+            option("random"),
+            " instead.",
+        )
+    if random_start:
+        why = spell(
+            "With ", option("stationary", True), " the start follows from the other effects"
+        )
+        raise refusal(
+            why, ", so it cannot be in ", option("random"), " too. Leave out one of the two."
+        )
+
+
+def as_given(names: Iterable[str]) -> list[str]:
+    """Names in θ, as `random=` spells them."""
+    return [name.removeprefix("log_") if name in list(_SCALES.values()) else name for name in names]
+
+
+def spelled_random(names: Sequence[str]) -> Phrase:
+    given = as_given(names)
+    return Phrase(f"random={given!r}", typed_flag("random", ",".join(given)))
+
+
+def also_random(model: Model, *names: str) -> Phrase:
+    own = [SHAPES, *model.extras] if model.process.is_curve else model.names
+    return spelled_random([*own, *names])

@@ -1,0 +1,1 @@
+"""Drawing paths from a model."""

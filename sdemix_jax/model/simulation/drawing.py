@@ -1,0 +1,223 @@
+"""The one simulator: paths at given times, from known parameters.
+
+Forecasts, replicates, crossings, the bootstrap and `simulate` all draw through it. It takes n
+subjects, each with a grid of times, and draws `size` paths for each. `p` holds parameters that
+broadcast to (n, size), and `starts` the states at the grids' first times.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import special
+
+from ...base.runs import begins_of
+from ...mixture import linalg
+from ...mixture.linalg import Array
+from ...paths.paths import Paths, beginnings, end_to_end, first_times_of
+from ...paths.rows import Rows, merged_rows
+from ...paths.subsets import alike_in_length
+from ..first_values import draw_starts
+from ..model import Model
+from ..outcomes.event import Event
+from ..parameters import Values, noise_in
+from ..processes.process import Process
+from ..records import jump_rows
+from ..regressors import (
+    Given,
+    first_covariates,
+    first_offsets_of,
+    individual_values,
+    log_factors_along,
+    offsets_along,
+    with_offsets,
+)
+
+HAZARD_STEPS = 32  # Along which a hazard is summed, beside the times that were asked for.
+_FARTHEST = 200.0  # Of a log hazard, or of the logarithm of an error that multiplies.
+
+
+class LeftDomainError(ValueError):
+    """Drawn paths went where the SDE has no value."""
+
+    def __init__(self, subject: int = 0, time: float = np.nan) -> None:
+        self.subject, self.time = subject, time
+        super().__init__(
+            "Some predicted paths left the domain of the SDE. Predict over a shorter time, or make "
+            "the SDE with positive=True if it must stay above 0."
+        )
+
+
+class Drawn(NamedTuple):
+    """Of one subject, after the first time of its grid."""
+
+    values: Float[Array, "times size m"]  # As they would be recorded.
+    states: Float[Array, "times size m"]  # Of the markers, with what covariates add.
+    # Under a hazard: each path's log chance of the follow-up that is known, and of lasting so long.
+    log_weights: Float[Array, "times size"] | None = None
+
+
+class FollowUp(NamedTuple):
+    """What is known of each subject beyond what its draws already allow for."""
+
+    since: Float[Array, " n"]
+    ends: Float[Array, " n"]
+    happened: Bool[Array, " n"]
+
+
+def flattened(p: Values, shape: tuple[int, ...], index: Any = slice(None)) -> Values:
+    """With one axis, for all draws of the subjects at `index`."""
+    return {
+        name: np.broadcast_to(value, shape)[index].ravel() if np.ndim(value) else value
+        for name, value in p.items()
+    }
+
+
+def draw_states(
+    rng: np.random.Generator,
+    model: Model,
+    grids: Sequence[Array],
+    firsts: Float[Array, " n"],
+    starts: Float[Array, "n size k"],
+    p: Values,
+) -> Float[Array, "R size k"]:
+    """Along the grids, end to end. `firsts` are when the subjects were first seen."""
+    process, (_, size, k), zeros = model.process, starts.shape, model.clock_zeros(firsts)
+    asked = Rows.of(np.fromiter(map(len, grids), int), np.concatenate(grids), values=0.0)
+    ends = asked.times[asked.begins], asked.times[asked.begins + asked.lengths - 1]
+    rows = merged_rows([jump_rows(process, *ends), asked])
+    found = np.empty((len(rows.times), size, k))
+    for index in alike_in_length(rows.lengths, 64):
+        steps = np.arange(rows.lengths[index].max())[:, None]
+        is_row = steps < rows.lengths[index]
+        at = rows.begins[index] + np.minimum(steps, rows.lengths[index] - 1)
+        own, jumps = flattened(p, starts.shape[:2], index), None
+        if process.jumps:
+            amounts = (rows.amounts[at] * is_row)[..., None] * np.eye(k)[rows.coordinates[at]]
+            jumps = amounts.repeat(size, 1) * linalg.stack(process.jump_sizes(own))
+        times = (rows.times[at] - zeros[index]).repeat(size, 1)
+        drawn = process.draw(rng, own, times, starts[index].reshape(-1, k), jumps)
+        found[at[is_row]] = drawn.reshape(*at.shape, size, k)[is_row]
+    if (is_lost := np.isnan(found)).any():
+        row = is_lost.any((1, 2)).argmax()
+        raise LeftDomainError(int(rows.owners[row]), rows.times[row])
+    return found if rows is asked else found[~np.isnan(rows.values)]
+
+
+def measure(rng: np.random.Generator, model: Model, states: Array, noise: Array) -> Array:
+    """Values for these states, within any limits. `noise` is an sd."""
+    values, family = states, model.family
+    if family.is_discrete:
+        values = family.draw(rng, model.process.inward(states), noise)
+    elif model.is_noisy:
+        errors = family.draw(rng, np.zeros(states.shape), noise)
+        values = states + errors
+        if model.noise_multiplies:
+            values = states * np.exp(np.clip(errors, -_FARTHEST, _FARTHEST))
+    return values if model.limits is None else np.clip(values, *model.limits)
+
+
+def draw_paths(
+    rng: np.random.Generator,
+    model: Model,
+    grids: list[Array],
+    firsts: Float[Array, " n"],
+    starts: Float[Array, "n size k"],
+    p: Values,
+    seen: Paths | None = None,
+    given: Given | None = None,
+    known: FollowUp | None = None,
+) -> list[Drawn]:
+    """With covariates as for `offsets_along`. With nothing `known`, subjects are at risk from their
+    first times."""
+    fine, given = grids, given or {}
+    known = known or FollowUp(firsts, firsts, np.zeros(len(firsts), bool))
+    if model.event:
+        fine = list(map(partial(_for_hazard, model.process), grids, known.since, known.ends))
+    lengths = np.fromiter(map(len, fine), int)
+    states = draw_states(rng, model, fine, firsts, starts, p)[..., model.process.marker_places]
+    if model.has_offsets:
+        offsets = offsets_along(model, fine, firsts, seen, given, grids)
+        states = with_offsets(model, states, offsets[:, None])
+    noise = linalg.stack([noise_in(p, name) for name in model.process.noises])
+    if noise.ndim > 1:
+        noise = np.broadcast_to(noise, (len(fine), *noise.shape[1:])).repeat(lengths, 0)
+    values = measure(rng, model, states, noise)
+    later = (slice(a + 1, a + b) for a, b in zip(begins_of(lengths), lengths, strict=True))
+    paths = [Drawn(values[rows], states[rows]) for rows in later]
+    if not model.event:
+        return paths
+    zeros, log_factors = (
+        model.event.zeros(model.origin, firsts),
+        log_factors_along(model, fine, seen, given, grids),
+    )
+    each = zip(paths, fine, grids, zeros, log_factors, zip(*known, strict=True), strict=True)
+    return [_weighed(model, model.event, *own) for own in each]
+
+
+def _for_hazard(process: Process, grid: Array, since: float, end: float) -> Array:
+    steps = np.linspace(since, last := max(grid[-1], end), HAZARD_STEPS + 1)
+    jumps = around_jumps(process)
+    jumps = jumps[(since < jumps) & (jumps < last)]
+    return np.r_[grid[0], np.unique(np.r_[grid[1:], steps, jumps, end])]
+
+
+def around_jumps(process: Process) -> Array:
+    """The times of its jumps, and those just before."""
+    times = np.array([jump.time for jump in process.jumps], float)
+    return np.r_[np.nextafter(times, -np.inf), times]
+
+
+def _weighed(
+    model: Model,
+    event: Event,
+    drawn: Drawn,
+    fine: Array,
+    grid: Array,
+    zero: float,
+    log_factors: Array,
+    known: tuple[float, float, bool],
+) -> Drawn:
+    """At the times of `grid`, with the chances that the `fine` one gives."""
+    (since, ended, happened), times, log_factors = known, fine[1:], log_factors[1:, None]
+    with np.errstate(divide="ignore"):
+        eta = model.process.inward(drawn.states[..., event.marker])
+    log_rates = event.log_rate(times[:, None] - zero, np.clip(eta, -1e100, 1e100))
+    log_rates = np.clip(log_rates, -_FARTHEST, _FARTHEST)
+    # The hazard's logarithm is straight within each step.
+    means = np.exp(log_rates[:-1] + log_factors[1:]) * special.exprel(np.diff(log_rates, axis=0))
+    areas = np.diff(np.maximum(times, since))[:, None] * means
+    totals = np.pad(np.cumsum(areas, 0), [(1, 0), (0, 0)])
+    rows, end = np.searchsorted(times, grid[1:]), np.searchsorted(times, ended)
+    log_weights = -totals[np.maximum(rows, end)]
+    if happened:  # Beyond its event, a path goes on as it would have.
+        log_weights[:] = log_rates[end] + log_factors[end] - totals[end]
+    return Drawn(drawn.values[rows], drawn.states[rows], log_weights)
+
+
+def replicate(
+    rng: np.random.Generator,
+    model: Model,
+    paths: Paths,
+    index: Int[Array, " n"],
+    grids: Sequence[Array],
+    theta: Float[Array, "n size d"],
+    known: FollowUp | None = None,
+) -> list[Drawn]:
+    """Values at `grids`, which begin at the first times. `index` places the paths in the model.
+
+    Subjects keep their covariates, and their first values unless the model explains those.
+    """
+    firsts, seen_from = end_to_end(paths)[beginnings(paths)], first_times_of(paths)
+    p = individual_values(model, theta, index[:, None], first_covariates(model, paths))
+    firsts = np.where(np.isnan(firsts), np.nanmedian(firsts, 0), firsts)
+    added = first_offsets_of(model, paths)[:, None]
+    starts = draw_starts(rng, model, p, firsts[:, None].repeat(theta.shape[1], 1), added)
+    whole = [np.r_[pair] for pair in zip(model.start_times(seen_from), grids, strict=True)]
+    everyone = draw_paths(rng, model, whole, seen_from, starts, p, paths, known=known)
+    if not model.start.is_modelled:
+        for drawn, first in zip(everyone, firsts, strict=True):
+            drawn.values[0] = first
+    return everyone

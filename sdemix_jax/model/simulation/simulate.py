@@ -1,0 +1,208 @@
+"""`simulate`: subjects drawn from a mixture, and a path for each."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...base import arguments
+from ...base.clock import Source
+from ...base.notes import Note, warn
+from ...base.wording import listing
+from ...mixture.linalg import Array
+from ...mixture.mixture import Mixture, draw_population, parts_of
+from ...paths.arrays import coordinate_names, time_rows
+from ...paths.paths import Paths, by_subject, end_to_end, first_times_of, last_times_of, with_limits
+from ..descriptions import require_values
+from ..extrapolation import WIDENED, extrapolation_notes
+from ..first_values import draw_starts, with_hidden
+from ..measurement import with_family
+from ..model import Model
+from ..origins import require_no_earlier, with_origin
+from ..parameters import EFFECT, FAMILY, Values, effect
+from ..processes.steps import HUGE
+from ..random_effects import varied
+from ..sde import SDE, require_sde
+from ..specification import noise_under
+from ..vector_state import checked_noise, for_state
+from .drawing import Drawn, LeftDomainError, draw_paths
+from .events import until_events, with_given_hazard
+
+
+def _starts(rng: np.random.Generator, model: Model, p: Values, n: int, x0: Any) -> Array:
+    """(n, 1, k)."""
+    process, m = model.process, model.process.markers
+    if model.start.is_modelled and x0 is not None:
+        warn(Note("unused start", "`x0` was not used: this model draws each start.", "Give None."))
+    if model.stationary and (rate := process.rates(p).min(-1)).min() <= 0:
+        raise ValueError(
+            f"Subject {rate.argmin()} drew the rate {rate.min():.3g}, which has no "
+            "equilibrium. Use a mixture whose rates stay above 0, or mean_reverting."
+        )
+    if model.start.is_modelled:
+        return draw_starts(rng, model, p, np.full((n, 1, m), np.nan))
+    shape = (n, m) if process.coordinates else (n,)
+    if x0 is None:
+        raise ValueError(
+            "Give `x0`, or have the start drawn with 'start' in `random` or stationary=True."
+        )
+    start = model.state_at("x0", arguments.finite("x0", x0))
+    is_outside = process.positive and (start <= 0).any()
+    if is_outside or start.shape not in ((), (1,), shape, shape[1:]):
+        raise ValueError(
+            f"`x0` must be one {'positive ' * process.positive}number, or one for each of {n} "
+            "subjects."
+        )
+    return with_hidden(rng, process, p, np.broadcast_to(start, shape).reshape(n, 1, m))
+
+
+def _draw(
+    rng: np.random.Generator,
+    model: Model,
+    theta: Array,
+    starts: Array,
+    index: Array,
+    times: Sequence[Array],
+) -> list[Drawn]:
+    """One path for each subject at `index`."""
+    firsts = np.array([each[0] for each in times])
+    grids = list(map(np.append, model.start_times(firsts), times))
+    p = model.values_at(theta[index, None], index[:, None])
+    try:
+        drawn = draw_paths(rng, model, grids, firsts, starts[index], p)
+        for i, each in enumerate(drawn):
+            if (is_lost := np.abs(each.states) >= HUGE).any():
+                raise LeftDomainError(i, times[i][is_lost.any((1, 2)).argmax()])
+    except LeftDomainError as lost:
+        raise ValueError(
+            f"The path of subject {index[lost.subject]} (effects {theta[index[lost.subject]]}) "
+            f"exploded or left the SDE's domain by time {lost.time:g}. Use smaller effects or "
+            "shorter times, or make the SDE with positive=True if it must stay above 0."
+        ) from None
+    return drawn
+
+
+def _coordinates(model: Model, x0: Any, n: int, given: Sequence[str] | None) -> tuple[str, ...]:
+    """As given, or as the SDE was estimated, or from the shape of `x0`."""
+    if given is not None:
+        return coordinate_names(given, len(given))
+    shape = () if x0 is None else arguments.floats("x0", x0).shape
+    is_point = len(shape) == 2 or (
+        len(shape) == 1 and shape[0] != n and (model.process.joint or shape[0] <= 3)
+    )
+    if model.process.coordinates or not is_point or shape[-1] == 1:
+        return model.process.coordinates
+    return coordinate_names(None, shape[-1])
+
+
+def _with_shared(model: Model, shared: Mapping[str, Any] | None) -> Model:
+    known = [word for word in model.process.effects if word not in model.names]
+    given = dict(shared or {})
+    for word in set(model.process.words) & set(given):  # It stands for all coordinates.
+        given = dict.fromkeys(model.process.words[word], given.pop(word)) | given
+    of_family = [row.name.word for row in model.parameters.section(FAMILY)]
+    family = model.family.given(**{word: given.pop(word) for word in of_family if word in given})
+    model = model if family == model.family else model.with_family(family)
+    if unknown := [word for word in given if word not in known]:
+        raise ValueError(
+            f"`shared` names {listing(unknown)}. The shared effects are: "
+            f"{listing(known) or 'none'}."
+        )
+    model = model.fixed({effect(word): arguments.number(word, v) for word, v in given.items()})
+    if missing := [name.word for name in model.parameters.open if name.section in (EFFECT, FAMILY)]:
+        raise ValueError(
+            f"Simulation needs a value for {listing(missing)}. Give it in "
+            f"shared={{{missing[0]!r}: ...}}."
+        )
+    return model
+
+
+def _noise(model: Model, noise: Any) -> Any:
+    found = checked_noise(model, noise)
+    if model.family.is_discrete or "log_noise" in model.extras:
+        return noise_under(model, "exact", found if np.any(found) else None)
+    if model.family.expects_strays and not np.all(found):
+        name = model.family.name
+        raise ValueError(f"The {name} family describes noise. Give its scale as `noise`.")
+    return found
+
+
+def simulate(
+    sde: SDE,
+    mixture: Mixture,
+    times: Any,
+    x0: Any,
+    n: int,
+    seed: int = 0,
+    *,
+    noise: Any = 0.0,
+    random: Sequence[str] | str | None = None,
+    stationary: bool = False,
+    shared: Mapping[str, Any] | None = None,
+    coordinates: Sequence[str] | None = None,
+    origin: Any = None,
+    family: str | None = None,
+    limits: Sequence[float | None] | None = None,
+    hazard: float | Callable[[Array], Any] | None = None,
+    association: float | None = None,
+) -> Paths:
+    """Draw n subjects from `mixture`, and a path for each.
+
+    The linear SDEs are drawn exactly. Others take small steps between the given times, in a
+    way that keeps a positive process positive. The result also holds the true `.effects`
+    and `.components`. Under an SDE that was adjusted, all subjects are at the covariates' means.
+
+    Args:
+        times: (T,) for all subjects, or a list with one array for each.
+        x0: the value at the first time; a number or (n,). None if the model draws it. Under a
+            discrete family it is the mean count, the probability or the expected rating.
+        noise: the sd of measurement error (of log X for `geometric`, `logistic`, `gompertz`,
+            a curve of logarithms, and a positive SDE estimated by the filter).
+        random, stationary, origin, family, limits: as for `statistics`; an estimated SDE brings
+            its own. The mixture has a column for each name in `random`, with σ and the noise as
+            their logarithms.
+        shared: the values of the effects that `random` leaves out, and the family's `dof`, `size`
+            or `cuts`.
+        coordinates: the names of a vector state's. An `x0` of shape (n, m) also makes one.
+        hazard, association: draw events at the rate hazard · exp(association · X), with X the true
+            value on the model's scale. `hazard` is a number, or a function of an array of times.
+            Each path stops at its event, and `.events` says when. An estimated SDE brings both; a
+            new `association` alone leaves its rate at the data's mean value as it was.
+    """
+    n, rng = arguments.whole("n", n), arguments.generator(seed)
+    model = for_state(
+        require_sde(sde).core.unadjusted(), _coordinates(sde.core, x0, n, coordinates)
+    )
+    model = _with_shared(varied(with_family(model, family, limits), random, stationary), shared)
+    require_values(model, "Simulation")
+    if not isinstance(mixture, Mixture) or mixture.means.shape[1] != len(model.names):
+        raise ValueError(
+            f"`mixture` must be a Mixture whose means have one column for each of {model.names}."
+        )
+    if any(len(values) not in (1, n) for values in model.by_subject.values()):
+        raise ValueError(
+            "This SDE has parameters for each of its subjects. Give `n` as their number."
+        )
+    model = model.with_noise(_noise(model, noise))
+    rows = time_rows(times, n)
+    paths = Paths.from_arrays(rows, rows)
+    model, firsts = with_origin(model, paths, origin), first_times_of(paths)
+    model = with_given_hazard(model, paths, hazard, association)
+    if model.origin is not None:
+        require_no_earlier(model.origin, paths)
+    warn(*extrapolation_notes(model, paths, firsts, firsts, last_times_of(paths), WIDENED))
+
+    effects, components = draw_population(rng, parts_of(mixture), n)
+    starts = _starts(rng, model, model.values_at(effects[:, None], np.arange(n)[:, None]), n, x0)
+    draw = partial(_draw, rng, model, effects, starts)
+    if model.event:
+        paths = until_events(rng, paths, draw)
+    else:
+        values = tuple(each.values[:, 0] for each in draw(np.arange(n), rows))
+        paths = replace(paths, times=rows, values=values)
+    source = Source(coordinates=model.process.coordinates)
+    paths = replace(paths, core=source, effects=effects, components=components)
+    paths = replace(paths, values=by_subject(paths, end_to_end(paths)))
+    return with_limits(paths, model.limits)

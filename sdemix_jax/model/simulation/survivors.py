@@ -1,0 +1,27 @@
+"""Drawn paths that are weighed by their chance of still being there."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from ...mixture.linalg import Array
+from .drawing import Drawn
+
+
+def effective_sizes(drawn: Drawn) -> Float[Array, " times"]:
+    """How many paths of equal weight these are worth (Kish 1965)."""
+    if drawn.log_weights is None:
+        return np.full(len(drawn.values), drawn.values.shape[1])
+    return 1 / (special.softmax(drawn.log_weights, 1) ** 2).sum(1)
+
+
+def still_there(drawn: Drawn, size: int, throughout: bool = False) -> Drawn:
+    """Draws of equal weight, by systematic resampling: at each time among the paths that last
+    until then, or `throughout` among those that last to the end."""
+    if drawn.log_weights is None:
+        return drawn
+    log_weights = drawn.log_weights[-1:] if throughout else drawn.log_weights
+    totals = special.softmax(log_weights, 1).cumsum(1)
+    chosen = np.array([np.searchsorted(row, (np.arange(size) + 0.5) / size) for row in totals])
+    rows = np.arange(len(drawn.values))[:, None]
+    return Drawn(drawn.values[rows, chosen], drawn.states[rows, chosen])

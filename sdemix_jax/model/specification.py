@@ -1,0 +1,119 @@
+"""The options of `statistics`, checked and settled into one `Model`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..base import arguments
+from ..base.limits import Limits
+from ..base.notes import Phrase, option, refusal
+from . import sdes
+from .joint_model import require_linear_for_events
+from .measurement import with_family
+from .model import Model
+from .origins import is_common
+from .processes.diffusion import Diffusion
+from .random_effects import varied
+from .sde import SDE, require_sde
+from .vector_state import checked_noise, for_state
+
+EXACT = Phrase("method='exact'", "--exact")
+FILTER = Phrase("method='filter'", "--filter")
+
+
+def specified_model(
+    sde: SDE,
+    coordinates: tuple[str, ...],
+    method: str | None = None,
+    noise: Any = None,
+    random: Sequence[str] | str | None = None,
+    stationary: bool = False,
+    origin: Any = None,
+    family: Any = None,
+    limits: Any = None,
+    data_limits: Limits | None = None,
+    joint: bool = False,
+) -> Model:
+    """Whatever is to be estimated is open in it, so that no later stage needs the options.
+
+    `data_limits` are those that the paths bring, and `joint` says that their events count. The
+    origin, a family's categories and the event must wait for the paths themselves:
+    `origins.with_origin`, `measurement.for_values` and `joint_model.with_events` settle them.
+    """
+    model = replace(require_sde(sde).core, explanation=None)
+    model = with_family(for_state(model, coordinates), family, limits, data_limits)
+    is_new = model.is_plain and model.first_moments is None
+    has_start = model.start.is_modelled or model.process.is_curve or stationary
+    if random is None and is_new and model.family.is_discrete and not has_start:
+        # One count or one yes says too little of a start to be taken as given.
+        random = ["start", *model.names]
+    had_own_noise, model = "log_noise" in model.extras, varied(model, random, stationary)
+    if had_own_noise and noise is None:
+        noise = "estimate"
+    if model.subjects and noise is None and method != "euler":
+        noise = model.noise  # An estimated model keeps what is left out.
+    if method is None and model.subjects:
+        method = model.method if np.all(noise == model.noise) else None
+    if method is None:  # The cheapest that can be, until the paths show that it will not do.
+        is_noisy = isinstance(noise, str) or np.any(noise)
+        method = model.process.method_for_any_steps if is_noisy else "euler"
+    method = arguments.choice("method", method, ["euler", "exact", "filter"])
+    if joint:
+        require_linear_for_events(model)
+    method = "exact" if joint else method_for(model, method, origin)
+    return replace(model, method=method).with_noise(noise_under(model, method, noise))
+
+
+def method_for(model: Model, asked: str, origin: Any = None) -> str:
+    process = model.process
+    if asked == "exact" and not process.is_linear:
+        able = ", ".join(sdes.names_where(lambda other: other.is_linear))
+        which = f" is for the linear SDEs ({able}), not for {process.name or 'a user-written one'}."
+        raise refusal(EXACT, which, " Use ", FILTER, ".")
+    if model.stationary or model.is_still or model.needs_sites:
+        return "exact"
+    if process.is_linear and (process.jumps or not isinstance(process.scalar, Diffusion)):
+        return "exact"
+    # No Euler step is short enough to lead from the origin to a late first point.
+    needs_filter = is_common(model, origin) or "log_noise" in model.extras
+    if asked == "euler" and (needs_filter or not process.has_sums):
+        return process.method_for_any_steps
+    return asked
+
+
+def noise_under(model: Model, method: str, noise: Any) -> Any:
+    """From `noise` as `statistics` takes it, to what `Model.with_noise` does."""
+    process, own = model.process, model.noise
+    if model.family.is_discrete:
+        if isinstance(noise, str) or np.any(noise):
+            problem = f"The {model.family.name} family has no noise beside its own. Leave out "
+            raise refusal(problem, option("noise"), ".")
+        return 0.0
+    if "log_noise" in model.extras:
+        if not (noise is None or isinstance(noise, str) or np.array_equal(noise, own)):
+            problem = "The noise cannot both be given and differ between subjects. Leave out "
+            raise refusal(problem, option("noise"), ".")
+        return own
+    if noise is None and (process.is_curve or model.is_still or model.has_family):
+        is_known = process.courses or (model.has_family and model.reference)
+        return own if model.is_noisy or is_known else None
+    if isinstance(noise, str):
+        arguments.choice("noise", noise, ["estimate"])
+        found = None
+    else:
+        found = checked_noise(model, 0.0 if noise is None else noise)
+    if method == "euler" and (found is None or np.any(found)):
+        better = EXACT if process.is_linear else FILTER
+        raise refusal("The Euler sums cannot allow for noise. Pass ", better, " as well.")
+    if model.family.expects_strays and found is not None and not np.all(found):
+        problem = f"The {model.family.name} family describes noise, so that cannot be 0. Leave out "
+        raise refusal(problem, option("noise"), ".")
+    if model.is_still and found is not None and not np.all(found):
+        raise refusal(
+            "With sigma = 0 and no noise, every point must lie exactly on its course. Pass ",
+            Phrase("noise='estimate'", "--noise estimate"),
+            ".",
+        )
+    return found

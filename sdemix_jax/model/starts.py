@@ -1,0 +1,112 @@
+"""The law of the markers' state when a path begins."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from jaxtyping import Float
+
+from ..mixture import linalg
+from ..mixture.linalg import Array
+from .parameters import Values, sigma_in
+from .processes.process import Entries, Process
+from .processes.splines import Basis
+
+# A start that is a parameter is blurred by this share of the first values' sd. With no noise it
+# would otherwise be known with infinite precision.
+START_BLUR = 1e-3
+
+
+class FirstValues(NamedTuple):
+    """Of each marker, on the scale of `Process.inward` and without what covariates add."""
+
+    values: Entries  # NaN where one is missing.
+    noises: Entries  # Variances.
+    moments: Float[Array, "m 2"]  # As in `Model.first_moments`.
+
+
+class FirstState(NamedTuple):
+    """Of one marker."""
+
+    mean: Array
+    variance: Array
+    slope: Array = 0.0  # Of the mean in the first value.
+    blur: Array = 0.0  # A variance that only a filter adds.
+
+
+@dataclass(frozen=True)
+class Start(ABC):
+    is_modelled: ClassVar[bool] = True  # Or else the first values are conditioned on.
+
+    @abstractmethod
+    def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
+        """Of marker c of a block."""
+
+
+@dataclass(frozen=True)
+class GivenFirst(Start):
+    """The state behind a first value that is normal, or missing.
+
+    If subjects start alike, their noise would pass for mean reversion, so the value moves towards
+    the others. One that lies 4 sds from them does not belong with them.
+    """
+
+    is_modelled = False
+    alone: bool = False  # Whether a marker counts from its own first value, whenever that came.
+
+    def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
+        value, noise, (mean, variance) = first.values[c], first.noises[c], first.moments[c]
+        xp, shrunk = linalg.namespace(mean, value, noise), 0.0
+        value = xp.where(missing := xp.isnan(value), mean, value)
+        if process.may_revert and not self.alone:
+            share = noise / xp.maximum(xp.maximum(variance, noise), 1e-37)
+            shrunk = xp.where((value - mean) ** 2 <= 16 * variance, share, 0.0)
+        return FirstState(
+            value + shrunk * (mean - value),
+            xp.where(missing, xp.abs(variance), (1 - shrunk) * noise),
+            xp.where(missing, 0.0, 1 - shrunk),
+        )
+
+
+@dataclass(frozen=True)
+class AmongFirsts(Start):
+    """Like anyone's first value, until the subject's own is seen."""
+
+    is_modelled = False
+
+    def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
+        return FirstState(first.moments[c, 0], abs(first.moments[c, 1]))
+
+
+@dataclass(frozen=True)
+class RandomStart(Start):
+    def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
+        blur = START_BLUR**2 * abs(first.moments[c, 1]) * (sigma_in(p) > 0)
+        return FirstState(p[process.starts[c]], 0.0, blur=blur)
+
+
+@dataclass(frozen=True)
+class Equilibrium(Start):
+    """Of a state of one number."""
+
+    def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
+        ((slope,),), (offset,), ((diffusion,),) = process.system(p)
+        xp, spread = linalg.namespace(slope, diffusion, first.moments), abs(first.moments[c, 1])
+        # With no equilibrium the likelihood is 0, which a tiny rate comes close to.
+        rate = xp.maximum(-slope, 1e-9 * xp.maximum(diffusion / spread, 1e-9))
+        return FirstState(offset / rate, diffusion / (2 * rate))
+
+
+def origin_blur(basis: Basis) -> float:
+    """For how long a path has wandered at the origin, so that no first value is known exactly."""
+    return START_BLUR**2 * (basis.ends[1] - basis.ends[0])
+
+
+@dataclass(frozen=True)
+class OnCourse(Start):
+    """At the origin, a curve is where its courses put it."""
+
+    wandered: float = 0.0  # Its `origin_blur`.
+
+    def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
+        return FirstState(0.0, 0.0, blur=process.system(p).covariance[c][c] * self.wandered)

@@ -1,1 +1,0 @@
-"""What the user states: the equation, the ready-made ones, and simulation."""

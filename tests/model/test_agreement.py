@@ -1,0 +1,128 @@
+"""For every process and family, the simulator draws what the likelihood describes.
+
+If they agree, each subject's score has mean 0 at the truth, in every parameter.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sdemix_jax as sm
+from sdemix_jax.estimate.optimiser import component_scores
+from sdemix_jax.marginal.integration import component, order_for
+from sdemix_jax.marginal.model_likelihood import likelihood_of
+from sdemix_jax.model.catalogue import FAMILY_NAMES, NAMES
+from sdemix_jax.model.outcomes.event import Event
+from sdemix_jax.model.parameters import GAMMA, LOG_NOISE, LOG_SIGMA, SIGMA, effect
+from sdemix_jax.model.processes.splines import Basis, Courses
+from sdemix_jax.model.sde import as_sde
+from sdemix_jax.model.specification import specified_model
+from tests.model.test_new_parts import depot
+
+N, TIMES, SIGMA_, NOISE = 500, [0, 0.4, 1, 2.2, 3], 0.3, 0.2
+MOST = 4.2  # Of some 900 scores, in standard errors: 2 runs in 100 would have one beyond it.
+
+
+def curve(coordinates=(), **options):
+    rng, m = np.random.default_rng(0), len(coordinates) or 1
+    basis = Basis((0.0, 3.0), (1.5,), 2, None, 0, True)
+    courses = Courses(basis, rng.normal(0.5, 0.5, (m, basis.size, 3)), np.zeros((2, m)))
+    model = sm.sdes.curve(sigma=SIGMA_, **options).core
+    process = model.process.on(coordinates).with_courses(courses, [1.0, 0.5][:m])
+    return as_sde(model.with_process(process))
+
+
+def spiral(t, x, p):
+    return jnp.array([p["push"] - x[1], 0.8 * x[0] - 0.5 * x[1]])
+
+
+GROWTH = {"log_capacity": 1.0}, {"log_rate": -0.5}
+PAIR = ("a", "b")
+# The SDE, the means of the effects that are random, the values of the others, and the markers.
+PROCESSES = {
+    "brownian": (sm.sdes.brownian(SIGMA_), {"drift": 0.2}, {}, ()),
+    "geometric": (sm.sdes.geometric(SIGMA_), {"growth": 0.2}, {}, ()),
+    "ornstein_uhlenbeck": (sm.sdes.ornstein_uhlenbeck(SIGMA_), {"input": 0.5}, {"rate": 0.6}, ()),
+    "mean_reverting": (sm.sdes.mean_reverting(SIGMA_), {"level": 1.0, "log_rate": 0.0}, {}, ()),
+    "gompertz": (sm.sdes.gompertz(SIGMA_), *GROWTH, ()),
+    "logistic": (sm.sdes.logistic(SIGMA_), *GROWTH, ()),
+    "cir": (sm.sdes.cir(SIGMA_), {"input": 2.0}, {"rate": 0.6}, ()),
+    "ckls": (sm.sdes.ckls(SIGMA_, 0.7), {"intercept": 2.0}, {"slope": -0.6}, ()),
+    "curve": (curve(), {"shape1": 0.2, "shape2": 0.0}, {}, ()),
+    "curves of logarithms": (curve(PAIR, log=True), {"shape1": 0.2, "shape2": 0.0}, {}, PAIR),
+    "side by side": (sm.sdes.brownian(SIGMA_), {"drift_a": 0.2, "drift_b": -0.1}, {}, PAIR),
+    "general": (
+        sm.SDE.general(spiral, lambda t, x, p: 1.0, {"push": 1.0}, sigma=SIGMA_),
+        {"push": 1.0},
+        {},
+        PAIR,
+    ),
+    "hidden": (depot(SIGMA_), {"response": 1.5}, {"log_rate": 0.2}, ()),
+    "hidden, side by side": (
+        depot(SIGMA_),
+        {"response_a": 1.5, "response_b": 1.0},
+        {"log_rate_a": 0.2, "log_rate_b": -0.3},
+        PAIR,
+    ),
+}
+OWN = {"student": {"dof": 4.0}, "negative_binomial": {"size": 3.0}, "ordinal": {"cuts": [0, 1, 2]}}
+OUTCOMES = {name: {"family": name} for name in FAMILY_NAMES}
+OUTCOMES |= {"limits": {"limits": (0.9, 2.5)}, "event": {}}
+CASES = [
+    (process, outcome)
+    for process, (sde, *_) in PROCESSES.items()
+    for outcome in OUTCOMES
+    if sde.core.process.is_linear or outcome == "normal"
+]
+
+
+def largest_score(process, outcome, drawn_with=None):
+    """In standard errors. `drawn_with` are other values for the simulator."""
+    sde, random, shared, coordinates = PROCESSES[process]
+    if not sde.core.process.is_curve:
+        starts = [name.word for name in sde.core.process.on(coordinates).starts]
+        random = dict.fromkeys(starts, 0.5) | random
+    options = {"random": list(random), **OUTCOMES[outcome]}
+    model = specified_model(sde, coordinates, sde.core.process.method_for_any_steps, **options)
+    model = model.with_family(model.family.given(**OWN.get(outcome, {})))
+    model = model.with_noise(0.0 if model.family.is_discrete else NOISE)
+    model = model.fixed({effect(word): value for word, value in shared.items()})
+    if outcome == "event":
+        model = model.with_event(Event(0, (0.5, 2.5), (-2.0, -1.2), 0.6))
+    mean, covariance = np.array(list(random.values())), 0.09 * np.eye(len(random))
+    other, seed = model.at(drawn_with or {}), CASES.index((process, outcome))
+    truth = sm.Mixture([1], [mean], [covariance])
+    paths = sm.simulate(as_sde(other), truth, TIMES, None, N, seed, noise=other.noise)
+    likelihood = likelihood_of(replace(model, substep=0.2), paths)
+    layout, normal = likelihood.layout, component(likelihood, mean, covariance)
+    idle = layout.places(LOG_SIGMA, LOG_NOISE, *model.noises * model.family.is_discrete)
+    moved = [j for j in range(layout.size) if j not in (*likelihood.linear, *idle)]
+    found = component_scores(likelihood, normal, moved, np.ones(layout.size), order_for(likelihood))
+    of_spreads = found.by_loading[:, list(likelihood.random)].reshape(N, -1)
+    scores = np.column_stack([np.delete(found.by_mean, idle, 1), of_spreads])
+    sizes = np.linalg.norm(scores, axis=0)
+    return np.abs(scores.sum(0)[sizes > 0] / sizes[sizes > 0]).max()
+
+
+def test_no_ready_made_process_is_left_out():
+    assert set(NAMES) <= set(PROCESSES)
+
+
+@pytest.mark.parametrize("process, outcome", CASES)
+def test_the_scores_of_simulated_paths_have_mean_0(process, outcome):
+    assert largest_score(process, outcome) < MOST
+
+
+@pytest.mark.parametrize(
+    "process, outcome, wrong",
+    [
+        ("curve", "normal", {SIGMA: 1.3 * SIGMA_}),
+        ("ckls", "normal", {GAMMA: 1.0}),
+        ("hidden", "limits", {effect("log_rate"): -0.1}),
+        ("ornstein_uhlenbeck", "poisson", {effect("rate"): 0.4}),
+    ],
+)
+def test_a_simulator_that_is_a_little_off_is_noticed(process, outcome, wrong):
+    assert largest_score(process, outcome, wrong) > MOST
