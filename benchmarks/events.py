@@ -13,7 +13,7 @@ import pandas as pd
 import sdemix_jax as sm
 from benchmarks import harness
 from benchmarks.event_designs import DESIGNS, OTHERS
-from sdemix_jax.paths.subsets import take, with_points
+from sdemix_jax.data.subsets import take, with_points
 
 FRESH = range(5000, 5100)
 FEW = 20  # Data sets of the other designs, and of each design for the risks.

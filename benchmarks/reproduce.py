@@ -11,7 +11,7 @@ from benchmarks import harness
 from models import nse_ckls
 from models.paper_studies import FOR_TWO, SDE_2, STUDIES, TIMES, Study
 from sdemix_jax.mixture.draws import Draws
-from sdemix_jax.plots import style
+from sdemix_jax.report.plots import style
 
 DATA_SETS, IF_SLOW = 50, 20
 FLOOR = 1e-3  # Under a probability, before its logarithm: a short run cannot see less.

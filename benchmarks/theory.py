@@ -7,7 +7,7 @@ from scipy import stats as distributions
 import sdemix_jax as sm
 from benchmarks import harness
 from sdemix_jax.mixture.parameter_table import to_table
-from sdemix_jax.plots import style
+from sdemix_jax.report.plots import style
 
 SIZES = {50: 300, 200: 300, 1000: 1000, 5000: 100}  # n: data sets
 BAYESIAN = 20  # Of those, how many also get a TTMCMC fit.

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 if _TYPE_CHECKING:
     from .base.notes import SdemixWarning
     from .checks.checked_statistics import statistics
+    from .data.paths import Paths, read_paths
     from .estimate.mixture_log_likelihood import log_likelihood
     from .estimate.statistics import Statistics
     from .fitting import theory
@@ -22,7 +23,7 @@ if _TYPE_CHECKING:
     from .model import sdes
     from .model.sde import SDE
     from .model.simulation.simulate import simulate
-    from .paths.paths import Paths, read_paths
+    from .report import plots
     from .selection.choose_model import choose_model
     from .selection.rank_sdes import rank_sdes
 
@@ -58,7 +59,7 @@ __all__ = [
 # Each name is imported on first use, so that the command can answer before JAX has loaded.
 _HOMES = {
     "Mixture": ".mixture.mixture",
-    "Paths": ".paths.paths",
+    "Paths": ".data.paths",
     "Prior": ".inference.prior",
     "SDE": ".model.sde",
     "SdemixWarning": ".base.notes",
@@ -73,12 +74,12 @@ _HOMES = {
     "numpyro_model": ".inference.nuts.model",
     "prior_sensitivity": ".fitting.sensitivity",
     "rank_sdes": ".selection.rank_sdes",
-    "read_paths": ".paths.paths",
+    "read_paths": ".data.paths",
     "select_components": ".fitting.select_components",
     "simulate": ".model.simulation.simulate",
     "statistics": ".checks.checked_statistics",
 }
-_MODULES = {"plots": ".plots", "sdes": ".model.sdes", "theory": ".fitting.theory"}
+_MODULES = {"plots": ".report.plots", "sdes": ".model.sdes", "theory": ".fitting.theory"}
 
 
 def __getattr__(name: str) -> object:

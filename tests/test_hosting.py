@@ -12,9 +12,9 @@ import pytest
 from scipy import stats as distributions
 
 import sdemix_jax as sm
-from sdemix_jax.plots.folder import write_folder
-from sdemix_jax.results.findings import findings
+from sdemix_jax.report.findings import findings
 from sdemix_jax.saving import schema
+from sdemix_jax.saving.output_folder import write_folder
 
 ONE = sm.Mixture([1], [1.0], [0.2])
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import sdemix_jax as sm
 
-LAYERS = """base reading paths mixture model marginal estimate checks selection inference
-results saving plots fitting cli""".split()
+LAYERS = """base data mixture model marginal estimate inference checks selection results report
+saving fitting cli""".split()
 
 
 def test_importing_changes_no_setting_and_prints_nothing():
@@ -75,7 +75,8 @@ def test_every_public_name_can_be_imported_and_is_listed():
 def test_our_own_words_can_be_printed_under_the_usual_code_page_of_windows():
     for name, tree in modules().items():
         docstrings = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
-        for node in ast.walk(tree) if name[0] not in ("reading", "plots") else ():
+        is_unprinted = {"reading", "plots", "page", "page_figures", "output_folder"} & set(name)
+        for node in ast.walk(tree) if not is_unprinted else ():
             if isinstance(node, ast.Constant) and id(node) not in docstrings:
                 assert str(node.value).encode("cp1252", "ignore").decode("cp1252") == str(
                     node.value

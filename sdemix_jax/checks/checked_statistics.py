@@ -10,6 +10,10 @@ from ..base.clock import Source
 from ..base.notes import Note, warn
 from ..base.progress import stage
 from ..base.wording import counted, listing, picked
+from ..data.paths import Paths
+from ..data.reading.columns import Request
+from ..data.reading.events import with_event
+from ..data.subsets import sampled
 from ..estimate.path_source import PathSource
 from ..estimate.pipeline import reduced, source_of, with_data
 from ..estimate.statistics import Statistics, model_and_paths, statistics_from
@@ -19,10 +23,6 @@ from ..model.parameters import Role
 from ..model.sde import SDE, require_sde
 from ..model.specification import specified_model
 from ..model.terms import HAZARD, Adjust
-from ..paths.paths import Paths
-from ..paths.subsets import sampled
-from ..reading.columns import Request
-from ..reading.events import with_event
 from .default_method import suitable_options
 from .dropout import dropout_notes
 from .residual_tests import MOST_CHECKED, check_model
@@ -133,10 +133,10 @@ def _better_options(
     shifts = {target: names for target, names in targets_of(adjust).items() if target != HAZARD}
     plainest = options | {"method": model.method, "noise": 0.0}
 
-    def doubts(few: Paths) -> tuple[str, ...]:
+    def notes_on(few: Paths) -> tuple[str, ...]:
         return quiet_statistics(sde, few, True, shifts or None, False, **plainest).warnings
 
-    found = suitable_options(model, data, is_noise_open, doubts)
+    found = suitable_options(model, data, is_noise_open, notes_on)
     return found and plainest | found
 
 

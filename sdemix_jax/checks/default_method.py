@@ -8,6 +8,8 @@ import numpy as np
 
 from ..base.notes import has_kind
 from ..base.progress import stage
+from ..data.paths import Paths, first_values_of
+from ..data.subsets import sample_positions, sampled
 from ..estimate.path_source import PathSource
 from ..estimate.problem import make_problem, with_open_values
 from ..estimate.shared_parameters import maximise_one_normal
@@ -15,8 +17,6 @@ from ..marginal.integration import exact_log_joint, order_for
 from ..mixture.likelihood import normalise
 from ..model.model import Model
 from ..model.random_effects import varied
-from ..paths.paths import Paths, first_values_of
-from ..paths.subsets import sample_positions, sampled
 from .residual_tests import LONG_PATH
 
 _SUBJECTS, _POINTS = 2000, 60_000  # What the choice looks at.
@@ -49,9 +49,12 @@ def _gains_by_noise(model: Model, paths: Paths) -> bool:
 
 @stage("choosing the method")
 def suitable_options(
-    model: Model, data: PathSource, is_noise_open: bool, doubts: Callable[[Paths], tuple[str, ...]]
+    model: Model,
+    data: PathSource,
+    is_noise_open: bool,
+    notes_on: Callable[[Paths], tuple[str, ...]],
 ) -> dict[str, Any]:
-    """Of a model with the cheapest method and no noise, whose `doubts` about paths are given.
+    """Of a model with the cheapest method and no noise, of which `notes_on` gives the warnings.
 
     The residuals of long paths show noise. Those of short ones hide it, so it is fitted there.
     """
@@ -60,7 +63,7 @@ def suitable_options(
     finer = method if method != "euler" else model.process.method_for_any_steps
     is_short = np.median(few.lengths) < LONG_PATH
     try:
-        notes = () if is_short and method != "euler" else doubts(few)
+        notes = () if is_short and method != "euler" else notes_on(few)
     except ValueError:
         # A fault of the paths will show again. Very short ones defeat only the sums.
         if not (is_short and model.process.is_linear and few.lengths.max() > 2):

@@ -10,11 +10,11 @@ from jaxtyping import Float
 from scipy import special
 
 from ..base.notes import Note
+from ..data.coordinates import are_tracks
+from ..data.paths import Paths, end_to_end, first_times_of, last_times_of, owners_of
+from ..data.reading.events import GIVE_EVENT
 from ..mixture.linalg import Array
 from ..model.processes.splines import hats
-from ..paths.coordinates import are_tracks
-from ..paths.paths import Paths, end_to_end, first_times_of, last_times_of, owners_of
-from ..reading.events import GIVE_EVENT
 
 _FEWEST = 10  # Paths that end early.
 _MOST_ENDS, _MOST_OTHERS = 4000, 16_000  # Points that are looked at.

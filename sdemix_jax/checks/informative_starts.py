@@ -7,6 +7,8 @@ from scipy import special
 
 from ..base.notes import Note, option, spell
 from ..base.subsampling import every_kth
+from ..data.paths import Paths, first_values_of
+from ..data.subsets import take
 from ..estimate.initial_population import best_trial, pooled_start
 from ..estimate.optimiser import free_loadings, maximise
 from ..estimate.problem import make_problem
@@ -14,8 +16,6 @@ from ..mixture.likelihood import Score
 from ..mixture.linalg import Array
 from ..model.model import Model
 from ..model.random_effects import also_random, varied
-from ..paths.paths import Paths, first_values_of
-from ..paths.subsets import take
 
 _SIGNIFICANCE = 0.001  # Of each of the two tests.
 _FEWEST, _MOST = 30, 400  # Subjects for any test, and in the comparison of likelihoods.

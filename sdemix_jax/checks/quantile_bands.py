@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..data.paths import Paths, first_times_of
+from ..data.subsets import sampled
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
@@ -12,8 +14,6 @@ from ..mixture.mixture import draw_effects
 from ..model.model import Model
 from ..model.simulation.drawing import replicate
 from ..model.simulation.survivors import still_there
-from ..paths.paths import Paths, first_times_of
-from ..paths.subsets import sampled
 from .time_bins import time_bins
 
 QUANTILES = (0.1, 0.5, 0.9)

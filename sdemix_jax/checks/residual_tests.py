@@ -12,6 +12,9 @@ from scipy import special
 
 from ..base.notes import Note, Phrase, has_kind, spell
 from ..base.wording import counted, listing
+from ..data.coordinates import stacked
+from ..data.paths import Paths, steps_of
+from ..data.subsets import sampled
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import effect_given_component, score
@@ -22,9 +25,6 @@ from ..model.parameters import SIGMA
 from ..model.random_effects import also_random
 from ..model.regressors import without_offsets
 from ..model.specification import EXACT, FILTER
-from ..paths.coordinates import stacked
-from ..paths.paths import Paths, steps_of
-from ..paths.subsets import sampled
 from .informative_starts import starts_inform, starts_note
 from .residuals import residuals
 

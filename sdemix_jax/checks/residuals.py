@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.runs import positions_in
+from ..data.coordinates import Stacked, stacked
+from ..data.paths import Paths
 from ..marginal.euler import euler_residuals
 from ..marginal.model_likelihood import likelihood_of
 from ..mixture.linalg import Array
@@ -14,8 +16,6 @@ from ..model.parameters import effect
 from ..model.regressors import first_covariates, individual_values, without_offsets
 from ..model.simulation.drawing import flattened
 from ..model.starts import GivenFirst
-from ..paths.coordinates import Stacked, stacked
-from ..paths.paths import Paths
 
 
 def residuals(

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import special
 
 from ..base.notes import Phrase, option, spell
-from ..paths.paths import value_counts
+from ..data.paths import value_counts
 from . import discrepancies
 from .discrepancies import Discrepancy
-from .line_up import DRAWS, REPLICATES, LineUp
+from .replicates import DRAWS, REPLICATES, Replicates
 
 SIGNIFICANCE = 0.005  # Of each check, over all its places.
 EVERYWHERE = "throughout"
@@ -24,13 +24,13 @@ _CLIPPED = 2.5  # Residuals are clipped, so a size beyond this may be far too lo
 
 class Check(NamedTuple):
     name: str
-    discrepancy: Callable[[LineUp], Discrepancy]
+    discrepancy: Callable[[Replicates], Discrepancy]
     size: Callable[[float], float]  # From the difference in that statistic.
     limit: float  # The least size that matters.
     # What it means if the data lie above the replicates, and if below. "" is no misfit.
     above: str
     below: str
-    remedy: Callable[[LineUp], str]
+    remedy: Callable[[Replicates], str]
     hints: tuple[str, ...] = ()  # The kinds of warning by which `statistics` foresees it.
 
 
@@ -47,8 +47,8 @@ class Verdict(NamedTuple):
     hint: str = ""  # The kind of an earlier warning that is now part of the remedy.
 
 
-def _another_course(lineup: LineUp) -> str:
-    if lineup.model.process.is_curve:
+def _another_course(replicated: Replicates) -> str:
+    if replicated.model.process.is_curve:
         return spell(
             "Give the curve more ",
             Phrase("knots or shapes", "--knots or --shapes"),
@@ -59,9 +59,9 @@ def _another_course(lineup: LineUp) -> str:
     return spell("Try a curve, with ", Phrase("sm.sdes.curve()", "--sde curve"), ".")
 
 
-def _one_clock(lineup: LineUp) -> str:
+def _one_clock(replicated: Replicates) -> str:
     return spell(
-        _another_course(lineup),
+        _another_course(replicated),
         " If those who entered later truly differ, as between sites, the groups may stand; to see "
         "what remains, give the cohort to ",
         option("adjust"),
@@ -69,20 +69,22 @@ def _one_clock(lineup: LineUp) -> str:
     )
 
 
-def _where_possible(lineup: LineUp, *remedy: str) -> str:
+def _where_possible(replicated: Replicates, *remedy: str) -> str:
     """Families and limits are refused under any other equation."""
     curve = Phrase("sm.sdes.curve()", "--sde curve")
-    more = [] if lineup.model.process.is_linear else [" That needs a linear SDE, or ", curve, "."]
+    more = (
+        [] if replicated.model.process.is_linear else [" That needs a linear SDE, or ", curve, "."]
+    )
     return spell(*remedy, *more)
 
 
-def _another_family(lineup: LineUp) -> str:
-    return _where_possible(lineup, _family_for_values(lineup))
+def _another_family(replicated: Replicates) -> str:
+    return _where_possible(replicated, _family_for_values(replicated))
 
 
-def _family_for_values(lineup: LineUp) -> str:
-    values = value_counts(lineup.paths)[0]
-    if lineup.model.family.is_discrete:
+def _family_for_values(replicated: Replicates) -> str:
+    values = value_counts(replicated.paths)[0]
+    if replicated.model.family.is_discrete:
         return spell("Try another ", option("family"), ".")
     if len(values) == 2:
         return spell("There are only two values: pass ", option("family", "binary"), ".")
@@ -103,13 +105,15 @@ def _family_for_values(lineup: LineUp) -> str:
     )
 
 
-def _heavier_tails(lineup: LineUp) -> str:
-    if not lineup.model.family.is_gaussian:
+def _heavier_tails(replicated: Replicates) -> str:
+    if not replicated.model.family.is_gaussian:
         return "Correct any errors, or try another family."
-    return _where_possible(lineup, "Correct any errors, or pass ", option("family", "student"), ".")
+    return _where_possible(
+        replicated, "Correct any errors, or pass ", option("family", "student"), "."
+    )
 
 
-def _saying(*parts: str) -> Callable[[LineUp], str]:
+def _saying(*parts: str) -> Callable[[Replicates], str]:
     return lambda _: spell(*parts)
 
 
@@ -291,9 +295,9 @@ CHECKS = (
 )
 
 
-def verdict(check: Check, lineup: LineUp) -> Verdict | None:
+def verdict(check: Check, replicated: Replicates) -> Verdict | None:
     """At the place where it is worst. None if the data cannot show this misfit."""
-    values, places = check.discrepancy(lineup)
+    values, places = check.discrepancy(replicated)
     if not places:
         return None
     gaps = (values[..., 0] - values[..., 1:].mean(-1)).mean(1, dtype=float)
@@ -315,7 +319,7 @@ def verdict(check: Check, lineup: LineUp) -> Verdict | None:
         words = check.above if gaps[j] > 0 else check.below
         words = words.replace("{", "at least {") if size > _CLIPPED else words
         finding = ", ".join(filter(None, [words.format(size), where]))
-        remedy = check.remedy(lineup)
+        remedy = check.remedy(replicated)
     return Verdict(
         check.name, size, check.limit, float(p_values[j]), where or EVERYWHERE, finding, remedy
     )

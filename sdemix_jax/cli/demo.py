@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..base import arguments
-from ..paths.paths import Paths
+from ..data.paths import Paths
 
 _SUBJECTS, _WEEKS = 100, np.arange(13)
 TRUTH = (

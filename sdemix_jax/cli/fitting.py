@@ -13,9 +13,9 @@ from ..base.helpers import forked_helpers
 from ..base.limits import NO_LIMITS
 from ..base.notes import SdemixWarning, has_kind
 from ..base.wording import listing
+from ..data.paths import Paths
 from ..fitting.command_analysis import Plan, analyse
 from ..model import sdes
-from ..paths.paths import Paths
 from ..selection.search_space import Options
 from . import flags, output
 from .checks import LIKELIHOODS, METHOD_FLAGS, SDE_FLAGS, given, grouped, listed, refuse
@@ -89,7 +89,7 @@ def fit_and_tell(
     written = None
     try:
         if args.out is not None and not interrupted:
-            from ..plots.folder import write_folder  # Matplotlib is slow to import.
+            from ..saving.output_folder import write_folder  # Matplotlib is slow to import.
 
             names = listing([Path(name).name for name in args.files], 3, quote=False)
             write_folder(args.out, found, f"Groups in {names}")

@@ -12,7 +12,7 @@ from ..base.limits import NO_LIMITS, as_given_limits
 from ..estimate.statistics import model_and_paths
 from ..model.descriptions import settings_of, shown_parameters
 from ..model.random_effects import as_given
-from ..results.findings import Findings, shown_tables
+from ..report.findings import Findings, shown_tables
 from ..results.ttmcmc import TTMCMCResult
 from .pipes import ignoring_broken_pipe
 

@@ -8,11 +8,11 @@ import numpy as np
 from ..base.folders import require_room
 from ..base.notes import for_shell
 from ..base.wording import listing
-from ..paths.covariate_columns import read_to_adjust
-from ..paths.paths import Paths, follow_up_of
-from ..paths.subsets import take
-from ..reading.sources import find_sources
-from ..results.titles import FILES
+from ..data.covariate_columns import read_to_adjust
+from ..data.paths import Paths, follow_up_of
+from ..data.reading.sources import find_sources
+from ..data.subsets import take
+from ..report.titles import FILES
 from . import flags
 from .checks import given, grouped, listed
 

@@ -13,6 +13,8 @@ import numpy as np
 
 from ..base.notes import Note
 from ..base.progress import bars
+from ..data.paths import Paths
+from ..data.subsets import sample_positions
 from ..marginal.euler import check_values
 from ..marginal.factors import Accuracy, Reduced, summarise
 from ..marginal.integration import order_for
@@ -27,8 +29,6 @@ from ..model.joint_model import sample_limits
 from ..model.model import Model
 from ..model.origins import FIRST
 from ..model.parameters import SIGMA
-from ..paths.paths import Paths
-from ..paths.subsets import sample_positions
 from .curves.rare_groups import with_rare_group
 from .euler_diffusion import own_notes
 from .optimiser import Population, Solution, Unknowns, newton_step, score_sums
@@ -66,7 +66,9 @@ def estimate_from_sample(model: Model, data: PathSource) -> Estimated:
     sample = sample_of(model, data)
     problem = make_problem(model.for_subjects(sample.subjects), sample)
     # What is said of the subjects' own σ must cover all of them, and so comes later.
-    found = estimate(problem._replace(notes=[]), partial(_polished, data, problem.model))
+    found = estimate(
+        problem._replace(notes=[]), partial(_updated_by_all_subjects, data, problem.model)
+    )
     estimated, own = found.model, open_by_subject(model)
     if own:  # Each is estimated where its subject lies, like a new subject's.
         estimated = estimated.for_newcomers()
@@ -75,7 +77,7 @@ def estimate_from_sample(model: Model, data: PathSource) -> Estimated:
     return found._replace(model=replace(estimated, subjects=data.paths.subjects))
 
 
-def _polished(data: PathSource, model: Model, found: Solution) -> Solution:
+def _updated_by_all_subjects(data: PathSource, model: Model, found: Solution) -> Solution:
     # With a σ for each subject, the sample's estimates stand.
     has_own = found.unknowns.own or model.by_subject
     # So does a coefficient that rests on a few: their scores say nothing of its curvature.

@@ -12,18 +12,18 @@ from ..base.clock import Source
 from ..base.limits import Limits
 from ..base.notes import Note
 from ..base.wording import counted, listing
+from ..data.covariate_columns import with_fixed
+from ..data.paths import Paths, beginnings, owners_of, with_limits
+from ..data.reading.columns import Request
+from ..data.reading.covariates import with_one_spelling
+from ..data.reading.events import require_plausible_ends
+from ..data.reading.long_form import condensed
+from ..data.reading.names import similar_names
+from ..data.reading.points import pieces
+from ..data.subsets import joined, shortened, take, with_points
 from ..marginal.euler import Reducer, Sums, euler_sums
 from ..mixture.linalg import Array
 from ..model.processes.process import Process
-from ..paths.covariate_columns import with_fixed
-from ..paths.paths import Paths, beginnings, owners_of, with_limits
-from ..paths.subsets import joined, shortened, take, with_points
-from ..reading.columns import Request
-from ..reading.covariates import with_one_spelling
-from ..reading.events import require_plausible_ends
-from ..reading.long_form import condensed
-from ..reading.names import similar_names
-from ..reading.points import pieces
 from .chunks import is_large
 from .dask_reading import DelayedFrame
 

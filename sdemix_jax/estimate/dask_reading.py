@@ -9,15 +9,15 @@ import pandas as pd
 
 from ..base.clock import Source
 from ..base.notes import Note
+from ..data.arrays import check_points
+from ..data.paths import Paths
+from ..data.reading import events, partitions
+from ..data.reading.columns import Request
+from ..data.reading.covariates import carried_forward
+from ..data.reading.names import cleaned, natural_order
+from ..data.reading.partitions import Overview, Reading, covariate_column
+from ..data.reading.points import pieces
 from ..mixture.linalg import Array
-from ..paths.arrays import check_points
-from ..paths.paths import Paths
-from ..reading import events, partitions
-from ..reading.columns import Request
-from ..reading.covariates import carried_forward
-from ..reading.names import cleaned, natural_order
-from ..reading.partitions import Overview, Reading, covariate_column
-from ..reading.points import pieces
 
 _SAMPLE = 1000  # Rows, from which the columns are told.
 _NO_VALUES = "The Dask DataFrame has no values. Check its columns."

@@ -148,7 +148,7 @@ def _reference_around(
     return make_reference(likelihood, pooled, scales)
 
 
-def _with_more_factors(data: FitInput, mixtures: list[Parts], attempt: int) -> FitInput:
+def _refactorised(data: FitInput, mixtures: list[Parts], attempt: int) -> FitInput:
     """Placed around the fitted components."""
     stats, few = data
     assert stats.core.likelihood is not None
@@ -182,7 +182,7 @@ def _calibrated(data: FitInput, exact: Exact) -> FitInput:
 
 
 @stage("refining the factors")
-def adjusted(data: FitInput, found: Mismatch) -> FitInput:
+def calibrated_if_better(data: FitInput, found: Mismatch) -> FitInput:
     """Calibrated, if that lowers the excess and leaves less than 1. Otherwise the same `data`.
 
     With too few factors it can do harm. So each half of the draws judges what the other gave.
@@ -196,9 +196,9 @@ def adjusted(data: FitInput, found: Mismatch) -> FitInput:
 
 
 @stage("refining the factors")
-def refined(data: FitInput, found: Mismatch, attempt: int) -> FitInput:
+def with_more_factors(data: FitInput, found: Mismatch, attempt: int) -> FitInput:
     """With more factors, and calibrated."""
-    return _calibrated(_with_more_factors(data, found.exact.mixtures, attempt), found.exact)
+    return _calibrated(_refactorised(data, found.exact.mixtures, attempt), found.exact)
 
 
 def mismatch_note(stats: Statistics, found: Mismatch) -> Note:

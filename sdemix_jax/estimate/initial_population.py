@@ -48,8 +48,8 @@ def _linear_fit(likelihood: Likelihood, fitted: list[int]) -> _LinearFit:
         for _ in range(4):
             last = shift, covariance
             centres, factors = effect_given_component(evidence, *last)
-            shift, doubts = centres.mean(0), factors @ linalg.transpose(factors)
-            covariance = (linalg.outer(centres - shift, centres - shift) + doubts).mean(0)
+            shift, within = centres.mean(0), factors @ linalg.transpose(factors)
+            covariance = (linalg.outer(centres - shift, centres - shift) + within).mean(0)
         total = np.nan_to_num((constants + log_density(evidence, *last)).sum(), nan=-np.inf)
     return _LinearFit(likelihood.known[0, fitted] + mean + shift, covariance, spread, total)
 

@@ -9,6 +9,8 @@ from jaxtyping import Float, Int
 
 from ..base.settings import in_float64
 from ..base.wording import listing, picked
+from ..data.coordinates import Stacked
+from ..data.paths import Paths
 from ..marginal.euler import euler_sums
 from ..marginal.euler_block import EulerBlock
 from ..marginal.likelihood import Likelihood
@@ -19,8 +21,6 @@ from ..model.model import Model
 from ..model.parameters import SIGMA, Name, effect
 from ..model.processes.diffusion import diffusion_of
 from ..model.processes.process import Guess, Process
-from ..paths.coordinates import Stacked
-from ..paths.paths import Paths
 from .euler_diffusion import FEWEST_STEPS, NO_VARIATION
 
 # Of some effects: each one's value and a large change in it.

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.workers import on_helpers
+from ..data.paths import Paths, first_times_of, last_times_of
 from ..marginal.integration import component, loading_of, log_integral, order_for
 from ..marginal.likelihood import Likelihood
 from ..marginal.model_likelihood import likelihood_of
@@ -36,7 +37,6 @@ from ..model.parameters import (
 )
 from ..model.processes.curve import MEAN_SPLINES
 from ..model.regressors import additive_names
-from ..paths.paths import Paths, first_times_of, last_times_of
 from .optimiser import Scores, component_scores
 from .shared_parameters import reopened
 

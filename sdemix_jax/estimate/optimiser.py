@@ -37,7 +37,10 @@ from ..mixture.mixture import Parts
 from ..model.parameters import EFFECT
 
 _SHIFT = 1e-6  # Of the finite differences along nonlinear parameters, in their scales.
-_CORRECTIONS, _CORRECTING_SHIFT = 4, 1e-4  # The most steps, and the like for `corrected`.
+_CORRECTIONS, _CORRECTING_SHIFT = (
+    4,
+    1e-4,
+)  # The most steps, and the like for `moved_to_quadrature_maximum`.
 _SETTLED = 0.005  # A gain in log-likelihood that no longer counts.
 _RIDGE = 4.0  # Added to each curvature, in scales, so that no step in a flat direction is long.
 
@@ -286,7 +289,7 @@ def score_sums(solution: Solution, order: int) -> Float[Array, "common+1 common"
     return np.vstack([scores.sum(0), scores.T @ scores])
 
 
-def corrected(found: Solution) -> Solution:
+def moved_to_quadrature_maximum(found: Solution) -> Solution:
     """From the maximum of expectation propagation to that of `log_integral`, by its differences."""
 
     def each(solution: Solution) -> Float[Array, " n"]:

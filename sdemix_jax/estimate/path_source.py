@@ -10,11 +10,11 @@ from jaxtyping import Int
 from ..base.machine import cores
 from ..base.progress import stage
 from ..base.workers import on_helpers
+from ..data.paths import Paths
+from ..data.subsets import shortened, take
 from ..marginal.euler import Reducer
 from ..mixture.linalg import Array
 from ..model.processes.process import Process
-from ..paths.paths import Paths
-from ..paths.subsets import shortened, take
 
 # Threads gain nothing on smaller chunks: NumPy would hand the interpreter's lock to and fro.
 _CHUNK_SUBJECTS, _CHUNK_POINTS = 8000, 500_000

@@ -9,6 +9,9 @@ import numpy as np
 
 from ..base.notes import Note
 from ..base.progress import stage
+from ..data.coordinates import require_every_coordinate
+from ..data.paths import Paths, require_paths, value_counts, with_limits
+from ..data.reading.columns import Request
 from ..marginal.euler import Sums, check_values, euler_sums
 from ..marginal.factors import summarise
 from ..marginal.model_likelihood import likelihood_of
@@ -22,9 +25,6 @@ from ..model.model import Model
 from ..model.origins import with_origin
 from ..model.regressors import covariates_of
 from ..model.terms import Adjust
-from ..paths.coordinates import require_every_coordinate
-from ..paths.paths import Paths, require_paths, value_counts, with_limits
-from ..reading.columns import Request
 from .chunks import estimate_from_sample, is_large, sample_of, summarise_in_chunks
 from .curves.adjusted_curve import learned_beside_covariates
 from .dask_paths import Partitioned

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ..base.notes import Note
+from ..data.coordinates import Stacked, stacked
+from ..data.paths import Paths
 from ..marginal.euler import Reducer, check_values, euler_sums
 from ..marginal.likelihood import Likelihood
 from ..marginal.model_likelihood import likelihood_of
@@ -17,8 +19,6 @@ from ..model.measurement import rough_states
 from ..model.model import Model
 from ..model.parameters import COEFFICIENT, GAMMA, LOG_NOISE, LOG_SIGMA, SIGMA, Name, Role
 from ..model.regressors import additive_names
-from ..paths.coordinates import Stacked, stacked
-from ..paths.paths import Paths
 from .euler_diffusion import (
     FEWEST_STEPS,
     NO_STEPS,

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ..data.paths import beginnings, censored_sides
+from ..data.reading.points import pieces
 from ..mixture.merging import Merged
 from ..model.regressors import covariates_of
-from ..paths.paths import beginnings, censored_sides
-from ..reading.points import pieces
 from .statistics import Statistics
 
 _MOST_LEFT = 0.8  # The share of subjects that may be distinct, for counting them to pay.

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.progress import stage
+from ..data.paths import Paths
+from ..data.subsets import sampled
 from ..marginal.integration import component, order_for, posterior_moments
 from ..marginal.model_likelihood import likelihood_of
 from ..mixture import linalg
@@ -20,8 +22,6 @@ from ..mixture.mixture import Parts
 from ..mixture.whitening import is_identified, typical_spread
 from ..model.joint_model import sample_limits
 from ..model.model import Model
-from ..paths.paths import Paths
-from ..paths.subsets import sampled
 from .joint_information import directions_of, joint_information
 from .statistics import Statistics, model_and_paths
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.notes import Note, option, refusal, spell
 from ..base.wording import counted, listing, picked
+from ..data.paths import Paths
 from ..marginal.integration import component, has_scant_draws, log_integral, selection
 from ..marginal.likelihood import Likelihood
 from ..marginal.model_likelihood import likelihood_of
@@ -18,15 +19,21 @@ from ..mixture.initial_mixtures import InitialMixtures
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..mixture.parameter_table import width
-from ..mixture.pilot_em import pilot_mixture, polished
+from ..mixture.pilot_em import after_em_on_a_sample, pilot_mixture
 from ..mixture.whitening import is_identified
 from ..model.model import Model, Reference
 from ..model.parameters import GAMMA, SIGMA, START, Role
 from ..model.processes.curve import MEAN_SPLINES, SHAPE_SPLINES
 from ..model.terms import MULTIPLIES
-from ..paths.paths import Paths
 from .initial_population import best_trial, pooled_start, start_from, starts_to_try
-from .optimiser import Population, Solution, best_of, corrected, free_loadings, maximise
+from .optimiser import (
+    Population,
+    Solution,
+    best_of,
+    free_loadings,
+    maximise,
+    moved_to_quadrature_maximum,
+)
 from .problem import Problem, make_problem, open_by_subject
 from .sigma_point_safeguards import require_finite
 from .sigma_point_search import maximise_filtered
@@ -61,18 +68,18 @@ def estimate(
     is_open = unknowns.shared or unknowns.has_own.any()
     if is_open or (likelihood.skewed and reference is None):
         if reference is None:
-            found, doubts = maximise_one_normal(problem, rough)
+            found, own_notes = maximise_one_normal(problem, rough)
             if found.likelihood.can_use_quadrature and unknowns.shared and not polish:
-                found = corrected(found)
+                found = moved_to_quadrature_maximum(found)
             found, reference = (
                 (found, reference_of(found)) if rough else _under_mixture(model, found)
             )
             found = polish(found) if polish else found
         else:  # These are new subjects of a known population.
             start = start_from(likelihood, unknowns._replace(population=False), *reference[:2])
-            found, doubts = maximise(start), []
+            found, own_notes = maximise(start), []
         likelihood = found.likelihood
-        notes = notes + doubts + ([] if _is_settled(model, found) else [_UNSETTLED])
+        notes = notes + own_notes + ([] if _is_settled(model, found) else [_UNSETTLED])
         mixtures = [found.population.parts()] if len(found.population.weights) > 1 else []
     elif model.method == "filter" and reference is not None:
         normal = component(likelihood, reference.mean, reference.covariance)
@@ -136,7 +143,7 @@ def estimate_under(model: Model, paths: Paths, parts: Parts, free: Array) -> Est
     start = Solution(known, Population.of(known, (*parts[:2], (parts[2] + least) * free)), unknowns)
     found = maximise(start, free_loadings(known) & (free @ selection(known).T > 0))
     if found.likelihood.can_use_quadrature and len(parts[0]) == 1 and free.all():
-        found = corrected(found)
+        found = moved_to_quadrature_maximum(found)
     mixtures = [found.population.parts()] if len(parts[0]) > 1 else []
     return _estimated(problem, found.likelihood, reference_of(found), mixtures, [])
 
@@ -212,7 +219,9 @@ def _with_groups(one: Solution) -> Solution:
     best, rng = one, np.random.default_rng(0)
     for m in range(2, 1 + min(_MOST_COMPONENTS, len(one.likelihood.known) // _FOR_EACH)):
         starts = InitialMixtures(rng, evidence_near(best), most=1000)
-        found = _from_parts(best, polished(starts.evidence, starts.best_clustered(rng, m, tries=3)))
+        found = _from_parts(
+            best, after_em_on_a_sample(starts.evidence, starts.best_clustered(rng, m, tries=3))
+        )
         if not _bic(found) < _bic(best):
             break
         best = found

@@ -6,13 +6,13 @@ from jaxtyping import Float
 from ..base.notes import Note
 from ..base.subsampling import every_kth
 from ..base.wording import counted, listing, picked
+from ..data.paths import Paths
 from ..marginal.integration import IMPOSSIBLE
 from ..marginal.likelihood import Likelihood
 from ..marginal.sigma_point_block import with_substep
 from ..marginal.sigma_points import MOST_SUBSTEPS
 from ..mixture.linalg import Array
 from ..model.parameters import EFFECT, LOG_SIGMA, SIGMA
-from ..paths.paths import Paths
 from .problem import Problem
 
 _MOST = 60  # Subjects that are looked at.

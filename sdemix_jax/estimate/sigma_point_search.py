@@ -44,7 +44,7 @@ def maximise_filtered(problem: Problem) -> tuple[Solution, list[Note]]:
         with suppress(ValueError):  # The filter may diverge there.
             starts.append(unpooled_start(plain))
     found = maximise(best_of(*(maximise(_stepping(each, substep), rounds=1) for each in starts)))
-    found, doubts = _with_other_signs(found, plain)
+    found, own_notes = _with_other_signs(found, plain)
 
     normal = found.first_component()
     log_densities, z, _ = posterior_moments(found.likelihood, normal, 3)
@@ -52,7 +52,7 @@ def maximise_filtered(problem: Problem) -> tuple[Solution, list[Note]]:
     estimates = normal.mean + linalg.matvec(normal.loading, z)
     needed, notes = enough_substeps(found.likelihood, estimates, paths)
     found = _stepping(found, needed)
-    return maximise(found) if needed < substep else found, notes + doubts
+    return maximise(found) if needed < substep else found, notes + own_notes
 
 
 def _with_other_signs(found: Solution, plain: Problem) -> tuple[Solution, list[Note]]:

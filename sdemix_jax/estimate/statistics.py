@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base import arguments
 from ..base.wording import counted, listing
+from ..data.paths import Paths
 from ..marginal.factors import Reduced
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Evidence
@@ -16,7 +17,6 @@ from ..mixture.linalg import Array
 from ..model.model import Model
 from ..model.processes.form import effect_names
 from ..model.sde import SDE, as_sde
-from ..paths.paths import Paths
 
 
 @jax.tree_util.register_pytree_node_class

@@ -6,12 +6,12 @@ from typing import Any
 
 from ..base.notes import Note, has_kind, unannounced
 from ..checks.checked_statistics import statistics
+from ..data.coordinates import column_of
+from ..data.paths import Paths, follow_up_of
 from ..estimate.statistics import Statistics, model_and_paths
 from ..inference.prior import Prior
 from ..model.sde import SDE
-from ..paths.coordinates import column_of
-from ..paths.paths import Paths, follow_up_of
-from ..results.findings import Findings, Tables, findings
+from ..report.findings import Findings, Tables, findings
 from ..results.survival import require_no_competition
 from ..results.time_grids import as_horizon, usual_span
 from ..selection.choose_model import chosen

@@ -13,14 +13,14 @@ from ..base import arguments
 from ..base.notes import warn
 from ..base.wording import counted, listing, printable
 from ..base.writing import replacing
+from ..data.paths import Paths
 from ..estimate.statistics import Statistics, model_and_paths
 from ..inference.prior import Prior
 from ..model.sde import SDE
-from ..paths.paths import Paths
-from ..results.answer import answer
-from ..results.doubts import sorted_out
-from ..results.findings import findings, shown_tables
-from ..results.methods import methods_paragraph
+from ..report.answer import answer
+from ..report.findings import findings, shown_tables
+from ..report.methods import methods_paragraph
+from ..report.warning_order import warnings_and_notes
 from ..results.new_subjects import statistics_of
 from ..results.posterior import PosteriorResult
 from ..results.shared_tables import NO_SHARED_ERRORS, coefficient_table, shared_table
@@ -241,7 +241,7 @@ class Fit(GroupQuestions, ForecastQuestions):
 
         Given `components`, it is by that many classes, which need not be separate groups.
         """
-        from ..plots.report import page  # Matplotlib is slow to import.
+        from ..report.page import page  # Matplotlib is slow to import.
 
         found = findings(self, classes=components)
         text = page(found, f"Groups among {counted(len(self.stats), 'subject')}")
@@ -249,8 +249,8 @@ class Fit(GroupQuestions, ForecastQuestions):
             temporary.write_text(text, encoding="utf-8")
 
     def _labelled_warnings(self) -> list[str]:
-        doubts, notes = sorted_out(self.core.all_warnings())
-        return [*(f"Warning: {text}" for text in doubts), *(f"Note: {text}" for text in notes)]
+        warnings, notes = warnings_and_notes(self.core.all_warnings())
+        return [*(f"Warning: {text}" for text in warnings), *(f"Note: {text}" for text in notes)]
 
     def __repr__(self) -> str:
         tables = [

@@ -8,10 +8,10 @@ from ..base.limits import NO_LIMITS
 from ..base.notes import has_kind, warn
 from ..base.progress import bars
 from ..base.wording import listing
+from ..data.covariate_columns import read_to_adjust
+from ..data.paths import Paths
 from ..model.adjustment import covariates_in
 from ..model.terms import Adjust
-from ..paths.covariate_columns import read_to_adjust
-from ..paths.paths import Paths
 from ..selection.choose_model import Choice, choose_model
 from .fit_class import Fit
 from .runners_up import rival_notes

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..base import arguments
+from ..data.coordinates import column_of
+from ..data.paths import Paths
 from ..estimate.statistics import Statistics, model_and_paths
 from ..model.sde import SDE
-from ..paths.coordinates import column_of
-from ..paths.paths import Paths
 from ..results.crossing_times import Crossing, crossing_table
 from ..results.forecast_tables import Forecast, subjects_table, unseen_table
 from ..results.group_reach import subjects_models

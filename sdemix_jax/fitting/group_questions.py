@@ -8,9 +8,9 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, has_kind, warn
+from ..data.paths import Paths
 from ..estimate.statistics import Statistics
 from ..model.sde import SDE
-from ..paths.paths import Paths
 from ..results.classes import Classes
 from ..results.classification import classification_table
 from ..results.covariates import aligned, relation_table

@@ -6,7 +6,14 @@ from typing import TypeVar
 import numpy as np
 
 from ..base.notes import has_kind
-from ..estimate.guard import FitInput, Mismatch, adjusted, mismatch, mismatch_note, refined
+from ..estimate.guard import (
+    FitInput,
+    Mismatch,
+    calibrated_if_better,
+    mismatch,
+    mismatch_note,
+    with_more_factors,
+)
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import work
 from ..results.stored_result import Result
@@ -49,11 +56,11 @@ def guarded(
             if not (found := mismatch(data, draws, shift=len(rough))):
                 return result
             rough.append((result, found))
-        if found and may_adjust and (calibrated := adjusted(data, found)) is not data:
+        if found and may_adjust and (calibrated := calibrated_if_better(data, found)) is not data:
             data = calibrated  # It is no attempt: should it fail, more factors may still help.
         elif found and attempts_left and _is_worth_refining(data, found.excess, last_excess):
             attempts_left, last_excess = attempts_left - 1, found.excess
-            data = refined(data, found, attempts - attempts_left)
+            data = with_more_factors(data, found, attempts - attempts_left)
         elif pilot:
             pilot = None
             continue

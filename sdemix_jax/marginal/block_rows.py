@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..data.paths import end_to_end, first_times_of
+from ..data.rows import Rows
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..model.constraints import Subspace
@@ -17,8 +19,6 @@ from ..model.processes.curve import MEAN_SPLINES
 from ..model.processes.process import Process
 from ..model.regressors import term_columns
 from ..model.starts import AmongFirsts, GivenFirst
-from ..paths.paths import end_to_end, first_times_of
-from ..paths.rows import Rows
 from .filter_block import FilterBlock
 from .kalman import Row
 from .quadratic import LOG_TAU

@@ -10,6 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..base.workers import compiled_map
+from ..data.batches import TILE, Batch, make_batch, plan_batches
+from ..data.coordinates import stacked
+from ..data.paths import Paths, with_limits
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Evidence
 from ..mixture.linalg import Array
@@ -19,9 +22,6 @@ from ..model.parameters import Values
 from ..model.processes.diffusion import diffusion_of
 from ..model.processes.form import Form
 from ..model.processes.process import Process
-from ..paths.batches import TILE, Batch, make_batch, plan_batches
-from ..paths.coordinates import stacked
-from ..paths.paths import Paths, with_limits
 from .quadratic import LOG_TAU
 
 _FOLD = 8  # Steps that XLA adds up before NumPy takes over. Each tile is folded by itself.

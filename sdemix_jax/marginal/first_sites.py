@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ..data.paths import Paths, end_to_end
 from ..model.families.tilted_moments import Cavity, Interval
 from ..model.first_values import first_moments_of
 from ..model.measurement import intervals_of, rough_states
 from ..model.model import Model
 from ..model.regressors import offsets_of
-from ..paths.paths import Paths, end_to_end
 from .sites import Site, matching
 
 UNSEEN = 1e4  # The variance of the site of a row with no value, against the noise's.

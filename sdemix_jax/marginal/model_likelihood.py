@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..data.coordinates import coordinate
+from ..data.paths import Paths, beginnings, end_to_end, first_values_of
+from ..data.subsets import with_points
 from ..model.first_values import first_moments_of
 from ..model.model import Model
 from ..model.outcomes.outcome import Study
@@ -14,9 +17,6 @@ from ..model.parameters import EVENT, FAMILY, NOISE, Layout, packed
 from ..model.records import rows_by_block, study_of
 from ..model.regressors import additive_names
 from ..model.terms import MULTIPLIES, SHIFTS
-from ..paths.coordinates import coordinate
-from ..paths.paths import Paths, beginnings, end_to_end, first_values_of
-from ..paths.subsets import with_points
 from .block_rows import BlockRows, driving_names
 from .euler import Regression, Sums, euler_sums
 from .euler_block import EulerBlock

@@ -16,11 +16,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
+from ..base.aligned import aligned_zeros
 from ..base.runs import begins_of, positions_in
 from ..base.workers import compiled_map
 from ..mixture import linalg
 from ..mixture.linalg import Array
-from ..paths.batches import aligned_zeros
 
 Carried = TypeVar("Carried", bound=tuple[Any, ...])
 # From the state, the parameters and one point of each path, to the next state and an output.

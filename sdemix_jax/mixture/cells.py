@@ -18,8 +18,8 @@ def places_of(evidence: Evidence, mean: Array, covariance: Array) -> Float[Array
     wide = covariance + np.linalg.pinv(typical)
     centres, factors = effect_given_component(evidence, mean, 4 * wide)
     back = linalg.invert_lower(linalg.cholesky(wide))
-    doubts = np.sqrt((linalg.matmul(back, factors) ** 2).sum((1, 2)))
-    return np.column_stack([(centres - mean) @ back.T, doubts])
+    sds = np.sqrt((linalg.matmul(back, factors) ** 2).sum((1, 2)))
+    return np.column_stack([(centres - mean) @ back.T, sds])
 
 
 class Cells(NamedTuple):

@@ -19,7 +19,7 @@ from .initial_mixtures import InitialMixtures
 from .likelihood import log_likelihoods, normalise, score
 from .linalg import Array
 from .mixture import Parts
-from .pilot_em import ALIKE, added_parameters, improved
+from .pilot_em import ALIKE, added_parameters, run_em
 from .whitening import Frame, data_frame
 
 _NODES = 48
@@ -143,7 +143,7 @@ def _mixture_bic(summary: Summary, starts: list[Parts]) -> float:
     n, d = evidence.y.shape
     for start in starts:
         for pooling in (ALIKE, d + 2.0):
-            parts = improved(evidence, improved(evidence, start, 1, pooling)[0], 15, pooling)[0]
+            parts = run_em(evidence, run_em(evidence, start, 1, pooling)[0], 15, pooling)[0]
             penalty = added_parameters(parts, pooling) * np.log(n)
             found.append(penalty - 2 * log_likelihoods(summary, parts).sum())
     return min(found)

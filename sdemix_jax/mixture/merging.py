@@ -20,7 +20,7 @@ from .gaussian_factors import Factors, Summary, single, work
 from .likelihood import log_joint, log_likelihoods
 from .linalg import Array
 from .mixture import Parts, overall_moments
-from .pilot_em import pilot_mixture, polished
+from .pilot_em import after_em_on_a_sample, pilot_mixture
 from .whitening import is_identified
 
 _FEWEST_CELLS, _MOST_CELLS = 1000, 64_000
@@ -91,7 +91,7 @@ def merged(
     n, d = evidence.y.shape
     if n < _GAIN * cells or not is_identified(evidence):
         return None
-    parts = near or polished(evidence, pilot_mixture(evidence))
+    parts = near or after_em_on_a_sample(evidence, pilot_mixture(evidence))
     fitted = max(60, 12 * d * (d + 1) * len(parts[0]))
     probes = _probes(np.random.default_rng(0), parts, fitted + _HELD_OUT)
 

@@ -25,7 +25,7 @@ class Expectation(NamedTuple):
     log_likelihoods: Float[Array, " n"]  # Without their constants.
     shares: Float[Array, "M n"]
     centres: Float[Array, "M n d"]  # Given each component.
-    doubts: Float[Array, "M n d d"]  # The covariances about those.
+    spreads: Float[Array, "M n d d"]  # The covariances about those.
 
     @classmethod
     def of(cls, evidence: Evidence, parts: Parts) -> "Expectation":
@@ -43,9 +43,11 @@ class Expectation(NamedTuple):
         joint = log_weights(weights)[:, None] - 0.5 * (volume + (residuals**2 + z**2).sum(1))
         each, shares = normalise(joint.T)
         pairs = (lower[:, :, None, :, None] * lower[:, None, :, None]).reshape(-1, d * d, d * d)
-        doubts = (pairs @ inverse.reshape(-1, d * d, n)).reshape(inverse.shape)
+        spreads = (pairs @ inverse.reshape(-1, d * d, n)).reshape(inverse.shape)
         centres = means[..., None] + lower @ z
-        return cls(each, shares.T + 1e-12, centres.transpose(0, 2, 1), doubts.transpose(0, 3, 1, 2))
+        return cls(
+            each, shares.T + 1e-12, centres.transpose(0, 2, 1), spreads.transpose(0, 3, 1, 2)
+        )
 
     @classmethod
     def _by_roots(cls, evidence: Evidence, parts: Parts) -> "Expectation":
@@ -60,7 +62,7 @@ class Expectation(NamedTuple):
         within = (self.shares / sizes[:, None])[:, None]
         offsets = self.centres - (means := within @ self.centres)
         covariances = (linalg.transpose(offsets) * within) @ offsets
-        covariances += (within @ self.doubts.reshape(m, n, -1)).reshape(m, d, d)
+        covariances += (within @ self.spreads.reshape(m, n, -1)).reshape(m, d, d)
         weights, pooled = sizes / sizes.sum(), (pooling / (sizes + pooling))[:, None, None]
         covariances += pooled * ((weights[:, None, None] * covariances).sum(0) - covariances)
         return weights, means[:, 0], covariances
@@ -78,7 +80,7 @@ def _inverted(information: Float[Array, "M d d n"]) -> tuple[Array, Float[Array,
     return -a, volume
 
 
-def improved(
+def run_em(
     evidence: Evidence, parts: Parts, steps: int, pooling: float = 0.0
 ) -> tuple[Parts, float]:
     """Up to so many EM steps, and the log-likelihood that they reach."""
@@ -106,17 +108,17 @@ def pilot_mixture(evidence: Evidence, most: int = 12) -> Parts:
     cost = width(d) * np.log(n) / 2
     found: list[tuple[float, Parts]] = []
     for m in range(1, 1 + min(most, n)):
-        parts, log_likelihood = improved(starts.evidence, starts.best_clustered(rng, m, tries=3), 8)
+        parts, log_likelihood = run_em(starts.evidence, starts.best_clustered(rng, m, tries=3), 8)
         found.append((log_likelihood - cost * m, parts))
         if m >= 3 + np.argmax([score for score, _ in found]):
             break
     return max(found, key=lambda pair: pair[0])[1]
 
 
-def polished(evidence: Evidence, parts: Parts) -> Parts:
+def after_em_on_a_sample(evidence: Evidence, parts: Parts) -> Parts:
     """After a few EM steps on up to 60,000 subjects."""
     some = at_random(len(evidence.y), 60_000)
-    return improved(evidence.take(some), parts, 6)[0]
+    return run_em(evidence.take(some), parts, 6)[0]
 
 
 def cautious_mixtures(evidence: Evidence, most: int = 4) -> list[tuple[Parts, float]]:
@@ -127,13 +129,13 @@ def cautious_mixtures(evidence: Evidence, most: int = 4) -> list[tuple[Parts, fl
     rng = np.random.default_rng(0)
     starts = InitialMixtures(rng, evidence, most=1000)
     n, d = starts.points.shape
-    one = improved(starts.evidence, starts.clustered(rng, 1), 8)[1]
+    one = run_em(starts.evidence, starts.clustered(rng, 1), 8)[1]
     found: list[tuple[float, Parts, float]] = []
     for m in range(2, 1 + min(most, n // 5)):
         tries = [starts.best_clustered(rng, m, tries=3), *starts.cut(m)]
-        parts = max((improved(starts.evidence, t, 3, ALIKE) for t in tries), key=lambda p: p[1])[0]
+        parts = max((run_em(starts.evidence, t, 3, ALIKE) for t in tries), key=lambda p: p[1])[0]
         for pooling in (ALIKE, d + 2.0):
-            parts, log_likelihood = improved(starts.evidence, parts, 10, pooling)
+            parts, log_likelihood = run_em(starts.evidence, parts, 10, pooling)
             if parts[0].min() * n >= 2.5:
                 cost = added_parameters(parts, pooling) * np.log(n) / 2
                 found.append((log_likelihood - cost, parts, pooling))

@@ -9,10 +9,10 @@ from jaxtyping import Float
 
 from ..base.notes import Phrase, option, refusal, typed_flag
 from ..base.wording import joined, listing
+from ..data.paths import Paths, beginnings, end_to_end, first_times_of, follow_up_of, owners_of
+from ..data.reading.covariates import require_no_dates, require_no_typos
+from ..data.reading.names import plain_name
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, beginnings, end_to_end, first_times_of, follow_up_of, owners_of
-from ..reading.covariates import require_no_dates, require_no_typos
-from ..reading.names import plain_name
 from .measurement import rough_states
 from .model import Model
 from .random_effects import also_random

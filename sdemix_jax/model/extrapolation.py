@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..base.notes import Note
+from ..data.paths import Paths
 from ..mixture.linalg import Array
-from ..paths.paths import Paths
 from .model import Model
 
 WIDENED = "The uncertainty is widened there, but only an SDE can say how a path goes on."

@@ -4,9 +4,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from ..data.coordinates import stacked
+from ..data.paths import Paths, begins_censored, end_to_end, first_values_of
 from ..mixture.linalg import Array
-from ..paths.coordinates import stacked
-from ..paths.paths import Paths, begins_censored, end_to_end, first_values_of
 from .families.tilted_moments import Cavity
 from .measurement import rough_states
 from .model import Model

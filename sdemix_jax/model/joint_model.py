@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.notes import option, refusal, spell
-from ..paths.paths import Paths, end_to_end, first_times_of, follow_up_of
+from ..data.paths import Paths, end_to_end, first_times_of, follow_up_of
 from .measurement import require_linear, rough_states
 from .model import Model
 from .outcomes.event import ASSOCIATION, BASELINE, Event

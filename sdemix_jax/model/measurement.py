@@ -8,8 +8,8 @@ from jaxtyping import Float, Int
 
 from ..base.limits import NO_LIMITS, Limits, checked_limits
 from ..base.notes import option, refusal
+from ..data.paths import Paths, by_subject, end_to_end, place_of, with_limits
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, by_subject, end_to_end, place_of, with_limits
 from . import sdes
 from .families.family import Family
 from .families.named import family_named

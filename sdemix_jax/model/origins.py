@@ -6,7 +6,7 @@ from typing import Any
 from ..base import arguments
 from ..base.notes import option, refusal
 from ..base.wording import counted, listing, picked
-from ..paths.paths import Paths, first_times_of
+from ..data.paths import Paths, first_times_of
 from .model import Model
 from .random_effects import also_random
 

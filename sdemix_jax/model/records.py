@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from ..data.paths import Paths, first_times_of, follow_up_of, last_times_of
+from ..data.rows import Rows, latest_points, merged_rows
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, first_times_of, follow_up_of, last_times_of
-from ..paths.rows import Rows, latest_points, merged_rows
 from .model import Model
 from .outcomes.outcome import Study
 from .processes.process import Process

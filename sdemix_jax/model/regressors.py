@@ -14,8 +14,8 @@ from jaxtyping import Float, Int
 from ..base.notes import option, refusal
 from ..base.runs import begins_of
 from ..base.wording import counted, listing
+from ..data.paths import Paths, beginnings, by_subject, end_to_end, first_times_of, owners_of
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, beginnings, by_subject, end_to_end, first_times_of, owners_of
 from .model import Model
 from .parameters import Name
 from .processes.curve import MEAN_SPLINES, SHAPE_SPLINES

@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..base.wording import listing
+from ..data.reading.names import folded, plain_name
 from ..mixture.linalg import Array
-from ..reading.names import folded, plain_name
 from .parameters import COEFFICIENT, Name
 
 VALUE, SLOPE, HAZARD = "value", "slope", "hazard"

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..base.wording import rounded
+from ..data.paths import Paths, first_times_of
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, first_times_of
 from .model import Model
 
 

@@ -9,7 +9,14 @@ import pandas as pd
 from ..base.notes import Note, has_kind, spell, unannounced
 from ..base.progress import stage
 from ..base.wording import counted, joined
-from ..checks.line_up import DRAWS, REPLICATES, Effects, LineUp, line_up, looked_at
+from ..checks.replicates import (
+    DRAWS,
+    REPLICATES,
+    Effects,
+    Replicates,
+    looked_at,
+    replicates_given_effects,
+)
 from ..checks.verdicts import CHECKS, EVERYWHERE, Verdict, verdict
 from ..estimate.statistics import model_and_paths
 from ..mixture.gaussian_factors import Summary
@@ -96,12 +103,12 @@ def _effects(rng: np.random.Generator, grouped: Grouped, summary: Summary) -> Ef
     return Effects(np.array(theta), np.array(groups))
 
 
-def lined_up(grouping: Grouping, seed: int) -> LineUp:
+def replicates_of_fit(grouping: Grouping, seed: int) -> Replicates:
     (model, paths), rng = model_and_paths(grouping.stats), np.random.default_rng([seed, 2])
     index = looked_at(paths)
     summary = grouping.stats.core.summary.take(index)
     effects = _effects(rng, grouping.grouped(grouping.count), summary)
-    return line_up(rng, model, paths, index, effects)
+    return replicates_given_effects(rng, model, paths, index, effects)
 
 
 def _with_hint(found: Verdict, hints: list[Note]) -> Verdict:
@@ -121,10 +128,10 @@ def judged(grouping: Grouping, seed: int, warnings: list[str]) -> Adequacy | Non
         return None
     try:
         with unannounced():
-            lineup = lined_up(grouping, seed)
+            replicated = replicates_of_fit(grouping, seed)
     except LeftDomainError:
         return None
-    found = [each for check in CHECKS if (each := verdict(check, lineup))]
+    found = [each for check in CHECKS if (each := verdict(check, replicated))]
     if has_kind(warnings, _HIDDEN):
         finding = "the first values predict the effects, which the model takes as unrelated"
         found.append(Verdict(CHECK_OF_HINT[_HIDDEN], None, None, None, EVERYWHERE, finding, ""))

@@ -17,12 +17,12 @@ from ..base import arguments
 from ..base.notes import Note, warn
 from ..base.progress import stage
 from ..base.wording import counted, listing, picked
+from ..data.reading.covariates import one_row_each, require_no_dates, require_no_typos
 from ..estimate.statistics import Statistics
 from ..mixture import linalg
 from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
 from ..model.adjustment import require_few
-from ..reading.covariates import one_row_each, require_no_dates, require_no_typos
 from .groups import Grouped
 from .stored_result import with_gaps
 

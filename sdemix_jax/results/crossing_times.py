@@ -10,13 +10,7 @@ from ..base.notes import Note, warn
 from ..base.progress import stage
 from ..base.wording import listing
 from ..checks.stray_points import strays
-from ..estimate.statistics import Statistics, model_and_paths
-from ..mixture.linalg import Array
-from ..model.extrapolation import WIDENED, extrapolation_notes
-from ..model.model import Model
-from ..model.regressors import first_covariates, individual_values
-from ..model.simulation.first_passage import passage_times
-from ..paths.paths import (
+from ..data.paths import (
     Paths,
     beginnings,
     censored_sides,
@@ -24,8 +18,14 @@ from ..paths.paths import (
     first_times_of,
     last_times_of,
 )
-from ..paths.subsets import take
-from ..reading.points import pieces
+from ..data.reading.points import pieces
+from ..data.subsets import take
+from ..estimate.statistics import Statistics, model_and_paths
+from ..mixture.linalg import Array
+from ..model.extrapolation import WIDENED, extrapolation_notes
+from ..model.model import Model
+from ..model.regressors import first_covariates, individual_values
+from ..model.simulation.first_passage import passage_times
 from .prediction import own_effects, present
 from .stored_result import Result
 from .variants import interleaved, share_of, subject_variants

@@ -9,11 +9,11 @@ from jaxtyping import Float, Int
 
 from ..base.notes import Phrase, option, spell
 from ..base.wording import joined
+from ..data.paths import Paths, owners_of
 from ..mixture.linalg import Array
 from ..model.adjustment import MOST_CATEGORIES, spelled_adjustment
 from ..model.model import Model
 from ..model.terms import ACCUMULATES, ADDS, SHIFTS, SLOPE, TILTS, VALUE
-from ..paths.paths import Paths, owners_of
 from .groups import Grouping
 
 _CLOSE = 0.5  # A share of variance: that of a yes or no that matches two equal groups for 85%.

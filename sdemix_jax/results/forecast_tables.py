@@ -9,6 +9,7 @@ import pandas as pd
 from ..base.notes import Note, warn
 from ..base.progress import stage
 from ..base.wording import listing
+from ..data.paths import Paths, first_times_of
 from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.linalg import Array
 from ..model.extrapolation import WIDENED, extrapolation_notes
@@ -16,7 +17,6 @@ from ..model.model import Model
 from ..model.regressors import given_covariates
 from ..model.simulation.drawing import Drawn
 from ..model.simulation.survivors import effective_sizes, still_there
-from ..paths.paths import Paths, first_times_of
 from . import prediction
 from .group_reach import subjects_models
 from .new_subjects import on_fitted_clock

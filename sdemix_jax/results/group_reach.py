@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..data.paths import first_times_of, last_times_of
 from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.linalg import Array
 from ..model.model import Model, curve_of
-from ..paths.paths import first_times_of, last_times_of
 from .groups import Grouping
 from .stored_result import Result
 

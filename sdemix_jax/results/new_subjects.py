@@ -7,6 +7,8 @@ import numpy as np
 from ..base.notes import Note, warn
 from ..base.wording import listing, picked
 from ..checks.checked_statistics import statistics
+from ..data.matching import checked_clock, like_fitted
+from ..data.paths import Paths, first_times_of, last_times_of
 from ..estimate.statistics import Statistics, model_and_paths, require_statistics
 from ..marginal.moment_matching import with_reference
 from ..model.descriptions import described
@@ -15,8 +17,6 @@ from ..model.model import Model
 from ..model.origins import require_no_earlier
 from ..model.processes.diffusion import NO_CODE
 from ..model.sde import SDE, as_sde, require_sde
-from ..paths.matching import checked_clock, like_fitted
-from ..paths.paths import Paths, first_times_of, last_times_of
 
 _CHECK_CLOCK = "If their times are on another clock, shift them to that of the fit."
 
@@ -105,7 +105,7 @@ def statistics_of(
         )
     if isinstance(new, Paths):
         seen = model_and_paths(fitted)[1]
-        doubts, new = checked_clock(new.core, seen.core), like_fitted(new, seen)
+        clock_notes, new = checked_clock(new.core, seen.core), like_fitted(new, seen)
         model, notes = on_fitted_clock(fitted_model(fitted, sde), seen, new)
         method, noise = model.method, model.noise
         if new.censored is not None:  # Their factors are made to suit a population.
@@ -113,7 +113,7 @@ def statistics_of(
         stats = statistics(
             as_sde(model.for_newcomers()), new, method, noise, joint=bool(model.event)
         )
-        warn(*notes, *doubts)
+        warn(*notes, *clock_notes)
         return stats
     stats = require_statistics(new)
     if stats.sde is not None and fitted.sde is not None:

@@ -13,6 +13,15 @@ from ..base import arguments
 from ..base.clock import Source
 from ..base.limits import NO_LIMITS
 from ..base.wording import listing
+from ..data.paths import (
+    Paths,
+    first_times_of,
+    first_values_of,
+    follow_up_of,
+    last_times_of,
+    last_values_of,
+)
+from ..data.subsets import take, with_points
 from ..estimate.statistics import Statistics, model_and_paths
 from ..marginal.factors import Reduced, summarise
 from ..marginal.model_likelihood import likelihood_of
@@ -36,15 +45,6 @@ from ..model.regressors import (
 )
 from ..model.simulation.drawing import HAZARD_STEPS, Drawn, FollowUp, draw_paths
 from ..model.specification import method_for
-from ..paths.paths import (
-    Paths,
-    first_times_of,
-    first_values_of,
-    follow_up_of,
-    last_times_of,
-    last_values_of,
-)
-from ..paths.subsets import take, with_points
 from .subjects import conditionals
 from .variants import Variant, interleaved, share_of
 

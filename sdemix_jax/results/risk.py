@@ -10,11 +10,11 @@ from scipy import special
 from ..base.notes import Note, warn
 from ..base.progress import stage
 from ..base.wording import counted, listing, picked
+from ..data.paths import Paths, follow_up_of, last_times_of
 from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.linalg import Array
 from ..model.model import Model
 from ..model.regressors import given_covariates
-from ..paths.paths import Paths, follow_up_of, last_times_of
 from .forecast_tables import Forecast, subjects_draws
 from .shared_tables import unshared_notes
 from .stored_result import Result

@@ -11,12 +11,12 @@ from scipy import special
 from ..base.notes import Note, Phrase, option, refusal, spell, warn
 from ..base.progress import stage
 from ..base.wording import listing
+from ..data.paths import Paths, first_times_of, follow_up_of
 from ..estimate.statistics import model_and_paths
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..model.model import Model
 from ..model.regressors import Given, given_covariates
-from ..paths.paths import Paths, first_times_of, follow_up_of
 from .group_reach import group_models
 from .shared_tables import unshared_notes
 from .stored_result import Result

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..base import arguments
+from ..data.paths import Paths, first_times_of
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, first_times_of
 
 STEPS = 20  # Of a forecast whose times are not given.
 _REPLICATED = 200  # The most times in a replicate whose times are not given.

@@ -11,6 +11,8 @@ from scipy import special
 
 from ..base.notes import warn
 from ..base.progress import stage
+from ..data.paths import Paths, end_to_end, first_times_of, last_times_of
+from ..data.subsets import take, with_points
 from ..estimate.statistics import model_and_paths
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
@@ -27,8 +29,6 @@ from ..model.regressors import (
     individual_values,
 )
 from ..model.simulation.drawing import Drawn, draw_paths
-from ..paths.paths import Paths, end_to_end, first_times_of, last_times_of
-from ..paths.subsets import take, with_points
 from .group_reach import group_models
 from .prediction import from_population, with_coordinates
 from .stored_result import Result

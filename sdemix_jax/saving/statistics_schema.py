@@ -10,6 +10,8 @@ import pandas as pd
 from ..base.clock import Calendar, Source
 from ..base.limits import checked_limits
 from ..base.notes import Note, Phrase
+from ..data.paths import Paths, follow_up_of
+from ..data.reading.events import END, EVENT
 from ..estimate.mixture_log_likelihood import log_constants
 from ..estimate.statistics import Statistics, build_statistics, model_and_paths
 from ..marginal.euler import Regression
@@ -22,8 +24,6 @@ from ..mixture.gaussian_factors import Evidence, Factors, Summary, single
 from ..mixture.merging import Merged
 from ..model.model import Model
 from ..model.sde import as_sde
-from ..paths.paths import Paths, follow_up_of
-from ..reading.events import END, EVENT
 from .covariate_schema import read_covariates, write_covariates
 from .model_schema import Plain, read_model, write_limits, write_model
 

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..data.coordinates import stacked
+from ..data.paths import Paths, first_values_of, value_counts
 from ..estimate.curves.adjusted_curve import learned_beside_covariates
 from ..estimate.curves.curve_search import Learned, learn_curve
 from ..estimate.curves.reduced_rank import (
@@ -30,8 +32,6 @@ from ..model.origins import with_origin
 from ..model.parameters import SPLINES, Layout
 from ..model.specification import specified_model
 from ..model.terms import HAZARD
-from ..paths.coordinates import stacked
-from ..paths.paths import Paths, first_values_of, value_counts
 from .candidates import Candidate
 
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..checks.checked_statistics import quiet_statistics
+from ..data.paths import by_subject, end_to_end
 from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Evidence, Summary
 from ..mixture.mixture import Mixture, draw_population, parts_of
 from ..model.sde import as_sde
 from ..model.simulation.drawing import replicate
-from ..paths.paths import by_subject, end_to_end
 
 
 def resampled(rng: np.random.Generator, stats: Statistics, mixture: Mixture) -> Summary:

@@ -10,6 +10,9 @@ from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind, refusal, spell, warn
 from ..base.progress import bars, stage
 from ..checks.checked_statistics import quiet_statistics
+from ..data.coordinates import require_every_coordinate
+from ..data.paths import Paths, require_paths
+from ..data.subsets import sample_positions, shortened, take
 from ..estimate.curves.rare_groups import with_rare_group
 from ..estimate.euler_diffusion import NO_STEPS
 from ..estimate.path_source import InMemory
@@ -17,9 +20,6 @@ from ..estimate.statistics import Statistics, model_and_paths, statistics_from
 from ..mixture.linalg import Array
 from ..model.adjustment import covariates_in, with_rare_subjects
 from ..model.terms import Adjust
-from ..paths.coordinates import require_every_coordinate
-from ..paths.paths import Paths, require_paths
-from ..paths.subsets import sample_positions, shortened, take
 from .candidates import Candidate, Space
 from .explanation import explain, model_in_words
 from .kind_of_values import assumptions_in_words

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ..data.coordinates import stacked
+from ..data.paths import Paths
+from ..data.subsets import sampled
 from ..mixture.linalg import Array
-from ..paths.coordinates import stacked
-from ..paths.paths import Paths
-from ..paths.subsets import sampled
 
 _FEWEST = 8  # Points in a path that can show a cycle.
 _MOST_SUBJECTS, _MOST_POINTS, _MOST_FREQUENCIES = 60, 6000, 300

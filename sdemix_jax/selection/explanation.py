@@ -8,12 +8,12 @@ import pandas as pd
 from ..base.limits import NO_LIMITS
 from ..base.notes import Phrase, spell
 from ..base.wording import counted, joined
+from ..data.paths import Paths, censored_sides, first_times_of
 from ..estimate.statistics import Statistics, model_and_paths
 from ..model.families.family import FAMILIES
 from ..model.model import Explanation, Model
 from ..model.parameters import START
 from ..model.processes.curve import SHAPES
-from ..paths.paths import Paths, censored_sides, first_times_of
 from .candidates import NORMAL, Candidate, Space
 from .stepwise_search import StepwiseSearch
 

@@ -9,15 +9,8 @@ import numpy as np
 from ..base.limits import NO_LIMITS, Limits, checked_limits, spelled_limits
 from ..base.notes import Phrase, option, spell
 from ..base.workers import on_helpers
-from ..mixture.linalg import Array
-from ..model.catalogue import NAMES
-from ..model.families.continuous import Normal, Student
-from ..model.families.discrete import Binary, NegativeBinomial, Ordinal, Poisson
-from ..model.families.family import FAMILIES
-from ..model.families.named import family_named
-from ..model.measurement import require_variety
-from ..paths.coordinates import are_tracks
-from ..paths.paths import (
+from ..data.coordinates import are_tracks
+from ..data.paths import (
     Paths,
     beginnings,
     censored_sides,
@@ -26,7 +19,14 @@ from ..paths.paths import (
     value_counts,
     with_limits,
 )
-from ..paths.subsets import sampled
+from ..data.subsets import sampled
+from ..mixture.linalg import Array
+from ..model.catalogue import NAMES
+from ..model.families.continuous import Normal, Student
+from ..model.families.discrete import Binary, NegativeBinomial, Ordinal, Poisson
+from ..model.families.family import FAMILIES
+from ..model.families.named import family_named
+from ..model.measurement import require_variety
 from .bic import Bic, outcome
 from .candidates import NORMAL, Candidate, Drift, drift_of, ready_made
 from .pile_ups import Pile, limits_with, pile_ups

@@ -1,6 +1,6 @@
 """Scores worked out on the helpers, before a search asks for them.
 
-Each step of a search depends on the last. But most candidates lose, so a rehearsal in which those
+Each step of a search depends on the last. But most candidates lose, so a dry run in which those
 that are still unscored do lose mostly names the next ones. A wrong guess wastes a helper's time,
 and changes no result.
 """
@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import partial
 
 from ..base.helpers import Job, helpers
-from ..paths.paths import Paths
+from ..data.paths import Paths
 from .bic import Attempt, Bic, outcome
 from .candidates import Candidate
 
@@ -20,13 +20,13 @@ _DEPTH = 4  # Models for each helper. One that is no longer among so many next o
 
 
 class _FarEnough(Exception):
-    """Ends a rehearsal."""
+    """Ends a dry run."""
 
 
 class Lookahead:
     def __init__(self, paths: Paths) -> None:
         self.paths, self.jobs = paths, dict[Candidate, Job]()
-        self.rehearse: Callable[[OutcomeOf], object] | None = None  # The search that is under way.
+        self.dry_run: Callable[[OutcomeOf], object] | None = None  # The search that is under way.
 
     def outcome_of(self, model: Candidate) -> Attempt:
         team = helpers()
@@ -59,7 +59,7 @@ class Lookahead:
                 raise _FarEnough
             return Bic(None, 0, lead + _BEHIND, None, 1)
 
-        if self.rehearse:
+        if self.dry_run:
             with suppress(_FarEnough):
-                self.rehearse(guess)
+                self.dry_run(guess)
         return found

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..base.limits import NO_LIMITS, Limits
 from ..base.notes import has_kind
+from ..data.paths import Paths, beginnings, censored_sides, end_to_end
 from ..mixture.linalg import Array
-from ..paths.paths import Paths, beginnings, censored_sides, end_to_end
 
 _FEWEST, _LEAST_SHARE, _FEWEST_SUBJECTS = 5, 0.01, 3  # Of the points in a pile.
 # A pile with this many times the points of the next value is plain. Among coarse values a lesser

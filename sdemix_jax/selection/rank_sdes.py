@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note, refusal, spell, warn
+from ..data.paths import Paths, require_paths
+from ..data.subsets import take
 from ..estimate.euler_diffusion import FEWEST_STEPS, estimate_diffusion
 from ..marginal.euler import euler_sums
 from ..mixture.gaussian_factors import UNIDENTIFIED
@@ -18,8 +20,6 @@ from ..mixture.whitening import is_identified, one_normal
 from ..model import sdes
 from ..model.model import Model
 from ..model.sde import SDE, require_sde
-from ..paths.paths import Paths, require_paths
-from ..paths.subsets import take
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..data.paths import Paths
 from ..model.families.family import FAMILIES
-from ..paths.paths import Paths
 from .bic import Bic
 from .candidates import Candidate, Space
 from .lookahead import Lookahead, OutcomeOf
@@ -40,7 +40,7 @@ class Scorecard:
         self.failures: dict[Candidate, str] = {}
         self._steps: dict[frozenset[tuple[str, Any]], tuple[float, float]] = {}
 
-    def understudy(self, outcome_of: OutcomeOf) -> Self:
+    def copy_with(self, outcome_of: OutcomeOf) -> Self:
         """A copy that goes on from here, with these outcomes."""
         other = copy(self)
         vars(other).update({name: copy(vars(self)[name]) for name in _CHANGING})

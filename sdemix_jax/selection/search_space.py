@@ -11,6 +11,18 @@ from ..base import arguments
 from ..base.notes import option, refusal
 from ..base.wording import listing
 from ..checks.residual_tests import LONG_PATH
+from ..data.coordinates import are_tracks, stacked
+from ..data.paths import (
+    Paths,
+    begins_censored,
+    end_to_end,
+    first_times_of,
+    first_values_of,
+    last_times_of,
+    last_values_of,
+    with_limits,
+)
+from ..data.subsets import sampled
 from ..marginal.euler import check_values
 from ..model.adjustment import (
     coded_covariate,
@@ -23,18 +35,6 @@ from ..model.catalogue import NAMES
 from ..model.joint_model import require_events, require_linear_for_events
 from ..model.origins import FIRST, checked_origin, require_no_earlier
 from ..model.terms import HAZARD, SLOPE, VALUE, Adjust
-from ..paths.coordinates import are_tracks, stacked
-from ..paths.paths import (
-    Paths,
-    begins_censored,
-    end_to_end,
-    first_times_of,
-    first_values_of,
-    last_times_of,
-    last_values_of,
-    with_limits,
-)
-from ..paths.subsets import sampled
 from .bic import model_of
 from .candidates import NORMAL, Drift, Space, drift_of, ready_made
 from .kind_of_values import ValueKind, has_many_ties, kind_of_values, tails_beat_spreads

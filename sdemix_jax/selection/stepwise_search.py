@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..data.paths import Paths
 from ..model.families.family import FAMILIES
-from ..paths.paths import Paths
 from .bic import Bic
 from .candidates import Candidate, Drift, Space, drift_of, ready_made
 from .cycles import likely_period
@@ -123,12 +123,12 @@ class StepwiseSearch(Scorecard):
         return cheap if reached - self.cost(curve) > 2 * (opening - reached + SLACK) else space
 
     def run(self, space: Space, method: str) -> Candidate | None:
-        outset = self.understudy(self.outcome_of)
-        self.lookahead.rehearse = lambda guess: outset.understudy(guess).best(space, method)
+        outset = self.copy_with(self.outcome_of)
+        self.lookahead.dry_run = lambda guess: outset.copy_with(guess).best(space, method)
         try:
             return self.best(space, method)
         finally:
-            self.lookahead.rehearse = None
+            self.lookahead.dry_run = None
             self.lookahead.abandon()
 
     def best(self, space: Space, method: str) -> Candidate | None:

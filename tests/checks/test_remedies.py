@@ -38,9 +38,9 @@ def test_every_option_that_a_message_names_is_an_argument_and_a_flag():
 @pytest.mark.parametrize("sde", [sm.sdes.brownian(), sm.sdes.cir(), sm.sdes.logistic(), OWN])
 @pytest.mark.parametrize("values", [[1.5, 2.5, 4.0], [1, 2, 1], [1, 2, 3]])
 def test_the_options_in_each_checks_remedy_are_accepted(sde, values):
-    lineup = SimpleNamespace(model=sde.core, paths=sm.Paths.from_arrays([0, 1, 2], [values]))
+    replicated = SimpleNamespace(model=sde.core, paths=sm.Paths.from_arrays([0, 1, 2], [values]))
     for check in CHECKS:
-        remedy = check.remedy(lineup)
+        remedy = check.remedy(replicated)
         under = sm.sdes.curve() if "sm.sdes.curve()" in remedy else sde
         for name, given in re.findall(r"(\w+)=(?:'(\w+)')?", remedy):
             if name != "adjust":

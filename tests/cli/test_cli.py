@@ -10,8 +10,8 @@ import pytest
 import sdemix_jax as sm
 from benchmarks.event_designs import DESIGNS
 from sdemix_jax import cli
-from sdemix_jax.paths.subsets import take
-from sdemix_jax.plots import folder
+from sdemix_jax.data.subsets import take
+from sdemix_jax.saving import output_folder as folder
 from tests.cases import AWKWARD_NAMES, mentions
 
 QUICK = ["--sde", "ou", "--rate", "1", "--draws", "600"]

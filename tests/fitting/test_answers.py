@@ -4,7 +4,7 @@ import pytest
 from scipy import stats as distributions
 
 import sdemix_jax as sm
-from sdemix_jax.paths.subsets import take
+from sdemix_jax.data.subsets import take
 from tests.cases import OU, TWO_GROUPS, sample
 
 

@@ -123,7 +123,7 @@ def test_the_guard_refines_a_likelihood_that_is_too_rough(crude):
 
 
 def test_the_guard_warns_if_refining_does_not_help(crude, monkeypatch):
-    monkeypatch.setattr(guarded, "refined", lambda stats, *_: stats)
+    monkeypatch.setattr(guarded, "with_more_factors", lambda stats, *_: stats)
     with pytest.warns(sm.SdemixWarning, match="differs from the exact one"):
         sm.fit_ttmcmc(crude, chains=1, draws=50, warmup=2000)
 
@@ -180,9 +180,11 @@ def test_merged_subjects_are_refined_on_pilot_draws_and_fitted_once(crude, monke
         calls.append("fit")
         return SimpleNamespace(warnings=[], draws=None)
 
-    monkeypatch.setattr(guarded, "adjusted", lambda data, _: data)
+    monkeypatch.setattr(guarded, "calibrated_if_better", lambda data, _: data)
     monkeypatch.setattr(guarded, "mismatch", found)
-    monkeypatch.setattr(guarded, "refined", lambda data, _, attempt: calls.append(attempt) or data)
+    monkeypatch.setattr(
+        guarded, "with_more_factors", lambda data, _, attempt: calls.append(attempt) or data
+    )
     guarded.guarded(fit, FitInput(crude, merged="some"), pilot=lambda data: None)
     assert calls == [1, 2, "fit"]
 
@@ -214,8 +216,10 @@ def test_a_close_call_is_forestalled_and_a_dear_fit_is_seldom_repeated(
     monkeypatch.setattr(guarded, "_MANY_FACTORS", many)
     monkeypatch.setattr(guarded, "mismatch", lambda *_, **__: next(found))
     monkeypatch.setattr(guarded, "mismatch_note", lambda *_: "rough")
-    monkeypatch.setattr(guarded, "adjusted", adjusted)
-    monkeypatch.setattr(guarded, "refined", lambda data, *_: calls.append("refine") or data)
+    monkeypatch.setattr(guarded, "calibrated_if_better", adjusted)
+    monkeypatch.setattr(
+        guarded, "with_more_factors", lambda data, *_: calls.append("refine") or data
+    )
     kept = guarded.guarded(fit, FitInput(crude), pilot=lambda data: None)
     assert calls == expected and kept.warnings == ["rough"] * bool(excesses[-1])
 
@@ -241,8 +245,8 @@ def test_a_refinement_that_does_harm_gives_way_to_the_fit_before_it(crude, monke
     monkeypatch.setattr(
         guarded, "mismatch", lambda *_, **__: SimpleNamespace(excess=next(excesses))
     )
-    monkeypatch.setattr(guarded, "adjusted", lambda data, _: data)
+    monkeypatch.setattr(guarded, "calibrated_if_better", lambda data, _: data)
     monkeypatch.setattr(guarded, "mismatch_note", lambda _, found: found.excess)
-    monkeypatch.setattr(guarded, "refined", lambda data, *_: data)
+    monkeypatch.setattr(guarded, "with_more_factors", lambda data, *_: data)
     kept = guarded.guarded(fit, FitInput(crude))
     assert len(fits) == 3 and kept is fits[1] and kept.warnings == [1.6]

@@ -41,12 +41,12 @@ def dense(evidence, parts):
 
 @pytest.mark.parametrize(("d", "sharpest"), [(1, 1), (2, 1), (5, 1), (3, 300), (3, 1e4)])
 def test_the_e_step_is_that_of_dense_matrices(d, sharpest):
-    terms, centres, doubts = dense(*(given := problem(d, 3, sharpest)))
+    terms, centres, spreads = dense(*(given := problem(d, 3, sharpest)))
     found = Expectation.of(*given)
     np.testing.assert_allclose(found.log_likelihoods, special.logsumexp(terms, 0), atol=1e-5)
     np.testing.assert_allclose(found.shares, special.softmax(terms, 0), atol=1e-5)
     np.testing.assert_allclose(found.centres, centres, atol=1e-5)
-    np.testing.assert_allclose(found.doubts, doubts, atol=1e-5)
+    np.testing.assert_allclose(found.spreads, spreads, atol=1e-5)
 
 
 @pytest.mark.parametrize(("d", "m"), [(2, 3), (2, 40), (4, 40), (7, 40)])

@@ -12,7 +12,7 @@ from sdemix_jax import cli
 from sdemix_jax.fitting.runners_up import moved
 from sdemix_jax.model.processes.splines import Courses
 from sdemix_jax.model.time_names import TimeNames
-from sdemix_jax.results.group_descriptions import course_in_words
+from sdemix_jax.report.group_descriptions import course_in_words
 from tests.cases import mentions
 
 REBOUND = DESIGNS["A rebound, in few subjects"]._replace(subjects=200)

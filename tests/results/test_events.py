@@ -9,7 +9,7 @@ from scipy import special, stats
 import sdemix_jax as sm
 from benchmarks.event_designs import DESIGNS, OTHERS
 from sdemix_jax.base.notes import has_kind
-from sdemix_jax.paths.subsets import sample_positions
+from sdemix_jax.data.subsets import sample_positions
 from sdemix_jax.results.risk import _estimate_and_interval
 from sdemix_jax.results.survival import kaplan_meier
 

@@ -10,7 +10,7 @@ from benchmarks.choice_designs import DESIGNS
 from sdemix_jax.base.notes import Note
 from sdemix_jax.checks.quantile_bands import quantile_bands
 from sdemix_jax.fitting.runners_up import moved, rival_notes
-from sdemix_jax.results.doubts import sorted_out
+from sdemix_jax.report.warning_order import warnings_and_notes
 from sdemix_jax.selection import choose_model, lookahead
 from sdemix_jax.selection.bic import score_of
 from sdemix_jax.selection.candidates import Candidate
@@ -139,7 +139,10 @@ def test_the_picture_of_fit_holds_true_data_and_not_a_wrong_model(chosen, levels
 
 def test_doubts_come_by_weight_and_apart_from_notes():
     given = [Note(kind, kind) for kind in ("missing values", "low ESS", "jumps", "chains disagree")]
-    assert sorted_out(given) == (["chains disagree", "jumps", "low ESS"], ["missing values"])
+    assert warnings_and_notes(given) == (
+        ["chains disagree", "jumps", "low ESS"],
+        ["missing values"],
+    )
 
 
 @pytest.mark.parametrize(

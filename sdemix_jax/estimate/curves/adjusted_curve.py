@@ -1,10 +1,10 @@
 """A curve beside covariates: each is fitted in turn, with the other held."""
 
+from ...data.paths import Paths
 from ...model.adjustment import require_distinct
 from ...model.model import Model
 from ...model.parameters import SIGMA
 from ...model.processes.curve import MEAN_SPLINES
-from ...paths.paths import Paths
 from ..problem import has_open_coefficients, make_problem
 from ..shared_parameters import estimate
 from .curve_search import learn_curve

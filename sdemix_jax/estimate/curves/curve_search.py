@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
+from ...data.paths import Paths, begins_censored, first_times_of, first_values_of, last_times_of
 from ...marginal.euler import check_values
 from ...mixture.linalg import Array
 from ...mixture.pilot_em import cautious_mixtures
@@ -19,16 +20,15 @@ from ...mixture.whitening import is_identified
 from ...model.measurement import rough_states
 from ...model.model import Model, curve_of
 from ...model.processes.splines import Basis, CurveRequest
-from ...paths.paths import Paths, begins_censored, first_times_of, first_values_of, last_times_of
 from ..euler_diffusion import NO_STEPS, NO_VARIATION
 from .learned_curve import with_learned
-from .pseudo_data import PseudoData
+from .pseudo_observations import PseudoObservations
 from .reduced_rank import (
     CurveData,
     CurveFit,
     bic_penalty,
     evidence_of,
-    improved,
+    run_reduced_rank_em,
     standardised,
     step_correlation,
     with_own_noises,
@@ -83,11 +83,11 @@ class _Search:
 
     def _at_share(self, fit: CurveFit, c: int, share: float, effort: tuple[float, int]) -> CurveFit:
         shares = np.where(np.arange(len(fit.shares)) == c, share, fit.shares)
-        return improved(self.data, fit._replace(shares=shares), *effort)
+        return run_reduced_rank_em(self.data, fit._replace(shares=shares), *effort)
 
     def fitted(self, fit: CurveFit) -> CurveFit:
         """Roughly, with each marker that wanders at all at its best share."""
-        fit = improved(self.data, fit, *_ROUGH)
+        fit = run_reduced_rank_em(self.data, fit, *_ROUGH)
         for c in self._free(fit):
             place = begun = int(np.abs(logit(_SHARES) - logit(fit.shares[c])).argmin())
             for step in (-1, 1):
@@ -100,10 +100,10 @@ class _Search:
                     break
         return fit
 
-    def polished(self, fit: CurveFit) -> CurveFit:
+    def with_best_variance_shares(self, fit: CurveFit) -> CurveFit:
         from scipy.optimize import minimize_scalar  # Slow to import.
 
-        fit = improved(self.data, fit, *_FINE)
+        fit = run_reduced_rank_em(self.data, fit, *_FINE)
 
         def loss(log_odds: float, c: int) -> float:
             nonlocal fit
@@ -177,7 +177,9 @@ class _Search:
                 continue
             larger, gain = with_small_group(self.data, start)
             # Other knots cannot repeat the courses exactly.
-            gain += (improved(self.data, start, 0, 0).log_densities - fit.log_densities).sum()
+            gain += (
+                run_reduced_rank_em(self.data, start, 0, 0).log_densities - fit.log_densities
+            ).sum()
             cost = bic_penalty(0, start.functions + 1, self.data.points, self.data.n)
             if 2 * gain > cost:
                 larger, lean = self.fitted(larger), self.bic(fit) - 2 * gain + cost
@@ -224,17 +226,20 @@ def _for_normal_values(search: _Search, rough: bool) -> CurveFit:
     fit = search.best(fits)
     if fit is not fits[0] and _is_mere_smoothness(search.data, fit, fits[0]):
         fit = fits[0]
-    return fit if rough else search.polished(fit)
+    return fit if rough else search.with_best_variance_shares(fit)
 
 
 class _Agreed(NamedTuple):
     bic: float
-    pseudo: PseudoData
+    pseudo: PseudoObservations
     fit: CurveFit
 
 
 def _agreed(
-    pseudo: PseudoData, fit: CurveFit, searching: Callable[[CurveData], _Search], rounds: int
+    pseudo: PseudoObservations,
+    fit: CurveFit,
+    searching: Callable[[CurveData], _Search],
+    rounds: int,
 ) -> _Agreed:
     """At the fit's size, with pseudo-observations that are renewed while that helps."""
     best = _Agreed(np.inf, pseudo, fit)
@@ -249,7 +254,7 @@ def _agreed(
 
 
 def _for_a_family(
-    pseudo: PseudoData, searching: Callable[[CurveData], _Search], rough: bool
+    pseudo: PseudoObservations, searching: Callable[[CurveData], _Search], rough: bool
 ) -> tuple[CurveData, CurveFit]:
     """Pseudo-observations favour the size that they came from, so the search is repeated."""
     search, rounds = searching(pseudo.data()), _RENEWALS[not rough]
@@ -284,7 +289,7 @@ def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False
     searching = partial(_Search, curve=curve, ends=ends)
     if model.has_family:
         with np.errstate(all="ignore"):  # Among tied values, a trial's noise may fall to nothing.
-            data, fit = _for_a_family(PseudoData.first(data, paths), searching, rough)
+            data, fit = _for_a_family(PseudoObservations.first(data, paths), searching, rough)
     else:
         if "log_noise" in model.extras:  # Its value of 1 is no size, but a factor.
             search = searching(data := CurveData(model.with_noise(None), states))

@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Int
 
 from ...base.subsampling import at_random, every_kth
+from ...data.paths import Paths
+from ...data.subsets import shortened
 from ...mixture import linalg
 from ...mixture.linalg import Array
 from ...model import sdes
 from ...model.model import curve_of
 from ...model.origins import with_origin
 from ...model.specification import specified_model
-from ...paths.paths import Paths
-from ...paths.subsets import shortened
 from ..path_source import PathSource, over_parts
 from ..problem import with_open_values
 from .curve_search import learn_curve

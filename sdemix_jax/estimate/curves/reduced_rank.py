@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...base.helpers import checkpoint
+from ...data.paths import Paths, beginnings, end_to_end, first_times_of, owners_of, steps_of
 from ...marginal.quadratic import LOG_TAU
 from ...mixture import linalg
 from ...mixture.gaussian_factors import Evidence
@@ -23,7 +24,6 @@ from ...mixture.pilot_em import ALIKE, Expectation, added_parameters
 from ...model.model import Model
 from ...model.processes.splines import Basis
 from ...model.starts import origin_blur
-from ...paths.paths import Paths, beginnings, end_to_end, first_times_of, owners_of, steps_of
 from .differences import Differences
 
 _LEAST_VARIANCE = 1e-10  # Of the errors, against that of the values. Below it all is rounding.
@@ -195,7 +195,7 @@ def latent_moments(expected: Expectation) -> Float[Array, "n 1+d 1+d"]:
     """Each subject's posterior mean of (1, z)(1, z)ᵀ."""
     latent = np.concatenate([np.ones((*expected.shares.shape, 1)), expected.centres], -1)
     moments = linalg.outer(latent, latent)
-    moments[..., 1:, 1:] += expected.doubts
+    moments[..., 1:, 1:] += expected.spreads
     return np.einsum("ki,kiab->iab", expected.shares, moments)
 
 
@@ -228,7 +228,7 @@ def standardised(fit: CurveFit) -> CurveFit:
     return fit._replace(coefficients=coefficients, parts=parts)
 
 
-def improved(data: CurveData, fit: CurveFit, tolerance: float, most: int) -> CurveFit:
+def run_reduced_rank_em(data: CurveData, fit: CurveFit, tolerance: float, most: int) -> CurveFit:
     """Until a step gains less than `tolerance` in log-likelihood."""
     checkpoint()
     design, before = data.design(fit.basis), -np.inf
@@ -294,5 +294,5 @@ def misfit_of(data: CurveData, fit: CurveFit) -> Misfit:
     flat = fit.coefficients.reshape(m * size, -1)
     fitted = flat[:, 0] + expected.centres[labels, rows] @ flat[:, 1:].T
     seen = precisions @ flat[:, 1:]
-    explained = seen @ expected.doubts[labels, rows] @ linalg.transpose(seen)
+    explained = seen @ expected.spreads[labels, rows] @ linalg.transpose(seen)
     return Misfit(pulls - linalg.matvec(precisions, fitted), precisions - explained, labels)

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ...base.aligned import aligned_zeros
 from ...base.executables import kept
 from ...mixture.linalg import Array
-from ...paths.batches import aligned_zeros
 from .cached_likelihood import Cache, CachedLikelihood
 from .older_xla import joined
 from .state import SLOTS, Proposal, State, at, put

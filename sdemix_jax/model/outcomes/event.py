@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
+from ...data.paths import first_times_of
+from ...data.rows import Rows
 from ...mixture.linalg import Array
-from ...paths.paths import first_times_of
-from ...paths.rows import Rows
 from ..constraints import Real, Reals
 from ..parameters import EVENT, Name, Parameter, Values
 from ..processes.splines import hats

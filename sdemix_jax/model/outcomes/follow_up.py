@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from ...data.paths import first_times_of, follow_up_of, owners_of
+from ...data.rows import Rows, latest_points
 from ...mixture.linalg import Array
-from ...paths.paths import first_times_of, follow_up_of, owners_of
-from ...paths.rows import Rows, latest_points
 from ..families.tilted_moments import LEAST_VARIANCE, Cavity, Tilted, by_quadrature
 from .outcome import Study
 

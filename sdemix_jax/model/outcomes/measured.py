@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ...base.limits import Limits
+from ...data.paths import censored_sides, end_to_end
+from ...data.rows import Rows
 from ...mixture.linalg import Array
-from ...paths.paths import censored_sides, end_to_end
-from ...paths.rows import Rows
 from ..families.family import Family
 from ..families.tilted_moments import Cavity, Interval, Tilted
 from ..parameters import Name, Parameter, Values, noise_in

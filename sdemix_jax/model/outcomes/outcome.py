@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol, Self
 
 from jaxtyping import Float, Int
 
+from ...data.paths import Paths
+from ...data.rows import Rows
 from ...mixture.linalg import Array
-from ...paths.paths import Paths
-from ...paths.rows import Rows
 from ..families.tilted_moments import Cavity, Tilted
 from ..parameters import Parameter, Values
 from ..processes.process import Process

@@ -14,11 +14,11 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from ...base.runs import begins_of
+from ...data.paths import Paths, beginnings, end_to_end, first_times_of
+from ...data.rows import Rows, merged_rows
+from ...data.subsets import alike_in_length
 from ...mixture import linalg
 from ...mixture.linalg import Array
-from ...paths.paths import Paths, beginnings, end_to_end, first_times_of
-from ...paths.rows import Rows, merged_rows
-from ...paths.subsets import alike_in_length
 from ..first_values import draw_starts
 from ..model import Model
 from ..outcomes.event import Event

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...base import arguments
+from ...data.paths import Paths, first_times_of, last_times_of
+from ...data.reading.events import of_arrays
 from ...mixture.linalg import Array
-from ...paths.paths import Paths, first_times_of, last_times_of
-from ...reading.events import of_arrays
 from ..model import Model
 from ..outcomes.event import Event
 from .drawing import Drawn

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
+from ...data.paths import Paths, first_times_of, last_times_of
+from ...data.subsets import take
 from ...mixture import linalg
 from ...mixture.linalg import Array
-from ...paths.paths import Paths, first_times_of, last_times_of
-from ...paths.subsets import take
 from ..model import Model
 from ..parameters import Values
 from ..regressors import offsets_along

@@ -11,10 +11,10 @@ from ...base import arguments
 from ...base.clock import Source
 from ...base.notes import Note, warn
 from ...base.wording import listing
+from ...data.arrays import coordinate_names, time_rows
+from ...data.paths import Paths, by_subject, end_to_end, first_times_of, last_times_of, with_limits
 from ...mixture.linalg import Array
 from ...mixture.mixture import Mixture, draw_population, parts_of
-from ...paths.arrays import coordinate_names, time_rows
-from ...paths.paths import Paths, by_subject, end_to_end, first_times_of, last_times_of, with_limits
 from ..descriptions import require_values
 from ..extrapolation import WIDENED, extrapolation_notes
 from ..first_values import draw_starts, with_hidden

@@ -1,0 +1,1 @@
+"""What was recorded: `Paths`, their `Rows`, and the reading of files."""

@@ -1,1 +1,0 @@
-"""`Paths`: one time series for each subject."""
