@@ -67,7 +67,9 @@ def test_each_fit_finds_the_groups_and_covers_effects_and_forecasts(fit, whole):
 def test_the_three_fits_agree(fits):
     tables = [fit.summary().astype({"std_error": float}) for fit in fits.values()]
     for table in tables[:2]:
-        assert (abs(table["estimate"] - tables[2]["estimate"]) < 1.5 * tables[2]["std_error"]).all()
+        assert (
+            abs(table["estimate"] - tables[2]["estimate"]) < 0.75 * tables[2]["std_error"]
+        ).all()
     mle = fits["mle"]
     assert mle.log_likelihood == pytest.approx(sm.log_likelihood(mle.mixture, mle.stats).sum())
 
@@ -150,7 +152,9 @@ def test_a_random_sigma_suits_an_sde_of_ones_own_and_dask(tmp_path):
     sm.fit_mle(stats, 1).save(tmp_path / "fit.nc")
     loaded = sm.load(tmp_path / "fit.nc")
     assert loaded.data_log_likelihood == pytest.approx(loaded.log_likelihood)
-    assert len(loaded.predict(paths, horizon=1, sde=sde, draws=20)) == 60 * 20
+    ahead = loaded.predict(paths, horizon=1, sde=sde, draws=20)
+    assert len(ahead) == 60 * 20
+    assert np.corrcoef(ahead.iloc[::20, 0], np.array(paths.values)[:, -1])[0, 1] > 0.9
 
 
 @pytest.mark.slow

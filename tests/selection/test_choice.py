@@ -86,9 +86,8 @@ def test_every_model_is_scored_on_the_density_of_the_same_observations():
 def test_the_true_model_is_chosen_and_long_clean_paths_take_the_sums(name, expected):
     choice = sm.choose_model(DESIGNS[name].draw(0))
     assert winner(choice) == expected and choice.best.warnings == ()
-    assert (choice.table.query("sde != 'curve'")["method"] == expected[1]).all() or expected[
-        1
-    ] == "exact"
+    linear = choice.table.query("sde in ['brownian', 'geometric', 'mean_reverting']")
+    assert set(linear["method"]) == {expected[1]}
 
 
 def test_units_change_neither_the_models_order_nor_their_distances(levels):

@@ -96,21 +96,19 @@ def test_short_years_stay_in_the_past_and_a_format_with_no_year_passes_new_year(
     [
         (["Day 1", "Week 2", "Week 4"], "counted in 'day', 'week'"),
         (["Screening", "Week 2", "Week 4"], "'Screening'.*has no number"),
-        (["1 Jun", "1 Jan", "1 Mar"], None),
-        (["1 Jun", "1 Mar", "1 Oct"], None),
+        (["1 Jun", "1 Jan", "1 Mar"], "'1 Jan'.*Add the years"),
+        (["1 Jun", "1 Mar", "1 Oct"], "'1 Mar'.*Add the years"),
         (["1 Jan 2020", "2 Jan", "3 Jan 2020"], "'2 Jan'"),
         (["2024-01-01 01:00 IST", "2024-06-01 01:00 IDT", "2024-07-01 01:00 IDT"], "as offsets"),
     ],
 )
-def test_times_with_two_readings_are_refused_or_told(spellings, message):
-    if message:
-        with pytest.raises(ValueError, match=message):
-            read(timed(spellings))
-    else:
-        try:
-            assert mentions(read(timed(spellings)).warnings, "have no year")
-        except ValueError as error:
-            assert "Add the years" in str(error)
+def test_times_with_two_readings_are_refused(spellings, message):
+    with pytest.raises(ValueError, match=message):
+        read(timed(spellings))
+
+
+def test_dates_with_no_year_are_told():
+    assert mentions(read(timed(["30 Dec", "31 Dec", "2 Jan"])).warnings, "have no year")
 
 
 @pytest.mark.parametrize(
@@ -195,7 +193,7 @@ def test_row_numbers_are_no_subject(counter, first):
     frame = WIDE.reset_index().set_axis(range(first, first + 3)).rename_axis(counter)
     paths = read(frame.to_csv())
     assert_sample(paths)
-    assert mentions(paths.warnings, "only numbers the rows") or not counter
+    assert bool(mentions(paths.warnings, "only numbers the rows")) == bool(counter)
 
 
 def test_a_column_unlike_the_rest_is_pointed_out():
