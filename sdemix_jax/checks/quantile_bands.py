@@ -35,10 +35,9 @@ def _measure(values: Array, column: int | None, from_start: bool) -> Array:
 
 
 def _levels(model: Model, values: Array) -> Array:
-    """Quantiles over the first axis. Discrete values have their mean in place of the median."""
+    """Quantiles over the first axis. The family's centre stands for the median."""
     found = np.quantile(values, QUANTILES, axis=0)
-    if model.family.is_discrete:
-        found[1] = values.mean(0)
+    found[1] = model.family.centre(values)
     return found
 
 

@@ -101,11 +101,7 @@ class Replicates:
     @cached_property
     def scaled(self) -> Float[Array, "K N sets"]:
         """Where errors are about normal."""
-        if self.model.family.link == "log":
-            return np.sqrt(self.values)
-        return (
-            np.log(np.maximum(self.values, 1e-300)) if self.model.noise_multiplies else self.values
-        )
+        return self.model.stabilised(self.values)
 
     @cached_property
     def is_drawn(self) -> Bool[Array, " N"]:

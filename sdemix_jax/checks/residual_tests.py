@@ -66,7 +66,7 @@ class _Residuals(NamedTuple):
         return self.paths.core.when(self.paths.times[i][step - np.searchsorted(self.owners, i) + 1])
 
     def remedy(self, noise: bool) -> Phrase:
-        method = EXACT if self.model.process.is_linear else FILTER
+        method = {"exact": EXACT, "filter": FILTER}[self.model.process.method_for_any_steps]
         options = Phrase(f"{method}, noise='estimate'", "--noise estimate") if noise else method
         return spell("Pass ", options, Phrase(" to statistics()", ""))
 
@@ -104,9 +104,8 @@ def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool
             model.start.is_modelled or model.process.is_curve
         ):
             informative = starts_inform(model, without_offsets(model, paths), scores)
-    if (
-        model.process.is_curve and model.start.is_modelled
-    ):  # The residuals are given each first point.
+    # The residuals are given each first point.
+    if model.process.is_curve and model.start.is_modelled:
         used = np.maximum(used - model.process.markers, 0)
     series, z, coarseness = residuals(model, paths, effects)
     recorded = stacked(paths).paths if model.has_offsets else series.paths

@@ -37,10 +37,7 @@ from ..mixture.mixture import Parts
 from ..model.parameters import EFFECT
 
 _SHIFT = 1e-6  # Of the finite differences along nonlinear parameters, in their scales.
-_CORRECTIONS, _CORRECTING_SHIFT = (
-    4,
-    1e-4,
-)  # The most steps, and the like for `moved_to_quadrature_maximum`.
+_CORRECTIONS, _CORRECTING_SHIFT = 4, 1e-4  # The most steps to quadrature's maximum, and the like.
 _SETTLED = 0.005  # A gain in log-likelihood that no longer counts.
 _RIDGE = 4.0  # Added to each curvature, in scales, so that no step in a flat direction is long.
 

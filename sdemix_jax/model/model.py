@@ -364,6 +364,12 @@ class Model:
         """States on the scale of the values."""
         return self.family.mean(self.process.inward(states)) if self.family.is_discrete else states
 
+    def stabilised(self, values: Array) -> Array:
+        """Values on a scale where their errors are about normal."""
+        if self.noise_multiplies and not self.family.is_discrete:
+            return np.log(np.maximum(values, 1e-300))
+        return self.family.stabilised(values)
+
     def expected_at(self, eta: Array) -> Array:
         """`expected`, from the scale of `Process.inward`."""
         return self.expected(self.process.outward(eta))

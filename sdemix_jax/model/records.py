@@ -32,6 +32,16 @@ def jump_rows(process: Process, begins: Float[Array, " n"], ends: Float[Array, "
     )
 
 
+def require_no_missed_jumps(process: Process, begins: Float[Array, " n"]) -> None:
+    """A marker's start includes its earlier jumps, but `hidden_start` knows nothing of them."""
+    for time, coordinate, _ in process.jumps:
+        if coordinate not in process.marker_places and time <= begins.max():
+            raise ValueError(
+                f"A hidden coordinate jumps at time {time:g}, but a path begins at "
+                f"{begins.max():g} and would miss that. Let every path begin before the jump."
+            )
+
+
 def rows_by_block(model: Model, study: Study) -> Iterator[tuple[Process, range, Rows]]:
     """Each block of the process, with its markers and its rows.
 
@@ -39,6 +49,7 @@ def rows_by_block(model: Model, study: Study) -> Iterator[tuple[Process, range, 
     """
     paths, done = study.paths, 0
     begins = model.start_times(first_times_of(paths))
+    require_no_missed_jumps(model.process, begins)
     for block in model.process.blocks:
         markers, tables = range(done, done := done + block.markers), {}
         for j, outcome in enumerate(model.outcomes):

@@ -84,11 +84,7 @@ def _model(model: Model, paths: Paths) -> list[str]:
         f"The family was {model.family.name.replace('_', ' ')}{link}, and the likelihood was "
         f"{how}.",
     ]
-    if courses := model.process.courses:
-        basis = courses.basis
-        cycle = f", and a cycle of period {basis.period:.4g}" if basis.period else ""
-        knots = counted(len(basis.knots), "inner knot")
-        sentences.append(f"The curve was a spline of degree {basis.degree} with {knots}{cycle}.")
+    sentences += model.process.method_sentences()
     if model.per_subject:
         sentences.append("Each subject's diffusion was estimated from its own path.")
     if not model.start.is_modelled:

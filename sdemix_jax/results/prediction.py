@@ -33,6 +33,7 @@ from ..mixture.linalg import Array
 from ..mixture.mixture import Parts, draw_effects
 from ..model.first_values import draw_starts, with_hidden
 from ..model.model import Model
+from ..model.records import require_no_missed_jumps
 from ..model.regressors import (
     Given,
     first_covariates,
@@ -48,8 +49,6 @@ from ..model.specification import method_for
 from .subjects import conditionals
 from .variants import Variant, interleaved, share_of
 
-_CREDIBLE = 0.9  # The quantile of a discrete mean beyond which its estimate does not go.
-_ABSURD = 100  # Times that quantile: a count that no mean should rest on.
 _REMEMBERED = 500  # Points from which the last state of a noisy path is filtered.
 
 
@@ -73,7 +72,8 @@ def _last_states(rng: np.random.Generator, model: Model, paths: Paths, theta: Ar
     if model.is_still or paths.lengths.max() == 1:  # Or else having lasted tells of the state too.
         model = model.without_event()
     process = model.process
-    if not (model.has_clock or model.stationary or model.needs_sites or model.has_offsets):
+    needs_all = model.has_clock or model.stationary or model.needs_sites or model.has_offsets
+    if not needs_all and process.size == process.markers:  # A hidden state may never forget.
         paths = with_points(paths, [slice(-_REMEMBERED, None)] * len(paths))
     model, paths = replace(model, method=process.method_for_any_steps), replace(paths, events=None)
     likelihood = likelihood_of(model, paths)
@@ -143,23 +143,9 @@ def by_row(values: Array) -> Array:
 
 
 def band_of(model: Model, drawn: Drawn, probabilities: Array) -> Float[Array, "rows 3"]:
-    """An estimate and its band, in rows as of `by_row`.
-
-    For discrete values the estimate is their mean, and the band's ends are values that can occur.
-    """
-    values, family = by_row(drawn.values), model.family
-    if not family.is_discrete:
-        return np.quantile(values, probabilities, axis=1).T
-    expected, limits = by_row(model.expected(drawn.states)), model.limits or NO_LIMITS
-    # Where the doubt is vast, a few absurd draws would make the mean of a count.
-    most = family.around(np.quantile(expected, _CREDIBLE, axis=1))[1]
-    means = np.minimum(expected.mean(1), most)
-    if limits != NO_LIMITS:  # The mean of capped values is not the capped mean.
-        highest = limits[1] if np.isfinite(limits[1]) else _ABSURD * (1 + most[:, None])
-        means = np.clip(values, limits[0], np.maximum(highest, limits[0])).mean(1)
-    lower, upper = np.quantile(values, probabilities[1:], axis=1, method="inverted_cdf")
-    below, above = family.around(means)
-    return np.column_stack([means, np.minimum(lower, below), np.maximum(upper, above)])
+    """An estimate and its band, in rows as of `by_row`."""
+    values, means = by_row(drawn.values), by_row(model.expected(drawn.states))
+    return model.family.band(values, means, model.limits or NO_LIMITS, probabilities)
 
 
 def with_coordinates(index: pd.MultiIndex, coordinates: tuple[str, ...]) -> pd.MultiIndex:
@@ -190,6 +176,7 @@ def new_subject(
     x0 = _new_start(model, x0)
     if (fault := model.family.fault(np.atleast_1d(x0))) and fault.where.any():
         raise ValueError(f"`x0` is a recorded value, and cannot be {x0}: {fault.cause}.")
+    require_no_missed_jumps(model.process, grid[:1])
     z = first_covariates(model, None, given)
     if model.start.is_modelled:  # Then a first value says who the subject may be.
         lenders = lenders[0, : 30 if model.per_subject else 1]

@@ -28,7 +28,7 @@ from ..model.regressors import (
     given_covariates,
     individual_values,
 )
-from ..model.simulation.drawing import Drawn, draw_paths
+from ..model.simulation.drawing import Drawn, draw_paths, with_first_errors
 from .group_reach import group_models
 from .prediction import from_population, with_coordinates
 from .stored_result import Result
@@ -61,16 +61,6 @@ def are_known(models: list[Model], paths: Paths, grid: Array) -> Bool[Array, "gr
     ends = (known_times(model, setting_out(paths, grid)) for model in models)
     known = np.array([(begin <= grid) & (grid <= end) for begin, end in ends])
     return known | ~known.any(1, keepdims=True)  # A group between two of the times keeps all.
-
-
-def _banded_values(model: Model, drawn: Drawn) -> Array:
-    """Each member keeps its first error, so that no band is jagged. No time's law changes."""
-    values, states, _ = drawn
-    if model.family.is_discrete:
-        return model.expected(states)
-    if model.noise_multiplies:
-        return states * (values[0] / np.maximum(states[0], np.finfo(float).tiny))
-    return states + (values[0] - states[0])
 
 
 def _smooth_quantiles(values: Float[Array, "times size m"], probabilities: Array) -> Array:
@@ -107,7 +97,7 @@ def member_quantiles(
         for (model, own), lent in zip(variants, lenders, strict=True):
             model = model.without_event()  # These are the courses of all who set out.
             (drawn,) = new_members(rng, model, own, paths, lent, first, grid, given)
-            parts.append(_banded_values(model, drawn))
+            parts.append(with_first_errors(model, drawn))
         bands.append(_smooth_quantiles(interleaved(parts, size), probabilities))
     return np.array(bands)
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from ...base import arguments
+from ...base.limits import NO_LIMITS, Limits
 from ...base.wording import listing
 from ...mixture.linalg import Array
 from ..constraints import Large, Rising
@@ -25,14 +26,35 @@ from .tilted_moments import (
 _FARTHEST = 300.0  # Of η under a link, so that its exponential stays finite.
 _MOST_MEAN = 1e15  # Of a count that can be drawn.
 _MOST_CATEGORIES = 31
+_LINK_REACH = 3.0
+_CREDIBLE = 0.9  # The quantile of a mean beyond which its estimate does not go.
+_ABSURD = 100  # Times that quantile: a count that no mean should rest on.
 
 
 @dataclass(frozen=True)
 class _Discrete(Family):
-    is_discrete = True
+    is_discrete, centre_word, recentrings = True, "mean", 5
 
     def tilted(self, seen: Interval, cavity: Cavity, noise: Array) -> Tilted:
         return by_quadrature(lambda eta: self.log_density(seen, eta, noise), cavity)
+
+    def trust_radius(self, seen: Interval, eta: Array) -> Array:
+        return _LINK_REACH
+
+    def centre(self, values: Array) -> Array:
+        return values.mean(0)
+
+    def band(self, values: Array, means: Array, limits: Limits, probabilities: Array) -> Array:
+        """The estimate is a mean, and the ends are values that can occur."""
+        # Where the doubt is vast, a few absurd draws would make the mean of a count.
+        most = self.around(np.quantile(means, _CREDIBLE, axis=1))[1]
+        estimates = np.minimum(means.mean(1), most)
+        if limits != NO_LIMITS:  # The mean of capped values is not the capped mean.
+            highest = limits[1] if np.isfinite(limits[1]) else _ABSURD * (1 + most[:, None])
+            estimates = np.clip(values, limits[0], np.maximum(highest, limits[0])).mean(1)
+        lower, upper = np.quantile(values, probabilities[1:], axis=1, method="inverted_cdf")
+        below, above = self.around(estimates)
+        return np.column_stack([estimates, np.minimum(lower, below), np.maximum(upper, above)])
 
 
 def _by_count(function: Callable[[Array], Array], counts: Array) -> Array:
@@ -45,6 +67,9 @@ def _by_count(function: Callable[[Array], Array], counts: Array) -> Array:
 @dataclass(frozen=True)
 class _Counts(_Discrete):
     quantity, link = "mean count", "log"
+
+    def stabilised(self, values: Array) -> Array:
+        return np.sqrt(values)
 
     @abstractmethod
     def _log_mass(self, counts: Array, eta: Array) -> Array: ...

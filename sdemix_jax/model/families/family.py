@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ...base import arguments
+from ...base.limits import Limits
 from ...mixture.linalg import Array
 from ..constraints import Constraint
 from ..parameters import FAMILY, Name, Parameter, Values
@@ -23,7 +24,6 @@ from .tilted_moments import (
     recentred,
 )
 
-_LINK_REACH = 3.0
 FAMILIES: dict[str, type["Family"]] = {}  # All that have been defined, by name.
 
 
@@ -44,7 +44,9 @@ class Family(ABC):
     is_discrete: ClassVar[bool] = False
     quantity: ClassVar[str] = ""  # What that mean is called.
     link: ClassVar[str] = ""
+    centre_word: ClassVar[str] = "median"  # What `centre` gives.
     expects_strays: ClassVar[bool] = False
+    recentrings: ClassVar[int] = 1  # Of the nodes, in `marginal`.
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -60,9 +62,7 @@ class Family(ABC):
 
     def marginal(self, seen: Interval, cavity: Cavity, noise: Array) -> Tilted:
         """`tilted` with no earlier derivatives to place any nodes, so it is repeated."""
-        return recentred(
-            partial(self.tilted, seen, noise=noise), cavity, 5 if self.is_discrete else 1
-        )
+        return recentred(partial(self.tilted, seen, noise=noise), cavity, self.recentrings)
 
     def log_density(self, seen: Interval, eta: Array, noise: Array) -> Array:
         return self.tilted(seen, Cavity.at(eta), noise).log_mass
@@ -70,9 +70,21 @@ class Family(ABC):
     def mean(self, eta: Array) -> Array:
         return eta
 
+    def centre(self, values: Array) -> Array:
+        """What is typical of values, over their first axis."""
+        return np.median(values, 0)
+
+    def stabilised(self, values: Array) -> Array:
+        """On a scale where their spread hardly depends on their mean."""
+        return values
+
+    def band(self, values: Array, means: Array, limits: Limits, probabilities: Array) -> Array:
+        """(rows, 3): an estimate and its two ends, from (rows, draws) of values and their means."""
+        return np.quantile(values, probabilities, axis=1).T
+
     def trust_radius(self, seen: Interval, eta: Array) -> Array:
         """How far a slope of the log density at η can be trusted to go on."""
-        return _LINK_REACH if self.is_discrete else np.inf
+        return np.inf
 
     def eta_at(self, mean: Array) -> Array:
         """The reverse of `mean`, and not finite where no η has that mean."""

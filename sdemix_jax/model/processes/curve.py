@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
+from ...base.wording import counted
 from ...mixture.linalg import Array
 from ..constraints import Subspace
 from ..parameters import SPLINES, Name, Parameter, Values, sigma_in
@@ -137,3 +138,9 @@ class Curve(LinearProcess):
         basis = self._courses.basis
         finest = min(np.ptp(basis.ends) / max(basis.size, 1), (basis.period or np.inf) / 4)
         return max(8 * horizon / finest, 64)
+
+    def method_sentences(self) -> list[str]:
+        basis = self._courses.basis
+        cycle = f", and a cycle of period {basis.period:.4g}" if basis.period else ""
+        knots = counted(len(basis.knots), "inner knot")
+        return [f"The curve was a spline of degree {basis.degree} with {knots}{cycle}."]

@@ -67,8 +67,6 @@ class Diffusion(Process):
     def draw(
         self, rng: np.random.Generator, p: Values, times: Array, starts: Array, jumps: Array | None
     ) -> Array:
-        if jumps is not None:
-            raise ValueError("Only a linear process can jump.")
         x0, own = starts if self.size > 1 else starts[:, 0], self.arguments(p, len(starts))
         found = in_substeps(rng, self.form, self.positive, times, x0, *own)
         return found.reshape(*times.shape, self.size)

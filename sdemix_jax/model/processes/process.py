@@ -62,6 +62,10 @@ class Process(ABC):
     rate_effect: str | None = None  # The one that says how fast, where another says where to.
     explosive: bool = False  # Whether ordinary effects can send a path to infinity.
 
+    def __post_init__(self) -> None:
+        if self.jumps and (self.is_curve or not self.is_linear):
+            raise ValueError("Only a linear SDE can jump. Leave `jumps` out.")
+
     @abstractmethod
     def draw(
         self,
@@ -190,7 +194,7 @@ class Process(ABC):
     @property
     def key(self) -> str | None:
         """The same for ready-made processes that were made alike. None for a user's own."""
-        return self.name and f"{self.name} {dict(self.settings)}"
+        return self.name and f"{self.name} {dict(self.settings)} {self.jumps}"
 
     @property
     def method_for_any_steps(self) -> str:
@@ -244,6 +248,10 @@ class Process(ABC):
         """(*batch, k): each coordinate's diffusion there, on the scale of `inward`."""
         variances = (row[j] for j, row in enumerate(self.system(p).covariance))
         return np.sqrt(np.stack(np.broadcast_arrays(*variances), -1))
+
+    def method_sentences(self) -> list[str]:
+        """What a paper must state of it, beyond its gist."""
+        return []
 
     def inward(self, x: Array) -> Array:
         return np.log(x) if self.logarithmic else x

@@ -59,6 +59,19 @@ class Drawn(NamedTuple):
     log_weights: Float[Array, "times size"] | None = None
 
 
+def with_first_errors(model: Model, drawn: Drawn) -> Array:
+    """The values if each path kept its first error, so that no band is jagged.
+
+    No time's law changes. Discrete values give way to their means.
+    """
+    values, states, _ = drawn
+    if model.family.is_discrete:
+        return model.expected(states)
+    if model.noise_multiplies:
+        return states * (values[0] / np.maximum(states[0], np.finfo(float).tiny))
+    return states + (values[0] - states[0])
+
+
 class FollowUp(NamedTuple):
     """What is known of each subject beyond what its draws already allow for."""
 
@@ -160,7 +173,7 @@ def draw_paths(
 def _for_hazard(process: Process, grid: Array, since: float, end: float) -> Array:
     steps = np.linspace(since, last := max(grid[-1], end), HAZARD_STEPS + 1)
     jumps = around_jumps(process)
-    jumps = jumps[(since < jumps) & (jumps < last)]
+    jumps = jumps[(since < jumps) & (jumps <= last)]
     return np.r_[grid[0], np.unique(np.r_[grid[1:], steps, jumps, end])]
 
 
@@ -193,7 +206,9 @@ def _weighed(
     rows, end = np.searchsorted(times, grid[1:]), np.searchsorted(times, ended)
     log_weights = -totals[np.maximum(rows, end)]
     if happened:  # Beyond its event, a path goes on as it would have.
-        log_weights[:] = log_rates[end] + log_factors[end] - totals[end]
+        # An event at the time of a jump comes before it, as in the likelihood.
+        is_at_jump = ended > since and any(jump.time == ended for jump in model.process.jumps)
+        log_weights[:] = log_rates[end - 1 if is_at_jump else end] + log_factors[end] - totals[end]
     return Drawn(drawn.values[rows], drawn.states[rows], log_weights)
 
 

@@ -24,6 +24,7 @@ from ..origins import require_no_earlier, with_origin
 from ..parameters import EFFECT, FAMILY, Values, effect
 from ..processes.steps import HUGE
 from ..random_effects import varied
+from ..records import require_no_missed_jumps
 from ..sde import SDE, require_sde
 from ..specification import noise_under
 from ..vector_state import checked_noise, for_state
@@ -192,6 +193,7 @@ def simulate(
     model = with_given_hazard(model, paths, hazard, association)
     if model.origin is not None:
         require_no_earlier(model.origin, paths)
+    require_no_missed_jumps(model.process, model.start_times(firsts))
     warn(*extrapolation_notes(model, paths, firsts, firsts, last_times_of(paths), WIDENED))
 
     effects, components = draw_population(rng, parts_of(mixture), n)

@@ -43,10 +43,9 @@ def quantiles(
         ax.fill_between(found.times, low, high, color=colour, alpha=0.25, lw=0)
         ax.plot(found.times, line, "o-" if k == 1 else "o--", color="black", lw=1, ms=3)
     style.fit_values(ax, found.observed[shown], model.takes_logarithms and not travelled, 0.6)
-    middle = "mean" if model.family.is_discrete else "median"
     handles = [
         Line2D([], [], color="black", lw=1, marker="o", ms=3, label="data"),
-        Patch(color=style.colour(1), alpha=0.25, lw=0, label=f"model: {middle}"),
+        Patch(color=style.colour(1), alpha=0.25, lw=0, label=f"model: {model.family.centre_word}"),
         *[Patch(color=style.colour(0), alpha=0.25, lw=0, label="model: 10%, 90%")] * has_tails,
         *([] if travelled else style.mark_limits(ax, data.core.limits)),
     ]

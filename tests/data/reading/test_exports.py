@@ -342,7 +342,8 @@ def test_western_text_is_read_with_a_note_and_another_code_page_can_be_named():
     paths = sm.read_paths(saved_as(names := ["Hélène", "João", "Søren"], "cp1252"))
     assert list(paths.subjects) == names and mentions(paths.warnings, "Windows-1252")
     names = ["Иванов Пётр", "Кузнецов Олег", "Смирнова Анна"]
-    assert mentions(sm.read_paths(saved_as(names, "cp1251")).warnings, "give", "encoding")
+    with pytest.raises(ValueError, match="not UTF-8.*encoding"):
+        sm.read_paths(saved_as(names, "cp1251"))
     with pytest.raises(ValueError, match="line 1 holds a NUL.*give its `?encoding"):
         sm.read_paths(saved_as(names, "utf-16-le"))
     for wrong in ("utf-8", "no such"):
@@ -410,3 +411,18 @@ def test_a_workbook_is_read_by_no_default_that_is_to_change():
 def test_the_new_rules_leave_plain_tables_alone():
     assert_sample(sm.read_paths(LONG.rename(columns={"value": "weight"}).assign(result="fine")))
     assert read("id,time,value\n1,0,2.5\n2,0,3.5\n3,0,1.5\n").warnings == ()
+
+
+def test_text_that_is_only_partly_utf_8_is_refused_and_splits_no_subject():
+    rows = "id,time,value\nJörg,0,1.5\nJörg,1,2.5\n".encode(), "Jörg,2,3.5\n".encode("cp1252")
+    for mark in (b"", "\ufeff".encode()):
+        with pytest.raises(ValueError, match="Line 4 .* is not UTF-8.*encoding"):
+            sm.read_paths(io.BytesIO(mark + b"".join(rows)))
+
+
+def test_a_named_encoding_heeds_the_byte_order_and_no_other_code_page_is_guessed():
+    text = LONG.replace("p", "Ťomáš").to_csv(index=False)
+    marked = io.BytesIO(f"\ufeff{text}".encode("utf-16-be"))
+    assert "Ťomáš" in sm.read_paths(marked, encoding="utf-16").subjects
+    with pytest.raises(ValueError, match="Line 2 .*encoding"):
+        sm.read_paths(io.BytesIO(text.encode("cp1250")))

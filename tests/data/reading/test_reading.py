@@ -187,9 +187,9 @@ def test_faults_are_located(text, message):
         read(text)
 
 
-def test_a_stray_byte_in_utf_8_is_no_reason_to_merge_two_names():
-    paths = sm.read_paths(io.BytesIO("id,t,x\nZoë,0,1\nZoë".encode() + b"\xff,0,2\n"))
-    assert len(paths) == 2 and any("is not UTF-8" in note for note in paths.warnings)
+def test_a_stray_byte_in_utf_8_is_located():
+    with pytest.raises(ValueError, match="Line 3"):
+        sm.read_paths(io.BytesIO("id,t,x\nZoë,0,1\nZoë".encode() + b"\xff,1,2\n"))
 
 
 def test_time_zones_and_date_objects_are_elapsed_time():
