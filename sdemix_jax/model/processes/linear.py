@@ -12,7 +12,7 @@ from ...mixture.linalg import Array
 from ..parameters import Values, sigma_in
 from .diffusion import Diffusion
 from .process import Guess, LinearSystem, Process
-from .steps import as_matrix, as_vector, held, linear_step, product
+from .steps import as_matrix, as_vector, linear_step, product, within_range
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +43,7 @@ class LinearProcess(Process):
             states[0, :, 0] = self.inward(starts).T
             for j in range(len(gaps)):
                 states[j + 1] = product(decay[:, :, j], states[j]) + moves[:, :, j]
-            found = held(self.outward(states[:, :, 0].swapaxes(1, 2)), self.positive)
+            found = within_range(self.outward(states[:, :, 0].swapaxes(1, 2)), self.positive)
         return np.where((times > times[0])[..., None], found, starts)
 
     def steps_within(self, p: Values, horizon: float) -> float:

@@ -27,7 +27,7 @@ class Step(NamedTuple):
     added: Float[Array, "k k *batch"]
 
 
-def held(x: Array, positive: bool) -> Array:
+def within_range(x: Array, positive: bool) -> Array:
     """Finite, and above 0 if it must be."""
     return linalg.namespace(x).clip(x, 1 / HUGE if positive else -HUGE, HUGE)
 

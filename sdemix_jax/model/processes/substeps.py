@@ -12,7 +12,7 @@ from ...base.settings import in_float64
 from ...mixture import linalg
 from ...mixture.linalg import Array
 from .form import Form
-from .steps import FEW_HALVINGS, HUGE, growth, held, linear_step
+from .steps import FEW_HALVINGS, HUGE, growth, linear_step, within_range
 
 
 def _substep(
@@ -57,7 +57,7 @@ def _run(
         def substep(j: Array, x: Array) -> Array:
             z = jax.random.normal(jax.random.fold_in(key, i * substeps + j), x.shape)
             new = jax.vmap(partial(_substep, form, positive))(start + j * dt, dt, x, z, *own)
-            return jnp.where(((dt > 0) & (jnp.abs(x) < HUGE).T).T, held(new, positive), x)
+            return jnp.where(((dt > 0) & (jnp.abs(x) < HUGE).T).T, within_range(new, positive), x)
 
         x = lax.fori_loop(0, substeps, substep, x)
         return x, x
