@@ -17,7 +17,7 @@ from ..model.outcomes.outcome import Study
 from ..model.parameters import Layout, Name, effect, packed
 from ..model.processes.curve import MEAN_SPLINES
 from ..model.processes.process import Process
-from ..model.regressors import term_columns
+from ..model.regressors import carried_columns
 from ..model.starts import AmongFirsts, GivenFirst
 from .filter_block import FilterBlock
 from .kalman import Row
@@ -94,9 +94,7 @@ class BlockRows:
             known, *columns = self._courses(rows.times, rows.lengths)[own].T
         if model.has_offsets:
             z = self.study.covariates[rows.points]
-            before = np.roll(z, 1, 0)
-            before[rows.begins] = z[rows.begins]
-            every = term_columns(model, rows.times, rows.lengths, self._first_times, z, before)
+            every = carried_columns(model, rows.times, rows.lengths, self._first_times, z)
             every = every[own[0], self.markers_of_rows]
             known = known + every @ model.coefficients
             for term, column in zip(model.terms, every.T, strict=True):

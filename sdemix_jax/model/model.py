@@ -39,7 +39,7 @@ from .parameters import (
 )
 from .processes.curve import Curve
 from .processes.process import Process
-from .starts import Equilibrium, GivenFirst, OnCourse, RandomStart, Start, origin_blur
+from .starts import Equilibrium, GivenFirst, OnCourse, RandomStart, Start, origin_blur, origin_times
 from .terms import MULTIPLIES, Term
 
 _FIRST_GAMMA = 0.75  # Between the powers of `cir` and `geometric`.
@@ -314,8 +314,7 @@ class Model:
         """From when each subject's curve counts its time. Other processes keep the paths' clock."""
         if not self.process.is_curve:
             return np.zeros(len(first_times))
-        origin = self.origin
-        return first_times if origin is None else np.full(len(first_times), origin)
+        return origin_times(self.origin, first_times)
 
     def start_times(self, first_times: Float[Array, " n"]) -> Float[Array, " n"]:
         """When each subject's start holds: at the origin, unless it was seen earlier still."""

@@ -76,7 +76,7 @@ def changing(z: Float[Array, " N"], paths: Paths) -> list[Any]:
     return [paths.subjects[i] for i in np.flatnonzero(low < high)]
 
 
-def term_columns(
+def _term_columns(
     model: Model, times: Array, lengths: Int[Array, " n"], firsts: Array, z: Array, before: Array
 ) -> Float[Array, "N m terms"]:
     """What a coefficient of 1 adds. `before` is z during the step that leads to each point."""
@@ -94,11 +94,19 @@ def term_columns(
     return columns
 
 
-def columns_of(model: Model, paths: Paths, z: Array) -> Float[Array, "N m terms"]:
+def carried_columns(
+    model: Model, times: Array, lengths: Int[Array, " n"], firsts: Array, z: Array
+) -> Float[Array, "N m terms"]:
     """Each value of a covariate holds until the next, and the first from the origin."""
-    before, times = np.roll(z, 1, 0), np.concatenate(paths.times)
-    before[beginnings(paths)] = z[beginnings(paths)]
-    return term_columns(model, times, paths.lengths, first_times_of(paths), z, before)
+    before, begins = np.roll(z, 1, 0), begins_of(lengths)
+    before[begins] = z[begins]
+    return _term_columns(model, times, lengths, firsts, z, before)
+
+
+def columns_of(model: Model, paths: Paths, z: Array) -> Float[Array, "N m terms"]:
+    return carried_columns(
+        model, np.concatenate(paths.times), paths.lengths, first_times_of(paths), z
+    )
 
 
 def offsets_of(model: Model, paths: Paths) -> Float[Array, "N m"]:
@@ -225,7 +233,7 @@ def offsets_along(
         return np.zeros((sum(map(len, grids)), model.process.markers))
     found, each = [], _along(model, grids, seen, given, asked or grids)
     for grid, first, (times, z, before) in zip(grids, firsts, each, strict=True):
-        columns = term_columns(model, times, np.array([len(times)]), np.array([first]), z, before)
+        columns = _term_columns(model, times, np.array([len(times)]), np.array([first]), z, before)
         found.append(columns[-len(grid) :] @ model.coefficients)
     return np.concatenate(found)
 

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 
 from ..mixture import linalg
@@ -110,3 +111,8 @@ class OnCourse(Start):
 
     def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
         return FirstState(0.0, 0.0, blur=process.system(p).covariance[c][c] * self.wandered)
+
+
+def origin_times(origin: float | None, first_times: Float[Array, " n"]) -> Float[Array, " n"]:
+    """For each subject. None stands for its own first time."""
+    return first_times if origin is None else np.full(len(first_times), origin)

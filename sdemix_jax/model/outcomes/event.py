@@ -16,6 +16,7 @@ from ...mixture.linalg import Array
 from ..constraints import Real, Reals
 from ..parameters import EVENT, Name, Parameter, Values
 from ..processes.splines import hats
+from ..starts import origin_times
 from ..terms import MULTIPLIES, Term
 from .follow_up import AtRisk, follow_up_rows
 from .outcome import Outcome, Study
@@ -49,7 +50,7 @@ class Event(Outcome):
         """From when each subject's time counts."""
         if self.on_paths_clock:
             return np.zeros(len(first_times))
-        return first_times if origin is None else np.full(len(first_times), origin)
+        return origin_times(origin, first_times)
 
     def log_rate(self, times: Array, eta: Array) -> Array:
         return np.interp(times, self.knots, self.log_rates) + self.association * (eta - self.centre)

@@ -80,12 +80,18 @@ class FollowUp(NamedTuple):
     happened: Bool[Array, " n"]
 
 
-def flattened(p: Values, shape: tuple[int, ...], index: Any = slice(None)) -> Values:
-    """With one axis, for all draws of the subjects at `index`."""
+def of_subjects(p: Values, shape: tuple[int, ...], index: Any) -> Values:
+    """For all draws of the subjects at `index`."""
     return {
-        name: np.broadcast_to(value, shape)[index].ravel() if np.ndim(value) else value
+        name: np.broadcast_to(value, shape)[index] if np.ndim(value) else value
         for name, value in p.items()
     }
+
+
+def flattened(p: Values, shape: tuple[int, ...], index: Any = slice(None)) -> Values:
+    """`of_subjects`, with one axis."""
+    own = of_subjects(p, shape, index)
+    return {name: value.ravel() if np.ndim(value) else value for name, value in own.items()}
 
 
 def draw_states(

@@ -10,7 +10,7 @@ from ...mixture.linalg import Array
 from ..model import Model
 from ..parameters import Values
 from ..regressors import offsets_along
-from .drawing import around_jumps, draw_states, flattened
+from .drawing import around_jumps, draw_states, flattened, of_subjects
 
 _MOST_STEPS = 400
 _STILL = 1e-30  # Stands for an sd of 0, at which a bridge is the straight line between its ends.
@@ -81,7 +81,6 @@ def passage_times(
     times = np.sort(np.vstack([lasts + np.linspace(0, horizon, steps + 1)[:, None], jumps]), 0)
     count = min(len(paths), 1 + times.size * shape[1] // _TOGETHER)
     for index in np.array_split(np.arange(len(paths)), count):
-        own = {k: np.broadcast_to(v, shape)[index] if np.ndim(v) else v for k, v in p.items()}
-        some = take(paths, index), times[:, index], starts[index], own
+        some = take(paths, index), times[:, index], starts[index], of_subjects(p, shape, index)
         parts.append(_passages(rng, model, *some, marker, threshold))
     return linalg.concatenated(parts)
