@@ -13,11 +13,11 @@ if _TYPE_CHECKING:
     from .fitting.fit_from_data import fit
     from .fitting.loading import load
     from .fitting.mle import fit_mle
+    from .fitting.numpyro_model import numpyro_model
     from .fitting.nuts import fit_nuts
     from .fitting.select_components import select_components
     from .fitting.sensitivity import prior_sensitivity
     from .fitting.ttmcmc import fit_ttmcmc
-    from .inference.nuts.model import numpyro_model
     from .inference.prior import Prior
     from .mixture.mixture import Mixture
     from .model import sdes
@@ -71,7 +71,7 @@ _HOMES = {
     "fit_ttmcmc": ".fitting.ttmcmc",
     "load": ".fitting.loading",
     "log_likelihood": ".estimate.mixture_log_likelihood",
-    "numpyro_model": ".inference.nuts.model",
+    "numpyro_model": ".fitting.numpyro_model",
     "prior_sensitivity": ".fitting.sensitivity",
     "rank_sdes": ".selection.rank_sdes",
     "read_paths": ".data.paths",

@@ -88,3 +88,8 @@ def test_a_fit_prints_any_name_under_any_code_page(stats, monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "cp1252"))
     print(sm.fit_mle(named, 2), flush=True)
     assert rb"\u732b" in written.getvalue()
+
+
+def test_the_methods_of_inference_see_only_factors():
+    used = {o[0] for name, others in imports().items() if name[0] == "inference" for o in others}
+    assert used == {"base", "mixture", "inference"}

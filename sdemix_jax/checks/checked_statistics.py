@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from ..base import arguments
 from ..base.clock import Source
 from ..base.notes import Note, warn
@@ -124,9 +122,8 @@ def _better_options(
     sde: SDE, model: Model, data: PathSource, adjust: Adjust, options: dict[str, Any]
 ) -> dict[str, Any]:
     """In place of a method or a noise that was left out, if the paths call for others."""
-    method, is_plain = options.get("method"), np.array_equal(model.noise, 0)
-    is_noise_open = options.get("noise") is None and method != "euler"
-    is_noise_open = is_noise_open and is_plain and not model.family.is_discrete
+    method, is_plain = options.get("method"), not (model.noise is None or model.is_noisy)
+    is_noise_open = options.get("noise") is None and method != "euler" and is_plain
     is_method_open = method is None and model.method == "euler"
     if sde.core.subjects or not (is_noise_open or is_method_open):
         return {}
@@ -145,9 +142,7 @@ def _checked(stats: Statistics, data: PathSource, checks: bool | None) -> Statis
     """With all warnings, from reading the paths to checking the model."""
     model, paths = model_and_paths(stats)
     notes = [*paths.warnings, *stats.warnings]
-    if not (model.start.is_modelled or model.event) and (
-        who := picked(paths.subjects, data.lengths == 1)
-    ):
+    if who := picked(paths.subjects, (data.lengths == 1) & (stats.core.evidence.rank() == 0)):
         problem = (
             f"A single point says nothing about the effects. {counted(len(who), 'such subject')} "
             f"({listing(who)}) will get the population's estimates."

@@ -13,7 +13,8 @@ from ..data.subsets import sample_positions, sampled
 from ..estimate.path_source import PathSource
 from ..estimate.problem import make_problem, with_open_values
 from ..estimate.shared_parameters import maximise_one_normal
-from ..marginal.integration import exact_log_joint, order_for
+from ..marginal.integration import exact_log_joint
+from ..marginal.rules import order_for
 from ..mixture.likelihood import normalise
 from ..model.model import Model
 from ..model.random_effects import varied

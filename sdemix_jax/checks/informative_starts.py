@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ..base.notes import Note, option, spell
+from ..base.notes import Note
 from ..base.subsampling import every_kth
 from ..data.paths import Paths, first_values_of
 from ..data.subsets import take
@@ -15,7 +15,7 @@ from ..estimate.problem import make_problem
 from ..mixture.likelihood import Score
 from ..mixture.linalg import Array
 from ..model.model import Model
-from ..model.random_effects import also_random, varied
+from ..model.random_effects import own_start_remedy, varied
 
 _SIGNIFICANCE = 0.001  # Of each of the two tests.
 _FEWEST, _MOST = 30, 400  # Subjects for any test, and in the comparison of likelihoods.
@@ -33,16 +33,12 @@ def starts_inform(model: Model, paths: Paths, scores: Score) -> bool:
 
 def starts_note(model: Model, also: list[str]) -> Note:
     """`also` is what another warning adds to `random`."""
-    settled = spell(", or ", option("stationary", True), " if each path starts in equilibrium")
     return Note(
         "informative starts",
         "The subjects' first values predict their effects, as when each path starts near its "
         "own level. The model takes the start as unrelated, so with paths this short the "
         "population is biased, and a rate comes out too low.",
-        "Pass ",
-        also_random(model, "start", *also),
-        settled if model.process.reverts else "",
-        ".",
+        own_start_remedy(model, *also),
     )
 
 

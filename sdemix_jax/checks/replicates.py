@@ -31,14 +31,13 @@ from ..data.subsets import alike_in_length, sample_positions, shortened, take
 from ..mixture.linalg import Array
 from ..model.model import Model
 from ..model.simulation.drawing import FollowUp, replicate
+from ..model.simulation.survivors import ending_alike
 from ..model.starts import START_BLUR
 from ..model.time_names import TimeNames, is_aligned
 from .time_bins import time_bins
 
 DRAWS, REPLICATES = 3, 32  # Of θ; and for each of those.
 _MOST_SUBJECTS, _MOST_POINTS, _LONGEST = 1000, 12_000, 300
-_POOL = 6 * REPLICATES  # From which those are chosen, beside events.
-_TOGETHER = 100  # Subjects, likewise.
 _FEWEST = 4  # Subjects in a cell, unless there are no more.
 _HUGE = 1e100  # Its square is finite.
 _FARTHEST = 8.0  # Of a residual, so that no single point decides a check.
@@ -215,17 +214,11 @@ def _replicates(
     theta: Float[Array, "n K d"],
 ) -> list[Array]:
     """Where paths wander, the way that a follow-up ended tells of more than θ. So more paths are
-    drawn, and sampled without replacement by their chance of ending like it."""
-    if model.event is None or model.is_still:
-        plain, theta = model.without_event(), theta.repeat(REPLICATES, 1)
-        return [each.values for each in replicate(rng, plain, paths, index, grids, theta)]
-    known, found = FollowUp(first_times_of(paths), *follow_up_of(paths)), []
-    for drawn in replicate(rng, model, paths, index, grids, theta.repeat(_POOL, 1), known):
-        assert drawn.log_weights is not None
-        keys = drawn.log_weights[-1].reshape(DRAWS, _POOL) + rng.gumbel(size=(DRAWS, _POOL))
-        kept = np.sort(np.argsort(-keys)[:, :REPLICATES]) + _POOL * np.arange(DRAWS)[:, None]
-        found.append(drawn.values[:, kept.ravel()])
-    return found
+    drawn, and sampled by their chance of ending like it."""
+    theta = theta.repeat(REPLICATES * model.oversampling, 1)
+    known = FollowUp(first_times_of(paths), *follow_up_of(paths))
+    drawn = replicate(rng, model, paths, index, grids, theta, known)
+    return [ending_alike(rng, each, DRAWS, REPLICATES) for each in drawn]
 
 
 def replicates_given_effects(
@@ -235,15 +228,12 @@ def replicates_given_effects(
     whole = take(paths, index)
     part = shortened(whole, _LONGEST, spread=True)
     theta = effects.theta[..., 0].swapaxes(0, 1)
-    batches, drawn = alike_in_length(part.lengths, 16), dict[int, Array]()
-    if model.event:  # Far more is then drawn for each subject.
-        batches = [
-            own[own // _TOGETHER == k] for own in batches for k in np.unique(own // _TOGETHER)
-        ]
-    for own in batches:
-        grids = [part.times[i] for i in own]
-        found = _replicates(rng, model, take(whole, own), index[own], grids, theta[own])
-        drawn.update(zip(own, found, strict=True))
+    plain, drawn = model.given_effects(), dict[int, Array]()
+    for alike in alike_in_length(part.lengths, 16):
+        for own in np.array_split(alike, -(-len(alike) * plain.oversampling // _MOST_SUBJECTS)):
+            grids = [part.times[i] for i in own]
+            found = _replicates(rng, plain, take(whole, own), index[own], grids, theta[own])
+            drawn.update(zip(own, found, strict=True))
 
     seen = end_to_end(part)
     sets = np.concatenate([drawn[i] for i in range(len(part))]).reshape(

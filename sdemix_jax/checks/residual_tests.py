@@ -21,10 +21,11 @@ from ..mixture.likelihood import effect_given_component, score
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, one_normal
 from ..model.model import Model
-from ..model.parameters import SIGMA
-from ..model.random_effects import also_random
+from ..model.parameters import LOG_NOISE, LOG_SIGMA, SIGMA
+from ..model.random_effects import own_spread_remedy
 from ..model.regressors import without_offsets
 from ..model.specification import EXACT, FILTER
+from ..model.starts import GivenFirst
 from .informative_starts import starts_inform, starts_note
 from .residuals import residuals
 
@@ -32,12 +33,6 @@ MOST_CHECKED = 10**6  # Points looked at by default.
 LONG_PATH = 50  # Points, from which the residuals of the Euler sums can be trusted to show noise.
 _SIGNIFICANCE = 0.004  # Of each test.
 _COARSE = 0.1  # rate × step, at which the Euler rate is about 5% too low.
-_OR_PER_SUBJECT = spell(
-    ". For long paths you can instead ",
-    Phrase(
-        "make the SDE with per_subject=True and sigma=None.", "pass --per-subject, without --sigma."
-    ),
-)
 
 
 class _Residuals(NamedTuple):
@@ -100,15 +95,12 @@ def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool
         gain = covariance @ scores.precision
         used = linalg.diagonal(gain)[:, drift].sum(1)
         # A path that speaks for itself is not misled by the population.
-        if used.mean() < 0.9 * drift.sum() and not (
-            model.start.is_modelled or model.process.is_curve
-        ):
+        if used.mean() < 0.9 * drift.sum() and model.start == GivenFirst():
             informative = starts_inform(model, without_offsets(model, paths), scores)
     # The residuals are given each first point.
-    if model.process.is_curve and model.start.is_modelled:
-        used = np.maximum(used - model.process.markers, 0)
+    used = np.maximum(used - model.start.effects_used * model.process.markers, 0)
     series, z, coarseness = residuals(model, paths, effects)
-    recorded = stacked(paths).paths if model.has_offsets else series.paths
+    recorded = stacked(paths).paths
     paths, used = series.paths, used[series.owners] / model.process.markers
     if not len(z):
         return notes
@@ -264,7 +256,7 @@ def _autocorrelation(r: _Residuals) -> list[Note]:
 def _variance(r: _Residuals, also: list[str]) -> list[Note]:
     """`also` is what another warning adds to `random`, so that both give the same remedy."""
     squares, dof = r.total(r.z**2), r.steps - r.used
-    if dof.sum() < 10 or {"log_sigma", "log_noise"} & set(r.model.extras):
+    if dof.sum() < 10 or {LOG_SIGMA, LOG_NOISE} & {*r.model.parameters.random}:
         return []
     notes, pooled = [], squares.sum() / dof.sum()
     sigma = r.model.sigma
@@ -301,10 +293,7 @@ def _variance(r: _Residuals, also: list[str]) -> list[Note]:
             Note(
                 "sigma differs",
                 f"{found} Noisy subjects then count for too much, and can pass for a group.",
-                "Pass ",
-                also_random(r.model, *also, "sigma"),
-                ", or 'noise' in place of 'sigma'" * r.model.is_noisy,
-                "." if r.model.process.is_curve or r.model.process.joint else _OR_PER_SUBJECT,
+                own_spread_remedy(r.model, *also),
             )
         )
     return notes

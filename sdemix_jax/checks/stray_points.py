@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..base.limits import NO_LIMITS
 from ..base.notes import Note, Phrase
 from ..base.wording import counted
 from ..data.paths import Paths, end_to_end, locate, owners_of, place_of
@@ -16,7 +15,6 @@ from ..marginal.ragged import Ragged
 from ..marginal.site_likelihood import SiteLikelihood
 from ..marginal.subject_batches import in_batches
 from ..mixture.linalg import Array
-from ..model.families.continuous import Normal
 from ..model.families.family import Family
 from ..model.families.tilted_moments import Cavity, Interval
 from ..model.measurement import intervals_of
@@ -47,13 +45,13 @@ def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:
 
     Under heavy tails nothing is improbable, so values are held to normal noise of the same scale.
     """
-    model = model.without_event().with_limits(model.limits or NO_LIMITS)
+    model = model.without_event().with_limits(model.bounds)
     whole, seen = (
         likelihood_of(model.for_subjects(paths.subjects), paths),
         intervals_of(model, paths),
     )
     assert isinstance(whole, SiteLikelihood) and model.reference is not None
-    family = Normal() if model.family.expects_strays else model.family
+    family = model.family.without_strays()
     least, expected = (
         np.log(min(_RARE, _FALSE_ALARMS / seen.lower.size)),
         np.full(seen.lower.shape, np.nan),
@@ -95,10 +93,12 @@ def stray_notes(model: Model, paths: Paths) -> list[Note]:
         for j, c in found[np.sort(np.argsort(-gaps)[:_MOST_NAMED])]
     ]
     more = f"; and {len(found) - _MOST_NAMED:,} nearer ones" * (len(found) > _MOST_NAMED)
-    weight = "count for little" if model.family.expects_strays else "count in full"
+    kind, weight = "improbable values", "count in full"
+    if model.family.expects_strays:
+        kind, weight = "stray points", "count for little"
     return [
         Note(
-            "stray points" if model.family.expects_strays else "improbable values",
+            kind,
             f"Found {counted(len(found), 'stray point')}, far from the rest of the path: "
             f"{'; '.join(named)}{more}. They were kept, and {weight}.",
             "Correct any that are errors. ",

@@ -13,6 +13,7 @@ from scipy import special
 
 from ..base.notes import Phrase, option, spell
 from ..data.paths import value_counts
+from ..model.processes.process import A_CURVE
 from . import discrepancies
 from .discrepancies import Discrepancy
 from .replicates import DRAWS, REPLICATES, Replicates
@@ -48,15 +49,7 @@ class Verdict(NamedTuple):
 
 
 def _another_course(replicated: Replicates) -> str:
-    if replicated.model.process.is_curve:
-        return spell(
-            "Give the curve more ",
-            Phrase("knots or shapes", "--knots or --shapes"),
-            ", or try another ",
-            option("origin"),
-            ".",
-        )
-    return spell("Try a curve, with ", Phrase("sm.sdes.curve()", "--sde curve"), ".")
+    return replicated.model.process.remedy_for_course
 
 
 def _one_clock(replicated: Replicates) -> str:
@@ -71,11 +64,8 @@ def _one_clock(replicated: Replicates) -> str:
 
 def _where_possible(replicated: Replicates, *remedy: str) -> str:
     """Families and limits are refused under any other equation."""
-    curve = Phrase("sm.sdes.curve()", "--sde curve")
-    more = (
-        [] if replicated.model.process.is_linear else [" That needs a linear SDE, or ", curve, "."]
-    )
-    return spell(*remedy, *more)
+    needs = spell(" That needs a linear SDE, or ", A_CURVE, ".")
+    return spell(*remedy, "" if replicated.model.process.is_linear else needs)
 
 
 def _another_family(replicated: Replicates) -> str:
@@ -106,11 +96,8 @@ def _family_for_values(replicated: Replicates) -> str:
 
 
 def _heavier_tails(replicated: Replicates) -> str:
-    if not replicated.model.family.is_gaussian:
-        return "Correct any errors, or try another family."
-    return _where_possible(
-        replicated, "Correct any errors, or pass ", option("family", "student"), "."
-    )
+    remedy = replicated.model.family.remedy_for_tails
+    return _where_possible(replicated, "Correct any errors, or ", remedy, ".")
 
 
 def _saying(*parts: str) -> Callable[[Replicates], str]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.limits import NO_LIMITS, as_given_limits
+from ..base.limits import as_given_limits
 from ..estimate.statistics import model_and_paths
 from ..model.descriptions import settings_of, shown_parameters
 from ..model.random_effects import as_given
@@ -102,7 +102,7 @@ def _print_json(found: Findings) -> None:
             "origin": model.origin,
             "settings": settings_of(model),
             "family": model.family.name,
-            "limits": as_given_limits(model.limits or NO_LIMITS),
+            "limits": as_given_limits(model.bounds),
         },
         "seed": result.seed,
         "methods": found.methods,

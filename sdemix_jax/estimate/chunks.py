@@ -15,10 +15,9 @@ from ..base.notes import Note
 from ..base.progress import bars
 from ..data.paths import Paths
 from ..data.subsets import sample_positions
-from ..marginal.euler import check_values
 from ..marginal.factors import Accuracy, Reduced, summarise
-from ..marginal.integration import order_for
 from ..marginal.model_likelihood import likelihood_of
+from ..marginal.rules import order_for
 from ..marginal.sigma_point_block import substep_of
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Factors, as_factors
@@ -26,14 +25,16 @@ from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..model.adjustment import rare_terms, with_rare_subjects
 from ..model.joint_model import sample_limits
+from ..model.measurement import check_values
 from ..model.model import Model
 from ..model.origins import FIRST
 from ..model.parameters import SIGMA
 from .curves.rare_groups import with_rare_group
 from .euler_diffusion import own_notes
-from .optimiser import Population, Solution, Unknowns, newton_step, score_sums
+from .optimiser import Population, Solution, Unknowns
 from .path_source import PathSource, over_parts
 from .problem import gets_own_sigma, has_open_coefficients, make_problem, open_by_subject
+from .scoring import newton_step, score_sums
 from .shared_parameters import Estimated, estimate
 from .statistics import Statistics, statistics_from
 

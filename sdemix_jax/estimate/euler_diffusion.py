@@ -10,6 +10,7 @@ from ..base.notes import Note, option, refusal, spell
 from ..base.wording import counted, listing, picked
 from ..marginal.euler import Reducer, Sums
 from ..mixture import linalg
+from ..mixture.finite_differences import slopes_and_curvatures
 from ..mixture.likelihood import log_density
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, one_normal_and_variance
@@ -211,9 +212,12 @@ def _maximise(objective: Callable[[Array], Array], start: Array, h: float = 2e-3
     """Newton's method on many functions of one variable at once, kept inside a bracket."""
     x = start.copy()
     low, high = (np.full_like(x, end) for end in (-np.inf, np.inf))
+
+    def near(change: Array) -> Array:
+        return objective(x + change)
+
     for _ in range(40):
-        before, here, after = (objective(x + shift) for shift in (-h, 0.0, h))
-        slope, curvature = (after - before) / (2 * h), (after - 2 * here + before) / h**2
+        (slope,), ((curvature,),) = slopes_and_curvatures(near, 1, h)
         low, high = np.where(slope > 0, x, low), np.where(slope < 0, x, high)
         new = x + np.clip(slope / np.maximum(-curvature, 1e-6), -1, 1)
         outside = (new < low) | (new > high)

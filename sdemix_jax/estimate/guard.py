@@ -14,9 +14,10 @@ from ..base.wording import listing, picked
 from ..base.workers import on_helpers
 from ..marginal.calibration import calibrated
 from ..marginal.factors import Accuracy, summarise
-from ..marginal.integration import exact_log_joint, is_small, order_for
+from ..marginal.integration import exact_log_joint
 from ..marginal.likelihood import Likelihood
 from ..marginal.moment_matching import make_reference
+from ..marginal.rules import is_small, order_for
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import Factors, Summary, as_factors
@@ -31,8 +32,6 @@ from .statistics import Statistics, model_and_paths, statistics_from
 _DRAWS = 8  # At which they are compared with the exact likelihood.
 _MOST = 1500  # Subjects that are compared.
 _MEAN_ERROR = 0.02  # Of a subject's log-likelihood: what the factors were made to hold.
-# Under a family, where expectation propagation is itself off by about as much as that.
-_MEAN_ERROR_OF_FAMILIES = 0.05
 _DISTORTION = 0.5  # Half a unit of log-likelihood begins to move probabilities and intervals.
 
 
@@ -100,9 +99,9 @@ def _errors(data: FitInput, exact: Exact) -> Float[Array, "S compared"]:
 
 def _weighed(data: FitInput, exact: Exact, errors: Float[Array, "S compared"]) -> Mismatch:
     stats, few = data
-    is_family = stats.core.likelihood is not None and stats.core.likelihood.is_bent_by_sites
+    assert stats.core.likelihood is not None
     distortion = float((errors @ few.counts).std()) if few else _distortion(errors, len(stats))
-    allowed = _MEAN_ERROR_OF_FAMILIES if is_family else _MEAN_ERROR
+    allowed = _MEAN_ERROR + stats.core.likelihood.own_error
     return Mismatch(exact, errors, distortion, allowed)
 
 

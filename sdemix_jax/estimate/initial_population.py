@@ -9,8 +9,8 @@ from jaxtyping import Float
 from ..marginal.likelihood import Likelihood
 from ..mixture import linalg
 from ..mixture.gaussian_factors import UNIDENTIFIED, Evidence
-from ..mixture.likelihood import effect_given_component, log_density
 from ..mixture.linalg import Array
+from ..mixture.pilot_em import run_em
 from .initial_values import Trial
 from .optimiser import Population, Solution, Unknowns, common_parameters, maximise
 from .problem import Problem
@@ -42,15 +42,11 @@ def _linear_fit(likelihood: Likelihood, fitted: list[int]) -> _LinearFit:
     u, information = np.einsum("nqp,nq->np", design, residual), linalg.diagonal(v)
     spread = np.sqrt(((information > 0) + u**2 / np.maximum(information, 1e-300)).sum(0)) / size
     # The quadratic is the whole likelihood in these parameters, so EM needs no more of the filter.
-    evidence, shift, covariance = Evidence.of(u, v), 0 * mean, np.diag(spread**2)
+    evidence, first = Evidence.of(u, v), (np.ones(1), 0 * mean[None], np.diag(spread**2)[None])
     constants = maximum + 0.5 * ((evidence.y**2).sum(1) - (residual**2).sum(1))
     with np.errstate(all="ignore"):
-        for _ in range(4):
-            last = shift, covariance
-            centres, factors = effect_given_component(evidence, *last)
-            shift, within = centres.mean(0), factors @ linalg.transpose(factors)
-            covariance = (linalg.outer(centres - shift, centres - shift) + within).mean(0)
-        total = np.nan_to_num((constants + log_density(evidence, *last)).sum(), nan=-np.inf)
+        (_, (shift,), (covariance,)), total = run_em(evidence, first, 4)
+    total = np.nan_to_num(total + constants.sum(), nan=-np.inf)
     return _LinearFit(likelihood.known[0, fitted] + mean + shift, covariance, spread, total)
 
 

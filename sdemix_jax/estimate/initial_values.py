@@ -3,11 +3,9 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..base.settings import in_float64
 from ..base.wording import listing, picked
 from ..data.coordinates import Stacked
 from ..data.paths import Paths
@@ -19,7 +17,6 @@ from ..mixture.linalg import Array
 from ..mixture.whitening import one_normal
 from ..model.model import Model
 from ..model.parameters import SIGMA, Name, effect
-from ..model.processes.diffusion import diffusion_of
 from ..model.processes.process import Guess, Process
 from .euler_diffusion import FEWEST_STEPS, NO_VARIATION
 
@@ -102,13 +99,8 @@ def _euler_variance(sums: EulerBlock) -> float:
 
 def _unit_variances(model: Model, increments: Increments) -> Array:
     """What each move's variance would be at σ = 1."""
-    process, (times, values, gaps) = model.process, increments[:3]
-    if process.is_linear and model.method != "euler":
-        return gaps
-    form, gamma = diffusion_of(process).form, model.diffusion(len(model.subjects))[1][0]
-    with in_float64():
-        shapes = np.asarray(jax.vmap(form.spread, (0, 0, None))(times, values, gamma))
-    return gaps * np.nan_to_num(shapes / values if process.logarithmic else shapes) ** 2
+    (times, values, gaps), gamma = increments[:3], model.diffusion(len(model.subjects))[1][0]
+    return gaps * model.process.scalar.unit_spreads(times, values, gamma) ** 2
 
 
 def effect_trials(model: Model, series: Stacked, increments: Increments) -> list[Trial]:

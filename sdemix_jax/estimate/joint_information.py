@@ -14,10 +14,12 @@ from jaxtyping import Float
 
 from ..base.workers import on_helpers
 from ..data.paths import Paths, first_times_of, last_times_of
-from ..marginal.integration import component, loading_of, log_integral, order_for
+from ..marginal.integration import component, loading_of, log_integral
 from ..marginal.likelihood import Likelihood
 from ..marginal.model_likelihood import likelihood_of
+from ..marginal.rules import order_for
 from ..mixture import linalg
+from ..mixture.finite_differences import slopes_of
 from ..mixture.likelihood import log_weights, normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
@@ -86,7 +88,7 @@ def _scales(model: Model, paths: Paths) -> Float[Array, " K"]:
     # The variance of a step. Under the other methods σ may have a unit of its own.
     is_exact = model.method == "exact"
     wandering = np.mean(np.square(sigma)) * span / steps
-    step = wandering * is_exact + 2 * np.square(noise) + model.family.is_discrete
+    step = wandering * is_exact + model.family.scale(2 * np.square(noise))
     step = np.where(step > 0, step, wandering)
     logarithms = (
         name for name in layout.names if name.section == EFFECT and name.word[:3] == "log"
@@ -165,14 +167,19 @@ class _JointScores:
         log_densities, by_mean, by_loading, *_ = scores
         if self.sums_move:
             gamma = likelihood.layout.place(GAMMA)
-            other = self._at(values + _GAMMA_SHIFT * np.equal(self.places, gamma))[0]
-            both = (log_integral(each, normal, self.order) for each in (other, likelihood))
-            by_mean[:, gamma] = np.subtract(*both) / _GAMMA_SHIFT
+            (by_mean[:, gamma],) = slopes_of(
+                lambda change: log_integral(self._at(values + change)[0], normal, self.order),
+                np.equal([self.places], gamma),
+                _GAMMA_SHIFT,
+            )
+
+        def loading_at(change: Array) -> Array:
+            return loading_of(likelihood, covariance + change)
+
         by_own = np.zeros((len(by_mean), len(self.directions)))
         for j, direction in enumerate(self.directions):
             if direction.k == k:
-                ends = (covariance + 1e-7 * sign * direction.covariance for sign in (1, -1))
-                turn = np.subtract(*(loading_of(likelihood, end) for end in ends)) / 2e-7
+                (turn,) = slopes_of(loading_at, [direction.covariance], 1e-7)
                 by_own[:, j] = by_mean[:, random] @ direction.mean
                 by_own[:, j] += np.tensordot(by_loading[:, random], turn)
         effects = mean + by_mean[:, random] @ covariance

@@ -9,9 +9,10 @@ from ..base.settings import in_float64, lenient
 from ..marginal.euler import euler_sums
 from ..marginal.factors import Reduced
 from ..marginal.filter_block import FilterBlock
-from ..marginal.integration import exact_log_joint, order_for
+from ..marginal.integration import exact_log_joint
 from ..marginal.likelihood import Likelihood
 from ..marginal.model_likelihood import likelihood_of
+from ..marginal.rules import order_for
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import log_likelihoods, normalise

@@ -16,19 +16,15 @@ from ..marginal.integration import (
     IMPOSSIBLE,
     Component,
     Conditional,
-    Mode,
     conditional,
     embedded,
     find_mode,
     loading_of,
-    log_integral,
-    node_count,
-    nodes_around,
-    order_for,
     parameters_for,
     selection,
 )
 from ..marginal.likelihood import Likelihood, Sites
+from ..marginal.rules import Mode, node_count, nodes_around, order_for
 from ..marginal.subject_batches import in_batches
 from ..mixture import linalg
 from ..mixture.likelihood import log_weights, normalise
@@ -37,9 +33,8 @@ from ..mixture.mixture import Parts
 from ..model.parameters import EFFECT
 
 _SHIFT = 1e-6  # Of the finite differences along nonlinear parameters, in their scales.
-_CORRECTIONS, _CORRECTING_SHIFT = 4, 1e-4  # The most steps to quadrature's maximum, and the like.
 _SETTLED = 0.005  # A gain in log-likelihood that no longer counts.
-_RIDGE = 4.0  # Added to each curvature, in scales, so that no step in a flat direction is long.
+RIDGE = 4.0  # Added to each curvature, in scales, so that no step in a flat direction is long.
 
 
 class Population(NamedTuple):
@@ -161,7 +156,7 @@ def free_loadings(likelihood: Likelihood) -> Bool[Array, "d z"]:
     return (chosen.T @ np.tril(np.ones((len(chosen), len(chosen)))) * chosen.sum(1)) > 0
 
 
-class _Objective:
+class Objective:
     """The log-likelihood in one vector: shared parameters, each component, subjects' own values.
 
     Each evaluation resumes from the modes and the sites of the last that went well.
@@ -228,7 +223,7 @@ def common_parameters(likelihood: Likelihood, unknowns: Unknowns) -> Float[Array
 
 
 def _lbfgs_round(
-    objective: _Objective, start: _Evaluation, axes: Array, options: dict[str, float]
+    objective: Objective, start: _Evaluation, axes: Array, options: dict[str, float]
 ) -> _Evaluation:
     """The best place that L-BFGS tries, in steps along `axes`."""
     from scipy.optimize import minimize  # Slow to import, and only needed here.
@@ -254,7 +249,7 @@ def maximise(start: Solution, free: Array = None, rounds: int = 8, rough: bool =
     A `rough` search stops within a few tenths of the maximum, which is enough to compare models.
     """
     order = order_for(start.likelihood, rough=rough)
-    objective, n = _Objective(start, free, order), len(start.likelihood.known)
+    objective, n = Objective(start, free, order), len(start.likelihood.known)
     best, scales, converged = objective(objective.start), objective.scales, False
     # On long paths the scores' product is close to the Hessian, and is worth renewing often.
     patience = 6 if np.median(start.likelihood.steps) > 100 else 25
@@ -263,7 +258,7 @@ def maximise(start: Solution, free: Array = None, rounds: int = 8, rough: bool =
     negligible = 1.0 if rough else _SETTLED * (1 + n / 100)
     for _ in range(1 if rounds == 1 else rounds * (25 // patience)):
         values, vectors = np.linalg.eigh((best.scores * scales).T @ (best.scores * scales))
-        axes = scales[:, None] * vectors / np.sqrt(np.maximum(values, 0) + _RIDGE)
+        axes = scales[:, None] * vectors / np.sqrt(np.maximum(values, 0) + RIDGE)
         before, best = best, _lbfgs_round(objective, best, axes, options)
         if converged := best.log_likelihood - before.log_likelihood < negligible:
             break
@@ -271,50 +266,3 @@ def maximise(start: Solution, free: Array = None, rounds: int = 8, rough: bool =
     converged = converged and ((best.scores.sum(0) @ axes) ** 2).sum() < 9 + n / 100
     found = objective.unpack(best.x)
     return found._replace(log_likelihood=float(best.log_likelihood), converged=bool(converged))
-
-
-def score_sums(solution: Solution, order: int) -> Float[Array, "common+1 common"]:
-    """The subjects' summed scores, above the scores' summed products."""
-    objective = _Objective(solution, order=order)
-    found = objective(objective.start)
-    if not np.isfinite(found.log_likelihood):
-        raise ValueError(
-            "The likelihood is 0 or undefined for a subject outside the sample that gave the first "
-            "estimates. Look for paths with absurd values, and remove them."
-        )
-    scores = found.scores * objective.scales
-    return np.vstack([scores.sum(0), scores.T @ scores])
-
-
-def moved_to_quadrature_maximum(found: Solution) -> Solution:
-    """From the maximum of expectation propagation to that of `log_integral`, by its differences."""
-
-    def each(solution: Solution) -> Float[Array, " n"]:
-        return log_integral(solution.likelihood, solution.first_component(), 1)
-
-    here = each(found)
-    for _ in range(_CORRECTIONS):
-        objective = _Objective(found)
-        moved = objective.start + _CORRECTING_SHIFT * np.diag(objective.scales)
-        scores = np.transpose([each(objective.unpack(x)) - here for x in moved]) / _CORRECTING_SHIFT
-        other = newton_step(found, np.vstack([scores.sum(0), scores.T @ scores]), len(here))[0]
-        if not (there := each(other)).sum() > here.sum():
-            break
-        found, here = other, there
-    return found._replace(log_likelihood=float(here.sum()))
-
-
-def newton_step(found: Solution, sums: Array, n: int) -> tuple[Solution, float]:
-    """From a sample's maximum, by the `score_sums` of all n subjects; and the step's length.
-
-    One is as good as their own maximum, to first order (Le Cam 1956). A step far beyond the
-    sample's own error shows a flat direction, and is cut short.
-    """
-    objective, times = _Objective(found), n / len(found.likelihood.known)
-    values, vectors = np.linalg.eigh(sums[1:])
-    curvatures = np.maximum(values, 0) + _RIDGE * times
-    limits = 4 * np.sqrt(times / curvatures)
-    step = vectors @ np.clip(sums[0] @ vectors / curvatures, -limits, limits)
-    moved = objective.unpack(objective.start + objective.scales * step)
-    length = np.abs(step[: len(found.unknowns.shared)]).max()
-    return moved._replace(converged=found.converged), float(length)

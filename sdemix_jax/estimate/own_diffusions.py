@@ -3,9 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
-from ..marginal.integration import exact_log_joint, order_for
+from ..marginal.integration import exact_log_joint
 from ..marginal.model_likelihood import likelihood_of
+from ..marginal.rules import order_for
 from ..mixture import linalg
+from ..mixture.finite_differences import slopes_and_curvatures
 from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import log_density, normalise
 from ..mixture.linalg import Array
@@ -42,10 +44,8 @@ def overfit(stats: Statistics, parts: Parts) -> Float[Array, " n"]:
         likelihood = likelihood_of(model.at(changed), paths)
         return normalise(exact_log_joint(likelihood, parts, order_for(likelihood)))[0]
 
-    axes = _STEP * np.eye(len(names))
-    slopes = np.column_stack([at(a) - at(-a) for a in axes]) / (2 * _STEP)
-    bends = [[at(a + b) - at(a - b) - at(b - a) + at(-a - b) for b in axes] for a in axes]
-    sizes, directions = np.linalg.eigh(-np.transpose(bends) / (2 * _STEP) ** 2)
+    slopes, bends = (each.T for each in slopes_and_curvatures(at, len(names), _STEP))
+    sizes, directions = np.linalg.eigh(-bends)
     information = (directions * np.maximum(sizes, 1e-6)[:, None]) @ linalg.transpose(directions)
     # A short path borrowed its values, and says nothing of their population.
     is_own = paths.lengths > FEWEST_STEPS

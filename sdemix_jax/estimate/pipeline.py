@@ -12,7 +12,7 @@ from ..base.progress import stage
 from ..data.coordinates import require_every_coordinate
 from ..data.paths import Paths, require_paths, value_counts, with_limits
 from ..data.reading.columns import Request
-from ..marginal.euler import Sums, check_values, euler_sums
+from ..marginal.euler import Sums, euler_sums
 from ..marginal.factors import summarise
 from ..marginal.model_likelihood import likelihood_of
 from ..mixture import linalg
@@ -20,7 +20,7 @@ from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..model.adjustment import covariates_in, with_adjustment
 from ..model.joint_model import with_events
-from ..model.measurement import for_values
+from ..model.measurement import check_values, for_values
 from ..model.model import Model
 from ..model.origins import with_origin
 from ..model.regressors import covariates_of

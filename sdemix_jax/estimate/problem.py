@@ -10,12 +10,12 @@ from jaxtyping import Bool, Int
 from ..base.notes import Note
 from ..data.coordinates import Stacked, stacked
 from ..data.paths import Paths
-from ..marginal.euler import Reducer, check_values, euler_sums
+from ..marginal.euler import Reducer, euler_sums
 from ..marginal.likelihood import Likelihood
 from ..marginal.model_likelihood import likelihood_of
 from ..mixture.linalg import Array
 from ..model.adjustment import with_rough_coefficients
-from ..model.measurement import rough_states
+from ..model.measurement import check_values, rough_states
 from ..model.model import Model
 from ..model.parameters import COEFFICIENT, GAMMA, LOG_NOISE, LOG_SIGMA, SIGMA, Name, Role
 from ..model.regressors import additive_names
@@ -31,7 +31,6 @@ from .optimiser import Unknowns
 
 _FIRST_NOISE_SHARE = 0.16  # Of a move's variance, where paths are too short to suggest one.
 _NO_SIZE = 1e-35  # Of the noise of paths that lie exactly on one line.
-_FIRST_WANDERING = 0.25  # Of a move's size, under a link.
 
 
 class Problem(NamedTuple):
@@ -118,9 +117,9 @@ def _roughly(
     if is_guessed:
         sigma = rough_sigma(model, likelihood, increments, unknowns.has_own)
     typical = float(np.median(sigma))
-    if model.family.is_discrete and is_guessed:  # Most of a step is the family's own scatter.
-        sigma = sigma * _FIRST_WANDERING
-    if model.noise is None or LOG_NOISE in model.parameters.random:
+    if is_guessed:
+        sigma = sigma * model.family.state_share
+    if model.common_noise is None:
         sizes, share = increments.sizes(len(model.noises)), increments.noise_share(len(known))
         if model.is_still:  # Whatever wandering there is must pass for noise.
             sizes, share = sizes * np.sqrt(1 + np.median(likelihood.steps) / 15), 0.5

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..data.paths import beginnings, censored_sides
+from ..data.paths import beginnings, censored_sides, follow_up_of
 from ..data.reading.points import pieces
 from ..mixture.merging import Merged
 from ..model.regressors import covariates_of
@@ -16,10 +16,11 @@ def repeated(stats: Statistics) -> Merged | None:
     if stats.sde is None or stats.paths is None or stats.paths.core.ends_only:
         return None
     model, paths = stats.sde.core, stats.paths
-    if not model.has_family or model.event or model.per_subject:
+    if not model.has_family:  # Only limits and whole numbers make paths repeat.
         return None
     described = np.column_stack([censored_sides(paths), covariates_of(model, paths)])
-    rows = zip(paths.times, paths.values, pieces(described, beginnings(paths)), strict=True)
+    own = np.column_stack([*follow_up_of(paths), *model.by_subject.values()])
+    rows = zip(paths.times, paths.values, pieces(described, beginnings(paths)), own, strict=True)
     first: dict[bytes, int] = {}
     whose = [first.setdefault(b"".join(a.tobytes() for a in row), i) for i, row in enumerate(rows)]
     representatives, counts = np.unique(whose, return_counts=True)

@@ -12,8 +12,9 @@ from jaxtyping import Float
 from ..base.progress import stage
 from ..data.paths import Paths
 from ..data.subsets import sampled
-from ..marginal.integration import component, order_for, posterior_moments
+from ..marginal.integration import component, posterior_moments
 from ..marginal.model_likelihood import likelihood_of
+from ..marginal.rules import order_for
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.likelihood import log_weights, normalise, score

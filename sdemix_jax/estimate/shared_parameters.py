@@ -26,15 +26,9 @@ from ..model.parameters import GAMMA, SIGMA, START, Role
 from ..model.processes.curve import MEAN_SPLINES, SHAPE_SPLINES
 from ..model.terms import MULTIPLIES
 from .initial_population import best_trial, pooled_start, start_from, starts_to_try
-from .optimiser import (
-    Population,
-    Solution,
-    best_of,
-    free_loadings,
-    maximise,
-    moved_to_quadrature_maximum,
-)
+from .optimiser import Population, Solution, best_of, free_loadings, maximise
 from .problem import Problem, make_problem, open_by_subject
+from .scoring import moved_to_quadrature_maximum
 from .sigma_point_safeguards import require_finite
 from .sigma_point_search import maximise_filtered
 

@@ -11,6 +11,7 @@ from ..marginal.integration import IMPOSSIBLE
 from ..marginal.likelihood import Likelihood
 from ..marginal.sigma_point_block import with_substep
 from ..marginal.sigma_points import MOST_SUBSTEPS
+from ..mixture.finite_differences import slopes_of
 from ..mixture.linalg import Array
 from ..model.parameters import EFFECT, LOG_SIGMA, SIGMA
 from .problem import Problem
@@ -83,9 +84,9 @@ def require_identified(problem: Problem) -> None:
     centre = centre + (own @ steps[random] / 20)[:, None]
 
     def innovations(step: Array) -> Array:
-        return part.innovations(centre[:, 0] + 1e-4 * step)[0].points
+        return part.innovations(centre[:, 0] + step)[0].points
 
-    slopes = np.array([innovations(step) - innovations(-step) for step in steps]) / 2e-4
+    slopes = slopes_of(innovations, steps, 1e-4)
     slopes, lengths = np.nan_to_num(slopes, posinf=0, neginf=0), part.blocks[0].rows.lengths
     spreads = [slopes[k] * column.repeat(lengths) for k in random for column in own.T]
     places += [places[k] for k in random for _ in random]
@@ -96,7 +97,7 @@ def require_identified(problem: Problem) -> None:
         values, vectors = np.linalg.eigh((slopes / sizes[:, None]) @ (slopes / sizes[:, None]).T)
         idle = (np.abs(vectors[:, values < 1e-11]) > 0.05).any(1)
     if idle.any():
-        names = map(layout.name_at, np.unique(np.array(places)[idle]))
+        names = map(layout.name_at, sorted(set(picked(places, idle))))
         who = [(SIGMA if name == LOG_SIGMA else name).word for name in names]
         why = "they act only together, or not at all. Replace them by fewer effects."
         if len(who) == 1:

@@ -12,7 +12,7 @@ from ..base.wording import counted, listing
 from ..data.paths import Paths
 from ..marginal.factors import Reduced
 from ..mixture import linalg
-from ..mixture.gaussian_factors import Evidence
+from ..mixture.gaussian_factors import Evidence, not_statistics
 from ..mixture.linalg import Array
 from ..model.model import Model
 from ..model.processes.form import effect_names
@@ -134,10 +134,7 @@ def model_and_paths(stats: Statistics) -> tuple[Model, Paths]:
 
 def require_statistics(stats: object) -> Statistics:
     if not isinstance(stats, Statistics):
-        raise TypeError(
-            f"`stats` must be Statistics, but is {type(stats).__name__}. "
-            "Make them with statistics(sde, paths) or Statistics(u, v)."
-        )
+        raise not_statistics(stats)
     # What comes out of a JAX transformation has lost its names and may be float32.
     if stats.subjects:
         return stats

@@ -8,11 +8,11 @@ from ..base.notes import Note, has_kind, unannounced
 from ..checks.checked_statistics import statistics
 from ..data.coordinates import column_of
 from ..data.paths import Paths, follow_up_of
-from ..estimate.statistics import Statistics, model_and_paths
+from ..estimate.statistics import Statistics
 from ..inference.prior import Prior
 from ..model.sde import SDE
 from ..report.findings import Findings, Tables, findings
-from ..results.survival import require_no_competition
+from ..results.survival import has_survival, require_no_competition
 from ..results.time_grids import as_horizon, usual_span
 from ..selection.choose_model import chosen
 from ..selection.search_space import Options
@@ -76,7 +76,7 @@ def analyse(paths: Paths, plan: Plan) -> Findings:
             f"{plan.crossing['threshold']:g}, or will within "
             f"{plan.crossing.get('horizon') or usual_span(paths):.4g} of their last point."
         )
-    has_risks = model_and_paths(stats)[0].event and not paths.core.other_ends
+    has_risks = has_survival(stats)
     wants_risks = plan.horizon is not None and has_risks
     if wants_risks and follow_up_of(paths)[1].all():
         remarks.append("All subjects had the event, so there are no risks to give.")

@@ -11,6 +11,7 @@ from ..base import arguments
 from ..data.coordinates import column_of
 from ..data.paths import Paths
 from ..estimate.statistics import Statistics, model_and_paths
+from ..model.joint_model import modelled_event
 from ..model.sde import SDE
 from ..results.crossing_times import Crossing, crossing_table
 from ..results.forecast_tables import Forecast, subjects_table, unseen_table
@@ -18,7 +19,7 @@ from ..results.group_reach import subjects_models
 from ..results.new_subjects import fitted_model, statistics_of
 from ..results.risk import risk_question, risk_table, still_at_risk
 from ..results.stored_result import Result, tail_probabilities
-from ..results.survival import require_hazard, require_no_competition
+from ..results.survival import require_no_competition
 from ..results.time_grids import as_horizon, time_grids, usual_span
 
 
@@ -157,11 +158,11 @@ class ForecastQuestions:
             covariates: for each name, its one value from the last point on.
         """
         fitted, seen = model_and_paths(self.core.stats)
-        require_hazard(fitted)
+        modelled_event(fitted)
         require_no_competition(seen)
         stats, index = self._asked_about(subjects, sde)
         model, paths = fitted_model(stats, sde), model_and_paths(stats)[1]
-        require_hazard(model)
+        modelled_event(model)
         index = still_at_risk(paths, index, subjects is not None)
         usual = np.clip(1_000_000 // len(index), 300, 4000)
         question = risk_question(

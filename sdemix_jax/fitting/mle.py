@@ -27,6 +27,7 @@ from ..results.stored_result import TTMCMC
 from .adjusted import with_covariates
 from .fit_class import Fit
 from .guarded import guarded
+from .mle_options import multistart_of
 
 _SINGULAR = Note(
     "singular information",
@@ -149,7 +150,7 @@ def fit_mle(
     """
     stats = require_statistics(stats)
     fit = quiet_fit(
-        stats, components, Multistart.of(stats, covariance, fixed, method, starts), seed
+        stats, components, multistart_of(stats, covariance, fixed, method, starts), seed
     )
     warn(*fit.core.own_warnings(), *fit.core.overlap(fit.components))
     return fit

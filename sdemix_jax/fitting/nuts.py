@@ -13,7 +13,7 @@ from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.nuts.model import Posterior, from_sites
 from ..inference.nuts.run import Settings, sample_chains
-from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
+from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame
 from ..mixture.draws import Draws
 from ..mixture.parameter_table import parameter_names, to_table
 from ..results.nuts import NUTSResult
@@ -22,6 +22,7 @@ from ..results.stored_result import TTMCMC
 from .adjusted import with_covariates
 from .fit_class import PosteriorFit
 from .guarded import guarded
+from .priors import resolve_prior
 
 _MOST_POINTWISE = 5 * 10**7
 
@@ -85,7 +86,7 @@ def fit_nuts(
 
 def _fit(m: int, prior: Prior, seed: int, settings: Settings, data: FitInput) -> NUTSResult:
     stats = data.stats
-    sites, facts = sample_chains(Posterior.of(stats, prior), m, seed, settings)
+    sites, facts = sample_chains(Posterior.of(stats.core.summary, prior), m, seed, settings)
     chains, draws = settings.chains, settings.draws
 
     weights, *shapes = from_sites({name: a.reshape(-1, *a.shape[2:]) for name, a in sites.items()})
@@ -102,8 +103,9 @@ def _fit(m: int, prior: Prior, seed: int, settings: Settings, data: FitInput) ->
     }
     fewer = spell(" The data may not support so many components: ", TTMCMC, " weighs that for you.")
     fewer = fewer if m > 1 else spell()
-    notes = data_notes(stats, m) + convergence_notes(diagnostics, spell("Use more draws.", fewer))
-    notes += width_notes(stats, prior, sample.take([facts["lp"].argmax()]))
+    notes = data_notes(stats.core.evidence, m)
+    notes += convergence_notes(diagnostics, spell("Use more draws.", fewer))
+    notes += width_notes(stats.core.evidence, prior, sample.take([facts["lp"].argmax()]))
     if diverged := int(facts["diverging"].sum()):
         notes.append(
             Note(

@@ -20,6 +20,7 @@ from ..results.classification import classification_table
 from ..results.stored_result import RAISE_CAP, with_gaps
 from ..selection.bootstrap import resampled
 from .mle import MLEFit, quiet_fit
+from .mle_options import multistart_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,7 +67,7 @@ def select_components(
             M − 1. Each subject keeps its V, or its times. The column `p_value` holds the result.
     """
     stats, bootstrap = require_statistics(stats), arguments.whole("bootstrap", bootstrap, 0)
-    search = Multistart.of(stats, covariance, fixed, method, starts)
+    search = multistart_of(stats, covariance, fixed, method, starts)
     most = (
         MOST_COMPONENTS
         if max_components is None

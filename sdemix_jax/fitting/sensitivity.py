@@ -6,7 +6,8 @@ import pandas as pd
 
 from ..base.notes import Note, has_kind, spell, unannounced, warn
 from ..estimate.statistics import Statistics, require_statistics
-from ..inference.prior import Prior, resolve_prior
+from ..inference.prior import Prior
+from .priors import resolve_prior
 from .ttmcmc import fit_ttmcmc
 
 

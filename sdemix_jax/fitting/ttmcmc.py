@@ -16,12 +16,11 @@ from ..estimate.repeats import repeated
 from ..estimate.statistics import Statistics, require_statistics
 from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
-from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
+from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame
 from ..inference.ttmcmc.kernel import BLOCK_STEPS
 from ..inference.ttmcmc.paper_moves import PAPER_MOVES
 from ..inference.ttmcmc.run import Run
 from ..inference.ttmcmc.stopping import Stop, judge, sample_until
-from ..inference.ttmcmc.warm_start import WarmStart, merging_notes
 from ..mixture.gaussian_factors import Factors
 from ..mixture.linalg import Array
 from ..mixture.merging import merged
@@ -33,6 +32,8 @@ from ..results.ttmcmc import TTMCMCResult, untold_notes
 from .adjusted import with_covariates
 from .fit_class import PosteriorFit
 from .guarded import guarded
+from .priors import resolve_prior
+from .warm_start import WarmStart, merging_notes
 
 _INTERRUPTED = Note(
     "interrupted",
@@ -92,7 +93,10 @@ class TTMCMCFit(PosteriorFit):
         length = _Length.of(draws, tolerance, max_steps)
 
         def go_on(data: FitInput) -> TTMCMCResult:
-            return _fit(Run.resumed(data, self.prior, self.core.checkpoint), self.seed, length)
+            run = Run.resumed(
+                data.stats.core.summary, data.merged, self.prior, self.core.checkpoint
+            )
+            return _fit(data, run, self.seed, length)
 
         with bars(progress):
             longer = guarded(go_on, FitInput(self.stats, self.core.checkpoint.merged), attempts=0)
@@ -192,7 +196,7 @@ def fit_ttmcmc(
         first = FitInput(stats, (merged(stats.core.summary) or repeated(stats)) if merge else None)
         warm = WarmStart(make, first, seed, chains, warmup)
         return guarded(
-            lambda data: _fit(warm.run_on(data), seed, length), warm.data, pilot=warm.pilot
+            lambda data: _fit(data, warm.run_on(data), seed, length), warm.data, pilot=warm.pilot
         )
 
     with bars(progress):
@@ -215,15 +219,15 @@ def _paper_steps(scales: Any, units: Array, prior: Prior) -> list[float]:
     return steps.tolist()
 
 
-def _fit(run: Run, seed: int, length: _Length) -> TTMCMCResult:
+def _fit(data: FitInput, run: Run, seed: int, length: _Length) -> TTMCMCResult:
     """Sample, and judge the result."""
-    stats, prior = run.stats, run.prior
-    notes, verdict = data_notes(stats), None
+    stats, prior = data.stats, run.prior
+    notes, verdict = data_notes(stats.core.evidence), None
     with Workers("step") as workers:
         try:
             if length.draws is None:
                 verdict = sample_until(
-                    run, workers, length.tolerance, length.max_steps, groups_settled
+                    run, workers, length.tolerance, length.max_steps, partial(groups_settled, stats)
                 )
             else:
                 run.sample(workers, length.draws)
@@ -235,8 +239,9 @@ def _fit(run: Run, seed: int, length: _Length) -> TTMCMCResult:
     notes += _unsettled_notes(verdict, length.max_steps or verdict.steps, run.moves is PAPER_MOVES)
     sample = run.draws(run.record)
     notes += _cap_notes(run.record.counts, prior.max_components)
-    notes += width_notes(stats, prior, sample.take([run.record.log_likelihoods.argmax()]))
-    notes += merging_notes(run, sample)
+    best = sample.take([run.record.log_likelihoods.argmax()])
+    notes += width_notes(stats.core.evidence, prior, best)
+    notes += merging_notes(data, sample)
     notes += untold_notes(run.record.counts)
     kept = [*stats.warnings, *notes]
     return TTMCMCResult(

@@ -4,7 +4,6 @@ import numpy as np
 
 from ..base.notes import Note
 from ..base.wording import counted
-from ..estimate.statistics import Statistics
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import UNIDENTIFIED, Evidence
@@ -43,11 +42,11 @@ def convergence_notes(diagnostics: dict[str, list[float]], remedy: str) -> list[
     return notes
 
 
-def data_notes(stats: Statistics, m: int = 1) -> list[Note]:
+def data_notes(evidence: Evidence, m: int = 1) -> list[Note]:
     """Warnings for data too thin to outweigh any prior."""
-    if not is_identified(stats.core.evidence):
+    if not is_identified(evidence):
         return [Note("unidentified", f"{UNIDENTIFIED} Until then, the result repeats the prior.")]
-    evidence, d = stats.core.evidence, stats.u.shape[1]
+    d = evidence.y.shape[1]
     distinct = len(np.unique(evidence.estimates()[evidence.rank() > 0][:10_000], axis=0))
     if distinct < (d + 2) * m:
         return [
@@ -76,8 +75,8 @@ def _is_too_wide(prior: Prior, evidence: Evidence, fitted: Parts) -> bool:
     return bool(((shares > 0.5) & (visible > 1)).any())
 
 
-def width_notes(stats: Statistics, prior: Prior, best: Draws) -> list[Note]:
-    if prior.learned or not _is_too_wide(prior, stats.core.evidence, best.mixture(0)):
+def width_notes(evidence: Evidence, prior: Prior, best: Draws) -> list[Note]:
+    if prior.learned or not _is_too_wide(prior, evidence, best.mixture(0)):
         return []
     return [
         Note(

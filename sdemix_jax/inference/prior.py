@@ -1,14 +1,13 @@
 """The prior on mixtures that NUTS and TTMCMC share."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base import arguments
-from ..base.wording import listing
-from ..estimate.statistics import Statistics, require_statistics
 from ..mixture import linalg
+from ..mixture.gaussian_factors import Evidence, not_statistics
 from ..mixture.whitening import Frame, data_frame
 
 MOST_COMPONENTS = 30
@@ -88,7 +87,7 @@ class Prior:
                 "Give a number or (d,) for `mean`, and a number, (d,) or (d, d) for `scale`."
             )
         d = max(sizes, default=1)
-        matrix = _as_matrix(scale, d)
+        matrix = as_scale_matrix(scale, d)
         singular = (linalg.diagonal(linalg.cholesky(matrix, 1e-14)) <= 0).any()
         if singular or linalg.first_indefinite(matrix[None]) is not None:
             raise ValueError(
@@ -115,13 +114,16 @@ class Prior:
         vars(self).update(checked)
 
     @classmethod
-    def default(cls, stats: Statistics, max_components: int = MOST_COMPONENTS) -> "Prior":
+    def default(cls, stats: Any, max_components: int = MOST_COMPONENTS) -> "Prior":
         """What `prior=None` means: a prior that learns how wide the components are, and how alike.
 
         It is placed by the spread of the effects in `stats`, and gives the same answer in any
         units. Vary it with `dataclasses.replace`. It stays `learned` unless you say otherwise.
         """
-        centre, axes = data_frame(require_statistics(stats).core.evidence)
+        evidence = getattr(getattr(stats, "core", None), "evidence", None)
+        if not isinstance(evidence, Evidence):
+            raise not_statistics(stats)
+        centre, axes = data_frame(linalg.in_double(evidence))
         dof = len(centre) - 1 + DEFAULT_EXTRA_DOF
         scale = DEFAULT_VARIANCE * dof * axes @ axes.T
         return cls(
@@ -140,20 +142,5 @@ def prior_frame(prior: Prior) -> Frame:
     return Frame(prior.mean, linalg.cholesky(prior.scale))
 
 
-def _as_matrix(scale: Any, d: int) -> np.ndarray:
+def as_scale_matrix(scale: Any, d: int) -> np.ndarray:
     return np.asarray(scale) if np.ndim(scale) == 2 else np.eye(d) * scale
-
-
-def resolve_prior(prior: Prior | None, stats: Statistics) -> Prior:
-    """The prior with `mean` as (d,) and `scale` as (d, d)."""
-    if prior is None:
-        return Prior.default(stats)
-    if not isinstance(prior, Prior):
-        raise TypeError(f"`prior` must be a Prior or None, but is {type(prior).__name__}.")
-    d = stats.u.shape[1]
-    if sizes := {*np.shape(prior.mean), *np.shape(prior.scale)} - {d}:
-        raise ValueError(
-            f"The prior is for {sizes.pop()} effects, and there are {d}: "
-            f"{listing(stats.names, 9)}. Give `mean` and `scale` that size, or as plain numbers."
-        )
-    return replace(prior, mean=np.zeros(d) + prior.mean, scale=_as_matrix(prior.scale, d))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..base.wording import picked
 from ..data.paths import end_to_end, first_times_of
 from ..data.rows import Rows
 from ..mixture import linalg
@@ -18,7 +19,6 @@ from ..model.parameters import Layout, Name, effect, packed
 from ..model.processes.curve import MEAN_SPLINES
 from ..model.processes.process import Process
 from ..model.regressors import carried_columns
-from ..model.starts import AmongFirsts, GivenFirst
 from .filter_block import FilterBlock
 from .kalman import Row
 from .quadratic import LOG_TAU
@@ -30,18 +30,22 @@ def driving_names(model: Model, block: Process) -> tuple[Name, ...]:
     """The parameters, random or open, that move a block's state linearly."""
     words = (word for word in block.linear_effects(model.method) if word not in block.shapes)
     free = {*model.parameters.random, *model.parameters.open}
-    starts = block.starts if model.random_start else ()
-    return tuple(name for name in (*map(effect, words), *starts) if name in free)
+    return tuple(name for name in (*map(effect, words), *block.starts) if name in free)
 
 
 @dataclass
 class BlockRows:
+    """The fields from `process` on are those of its `BlockRecords`."""
+
     model: Model
     study: Study
     layout: Layout
     process: Process
     markers: range  # Among the model's.
     rows: Rows
+    times_of_firsts: Float[Array, " n"]
+    is_first: Bool[Array, " R"]
+    is_given: Bool[Array, " R"]
 
     @cached_property
     def markers_of_rows(self) -> Int[Array, " R"]:
@@ -53,31 +57,15 @@ class BlockRows:
         return first_times_of(self.study.paths)
 
     @cached_property
-    def _times_of_firsts(self) -> Float[Array, " n"]:
-        """Those of the values that a start may be given."""
-        rows, times = self.rows, self._first_times
-        is_alone = self.model.start == GivenFirst(alone=True) and len(self.markers) == 1
-        if not is_alone or self.model.needs_sites:
-            return times
-        seen = np.minimum.reduceat(np.where(np.isnan(rows.values), np.inf, rows.times), rows.begins)
-        return np.where(np.isfinite(seen), seen, times)
-
-    @cached_property
-    def is_first(self) -> Bool[Array, " R"]:
-        is_measured = (self.rows.outcomes < self.model.process.markers) & (self.rows.amounts == 0)
-        return is_measured & (self.rows.times == self._times_of_firsts.repeat(self.rows.lengths))
-
-    @cached_property
     def _origins(self) -> Float[Array, " n"]:
-        return self.model.start_times(self._times_of_firsts)
+        return self.model.start_times(self.times_of_firsts)
 
     def _courses(self, times: Array, lengths: Any = 1) -> Float[Array, "times m 1+shapes"]:
         """Where first values are given, only the changes since then count."""
         zeros = self.model.clock_zeros(self._first_times)
         found = self.process.course_columns(times - zeros.repeat(lengths))
-        if self.model.start.is_modelled:
-            return found
-        return found - self.process.course_columns(self._times_of_firsts - zeros).repeat(lengths, 0)
+        at_first = self.process.course_columns(self.times_of_firsts - zeros)
+        return found - self.model.start.absorbed(at_first).repeat(lengths, 0)
 
     @cached_property
     def _added(self) -> tuple[Float[Array, " R"], Float[Array, "adding R"], list[Name]]:
@@ -92,17 +80,15 @@ class BlockRows:
         )
         if names:
             known, *columns = self._courses(rows.times, rows.lengths)[own].T
-        if model.has_offsets:
+        if any(
+            moving := [term.moves_state and term.coordinate in self.markers for term in model.terms]
+        ):
             z = self.study.covariates[rows.points]
             every = carried_columns(model, rows.times, rows.lengths, self._first_times, z)
             every = every[own[0], self.markers_of_rows]
             known = known + every @ model.coefficients
-            for term, column in zip(model.terms, every.T, strict=True):
-                if (
-                    term.moves_state
-                    and term.coordinate in self.markers
-                    and term.name in layout.names
-                ):
+            for term, column in picked(list(zip(model.terms, every.T, strict=True)), moving):
+                if term.name in layout.names:
                     names, columns = [*names, term.name], [*columns, column]
         if MEAN_SPLINES in layout.names:
             names, columns = [*names, MEAN_SPLINES], [*columns, *self._spline_columns()]
@@ -178,8 +164,7 @@ class BlockRows:
 
     def _of_normal_values(self, shifted: bool) -> dict[str, Any]:
         """Rows that are conditioned on are left out, which saves a third on the shortest paths."""
-        values, is_kept = self.process.inward(self.rows.values), ~self.is_first
-        is_kept |= self.model.start.is_modelled
+        values, is_kept = self.process.inward(self.rows.values), ~self.is_given
         found = self._fields(values, is_kept & ~np.isnan(values), shifted)
         if is_kept.all():
             return found
@@ -192,9 +177,9 @@ class BlockRows:
 
     def for_sites(self) -> FilterBlock:
         """Its last column holds no values, which the sites will bring."""
-        nothing, start = np.zeros(len(self.rows.times)), self.model.start
+        nothing = np.zeros(len(self.rows.times))
         found = self._fields(nothing, nothing > 0, shifted=True)
-        return replace(FilterBlock(**found), start=start if start.is_modelled else AmongFirsts())
+        return replace(FilterBlock(**found), start=self.model.start.before_first_value())
 
     def for_sigma_points(self) -> SigmaPointBlock:
         found, rows = self._of_normal_values(shifted=False), self.rows
@@ -202,7 +187,7 @@ class BlockRows:
         values = self.process.inward(end_to_end(self.study.paths)[:, self.markers])
         sizes = np.nan_to_num(np.abs(values - mean)).mean(0)
         sizes = sizes + np.sqrt(np.abs(variance)) + 1e-4 * np.abs(mean)
-        is_late = self.model.origin is not None and self.model.random_start
+        is_late = self.model.origin is not None and bool(found["driving"])
         block = SigmaPointBlock(
             **found | {"columns": found["columns"][count:], "centres": found["centres"][:, count:]},
             began=self._origins,

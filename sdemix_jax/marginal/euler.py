@@ -11,13 +11,11 @@ from jaxtyping import Float, Int
 
 from ..base.workers import compiled_map
 from ..data.batches import TILE, Batch, make_batch, plan_batches
-from ..data.coordinates import stacked
-from ..data.paths import Paths, with_limits
+from ..data.paths import Paths
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Evidence
 from ..mixture.linalg import Array
-from ..model.measurement import require_possible
-from ..model.model import Model
+from ..model.measurement import check_domain
 from ..model.parameters import Values
 from ..model.processes.diffusion import diffusion_of
 from ..model.processes.form import Form
@@ -116,32 +114,6 @@ def _map_batches(work: Callable[[Batch], Any], paths: Paths) -> list[Any]:
     return compiled_map(lambda part: work(make_batch(paths, *part)), list(plan_batches(paths)))
 
 
-def check_values(model: Model, paths: Paths) -> None:
-    """That they are positive, if the SDE needs that. Noise that adds can take one below 0."""
-    process, paths = model.process, with_limits(paths, model.limits)
-    if model.family.is_discrete:
-        require_possible(model, paths)
-    elif process.positive and (model.method != "filter" or process.logarithmic):
-        series = stacked(paths).paths
-        for part in plan_batches(series):
-            _check_domain(process, series, make_batch(series, *part))
-
-
-def _check_domain(process: Process, paths: Paths, batch: Batch) -> None:
-    if process.positive and batch.values.min() <= 0:
-        j = int((batch.values <= 0).argmax())
-        other = (
-            "leave out the log"
-            if process.is_curve
-            else "use an SDE that allows it, such as ornstein_uhlenbeck"
-        )
-        raise ValueError(
-            f"Subject {paths.subjects[batch.owner(j)]!r} has the value {batch.values[j]:g} at "
-            f"{paths.core.when(batch.times[j])}, but {process.name or 'this SDE'} needs positive "
-            f"values. Remove it if it stands for a missing value, or {other}."
-        )
-
-
 def _undefined(process: Process, paths: Paths, batch: Batch, gamma: Array) -> ValueError:
     points = batch.times, batch.values, _per_tile(gamma, batch)
     j = int(
@@ -165,7 +137,7 @@ def euler_sums(
     d = len(process.effects)
 
     def reduce(batch: Batch) -> tuple[Array, Array]:
-        _check_domain(process, paths, batch)
+        check_domain(process, paths, batch)
         terms = _folded_terms(
             diffusion_of(process).form, logs, batch.times, batch.values, _per_tile(gamma, batch)
         )

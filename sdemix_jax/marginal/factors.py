@@ -16,17 +16,11 @@ from ..mixture.gaussian_factors import Evidence, Factors, Summary, single
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..model.model import Model, Reference
-from .integration import (
-    component,
-    loading_of,
-    log_integral,
-    order_for,
-    selection,
-    with_settled_sites,
-)
+from .integration import component, loading_of, log_integral, selection, with_settled_sites
 from .likelihood import Likelihood
 from .moment_matching import Terms, exact_factor, one_factor
 from .partition_of_unity import Grid, windowed_factors
+from .rules import order_for
 
 # Of a subject's likelihood, at components like those that a fit may try. It moves a membership
 # by at most 0.01.
@@ -107,10 +101,7 @@ def summarise(
     accuracy: Accuracy | None = None,
 ) -> Reduced:
     """The factors are also made to hold at the components of these `mixtures`."""
-    # λ is a ratio to the process with no drift where there is such a process, as in the paper.
-    has_base = model.process.has_sums and model.method != "filter"
-    is_ratio = has_base and model.is_plain and not model.start.is_modelled
-    is_ratio = is_ratio and not (likelihood.sites or model.terms)
+    is_ratio = model.has_driftless_base
     if not likelihood.skewed:
         _, evidence, constants = exact_factor(likelihood)
         return Reduced(evidence, None if is_ratio else constants, constants)

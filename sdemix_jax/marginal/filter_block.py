@@ -81,14 +81,14 @@ class FilterBlock:
         return moved * np.logical_not(is_held)
 
     def inputs(self, p: Values) -> tuple[Dynamics, Filtered]:
-        process, cases = self.process, self.cases(p)
-        matrix, offset, covariance = process.system(cases)
+        process, probes = self.process, self.probes(p)
+        matrix, offset, covariance = process.system(probes)
         matrix, noises = as_matrix(matrix, 2), self.noise_variances(p)
         pull = sum(matrix[:, c] * self.baselines[:, c] for c in range(process.markers))
-        sizes = self._by_column(process.jump_sizes(cases), 0.0) if process.jumps else None
+        sizes = self._by_column(process.jump_sizes(probes), 0.0) if process.jumps else None
         inputs = self._by_column(offset, pull)
         dynamics = Dynamics(matrix, inputs, as_matrix(covariance, 2), noises, sizes)
-        return dynamics, self.origin(cases, noises, self.firsts.T)
+        return dynamics, self.origin(probes, noises, self.firsts.T)
 
     def noise_variances(self, p: Values) -> Float[Array, "k G n"]:
         if not self.noises:
@@ -100,29 +100,29 @@ class FilterBlock:
     def _adding(self) -> int:
         return len(self.columns) - len(self.driving)
 
-    def cases(self, p: Values) -> Values:
+    def probes(self, p: Values) -> Values:
         """With a first axis: each driving parameter at 1 in turn, all at 0, and all as they are.
 
         What is affine in them then gives its columns by differences.
         """
-        cases, units = dict(p), np.eye(len(self.driving) + 1)
+        probes, units = dict(p), np.eye(len(self.driving) + 1)
         for j, name in enumerate(self.driving):
             centre = p[name] if name.section == EFFECT else self.centres[None, :, self._adding + j]
-            cases[name] = linalg.stack([*units[j].tolist(), centre], 0)
-        return cases
+            probes[name] = linalg.stack([*units[j].tolist(), centre], 0)
+        return probes
 
     def _by_column(
         self, entries: Entries, last: Array, adding: Any = ()
     ) -> Float[Array, "k K G n"]:
-        """From entries under the `cases`. `last` is added to the last column."""
+        """From entries under the `probes`. `last` is added to the last column."""
         each, count = list(as_vector(entries, 3).swapaxes(0, 1)), len(self.driving)
         driven = [one - each[count] for one in each[:count]] if len(each) > 1 else [0.0] * count
         return linalg.stack([*(adding or [0.0] * self._adding), *driven, each[-1] + last], 1)
 
-    def origin(self, cases: Values, noises: Array, firsts: Entries) -> Filtered:
+    def origin(self, probes: Values, noises: Array, firsts: Entries) -> Filtered:
         process, first = self.process, FirstValues(firsts, noises, self.first_moments)
-        laws = [self.start.law(process, cases, first, c) for c in range(process.markers)]
-        (means, variances), zeros = process.hidden_start(cases), [0.0] * process.hidden
+        laws = [self.start.law(process, probes, first, c) for c in range(process.markers)]
+        (means, variances), zeros = process.hidden_start(probes), [0.0] * process.hidden
         variances = [*(law.variance + law.blur for law in laws), *variances]
         adding = []
         if any(np.ndim(law.slope) for law in laws):

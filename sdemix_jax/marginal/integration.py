@@ -1,15 +1,14 @@
 """The exact likelihood integrated over a normal: ∫ Lᵢ(θ) N(θ; μ, Ω) dθ.
 
 Write θ = μ + Lz, with the k nonlinear parameters first. The last entries of z are integrated in
-closed form, and the first k by a rule around each subject's own mode: Gauss–Hermite for a few, a
-grid where more nodes are asked for, and importance sampling for many. Nothing inverts Ω,
-so a component may be as narrow as it likes.
+closed form, and the first k by one of the `rules` around each subject's own mode. Nothing inverts
+Ω, so a component may be as narrow as it likes.
 """
 
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -18,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
-from scipy import special
 
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Evidence
@@ -27,29 +25,14 @@ from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..model.model import Reference
 from .likelihood import Likelihood, Sites
+from .rules import AFFORDED, MANY, PRECISE, Mode, cached_for_jax, node_count, nodes_around
 from .subject_batches import in_batches
 
 IMPOSSIBLE = -1e20  # A log density below this stands for a likelihood of 0, or an undefined one.
 _STENCIL = 0.5  # In posterior sds.
-_STRETCHED = 15  # Nodes along a coordinate, from which they are not Gauss–Hermite's.
 _MOST_STEPS = 30
-MANY = 5  # Nonlinear parameters, from which a product rule is too dear.
-_DRAWS = 512, 2048  # In their place: usually, and where precision is asked for.
-# They are Student's t, a little wider than the posterior. Normal ones miss the ends of a bent
-# ridge, and give too low a likelihood with no sign of it in their effective size.
-_TAILS, _WIDENED = 10.0, 1.15
 _SCANT = 0.1  # An effective size, as a share of the draws.
 _MOST_MATCHES = 6
-_PRECISE = (1, 29, 17, 7, 4)  # Nodes along each parameter, by how many need them.
-_AFFORDED = (1, 11, 6)  # Likewise, where they only correct expectation propagation.
-_USUAL, _ROUGH = (1, 9, 7, 4, 3), (1, 5, 4, 3, 3)
-
-
-class Mode(NamedTuple):
-    """Each subject's posterior in the nonlinear entries of z is about N(centre, root · rootᵀ)."""
-
-    centre: Float[Array, "n k"]
-    root: Float[Array, "n k k"]  # Upper triangular.
 
 
 class Component(NamedTuple):
@@ -160,12 +143,7 @@ class _Ascent(NamedTuple):
     moving: Array
 
 
-def _cached_for_jax(make: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
-    cached = cache(make)
-    return lambda *key: linalg.fresh_views(cached(*key))
-
-
-@_cached_for_jax
+@cached_for_jax
 def _stencil(k: int) -> tuple[Array, Array, Array]:
     """A stencil, centre first, and the weights that give the slope and the curvature from it."""
     corners = itertools.product((0, 1, -1), repeat=k)
@@ -272,52 +250,6 @@ def find_mode(likelihood: Likelihood, normal: Component) -> Mode:
     return _while_moving(_matched, _MOST_MATCHES, likelihood, normal, proposal).mode
 
 
-def _sobol_nodes(k: int, count: int) -> tuple[Array, Array]:
-    """Fixed draws in mirrored pairs, whose weights integrate a standard normal exactly."""
-    from scipy.stats import qmc  # Slow to import.
-
-    radii, *others = qmc.Sobol(1 + k, seed=0).random(count // 2).T
-    half = (special.ndtri(others) / np.sqrt(special.chdtri(_TAILS, radii) / _TAILS)).T
-    squares = np.tile((half**2).sum(-1), 2)
-    weights = (_TAILS + k) / 2 * np.log1p(squares / _TAILS)
-    total = special.logsumexp(weights - _WIDENED**2 * squares / 2)
-    return _WIDENED * np.r_[half, -half], weights - total
-
-
-@_cached_for_jax
-def _nodes(k: int, order: int) -> tuple[Array, Array]:
-    """Nodes (G, k) and their log weights against Lebesgue measure, less k/2 · log 2π."""
-    if k >= MANY:
-        return _sobol_nodes(k, _DRAWS[order >= _PRECISE[-1]])
-    grid = np.array(list(itertools.product(range(order), repeat=k)), int)
-    if order >= _STRETCHED:
-        # Trapezoids that widen outwards also follow a tail that flattens out or bends away.
-        t, step = np.linspace(-1, 1, order, retstep=True)
-        reach = np.sqrt(order) / 1.7
-        x, widths = 2.2 * np.sinh(reach * t), 2.2 * reach * step * np.cosh(reach * t)
-        kept = (t[grid] ** 2).sum(-1) <= 1.2
-        return x[grid[kept]], np.log(widths[grid[kept]] / np.sqrt(2 * np.pi)).sum(-1)
-    x, w = np.polynomial.hermite_e.hermegauss(order)
-    nodes, weights = x[grid], (w / w.sum())[grid].prod(-1)
-    kept = weights > 1e-3 * weights.max() * (w.min() / w.max())  # Not the far corners.
-    return nodes[kept], np.log(weights[kept]) + 0.5 * (nodes[kept] ** 2).sum(-1)
-
-
-def node_count(k: int, order: int) -> int:
-    return order**k if k < MANY else len(_nodes(k, order)[0])
-
-
-def nodes_around(mode: Mode, order: int) -> tuple[Float[Array, "n G k"], Float[Array, "n G"]]:
-    """`order` along each nonlinear parameter, and their log weights under N(0, I)."""
-    xp, k = linalg.namespace(*mode), mode.centre.shape[-1]
-    if not k:
-        return mode.centre[:, None], np.zeros((len(mode.centre), 1))
-    nodes, weights = _nodes(k, order)
-    z = mode.centre[:, None] + linalg.matvec(mode.root[:, None], nodes)
-    volume = xp.log(linalg.diagonal(mode.root)).sum(-1, keepdims=True)
-    return z, weights + volume - 0.5 * (z**2).sum(-1)
-
-
 class Integral(NamedTuple):
     log_density: Float[Array, " n"]
     shares: Float[Array, "n G"]  # The posterior weights of the nodes.
@@ -331,23 +263,6 @@ def integrate(likelihood: Likelihood, normal: Component, order: int) -> Integral
     return Integral(*normalise(found.log_density + weights), z, found)
 
 
-def order_for(likelihood: Likelihood, precise: bool = False, rough: bool = False) -> int:
-    """Nodes along each nonlinear parameter, by how many there are.
-
-    Long paths have nearly normal posteriors, and each of their nodes is dear.
-    """
-    k = min(len(likelihood.nonlinear), 4)
-    if precise:
-        return _PRECISE[k]
-    typical = np.median(likelihood.steps)
-    return 3 if typical > 150 else min(5 if typical > 30 else 9, (_ROUGH if rough else _USUAL)[k])
-
-
-def is_small(likelihood: Likelihood) -> bool:
-    """Whether there are so few points that many nodes cost little."""
-    return 0 < len(likelihood.nonlinear) <= 2 and (likelihood.steps + 1).sum() <= 1500
-
-
 def _log_mass(order: int, likelihood: Likelihood, normal: Component) -> Float[Array, " n"]:
     return integrate(likelihood, normal, order).log_density
 
@@ -357,7 +272,7 @@ def log_integral(likelihood: Likelihood, normal: Component, order: int) -> Float
     if linalg.namespace(normal.mean, normal.loading) is jnp:
         return _log_mass(order, likelihood, normal)
     if likelihood.can_use_quadrature:
-        return _log_integral_by_nodes(likelihood, normal, order, _AFFORDED)
+        return _log_integral_by_nodes(likelihood, normal, order, AFFORDED)
     nodes = node_count(len(likelihood.nonlinear), order) * likelihood.cost
     return in_batches(partial(_log_mass, order), nodes, likelihood, normal)
 
@@ -370,7 +285,7 @@ def _log_mass_by_nodes(count: int, likelihood: Likelihood, normal: Component) ->
 
 
 def _log_integral_by_nodes(
-    likelihood: Likelihood, normal: Component, order: int, counts: tuple[int, ...] = _PRECISE
+    likelihood: Likelihood, normal: Component, order: int, counts: tuple[int, ...] = PRECISE
 ) -> Array:
     """With nodes along the linear parameters too, where expectation propagation puts the mass."""
     used, count = selection(likelihood).any(1), counts[min(len(likelihood.random), 4)]
@@ -454,4 +369,6 @@ def has_scant_draws(likelihood: Likelihood, reference: Reference) -> Bool[Array,
     if len(likelihood.nonlinear) < MANY:
         return np.zeros(len(likelihood.known), bool)
     normal = component(likelihood, reference.mean, reference.covariance)
-    return ~(in_batches(_sizes, _DRAWS[0] * likelihood.cost, likelihood, normal) >= _SCANT)
+    return ~(
+        in_batches(_sizes, node_count(MANY, 1) * likelihood.cost, likelihood, normal) >= _SCANT
+    )

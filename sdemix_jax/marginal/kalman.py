@@ -73,7 +73,7 @@ def predict(state: Filtered, step: Step) -> Filtered:
     return Filtered(means, congruent(step.decay, state.covariance) + step.added, *state[2:])
 
 
-def along(seen: Float[Array, "k n"] | None, each: Float[Array, "k *batch n"]) -> Array:
+def of_seen(seen: Float[Array, "k n"] | None, each: Float[Array, "k *batch n"]) -> Array:
     """The entry of the coordinate that is seen."""
     return each[0] if seen is None else sum(h * entry for h, entry in zip(seen, each, strict=True))
 
@@ -83,18 +83,21 @@ def update(
 ) -> tuple[Filtered, Innovation]:
     """With the innovation v of variance F = hᵀPh + τ², the mean moves by Ph · v / F."""
     xp, is_seen = linalg.namespace(*state, noises, row.weight), row.weight > 0
-    link, noise = along(row.seen, state.covariance), along(row.seen, noises)
+    covariances, noise = of_seen(row.seen, state.covariance), of_seen(row.seen, noises)
     if xp is np and is_seen.all():
         noise = noise / row.weight
     else:
-        noise, link = xp.where(is_seen, noise / (row.weight + ~is_seen), 1.0), is_seen * link
-    total = along(row.seen, link) + noise
-    errors, scale = observed - along(row.seen, state.means), is_seen / xp.sqrt(total)
-    white, gain = errors * scale, link / total
+        noise, covariances = (
+            xp.where(is_seen, noise / (row.weight + ~is_seen), 1.0),
+            is_seen * covariances,
+        )
+    total = of_seen(row.seen, covariances) + noise
+    errors, scale = observed - of_seen(row.seen, state.means), is_seen / xp.sqrt(total)
+    white, gain = errors * scale, covariances / total
     if row.seen is None:  # This form cannot cancel to less than 0.
         covariance = state.covariance * (noise / total)
     else:
-        covariance = state.covariance - gain[:, None] * link
+        covariance = state.covariance - gain[:, None] * covariances
     means, gram = gain[:, None] * errors + state.means, white[:, None] * white + state.gram
     updated = Filtered(means, covariance, gram, state.log_determinant + xp.log(total))
     return updated, Innovation(white, scale, gain)

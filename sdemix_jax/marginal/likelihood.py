@@ -71,6 +71,11 @@ class Likelihood:
         return 1
 
     @property
+    def own_error(self) -> float:
+        """About how far a subject's log integral may be from the truth, at any order."""
+        return 0.0
+
+    @property
     def can_use_quadrature(self) -> bool:
         """Whether `quadratic` is not exact, and nodes along all of θ cheaply make up for that."""
         return False

@@ -14,7 +14,7 @@ from ..model.first_values import first_moments_of
 from ..model.model import Model
 from ..model.outcomes.outcome import Study
 from ..model.parameters import EVENT, FAMILY, NOISE, Layout, packed
-from ..model.records import rows_by_block, study_of
+from ..model.records import records_by_block, study_of
 from ..model.regressors import additive_names
 from ..model.terms import MULTIPLIES, SHIFTS
 from .block_rows import BlockRows, driving_names
@@ -51,7 +51,7 @@ def likelihood_of(
         return Likelihood(**common, steps=sum(b.steps for b in blocks), blocks=blocks, sites=())
     counts = (~np.isnan(end_to_end(paths))).sum(1)
     common["steps"] = np.add.reduceat(counts, begins) - counts[begins]
-    each = [BlockRows(model, study, layout, *part) for part in rows_by_block(model, study)]
+    each = [BlockRows(model, study, layout, *part) for part in records_by_block(model, study)]
     if model.needs_sites:
         return _with_sites(model, study, each, common)
     make = BlockRows.for_exact_steps if model.method == "exact" else BlockRows.for_sigma_points
@@ -93,7 +93,7 @@ def _with_sites(
         model.process.markers,
         common["layout"],
     )
-    marks, sites, columns = [], [], {}
+    marks, sites, columns, is_counted = [], [], {}, seen.lower == seen.upper
     for block in blocks:
         rows, markers = block.rows, block.markers_of_rows
         is_value = (rows.outcomes < m) & ~np.isnan(rows.values)
@@ -101,7 +101,8 @@ def _with_sites(
         values, variances = (each.ravel()[places] for each in guess)
         first = np.array([values, np.where(is_value, variances, UNSEEN)])
         sites.append(Ragged.of(first[:, None], rows.lengths))
-        is_given = is_value & block.is_first & (not model.start.is_modelled)
+        is_given = is_value & block.is_given
+        is_counted.flat[places[is_given]] = False
         priors = np.where(is_given, np.abs(common["first_moments"][markers, 1]), np.nan)
         marks.append(
             Ragged.of(Marks(rows.outcomes, np.where(is_value, places, -1), priors), rows.lengths)
@@ -110,11 +111,7 @@ def _with_sites(
             if outcome.marker in block.markers:
                 own = rows.where(rows.outcomes == j)
                 columns[j] = Ragged.of(outcome.columns(study, own), own.lengths)
-    has_density, begins = (
-        (seen.lower == seen.upper) & model.takes_logarithms,
-        beginnings(study.paths),
-    )
-    has_density[begins] &= model.start.is_modelled
+    slopes = np.where(is_counted, model.log_slopes(seen.lower), 0.0)
     of_hazard = (term.name for term in model.terms if term.action == MULTIPLIES)
     return SiteLikelihood(
         **common,
@@ -122,7 +119,7 @@ def _with_sites(
         sites=tuple(sites),
         marks=tuple(marks),
         columns=tuple(columns[j] for j in range(len(columns))),
-        log_jacobian=-np.add.reduceat(np.where(has_density, seen.lower, 0.0).sum(1), begins),
+        log_jacobian=np.add.reduceat(slopes.sum(1), beginnings(study.paths)),
         outcomes=model.outcomes,
         terms=model.terms,
         measuring=(*layout.section(NOISE, FAMILY, EVENT), *layout.places(*of_hazard)),

@@ -20,8 +20,9 @@ from ..mixture.mixture import Parts, overall_moments
 from ..mixture.whitening import data_frame, one_normal, typical_spread
 from ..model.model import Model, Reference
 from ..model.parameters import START
-from .integration import embedded, loading_of, order_for, posterior_moments, selection
+from .integration import embedded, loading_of, posterior_moments, selection
 from .likelihood import Likelihood
+from .rules import order_for
 from .subject_batches import in_batches
 
 _FLATTEST = 1e-4  # A factor's precision, against the reference's.

@@ -72,7 +72,7 @@ class SigmaPointBlock(FilterBlock):
             self.floor[:, None, None] * (1 if vectors.dtype == np.float64 else 100),
         )
         firsts = (self.firsts[:, None] + moved @ linalg.transpose(self.first_columns)).T
-        filters = Filters(origin := self.origin(self.cases(p), noises, firsts), None)
+        filters = Filters(origin := self.origin(self.probes(p), noises, firsts), None)
         if self.driving:
             mean, variance = self.first_moments.T
             filters = Filters(_normal(mean[None, None], abs(variance)[None, None]), origin)

@@ -22,6 +22,7 @@ from .quadratic import STATIC, Quadratic
 from .ragged import Ragged
 from .sites import AGREED, Interleaved, Site, System, propagate
 
+_PROPAGATION_ERROR = 0.03
 _TIGHT = 1e-4  # As `AGREED`, where the sites' response to a small move of the parameters counts.
 
 
@@ -70,6 +71,10 @@ class SiteLikelihood(Likelihood):
     @property
     def cost(self) -> int:
         return int(2 * sum(marks.lengths.mean() for marks in self.marks))
+
+    @property
+    def own_error(self) -> float:
+        return _PROPAGATION_ERROR if self.is_bent_by_sites else 0.0
 
     @property
     def can_use_quadrature(self) -> bool:
@@ -214,7 +219,7 @@ class SiteLikelihood(Likelihood):
 
     def _given_firsts(self, system: System) -> Array:
         """The log masses of the values that are conditioned on."""
-        if self.blocks[0].start.is_modelled:
+        if all(np.isnan(marks.points.first_variances).all() for marks in self.marks):
             return np.zeros(())
         variances = self._marked("first_variances", system.lengths.shape[1] // len(self.known))
         terms, firsts = np.zeros(len(variances)), np.flatnonzero(~np.isnan(variances))

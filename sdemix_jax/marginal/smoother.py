@@ -69,7 +69,7 @@ def _move(
 ) -> tuple[tuple[Array], Array]:
     (decay, _, seen), shifts = point
     means = product(decay[:, :, None], state[0]) + shifts[:, :, None]
-    return (means,), kalman.along(seen, means)
+    return (means,), kalman.of_seen(seen, means)
 
 
 def _forward(

@@ -6,7 +6,7 @@ mixture with equal weights and one covariance, whose means are linear in g's coe
 
 import itertools
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxtyping import Float
 from scipy import special
 
 from . import linalg
+from .em_loop import iterate_em
 from .gaussian_factors import Evidence, Summary, single
 from .initial_mixtures import InitialMixtures
 from .likelihood import log_likelihoods, normalise, score
@@ -55,36 +56,47 @@ class _Curve(NamedTuple):
         return -2 * log_likelihood + count * np.log(n)
 
 
-def _climbed(evidence: Evidence, curve: _Curve, steps: int) -> _Curve:
-    """By EM. Given the positions, the curve is a generalised least-squares fit."""
-    (n, d), basis = evidence.y.shape, _basis(curve.size, curve.is_ring)
-    means, covariance, before = curve.means, curve.covariance, -np.inf
-    pairs = linalg.outer(basis, basis).reshape(_NODES, -1)
-    for left in range(steps, -1, -1):
-        lower = np.linalg.cholesky(np.eye(d) + evidence.root @ covariance @ evidence.root.mT)
-        white = np.linalg.solve(lower, np.dstack([evidence.root, evidence.y]))
-        products = white.mT @ white
-        precisions, pulls = products[:, :d, :d], products[:, :d, d]
-        flat = precisions.reshape(n, -1)
-        joint = pulls @ means.T - 0.5 * flat @ linalg.outer(means, means).reshape(_NODES, -1).T
-        each, shares = normalise(joint - np.log(_NODES))
-        total = float(
-            each.sum() - 0.5 * products[:, d, d].sum() - np.log(linalg.diagonal(lower)).sum()
-        )
-        if not left or total - before < _SETTLED:
-            break
-        size, before = basis.shape[1], total
-        normal = (pairs.T @ (shares.T @ flat)).reshape(size, size, d, d).transpose(0, 2, 1, 3)
-        normal = normal.reshape(size * d, -1) + 1e-8 * np.eye(size * d)
-        coefficients = np.linalg.solve(normal, (basis.T @ shares.T @ pulls).ravel())
-        means = basis @ coefficients.reshape(size, d)
-        centres = shares @ means
-        spreads = (shares @ linalg.outer(means, means).reshape(_NODES, -1)).reshape(n, d, d)
-        spreads -= linalg.outer(centres, centres)
-        scores = pulls - linalg.matvec(precisions, centres)
-        excess = scores.T @ scores + (precisions @ spreads @ precisions - precisions).sum(0)
-        covariance = covariance + covariance @ excess @ covariance / n
-    return _Curve(curve.size, curve.is_ring, means, covariance, total)
+class _Positions(NamedTuple):
+    """A subject's likelihood of a mean m is proportional to exp(pull · m − ½ mᵀ precision m)."""
+
+    shares: Float[Array, "n K"]  # Of each node.
+    precisions: Float[Array, "n d d"]
+    pulls: Float[Array, "n d"]
+
+
+def _positions(evidence: Evidence, curve: _Curve) -> tuple[float, _Positions]:
+    """And the log-likelihood. With one covariance, one factorisation serves all nodes."""
+    (n, d), means = evidence.y.shape, curve.means
+    lower = np.linalg.cholesky(np.eye(d) + evidence.root @ curve.covariance @ evidence.root.mT)
+    white = np.linalg.solve(lower, np.dstack(evidence))
+    products = white.mT @ white
+    precisions, pulls = products[:, :d, :d], products[:, :d, d]
+    squares = precisions.reshape(n, -1) @ linalg.outer(means, means).reshape(_NODES, -1).T
+    each, shares = normalise(pulls @ means.T - 0.5 * squares - np.log(_NODES))
+    total = each.sum() - 0.5 * products[:, d, d].sum() - np.log(linalg.diagonal(lower)).sum()
+    return float(total), _Positions(shares, precisions, pulls)
+
+
+def _maximised(curve: _Curve, positions: _Positions) -> _Curve:
+    """Given the positions, the curve is a generalised least-squares fit."""
+    (shares, precisions, pulls), basis = positions, _basis(curve.size, curve.is_ring)
+    (n, d), size = pulls.shape, basis.shape[1]
+    pairs, flat = linalg.outer(basis, basis).reshape(_NODES, -1), precisions.reshape(n, -1)
+    normal = (pairs.T @ (shares.T @ flat)).reshape(size, size, d, d).transpose(0, 2, 1, 3)
+    normal = normal.reshape(size * d, -1) + 1e-8 * np.eye(size * d)
+    means = basis @ np.linalg.solve(normal, (basis.T @ shares.T @ pulls).ravel()).reshape(size, d)
+    centres = shares @ means
+    spreads = (shares @ linalg.outer(means, means).reshape(_NODES, -1)).reshape(n, d, d)
+    spreads -= linalg.outer(centres, centres)
+    scores = pulls - linalg.matvec(precisions, centres)
+    excess = scores.T @ scores + (precisions @ spreads @ precisions - precisions).sum(0)
+    change = linalg.sandwich(curve.covariance, excess) / n
+    return curve._replace(means=means, covariance=curve.covariance + change)
+
+
+def _after_em(evidence: Evidence, curve: _Curve, steps: int) -> _Curve:
+    curve, total, _ = iterate_em(partial(_positions, evidence), _maximised, curve, steps, _SETTLED)
+    return curve._replace(log_likelihood=total)
 
 
 def _through(size: int, is_ring: bool, places: Array, points: Array) -> _Curve:
@@ -124,17 +136,17 @@ def _best_curve(evidence: Evidence, points: Array) -> _Curve:
     def cost(curve: _Curve) -> float:
         return curve.bic(curve.log_likelihood, n)
 
-    begun = sorted((_climbed(evidence, start, 4) for start in _starts(points)), key=cost)
-    best = min((_climbed(evidence, curve, 20) for curve in begun[:3]), key=cost)
+    begun = sorted((_after_em(evidence, start, 4) for start in _starts(points)), key=cost)
+    best = min((_after_em(evidence, curve, 20) for curve in begun[:3]), key=cost)
     for change in (1, -1):
         first = best
         while 3 <= (size := best.size + change * (1 + best.is_ring)) <= _LARGEST:
-            if cost(other := _climbed(evidence, _resized(best, size), 15)) >= cost(best):
+            if cost(other := _after_em(evidence, _resized(best, size), 15)) >= cost(best):
                 break
             best = other
         if best is not first:
             break
-    return _climbed(evidence, best, 40)
+    return _after_em(evidence, best, 40)
 
 
 def _mixture_bic(summary: Summary, starts: list[Parts]) -> float:

@@ -137,3 +137,10 @@ def rounded_up(size: int) -> int:
     """By at most an eighth, so that like data sets share their compiled code."""
     step = 2 ** max(0, size.bit_length() - 4)
     return step * -(-size // step)
+
+
+def not_statistics(given: object) -> TypeError:
+    return TypeError(
+        f"`stats` must be Statistics, but is {type(given).__name__}. "
+        "Make them with statistics(sde, paths) or Statistics(u, v)."
+    )

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-Array = Any  # A NumPy array, a JAX array or a tracer.
+# A NumPy array, a JAX array or a tracer. As `np.ndarray`, a union or a protocol, it would take mypy
+# over five minutes to resolve NumPy's overloads.
+Array = Any
 _MANY = 400  # Matrices in a stack.
 _PLAIN = (np.ndarray, float, np.float64)  # Quicker to recognise than a JAX array is to rule out.
 

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from ..base.subsampling import at_random
 from . import linalg
+from .em_loop import iterate_em, latent_moments
 from .gaussian_factors import Evidence
 from .initial_mixtures import InitialMixtures
 from .likelihood import effect_given_component, log_joint, log_weights, normalise
@@ -56,6 +57,10 @@ class Expectation(NamedTuple):
         centres, roots = effect_given_component(evidence, parts[1][:, None], parts[2][:, None])
         return cls(each, shares.T + 1e-12, centres, linalg.matmul(roots, linalg.transpose(roots)))
 
+    def moments(self) -> Float[Array, "n 1+d 1+d"]:
+        """Each subject's posterior mean of (1, φ)(1, φ)ᵀ."""
+        return np.einsum("ki,kiab->iab", self.shares, latent_moments(self.centres, self.spreads))
+
     def maximised(self, pooling: float) -> Parts:
         """Each covariance is drawn towards their average, as if by `pooling` further subjects."""
         sizes, (m, n, d) = self.shares.sum(1), self.centres.shape
@@ -84,14 +89,12 @@ def run_em(
     evidence: Evidence, parts: Parts, steps: int, pooling: float = 0.0
 ) -> tuple[Parts, float]:
     """Up to so many EM steps, and the log-likelihood that they reach."""
-    before = -np.inf
-    for left in range(steps, -1, -1):
+
+    def expect(parts: Parts) -> tuple[float, Expectation]:
         expected = Expectation.of(evidence, parts)
-        total = float(expected.log_likelihoods.sum())
-        if not left or abs(total - before) < _SETTLED:
-            break
-        parts, before = expected.maximised(pooling), total
-    return parts, total
+        return float(expected.log_likelihoods.sum()), expected
+
+    return iterate_em(expect, lambda _, found: found.maximised(pooling), parts, steps, _SETTLED)[:2]
 
 
 def added_parameters(parts: Parts, pooling: float) -> int:

@@ -1,11 +1,12 @@
 """Unit-free coordinates for the effects, and the one-normal fit that finds them."""
 
-from typing import NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from . import linalg
+from .em_loop import iterate_em, latent_moments, regressed_on_latent
 from .gaussian_factors import Evidence, Summary
 from .likelihood import log_density, score
 from .linalg import Array
@@ -60,39 +61,33 @@ def one_normal_and_variance(
     """`one_normal`, and the factor on σ² that fits best with it if the paths' `steps` and the
     sum of squares `left` at each subject's own best φ are given.
 
-    Parameter-expanded EM (Liu, Rubin and Wu 1998): each round regresses y on the latent
-    standard normal behind φ. Unlike plain EM it nears a zero variance geometrically.
     Every round commutes with a change of units, so the result does even if cut short.
     """
     pooled = _pooled(evidence)
     n, d = evidence.y.shape
     spread = n * np.linalg.inv(pooled.root.T @ pooled.root)
     frame = Frame(pooled.estimates(), linalg.cholesky(spread))
-    root, y = frame.evidence(evidence)
-    u, v = linalg.matvec(linalg.transpose(root), y), linalg.transpose(root) @ root
-    mean, covariance = np.zeros(d), np.eye(d) * (1 + (y**2).sum() / n)
-    log_likelihood, variance, local = -np.inf, 1.0, Evidence(root, y)
+    local = frame.evidence(evidence)
+    columns = np.dstack(local)
+    grams = linalg.transpose(columns) @ columns
+
+    def expect(state: tuple[Array, Array, float]) -> tuple[float, Array]:
+        mean, covariance, variance = state
+        scaled, lower = local.scaled(np.sqrt(variance)), linalg.cholesky(covariance, 1e-14)
+        gradient, precision = score(scaled, mean, covariance)
+        total = log_density(scaled, mean, covariance).sum()
+        total -= 0.5 * (steps * np.log(variance) + left / variance)
+        return total, latent_moments(gradient @ lower, np.eye(d) - lower.T @ precision @ lower)
+
+    def maximise(_: Any, moments: Array) -> tuple[Array, Array, float]:
+        (coefficients, squares), usual = regressed_on_latent(grams, moments), moments.mean(0)
+        spread = linalg.sandwich(coefficients, usual - np.outer(usual[0], usual[0]))
+        return coefficients @ usual[0], spread, (left + squares) / steps if steps else 1.0
+
+    first = np.zeros(d), np.eye(d) * (1 + (local.y**2).sum() / n), 1.0
     tolerance = max(tolerance, min(1e-10 * n**2, 0.2))  # Many subjects make each round dear.
-    for _ in range(np.clip(3_000_000 // n, 60, 1000)):
-        lower = linalg.cholesky(covariance, 1e-14)
-        gradient, precision = score(local, mean, covariance)
-        latent = np.column_stack([np.ones(n), gradient @ lower])
-        doubt = np.eye(d) - lower.T @ precision @ lower
-        moments = linalg.outer(latent, latent)
-        moments[:, 1:, 1:] += doubt
-        normal = np.tensordot(moments, v, (0, 0)).transpose(0, 2, 1, 3).reshape(d * (d + 1), -1)
-        solution = np.linalg.lstsq(normal, (latent.T @ u).ravel(), rcond=1e-14)[0].reshape(-1, d)
-        shift, loading = latent[:, 1:].mean(0), solution[1:].T
-        mean = solution[0] + loading @ shift
-        covariance = loading @ (moments[:, 1:, 1:].mean(0) - np.outer(shift, shift)) @ loading.T
-        if steps:
-            misfit = ((y - linalg.matvec(root, latent @ solution)) ** 2).sum()
-            variance = (left + misfit + (doubt * (loading.T @ v @ loading)).sum()) / steps
-            local = Evidence(root, y).scaled(np.sqrt(variance))
-        previous, log_likelihood = log_likelihood, log_density(local, mean, covariance).sum()
-        log_likelihood -= 0.5 * (steps * np.log(variance) + left / variance)
-        if abs(log_likelihood - previous) < tolerance:
-            break
+    most = int(np.clip(3_000_000 // n, 60, 1000))
+    mean, covariance, variance = iterate_em(expect, maximise, first, most, tolerance)[0]
     return *frame.outward(mean, covariance), variance
 
 

@@ -1,18 +1,19 @@
 """What the paths' first values say of the state in which each began."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import special
 
 from ..data.coordinates import stacked
-from ..data.paths import Paths, begins_censored, end_to_end, first_values_of
+from ..data.paths import Paths, begins_censored, end_to_end, first_times_of, first_values_of
+from ..data.subsets import take, with_points
 from ..mixture.linalg import Array
 from .families.tilted_moments import Cavity
 from .measurement import rough_states
 from .model import Model
 from .parameters import Values, noise_in
 from .processes.process import Process
-from .regressors import with_offsets
+from .regressors import first_offsets_of, with_offsets
 from .starts import FirstValues
 
 _UNBOUNDED = 1e300  # The variance of first values that were never seen.
@@ -69,9 +70,9 @@ def _by_the_law(rng: np.random.Generator, model: Model, p: Values, firsts: Array
     process, moments = model.process, model.first_moments
     moments = np.tile([0.0, _UNBOUNDED], (process.markers, 1)) if moments is None else moments
     noises = [noise_in(p, name) ** 2 for name in process.noises]
-    found, done = rng.standard_normal(firsts.shape), 0
-    for block in process.blocks:
-        own = slice(done, done := done + block.markers)
+    found = rng.standard_normal(firsts.shape)
+    for block, markers in process.blocks_with_markers():
+        own = slice(markers.start, markers.stop)
         first = FirstValues(np.moveaxis(firsts[..., own], -1, 0), noises[own], moments[own])
         for c in range(block.markers):
             mean, variance, *_ = model.start.law(block, p, first, c)
@@ -79,7 +80,8 @@ def _by_the_law(rng: np.random.Generator, model: Model, p: Values, firsts: Array
     if model.stationary:  # A draw with no equilibrium borrows the start of another.
         settles = np.broadcast_to(process.rates(p) > 0, found.shape)
         found[~settles] = rng.choice(found[settles], (~settles).sum())
-    return found + process.course(p, np.zeros(1)) if model.start.is_modelled else found
+    course = process.course(p, np.zeros(1))
+    return found + course - model.start.absorbed(course)
 
 
 def with_hidden(
@@ -116,3 +118,37 @@ def draw_starts(
             markers = process.outward(_by_the_law(rng, model, p, process.inward(markers)))
             markers = np.abs(markers) if process.positive else markers
     return with_hidden(rng, process, p, markers)
+
+
+def starts_like(
+    rng: np.random.Generator,
+    model: Model,
+    p: Values,
+    paths: Paths,
+    lenders: Int[Array, "cohorts size"],
+    firsts: Float[Array, " cohorts"],
+) -> Float[Array, "cohorts size k"]:
+    """Of new subjects who are first seen at `firsts`, and who borrow the lenders' first values.
+
+    A value that was seen at another time is moved along the subject's course.
+    """
+    process, (distinct, which) = model.process, np.unique(lenders, return_inverse=True)
+    lent = with_points(take(paths, distinct), [slice(1)] * len(distinct))
+    values, added, seen = (
+        each[which.reshape(lenders.shape)]
+        for each in (end_to_end(lent), first_offsets_of(model, lent), first_times_of(lent))
+    )
+    starts = draw_starts(rng, model, p, values, added)
+    now, then = (process.course(p, t - model.clock_zeros(t)) for t in (firsts[:, None], seen))
+    moves = np.zeros(starts.shape)
+    moves[..., process.marker_places] = model.start.absorbed(now - then)
+    return with_offsets(model, starts, moves)
+
+
+def begin_alike(model: Model, paths: Paths) -> bool:
+    """Whether some marker has the same first value for all subjects, and so the same state."""
+    if model.family.is_discrete or begins_censored(paths):
+        return False
+    columns = first_values_of(paths).reshape(len(paths), -1).T
+    known = (column[~np.isnan(column)] for column in columns)
+    return any(len(firsts) > 1 and not np.ptp(firsts) for firsts in known)

@@ -20,6 +20,18 @@ def require_linear_for_events(model: Model) -> None:
     require_linear(model, "Events need", spell(", or pass ", option("joint", False)))
 
 
+def modelled_event(model: Model) -> Event:
+    if not model.event:
+        raise refusal(
+            "This fit has no events. Read the paths with ",
+            option("event"),
+            ", and fit them without ",
+            option("joint", False),
+            ".",
+        )
+    return model.event
+
+
 def require_events(paths: Paths) -> None:
     ends, happened = follow_up_of(paths)
     if not happened.any():

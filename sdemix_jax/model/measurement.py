@@ -8,13 +8,16 @@ from jaxtyping import Float, Int
 
 from ..base.limits import NO_LIMITS, Limits, checked_limits
 from ..base.notes import option, refusal
-from ..data.paths import Paths, by_subject, end_to_end, place_of, with_limits
+from ..data.batches import Batch, make_batch, plan_batches
+from ..data.coordinates import stacked
+from ..data.paths import Paths, by_subject, end_to_end, last_values_of, place_of, with_limits
 from ..mixture.linalg import Array
 from . import sdes
 from .families.family import Family
 from .families.named import family_named
 from .families.tilted_moments import Interval
 from .model import Model
+from .processes.process import Process
 from .records import study_of
 from .regressors import offsets_of, without_offsets
 
@@ -123,3 +126,37 @@ def intervals_of(model: Model, paths: Paths) -> Interval:
     study, logarithmic = study_of(model.unadjusted(), paths), model.process.logarithmic
     each = [outcome.interval(outcome.rows(study), logarithmic) for outcome in model.measured]
     return Interval(*np.stack(each, -1))
+
+
+def check_values(model: Model, paths: Paths) -> None:
+    """That they are positive, if the SDE needs that. Noise that adds can take one below 0."""
+    process, paths = model.process, with_limits(paths, model.limits)
+    if model.family.is_discrete:
+        require_possible(model, paths)
+    elif process.positive and (model.method != "filter" or process.logarithmic):
+        series = stacked(paths).paths
+        for part in plan_batches(series):
+            check_domain(process, series, make_batch(series, *part))
+
+
+def check_domain(process: Process, paths: Paths, batch: Batch) -> None:
+    if process.positive and batch.values.min() <= 0:
+        j = int((batch.values <= 0).argmax())
+        other = (
+            "leave out the log"
+            if process.is_curve
+            else "use an SDE that allows it, such as ornstein_uhlenbeck"
+        )
+        raise ValueError(
+            f"Subject {paths.subjects[batch.owner(j)]!r} has the value {batch.values[j]:g} at "
+            f"{paths.core.when(batch.times[j])}, but {process.name or 'this SDE'} needs positive "
+            f"values. Remove it if it stands for a missing value, or {other}."
+        )
+
+
+def seen_states(model: Model, paths: Paths) -> Float[Array, "n k"] | None:
+    """Each subject's whole state at its last point, if the values show it exactly."""
+    if model.is_noisy or model.has_family or model.process.size > model.process.markers:
+        return None
+    lasts = last_values_of(without_offsets(model, paths)).reshape(len(paths), -1)
+    return None if np.isnan(lasts).any() else lasts

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..base.limits import Limits
+from ..base.limits import NO_LIMITS, Limits
 from ..base.notes import Phrase
 from ..mixture.linalg import Array
 from .constraints import Real, Spread
@@ -191,6 +191,10 @@ class Model:
         table = model.parameters.replacing(EVENT, ())
         return replace(model, outcomes=self.measured, parameters=table)
 
+    def given_effects(self) -> "Model":
+        """Without what tells nothing more of a path once θ is known, as an event does if σ = 0."""
+        return self.without_event() if self.is_still else self
+
     def with_terms(self, terms: Iterable[Term]) -> "Model":
         """Their coefficients are open."""
         terms = tuple(terms)
@@ -263,6 +267,12 @@ class Model:
         return self.parameters.random == tuple(map(effect, self.process.effects))
 
     @property
+    def has_driftless_base(self) -> bool:
+        """Whether λ is a ratio to the process with no drift, as in the paper."""
+        has_base = self.process.has_sums and self.method != "filter" and self.is_plain
+        return has_base and not (self.start.is_modelled or self.needs_sites or self.terms)
+
+    @property
     def measured(self) -> tuple[Measured, ...]:
         return tuple(outcome for outcome in self.outcomes if isinstance(outcome, Measured))
 
@@ -271,12 +281,21 @@ class Model:
         return last if isinstance(last := self.outcomes[-1], Event) else None
 
     @property
+    def oversampling(self) -> int:
+        return max(outcome.oversampling for outcome in self.outcomes)
+
+    @property
     def family(self) -> Family:
         return self.measured[0].family
 
     @property
     def limits(self) -> Limits | None:
         return self.measured[0].limits
+
+    @property
+    def bounds(self) -> Limits:
+        """The limits, which are infinite where there are none."""
+        return self.limits or NO_LIMITS
 
     @property
     def sigma(self) -> Any:
@@ -297,6 +316,11 @@ class Model:
         return sds[0] if len(set(sds)) == 1 else np.array(sds)
 
     @property
+    def common_noise(self) -> Any:
+        """None while it is open, and where it is random."""
+        return None if LOG_NOISE in self.parameters.random else self.noise
+
+    @property
     def coefficients(self) -> Float[Array, " terms"]:
         return np.array([self.parameters[term.name].value for term in self.terms], float)
 
@@ -313,7 +337,7 @@ class Model:
     def clock_zeros(self, first_times: Float[Array, " n"]) -> Float[Array, " n"]:
         """From when each subject's curve counts its time. Other processes keep the paths' clock."""
         if not self.process.is_curve:
-            return np.zeros(len(first_times))
+            return np.zeros(np.shape(first_times))
         return origin_times(self.origin, first_times)
 
     def start_times(self, first_times: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -358,6 +382,10 @@ class Model:
     def takes_logarithms(self) -> bool:
         """Of the values. Under a link, a positive SDE is of the mean count or the odds instead."""
         return self.process.logarithmic and not self.family.is_discrete
+
+    def log_slopes(self, eta: Array) -> Array:
+        """Of η in the value: what turns a density of η into one of the value."""
+        return -eta if self.takes_logarithms else np.zeros_like(eta)
 
     def expected(self, states: Array) -> Array:
         """States on the scale of the values."""

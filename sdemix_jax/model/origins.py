@@ -3,14 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..base import arguments
-from ..base.notes import option, refusal
+from ..base.notes import Note, option, refusal
 from ..base.wording import counted, listing, picked
-from ..data.paths import Paths, first_times_of
+from ..data.paths import Paths, first_times_of, last_times_of
 from .model import Model
 from .random_effects import also_random
 
 FIRST = "first"
+_CHECK_CLOCK = "If their times are on another clock, shift them to that of the fit."
 
 
 def _is_first(origin: Any) -> bool:
@@ -75,3 +78,39 @@ def with_origin(model: Model, paths: Paths, origin: Any) -> Model:
     if time is not None:
         require_no_earlier(time, paths)
     return replace(model, origin=time, origin_given=True)
+
+
+def on_fitted_clock(model: Model, fitted: Paths, new: Paths) -> tuple[Model, list[Note]]:
+    """The model with the origin that new subjects need, as a time on their own clock.
+
+    Where all fitted subjects began together, so did new ones, even if they were first seen later;
+    unless the user asked for each subject's own first time.
+    """
+    origin, given = model.origin, model.origin_given
+    begun, firsts = first_times_of(fitted), first_times_of(new)
+    is_implied = origin is None and not given and model.has_clock and not np.ptp(begun)
+    if (origin := float(begun[0]) if is_implied else origin) is None:
+        return model, []
+    origin = new.core.converted(origin, fitted.core.day_zero)
+    if is_implied and (firsts == origin).all():
+        return model, []
+    model = replace(model, origin=origin, day_zero=new.core.day_zero)
+    if model.process.is_curve:  # It goes on beyond its data, either way.
+        return model, []
+    if given:
+        require_no_earlier(origin, new)
+    notes = []
+    if who := picked(new.subjects, firsts < origin):
+        problem = (
+            f"The fitted paths begin at {new.core.when(origin)}, and {listing(who)} came earlier. "
+            "Each is taken to begin at its own first point."
+        )
+        notes.append(Note("other clock", problem, _CHECK_CLOCK, subjects=who))
+    end = new.core.converted(last_times_of(fitted).max(), fitted.core.day_zero)
+    if who := picked(new.subjects, firsts > end):
+        problem = (
+            f"All fitted paths had ended before {listing(who)} came, who are taken to have begun "
+            f"unseen at {new.core.when(origin)}."
+        )
+        notes.append(Note("other clock", problem, _CHECK_CLOCK, subjects=who))
+    return model, notes

@@ -18,6 +18,14 @@ from .processes.process import Process
 _SCALES = {"sigma": "log_sigma", "noise": "log_noise"}  # Their names in θ.
 
 
+_OR_PER_SUBJECT = spell(
+    ". For long paths you can instead ",
+    Phrase(
+        "make the SDE with per_subject=True and sigma=None.", "pass --per-subject, without --sigma."
+    ),
+)
+
+
 def varied(model: Model, random: Sequence[str] | str | None, stationary: bool) -> Model:
     """The model with that θ. What is shared keeps any value that it had, and is otherwise open."""
     process, table = model.process, model.parameters
@@ -142,3 +150,20 @@ def spelled_random(names: Sequence[str]) -> Phrase:
 def also_random(model: Model, *names: str) -> Phrase:
     own = [SHAPES, *model.extras] if model.process.is_curve else model.names
     return spelled_random([*own, *names])
+
+
+def own_spread_remedy(model: Model, *also: str) -> Phrase:
+    """How to let the size of the steps differ between subjects."""
+    return spell(
+        "Pass ",
+        also_random(model, *also, "sigma"),
+        ", or 'noise' in place of 'sigma'" * model.is_noisy,
+        "." if model.process.is_curve or model.process.joint else _OR_PER_SUBJECT,
+    )
+
+
+def own_start_remedy(model: Model, *also: str) -> Phrase:
+    """How to let the first values speak of the effects."""
+    settled = spell(", or ", option("stationary", True), " if each path starts in equilibrium")
+    others = settled if model.process.reverts else ""
+    return spell("Pass ", also_random(model, "start", *also), others, ".")

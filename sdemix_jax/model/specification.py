@@ -9,12 +9,13 @@ import numpy as np
 from ..base import arguments
 from ..base.limits import Limits
 from ..base.notes import Phrase, option, refusal
+from ..base.wording import listing
 from . import sdes
 from .joint_model import require_linear_for_events
 from .measurement import with_family
 from .model import Model
 from .origins import is_common
-from .processes.diffusion import Diffusion
+from .processes.diffusion import NO_CODE, Diffusion
 from .random_effects import varied
 from .sde import SDE, require_sde
 from .vector_state import checked_noise, for_state
@@ -117,3 +118,28 @@ def noise_under(model: Model, method: str, noise: Any) -> Any:
             ".",
         )
     return found
+
+
+def with_code(model: Model, given: SDE | None) -> Model:
+    """A file holds a user-written SDE's numbers, but not its code."""
+    if model.process.has_code:
+        return model
+    process = saved = model.process
+    if given is not None:
+        process = require_sde(given).core.process.on(saved.coordinates)
+    if len(process.effects) != len(saved.effects):
+        raise ValueError(
+            f"`sde` has {len(process.effects)} effects and the fit has "
+            f"{len(saved.effects)}. Pass the one that was fitted."
+        )
+    reordered = process.effects != saved.effects and (
+        saved.joint or set(process.effects) == set(saved.effects)
+    )
+    if reordered or process.joint != saved.joint:
+        raise ValueError(
+            f"`sde` has the effects {listing(process.effects, 20)}, and is not the one that was "
+            f"fitted, which had {listing(saved.effects, 20)} in that order. Pass that one."
+        )
+    if given is None:
+        raise ValueError(NO_CODE)
+    return replace(model, process=replace(process, effects=saved.effects))

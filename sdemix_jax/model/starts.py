@@ -38,21 +38,40 @@ class FirstState(NamedTuple):
 @dataclass(frozen=True)
 class Start(ABC):
     is_modelled: ClassVar[bool] = True  # Or else the first values are conditioned on.
+    effects_used: ClassVar[int] = 0  # Of each marker's, by its first value alone.
 
     @abstractmethod
     def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
         """Of marker c of a block."""
 
+    def absorbed(self, course: Array) -> Array:
+        """What a first value already holds of the course at its time."""
+        return np.zeros_like(course)
+
+    def before_first_value(self) -> "Start":
+        """For a filter that takes that value as a row like any other."""
+        return self
+
 
 @dataclass(frozen=True)
-class GivenFirst(Start):
+class _Conditioned(Start):
+    is_modelled = False
+
+    def absorbed(self, course: Array) -> Array:
+        return course
+
+    def before_first_value(self) -> Start:
+        return AmongFirsts()
+
+
+@dataclass(frozen=True)
+class GivenFirst(_Conditioned):
     """The state behind a first value that is normal, or missing.
 
     If subjects start alike, their noise would pass for mean reversion, so the value moves towards
     the others. One that lies 4 sds from them does not belong with them.
     """
 
-    is_modelled = False
     alone: bool = False  # Whether a marker counts from its own first value, whenever that came.
 
     def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
@@ -70,10 +89,8 @@ class GivenFirst(Start):
 
 
 @dataclass(frozen=True)
-class AmongFirsts(Start):
+class AmongFirsts(_Conditioned):
     """Like anyone's first value, until the subject's own is seen."""
-
-    is_modelled = False
 
     def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
         return FirstState(first.moments[c, 0], abs(first.moments[c, 1]))
@@ -107,6 +124,8 @@ def origin_blur(basis: Basis) -> float:
 class OnCourse(Start):
     """At the origin, a curve is where its courses put it."""
 
+    effects_used = 1
+
     wandered: float = 0.0  # Its `origin_blur`.
 
     def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
@@ -115,4 +134,4 @@ class OnCourse(Start):
 
 def origin_times(origin: float | None, first_times: Float[Array, " n"]) -> Float[Array, " n"]:
     """For each subject. None stands for its own first time."""
-    return first_times if origin is None else np.full(len(first_times), origin)
+    return first_times if origin is None else np.full(np.shape(first_times), origin)

@@ -5,14 +5,13 @@ import numpy as np
 from ..base.progress import stage
 from ..base.wording import counted, listing, percent, picked
 from ..estimate.statistics import Statistics, model_and_paths
-from ..model.terms import MULTIPLIES
 from ..results.explaining_columns import explainers_in_words
 from ..results.group_summary import summary_table
 from ..results.stored_result import Result, tail_probabilities
 from ..results.ttmcmc import TTMCMCResult
-from ..selection.explanation import quantity_in_words
 from .event_words import events_in_words
 from .group_descriptions import describe_groups
+from .remarks import remarks_on
 from .stretches import continuum_in_words
 
 
@@ -123,12 +122,4 @@ def _each_group(result: Result) -> list[str]:
 
 
 def _what_courses_show(stats: Statistics) -> list[str]:
-    if stats.sde is None:
-        return []
-    (model, paths), lines = model_and_paths(stats), []
-    if model.family.is_discrete:
-        lines.append(f"These courses show the {quantity_in_words(model, paths)}.")
-    if any(term.action != MULTIPLIES for term in model.terms):
-        names = model.covariates
-        lines.append(f"All this is adjusted for {listing(names, 10)}, and holds at the average.")
-    return lines
+    return [] if stats.sde is None else [*remarks_on(*model_and_paths(stats)).answer]

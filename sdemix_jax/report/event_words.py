@@ -6,32 +6,27 @@ from ..base.notes import spell
 from ..base.wording import joined
 from ..data.paths import Paths, follow_up_of
 from ..estimate.statistics import model_and_paths
+from ..model.joint_model import modelled_event
 from ..model.model import Model
 from ..model.outcomes.event import ASSOCIATION
 from ..results.shared_tables import shared_table
 from ..results.stored_result import Result
 from ..results.survival import competing_problem, counts_from_entry, group_survival, times_at_risk
-from ..selection.explanation import quantity_in_words
 
 
 def _step(model: Model, paths: Paths) -> tuple[float, str]:
     """A rise in η that reads well, and its words."""
-    assert model.event is not None
-    name = repr(paths.coordinates[0] if paths.coordinates else paths.core.labels[1])
-    if model.family.link == "logit":
-        return np.log(2), f"Each doubling of the odds behind the {quantity_in_words(model, paths)}"
-    if model.family.is_discrete:
-        return np.log(2), f"Each doubling of the {quantity_in_words(model, paths)}"
-    if model.process.logarithmic:
-        return np.log(2), f"Each doubling of the true {name}"
-    step = 10.0 ** np.floor(np.log10(model.event.scale))
-    return step, f"Each rise of {step:g} in the true {name}"
+    true = f"true {paths.coordinates[0] if paths.coordinates else paths.core.labels[1]!r}"
+    linked = model.family.doubling_in_words(paths.core.categories)
+    if linked or model.process.logarithmic:
+        return np.log(2), f"Each doubling of the {linked or true}"
+    step = 10.0 ** np.floor(np.log10(modelled_event(model).scale))
+    return step, f"Each rise of {step:g} in the {true}"
 
 
 def _hazard_ratio(result: Result, model: Model, paths: Paths) -> str:
-    assert model.event is not None
     (step, rise), table = _step(model, paths), shared_table(result, model, 0.95)
-    sentence = f"{rise} goes with a hazard ratio of {np.exp(step * model.event.association):.3g}"
+    sentence = f"{rise} goes with a hazard ratio of {np.exp(step * model.value(ASSOCIATION)):.3g}"
     if ASSOCIATION.word not in table.dropna().index:
         return f"{sentence}."
     lower, upper = np.exp(step * table.loc[ASSOCIATION.word, ["lower", "upper"]].to_numpy(float))

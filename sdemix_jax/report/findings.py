@@ -6,15 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..base.notes import Phrase, for_shell, has_kind, option, spell
+from ..base.notes import Phrase, for_shell, has_kind, spell
 from ..base.progress import stage
 from ..base.wording import listing
-from ..data.paths import first_times_of
 from ..data.reading.covariates import mistyped
 from ..estimate.statistics import Statistics, model_and_paths
 from ..model.adjustment import MOST_CATEGORIES
-from ..model.origins import FIRST
-from ..model.time_names import time_unit
 from ..results.classification import classification_table
 from ..results.explaining_columns import explainer_table
 from ..results.group_summary import summary_table
@@ -22,10 +19,12 @@ from ..results.posterior import PosteriorResult
 from ..results.shared_tables import coefficient_table, shared_table
 from ..results.stored_result import Fitted, Result, by_classes, labelled_for, tail_probabilities
 from ..results.strays import stray_table
+from ..results.survival import has_survival
 from ..results.ttmcmc import TTMCMCResult
 from ..selection.explanation import model_in_words
 from .answer import answer
 from .methods import methods_paragraph
+from .remarks import remarks_on
 from .warning_order import warnings_and_notes
 
 Tables = dict[str, pd.DataFrame]
@@ -110,8 +109,7 @@ def findings(
         if not model_and_paths(result.stats)[1].core.ends_only:
             tables["stray_points"] = stray_table(result.stats)
     tables |= _shared_tables(result)
-    has_hazard = result.stats.sde is not None and result.stats.sde.core.event
-    if has_hazard and not model_and_paths(result.stats)[1].core.other_ends:
+    if has_survival(result.stats):
         tables["survival"] = shown.survival()
     tables["summary"] = result.summary(classes or result.components, 0.95)
     if isinstance(result, TTMCMCResult):
@@ -168,30 +166,9 @@ def _about(stats: Statistics) -> list[str]:
     if stats.sde is None:
         return []
     model, paths = model_and_paths(stats)
-    lines = [f"Effects describe the change in {paths.core.labels[1]!r} per {time_unit(paths)}."]
-    if model.family.is_discrete:
-        scale = f"the {model.family.link} scale"
-        lines = [f"Effects describe the change on {scale} per {time_unit(paths)}."]
-    if model.process.is_curve:
-        lines = [
-            "The effects are the weights of the curve's shapes, and mean little by themselves. "
-            "Read the groups from their trajectories."
-        ]
-    elif paths.coordinates and "log_sigma" in model.extras:
-        lines.append(
-            "Switching between states, motion blur and loss from the focal plane are not modelled."
-        )
+    lines = [*remarks_on(model, paths).reading]
     if paths.core.ends_only:
         lines.append("With no whole paths at hand, the fit was not checked against replicates.")
-    if model.event:
-        lines.append(
-            "Typical paths are those of all who set out, as if none had the event. So they part "
-            "from the data of those who remain, of whom the forecasts speak."
-        )
-    was_defaulted = not (model.origin_given or model.explanation)
-    if model.process.is_curve and was_defaulted and np.ptp(first_times_of(paths)):
-        own = "If each course begins at its subject's first point, and not on one clock, pass "
-        lines.append(spell(own, option("origin", FIRST), "."))
     if model.method == "euler" and not model.explanation and np.median(paths.lengths) < 20:
         lines.append(
             spell(

@@ -143,10 +143,8 @@ def _contrast(
     model, data = model_and_paths(grouping.stats)
     telling, gaps = _telling_effects(grouping), np.ptp(paths, axis=0) / (spreads.mean(0) + 1e-300)
     j, c = np.unravel_index(gaps.argmax(), gaps.shape)
-    parts = parts_in_words(
-        model, [n for n in telling if not model.process.is_curve or n in model.extras]
-    )
-    if model.process.is_curve and set(telling) - set(model.extras):
+    parts = parts_in_words(model, [name for name in telling if name not in model.process.shapes])
+    if set(telling) & set(model.process.shapes):
         scaled = paths[..., c]
         scaled = model.process.inward(scaled) if model.takes_logarithms else scaled
         offsets = scaled - scaled.mean(0)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..base.notes import Note, has_kind
 from ..base.wording import counted, joined, picked
-from ..data.paths import Paths, end_to_end, first_times_of, follow_up_of, last_times_of
+from ..data.paths import Paths, end_to_end, first_times_of, last_times_of
 from ..estimate.statistics import model_and_paths
 from ..inference.diagnostics import convergence_notes
 from ..inference.prior import Prior
@@ -18,6 +18,7 @@ from ..results.stored_result import Result
 from ..results.ttmcmc import TTMCMCResult
 from ..selection.explanation import in_a_sentence
 from .answer import classes_in_words
+from .remarks import remarks_on
 
 _LIBRARIES = {"sdemix-jax": "sdemix-jax", "jax": "JAX", "numpy": "NumPy"}
 _USED_BY = {"mle": {"optax": "optax"}, "ttmcmc": {"arviz": "ArviZ"}}
@@ -53,7 +54,7 @@ def _clock(model: Model, paths: Paths) -> str:
     return f"{span}, on one clock on which all courses began at {begin}."
 
 
-def _missing(model: Model, paths: Paths) -> str:
+def _missing(paths: Paths) -> str:
     def affected(kind: str) -> int:
         notes = [note for note in paths.warnings if isinstance(note, Note) and note.kind == kind]
         return len({subject for note in notes for subject in note.subjects})
@@ -67,31 +68,19 @@ def _missing(model: Model, paths: Paths) -> str:
         sentences.append(f"Values at the same time were merged for {counted(count, 'subject')}.")
     if count := int(np.isnan(end_to_end(paths)).sum()):
         sentences.append(f"Within the time points, {counted(count, 'value')} had no entry.")
-    if not model.event:
-        return " ".join([*sentences, "Gaps and dropout were taken to be missing at random."])
-    events = counted(follow_up_of(paths)[1].sum(), "event")
-    joint = f"The {events} that ended follow-up were modelled jointly with the values"
-    return " ".join([*sentences, f"{joint}, and other gaps taken to be missing at random."])
+    return " ".join(
+        [*sentences, "Gaps and any unmodelled dropout were taken to be missing at random."]
+    )
 
 
 def _model(model: Model, paths: Paths) -> list[str]:
-    link = f", with a {model.family.link} link" if model.family.link else ""
-    how = _LIKELIHOODS[model.method]
-    if model.needs_sites:
-        how = "approximated by expectation propagation"
+    how = "approximated by expectation propagation" if model.needs_sites else None
     sentences = [
         in_a_sentence(model, paths, with_clock=False),
-        f"The family was {model.family.name.replace('_', ' ')}{link}, and the likelihood was "
-        f"{how}.",
+        f"The likelihood was {how or _LIKELIHOODS[model.method]}.",
+        f"The family was {model.family.name.replace('_', ' ')}.",
+        *remarks_on(model, paths).methods,
     ]
-    sentences += model.process.method_sentences()
-    if model.per_subject:
-        sentences.append("Each subject's diffusion was estimated from its own path.")
-    if not model.start.is_modelled:
-        sentences.append("Each subject's first value was taken as given.")
-    if terms := model.terms:
-        pairs = dict.fromkeys(f"{term.covariate!r} (on the {term.target})" for term in terms)
-        sentences.append(f"We adjusted for {joined(list(pairs))}.")
     if model.explanation:
         tried = counted(len(model.explanation.models), "model")
         sentences.append(
@@ -217,7 +206,7 @@ def methods_paragraph(result: Result, by_bic: bool = False) -> str:
         sentences = [
             _data(paths),
             _clock(model, paths),
-            _missing(model, paths),
+            _missing(paths),
             *_model(model, paths),
         ]
         if model.parameters.names(Role.SHARED):

@@ -26,6 +26,7 @@ from .plots.checking import quantiles
 from .plots.continuum import continuum
 from .plots.crossing import time_to
 from .plots.events import draw_survival
+from .remarks import remarks_on
 
 
 class Picture(NamedTuple):
@@ -61,14 +62,8 @@ def main_pictures(found: Findings, typical: pd.DataFrame | None) -> Iterator[Pic
             caption += " The bold lines are the typical paths of its fifths."
         yield Picture("continuum", partial(continuum, fit), caption)
     if typical is not None:
-        model = model_and_paths(result.stats)[0]
         caption = f"Each {noun}'s typical path over the data, and the band of 95% of its members."
-        if model.terms:
-            caption += " It holds at the covariates' means."
-        if model.family.is_discrete:
-            caption += " Points are the members' observed means."
-        if model.event:
-            caption += " The path goes on as if nobody had the event."
+        caption = " ".join([caption, *remarks_on(*model_and_paths(result.stats)).typical_paths])
         yield Picture("trajectories", partial(series.draw_trajectories, shown, typical), caption)
     if _is_whole(fit) and result.untold:
         yield Picture(
@@ -95,11 +90,11 @@ def main_pictures(found: Findings, typical: pd.DataFrame | None) -> Iterator[Pic
         "The population of effects. Raw estimates carry their own errors, so they spread wider."
     )
     # The weights of a curve's shapes show how far apart groups lie, and little else.
-    is_curve = bool(result.stats.sde and result.stats.sde.core.process.is_curve)
-    singles = varying[: int(len(varying) == 1) if is_curve else 4]
+    shapes = () if result.stats.sde is None else result.stats.sde.core.process.shapes
+    singles = varying if len(varying) == 1 else [name for name in varying if name not in shapes][:4]
     for k, names in enumerate([varying[:2]] * (len(varying) > 1) + [[name] for name in singles], 1):
         yield Picture(f"density-{k}", partial(population.density, shown, names), caption)
-    if not is_curve:
+    if result.stats.names[0] not in shapes:
         caption = "Each subject's effect, pulled from its raw estimate towards its group."
         yield Picture("effects", partial(population.effects, fit), caption)
     if _is_whole(fit) and _can_simulate(fit):
@@ -138,13 +133,12 @@ def _quiet_forecast(fit: Fitted, subject: Any, ax: Any) -> None:
 
 def picture_of_fit(found: Findings) -> Iterator[Picture]:
     if _can_simulate(fit := found.fit) and _is_whole(fit):
-        is_discrete = model_and_paths(fit.core.stats)[0].family.is_discrete
-        what = "means and any quantiles" if is_discrete else "10%, 50% and 90% quantiles"
+        centre = model_and_paths(fit.core.stats)[0].family.centre_word
         caption = (
-            f"The data's {what} should stay mostly within the bands of data simulated from the fit."
+            f"The data's {centre} and any 10% and 90% quantiles should stay mostly within the "
+            "bands of data simulated from the fit. They also stray if subjects drop out because of "
+            "their values, in a way that is not modelled."
         )
-        if not model_and_paths(fit.core.stats)[0].event:
-            caption += " They also stray if subjects drop out because of their values."
         yield Picture("quantiles", partial(quantiles, fit), caption)
 
 

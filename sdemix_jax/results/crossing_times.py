@@ -40,15 +40,16 @@ class Crossing(NamedTuple):
     column: int | None = None
 
 
-def _records(
-    stats: Statistics, model: Model, index: Array, column: int | None
-) -> list[tuple[Array, Array, Array]]:
-    """Each subject's times, values and censored sides, without gaps and stray points."""
-    paths = take(model_and_paths(stats)[1], index)
-    values, sides = end_to_end(paths)[:, column or 0], censored_sides(paths)[:, column or 0]
-    kept = ~np.isnan(values)
-    if model.family.expects_strays and not paths.core.ends_only:
-        kept &= np.isnan(strays(model, paths)[:, column or 0])
+def _records(model: Model, paths: Paths, column: int) -> list[tuple[Array, Array, Array]]:
+    """Each subject's times, values and censored sides, where they show its state."""
+    values, sides = end_to_end(paths)[:, column], censored_sides(paths)[:, column]
+
+    def find_strays() -> Array:
+        if paths.core.ends_only:
+            return np.zeros(len(values), bool)
+        return ~np.isnan(strays(model, paths)[:, column])
+
+    kept = model.family.witnesses(values, find_strays)
     rows = (pieces(a, beginnings(paths)) for a in (values, sides, kept))
     return [(t[k], x[k], s[k]) for t, x, s, k in zip(paths.times, *rows, strict=True)]
 
@@ -92,9 +93,9 @@ def crossing_table(
     threshold, horizon, direction, probabilities, size, column = question
     paths = model_and_paths(stats)[1]
     names = pd.Index([stats.subjects[i] for i in index], name="subject")
-    records, is_mean = _records(stats, model, index, column), model.family.is_discrete
-    target = model.state_at("threshold", threshold)
-    if (blank := np.array([not len(t) for t, *_ in records])).any() and column is not None:
+    asked, target = take(paths, index), model.state_at("threshold", threshold)
+    blank = np.logical_and.reduceat(np.isnan(end_to_end(asked)[:, column or 0]), beginnings(asked))
+    if blank.any() and column is not None:
         who = names[blank].tolist()
         problem = f"There is no {paths.coordinates[column]!r} to start from for {listing(who)}."
         if blank.all():
@@ -102,7 +103,8 @@ def crossing_table(
         warn(Note("no values", f"{problem} Their rows are <NA>.", subjects=who))
         table = crossing_table(rng, result, stats, model, np.unique(index[~blank]), question)
         return table.astype("Float64").reindex(names)
-    signs = np.sign(threshold - np.array([x[0] if len(x) else 0 for _, x, _ in records]))
+    records = _records(model, asked, column or 0)
+    signs = np.sign(threshold - np.array([x[0] if len(x) else np.nan for _, x, _ in records]))
     if direction is not None:
         signs[:] = 1 if arguments.choice("direction", direction, ["up", "down"]) == "up" else -1
     if paths.core.ends_only:
@@ -117,7 +119,7 @@ def crossing_table(
     for row, (t, x, sides) in enumerate(records):
         # A bound that is past the threshold says nothing, if the value lies on its near side.
         telling = (sides * signs[row] >= 0) | (signs[row] * (x - threshold) < 0)
-        if is_mean or (seen := _seen(t[telling], x[telling], threshold, signs[row])) is None:
+        if (seen := _seen(t[telling], x[telling], threshold, signs[row])) is None:
             waiting.append(row)
         else:
             times[row] = seen
@@ -144,8 +146,7 @@ def crossing_table(
         ]
         distances, waits = (interleaved(list(each), size) for each in zip(*parts, strict=True))
         lasts = last_times_of(part)[:, None]
-        if is_mean and direction is None:
-            signs[rows] = np.sign(np.median(distances, 1))
+        signs[rows] = np.where(np.isnan(signs[rows]), np.sign(np.median(distances, 1)), signs[rows])
         waits[signs[rows, None] * distances <= 0] = 0.0  # Noise has hidden it.
         chances[rows] = np.isfinite(waits).mean(1)
         times[rows] = lasts + np.quantile(waits, probabilities, axis=1, method="inverted_cdf").T

@@ -11,9 +11,7 @@ from ..base.notes import Phrase, option, spell
 from ..base.wording import joined
 from ..data.paths import Paths, owners_of
 from ..mixture.linalg import Array
-from ..model.adjustment import MOST_CATEGORIES, spelled_adjustment
-from ..model.model import Model
-from ..model.terms import ACCUMULATES, ADDS, SHIFTS, SLOPE, TILTS, VALUE
+from ..model.adjustment import MOST_CATEGORIES, open_targets, spelled_adjustment
 from .groups import Grouping
 
 _CLOSE = 0.5  # A share of variance: that of a yes or no that matches two equal groups for 85%.
@@ -92,16 +90,6 @@ def _p_value(labels: Array, cells: pd.Series, level: float) -> float:
     return beaten / tries
 
 
-def _open_targets(model: Model, name: str) -> list[str]:
-    """Those of the value and the slope for which the covariate could still be allowed."""
-    terms = [term for term in model.terms if term.covariate == name]
-    if any(term.action in (SHIFTS, ACCUMULATES) for term in terms):  # An effect may do for either.
-        return []
-    sees_levels = model.start.is_modelled or model.process.has_pull
-    targets = {ADDS: VALUE, TILTS: SLOPE} if sees_levels else {TILTS: SLOPE}
-    return [target for action, target in targets.items() if all(t.action != action for t in terms)]
-
-
 def _columns(paths: Paths) -> Iterator[tuple[str, pd.Series]]:
     """In the subjects' order. A covariate that changes gives its mean, or its last category."""
     unread = paths.core.unread
@@ -137,7 +125,7 @@ def explainers(grouping: Grouping) -> list[Explainer]:
     columns = {
         name: cells
         for name, cells in _columns(paths)
-        if _open_targets(sde.core, name) and cells.dtype.kind not in "Mm" and cells.nunique() > 1
+        if open_targets(sde.core, name) and cells.dtype.kind not in "Mm" and cells.nunique() > 1
     }
     if not columns or grouping.count == 1:
         return []
@@ -147,7 +135,7 @@ def explainers(grouping: Grouping) -> list[Explainer]:
         shares = _Column.of(cells := cells.dropna()).shares(labels) if labels.any() else [0.0]
         level = _FALSE / len(columns)
         if max(shares) >= _CLOSE and (p_value := _p_value(labels, cells, level)) <= level:
-            remedy = _remedy(name, _open_targets(sde.core, name), cells, shares)
+            remedy = _remedy(name, open_targets(sde.core, name), cells, shares)
             found.append(Explainer(name, max(shares), p_value, remedy))
     return sorted(found, key=lambda each: -each.explained)
 

@@ -14,12 +14,12 @@ from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.linalg import Array
 from ..model.extrapolation import WIDENED, extrapolation_notes
 from ..model.model import Model
+from ..model.origins import on_fitted_clock
 from ..model.regressors import given_covariates
 from ..model.simulation.drawing import Drawn
 from ..model.simulation.survivors import effective_sizes, still_there
 from . import prediction
 from .group_reach import subjects_models
-from .new_subjects import on_fitted_clock
 from .stored_result import Result
 from .variants import population_variants, share_of, subject_variants
 
@@ -78,7 +78,7 @@ def unseen_table(
     observed, (grid,) = model_and_paths(result.stats)[1], question.grids
     alone = Paths((grid[:1],), (np.zeros(1),), ("new",), core=observed.core)
     model, notes = on_fitted_clock(model, observed, alone)
-    warn(*(_beyond_data(model, observed, grid[:1], [grid]) if model.process.is_curve else notes))
+    warn(*notes, *_beyond_data(model, observed, grid[:1], [grid]))
     given = given_covariates(model, question.covariates, len(grid) - 1)
     pairs = population_variants(result, result.draws, model)
     each = share_of(question.size, len(pairs))

@@ -1,8 +1,4 @@
-"""A curve, for a group that was seen at only some of its times.
-
-Elsewhere the shapes were learned from other subjects, and say nothing of this group. So its course
-goes on there as any course does beyond the data.
-"""
+"""The model for a group that was seen at only some of the times."""
 
 from dataclasses import replace
 
@@ -11,28 +7,20 @@ import numpy as np
 from ..data.paths import first_times_of, last_times_of
 from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.linalg import Array
-from ..model.model import Model, curve_of
+from ..model.model import Model
 from .groups import Grouping
 from .stored_result import Result
-
-_SHORT = 0.1  # The share of all times by which a group must fall short at one end.
 
 
 def group_models(grouping: Grouping, count: int, model: Model) -> list[Model]:
     """The model for each group's members."""
-    if not (courses := model.process.courses):
-        return [model] * count
     fitted, paths = model_and_paths(grouping.stats)
-    firsts, labels = first_times_of(paths), grouping.likeliest(count)
+    firsts, labels, found = first_times_of(paths), grouping.likeliest(count), []
     seen = np.array([firsts, last_times_of(paths)]) - fitted.clock_zeros(firsts)
-    ends, found = np.array(courses.basis.ends), []
     for g in range(count):
         own = seen[:, labels == g] if (labels == g).any() else seen
-        reach = np.array([own.min(), own.max()])
-        is_short = np.abs(reach - ends) > _SHORT * np.ptp(ends)
-        begin, end = np.where(is_short, reach, ends).tolist()
-        process = replace(curve_of(model), learned=courses._replace(reach=(begin, end)))
-        found.append(replace(model, process=process) if is_short.any() else model)
+        process = model.process.seen_between(own.min(), own.max())
+        found.append(model if process is model.process else replace(model, process=process))
     return found
 
 

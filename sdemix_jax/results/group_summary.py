@@ -11,9 +11,8 @@ from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
-from ..model.model import curve_of
+from ..model.course_values import course_values
 from ..model.parameters import START, Name
-from ..model.time_names import TimeNames
 from .group_reach import group_models
 from .groups import Grouped, Grouping
 from .stored_result import Result
@@ -69,32 +68,17 @@ def _course_values(result: Result, grouped: Grouped) -> tuple[list[tuple[str, Ar
     Also which of them rest on data, for each group.
     """
     grouping, (model, paths) = result.grouping, model_and_paths(result.stats)
-    process, times = model.process, usual_times(model, paths)
-    assert process.courses is not None
-    times = np.linspace(times[0], times[-1], _SHOWN)
-    coefficients = process.courses.coefficients[None]
-    if (changes := result.changes(len(grouped.members))) is not None:
-        coefficients = curve_of(model).splines_in(model.parameters.shared.values(changes))
-    functions = process.courses.basis.at(times - model.clock_zeros(times[:1]))
-    columns = np.einsum("tk,smkc->stmc", functions, coefficients)
-    labels, (weights, means, covariances) = TimeNames(model, paths, times), grouped.draws
-    words = [labels.at(time) for time in times]
+    usual = usual_times(model, paths)
+    times = np.linspace(usual[0], usual[-1], _SHOWN)
+    changes, (weights, means, covariances) = result.changes(len(grouped.members)), grouped.draws
+    names, columns, outward, needs = course_values(model, paths, times, changes)
     known = are_known(group_models(grouping, grouped.members.shape[-1], model), paths, times)
-    if not model.start.is_modelled:
-        known = known[:, 1:] & known[:, :1]
-        change = "ratio" if process.logarithmic else "change"
-        columns = columns[:, 1:] - columns[:, :1]
-        words = [f"{change} {labels.by(t)}" for t in times[1:]]
-    columns = columns.reshape(len(columns), 1, -1, columns.shape[-1])
-    shapes = np.pad(columns[..., 1:], [(0, 0)] * 3 + [(0, len(model.extras))])
-    centres = columns[..., 0] + linalg.matvec(shapes, means)
+    shapes = np.pad(columns[:, None, :, 1:], [(0, 0)] * 3 + [(0, len(model.extras))])
+    centres = columns[:, None, :, 0] + linalg.matvec(shapes, means)
     moved = Draws(weights, centres, linalg.sandwich(shapes, covariances))
-    medians = process.outward(grouped._replace(draws=moved).medians())
-    medians = model.expected(medians) if model.start.is_modelled else medians
-    markers = [f"{name} " for name in paths.coordinates] or ["value " * model.start.is_modelled]
-    names = [marker + word for word in words for marker in markers]
+    medians = outward(grouped._replace(draws=moved).medians())
     values = list(zip(names, np.moveaxis(medians, -1, 0), strict=True))
-    return values, known.repeat(len(markers), 1)
+    return values, known[:, needs].all(-1)
 
 
 def summary_table(result: Result, count: int, probabilities: Array) -> pd.DataFrame:

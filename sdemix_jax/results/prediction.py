@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,11 @@ from jaxtyping import Float, Int
 
 from ..base import arguments
 from ..base.clock import Source
-from ..base.limits import NO_LIMITS
 from ..base.wording import listing
 from ..data.paths import (
     Paths,
+    end_to_end,
     first_times_of,
-    first_values_of,
-    follow_up_of,
-    last_times_of,
     last_values_of,
 )
 from ..data.subsets import take, with_points
@@ -31,25 +27,23 @@ from ..mixture.gaussian_factors import Factors, Summary
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts, draw_effects
-from ..model.first_values import draw_starts, with_hidden
+from ..model.first_values import draw_starts
+from ..model.measurement import seen_states
 from ..model.model import Model
-from ..model.records import require_no_missed_jumps
+from ..model.records import recent_points, require_no_missed_jumps
 from ..model.regressors import (
     Given,
     first_covariates,
     first_offsets_of,
     individual_values,
-    offsets_along,
     standardised_frame,
-    with_offsets,
-    without_offsets,
 )
-from ..model.simulation.drawing import HAZARD_STEPS, Drawn, FollowUp, draw_paths
+from ..model.simulation.drawing import Drawn, FollowUp, draw_paths, unweighed_follow_up
 from ..model.specification import method_for
 from .subjects import conditionals
 from .variants import Variant, interleaved, share_of
 
-_REMEMBERED = 500  # Points from which the last state of a noisy path is filtered.
+_LENDERS = 60  # Of their own σ, to a new subject.
 
 
 def from_population(rng: np.random.Generator, draws: Draws, size: int) -> Array:
@@ -67,14 +61,15 @@ def own_effects(rng: np.random.Generator, draws: Draws, summary: Summary, size: 
     return np.concatenate([draw_effects(rng, *(a[:, repeats] for a in part))[0] for part in parts])
 
 
+def _of_points(model: Model, paths: Paths) -> Model:
+    """For paths whose follow-up ends with their points. Single ones have none."""
+    return model if paths.lengths.max() > 1 else model.without_event()
+
+
 def _last_states(rng: np.random.Generator, model: Model, paths: Paths, theta: Array) -> Array:
     """Where each process truly is at its last time, by the filter."""
-    if model.is_still or paths.lengths.max() == 1:  # Or else having lasted tells of the state too.
-        model = model.without_event()
-    process = model.process
-    needs_all = model.has_clock or model.stationary or model.needs_sites or model.has_offsets
-    if not needs_all and process.size == process.markers:  # A hidden state may never forget.
-        paths = with_points(paths, [slice(-_REMEMBERED, None)] * len(paths))
+    model = _of_points(model.given_effects(), paths)
+    process, paths = model.process, recent_points(model, paths)
     model, paths = replace(model, method=process.method_for_any_steps), replace(paths, events=None)
     likelihood = likelihood_of(model, paths)
     with np.errstate(all="ignore"):
@@ -86,13 +81,11 @@ def _last_states(rng: np.random.Generator, model: Model, paths: Paths, theta: Ar
         states = process.outward(np.concatenate(each, -1))
     # At an extreme draw the filter may diverge. The last values stand in for it there.
     lasts = np.full((len(paths), 1, process.size), process.outward(0.0))
-    lasts[:, 0, process.marker_places] = model.state_for(_last_values(paths))
+    lasts[:, 0, process.marker_places] = model.state_for(
+        last_values_of(paths).reshape(len(paths), -1)
+    )
     states = np.where(np.isfinite(states), states, lasts)
     return np.abs(states) if process.positive else states
-
-
-def _last_values(paths: Paths) -> Float[Array, "n m"]:
-    return last_values_of(paths).reshape(len(paths), -1)
 
 
 def _standing_for(model: Model, paths: Paths, index: Array) -> Model:
@@ -108,9 +101,7 @@ def present(
 
     The subjects' own diffusion parameters are those at `index`.
     """
-    lasts = _last_values(without_offsets(model, paths))
-    is_seen = lasts.shape[1] == model.process.size and not np.isnan(lasts).any()
-    if is_seen and not (model.is_noisy or model.has_family):
+    if (lasts := seen_states(model, paths)) is not None:
         return lasts[:, None].repeat(theta.shape[1], 1)
     return _last_states(rng, _standing_for(model, paths, index), paths, theta)
 
@@ -119,9 +110,7 @@ def _factors_of(
     model: Model, paths: Paths, index: Array, mixtures: Sequence[Parts] = ()
 ) -> Reduced:
     """Of paths that stand for the subjects at `index`, with no follow-up beyond their points."""
-    if model.event and paths.lengths.max() == 1:
-        model = model.without_event()
-    alone = _standing_for(model, paths, index)
+    alone = _standing_for(_of_points(model, paths), paths, index)
     alone = replace(alone, method=method_for(alone, alone.method))
     return summarise(alone, likelihood_of(alone, replace(paths, events=None)), mixtures)
 
@@ -145,7 +134,7 @@ def by_row(values: Array) -> Array:
 def band_of(model: Model, drawn: Drawn, probabilities: Array) -> Float[Array, "rows 3"]:
     """An estimate and its band, in rows as of `by_row`."""
     values, means = by_row(drawn.values), by_row(model.expected(drawn.states))
-    return model.family.band(values, means, model.limits or NO_LIMITS, probabilities)
+    return model.family.band(values, means, model.bounds, probabilities)
 
 
 def with_coordinates(index: pd.MultiIndex, coordinates: tuple[str, ...]) -> pd.MultiIndex:
@@ -162,6 +151,21 @@ def pooled(parts: list[Drawn], size: int) -> Drawn:
     return Drawn(*(interleaved(each, size) for each in fields))
 
 
+def _set_out(
+    rng: np.random.Generator, draws: Draws, model: Model, firsts: Paths, index: Array, size: int
+) -> tuple[Float[Array, "n size d"], Float[Array, "n size k"], Float[Array, " n"]]:
+    """Effects and starts, given only these first points; and the points' log densities."""
+    if model.start.is_modelled:  # Then a first value says who the subject may be.
+        core = _factors_of(model, firsts, index)
+        theta = own_effects(rng, draws, core.summary, size)
+        log_densities = draws.thinned(50).log_likelihoods(core.summary).mean(0) + core.log_constants
+        return theta, present(rng, model, firsts, theta, index), log_densities
+    theta = from_population(rng, draws, len(index) * size).reshape(len(index), size, -1)
+    p = individual_values(model, theta, index[:, None], first_covariates(model, firsts))
+    values, added = end_to_end(firsts)[:, None], first_offsets_of(model, firsts)[:, None]
+    return theta, draw_starts(rng, model, p, values.repeat(size, 1), added), np.zeros(len(index))
+
+
 def new_subject(
     rng: np.random.Generator,
     draws: Draws,
@@ -172,33 +176,17 @@ def new_subject(
     size: int,
 ) -> Drawn:
     """Per-subject diffusion parameters are borrowed from observed subjects at random."""
-    lenders: Array = rng.integers(len(model.subjects), size=(1, size))
     x0 = _new_start(model, x0)
     if (fault := model.family.fault(np.atleast_1d(x0))) and fault.where.any():
         raise ValueError(f"`x0` is a recorded value, and cannot be {x0}: {fault.cause}.")
     require_no_missed_jumps(model.process, grid[:1])
-    z = first_covariates(model, None, given)
-    if model.start.is_modelled:  # Then a first value says who the subject may be.
-        lenders = lenders[0, : 30 if model.per_subject else 1]
-        paths = _first_point(model, grid[0], x0, given, len(lenders))
-        core = _factors_of(model, paths, lenders)
-        theta = own_effects(rng, draws, core.summary, size)
-        starts = present(rng, model, paths, theta, lenders)
-        # In equilibrium, x0 also says whose σ is likely.
-        log_densities = draws.thinned(50).log_likelihoods(core.summary).mean(0) + core.log_constants
-        chosen = rng.choice(len(lenders), (1, size), p=normalise(log_densities)[1])
-        theta, starts = (each[chosen, np.arange(size)] for each in (theta, starts))
-        p = individual_values(model, theta, lenders[chosen], z)
-    else:
-        p = individual_values(model, from_population(rng, draws, size)[None], lenders, z)
-        firsts, added = (
-            np.tile(x0, (1, size, 1)),
-            offsets_along(model, [grid], grid[:1], None, given)[0],
-        )
-        if model.family.is_discrete:
-            starts = draw_starts(rng, model, p, firsts, added)
-        else:
-            starts = with_hidden(rng, model.process, p, with_offsets(model, firsts, -added))
+    lenders = rng.permutation(len(model.subjects))[: _LENDERS if model.by_subject else 1]
+    firsts = _first_point(model, grid[0], x0, given, len(lenders))
+    theta, starts, log_densities = _set_out(rng, draws, model, firsts, lenders, size)
+    # In equilibrium, x0 also says whose σ is likely.
+    chosen = rng.choice(len(lenders), (1, size), p=normalise(log_densities)[1])
+    theta, starts = (each[chosen, np.arange(size)] for each in (theta, starts))
+    p = individual_values(model, theta, lenders[chosen], first_covariates(model, None, given))
     return draw_paths(rng, model, [grid], grid[:1], starts, p, None, given)[0]
 
 
@@ -216,7 +204,8 @@ def _first_point(model: Model, time: float, x0: Array, given: Given, copies: int
 def _chunks(
     model: Model, index: Array, grids: list[Array], size: int
 ) -> Iterator[tuple[Array, list[Array]]]:
-    together = max(1, 2**21 // (size * (max(map(len, grids)) + HAZARD_STEPS * bool(model.event))))
+    extra = sum(outcome.extra_steps for outcome in model.outcomes)
+    together = max(1, 2**21 // (size * (max(map(len, grids)) + extra)))
     for first in range(0, len(index), together):
         yield index[first : first + together], grids[first : first + together]
 
@@ -224,16 +213,11 @@ def _chunks(
 def _so_far(
     draws: Draws, stats: Statistics, model: Model, paths: Paths, index: Array
 ) -> tuple[Summary, FollowUp]:
-    """What to draw the effects from, and the part of the follow-up that this leaves out.
-
-    What happened after a last point also says how the path wandered there. So then that part is
-    left to the weights of whole paths.
-    """
-    (ends, happened), lasts = follow_up_of(paths), last_times_of(paths)
-    if not model.event or model.is_still or ((ends == lasts) & ~happened).all():
-        return stats.core.summary.take(index), FollowUp(ends, ends, np.zeros(len(ends), bool))
-    summary = _factors_of(model, paths, index, draws.mixtures(2)).summary
-    return summary, FollowUp(lasts, ends, happened)
+    """What to draw the effects from, and the part of the follow-up that this leaves out."""
+    known = unweighed_follow_up(model, paths)
+    if (known.since == known.ends).all() and not known.happened.any():
+        return stats.core.summary.take(index), known
+    return _factors_of(model, paths, index, draws.mixtures(2)).summary, known
 
 
 def forecasts(
@@ -274,19 +258,7 @@ def reruns(
     """From each first point, with new effects."""
     for chunk, times in _chunks(model, index, grids, size):
         paths = take(model_and_paths(stats)[1], chunk)
-        values = partial(
-            individual_values, model, index=chunk[:, None], z=first_covariates(model, paths)
-        )
-        if model.start.is_modelled:
-            firsts = with_points(paths, [slice(1)] * len(paths))
-            theta = own_effects(rng, draws, _factors_of(model, firsts, chunk).summary, size)
-            starts = present(rng, model, firsts, theta, chunk)
-        else:
-            theta = from_population(rng, draws, len(chunk) * size).reshape(len(chunk), size, -1)
-            seen = first_values_of(paths).reshape(len(paths), 1, -1).repeat(size, 1)
-            starts = draw_starts(
-                rng, model, values(theta), seen, first_offsets_of(model, paths)[:, None]
-            )
-        yield from draw_paths(
-            rng, model, times, first_times_of(paths), starts, values(theta), paths
-        )
+        firsts = with_points(paths, [slice(1)] * len(paths))
+        theta, starts, _ = _set_out(rng, draws, model, firsts, chunk, size)
+        p = individual_values(model, theta, chunk[:, None], first_covariates(model, paths))
+        yield from draw_paths(rng, model, times, first_times_of(paths), starts, p, paths)

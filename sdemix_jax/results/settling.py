@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..base.subsampling import evenly_spaced
+from ..estimate.statistics import Statistics
 from ..inference import arviz_bridge
 from ..inference.ttmcmc.run import Run
 from ..inference.ttmcmc.stopping import ENOUGH, probability_errors
@@ -13,12 +14,12 @@ _DRAWS = 1000  # From all chains together.
 _LARGEST_R_HAT, _LEAST_ESS = 1.03, 200
 
 
-def groups_settled(run: Run) -> bool:
+def groups_settled(stats: Statistics, run: Run) -> bool:
     """Their number, and their shares of the population."""
     chains, size = run.record.counts.shape
     index = evenly_spaced(size, max(_DRAWS // chains, 8))
     draws = run.draws(run.record.at(index))
-    grouping = Grouping(run.stats, draws, most=None)
+    grouping = Grouping(stats, draws, most=None)
     counts = grouping.counts.reshape(chains, -1)
     # Where two numbers are as likely, `ENOUGH` is beyond even independent draws.
     if probability_errors(counts).max() > 1.5 * ENOUGH or arviz_bridge.r_hat(counts, "split") > 1.1:

@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from ..base.notes import Note
 from ..mixture import linalg
+from ..mixture.finite_differences import slopes_of
 from ..mixture.linalg import Array
 from ..model.model import Model
 from ..model.parameters import DIFFUSION, EFFECT, EVENT, FAMILY, NOISE, Name
@@ -47,7 +48,7 @@ def _rows(result: Result, model: Model, name: Name, level: float) -> Float[Array
     def at(changes: Array) -> Array:
         return shared.values(changes)[name].reshape(len(changes), len(estimates)).T
 
-    slopes = at(_SHIFT * axes) - at(-_SHIFT * axes)
+    slopes = slopes_of(lambda change: at(change[None])[:, 0], axes, _SHIFT).T
     steepest = slopes / np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300) @ axes
     below, above, *ends = (np.diag(at(z * steepest)) for z in (-1, 1, -reach, reach))
     return np.column_stack([estimates, (above - below) / 2, *ends])

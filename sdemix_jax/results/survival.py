@@ -12,9 +12,10 @@ from ..base.notes import Note, Phrase, option, refusal, spell, warn
 from ..base.progress import stage
 from ..base.wording import listing
 from ..data.paths import Paths, first_times_of, follow_up_of
-from ..estimate.statistics import model_and_paths
+from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
+from ..model.joint_model import modelled_event
 from ..model.model import Model
 from ..model.regressors import Given, given_covariates
 from .group_reach import group_models
@@ -28,17 +29,6 @@ _TIMES = 31
 _COHORTS = 10  # Times at which members enter, if the subjects did not enter together.
 _MEMBERS, _DRAWS = 24_000, 80  # For the estimate; and the mixtures from which its error comes,
 _FOR_EACH_DRAW = 500  # with so many members each.
-
-
-def require_hazard(model: Model) -> None:
-    if not model.event:
-        raise refusal(
-            "This fit has no events. Read the paths with ",
-            option("event"),
-            ", and fit them without ",
-            option("joint", False),
-            ".",
-        )
 
 
 def competing_problem(paths: Paths) -> Phrase | None:
@@ -56,14 +46,20 @@ def competing_problem(paths: Paths) -> Phrase | None:
     )
 
 
+def has_survival(stats: Statistics) -> bool:
+    """Whether survival and risks can be told."""
+    if stats.sde is None or stats.paths is None:
+        return False
+    return bool(stats.sde.core.event) and not stats.paths.core.other_ends
+
+
 def require_no_competition(paths: Paths) -> None:
     if problem := competing_problem(paths):
         raise refusal(problem)
 
 
 def hazard_zeros(model: Model, paths: Paths) -> Float[Array, " n"]:
-    assert model.event is not None
-    return model.event.zeros(model.origin, first_times_of(paths))
+    return modelled_event(model).zeros(model.origin, first_times_of(paths))
 
 
 def counts_from_entry(model: Model, paths: Paths) -> bool:
@@ -195,7 +191,7 @@ def survival_table(
     probabilities: Array,
     covariates: Mapping[str, Any] | None,
 ) -> pd.DataFrame:
-    require_hazard(model)
+    modelled_event(model)
     require_no_competition(paths := model_and_paths(result.stats)[1])
     entries, ends = times_at_risk(model, paths)
     if times is None:

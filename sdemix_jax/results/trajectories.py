@@ -11,20 +11,16 @@ from scipy import special
 
 from ..base.notes import warn
 from ..base.progress import stage
-from ..data.paths import Paths, end_to_end, first_times_of, last_times_of
-from ..data.subsets import take, with_points
+from ..data.paths import Paths, first_times_of, last_times_of
 from ..estimate.statistics import model_and_paths
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..model.extrapolation import WIDENED, extrapolation_notes, known_times
-from ..model.first_values import draw_starts
+from ..model.first_values import starts_like
 from ..model.model import Model
-from ..model.parameters import Values
-from ..model.processes.process import Process
 from ..model.regressors import (
     Given,
     first_covariates,
-    first_offsets_of,
     given_covariates,
     individual_values,
 )
@@ -41,13 +37,12 @@ _TIMES = 41
 def usual_times(model: Model, paths: Paths) -> Array:
     """Over the bulk of the data: on the common clock, or else from the median first time."""
     firsts, lasts = first_times_of(paths), last_times_of(paths)
-    basis = model.process.courses and model.process.courses.basis
     if model.origin is None:
         begin = np.median(firsts)
         span = np.quantile((lasts - firsts)[lasts > firsts], 0.9)
     else:
         begin, span = firsts.min(), np.quantile(lasts, 0.95) - firsts.min()
-    turns = span / basis.period if basis and basis.period else 0
+    turns = span / model.process.period
     return begin + np.linspace(0, span, int(np.clip(16 * turns, _TIMES, 400)))
 
 
@@ -115,34 +110,12 @@ def new_members(
     """Each cohort is first seen at its own time, and waits there for the grid to reach it."""
     theta = from_population(rng, draws, lenders.size).reshape(*lenders.shape, -1)
     p = individual_values(model, theta, lenders, first_covariates(model, None, given))
-    if model.start.is_modelled:
-        starts = draw_starts(
-            rng, model, p, np.full((*lenders.shape, model.process.markers), np.nan)
-        )
-    else:
-        distinct, which = np.unique(lenders, return_inverse=True)
-        lent = with_points(take(paths, distinct), [slice(1)] * len(distinct))
-        values, added, seen = (
-            each[which.reshape(lenders.shape)]
-            for each in (end_to_end(lent), first_offsets_of(model, lent), first_times_of(lent))
-        )
-        starts = draw_starts(rng, model, p, values, added)
-        if model.process.courses and model.origin is not None:
-            starts = _traced_back(
-                model.process, p, seen - model.origin, firsts[:, None] - model.origin, starts
-            )
+    starts = starts_like(rng, model, p, paths, lenders, firsts)
     begins = model.start_times(firsts)
     grids = [
         np.r_[begin, np.maximum(grid, first)] for begin, first in zip(begins, firsts, strict=True)
     ]
     return draw_paths(rng, model.with_limits(None), grids, firsts, starts, p, None, given)
-
-
-def _traced_back(process: Process, p: Values, seen: Array, wanted: Array, values: Array) -> Array:
-    """Values that were seen at other times, moved along their courses."""
-    return process.outward(
-        process.inward(values) + process.course(p, wanted) - process.course(p, seen)
-    )
 
 
 @stage("simulating trajectories")

@@ -18,8 +18,9 @@ from ..estimate.curves.reduced_rank import (
 from ..estimate.optimiser import Solution
 from ..estimate.problem import make_problem, with_open_values
 from ..estimate.shared_parameters import evidence_near, maximise_one_normal
-from ..marginal.integration import exact_log_joint, order_for
+from ..marginal.integration import exact_log_joint
 from ..marginal.quadratic import LOG_TAU
+from ..marginal.rules import order_for
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts

@@ -23,7 +23,6 @@ from ..data.paths import (
     with_limits,
 )
 from ..data.subsets import sampled
-from ..marginal.euler import check_values
 from ..model.adjustment import (
     coded_covariate,
     covariates_in,
@@ -33,6 +32,7 @@ from ..model.adjustment import (
 )
 from ..model.catalogue import NAMES
 from ..model.joint_model import require_events, require_linear_for_events
+from ..model.measurement import check_values
 from ..model.origins import FIRST, checked_origin, require_no_earlier
 from ..model.terms import HAZARD, SLOPE, VALUE, Adjust
 from .bic import model_of

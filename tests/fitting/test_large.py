@@ -14,8 +14,7 @@ from benchmarks.short_designs import DESIGNS
 from sdemix_jax.base import progress
 from sdemix_jax.estimate import chunks, dask_paths
 from sdemix_jax.estimate.guard import FitInput, mismatch
-from sdemix_jax.fitting import ttmcmc
-from sdemix_jax.inference.ttmcmc import warm_start
+from sdemix_jax.fitting import ttmcmc, warm_start
 from sdemix_jax.marginal import factors
 from sdemix_jax.mixture import merging
 from tests.cases import mentions

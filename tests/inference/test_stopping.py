@@ -39,7 +39,7 @@ def test_a_tolerance_that_was_asked_for_is_never_relaxed(dear):
 
 
 def test_groups_that_never_settle_bring_the_warning(dear, monkeypatch):
-    monkeypatch.setattr(ttmcmc, "groups_settled", lambda _: False)
+    monkeypatch.setattr(ttmcmc, "groups_settled", lambda *_: False)
     assert has_kind(sm.fit_ttmcmc(SKEWED, max_steps=60_000).warnings, "step limit")
 
 
@@ -48,14 +48,14 @@ def test_chains_must_agree_on_the_number_of_groups_and_on_their_shares(monkeypat
     runs, judge = [], ttmcmc.judge
     monkeypatch.setattr(ttmcmc, "judge", lambda run: runs.append(run) or judge(run))
     effects = np.random.default_rng(0).normal(size=100) + 12 * (np.arange(100) < 30)
-    sm.fit_ttmcmc(statistics(effects), draws=300)
+    fit = sm.fit_ttmcmc(statistics(effects), draws=300)
     rows, counts, log_likelihoods = (np.array(a) for a in runs[0].record)
     if fault == "number":
         counts[0] = 1
     elif fault == "shares":
         rows[0, ..., -1] *= 3  # The logits.
     runs[0].blocks = [Record(rows, counts, log_likelihoods)]
-    assert groups_settled(runs[0]) == (fault is None)
+    assert groups_settled(fit.stats, runs[0]) == (fault is None)
 
 
 def test_a_tolerance_that_is_out_of_reach_ends_the_run_at_the_usual_limit(stats, monkeypatch):

@@ -11,8 +11,9 @@ import pytest
 
 import sdemix_jax as sm
 from sdemix_jax.estimate.optimiser import component_scores
-from sdemix_jax.marginal.integration import component, order_for
+from sdemix_jax.marginal.integration import component
 from sdemix_jax.marginal.model_likelihood import likelihood_of
+from sdemix_jax.marginal.rules import order_for
 from sdemix_jax.model.catalogue import FAMILY_NAMES, NAMES
 from sdemix_jax.model.outcomes.event import Event
 from sdemix_jax.model.parameters import GAMMA, LOG_NOISE, LOG_SIGMA, SIGMA, effect

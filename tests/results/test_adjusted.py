@@ -62,9 +62,10 @@ def test_trajectories_hold_at_the_means_or_where_asked(adjusted):
 
 
 def test_an_unseen_subject_sets_out_from_its_value_under_its_covariates(adjusted):
-    for covariates, expected in (({"on_drug": 1, "arm": "a"}, 137), ({"arm": "b"}, 145)):
+    # At the average of `on_drug`, 135 is low, and about 2 of that is taken for noise.
+    for covariates, expected in (({"on_drug": 1, "arm": "a"}, 137), ({"arm": "b"}, 147)):
         band = adjusted.predict(x0=135, times=[4], covariates=covariates)
-        assert band["estimate"].item() == pytest.approx(expected, abs=2.2)
+        assert band["estimate"].item() == pytest.approx(expected, abs=1)
 
 
 def test_crossing_times_follow_the_covariates(adjusted):

@@ -23,7 +23,7 @@ def test_each_step_climbs_the_likelihood_that_scipy_gives():
     found = arc(np.random.default_rng(0), 40, 0.6)
     evidence = found.core.evidence
     start = continuum._through(4, False, evidence.estimates()[:, 0], evidence.estimates())
-    climb = [continuum._climbed(evidence, start, steps) for steps in range(5)]
+    climb = [continuum._after_em(evidence, start, steps) for steps in range(5)]
     assert (np.diff([each.log_likelihood for each in climb]) > 0).all()
     means, covariance, expected = climb[-1].means, climb[-1].covariance, 0.0
     for root, y in zip(*evidence, strict=True):

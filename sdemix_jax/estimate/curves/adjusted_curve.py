@@ -3,9 +3,9 @@
 from ...data.paths import Paths
 from ...model.adjustment import require_distinct
 from ...model.model import Model
-from ...model.parameters import SIGMA
+from ...model.parameters import COEFFICIENT, EVENT, SIGMA
 from ...model.processes.curve import MEAN_SPLINES
-from ..problem import has_open_coefficients, make_problem
+from ..problem import make_problem
 from ..shared_parameters import estimate
 from .curve_search import learn_curve
 
@@ -17,14 +17,14 @@ def learned_beside_covariates(
 
     What a first guess at them misses could pass for a shape, so the curve is learned twice.
     """
-    if has_open_coefficients(model) and model.has_offsets:
+    if {term.name for term in model.terms if term.moves_state} & {*model.parameters.open}:
         first = learn_curve(model, paths, everyone, rough=True).model.opened(MEAN_SPLINES)
         require_distinct(first, paths)
         found = estimate(make_problem(first.for_subjects(paths.subjects), paths), rough=rough).model
         model = model.at({term.name: found.value(term.name) for term in model.terms})
     learned = learn_curve(model, paths, everyone, rough).model
     # Beside events its mean was learned as if nobody left, and must move too.
-    if not (has_open_coefficients(model) or model.event):
+    if not any(name.section in (COEFFICIENT, EVENT) for name in model.parameters.open):
         return learned
     require_distinct(learned, paths)
     # σ and the noise must follow. A σ of 0 says that no wandering was found.

@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from ...data.paths import Paths, begins_censored, first_times_of, first_values_of, last_times_of
-from ...marginal.euler import check_values
+from ...data.paths import Paths, first_times_of, last_times_of
 from ...mixture.linalg import Array
 from ...mixture.pilot_em import cautious_mixtures
 from ...mixture.whitening import is_identified
-from ...model.measurement import rough_states
+from ...model.first_values import begin_alike
+from ...model.measurement import check_values, rough_states
 from ...model.model import Model, curve_of
+from ...model.parameters import SIGMA
 from ...model.processes.splines import Basis, CurveRequest
 from ..euler_diffusion import NO_STEPS, NO_VARIATION
 from .learned_curve import with_learned
@@ -63,7 +64,7 @@ class _Search:
         self.bases = bases(data, curve, ends)
         sigma, noise = data.model.sigma, data.model.noise
         is_sized = curve.knots is not None and curve.shapes is not None  # Then σ is just estimated.
-        self.may_be_still = sigma is None and not is_sized and "log_sigma" not in data.model.extras
+        self.may_be_still = SIGMA in data.model.parameters.open and not is_sized
         self.fixed_shares: Array = None
         if sigma == 0 or (noise is not None and not np.all(noise)):
             self.fixed_shares = np.full(len(data.markers), float(sigma != 0))
@@ -212,15 +213,6 @@ def _is_mere_smoothness(data: CurveData, wandering: CurveFit, still: CurveFit) -
     return bool(is_smooth and (still.variances < _ABOUT_AS_NEAR**2 * wandering.variances).all())
 
 
-def _begin_alike(model: Model, paths: Paths) -> bool:
-    """Whether some marker has the same first value for all subjects, and so the same state."""
-    if model.family.is_discrete or begins_censored(paths):
-        return False
-    columns = first_values_of(paths).reshape(len(paths), -1).T
-    known = (column[~np.isnan(column)] for column in columns)
-    return any(len(firsts) > 1 and not np.ptp(firsts) for firsts in known)
-
-
 def _for_normal_values(search: _Search, rough: bool) -> CurveFit:
     fits = search.finalists()
     fit = search.best(fits)
@@ -280,7 +272,7 @@ def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False
         raise ValueError(NO_STEPS)
     zeros = model.clock_zeros(firsts)
     ends = float((firsts - zeros).min()), float((last_times_of(everyone) - zeros).max())
-    if _begin_alike(model, everyone):  # Such values are part of the design.
+    if begin_alike(model, everyone):  # Such values are part of the design.
         curve = curve._replace(levels=False)
         model = model.with_process(replace(curve_of(model), request=curve))
     data = CurveData(model, states := rough_states(model, paths))

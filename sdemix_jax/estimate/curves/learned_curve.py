@@ -9,7 +9,7 @@ from ...model.model import Model, curve_of
 from ...model.parameters import LOG_NOISE, SIGMA
 from ...model.processes.curve import MEAN_SPLINES, SHAPE_SPLINES
 from ...model.processes.splines import Courses
-from .reduced_rank import CurveData, CurveFit, expectation_of, latent_moments
+from .reduced_rank import CurveData, CurveFit, expectation_of
 
 
 def _principal_shapes(data: CurveData, fit: CurveFit) -> Float[Array, "m K d"]:
@@ -41,7 +41,7 @@ def _bending(data: CurveData, fit: CurveFit) -> Float[Array, "2 m"]:
     expected = expectation_of(data, fit)
     middles = (times[:-1, None] + times[1:, None]) / 2
     seen = ((data.first_times <= middles) & (middles <= data.last_times)) + 1e-9
-    moments = np.tensordot(seen / seen.sum(1, keepdims=True), latent_moments(expected), 1)
+    moments = np.tensordot(seen / seen.sum(1, keepdims=True), expected.moments(), 1)
     steps = np.diff(slopes, axis=1)
     changes = np.einsum("mqa,qab,mqb->mq", steps, moments, steps) / (times[1] - times[0])
     return linalg.transpose(changes.reshape(-1, 2, 2).mean(-1))

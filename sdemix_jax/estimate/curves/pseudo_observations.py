@@ -14,6 +14,7 @@ from ...marginal.first_sites import first_sites
 from ...marginal.quadratic import LOG_TAU
 from ...marginal.sites import Site, System, matching, propagate
 from ...marginal.smoother import GaussMarkov
+from ...mixture.finite_differences import slopes_of
 from ...mixture.linalg import Array
 from ...model.families.tilted_moments import Cavity, Interval, Tilted
 from ...model.model import Model
@@ -21,6 +22,7 @@ from ...model.outcomes.measured import ValueLaw
 from ...model.parameters import FAMILY, Layout, packed
 from ...model.regressors import offsets_of
 from ...model.starts import origin_blur
+from ..scoring import scoring_step, summed_scores
 from .reduced_rank import CurveData, CurveFit, run_reduced_rank_em
 
 _DIFFUSE = 100.0  # A start that is not modelled varies by this many times the values' variance.
@@ -64,12 +66,11 @@ class PseudoObservations(NamedTuple):
             [a[rows, markers] for a in pair] for pair in first_sites(model, paths)
         )
         is_first = np.diff(owners * m + markers, prepend=-1) > 0
-        unit, noise = np.ones(m), model.noise
-        if not model.family.is_discrete:
-            squares = np.bincount(markers, ~is_first * np.diff(values, prepend=0.0) ** 2)
-            unit = np.sqrt(squares / np.bincount(markers) / 2 + 1e-6 * rough.spreads)
-        is_given = not (noise is None or model.family.is_discrete or "log_noise" in model.extras)
-        logs = np.log(np.maximum(noise / unit, 1e-4)) if is_given else np.zeros(m)
+        squares = np.bincount(markers, ~is_first * np.diff(values, prepend=0.0) ** 2)
+        sizes = np.sqrt(squares / np.bincount(markers) / 2 + 1e-6 * rough.spreads)
+        unit, noise = model.family.scale(sizes), model.common_noise
+        ratios = np.ones(m) if noise is None else model.family.scale(noise) / unit
+        logs = np.log(np.maximum(ratios, 1e-4))
         times = np.concatenate([marker.times for marker in rough.markers])[order]
         points = _Points(
             Interval(*seen),
@@ -86,7 +87,7 @@ class PseudoObservations(NamedTuple):
     def data(self) -> CurveData:
         """To search on."""
         rough, (values, variances) = self.rough, self.damped
-        spreads = 1.0 if rough.model.family.is_discrete else rough.spreads[self.points.markers]
+        spreads = rough.model.family.scale(rough.spreads[self.points.markers])
         pull = variances / (_ANCHOR**2 * spreads * rough.n)
         centres = rough.centres[self.points.markers] + self.points.offsets
         values = (values + pull * centres) / (1 + pull)
@@ -128,14 +129,15 @@ class PseudoObservations(NamedTuple):
         return ValueLaw(self.points.seen, noise, family)
 
     def _step(self, cavity: Cavity, masses: Array) -> Array:
-        """By the outer product of the points' scores (Berndt, Hall, Hall and Hausman 1974)."""
-        model, m = self.rough.model, len(self.points.unit)
-        is_open = model.noise is None or "log_noise" in model.extras
-        scores = np.zeros((len(self.free), len(masses)))
-        for j in [*range(m * is_open), *range(m, len(self.free))]:
-            law = self._law(self.free + _SHIFT * np.eye(len(self.free))[j])
-            scores[j] = (law.tilted(cavity).log_mass - masses) / _SHIFT
-        step = np.linalg.solve(scores @ scores.T + np.eye(len(scores)), scores.sum(1))
+        def log_masses(change: Array) -> Array:
+            return self._law(self.free + change).tilted(cavity).log_mass
+
+        known = 0 if self.rough.model.common_noise is None else len(self.points.unit)
+        if not len(axes := np.eye(len(self.free))[known:]):
+            return np.zeros(len(self.free))
+        step = (
+            scoring_step(summed_scores(slopes_of(log_masses, axes, _SHIFT, masses).T), 1.0) @ axes
+        )
         return step / max(np.abs(step).max() / _LONGEST_STEP, 1)
 
     def _system(self, fit: CurveFit) -> System:

@@ -1,9 +1,7 @@
 """A curve's mean and shapes at a given size, by EM (James, Hastie and Sugar 2000).
 
 Each marker's values are y = B(μ + Lz) + errors, where z is a normal mixture with mean 0 and
-covariance I. Every step frees those two moments and then folds them into μ and L, so that a shape
-with no variance vanishes geometrically (Liu, Rubin and Wu 1998). A step needs only each subject's
-Gram matrix of (B, y).
+covariance I. A step needs only each subject's Gram matrix of (B, y).
 """
 
 import copy
@@ -17,6 +15,7 @@ from ...base.helpers import checkpoint
 from ...data.paths import Paths, beginnings, end_to_end, first_times_of, owners_of, steps_of
 from ...marginal.quadratic import LOG_TAU
 from ...mixture import linalg
+from ...mixture.em_loop import iterate_em, regressed_on_latent
 from ...mixture.gaussian_factors import Evidence
 from ...mixture.linalg import Array
 from ...mixture.mixture import Parts, overall_moments
@@ -191,25 +190,10 @@ def expectation_of(data: CurveData, fit: CurveFit) -> Expectation:
     return Expectation.of(evidence_of(data.design(fit.basis), fit)[0], fit.parts)
 
 
-def latent_moments(expected: Expectation) -> Float[Array, "n 1+d 1+d"]:
-    """Each subject's posterior mean of (1, z)(1, z)ᵀ."""
-    latent = np.concatenate([np.ones((*expected.shares.shape, 1)), expected.centres], -1)
-    moments = linalg.outer(latent, latent)
-    moments[..., 1:, 1:] += expected.spreads
-    return np.einsum("ki,kiab->iab", expected.shares, moments)
-
-
 def _maximised(design: Design, fit: CurveFit, expected: Expectation) -> CurveFit:
-    (_, size, columns), n = fit.coefficients.shape, design.data.n
-    moments = latent_moments(expected).reshape(n, -1).T
-    coefficients, squares = np.empty_like(fit.coefficients), np.empty(len(fit.shares))
-    for c, (grams, _) in enumerate(design.sums(fit.shares)):
-        sums = (moments @ grams.reshape(n, -1)).reshape(columns, columns, size + 1, size + 1)
-        normal = sums[..., :-1, :-1].transpose(2, 0, 3, 1).reshape(size * columns, -1)
-        right = sums[0, :, :-1, -1].T.ravel()
-        solution = np.linalg.solve(normal + np.diag(1e-13 * np.diag(normal)), right)
-        coefficients[c] = solution.reshape(size, -1)
-        squares[c] = sums[0, 0, -1, -1] - right @ solution
+    moments = expected.moments()
+    each = (regressed_on_latent(grams, moments) for grams, _ in design.sums(fit.shares))
+    coefficients, squares = map(np.array, zip(*each, strict=True))
     variances = np.maximum(squares / design.counts.sum(1), _LEAST_VARIANCE * design.data.spreads)
     if design.data.known_variances(fit.shares) is not None:
         variances = fit.variances
@@ -231,22 +215,25 @@ def standardised(fit: CurveFit) -> CurveFit:
 def run_reduced_rank_em(data: CurveData, fit: CurveFit, tolerance: float, most: int) -> CurveFit:
     """Until a step gains less than `tolerance` in log-likelihood."""
     checkpoint()
-    design, before = data.design(fit.basis), -np.inf
+    design = data.design(fit.basis)
     if (known := data.known_variances(fit.shares)) is not None:
         fit = fit._replace(variances=known)
-    for step in range(most + 1):
+
+    def expect(fit: CurveFit) -> tuple[float, tuple[Expectation, Array]]:
         evidence, constants = evidence_of(design, fit)
         expected = Expectation.of(evidence, fit.parts)
         each = expected.log_likelihoods + constants
-        if step == most or not each.sum() - before >= tolerance:
-            break
-        fit, before = _maximised(design, fit, expected), each.sum()
+        return each.sum(), (expected, each)
+
+    fit, _, (_, each) = iterate_em(
+        expect, lambda fit, found: _maximised(design, fit, found[0]), fit, most, tolerance
+    )
     return fit._replace(log_densities=each)
 
 
 def with_own_noises(data: CurveData, fit: CurveFit) -> CurveData:
     """Each subject's noise as large as its errors under the fit, or noisy ones would get shapes."""
-    design, moments = data.design(fit.basis), latent_moments(expectation_of(data, fit))
+    design, moments = data.design(fit.basis), expectation_of(data, fit).moments()
     squares = np.zeros(data.n)
     for (grams, _), own, v in zip(
         design.sums(fit.shares), fit.coefficients, fit.variances, strict=True
@@ -260,7 +247,7 @@ def with_own_noises(data: CurveData, fit: CurveFit) -> CurveData:
 
 def step_correlation(data: CurveData, fit: CurveFit) -> tuple[float, int]:
     """Of successive steps of what the subjects' own courses leave; and how many pairs there are."""
-    design, latent = data.design(fit.basis), latent_moments(expectation_of(data, fit))[:, 0]
+    design, latent = data.design(fit.basis), expectation_of(data, fit).moments()[:, 0]
     products, squares, pairs = 0.0, 0.0, 0
     for (columns, gaps, is_point, lengths, _), own, v in zip(
         design.differences, fit.coefficients, fit.variances, strict=True

@@ -1,20 +1,16 @@
 """The search for the highest maximum of the likelihood."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ...base import arguments
-from ...base.notes import option, refusal
 from ...base.progress import stage
-from ...base.wording import listing
 from ...base.workers import compiled_map
-from ...estimate.statistics import Statistics
-from ...mixture.gaussian_factors import UNIDENTIFIED, Summary, single, work
+from ...mixture.gaussian_factors import Summary, single, work
 from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
-from ...mixture.whitening import Frame, data_frame, is_identified
+from ...mixture.whitening import Frame, data_frame
 from .em import Structure
 from .optimisers import Maximum, local_maxima
 
@@ -28,37 +24,6 @@ class Multistart(NamedTuple):
     diagonal: bool
     method: str
     starts: int | None
-
-    @classmethod
-    def of(
-        cls, stats: Statistics, covariance: str, fixed: Any, method: str, starts: int | None
-    ) -> "Multistart":
-        mask = np.zeros(len(stats.names), bool)
-        for effect in [fixed] if isinstance(fixed, str | int) else () if fixed is None else fixed:
-            if isinstance(effect, bool | np.bool_) or (
-                effect not in stats.names and effect not in range(len(mask))
-            ):
-                raise ValueError(
-                    f"`fixed` holds {effect!r}. Give names among "
-                    f"{listing(stats.names, 20)}, or positions from 0."
-                )
-            mask[stats.names.index(effect) if isinstance(effect, str) else effect] = True
-        if (model := stats.sde and stats.sde.core) and model.random_start and not model.is_noisy:
-            if mask[np.isin(stats.names, [name.word for name in model.process.starts])].any():
-                raise refusal(
-                    "With no noise, first values that differ rule out one start for all. "
-                    "Leave it out of ",
-                    option("fixed"),
-                    ".",
-                )
-        if not is_identified(stats.core.evidence):
-            raise ValueError(UNIDENTIFIED)
-        return cls(
-            mask,
-            arguments.choice("covariance", covariance, ["full", "diagonal"]) == "diagonal",
-            arguments.choice("method", method, ["lbfgs", "em"]),
-            None if starts is None else arguments.whole("starts", starts),
-        )
 
     def maximise(self, rng: np.random.Generator, summary: Summary, m: int) -> tuple[Maximum, Array]:
         """The highest maximum, and the log-likelihood that each start reached."""

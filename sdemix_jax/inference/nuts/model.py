@@ -8,16 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base import arguments
-from ...base.settings import lenient
-from ...estimate.statistics import Statistics, require_statistics
 from ...mixture import linalg
 from ...mixture.gaussian_factors import Summary, single
 from ...mixture.likelihood import log_likelihoods, normalise
 from ...mixture.linalg import Array
 from ...mixture.mixture import Parts
 from ..hyperprior import Hyperprior
-from ..prior import MOST_COMPONENTS, Prior, prior_frame, resolve_prior
+from ..prior import Prior, prior_frame
 from ..ttmcmc.target import Component, from_moments, triangle
 
 BLOCK = 50
@@ -33,8 +30,8 @@ class Posterior(NamedTuple):
     hyperprior: Hyperprior | None
 
     @classmethod
-    def of(cls, stats: Statistics, prior: Prior) -> "Posterior":
-        evidence = prior_frame(prior).evidence(stats.core.summary)
+    def of(cls, summary: Summary, prior: Prior) -> "Posterior":
+        evidence = prior_frame(prior).evidence(summary)
         return cls(
             evidence, prior.mean_scale, prior.dof, prior.weight_variance, Hyperprior.of(prior)
         )
@@ -47,7 +44,7 @@ def _lower(log_precisions: Array, shears: Array) -> Array:
     return linalg.invert_lower(triangle(xp.concatenate([log_precisions, shears], -1), d))
 
 
-def _model(m: int, problem: Posterior) -> Parts:
+def sample_mixture(m: int, problem: Posterior) -> Parts:
     import numpyro  # Slow to import, and only needed here.
     import numpyro.distributions as dist
 
@@ -74,24 +71,6 @@ def _model(m: int, problem: Posterior) -> Parts:
     parts = jax.nn.softmax(logits), means, linalg.matmul(lower, linalg.transpose(lower))
     numpyro.factor("paths", log_likelihoods(problem.evidence, parts))
     return parts
-
-
-@lenient()
-def numpyro_model(stats: Statistics, components: int, prior: Prior | None = None) -> None:
-    """The model that `fit_nuts` samples, for use with any NumPyro inference.
-
-    It records `weights` (M,), `means` (M, d) and `covariances` (M, d, d) in the units of the
-    effects, not relabelled. Its latent sites are in the coordinates where the prior has mean
-    0 and scale I. `stats` must be concrete, so leave `jit_model_args` off.
-    """
-    import numpyro
-
-    prior = resolve_prior(prior, require_statistics(stats))
-    m = arguments.whole("components", components, most=MOST_COMPONENTS)
-    weights, *shapes = _model(m, linalg.fresh_views(Posterior.of(stats, prior)))
-    values = weights, *linalg.fresh_views(prior_frame(prior)).outward(*shapes)
-    for name, value in zip(("weights", "means", "covariances"), values, strict=True):
-        numpyro.deterministic(name, value)
 
 
 def to_sites(parts: Parts) -> dict[str, Array]:
@@ -121,7 +100,7 @@ def compiled(m: int, warmup: int, target_accept: float) -> tuple[Callable[..., A
     from numpyro.infer.util import potential_energy
 
     def potential(problem: Posterior) -> Callable[[dict[str, Array]], Array]:
-        return partial(potential_energy, _model, (m, problem), {})
+        return partial(potential_energy, sample_mixture, (m, problem), {})
 
     initialise, step = hmc(potential_fn_gen=potential, algo="NUTS")
 

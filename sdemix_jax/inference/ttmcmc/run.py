@@ -8,8 +8,8 @@ import numpy as np
 
 from ...base.subsampling import at_random
 from ...base.workers import Workers, devices
-from ...estimate.guard import FitInput
 from ...mixture.draws import Draws
+from ...mixture.gaussian_factors import Summary, single
 from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
 from ...mixture.merging import Merged
@@ -49,14 +49,18 @@ class Run:
     """Chains and their draws so far: `record` leads with (chain, draw)."""
 
     def __init__(
-        self, data: FitInput, prior: Prior, moves: str, scales: list[float], thin: int
+        self,
+        summary: Summary,
+        merged: Merged | None,
+        prior: Prior,
+        moves: str,
+        scales: list[float],
+        thin: int,
     ) -> None:
-        stats, merged = data
-        self.stats, self.prior, self._move_set = stats, prior, moves
-        self.frame, d = prior_frame(prior), stats.u.shape[1]
-        summary, n = stats.core.summary, len(stats)
+        self.prior, self._move_set, self.frame = prior, moves, prior_frame(prior)
+        n, d = single(summary).y.shape
         some = at_random(n, _MOST_STARTED)
-        self.evidence = self.frame.evidence(stats.core.evidence.take(some))
+        self.evidence = self.frame.evidence(single(summary).take(some))
         self.merged, counts = merged, merged and merged.counts
         summary = self.frame.evidence(merged.of(summary) if merged else summary)
         self.target = make_target(summary, prior, np.array(scales), counts)
@@ -97,8 +101,10 @@ class Run:
         )
 
     @classmethod
-    def resumed(cls, data: FitInput, prior: Prior, saved: Checkpoint) -> "Run":
-        run = cls(data, prior, saved.moves, saved.scales, saved.thin)
+    def resumed(
+        cls, summary: Summary, merged: Merged | None, prior: Prior, saved: Checkpoint
+    ) -> "Run":
+        run = cls(summary, merged, prior, saved.moves, saved.scales, saved.thin)
         rngs = [np.random.default_rng(0) for _ in saved.generators]
         for rng, state in zip(rngs, saved.generators, strict=True):
             rng.bit_generator.state = state

@@ -1,11 +1,13 @@
 """The families of continuous values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from ...base import arguments
+from ...base.notes import option, spell
 from ...mixture.linalg import Array
 from ..constraints import Large
 from ..parameters import Parameter
@@ -22,6 +24,7 @@ from .tilted_moments import (
 @dataclass(frozen=True)
 class Normal(Family):
     name, gist = "normal", "measurement noise"
+    remedy_for_tails = spell("pass ", option("family", "student"))
     step: float = 0.0  # To which values are rounded, for a comparison with discrete families.
 
     def tilted(self, seen: Interval, cavity: Cavity, noise: Array) -> Tilted:
@@ -57,6 +60,12 @@ class Student(Family):
 
     def draw(self, rng: np.random.Generator, eta: Array, noise: Array) -> Array:
         return eta + noise * rng.standard_t(self.dof or np.inf, eta.shape)
+
+    def without_strays(self) -> Family:
+        return Normal()
+
+    def witnesses(self, values: Array, find_strays: Callable[[], Array]) -> Array:
+        return ~np.isnan(values) & ~find_strays()
 
     def parameters(self) -> list[Parameter]:
         return [family_parameter("dof", self.dof, 4.0, Large(1, 200))]

@@ -32,8 +32,9 @@ _ABSURD = 100  # Times that quantile: a count that no mean should rest on.
 
 
 @dataclass(frozen=True)
-class _Discrete(Family):
+class Discrete(Family):
     is_discrete, centre_word, recentrings = True, "mean", 5
+    state_share = 0.25  # The rest is the family's own scatter.
 
     def tilted(self, seen: Interval, cavity: Cavity, noise: Array) -> Tilted:
         return by_quadrature(lambda eta: self.log_density(seen, eta, noise), cavity)
@@ -43,6 +44,18 @@ class _Discrete(Family):
 
     def centre(self, values: Array) -> Array:
         return values.mean(0)
+
+    def scale_in_words(self, label: str) -> str:
+        return f"on the {self.link} scale"
+
+    def doubling_in_words(self, words: tuple[str, ...]) -> str:
+        return "odds behind the " * (self.link == "logit") + self.quantity_of(words)
+
+    def scale(self, size: Array) -> Array:
+        return np.ones(np.shape(size))
+
+    def witnesses(self, values: Array, find_strays: Callable[[], Array]) -> Array:
+        return np.zeros(len(values), bool)
 
     def band(self, values: Array, means: Array, limits: Limits, probabilities: Array) -> Array:
         """The estimate is a mean, and the ends are values that can occur."""
@@ -65,7 +78,7 @@ def _by_count(function: Callable[[Array], Array], counts: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Counts(_Discrete):
+class _Counts(Discrete):
     quantity, link = "mean count", "log"
 
     def stabilised(self, values: Array) -> Array:
@@ -145,7 +158,7 @@ class NegativeBinomial(_Counts):
 
 
 @dataclass(frozen=True)
-class Ordinal(_Discrete):
+class Ordinal(Discrete):
     """P(value ≤ categories[k]) = logistic(cuts[k] − η), where the first cut is 0."""
 
     name, gist, quantity, link = "ordinal", "ratings", "expected rating", "logit"

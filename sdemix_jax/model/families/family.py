@@ -5,6 +5,7 @@ is missing. A new family is a subclass with a name.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
@@ -47,6 +48,8 @@ class Family(ABC):
     centre_word: ClassVar[str] = "median"  # What `centre` gives.
     expects_strays: ClassVar[bool] = False
     recentrings: ClassVar[int] = 1  # Of the nodes, in `marginal`.
+    state_share: ClassVar[float] = 1.0  # Of the size of a step in `initial_eta`, as a first guess.
+    remedy_for_tails: ClassVar[str] = "try another family"
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -69,6 +72,18 @@ class Family(ABC):
 
     def mean(self, eta: Array) -> Array:
         return eta
+
+    def scale(self, size: Array) -> Array:
+        """The size of its errors, where the values suggest this one. Under a link it is 1."""
+        return size
+
+    def without_strays(self) -> "Family":
+        """The law of its ordinary values."""
+        return self
+
+    def witnesses(self, values: Array, find_strays: Callable[[], Array]) -> Bool[Array, " N"]:
+        """Marks the values that show by themselves where the state was."""
+        return ~np.isnan(values)
 
     def centre(self, values: Array) -> Array:
         """What is typical of values, over their first axis."""
@@ -114,6 +129,14 @@ class Family(ABC):
     def quantity_of(self, words: tuple[str, ...]) -> str:
         """`quantity`, where the values 0, 1, … may stand for these words."""
         return self.quantity
+
+    def scale_in_words(self, label: str) -> str:
+        """Where η changes, for values with this label."""
+        return f"in {label!r}"
+
+    def doubling_in_words(self, words: tuple[str, ...]) -> str:
+        """What doubles as η gains log 2, if a link makes that so."""
+        return ""
 
     def parameters(self) -> list[Parameter]:
         """One for each field that can be estimated, under its name."""

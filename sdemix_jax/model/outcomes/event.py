@@ -26,6 +26,8 @@ ASSOCIATION, BASELINE = Name(EVENT, "association"), Name(EVENT, "baseline")
 
 @dataclass(frozen=True)
 class Event(Outcome):
+    extra_steps, oversampling = 32, 6
+
     knots: tuple[float, ...]
     log_rates: tuple[float, ...]  # At the knots, where η is at its centre.
     association: float  # α

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 from jaxtyping import Float, Int
 
@@ -46,6 +46,9 @@ class Law(Protocol):
 
 @dataclass(frozen=True)
 class Outcome(ABC):
+    extra_steps: ClassVar[int] = 0  # At which it needs a drawn path, beside the times asked for.
+    oversampling: ClassVar[int] = 1  # Paths to draw for each that is kept, since it weighs them.
+
     marker: int
 
     @abstractmethod

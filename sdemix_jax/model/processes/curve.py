@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
-from ...base.wording import counted
+from ...base.notes import Phrase, option, spell
 from ...mixture.linalg import Array
 from ..constraints import Subspace
 from ..parameters import SPLINES, Name, Parameter, Values, sigma_in
@@ -17,6 +17,7 @@ from .splines import Courses, CurveRequest
 from .steps import HUGE
 
 SHAPES = "shapes"  # The word for all of a curve's effects.
+_SHORT = 0.1  # The share of all times by which a group must fall short at one end.
 MEAN_SPLINES, SHAPE_SPLINES = Name(SPLINES, "mean"), Name(SPLINES, SHAPES)
 
 
@@ -26,6 +27,14 @@ class Curve(LinearProcess):
 
     Its times count from the origin. In a simulation, its state includes its course.
     """
+
+    remedy_for_course = spell(
+        "Give the curve more ",
+        Phrase("knots or shapes", "--knots or --shapes"),
+        ", or try another ",
+        option("origin"),
+        ".",
+    )
 
     request: CurveRequest
     learned: Courses | None = field(default=None, compare=False)
@@ -43,6 +52,19 @@ class Curve(LinearProcess):
     @property
     def courses(self) -> Courses | None:
         return self.learned
+
+    @property
+    def period(self) -> float:
+        return self._courses.basis.period or np.inf
+
+    def seen_between(self, begin: float, end: float) -> Self:
+        """Elsewhere the shapes were learned from other subjects, and say nothing of this group. So
+        its course goes on there as any course does beyond the data."""
+        ends = np.array(self._courses.basis.ends)
+        if not (is_short := np.abs([begin, end] - ends) > _SHORT * np.ptp(ends)).any():
+            return self
+        begin, end = np.where(is_short, [begin, end], ends).tolist()
+        return replace(self, learned=self._courses._replace(reach=(begin, end)))
 
     @property
     def is_curve(self) -> bool:
@@ -136,11 +158,5 @@ class Curve(LinearProcess):
 
     def steps_within(self, p: Values, horizon: float) -> float:
         basis = self._courses.basis
-        finest = min(np.ptp(basis.ends) / max(basis.size, 1), (basis.period or np.inf) / 4)
+        finest = min(np.ptp(basis.ends) / max(basis.size, 1), self.period / 4)
         return max(8 * horizon / finest, 64)
-
-    def method_sentences(self) -> list[str]:
-        basis = self._courses.basis
-        cycle = f", and a cycle of period {basis.period:.4g}" if basis.period else ""
-        knots = counted(len(basis.knots), "inner knot")
-        return [f"The curve was a spline of degree {basis.degree} with {knots}{cycle}."]

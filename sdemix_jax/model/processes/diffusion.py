@@ -77,6 +77,11 @@ class Diffusion(Process):
             found = np.asarray(_spreads(self.form, times, states, effects, gamma))
         return sigma[:, None] * (found / states if self.logarithmic else found)
 
+    def unit_spreads(self, times: Array, values: Array, gamma: float) -> Array:
+        with in_float64():
+            found = np.asarray(jax.vmap(self.form.spread, (0, 0, None))(times, values, gamma))
+        return np.nan_to_num(found / values if self.logarithmic else found)
+
     def require_suits(self, coordinates: tuple[str, ...]) -> None:
         if not (self.joint and self.has_code):
             return

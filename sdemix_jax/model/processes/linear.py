@@ -96,6 +96,9 @@ class LinearSDE(LinearProcess, Diffusion):
     def spreads(self, p: Values, times: Array, states: Array) -> Array:
         return Process.spreads(self, p, times, states)
 
+    def unit_spreads(self, times: Array, values: Array, gamma: float) -> Array:
+        return Process.unit_spreads(self, times, values, gamma)
+
     @property
     def may_revert(self) -> bool:
         return self.rate is not None

@@ -1,7 +1,8 @@
 """`Process`: how a subject's state moves. Filters and the simulator never ask which it is."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -9,11 +10,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from ...base.notes import Phrase, spell
 from ...mixture.linalg import Array
 from ..parameters import NOISE, START, Name, Parameter, Role, Values, effect
 from .splines import Courses
 
 Entries = Sequence[Any]  # Of a vector: numbers, or arrays that broadcast over subjects and draws.
+
+
+A_CURVE = Phrase("sm.sdes.curve()", "--sde curve")
 
 
 class LinearSystem(NamedTuple):
@@ -47,6 +52,7 @@ class Process(ABC):
     """
 
     hidden: ClassVar[int] = 0
+    remedy_for_course: ClassVar[str] = spell("Try a curve, with ", A_CURVE, ".")
 
     effects: tuple[str, ...]
     positive: bool = False
@@ -133,6 +139,10 @@ class Process(ABC):
         """Its parts that move independently, given the parameters. Each is filtered by itself."""
         return (self,)
 
+    def blocks_with_markers(self) -> Iterator[tuple["Process", range]]:
+        ends = itertools.accumulate(block.markers for block in self.blocks)
+        return ((b, range(end - b.markers, end)) for b, end in zip(self.blocks, ends, strict=True))
+
     @property
     def scalar(self) -> "Process":
         """What acts on each marker, with the effects' names as they are for one."""
@@ -151,6 +161,15 @@ class Process(ABC):
     @property
     def courses(self) -> Courses | None:
         return None
+
+    @property
+    def period(self) -> float:
+        """Of any cycle that all subjects follow."""
+        return np.inf
+
+    def seen_between(self, begin: float, end: float) -> Self:
+        """For a group that was seen only then, on the process's clock."""
+        return self
 
     @property
     def is_curve(self) -> bool:
@@ -249,9 +268,9 @@ class Process(ABC):
         variances = (row[j] for j, row in enumerate(self.system(p).covariance))
         return np.sqrt(np.stack(np.broadcast_arrays(*variances), -1))
 
-    def method_sentences(self) -> list[str]:
-        """What a paper must state of it, beyond its gist."""
-        return []
+    def unit_spreads(self, times: Array, values: Array, gamma: float) -> Array:
+        """One marker's diffusion at σ = 1, on the scale of `inward`, for a first guess at σ."""
+        return np.ones(len(values))
 
     def inward(self, x: Array) -> Array:
         return np.log(x) if self.logarithmic else x

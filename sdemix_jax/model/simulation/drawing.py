@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from ...base.runs import begins_of
-from ...data.paths import Paths, beginnings, end_to_end, first_times_of
+from ...data.paths import Paths, beginnings, end_to_end, first_times_of, follow_up_of, last_times_of
 from ...data.rows import Rows, merged_rows
 from ...data.subsets import alike_in_length
 from ...mixture import linalg
@@ -35,7 +35,6 @@ from ..regressors import (
     with_offsets,
 )
 
-HAZARD_STEPS = 32  # Along which a hazard is summed, beside the times that were asked for.
 _FARTHEST = 200.0  # Of a log hazard, or of the logarithm of an error that multiplies.
 
 
@@ -78,6 +77,17 @@ class FollowUp(NamedTuple):
     since: Float[Array, " n"]
     ends: Float[Array, " n"]
     happened: Bool[Array, " n"]
+
+
+def unweighed_follow_up(model: Model, paths: Paths) -> FollowUp:
+    """What is left for the weights of paths that set out from the last points, given θ.
+
+    What happened after a last point also says how the path wandered there.
+    """
+    ends, happened = follow_up_of(paths)
+    if model.given_effects().event:
+        return FollowUp(last_times_of(paths), ends, happened)
+    return FollowUp(ends, ends, np.zeros(len(ends), bool))
 
 
 def of_subjects(p: Values, shape: tuple[int, ...], index: Any) -> Values:
@@ -177,7 +187,7 @@ def draw_paths(
 
 
 def _for_hazard(process: Process, grid: Array, since: float, end: float) -> Array:
-    steps = np.linspace(since, last := max(grid[-1], end), HAZARD_STEPS + 1)
+    steps = np.linspace(since, last := max(grid[-1], end), Event.extra_steps + 1)
     jumps = around_jumps(process)
     jumps = jumps[(since < jumps) & (jumps <= last)]
     return np.r_[grid[0], np.unique(np.r_[grid[1:], steps, jumps, end])]

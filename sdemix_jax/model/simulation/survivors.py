@@ -25,3 +25,15 @@ def still_there(drawn: Drawn, size: int, throughout: bool = False) -> Drawn:
     chosen = np.array([np.searchsorted(row, (np.arange(size) + 0.5) / size) for row in totals])
     rows = np.arange(len(drawn.values))[:, None]
     return Drawn(drawn.values[rows, chosen], drawn.states[rows, chosen])
+
+
+def ending_alike(
+    rng: np.random.Generator, drawn: Drawn, sets: int, size: int
+) -> Float[Array, "times sets*size m"]:
+    """From each of the sets of paths, a sample without replacement by their last weights."""
+    if drawn.log_weights is None:
+        return drawn.values
+    log_weights = drawn.log_weights[-1].reshape(sets, -1)
+    keys = log_weights + rng.gumbel(size=log_weights.shape)
+    kept = np.sort(np.argsort(-keys)[:, :size]) + keys.shape[1] * np.arange(sets)[:, None]
+    return drawn.values[:, kept.ravel()]

@@ -35,7 +35,7 @@ def quantiles(
     found = quantile_bands(rng, fit.core.grouping.draws, model, data, column, travelled)
     value = "distance from the first point" if travelled else value
     ax = style.axes(ax, f"{time}, from each first point" if found.shifted else time, value)
-    has_tails = not model.family.is_discrete or len(value_counts(data)[0]) > 2
+    has_tails = len(value_counts(data)[0]) > 2
     shown = [0, 1, 2] if has_tails else [1]
     for k in shown:
         line, (low, high) = found.observed[k], found.bands[:, k]

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 
-from ...base.notes import Note, option, spell
-from ...base.workers import Workers
-from ...estimate.guard import FitInput
-from ...mixture.draws import Draws
-from ...mixture.merging import MOST_DISTORTION, distortion, merged
-from .run import Run
+from ..base.notes import Note, option, spell
+from ..base.workers import Workers
+from ..estimate.guard import FitInput
+from ..inference.ttmcmc.run import Run
+from ..mixture.draws import Draws
+from ..mixture.gaussian_factors import Summary
+from ..mixture.merging import MOST_DISTORTION, Merged, distortion, merged
 
 _PILOT_DRAWS = 64  # Of each chain.
 _REMERGES = 2  # Each doubles the cells, so a third would leave little to gain.
@@ -17,14 +18,19 @@ class WarmStart:
     """One run after another, as the data are refined. Each takes over the last one's chains."""
 
     def __init__(
-        self, make: Callable[[FitInput], Run], data: FitInput, seed: int, chains: int, steps: int
+        self,
+        make: Callable[[Summary, Merged | None], Run],
+        data: FitInput,
+        seed: int,
+        chains: int,
+        steps: int,
     ) -> None:
         """Merging that distorts the posterior is done again around it, and at last given up."""
-        self.make, self.steps, self.data, self.run = make, steps, data, make(data)
+        summary = data.stats.core.summary
+        self.make, self.steps, self.data, self.run = make, steps, data, make(summary, data.merged)
         self.run.start(seed, chains)
         with Workers("step") as workers:
             self.run.warm_up(workers, steps)
-        summary = data.stats.core.summary
         for attempt in range(_REMERGES + 1):
             if (few := self.data.merged) is None:
                 break
@@ -37,7 +43,8 @@ class WarmStart:
 
     def run_on(self, data: FitInput) -> Run:
         if data is not self.data:
-            earlier, self.run, self.data = self.run, self.make(data), data
+            earlier, self.data = self.run, data
+            self.run = self.make(data.stats.core.summary, data.merged)
             self.run.take_over(earlier)
             with Workers("step") as workers:
                 self.run.settle(workers, self.steps // 5)
@@ -50,9 +57,9 @@ class WarmStart:
             return run.settle(workers, _PILOT_DRAWS * run.thin)
 
 
-def merging_notes(run: Run, draws: Draws) -> list[Note]:
+def merging_notes(data: FitInput, draws: Draws) -> list[Note]:
     """The same test, on the draws that were kept."""
-    found = distortion(run.merged, run.stats.core.summary, draws) if run.merged else 0.0
+    found = distortion(data.merged, data.stats.core.summary, draws) if data.merged else 0.0
     if found <= MOST_DISTORTION:
         return []
     problem = (

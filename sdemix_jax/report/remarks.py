@@ -1,0 +1,108 @@
+"""What each kind of part adds to the words of a report. One with no entry adds nothing."""
+
+import itertools
+from functools import singledispatch
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.notes import option, spell
+from ..base.wording import counted, joined, listing
+from ..data.paths import Paths, first_times_of, follow_up_of
+from ..model.families.discrete import Discrete
+from ..model.model import Model
+from ..model.origins import FIRST
+from ..model.outcomes.event import Event
+from ..model.processes.curve import Curve
+from ..model.processes.process import Process
+from ..model.starts import GivenFirst
+from ..model.terms import MULTIPLIES, Term
+from ..model.time_names import time_unit
+
+
+class Remarks(NamedTuple):
+    """Whole sentences, by where they go."""
+
+    answer: tuple[str, ...] = ()  # After the groups' courses.
+    reading: tuple[str, ...] = ()  # What a reader needs in order to interpret the numbers.
+    methods: tuple[str, ...] = ()
+    typical_paths: tuple[str, ...] = ()  # In the caption of their figure.
+
+
+def remarks_on(model: Model, paths: Paths) -> Remarks:
+    parts = model.family, model.process, model.start, *model.terms, *model.outcomes
+    each = zip(*(_remarks(part, model, paths) for part in parts), strict=True)
+    return Remarks(*(tuple(dict.fromkeys(itertools.chain(*sentences))) for sentences in each))
+
+
+@singledispatch
+def _remarks(part: object, model: Model, paths: Paths) -> Remarks:
+    return Remarks()
+
+
+@_remarks.register
+def _of_process(process: Process, model: Model, paths: Paths) -> Remarks:
+    scale = model.family.scale_in_words(paths.core.labels[1])
+    reading = [f"Effects describe the change {scale} per {time_unit(paths)}."]
+    if paths.coordinates and "log_sigma" in model.extras:
+        reading.append(
+            "Switching between states, motion blur and loss from the focal plane are not modelled."
+        )
+    own = ["Each subject's diffusion was estimated from its own path."] if model.by_subject else []
+    return Remarks(reading=tuple(reading), methods=tuple(own))
+
+
+@_remarks.register
+def _of_curve(curve: Curve, model: Model, paths: Paths) -> Remarks:
+    assert curve.courses is not None
+    reading = [
+        "The effects are the weights of the curve's shapes, and mean little by themselves. "
+        "Read the groups from their trajectories."
+    ]
+    if not (model.origin_given or model.explanation) and np.ptp(first_times_of(paths)):
+        own = "If each course begins at its subject's first point, and not on one clock, pass "
+        reading.append(spell(own, option("origin", FIRST), "."))
+    basis = curve.courses.basis
+    cycle = f", and a cycle of period {basis.period:.4g}" if basis.period else ""
+    knots = counted(len(basis.knots), "inner knot")
+    method = f"The curve was a spline of degree {basis.degree} with {knots}{cycle}."
+    return Remarks(reading=tuple(reading), methods=(method,))
+
+
+@_remarks.register
+def _of_discrete_values(family: Discrete, model: Model, paths: Paths) -> Remarks:
+    return Remarks(
+        answer=(f"These courses show the {family.quantity_of(paths.core.categories)}.",),
+        methods=(f"Its link was the {family.link}.",),
+        typical_paths=("Points are the members' observed means.",),
+    )
+
+
+@_remarks.register
+def _of_given_start(start: GivenFirst, model: Model, paths: Paths) -> Remarks:
+    return Remarks(methods=("Each subject's first value was taken as given.",))
+
+
+@_remarks.register
+def _of_term(term: Term, model: Model, paths: Paths) -> Remarks:
+    """All terms are told in the same sentences."""
+    pairs = dict.fromkeys(f"{each.covariate!r} (on the {each.target})" for each in model.terms)
+    answer = f"All this is adjusted for {listing(model.covariates, 10)}, and holds at the average."
+    return Remarks(
+        answer=() if term.action == MULTIPLIES else (answer,),
+        methods=(f"We adjusted for {joined(list(pairs))}.",),
+        typical_paths=("It holds at the covariates' means.",),
+    )
+
+
+@_remarks.register
+def _of_event(event: Event, model: Model, paths: Paths) -> Remarks:
+    events = counted(follow_up_of(paths)[1].sum(), "event")
+    return Remarks(
+        reading=(
+            "Typical paths are those of all who set out, as if none had the event. So they part "
+            "from the data of those who remain, of whom the forecasts speak.",
+        ),
+        methods=(f"The {events} that ended follow-up were modelled jointly with the values.",),
+        typical_paths=("The path goes on as if nobody had the event.",),
+    )
