@@ -19,14 +19,16 @@ def iterate_em(
     state: _State,
     steps: int,
     tolerance: float,
+    may_fall: bool = False,
 ) -> tuple[_State, float, _Expected]:
-    """Up to so many steps, until one changes the log-likelihood by less than `tolerance`.
+    """Up to so many steps, until one gains less than `tolerance` in log-likelihood.
 
     `expect` gives the log-likelihood too. Both of its results are returned for the last state.
+    A larger fall ends it too, unless it `may_fall`, as from a start that breaks a constraint.
     """
     before, (total, expected) = -np.inf, expect(state)
     for _ in range(steps):
-        if not abs(total - before) >= tolerance:
+        if not (abs(total - before) if may_fall else total - before) >= tolerance:
             break
         state, before = maximise(state, expected), total
         total, expected = expect(state)

@@ -94,7 +94,10 @@ def run_em(
         expected = Expectation.of(evidence, parts)
         return float(expected.log_likelihoods.sum()), expected
 
-    return iterate_em(expect, lambda _, found: found.maximised(pooling), parts, steps, _SETTLED)[:2]
+    def maximise(_: Parts, expected: Expectation) -> Parts:
+        return expected.maximised(pooling)
+
+    return iterate_em(expect, maximise, parts, steps, _SETTLED, may_fall=True)[:2]
 
 
 def added_parameters(parts: Parts, pooling: float) -> int:

@@ -53,7 +53,7 @@ class Spread(Constraint):
 
 
 @dataclass(frozen=True)
-class Large(Constraint):
+class NearInfinite(Constraint):
     """least + 1 / (free² + 1 / span): for one whose limit at infinity is a simpler model."""
 
     is_root = True

@@ -9,7 +9,7 @@ from scipy import special
 
 import sdemix_jax as sm
 from sdemix_jax.mixture.linalg import namespace
-from sdemix_jax.model.constraints import Large
+from sdemix_jax.model.constraints import NearInfinite
 from sdemix_jax.model.families.family import Family, family_parameter
 from sdemix_jax.model.families.tilted_moments import Tilted, normal_errors
 from sdemix_jax.model.model import Model
@@ -47,7 +47,7 @@ class Contaminated(Family):
     rarity: float | None = None
 
     def parameters(self):
-        return [family_parameter("rarity", self.rarity, 10.0, Large(2, 1000))]
+        return [family_parameter("rarity", self.rarity, 10.0, NearInfinite(2, 1000))]
 
     def tilted(self, seen, cavity, noise):
         each = normal_errors(seen, cavity.mean, cavity.variance + np.c_[[1, WIDER**2]] * noise)

@@ -121,3 +121,12 @@ def test_the_shared_cases_have_their_true_groups_once_adjusted(shared, name, cov
     truth = pd.read_csv(file).groupby("subject")["group"].first().to_numpy()
     assert (fit.groups().idxmax(axis=1).to_numpy() == truth).mean() >= 0.98
     assert fit.group_probabilities[truth.max()] > 0.9
+
+
+def test_the_first_value_of_an_unseen_subject_carries_its_noise():
+    """Under Brownian motion the next value differs by the noise at both ends, and by the walk."""
+    sde, times = sm.sdes.brownian(sigma=1.0), np.arange(6.0)
+    paths = sm.simulate(sde, sm.Mixture([1.0], [0.0], [0.1]), times, 0.0, 50, noise=2.0)
+    fit = sm.fit_mle(sm.statistics(sde, paths, noise=2.0), 1)
+    drawn = fit.predict(x0=1.0, times=[0.01], paths=True, draws=20_000).to_numpy()
+    assert drawn.std() == pytest.approx((2 * 2.0**2 + 0.01) ** 0.5, rel=0.03)

@@ -9,7 +9,7 @@ import numpy as np
 from ...base import arguments
 from ...base.notes import option, spell
 from ...mixture.linalg import Array
-from ..constraints import Large
+from ..constraints import NearInfinite
 from ..parameters import Parameter
 from .family import Family, family_parameter
 from .tilted_moments import (
@@ -68,7 +68,7 @@ class Student(Family):
         return ~np.isnan(values) & ~find_strays()
 
     def parameters(self) -> list[Parameter]:
-        return [family_parameter("dof", self.dof, 4.0, Large(1, 200))]
+        return [family_parameter("dof", self.dof, 4.0, NearInfinite(1, 200))]
 
     def given(self, **parameters: Any) -> Self:
         return replace(self, **{k: arguments.number(k, v, 1, 201) for k, v in parameters.items()})

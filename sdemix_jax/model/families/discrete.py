@@ -13,7 +13,7 @@ from ...base import arguments
 from ...base.limits import NO_LIMITS, Limits
 from ...base.wording import listing
 from ...mixture.linalg import Array
-from ..constraints import Large, Rising
+from ..constraints import NearInfinite, Rising
 from ..parameters import Parameter
 from .family import Family, Fault, family_parameter
 from .tilted_moments import (
@@ -154,7 +154,7 @@ class NegativeBinomial(_Counts):
         return np.asarray(rng.poisson(rng.gamma(self.size, self.mean(eta) / self.size)), float)
 
     def parameters(self) -> list[Parameter]:
-        return [family_parameter("size", self.size, 5.0, Large(0, 1e4))]
+        return [family_parameter("size", self.size, 5.0, NearInfinite(0, 1e4))]
 
 
 @dataclass(frozen=True)
