@@ -45,7 +45,7 @@ def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:
 
     Under heavy tails nothing is improbable, so values are held to normal noise of the same scale.
     """
-    model = model.without_event().with_limits(model.bounds)
+    model = model.without_event().with_limits(model.value_range)
     whole, seen = (
         likelihood_of(model.for_subjects(paths.subjects), paths),
         intervals_of(model, paths),

@@ -102,7 +102,7 @@ def _print_json(found: Findings) -> None:
             "origin": model.origin,
             "settings": settings_of(model),
             "family": model.family.name,
-            "limits": as_given_limits(model.bounds),
+            "limits": as_given_limits(model.value_range),
         },
         "seed": result.seed,
         "methods": found.methods,

@@ -88,7 +88,7 @@ def _scales(model: Model, paths: Paths) -> Float[Array, " K"]:
     # The variance of a step. Under the other methods σ may have a unit of its own.
     is_exact = model.method == "exact"
     wandering = np.mean(np.square(sigma)) * span / steps
-    step = wandering * is_exact + model.family.scale(2 * np.square(noise))
+    step = wandering * is_exact + model.family.error_size(2 * np.square(noise))
     step = np.where(step > 0, step, wandering)
     logarithms = (
         name for name in layout.names if name.section == EFFECT and name.word[:3] == "log"

@@ -11,7 +11,7 @@ from ..base import arguments
 from ..data.coordinates import column_of
 from ..data.paths import Paths
 from ..estimate.statistics import Statistics, model_and_paths
-from ..model.joint_model import modelled_event
+from ..model.joint_model import required_event
 from ..model.sde import SDE
 from ..results.crossing_times import Crossing, crossing_table
 from ..results.forecast_tables import Forecast, subjects_table, unseen_table
@@ -158,11 +158,11 @@ class ForecastQuestions:
             covariates: for each name, its one value from the last point on.
         """
         fitted, seen = model_and_paths(self.core.stats)
-        modelled_event(fitted)
+        required_event(fitted)
         require_no_competition(seen)
         stats, index = self._asked_about(subjects, sde)
         model, paths = fitted_model(stats, sde), model_and_paths(stats)[1]
-        modelled_event(model)
+        required_event(model)
         index = still_at_risk(paths, index, subjects is not None)
         usual = np.clip(1_000_000 // len(index), 300, 4000)
         question = risk_question(

@@ -65,7 +65,7 @@ class BlockRows:
         zeros = self.model.clock_zeros(self._first_times)
         found = self.process.course_columns(times - zeros.repeat(lengths))
         at_first = self.process.course_columns(self.times_of_firsts - zeros)
-        return found - self.model.start.absorbed(at_first).repeat(lengths, 0)
+        return found - self.model.start.held_by_first_value(at_first).repeat(lengths, 0)
 
     @cached_property
     def _added(self) -> tuple[Float[Array, " R"], Float[Array, "adding R"], list[Name]]:

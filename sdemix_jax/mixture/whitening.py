@@ -80,9 +80,15 @@ def one_normal_and_variance(
         return total, latent_moments(gradient @ lower, np.eye(d) - lower.T @ precision @ lower)
 
     def maximise(_: Any, moments: Array) -> tuple[Array, Array, float]:
-        (coefficients, squares), usual = regressed_on_latent(grams, moments), moments.mean(0)
+        coefficients, usual = regressed_on_latent(grams, moments)[0], moments.mean(0)
         spread = linalg.sandwich(coefficients, usual - np.outer(usual[0], usual[0]))
-        return coefficients @ usual[0], spread, (left + squares) / steps if steps else 1.0
+        if not steps:
+            return coefficients @ usual[0], spread, 1.0
+        # From the residuals, since the regression's own sum cancels where paths are precise.
+        seen, latent = local.root @ coefficients, moments[:, 0]
+        squares = ((local.y - linalg.matvec(seen, latent)) ** 2).sum()
+        squares += (seen @ (moments - linalg.outer(latent, latent)) * seen).sum()
+        return coefficients @ usual[0], spread, (left + squares) / steps
 
     first = np.zeros(d), np.eye(d) * (1 + (local.y**2).sum() / n), 1.0
     tolerance = max(tolerance, min(1e-10 * n**2, 0.2))  # Many subjects make each round dear.

@@ -81,7 +81,7 @@ def _by_the_law(rng: np.random.Generator, model: Model, p: Values, firsts: Array
         settles = np.broadcast_to(process.rates(p) > 0, found.shape)
         found[~settles] = rng.choice(found[settles], (~settles).sum())
     course = process.course(p, np.zeros(1))
-    return found + course - model.start.absorbed(course)
+    return found + course - model.start.held_by_first_value(course)
 
 
 def with_hidden(
@@ -141,7 +141,7 @@ def starts_like(
     starts = draw_starts(rng, model, p, values, added)
     now, then = (process.course(p, t - model.clock_zeros(t)) for t in (firsts[:, None], seen))
     moves = np.zeros(starts.shape)
-    moves[..., process.marker_places] = model.start.absorbed(now - then)
+    moves[..., process.marker_places] = model.start.held_by_first_value(now - then)
     return with_offsets(model, starts, moves)
 
 

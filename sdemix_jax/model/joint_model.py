@@ -20,7 +20,7 @@ def require_linear_for_events(model: Model) -> None:
     require_linear(model, "Events need", spell(", or pass ", option("joint", False)))
 
 
-def modelled_event(model: Model) -> Event:
+def required_event(model: Model) -> Event:
     if not model.event:
         raise refusal(
             "This fit has no events. Read the paths with ",

@@ -293,7 +293,7 @@ class Model:
         return self.measured[0].limits
 
     @property
-    def bounds(self) -> Limits:
+    def value_range(self) -> Limits:
         """The limits, which are infinite where there are none."""
         return self.limits or NO_LIMITS
 

@@ -44,7 +44,7 @@ class Start(ABC):
     def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
         """Of marker c of a block."""
 
-    def absorbed(self, course: Array) -> Array:
+    def held_by_first_value(self, course: Array) -> Array:
         """What a first value already holds of the course at its time."""
         return np.zeros_like(course)
 
@@ -52,12 +52,16 @@ class Start(ABC):
         """For a filter that takes that value as a row like any other."""
         return self
 
+    def unshrunk(self) -> "Start":
+        """With no pull of a first value towards those of the other subjects."""
+        return self
+
 
 @dataclass(frozen=True)
 class _Conditioned(Start):
     is_modelled = False
 
-    def absorbed(self, course: Array) -> Array:
+    def held_by_first_value(self, course: Array) -> Array:
         return course
 
     def before_first_value(self) -> Start:
@@ -86,6 +90,9 @@ class GivenFirst(_Conditioned):
             xp.where(missing, xp.abs(variance), (1 - shrunk) * noise),
             xp.where(missing, 0.0, 1 - shrunk),
         )
+
+    def unshrunk(self) -> Start:
+        return GivenFirst(alone=True)
 
 
 @dataclass(frozen=True)

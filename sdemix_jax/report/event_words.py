@@ -6,7 +6,7 @@ from ..base.notes import spell
 from ..base.wording import joined
 from ..data.paths import Paths, follow_up_of
 from ..estimate.statistics import model_and_paths
-from ..model.joint_model import modelled_event
+from ..model.joint_model import required_event
 from ..model.model import Model
 from ..model.outcomes.event import ASSOCIATION
 from ..results.shared_tables import shared_table
@@ -20,7 +20,7 @@ def _step(model: Model, paths: Paths) -> tuple[float, str]:
     linked = model.family.doubling_in_words(paths.core.categories)
     if linked or model.process.logarithmic:
         return np.log(2), f"Each doubling of the {linked or true}"
-    step = 10.0 ** np.floor(np.log10(modelled_event(model).scale))
+    step = 10.0 ** np.floor(np.log10(required_event(model).scale))
     return step, f"Each rise of {step:g} in the {true}"
 
 

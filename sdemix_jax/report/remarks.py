@@ -73,7 +73,7 @@ def _of_curve(curve: Curve, model: Model, paths: Paths) -> Remarks:
 def _of_discrete_values(family: Discrete, model: Model, paths: Paths) -> Remarks:
     return Remarks(
         answer=(f"These courses show the {family.quantity_of(paths.core.categories)}.",),
-        methods=(f"Its link was the {family.link}.",),
+        methods=(f"It had a {family.link} link.",),
         typical_paths=("Points are the members' observed means.",),
     )
 

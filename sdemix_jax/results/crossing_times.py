@@ -49,7 +49,7 @@ def _records(model: Model, paths: Paths, column: int) -> list[tuple[Array, Array
             return np.zeros(len(values), bool)
         return ~np.isnan(strays(model, paths)[:, column])
 
-    kept = model.family.witnesses(values, find_strays)
+    kept = model.family.shows_state(values, find_strays)
     rows = (pieces(a, beginnings(paths)) for a in (values, sides, kept))
     return [(t[k], x[k], s[k]) for t, x, s, k in zip(paths.times, *rows, strict=True)]
 

@@ -24,7 +24,6 @@ from ..marginal.model_likelihood import likelihood_of
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import Factors, Summary
-from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts, draw_effects
 from ..model.first_values import draw_starts
@@ -39,11 +38,12 @@ from ..model.regressors import (
     standardised_frame,
 )
 from ..model.simulation.drawing import Drawn, FollowUp, draw_paths, unweighed_follow_up
+from ..model.simulation.survivors import systematic_sample
 from ..model.specification import method_for
 from .subjects import conditionals
 from .variants import Variant, interleaved, share_of
 
-_LENDERS = 60  # Of their own σ, to a new subject.
+_LENDERS = 2000  # Of their own σ, to a new subject.
 
 
 def from_population(rng: np.random.Generator, draws: Draws, size: int) -> Array:
@@ -61,14 +61,14 @@ def own_effects(rng: np.random.Generator, draws: Draws, summary: Summary, size: 
     return np.concatenate([draw_effects(rng, *(a[:, repeats] for a in part))[0] for part in parts])
 
 
-def _of_points(model: Model, paths: Paths) -> Model:
+def _without_empty_follow_up(model: Model, paths: Paths) -> Model:
     """For paths whose follow-up ends with their points. Single ones have none."""
     return model if paths.lengths.max() > 1 else model.without_event()
 
 
 def _last_states(rng: np.random.Generator, model: Model, paths: Paths, theta: Array) -> Array:
     """Where each process truly is at its last time, by the filter."""
-    model = _of_points(model.given_effects(), paths)
+    model = _without_empty_follow_up(model.given_effects(), paths)
     process, paths = model.process, recent_points(model, paths)
     model, paths = replace(model, method=process.method_for_any_steps), replace(paths, events=None)
     likelihood = likelihood_of(model, paths)
@@ -110,7 +110,7 @@ def _factors_of(
     model: Model, paths: Paths, index: Array, mixtures: Sequence[Parts] = ()
 ) -> Reduced:
     """Of paths that stand for the subjects at `index`, with no follow-up beyond their points."""
-    alone = _standing_for(_of_points(model, paths), paths, index)
+    alone = _standing_for(_without_empty_follow_up(model, paths), paths, index)
     alone = replace(alone, method=method_for(alone, alone.method))
     return summarise(alone, likelihood_of(alone, replace(paths, events=None)), mixtures)
 
@@ -134,7 +134,7 @@ def by_row(values: Array) -> Array:
 def band_of(model: Model, drawn: Drawn, probabilities: Array) -> Float[Array, "rows 3"]:
     """An estimate and its band, in rows as of `by_row`."""
     values, means = by_row(drawn.values), by_row(model.expected(drawn.states))
-    return model.family.band(values, means, model.bounds, probabilities)
+    return model.family.band(values, means, model.value_range, probabilities)
 
 
 def with_coordinates(index: pd.MultiIndex, coordinates: tuple[str, ...]) -> pd.MultiIndex:
@@ -151,7 +151,7 @@ def pooled(parts: list[Drawn], size: int) -> Drawn:
     return Drawn(*(interleaved(each, size) for each in fields))
 
 
-def _set_out(
+def _given_first_points(
     rng: np.random.Generator, draws: Draws, model: Model, firsts: Paths, index: Array, size: int
 ) -> tuple[Float[Array, "n size d"], Float[Array, "n size k"], Float[Array, " n"]]:
     """Effects and starts, given only these first points; and the points' log densities."""
@@ -180,13 +180,15 @@ def new_subject(
     if (fault := model.family.fault(np.atleast_1d(x0))) and fault.where.any():
         raise ValueError(f"`x0` is a recorded value, and cannot be {x0}: {fault.cause}.")
     require_no_missed_jumps(model.process, grid[:1])
-    lenders = rng.permutation(len(model.subjects))[: _LENDERS if model.by_subject else 1]
-    firsts = _first_point(model, grid[0], x0, given, len(lenders))
-    theta, starts, log_densities = _set_out(rng, draws, model, firsts, lenders, size)
+    lenders = rng.permutation(len(model.subjects))[: min(size, _LENDERS) if model.by_subject else 1]
+    firsts, each = _first_point(model, grid[0], x0, given, len(lenders)), -(-size // len(lenders))
+    alone = replace(model, start=model.start.unshrunk())  # It need not begin as the others did.
+    theta, starts, log_densities = _given_first_points(rng, draws, alone, firsts, lenders, each)
     # In equilibrium, x0 also says whose σ is likely.
-    chosen = rng.choice(len(lenders), (1, size), p=normalise(log_densities)[1])
-    theta, starts = (each[chosen, np.arange(size)] for each in (theta, starts))
-    p = individual_values(model, theta, lenders[chosen], first_covariates(model, None, given))
+    (chosen,) = systematic_sample(log_densities.repeat(each)[None], size)
+    theta, starts = (a.reshape(1, -1, a.shape[-1])[:, chosen] for a in (theta, starts))
+    index = lenders[None, chosen // each]
+    p = individual_values(model, theta, index, first_covariates(model, None, given))
     return draw_paths(rng, model, [grid], grid[:1], starts, p, None, given)[0]
 
 
@@ -259,6 +261,6 @@ def reruns(
     for chunk, times in _chunks(model, index, grids, size):
         paths = take(model_and_paths(stats)[1], chunk)
         firsts = with_points(paths, [slice(1)] * len(paths))
-        theta, starts, _ = _set_out(rng, draws, model, firsts, chunk, size)
+        theta, starts, _ = _given_first_points(rng, draws, model, firsts, chunk, size)
         p = individual_values(model, theta, chunk[:, None], first_covariates(model, paths))
         yield from draw_paths(rng, model, times, first_times_of(paths), starts, p, paths)

@@ -15,7 +15,7 @@ from ..data.paths import Paths, first_times_of, follow_up_of
 from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
-from ..model.joint_model import modelled_event
+from ..model.joint_model import required_event
 from ..model.model import Model
 from ..model.regressors import Given, given_covariates
 from .group_reach import group_models
@@ -59,7 +59,7 @@ def require_no_competition(paths: Paths) -> None:
 
 
 def hazard_zeros(model: Model, paths: Paths) -> Float[Array, " n"]:
-    return modelled_event(model).zeros(model.origin, first_times_of(paths))
+    return required_event(model).zeros(model.origin, first_times_of(paths))
 
 
 def counts_from_entry(model: Model, paths: Paths) -> bool:
@@ -191,7 +191,7 @@ def survival_table(
     probabilities: Array,
     covariates: Mapping[str, Any] | None,
 ) -> pd.DataFrame:
-    modelled_event(model)
+    required_event(model)
     require_no_competition(paths := model_and_paths(result.stats)[1])
     entries, ends = times_at_risk(model, paths)
     if times is None:

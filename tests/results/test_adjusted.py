@@ -130,3 +130,13 @@ def test_the_first_value_of_an_unseen_subject_carries_its_noise():
     fit = sm.fit_mle(sm.statistics(sde, paths, noise=2.0), 1)
     drawn = fit.predict(x0=1.0, times=[0.01], paths=True, draws=20_000).to_numpy()
     assert drawn.std() == pytest.approx((2 * 2.0**2 + 0.01) ** 0.5, rel=0.03)
+
+
+def test_an_unseen_subject_is_not_drawn_to_where_the_others_began():
+    sde, mixture = (
+        sm.sdes.ornstein_uhlenbeck(sigma=1.0),
+        sm.Mixture([1.0], [[0, 0.5]], [0.01 * np.eye(2)]),
+    )
+    paths = sm.simulate(sde, mixture, np.arange(6.0), 0.0, 50, noise=1.0)
+    fit = sm.fit_mle(sm.statistics(sde, paths, noise=1.0), 1)
+    assert fit.predict(x0=3.0, times=[0.01])["estimate"].item() == pytest.approx(3, abs=0.2)

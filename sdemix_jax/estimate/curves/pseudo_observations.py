@@ -68,8 +68,8 @@ class PseudoObservations(NamedTuple):
         is_first = np.diff(owners * m + markers, prepend=-1) > 0
         squares = np.bincount(markers, ~is_first * np.diff(values, prepend=0.0) ** 2)
         sizes = np.sqrt(squares / np.bincount(markers) / 2 + 1e-6 * rough.spreads)
-        unit, noise = model.family.scale(sizes), model.common_noise
-        ratios = np.ones(m) if noise is None else model.family.scale(noise) / unit
+        unit, noise = model.family.error_size(sizes), model.common_noise
+        ratios = np.ones(m) if noise is None else model.family.error_size(noise) / unit
         logs = np.log(np.maximum(ratios, 1e-4))
         times = np.concatenate([marker.times for marker in rough.markers])[order]
         points = _Points(
@@ -87,7 +87,7 @@ class PseudoObservations(NamedTuple):
     def data(self) -> CurveData:
         """To search on."""
         rough, (values, variances) = self.rough, self.damped
-        spreads = rough.model.family.scale(rough.spreads[self.points.markers])
+        spreads = rough.model.family.error_size(rough.spreads[self.points.markers])
         pull = variances / (_ANCHOR**2 * spreads * rough.n)
         centres = rough.centres[self.points.markers] + self.points.offsets
         values = (values + pull * centres) / (1 + pull)

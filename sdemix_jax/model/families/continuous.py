@@ -64,7 +64,7 @@ class Student(Family):
     def without_strays(self) -> Family:
         return Normal()
 
-    def witnesses(self, values: Array, find_strays: Callable[[], Array]) -> Array:
+    def shows_state(self, values: Array, find_strays: Callable[[], Array]) -> Array:
         return ~np.isnan(values) & ~find_strays()
 
     def parameters(self) -> list[Parameter]:

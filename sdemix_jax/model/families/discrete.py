@@ -51,10 +51,10 @@ class Discrete(Family):
     def doubling_in_words(self, words: tuple[str, ...]) -> str:
         return "odds behind the " * (self.link == "logit") + self.quantity_of(words)
 
-    def scale(self, size: Array) -> Array:
+    def error_size(self, size: Array) -> Array:
         return np.ones(np.shape(size))
 
-    def witnesses(self, values: Array, find_strays: Callable[[], Array]) -> Array:
+    def shows_state(self, values: Array, find_strays: Callable[[], Array]) -> Array:
         return np.zeros(len(values), bool)
 
     def band(self, values: Array, means: Array, limits: Limits, probabilities: Array) -> Array:

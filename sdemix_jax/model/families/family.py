@@ -73,15 +73,15 @@ class Family(ABC):
     def mean(self, eta: Array) -> Array:
         return eta
 
-    def scale(self, size: Array) -> Array:
-        """The size of its errors, where the values suggest this one. Under a link it is 1."""
+    def error_size(self, size: Array) -> Array:
+        """Its sd or variance, from what the values suggest. Under a link it is 1."""
         return size
 
     def without_strays(self) -> "Family":
         """The law of its ordinary values."""
         return self
 
-    def witnesses(self, values: Array, find_strays: Callable[[], Array]) -> Bool[Array, " N"]:
+    def shows_state(self, values: Array, find_strays: Callable[[], Array]) -> Bool[Array, " N"]:
         """Marks the values that show by themselves where the state was."""
         return ~np.isnan(values)
 

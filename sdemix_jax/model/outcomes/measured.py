@@ -91,5 +91,5 @@ class Measured(Outcome):
 
     def law(self, columns: Array, terms: tuple[Term, ...], common: Values, own: Values) -> ValueLaw:
         lower, upper, least = columns
-        scale = self.family.scale(noise_in(own, self.noise) ** 2 + least)
+        scale = self.family.error_size(noise_in(own, self.noise) ** 2 + least)
         return ValueLaw(Interval(lower, upper), scale, self.family.at(common))

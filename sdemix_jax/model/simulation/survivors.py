@@ -1,7 +1,7 @@
 """Drawn paths that are weighed by their chance of still being there."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import special
 
 from ...mixture.linalg import Array
@@ -15,15 +15,18 @@ def effective_sizes(drawn: Drawn) -> Float[Array, " times"]:
     return 1 / (special.softmax(drawn.log_weights, 1) ** 2).sum(1)
 
 
+def systematic_sample(log_weights: Float[Array, "rows G"], size: int) -> Int[Array, "rows size"]:
+    totals = special.softmax(log_weights, 1).cumsum(1)
+    return np.array([np.searchsorted(row, (np.arange(size) + 0.5) / size) for row in totals])
+
+
 def still_there(drawn: Drawn, size: int, throughout: bool = False) -> Drawn:
     """Draws of equal weight, by systematic resampling: at each time among the paths that last
     until then, or `throughout` among those that last to the end."""
     if drawn.log_weights is None:
         return drawn
     log_weights = drawn.log_weights[-1:] if throughout else drawn.log_weights
-    totals = special.softmax(log_weights, 1).cumsum(1)
-    chosen = np.array([np.searchsorted(row, (np.arange(size) + 0.5) / size) for row in totals])
-    rows = np.arange(len(drawn.values))[:, None]
+    rows, chosen = np.arange(len(drawn.values))[:, None], systematic_sample(log_weights, size)
     return Drawn(drawn.values[rows, chosen], drawn.states[rows, chosen])
 
 
