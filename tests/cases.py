@@ -3,6 +3,8 @@
 import numpy as np
 
 import sdemix_jax as sm
+from sdemix_jax.mixture.gaussian_factors import Evidence
+from sdemix_jax.selection.bic import Bic, Clusters
 
 AWKWARD_NAMES = ["<script>x</script>", "=1+1", "$a_b$", "007", "NA", "$\\nosuch$"]
 OU = sm.sdes.ornstein_uhlenbeck(0.3, rate=1.0)
@@ -29,3 +31,10 @@ def sample(mixture, n, seed, strength=1.0):
 
 def mentions(messages, *words):
     return any(all(word in message for word in words) for message in messages)
+
+
+def scored_as(bic, n, **traits):
+    """A score for n subjects, who form one cluster."""
+    evidence = Evidence(np.ones((n, 1, 1)), np.zeros((n, 1)))
+    clusters = Clusters(evidence, (np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1))))
+    return Bic(np.zeros(n), 1, bic, clusters, **traits)

@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import matplotlib
@@ -10,6 +11,7 @@ import sdemix_jax as sm
 from tests.cases import AWKWARD_NAMES, OU, TWO_GROUPS
 
 matplotlib.use("Agg")
+os.environ.setdefault("SDEMIX_NO_CACHE", "1")  # Tests leave nothing in the user's folders.
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
 

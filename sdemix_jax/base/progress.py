@@ -14,6 +14,8 @@ from typing import TypeVar
 
 from tqdm import tqdm
 
+from .machine import one_blas_thread
+
 _Item = TypeVar("_Item")
 _DELAY, _TICK = 0.5, 0.2  # In seconds.
 _WANTED = ContextVar[bool | None]("progress", default=None)
@@ -30,6 +32,10 @@ class Stage:
 
     def update(self, work: int = 1) -> None:
         self.done += work
+
+    def plan(self, name: str, work: int) -> None:
+        """What comes next, and how much of it."""
+        self.name, self.total = name, self.done + work
 
     def counting(self, items: Iterable[_Item], total: int) -> Iterator[_Item]:
         self.total = total
@@ -96,7 +102,7 @@ def stage(name: str, unit: str = "", total: int = 0) -> Iterator[Stage]:
         return
     token = _OPEN.set(stages := [own])
     try:
-        with _line(stages):
+        with _line(stages), one_blas_thread():
             yield own
     finally:
         _OPEN.reset(token)

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
+import numpy as np
 
 
 @contextmanager
@@ -34,12 +35,21 @@ def chosen_devices() -> list[Any]:
     return [chosen]
 
 
-def on_this_device(work: Callable[..., Any]) -> Callable[..., Any]:
-    """`work`, for another thread to run on this thread's default device."""
-    chosen = jax.config.jax_default_device
+def with_these_settings(work: Callable[..., Any]) -> Callable[..., Any]:
+    """`work`, for another thread to run on this one's device, in its precision and as quietly."""
+    chosen, is_double, errors = (
+        jax.config.jax_default_device,
+        jax.config.jax_enable_x64,
+        np.geterr(),
+    )
 
     def placed(*arguments: Any) -> Any:
-        with jax.default_device(chosen):
+        with (
+            jax.default_device(chosen),
+            jax.enable_x64(is_double),
+            lenient(),
+            np.errstate(**errors),
+        ):
             return work(*arguments)
 
     return placed

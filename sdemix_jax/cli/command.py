@@ -6,9 +6,8 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import nullcontext
 
-from ..base.machine import cores
 from ..base.notes import SdemixWarning, for_shell
 from . import flags
 from .cache import compilation_cache
@@ -19,8 +18,6 @@ from .pipes import ignoring_broken_pipe
 def program() -> int:
     """`main` in a process of its own, where global settings are ours to change."""
     gc.set_threshold(1_000_000, 50, 100)  # Imports make many objects, and little garbage.
-    # Our matrices are small, and OpenBLAS's threads only spin on the cores that we need.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         return _guarded(flags.parser().parse_args(), own_process=True)
     finally:
@@ -55,19 +52,6 @@ def _run(args: Namespace, caught: list[warnings.WarningMessage], own_process: bo
     if args.command != "read":
         args.method = args.method or ("ttmcmc" if args.components is None else "mle")
         check_flags(args)
-    with _diagnostics(args) if own_process else nullcontext():
-        return _answer(args, caught, own_process)
-
-
-def _diagnostics(args: Namespace) -> AbstractContextManager[None]:
-    if args.command == "read" or args.method == "mle" or cores() < 2:
-        return nullcontext()
-    from ..inference.arviz_process import diagnosed_apart
-
-    return diagnosed_apart()
-
-
-def _answer(args: Namespace, caught: list[warnings.WarningMessage], own_process: bool) -> int:
     from .reading import read, require_room_for_results, show
 
     if vars(args).get("out") is not None:
@@ -78,12 +62,11 @@ def _answer(args: Namespace, caught: list[warnings.WarningMessage], own_process:
             show(paths)
         return 0
     from .demo import TRUTH, demo_paths
-    from .fitting import fit_and_tell, helping
+    from .fitting import fit_and_tell
 
-    with ExitStack() as stack:
-        if own_process:
-            stack.enter_context(nullcontext() if args.no_cache else compilation_cache(caught))
-            stack.enter_context(helping(args))
+    if own_process and args.no_cache:
+        os.environ["SDEMIX_NO_CACHE"] = "1"
+    with compilation_cache(caught) if own_process else nullcontext():
         if paths is None:
             paths, remarks = demo_paths(args.seed), [TRUTH]
         return fit_and_tell(args, paths, remarks, caught)

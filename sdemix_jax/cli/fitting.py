@@ -3,13 +3,10 @@
 import inspect
 import warnings
 from argparse import Namespace
-from contextlib import AbstractContextManager
 from pathlib import Path
 
-import jax
 import numpy as np
 
-from ..base.helpers import forked_helpers
 from ..base.limits import NO_LIMITS
 from ..base.notes import SdemixWarning, has_kind
 from ..base.wording import listing
@@ -19,14 +16,6 @@ from ..model import sdes
 from ..selection.search_space import Options
 from . import flags, output
 from .checks import LIKELIHOODS, METHOD_FLAGS, SDE_FLAGS, given, grouped, listed, refuse
-
-
-def helping(args: Namespace) -> AbstractContextManager[None]:
-    """Each helper that used an accelerator would claim its memory, so those get none."""
-    if args.sde is None:  # Or else every process of the search would wait for these by itself.
-        import scipy.interpolate  # noqa: F401
-        import scipy.optimize  # noqa: F401
-    return forked_helpers(lambda: jax.default_backend() == "cpu")
 
 
 def _plan(args: Namespace, paths: Paths) -> Plan:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..base.workers import on_helpers
+from ..base.workers import side_by_side
 from ..data.paths import Paths, first_times_of, last_times_of
 from ..marginal.integration import component, loading_of, log_integral
 from ..marginal.likelihood import Likelihood
@@ -252,7 +252,7 @@ def joint_information(
     longest = _LONGEST_STEP * np.r_[own, np.ones(len(directions))]
     steps = np.minimum(_STEP / np.sqrt((here**2).sum(0) + 1e-300), longest)
     rows, of_shapes = [], []
-    changes = on_helpers(partial(scores.slopes, here, steps), range(len(steps)))
+    changes = side_by_side(partial(scores.slopes, here, steps), range(len(steps)))
     for j, change in enumerate(map(with_shapes, changes)):
         rows.append(change.sum(0))
         of_shapes += list(weights.T @ change) * (size - splines <= j < size)

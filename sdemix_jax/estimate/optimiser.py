@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..base.workers import on_helpers
+from ..base.workers import side_by_side
 from ..marginal.integration import (
     IMPOSSIBLE,
     Component,
@@ -195,7 +195,7 @@ class Objective:
         if len(self.latest) == len(normals):
             normals = list(map(Scores.resumed, self.latest, normals))
         settings = {"moved": self.moved, "scales": unknowns.scales, "order": self.order}
-        found = on_helpers(partial(component_scores, likelihood, **settings), normals)
+        found = side_by_side(partial(component_scores, likelihood, **settings), normals)
         each, shares = normalise(np.transpose([one[0] for one in found]) + log_weights(weights))
         if not (each > IMPOSSIBLE).all():
             size = len(self.scales)

@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from ..base.machine import cores
 from ..base.progress import stage
-from ..base.workers import on_helpers
+from ..base.workers import side_by_side
 from ..data.paths import Paths
 from ..data.subsets import shortened, take
 from ..marginal.euler import Reducer
@@ -64,7 +64,7 @@ class InMemory:
         parts = np.array_split(order, min(count, len(order)))
         for first in range(0, len(parts), 2 * cores()):
             some = parts[first : first + 2 * cores()]
-            found = on_helpers(work, [take(self.paths, index) for index in some], threads=True)
+            found = side_by_side(work, [take(self.paths, index) for index in some])
             yield from zip(some, found, strict=True)
 
     def reducer(self, process: Process) -> None:

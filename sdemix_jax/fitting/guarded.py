@@ -20,15 +20,13 @@ from ..results.stored_result import Result
 
 _Result = TypeVar("_Result", bound=Result)
 _CLOSE_CALL = 0.5  # An excess at which the whole fit might well fail, and is sooner forestalled.
-_BEYOND_DOUBT, _MANY_FACTORS = 2.0, 4000
+_MANY_FACTORS = 4000
 
 
 def _is_worth_refining(data: FitInput, excess: float, last_excess: float) -> bool:
-    """The last try must have helped. And many factors, refined once, seldom gain by more: to fit
-    them again is dear, and takes an excess beyond the doubt that eight draws leave."""
+    """The last try must have helped. And many factors, refined once, seldom gain by more."""
     is_dear = not data.merged and work(data.stats.core.summary) > _MANY_FACTORS
-    least = _BEYOND_DOUBT if is_dear and last_excess < np.inf else 1.0
-    return least < excess < 0.8 * last_excess
+    return 1 < excess < 0.8 * last_excess and not (is_dear and last_excess < np.inf)
 
 
 def guarded(

@@ -1,15 +1,22 @@
 """Whether a model that fits nearly as well would give other groups."""
 
+from functools import partial
+
 import numpy as np
 
 from ..base.notes import Note, Phrase, unannounced
 from ..base.progress import stage
 from ..base.wording import counted
 from ..checks.checked_statistics import quiet_statistics
-from ..estimate.statistics import model_and_paths
+from ..estimate.statistics import build_statistics, model_and_paths
+from ..marginal.factors import Reduced
+from ..mixture.draws import Draws
 from ..mixture.linalg import Array
+from ..model.processes.form import effect_names
+from ..results.groups import Grouping
 from ..results.relabelling import cheapest_orders
 from ..results.stored_result import Result
+from ..selection.bic import Clusters
 from ..selection.choose_model import Choice
 from ..selection.explanation import difference
 from .ttmcmc import fit_ttmcmc
@@ -26,18 +33,24 @@ def moved(first: Array, second: Array) -> float:
     return 1 - table[np.arange(size), cheapest_orders(-table[None])[0]].sum() / len(first)
 
 
+def _rough_groups(clusters: Clusters) -> Array:
+    """Each subject's likeliest."""
+    n, d = clusters.evidence.y.shape
+    stats = build_statistics(Reduced(clusters.evidence), range(n), effect_names(None, d))
+    return Grouping(stats, Draws(*(each[None] for each in clusters.parts))).likeliest()
+
+
 def rival_notes(choice: Choice, result: Result) -> list[Note]:
-    """A rival is fitted, briefly, only if the search's own clusters hint at a difference."""
-    contest, labels, paths = (
-        choice.core,
-        result.grouping.likeliest(),
-        model_and_paths(result.stats)[1],
-    )
+    """A rival is fitted, briefly, only if the search's own groups hint at a difference."""
+    contest, paths = choice.core, model_and_paths(result.stats)[1]
+    if not contest.rivals:
+        return []
+    labels = result.grouping.likeliest()
+    known = _rough_groups(contest.clusters), labels[contest.index]
     suspects = [
         rival
         for rival in contest.rivals
-        if min(moved(rival.labels, other) for other in (contest.labels, labels[contest.index]))
-        > _MOVED
+        if min(map(partial(moved, _rough_groups(rival.clusters)), known)) > _MOVED
     ]
     for model, behind, _ in suspects[:_MOST]:
         with unannounced(), stage("fitting a runner-up"):

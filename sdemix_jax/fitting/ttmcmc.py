@@ -9,8 +9,7 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind, option, spell, warn
-from ..base.progress import bars
-from ..base.workers import Workers
+from ..base.progress import bars, stage
 from ..estimate.guard import FitInput
 from ..estimate.repeats import repeated
 from ..estimate.statistics import Statistics, require_statistics
@@ -223,14 +222,14 @@ def _fit(data: FitInput, run: Run, seed: int, length: _Length) -> TTMCMCResult:
     """Sample, and judge the result."""
     stats, prior = data.stats, run.prior
     notes, verdict = data_notes(stats.core.evidence), None
-    with Workers("step") as workers:
+    with stage("starting", "steps") as bar:
         try:
             if length.draws is None:
                 verdict = sample_until(
-                    run, workers, length.tolerance, length.max_steps, partial(groups_settled, stats)
+                    run, bar, length.tolerance, length.max_steps, partial(groups_settled, stats)
                 )
             else:
-                run.sample(workers, length.draws)
+                run.sample(bar, length.draws)
         except KeyboardInterrupt:
             if not run.blocks or run.record.counts.shape[1] < 8:
                 raise

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 
 from ..base.notes import Note, option, spell
-from ..base.workers import Workers
+from ..base.progress import stage
 from ..estimate.guard import FitInput
 from ..inference.ttmcmc.run import Run
 from ..mixture.draws import Draws
-from ..mixture.gaussian_factors import Summary
-from ..mixture.merging import MOST_DISTORTION, Merged, distortion, merged
+from ..mixture.merging import MOST_DISTORTION, distortion, merged
 
 _PILOT_DRAWS = 64  # Of each chain.
 _REMERGES = 2  # Each doubles the cells, so a third would leave little to gain.
@@ -19,7 +18,7 @@ class WarmStart:
 
     def __init__(
         self,
-        make: Callable[[Summary, Merged | None], Run],
+        make: Callable[..., Run],
         data: FitInput,
         seed: int,
         chains: int,
@@ -29,8 +28,8 @@ class WarmStart:
         summary = data.stats.core.summary
         self.make, self.steps, self.data, self.run = make, steps, data, make(summary, data.merged)
         self.run.start(seed, chains)
-        with Workers("step") as workers:
-            self.run.warm_up(workers, steps)
+        with stage("starting", "steps") as bar:
+            self.run.warm_up(bar, steps)
         for attempt in range(_REMERGES + 1):
             if (few := self.data.merged) is None:
                 break
@@ -44,17 +43,24 @@ class WarmStart:
     def run_on(self, data: FitInput) -> Run:
         if data is not self.data:
             earlier, self.data = self.run, data
-            self.run = self.make(data.stats.core.summary, data.merged)
+            # With the same subjects, to add or drop a screen would only compile the kernel again.
+            is_alike = (earlier.merged is None) == (data.merged is None)
+            screened = (
+                (earlier.target.screen is not None)
+                if is_alike and earlier.target.data.sums
+                else None
+            )
+            self.run = self.make(data.stats.core.summary, data.merged, screened=screened)
             self.run.take_over(earlier)
-            with Workers("step") as workers:
-                self.run.settle(workers, self.steps // 5)
+            with stage("starting", "steps") as bar:
+                self.run.settle(bar, self.steps // 5)
         return self.run
 
     def pilot(self, data: FitInput) -> Draws:
         """A few draws, which are not kept."""
         run = self.run_on(data)
-        with Workers("step") as workers:
-            return run.settle(workers, _PILOT_DRAWS * run.thin)
+        with stage("starting", "steps") as bar:
+            return run.settle(bar, _PILOT_DRAWS * run.thin)
 
 
 def merging_notes(data: FitInput, draws: Draws) -> list[Note]:

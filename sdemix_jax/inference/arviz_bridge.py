@@ -1,15 +1,12 @@
 """The one file that knows ArviZ, in both its 0.x and 1.x generations."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-
-_delegate: Callable[[str, np.ndarray, str], float | None] | None = None
 
 
 @cache
@@ -45,7 +42,7 @@ def container(groups: dict[str, Any]) -> Any:
 
 
 @cache
-def _diagnostics() -> Any:
+def diagnostics() -> Any:
     """What has `ess` and `rhat` for plain arrays. In 1.x it loads without the plots."""
     if not version("arviz").startswith("0."):
         from arviz_stats.base import array_stats
@@ -54,36 +51,17 @@ def _diagnostics() -> Any:
     return loaded()
 
 
-def prepare() -> None:
-    """Loads the diagnostics now, if this process will need them."""
-    if _delegate is None:
-        _diagnostics()
-
-
-@contextmanager
-def delegated(delegate: Callable[[str, np.ndarray, str], float | None]) -> Iterator[None]:
-    """`diagnose` asks the delegate first, which may decline with None."""
-    global _delegate
-    _delegate = delegate
-    try:
-        yield
-    finally:
-        _delegate = None
-
-
-def diagnose(name: str, values: np.ndarray, method: str) -> float:
-    if _delegate is not None and (found := _delegate(name, values, method)) is not None:
-        return found
+def _diagnose(name: str, values: np.ndarray, method: str) -> float:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        return float(getattr(_diagnostics(), name)(np.asarray(values, float), method=method))
+        return float(getattr(diagnostics(), name)(np.asarray(values, float), method=method))
 
 
 def ess(values: np.ndarray, method: str = "bulk") -> float:
     """Of (chain, draw) values. A constant has nothing left to learn."""
     if values.min() == values.max():
         return float(values.size)
-    return float(np.nan_to_num(diagnose("ess", values, method), nan=1.0))
+    return float(np.nan_to_num(_diagnose("ess", values, method), nan=1.0))
 
 
 def r_hat(values: np.ndarray, method: str = "rank") -> float:
@@ -92,4 +70,4 @@ def r_hat(values: np.ndarray, method: str = "rank") -> float:
         return 1.0
     if len(values) == 1:
         values = values[:, : values.size // 2 * 2].reshape(2, -1)
-    return float(np.minimum(np.nan_to_num(diagnose("rhat", values, method), nan=100.0), 100.0))
+    return float(np.minimum(np.nan_to_num(_diagnose("rhat", values, method), nan=100.0), 100.0))

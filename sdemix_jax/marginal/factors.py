@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.progress import stage
-from ..base.workers import on_helpers
+from ..base.workers import side_by_side
 from ..mixture import linalg
 from ..mixture.cells import Cells, places_of
 from ..mixture.gaussian_factors import Evidence, Factors, Summary, single
@@ -195,7 +195,7 @@ def _fewest_factors(
     guide = terms.evidence
     normals = [component(likelihood, probe.mean, probe.covariance, guide) for probe in probes]
     exact = np.transpose(
-        on_helpers(partial(log_integral, likelihood, order=accuracy.order), normals)
+        side_by_side(partial(log_integral, likelihood, order=accuracy.order), normals)
     )
     errors, k = _errors(terms, probes, exact), len(likelihood.skewed)
     grids = _GRIDS.get(k, [tuple(6 if a == b else 1 for a in range(k)) for b in range(k)])

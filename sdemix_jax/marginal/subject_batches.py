@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base.helpers import checkpoint
 from ..base.machine import keep_freed_memory
-from ..base.workers import on_helpers
+from ..base.workers import side_by_side
 from .likelihood import Likelihood
 from .ragged import Ragged
 
@@ -18,7 +17,6 @@ _AT_ONCE = 32  # Batches that are copied out of the whole before any is worked o
 
 
 def _quietly(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    checkpoint()
     keep_freed_memory()
     with np.errstate(all="ignore"):  # Far nodes may overflow, and then have no weight.
         return work(*arguments)
@@ -35,7 +33,7 @@ def in_batches(work: Callable[..., Any], nodes: int, likelihood: Likelihood, *ot
         parts = [
             [each.take(index) for each in whole] for index in batches[first : first + _AT_ONCE]
         ]
-        found += on_helpers(partial(_quietly, work), parts, threads=True)
+        found += side_by_side(partial(_quietly, work), parts)
     back = np.argsort(order)
 
     def joined(*parts: Any) -> Any:

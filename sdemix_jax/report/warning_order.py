@@ -12,6 +12,7 @@ _ORDER = (
     *("several tests", "missing codes", "unlike columns", "doses", "similar names", "censored"),
     *("filled covariates", "numbers as categories", "no events", "coded times", "rounded ids"),
     *(
+        "search interrupted",
         "not converged",
         "far from the guess",
         "covariate groups",

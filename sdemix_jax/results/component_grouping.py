@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.workers import on_helpers
+from ..base.workers import side_by_side
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.likelihood import normalise
@@ -166,7 +166,7 @@ def group_labels(
         for part in np.array_split(rows, -(-len(rows) // most)):
             places.append((part[:, None], np.argsort(~live[part], 1, kind="stable")[:, :m]))
     parts = [(draws.take(index), sizes[index]) for index in places]
-    found = on_helpers(partial(_labels, n, rule, added, dip_test), parts)
+    found = side_by_side(partial(_labels, n, rule, added, dip_test), parts)
     for index, own in zip(places, found, strict=True):
         labels[index] = own
     return labels

@@ -3,15 +3,15 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ..data.coordinates import stacked
-from ..data.paths import Paths, first_values_of, value_counts
+from ..data.paths import Paths, first_values_of, steps_of, value_counts
 from ..estimate.curves.adjusted_curve import learned_beside_covariates
 from ..estimate.curves.curve_search import Learned, learn_curve
 from ..estimate.curves.reduced_rank import (
     bic_penalty,
-    expectation_of,
+    evidence_of,
     small_sample_factor,
     step_correlation,
 )
@@ -21,6 +21,7 @@ from ..estimate.shared_parameters import evidence_near, maximise_one_normal
 from ..marginal.integration import exact_log_joint
 from ..marginal.quadratic import LOG_TAU
 from ..marginal.rules import order_for
+from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
@@ -35,15 +36,24 @@ from ..model.specification import specified_model
 from ..model.terms import HAZARD
 from .candidates import Candidate
 
+_FORGOTTEN = 4.0  # A rate times a gap, which leaves a correlation of 2%.
+
+
+class Clusters(NamedTuple):
+    """The mixture that a score rests on, and the subjects' single factors."""
+
+    evidence: Evidence
+    parts: Parts
+
 
 class Bic(NamedTuple):
     log_densities: Float[Array, " n"]
     parameters: int
     bic: float
-    labels: Int[Array, " n"]  # Each subject's likeliest component.
-    components: int
+    clusters: Clusters
     wanders: bool = True
     misses_smoothly: bool = False  # Whether a curve leaves residuals whose steps correlate.
+    forgets: bool = False  # Whether paths are pulled back so fast that their steps are mere noise.
 
 
 Attempt = Bic | str  # Or why the model cannot be fitted.
@@ -70,9 +80,8 @@ def _first_values(model: Model, paths: Paths) -> tuple[Float[Array, " n"], int]:
     return log_densities, means
 
 
-def _mixtures(found: Solution) -> list[tuple[Parts, int]]:
+def _mixtures(found: Solution, evidence: Evidence) -> list[tuple[Parts, int]]:
     """One normal, and perhaps a few; each with the parameters that it adds."""
-    evidence = evidence_near(found)
     several = cautious_mixtures(evidence) if is_identified(evidence) else []
     return [(found.population.parts(), 0), *((p, added_parameters(p, pool)) for p, pool in several)]
 
@@ -93,9 +102,9 @@ def model_of(candidate: Candidate, paths: Paths, **changes: Any) -> Model:
     return with_open_values(model, paths).for_subjects(paths.subjects)
 
 
-def _score(each: Array, counts: tuple[int, int], penalty: float, shares: Array) -> Bic:
+def _score(each: Array, counts: tuple[int, int], penalty: float, clusters: Clusters) -> Bic:
     bic = np.nan_to_num(-2 * each.sum() + penalty, nan=np.inf, posinf=np.inf)
-    return Bic(each, sum(counts), float(bic), shares.argmax(1), shares.shape[1])
+    return Bic(each, sum(counts), float(bic), clusters)
 
 
 def _curve_score(learned: Learned, paths: Paths) -> Bic:
@@ -106,13 +115,21 @@ def _curve_score(learned: Learned, paths: Paths) -> Bic:
         series, owners, _ = stacked(paths)
         logs = [np.log(x[0 if model.start.is_modelled else 1 :]).sum() for x in series.values]
         each -= np.bincount(owners, logs, len(paths))
-    shares = expectation_of(data, fit).shares.T
+    clusters = Clusters(evidence_of(data.design(fit.basis), fit)[0], fit.parts)
     penalty = fit.penalty(data) + bic_penalty(states, states, data.points, data.n)
     means, spreads = fit.parameters(data)
-    found = _score(each, (means + states, spreads + states), penalty, shares)
+    found = _score(each, (means + states, spreads + states), penalty, clusters)
     wanders = bool(fit.shares.any())
     is_smooth = not wanders and step_correlation(data, fit)[0] > 0
     return found._replace(wanders=wanders, misses_smoothly=is_smooth)
+
+
+def _forgets(model: Model, found: Solution, paths: Paths) -> bool:
+    if not (model.process.is_linear and model.process.may_revert):
+        return False
+    p = found.likelihood.layout.values(found.first_component().mean[0], only_scalars=True)
+    gap = np.quantile(steps_of(paths, np.concatenate(paths.times)), 0.1)
+    return bool((model.process.rates(p) * gap > _FORGOTTEN).all())
 
 
 def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Bic:
@@ -138,15 +155,16 @@ def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Bic:
         shapes = len(model.process.effects)
         free = courses.coefficients[..., 0].size - shapes
         means, spreads = means + free, spreads + free * shapes
-    order, scores = order_for(found.likelihood), []
-    for parts, added in _mixtures(found):
+    order, evidence, scores = order_for(found.likelihood), evidence_near(found), []
+    for parts, added in _mixtures(found, evidence):
         with np.errstate(all="ignore"):
-            each, shares = normalise(exact_log_joint(found.likelihood, parts, order))
+            each = normalise(exact_log_joint(found.likelihood, parts, order))[0]
         counts = means, spreads + added
         penalty = bic_penalty(*counts, points, len(paths))
         penalty *= small_sample_factor(sum(counts), points) if candidate.is_curve else 1
-        scores.append(_score(each + firsts, counts, penalty, shares))
-    return min(scores, key=lambda score: score.bic)._replace(wanders=not model.is_still)
+        scores.append(_score(each + firsts, counts, penalty, Clusters(evidence, parts)))
+    best = min(scores, key=lambda score: score.bic)
+    return best._replace(wanders=not model.is_still, forgets=_forgets(model, found, paths))
 
 
 def outcome(candidate: Candidate, paths: Paths, **changes: Any) -> Attempt:

@@ -1,9 +1,8 @@
-"""The models among which `choose_model` searches, and the steps that lead from one to another."""
+"""The models among which `choose_model` searches."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum, auto
-from functools import cache
+from functools import cache, cached_property
 from itertools import starmap
 from typing import Any
 
@@ -13,6 +12,7 @@ from ..model import sdes
 from ..model.adjustment import spelled_adjustment
 from ..model.families.family import FAMILIES
 from ..model.origins import FIRST
+from ..model.processes.process import Process
 from ..model.sde import SDE, as_sde
 from ..model.terms import SLOPE, VALUE
 
@@ -21,8 +21,13 @@ Adjustment = tuple[tuple[str, tuple[str, ...]], ...]  # The items of `adjust`.
 
 
 @cache
+def _as_made(name: str) -> SDE:
+    return getattr(sdes, name)()
+
+
+@cache
 def ready_made(name: str) -> SDE:
-    return as_sde(getattr(sdes, name)().core.with_per_subject(False))
+    return as_sde(_as_made(name).core.with_per_subject(False))
 
 
 class Drift(IntEnum):
@@ -36,8 +41,12 @@ class Drift(IntEnum):
     LEARNED = auto()  # A curve, which has a search of its own.
 
 
+@cache
 def drift_of(name: str) -> Drift:
-    process = ready_made(name).core.process
+    return _drift_of(ready_made(name).core.process)
+
+
+def _drift_of(process: Process) -> Drift:
     if process.is_curve:
         return Drift.LEARNED
     if not process.is_linear:
@@ -66,14 +75,23 @@ class Candidate:
     still: bool = False  # Whether σ is 0. A curve settles that itself.
     adjust: Adjustment = ()
     joint: bool = True  # As `statistics` takes it. No score depends on it.
+    own_sde: SDE | None = None  # One that is not ready-made. Only a move of its own leads to it.
 
     @property
     def has_family(self) -> bool:
         return self.family != NORMAL or self.limits is not None
 
     @property
+    def drift(self) -> Drift:
+        return drift_of(self.name) if self.own_sde is None else _drift_of(self.own_sde.core.process)
+
+    @property
     def is_curve(self) -> bool:
-        return drift_of(self.name) is Drift.LEARNED
+        return self.drift is Drift.LEARNED
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.sde.positive
 
     @property
     def has_common_clock(self) -> bool:
@@ -83,7 +101,7 @@ class Candidate:
     def settings(self) -> dict[str, Any]:
         """The arguments of its SDE that are not at their defaults."""
         given = {
-            "per_subject": (False, getattr(sdes, self.name)().per_subject),
+            "per_subject": (False, (self.own_sde or _as_made(self.name)).per_subject),
             "sigma": (0 if self.still else None, None),
             "period": (self.period, None),
             "log": (self.log, False),
@@ -95,8 +113,10 @@ class Candidate:
     def rate_effect(self) -> str | None:
         return self.sde.core.process.rate_effect
 
-    @property
+    @cached_property
     def sde(self) -> SDE:
+        if self.own_sde is not None:
+            return self.own_sde
         is_usual = not (self.is_curve or self.still)
         return ready_made(self.name) if is_usual else getattr(sdes, self.name)(**self.settings)
 
@@ -123,11 +143,6 @@ class Candidate:
         """How many of the things that differ need quadrature."""
         effects = {"euler": 0, "exact": self.rate, "filter": self.rate + self.course}
         return effects[self.method] + self.sigma + self.scatter
-
-    @property
-    def size(self) -> int:
-        """A leaner model has fewer things that differ, no noise or no wandering."""
-        return len(self.random) + bool(self.noise) - self.still
 
     def options(self) -> dict[str, Any]:
         """The arguments of `statistics` that are not at their defaults."""
@@ -165,6 +180,11 @@ class Candidate:
         flags += [each.shell for each in others]
         return Phrase(f"sm.statistics(sm.sdes.{self.name}({made}), paths{given})", " ".join(flags))
 
+    def __str__(self) -> str:
+        """Short enough for a line of progress."""
+        notes = [*self.random, *["log"] * self.log, *[self.family] * (self.family != NORMAL)]
+        return f"{self.name} ({', '.join(notes)})"
+
     def under(self, name: str) -> "Candidate":
         """The nearest model with another SDE."""
         process = ready_made(name).core.process
@@ -173,6 +193,7 @@ class Candidate:
         return replace(
             self,
             name=name,
+            own_sde=None,
             method=self.method if self.method == "euler" else method,
             start=self.start if settles else "random",
             course=self.course or (self.rate and len(process.effects) == 1),
@@ -202,7 +223,6 @@ class Space:
     adjust: Adjustment = ()
     joint: bool = True
     has_events: bool = False  # That are modelled.
-    has_long_paths: bool = False  # Whose likelihoods are nearly normal in every effect.
 
     def under(self, family: str) -> "Space":
         """With that family first."""
@@ -243,7 +263,8 @@ class Space:
         )
         return (
             bool(model.random)
-            and (model.name in self.names and model.noise in self.noises)
+            and (model.name in self.names or model.own_sde is not None)
+            and model.noise in self.noises
             and model.start in self.starts
             and model.origin in (self.origins if model.start == "random" else [None])
             and (model.start != "stationary" or process.reverts)
@@ -291,23 +312,3 @@ class Space:
             for origin in self.curve_origins
             for log in self.curve_scales
         ]
-
-    def variants(self, model: Candidate) -> Iterator[Candidate]:
-        """With one thing changed, and the same SDE. The cheapest come first."""
-        changes: list[dict[str, Any]] = [
-            *(
-                {"start": start, "origin": origin}
-                for start in self.starts
-                for origin in (self.origins if start == "random" else [None])
-            ),
-            {"sigma": model.scatter, "scatter": model.sigma},
-            {"sigma": not model.sigma},
-            {"scatter": False},
-            {"still": not model.still},
-            {"course": not model.course},
-            *({"noise": noise} for noise in self.noises),
-        ]
-        if model.rate_effect is not None:
-            changes += [{"rate": not model.rate}, {"sigma": model.rate, "rate": model.sigma}]
-        found = sorted((replace(model, **each) for each in changes), key=lambda m: m.nonlinear)
-        return (other for other in found if other != model and self.allows(other))

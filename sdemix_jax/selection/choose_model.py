@@ -1,14 +1,16 @@
 """`choose_model`: from paths to the statistics of the model that suits them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from ..base import arguments
-from ..base.notes import Note, Phrase, has_kind, refusal, spell, warn
+from ..base.notes import Note, Phrase, has_kind, option, refusal, spell, warn
 from ..base.progress import bars, stage
+from ..base.wording import counted
 from ..checks.checked_statistics import quiet_statistics
 from ..data.coordinates import require_every_coordinate
 from ..data.paths import Paths, require_paths
@@ -20,12 +22,13 @@ from ..estimate.statistics import Statistics, model_and_paths, statistics_from
 from ..mixture.linalg import Array
 from ..model.adjustment import covariates_in, with_rare_subjects
 from ..model.terms import Adjust
+from .bic import Clusters
 from .candidates import Candidate, Space
 from .explanation import explain, model_in_words
 from .kind_of_values import assumptions_in_words
-from .scorecard import SLACK
+from .scorecard import SLACK, Scorecard
+from .search import search
 from .search_space import Options, outset_of
-from .stepwise_search import StepwiseSearch
 
 # What a search looks at, since it fits a dozen models or more. The Euler sums take one pass, and
 # can afford more points.
@@ -47,15 +50,18 @@ _REMEDIES = {
 }
 
 
+_Run = Callable[[Space], Candidate | None]  # The search.
+
+
 class Rival(NamedTuple):
     model: Candidate
     behind: float  # In BIC.
-    labels: Array  # The likeliest component of each subject that the search looked at.
+    clusters: Clusters  # Of the subjects that the search looked at.
 
 
 class Contest(NamedTuple):
     model: Candidate  # The winner.
-    labels: Array  # As for a rival.
+    clusters: Clusters
     rivals: list[Rival]  # The close ones, best first.
     index: Array  # The subjects that the search looked at.
 
@@ -148,17 +154,23 @@ def chosen(paths: Paths, options: Options, checks: bool | None = None) -> Choice
             if curves := space.curves(method):
                 index = with_rare_group(index, InMemory(paths), False, curves[0].origin)
             part = shortened(take(paths, index), longest, spread=method != "euler")
-            search = StepwiseSearch(part, is_named, bar)
-            space = _without_quadrature(search, space, method) if space.has_events else space
-            space, winner = _settled(search, space, method, paths, checks)
-            found = (search, index, *winner) if winner else found
+            scores = Scorecard(part, bar)
+            run = partial(search, scores, method=method, named=is_named)
+            try:
+                space = _without_quadrature(run, space) if space.has_events else space
+                space, winner = _settled(scores, run, space, paths, checks)
+            except KeyboardInterrupt:
+                space, winner = _best_so_far(scores, space, paths, checks)
+                found = (scores, index, *winner)
+                break
+            found = (scores, index, *winner) if winner else found
             if winner and space.allows(winner[0]):
                 break
     if found is None:
-        why = next(iter(search.failures.values()), "Lift a restriction on the search.")
+        why = next(iter(scores.failures.values()), "Lift a restriction on the search.")
         raise refusal("No model can describe these paths. ", why)
-    search, index, best, stats = found
-    explanation = explain(search, best, space, ignored, len(paths))
+    scores, index, best, stats = found
+    explanation = explain(scores, best, space, ignored, len(paths))
     if assumed := assumptions_in_words(kind, best.family):
         explanation = explanation._replace(reason=spell(assumed, " ", explanation.reason))
     notes = [_with_remedy(note, best, space.has_events) for note in stats.warnings]
@@ -167,40 +179,40 @@ def chosen(paths: Paths, options: Options, checks: bool | None = None) -> Choice
     explained = replace(explained, origin_given=options.origin is not None)
     stats = statistics_from(explained, paths, stats.core, notes, (stats.u, stats.v))
     rivals = [
-        Rival(model, max(found.bic - search.bic(best), 0.0), found.labels)
-        for model, found in sorted(search.scores.items(), key=lambda item: item[1].bic)
-        if model != best and space.allows(model) and search.cost(model) < search.cost(best) + CLOSE
+        Rival(model, max(found.bic - scores.bic(best), 0.0), found.clusters)
+        for model, found in sorted(scores.found.items(), key=lambda item: item[1].bic)
+        if model != best and space.allows(model) and scores.cost(model) < scores.cost(best) + CLOSE
     ]
     return Choice(
-        explanation.models, stats, Contest(best, search.scores[best].labels, rivals, index)
+        explanation.models, stats, Contest(best, scores.found[best].clusters, rivals, index)
     )
 
 
-def _without_quadrature(search: StepwiseSearch, space: Space, method: str) -> Space:
+def _without_quadrature(run: _Run, space: Space) -> Space:
     """Beside events, each node would take pseudo-observations of its own, and a fit minutes.
 
     The kind of model is settled first, or a curve or heavy tails would stand in for a random σ.
     """
-    if (best := search.run(space, method)) and best.nonlinear:
+    if (best := run(space)) and best.nonlinear:
         space = replace(space, names=(best.name,), families=(best.family,))
     return replace(space, most_nonlinear=0, sigmas=(False,))
 
 
 def _settled(
-    search: StepwiseSearch, space: Space, method: str, paths: Paths, checks: bool | None
+    scores: Scorecard, run: _Run, space: Space, paths: Paths, checks: bool | None
 ) -> tuple[Space, tuple[Candidate, Statistics] | None]:
     """Search, check the winner, and search again in the space that the checks leave."""
     winner = unsettled = None
     for _ in range(4):
-        best = search.run(space, method)
+        best = run(space)
         # Estimates that do not settle are no reason to take a far worse model.
-        if best is None or (unsettled and search.cost(best) > search.cost(unsettled[0]) + SLACK):
+        if best is None or (unsettled and scores.cost(best) > scores.cost(unsettled[0]) + SLACK):
             break
         try:
             winner = best, quiet_statistics(best.sde, paths, checks, **best.options())
         except ValueError as error:  # The search saw only some of the subjects.
-            search.failures[best] = error.args[0]
-            del search.scores[best]
+            scores.failures[best] = error.args[0]
+            del scores.found[best]
             continue
         space = _heeded(space, best, winner[1].warnings)
         if space.allows(best):
@@ -208,6 +220,30 @@ def _settled(
         if unsettled is None or not replace(space, barred=()).allows(unsettled[0]):
             unsettled = winner if replace(space, barred=()).allows(best) else None
     return replace(space, barred=()), unsettled or winner
+
+
+def _best_so_far(
+    scores: Scorecard, space: Space, paths: Paths, checks: bool | None
+) -> tuple[Space, tuple[Candidate, Statistics]]:
+    """After an interrupt. A second one, or one before any model was scored, ends the call."""
+    if space.has_events:
+        space = replace(space, most_nonlinear=0, sigmas=(False,))
+    if (best := scores.best(space.allows)) is None:
+        raise KeyboardInterrupt
+    stats = quiet_statistics(best.sde, paths, checks, **best.options())
+    note = Note(
+        "search interrupted",
+        f"The search was interrupted after {counted(len(scores.found), 'model')}, and this is the "
+        "best so far. Another may fit better, and give other groups.",
+        "Run it again to the end, or restrict it with ",
+        option("sdes"),
+        ".",
+    )
+    notes = [note, *stats.warnings]
+    return space, (
+        best,
+        statistics_from(*model_and_paths(stats), stats.core, notes, (stats.u, stats.v)),
+    )
 
 
 def _with_remedy(note: str, best: Candidate, has_events: bool) -> str:

@@ -15,7 +15,7 @@ from ..model.model import Explanation, Model
 from ..model.parameters import START
 from ..model.processes.curve import SHAPES
 from .candidates import NORMAL, Candidate, Space
-from .stepwise_search import StepwiseSearch
+from .scorecard import Scorecard
 
 _PARTS = {"start": "starting level", "log_sigma": "volatility sigma", "sigma": "volatility sigma"}
 _PARTS |= {"level": "long-run level", "input": "long-run level", SHAPES: "their courses"}
@@ -160,26 +160,26 @@ def _passed_over(passed: list[Candidate], best: Candidate) -> tuple[str, str]:
 
 
 def _reason(
-    search: StepwiseSearch, best: Candidate, space: Space, ignored: tuple[str, ...], n: int
+    scores: Scorecard, best: Candidate, space: Space, ignored: tuple[str, ...], n: int
 ) -> str:
-    others = sorted((m for m in search.scores if m != best and space.allows(m)), key=search.bic)
-    passed = [m for m in others if search.bic(m) < search.bic(best)]
+    others = sorted((m for m in scores.found if m != best and space.allows(m)), key=scores.bic)
+    passed = [m for m in others if scores.bic(m) < scores.bic(best)]
     others = others[len(passed) :]
     shown = list(dict.fromkeys([*others[:1], *[m for m in others if m.name != best.name][:1]]))
     leads = [
-        f"{search.bic(m) - search.bic(best):,.1f} ahead of {difference(m, best)}" for m in shown
+        f"{scores.bic(m) - scores.bic(best):,.1f} ahead of {difference(m, best)}" for m in shown
     ]
-    text = f"Of {counted(len(search.scores), 'model')} tried"
-    if len(search.paths) < n:
-        text += f" on {len(search.paths):,} of the subjects"
+    text = f"Of {counted(len(scores.found), 'model')} tried"
+    if len(scores.paths) < n:
+        text += f" on {len(scores.paths):,} of the subjects"
     if not space.allows(best):
         return f"{text}, none passes the checks, and this was the last to be checked."
     rank, aside = _passed_over(passed, best)
     if passed:
         text += f", this has the best BIC {rank}"
-    elif space.has_events and min(search.scores, key=search.bic).nonlinear:
+    elif space.has_events and min(scores.found, key=scores.bic).nonlinear:
         text += ", this is the best of its kind with sigma, the noise and any rate shared"
-    elif min(map(search.bic, search.scores)) < search.bic(best):
+    elif min(map(scores.bic, scores.found)) < scores.bic(best):
         text += ", this has the best BIC among those that the checks allow"
     else:
         text += ", this has the best BIC"
@@ -190,8 +190,8 @@ def _reason(
     return text
 
 
-def _models(search: StepwiseSearch, space: Space, order: list[Candidate]) -> pd.DataFrame:
-    is_staggered = bool(np.ptp(first_times_of(search.paths)))
+def _models(scores: Scorecard, space: Space, order: list[Candidate]) -> pd.DataFrame:
+    is_staggered = bool(np.ptp(first_times_of(scores.paths)))
     rows = [
         {
             "sde": model.name,
@@ -199,17 +199,17 @@ def _models(search: StepwiseSearch, space: Space, order: list[Candidate]) -> pd.
             "noise": bool(model.noise),
             "random": ",".join(model.random),
             "stationary": model.start == "stationary",
-            "components": search.scores[model].components,
-            "parameters": search.scores[model].parameters,
-            "log_likelihood": search.scores[model].log_densities.sum(),
-            "bic": search.bic(model),
-            "delta_bic": search.bic(model) - search.bic(order[0]),
+            "components": len(scores.found[model].clusters.parts[0]),
+            "parameters": scores.found[model].parameters,
+            "log_likelihood": scores.found[model].log_densities.sum(),
+            "bic": scores.bic(model),
+            "delta_bic": scores.bic(model) - scores.bic(order[0]),
             "ruled_out": model != order[0] and not space.allows(model),
             "log": model.sde.positive,
             "common_clock": model.has_common_clock and is_staggered,
             "cycle": bool(model.period),
             "family": model.family,
-            "wanders": search.scores[model].wanders,
+            "wanders": scores.found[model].wanders,
         }
         for model in order
     ]
@@ -217,9 +217,9 @@ def _models(search: StepwiseSearch, space: Space, order: list[Candidate]) -> pd.
 
 
 def explain(
-    search: StepwiseSearch, best: Candidate, space: Space, ignored: tuple[str, ...], n: int
+    scores: Scorecard, best: Candidate, space: Space, ignored: tuple[str, ...], n: int
 ) -> Explanation:
     """`n` counts all subjects, of whom the search may have seen only some."""
-    order = sorted(search.scores, key=lambda m: (m != best, not space.allows(m), search.bic(m)))
-    reason = _reason(search, best, space, ignored, n)
-    return Explanation(reason, best.spelled(), _models(search, space, order))
+    order = sorted(scores.found, key=lambda m: (m != best, not space.allows(m), scores.bic(m)))
+    reason = _reason(scores, best, space, ignored, n)
+    return Explanation(reason, best.spelled(), _models(scores, space, order))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.limits import NO_LIMITS, Limits, checked_limits, spelled_limits
 from ..base.notes import Phrase, option, spell
-from ..base.workers import on_helpers
+from ..base.workers import side_by_side
 from ..data.coordinates import are_tracks
 from ..data.paths import (
     Paths,
@@ -70,7 +70,9 @@ def _lines(paths: Paths, **settings: Any) -> list[Candidate]:
 def _scores(paths: Paths, families: list[str], limits: Limits | None) -> dict[str, float]:
     """The BIC of a line under each. Normal values get the chance of their rounding."""
     part = sampled(paths, _MOST_SUBJECTS, _MOST_POINTS, spread=True)[0]
-    return dict(zip(families, on_helpers(partial(_line_bic, part, limits), families), strict=True))
+    return dict(
+        zip(families, side_by_side(partial(_line_bic, part, limits), families), strict=True)
+    )
 
 
 def _line_bic(paths: Paths, limits: Limits | None, family: str) -> float:

@@ -1,109 +1,99 @@
-"""The scores of the models tried so far, and what they promise of those not yet tried."""
+"""The models that have been tried on some paths, and what they say of those that have not."""
 
-from collections.abc import Callable, Iterable
-from copy import copy
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from ..base.progress import Stage, stage
 from ..data.paths import Paths
 from ..model.families.family import FAMILIES
-from .bic import Bic
-from .candidates import Candidate, Space
-from .lookahead import Lookahead, OutcomeOf
+from .bic import Bic, outcome
+from .candidates import Candidate
+from .cycles import likely_period
 
 # All these are in BIC.
 SLACK = 15.0  # How far a model can be behind, and still win after a change or two.
-FOR_CURVES = 15.0  # What a curve must gain on an SDE, which also says what happens beyond the data.
+_FOR_CURVES = (
+    15.0  # What a curve must gain on an SDE, which also says what happens beyond the data.
+)
 _FOR_STRAYS = 15.0  # What heavy tails must gain on normal noise, which is far faster.
 # What wandering must gain under a discrete family. On short paths it is hard to tell from counts
 # that merely vary more, and if it is false, forecasts follow each last value's chance.
 _FOR_WANDERING = 6.0
+# What an SDE must gain if it only mimics noise. Its rate and σ then mean nothing apart.
+_FOR_FORGETTING = 30.0
 _FOR_A_PAIR = 15.0  # What a second nonlinear effect must gain: it multiplies a subject's factors.
-_FOR_LEANNESS = 45.0  # The most that leaving things out can gain, which is about their penalty.
-_CHANGING = "scores", "failures", "_steps", "bar"  # What a search alters in place.
 
 
-def _change(model: Candidate, other: Candidate) -> frozenset[tuple[str, Any]]:
-    return frozenset(vars(other).items() - vars(model).items())
+def handicap(model: Candidate, found: Bic | None = None) -> float:
+    """As far as it is known before the model's score is `found`."""
+    family = FAMILIES[model.family]
+    wanders, forgets = (found.wanders, found.forgets) if found else (False, False)
+    return (
+        _FOR_CURVES * model.is_curve
+        + _FOR_STRAYS * family.expects_strays
+        + _FOR_WANDERING * (family.is_discrete and wanders)
+        + _FOR_FORGETTING * forgets
+        + _FOR_A_PAIR * (model.nonlinear > 1)
+    )
+
+
+def _change(model: Candidate, other: Candidate) -> dict[str, tuple[Any, Any]]:
+    pairs = {
+        each.name: (getattr(model, each.name), getattr(other, each.name)) for each in fields(model)
+    }
+    return {name: pair for name, pair in pairs.items() if pair[0] != pair[1]}
 
 
 class Scorecard:
     """Each model is scored once, however often the space is narrowed and searched again."""
 
-    def __init__(self, paths: Paths, bar: Any) -> None:
-        self.paths, self.bar, self.for_curves = paths, bar, FOR_CURVES
-        self.lookahead = Lookahead(paths)
-        self.outcome_of: OutcomeOf = self.lookahead.outcome_of
-        self.scores: dict[Candidate, Bic] = {}
+    def __init__(self, paths: Paths, bar: Stage) -> None:
+        self.paths, self.bar = paths, bar
+        self.found: dict[Candidate, Bic] = {}
         self.failures: dict[Candidate, str] = {}
-        self._steps: dict[frozenset[tuple[str, Any]], tuple[float, float]] = {}
 
-    def copy_with(self, outcome_of: OutcomeOf) -> Self:
-        """A copy that goes on from here, with these outcomes."""
-        other = copy(self)
-        vars(other).update({name: copy(vars(self)[name]) for name in _CHANGING})
-        other.outcome_of = outcome_of
-        return other
+    @cached_property
+    def period(self) -> float | None:
+        return likely_period(self.paths)
+
+    def is_tried(self, model: Candidate) -> bool:
+        return model in self.found or model in self.failures
 
     def bic(self, model: Candidate) -> float:
-        if model not in self.scores and model not in self.failures:
-            if isinstance(outcome := self.outcome_of(model), Bic):
-                self.scores[model] = outcome
+        if not self.is_tried(model):
+            with stage(f"trying {model}"):
+                attempt = outcome(model, self.paths)
+            if isinstance(attempt, Bic):
+                self.found[model] = attempt
             else:
-                self.failures[model] = outcome
+                self.failures[model] = attempt
             self.bar.update()
-        return self.scores[model].bic if model in self.scores else np.inf
+        return self.found[model].bic if model in self.found else np.inf
 
     def cost(self, model: Candidate) -> float:
         """What the search minimises."""
-        family, bic = FAMILIES[model.family], self.bic(model)
-        wanders = model in self.scores and self.scores[model].wanders
-        return (
-            bic
-            + self.for_curves * model.is_curve
-            + _FOR_STRAYS * family.expects_strays
-            + _FOR_WANDERING * (family.is_discrete and wanders)
-            + _FOR_A_PAIR * (model.nonlinear > 1)
-        )
+        return self.bic(model) + handicap(model, self.found.get(model))
 
-    def least(self, space: Space, models: Iterable[Candidate]) -> Candidate | None:
-        fitted = [m for m in models if space.allows(m) and np.isfinite(self.bic(m))]
+    def best(self, counts: Callable[[Candidate], bool]) -> Candidate | None:
+        """So far, among the models that count."""
+        fitted = (model for model in self.found if counts(model) and np.isfinite(self.bic(model)))
         return min(fitted, key=self.cost, default=None)
 
-    def _lead(self, counts: Callable[[Candidate], bool]) -> float:
-        """The least cost so far, among the models that count."""
-        return min(map(self.cost, filter(counts, self.scores)), default=np.inf)
-
-    def _pays_alone(self, space: Space, pair: Candidate) -> bool:
-        """Whether σ and the rate each gain much without the other. Long paths can afford both."""
-        if pair.method != "exact" or space.has_long_paths:
-            return True
-        alone = replace(pair, sigma=False), replace(pair, rate=False)
-        return max(map(self.cost, alone)) + SLACK < self._lead(
-            lambda m: not (m.nonlinear or m.is_curve)
-        )
-
-    def _promises(self, space: Space, model: Candidate, other: Candidate) -> bool:
-        """Whether a step is worth its score.
-
-        A change that lost before must not have lost more than the search has gained since.
-        """
-        if other in self.scores:
-            return True
-        if other.size < model.size and self.cost(model) > self._lead(space.allows) + _FOR_LEANNESS:
-            return False
-        if model.nonlinear < other.nonlinear == 2 and not self._pays_alone(space, other):
-            return False
-        before, after = self._steps.get(_change(model, other), (0.0, -np.inf))
-        doubt = 0.0 if other.nonlinear or other.has_family else SLACK
-        return after - before < max(before - self.cost(model), 0.0) + doubt
-
-    def helps(self, space: Space, model: Candidate, other: Candidate) -> bool:
-        if not self._promises(space, model, other):
-            return False
-        before, after = self.cost(model), self.cost(other)
-        if np.isfinite(after):
-            self._steps[_change(model, other)] = before, after
-        return after < before
+    def precedent(
+        self, model: Candidate, other: Candidate, alike_in: tuple[str, ...]
+    ) -> tuple[float, float] | None:
+        """The BICs before and after the same change, on the best model that has had it."""
+        change = _change(model, other)
+        after = {name: pair[1] for name, pair in change.items()}
+        pairs = [
+            (self.bic(each), self.bic(changed))
+            for each in self.found
+            if all(getattr(each, name) == pair[0] for name, pair in change.items())
+            and all(getattr(each, name) == getattr(model, name) for name in alike_in)
+            and self.is_tried(changed := replace(each, **after))
+        ]
+        return min(pairs, default=None)

@@ -223,8 +223,7 @@ def outset_of(paths: Paths, options: Options) -> Outset:
     paths = with_limits(paths, kind.limits)
     is_long = bool(np.median(paths.lengths) >= _OWN_NOISE)
     scatters = is_long and not (are_tracks(paths) or has_many_ties(with_limits(few, kind.limits)))
-    space, is_very_long = _space(paths, sdes, noise, ignored), np.median(paths.lengths) >= LONG_PATH
-    space = replace(space, sums=sums, scatters=scatters, has_long_paths=bool(is_very_long))
+    space = replace(_space(paths, sdes, noise, ignored), sums=sums, scatters=scatters)
     space = _with_clocks(_with_kind(space, kind, paths, ignored, sdes is not None), paths, origin)
     space = _with_events(space, paths, joint, targets.get(HAZARD, []))
     space = replace(space, adjust=tuple((target, tuple(each)) for target, each in targets.items()))

@@ -16,12 +16,14 @@ def test_kept_code_is_found_by_source_recipe_and_shapes_without_tracing(tmp_path
         np.testing.assert_array_equal(kept(x), 2 * x)
         return bool(seen)
 
-    assert traces("a", X) and traces("a", X) and not list(tmp_path.iterdir())
-    with executables.kept_in(tmp_path):
-        assert traces("a", X) and not traces("a", X + 1)
-        assert traces("b", X) and traces("a", X[:2]) and traces("a", X.astype(np.int32))
-        for file in tmp_path.iterdir():
-            file.write_bytes(file.read_bytes()[:-1])
-        assert traces("a", X) and not traces("a", X)
-        monkeypatch.setattr(executables, "_fingerprint", lambda: "another release")
-        assert traces("a", X)
+    monkeypatch.setattr(executables, "cache_folder", lambda _: None)
+    assert traces("a", X) and traces("a", X)
+    (folder := tmp_path / "cpu").mkdir()
+    monkeypatch.setattr(executables, "cache_folder", lambda _: folder)
+    assert traces("a", X) and not traces("a", X + 1)
+    assert traces("b", X) and traces("a", X[:2]) and traces("a", X.astype(np.int32))
+    for file in folder.iterdir():
+        file.write_bytes(file.read_bytes()[:-1])
+    assert traces("a", X) and not traces("a", X)
+    monkeypatch.setattr(executables, "_FINGERPRINT", "another release")
+    assert traces("a", X)

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import sdemix_jax as sm
+from sdemix_jax.base import cache_folder as cache
 from sdemix_jax.base.folders import write_files
-from sdemix_jax.cli import cache
 
 posix = pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set as on Linux")
 

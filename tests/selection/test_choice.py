@@ -11,11 +11,11 @@ from sdemix_jax.base.notes import Note
 from sdemix_jax.checks.quantile_bands import quantile_bands
 from sdemix_jax.fitting.runners_up import moved, rival_notes
 from sdemix_jax.report.warning_order import warnings_and_notes
-from sdemix_jax.selection import choose_model, lookahead
+from sdemix_jax.selection import choose_model, scorecard
 from sdemix_jax.selection.bic import score_of
 from sdemix_jax.selection.candidates import Candidate
 from sdemix_jax.selection.choose_model import Rival
-from tests.cases import mentions
+from tests.cases import mentions, scored_as
 
 
 @pytest.fixture(scope="module")
@@ -116,7 +116,7 @@ def test_what_the_user_ruled_out_is_warned_of_with_no_other_remedy():
 @pytest.mark.slow
 def test_a_close_rival_is_reported_only_if_its_groups_differ(levels):
     choice = sm.choose_model(levels)
-    fit, one = sm.fit_ttmcmc(choice.best, tolerance=0.03).core, np.zeros(len(levels), int)
+    fit, one = sm.fit_ttmcmc(choice.best, tolerance=0.03).core, scored_as(0, len(levels)).clusters
 
     def notes(**changes):
         rival = Rival(replace(choice.core.model, **changes), 1.0, one)
@@ -192,14 +192,14 @@ def test_an_unsettled_winner_yields_only_to_a_close_model_that_settles(
             + 500 * (model.name != "brownian")
             + 50 * len(model.random)
         )
-        return lookahead.Bic(np.zeros(len(paths)), 1, bic, np.zeros(len(paths), int), 1)
+        return scored_as(bic, len(paths))
 
     def reduced(sde, paths, checks, noise=0.0, **_):
         stats = sm.statistics(sm.sdes.brownian(), paths, checks=False)
         vars(stats)["warnings"] = (Note("unsettled", "Unsettled."),) * (noise in unsettled)
         return stats
 
-    monkeypatch.setattr(lookahead, "outcome", scored)
+    monkeypatch.setattr(scorecard, "outcome", scored)
     monkeypatch.setattr(choose_model, "quiet_statistics", reduced)
     choice = sm.choose_model(DESIGNS["σ: walks"].draw(0), ignore=["levels", "sigma"])
     assert winner(choice)[:3] == ["brownian", "exact", noise]

@@ -8,8 +8,9 @@ import sdemix_jax as sm
 from benchmarks.family_designs import DESIGNS, NORMAL_DESIGNS
 from sdemix_jax.fitting import fit_from_data
 from sdemix_jax.fitting.runners_up import moved
-from sdemix_jax.selection import lookahead
+from sdemix_jax.selection import scorecard
 from sdemix_jax.selection.kind_of_values import kind_of_values
+from tests.cases import scored_as
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdemix_jax.SdemixWarning")
 
@@ -94,11 +95,9 @@ def test_a_common_baseline_stays_one_beside_censored_values():
 def test_wandering_must_gain_more_under_a_discrete_family(monkeypatch):
     def scored(model, paths):
         bic = 100 + 3 * model.still + 50 * len(model.random)
-        return lookahead.Bic(
-            np.zeros(len(paths)), 1, bic, np.zeros(len(paths), int), 1, not model.still
-        )
+        return scored_as(bic, len(paths), wanders=not model.still)
 
-    monkeypatch.setattr(lookahead, "outcome", scored)
+    monkeypatch.setattr(scorecard, "outcome", scored)
     choice = sm.choose_model(DESIGNS["Yes or no"].draw(0, 30)[0], sdes="brownian")
     assert choice.best.sde.parameters["sigma"] == 0 and "Wandering does about as well" in repr(
         choice

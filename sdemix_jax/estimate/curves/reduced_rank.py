@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...base.helpers import checkpoint
 from ...data.paths import Paths, beginnings, end_to_end, first_times_of, owners_of, steps_of
 from ...marginal.quadratic import LOG_TAU
 from ...mixture import linalg
@@ -214,7 +213,6 @@ def standardised(fit: CurveFit) -> CurveFit:
 
 def run_reduced_rank_em(data: CurveData, fit: CurveFit, tolerance: float, most: int) -> CurveFit:
     """Until a step gains less than `tolerance` in log-likelihood."""
-    checkpoint()
     design = data.design(fit.basis)
     if (known := data.known_variances(fit.shares)) is not None:
         fit = fit._replace(variances=known)

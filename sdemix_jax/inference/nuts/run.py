@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ...base.progress import stage
 from ...base.settings import in_float64
-from ...base.workers import Workers, devices
+from ...base.workers import devices, side_by_side
 from ...mixture.gaussian_factors import single
 from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
@@ -43,13 +44,12 @@ def sample_chains(
             return jax.device_get(found)
 
     blocks = -(-(warmup + draws) // BLOCK)
-    with Workers("draw") as workers:
-        workers.plan("sampling", chains * blocks * BLOCK)
+    with stage("starting", "draws") as bar:
+        bar.plan("sampling", chains * blocks * BLOCK)
         # NumPyro's handlers are global, so the model must not be traced by two threads at once.
-        first = [block(c) for c in range(chains)]
-        found = [
-            first,
-            *(workers.each(block, range(chains), chains * BLOCK) for _ in range(blocks - 1)),
-        ]
+        found = [[block(c) for c in range(chains)]]
+        for _ in range(blocks - 1):
+            bar.update(chains * BLOCK)
+            found.append(side_by_side(block, range(chains)))
     stacked = [jax.tree.map(lambda *a: np.stack(a), *each) for each in found]
     return jax.tree.map(lambda *a: np.concatenate(a, 1)[:, warmup : warmup + draws], *stacked)

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,12 +35,20 @@ def exp(x: Array) -> Array:
     return (even + odd * r) * lax.bitcast_convert_type(bits, np.float64)
 
 
-@partial(jax.jit, static_argnums=0)
-def _over_factors(work: Callable[..., Array], data: Subjects, row: Array) -> Array:
-    """work(evidence, mean, covariance) for each factor, under the component in this row."""
-    # Without the barrier XLA would work out the moments again for every factor.
-    moments = lax.optimization_barrier(Component.of(row).moments())
-    return jax.vmap(lambda root, y: work(Evidence(root, y), *moments), -1)(data.root, data.y)
+def _moments(row: Array) -> tuple[Array, Array]:
+    """Without the barrier XLA would work them out again for every factor."""
+    return lax.optimization_barrier(Component.of(row).moments())
+
+
+def _over_chunk(work: Callable[..., Any], data: Subjects, j: Array, *moments: Array) -> Any:
+    """work(evidence, mean, covariance) for each factor of chunk j."""
+    return jax.vmap(lambda *own: work(Evidence(*own), *moments), -1)(
+        at(data.root, j), at(data.y, j)
+    )
+
+
+def _over_chunks(data: Subjects, step: Callable[[Array, Array], Array], first: Array) -> Array:
+    return step(0, first) if data.sums is None else lax.fori_loop(0, data.sums.used, step, first)
 
 
 def _exponent_and_height(evidence: Evidence, mean: Array, covariance: Array) -> tuple[Array, Array]:
@@ -58,11 +65,19 @@ def _group_count(n: int) -> int:
     return n // GROUP if n % count else count
 
 
-def _by_subject(densities: Array, data: Subjects) -> Array:
-    if data.sums is None:
-        return densities
-    _, owners, zeros = data.sums
-    return zeros.at[owners].add(densities, mode="promise_in_bounds")
+@jax.jit
+def _densities(data: Subjects, lifts: Array, row: Array) -> Float[Array, " n"]:
+    """Of each subject, under the component in this row."""
+    moments = _moments(row)
+
+    def add(j: Array, line: Array) -> Array:
+        exponent, height = _over_chunk(_exponent_and_height, data, j, *moments)
+        each = height * exp(exponent + at(lifts, j))
+        if data.sums is None:
+            return each
+        return line.at[at(data.sums.owners, j)].add(each, mode="promise_in_bounds")
+
+    return _over_chunks(data, add, None if data.sums is None else data.sums.zeros)
 
 
 class Cache(NamedTuple):
@@ -77,7 +92,7 @@ class CachedLikelihood(NamedTuple):
 
     data: Subjects
     offsets: Float[Array, " n"]  # That log-likelihood.
-    lifts: Float[Array, " T"]  # What is added to each factor's log density.
+    lifts: Float[Array, "chunks C"]  # What is added to each factor's log density.
 
     @classmethod
     def around(cls, state: State, data: Subjects) -> "CachedLikelihood":
@@ -85,13 +100,19 @@ class CachedLikelihood(NamedTuple):
 
         def better(k: Array, best: Array) -> Array:
             row = at(state.rows, k)
-            return jnp.fmax(best, _over_factors(log_density, data, row) + row[-1] - heaviest)
+            moments = _moments(row)
 
-        best = lax.fori_loop(0, state.count, better, jnp.full(data.y.shape[1], -jnp.inf))
+            def in_chunk(j: Array, best: Array) -> Array:
+                own = _over_chunk(log_density, data, j, *moments) + row[-1] - heaviest
+                return put(best, j, jnp.fmax(at(best, j), own))
+
+            return _over_chunks(data, in_chunk, best)
+
+        best = lax.fori_loop(0, state.count, better, jnp.full(data.y.shape[::2], -jnp.inf))
         if data.sums is None:
-            return cls(data, best, -best)
-        log_weights, owners, zeros = data.sums
-        offsets = jax.ops.segment_max(best + log_weights, owners, len(zeros))
+            return cls(data, best[0], -best)
+        log_weights, owners, zeros, _ = data.sums
+        offsets = jax.ops.segment_max((best + log_weights).ravel(), owners.ravel(), len(zeros))
         return cls(data, offsets, log_weights - offsets[owners])
 
     def blank(self) -> Array:
@@ -108,9 +129,7 @@ class CachedLikelihood(NamedTuple):
         rows, count, kept, _ = proposal
 
         def refresh(k: Array, densities: Array) -> Array:
-            exponent, height = _over_factors(_exponent_and_height, self.data, at(rows, k))
-            line = _by_subject(height * exp(exponent + self.lifts), self.data)
-            return put(densities, at(lines, k), line)
+            return put(densities, at(lines, k), _densities(self.data, self.lifts, at(rows, k)))
 
         densities = lax.fori_loop(kept, count, refresh, densities)
 

@@ -54,9 +54,9 @@ def step_cost(target: Target) -> float:
 
     Limits on a run are set from this and never from a clock, so a seed fixes the result.
     """
-    d, n = target.data.y.shape
+    d, n = len(target.dofs), target.data.factors
     if target.screen is not None:  # About a third of the proposals pass it.
-        n = n // 3 + target.screen.y.shape[1]
+        n = n // 3 + target.screen.factors
     return (0.7 + 0.003 * n) * d**1.5
 
 

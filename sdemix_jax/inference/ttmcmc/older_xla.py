@@ -22,8 +22,8 @@ _MOST_EFFECTS, _MOST_SUBJECTS = 4, 1024
 
 
 def can_join(target: Target, platform: str) -> bool:
-    """ComponentSums over factors cannot be part of such a piece."""
-    data, (d, n) = target.data, target.data.y.shape
+    """Sums over factors cannot be part of such a piece."""
+    data, d, n = target.data, len(target.dofs), target.data.factors
     plain = data.sums is None and data.counts is None and target.screen is None
     is_older = jaxlib.__version__.startswith(_VERSIONS)
     return is_older and platform == "cpu" and plain and d <= _MOST_EFFECTS and n <= _MOST_SUBJECTS

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...base.progress import Stage
 from ...base.subsampling import at_random
-from ...base.workers import Workers, devices
+from ...base.workers import devices, side_by_side
 from ...mixture.draws import Draws
 from ...mixture.gaussian_factors import Summary, single
 from ...mixture.initial_mixtures import InitialMixtures
@@ -56,6 +57,7 @@ class Run:
         moves: str,
         scales: list[float],
         thin: int,
+        screened: bool | None = None,
     ) -> None:
         self.prior, self._move_set, self.frame = prior, moves, prior_frame(prior)
         n, d = single(summary).y.shape
@@ -63,7 +65,7 @@ class Run:
         self.evidence = self.frame.evidence(single(summary).take(some))
         self.merged, counts = merged, merged and merged.counts
         summary = self.frame.evidence(merged.of(summary) if merged else summary)
-        self.target = make_target(summary, prior, np.array(scales), counts)
+        self.target = make_target(summary, prior, np.array(scales), counts, screened)
         self.moves = PAPER_MOVES if moves == "paper" else default_moves(d, prior.learned)
         self.thin, self.steps = thin, 0
         self.chains: list[Chain] = []
@@ -137,7 +139,7 @@ class Run:
         for chain in self.chains:
             chain.target = chain.target._replace(strides=factors)
 
-    def warm_up(self, workers: Workers, steps: int) -> None:
+    def warm_up(self, bar: Stage, steps: int) -> None:
         """Tune the step sizes, which all chains share, in six stages or more.
 
         With many subjects the likelihood is phased in, over at least twelve, so that surplus
@@ -148,35 +150,35 @@ class Run:
         stages = max(-(-steps // size), min(steps, 6 if least == 1 else 12))
         aims = np.array([move.aim for move in self.moves])
         gains = (aims > 0) * (2.5 if stages < 12 else 1.5)
-        workers.plan("warm-up", steps * len(self.chains))
+        bar.plan("warm-up", steps * len(self.chains))
         for stage in range(stages):
             power = least ** np.clip(1.5 - 2 * stage / stages, 0, 1)
             if stage in (0, stages // 3, 2 * stages // 3):
                 states = [chain.state for chain in self.chains]
                 self._set_strides(strides(self.evidence, states, power * self.target.subjects))
-            self._advance(workers, 1, steps // stages, power)
+            self._advance(bar, 1, steps // stages, power)
             proposed, accepted = np.sum([chain.tally for chain in self.chains], 0).T
             surplus = (accepted - aims * proposed) / (proposed + 20)
             for chain in self.chains:
                 chain.sizes, chain.tally[:] = chain.sizes * np.exp(gains * surplus), 0
 
-    def settle(self, workers: Workers, steps: int) -> Draws:
+    def settle(self, bar: Stage, steps: int) -> Draws:
         """Steps that count for nothing, and their draws."""
-        workers.plan("warm-up", steps * len(self.chains))
+        bar.plan("warm-up", steps * len(self.chains))
         left, blocks = max(steps // self.thin, 1), []
         while left:
             size = min(left, self.chains[0].most_draws(self.thin))
-            blocks.append(self._advance(workers, size, self.thin, 1.0))
+            blocks.append(self._advance(bar, size, self.thin, 1.0))
             left -= size
         for chain in self.chains:
             chain.tally[:] = 0
         return self.draws(_joined(blocks, partial(np.concatenate, axis=1)))
 
-    def sample(self, workers: Workers, draws: int) -> None:
-        workers.plan("sampling", draws * self.thin * len(self.chains))
+    def sample(self, bar: Stage, draws: int) -> None:
+        bar.plan("sampling", draws * self.thin * len(self.chains))
         while draws > 0:
             size = min(draws, self.chains[0].most_draws(self.thin))
-            self.blocks.append(self._advance(workers, size, self.thin, 1.0))
+            self.blocks.append(self._advance(bar, size, self.thin, 1.0))
             self.steps, draws = self.steps + size * self.thin, draws - size
 
     @property
@@ -191,11 +193,14 @@ class Run:
     def keep(self, draws: slice) -> None:
         self.blocks = [self.record.at(draws)]
 
-    def _advance(self, workers: Workers, draws: int, thin: int, power: float) -> Record:
-        work = draws * thin * len(self.chains)
-        records = workers.each(
-            lambda chain: chain.advance(draws, thin, power), self.chains, work, arviz_bridge.prepare
+    def _advance(self, bar: Stage, draws: int, thin: int, power: float) -> Record:
+        records = side_by_side(
+            lambda chain: chain.advance(draws, thin, power),
+            self.chains,
+            None,
+            arviz_bridge.diagnostics,
         )
+        bar.update(draws * thin * len(self.chains))
         return _joined(records, np.stack)
 
 

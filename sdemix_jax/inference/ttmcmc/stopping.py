@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...base.workers import Workers
+from ...base.progress import Stage
 from ...mixture.linalg import Array
 from .. import arviz_bridge
 from ..diagnostics import LARGEST_R_HAT, LEAST_ESS
@@ -85,7 +85,7 @@ def _limit(run: Run, has_tolerance: bool) -> int:
 
 def sample_until(
     run: Run,
-    workers: Workers,
+    bar: Stage,
     tolerance: float | None,
     limit: int | None,
     groups_settled: Callable[[Run], bool],
@@ -98,7 +98,7 @@ def sample_until(
     may_give_up, limit = limit is None, limit or _limit(run, tolerance is not None)
     begun, more, cost = run.steps, _FIRST_DRAWS, step_cost(run.target)
     while True:
-        run.sample(workers, max(8, min(more, (begun + limit - run.steps) // run.thin)))
+        run.sample(bar, max(8, min(more, (begun + limit - run.steps) // run.thin)))
         counts, work = run.record.counts, (run.steps - begun) * cost
         spent, size = run.steps + run.thin > begun + limit, counts.shape[1]
         wanted = tolerance or (TOLERANCE if work < _FOR_PRECISION else ENOUGH)

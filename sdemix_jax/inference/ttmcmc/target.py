@@ -20,7 +20,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from ...mixture import linalg
-from ...mixture.gaussian_factors import Factors, Summary, rounded_up, single, work
+from ...mixture.gaussian_factors import Evidence, Factors, Summary, rounded_up, single, work
 from ...mixture.linalg import Array
 from ...mixture.parameter_table import width
 from ..hyperprior import Hyperprior
@@ -28,45 +28,67 @@ from ..prior import Prior
 
 GROUP = 16  # The most subjects whose likelihoods are multiplied before one logarithm is taken.
 _SIZES = (32, 64, 112, 160, 224, 320, 400, 512, 640, 800, 1024)  # Few, so that code is shared.
+_CHUNKS, _ROOM = (128, 512), 16384  # Factors in a chunk, for few subjects and for more; in all.
 _SCREEN_COST = 400  # What a screen costs beyond its own densities, in factors of one effect.
 _BIRTH_DOF = 3.0  # Beyond d − 1, of a newborn's precision around that of the one it takes after.
 
 
 class FactorSums(NamedTuple):
-    """How factors add up to subjects."""
+    """How factors add up to subjects.
 
-    log_weights: Array  # (T,)
-    owners: Array  # (T,)
+    They lie in chunks, of which the kernel reads only the used ones. So more factors, as after a
+    check of them, compile nothing.
+    """
+
+    log_weights: Array  # (chunks, C)
+    owners: Array  # (chunks, C)
     zeros: Array  # (n,)
+    used: Array  # Chunks.
 
 
 class Subjects(NamedTuple):
     """A likelihood, laid out for the kernel."""
 
-    root: Array  # (d, d, T): factors last, where arithmetic vectorises.
-    y: Array  # (d, T)
+    root: Array  # (chunks, d, d, C): factors last, where arithmetic vectorises.
+    y: Array  # (chunks, d, C)
     sums: FactorSums | None  # None if each subject has one factor.
     counts: Array | None  # (n,) How many subjects each stands for, if not one.
 
     @classmethod
     def of(cls, summary: Summary, counts: Array | None = None) -> "Subjects":
-        size, sums = len(single(summary).y), None
+        size = len(single(summary).y)
         n = next((n for n in _SIZES if n >= size), rounded_up(size))
-        summary = summary.padded(n)
-        if isinstance(summary, Factors):
-            summary = summary.padded(n, rounded_up(work(summary)))
-            # All first factors, then all second ones: no sum then waits for the one before it.
-            owners = summary.owners.astype(np.int32)
-            order = np.argsort(np.arange(len(owners)) - summary.begins()[owners], kind="stable")
-            sums = FactorSums(summary.log_weights[order], owners[order], np.zeros(n))
-            summary = summary.terms.take(order)
-        root, y = summary
-        return cls(
-            np.ascontiguousarray(np.moveaxis(root, 0, -1)),
-            np.ascontiguousarray(y.T),
-            sums,
-            None if counts is None else np.pad(1.0 * counts, (0, n - len(counts))),
+        summary, counts = (
+            summary.padded(n),
+            None if counts is None else np.pad(1.0 * counts, (0, n - size)),
         )
+        if not isinstance(summary, Factors):
+            return cls(*_factors_last(summary, 1), None, counts)
+        chunk = _CHUNKS[n > _SIZES[1]]
+        used = -(-work(summary) // chunk)
+        summary = summary.padded(n, chunk * used)
+        # All first factors, then all second ones: no sum then waits for the one before it.
+        order = np.argsort(
+            np.arange(work(summary)) - summary.begins()[summary.owners], kind="stable"
+        )
+        chunks = max(_ROOM // chunk, rounded_up(used))
+        order, summary = (
+            np.r_[order, np.full(chunk * (chunks - used), -1)],
+            summary.padded(n, work(summary) + 1),
+        )
+        log_weights, owners = (a[order].reshape(chunks, -1) for a in summary[1:3])
+        sums = FactorSums(log_weights, owners.astype(np.int32), np.zeros(n), np.int64(used))
+        return cls(*_factors_last(summary.terms.take(order), chunks), sums, counts)
+
+    @property
+    def factors(self) -> int:
+        """Those that a step reads."""
+        return self.y.shape[-1] * (1 if self.sums is None else int(self.sums.used))
+
+
+def _factors_last(evidence: Evidence, chunks: int) -> tuple[Array, Array]:
+    root, y = (a.reshape(chunks, -1, *a.shape[1:]) for a in evidence)
+    return np.ascontiguousarray(np.moveaxis(root, 1, -1)), np.ascontiguousarray(y.mT)
 
 
 class Target(NamedTuple):
@@ -92,12 +114,17 @@ def effects(row: Array) -> int:
 
 
 def make_target(
-    summary: Summary, prior: Prior, scales: Array, counts: Array | None = None
+    summary: Summary,
+    prior: Prior,
+    scales: Array,
+    counts: Array | None = None,
+    screened: bool | None = None,
 ) -> Target:
-    """From evidence that is already in the prior's frame."""
+    """From evidence that is already in the prior's frame. A screen is added where it pays."""
     evidence = single(summary)
     (n, d), informed = evidence.y.shape, evidence.root.any((1, 2))
-    screened = work(summary) >= 3 * n + _SCREEN_COST / d**1.5
+    if screened is None:
+        screened = work(summary) >= 3 * n + _SCREEN_COST / d**1.5
     hyperprior = Hyperprior.of(prior)
     dofs = (d - 1 + _BIRTH_DOF if hyperprior else prior.dof) - np.arange(d)[::-1]
     mean_variance = hyperprior.mean_variance if hyperprior else prior.mean_scale

@@ -4,7 +4,7 @@ They are all that expectation propagation asks of a family.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -87,15 +87,45 @@ def student_errors(
     )
     shape = dof / 2 + 0.25
     low, high = low - 7 / shape - 3 / shape**0.5, high + np.log1p(7 / shape + 3.7 / shape**0.5)
-    precisions = np.exp(logs := low + (high - low) * _PRECISIONS)
-    each = normal_errors(seen, mean, variance + noise / precisions)
+    logs = low + (high - low) * _PRECISIONS
+    is_exact, found = seen.lower == seen.upper, np.empty((3, len(mean)))
+    for some, over_precisions in ((is_exact, _of_values), (~is_exact, _of_intervals)):
+        if some.any():
+            index: Any = slice(None) if some.all() else np.flatnonzero(some)
+            ends = Interval(seen.lower[index] - mean[index], seen.upper[index] - mean[index])
+            own = (np.broadcast_to(each, len(mean))[index] for each in (variance, noise))
+            found[:, index] = over_precisions(ends, *own, logs[:, index], dof)
+    constant = dof / 2 * np.log(dof / 2) - special.gammaln(dof / 2)
+    return Tilted(found[0] + np.log((high - low) * _PRECISIONS[1]) + constant, *found[1:])
+
+
+def _of_intervals(ends: Interval, variance: Array, noise: Array, logs: Array, dof: float) -> Tilted:
+    """Summed over the logarithms of the precision, for ends that count from the mean."""
+    precisions = np.exp(logs)
+    each = normal_errors(ends, np.zeros(len(variance)), variance + noise / precisions)
     terms = each.log_mass + dof / 2 * (logs - precisions)
     shares = np.exp(terms - (top := terms.max(0)))
     total = shares.sum(0)
     slope = (shares * each.slope).sum(0) / total
     curvature = (shares * (each.curvature - each.slope**2)).sum(0) / total + slope**2
-    constant = dof / 2 * np.log(dof / 2) - special.gammaln(dof / 2)
-    return Tilted(top + np.log(total * (high - low) * _PRECISIONS[1]) + constant, slope, curvature)
+    return Tilted(top + np.log(total), slope, curvature)
+
+
+def _of_values(ends: Interval, variance: Array, noise: Array, logs: Array, dof: float) -> Tilted:
+    """The same for single values, in place and with no logarithm at any node."""
+    residual, terms = ends.lower, np.exp(logs)
+    inverses = terms / (terms * variance + noise)  # Of the total variance.
+    terms -= logs
+    terms *= -dof / 2
+    terms -= inverses * (residual**2 / 2)
+    terms -= (top := terms.max(0))
+    shares = np.exp(terms, out=terms)
+    shares *= np.sqrt(inverses)
+    total = shares.sum(0)
+    shares *= inverses
+    first, second = shares.sum(0) / total, np.einsum("gn,gn->n", shares, inverses) / total
+    curvature = first - residual**2 * (second - first**2)
+    return Tilted(top + np.log(total) - _LOG_ROOT_TAU, residual * first, curvature)
 
 
 def by_quadrature(log_density: Callable[[Array], Array], cavity: Cavity) -> Tilted:

@@ -1,0 +1,225 @@
+"""The moves of the search: the changes that lead from one model to the next."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.paths import first_values_of, last_values_of
+from ..model.families.family import FAMILIES
+from .candidates import Candidate, Drift, Space, drift_of
+from .scorecard import SLACK, Scorecard
+
+_GROWN = 2.0  # The factor by which paths must grow for the shape of a growth curve to matter.
+_FROM_THE_BEST = 1e-6  # A hope that only the best model so far can make good.
+
+
+class Position(NamedTuple):
+    """Where a move begins."""
+
+    model: Candidate
+    space: Space
+    scores: Scorecard
+
+
+class SearchMove(NamedTuple):
+    """A target that the space does not allow is passed over."""
+
+    name: str
+    applies_to: Callable[[Position], Any]
+    leads_to: Callable[[Position], Iterable[Candidate]]
+    # The most that it may gain in BIC, until it has been made somewhere. If that is infinite, it
+    # is made once at least.
+    hope: float | Callable[[Position], float] = SLACK
+    depends_on: tuple[str, ...] = ()  # What it gained says nothing of models that differ in these.
+
+
+def _always(at: Position) -> bool:
+    return True
+
+
+def _is_sde(at: Position) -> bool:
+    return not at.model.is_curve
+
+
+def _is_curve(at: Position) -> bool:
+    return at.model.is_curve
+
+
+def _with(**changes: Any) -> Callable[[Position], list[Candidate]]:
+    return lambda at: [replace(at.model, **changes)]
+
+
+def _toggled(name: str) -> Callable[[Position], list[Candidate]]:
+    return lambda at: _with(**{name: not getattr(at.model, name)})(at)
+
+
+def _under(*drifts: Drift) -> Callable[[Position], list[Candidate]]:
+    """The SDEs of those kinds, on the same scale."""
+
+    def targets(at: Position) -> list[Candidate]:
+        others = (at.model.under(name) for name in at.space.names if drift_of(name) in drifts)
+        return [other for other in others if other.is_logarithmic == at.model.is_logarithmic]
+
+    return targets
+
+
+def _up_to_a_curve(at: Position) -> float:
+    """An SDE's course will not do much better than a curve on its scale."""
+    curve = at.scores.best(lambda m: m.is_curve and m.is_logarithmic == at.model.is_logarithmic)
+    if curve is None:
+        return np.inf
+    return max(at.scores.bic(at.model) - at.scores.bic(curve), 0.0) + 2 * SLACK
+
+
+def _may_explode(at: Position) -> bool:
+    """Whether a curve beats a line, and a positive rate does not."""
+    if at.model.drift is not Drift.POSITIVE_RATE or at.model.is_logarithmic:
+        return False
+    curve = at.scores.best(lambda m: m.is_curve and not m.is_logarithmic)
+    least = -np.inf if curve is None else at.scores.bic(curve)
+    lines = filter(at.scores.is_tried, _under(Drift.CONSTANT)(at))
+    return any(least < at.scores.bic(line) <= at.scores.bic(at.model) for line in lines)
+
+
+def _known_sdes(at: Position) -> list[Candidate]:
+    names = dict.fromkeys(m.name for m in at.scores.found if m.method == at.model.method)
+    return [at.model.under(n) for n in at.space.names if n in names and drift_of(n) < Drift.LEARNED]
+
+
+def _starts(at: Position) -> list[Candidate]:
+    origins = {"random": at.space.origins[0]}
+    others = (start for start in at.space.starts if start != at.model.start)
+    return [replace(at.model, start=start, origin=origins.get(start)) for start in others]
+
+
+def _clocks(at: Position) -> list[Candidate]:
+    origins = at.space.curve_origins if at.model.is_curve else at.space.origins
+    return [replace(at.model, origin=origin) for origin in origins]
+
+
+def _may_wander_unalike(at: Position) -> bool:
+    return not at.model.scatter and at.scores.found[at.model].wanders
+
+
+def _once_on_an_sde(at: Position) -> float:
+    """It is cheaper there, and what it gains tells whether a curve should have it."""
+    return -np.inf if at.model.is_curve else np.inf
+
+
+def _other_families(at: Position) -> list[Candidate]:
+    plain = replace(at.model, sigma=False, scatter=False, rate=False)
+    twins = [replace(plain, family=name) for name in at.space.families if name != plain.family]
+    if FAMILIES[plain.family].is_discrete and not plain.is_curve:  # Wandering passes for spread.
+        twins += [replace(twin, still=not twin.still) for twin in twins]
+    return twins
+
+
+def _curves_in_its_family(at: Position) -> list[Candidate]:
+    curves = at.space.under(at.model.family).curves("exact")
+    alike = (curve for curve in curves if curve.is_logarithmic == at.model.is_logarithmic)
+    return [] if at.model.is_curve else list(alike)[:1]
+
+
+def _as_on_an_sde(at: Position) -> float:
+    """Heavy tails are tried once on an SDE, and a curve may gain as much by them."""
+    heavy = [name for name in at.space.families if FAMILIES[name].expects_strays]
+    if not heavy:
+        return SLACK
+    if not at.model.is_curve:
+        return np.inf
+    before, after = at.scores.precedent(at.model, replace(at.model, family=heavy[0]), ()) or (0, 0)
+    return SLACK + max(before - after, 0)
+
+
+def _may_have_other_errors(at: Position) -> bool:
+    """Not while a curve that misses smoothly is the best: heavy tails would absorb that."""
+    best = at.scores.best(lambda model: model.family == at.space.families[0])
+    return best is None or not at.scores.found[best].misses_smoothly
+
+
+def _is_the_best_sde_with_a_rate(at: Position) -> bool:
+    best = at.scores.best(lambda model: not model.is_curve)
+    return bool(at.model.rate_effect and best and best.name == at.model.name)
+
+
+def _reverts_exactly(at: Position) -> bool:
+    return at.model.method == "exact" and at.model.sde.core.process.reverts
+
+
+def _summed_sdes(at: Position) -> list[Candidate]:
+    names = (name for name in at.space.names if drift_of(name) is Drift.LINEAR_IN_EFFECTS)
+    return [replace(at.model.under(name), method="euler") for name in names]
+
+
+def _grows_with_no_curve(at: Position) -> bool:
+    """A curve follows any growth that a nonlinear SDE can, in a fraction of the time."""
+    paths = at.scores.paths
+    if paths.coordinates or any(map(at.space.allows, at.space.curves("exact"))):
+        return False
+    grows = (
+        np.median(last_values_of(paths) / first_values_of(paths)) if at.model.is_logarithmic else 0
+    )
+    return _reverts_exactly(at) and bool(grows > _GROWN)
+
+
+def _nonlinear_sdes(at: Position) -> list[Candidate]:
+    others = _under(Drift.NONLINEAR)(at)
+    return [each if at.space.allows(each) else replace(each, sigma=False) for each in others]
+
+
+def _trails_a_curve_by_sums(at: Position) -> bool:
+    """A curve, which is exact, must not win by the error of the Euler sums."""
+    best = at.scores.best(at.space.allows)
+    is_summed = at.model.method == "euler" and at.model.sde.core.process.is_linear
+    return is_summed and best is not None and best.is_curve
+
+
+MOVES = [
+    SearchMove(
+        "a pull to a level",
+        lambda at: at.model.drift is Drift.CONSTANT,
+        _under(Drift.POSITIVE_RATE),
+        _up_to_a_curve,
+    ),
+    SearchMove("a push from a level", _may_explode, _under(Drift.SIGNED_RATE), _up_to_a_curve),
+    SearchMove("another clock", _is_sde, _clocks, _up_to_a_curve),
+    SearchMove("another clock for a curve", _is_curve, _clocks, np.inf),
+    SearchMove(
+        "a cycle", _is_curve, lambda at: [replace(at.model, period=at.scores.period)], np.inf
+    ),
+    SearchMove("another start", _is_sde, _starts, 3 * SLACK),
+    SearchMove("wandering or none", _is_sde, _toggled("still")),
+    SearchMove(
+        "a course that differs or not", _is_sde, _toggled("course"), 2 * SLACK, ("sigma", "rate")
+    ),
+    SearchMove(
+        "noise or none",
+        _is_sde,
+        lambda at: [replace(at.model, noise=noise) for noise in at.space.noises],
+    ),
+    SearchMove(
+        "sigma that differs or not", _may_wander_unalike, _toggled("sigma"), _once_on_an_sde
+    ),
+    SearchMove(
+        "a rate that differs or not", _is_the_best_sde_with_a_rate, _toggled("rate"), np.inf
+    ),
+    SearchMove(
+        "noise for sigma",
+        lambda at: at.model.sigma,
+        _with(sigma=False, scatter=True),
+        _FROM_THE_BEST,
+    ),
+    SearchMove("noise that differs or not", _always, _toggled("scatter"), -np.inf),
+    SearchMove("an SDE that was tried before", _is_sde, _known_sdes),
+    SearchMove(
+        "another family", _may_have_other_errors, _other_families, _as_on_an_sde, ("is_curve",)
+    ),
+    SearchMove(
+        "a curve", lambda at: at.model.family != at.space.families[0], _curves_in_its_family
+    ),
+    SearchMove("a diffusion that grows", _reverts_exactly, _summed_sdes, _FROM_THE_BEST),
+    SearchMove("nonlinear growth", _grows_with_no_curve, _nonlinear_sdes, _FROM_THE_BEST),
+    SearchMove("exact steps", _trails_a_curve_by_sums, _with(method="exact"), np.inf),
+]
