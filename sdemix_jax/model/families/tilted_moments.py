@@ -93,8 +93,8 @@ def student_errors(
         if some.any():
             index: Any = slice(None) if some.all() else np.flatnonzero(some)
             ends = Interval(seen.lower[index] - mean[index], seen.upper[index] - mean[index])
-            own = (np.broadcast_to(each, len(mean))[index] for each in (variance, noise))
-            found[:, index] = over_precisions(ends, *own, logs[:, index], dof)
+            state, error = (np.broadcast_to(a, len(mean))[index] for a in (variance, noise))
+            found[:, index] = over_precisions(ends, state, error, logs[:, index], dof)
     constant = dof / 2 * np.log(dof / 2) - special.gammaln(dof / 2)
     return Tilted(found[0] + np.log((high - low) * _PRECISIONS[1]) + constant, *found[1:])
 
