@@ -40,7 +40,7 @@ test-install: $(VENV)/.dev
 bench: $(VENV)/.package
 	$(BIN)/python -m benchmarks.waiting
 	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.lme4
+	$(BIN)/python -m benchmarks.mixedlm
 
 studies: $(VENV)/.package
 	for study in choice bent continuum families events adequacy large growth scale calibration theory imperfect short_paths intervals groups questions nonlinear tracks example_figure; do $(BIN)/python -m benchmarks.$$study || exit; done

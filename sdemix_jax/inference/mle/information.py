@@ -12,6 +12,7 @@ from ...mixture.likelihood import log_likelihoods
 from ...mixture.linalg import Array
 from ...mixture.parameter_table import from_table
 from .em import Structure
+from .one_component import one_information
 
 _CHUNK = 512  # Subjects at a time: memory is bounded, and no new n compiles again.
 
@@ -56,6 +57,8 @@ def _chunks(summary: Summary) -> Iterator[Summary]:
 
 def information(table: Array, directions: Array, summary: Summary) -> tuple[Array, Array]:
     """Minus the Hessian of the log-likelihood, and the sum of the scores' outer products."""
+    if len(table) == 1:
+        return one_information(table, directions, summary)
     total = np.zeros((2, directions.shape[1], directions.shape[1]))
     with in_float64():
         for chunk in _chunks(summary):

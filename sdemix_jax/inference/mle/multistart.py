@@ -12,6 +12,7 @@ from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
 from ...mixture.whitening import Frame, data_frame
 from .em import Structure
+from .one_component import one_maximum
 from .optimisers import Maximum, local_maxima
 
 _TOGETHER = 4  # Starts in one compiled call.
@@ -40,6 +41,9 @@ class Multistart(NamedTuple):
 
         def climb(first: int) -> Maximum:
             some = tuple(a[first : first + _TOGETHER] for a in starts)
+            if m == 1 and self.method == "lbfgs":
+                each = (one_maximum(start, local, structure) for start in zip(*some, strict=True))
+                return jax.tree.map(lambda *a: np.array(a), *each)
             return jax.device_get(local_maxima(self.method, some, local, structure))
 
         with stage(f"maximising with M = {m}", "sets of starts") as bar:
