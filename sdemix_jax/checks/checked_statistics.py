@@ -5,7 +5,7 @@ from typing import Any
 
 from ..base import arguments
 from ..base.clock import Source
-from ..base.notes import Note, warn
+from ..base.notes import Note, Phrase, warn
 from ..base.progress import stage
 from ..base.wording import counted, listing, picked
 from ..data.paths import Paths
@@ -21,10 +21,11 @@ from ..model.parameters import Role
 from ..model.sde import SDE, require_sde
 from ..model.specification import specified_model
 from ..model.terms import HAZARD, Adjust
+from .before_fit import BeforeFit
+from .check_list import early_notes
 from .default_method import suitable_options
-from .dropout import dropout_notes
-from .residual_tests import MOST_CHECKED, check_model
-from .stray_points import stray_notes
+
+_MOST_CHECKED = 10**6  # Points looked at by default.
 
 
 def statistics(
@@ -148,19 +149,32 @@ def _checked(stats: Statistics, data: PathSource, checks: bool | None) -> Statis
             f"({listing(who)}) will get the population's estimates."
         )
         notes.append(Note("single points", problem, subjects=who))
-    table = model.parameters
-    is_new = table.names(Role.SHARED, Role.OWN) or not any(row.is_estimated for row in table)
-    is_new = is_new and not model.fallback
-    if checks is not False and is_new and paths.events is None and not paths.core.ends_only:
-        notes += dropout_notes(paths)
-    model = model.without_event()  # The checks are of the values.
-    is_plain = model.family.is_gaussian and paths.censored is None and not paths.core.ends_only
-    if checks is not False and model.has_family and not is_plain:
-        seen = data.sample()[0]
-        notes += stray_notes(model, seen if checks else sampled(seen, len(seen), MOST_CHECKED)[0])
-    elif checks is not False:
-        seen, index = data.sample()
-        evidence = stats.core.evidence.take(index)
-        unlimited = model.with_limits(None).for_subjects(seen.subjects)
-        notes += check_model(unlimited, seen, evidence, bool(checks))
+    if checks is not False:
+        notes += _early_notes(stats, data, everything=bool(checks))
     return statistics_from(*model_and_paths(stats), stats.core, notes, (stats.u, stats.v))
+
+
+def _early_notes(stats: Statistics, data: PathSource, everything: bool) -> list[Note]:
+    (model, paths), (seen, index), notes = model_and_paths(stats), data.sample(), []
+    table, evidence = model.parameters, stats.core.evidence.take(index)
+    is_new = table.names(Role.SHARED, Role.OWN) or not any(row.is_estimated for row in table)
+    may_drop_out = is_new and not (model.fallback or paths.core.ends_only) and paths.events is None
+    if not everything and (total := seen.lengths.sum()) > _MOST_CHECKED:
+        seen, index = sampled(seen, 20_000, _MOST_CHECKED, fewest=20)
+        evidence = evidence.take(index)
+        notes += [_partly_checked(seen.lengths.sum(), total)] * int(seen.lengths.sum() < total)
+    model = model.without_event().for_subjects(seen.subjects)
+    if paths.censored is None and not paths.core.ends_only and model.family.is_gaussian:
+        model = model.with_limits(None)  # No value has reached them.
+    return early_notes(BeforeFit(model, seen, evidence, paths if may_drop_out else None)) + notes
+
+
+def _partly_checked(points: int, total: int) -> Note:
+    return Note(
+        "partly checked",
+        f"The model checks looked at {points:,} of {total:,} points.",
+        Phrase(
+            "Pass checks=True to look at all, or checks=False to skip them.",
+            "Pass --check-all to look at all.",
+        ),
+    )

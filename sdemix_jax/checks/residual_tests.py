@@ -4,137 +4,25 @@ Each check needs both significance and an effect large enough to matter, so that
 rarely set one off and a huge data set is not faulted for a trifle.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
-from jaxtyping import Float, Int
 from scipy import special
 
-from ..base.notes import Note, Phrase, has_kind, spell
-from ..base.wording import counted, listing
+from ..base.notes import Note, Phrase
+from ..base.wording import counted
 from ..data.coordinates import stacked
-from ..data.paths import Paths, steps_of
-from ..data.subsets import sampled
-from ..mixture import linalg
-from ..mixture.gaussian_factors import Evidence
-from ..mixture.likelihood import effect_given_component, score
-from ..mixture.linalg import Array
-from ..mixture.whitening import is_identified, one_normal
-from ..model.model import Model
+from ..data.paths import steps_of
 from ..model.parameters import LOG_NOISE, LOG_SIGMA, SIGMA
 from ..model.random_effects import own_spread_remedy
-from ..model.regressors import without_offsets
-from ..model.specification import EXACT, FILTER
-from ..model.starts import GivenFirst
-from .informative_starts import starts_inform, starts_note
-from .residuals import residuals
+from .before_fit import BeforeFit, Residuals
+from .informative_starts import starts_note
 
-MOST_CHECKED = 10**6  # Points looked at by default.
 LONG_PATH = 50  # Points, from which the residuals of the Euler sums can be trusted to show noise.
 _SIGNIFICANCE = 0.004  # Of each test.
 _COARSE = 0.1  # rate × step, at which the Euler rate is about 5% too low.
 
 
-class _Residuals(NamedTuple):
-    model: Model
-    paths: Paths
-    z: Float[Array, " steps"]  # End to end.
-    owners: Int[Array, " steps"]
-    used: Float[Array, " n"]  # Degrees of freedom that each subject's φ took up.
-
-    @property
-    def steps(self) -> Array:
-        return self.paths.lengths - 1
-
-    def total(self, values: Array) -> Array:
-        return np.bincount(self.owners, values, len(self.paths))
-
-    def who(self, index: Array) -> list[Any]:
-        return [self.paths.subjects[i] for i in index]
-
-    def names(self, index: Array) -> str:
-        return listing(self.who(index))
-
-    def when(self, step: int) -> str:
-        """The time at which a step ends."""
-        i = self.owners[step]
-        return self.paths.core.when(self.paths.times[i][step - np.searchsorted(self.owners, i) + 1])
-
-    def remedy(self, noise: bool) -> Phrase:
-        method = {"exact": EXACT, "filter": FILTER}[self.model.process.method_for_any_steps]
-        options = Phrase(f"{method}, noise='estimate'", "--noise estimate") if noise else method
-        return spell("Pass ", options, Phrase(" to statistics()", ""))
-
-
-def check_model(model: Model, paths: Paths, evidence: Evidence, everything: bool) -> list[Note]:
-    """Warnings about an estimated SDE and the paths it was estimated from."""
-    notes: list[Note] = []
-    if not everything and paths.lengths.sum() > MOST_CHECKED:
-        total = paths.lengths.sum()
-        paths, index = sampled(paths, 20_000, MOST_CHECKED, fewest=20)
-        model, evidence = model.for_subjects(paths.subjects), evidence.take(index)
-        if paths.lengths.sum() < total:
-            notes.append(
-                Note(
-                    "partly checked",
-                    f"The model checks looked at {paths.lengths.sum():,} of {total:,} points.",
-                    Phrase(
-                        "Pass checks=True to look at all, or checks=False to skip them.",
-                        "Pass --check-all to look at all.",
-                    ),
-                )
-            )
-    drift = ~np.isin(model.names, model.extras)
-    effects, used = evidence.estimates(), np.minimum(evidence.rank(), drift.sum())
-    informative = False
-    if is_identified(evidence) and ((used > 0).sum() >= 5 or model.reference):
-        # Shrunk to the population: a short path's own estimate would fit its noise.
-        mean, covariance = (model.reference or one_normal(evidence))[:2]
-        effects = effect_given_component(evidence, mean, covariance)[0]
-        scores = score(evidence, mean, covariance)
-        gain = covariance @ scores.precision
-        used = linalg.diagonal(gain)[:, drift].sum(1)
-        # A path that speaks for itself is not misled by the population.
-        if used.mean() < 0.9 * drift.sum() and model.start == GivenFirst():
-            informative = starts_inform(model, without_offsets(model, paths), scores)
-    # The residuals are given each first point.
-    used = np.maximum(used - model.start.effects_used * model.process.markers, 0)
-    series, z, coarseness = residuals(model, paths, effects)
-    recorded = stacked(paths).paths
-    paths, used = series.paths, used[series.owners] / model.process.markers
-    if not len(z):
-        return notes
-    raw = _Residuals(model, paths, z, np.repeat(np.arange(len(paths)), paths.lengths - 1), used)
-    scale, dof = _robust_scale(raw)
-    scaled = raw._replace(z=z / scale[raw.owners])
-    trimmed = np.clip(scaled.z, -5, 5)
-    volatile = _variance(raw._replace(z=trimmed * scale[raw.owners]), ["start"] * informative)
-    starts = [starts_note(model, ["sigma"] * has_kind(volatile, "sigma differs"))] * informative
-    return [
-        *_constant_or_rounded(raw._replace(paths=recorded)),
-        *_jumps(scaled, dof),
-        *_coarse_steps(raw, np.nan_to_num(coarseness)),
-        *_autocorrelation(raw._replace(z=trimmed)),
-        *volatile,
-        *starts,
-        *notes,
-    ]
-
-
-def _robust_scale(r: _Residuals) -> tuple[Array, Array]:
-    """Each subject's residual sd without its outliers, pooled for short paths, and its dof."""
-    kept = np.ones(len(r.z))
-    for _ in range(4):
-        squares, dof = r.total(kept * r.z**2), np.maximum(r.total(kept) - r.used, 0)
-        own = dof >= 20
-        pooled = squares.sum() / max(dof.sum(), 1)
-        scale = np.sqrt(np.where(own, squares / np.maximum(dof, 1), pooled))
-        scale = np.maximum(scale, 1e-3 * np.sqrt((r.z**2).mean()) + 1e-100)
-        kept = np.abs(r.z) < 4 * scale[r.owners]
-    return scale, np.where(own, dof, max(dof.sum(), 1))
-
-
-def _constant_or_rounded(r: _Residuals) -> list[Note]:
+def constant_or_rounded(seen: BeforeFit) -> list[Note]:
+    r = seen.residuals._replace(paths=stacked(seen.paths).paths)  # As they were recorded.
     changes = np.abs(steps_of(r.paths, np.concatenate(r.paths.values)))
     ties = r.total(changes == 0)
     constant = (ties == r.steps) & (r.steps >= 3)
@@ -166,7 +54,9 @@ def _constant_or_rounded(r: _Residuals) -> list[Note]:
     return notes
 
 
-def _jumps(r: _Residuals, dof: Array) -> list[Note]:
+def jumps(seen: BeforeFit) -> list[Note]:
+    scale, dof = seen.scales
+    r = seen.residuals._replace(z=seen.residuals.z / scale)
     # A fifth above the normal-theory limit, since a positive process has skewed steps.
     limit = np.maximum(6, -1.2 * special.stdtrit(0.8 * dof, _SIGNIFICANCE / 2 / len(r.z)))
     found = np.flatnonzero(np.abs(r.z) > limit[r.owners])
@@ -189,7 +79,8 @@ def _jumps(r: _Residuals, dof: Array) -> list[Note]:
     ]
 
 
-def _coarse_steps(r: _Residuals, coarseness: Array) -> list[Note]:
+def coarse_steps(seen: BeforeFit) -> list[Note]:
+    r, coarseness = seen.residuals, seen.residuals.coarseness
     typical = r.total(coarseness) / np.maximum(r.steps, 1)
     coarse = typical > _COARSE
     # A few very coarse subjects count once they hold a real share of the information.
@@ -212,7 +103,8 @@ def _coarse_steps(r: _Residuals, coarseness: Array) -> list[Note]:
     ]
 
 
-def _autocorrelation(r: _Residuals) -> list[Note]:
+def autocorrelation(seen: BeforeFit) -> list[Note]:
+    r = seen.trimmed._replace(z=seen.trimmed.z / seen.scales[0])
     variance = max((r.z**2).sum() / max(len(r.z) - r.used.sum(), 1), 1e-100)
     for lag in (1, 2):
         same = np.r_[r.owners[lag:] == r.owners[:-lag], [False] * lag][: len(r.z)]
@@ -253,47 +145,59 @@ def _autocorrelation(r: _Residuals) -> list[Note]:
     return []
 
 
-def _variance(r: _Residuals, also: list[str]) -> list[Note]:
-    """`also` is what another warning adds to `random`, so that both give the same remedy."""
-    squares, dof = r.total(r.z**2), r.steps - r.used
-    if dof.sum() < 10 or {LOG_SIGMA, LOG_NOISE} & {*r.model.parameters.random}:
+def _has_one_spread(r: Residuals) -> bool:
+    """Whether one is assumed, and there are steps enough to doubt it."""
+    is_random = {LOG_SIGMA, LOG_NOISE} & {*r.model.parameters.random}
+    return bool((r.steps - r.used).sum() >= 10 and not is_random)
+
+
+def wrong_sigma(seen: BeforeFit) -> list[Note]:
+    if not _has_one_spread(r := seen.trimmed) or r.model.parameters[SIGMA].is_estimated:
         return []
-    notes, pooled = [], squares.sum() / dof.sum()
-    sigma = r.model.sigma
-    limit = -special.ndtri(_SIGNIFICANCE / 2) * np.sqrt(2 / dof.sum())
-    is_off = abs(np.log(max(pooled, 1e-300))) > max(1.3 * limit, 0.2)
-    if is_off and not r.model.parameters[SIGMA].is_estimated:
-        notes.append(
-            Note(
-                "wrong sigma",
-                f"The residuals are {np.sqrt(pooled):.3g} times as large as the given sigma "
-                "implies, so the effects' uncertainty is misjudged.",
-                "Check sigma and the unit of time, or ",
-                Phrase("pass sigma=None to the SDE", "leave out --sigma"),
-                " to have it estimated.",
-            )
+    dof = (r.steps - r.used).sum()
+    pooled, limit = r.z @ r.z / dof, -special.ndtri(_SIGNIFICANCE / 2) * np.sqrt(2 / dof)
+    if abs(np.log(max(pooled, 1e-300))) <= max(1.3 * limit, 0.2):
+        return []
+    return [
+        Note(
+            "wrong sigma",
+            f"The residuals are {np.sqrt(pooled):.3g} times as large as the given sigma "
+            "implies, so the effects' uncertainty is misjudged.",
+            "Check sigma and the unit of time, or ",
+            Phrase("pass sigma=None to the SDE", "leave out --sigma"),
+            " to have it estimated.",
         )
+    ]
+
+
+def sigma_differs(seen: BeforeFit) -> list[Note]:
+    """By Bartlett's test."""
+    r, sigma = seen.trimmed, seen.model.sigma
+    squares, dof = r.total(r.z**2), r.steps - r.used
     index = np.flatnonzero((dof >= 5) & (squares > 0))
-    if np.ndim(sigma) or len(index) < 2:
-        return notes
-    squares, dof = squares[index], dof[index]
+    if not _has_one_spread(r) or np.ndim(sigma) or len(index) < 2:
+        return []
+    pooled, squares, dof = squares.sum() / dof.sum(), squares[index], dof[index]
     ratios = squares / dof / (squares.sum() / dof.sum())
     bartlett = -(dof * np.log(ratios)).sum() / (1 + (1 / dof).mean() / 3)
     spread = np.sqrt(max(bartlett - len(index), 0) / dof.sum() / 2)  # The sd of log σ.
-    if special.chdtrc(len(index) - 1, bartlett) < _SIGNIFICANCE and spread > 0.04:
-        order = np.argsort(ratios)
-        low, high = np.sqrt(pooled * ratios[order[[0, -1]]])
-        calm, wild = r.names(index[order[:1]]), r.names(index[order[-1:]])
-        found = "sigma differs between subjects, but one sigma is assumed: it runs from "
-        found += f"{sigma * low:.3g} for {calm} to {sigma * high:.3g} for {wild}."
-        if r.model.is_noisy or r.model.process.joint:
-            found = "sigma or the noise differs between subjects, but one of each is assumed: the "
-            found += f"residuals' size runs from {low:.2g} for {calm} to {high:.2g} for {wild}."
-        notes.append(
-            Note(
-                "sigma differs",
-                f"{found} Noisy subjects then count for too much, and can pass for a group.",
-                own_spread_remedy(r.model, *also),
-            )
-        )
-    return notes
+    if special.chdtrc(len(index) - 1, bartlett) >= _SIGNIFICANCE or spread <= 0.04:
+        return []
+    order = np.argsort(ratios)
+    low, high = np.sqrt(pooled * ratios[order[[0, -1]]])
+    calm, wild = r.names(index[order[:1]]), r.names(index[order[-1:]])
+    found = "sigma differs between subjects, but one sigma is assumed: it runs from "
+    found += f"{sigma * low:.3g} for {calm} to {sigma * high:.3g} for {wild}."
+    if r.model.is_noisy or r.model.process.joint:
+        found = "sigma or the noise differs between subjects, but one of each is assumed: the "
+        found += f"residuals' size runs from {low:.2g} for {calm} to {high:.2g} for {wild}."
+    problem = f"{found} Noisy subjects then count for too much, and can pass for a group."
+    remedy = own_spread_remedy(r.model, *["start"] * seen.starts_inform)
+    return [Note("sigma differs", problem, remedy)]
+
+
+def informative_starts(seen: BeforeFit) -> list[Note]:
+    """Where σ differs too, both warnings give the same remedy."""
+    if not seen.starts_inform:
+        return []
+    return [starts_note(seen.model, ["sigma"] * len(sigma_differs(seen)))]

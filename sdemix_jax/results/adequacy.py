@@ -9,6 +9,7 @@ import pandas as pd
 from ..base.notes import Note, has_kind, spell, unannounced
 from ..base.progress import stage
 from ..base.wording import counted, joined
+from ..checks.check_list import CHECKS
 from ..checks.replicates import (
     DRAWS,
     REPLICATES,
@@ -17,7 +18,7 @@ from ..checks.replicates import (
     looked_at,
     replicates_given_effects,
 )
-from ..checks.verdicts import CHECKS, EVERYWHERE, Verdict, verdict
+from ..checks.verdicts import EVERYWHERE, Verdict, verdict
 from ..estimate.statistics import model_and_paths
 from ..mixture.gaussian_factors import Summary
 from ..mixture.mixture import draw_population

@@ -10,7 +10,7 @@ import pytest
 
 import sdemix_jax as sm
 from sdemix_jax.base.notes import option
-from sdemix_jax.checks.verdicts import CHECKS
+from sdemix_jax.checks.check_list import CHECKS
 from sdemix_jax.cli import flags
 from sdemix_jax.model.specification import specified_model
 from tests.test_package import modules
