@@ -53,9 +53,9 @@ def python(*arguments: object, **variables: str) -> subprocess.CompletedProcess:
     )
 
 
-def answer(program: str, *arguments: object) -> object:
+def answer(program: str, *arguments: object, **variables: str) -> object:
     """What a program prints as JSON."""
-    done = python("-W", "ignore", "-c", program, *arguments)
+    done = python("-W", "ignore", "-c", program, *arguments, **variables)
     if done.returncode:
         raise RuntimeError(done.stderr)
     return json.loads(done.stdout)

@@ -1,7 +1,7 @@
-"""How long the command takes on the real panels, on all cores.
+"""How long `sm.fit` takes with no options, in a fresh Python process on all cores; and whether it
+finds the groups of the hard cases.
 
-The first run has an empty cache, and the second has what the first left. Give `ten` or `others` to
-run only the ten usual panels, or only all other panels and cases.
+Give `panels` or `cases` to run only those.
 """
 
 import shutil
@@ -10,72 +10,74 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from benchmarks import harness
 
-# What a user might name.
-SDES = {
-    "rats": "brownian",
-    "jaws": "brownian",
-    "sleep": "brownian",
-    "spruce": "ou",
-    "chicks": "geometric",
-    "liver": "geometric",
-    "cohort": "brownian",
-    "soybean": "geometric",
-    "theophylline": "ou",
-    "cracks": "geometric",
-}
-FLAGS = {"tracks": ("--value", "x", "--value", "y")}  # Without them, the command asks for a column.
+PROGRAM = """
+import time
+begun = time.perf_counter()
+import json, sys
+import sdemix_jax as sm
+from benchmarks.harness import peak_gb
+fit = sm.fit(sys.argv[1], value=sys.argv[2:] or "value")
+seconds, groups = time.perf_counter() - begun, int(fit.group_probabilities.idxmax())
+found = {"seconds": seconds, "gb": peak_gb(), "groups": groups, "subjects": len(fit.stats)}
+print(json.dumps(found | {"doubted": fit.adequate is False}))
+"""
+VALUES = {"tracks": ("x", "y")}
 
 
-def seconds(cache, *flags):
+def fitted(file, cache, is_first):
+    """The first time, the cache is empty."""
+    if is_first:
+        shutil.rmtree(cache, ignore_errors=True)
     variables = {"XDG_CACHE_HOME": str(cache), "SDEMIX_NO_CACHE": ""}
-    spent, done = harness.timed(lambda: harness.python("-m", "sdemix_jax", *flags, **variables))
-    if done.returncode:
-        raise RuntimeError(done.stderr)
-    return spent
+    found = harness.answer(PROGRAM, file, *VALUES.get(file.stem, ()), **variables)
+    print(file.stem, found, file=sys.stderr, flush=True)
+    return found
 
 
-def runs(cache, *flags):
-    shutil.rmtree(cache, ignore_errors=True)
-    return seconds(cache, *flags), seconds(cache, *flags)
+def panels(cache):
+    rows, times = [], []
+    for file in sorted((harness.SHARED / "data/panels").glob("*.csv")):
+        first, second = (fitted(file, cache, is_first) for is_first in (True, False))
+        times.append((first["seconds"], second["seconds"]))
+        rows.append(
+            {
+                "Panel": file.stem,
+                "Subjects": f"{first['subjects']:,}",
+                "Seconds: first": f"{first['seconds']:.0f}",
+                "Again": f"{second['seconds']:.0f}",
+                "Peak GB": f"{first['gb']:.1f}",
+            }
+        )
+    first, again = np.exp(np.log(times).mean(0))
+    footer = f"Geometric means: **{first:.0f} s**, and again **{again:.0f} s**."
+    harness.write_table("waiting", [rows[j] for j in np.argsort(np.array(times)[:, 0])], footer)
 
 
-def ten(cache):
-    times = []
-    for name, sde in SDES.items():
-        file = harness.SHARED / f"data/panels/{name}.csv"
-        times.append([*runs(cache, "fit", file, "--sde", sde), *runs(cache, "fit", file)])
-        print(name, np.round(times[-1], 1), flush=True)
-    heads = [f"{how}: {run}" for how in ("Named", "Chosen") for run in ("first", "second")]
-    means = np.exp(np.log(times).mean(0))
-    rows = [
-        {"Seconds": name} | {head: f"{s:.1f}" for head, s in zip(heads, row, strict=True)}
-        for name, row in zip([*SDES, "Geometric mean"], [*times, means], strict=True)
-    ]
-    quick = min(seconds(cache, "--help") for _ in range(3))
-    harness.write_table("waiting", rows, f"`--help` takes {quick:.2f} s.")
-
-
-def others(cache):
-    files = [
-        file
-        for folder in ("data/panels", "cases")
-        for file in sorted((harness.SHARED / folder).glob("*.csv"))
-    ]
-    rows = []
-    for file in (file for file in files if file.stem not in SDES):
-        first, second = runs(cache, "fit", file, *FLAGS.get(file.stem, ()))
-        rows.append({"Seconds": file.stem, "First": f"{first:.1f}", "Second": f"{second:.1f}"})
-        print(rows[-1], flush=True)
-    harness.write_table("waiting_others", sorted(rows, key=lambda row: -float(row["Second"])))
+def cases(cache):
+    files, rows = sorted((harness.SHARED / "cases").glob("*.csv")), []
+    for file in files:
+        truth, found = pd.read_csv(file)["group"].nunique(), fitted(file, cache, False)
+        if found["groups"] != truth:
+            rows.append(
+                {
+                    "Missed": file.stem,
+                    "Groups": truth,
+                    "Found": found["groups"],
+                    "A check fails": "yes" if found["doubted"] else "no",
+                }
+            )
+    footer = f"Right in **{len(files) - len(rows)} of {len(files)}**."
+    harness.write_table("cases", rows or [{"Missed": "none"}], footer)
 
 
 if __name__ == "__main__":
     harness.start(needs_shared=True)
     harness.python("-m", "compileall", "-q", "sdemix_jax")  # As an installation would.
-    parts = {"ten": ten, "others": others}
+    parts = {"panels": panels, "cases": cases}
     with tempfile.TemporaryDirectory() as folder:
         for part in sys.argv[1:] or parts:
             parts[part](Path(folder, "cache"))
