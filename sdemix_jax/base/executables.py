@@ -78,7 +78,7 @@ def kept(jit: Jit, function: Callable[..., Any], recipe: Any, device: Any) -> Ca
 
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        shapes = structure, tuple((np.shape(a), np.result_type(a).name) for a in leaves)
+        shapes = structure, tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
         with lock:  # All chains ask at once.
             if shapes not in found:
                 found[shapes] = jitted

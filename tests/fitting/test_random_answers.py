@@ -201,7 +201,7 @@ def test_merged_subjects_are_refined_on_pilot_draws_and_fitted_once(crude, monke
         ([1.2, 3.8, None], 0, ["adjust", "fit", "refine", "fit"]),
         ([5.0, 1.5, None], 10**6, ["refine", "fit", "refine", "fit"]),
         ([5.0, 1.5], 0, ["refine", "fit"]),
-        ([5.0, 3.0, None], 0, ["refine", "fit", "refine", "fit"]),
+        ([5.0, 3.0], 0, ["refine", "fit"]),
     ],
 )
 def test_a_close_call_is_forestalled_and_a_dear_fit_is_seldom_repeated(

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import sdemix_jax as sm
-from sdemix_jax.marginal import integration
+from sdemix_jax.marginal import integration, rules
 from sdemix_jax.marginal.model_likelihood import likelihood_of
 from sdemix_jax.mixture.linalg import namespace
 from sdemix_jax.model.model import Model, Reference
@@ -70,10 +70,10 @@ def errors(likelihood, expected, order):
 def test_the_integral_is_that_of_monte_carlo_which_one_node_misses(
     likelihood, by_monte_carlo, monkeypatch
 ):
-    usual = errors(likelihood, by_monte_carlo, integration.order_for(likelihood))
-    precise = errors(likelihood, by_monte_carlo, integration.order_for(likelihood, precise=True))
+    usual = errors(likelihood, by_monte_carlo, rules.order_for(likelihood))
+    precise = errors(likelihood, by_monte_carlo, rules.order_for(likelihood, precise=True))
     monkeypatch.setattr(integration, "MANY", 7)
-    monkeypatch.setattr(integration, "_nodes", lambda k, order: (np.zeros((1, k)), np.zeros(1)))
+    monkeypatch.setattr(rules, "_nodes", lambda k, order: (np.zeros((1, k)), np.zeros(1)))
     assert usual.mean() < 0.04 and precise.mean() < 0.03
     assert errors(likelihood, by_monte_carlo, 1).mean() > 2 * usual.mean()
 
