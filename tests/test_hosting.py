@@ -131,31 +131,60 @@ def test_strict_settings_of_jax_break_nothing():
 
 
 ELSEWHERE = """
-import numpy as np, sdemix_jax as sm, jax.numpy as jnp
-from sdemix_jax.base import workers
+import dask.dataframe, numpy as np, sdemix_jax as sm, jax.numpy as jnp
+from sdemix_jax.base import devices, workers
+from sdemix_jax.inference.mle import multistart
+from sdemix_jax.inference.nuts import run
 from sdemix_jax.inference.ttmcmc import chain
-from sdemix_jax.marginal import euler
-second, seen = jax.devices()[1], set()
+from sdemix_jax.marginal import euler, ragged
+(first, second), seen = jax.devices(), {}
 
-def watched(function):
+def watched(name, function):
     def call(*arguments):
         found = function(*arguments)
-        seen.update(*(leaf.devices() for leaf in jax.tree.leaves(found)))
+        seen.setdefault(name, set()).update(*(leaf.devices() for leaf in jax.tree.leaves(found)))
         return found
     return call
 
-compiled, euler._folded_terms = chain.compiled, watched(euler._folded_terms)
-chain.compiled = lambda *key: watched(compiled(*key))
+kernel, nuts = chain.compiled, run.compiled
+chain.compiled = lambda *key: watched("chain", kernel(*key))
+run.compiled = lambda *key: [watched("nuts", each) for each in nuts(*key)]
+euler._folded_terms = watched("sums", euler._folded_terms)
+ragged._batch = watched("filter", ragged._batch)
+multistart.local_maxima = watched("mle", multistart.local_maxima)
 values = np.random.default_rng(0).normal(size=(30, 9000)).cumsum(1)
 paths = sm.Paths.from_arrays(np.arange(9000), values)
+short = sm.Paths.from_arrays(np.arange(5), values[:, :5])
+
+def places():
+    seen.clear()
+    sm.statistics(sm.sdes.brownian(), paths, checks=False)
+    frame = dask.dataframe.from_pandas(short.to_frame(), 3)
+    sm.statistics(sm.sdes.brownian(1.0), frame, "euler", checks=False)
+    stats = sm.statistics(sm.sdes.brownian(1.0), short, "exact", 0.1, checks=False)
+    sm.fit_mle(stats, 2, method="em", starts=4)
+    sm.fit_nuts(stats, 1, chains=1, draws=8, warmup=8)
+    sm.fit_ttmcmc(stats, draws=8, warmup=12)
+    return stats.u, dict(seen)
+
+devices.accelerators = lambda: [second]
+everywhere = dict.fromkeys(["sums", "mle", "nuts", "chain"], {second})
 with jax.default_device(second):
-    sm.fit_ttmcmc(sm.statistics(sm.sdes.brownian(), paths, checks=False), draws=8, warmup=12)
-    workers.side_by_side(watched(jnp.ones), [1, 2, 3])
-assert seen == {second}, seen
+    workers.side_by_side(watched("threads", jnp.ones), [1, 2, 3])
+    assert seen["threads"] == {second} and places()[1] == everywhere | {"filter": {second}}, seen
+small, found = places()
+assert found == dict.fromkeys(everywhere, {first}), found
+devices.WIDE = 20
+large, found = places()
+assert found == everywhere | {"filter": {second}, "sums": {first, second}, "chain": {first}}, found
+assert np.allclose(small, large)
+with jax.default_device(first):
+    assert places()[1] == dict.fromkeys(everywhere, {first}), seen
 """
 
 
 @pytest.mark.slow
-def test_the_default_device_is_used_by_every_thread():
+def test_work_goes_to_the_default_device_and_otherwise_by_its_size():
+    """A second CPU device stands for an accelerator."""
     assert not jax.config.jax_default_device
     run(ELSEWHERE, ("jax_num_cpu_devices", 2))

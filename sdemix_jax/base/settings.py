@@ -1,11 +1,14 @@
 """JAX's settings as our code needs them, whatever the user has chosen. All are per thread."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+
+from .devices import at_address, chosen_address, placed
 
 
 @contextmanager
@@ -21,35 +24,25 @@ def lenient() -> Iterator[None]:
 
 
 @contextmanager
-def in_float64() -> Iterator[None]:
-    """And `lenient`."""
-    with jax.enable_x64(True), lenient():
+def in_float64(width: int = 0) -> Iterator[None]:
+    """And `lenient`, on the device that suits steps of that width."""
+    with jax.enable_x64(True), lenient(), placed(width):
         yield
 
 
-def chosen_devices() -> list[Any]:
-    """The one that `jax.default_device` names, or else all local ones."""
-    chosen = jax.config.jax_default_device
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)
-    return [chosen]
+def outside_any_trace() -> AbstractContextManager[None]:
+    """For work on plain numbers that a caller's `jit` would otherwise record and not do."""
+    return jax.core.eval_context()
 
 
 def with_these_settings(work: Callable[..., Any]) -> Callable[..., Any]:
-    """`work`, for another thread to run on this one's device, in its precision and as quietly."""
-    chosen, is_double, errors = (
-        jax.config.jax_default_device,
-        jax.config.jax_enable_x64,
-        np.geterr(),
-    )
+    """`work`, for another thread or a worker of Dask's to run on this thread's device, in its
+    precision and as quietly."""
+    return partial(_under, chosen_address(), jax.config.jax_enable_x64, np.geterr(), work)
 
-    def placed(*arguments: Any) -> Any:
-        with (
-            jax.default_device(chosen),
-            jax.enable_x64(is_double),
-            lenient(),
-            np.errstate(**errors),
-        ):
-            return work(*arguments)
 
-    return placed
+def _under(
+    address: Any, is_double: bool, errors: Any, work: Callable[..., Any], *given: Any
+) -> Any:
+    with at_address(address), jax.enable_x64(is_double), lenient(), np.errstate(**errors):
+        return work(*given)

@@ -7,16 +7,17 @@ from typing import Any
 
 import jax
 
+from .devices import devices_for
 from .machine import cores
 from .progress import Stage
-from .settings import chosen_devices, in_float64, with_these_settings
+from .settings import in_float64, with_these_settings
 
 _THREAD = threading.local()
 
 
-def devices(chains: int) -> list[Any]:
-    """A device for each chain, taking the local ones in turn."""
-    local = chosen_devices()
+def devices(chains: int, width: int) -> list[Any]:
+    """A device for each chain, taking those that suit its steps in turn."""
+    local = devices_for(width)
     return [local[c % len(local)] for c in range(chains)]
 
 
@@ -44,10 +45,14 @@ def side_by_side(
 
 
 def compiled_map(
-    work: Callable[[Any], Any], items: Sequence[Any], threads: bool = True, bar: Stage | None = None
+    work: Callable[[Any], Any],
+    items: Sequence[Any],
+    width: int,
+    threads: bool = True,
+    bar: Stage | None = None,
 ) -> list[Any]:
     """`side_by_side` for JAX in float64. The first item goes alone, since it may compile."""
-    with in_float64():
+    with in_float64(width):
         if not threads:
             return list(map(work, bar.counting(items, len(items)) if bar else items))
         return [*map(work, items[:1]), *side_by_side(work, items[1:], bar)]

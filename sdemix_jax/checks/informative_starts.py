@@ -22,13 +22,14 @@ _FEWEST, _MOST = 30, 400  # Subjects for any test, and in the comparison of like
 
 
 def starts_inform(model: Model, paths: Paths, scores: Score) -> bool:
-    if paths.coordinates:
-        return False
-    firsts = first_values_of(paths)
-    if len(firsts) < _FEWEST or np.ptp(firsts) == 0:
-        return False
-    clear = model.process.inward(firsts).std() > 3 * model.noise
-    return bool((clear and _trend(firsts, scores)) or _correlated(model, paths))
+    columns = first_values_of(paths).reshape(len(paths), -1).T
+    told = []
+    for firsts, noise in zip(columns, np.broadcast_to(model.noise, len(columns)), strict=True):
+        firsts = firsts[seen := ~np.isnan(firsts)]
+        if len(firsts) >= _FEWEST and np.ptp(firsts) > 0:
+            clear = model.process.inward(firsts).std() > 3 * noise
+            told.append(clear and _trend(firsts, Score(*(each[seen] for each in scores))))
+    return any(told) or (bool(told) and _correlated(model, paths))
 
 
 def starts_note(model: Model, also: list[str]) -> Note:
@@ -66,7 +67,7 @@ def _correlated(model: Model, paths: Paths) -> bool:
     together. No residual then shows it, and only fitting the alternative does.
     """
     process = model.process
-    if not process.is_linear or not (process.may_revert or model.noise):
+    if not process.is_linear or not (process.may_revert or model.is_noisy):
         return False
     effects = process.linear_effects("exact")
     part = take(paths, every_kth(np.flatnonzero(paths.lengths > 1), _MOST))
@@ -79,12 +80,12 @@ def _correlated(model: Model, paths: Paths) -> bool:
     except ValueError:  # The paths cannot inform the larger model, so it has no case to make.
         return False
     apart = free_loadings(start.likelihood)
-    apart[-1, :-1] = False
+    apart[len(effects) :, : len(effects)] = False
     # A variance of 0 is a saddle, so the search for the alternative must not begin at the null.
     gain = (
         maximise(start, rounds=2).log_likelihood - maximise(start, apart, rounds=2).log_likelihood
     )
-    return _matters(max(2 * gain, 0), len(effects), len(part))
+    return _matters(max(2 * gain, 0), len(effects) * process.markers, len(part))
 
 
 def _matters(chi_square: float, dof: int, n: int) -> bool:

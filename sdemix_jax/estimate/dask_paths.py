@@ -11,6 +11,7 @@ import pandas as pd
 from ..base.clock import Source
 from ..base.limits import Limits
 from ..base.notes import Note
+from ..base.settings import with_these_settings
 from ..base.wording import counted, listing
 from ..data.covariate_columns import with_fixed
 from ..data.paths import Paths, beginnings, owners_of, with_limits
@@ -87,6 +88,7 @@ class Partitioned:
         """In a few waves, so that progress shows. Dask repeats the work of a lost worker."""
         import dask
 
+        work = with_these_settings(work)
         filled = [k for k, owners in enumerate(self.owners) if len(owners)]
         for wave in np.array_split(filled, min(8, -(-len(filled) // 16))):
             results = dask.compute(*(dask.delayed(work)(self._named(k)) for k in wave))
@@ -128,7 +130,9 @@ class Partitioned:
         import dask
 
         jobs = [
-            dask.delayed(euler_sums)(process, self._named(k), gamma[owners], True)
+            dask.delayed(with_these_settings(euler_sums))(
+                process, self._named(k), gamma[owners], True
+            )
             for k, owners in enumerate(self.owners)
         ]
         between = euler_sums(process, self.bridges, gamma[self.bridged], True)

@@ -1,113 +1,120 @@
 """`log_likelihood`: of a mixture, from `Statistics`."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..base.settings import in_float64, lenient
-from ..marginal.euler import euler_sums
-from ..marginal.factors import Reduced
-from ..marginal.filter_block import FilterBlock
-from ..marginal.integration import exact_log_joint
-from ..marginal.likelihood import Likelihood
+from ..base.settings import lenient
 from ..marginal.model_likelihood import likelihood_of
-from ..marginal.rules import order_for
 from ..mixture import linalg
-from ..mixture.gaussian_factors import Evidence
+from ..mixture.gaussian_factors import Evidence, Factors
 from ..mixture.likelihood import log_likelihoods, normalise
 from ..mixture.linalg import Array
 from ..mixture.mixture import Mixture, Parts, parts_of
-from .statistics import Statistics, model_and_paths
+from ..model.parameters import Values
+from ..model.shared_names import values_from_user
+from .exact_densities import by_quadrature
+from .shared_response import log_joint_under
+from .statistics import Statistics, log_constants, model_and_paths
 
 _LONG = 200  # Points in a path, from which one factor that passed its probes stands for it.
 
-
-def _needs_quadrature(core: Reduced) -> bool:
-    """From shapes alone, which are known under `jit`."""
-    if (likelihood := core.likelihood) is None:
-        return False
-    (block, *others), n = likelihood.blocks, len(likelihood.known)
-    if type(block) is not FilterBlock or others or likelihood.sites:
-        return True
-    points = len(block.rows.points.gap) + (0 if block.start.is_modelled else n)
-    return not isinstance(core.summary, Evidence) or points < _LONG * n
-
-
-_from_summary = jax.jit(log_likelihoods)
-
-
-def _by_quadrature(likelihood: Likelihood, parts: Parts) -> Array:
-    order = order_for(likelihood, precise=True)
-    return normalise(exact_log_joint(likelihood, parts, order, by_nodes=True))[0]
-
-
-def _without_constant(core: Reduced, parts: Parts) -> Float[Array, " n"]:
-    """Each subject's log-likelihood, from its exact one where the summary is approximate."""
-    if core.likelihood is None or not _needs_quadrature(core):
-        return _from_summary(core.summary, parts)
-    return _by_quadrature(core.likelihood, parts) - core.log_constants
-
-
-def log_constants(stats: Statistics, parts: Parts | None = None) -> Float[Array, " n"]:
-    """What turns the summary's log-likelihoods into the log density of the observations.
-
-    For the plain Euler sums it takes a pass over the paths, so it waits until it is needed. A file
-    of format 1 lacks it under any method. There it is found again, exactly so at `parts`.
-    """
-    if stats.core.log_constants is not None:
-        return stats.core.log_constants
-    model, paths = model_and_paths(stats)
-    if paths.core.ends_only:
-        raise ValueError("This saved fit lacks the constants of its paths. Fit them again.")
-    if model.method == "euler":
-        sigma, gamma = model.diffusion(len(paths))
-        return euler_sums(model.process, paths, gamma, True).log_constants(sigma)
-    assert parts is not None
-    exact = likelihood_of(model, paths)
-    return _by_quadrature(exact, parts) - log_likelihoods(stats.core.summary, parts)
+_compiled = jax.jit(log_likelihoods)
 
 
 def data_log_density(stats: Statistics, parts: Parts) -> float:
-    """Of all observations, with every constant."""
-    core = stats.core._replace(log_constants=log_constants(stats, parts))
-    parts, core = linalg.fresh_views((parts, core))
-    with in_float64():
-        return float((np.asarray(_without_constant(core, parts)) + core.log_constants).sum())
+    """Of all observations, at a mixture near the data."""
+    likelihood, summary = stats.core.likelihood, stats.core.summary
+    if likelihood is None or (
+        isinstance(summary, Evidence) and not likelihood.sites and likelihood.steps.mean() >= _LONG
+    ):
+        return float((log_likelihoods(summary, parts) + log_constants(stats)).sum())
+    return float(by_quadrature(likelihood, parts).sum())
 
 
-def log_likelihood(mixture: Mixture, stats: Statistics, *, constant: bool = True) -> Array:
-    """Each subject's log λᵢ = log Σₖ aₖ ∫ exp(φᵀU − ½ φᵀVφ) N(φ; μₖ, Ωₖ) dφ, shape (n,).
+def _exactly(stats: Statistics, parts: Parts, values: Values) -> Float[Array, " n"]:
+    likelihood = stats.core.likelihood
+    if values:
+        model, paths = model_and_paths(stats)
+        likelihood = likelihood_of(model.at(values), paths)
+    if likelihood is not None:
+        return by_quadrature(likelihood, parts)
+    if isinstance(stats.core.summary, Factors):
+        raise ValueError(
+            "`exact=True` needs whole paths in memory, and the code of their SDE. Leave it out, or "
+            "make the statistics again from those."
+        )
+    return log_likelihoods(stats.core.summary, parts) + log_constants(stats)
 
-    Called directly, it works in float64 and returns a NumPy array. Inside `jit`, `grad`,
-    `vmap` or a NumPyro model it works in the caller's precision. There, `constant=False`
-    leaves out ½ UᵀV⁻¹U, which no parameter changes and which swamps float32.
 
-    Where a path's likelihood is not Gaussian in φ, it is integrated by adaptive quadrature. Paths
-    of 200 points or more keep their one factor, which is too rough for a mixture far from the data.
-    Under a family or limits, traced calls use the factors, which hold near the fitted population.
-    With those, `random=`, `stationary=True` or `mean_reverting`, λᵢ is the density of the
-    observations.
+def _values_of(stats: Statistics, shared: Any) -> Values:
+    if shared is None or (isinstance(shared, Mapping) and not shared):
+        return {}
+    if stats.sde is None or stats.paths is None or stats.paths.core.ends_only:
+        raise ValueError(
+            "`shared` needs whole paths in memory, and these statistics have none. Make them with "
+            "statistics(sde, paths), and let your function close over them: as an argument of "
+            "jax.jit or jax.vmap they keep only their numbers."
+        )
+    return values_from_user(stats.sde.core, shared)
+
+
+def log_likelihood(
+    mixture: Mixture,
+    stats: Statistics,
+    *,
+    shared: Mapping[Any, Any] | None = None,
+    constant: bool = True,
+    exact: bool = False,
+) -> Array:
+    """The log density of each subject's observations, with its effects drawn from the mixture.
+
+    It has shape (n,), and is given the first values unless the model explains those. From
+    `Statistics(u, v)` it is log Σₖ aₖ ∫ exp(φᵀU − ½ φᵀVφ) N(φ; μₖ, Ωₖ) dφ. Called directly, it
+    works in float64 and returns a NumPy array. Inside `jit`, `grad`, `vmap` or a NumPyro model it
+    gives the same in the caller's precision.
+
+    Args:
+        shared: other values for what all subjects share, by their names in `shared_summary`, and
+            for coefficients, by their covariates' names. They may be traced.
+        constant: False leaves out a term of each subject that no argument changes. A sum over
+            many long paths then keeps more digits in float32.
+        exact: with normal values and effects that enter linearly, it is exact anyway. Otherwise
+            it rests on the Gaussian factors that the fits use, which hold near the data. True
+            integrates the likelihood itself, which is slow and cannot be traced.
     """
     if not isinstance(mixture, Mixture) or not isinstance(stats, Statistics):
         raise TypeError(
             "log_likelihood takes a Mixture, then Statistics, but got "
             f"{type(mixture).__name__} and {type(stats).__name__}."
         )
-    if mixture.means.shape[-1] != stats.u.shape[-1]:
+    parts, d = parts_of(mixture), stats.u.shape[-1]
+    m = np.shape(parts[0])[-1:]
+    if (shapes := tuple(map(np.shape, parts))) != (m, (*m, d), (*m, d, d)):
         raise ValueError(
-            f"The mixture has {mixture.means.shape[-1]} effects and the statistics have "
-            f"{stats.u.shape[-1]}. Give `means` one column for each effect of the SDE."
+            f"The statistics have {d} effects, so the mixture's `weights`, `means` and "
+            f"`covariances` must have the shapes (M,), (M, {d}) and (M, {d}, {d}). They have "
+            f"{shapes[0]}, {shapes[1]} and {shapes[2]}. For many mixtures, use jax.vmap."
         )
-    parts, core = parts_of(mixture), stats.core
+    values, summary = _values_of(stats, shared), stats.core.summary
+    constants = log_constants(stats) if values or exact or constant is not False else 0.0
     # A new array is a tracer only under jit, where even concrete arguments get traced.
-    if linalg.is_traced(mixture, stats, jnp.add(0, 0)):
-        if core.likelihood and core.likelihood.sites:  # They are renewed in NumPy.
-            core = core._replace(likelihood=None)
-        parts, core = linalg.fresh_views((parts, core))
-        with lenient():
-            found = _without_constant(core, jax.tree.map(lambda a: jnp.asarray(a, float), parts))
-            return found + jnp.where(constant, core.constant, 0.0)
-    parts, core = linalg.in_double((parts, core))
-    with in_float64():
-        return np.array(_without_constant(core, parts)) + (core.constant if constant else 0.0)
+    if is_traced := linalg.is_traced(parts, summary, values, jnp.add(0, 0)):
+        if exact:
+            raise ValueError("`exact=True` cannot be traced. Use it outside jit, grad and vmap.")
+        parts, summary, constants = linalg.fresh_views((parts, summary, constants))
+        parts, values = jax.tree.map(lambda a: jnp.asarray(a, float), (parts, values))
+    else:
+        parts, summary = linalg.in_double((parts, summary))
+    with lenient(), np.errstate(all="ignore"):
+        if exact:
+            found = _exactly(stats, parts, values) - constants
+        elif values:
+            found = normalise(log_joint_under(stats, parts, values, constants))[0]
+        else:
+            found = (_compiled if is_traced else log_likelihoods)(summary, parts)
+        return found + linalg.namespace(found).where(constant, constants, 0.0)

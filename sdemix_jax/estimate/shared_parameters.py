@@ -100,11 +100,27 @@ def _estimated(
         first_moments=likelihood.first_moments,
         substep=substep_of(likelihood),
     )
+    _require_equilibrium(model)
     if problem.model.parameters.open and model.method != "euler":  # Sums are dear, and the same.
         likelihood = likelihood_of(model, problem.paths)
     if reference and (who := picked(model.subjects, has_scant_draws(likelihood, reference))):
         notes = [*notes, _scant_note(who)]
     return Estimated(model, likelihood, mixtures, notes)
+
+
+def _require_equilibrium(model: Model) -> None:
+    if not model.stationary:
+        return
+    typical = model.reference.mean if model.reference else np.zeros(len(model.names))
+    if not np.all(model.process.settles(model.values_at(typical, np.zeros((), int)))):
+        raise refusal(
+            "As estimated, a usual subject's path is not pulled back in every direction, so it has "
+            "no equilibrium to start in. Leave out ",
+            option("stationary", True),
+            ", and put 'start' in ",
+            option("random"),
+            " instead.",
+        )
 
 
 def _scant_note(who: list[Any]) -> Note:
@@ -144,7 +160,9 @@ def estimate_under(model: Model, paths: Paths, parts: Parts, free: Array) -> Est
 
 def maximise_one_normal(problem: Problem, rough: bool = False) -> tuple[Solution, list[Note]]:
     """With θ from one normal population. `rough` is as for `maximise`."""
-    if problem.model.method == "filter":
+    if problem.model.method == "filter" or (
+        problem.model.process.joint and not problem.likelihood.sites
+    ):
         return maximise_filtered(problem)
     starts, rounds = starts_to_try(best_trial(problem), rough), 3 if rough else 8
     return best_of(*(maximise(start, rounds=rounds, rough=rough) for start in starts)), []

@@ -1,4 +1,5 @@
-"""The search for the maximum under the sigma-point filter, whose likelihood can have several."""
+"""The search for the maximum under the sigma-point filter or a user's own equation: there may be
+several."""
 
 from contextlib import suppress
 from dataclasses import replace

@@ -1,6 +1,7 @@
 """The two statistics that stand for each subject's path."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import arguments
+from ..base.settings import outside_any_trace
 from ..base.wording import counted, listing
 from ..data.paths import Paths
 from ..marginal.factors import Reduced
@@ -17,6 +19,7 @@ from ..mixture.linalg import Array
 from ..model.model import Model
 from ..model.processes.form import effect_names
 from ..model.sde import SDE, as_sde
+from .exact_densities import missing_constants
 
 
 @jax.tree_util.register_pytree_node_class
@@ -84,7 +87,11 @@ class Statistics:
         return f"Statistics({subjects}, effects {listing(self.names)}{source})"
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return linalg.fresh_views((self.u, self.v, self.core)), None
+        core = self.core._replace(likelihood=None)
+        if self.sde is not None:  # What comes out has no paths to find the constants from.
+            with suppress(ValueError):
+                core = core._replace(log_constants=log_constants(self))
+        return linalg.fresh_views((self.u, self.v, core)), None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: tuple[Any, ...]) -> "Statistics":
@@ -130,6 +137,22 @@ def model_and_paths(stats: Statistics) -> tuple[Model, Paths]:
             "Fit statistics(sde, paths) instead."
         )
     return stats.sde.core, stats.paths
+
+
+def log_constants(stats: Statistics) -> Array:
+    """What turns the summary's log-likelihoods into the log density of the observations, (n,).
+
+    With U and V alone there are none, and the likelihood is exp(φᵀU − ½ φᵀVφ).
+    """
+    if stats.core.log_constants is not None:
+        return stats.core.log_constants
+    if stats.sde is None:
+        return stats.core.constant
+    if "_log_constants" not in vars(stats):
+        with outside_any_trace():
+            found = missing_constants(*model_and_paths(stats), stats.core.summary)
+        vars(stats)["_log_constants"] = found
+    return vars(stats)["_log_constants"]
 
 
 def require_statistics(stats: object) -> Statistics:

@@ -12,8 +12,8 @@ from ..base.notes import Note, Phrase, option, spell, warn
 from ..base.progress import stage
 from ..base.wording import counted
 from ..estimate.guard import FitInput
-from ..estimate.mixture_log_likelihood import data_log_density, log_likelihood
-from ..estimate.statistics import Statistics, require_statistics
+from ..estimate.mixture_log_likelihood import data_log_density
+from ..estimate.statistics import Statistics, model_and_paths, require_statistics
 from ..inference.mle.boundary import examine
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions, information
@@ -64,7 +64,7 @@ class MLEFit(Fit):
 
     @property
     def log_likelihood(self) -> float:
-        """Σ log λᵢ at the maximum."""
+        """The sum of `log_likelihood(…, exact=True)` at the maximum."""
         return self.core.log_likelihood
 
     @cached_property
@@ -73,6 +73,8 @@ class MLEFit(Fit):
 
         It is given the first points, unless the start is random or stationary.
         """
+        if self.stats.core.log_constants is None:
+            model_and_paths(self.stats)  # It refuses U and V alone, which have no such density.
         return data_log_density(self.stats, from_table(self.core.table, len(self.stats.names)))
 
     @property
@@ -198,15 +200,16 @@ def _fit(m: int, search: Multistart, seed: int, data: FitInput) -> MLEResult:
             f"Only one of {len(reached)} starts reached this maximum, so a higher one may exist."
         )
         notes.append(Note("lone maximum", problem, "Raise ", option("starts"), "."))
-    total = best.log_likelihood
-    if stats.core.likelihood is not None:
-        total = log_likelihood(Mixture(*from_table(edge.table, d)), stats, constant=False).sum()
+    try:
+        total = data_log_density(stats, from_table(edge.table, d))
+    except ValueError:  # An early saved file may lack the constants.
+        total = float(best.log_likelihood + stats.core.constant.sum())
     return MLEResult(
         stats,
         seed,
         [*stats.warnings, *notes],
         approximate_draws(rng, edge, root, d),
-        float(total + stats.core.constant.sum()),
+        total,
         len(reached),
         at_best,
         edge.notes,

@@ -16,6 +16,7 @@ from ..inference.nuts.run import Settings, sample_chains
 from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame
 from ..mixture.draws import Draws
 from ..mixture.parameter_table import parameter_names, to_table
+from ..results.arviz_groups import for_arviz
 from ..results.nuts import NUTSResult
 from ..results.relabelling import relabel
 from ..results.stored_result import TTMCMC
@@ -38,17 +39,19 @@ class NUTSFit(PosteriorFit):
         """How many transitions diverged after warm-up."""
         return self.core.divergences
 
-    def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
+    def to_arviz(self, *, log_likelihood: bool | None = None, predictive: bool = False) -> Any:
         """The relabelled draws for ArviZ: an `InferenceData` for 0.x, a `DataTree` for 1.x.
 
         The pointwise log-likelihoods that `az.loo` needs are included unless they would
-        exceed 400 MB; `log_likelihood` overrides that. The draws are given what subjects share, so
-        their intervals can be narrower than those of `summary`.
+        exceed 400 MB; `log_likelihood` overrides that. `predictive=True` keeps at most 1,000 draws,
+        and adds the data and a replicate for each. The mixture's draws are given what subjects
+        share, so their intervals can be narrower than those of `summary`. What is shared is drawn
+        from its normal approximation.
         """
         if log_likelihood is None:
             log_likelihood = len(self.stats) * len(self.core.draws.weights) <= _MOST_POINTWISE
-        pointwise = self.core.pointwise(self.core.draws, self.core.chains) if log_likelihood else {}
-        return arviz_bridge.container(self.core.arviz_groups() | pointwise)
+        groups = self.core.arviz_groups()
+        return for_arviz(self.core, groups, self.core.draws, log_likelihood, predictive)
 
 
 def fit_nuts(

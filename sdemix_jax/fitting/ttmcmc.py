@@ -13,7 +13,6 @@ from ..base.progress import bars, stage
 from ..estimate.guard import FitInput
 from ..estimate.repeats import repeated
 from ..estimate.statistics import Statistics, require_statistics
-from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame
 from ..inference.ttmcmc.kernel import BLOCK_STEPS
@@ -25,6 +24,7 @@ from ..mixture.linalg import Array
 from ..mixture.merging import merged
 from ..mixture.parameter_table import width
 from ..mixture.whitening import data_frame
+from ..results.arviz_groups import for_arviz
 from ..results.settling import groups_settled
 from ..results.stored_result import RAISE_CAP
 from ..results.ttmcmc import TTMCMCResult, untold_notes
@@ -111,24 +111,29 @@ class TTMCMCFit(PosteriorFit):
                 vars(longer)["explainers"] = self.core.explainers
         return _announced(longer)
 
-    def to_arviz(self, components: int | None = None, *, log_likelihood: bool = False) -> Any:
+    def to_arviz(
+        self,
+        components: int | None = None,
+        *,
+        log_likelihood: bool = False,
+        predictive: bool = False,
+    ) -> Any:
         """The draws for ArviZ: an `InferenceData` for 0.x, a `DataTree` for 1.x.
 
         By default, the quantities that need no labels, by chain and draw: `components`,
         `total_log_likelihood`, and the `density` of φ at three points. Given `components`,
         the relabelled draws of that size, pooled into one chain. `log_likelihood=True` adds
-        the pointwise values that `az.loo` needs. These are the chains' own draws, given what
-        subjects share, so their intervals can be narrower than those of `summary`.
+        the pointwise values that `az.loo` needs. `predictive=True` keeps at most 1,000 draws, and
+        adds those, the data, and a replicate for each. The chains' draws are given what subjects
+        share, so their intervals can be narrower than those of `summary`. What is shared is drawn
+        from its normal approximation.
         """
-        draws, chains, groups = self.core.draws, self.core.chains, {}
         if components is None:
-            groups = self.core.arviz_groups()
+            draws, groups = self.core.draws, self.core.arviz_groups()
         else:
-            draws, chains = self.core.labelled(self.core.chosen(components)), 1
-            groups["posterior"] = self.core.component_dataset(draws, chains)
-        return arviz_bridge.container(
-            groups | (self.core.pointwise(draws, chains) if log_likelihood else {})
-        )
+            draws = self.core.labelled(self.core.chosen(components))
+            groups = {"posterior": self.core.component_dataset(draws, 1)}
+        return for_arviz(self.core, groups, draws, log_likelihood, predictive)
 
 
 def fit_ttmcmc(

@@ -121,18 +121,13 @@ class FilterBlock:
 
     def origin(self, probes: Values, noises: Array, firsts: Entries) -> Filtered:
         process, first = self.process, FirstValues(firsts, noises, self.first_moments)
-        laws = [self.start.law(process, probes, first, c) for c in range(process.markers)]
-        (means, variances), zeros = process.hidden_start(probes), [0.0] * process.hidden
-        variances = [*(law.variance + law.blur for law in laws), *variances]
-        adding = []
-        if any(np.ndim(law.slope) for law in laws):
-            slopes = as_vector([law.slope for law in laws] + zeros, 2)
-            columns = self.first_columns.T[: self._adding]
+        state, zeros, adding = self.start.whole(process, probes, first), [0.0] * process.hidden, []
+        if any(map(np.ndim, state.slopes)):
+            slopes, columns = as_vector(state.slopes, 2), self.first_columns.T[: self._adding]
             adding = [slopes * as_vector([*column, *zeros], 2) for column in columns]
-        baselines = as_vector([*self.baselines.T, *zeros], 2)
-        means = self._by_column([*(law.mean for law in laws), *means], -baselines, adding)
-        unit = np.eye(process.size)[..., None, None]
-        return Filtered.at_origin(means, unit * as_vector(variances, 2))
+        means = self._by_column(state.means, -as_vector([*self.baselines.T, *zeros], 2), adding)
+        blurs = np.eye(process.size)[..., None, None] * as_vector(state.blurs, 2)
+        return Filtered.at_origin(means, as_matrix(state.covariance, 2) + blurs)
 
     def unrolled(self, p: Values, vectors: Array) -> tuple[GaussMarkov, Array, Array]:
         """With the rows of each parameter set after those of the one before: their chain, their

@@ -8,14 +8,12 @@ closed form, and the first k by one of the `rules` around each subject's own mod
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Bool, Float
 
 from ..mixture import linalg
@@ -25,7 +23,7 @@ from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..model.model import Reference
 from .likelihood import Likelihood, Sites
-from .rules import AFFORDED, MANY, PRECISE, Mode, cached_for_jax, node_count, nodes_around
+from .rules import AFFORDED, MANY, PRECISE, Mode, node_count, nodes_around
 from .subject_batches import in_batches
 
 IMPOSSIBLE = -1e20  # A log density below this stands for a likelihood of 0, or an undefined one.
@@ -59,10 +57,10 @@ class Component(NamedTuple):
 
 def embedded(likelihood: Likelihood, mean: Array, loading: Array) -> Component:
     """From θ's mean (d,) and loading (d, z), or one of each for every subject."""
-    xp, (n, size) = linalg.namespace(mean, loading, likelihood.known), likelihood.known.shape
+    n, size = likelihood.known.shape
     embedding = np.eye(size)[:, list(likelihood.random)]
-    loading = xp.matmul(embedding, loading)
-    loading = xp.broadcast_to(loading, (n, *loading.shape[-2:]))
+    loading = np.matmul(embedding, loading)
+    loading = np.broadcast_to(loading, (n, *loading.shape[-2:]))
     return Component(likelihood.known + mean @ embedding.T, loading)
 
 
@@ -125,14 +123,14 @@ def conditional(
     """At the parameters; or at `copies` of them, each slightly moved, which lie side by side."""
     quadratic, sites = likelihood.near(parameters, normal.linear_loading(likelihood), normal.sites)
     maximum, residual, design = quadratic(parameters if copies is None else copies)
-    xp, lower = linalg.namespace(maximum), np.eye(residual.shape[-1])[None, None]
+    lower = np.eye(residual.shape[-1])[None, None]
     if len(likelihood.random) > len(likelihood.nonlinear):  # Else there is nothing to integrate.
         seen = linalg.matmul(design, normal.linear_loading(likelihood))
         lower = linalg.cholesky(lower + linalg.matmul(seen, linalg.transpose(seen)))
         residual = linalg.solve_lower(lower, residual[..., None])[..., 0]
-    volume = xp.log(xp.maximum(linalg.diagonal(lower), 1.0)).sum(-1)
+    volume = np.log(np.maximum(linalg.diagonal(lower), 1.0)).sum(-1)
     found = maximum - volume - 0.5 * (residual**2).sum(-1)
-    return Conditional(xp.where(xp.isfinite(found), found, -1e30), residual, design, lower, sites)
+    return Conditional(np.where(np.isfinite(found), found, -1e30), residual, design, lower, sites)
 
 
 class _Ascent(NamedTuple):
@@ -143,7 +141,7 @@ class _Ascent(NamedTuple):
     moving: Array
 
 
-@cached_for_jax
+@cache
 def _stencil(k: int) -> tuple[Array, Array, Array]:
     """A stencil, centre first, and the weights that give the slope and the curvature from it."""
     corners = itertools.product((0, 1, -1), repeat=k)
@@ -155,18 +153,17 @@ def _stencil(k: int) -> tuple[Array, Array, Array]:
 
 def _width(curvature: Array) -> Array:
     """A mode's root. Where the posterior is not concave it is given about the prior's width."""
-    xp = linalg.namespace(curvature)
     if curvature.shape[-1] == 1:
-        return 1 / xp.sqrt(xp.clip(xp.nan_to_num(curvature), 0.5, 1e20))
-    values, vectors = xp.linalg.eigh(curvature)
-    values = xp.clip(values, xp.maximum(0.5, 1e-10 * values[:, -1:]), 1e20)
+        return 1 / np.sqrt(np.clip(np.nan_to_num(curvature), 0.5, 1e20))
+    values, vectors = np.linalg.eigh(curvature)
+    values = np.clip(values, np.maximum(0.5, 1e-10 * values[:, -1:]), 1e20)
     precision = linalg.matmul(vectors * values[:, None], linalg.transpose(vectors))
     return linalg.transpose(linalg.invert_lower(linalg.cholesky(precision)))
 
 
 def _newton(likelihood: Likelihood, normal: Component, ascent: _Ascent) -> _Ascent:
     """One step uphill, or a shorter try if the last one went down."""
-    xp, k = linalg.namespace(normal.mean, ascent.best), ascent.best.shape[-1]
+    k = ascent.best.shape[-1]
     places, to_slope, to_curvature = _stencil(k)
     here = ascent.best + ascent.step
     z = here[:, None] + linalg.matvec(ascent.root[:, None], places)
@@ -175,15 +172,15 @@ def _newton(likelihood: Likelihood, normal: Component, ascent: _Ascent) -> _Asce
     rise, back = f - f[:, :1], linalg.invert_lower(linalg.transpose(ascent.root))
     root = _width(linalg.sandwich(back, (rise @ to_curvature).reshape(-1, k, k)))
     white = linalg.matvec(linalg.transpose(root), linalg.matvec(back, rise @ to_slope))
-    resized = xp.abs(xp.log(linalg.diagonal(root) / linalg.diagonal(ascent.root) + 1e-30)).max(-1)
+    resized = np.abs(np.log(linalg.diagonal(root) / linalg.diagonal(ascent.root) + 1e-30)).max(-1)
     better = f[:, 0] >= ascent.height
-    tried = xp.abs(linalg.matvec(linalg.transpose(back), ascent.step)).max(-1)
-    moving = xp.where(better, (xp.abs(white).max(-1) > 0.3) | (resized > 0.4), tried > 0.3)
+    tried = np.abs(linalg.matvec(linalg.transpose(back), ascent.step)).max(-1)
+    moving = np.where(better, (np.abs(white).max(-1) > 0.3) | (resized > 0.4), tried > 0.3)
     return _Ascent(
-        xp.where(better[:, None], here, ascent.best),
-        xp.maximum(f[:, 0], ascent.height),
-        xp.where(better[:, None], linalg.matvec(root, white), ascent.step / 4),
-        xp.where(better[:, None, None], root, ascent.root),
+        np.where(better[:, None], here, ascent.best),
+        np.maximum(f[:, 0], ascent.height),
+        np.where(better[:, None], linalg.matvec(root, white), ascent.step / 4),
+        np.where(better[:, None, None], root, ascent.root),
         moving,
     )
 
@@ -200,16 +197,16 @@ def _effective_sizes(shares: Float[Array, "*batch G"]) -> Array:
 
 def _matched(likelihood: Likelihood, normal: Component, proposal: _Proposal) -> _Proposal:
     """To the posterior's moments, with the weights tempered while few draws count."""
-    xp, (z, weights) = linalg.namespace(normal.mean), nodes_around(proposal.mode, 1)
+    z, weights = nodes_around(proposal.mode, 1)
     weights += conditional(likelihood, normal, parameters_for(normal, z)).log_density
     shares = normalise(weights)[1]
     is_moving = _effective_sizes(shares) < _SCANT
     for power in (0.5, 0.25, 0.1):
         is_scant = _effective_sizes(shares)[:, None] < _SCANT
-        shares = xp.where(is_scant, normalise(power * weights)[1], shares)
+        shares = np.where(is_scant, normalise(power * weights)[1], shares)
     centre = (shares[..., None] * z).sum(1)
-    offsets = (z - centre[:, None]) * xp.sqrt(shares)[..., None]
-    root = _width(xp.linalg.pinv(linalg.transpose(offsets) @ offsets, hermitian=True))
+    offsets = (z - centre[:, None]) * np.sqrt(shares)[..., None]
+    root = _width(np.linalg.pinv(linalg.transpose(offsets) @ offsets, hermitian=True))
     return _Proposal(Mode(centre, root), is_moving)
 
 
@@ -217,13 +214,6 @@ def _while_moving(
     step: Callable[..., Any], most: int, likelihood: Likelihood, normal: Component, state: Any
 ) -> Any:
     """The step, repeated for those subjects whose `state.moving` is set."""
-    if linalg.namespace(normal.mean, normal.loading) is jnp:
-        likelihood, normal = lax.stop_gradient((likelihood, normal))
-        return lax.while_loop(
-            lambda carry: carry[1].moving.any() & (carry[0] < most),
-            lambda carry: (carry[0] + 1, step(likelihood, normal, carry[1])),
-            (0, jax.tree.map(jnp.asarray, state)),
-        )[1]
     state, normal = jax.tree.map(np.copy, state), normal._replace(near=None)
     for _ in range(most):
         if not len(index := np.flatnonzero(state.moving)):
@@ -268,9 +258,6 @@ def _log_mass(order: int, likelihood: Likelihood, normal: Component) -> Float[Ar
 
 
 def log_integral(likelihood: Likelihood, normal: Component, order: int) -> Float[Array, " n"]:
-    """For NumPy or JAX input."""
-    if linalg.namespace(normal.mean, normal.loading) is jnp:
-        return _log_mass(order, likelihood, normal)
     if likelihood.can_use_quadrature:
         return _log_integral_by_nodes(likelihood, normal, order, AFFORDED)
     nodes = node_count(len(likelihood.nonlinear), order) * likelihood.cost
@@ -309,17 +296,9 @@ def exact_log_joint(
     """
     is_skewed = by_nodes and likelihood.is_bent_by_sites
     integral = _log_integral_by_nodes if is_skewed else log_integral
-    weights, means, covariances = parts
-    xp = linalg.namespace(*parts, likelihood.known)
-
-    def one(moments: tuple[Array, Array]) -> Array:
-        return integral(likelihood, component(likelihood, *moments, guide), order)
-
-    if xp is jnp:
-        log_densities = lax.map(one, (means, covariances))
-    else:
-        log_densities = np.array([one(moments) for moments in zip(means, covariances, strict=True)])
-    return log_densities.T + log_weights(weights, xp)
+    normals = (component(likelihood, *moments, guide) for moments in zip(*parts[1:], strict=True))
+    log_densities = [integral(likelihood, normal, order) for normal in normals]
+    return np.transpose(log_densities) + log_weights(parts[0])
 
 
 def _moments(order: int, likelihood: Likelihood, normal: Component) -> tuple[Array, Array, Array]:

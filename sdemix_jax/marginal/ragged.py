@@ -6,6 +6,7 @@ parameter sets for each of n paths. Paths come last because NumPy's inner loops 
 This is the one place that chooses between NumPy, compiled batches and a traced loop.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -17,6 +18,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from ..base.aligned import aligned_zeros
+from ..base.devices import is_accelerated
 from ..base.runs import begins_of, positions_in
 from ..base.workers import compiled_map
 from ..mixture import linalg
@@ -30,6 +32,7 @@ _SHORT = 64  # Points in the longest path, up to which NumPy is quicker than com
 _BRIEF = 12  # Points in a path that is sooner filtered in NumPy than packed into a batch.
 _LONG = 100  # Points in a path, from which padding is dear and threads pay.
 WIDE, NARROW = 2048, 256  # The only sizes of a batch, so that new data rarely compile anything.
+_WIDEST = 2**14  # On an accelerator.
 
 
 def _each(function: Callable[[Array], Array], arrays: Any) -> Any:
@@ -82,6 +85,8 @@ def scan(
     """The state after each path's last point. `longest` bounds a traced loop."""
     if _is_traced(state, parameters, paths):
         return _jax_loop(step, *_for_tracing(state, parameters, paths), longest)[0]
+    if is_accelerated(math.prod(_batch_shape(paths, state, parameters))):
+        return _compiled_loop(step, state, parameters, paths, most=_WIDEST)
     if jax_only:
         return _compiled_loop(step, state, parameters, paths, most=NARROW)
     if paths.lengths.max() <= _SHORT:
@@ -115,7 +120,8 @@ def outputs(
         _numpy_loop(step, state, parameters, paths, found := np.zeros((width, size)))
         return found
     run = _runner(partial(_batch, step, width), state, parameters, paths)
-    return sum(part[1][:, :size] for part in compiled_map(run, _batches(paths.lengths, NARROW)))
+    parts = compiled_map(run, _batches(paths.lengths, NARROW), NARROW)
+    return sum(part[1][:, :size] for part in parts)
 
 
 def _cut(arrays: Any, index: Array | slice) -> Any:
@@ -217,7 +223,7 @@ def _compiled_loop(
     sets, n = _batch_shape(paths, state, parameters)
     batches = _batches(paths.lengths.repeat(sets), most)
     is_dear = most < WIDE or paths.lengths.mean() > _LONG
-    parts = [part[0] for part in compiled_map(run, batches, threads=is_dear)]
+    parts = [part[0] for part in compiled_map(run, batches, most, threads=is_dear)]
     back = np.argsort(np.concatenate(batches)[: n * sets])
 
     def whole(a: Array) -> Array:
@@ -241,7 +247,7 @@ def _batches(lengths: Array, most: int) -> list[Array]:
         # A batch runs as long as its longest path, so a wide one must waste little.
         shortest, longest = lengths[order[[done, min(done + most, len(order)) - 1]]]
         wasteful = len(order) - done <= 2 * NARROW or longest > min(_LONG, shortest + 30)
-        size = NARROW if wasteful else most
+        size = NARROW if wasteful and most <= WIDE else most
         batches.append(order.take(np.arange(done, done + size), mode="clip"))
         done += size
     return batches

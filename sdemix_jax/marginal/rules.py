@@ -2,7 +2,6 @@
 nodes are asked for, and fixed draws for importance sampling of many."""
 
 import itertools
-from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -32,11 +31,6 @@ class Mode(NamedTuple):
     root: Float[Array, "n k k"]  # Upper triangular.
 
 
-def cached_for_jax(make: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
-    cached = cache(make)
-    return lambda *key: linalg.fresh_views(cached(*key))
-
-
 def _sobol_nodes(k: int, count: int) -> tuple[Array, Array]:
     """Fixed draws in mirrored pairs, whose weights integrate a standard normal exactly."""
     from scipy.stats import qmc  # Slow to import.
@@ -49,7 +43,7 @@ def _sobol_nodes(k: int, count: int) -> tuple[Array, Array]:
     return _WIDENED * np.r_[half, -half], weights - total
 
 
-@cached_for_jax
+@cache
 def _nodes(k: int, order: int) -> tuple[Array, Array]:
     """Nodes (G, k) and their log weights against Lebesgue measure, less k/2 · log 2π."""
     if k >= MANY:
@@ -74,12 +68,12 @@ def node_count(k: int, order: int) -> int:
 
 def nodes_around(mode: Mode, order: int) -> tuple[Float[Array, "n G k"], Float[Array, "n G"]]:
     """`order` along each nonlinear parameter, and their log weights under N(0, I)."""
-    xp, k = linalg.namespace(*mode), mode.centre.shape[-1]
+    k = mode.centre.shape[-1]
     if not k:
         return mode.centre[:, None], np.zeros((len(mode.centre), 1))
     nodes, weights = _nodes(k, order)
     z = mode.centre[:, None] + linalg.matvec(mode.root[:, None], nodes)
-    volume = xp.log(linalg.diagonal(mode.root)).sum(-1, keepdims=True)
+    volume = np.log(linalg.diagonal(mode.root)).sum(-1, keepdims=True)
     return z, weights + volume - 0.5 * (z**2).sum(-1)
 
 

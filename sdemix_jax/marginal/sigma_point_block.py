@@ -102,4 +102,6 @@ def substep_of(likelihood: Likelihood) -> float | None:
 
 
 def with_substep(likelihood: Likelihood, substep: float) -> Likelihood:
+    if substep_of(likelihood) is None:
+        return likelihood
     return replace(likelihood, blocks=tuple(b.with_substep(substep) for b in likelihood.blocks))

@@ -89,13 +89,13 @@ class SiteLikelihood(Likelihood):
 
     def quadratic(self, parameters: Array) -> Quadratic:
         """With its own sites held, and up to a constant."""
-        system, design = self._system(parameters)
+        system, design = self.system(parameters)
         return self._quadratic(system, design, self._flat(self.sites, system), 0.0)
 
     def near(self, parameters: Array, loading: Array, sites: Sites) -> Expansion:
         """Sites that agree make log Z stationary, so the copies can share them (Seeger 2005)."""
-        (system, design), size = self._system(parameters), parameters.shape[1]
-        found, cavity, masses = self._propagated(system, design, loading, sites)
+        (system, design), size = self.system(parameters), parameters.shape[1]
+        found, cavity, masses = self.propagated(system, design, loading, sites)
         terms = masses - cavity.log_height()
         centre, given = self._quadratic(system, design, found, terms), self._given_firsts(system)
         gains_under = system.law.gains(cavity, masses)
@@ -105,12 +105,12 @@ class SiteLikelihood(Likelihood):
             if not places:
                 return centre
             if places <= set(self.measuring):
-                own = system._replace(law=self._law(moved))
+                own = system._replace(law=self.law(moved))
                 gains = self._by_subject(own.totals(gains_under(own.law)))
                 return centre._replace(
                     maximum=centre.maximum + gains + given - self._given_firsts(own)
                 )
-            own, moved_design = self._system(moved)
+            own, moved_design = self.system(moved)
             return self._quadratic(own, moved_design, found, terms + gains_under(own.law))
 
         def quadratic(copies: Array) -> Quadratic:
@@ -121,14 +121,14 @@ class SiteLikelihood(Likelihood):
         renewed = np.array([found.values, found.variances / system.law.scale])
         if not (is_sound := np.isfinite(renewed).all(0)).all():
             renewed = np.where(is_sound, renewed, [[0.0], [1.0]])
-        return Expansion(quadratic, self._by_block(renewed, size))
+        return Expansion(quadratic, self.by_block(renewed, size))
 
     def log_densities(self, parameters: Array) -> Array:
         if self.nonlinear or not self.is_settled_by_theta:
             known = np.zeros((len(parameters), 1, len(self.linear), 0))
             return self.near(parameters, known, ()).quadratic(parameters).value()
         # The parameter sets differ only in what is linear.
-        system, design = self._system(parameters[:, :1])
+        system, design = self.system(parameters[:, :1])
         moves, states = (parameters - parameters[:, :1])[..., list(self.linear)].T, system.offset
         for move, row in zip(moves, design, strict=True):
             states = states + system.spread(move) * row
@@ -136,16 +136,14 @@ class SiteLikelihood(Likelihood):
 
     def left_out(self, parameters: Float[Array, "n P"], loading: Array) -> tuple[Ragged, ...]:
         """For each block (5, 1, R): its rows' cavities, and their noises' variances."""
-        system, design = self._system(parameters[:, None])
-        cavity = self._propagated(system, design, loading, ())[1]
-        return self._by_block(np.array([*cavity, system.law.scale]), 1)
+        system, design = self.system(parameters[:, None])
+        cavity = self.propagated(system, design, loading, ())[1]
+        return self.by_block(np.array([*cavity, system.law.scale]), 1)
 
-    def held(self, parameters: Float[Array, "n P"], loading: Array) -> Likelihood:
-        """With the sites that agree there as normal values. JAX can trace and differentiate it."""
-        system, design = self._system(parameters[:, None])
-        sites = self._by_block(np.array(self._propagated(system, design, loading, ())[0]), 1)
-        blocks = []
-        for block, (((values,), (variances,)), _, _) in zip(self.blocks, sites, strict=True):
+    def held(self, sites: Site) -> Likelihood:
+        """With these sites as normal values. JAX can trace and differentiate it."""
+        blocks, each = [], self.by_block(np.array(sites), 1)
+        for block, (((values,), (variances,)), _, _) in zip(self.blocks, each, strict=True):
             row = block.rows.points
             observed = np.vstack([row.observed[:-1], row.observed[-1] + values])
             rows = block.rows._replace(points=row._replace(weight=1 / variances, observed=observed))
@@ -161,9 +159,11 @@ class SiteLikelihood(Likelihood):
         centre = parameters.mean(1)
         offsets = (parameters - centre[:, None])[..., list(self.linear)]
         spread = linalg.transpose(offsets) @ offsets / offsets.shape[1]
-        return self.held(centre, linalg.cholesky(spread, 1e-12)[:, None]).last_states(parameters)
+        loading = linalg.cholesky(spread, 1e-12)[:, None]
+        sites = self.propagated(*self.system(centre[:, None]), loading, ())[0]
+        return self.held(sites).last_states(parameters)
 
-    def _law(self, parameters: Array) -> Law:
+    def law(self, parameters: Array) -> Law:
         (p, vectors), size = self.values(parameters), parameters.shape[1]
         common = self.layout.values(vectors[0, 0])
         laws = [
@@ -175,7 +175,7 @@ class SiteLikelihood(Likelihood):
     def _marked(self, name: str, size: int) -> Array:
         return np.concatenate([np.tile(getattr(marks.points, name), size) for marks in self.marks])
 
-    def _system(self, parameters: Array) -> tuple[System, Float[Array, "linear R"]]:
+    def system(self, parameters: Array) -> tuple[System, Float[Array, "linear R"]]:
         """With the linear parameters at their given values; and how they move each state."""
         given, parts = self.values(parameters), []
         for block in self.blocks:
@@ -185,7 +185,7 @@ class SiteLikelihood(Likelihood):
             parts.append((chain, offset, design))
         chain, offset, design = parts[0] if len(parts) == 1 else linalg.concatenated(parts, -1)
         lengths = np.tile([marks.lengths for marks in self.marks], parameters.shape[1])
-        return System(self._law(parameters), offset, design[:0], chain, lengths), design
+        return System(self.law(parameters), offset, design[:0], chain, lengths), design
 
     def _flat(self, sites: Sites, system: System) -> Site:
         """Where they were kept for other nodes, those of the middle one serve all."""
@@ -198,7 +198,7 @@ class SiteLikelihood(Likelihood):
         values, ratios = np.concatenate(parts, 1)
         return Site(values, ratios * system.law.scale)
 
-    def _by_block(self, flat: Float[Array, "fields R"], size: int) -> tuple[Ragged, ...]:
+    def by_block(self, flat: Float[Array, "fields R"], size: int) -> tuple[Ragged, ...]:
         cuts = np.cumsum([size * marks.lengths.sum() for marks in self.marks[:-1]], dtype=int)
         each = zip(self.marks, np.split(flat, cuts, 1), strict=True)
         return tuple(marks._replace(points=a.reshape(len(a), size, -1)) for marks, a in each)
@@ -206,7 +206,7 @@ class SiteLikelihood(Likelihood):
     def _by_subject(self, each: Float[Array, "paths ..."]) -> Float[Array, "n G ..."]:
         return each.reshape(-1, len(self.known), *each.shape[1:]).swapaxes(0, 1)
 
-    def _propagated(
+    def propagated(
         self, system: System, design: Array, loading: Array, sites: Sites
     ) -> tuple[Site, Cavity, Array]:
         """With the linear parameters moved by loading · z."""

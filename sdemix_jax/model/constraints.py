@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from jaxtyping import Float
 
-from ..mixture.linalg import Array
+from ..mixture.linalg import Array, namespace
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Real(Constraint):
     scale: float = 1.0  # Free units in one of the value's.
 
     def free(self, value: Any) -> Array:
-        return np.asarray(value, float)[..., None] * self.scale
+        return namespace(value).asarray(value, float)[..., None] * self.scale
 
     def value(self, free: Array) -> Array:
         return free[..., 0] if self.scale == 1 else free[..., 0] / self.scale
@@ -46,7 +46,7 @@ class Spread(Constraint):
     is_root = True
 
     def free(self, value: Any) -> Array:
-        return np.asarray(value, float)[..., None]
+        return namespace(value).asarray(value, float)[..., None]
 
     def value(self, free: Array) -> Array:
         return abs(free[..., 0])
@@ -61,7 +61,9 @@ class NearInfinite(Constraint):
     span: float
 
     def free(self, value: Any) -> Array:
-        return np.sqrt([max(1 / max(value - self.least, 1e-12) - 1 / self.span, 0.0)])
+        xp = namespace(value)
+        square = 1 / xp.maximum(value - self.least, 1e-12) - 1 / self.span
+        return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1.0)), 0.0)[None]
 
     def value(self, free: Array) -> Array:
         return self.least + 1 / (free[..., 0] ** 2 + 1 / self.span)
@@ -72,7 +74,7 @@ class Reals(Constraint):
     is_scalar = False
 
     def free(self, value: Any) -> Array:
-        return np.asarray(value, float)
+        return namespace(value).asarray(value, float)
 
     def value(self, free: Array) -> Array:
         return free
@@ -85,7 +87,8 @@ class Rising(Constraint):
     is_scalar = False
 
     def free(self, value: Any) -> Array:
-        return np.log(np.diff(value))
+        xp = namespace(value)
+        return xp.log(xp.diff(value))
 
     def value(self, free: Array) -> Array:
         totals = np.cumsum(np.exp(np.clip(free, -9, 4)), -1)

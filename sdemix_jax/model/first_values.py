@@ -7,6 +7,7 @@ from scipy import special
 from ..data.coordinates import stacked
 from ..data.paths import Paths, begins_censored, end_to_end, first_times_of, first_values_of
 from ..data.subsets import take, with_points
+from ..mixture import linalg
 from ..mixture.linalg import Array
 from .families.tilted_moments import Cavity
 from .measurement import rough_states
@@ -16,7 +17,7 @@ from .processes.process import Process
 from .regressors import first_offsets_of, with_offsets
 from .starts import FirstValues
 
-_UNBOUNDED = 1e300  # The variance of first values that were never seen.
+_UNBOUNDED = 1e200  # The variance of first values that were never seen.
 _FEWEST = 10  # First values from which their variance can be trusted.
 
 
@@ -65,23 +66,27 @@ def _given_discrete(rng: np.random.Generator, model: Model, firsts: Array, offse
     return rng.normal(mean + variance * slope, sd).reshape(firsts.shape)
 
 
-def _by_the_law(rng: np.random.Generator, model: Model, p: Values, firsts: Array) -> Array:
+def _by_the_law(
+    rng: np.random.Generator, model: Model, p: Values, firsts: Float[Array, "*batch m"]
+) -> Float[Array, "*batch k"]:
     """The one that the filter begins with."""
     process, moments = model.process, model.first_moments
     moments = np.tile([0.0, _UNBOUNDED], (process.markers, 1)) if moments is None else moments
     noises = [noise_in(p, name) ** 2 for name in process.noises]
-    found = rng.standard_normal(firsts.shape)
-    for block, markers in process.blocks_with_markers():
+    found = rng.standard_normal((*firsts.shape[:-1], process.size))
+    states = np.split(found, len(process.blocks), -1)  # Views.
+    for (block, markers), state in zip(process.blocks_with_markers(), states, strict=True):
         own = slice(markers.start, markers.stop)
         first = FirstValues(np.moveaxis(firsts[..., own], -1, 0), noises[own], moments[own])
-        for c in range(block.markers):
-            mean, variance, *_ = model.start.law(block, p, first, c)
-            found[..., own.start + c] = mean + np.sqrt(variance) * found[..., own.start + c]
+        law = model.start.whole(block, p, first)
+        root = linalg.cholesky(linalg.matrix(law.covariance), 1e-14)
+        state[:] = linalg.stack(law.means) + linalg.matvec(root, state)
     if model.stationary:  # A draw with no equilibrium borrows the start of another.
-        settles = np.broadcast_to(process.rates(p) > 0, found.shape)
+        settles = np.broadcast_to(process.settles(p), found.shape[:-1])
         found[~settles] = rng.choice(found[settles], (~settles).sum())
     course = process.course(p, np.zeros(1))
-    return found + course - model.start.held_by_first_value(course)
+    found[..., process.marker_places] += course - model.start.held_by_first_value(course)
+    return process.outward(found)
 
 
 def with_hidden(
@@ -109,14 +114,14 @@ def draw_starts(
     """
     process = model.process
     if model.start.is_modelled:
-        markers = process.outward(_by_the_law(rng, model, p, firsts))
-    elif model.family.is_discrete:
+        return _by_the_law(rng, model, p, firsts)
+    if model.family.is_discrete:
         markers = process.outward(_given_discrete(rng, model, firsts, offsets))
     else:
         markers = with_offsets(model, firsts, -offsets)
         if model.is_noisy or np.isnan(firsts).any():
-            markers = process.outward(_by_the_law(rng, model, p, process.inward(markers)))
-            markers = np.abs(markers) if process.positive else markers
+            states = _by_the_law(rng, model, p, process.inward(markers))
+            return np.abs(states) if process.positive else states
     return with_hidden(rng, process, p, markers)
 
 

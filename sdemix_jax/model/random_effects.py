@@ -123,8 +123,9 @@ def _require_equilibrium(process: Process, random_start: bool) -> None:
         raise refusal(
             option("stationary", True),
             f" needs a normal equilibrium to start in, and "
-            f"{process.name or 'a user-written SDE'} has none here. Use {' or '.join(able)} "
-            "with a positive rate, or put 'start' in ",
+            f"{process.name or 'this SDE'} has none here. Use {' or '.join(able)} "
+            "with a positive rate, or SDE.general with a drift that is linear in x and a "
+            "diffusion that is constant, neither with t in it. Or put 'start' in ",
             option("random"),
             " instead.",
         )

@@ -16,6 +16,7 @@ from .model import Model
 from .parameters import GAMMA, LOG_SIGMA, SIGMA
 from .processes.diffusion import Diffusion, diffusion_of
 from .processes.form import Form, Function, effect_names, one, output_shape
+from .processes.general import General
 from .processes.process import Guess, Process
 
 
@@ -66,7 +67,10 @@ class SDE:
         sigma: float | None = 1.0,
         positive: bool = False,
     ) -> "SDE":
-        """dX = drift(t, X, p) dt + sigma · diffusion(t, X, p) dW, fitted through the filter.
+        """dX = drift(t, X, p) dt + sigma · diffusion(t, X, p) dW.
+
+        If the drift is linear in X, the diffusion is free of X, and neither holds t, then steps are
+        exact and `stationary=True` can be used. Any other is fitted through the filter.
 
         Args:
             drift, diffusion: JAX functions of `(t, x, p)`, where `p` maps the effects' names to
@@ -93,9 +97,7 @@ class SDE:
         drift, diffusion = (partial(_by_name, function, names) for function in (drift, diffusion))
         form = Form(None, one, general_drift=drift, general_shape=diffusion)
         guess = partial(_given_guess, Guess(values, scales))
-        process = Diffusion(
-            effects=names, code=form, positive=bool(positive), guess=guess, joint=True
-        )
+        process = General(effects=names, code=form, positive=bool(positive), guess=guess)
         return as_sde(Model.of(process, sigma=check_parameter("sigma", sigma)))
 
     @property

@@ -1,6 +1,8 @@
 """The law of the markers' state when a path begins."""
 
+import operator
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -16,6 +18,7 @@ from .processes.splines import Basis
 # A start that is a parameter is blurred by this share of the first values' sd. With no noise it
 # would otherwise be known with infinite precision.
 START_BLUR = 1e-3
+_VAST = 1e9  # A variance, against that of the values.
 
 
 class FirstValues(NamedTuple):
@@ -35,6 +38,15 @@ class FirstState(NamedTuple):
     blur: Array = 0.0  # A variance that only a filter adds.
 
 
+class WholeState(NamedTuple):
+    """Of a block: its markers, and then any hidden coordinates."""
+
+    means: Entries
+    covariance: Sequence[Entries]
+    slopes: Entries  # As in `FirstState`.
+    blurs: Entries
+
+
 @dataclass(frozen=True)
 class Start(ABC):
     is_modelled: ClassVar[bool] = True  # Or else the first values are conditioned on.
@@ -43,6 +55,15 @@ class Start(ABC):
     @abstractmethod
     def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
         """Of marker c of a block."""
+
+    def whole(self, process: Process, p: Values, first: FirstValues) -> WholeState:
+        laws = [self.law(process, p, first, c) for c in range(process.markers)]
+        laws += [FirstState(*each) for each in zip(*process.hidden_start(p), strict=True)]
+        means, variances, slopes, blurs = zip(*laws, strict=True)
+        rows = [
+            [own if a == b else 0.0 for b in range(len(laws))] for a, own in enumerate(variances)
+        ]
+        return WholeState(means, rows, slopes, blurs)
 
     def held_by_first_value(self, course: Array) -> Array:
         """What a first value already holds of the course at its time."""
@@ -112,13 +133,24 @@ class RandomStart(Start):
 
 @dataclass(frozen=True)
 class Equilibrium(Start):
-    """Of a state of one number."""
+    """Where there is none the likelihood is 0, which a vast variance comes close to."""
+
+    def whole(self, process: Process, p: Values, first: FirstValues) -> WholeState:
+        if process.size == 1:
+            return super().whole(process, p, first)
+        exists, gain, covariance = (system := process.system(p)).long_run()
+        vast = _VAST * abs(first.moments[:, 1]).max() * ~exists
+        rows = [
+            [own + vast * (a == b) for b, own in enumerate(row)] for a, row in enumerate(covariance)
+        ]
+        means = [sum(map(operator.mul, row, system.offset)) for row in gain]
+        return WholeState(means, rows, *[[0.0] * process.size] * 2)
 
     def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
+        """For a state of one number, in closed form."""
         ((slope,),), (offset,), ((diffusion,),) = process.system(p)
         xp, spread = linalg.namespace(slope, diffusion, first.moments), abs(first.moments[c, 1])
-        # With no equilibrium the likelihood is 0, which a tiny rate comes close to.
-        rate = xp.maximum(-slope, 1e-9 * xp.maximum(diffusion / spread, 1e-9))
+        rate = xp.maximum(-slope, xp.maximum(diffusion / spread, 1 / _VAST) / _VAST)
         return FirstState(offset / rate, diffusion / (2 * rate))
 
 

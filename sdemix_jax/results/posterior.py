@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note, warn
-from ..estimate.mixture_log_likelihood import log_constants
 from ..estimate.own_diffusions import overfit
+from ..estimate.statistics import log_constants
 from ..inference import arviz_bridge
 from ..inference.prior import Prior
 from ..mixture.draws import Draws
@@ -85,12 +85,11 @@ class PosteriorResult(Result):
         """
         core = self.stats.core
         try:
-            constants = log_constants(self.stats, draws.mixture(0))
+            constants = log_constants(self.stats)
         except ValueError as error:
             constants = core.constant
-            if self.stats.sde is not None:
-                problem = "These are likelihood ratios, which cannot compare different SDEs."
-                warn(Note("ratios only", problem, error.args[0]))
+            problem = "These are likelihood ratios, which cannot compare different SDEs."
+            warn(Note("ratios only", problem, error.args[0]))
         densities = (
             draws.log_likelihoods(core.summary) + constants - overfit(self.stats, self.centre())
         )

@@ -10,11 +10,11 @@ from ..mixture import linalg
 from ..mixture.finite_differences import slopes_of
 from ..mixture.linalg import Array
 from ..model.model import Model
-from ..model.parameters import DIFFUSION, EFFECT, EVENT, FAMILY, NOISE, Name
+from ..model.parameters import FAMILY, Name
+from ..model.shared_names import SHOWN
 from .stored_result import Result, tail_probabilities, with_gaps
 
 _COLUMNS = ("estimate", "std_error", "lower", "upper")
-_SHOWN = (DIFFUSION, NOISE, EFFECT, FAMILY, EVENT)  # In this order.
 _SHIFT = 1e-3  # In standard errors.
 NO_SHARED_ERRORS = Note(
     "no shared errors",
@@ -62,7 +62,7 @@ def coefficient_table(result: Result, model: Model, level: float) -> pd.DataFram
 
 def shared_table(result: Result, model: Model, level: float) -> pd.DataFrame:
     shared, rows = model.parameters.shared.layout, {}
-    for name in (name for section in _SHOWN for name in shared.names if name.section == section):
+    for name in (name for section in SHOWN for name in shared.names if name.section == section):
         if model.parameters[name].constraint.is_scalar:
             (rows[name.word],) = _rows(result, model, name, level)
         elif name.section == FAMILY:  # A first cut is always 0.

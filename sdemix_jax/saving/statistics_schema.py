@@ -12,8 +12,7 @@ from ..base.limits import checked_limits
 from ..base.notes import Note, Phrase
 from ..data.paths import Paths, follow_up_of
 from ..data.reading.events import END, EVENT
-from ..estimate.mixture_log_likelihood import log_constants
-from ..estimate.statistics import Statistics, build_statistics, model_and_paths
+from ..estimate.statistics import Statistics, build_statistics, log_constants, model_and_paths
 from ..marginal.euler import Regression
 from ..marginal.euler_block import EulerBlock
 from ..marginal.factors import Reduced

@@ -32,7 +32,7 @@ def resampled(rng: np.random.Generator, stats: Statistics, mixture: Mixture) -> 
     index, theta = np.arange(len(paths)), draw_population(rng, parts_of(mixture), len(paths))[0]
     for _ in range(50 if model.stationary else 0):
         # The likelihood gives no mass to a rate with no equilibrium.
-        settles = (model.process.rates(model.values_at(theta, index)) > 0).all(-1, keepdims=True)
+        settles = np.reshape(model.process.settles(model.values_at(theta, index)), (-1, 1))
         theta = np.where(settles, theta, draw_population(rng, parts_of(mixture), len(paths))[0])
     drawn = replicate(rng, model, paths, index, paths.times, theta[:, None])
     flat = np.concatenate([each.values[:, 0] for each in drawn])

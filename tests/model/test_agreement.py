@@ -79,8 +79,7 @@ CASES = [
 ]
 
 
-def largest_score(process, outcome, drawn_with=None):
-    """In standard errors. `drawn_with` are other values for the simulator."""
+def model_and_population(process, outcome):
     sde, random, shared, coordinates = PROCESSES[process]
     if not sde.core.process.is_curve:
         starts = [name.word for name in sde.core.process.on(coordinates).starts]
@@ -92,7 +91,12 @@ def largest_score(process, outcome, drawn_with=None):
     model = model.fixed({effect(word): value for word, value in shared.items()})
     if outcome == "event":
         model = model.with_event(Event(0, (0.5, 2.5), (-2.0, -1.2), 0.6))
-    mean, covariance = np.array(list(random.values())), 0.09 * np.eye(len(random))
+    return model, np.array(list(random.values())), 0.09 * np.eye(len(random))
+
+
+def largest_score(process, outcome, drawn_with=None):
+    """In standard errors. `drawn_with` are other values for the simulator."""
+    model, mean, covariance = model_and_population(process, outcome)
     other, seed = model.at(drawn_with or {}), CASES.index((process, outcome))
     truth = sm.Mixture([1], [mean], [covariance])
     paths = sm.simulate(as_sde(other), truth, TIMES, None, N, seed, noise=other.noise)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base.settings import in_float64
-from ...mixture.gaussian_factors import Evidence, Summary, single
+from ...mixture.gaussian_factors import Evidence, Summary, single, work
 from ...mixture.likelihood import log_likelihoods
 from ...mixture.linalg import Array
 from ...mixture.parameter_table import from_table
@@ -60,7 +60,7 @@ def information(table: Array, directions: Array, summary: Summary) -> tuple[Arra
     if len(table) == 1:
         return one_information(table, directions, summary)
     total = np.zeros((2, directions.shape[1], directions.shape[1]))
-    with in_float64():
+    with in_float64(work(summary)):
         for chunk in _chunks(summary):
             total += np.array(_chunk_information(table, directions, chunk))
     return (total[0] + total[0].T) / 2, total[1]

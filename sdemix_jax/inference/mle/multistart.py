@@ -47,7 +47,7 @@ class Multistart(NamedTuple):
             return jax.device_get(local_maxima(self.method, some, local, structure))
 
         with stage(f"maximising with M = {m}", "sets of starts") as bar:
-            groups = compiled_map(climb, range(0, count, _TOGETHER), bar=bar)
+            groups = compiled_map(climb, range(0, count, _TOGETHER), work(local), bar=bar)
         maxima = jax.tree.map(lambda *a: np.concatenate(a)[:count], *groups)
         reached = np.nan_to_num(maxima.log_likelihood, nan=-np.inf, neginf=-np.inf)
         if not np.isfinite(reached.max()):

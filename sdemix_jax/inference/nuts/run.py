@@ -8,7 +8,7 @@ import numpy as np
 from ...base.progress import stage
 from ...base.settings import in_float64
 from ...base.workers import devices, side_by_side
-from ...mixture.gaussian_factors import single
+from ...mixture.gaussian_factors import single, work
 from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
 from .model import BLOCK, Posterior, compiled, to_sites
@@ -29,16 +29,16 @@ def sample_chains(
     rng = np.random.default_rng(seed)
     starts = InitialMixtures(rng, single(problem.evidence))
     start, advance = compiled(m, warmup, target_accept)
-    states = []
-    with in_float64():
-        for device in devices(chains):
+    states, width = [], work(problem.evidence)
+    with in_float64(width):
+        for device in devices(chains, width):
             sites = to_sites(starts.best_clustered(rng, m, tries=8))
             sites = {name: a + 0.1 * rng.standard_normal(a.shape) for name, a in sites.items()}
             placed = jax.device_put(problem, device)
             states.append((start(jax.random.key(int(rng.integers(2**62))), sites, placed), placed))
 
     def block(c: int) -> Any:
-        with in_float64():
+        with in_float64(width):
             state, found = advance(*states[c])
             states[c] = state, states[c][1]
             return jax.device_get(found)

@@ -27,6 +27,7 @@ _MOST_STARTED = 20_000  # Subjects from which starting values are made.
 # Subjects that a large data set counts as when warm-up begins. With more, surplus components
 # hardly ever merge.
 _ANNEAL_FROM = 1000
+_KERNELS = 10  # A step starts about so many times more of them than a gradient does.
 
 
 class Checkpoint(NamedTuple):
@@ -130,7 +131,7 @@ class Run:
         self._set_strides(earlier.chains[0].target.strides)
 
     def _place(self, rngs: list[np.random.Generator], rows: list[Array]) -> None:
-        own = zip(rngs, rows, devices(len(rngs)), strict=True)
+        own = zip(rngs, rows, devices(len(rngs), self.target.data.factors // _KERNELS), strict=True)
         self.chains = [
             Chain(rng, start, self.moves, self.target, device) for rng, start, device in own
         ]

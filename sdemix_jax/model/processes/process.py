@@ -1,19 +1,20 @@
 """`Process`: how a subject's state moves. Filters and the simulator never ask which it is."""
 
+import functools
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...base.notes import Phrase, spell
 from ...mixture.linalg import Array
 from ..parameters import NOISE, START, Name, Parameter, Role, Values, effect
 from .splines import Courses
+from .steps import Settled, as_matrix, long_run
 
 Entries = Sequence[Any]  # Of a vector: numbers, or arrays that broadcast over subjects and draws.
 
@@ -27,6 +28,10 @@ class LinearSystem(NamedTuple):
     matrix: Sequence[Entries]
     offset: Entries
     covariance: Sequence[Entries]
+
+    def long_run(self) -> Settled:
+        rank = max(np.ndim(entry) for row in (*self.matrix, *self.covariance) for entry in row)
+        return long_run(as_matrix(self.matrix, rank), as_matrix(self.covariance, rank))
 
 
 class Guess(NamedTuple):
@@ -202,8 +207,8 @@ class Process(ABC):
 
     @property
     def reverts(self) -> bool:
-        """Whether it has a normal equilibrium, at least for some effects."""
-        return False
+        """Whether it may have a normal equilibrium, at least for some effects."""
+        return self.is_linear and self.may_revert
 
     @property
     def has_pull(self) -> bool:
@@ -259,6 +264,11 @@ class Process(ABC):
         diagonals = (row[j] for b in self.blocks for j, row in enumerate(b.system(p).matrix))
         return -np.stack(np.broadcast_arrays(*diagonals), -1)
 
+    def settles(self, p: Values) -> Bool[Array, "*batch"]:
+        """Whether it has an equilibrium under these parameters, if it is linear."""
+        each = (block.system(p).long_run().exists for block in self.blocks)
+        return functools.reduce(np.logical_and, each)
+
     def steps_within(self, p: Values, horizon: float) -> float:
         """How many a path must be drawn at, for a bridge between them to tell where it went."""
         return 64
@@ -285,7 +295,7 @@ class SideBySide(Process):
 
     each: Process
 
-    @cached_property
+    @functools.cached_property
     def blocks(self) -> tuple[Process, ...]:
         m = self.markers
         return tuple(

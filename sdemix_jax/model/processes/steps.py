@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...mixture import linalg
 from ...mixture.linalg import Array
@@ -16,6 +16,7 @@ from ...mixture.linalg import Array
 HUGE = 1e150  # Where a path that explodes is held.
 _TRACED_HALVINGS = 12  # Of a step, where its size is not known. They serve |A|Δ up to about 100.
 FEW_HALVINGS = 4  # Of a substep, which is short already.
+_FOR_EVER = 30  # Doublings of a small step, after which rates 10⁶ times slower have settled.
 _SMALL = 0.01  # |A|Δ, up to which four terms of the series leave an error of 10⁻¹⁰.
 
 
@@ -111,3 +112,27 @@ def linear_step(
     else:
         step = lax.fori_loop(0, halvings, doubled, step)
     return step._replace(decay=unit + step.decay)
+
+
+class Settled(NamedTuple):
+    """The state is N(gain · offset, covariance) in the long run, where there is one."""
+
+    exists: Bool[Array, "*batch"]
+    gain: Float[Array, "k k *batch"]  # −A⁻¹
+    covariance: Float[Array, "k k *batch"]
+
+
+def long_run(matrix: Float[Array, "k k *batch"], covariance: Float[Array, "k k *batch"]) -> Settled:
+    """From one very long step, which needs no inverse and so fails for no matrix."""
+    xp, shape = (
+        linalg.namespace(matrix, covariance),
+        np.broadcast_shapes(matrix.shape, covariance.shape),
+    )
+    unit = np.eye(len(matrix)).reshape(*matrix.shape[:2], *(1,) * (matrix.ndim - 2))
+    dt = 2**_FOR_EVER * _SMALL / (xp.abs(matrix).sum((0, 1)) + 1e-20) + np.zeros(shape[2:])
+    with np.errstate(all="ignore"):
+        step = linear_step(
+            matrix, unit, covariance, lax.stop_gradient(dt) if xp is not np else dt, _FOR_EVER
+        )
+    exists = xp.abs(step.decay).max((0, 1)) < 1e-4
+    return Settled(exists, *(xp.where(exists, each, 0.0) for each in step[1:]))

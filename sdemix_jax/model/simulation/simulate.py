@@ -37,10 +37,10 @@ def _starts(rng: np.random.Generator, model: Model, p: Values, n: int, x0: Any) 
     process, m = model.process, model.process.markers
     if model.start.is_modelled and x0 is not None:
         warn(Note("unused start", "`x0` was not used: this model draws each start.", "Give None."))
-    if model.stationary and (rate := process.rates(p).min(-1)).min() <= 0:
+    if model.stationary and not (settles := np.ravel(process.settles(p))).all():
         raise ValueError(
-            f"Subject {rate.argmin()} drew the rate {rate.min():.3g}, which has no "
-            "equilibrium. Use a mixture whose rates stay above 0, or mean_reverting."
+            f"Subject {settles.argmin()} drew effects that have no equilibrium. Use a mixture "
+            "whose rates stay above 0, as they do if their logarithms are the effects."
         )
     if model.start.is_modelled:
         return draw_starts(rng, model, p, np.full((n, 1, m), np.nan))
