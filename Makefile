@@ -12,7 +12,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(CACHE) $(BIN)/python -m pytest -q -n 2
 # WITHOUT="results cli" leaves out those folders of tests.
 SKIPPED := $(addprefix --ignore=tests/,$(WITHOUT))
 
-.PHONY: demo test test-shared test-slow lint test-docs test-install bench studies reproduce publish
+.PHONY: demo test test-shared test-slow lint test-docs test-install bench bench-gpu studies reproduce publish
 
 demo: $(VENV)/.package
 	$(BIN)/sdemix demo --out sdemix-demo
@@ -42,8 +42,12 @@ bench: $(VENV)/.package
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.mixedlm
 
+# It needs JAX's plugin for the GPU in $(VENV). STAND_IN=1 uses a second CPU device instead.
+bench-gpu: $(VENV)/.package
+	$(BIN)/python -m benchmarks.gpu $(if $(STAND_IN),stand-in)
+
 studies: $(VENV)/.package
-	for study in choice bent continuum families events adequacy large growth scale calibration theory imperfect short_paths intervals groups questions nonlinear tracks example_figure; do $(BIN)/python -m benchmarks.$$study || exit; done
+	for study in choice bent continuum families events adequacy large growth scale calibration theory imperfect short_paths intervals groups questions nonlinear tracks traced example_figure; do $(BIN)/python -m benchmarks.$$study || exit; done
 
 reproduce: $(VENV)/.package
 	$(BIN)/python -m benchmarks.reproduce

@@ -101,7 +101,7 @@ def log_likelihood(
             f"{shapes[0]}, {shapes[1]} and {shapes[2]}. For many mixtures, use jax.vmap."
         )
     values, summary = _values_of(stats, shared), stats.core.summary
-    constants = log_constants(stats) if values or exact or constant is not False else 0.0
+    constants = log_constants(stats) if exact or constant is not False else 0.0
     # A new array is a tracer only under jit, where even concrete arguments get traced.
     if is_traced := linalg.is_traced(parts, summary, values, jnp.add(0, 0)):
         if exact:
@@ -114,7 +114,7 @@ def log_likelihood(
         if exact:
             found = _exactly(stats, parts, values) - constants
         elif values:
-            found = normalise(log_joint_under(stats, parts, values, constants))[0]
+            found = normalise(log_joint_under(stats, parts, values))[0]
         else:
             found = (_compiled if is_traced else log_likelihoods)(summary, parts)
         return found + linalg.namespace(found).where(constant, constants, 0.0)

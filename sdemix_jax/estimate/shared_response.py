@@ -1,6 +1,8 @@
 """How each subject's likelihood of each component responds to the shared parameters."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -15,11 +17,10 @@ from ..mixture.gaussian_factors import Factors, Summary, as_factors
 from ..mixture.likelihood import log_joint
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
-from ..model.model import Model
 from ..model.parameters import Name, Values
 from ..model.regressors import additive_names, first_covariates
 from ..model.terms import SHIFTS
-from .statistics import Statistics, model_and_paths
+from .statistics import Statistics, log_constants, model_and_paths
 
 
 class _Response(NamedTuple):
@@ -29,7 +30,9 @@ class _Response(NamedTuple):
     unmoved: Factors | None  # Their factors as they are, unless those are exact.
 
 
-_PREPARED: WeakKeyDictionary[Statistics, dict[tuple[Name, ...], _Response]] = WeakKeyDictionary()
+_PREPARED: WeakKeyDictionary[Statistics, dict[tuple[Name, ...], Callable[..., Array]]] = (
+    WeakKeyDictionary()
+)
 
 
 def _prepared(stats: Statistics, names: tuple[Name, ...]) -> _Response:
@@ -58,30 +61,37 @@ def _shifted(summary: Summary, shifts: Float[Array, "n d"]) -> Factors:
     return factors._replace(terms=moved)
 
 
-def _changes(model: Model, values: Values, name: Name) -> Array:
-    row = model.parameters[name]
-    return row.constraint.free(values[name]) - row.free
-
-
-def log_joint_under(
-    stats: Statistics, parts: Parts, values: Values, constants: Float[Array, " n"]
+def _log_joint(
+    response: _Response, summary: Summary, constants: Array, changes: Values, *parts: Array
 ) -> Float[Array, "n M"]:
-    """`log_joint` with other values for some shared parameters, less the subjects' `constants`."""
-    model, names = model_and_paths(stats)[0], tuple(sorted(values))
-    if names not in (prepared := _PREPARED.setdefault(stats, {})):
-        with outside_any_trace(), np.errstate(all="ignore"):
-            prepared[names] = _prepared(stats, names)
-    (shifts, nodes, unmoved), summary = linalg.fresh_views((prepared[names], stats.core.summary))
-    moves = sum(each * _changes(model, values, name) for name, each in shifts.items())
+    """`changes` are in the parameters' free numbers."""
+    (shifts, nodes, unmoved), summary, constants = linalg.fresh_views(
+        (response, summary, constants)
+    )
+    moves = sum(each * changes[name] for name, each in shifts.items())
 
     def joint(factors: Summary, weights: Array) -> Array:
         return log_joint(_shifted(factors, moves) if shifts else factors, weights, *parts[1:])
 
     if nodes is None:
         return joint(summary, parts[0])
-    each = [_changes(model, values, name) for name in names if name not in shifts]
+    each = [changes[name] for name in sorted(changes) if name not in shifts]
     moved = nodes.factors(linalg.namespace(*each).concatenate(each))
     if unmoved is None:
         return joint(moved, parts[0]) - constants[:, None]
     ones = np.ones(len(parts[0]))
     return joint(summary, parts[0]) + (joint(moved, ones) - joint(unmoved, ones))
+
+
+def log_joint_under(stats: Statistics, parts: Parts, values: Values) -> Float[Array, "n M"]:
+    """`log_joint`, with other values for some shared parameters."""
+    table, names = model_and_paths(stats)[0].parameters, tuple(sorted(values))
+    if names not in (prepared := _PREPARED.setdefault(stats, {})):
+        with outside_any_trace(), np.errstate(all="ignore"):
+            response = _prepared(stats, names)
+        # NumPyro runs a model several times before it compiles the whole.
+        prepared[names] = linalg.traced_once(
+            partial(_log_joint, response, stats.core.summary, log_constants(stats))
+        )
+    changes = {name: table[name].constraint.free(values[name]) - table[name].free for name in names}
+    return prepared[names](changes, *parts)
