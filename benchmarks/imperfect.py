@@ -30,7 +30,7 @@ TRUTHS = {
 def against_quadrature(stats, truth):
     """The largest error in a subject's log λ under the true mixture, as the fits see it."""
     seen = normalise(log_joint(stats.core.summary, truth.weights, truth.means, truth.covariances))
-    return np.abs(seen[0] - sm.log_likelihood(truth, stats, constant=False)).max()
+    return np.abs(seen[0] - sm.log_likelihood(truth, stats, constant=False, exact=True)).max()
 
 
 def recovery(sampling, m, seed):

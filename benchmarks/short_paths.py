@@ -78,7 +78,7 @@ def accuracy(names, points):
         mixture = sm.Mixture([1], [parts[0]], [parts[1]])
         seen = log_joint(stats.core.summary, mixture.weights, mixture.means, mixture.covariances)
         row[f"`log_likelihood`, {kind}"] = np.abs(
-            sm.log_likelihood(mixture, stats)[:10] - brute
+            sm.log_likelihood(mixture, stats, exact=True)[:10] - brute
         ).max()
         row[f"Factors, {kind}"] = np.abs((seen[:, 0] + stats.core.log_constants)[:10] - brute).max()
     return row

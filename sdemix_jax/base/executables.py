@@ -28,11 +28,14 @@ from .writing import replacing
 Jit = Callable[[Callable[..., Any]], Any]  # `jax.jit`, perhaps with options.
 
 
-def _fingerprint() -> str:
-    """Of all that the compiled code depends on, but for the function and its arguments."""
-    digest = hashlib.sha256()
-    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(file.read_bytes())
+def _fingerprint() -> str | None:
+    """Of all that the compiled code depends on, but for the function and its arguments.
+
+    None if our source cannot be read, as in a zip file.
+    """
+    if not (files := sorted(Path(__file__).parents[1].rglob("*.py"))):
+        return None
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, files)))
     settings = sorted(pair for pair in os.environ.items() if pair[0].startswith(("JAX_", "XLA_")))
     return f"{digest.hexdigest()} {jax.__version__} {jaxlib.__version__} {settings}"
 
@@ -83,7 +86,7 @@ def kept(jit: Jit, function: Callable[..., Any], recipe: Any, device: Any) -> Ca
             if shapes not in found:
                 found[shapes] = jitted
                 folder = cache_folder(jax.config.jax_compilation_cache_dir)
-                if folder is not None and device.platform == "cpu":
+                if _FINGERPRINT and folder is not None and device.platform == "cpu":
                     key = f"{_FINGERPRINT} {pickle.dumps(recipe)!r} {device} {shapes}"
                     file = folder / f"{hashlib.sha256(key.encode()).hexdigest()}-cache"
                     compile_now = partial(_compiled_afresh, jit, function, arguments)

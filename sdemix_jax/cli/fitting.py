@@ -87,4 +87,4 @@ def fit_and_tell(
         output.tell(found, args.json, None)
         raise
     output.tell(found, args.json, written)
-    return 130 if interrupted else 0
+    return 130 if interrupted or has_kind(found.warnings, "search interrupted") else 0

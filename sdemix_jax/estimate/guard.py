@@ -2,10 +2,8 @@
 
 from dataclasses import replace
 from functools import partial
-from operator import itemgetter
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -22,8 +20,8 @@ from ..marginal.moment_matching import make_reference
 from ..marginal.rules import is_small, order_for
 from ..mixture import linalg
 from ..mixture.draws import Draws
-from ..mixture.gaussian_factors import Evidence, Factors, Summary, as_factors
-from ..mixture.likelihood import log_joint, log_likelihoods, normalise
+from ..mixture.gaussian_factors import Factors, Summary, as_factors
+from ..mixture.likelihood import log_likelihoods, normalise
 from ..mixture.linalg import Array
 from ..mixture.merging import Merged
 from ..mixture.mixture import Parts
@@ -34,7 +32,6 @@ from .statistics import Statistics, model_and_paths, statistics_from
 _DRAWS = 8  # At which they are compared with the exact likelihood.
 _MOST = 1500  # Subjects that are compared.
 _MEAN_ERROR = 0.02  # Of a subject's log-likelihood: what the factors were made to hold.
-_RULED_OUT = 12.0  # In log-likelihood: a gap that no error of the factors will close.
 _DISTORTION = 0.5  # Half a unit of log-likelihood begins to move probabilities and intervals.
 
 
@@ -108,25 +105,6 @@ def _weighed(data: FitInput, exact: Exact, errors: Float[Array, "S compared"]) -
     return Mismatch(exact, errors, distortion, allowed)
 
 
-def _log_joint(
-    likelihood: Likelihood,
-    guide: Evidence,
-    summary: Summary,
-    constants: Array,
-    order: int,
-    parts: Parts,
-) -> Float[Array, "n M"]:
-    """`exact_log_joint`, but the summary's where that rules a component out for a subject."""
-    joint = log_joint(summary, *parts)
-    is_near = ~(joint < joint.max(1, keepdims=True) - _RULED_OUT)
-    joint = joint + constants[:, None]
-    for k, near in enumerate(is_near.T):
-        if len(index := np.flatnonzero(near)):
-            some, alone = likelihood.take(index), jax.tree.map(itemgetter([k]), parts)
-            joint[index, k] = exact_log_joint(some, alone, order, guide=guide.take(index))[:, 0]
-    return joint
-
-
 @stage("checking the factors")
 def mismatch(data: FitInput, draws: Draws, least: float = 1.0, shift: int = 0) -> Mismatch | None:
     """None if the summary is exact, or its excess is at most `least`. `shift` picks other draws."""
@@ -141,15 +119,13 @@ def mismatch(data: FitInput, draws: Draws, least: float = 1.0, shift: int = 0) -
         index, mixtures = evenly_spaced(len(stats), most), _plausible(mixtures, stats.core.summary)
         least = least if len(index) == len(stats) else 1.0  # Nothing less could be mended.
     likelihood, guide = likelihood.take(index), stats.core.evidence.take(index)
-    rough = few.of(stats.core.summary) if few else stats.core.summary.take(index)
-    constants = stats.core.log_constants[index]
     # The usual quadrature has errors of its own, so a finer one must confirm what it finds.
     orders = [order_for(likelihood), order_for(likelihood, precise=True)]
     if is_small(likelihood):  # A subject with two modes takes more still.
         orders[1] = (95, 37)[len(likelihood.nonlinear) - 1]
     for order in dict.fromkeys(orders):
         with np.errstate(all="ignore"):
-            joint = partial(_log_joint, likelihood, guide, rough, constants, order)
+            joint = partial(exact_log_joint, likelihood, order=order, guide=guide)
             exact = Exact(index, mixtures, side_by_side(joint, mixtures))
         if (found := _weighed(data, exact, _errors(data, exact))).excess <= least:
             return None

@@ -29,7 +29,7 @@ from .initial_population import best_trial, pooled_start, start_from, starts_to_
 from .optimiser import Population, Solution, best_of, free_loadings, maximise
 from .problem import Problem, make_problem, open_by_subject
 from .scoring import moved_to_quadrature_maximum
-from .sigma_point_safeguards import require_finite
+from .sigma_point_safeguards import require_finite, require_identified
 from .sigma_point_search import maximise_filtered
 
 _MOST_COMPONENTS = 4  # Of the mixture under which shared parameters are estimated again.
@@ -75,6 +75,8 @@ def estimate(
         likelihood = found.likelihood
         notes = notes + own_notes + ([] if _is_settled(model, found) else [_UNSETTLED])
         mixtures = [found.population.parts()] if len(found.population.weights) > 1 else []
+    elif model.process.joint and model.first_moments is None and not likelihood.sites:
+        require_identified(problem)
     elif model.method == "filter" and reference is not None:
         normal = component(likelihood, reference.mean, reference.covariance)
         require_finite(log_integral(likelihood, normal, 3), paths, "in the fitted population")

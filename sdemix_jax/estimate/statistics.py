@@ -87,7 +87,7 @@ class Statistics:
         return f"Statistics({subjects}, effects {listing(self.names)}{source})"
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        core = self.core._replace(likelihood=None)
+        core = self.core
         if self.sde is not None:  # What comes out has no paths to find the constants from.
             with suppress(ValueError):
                 core = core._replace(log_constants=log_constants(self))

@@ -84,8 +84,8 @@ def kl_divergence(
     """
     ratios = np.concatenate(
         [
-            log_likelihood(truth, stats, constant=False)
-            - log_likelihood(other, stats, constant=False)
+            log_likelihood(truth, stats, constant=False, exact=True)
+            - log_likelihood(other, stats, constant=False, exact=True)
             for stats in _samples(sde, truth, times, x0, n, repeats, seed)
         ]
     )

@@ -73,7 +73,7 @@ def _missing(paths: Paths) -> str:
     )
 
 
-def _model(model: Model, paths: Paths) -> list[str]:
+def _model(model: Model, paths: Paths, was_interrupted: bool) -> list[str]:
     how = "approximated by expectation propagation" if model.needs_sites else None
     sentences = [
         in_a_sentence(model, paths, with_clock=False),
@@ -87,6 +87,7 @@ def _model(model: Model, paths: Paths) -> list[str]:
             f"This was the best of {tried} in a stepwise search by BIC, and the intervals "
             "do not allow for that choice."
         )
+        sentences += ["The search was interrupted before its end."] * was_interrupted
     return sentences
 
 
@@ -207,7 +208,7 @@ def methods_paragraph(result: Result, by_bic: bool = False) -> str:
             _data(paths),
             _clock(model, paths),
             _missing(paths),
-            *_model(model, paths),
+            *_model(model, paths, has_kind(result.warnings, "search interrupted")),
         ]
         if model.parameters.names(Role.SHARED):
             sentences.append("What all subjects share was estimated by maximum likelihood.")

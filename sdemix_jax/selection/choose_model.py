@@ -173,7 +173,9 @@ def chosen(paths: Paths, options: Options, checks: bool | None = None) -> Choice
     explanation = explain(scores, best, space, ignored, len(paths))
     if assumed := assumptions_in_words(kind, best.family):
         explanation = explanation._replace(reason=spell(assumed, " ", explanation.reason))
-    notes = [_with_remedy(note, best, space.has_events) for note in stats.warnings]
+    notes = list(stats.warnings)
+    if not has_kind(notes, "search interrupted"):
+        notes = [_with_remedy(note, best, space.has_events) for note in notes]
     warn(*(note for note in notes if note not in paths.warnings))
     explained = replace(model_and_paths(stats)[0], explanation=explanation)
     explained = replace(explained, origin_given=options.origin is not None)

@@ -154,9 +154,11 @@ def _passed_over(passed: list[Candidate], best: Candidate) -> tuple[str, str]:
         return "", ""
     if passed[0].is_curve and not best.is_curve:
         return "among the SDEs", " A curve does about as well, but an SDE forecasts better."
-    if FAMILIES[best.family].is_discrete:
+    if FAMILIES[passed[0].family].expects_strays and not FAMILIES[best.family].expects_strays:
+        return "with normal noise", " Heavy tails do about as well."
+    if FAMILIES[best.family].is_discrete and best.still:
         return "with no wandering", " Wandering does about as well."
-    return "with normal noise", " Heavy tails do about as well."
+    return "among the simpler ones", f" About as good is {difference(passed[0], best)}."
 
 
 def _reason(

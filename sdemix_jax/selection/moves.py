@@ -12,7 +12,9 @@ from .candidates import Candidate, Drift, Space, drift_of
 from .scorecard import SLACK, Scorecard
 
 _GROWN = 2.0  # The factor by which paths must grow for the shape of a growth curve to matter.
-_FROM_THE_BEST = 1e-6  # A hope that only the best model so far can make good.
+# Hopes that say when a move is first made, whatever the scores.
+_AT_LEAST_ONCE, _ONLY_BY_PRECEDENT = np.inf, -np.inf
+_FROM_THE_BEST = 1e-6  # Only the best model so far can make it good.
 
 
 class Position(NamedTuple):
@@ -29,8 +31,7 @@ class SearchMove(NamedTuple):
     name: str
     applies_to: Callable[[Position], Any]
     leads_to: Callable[[Position], Iterable[Candidate]]
-    # The most that it may gain in BIC, until it has been made somewhere. If that is infinite, it
-    # is made once at least.
+    # The most that it may gain in BIC, until it has been made somewhere.
     hope: float | Callable[[Position], float] = SLACK
     depends_on: tuple[str, ...] = ()  # What it gained says nothing of models that differ in these.
 
@@ -69,7 +70,7 @@ def _up_to_a_curve(at: Position) -> float:
     """An SDE's course will not do much better than a curve on its scale."""
     curve = at.scores.best(lambda m: m.is_curve and m.is_logarithmic == at.model.is_logarithmic)
     if curve is None:
-        return np.inf
+        return _AT_LEAST_ONCE
     return max(at.scores.bic(at.model) - at.scores.bic(curve), 0.0) + 2 * SLACK
 
 
@@ -105,7 +106,8 @@ def _may_wander_unalike(at: Position) -> bool:
 
 def _once_on_an_sde(at: Position) -> float:
     """It is cheaper there, and what it gains tells whether a curve should have it."""
-    return -np.inf if at.model.is_curve else np.inf
+    waits = at.model.is_curve and at.scores.best(lambda model: not model.is_curve)
+    return _ONLY_BY_PRECEDENT if waits else _AT_LEAST_ONCE
 
 
 def _other_families(at: Position) -> list[Candidate]:
@@ -128,7 +130,7 @@ def _as_on_an_sde(at: Position) -> float:
     if not heavy:
         return SLACK
     if not at.model.is_curve:
-        return np.inf
+        return _AT_LEAST_ONCE
     before, after = at.scores.precedent(at.model, replace(at.model, family=heavy[0]), ()) or (0, 0)
     return SLACK + max(before - after, 0)
 
@@ -185,9 +187,12 @@ MOVES = [
     ),
     SearchMove("a push from a level", _may_explode, _under(Drift.SIGNED_RATE), _up_to_a_curve),
     SearchMove("another clock", _is_sde, _clocks, _up_to_a_curve),
-    SearchMove("another clock for a curve", _is_curve, _clocks, np.inf),
+    SearchMove("another clock for a curve", _is_curve, _clocks, _AT_LEAST_ONCE),
     SearchMove(
-        "a cycle", _is_curve, lambda at: [replace(at.model, period=at.scores.period)], np.inf
+        "a cycle",
+        _is_curve,
+        lambda at: [replace(at.model, period=at.scores.period)],
+        _AT_LEAST_ONCE,
     ),
     SearchMove("another start", _is_sde, _starts, 3 * SLACK),
     SearchMove("wandering or none", _is_sde, _toggled("still")),
@@ -203,7 +208,7 @@ MOVES = [
         "sigma that differs or not", _may_wander_unalike, _toggled("sigma"), _once_on_an_sde
     ),
     SearchMove(
-        "a rate that differs or not", _is_the_best_sde_with_a_rate, _toggled("rate"), np.inf
+        "a rate that differs or not", _is_the_best_sde_with_a_rate, _toggled("rate"), _AT_LEAST_ONCE
     ),
     SearchMove(
         "noise for sigma",
@@ -211,7 +216,7 @@ MOVES = [
         _with(sigma=False, scatter=True),
         _FROM_THE_BEST,
     ),
-    SearchMove("noise that differs or not", _always, _toggled("scatter"), -np.inf),
+    SearchMove("noise that differs or not", _always, _toggled("scatter"), _ONLY_BY_PRECEDENT),
     SearchMove("an SDE that was tried before", _is_sde, _known_sdes),
     SearchMove(
         "another family", _may_have_other_errors, _other_families, _as_on_an_sde, ("is_curve",)
@@ -221,5 +226,5 @@ MOVES = [
     ),
     SearchMove("a diffusion that grows", _reverts_exactly, _summed_sdes, _FROM_THE_BEST),
     SearchMove("nonlinear growth", _grows_with_no_curve, _nonlinear_sdes, _FROM_THE_BEST),
-    SearchMove("exact steps", _trails_a_curve_by_sums, _with(method="exact"), np.inf),
+    SearchMove("exact steps", _trails_a_curve_by_sums, _with(method="exact"), _AT_LEAST_ONCE),
 ]

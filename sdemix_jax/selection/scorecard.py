@@ -94,6 +94,6 @@ class Scorecard:
             for each in self.found
             if all(getattr(each, name) == pair[0] for name, pair in change.items())
             and all(getattr(each, name) == getattr(model, name) for name in alike_in)
-            and self.is_tried(changed := replace(each, **after))
+            and (changed := replace(each, **after)) in self.found
         ]
-        return min(pairs, default=None)
+        return min((pair for pair in pairs if np.isfinite(pair).all()), default=None)

@@ -4,7 +4,6 @@ import json
 import pickle
 
 import dask.dataframe as dd
-import jax
 import numpy as np
 import pytest
 from scipy import stats as scipy_stats
@@ -106,15 +105,14 @@ def test_the_likelihood_is_the_dense_normal_density(request, data, settings, ori
     np.testing.assert_allclose(found, dense(stats, mean, covariance), atol=2e-3)
 
 
-def test_a_random_sigma_is_integrated_and_can_be_traced(paths):
+def test_a_random_sigma_is_integrated(paths):
     stats = sm.statistics(curve([], shapes=1), paths, random=["shapes", "sigma"])
     mixture = sm.Mixture([1], [[0.5, 0.2]], [np.diag([6, 0.09])])
     nodes, weights = np.polynomial.hermite_e.hermegauss(15)
     each = [dense(stats, np.array([0.5]), np.array([[6.0]]), np.exp(0.2 + 0.3 * z)) for z in nodes]
     expected = np.log(weights @ np.exp(each) / weights.sum())
     assert stats.names == ("shape1", "log_sigma")
-    np.testing.assert_allclose(sm.log_likelihood(mixture, stats), expected, atol=0.01)
-    np.testing.assert_allclose(jax.jit(sm.log_likelihood)(mixture, stats), expected, atol=0.02)
+    np.testing.assert_allclose(sm.log_likelihood(mixture, stats, exact=True), expected, atol=0.01)
 
 
 @pytest.mark.parametrize(("origin", "diffusion"), [(-0.5, 0.7), (None, 0.7), (0.0, 0.0)])

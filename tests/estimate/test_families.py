@@ -62,7 +62,7 @@ def test_factors_of_a_likelihood_that_levels_off_are_right_nearby_and_never_too_
     for start, is_near in ((0.5, True), (-1, True), (-6, False), (-30, False), (8, False)):
         mixture = sm.Mixture([1], [[start, -0.1]], [np.diag([0.3, 0.01])])
         parts = mixture.weights, mixture.means, mixture.covariances
-        exact = sm.log_likelihood(mixture, stats)[flat]
+        exact = sm.log_likelihood(mixture, stats, exact=True)[flat]
         found = (log_likelihoods(stats.core.summary, parts) + stats.core.log_constants)[flat]
         assert (np.exp(found) < np.exp(exact) + 0.02).all()
         assert not is_near or np.exp(found) == pytest.approx(np.exp(exact), abs=0.02)

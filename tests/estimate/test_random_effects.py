@@ -75,13 +75,17 @@ def test_log_lambda_agrees_with_brute_force(points, names):
 
     for shift, factor in [(0, 1), (0.3, 0.1), (-0.3, 1e-3)]:
         mixture, truth = one(mean + shift, factor * wide), brute(mean + shift, factor * wide)
-        np.testing.assert_allclose(sm.log_likelihood(mixture, stats)[:3], truth, atol=0.003)
+        np.testing.assert_allclose(
+            sm.log_likelihood(mixture, stats, exact=True)[:3], truth, atol=0.003
+        )
     fitted = stats.sde.core.reference[:2]
     usual = brute(*fitted)
     np.testing.assert_allclose(from_factors(stats, one(*fitted))[:3], usual, atol=0.02)
     for shift in (-3, 3):
         mixture, truth = one(mean + shift, 0.01 * wide), brute(mean + shift, 0.01 * wide)
-        assert (sm.log_likelihood(mixture, stats)[:3] < np.maximum(truth + 0.02, usual - 20)).all()
+        assert (
+            sm.log_likelihood(mixture, stats, exact=True)[:3] < np.maximum(truth + 0.02, usual - 20)
+        ).all()
         assert (from_factors(stats, mixture)[:3] < np.maximum(truth, usual) + 0.5).all()
 
 
@@ -154,7 +158,7 @@ def test_no_factor_promises_a_gain_at_an_absurd_rate():
     for rate in (-1, 0.5, 3, 12, 24):
         for level in (20, 29):
             far = one([rate * level, rate], np.diag([(3 * rate) ** 2, (0.1 * rate) ** 2]))
-            truth = sm.log_likelihood(far, stats, constant=False) + stats.core.log_constants
+            truth = sm.log_likelihood(far, stats, exact=True)
             assert (from_factors(stats, far) < np.maximum(truth, usual) + 1.5).all()
     assert sm.fit_ttmcmc(stats, draws=300, chains=2).components == 1
 
@@ -237,7 +241,9 @@ def test_a_newcomer_that_starts_elsewhere_is_not_pulled_to_the_common_start():
     fitted = sm.statistics(sde, sm.simulate(sde, truth, times, 0.0, 40, noise=0.2), "exact", 0.2)
     new = sm.simulate(sde, truth, times, 5.0, 3, 1, noise=0.2)
     carried, afresh = (sm.statistics(each, new, "exact", 0.2) for each in (fitted.sde, sde))
-    np.testing.assert_allclose(*(sm.log_likelihood(truth, s) for s in (carried, afresh)))
+    np.testing.assert_allclose(
+        *(sm.log_likelihood(truth, s, exact=True) for s in (carried, afresh))
+    )
 
 
 @pytest.mark.parametrize("method", ["euler", "exact"])
@@ -255,15 +261,6 @@ def test_the_likelihood_can_be_traced_in_one_precision_after_the_other():
     with jax.enable_x64(True):
         wide = float(total(stats))
     assert float(total(stats)) == pytest.approx(wide, abs=0.01)
-
-
-@pytest.mark.parametrize("points, uses_factor", [(199, False), (200, True)])
-def test_long_paths_keep_their_one_factor_from_200_points(points, uses_factor):
-    sde, truth = sm.sdes.mean_reverting(0.5), one([2, 0], np.diag([0.2, 0.05]))
-    stats = sm.statistics(sde, sm.simulate(sde, truth, np.arange(points) * 0.05, -20.0, 8))
-    far = one([2, 1], np.eye(2) * 1e-3)
-    found = sm.log_likelihood(far, stats, constant=False) + stats.core.log_constants
-    assert np.allclose(found, from_factors(stats, far)) == uses_factor
 
 
 def test_factors_are_bounded(monkeypatch):

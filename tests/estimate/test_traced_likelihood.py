@@ -16,7 +16,8 @@ from sdemix_jax.model.shared_names import shared_numbers
 from tests.model.test_agreement import CASES, TIMES, model_and_population
 
 # `benchmarks.traced` has every pair. Each takes seconds to compile.
-FEW = [case for case in CASES if case[0] == "brownian" or case[1] == "normal"]
+FEW = [case for case in CASES if case[0] == "brownian"]
+FEW += [(process, "normal") for process in ("mean_reverting", "logistic", "curve", "hidden")]
 
 
 def simulated(process, outcome, n=40):

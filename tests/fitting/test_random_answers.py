@@ -71,7 +71,9 @@ def test_the_three_fits_agree(fits):
             abs(table["estimate"] - tables[2]["estimate"]) < 0.75 * tables[2]["std_error"]
         ).all()
     mle = fits["mle"]
-    assert mle.log_likelihood == pytest.approx(sm.log_likelihood(mle.mixture, mle.stats).sum())
+    assert mle.log_likelihood == pytest.approx(
+        sm.log_likelihood(mle.mixture, mle.stats, exact=True).sum()
+    )
 
 
 def test_one_point_tells_the_group_and_so_the_width_of_the_forecast(fits):
@@ -112,7 +114,7 @@ def crude():
     core, reference = stats.core, stats.sde.core.reference
     population = sm.Mixture([1], [reference.mean], [reference.covariance])
     rough = sm.log_likelihood(population, sm.Statistics(stats.u, stats.v), constant=False)
-    constants = sm.log_likelihood(population, stats) - rough
+    constants = sm.log_likelihood(population, stats, exact=True) - rough
     core = core._replace(summary=core.evidence, log_constants=constants, ratio=constants)
     return build_statistics(core, stats.subjects, stats.names, (), stats.sde, stats.paths)
 

@@ -100,7 +100,7 @@ def test_log_lambda_agrees_with_brute_force_where_paths_wander(name):
     options = {"random": ["start", "input"], "family": family, "limits": limits}
     options["noise"] = 0.0 if family.is_discrete else NOISE
     paths = sm.simulate(sde, truth, [0, 0.7, 2, 3], None, 25, **options)
-    found = sm.log_likelihood(truth, sm.statistics(sde, paths, checks=False, **options))
+    found = sm.log_likelihood(truth, sm.statistics(sde, paths, checks=False, **options), exact=True)
     rows = list(zip(paths.times, paths.values, strict=True))
     exact = [brute_force(name, *row, limits, 0.6, 0.3, mean, covariance) for row in rows]
     np.testing.assert_allclose(found, exact, atol=0.05)

@@ -27,7 +27,7 @@ def test_the_filter_equals_the_exact_method_on_linear_sdes(sde, truth, random):
     found = []
     for method in ("exact", "filter"):
         stats = sm.statistics(sde, paths, method, 0.1, random=random, checks=False)
-        found.append(sm.log_likelihood(truth, stats, constant=False) + stats.core.log_constants)
+        found.append(sm.log_likelihood(truth, stats, exact=True))
     np.testing.assert_allclose(*found, atol=1e-5)
 
 

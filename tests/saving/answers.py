@@ -18,7 +18,7 @@ def answers(fit):
         ),
         "effects": fit.effects().loc["007", ["estimate", "lower", "upper"]],
         "groups": fit.groups().loc["007"],
-        "log_likelihood": sm.log_likelihood(unit, fit.stats)[:10],
+        "log_likelihood": sm.log_likelihood(unit, fit.stats, exact=True)[:10],
         "parameters": np.hstack(list(fit.stats.sde.parameters.values())),
     }
     if fit.models is not None:

@@ -62,7 +62,7 @@ def test_files_of_format_2_still_open(name):
     )
     d = len(fit.stats.names)
     unit = sm.Mixture([1], [np.full(d, 0.5)], [0.1 * np.eye(d)])
-    assert sm.log_likelihood(unit, fit.stats).sum() == pytest.approx(
+    assert sm.log_likelihood(unit, fit.stats, exact=True).sum() == pytest.approx(
         expected["level"].iloc[0], abs=0.01
     )
     assert np.isfinite(fit.predict("007", draws=50)).all(axis=None)

@@ -23,20 +23,22 @@ SPACE = Space(
 TIMES = np.arange(10.0)
 
 
-def searched(monkeypatch, gains):
+def searched(monkeypatch, gains, space=SPACE, fails=lambda model: False):
     """The winner and all that were scored, where each BIC is a sum of the `gains` that apply."""
 
     def scored(model, _):
+        if fails(model):
+            return "It cannot be fitted."
         traits = vars(model) | {"log": model.sde.positive, "reverts": bool(model.rate_effect)}
         traits |= {"curve": model.is_curve}
         size = len(model.random) + bool(model.noise)
         value = 5 * size - sum(gain for name, gain in gains.items() if traits[name])
-        return scored_as(value, 1, wanders=not model.is_curve)
+        return scored_as(value, 1, wanders=space is not SPACE or not model.is_curve)
 
     monkeypatch.setattr(scorecard, "outcome", scored)
     paths = sm.Paths.from_arrays(TIMES, np.random.default_rng(0).normal(20, 1, (30, 10)))
     scores = scorecard.Scorecard(paths, Stage("choosing"))
-    return search(scores, SPACE, "exact", False), list(scores.found)
+    return search(scores, space, "exact", False), list(scores.found)
 
 
 def test_a_scale_that_loses_twice_gets_no_more_models(monkeypatch):
@@ -48,6 +50,19 @@ def test_a_scale_that_loses_twice_gets_no_more_models(monkeypatch):
 def test_a_change_that_lost_by_far_is_tried_once(monkeypatch):
     best, tried = searched(monkeypatch, {"noise": 200, "sigma": 30})
     assert best.sigma and sum(not model.noise for model in tried) == 1
+
+
+def test_curves_alone_try_a_sigma_that_differs(monkeypatch):
+    assert searched(monkeypatch, {"sigma": 90}, replace(SPACE, names=("curve",)))[0].sigma
+
+
+def test_one_failed_fit_does_not_ban_its_move(monkeypatch):
+    failed = []
+
+    def fails(model):
+        return model.sigma and not failed and not failed.append(model)
+
+    assert searched(monkeypatch, {"sigma": 500}, fails=fails)[0].sigma and failed
 
 
 @pytest.mark.parametrize(("rate", "is_tried"), [(0, False), (60, True)])

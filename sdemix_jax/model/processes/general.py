@@ -16,7 +16,7 @@ from ..parameters import Values, sigma_in
 from .degrees import degree
 from .diffusion import Diffusion
 from .form import Form
-from .process import LinearSystem
+from .process import Guess, LinearSystem
 
 _BATCH = 1024  # Sets of effects in a compiled call, so that one size serves all.
 
@@ -86,6 +86,18 @@ class General(Diffusion):
 
     def linear_effects(self, method: str) -> tuple[str, ...]:
         return tuple(self.effects[j] for j in self._linear or () if method == "exact")
+
+    def guesses(self, values: Array, rates: Array, span: float, method: str) -> list[Guess]:
+        """Under a coupling of the wrong sign, linear effects lose their spread and never regain it.
+        So each other effect is also tried with the other sign."""
+        (given,), linear = super().guesses(values, rates, span, method), self.linear_effects(method)
+        signs = 1 - 2 * np.eye(len(self.effects))
+        turned = (
+            own
+            for word, own in zip(self.effects, signs, strict=True)
+            if linear and word not in linear
+        )
+        return [given, *(given._replace(effects=own * given.effects) for own in turned)]
 
     def system(self, p: Values) -> LinearSystem:
         if (linear := self._linear) is None:
