@@ -5,6 +5,7 @@ development dependencies.
 """
 
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -132,8 +133,10 @@ def covers(seed):
     logs = starts[firm] + growths[firm] * year + steps.groupby(firm).cumsum().to_numpy()
     logs += TRUTH["log_value"] * (frame["log_value"] - frame["log_value"].mean()).to_numpy()
     stats = investment.statistics(frame.assign(log_invest=rng.normal(logs, TRUTH["noise"])))
-    mcmc = MCMC(NUTS(investment.model), num_warmup=300, num_samples=1000, progress_bar=False)
-    mcmc.run(jax.random.key(seed), stats)
+    mcmc = MCMC(
+        NUTS(partial(investment.model, stats)), num_warmup=300, num_samples=1000, progress_bar=False
+    )
+    mcmc.run(jax.random.key(seed))
     jax.clear_caches()
     draws = mcmc.get_samples()
     ends = {name: np.quantile(draws[name], [0.025, 0.975]) for name in TRUTH}

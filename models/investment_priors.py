@@ -5,6 +5,8 @@ python models/investment_priors.py
 The data are Grunfeld's (1958), as Kleiber and Zeileis restored them. They come with statsmodels.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,6 +43,11 @@ def model(stats: sm.Statistics) -> None:
 
 
 if __name__ == "__main__":
-    mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=1000, progress_bar=False)
-    mcmc.run(jax.random.key(0), statistics(firms()))
+    mcmc = MCMC(
+        NUTS(partial(model, statistics(firms()))),
+        num_warmup=300,
+        num_samples=1000,
+        progress_bar=False,
+    )
+    mcmc.run(jax.random.key(0))
     mcmc.print_summary(prob=0.95)

@@ -171,7 +171,7 @@ devices.accelerators = lambda: [second]
 everywhere = dict.fromkeys(["sums", "mle", "nuts", "chain"], {second})
 with jax.default_device(second):
     workers.side_by_side(watched("threads", jnp.ones), [1, 2, 3])
-    assert seen["threads"] == {second} and places()[1] == everywhere | {"filter": {second}}, seen
+    assert seen["threads"] == {second} and places()[1] == everywhere, seen
 small, found = places()
 assert found == dict.fromkeys(everywhere, {first}), found
 devices.WIDE = 20

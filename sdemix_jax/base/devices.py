@@ -30,8 +30,8 @@ def devices_for(width: int) -> list[Any]:
     return (width >= WIDE and accelerators()) or _hosts()
 
 
-def is_accelerated(width: int) -> bool:
-    return bool(accelerators()) and devices_for(width)[0] in accelerators()
+def is_wide_and_accelerated(width: int) -> bool:
+    return width >= WIDE and bool(accelerators()) and devices_for(width)[0] in accelerators()
 
 
 def placed(width: int) -> AbstractContextManager[Any]:

@@ -58,7 +58,12 @@ def _values_of(stats: Statistics, shared: Any) -> Values:
         raise ValueError(
             "`shared` needs whole paths in memory, and these statistics have none. Make them with "
             "statistics(sde, paths), and let your function close over them: as an argument of "
-            "jax.jit or jax.vmap they keep only their numbers."
+            "jax.jit, jax.vmap or mcmc.run they may keep only their numbers."
+        )
+    if not stats.sde.core.process.has_code:
+        raise ValueError(
+            "`shared` needs the code of your SDE, and saved files hold none. Make the statistics "
+            "again, with statistics(sde, fit.stats.paths)."
         )
     return values_from_user(stats.sde.core, shared)
 

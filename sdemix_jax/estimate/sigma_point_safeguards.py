@@ -92,7 +92,8 @@ def require_identified(problem: Problem) -> None:
     places += [places[k] for k in random for _ in random]
     slopes = np.reshape([*slopes, *spreads], (len(places), -1))
     sizes = np.linalg.norm(slopes, axis=1)
-    idle = sizes < 1e-7 * max(sizes.max(initial=0), 1e-3)
+    is_unscaled = np.isin(places, likelihood.linear)  # Their steps may be in any unit.
+    idle = sizes <= 1e-7 * max(sizes[~is_unscaled].max(initial=0), 1e-3) * ~is_unscaled
     if not idle.any():
         values, vectors = np.linalg.eigh((slopes / sizes[:, None]) @ (slopes / sizes[:, None]).T)
         idle = (np.abs(vectors[:, values < 1e-11]) > 0.05).any(1)

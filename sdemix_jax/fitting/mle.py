@@ -13,7 +13,7 @@ from ..base.progress import stage
 from ..base.wording import counted
 from ..estimate.guard import FitInput
 from ..estimate.mixture_log_likelihood import data_log_density
-from ..estimate.statistics import Statistics, model_and_paths, require_statistics
+from ..estimate.statistics import Statistics, log_constants, model_and_paths, require_statistics
 from ..inference.mle.boundary import examine
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions, information
@@ -65,7 +65,7 @@ class MLEFit(Fit):
     @property
     def log_likelihood(self) -> float:
         """The sum of `log_likelihood(…, exact=True)` at the maximum."""
-        return self.core.log_likelihood
+        return self.core.log_likelihood + self.core.ratio_to_density
 
     @cached_property
     def data_log_likelihood(self) -> float:
@@ -200,16 +200,15 @@ def _fit(m: int, search: Multistart, seed: int, data: FitInput) -> MLEResult:
             f"Only one of {len(reached)} starts reached this maximum, so a higher one may exist."
         )
         notes.append(Note("lone maximum", problem, "Raise ", option("starts"), "."))
-    try:
-        total = data_log_density(stats, from_table(edge.table, d))
-    except ValueError:  # An early saved file may lack the constants.
-        total = float(best.log_likelihood + stats.core.constant.sum())
+    total = best.log_likelihood
+    if stats.core.likelihood is not None:
+        total = data_log_density(stats, from_table(edge.table, d)) - log_constants(stats).sum()
     return MLEResult(
         stats,
         seed,
         [*stats.warnings, *notes],
         approximate_draws(rng, edge, root, d),
-        total,
+        float(total + stats.core.constant.sum()),
         len(reached),
         at_best,
         edge.notes,

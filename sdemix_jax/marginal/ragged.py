@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from ..base.aligned import aligned_zeros
-from ..base.devices import is_accelerated
+from ..base.devices import is_wide_and_accelerated
 from ..base.runs import begins_of, positions_in
 from ..base.workers import compiled_map
 from ..mixture import linalg
@@ -85,7 +85,7 @@ def scan(
     """The state after each path's last point. `longest` bounds a traced loop."""
     if _is_traced(state, parameters, paths):
         return _jax_loop(step, *_for_tracing(state, parameters, paths), longest)[0]
-    if is_accelerated(math.prod(_batch_shape(paths, state, parameters))):
+    if is_wide_and_accelerated(math.prod(_batch_shape(paths, state, parameters))):
         return _compiled_loop(step, state, parameters, paths, most=_WIDEST)
     if jax_only:
         return _compiled_loop(step, state, parameters, paths, most=NARROW)

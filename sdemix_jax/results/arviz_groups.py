@@ -103,7 +103,7 @@ def _predictive(result: PosteriorResult, groups: dict[str, Any], draws: Draws) -
             np.flatnonzero(is_modelled[:, c]),
         )
         ending = f"_{name}" * bool(paths.coordinates)
-        axes = "chain", "draw", (axis := f"point{ending}")
+        axes = "chain", "draw", (axis := f"observation{ending}")
         labels = {
             axis: at,
             f"subject{ending}": (axis, subjects[owners[at]]),

@@ -22,7 +22,7 @@ _SMALL = 1e-3  # Of a standard error, for a difference.
 class MLEResult(Result):
     method = "mle"
 
-    log_likelihood: float
+    log_likelihood: float  # For the paper's model, as a ratio.
     starts: int
     starts_at_best: int
     boundary: list[str]
@@ -84,5 +84,6 @@ class MLEResult(Result):
         return (
             f"Maximum likelihood fit of {counted(len(self.stats), 'subject')} with "
             f"{counted(self.components, 'component')}: log-likelihood "
-            f"{self.log_likelihood:.2f}, reached from {self.starts_at_best} of {self.starts} starts"
+            f"{self.log_likelihood + self.ratio_to_density:.2f}, reached from "
+            f"{self.starts_at_best} of {self.starts} starts"
         )

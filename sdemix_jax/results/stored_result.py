@@ -16,7 +16,7 @@ from ..base.notes import Note, Phrase, has_kind
 from ..base.versions import library_versions
 from ..base.wording import listing
 from ..estimate.shared_errors import SharedErrors, effect_moves, shared_errors
-from ..estimate.statistics import Statistics, model_and_paths
+from ..estimate.statistics import Statistics, log_constants, model_and_paths
 from ..mixture.continuum import Continuum
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import Summary, work
@@ -121,6 +121,14 @@ class Result(ABC):
     def free_entries(self) -> Bool[Array, "d d"]:
         """Those of the covariances that may be other than 0."""
         return np.ones((len(self.stats.names),) * 2, bool)
+
+    @cached_property
+    def ratio_to_density(self) -> float:
+        """What turns a total log λ into the log density of the observations, if that is known."""
+        try:
+            return float((log_constants(self.stats) - self.stats.core.constant).sum())
+        except ValueError:  # A file of format 1 may lack the paths or the code.
+            return 0.0
 
     @cached_property
     def shared_errors(self) -> SharedErrors | None:

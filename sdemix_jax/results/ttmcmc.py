@@ -68,7 +68,8 @@ class TTMCMCResult(PosteriorResult):
 
     @property
     def log_likelihoods(self) -> Array:
-        return self.checkpoint.record.log_likelihoods + self.stats.core.constant.sum()
+        constant = self.stats.core.constant.sum() + self.ratio_to_density
+        return self.checkpoint.record.log_likelihoods + constant
 
     def arviz_groups(self) -> dict[str, Any]:
         variables = {

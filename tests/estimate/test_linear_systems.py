@@ -1,5 +1,6 @@
 """An SDE of one's own that proves linear has exact steps, and an equilibrium."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -64,6 +65,7 @@ def test_only_what_is_linear_everywhere_is_taken_for_it(function, linear):
         ([[-1, 0.6], [0, -0.7]], True),
         ([[0, 1], [-40, -0.05]], True),
         ([[-1e-3, 0], [30, -20]], True),
+        ([[-1, 6e7], [0, -0.7]], True),
         ([[-1, 2], [2, -1]], False),
         ([[-1, 1], [0, 0]], False),
         ([[0, 1], [-1, 0]], False),
@@ -97,6 +99,17 @@ def test_a_stationary_pair_has_the_dense_normal_density_and_is_drawn_from_it():
     np.testing.assert_allclose(sm.log_likelihood(LEVELS, stats), expected, atol=1e-6)
     white = np.linalg.solve(np.linalg.cholesky(covariance), (values - mean).T)
     assert np.abs(white @ white.T / 2000 - np.eye(12)).max() < 0.11
+
+
+@pytest.mark.slow
+def test_a_gap_of_20000_time_constants_can_be_traced():
+    paths = sm.Paths.from_arrays(np.r_[TIMES[:-1], 2e4], simulated(20).values, coordinates=PAIR)
+    stats = sm.statistics(COUPLED, paths, noise=0.2, stationary=True, checks=False)
+
+    def each(sigma):
+        return sm.log_likelihood(LEVELS, stats, shared={"sigma": sigma})
+
+    np.testing.assert_allclose(jax.jit(each)(1.2), each(1.2), atol=1e-3)
 
 
 def test_the_spreads_and_the_coupling_are_recovered_and_survive_a_file(tmp_path):

@@ -64,6 +64,8 @@ def test_arviz_draws_its_predictive_plots_and_leaves_out_subjects(normal):
     totals = [az.loo(each, var_name="paths") for each in (exported, plain)]
     first, second = (each.elpd_loo if IS_OLD else each.elpd for each in totals)
     assert first == pytest.approx(second, abs=0.5)
+    total = plain["log_likelihood"]["paths"].sum("subject")
+    np.testing.assert_allclose(plain["posterior"]["total_log_likelihood"], total, atol=0.01)
 
 
 def test_what_is_shared_is_in_the_posterior(normal):

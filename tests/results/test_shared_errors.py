@@ -100,12 +100,13 @@ def test_a_well_observed_subject_is_known_no_better_than_its_covariates_coeffici
 
 def test_a_curves_course_is_as_uncertain_as_the_mean_of_its_values():
     paths = bumps(0)
-    fit = sm.fit_mle(sm.statistics(sm.sdes.curve([2, 3, 4, 5, 6], shapes=1, sigma=0), paths), 1)
-    course = fit.group_summary().loc[1].iloc[1:]
+    stats = sm.statistics(sm.sdes.curve([2, 3, 4, 5, 6], shapes=1, sigma=0), paths)
+    fits = [sm.fit_mle(stats, 1, seed=seed) for seed in range(6)]  # One's draws leave 4% of error.
+    fit, course = fits[0], sum(each.group_summary().loc[1].iloc[1:] for each in fits) / len(fits)
     shape = fit.stats.sde.core.process.courses.columns(np.arange(0.0, 9, 2))[:, 0, 1]
     variances = shape**2 * fit.mixture.covariances.item() + fit.stats.sde.parameters["noise"] ** 2
     errors = (course["upper"] - course["lower"]) / 3.92
-    np.testing.assert_allclose(errors, np.sqrt(variances / 200), rtol=0.08)
+    np.testing.assert_allclose(errors, np.sqrt(variances / 200), rtol=0.06)
     truth = dict(zip(course.index, bump_columns(np.arange(0.0, 9, 2))[0], strict=True))
     assert sum(holds(course, truth).values()) >= 4
 

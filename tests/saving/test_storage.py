@@ -141,6 +141,12 @@ def test_an_older_file_is_checked_when_asked():
     assert "mean" in sm.load(FIXTURES / "format-4-curve.nc").adequacy().index
 
 
+@pytest.mark.parametrize("name", ["1-mle", "2-mle", "8-covariates"])
+def test_an_older_maximum_is_reported_as_a_density(name):
+    fit = sm.load(FIXTURES / f"format-{name}.nc")
+    assert fit.log_likelihood == pytest.approx(fit.data_log_likelihood, abs=0.01)
+
+
 def test_a_file_of_format_3_still_opens():
     """Of a chosen model."""
     fit = sm.load(FIXTURES / "format-3-ttmcmc.nc")

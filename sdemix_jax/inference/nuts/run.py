@@ -30,8 +30,9 @@ def sample_chains(
     starts = InitialMixtures(rng, single(problem.evidence))
     start, advance = compiled(m, warmup, target_accept)
     states, width = [], work(problem.evidence)
+    places = devices(chains, width)
     with in_float64(width):
-        for device in devices(chains, width):
+        for device in places:
             sites = to_sites(starts.best_clustered(rng, m, tries=8))
             sites = {name: a + 0.1 * rng.standard_normal(a.shape) for name, a in sites.items()}
             placed = jax.device_put(problem, device)

@@ -24,7 +24,7 @@ _BATCH = 1024  # Sets of effects in a compiled call, so that one size serves all
 @cache
 def _offset_effects(form: Form, state: tuple[int, ...], count: int) -> tuple[int, ...] | None:
     """The places of the effects that only add to the drift, each in proportion. None unless the
-    drift is linear in a state of that shape, the diffusion is free of it, and both are of time."""
+    drift is linear in a state of that shape, the diffusion is free of it, and neither holds t."""
     arguments, functions = (
         (0.0, np.zeros(state), [0.0] * count),
         (form.velocity, form.general_shape),
@@ -97,7 +97,7 @@ class General(Diffusion):
             for word, own in zip(self.effects, signs, strict=True)
             if linear and word not in linear
         )
-        return [given, *(given._replace(effects=own * given.effects) for own in turned)]
+        return [given, *(given._replace(effects=list(own * given.effects)) for own in turned)]
 
     def system(self, p: Values) -> LinearSystem:
         if (linear := self._linear) is None:

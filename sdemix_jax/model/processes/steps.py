@@ -14,7 +14,7 @@ from ...mixture import linalg
 from ...mixture.linalg import Array
 
 HUGE = 1e150  # Where a path that explodes is held.
-_TRACED_HALVINGS = 12  # Of a step, where its size is not known. They serve |A|Δ up to about 100.
+_TRACED_HALVINGS = 20  # Of a step, where its size is not known. They serve |A|Δ up to about 10⁵.
 FEW_HALVINGS = 4  # Of a substep, which is short already.
 _FOR_EVER = 30  # Doublings of a small step, after which rates 10⁶ times slower have settled.
 _SMALL = 0.01  # |A|Δ, up to which four terms of the series leave an error of 10⁻¹⁰.
@@ -89,7 +89,7 @@ def linear_step(
         return _scalar_step(matrix, inputs, covariance, dt)
     if (xp := linalg.namespace(matrix, inputs, covariance, dt)) is np:
         size = np.nan_to_num(np.abs(matrix).sum((0, 1)) * dt).max(initial=0)
-        halvings = int(np.log2(np.clip(2 * size / _SMALL, 1, 2.0**50)))
+        halvings = int(np.log2(np.clip(2 * size / _SMALL, 1, 2.0**70)))
     unit = np.eye(len(matrix)).reshape(*matrix.shape[:2], *(1,) * (matrix.ndim - 2))
     h, series, added = dt / 2**halvings, unit, covariance
     for order in (4, 3, 2):
@@ -122,17 +122,18 @@ class Settled(NamedTuple):
     covariance: Float[Array, "k k *batch"]
 
 
+def _size(matrix: Float[Array, "k k *batch"]) -> Array:
+    """It does not depend on the coordinates' units."""
+    return linalg.namespace(matrix).sqrt(abs(matrix * matrix.swapaxes(0, 1))).sum((0, 1))
+
+
 def long_run(matrix: Float[Array, "k k *batch"], covariance: Float[Array, "k k *batch"]) -> Settled:
     """From one very long step, which needs no inverse and so fails for no matrix."""
-    xp, shape = (
-        linalg.namespace(matrix, covariance),
-        np.broadcast_shapes(matrix.shape, covariance.shape),
-    )
+    xp = linalg.namespace(matrix, covariance)
     unit = np.eye(len(matrix)).reshape(*matrix.shape[:2], *(1,) * (matrix.ndim - 2))
-    dt = 2**_FOR_EVER * _SMALL / (xp.abs(matrix).sum((0, 1)) + 1e-20) + np.zeros(shape[2:])
+    rate = _size(matrix if xp is np else lax.stop_gradient(matrix)) + 1e-20
+    dt = 2**_FOR_EVER * _SMALL / rate + np.zeros(covariance.shape[2:])
     with np.errstate(all="ignore"):
-        step = linear_step(
-            matrix, unit, covariance, lax.stop_gradient(dt) if xp is not np else dt, _FOR_EVER
-        )
-    exists = xp.abs(step.decay).max((0, 1)) < 1e-4
+        step = linear_step(matrix, unit, covariance, dt, _FOR_EVER)
+        exists = _size(step.decay) < 1e-4
     return Settled(exists, *(xp.where(exists, each, 0.0) for each in step[1:]))
