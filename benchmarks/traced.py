@@ -25,6 +25,7 @@ PANELS = {
     "Random σ": ("cd4", sm.sdes.brownian(), EXACT | {"random": ["start", "drift", "sigma"]}),
     "Random rate": ("chicks", sm.sdes.gompertz(), EXACT | {"random": ["start", "log_rate"]}),
     "Student": ("liver", sm.sdes.geometric(), {"random": ["start", "growth"], "family": "student"}),
+    "Student, weakly told": ("cd4", sm.sdes.brownian(), LINE | {"family": "student"}),
     "Limits": ("memory", sm.sdes.brownian(), LINE | {"limits": (0, 30)}),
     "Negative binomial": ("seizures", sm.sdes.brownian(0), LINE | {"family": "negative_binomial"}),
     "Yes or no": ("wheeze", sm.sdes.brownian(0), {"random": "start", "family": "binary"}),
@@ -78,8 +79,8 @@ def errors_on(name):
         "Panel": panel,
         "A subject: mean": f"{gaps.mean():.3f}",
         "Largest": f"{gaps.max():.2f}",
-        "Shared: peak": f"{max(shifts):.2f}",
-        "Width": f"{max(widths):.0%}",
+        "Shared: peak": f"{np.max(shifts):.2f}",
+        "Width": f"{np.max(widths):.0%}",
     }
 
 

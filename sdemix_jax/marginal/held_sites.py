@@ -1,7 +1,7 @@
 """Sites that follow the shared parameters without being renewed, so that JAX can trace them.
 
 Each site moves as one renewal would move it, to first order. What the likelihood then lacks is
-added back to second order. So slopes and curvatures are exact where the sites agreed, normal values
+added back to second order. So slopes and curvatures are right where the sites agreed, normal values
 stay exact everywhere, and a family needs no code for JAX.
 """
 
@@ -27,6 +27,9 @@ _SHIFT, _STEP = 1e-6, 0.03  # For first differences; and for second ones, in rea
 _FAMILY_SCALE = 0.25  # A large change in 1 / size or 1 / dof, where that is 0.
 _FLAT = 10.0  # A site's variance against its noise's, beyond which it does not change.
 _FASTEST = 3.0  # A site's move, in sds of its cavity and its noise, as a coordinate gains 1.
+_MOST_BEND = (
+    2.0  # Of a row's log mass, in reaches. That of a normal value in its log variance is ½.
+)
 _OVERSHOOT = 1.0  # How far a site's peak may stand above its row's log density.
 
 
@@ -180,6 +183,13 @@ def held_sites(
         second = lacking(steps[a] + steps[b]) - ones[a] - ones[b] + centre
         hessians[:, a, b] = hessians[:, b, a] = second / _STEP**2
     gradients = (ones - centre).T / _STEP - linalg.diagonal(hessians) * _STEP / 2
+    if (
+        not likelihood.has_one_mode
+    ):  # A path's sites may leap, and its differences then say nothing.
+        is_smooth = np.abs(hessians).max((1, 2)) <= _MOST_BEND * sum(
+            m.lengths for m in likelihood.marks
+        )
+        gradients, hessians = gradients * is_smooth[:, None], hessians * is_smooth[:, None, None]
     values, axes = np.linalg.eigh(hessians)
     rising = (axes * np.maximum(values, 0)[:, None]) @ linalg.transpose(axes)
     return moving, Remainder(reaches, gradients, rising, hessians - rising)

@@ -185,6 +185,15 @@ def test_no_far_value_gives_a_false_peak(outcome):
         assert sm.log_likelihood(other, stats, shared=shared).sum() < peak + 10
 
 
+def test_subjects_whose_sites_never_agree_make_no_false_peak(shared):
+    paths = sm.read_paths(shared / "data/panels/liver.csv", value="value")
+    options = {"random": ["start", "growth"], "family": "student", "checks": False}
+    stats = sm.statistics(sm.sdes.geometric(), paths, **options)
+    mixture, noise = sm.fit_mle(stats, 1).mixture, stats.sde.parameters["noise"]
+    for factor in (0.8, 1.2):
+        assert error_of_a_change(stats, mixture, {"noise": factor * noise}) < 0.15
+
+
 @pytest.mark.parametrize(
     "call, words",
     [
