@@ -56,7 +56,7 @@ def row_for(n, cpu, other):
     for (name, here, first, unit), (_, there, second, other_unit) in zip(*found, strict=True):
         if not abs(first - second) <= MOST_DISTANCE * max(unit, other_unit):
             sys.exit(f"{name} disagrees at {n:,} subjects: {first} on {cpu}, {second} on {other}.")
-        row[name] = f"{here:.1f} s / {there:.1f} s = {here / there:.1f}"
+        row[name] = f"{here:.2f} s / {there:.2f} s = {here / there:.1f}"
     print(row, file=sys.stderr, flush=True)
     return row
 
@@ -71,5 +71,6 @@ if __name__ == "__main__":
         sys.exit(0)
     cpu, other = jax.devices("cpu")[0], devices.accelerators()[0]
     what = "a second CPU device, which measures nothing" if is_standing_in else other.device_kind
+    sm.statistics(SDE, paths_of(10), "exact", NOISE, checks=False)  # The first call imports.
     rows = [row_for(n, cpu, other) for n in SIZES]
     harness.write_table("gpu", rows, f"Time on the CPU over that on {what}. All estimates agree.")
