@@ -29,7 +29,7 @@ def starts_inform(model: Model, paths: Paths, scores: Score) -> bool:
         if len(firsts) >= _FEWEST and np.ptp(firsts) > 0:
             clear = model.process.inward(firsts).std() > 3 * noise
             told.append(clear and _trend(firsts, Score(*(each[seen] for each in scores))))
-    return any(told) or (bool(told) and _correlated(model, paths))
+    return any(told) or bool(told and _correlated(model, paths))
 
 
 def starts_note(model: Model, also: list[str]) -> Note:

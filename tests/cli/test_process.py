@@ -139,7 +139,7 @@ def test_a_failed_write_is_an_error_that_spares_the_older_file_and_the_answer(tm
 
 @posix
 @pytest.mark.slow
-def test_helpers_change_no_answer(tmp_path):
+def test_the_number_of_cores_changes_no_answer(tmp_path):
     rng = np.random.default_rng(0)
     steps = rng.normal(size=(60, 7)) * rng.choice([0.5, 2.5], (60, 1))
     paths = sm.Paths.from_arrays(np.arange(7), steps.cumsum(1) + rng.normal(0, 5, (60, 1)))
@@ -151,8 +151,8 @@ def test_helpers_change_no_answer(tmp_path):
         sys.exit(program())
     """
     flags = "fit", file, "--draws", "100"
-    helped, unhelped = (
+    on_all, on_one = (
         run(tmp_path, *how, *flags) for how in (["-m", "sdemix_jax"], ["-c", alone])
     )
-    assert "volatility" in helped.stdout and helped.returncode == 0
-    assert (helped.stdout, helped.stderr) == (unhelped.stdout, unhelped.stderr)
+    assert "volatility" in on_all.stdout and on_all.returncode == 0
+    assert (on_all.stdout, on_all.stderr) == (on_one.stdout, on_one.stderr)

@@ -175,7 +175,7 @@ def test_chains_spread_over_devices_and_give_the_same_draws():
     program = (
         "import jax, sdemix_jax as sm; from sdemix_jax.base.workers import devices\n"
         "fit = sm.fit_ttmcmc(sm.Statistics([1., 9, -4], [2., 3, 4]), chains=2, draws=50)\n"
-        "print(len(set(devices(2))), fit.core.counts.tolist())"
+        "print(len(set(devices(2, 0))), fit.core.counts.tolist())"
     )
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
     printed = subprocess.run(
