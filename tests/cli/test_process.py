@@ -151,8 +151,6 @@ def test_the_number_of_cores_changes_no_answer(tmp_path):
         sys.exit(program())
     """
     flags = "fit", file, "--draws", "100"
-    on_all, on_one = (
-        run(tmp_path, *how, *flags) for how in (["-m", "sdemix_jax"], ["-c", alone])
-    )
+    on_all, on_one = (run(tmp_path, *how, *flags) for how in (["-m", "sdemix_jax"], ["-c", alone]))
     assert "volatility" in on_all.stdout and on_all.returncode == 0
     assert (on_all.stdout, on_all.stderr) == (on_one.stdout, on_one.stderr)
