@@ -1,8 +1,12 @@
 """Data that several test files use."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 
 import sdemix_jax as sm
+from sdemix_jax.data.regimens import dose_records
 from sdemix_jax.mixture.gaussian_factors import Evidence
 from sdemix_jax.selection.bic import Bic, Clusters
 
@@ -38,3 +42,16 @@ def scored_as(bic, n, **traits):
     evidence = Evidence(np.ones((n, 1, 1)), np.zeros((n, 1)))
     clusters = Clusters(evidence, (np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1))))
     return Bic(np.zeros(n), 1, bic, clusters, **traits)
+
+
+def dosed(times, n, **doses):
+    """A design in which all n subjects have these times, and the doses with these fields."""
+    paths = sm.Paths.from_arrays(times, np.ones((n, len(times))))
+    return replace(paths, regimens=(dose_records(np.size(doses["time"]), **doses),) * n)
+
+
+def as_records(paths):
+    """A NONMEM table of scalar paths with boluses."""
+    doses = paths.doses.rename(columns={"amount": "AMT", "compartment": "CMT"}).assign(EVID=1)
+    rows = [doses[["subject", "time", "AMT", "CMT", "EVID"]], paths.to_frame().assign(EVID=0)]
+    return pd.concat(rows).sort_values(["subject", "time"], kind="stable", ignore_index=True)

@@ -136,7 +136,8 @@ from sdemix_jax.base import devices, workers
 from sdemix_jax.inference.mle import multistart
 from sdemix_jax.inference.nuts import run
 from sdemix_jax.inference.ttmcmc import chain
-from sdemix_jax.marginal import euler, ragged
+from sdemix_jax.marginal import euler
+from sdemix_jax.model import ragged
 (first, second), seen = jax.devices(), {}
 
 def watched(name, function):

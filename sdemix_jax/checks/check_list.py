@@ -13,6 +13,7 @@ from . import discrepancies, residual_tests
 from .before_fit import BeforeFit
 from .discrepancies import Discrepancy
 from .dropout import dropout_notes
+from .flip_flop import flip_flop_notes
 from .replicates import Replicates
 from .stray_points import stray_notes
 
@@ -291,10 +292,11 @@ CHECKS = (
 )
 
 
-# Replicates cannot show these, since they begin and end as the data do.
+# Replicates cannot show these: they begin and end as the data do, and fit on either branch.
 _ONLY_EARLY = (
     _in_residuals(residual_tests.informative_starts, "informative starts"),
     EarlySign(_dropout, ("dropout",)),
+    EarlySign(flip_flop_notes, ("flip-flop",)),
 )
 
 

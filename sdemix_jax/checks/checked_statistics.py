@@ -13,9 +13,10 @@ from ..data.reading.columns import Request
 from ..data.reading.events import with_event
 from ..data.subsets import sampled
 from ..estimate.path_source import PathSource
-from ..estimate.pipeline import reduced, source_of, with_data
+from ..estimate.pipeline import distinct_values, reduced, source_of, with_data
 from ..estimate.statistics import Statistics, model_and_paths, statistics_from
 from ..model.adjustment import targets_of
+from ..model.dosing import limit_below
 from ..model.model import Model
 from ..model.parameters import Role
 from ..model.sde import SDE, require_sde
@@ -72,6 +73,7 @@ def statistics(
             curve the earliest time in the data. An estimated SDE keeps its own.
         family: "normal", "student", "poisson" or "negative_binomial" (with a log link), "binary"
             or "ordinal" (with a logit link). Any but the first needs a curve or a linear SDE.
+            "lognormal" makes the errors of compartments multiply.
         limits: as for `read_paths`, whose own are used by default.
         adjust: covariates of the paths that shift the value, on the model's scale. Or a mapping
             to such lists from "value", "slope" (per unit of time since the origin), an effect's
@@ -122,7 +124,13 @@ def quiet_statistics(
 def _better_options(
     sde: SDE, model: Model, data: PathSource, adjust: Adjust, options: dict[str, Any]
 ) -> dict[str, Any]:
-    """In place of a method or a noise that was left out, if the paths call for others."""
+    """In place of a method or a noise that was left out, if the paths call for others.
+
+    A concentration of 0 cannot have errors that multiply. It lay below all that were measured.
+    """
+    if model.process.needs_doses and model.takes_logarithms and not model.value_range[0] > 0:
+        if limit := limit_below(distinct_values(model, data)[0]):
+            return {"limits": (limit, model.value_range[1])}
     method, is_plain = options.get("method"), not (model.noise is None or model.is_noisy)
     is_noise_open = options.get("noise") is None and method != "euler" and is_plain
     is_method_open = method is None and model.method == "euler"

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..data.paths import Paths, first_times_of
+from ..data.paths import Paths
 from ..data.subsets import sampled
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..mixture.mixture import draw_effects
+from ..model.dosing import begin_times
 from ..model.model import Model
 from ..model.simulation.drawing import replicate
 from ..model.simulation.survivors import still_there
@@ -60,10 +61,10 @@ def quantile_bands(
     drawn = [
         still_there(each, _SETS).values for each in replicate(rng, model, part, index, grids, theta)
     ]
-    seen_from = first_times_of(part)
+    seen_from = begin_times(model, part)
 
     shifted = bool(np.ptp(seen_from)) and (from_start or model.origin is None)
-    times = np.concatenate([grid - grid[0] * shifted for grid in grids])
+    times = np.concatenate(list(map(np.subtract, grids, seen_from * shifted)))
     seen = np.concatenate(
         [
             _measure(x[k].reshape(len(k), -1), column, from_start)

@@ -29,6 +29,7 @@ from ..data.paths import (
 )
 from ..data.subsets import alike_in_length, sample_positions, shortened, take
 from ..mixture.linalg import Array
+from ..model.dosing import begin_times
 from ..model.model import Model
 from ..model.simulation.drawing import FollowUp, replicate
 from ..model.simulation.survivors import ending_alike
@@ -156,7 +157,7 @@ class Replicates:
 
     def _bins(self, points: Array) -> tuple[Int[Array, " points"], list[str]]:
         """By the time that the model goes by; and their names."""
-        zeros = first_times_of(self.paths) * is_aligned(self.model, self.paths)
+        zeros = begin_times(self.model, self.paths) * is_aligned(self.model, self.paths)
         clock = self.times - zeros[self.owners]
         names = TimeNames(self.model, self.paths, np.array([clock.min(), clock.max()]))
         bins = time_bins(times := clock[points], len(self.paths))

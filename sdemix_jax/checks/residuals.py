@@ -11,6 +11,7 @@ from ..data.paths import Paths
 from ..marginal.euler import euler_residuals
 from ..marginal.model_likelihood import likelihood_of
 from ..mixture.linalg import Array
+from ..model.dosing import is_driven
 from ..model.model import Model
 from ..model.parameters import effect
 from ..model.regressors import first_covariates, individual_values, without_offsets
@@ -41,7 +42,9 @@ def _of_euler_steps(
 
 
 def _given_first_values(model: Model, paths: Paths, series: Stacked, theta: Array) -> Array:
-    start = GivenFirst(alone=model.process.is_linear)
+    is_dosed = is_driven(model.process, paths) and model.start.precedes_doses
+    keeps_start = model.process.has_own_start or is_dosed
+    start = model.start if keeps_start else GivenFirst(alone=model.process.is_linear)
     likelihood = likelihood_of(replace(model, start=start), paths)
     found, keys, done = [], [], 0
     each = likelihood.innovations(likelihood.parameters_at(theta[:, None])[:, 0])

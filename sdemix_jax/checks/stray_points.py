@@ -11,7 +11,6 @@ from ..base.wording import counted
 from ..data.paths import Paths, end_to_end, locate, owners_of, place_of
 from ..marginal.integration import component, find_mode, parameters_for
 from ..marginal.model_likelihood import likelihood_of
-from ..marginal.ragged import Ragged
 from ..marginal.site_likelihood import SiteLikelihood
 from ..marginal.subject_batches import in_batches
 from ..mixture.linalg import Array
@@ -19,6 +18,7 @@ from ..model.families.family import Family
 from ..model.families.tilted_moments import Cavity, Interval
 from ..model.measurement import intervals_of
 from ..model.model import Model, Reference
+from ..model.ragged import Ragged
 
 _RARE = 3e-7  # A tail's probability: that of 5 sds.
 _FALSE_ALARMS = 0.01  # To be expected in a data set, however large.

@@ -27,6 +27,7 @@ def _plan(args: Namespace, paths: Paths) -> Plan:
     settings = given(args, SDE_FLAGS) | (
         {} if args.knots is None else {"knots": listed(args.knots)}
     )
+    settings |= {"sigma": None} if args.sigma == "estimate" else {}
     sde = args.sde and getattr(sdes, args.sde)(**settings)
     method = next((name for name in LIKELIHOODS if getattr(args, name)), None)
     search = Options(

@@ -10,7 +10,7 @@ from ..model.catalogue import ALIASES, FAMILY_NAMES, NAMES
 READING = (
     "subject time value clock layout duplicates dayfirst date_format decimal separator encoding "
     "sheet frame_length pixel_size exclude missing join limits censored event "
-    "competing measured"
+    "competing measured doses"
 ).split()
 PRIOR = "mean mean_scale dof scale weight_variance max_components".split()
 _SWITCH = argparse.BooleanOptionalAction
@@ -134,6 +134,8 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         help="of measurement, or none: a value at or beyond one is known only to be so",
     )
     add("--censored", metavar="COLUMN", help="marks censored values; CENS and BLQ are used unasked")
+    add("--doses", metavar="COLUMN", help="the amounts; those of AMT are used unasked")
+    add("--no-doses", dest="doses", action="store_false", default=None, help="read no doses")
     add(
         "--event",
         nargs="+",
@@ -242,7 +244,14 @@ def parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help=f"{', '.join(NAMES)}; by default the whole model is chosen for you",
     )
-    add("--sigma", type=float, help="estimated if left out; 0 for no wandering")
+    add(
+        "--sigma",
+        type=noise,
+        metavar="SIGMA|estimate",
+        help="0 for no wandering; if left out it is estimated, but for compartments 0",
+    )
+    add("--number", type=int, help="of compartments: 1 (default), 2 or 3")
+    add("--oral", action="store_true", default=None, help="doses are absorbed from compartment 1")
     add("--gamma", type=float, help="the power in ckls; estimated if left out")
     add("--rate", type=float, help="a known rate that all subjects share, for ornstein_uhlenbeck")
     add(

@@ -48,6 +48,9 @@ def show(paths: Paths) -> None:
         print(f"Covariates: {listing(paths.covariates.columns, 20)}")
     if paths.varying is not None:
         print(f"Covariates at each point: {listing(paths.varying.columns, 20)}")
+    if (doses := paths.doses) is not None:
+        low, high = doses["amount"].agg(["min", "max"])
+        print(f"Doses: {len(doses):,}, of {low:.6g} to {high:.6g}")
     if paths.events is not None:
         ends, happened = follow_up_of(paths)
         print(

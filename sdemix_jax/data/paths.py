@@ -19,6 +19,7 @@ from .reading.columns import Request
 from .reading.events import END, EVENT, of_arrays, with_event
 from .reading.points import pieces
 from .reading.read import TextOptions, read_series, rescaled
+from .regimens import Regimens, dose_frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +41,7 @@ class Paths:
             `event`. None unless they were given.
         censored: like `values`, with −1 where the true value is at most the one given, and 1
             where it is at least that. None if there are no such points.
+        regimens: each subject's doses, which `doses` shows. None if there are none.
         rows: for paths that were read, each point's row in its file, and which file that is.
     """
 
@@ -56,6 +58,7 @@ class Paths:
     rows: tuple[np.ndarray, ...] | None = None
     varying: pd.DataFrame | None = None
     events: pd.DataFrame | None = None
+    regimens: Regimens | None = None
 
     def __post_init__(self) -> None:
         """Covariates and events go by position, so a frame of these subjects gets their order."""
@@ -150,6 +153,15 @@ class Paths:
         """The names of a vector state's coordinates; empty if the state is one number."""
         return self.core.coordinates
 
+    @property
+    def doses(self) -> pd.DataFrame | None:
+        """A row for each dose: `subject`, `time`, `amount`, `duration` and `compartment`.
+
+        If any dose needs them, also the `steady_interval` at which it has always been given, and
+        whether it came `after_value` at its very time. None if there are no doses.
+        """
+        return None if self.regimens is None else dose_frame(self.regimens, self.subjects)
+
     @cached_property
     def lengths(self) -> np.ndarray:
         """How many points each subject has."""
@@ -185,6 +197,7 @@ def read_paths(
     competing: Sequence[Any] | str | None = None,
     measured: Sequence[float] | float | None = None,
     categories: Sequence[Any] | str | None = None,
+    doses: Any = None,
 ) -> Paths:
     """Read paths from text, Excel, Parquet, SPSS, Stata or SAS files, or from a data frame.
 
@@ -224,6 +237,9 @@ def read_paths(
             empty list says that all other ends are mere censoring, which risks and survival need.
         measured: numbers such as 9 or 999 that are true, though they look like codes for a gap.
         categories: covariates whose numbers only name categories, such as sites.
+        doses: the column of amounts, on the rows where they were given; one amount on all of a
+            subject's rows is a single dose at time 0. Those of a NONMEM or Monolix table are kept
+            unasked, unless this is False.
     """
     limits = checked_limits(limits)
     if not isinstance(where, Mapping | None):
@@ -262,6 +278,7 @@ def read_paths(
         changing,
         categories=coded,
         clock=clock,
+        doses=doses,
     )
     request = with_event(request, event, competing)
     found = read_series(file, request, text, duplicates, None if join is None else bool(join))
@@ -278,6 +295,7 @@ def read_paths(
         rows=found.rows,
         varying=found.varying,
         events=found.events,
+        regimens=found.regimens,
     )
     return with_limits(paths, paths.core.limits)
 

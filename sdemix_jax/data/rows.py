@@ -10,17 +10,16 @@ from ..base.runs import begins_of
 
 
 class Rows(NamedTuple):
-    """End to end. A row is a value, a stretch at risk, or a jump, which has no value."""
+    """End to end. A row is a value or a stretch at risk."""
 
     lengths: Int[np.ndarray, " n"]
     times: Float[np.ndarray, " R"]
     points: Int[np.ndarray, " R"]  # The point of the paths whose covariates hold then.
     outcomes: Int[np.ndarray, " R"]  # Among the model's.
-    coordinates: Int[np.ndarray, " R"]  # Of the state: the one that is seen, or that jumps.
+    coordinates: Int[np.ndarray, " R"]  # Of the state: the one that is seen.
     values: Float[np.ndarray, " R"]  # NaN if there is none. For a stretch at risk, its events.
     sides: Int[np.ndarray, " R"]  # As in `Paths.censored`.
     exposures: Float[np.ndarray, " R"]  # The time at risk that it stands for.
-    amounts: Float[np.ndarray, " R"]  # Of a jump.
 
     @classmethod
     def of(cls, lengths: np.ndarray, times: np.ndarray, **columns: Any) -> "Rows":

@@ -21,6 +21,11 @@ def _by_point(paths: Paths) -> dict[str, tuple[np.ndarray, ...]]:
     return {name: each for name, each in fields.items() if each is not None}
 
 
+def _by_subject(paths: Paths) -> dict[str, tuple[Any, ...]]:
+    doses = {} if paths.regimens is None else {"regimens": paths.regimens}
+    return {"subjects": paths.subjects, **doses}
+
+
 def _places(paths: Paths) -> tuple[np.ndarray, ...]:
     """Of each subject's points among all."""
     return pieces(np.arange(paths.lengths.sum()), beginnings(paths))
@@ -32,7 +37,7 @@ def _varying_at(varying: pd.DataFrame, places: Iterable[np.ndarray]) -> pd.DataF
 
 def take(paths: Paths, index: Any) -> Paths:
     """The subjects at these positions."""
-    fields = {**_by_point(paths), "subjects": paths.subjects}
+    fields = _by_point(paths) | _by_subject(paths)
     taken: dict[str, Any] = {name: tuple(each[i] for i in index) for name, each in fields.items()}
     for name, frame in (("covariates", paths.covariates), ("events", paths.events)):
         taken[name] = None if frame is None else frame.iloc[list(index)]
@@ -45,7 +50,7 @@ def take(paths: Paths, index: Any) -> Paths:
 def joined(parts: Sequence[Paths]) -> Paths:
     """The subjects of one after those of another."""
     parts = [part for part in parts if len(part)]
-    names = [*_by_point(parts[0]), "subjects"]
+    names = [*_by_point(parts[0]), *_by_subject(parts[0])]
     fields: dict[str, Any] = {
         name: tuple(each for part in parts for each in getattr(part, name)) for name in names
     }
@@ -78,7 +83,8 @@ def with_points(paths: Paths, kept: Iterable[Any]) -> Paths:
     if paths.varying is not None:
         taken["varying"] = _varying_at(paths.varying, map(operator.getitem, _places(paths), kept))
     taken |= {"covariates": paths.covariates, "events": paths.events}
-    return Paths(**taken, subjects=paths.subjects, core=paths.core)
+    taken |= _by_subject(paths)
+    return Paths(**taken, core=paths.core)
 
 
 def _in_runs(length: int, longest: int) -> np.ndarray | slice:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,8 @@ class Partitioned:
         """`asked` names any covariates and events."""
         read = DelayedFrame(frame, asked or Request())
         self.reading, calendar = read.reading, read.reading.calendar
-        is_described = bool(self.reading.request.varying or self.reading.request.event)
+        request = self.reading.request
+        is_described = bool(request.varying or request.event or self.reading.has_doses)
         for is_last_try in (False, True):
             outline, sizes, skipped, has_other_rows = read.outline()
             names, owners = read.owners(outline["subject"])
@@ -61,7 +63,8 @@ class Partitioned:
         self.lengths = np.bincount(owners, ordered["length"]).astype(int)
         begins, ends = (ordered[pair].to_numpy(float) for pair in (["t0", "x0"], ["t1", "x1"]))
 
-        self.bridged, self.source = owners[joins], Source(calendar, other_ends=read.other_ends)
+        self.bridged = owners[joins]
+        self.source = Source(calendar, files=self.reading.files, other_ends=read.other_ends)
         whose = tuple(names[i] for i in self.bridged)
         self.bridges = Paths(*_two_points(ends[joins], begins[joins + 1]), whose, core=self.source)
 
@@ -107,6 +110,14 @@ class Partitioned:
         return (
             found if len(found) == len(wanted) else shortened(_made_whole(found), longest, spread)
         )
+
+    def change(self, work: Callable[[Paths], Paths]) -> None:
+        """Some points of whole subjects go."""
+        import dask
+
+        self.parts = [dask.delayed(work)(part) for part in self.parts]
+        for index, lengths in self.each(attrgetter("lengths")):
+            self.lengths[index] = lengths
 
     def keep(self, limits: Limits | None) -> None:
         """Of large data, each path's first point and its last few, from which a filter can tell

@@ -14,9 +14,11 @@ from ..data.paths import Paths
 from ..data.reading import events, partitions
 from ..data.reading.columns import Request
 from ..data.reading.covariates import carried_forward
+from ..data.reading.dose_rows import regimens_of
 from ..data.reading.names import cleaned, natural_order
 from ..data.reading.partitions import Overview, Reading, covariate_column
 from ..data.reading.points import pieces
+from ..data.regimens import NO_DOSES, Regimens
 from ..mixture.linalg import Array
 
 _SAMPLE = 1000  # Rows, from which the columns are told.
@@ -49,6 +51,8 @@ class DelayedFrame:
             self.notes += of_clock
         if request.varying:
             reading = reading._replace(categories=partitions.categories_of(sample, reading))
+        files = tuple(f"partition {k} of the Dask DataFrame" for k, _ in parts)
+        reading = reading._replace(has_doses=partitions.has_doses(sample, request), files=files)
         read = dask.delayed(partial(_read, reading), nout=2)
         self.reading, self._read = reading, [read(part, k) for k, part in parts]
         subjects = frame[request.subject].dtype
@@ -130,13 +134,24 @@ def _sorted_rows(reading: Reading, frame: pd.DataFrame) -> _Rows:
     order = order[~np.isnan(values[order])]
     begins = np.flatnonzero(np.diff(owners[order], prepend=-1))
     points = pieces(times[order], begins), pieces(values[order], begins)
-    paths = Paths(*points, tuple(names[owners[order[begins]]]), core=Source(reading.calendar))
+    paths = Paths(
+        *points,
+        tuple(names[owners[order[begins]]]),
+        core=Source(reading.calendar, files=reading.files),
+    )
     check_points(paths.subjects, paths.times, paths.values)
     return _Rows(owners, list(names), order, paths)
 
 
 def _as_paths(reading: Reading, frame: pd.DataFrame) -> Paths:
     return _sorted_rows(reading, frame).paths
+
+
+def _regimens(frame: pd.DataFrame, owners: Array, names: list[str], subjects: Any) -> Regimens:
+    rows = frame.iloc[order := np.lexsort((frame["row"], frame["table"]))]
+    times = rows[partitions.GIVEN_AT], rows["time"].where(rows["value"].notna())
+    found = regimens_of(rows, owners[order], names, subjects, *(t.to_numpy(float) for t in times))
+    return found or (NO_DOSES,) * len(subjects)
 
 
 def _described(reading: Reading, frame: pd.DataFrame) -> Paths:
@@ -148,6 +163,8 @@ def _described(reading: Reading, frame: pd.DataFrame) -> Paths:
     if varying is not None:
         varying = varying.iloc[order].reset_index(drop=True)
         paths = replace(paths, varying=varying, warnings=tuple(notes))
+    if reading.has_doses:
+        paths = replace(paths, regimens=_regimens(frame, owners, names, paths.subjects))
     if not reading.request.event:
         return paths
     ends, statuses = frame[[events.END, events.EVENT]].to_numpy(float, na_value=np.nan).T

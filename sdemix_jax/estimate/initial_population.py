@@ -6,15 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..marginal.integration import component, posterior_moments
 from ..marginal.likelihood import Likelihood
 from ..mixture import linalg
 from ..mixture.gaussian_factors import UNIDENTIFIED, Evidence
 from ..mixture.linalg import Array
 from ..mixture.pilot_em import run_em
+from ..model.parameters import NOISE
 from .initial_values import Trial
 from .optimiser import Population, Solution, Unknowns, common_parameters, maximise
 from .problem import Problem
 
+_EM_STEPS = 3
 _ASTRAY = 1.5  # In scales: a pooled value this far from its rough one may lie on a plateau.
 
 
@@ -90,7 +93,8 @@ def pooled_start(problem: Problem, rough: bool = False) -> Solution:
     if likelihood.nonlinear:
         random = [j for j in likelihood.random if j in likelihood.linear]
         # Effects that only the subjects' differences tell apart would wander off while pooled.
-        shared, penalised = (*unknowns.shared, *likelihood.nonlinear), problem.model.process.joint
+        shared, process = (*unknowns.shared, *likelihood.nonlinear), problem.model.process
+        penalised = process.joint or bool(process.hidden)
         pooled = unknowns._replace(shared=shared, penalised=penalised)
         start = _start_at(replace(likelihood, random=tuple(random)), pooled, centre, spread)
         found = maximise(start, rounds=1, rough=rough)
@@ -98,7 +102,33 @@ def pooled_start(problem: Problem, rough: bool = False) -> Solution:
         _, (centre[random],), (spread[np.ix_(random, random)],) = found.population.parts()
         likelihood = replace(likelihood, known=found.likelihood.known)
         spread += _nonlinear_spread(likelihood, random, scales)
-    return _start_at(likelihood, unknowns, centre, spread)
+    found = _start_at(likelihood, unknowns, centre, spread)
+    return _unpooled_by_em(found) if likelihood.nonlinear and problem.model.is_at_rest else found
+
+
+def _unpooled_by_em(pooled: Solution) -> Solution:
+    """With no wandering, a pooled fit takes all that tells subjects apart for noise. Little of that
+    shows in the steps of its residuals; and the population then follows from a few steps of EM."""
+    likelihood, known = pooled.likelihood, pooled.likelihood.known.copy()
+    if not likelihood.sites:
+        (z, _, lengths), *_ = likelihood.innovations(pooled.first_component().mean)
+        owners = np.arange(len(lengths)).repeat(lengths)[z != 0]
+        steps = np.diff(z[z != 0])[np.diff(owners) == 0]
+        share = np.clip(np.sqrt(np.mean(steps**2) / 2), 0.1, 1) if len(steps) else 1.0
+    noises = [j for j in likelihood.layout.section(NOISE) if j in pooled.unknowns.shared]
+    share, random = 0.5 if likelihood.sites else share, list(likelihood.random)
+    _, (mean,), (covariance,) = pooled.population.parts()
+    for _ in range(_EM_STEPS):
+        known[:, noises] *= share ** (1 / _EM_STEPS)
+        normal = component(likelihood := replace(likelihood, known=known), mean, covariance)
+        loading, (_, z, spreads) = (
+            normal.loading[0, random],
+            posterior_moments(likelihood, normal, 3),
+        )
+        z, spreads = np.nan_to_num(z), np.nan_to_num(spreads)
+        mean = mean + loading @ z.mean(0)
+        covariance = linalg.sandwich(loading, spreads.mean(0) + np.cov(z.T, bias=True))
+    return start_from(likelihood, pooled.unknowns, mean, covariance)
 
 
 def unpooled_start(problem: Problem) -> Solution:

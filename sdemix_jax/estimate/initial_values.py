@@ -73,13 +73,14 @@ def rough_sigma(
     n, fallback = len(own), model.fallback or {}
     if fallback and not own.any():
         return np.full(n, fallback[SIGMA])
-    if model.process.joint:
+    if model.process.is_general:
         return np.ones(n)
     if isinstance(sums := likelihood.blocks[0], EulerBlock) and len(likelihood.blocks) == 1:
         variances = np.full(n, _euler_variance(sums))  # Its paths may be elsewhere.
     else:
-        squares = np.bincount(increments.owners, increments.moves**2, n)
-        units = np.bincount(increments.owners, _unit_variances(model, increments), n)
+        counts = (increments.columns == 0) | (not model.process.joint)  # Others have their ratios.
+        squares = np.bincount(increments.owners, counts * increments.moves**2, n)
+        units = np.bincount(increments.owners, counts * _unit_variances(model, increments), n)
         pooled = fallback.get(SIGMA, 0) ** 2 or squares.sum() / (units.sum() + 1e-300)
         variances = np.where(own, squares / (units + 1e-300), pooled)
     if not variances.any():
@@ -103,7 +104,9 @@ def _unit_variances(model: Model, increments: Increments) -> Array:
     return gaps * model.process.scalar.unit_spreads(times, values, gamma) ** 2
 
 
-def effect_trials(model: Model, series: Stacked, increments: Increments) -> list[Trial]:
+def effect_trials(
+    model: Model, paths: Paths, series: Stacked, increments: Increments
+) -> list[Trial]:
     """For the open effects in which the likelihood is not Gaussian; the likeliest first."""
     process, table = model.process.scalar, model.parameters
     linear = model.process.linear_effects(model.method)
@@ -116,7 +119,7 @@ def effect_trials(model: Model, series: Stacked, increments: Increments) -> list
     if not (wanted and len(increments.gaps)):
         return []
     rates = np.geomspace(0.2 / increments.span, 1 / np.median(increments.gaps), 5)
-    guesses = process.guesses(
+    guesses = process.guesses_from(paths, rates) or process.guesses(
         np.concatenate(series.paths.values), rates, increments.span, model.method
     )
     return [

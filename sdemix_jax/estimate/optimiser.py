@@ -19,6 +19,7 @@ from ..marginal.integration import (
     conditional,
     embedded,
     find_mode,
+    following,
     loading_of,
     parameters_for,
     selection,
@@ -116,6 +117,24 @@ class Scores(NamedTuple):
         return normal._replace(near=self.mode, sites=self.sites)
 
 
+def _controlled(
+    slopes: Float[Array, "n G P"], loading: Float[Array, "n P k"], z: Array, shares: Array
+) -> tuple[Array, Float[Array, "n P k"]]:
+    """Less their regression on the log posterior's slope r; and its coefficients.
+
+    Where a path says much, slopes vary far more than their mean, which few nodes then miss. Their
+    part along r needs no nodes, since E r = 0 and E r zᵀ = −I (Stein's identity).
+    """
+    if z.shape[-1] < 2:  # One parameter has nodes enough.
+        return slopes, 0.0
+    r = slopes @ loading - z
+    centred = r - shares[:, None] @ r
+    weighted = linalg.transpose(centred * shares[..., None])
+    back = linalg.invert_lower(linalg.cholesky(weighted @ centred, 1e-12))
+    coefficients = np.nan_to_num(linalg.transpose(back) @ back @ (weighted @ slopes))
+    return slopes - r @ coefficients, linalg.transpose(coefficients)
+
+
 def _batch_scores(
     moved: list[int], scales: Array, order: int, likelihood: Likelihood, normal: Component
 ) -> Scores:
@@ -131,10 +150,12 @@ def _batch_scores(
     slopes[..., moved] = differences
     excess = linalg.outer(pull, pull) - linalg.matmul(design, linalg.transpose(design))
     live = shares > 1e-14
-    slopes = np.where(live[..., None], slopes * shares[..., None], 0.0)
+    slopes = np.where(live[..., None], slopes, 0.0)
+    slopes, removed = _controlled(slopes, normal.loading[..., :k], z, shares)
+    slopes *= shares[..., None]
     excess = np.where(live[..., None, None], excess * shares[..., None, None], 0.0).sum(1)
     by_loading = np.zeros(normal.loading.shape)
-    by_loading[..., :k] = np.einsum("ngp,nga->npa", slopes, z)
+    by_loading[..., :k] = np.einsum("ngp,nga->npa", slopes, z) - removed
     by_loading[:, linear, k:] = excess @ normal.loading[:, linear, k:]
     return Scores(log_density, slopes.sum(1), by_loading, mode, found.sites)
 
@@ -159,7 +180,8 @@ def free_loadings(likelihood: Likelihood) -> Bool[Array, "d z"]:
 class Objective:
     """The log-likelihood in one vector: shared parameters, each component, subjects' own values.
 
-    Each evaluation resumes from the modes and the sites of the last that went well.
+    Each evaluation resumes from the modes and the sites of the best so far. After a wild step
+    they could lead to a false mode.
     """
 
     def __init__(self, start: Solution, free: Array = None, order: int | None = None) -> None:
@@ -170,6 +192,7 @@ class Objective:
         moved = {*unknowns.shared, *unknowns.own, *likelihood.nonlinear} - set(likelihood.linear)
         weights, means, loadings = population
         self.moved, self.components, self.latest = sorted(moved), len(weights), start.latest
+        self.best_normals, self.highest = list[Component](), -np.inf
         rows = np.column_stack([np.log(weights), means, loadings[:, free]])
         self.own_scales = likelihood.known[self.own]
         common = common_parameters(likelihood, unknowns)[self.shared]
@@ -194,6 +217,8 @@ class Objective:
         normals = list(map(partial(embedded, likelihood), means, loadings))
         if len(self.latest) == len(normals):
             normals = list(map(Scores.resumed, self.latest, normals))
+        if self.best_normals and likelihood.is_rugged:
+            normals = list(map(partial(following, likelihood), self.best_normals, normals))
         settings = {"moved": self.moved, "scales": unknowns.scales, "order": self.order}
         found = side_by_side(partial(component_scores, likelihood, **settings), normals)
         each, shares = normalise(np.transpose([one[0] for one in found]) + log_weights(weights))
@@ -201,7 +226,8 @@ class Objective:
             size = len(self.scales)
             return _Evaluation(x, -np.inf, np.zeros((len(each), size)), 0 * x[size:])
         slopes, columns, random = np.zeros(likelihood.known.shape), [], list(likelihood.random)
-        self.latest = tuple(found)
+        if each.sum() > self.highest:
+            self.latest, self.best_normals, self.highest = tuple(found), normals, each.sum()
         for k, (_, by_mean, by_loading, *_) in enumerate(found):
             share, by_free = shares[:, k, None], by_loading[:, random][:, self.free]
             slopes += share * by_mean

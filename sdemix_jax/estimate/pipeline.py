@@ -19,6 +19,7 @@ from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..model.adjustment import covariates_in, with_adjustment
+from ..model.dosing import after_first_doses, require_suitable_doses, with_start_before_doses
 from ..model.joint_model import with_events
 from ..model.measurement import check_values, for_values
 from ..model.model import Model
@@ -39,9 +40,10 @@ def with_data(model: Model, data: PathSource, origin: Any, joint: bool, adjust: 
     """With those of its parts that had to wait for the paths."""
     if model.reference is None and not model.process.courses and model.parameters.open:
         require_every_coordinate(data.paths)
-    model = with_origin(model, data.paths, origin)
+    model = with_start_before_doses(with_origin(model, data.paths, origin), data.paths)
+    require_suitable_doses(model, data.paths)
     if model.has_family:
-        model = for_values(model, *_distinct_values(model, data), data.paths)
+        model = for_values(model, *distinct_values(model, data), data.paths)
     if joint and data.paths.events is not None:
         check_values(model, data.paths)
     model = with_adjustment(with_events(model, data.paths, joint), data.paths, adjust)
@@ -78,18 +80,20 @@ def under_model(stats: Statistics, model: Model, parts: Parts) -> Statistics:
 def source_of(paths: Any, model: Model, adjust: Adjust, asked: Request) -> PathSource:
     limits = model.limits
     if not hasattr(paths, "npartitions"):
-        return InMemory(with_limits(require_paths(paths), limits))
+        return InMemory(with_limits(after_first_doses(model.process, require_paths(paths)), limits))
     if "censored" in getattr(paths, "columns", ()):
         raise ValueError(
             "A Dask DataFrame cannot mark censored values. Drop its column 'censored' and give "
             "`limits`, or read it into memory with read_paths(censored='censored')."
         )
     covariates = model.covariates if adjust is None else covariates_in(adjust)
-    asked = asked._replace(varying=tuple(covariates))
+    asked = asked._replace(varying=tuple(dict.fromkeys([*covariates, *model.process.inputs])))
     needs_whole = bool(model.method != "euler" or covariates or asked.event)
     data = Partitioned(paths, needs_whole, asked)
-    if not needs_whole:
+    if not (needs_whole or data.reading.has_doses):
         return data
+    if model.process.needs_doses:
+        data.change(partial(after_first_doses, model.process))
     data.keep(limits)
     return data if is_large(data.lengths) else InMemory(data.paths)
 
@@ -110,7 +114,7 @@ def _centred_on_all(model: Model, data: PathSource) -> Model:
     return replace(model, terms=tuple(terms))
 
 
-def _distinct_values(model: Model, data: PathSource) -> tuple[Array, Array]:
+def distinct_values(model: Model, data: PathSource) -> tuple[Array, Array]:
     parts = [part for _, part in data.each(partial(value_counts, limits=model.limits))]
     values, counts = linalg.concatenated(parts)
     distinct, which = np.unique(values, return_inverse=True)

@@ -61,7 +61,7 @@ def open_by_subject(model: Model) -> list[Name]:
 def make_problem(model: Model, paths: Paths, reduce: Reducer | None = None) -> Problem:
     """`reduce` gives the Euler sums, if they lie elsewhere."""
     check_values(model, paths)
-    series = stacked(rough_states(model, paths))
+    series = stacked(rough := rough_states(model, paths))
     model, notes = _with_euler_estimates(model, paths, series, reduce)
     likelihood = likelihood_of(model, paths, reduce)
     unknowns = _unknowns(model, likelihood)
@@ -73,7 +73,7 @@ def make_problem(model: Model, paths: Paths, reduce: Reducer | None = None) -> P
     if not (likelihood.steps.any() or model.fallback):
         raise ValueError(NO_STEPS)
     increments = Increments.of(model.process, series)
-    trials = effect_trials(model, series, increments) if needs_population else []
+    trials = effect_trials(model, rough, series, increments) if needs_population else []
     return Problem(model, paths, *_roughly(model, likelihood, unknowns, increments), trials, notes)
 
 

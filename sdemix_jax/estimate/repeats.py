@@ -18,6 +18,8 @@ def repeated(stats: Statistics) -> Merged | None:
     model, paths = stats.sde.core, stats.paths
     if not model.has_family:  # Only limits and whole numbers make paths repeat.
         return None
+    if paths.regimens is not None or model.process.inputs:
+        return None
     described = np.column_stack([censored_sides(paths), covariates_of(model, paths)])
     own = np.column_stack([*follow_up_of(paths), *model.by_subject.values()])
     rows = zip(paths.times, paths.values, pieces(described, beginnings(paths)), own, strict=True)

@@ -25,7 +25,14 @@ from ..model.model import Model, Reference
 from ..model.parameters import GAMMA, SIGMA, START, Role
 from ..model.processes.curve import MEAN_SPLINES, SHAPE_SPLINES
 from ..model.terms import MULTIPLIES
-from .initial_population import best_trial, pooled_start, start_from, starts_to_try
+from .initial_population import (
+    best_trial,
+    pooled_start,
+    start_from,
+    starts_to_try,
+    unpooled_start,
+    with_trial,
+)
 from .optimiser import Population, Solution, best_of, free_loadings, maximise
 from .problem import Problem, make_problem, open_by_subject
 from .scoring import moved_to_quadrature_maximum
@@ -75,7 +82,7 @@ def estimate(
         likelihood = found.likelihood
         notes = notes + own_notes + ([] if _is_settled(model, found) else [_UNSETTLED])
         mixtures = [found.population.parts()] if len(found.population.weights) > 1 else []
-    elif model.process.joint and model.first_moments is None and not likelihood.sites:
+    elif model.process.is_general and model.first_moments is None and not likelihood.sites:
         require_identified(problem)
     elif model.method == "filter" and reference is not None:
         normal = component(likelihood, reference.mean, reference.covariance)
@@ -163,11 +170,20 @@ def estimate_under(model: Model, paths: Paths, parts: Parts, free: Array) -> Est
 def maximise_one_normal(problem: Problem, rough: bool = False) -> tuple[Solution, list[Note]]:
     """With θ from one normal population. `rough` is as for `maximise`."""
     if problem.model.method == "filter" or (
-        problem.model.process.joint and not problem.likelihood.sites
+        problem.model.process.is_general and not problem.likelihood.sites
     ):
         return maximise_filtered(problem)
-    starts, rounds = starts_to_try(best_trial(problem), rough), 3 if rough else 8
-    return best_of(*(maximise(start, rounds=rounds, rough=rough) for start in starts)), []
+    starts = starts_to_try(best_trial(problem), rough)
+    rounds = 3 if rough and not problem.likelihood.is_rugged else 8
+    found = best_of(*(maximise(start, rounds=rounds, rough=rough) for start in starts))
+    typical = found.likelihood.layout.values(found.first_component().mean[0], only_scalars=True)
+    if twin := problem.model.process.usual_twin(typical, problem.paths):
+        reached = problem._replace(likelihood=found.likelihood, unknowns=found.unknowns)
+        start = unpooled_start(
+            with_trial(reached, {name: (own, 1.0) for name, own in twin.items()})
+        )
+        found = maximise(start, rounds=rounds, rough=rough)
+    return found, []
 
 
 def _require_different_starts(likelihood: Likelihood) -> None:
@@ -243,7 +259,7 @@ def _with_groups(one: Solution) -> Solution:
 
 
 def _is_settled(model: Model, found: Solution) -> bool:
-    """Each variance needs a step beyond those that the effects use up."""
+    """Each variance needs a step beyond those that the effects use up; or a known start."""
     variances = (model.noise is None) + (SIGMA in model.parameters.open)
     spare = found.likelihood.steps.max() - len(model.names) + len(model.extras)
-    return found.converged and (spare >= variances or not variances)
+    return found.converged and (spare >= variances or not variances or model.process.has_own_start)

@@ -65,8 +65,8 @@ def _with_other_signs(found: Solution, plain: Problem) -> tuple[Solution, list[N
     )
 
     def runaways(solution: Solution) -> Array:
-        distances = np.abs(solution.likelihood.known[0] - rough[0]) / scales
-        return shared[distances[shared] > _FAR]
+        distances = np.abs(solution.likelihood.known[0] - rough[0])
+        return shared[(distances > _FAR * scales)[shared]]
 
     if not process.joint or not len(gone := runaways(found)):
         return found, []

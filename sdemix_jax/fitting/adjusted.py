@@ -1,4 +1,4 @@
-"""What a fit owes to covariates: coefficients that suit its own mixture."""
+"""What is shared, estimated again where it depends on a fit's own mixture, as coefficients do."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -27,10 +27,15 @@ def _for_own_mixture(result: Result) -> Statistics | None:
         return None
     model, paths = model_and_paths(result.stats)
     layout = model.parameters.shared.layout
-    if (
-        not (places := layout.section(COEFFICIENT) + layout.places(ASSOCIATION))
-        or not model.process.has_code
-    ):
+    places, likelihood = (
+        layout.section(COEFFICIENT) + layout.places(ASSOCIATION),
+        result.stats.core.likelihood,
+    )
+    # With nonlinear effects, the noise too depends on which covariances may be other than 0.
+    is_nonlinear = likelihood is not None and bool(likelihood.nonlinear) and layout.size > 0
+    is_narrower = is_nonlinear and not result.free_entries.all()
+    is_narrower = is_narrower and not (model.by_subject or is_large(paths.lengths))
+    if not (places or is_narrower) or not model.process.has_code:
         return None
     if paths.core.ends_only:
         return None

@@ -1,7 +1,7 @@
 """The questions about what comes next, which every fit answers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import pandas as pd
 
 from ..base import arguments
 from ..data.coordinates import column_of
-from ..data.paths import Paths
+from ..data.paths import Paths, last_times_of
+from ..data.regimens import all_doses
+from ..data.subsets import take
 from ..estimate.statistics import Statistics, model_and_paths
 from ..model.joint_model import required_event
 from ..model.sde import SDE
@@ -17,7 +19,9 @@ from ..results.crossing_times import Crossing, crossing_table
 from ..results.forecast_tables import Forecast, subjects_table, unseen_table
 from ..results.group_reach import subjects_models
 from ..results.new_subjects import fitted_model, statistics_of
+from ..results.planned_doses import after_recorded, planned_regimens
 from ..results.risk import risk_question, risk_table, still_at_risk
+from ..results.states import state_table
 from ..results.stored_result import Result, tail_probabilities
 from ..results.survival import require_no_competition
 from ..results.time_grids import as_horizon, time_grids, usual_span
@@ -42,6 +46,7 @@ class ForecastQuestions:
         seed: int = 0,
         sde: SDE | None = None,
         covariates: Mapping[str, Any] | None = None,
+        doses: Any = None,
     ) -> pd.DataFrame:
         """Forecast observed subjects from their last points: a median and a band for each time.
 
@@ -52,8 +57,8 @@ class ForecastQuestions:
         Args:
             subjects: one name or several; all by default. Or `Paths` of other subjects.
             times: on the clock of the paths.
-            horizon: instead of `times`, how far to go, in 20 steps. By default a quarter of a
-                typical path's length.
+            horizon: instead of `times`, how far to go, in 20 steps, or with doses 120. By default a
+                quarter of a typical path's length.
             x0, t0: predict an unseen subject that has the value x0 at time t0. By default t0 is
                 the earliest time in the data. If the start is modelled, x0 also says who it may be.
             replicate: rerun each subject from its first point with new effects from the
@@ -63,28 +68,72 @@ class ForecastQuestions:
             covariates: their values from now on: for each name one, or one for each time. Any
                 other keeps each subject's last value, or for an unseen subject its mean. One that
                 shifts "slope" is multiplied by all the time since the origin, as in the fit.
+            doses: a frame of those to come, with `time` and `amount`, and any of `subject`,
+                `duration`, `compartment` and `steady_interval`. They replace the recorded ones from
+                their first time on, and the default horizon reaches beyond the last. With x0=0 they
+                are an unseen subject's, who otherwise gets the usual regimen.
         """
         stats, index = self._asked_about(subjects, sde)
         if t0 is not None and x0 is None:
             raise ValueError("`t0` is when a new subject starts. Give its value `x0` as well.")
         if x0 is not None and (subjects is not None or replicate):
             raise ValueError("`x0` starts a new subject. Leave out `subjects` and `replicate`.")
-        if covariates is not None and replicate:
+        if replicate and not (covariates is None and doses is None):
             raise ValueError(
-                "A replicate has its subject's own covariates. Leave out `covariates`."
+                "A replicate has its subject's own covariates and doses. Leave out `covariates` "
+                "and `doses`."
             )
         model, observed = fitted_model(stats, sde), model_and_paths(stats)[1]
         rng, probabilities = arguments.generator(seed), tail_probabilities(level)
+        regimens = None
+        if doses is not None:
+            whose = observed if x0 is None else replace(take(observed, [0]), subjects=("new",))
+            regimens = planned_regimens(model, whose, doses)
+            planned = all_doses(tuple(regimens[i] for i in (index if x0 is None else [0])))[0][
+                "time"
+            ]
+            if x0 is None:
+                regimens = after_recorded(observed, regimens, index)
+            elif len(planned) and t0 is None:
+                t0 = planned.min()
+            if times is None and horizon is None and len(planned):
+                begun = last_times_of(observed)[index].min() if x0 is None else planned.min()
+                horizon = (
+                    planned.max() - begun + usual_span(model_and_paths(self.core.stats)[1]) / 4
+                )
         question = Forecast(
             time_grids(observed, index if x0 is None else None, times, horizon, replicate, t0),
             covariates,
             None if paths else probabilities,
             arguments.whole("draws", draws),
             replicate,
+            regimens=regimens,
         )
         if x0 is not None:
             return unseen_table(rng, self.core, model, x0, question)
         return subjects_table(rng, self.core, stats, model, index, question)
+
+    def states(
+        self,
+        subjects: Any = None,
+        times: Any = None,
+        *,
+        level: float = 0.95,
+        seed: int = 0,
+        sde: SDE | None = None,
+    ) -> pd.DataFrame:
+        """Where each coordinate of the state truly was, hidden ones too, given the whole path.
+
+        Gives a median and a band for each subject, time and `state`. A marker is on the scale of
+        its values, without their noise.
+
+        Args:
+            subjects: one name or several; all by default. Or `Paths` of other subjects.
+            times: by default each subject's own.
+        """
+        stats, index = self._asked_about(subjects, sde)
+        model, rng = fitted_model(stats, sde), arguments.generator(seed)
+        return state_table(rng, self.core, stats, model, index, times, tail_probabilities(level))
 
     def time_to(
         self,

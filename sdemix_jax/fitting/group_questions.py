@@ -130,7 +130,8 @@ class GroupQuestions:
 
         With no common clock, the paths set out at the subjects' median first time, or at
         `times[0]` if that is earlier. Under `adjust` they hold at the covariates' means, or at
-        `covariates`: for each name one value, or one for each time.
+        `covariates`: for each name one value, or one for each time. Any doses and inputs are those
+        of a usual subject.
         """
         model = fitted_model(self.core.stats, sde)
         rng = arguments.generator(seed)

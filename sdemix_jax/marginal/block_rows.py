@@ -13,16 +13,18 @@ from ..data.rows import Rows
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..model.constraints import Subspace
+from ..model.dosing import origins_of
 from ..model.model import Model
 from ..model.outcomes.outcome import Study
 from ..model.parameters import Layout, Name, effect, packed
 from ..model.processes.curve import MEAN_SPLINES
 from ..model.processes.process import Process
+from ..model.ragged import Ragged
 from ..model.regressors import carried_columns
+from .driven_block import DrivenBlock
 from .filter_block import FilterBlock
 from .kalman import Row
 from .quadratic import LOG_TAU
-from .ragged import Ragged
 from .sigma_point_block import SigmaPointBlock
 
 
@@ -31,6 +33,12 @@ def driving_names(model: Model, block: Process) -> tuple[Name, ...]:
     words = (word for word in block.linear_effects(model.method) if word not in block.shapes)
     free = {*model.parameters.random, *model.parameters.open}
     return tuple(name for name in (*map(effect, words), *block.starts) if name in free)
+
+
+def _common_gap(gaps: Float[Array, " R"]) -> float:
+    """The length of all that are not 0, but for rounding. 0 if they differ."""
+    gaps = gaps[gaps > 0]
+    return float(gaps[0]) if len(gaps) and np.ptp(gaps) < 1e-10 * gaps[0] else 0.0
 
 
 @dataclass
@@ -49,8 +57,7 @@ class BlockRows:
 
     @cached_property
     def markers_of_rows(self) -> Int[Array, " R"]:
-        """A jump of a hidden coordinate counts as the last marker's."""
-        return self.markers.start + np.minimum(self.rows.coordinates, len(self.markers) - 1)
+        return self.markers.start + self.rows.coordinates
 
     @cached_property
     def _first_times(self) -> Float[Array, " n"]:
@@ -58,7 +65,7 @@ class BlockRows:
 
     @cached_property
     def _origins(self) -> Float[Array, " n"]:
-        return self.model.start_times(self.times_of_firsts)
+        return origins_of(self.model, self.study.paths, self.times_of_firsts)
 
     def _courses(self, times: Array, lengths: Any = 1) -> Float[Array, "times m 1+shapes"]:
         """Where first values are given, only the changes since then count."""
@@ -124,21 +131,15 @@ class BlockRows:
         at_first = {name: usual[:, c] for c, name in enumerate(process.starts)}
         guesses = packed((model.parameters[name] for name in adding), 1)[1][0]
         centres = [*guesses, *(at_first.get(name, 0.0) for name in driving)]
-        left = (
-            left - np.pad(baselines, [(0, 0), (0, process.hidden)])[rows.owners, rows.coordinates]
-        )
+        left = left - baselines[rows.owners, rows.coordinates]
         observed = np.vstack([-columns, np.zeros((len(driving) * shifted, len(left))), left])
-        marks = (
-            np.eye(process.size)[:, rows.coordinates] if process.size > 1 or process.jumps else None
-        )
         times = np.maximum(rows.times, self._origins.repeat(rows.lengths))
         gaps = rows._replace(times=times).gaps(self._origins)
         row = Row(
             gaps,
             1.0 * is_counted,
             np.nan_to_num(observed, copy=False),
-            marks if process.size > 1 else None,
-            marks * rows.amounts if process.jumps else None,
+            np.eye(process.size)[:, rows.coordinates] if process.size > 1 else None,
             None if shifted else times - gaps - self._origins.repeat(rows.lengths),
         )
         heights = np.where(is_counted, -0.5 * LOG_TAU - values * process.logarithmic, 0.0)
@@ -160,6 +161,7 @@ class BlockRows:
             "columns": tuple(layout.places(*adding, *driving)),
             "driving": driving,
             "longest": int(rows.lengths.max()),
+            "common_gap": _common_gap(gaps) if shifted and process.size > 1 else 0.0,
         }
 
     def _of_normal_values(self, shifted: bool) -> dict[str, Any]:
@@ -172,27 +174,58 @@ class BlockRows:
         rows = Ragged.of(found["rows"].at(np.flatnonzero(is_kept)), lengths)
         return found | {"rows": rows, "longest": int(lengths.max())}
 
+    def _driven(self, fields: dict[str, Any], is_kept: Array) -> FilterBlock:
+        """A stretch at risk ends before a dose at its time."""
+        if (schedule := self.study.schedule) is None:
+            return FilterBlock(**fields)
+        rows = self.rows.where(is_kept)
+        is_value = rows.outcomes < self.model.process.markers
+        times = np.where(is_value, rows.times, np.nextafter(rows.times, -np.inf))
+        lengths, _, pushes = schedule.along(rows.lengths, times)
+        pushed = Ragged.of(pushes, lengths)
+        return DrivenBlock(**fields, pushes=pushed, is_at_rest=self.model.is_at_rest)
+
+    def _with_changes(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """With a row that holds no value for each change of the schedule."""
+        if (schedule := self.study.schedule) is None:
+            return fields
+        kept = self.rows.where(~self.is_given)
+        lengths, times, pushes = schedule.along(kept.lengths, kept.times)
+        row = fields["rows"].at(np.cumsum(pushes.is_asked) - pushes.is_asked)
+        gaps = Rows.of(lengths, times).gaps(self._origins)
+        row = row._replace(
+            gap=gaps,
+            weight=row.weight * pushes.is_asked,
+            elapsed=times - gaps - self._origins.repeat(lengths),
+            rates=pushes.rates,
+            jumps=pushes.jumps,
+            is_change=1.0 - pushes.is_asked,
+        )
+        return fields | {"rows": Ragged.of(row, lengths), "longest": int(lengths.max())}
+
     def for_exact_steps(self) -> FilterBlock:
-        return FilterBlock(**self._of_normal_values(shifted=True))
+        return self._driven(self._of_normal_values(shifted=True), ~self.is_given)
 
     def for_sites(self) -> FilterBlock:
         """Its last column holds no values, which the sites will bring."""
         nothing = np.zeros(len(self.rows.times))
         found = self._fields(nothing, nothing > 0, shifted=True)
-        return replace(FilterBlock(**found), start=self.model.start.before_first_value())
+        found["start"] = self.model.start.before_first_value()
+        return self._driven(found, nothing == 0)
 
     def for_sigma_points(self) -> SigmaPointBlock:
-        found, rows = self._of_normal_values(shifted=False), self.rows
+        found, rows = self._with_changes(self._of_normal_values(shifted=False)), self.rows
         count, (mean, variance) = len(self._added[1]), found["first_moments"].T
         values = self.process.inward(end_to_end(self.study.paths)[:, self.markers])
         sizes = np.nan_to_num(np.abs(values - mean)).mean(0)
         sizes = sizes + np.sqrt(np.abs(variance)) + 1e-4 * np.abs(mean)
+        sizes = np.where(sizes > 0, sizes, 1.0)
         is_late = self.model.origin is not None and bool(found["driving"])
         block = SigmaPointBlock(
             **found | {"columns": found["columns"][count:], "centres": found["centres"][:, count:]},
             began=self._origins,
             changing_centres=found["centres"][:, :count],
-            floor=1e-5 * np.where(sizes > 0, sizes, 1.0),
+            floor=1e-5 * np.r_[sizes, [sizes.min()] * self.process.hidden],
             substep=np.float64(1.0),
             changing=found["columns"][:count],
             most_substeps=1,

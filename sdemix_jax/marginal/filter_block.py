@@ -14,16 +14,25 @@ from jaxtyping import Float
 
 from ..mixture import linalg
 from ..mixture.linalg import Array
+from ..model import ragged
 from ..model.parameters import EFFECT, Name, Values, effect, noise_in
 from ..model.processes.process import Entries, Process
-from ..model.processes.steps import as_matrix, as_vector
+from ..model.processes.steps import as_matrix, as_vector, linear_step
+from ..model.ragged import Ragged
 from ..model.starts import FirstValues, Start
-from . import kalman, ragged
+from . import kalman
 from .kalman import Dynamics, Filtered
 from .likelihood import taken
 from .quadratic import STATIC, Quadratic
-from .ragged import Ragged
-from .smoother import GaussMarkov
+from .smoother import GaussMarkov, record, smoothed_states
+
+
+def _recorded(state: Filtered, dynamics: Dynamics, row: kalman.Row) -> tuple[Filtered, Array]:
+    step = kalman.transition(dynamics, row)
+    after = kalman.update(kalman.predict(state, step), dynamics.noises, row, row.observed[:, None])[
+        0
+    ]
+    return after, record(state, step, after)
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +52,7 @@ class FilterBlock:
     columns: tuple[int, ...] = field(metadata=STATIC)
     driving: tuple[Name, ...] = field(metadata=STATIC)  # The last of those.
     longest: int = field(metadata=STATIC)
+    common_gap: float = field(metadata=STATIC)  # If above 0, its step is worked out once.
 
     def take(self, index: Array) -> Self:
         names = "rows centres baselines firsts first_columns last_courses log_constant".split()
@@ -70,6 +80,25 @@ class FilterBlock:
         weights = self.rows.spread(self.coefficients(vectors)[:, 0].T)
         return self.rows._replace(points=white[-1] + (weights * white[:-1]).sum(0))
 
+    def smoothed(self, p: Values, vectors: Array) -> Ragged:
+        """Under one parameter set, each row's means and variances (2, k, R), without any course."""
+        dynamics, origin = self.inputs(p)
+        inputs = origin, dynamics, self.rows, self.longest, self._record_width
+        return self._from_records(ragged.outputs(_recorded, *inputs), vectors)
+
+    @property
+    def _record_width(self) -> int:
+        return self.process.size * (3 * self.process.size + 2 * len(self.columns) + 2)
+
+    def _from_records(self, records: Array, vectors: Array) -> Ragged:
+        rows, weights = self.rows, np.c_[self.coefficients(vectors)[:, 0], np.ones(len(vectors))]
+        weights = weights.repeat(rows.lengths, 0).T
+        means, variances = smoothed_states(
+            rows._replace(points=records), self.process.size, weights
+        )
+        means[:, : self.process.markers] += self.baselines.repeat(rows.lengths, 0)
+        return rows._replace(points=np.array([means.T, variances.T]))
+
     def filtered(self, p: Values, vectors: Array) -> Filtered:
         dynamics, origin = self.inputs(p)
         return ragged.scan(kalman.advance, origin, dynamics, self.rows, self.longest, False)
@@ -85,9 +114,9 @@ class FilterBlock:
         matrix, offset, covariance = process.system(probes)
         matrix, noises = as_matrix(matrix, 2), self.noise_variances(p)
         pull = sum(matrix[:, c] * self.baselines[:, c] for c in range(process.markers))
-        sizes = self._by_column(process.jump_sizes(probes), 0.0) if process.jumps else None
-        inputs = self._by_column(offset, pull)
-        dynamics = Dynamics(matrix, inputs, as_matrix(covariance, 2), noises, sizes)
+        system = matrix, self._by_column(offset, pull), as_matrix(covariance, 2)
+        step = linear_step(*system, np.array(self.common_gap)) if self.common_gap else None
+        dynamics = Dynamics(*system, noises, step)
         return dynamics, self.origin(probes, noises, self.firsts.T)
 
     def noise_variances(self, p: Values) -> Float[Array, "k G n"]:
@@ -129,13 +158,12 @@ class FilterBlock:
         blurs = np.eye(process.size)[..., None, None] * as_vector(state.blurs, 2)
         return Filtered.at_origin(means, as_matrix(state.covariance, 2) + blurs)
 
-    def unrolled(self, p: Values, vectors: Array) -> tuple[GaussMarkov, Array, Array]:
-        """With the rows of each parameter set after those of the one before: their chain, their
-        markers' means (G·R,), and how those move with the linear parameters (columns, G·R)."""
+    def chain(self, p: Values, size: int) -> tuple[GaussMarkov, Float[Array, "driving+1 G R"]]:
+        """Of the rows of `size` parameter sets, one after another; and their markers' means."""
         (dynamics, origin), (points, begins, _), adding = self.inputs(p), self.rows, self._adding
-        shape = vectors.shape[1], len(points.gap)
-        sizes = None if dynamics.jump_sizes is None else dynamics.jump_sizes[:, adding:]
-        dynamics = dynamics._replace(inputs=dynamics.inputs[:, adding:], jump_sizes=sizes)
+        shape = size, len(points.gap)
+        step = dynamics.step and dynamics.step._replace(shifts=dynamics.step.shifts[:, adding:])
+        dynamics = dynamics._replace(inputs=dynamics.inputs[:, adding:], step=step)
         origin = origin._replace(means=origin.means[:, adding:])
         first = kalman.predict(origin, kalman.transition(dynamics, self.rows.at(begins)))
         steps = kalman.transition(jax.tree.map(self.rows.spread, dynamics), points)
@@ -145,12 +173,18 @@ class FilterBlock:
             whole[:], whole[..., begins] = later, at_first
             return whole.reshape(*later.shape[:2], -1)
 
-        seen = None if points.seen is None else np.tile(points.seen, shape[0])
+        seen = None if points.seen is None else np.tile(points.seen, size)
         chain = GaussMarkov(flat(steps.decay, 0.0), flat(steps.added, first.covariance), seen)
-        means = chain.means(flat(steps.shifts, first.means), np.tile(self.rows.lengths, shape[0]))
-        design = np.empty((len(points.observed), *shape))
-        design[:] = -points.observed[:, None]
-        design[adding:] += means.reshape(-1, *shape)
+        means = chain.means(flat(steps.shifts, first.means), np.tile(self.rows.lengths, size))
+        return chain, means.reshape(-1, *shape)
+
+    def unrolled(self, p: Values, vectors: Array) -> tuple[GaussMarkov, Array, Array]:
+        """The `chain`, its markers' means (G·R,), and how those move with the linear parameters
+        (columns, G·R)."""
+        (chain, means), observed = self.chain(p, vectors.shape[1]), self.rows.points.observed
+        design = np.empty((len(observed), *means.shape[1:]))
+        design[:] = -observed[:, None]
+        design[self._adding :] += means
         for row, coefficient in zip(design[:-1], self.coefficients(vectors).T, strict=True):
             if coefficient.any():
                 design[-1] += self.rows.spread(coefficient) * row

@@ -23,12 +23,14 @@ from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..model.model import Reference
 from .likelihood import Likelihood, Sites
-from .rules import AFFORDED, MANY, PRECISE, Mode, node_count, nodes_around
+from .rules import AFFORDED, MANY, PRECISE, Mode, node_count, nodes_around, spread_points
 from .subject_batches import in_batches
 
 IMPOSSIBLE = -1e20  # A log density below this stands for a likelihood of 0, or an undefined one.
 _STENCIL = 0.5  # In posterior sds.
 _MOST_STEPS = 30
+_FOLLOWED = 5.0  # A larger change of a normal, in its sds, would magnify the errors of a mode.
+_SCANNED_WIDTH = 0.2  # Of the first stencil after a scan, in the population's sds.
 _SCANT = 0.1  # An effective size, as a share of the draws.
 _MOST_MATCHES = 6
 
@@ -86,6 +88,22 @@ def guided(likelihood: Likelihood, normal: Component, guide: Evidence | None) ->
     back = linalg.invert_lower(linalg.cholesky(linalg.sandwich(root[:, :k], identity)))
     centre, precision = centre[:, :k], linalg.matmul(linalg.transpose(back), back)
     return normal._replace(near=Mode(centre, _width(precision)))
+
+
+def following(likelihood: Likelihood, before: Component, normal: Component) -> Component:
+    """With its `near` moved from under the normal `before`, so each path says the same of θ."""
+    assert normal.near is not None
+    nonlinear, unit = list(likelihood.nonlinear), np.eye(k := len(likelihood.nonlinear))
+    back = linalg.invert_lower(before.loading[0, nonlinear, :k])
+    turn = back @ normal.loading[0, nonlinear, :k]
+    shift = back @ (normal.mean - before.mean)[0, nonlinear]
+    if not (k and np.abs(np.c_[turn, shift]).max() < _FOLLOWED):
+        return normal
+    back = linalg.invert_lower(linalg.transpose(normal.near.root))
+    precision = linalg.matmul(back, linalg.transpose(back))
+    pull = (linalg.matvec(precision, normal.near.centre - shift) + shift) @ turn
+    root = _width(unit + turn.T @ (precision - unit) @ turn)
+    return normal._replace(near=Mode(linalg.matvec(root @ linalg.transpose(root), pull), root))
 
 
 def component(
@@ -176,10 +194,14 @@ def _newton(likelihood: Likelihood, normal: Component, ascent: _Ascent) -> _Asce
     better = f[:, 0] >= ascent.height
     tried = np.abs(linalg.matvec(linalg.transpose(back), ascent.step)).max(-1)
     moving = np.where(better, (np.abs(white).max(-1) > 0.3) | (resized > 0.4), tried > 0.3)
+    step = linalg.matvec(root, white)
+    if likelihood.is_rugged:  # A leap could land on the slope of another mode.
+        reach = 0.7 + 0.5 * np.linalg.norm(here, axis=-1, keepdims=True)
+        step *= reach / np.maximum(np.linalg.norm(step, axis=-1, keepdims=True), reach)
     return _Ascent(
         np.where(better[:, None], here, ascent.best),
         np.maximum(f[:, 0], ascent.height),
-        np.where(better[:, None], linalg.matvec(root, white), ascent.step / 4),
+        np.where(better[:, None], step, ascent.step / 4),
         np.where(better[:, None, None], root, ascent.root),
         moving,
     )
@@ -225,11 +247,20 @@ def _while_moving(
     return state
 
 
+def _best_of_scan(likelihood: Likelihood, normal: Component) -> Float[Array, "n k"]:
+    places = spread_points(len(likelihood.nonlinear))
+    z = np.broadcast_to(places, (len(normal.mean), *places.shape))
+    heights = conditional(likelihood, normal, parameters_for(normal, z)).log_density
+    return places[(heights - 0.5 * (places**2).sum(-1)).argmax(1)]
+
+
 def find_mode(likelihood: Likelihood, normal: Component) -> Mode:
     n, k = len(normal.mean), len(likelihood.nonlinear)
     centre, root = normal.near or (np.zeros((n, k)), np.tile(np.eye(k), (n, 1, 1)))
     if not k:
         return Mode(centre, root)
+    if likelihood.is_rugged and normal.near is None:
+        centre, root = _best_of_scan(likelihood, normal), _SCANNED_WIDTH * root
     everyone = np.ones(n, bool)
     ascent = _Ascent(centre, np.full(n, -np.inf), 0 * centre, root, everyone)
     ascent = _while_moving(_newton, _MOST_STEPS, likelihood, normal, ascent)

@@ -21,24 +21,27 @@ from ..model.processes.steps import Step, congruent, linear_step, product
 
 
 class Row(NamedTuple):
-    """One of each path. A state of one number needs no `seen`, and most processes no `jumps`."""
+    """One of each path. A state of one number needs no `seen`."""
 
     gap: Float[Array, " n"]  # Since the row before, or the origin.
     weight: Float[Array, " n"]  # The noise's variance is divided by it. At 0, nothing is seen.
     observed: Float[Array, "K n"]
     seen: Float[Array, "k n"] | None = None  # Marks the coordinate.
-    jumps: Float[Array, "k n"] | None = None  # Their amounts, which come before the value.
-    elapsed: Float[Array, " n"] | None = None  # When the gap began, if the drift may depend on it.
+    # The rest is for steps from sigma points.
+    elapsed: Float[Array, " n"] | None = None  # When the gap began.
+    rates: Float[Array, "J n"] | None = None  # These two are as in `Pushes`.
+    jumps: Float[Array, "J n"] | None = None
+    is_change: Float[Array, " n"] | None = None  # 1 where a row only changes those.
 
 
 class Dynamics(NamedTuple):
-    """A `LinearSystem`, with an offset and jumps for each column."""
+    """A `LinearSystem`, with an offset for each column."""
 
     matrix: Float[Array, "k k G n"]
     inputs: Float[Array, "k K G n"]
     covariance: Float[Array, "k k G n"]
     noises: Float[Array, "k G n"]  # Variances, at a weight of 1.
-    jump_sizes: Float[Array, "k K G n"] | None = None
+    step: Step | None = None  # If all gaps are of one length, or 0.
 
 
 class Filtered(NamedTuple):
@@ -62,10 +65,13 @@ class Innovation(NamedTuple):
 
 
 def transition(dynamics: Dynamics, row: Row) -> Step:
-    step = linear_step(*dynamics[:3], row.gap)
-    if row.jumps is None:
-        return step
-    return step._replace(shifts=step.shifts + dynamics.jump_sizes * row.jumps[:, None, None])
+    if dynamics.step is None:
+        return linear_step(*dynamics[:3], row.gap)
+    xp, moves = linalg.namespace(*dynamics.step, row.gap), row.gap > 0
+    if xp is np and moves.all():
+        return dynamics.step
+    still = np.eye(len(dynamics.matrix))[..., None, None], 0.0, 0.0
+    return Step(*(xp.where(moves, *pair) for pair in zip(dynamics.step, still, strict=True)))
 
 
 def predict(state: Filtered, step: Step) -> Filtered:

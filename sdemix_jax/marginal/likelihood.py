@@ -15,8 +15,8 @@ from jaxtyping import Float, Int
 
 from ..mixture.linalg import Array
 from ..model.parameters import Layout, Values
+from ..model.ragged import Ragged
 from .quadratic import STATIC, Quadratic, summed
-from .ragged import Ragged
 
 Sites = tuple[Ragged, ...]  # For each block: values and relative variances, (2, nodes, R).
 
@@ -61,6 +61,11 @@ class Likelihood:
         return self.nonlinear
 
     @property
+    def is_rugged(self) -> bool:
+        """Whether a subject may have several modes, as with periods, or rates that can swap."""
+        return any(block.process.hidden or block.process.has_own_start for block in self.blocks)
+
+    @property
     def is_bent_by_sites(self) -> bool:
         """Whether it is far from Gaussian even in what is linear."""
         return self.skewed != self.nonlinear
@@ -68,7 +73,7 @@ class Likelihood:
     @property
     def cost(self) -> int:
         """The memory that one parameter vector takes, against what a filter's state does."""
-        return 1
+        return max(getattr(block, "cost", 1) for block in self.blocks)
 
     @property
     def own_error(self) -> float:
@@ -111,7 +116,12 @@ class Likelihood:
 
     def last_states(self, parameters: Float[Array, "n G P"]) -> list[tuple[Array, Array]]:
         """Each block's mean (n, G, k) and covariance, on the scale of `Process.inward`."""
-        return [block.last_state(*self.values(parameters)) for block in self.blocks]
+        blocks = self.gaussian_near(parameters).blocks
+        return [block.last_state(*self.values(parameters)) for block in blocks]
+
+    def gaussian_near(self, parameters: Float[Array, "n G P"]) -> "Likelihood":
+        """One whose rows are all normal values, for draws from each subject's posterior."""
+        return self
 
     def innovations(self, parameters: Float[Array, "n P"]) -> list[Ragged]:
         """Each block's, standardised, beside its rows. They are 0 where there is no value."""

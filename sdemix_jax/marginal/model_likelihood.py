@@ -14,6 +14,7 @@ from ..model.first_values import first_moments_of
 from ..model.model import Model
 from ..model.outcomes.outcome import Study
 from ..model.parameters import EVENT, FAMILY, NOISE, Layout, packed
+from ..model.ragged import Ragged
 from ..model.records import records_by_block, study_of
 from ..model.regressors import additive_names
 from ..model.terms import MULTIPLIES, SHIFTS
@@ -22,7 +23,6 @@ from .euler import Regression, Sums, euler_sums
 from .euler_block import EulerBlock
 from .first_sites import UNSEEN, first_sites
 from .likelihood import Likelihood
-from .ragged import Ragged
 from .site_likelihood import Marks, SiteLikelihood
 
 
@@ -125,5 +125,6 @@ def _with_sites(
         measuring=(*layout.section(NOISE, FAMILY, EVENT), *layout.places(*of_hazard)),
         is_nearly_normal=bool(model.event) and model.family.is_gaussian,
         has_one_mode=not model.family.expects_strays,
-        is_settled_by_theta=model.is_still and model.start.is_modelled and model.process.size == m,
+        is_settled_by_theta=model.is_at_rest
+        or (model.is_still and model.start.is_modelled and model.process.size == m),
     )

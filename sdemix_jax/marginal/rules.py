@@ -44,6 +44,13 @@ def _sobol_nodes(k: int, count: int) -> tuple[Array, Array]:
 
 
 @cache
+def spread_points(k: int) -> Float[Array, "31 k"]:
+    """A lattice over a standard normal and a little beyond, with its centre (Korobov 1959)."""
+    shares = (np.outer(np.arange(31), 12 ** np.arange(k) % 31) / 31 + 0.5) % 1
+    return 1.3 * special.ndtri(shares)
+
+
+@cache
 def _nodes(k: int, order: int) -> tuple[Array, Array]:
     """Nodes (G, k) and their log weights against Lebesgue measure, less k/2 · log 2π."""
     if k >= MANY:
@@ -56,6 +63,11 @@ def _nodes(k: int, order: int) -> tuple[Array, Array]:
         x, widths = 2.2 * np.sinh(reach * t), 2.2 * reach * step * np.cosh(reach * t)
         kept = (t[grid] ** 2).sum(-1) <= 1.2
         return x[grid[kept]], np.log(widths[grid[kept]] / np.sqrt(2 * np.pi)).sum(-1)
+    if order == 3 and k > 2:  # Of the same degree, with a third of the nodes (Stroud 1971).
+        nodes, off = np.sqrt(3) * (grid - 1), np.count_nonzero(grid - 1, axis=1)
+        weights = np.array([k * k - 7 * k + 18, 4 - k, 0.5, 0, 0])[off] / 18
+        nodes, weights = nodes[weights > 0], weights[weights > 0]
+        return nodes, np.log(weights) + 0.5 * (nodes**2).sum(-1)
     x, w = np.polynomial.hermite_e.hermegauss(order)
     nodes, weights = x[grid], (w / w.sum())[grid].prod(-1)
     kept = weights > 1e-3 * weights.max() * (w.min() / w.max())  # Not the far corners.
@@ -63,7 +75,7 @@ def _nodes(k: int, order: int) -> tuple[Array, Array]:
 
 
 def node_count(k: int, order: int) -> int:
-    return order**k if k < MANY else len(_nodes(k, order)[0])
+    return order**k if k < 3 else len(_nodes(k, order)[0])
 
 
 def nodes_around(mode: Mode, order: int) -> tuple[Float[Array, "n G k"], Float[Array, "n G"]]:

@@ -10,15 +10,15 @@ from jaxtyping import Float
 
 from ..mixture import linalg
 from ..mixture.linalg import Array
+from ..model import ragged
 from ..model.parameters import GAMMA, Values, sigma_in
 from ..model.processes.diffusion import diffusion_of
 from ..model.processes.steps import as_vector
-from . import ragged
+from ..model.ragged import Ragged
 from .filter_block import FilterBlock
 from .kalman import Filtered
 from .likelihood import Likelihood, taken
 from .quadratic import STATIC
-from .ragged import Ragged
 from .sigma_points import MOST_SUBSTEPS, Filters, GuidedAdvance, Kind, Subject
 
 _PASSES = 2  # That find where to linearise a subject whose start was not seen.
@@ -31,7 +31,7 @@ class SigmaPointBlock(FilterBlock):
 
     began: Float[Array, " n"]
     changing_centres: Float[Array, "n changing"]
-    floor: Float[Array, " m"]
+    floor: Float[Array, " k"]
     substep: Array
     changing: tuple[int, ...] = field(metadata=STATIC)  # Where the open coefficients lie.
     most_substeps: int = field(metadata=STATIC)
@@ -49,6 +49,18 @@ class SigmaPointBlock(FilterBlock):
         advance, filters, subjects = self._guided(p, vectors)
         inputs = filters._replace(affine=None), subjects, self.rows, self.longest
         return self.rows._replace(points=ragged.outputs(advance, *inputs, 1, jax_only=True)[0])
+
+    def smoothed(self, p: Values, vectors: Array) -> Ragged:
+        advance, filters, subjects = self._guided(p, vectors)
+        inputs = filters, subjects, self.rows, self.longest, self._record_width
+        records = ragged.outputs(replace(advance, records=True), *inputs, jax_only=True)
+        found, is_change = self._from_records(records, vectors), self.rows.points.is_change
+        if is_change is None:
+            return found
+        owners = np.arange(len(vectors)).repeat(found.lengths)[is_change == 0]
+        return Ragged.of(
+            found.points[..., is_change == 0], np.bincount(owners, minlength=len(vectors))
+        )
 
     def filtered(self, p: Values, vectors: Array) -> Filtered:
         advance, filters, subjects = self._guided(p, vectors)
@@ -77,7 +89,8 @@ class SigmaPointBlock(FilterBlock):
             mean, variance = self.first_moments.T
             filters = Filters(_normal(mean[None, None], abs(variance)[None, None]), origin)
         most = self.most_substeps if is_traced else None
-        kind = Kind(process.form, process.positive, process.logarithmic, most)
+        observed = process.markers if process.form.observe else 0
+        kind = Kind(process.form, process.positive, process.logarithmic, observed, most)
         return GuidedAdvance(kind), filters, subjects
 
     def _near_own_start(self, gram: Float[Array, "n G m+1 m+1"]) -> Filtered:

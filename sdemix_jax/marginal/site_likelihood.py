@@ -5,6 +5,7 @@ and hands back those that it ends with. They are renewed in NumPy.
 """
 
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -16,10 +17,10 @@ from ..mixture.linalg import Array
 from ..model.families.tilted_moments import Cavity, recentred
 from ..model.outcomes.outcome import Law, Outcome
 from ..model.parameters import Name, Values
+from ..model.ragged import Ragged
 from ..model.terms import Term
 from .likelihood import Expansion, Likelihood, Sites, taken
 from .quadratic import STATIC, Quadratic
-from .ragged import Ragged
 from .sites import AGREED, Interleaved, Site, System, propagate
 
 _PROPAGATION_ERROR = 0.03
@@ -94,6 +95,8 @@ class SiteLikelihood(Likelihood):
 
     def near(self, parameters: Array, loading: Array, sites: Sites) -> Expansion:
         """Sites that agree make log Z stationary, so the copies can share them (Seeger 2005)."""
+        if self.is_settled_by_theta and not self.linear:  # There is nothing to integrate.
+            return Expansion(partial(self._without_sites, parameters.shape[1]), self.sites)
         (system, design), size = self.system(parameters), parameters.shape[1]
         found, cavity, masses = self.propagated(system, design, loading, sites)
         terms = masses - cavity.log_height()
@@ -123,6 +126,15 @@ class SiteLikelihood(Likelihood):
             renewed = np.where(is_sound, renewed, [[0.0], [1.0]])
         return Expansion(quadratic, self.by_block(renewed, size))
 
+    def _without_sites(self, size: int, copies: Array) -> Quadratic:
+        def one(parameters: Array) -> Array:
+            system = self.system(parameters)[0]
+            return self._by_subject(system.totals(system.law.log_density(system.offset[None])[0]))
+
+        found = np.hstack(list(map(one, np.split(copies, copies.shape[1] // size, 1))))
+        found, nothing = found + self.log_jacobian[:, None], np.zeros((*found.shape, 0, 0))
+        return Quadratic(found, nothing.sum(-1), nothing)
+
     def log_densities(self, parameters: Array) -> Array:
         if self.nonlinear or not self.is_settled_by_theta:
             known = np.zeros((len(parameters), 1, len(self.linear), 0))
@@ -151,17 +163,14 @@ class SiteLikelihood(Likelihood):
         common = {each.name: getattr(self, each.name) for each in fields(Likelihood)}
         return replace(Likelihood(**common), blocks=tuple(blocks), sites=())
 
-    def last_states(self, parameters: Array) -> list[tuple[Array, Array]]:
-        """Each subject's parameter sets are taken for draws from its posterior.
-
-        One set of sites serves them all. Under the posterior it is a little blunt.
-        """
+    def gaussian_near(self, parameters: Array) -> Likelihood:
+        """One set of sites serves all the draws. Under the posterior it is a little blunt."""
         centre = parameters.mean(1)
         offsets = (parameters - centre[:, None])[..., list(self.linear)]
         spread = linalg.transpose(offsets) @ offsets / offsets.shape[1]
         loading = linalg.cholesky(spread, 1e-12)[:, None]
         sites = self.propagated(*self.system(centre[:, None]), loading, ())[0]
-        return self.held(sites).last_states(parameters)
+        return self.held(sites)
 
     def law(self, parameters: Array) -> Law:
         (p, vectors), size = self.values(parameters), parameters.shape[1]

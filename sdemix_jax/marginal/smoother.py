@@ -12,10 +12,11 @@ from jaxtyping import Float, Int
 
 from ..mixture import linalg
 from ..mixture.linalg import Array
+from ..model import ragged
 from ..model.processes.steps import Step, congruent, product
-from . import kalman, ragged
+from ..model.ragged import Ragged
+from . import kalman
 from .kalman import Filtered, Row
-from .ragged import Ragged
 
 
 class Solved(NamedTuple):
@@ -118,3 +119,28 @@ def _by_differences(decay: Array, added: Array, noise: Array, columns: Array) ->
     inverse = 1 / (forward + backward - diagonal)
     inverse[:-1] += decay * (decay + 2 * links) * inverse[1:]
     return Solved(solved, inverse, forward)
+
+
+def record(before: Filtered, step: Step, after: Filtered) -> Float[Array, "width G n"]:
+    """What `smoothed_states` needs of one row."""
+    parts = step.decay, *kalman.predict(before, step)[:2], *after[:2]
+    return linalg.stack([entry for part in parts for row in part for entry in row], 0)
+
+
+def smoothed_states(
+    records: Ragged, k: int, weights: Float[Array, "K R"]
+) -> tuple[Float[Array, "R k"], Float[Array, "R k"]]:
+    """Each row's means and variances given all rows (Rauch, Tung and Striebel 1965), for that
+    combination of the filter's columns."""
+    (flat, begins, lengths), size = records, len(weights)
+    parts = np.split(flat.T, np.cumsum([k * k, k * size, k * k, k * size]), 1)
+    decay, expected, doubt, means, covariances = (a.reshape(len(a), k, -1).copy() for a in parts)
+    expected, means = linalg.matvec(expected, weights.T), linalg.matvec(means, weights.T)
+    back = linalg.invert_lower(linalg.cholesky(doubt, 1e-10))
+    pulls = linalg.transpose(linalg.matmul(back, decay)) @ back
+    for j in reversed(range(lengths.max() - 1)):
+        at = begins[lengths > j + 1] + j
+        gain = linalg.matmul(covariances[at], pulls[at + 1])
+        means[at] += linalg.matvec(gain, means[at + 1] - expected[at + 1])
+        covariances[at] += linalg.sandwich(gain, covariances[at + 1] - doubt[at + 1])
+    return means, np.maximum(linalg.diagonal(covariances), 0)

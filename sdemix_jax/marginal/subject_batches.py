@@ -9,8 +9,8 @@ import numpy as np
 
 from ..base.machine import keep_freed_memory
 from ..base.workers import side_by_side
+from ..model.ragged import Ragged
 from .likelihood import Likelihood
-from .ragged import Ragged
 
 _BATCH = 2**15  # Nodes at a time: few enough for the filter to work within the cache.
 _AT_ONCE = 32  # Batches that are copied out of the whole before any is worked on.

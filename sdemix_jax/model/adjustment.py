@@ -322,10 +322,12 @@ def spelled_adjustment(adjust: Adjust) -> Phrase:
 
 
 def open_targets(model: Model, name: str) -> list[str]:
-    """Those of the value and the slope for which the covariate could still be allowed."""
+    """The targets for which the covariate could still be allowed."""
     terms = [term for term in model.terms if term.covariate == name]
     if any(term.action in (SHIFTS, ACCUMULATES) for term in terms):  # An effect may do for either.
         return []
+    if model.process.needs_doses:
+        return [] if terms else ["clearance", "volume"]
     sees_levels = model.start.is_modelled or model.process.has_pull
     targets = {ADDS: VALUE, TILTS: SLOPE} if sees_levels else {TILTS: SLOPE}
     return [target for action, target in targets.items() if all(t.action != action for t in terms)]

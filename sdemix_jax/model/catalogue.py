@@ -4,12 +4,23 @@ NAMES = (
     "brownian",
     "cir",
     "ckls",
+    "compartments",
+    "coupled",
     "curve",
     "geometric",
     "gompertz",
     "logistic",
     "mean_reverting",
     "ornstein_uhlenbeck",
+    "oscillator",
 )
 ALIASES = {"ou": "ornstein_uhlenbeck", "gbm": "geometric"}  # On the command line.
-FAMILY_NAMES = ("normal", "student", "poisson", "negative_binomial", "binary", "ordinal")
+FAMILY_NAMES = (
+    "normal",
+    "lognormal",
+    "student",
+    "poisson",
+    "negative_binomial",
+    "binary",
+    "ordinal",
+)

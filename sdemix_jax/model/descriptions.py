@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.limits import NO_LIMITS, spelled_limits
+from .families.continuous import Normal
 from .model import Model
 from .outcomes.event import ASSOCIATION
 from .parameters import (
@@ -39,7 +40,7 @@ def shown_parameters(model: Model) -> dict[str, Any]:
         return {row.name.word: _shown(model, row) for row in rows if row.role is not Role.RANDOM}
 
     found, index = shown(SIGMA, GAMMA), pd.Index(process.coordinates, name="coordinate")
-    if LOG_SIGMA in table.random or (process.joint and np.array_equal(found["sigma"], 1)):
+    if LOG_SIGMA in table.random or (process.is_general and np.array_equal(found["sigma"], 1)):
         del found["sigma"]
     if isinstance(process, Curve) and process.courses and len(index) and found.get("sigma"):
         sigmas = found["sigma"] * np.array(process.wandering)
@@ -77,7 +78,7 @@ def described(model: Model) -> str:
 
     values = shown_parameters(model) | settings_of(model)
     listed = [f"{name}={shown(value)}" for name, value in values.items()]
-    listed += [] if model.family.is_gaussian else [f"family={model.family.name!r}"]
+    listed += [] if model.family == Normal() else [f"family={model.family.name!r}"]
     if model.limits and model.limits != NO_LIMITS:
         listed.append(spelled_limits(model.limits))
     if model.covariates:

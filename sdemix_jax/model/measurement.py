@@ -13,6 +13,7 @@ from ..data.coordinates import stacked
 from ..data.paths import Paths, by_subject, end_to_end, last_values_of, place_of, with_limits
 from ..mixture.linalg import Array
 from . import sdes
+from .dosing import is_driven
 from .families.family import Family
 from .families.named import family_named
 from .families.tilted_moments import Interval
@@ -142,11 +143,9 @@ def check_values(model: Model, paths: Paths) -> None:
 def check_domain(process: Process, paths: Paths, batch: Batch) -> None:
     if process.positive and batch.values.min() <= 0:
         j = int((batch.values <= 0).argmax())
-        other = (
-            "leave out the log"
-            if process.is_curve
-            else "use an SDE that allows it, such as ornstein_uhlenbeck"
-        )
+        other = "use an SDE that allows it, such as ornstein_uhlenbeck"
+        if process.is_curve or process.needs_doses:
+            other = "leave out the log" if process.is_curve else "use errors that add"
         raise ValueError(
             f"Subject {paths.subjects[batch.owner(j)]!r} has the value {batch.values[j]:g} at "
             f"{paths.core.when(batch.times[j])}, but {process.name or 'this SDE'} needs positive "
@@ -156,7 +155,9 @@ def check_domain(process: Process, paths: Paths, batch: Batch) -> None:
 
 def seen_states(model: Model, paths: Paths) -> Float[Array, "n k"] | None:
     """Each subject's whole state at its last point, if the values show it exactly."""
-    if model.is_noisy or model.has_family or model.process.size > model.process.markers:
+    process = model.process
+    is_hidden = is_driven(process, paths) or process.size > process.markers
+    if model.is_noisy or model.has_family or is_hidden:
         return None
     lasts = last_values_of(without_offsets(model, paths)).reshape(len(paths), -1)
     return None if np.isnan(lasts).any() else lasts

@@ -39,7 +39,16 @@ from .parameters import (
 )
 from .processes.curve import Curve
 from .processes.process import Process
-from .starts import Equilibrium, GivenFirst, OnCourse, RandomStart, Start, origin_blur, origin_times
+from .starts import (
+    Equilibrium,
+    GivenFirst,
+    OnCourse,
+    OwnStart,
+    RandomStart,
+    Start,
+    origin_blur,
+    origin_times,
+)
 from .terms import MULTIPLIES, Term
 
 _FIRST_GAMMA = 0.75  # Between the powers of `cir` and `geometric`.
@@ -161,7 +170,8 @@ class Model:
 
     def with_family(self, family: Family) -> "Model":
         table = self.parameters.replacing(FAMILY, family.parameters())
-        return replace(self._measuring(family=family), parameters=table)
+        process = self.process.under(family)
+        return replace(self._measuring(family=family), process=process, parameters=table)
 
     def with_limits(self, limits: Limits | None) -> "Model":
         return self._measuring(limits=limits)
@@ -360,6 +370,11 @@ class Model:
         return np.array_equal(self.value(SIGMA), 0)
 
     @property
+    def is_at_rest(self) -> bool:
+        """Whether nothing but doses and inputs ever moves its state."""
+        return self.is_still and self.process.rests and not self.random_start
+
+    @property
     def is_noisy(self) -> bool:
         """Whether a value may differ from its state."""
         return bool(np.any(self.noise)) or self.family.is_discrete
@@ -436,7 +451,7 @@ def start_of(process: Process, table: Parameters, stationary: bool) -> Start:
     if stationary or table.section(START):
         return Equilibrium() if stationary else RandomStart()
     if not isinstance(process, Curve):
-        return GivenFirst()
+        return OwnStart() if process.has_own_start else GivenFirst()
     if not process.request.levels:
         return GivenFirst(alone=True)
     return OnCourse(origin_blur(process.courses.basis)) if process.courses else OnCourse()

@@ -44,6 +44,12 @@ def effect(word: str) -> Name:
     return Name(EFFECT, word)
 
 
+def exponential(logarithm: Array) -> Array:
+    """Of an effect, within a range where products of a few stay finite."""
+    xp = linalg.namespace(logarithm)
+    return xp.exp(xp.clip(logarithm, -60, 60))
+
+
 def _times_exp(size: Array, logarithm: Array, widest: float) -> Array:
     xp = linalg.namespace(logarithm)
     return size * xp.exp(xp.maximum(xp.minimum(logarithm, widest), -widest))

@@ -37,6 +37,9 @@ def varied(model: Model, random: Sequence[str] | str | None, stationary: bool) -
     named |= {word: effect(word) for word in process.effects}
     names, before = tuple(named[word] for word in words), table.random
     starts = [Parameter(name) for name in process.starts if name in names]
+    if starts and process.has_own_start:
+        problem = "This SDE says itself where its state begins. Leave 'start' out of "
+        raise refusal(problem, option("random"), ".")
     if stationary:
         _require_equilibrium(process, bool(starts))
     shared = [name for name in before if name not in names]

@@ -1,4 +1,4 @@
-"""Paths as the `Rows` of a model: its outcomes' own, and its process's jumps."""
+"""Paths as the `Rows` of a model."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..data.paths import Paths, first_times_of, follow_up_of, last_times_of
-from ..data.rows import Rows, latest_points, merged_rows
+from ..data.paths import Paths, first_times_of
+from ..data.rows import Rows, merged_rows
 from ..data.subsets import with_points
 from ..mixture.linalg import Array
+from .dosing import schedule_of
 from .model import Model
 from .outcomes.outcome import Study
 from .processes.process import Process
@@ -20,31 +21,8 @@ _REMEMBERED = 500  # Points from which the last state of a noisy path is filtere
 
 
 def study_of(model: Model, paths: Paths) -> Study:
-    covariates = covariates_of(model, paths)
-    return Study(paths, model.process, model.origin, model.is_still, model.terms, covariates)
-
-
-def jump_rows(process: Process, begins: Float[Array, " n"], ends: Float[Array, " n"]) -> Rows:
-    """Those after each subject's beginning, up to its end."""
-    times, coordinates, amounts = np.reshape(sorted(process.jumps), (-1, 3)).T
-    is_made = (begins[:, None] < times) & (times <= ends[:, None])
-    which = is_made.nonzero()[1]
-    return Rows.of(
-        is_made.sum(1),
-        times[which],
-        coordinates=coordinates[which].astype(int),
-        amounts=amounts[which],
-    )
-
-
-def require_no_missed_jumps(process: Process, begins: Float[Array, " n"]) -> None:
-    """A marker's start includes its earlier jumps, but `hidden_start` knows nothing of them."""
-    for time, coordinate, _ in process.jumps:
-        if coordinate not in process.marker_places and time <= begins.max():
-            raise ValueError(
-                f"A hidden coordinate jumps at time {time:g}, but a path begins at "
-                f"{begins.max():g} and would miss that. Let every path begin before the jump."
-            )
+    known = model.process, model.origin, model.is_still, model.terms
+    return Study(paths, *known, covariates_of(model, paths), schedule_of(model, paths))
 
 
 class BlockRecords(NamedTuple):
@@ -65,10 +43,8 @@ def _times_of_firsts(model: Model, paths: Paths, rows: Rows, markers: range) -> 
 
 
 def records_by_block(model: Model, study: Study) -> Iterator[BlockRecords]:
-    """At one time, a stretch at risk ends first, then the state jumps, and then it is measured."""
+    """At one time, a stretch at risk ends before a value is measured."""
     paths = study.paths
-    begins = model.start_times(first_times_of(paths))
-    require_no_missed_jumps(model.process, begins)
     for block, markers in model.process.blocks_with_markers():
         tables = {
             j: outcome.rows(study).filled(outcomes=j, coordinates=outcome.marker - markers.start)
@@ -76,15 +52,9 @@ def records_by_block(model: Model, study: Study) -> Iterator[BlockRecords]:
             if outcome.marker in markers
         }
         measured = [tables.pop(c) for c in markers]
-        others = list(tables.values())
-        if block.jumps:
-            ends = follow_up_of(paths)[0] if others else last_times_of(paths)
-            jumps = jump_rows(block, begins, ends)
-            points = latest_points(jumps.owners, jumps.times, paths.lengths, measured[0].times)
-            others.append(jumps.filled(outcomes=markers.start, points=points))
-        rows = merged_rows([*others, *measured])
+        rows = merged_rows([*tables.values(), *measured])
         firsts = _times_of_firsts(model, paths, rows, markers)
-        is_measured = (rows.outcomes < model.process.markers) & (rows.amounts == 0)
+        is_measured = rows.outcomes < model.process.markers
         is_first = is_measured & (rows.times == firsts.repeat(rows.lengths))
         is_given = is_first & (not model.start.is_modelled)
         yield BlockRecords(block, markers, rows, firsts, is_first, is_given)
@@ -94,6 +64,7 @@ def recent_points(model: Model, paths: Paths) -> Paths:
     """Those from which a filter can tell where each path is now."""
     process = model.process
     needs_all = model.has_clock or model.stationary or model.needs_sites or model.has_offsets
+    needs_all = needs_all or bool(process.inputs) or paths.regimens is not None
     if needs_all or process.size > process.markers:  # A hidden state may never forget.
         return paths
     return with_points(paths, [slice(-_REMEMBERED, None)] * len(paths))

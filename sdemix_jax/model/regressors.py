@@ -19,9 +19,10 @@ from ..mixture.linalg import Array
 from .model import Model
 from .parameters import Name
 from .processes.curve import MEAN_SPLINES, SHAPE_SPLINES
-from .terms import ACCUMULATES, ADDS, MULTIPLIES, SHIFTS, TILTS
+from .terms import ACCUMULATES, ADDS, MULTIPLIES, SHIFTS, TILTS, Term
 
-Given = dict[int, Float[Array, " times"]]  # Standardised covariates, by the place of their term.
+# Standardised covariates, by the place of their term; and a process's inputs, by name.
+Given = dict[int | str, Float[Array, " times"]]
 _STANDARDISED = "term"  # Marks covariates that are numbers already, with a column for each term.
 
 
@@ -137,6 +138,14 @@ def without_offsets(model: Model, paths: Paths) -> Paths:
     return replace(paths, values=by_subject(paths, values))
 
 
+def _of_terms(given: Given) -> list[tuple[int, Array]]:
+    return [(j, values) for j, values in given.items() if isinstance(j, int)]
+
+
+def input_numbers(name: str, cells: pd.Series) -> Float[Array, " N"]:
+    return Term("", "", name).standardised(cells)
+
+
 def first_covariates(
     model: Model, paths: Paths | None, given: Given | None = None
 ) -> Float[Array, "n terms"]:
@@ -144,7 +153,7 @@ def first_covariates(
     z = np.zeros((1, len(model.terms)))
     if paths is not None and model.terms:
         z = covariates_of(model, paths)[beginnings(paths)]
-    for j, values in (given or {}).items():
+    for j, values in _of_terms(given or {}):
         z[:, j] = values[0]
     return z
 
@@ -174,7 +183,7 @@ def given_covariates(model: Model, covariates: Mapping[str, Any] | None, count: 
             f"`covariates` must map names to values, as in {{'sex': 'F'}}, but is {covariates!r}."
         )
     terms, given = model.terms, Given()
-    known = model.covariates
+    known = [*model.covariates, *model.process.inputs]
     for name, value in (covariates or {}).items():
         if name not in known:
             remedy = f"Choose from {listing(known, 30)}." if known else "Fit it with `adjust`."
@@ -182,14 +191,14 @@ def given_covariates(model: Model, covariates: Mapping[str, Any] | None, count: 
         cells = pd.Series(
             list(value) if pd.api.types.is_list_like(value) else [value], dtype=object
         )
-        for j in (j for j, term in enumerate(terms) if term.covariate == name):
-            most = 1 if terms[j].action == SHIFTS else count
-            if len(cells) not in (1, most):
-                each = f", or one for each of the {most} times" * (most > 1)
-                raise ValueError(
-                    f"`covariates` has {len(cells)} for {name!r}. Give one value{each}."
-                )
-            given[j] = terms[j].standardised(cells)
+        own = [j for j, term in enumerate(terms) if term.covariate == name]
+        most = 1 if any(terms[j].action == SHIFTS for j in own) else count
+        if len(cells) not in (1, most):
+            each = f", or one for each of the {most} times" * (most > 1)
+            raise ValueError(f"`covariates` has {len(cells)} for {name!r}. Give one value{each}.")
+        given |= {j: terms[j].standardised(cells) for j in own}
+        if name in model.process.inputs:
+            given[name] = input_numbers(name, cells)
     return given
 
 
@@ -206,7 +215,7 @@ def _along(
         times = np.r_[known[known < grid[0]], grid]
         z = past[np.maximum(np.searchsorted(known, times, "right") - 1, 0)]
         before, ahead = np.vstack([z[:1], z[:-1]]), slice(len(times) - len(grid) + 1, None)
-        for j, values in given.items():
+        for j, values in _of_terms(given):
             latest = np.searchsorted(coarse[1:], grid[1:], "right") - 1
             values = np.take(values, latest, mode="clip")
             if seen is None:

@@ -1,7 +1,6 @@
 """`SDE`: the equation that every subject follows, as users see it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,9 +14,9 @@ from .descriptions import described, require_values, shown_parameters
 from .model import Model
 from .parameters import GAMMA, LOG_SIGMA, SIGMA
 from .processes.diffusion import Diffusion, diffusion_of
-from .processes.form import Form, Function, effect_names, one, output_shape
-from .processes.general import General
-from .processes.process import Guess, Process
+from .processes.form import Form, Function, effect_names, output_shape
+from .processes.process import Process
+from .user_functions import at_rough_values, general_process, linear_process, rough_values
 
 
 class SDE:
@@ -66,11 +65,15 @@ class SDE:
         *,
         sigma: float | None = 1.0,
         positive: bool = False,
+        observe: Callable[..., Any] | None = None,
+        inputs: Sequence[str] | str | None = None,
+        start: Any = None,
     ) -> "SDE":
         """dX = drift(t, X, p) dt + sigma · diffusion(t, X, p) dW.
 
         If the drift is linear in X, the diffusion is free of X, and neither holds t, then steps are
-        exact and `stationary=True` can be used. Any other is fitted through the filter.
+        exact and `stationary=True` can be used. Any other is fitted through the filter. A dose into
+        compartment j adds its amount to the j-th coordinate.
 
         Args:
             drift, diffusion: JAX functions of `(t, x, p)`, where `p` maps the effects' names to
@@ -78,27 +81,56 @@ class SDE:
                 is a matrix, or a diagonal, or one number for all coordinates.
             effects: a rough value for each, to start from. Effects are normal within a component,
                 so make a positive one a logarithm, and name it `log_…`.
-            sigma: a factor on the diffusion. None has `statistics` estimate it.
+            sigma: a factor on the diffusion. None has `statistics` estimate it, and 0 is no
+                wandering.
             positive: whether X stays above 0.
+            observe: a function of `(t, x, p)` that gives the markers. All of x is then hidden, and
+                has as many coordinates as `drift` returns.
+            inputs: covariates, which appear in `p` at their latest value.
+            start: X at the first dose or point, or a function of `p` that gives it. With `observe`
+                it is otherwise 0, or for a linear SDE its equilibrium.
         """
-        if not isinstance(effects, Mapping) or not effects:
-            raise TypeError(
-                "`effects` must map each name to a rough value, as in {'log_rate': 0.0}."
-            )
-        if not (callable(drift) and callable(diffusion)):
-            raise TypeError("`drift` and `diffusion` must be functions of (t, x, p).")
-        names = effect_names(list(effects), len(effects))
-        values = [arguments.number(f"effects[{name!r}]", value) for name, value in effects.items()]
-        scales = [
-            1.0 if name.startswith("log") else abs(value) or 1.0
-            for name, value in zip(names, values, strict=True)
-        ]
+        rough = rough_values(effects)
+        if not all(map(callable, (drift, diffusion, observe or drift))):
+            raise TypeError("`drift`, `diffusion` and `observe` must be functions of (t, x, p).")
+        functions = {"drift": drift, "diffusion": diffusion, "observe": observe, "start": start}
+        process = general_process(functions, rough, arguments.distinct(inputs), bool(positive))
+        return as_sde(Model.of(process, sigma=check_parameter("sigma", sigma, process)))
 
-        drift, diffusion = (partial(_by_name, function, names) for function in (drift, diffusion))
-        form = Form(None, one, general_drift=drift, general_shape=diffusion)
-        guess = partial(_given_guess, Guess(values, scales))
-        process = General(effects=names, code=form, positive=bool(positive), guess=guess)
-        return as_sde(Model.of(process, sigma=check_parameter("sigma", sigma)))
+    @classmethod
+    def linear(
+        cls,
+        matrix: Any,
+        diffusion: Any,
+        effects: Mapping[str, float],
+        *,
+        offset: Any = None,
+        observe: Any = None,
+        inputs: Mapping[str, Any] | None = None,
+        start: Any = None,
+        sigma: float | None = 1.0,
+    ) -> "SDE":
+        """dX = (A X + b + B u) dt + sigma · L dW, of which H X is measured. Its steps are exact.
+
+        Each piece is a JAX function of `p`, which maps the effects' names to numbers; or it is
+        constant. A dose into compartment j adds its amount to the j-th coordinate.
+
+        Args:
+            matrix, offset: A and b.
+            diffusion: L, or its diagonal, or one number. None or 0 is no wandering.
+            effects, sigma: as for `SDE.general`.
+            observe: H, with a row for each marker. Left out, the markers are the first coordinates.
+            inputs: for each covariate in u, its column of B. Each value holds until the next.
+            start: X at the first dose or point. With `observe`, or with doses into a hidden state
+                before the first point, it is otherwise in equilibrium; or 0 if there is none.
+        """
+        rough = rough_values(effects)
+        pieces = {"matrix": matrix, "diffusion": diffusion, "offset": offset}
+        process = linear_process(pieces | {"observe": observe, "start": start}, rough, inputs)
+        nudged = {name: value + 0.1 for name, value in rough.items()}  # One may be 0 by chance.
+        wanders = diffusion is not None and at_rough_values("diffusion", diffusion, nudged).any()
+        sigma = check_parameter("sigma", sigma, process) if wanders else 0.0
+        return as_sde(Model.of(process, sigma=sigma))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -154,16 +186,6 @@ class SDE:
         return described(self.core)
 
 
-def _by_name(
-    function: Callable[..., Any], names: Sequence[str], t: Array, x: Array, p: Array
-) -> Any:
-    return function(t, x, {name: p[j] for j, name in enumerate(names)})
-
-
-def _given_guess(guess: Guess, *_: Any) -> Guess:
-    return guess
-
-
 def as_sde(model: Model) -> SDE:
     sde = object.__new__(SDE)
     sde.core = model
@@ -171,11 +193,11 @@ def as_sde(model: Model) -> SDE:
 
 
 def check_parameter(name: str, value: Any, process: Process | None = None) -> float | None:
-    """σ may be 0 if the equation has an exact transition."""
+    """σ may be 0, unless the equation is one that the Euler sums might take."""
     if value is None:
         return None
     try:
-        if process and process.is_linear and arguments.number(name, value) == 0:
+        if process and (process.joint or process.is_linear) and arguments.number(name, value) == 0:
             return 0.0
         return arguments.number(name, value, above=0 if name == "sigma" else -np.inf)
     except ValueError as error:

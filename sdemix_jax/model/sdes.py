@@ -15,10 +15,14 @@ import numpy as np
 
 from ..base import arguments
 from ..base.notes import option, refusal
-from ..mixture import linalg
+from ..base.wording import counted
 from ..mixture.linalg import Array
 from .catalogue import NAMES
 from .model import Model
+from .parameters import exponential
+from .processes import compartments as _compartments
+from .processes import coupled as _coupled
+from .processes import oscillator as _oscillator
 from .processes.curve import SHAPES, Curve
 from .processes.diffusion import Diffusion
 from .processes.form import Form, one
@@ -31,6 +35,7 @@ __all__ = list(NAMES)
 
 
 _LINEAR = "a drift that is linear in the value"
+_PUSHED = "a pull towards levels, in markers that push each other"
 _MOST_DEGREE = 5
 
 
@@ -51,11 +56,6 @@ def _reverting(t: Any, x: Any) -> list[Any]:
     return [1.0, -x]
 
 
-def _rate(logarithm: Array) -> Array:
-    xp = linalg.namespace(logarithm)
-    return xp.exp(xp.clip(logarithm, -60, 60))
-
-
 # These are not closures, so that SDEs and their fits can be pickled.
 def _steady(rate: float, effects: Entries, sigma: Array) -> tuple[Array, Array]:
     return effects[0], rate
@@ -74,7 +74,7 @@ def _pull(rate: float, t: Any, x: Any) -> Any:
 
 
 def _towards_level(effects: Entries, sigma: Array) -> tuple[Array, Array]:
-    rate = _rate(effects[1])
+    rate = exponential(effects[1])
     return rate * effects[0], rate
 
 
@@ -99,7 +99,7 @@ def _gompertz_drift(t: Array, x: Array, effects: Array) -> Array:
 
 
 def _towards_capacity(effects: Entries, sigma: Array) -> tuple[Array, Array]:
-    rate = _rate(effects[0])
+    rate = exponential(effects[0])
     return rate * effects[1] - sigma**2 / 2, rate
 
 
@@ -311,6 +311,60 @@ def curve(
     process = Curve(
         name="curve", effects=(SHAPES,), positive=log, settings=settings, gist=gist, request=asked
     )
+    return _ready_made(process, False, sigma=sigma)
+
+
+def compartments(number: int = 1, *, oral: bool = False, sigma: float | None = 0) -> SDE:
+    """A drug's concentration in the central of one to three compartments, after the paths' doses.
+
+    The effects are `log_clearance`, `log_volume`, any `log_absorption`, and for each further
+    compartment `log_flow2` and `log_volume2`, and so on. Errors add, or multiply under
+    family="lognormal".
+
+    Args:
+        oral: whether compartment 1 is a gut, which drains into the central one. That is then 2.
+        sigma: of any wandering about the course. None has it estimated.
+    """
+    number, oral = arguments.whole("number", number, 1, 3), arguments.switch("oral", oral)
+    process = _compartments.Compartments(
+        name="compartments",
+        effects=_compartments.effects_of(number, oral),
+        number=number,
+        oral=oral,
+        settings={"number": number, "oral": oral},
+        gist=f"its doses through {counted(number, 'compartment')}{', after absorption' * oral}",
+    )
+    return _ready_made(process, False, sigma=sigma)
+
+
+def oscillator(sigma: float | None = None) -> SDE:
+    """A damped swing about a `level`, with the effects `log_period` and `log_damping` too.
+
+    Chance pushes its hidden velocity, and keeps it swinging with the variance σ² / (4 damping).
+    With sigma=0 the swing only fades, and the first `velocity` is a fourth effect.
+    """
+    is_still = np.array_equal(sigma, 0)  # type: ignore[arg-type]
+    effects = _oscillator.LEVEL, _oscillator.PERIOD, _oscillator.DAMPING
+    process = _oscillator.Oscillator(
+        name="oscillator",
+        effects=(*effects, *[_oscillator.VELOCITY] * is_still),
+        settings={"sigma": 0} if is_still else {},
+        gist="a damped swing about a level",
+    )
+    return _ready_made(process, False, sigma=sigma)
+
+
+def coupled(sigma: float | None = None) -> SDE:
+    """Markers that return to their levels, and push each other.
+
+    For the markers a and b the effects are `level_a`, `level_b`, `log_rate_a`, `log_rate_b`,
+    `b_on_a`, which is b's coefficient in a's drift, and `a_on_b`. In `random`, the words "level",
+    "log_rate" and "coupling" stand for all of their kind. A `sigma` that is given holds for all
+    markers. Otherwise each has its own.
+    """
+    process = _coupled.Coupled(name="coupled", effects=_coupled.WORDS, gist=_PUSHED)
+    given = check_parameter("sigma", sigma, process)
+    process = replace(process, settings={} if given is None else {"sigma": given})
     return _ready_made(process, False, sigma=sigma)
 
 

@@ -73,9 +73,9 @@ def method_for(model: Model, asked: str, origin: Any = None) -> str:
         able = ", ".join(sdes.names_where(lambda other: other.is_linear))
         which = f" is for the linear SDEs ({able}), not for {process.name or 'a user-written one'}."
         raise refusal(EXACT, which, " Use ", FILTER, ".")
-    if model.stationary or model.is_still or model.needs_sites:
+    if model.stationary or model.needs_sites or (model.is_still and process.is_linear):
         return "exact"
-    if process.is_linear and (process.jumps or not isinstance(process.scalar, Diffusion)):
+    if process.is_linear and not isinstance(process.scalar, Diffusion):
         return "exact"
     # No Euler step is short enough to lead from the origin to a late first point.
     needs_filter = is_common(model, origin) or "log_noise" in model.extras
@@ -97,7 +97,8 @@ def noise_under(model: Model, method: str, noise: Any) -> Any:
             problem = "The noise cannot both be given and differ between subjects. Leave out "
             raise refusal(problem, option("noise"), ".")
         return own
-    if noise is None and (process.is_curve or model.is_still or model.has_family):
+    is_never_exact = process.is_curve or process.has_own_start or model.is_still
+    if noise is None and (is_never_exact or model.has_family):
         is_known = process.courses or (model.has_family and model.reference)
         return own if model.is_noisy or is_known else None
     if isinstance(noise, str):
@@ -142,4 +143,5 @@ def with_code(model: Model, given: SDE | None) -> Model:
         )
     if given is None:
         raise ValueError(NO_CODE)
-    return replace(model, process=replace(process, effects=saved.effects))
+    own: dict[str, Any] = {"effects": saved.effects, "has_own_start": saved.has_own_start}
+    return replace(model, process=replace(process, **own))

@@ -1,6 +1,5 @@
 """The law of the markers' state when a path begins."""
 
-import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -50,6 +49,7 @@ class WholeState(NamedTuple):
 @dataclass(frozen=True)
 class Start(ABC):
     is_modelled: ClassVar[bool] = True  # Or else the first values are conditioned on.
+    precedes_doses: ClassVar[bool] = False  # Or else it holds what earlier ones have left.
     effects_used: ClassVar[int] = 0  # Of each marker's, by its first value alone.
 
     @abstractmethod
@@ -135,15 +135,16 @@ class RandomStart(Start):
 class Equilibrium(Start):
     """Where there is none the likelihood is 0, which a vast variance comes close to."""
 
+    precedes_doses = True
+
     def whole(self, process: Process, p: Values, first: FirstValues) -> WholeState:
         if process.size == 1:
             return super().whole(process, p, first)
-        exists, gain, covariance = (system := process.system(p)).long_run()
+        exists, means, covariance = process.system(p).equilibrium()
         vast = _VAST * abs(first.moments[:, 1]).max() * ~exists
         rows = [
             [own + vast * (a == b) for b, own in enumerate(row)] for a, row in enumerate(covariance)
         ]
-        means = [sum(map(operator.mul, row, system.offset)) for row in gain]
         return WholeState(means, rows, *[[0.0] * process.size] * 2)
 
     def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
@@ -152,6 +153,20 @@ class Equilibrium(Start):
         xp, spread = linalg.namespace(slope, diffusion, first.moments), abs(first.moments[c, 1])
         rate = xp.maximum(-slope, xp.maximum(diffusion / spread, 1 / _VAST) / _VAST)
         return FirstState(offset / rate, diffusion / (2 * rate))
+
+
+@dataclass(frozen=True)
+class OwnStart(Start):
+    """The process's, at the first dose or the first point."""
+
+    precedes_doses = True
+
+    def whole(self, process: Process, p: Values, first: FirstValues) -> WholeState:
+        return WholeState(*process.own_start(p), *[[0.0] * process.size] * 2)
+
+    def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
+        means, covariance = process.own_start(p)
+        return FirstState(means[c], covariance[c][c])
 
 
 def origin_blur(basis: Basis) -> float:

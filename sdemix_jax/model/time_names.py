@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..base.wording import rounded
-from ..data.paths import Paths, first_times_of
+from ..data.paths import Paths
 from ..mixture.linalg import Array
+from .dosing import begin_times, takes_doses
 from .model import Model
 
 
@@ -18,8 +19,8 @@ def time_unit(paths: Paths) -> str:
 
 
 def is_aligned(model: Model, paths: Paths) -> bool:
-    """Whether times only mean something as counted from each subject's first."""
-    return model.origin is None and bool(np.ptp(first_times_of(paths)))
+    """Whether times only mean something as counted from each subject's first point or dose."""
+    return model.origin is None and bool(np.ptp(begin_times(model, paths)))
 
 
 class TimeNames:
@@ -28,12 +29,14 @@ class TimeNames:
     def __init__(self, model: Model, paths: Paths, times: Array) -> None:
         self.paths, self.begin, self.span = paths, times[0], times[-1] - times[0]
         self.aligned = is_aligned(model, paths)
+        is_dosed = takes_doses(model.process, paths) and model.start.precedes_doses
+        self.first = f"the first {'dose' if is_dosed else 'point'}"
 
     def _name(self, time: float) -> str:
         calendar, label = self.paths.core.calendar, self.paths.core.labels[0]
         if self.aligned:
             elapsed = self.paths.core.duration(rounded(time - self.begin, self.span))
-            return f"{elapsed} after the first point"
+            return f"{elapsed} after {self.first}"
         if calendar is None:
             return f"{label} {rounded(time, self.span)}"
         date = calendar.date(min(time, len(calendar.dates) - 1) if calendar.counted else time)
@@ -41,7 +44,7 @@ class TimeNames:
 
     def at(self, time: float) -> str:
         if self.aligned and time == self.begin:
-            return "at the first point"
+            return f"at {self.first}"
         word = "" if self.aligned else "on " if self.paths.core.calendar else "at "
         return word + self._name(time)
 

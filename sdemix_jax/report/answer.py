@@ -101,8 +101,8 @@ def _on_groups(result: Result, opening: str) -> list[str]:
 
 def _each_group(result: Result) -> list[str]:
     grouping, lines = result.grouping, []
-    table = summary_table(result, grouping.count, tail_probabilities(0.95))["estimate"]
-    described = describe_groups(result, table)
+    whole = summary_table(result, grouping.count, tail_probabilities(0.95))
+    described, table = describe_groups(result, whole), whole["estimate"]
     if grouping.count == 1:
         return [f"Typically they {described.each[0]}."]
     for g, course in enumerate(described.each, 1):

@@ -28,6 +28,7 @@ from .remarks import remarks_on
 from .warning_order import warnings_and_notes
 
 Tables = dict[str, pd.DataFrame]
+_MOST_SMOOTHED = 50_000  # Points.
 
 
 class Findings(NamedTuple):
@@ -56,6 +57,14 @@ class Findings(NamedTuple):
         if result.explainers:
             tables["explained_by"] = explainer_table(result.explainers, for_shell)
         return self._replace(**spelled, tables=tables)
+
+    @property
+    def has_hidden_states(self) -> bool:
+        """And whole paths, few enough to give them for all."""
+        stats = self.fit.core.stats
+        if stats.sde is None or stats.paths is None or stats.paths.core.ends_only:
+            return False
+        return bool(stats.sde.core.process.hidden and stats.paths.lengths.sum() <= _MOST_SMOOTHED)
 
     def all_tables(self) -> Tables:
         """With those that have rows for every subject."""

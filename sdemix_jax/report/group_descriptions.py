@@ -14,6 +14,7 @@ from ..data.paths import Paths
 from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture import linalg
 from ..mixture.linalg import Array
+from ..model.dosing import is_driven
 from ..model.model import Model
 from ..model.time_names import TimeNames, is_aligned, time_unit
 from ..results.group_reach import group_models
@@ -22,6 +23,7 @@ from ..results.groups import Grouping, collapsed
 from ..results.stored_result import Result
 from ..results.trajectories import are_known, member_quantiles, usual_times
 from ..selection.explanation import parts_in_words
+from .traits import traits
 
 _DRAWS = 2000
 # A move is told if it is this share of the path's range, and of its members' sd.
@@ -173,14 +175,15 @@ def _telling_times(model: Model, paths: Paths) -> Array:
     """Those of the visits, if all subjects share a few."""
     times, visits = usual_times(model, paths), np.unique(np.concatenate(paths.times))
     visits = visits[visits <= times[-1]]
+    times = times[model.process.needs_doses :]  # At its first dose there is no drug yet.
     are_shared = 4 < len(visits) < len(times) and not is_aligned(model, paths)
     return visits if are_shared and not paths.core.ends_only else times
 
 
-def describe_groups(result: Result, table: pd.Series) -> Descriptions:
-    """`table` holds the estimates of `summary_table`."""
+def describe_groups(result: Result, table: pd.DataFrame) -> Descriptions:
+    """From their `summary_table`."""
     stats, grouping, count = result.stats, result.grouping, result.grouping.count
-    typical = [table[g + 1] for g in range(count)]
+    typical = [table["estimate"][g + 1] for g in range(count)]
     if stats.sde is None or not stats.sde.core.process.has_code:  # Nothing can be drawn.
         return Descriptions([_by_effects(stats, each) for each in typical], [])
     model, paths = model_and_paths(stats)
@@ -206,7 +209,14 @@ def describe_groups(result: Result, table: pd.Series) -> Descriptions:
         ]
         limits = [] if seen[0] else [f"are first seen {when.at(times[seen][0])}"]
         limits += [] if seen[-1] else ["are not seen after that"]
-        each.append(". They ".join(["; ".join(courses), *limits, *_unseen(stats, own)]))
+        course = "; ".join(courses)
+        course = (
+            f"{course}, under the usual {'inputs' if model.process.inputs else 'doses'}"
+            if is_driven(model.process, paths)
+            else course
+        )
+        known_by = traits(model.process, table.loc[g + 1], paths)
+        each.append(". They ".join([*known_by, course, *limits, *_unseen(stats, own)]))
     if count == 1 or not (common := known.all(0)).any():
         return Descriptions(each, [])
     contrast = _contrast(grouping, times[common], medians[:, common], spreads[:, common], when)

@@ -8,6 +8,7 @@ from ..data.paths import Paths, end_to_end, first_times_of, last_times_of
 from ..estimate.statistics import model_and_paths
 from ..inference.diagnostics import convergence_notes
 from ..inference.prior import Prior
+from ..model.dosing import takes_doses
 from ..model.model import Model
 from ..model.parameters import Role
 from ..results.classification import relative_entropy
@@ -48,6 +49,8 @@ def _clock(model: Model, paths: Paths) -> str:
     span = f"Time was {paths.core.labels[0]!r}, from {' to '.join(ends)}"
     if paths.core.calendar and paths.core.calendar.counted:
         span += ", with the distinct dates taken as equal steps"
+    if takes_doses(model.process, paths) and model.start.precedes_doses:
+        return f"{span}, and each subject's course began at its own first dose or point."
     if origin is None and np.ptp(firsts):
         return f"{span}, and each subject's course began at its own first point."
     begin = paths.core.when(firsts[0] if origin is None else origin).removeprefix("time ")
@@ -64,6 +67,8 @@ def _missing(paths: Paths) -> str:
         sentences.append(f"Some entries were empty for {counted(count, 'subject')}.")
     if count := affected("empty subjects"):
         sentences.append(f"We left out {counted(count, 'subject')} with no values at all.")
+    if has_kind(paths.warnings, "before doses"):
+        sentences[0] = "No missing value was imputed. Those before a first dose were left out."
     if count := affected("merged repeats"):
         sentences.append(f"Values at the same time were merged for {counted(count, 'subject')}.")
     if count := int(np.isnan(end_to_end(paths)).sum()):

@@ -13,6 +13,7 @@ from ..model.families.discrete import Discrete
 from ..model.model import Model
 from ..model.origins import FIRST
 from ..model.outcomes.event import Event
+from ..model.processes.compartments import Compartments
 from ..model.processes.curve import Curve
 from ..model.processes.process import Process
 from ..model.starts import GivenFirst
@@ -67,6 +68,22 @@ def _of_curve(curve: Curve, model: Model, paths: Paths) -> Remarks:
     knots = counted(len(basis.knots), "inner knot")
     method = f"The curve was a spline of degree {basis.degree} with {knots}{cycle}."
     return Remarks(reading=tuple(reading), methods=(method,))
+
+
+@_remarks.register
+def _of_compartments(process: Compartments, model: Model, paths: Paths) -> Remarks:
+    reading = [
+        f"A volume is in the doses' unit over that of {paths.core.labels[1]!r}, and a clearance "
+        f"or a flow in volume per {time_unit(paths)}."
+    ]
+    if process.is_all_oral(paths):
+        reading.append(
+            "Both are relative to the share of a dose that is absorbed. Absorption was taken to be "
+            "faster than elimination, which oral doses alone cannot show."
+        )
+    return Remarks(
+        reading=tuple(reading), typical_paths=("It is under the usual doses, which are marked.",)
+    )
 
 
 @_remarks.register

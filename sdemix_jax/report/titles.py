@@ -24,6 +24,7 @@ TITLES = {
     "sde_ranking": "Candidate SDEs (lower BIC is better)",
     "memberships": "Each subject's probability of each component",
     "effects": "Each subject's effects, with 95% intervals",
+    "states": "Each subject's states, hidden ones too, with 95% intervals",
     "diagnostics": "Sampler diagnostics",
 }
 FILES = ("report.html", "methods.txt", "fit.nc", *(f"{name}.csv" for name in TITLES))

@@ -21,7 +21,7 @@ _ORDER = (
         "cap reached",
     ),
     *CHECK_OF_HINT,
-    "dropout",
+    *("dropout", "flip-flop"),
     *(
         "unsettled",
         "wide prior",
@@ -42,7 +42,7 @@ _NOTES = (
     *("joined columns", "own times", "resets", "whole bounds", "short years", "no years"),
     *("short clock", "midnight", "rough components", "slight misfit", "partly checked"),
     *("ends only", "overlap", "extrapolation", "stray points", "labelled times"),
-    *("merged spellings", "past events", "unlikely survival"),
+    *("merged spellings", "past events", "unlikely survival", "single doses", "before doses"),
 )
 
 

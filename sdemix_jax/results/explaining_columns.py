@@ -114,7 +114,7 @@ def _remedy(name: str, targets: list[str], cells: pd.Series, shares: list[float]
     if len(targets) == 1:
         return first
     both = spelled_adjustment(dict.fromkeys(targets, name))
-    return spell(first, "; or ", both, coded, " if it changes the slope too")
+    return spell(first, "; or ", both, coded, f" if it changes the {targets[1]} too")
 
 
 def explainers(grouping: Grouping) -> list[Explainer]:

@@ -1,6 +1,7 @@
 """The tables of `predict`."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +11,10 @@ from ..base.notes import Note, warn
 from ..base.progress import stage
 from ..base.wording import listing
 from ..data.paths import Paths, first_times_of
+from ..data.regimens import Regimens
 from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.linalg import Array
+from ..model.dosing import is_driven, usual_subject
 from ..model.extrapolation import WIDENED, extrapolation_notes
 from ..model.model import Model
 from ..model.origins import on_fitted_clock
@@ -34,6 +37,7 @@ class Forecast(NamedTuple):
     size: int
     replicate: bool = False  # Whether subjects set out again from their first points.
     weighed: slice = slice(None)  # The times at which enough paths must have lasted.
+    regimens: Regimens | None = None  # In the place of the recorded ones, for all the subjects.
 
 
 def _beyond_data(model: Model, paths: Paths, first_times: Array, grids: list[Array]) -> list[Note]:
@@ -82,7 +86,14 @@ def unseen_table(
     given = given_covariates(model, question.covariates, len(grid) - 1)
     pairs = population_variants(result, result.draws, model)
     each = share_of(question.size, len(pairs))
-    parts = [prediction.new_subject(rng, d, m, grid, x0, given, each) for m, d in pairs]
+    if question.regimens or model.process.has_own_start or is_driven(model.process, observed):
+        like = usual_subject(model, observed)
+        like = replace(like, regimens=question.regimens or like.regimens)
+        parts = [
+            prediction.new_subject_like(rng, d, m, like, grid, x0, given, each) for m, d in pairs
+        ]
+    else:
+        parts = [prediction.new_subject(rng, d, m, grid, x0, given, each) for m, d in pairs]
     drawn = prediction.pooled(parts, question.size)
     warn(*_unlikely_notes(["new"] * _is_thin(drawn, question, _FEWEST)))
     return _table(["new"], [_cells(model, drawn, question)], observed.coordinates, question)
@@ -107,7 +118,7 @@ def _draws(
         else:
             variants = subject_variants(result, stats, own)
             drawn = prediction.forecasts(
-                rng, result.draws, stats, own, variants, some, at, given, size
+                rng, result.draws, stats, own, variants, some, at, given, size, question.regimens
             )
         yield from zip(rows, drawn, strict=True)
 

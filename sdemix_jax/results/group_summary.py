@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture import linalg
@@ -13,6 +14,7 @@ from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
 from ..model.course_values import course_values
 from ..model.parameters import START, Name
+from ..model.processes.coupled import Coupled
 from .group_reach import group_models
 from .groups import Grouped, Grouping
 from .stored_result import Result
@@ -45,6 +47,7 @@ def _for_tracks(
         stats.paths is None
         or not stats.paths.coordinates
         or model_and_paths(stats)[0].process.is_curve
+        or isinstance(model_and_paths(stats)[0].process, Coupled)
     ):
         return []
     few = grouped.thinned(int(np.clip(2_000_000 // work(stats.core.summary), 20, 300)))
@@ -81,6 +84,17 @@ def _course_values(result: Result, grouped: Grouped) -> tuple[list[tuple[str, Ar
     return values, known[:, needs].all(-1)
 
 
+def _derived(result: Result, medians: Float[Array, "S groups d"]) -> list[tuple[str, Array]]:
+    """Such as a half-life, at each group's median effects."""
+    if result.stats.sde is None:
+        return []
+    model, changes = result.stats.sde.core, result.changes(len(medians))
+    p = model.values_at(medians, np.zeros((), int))
+    if changes is not None:
+        p |= model.parameters.shared.values(changes[:, None])
+    return [(name, own + 0 * medians[..., 0]) for name, own in model.process.derived(p).items()]
+
+
 def summary_table(result: Result, count: int, probabilities: Array) -> pd.DataFrame:
     grouped = (grouping := result.grouping).grouped(count)
     grouped = grouped._replace(draws=result.widened(grouped.draws))
@@ -94,7 +108,7 @@ def summary_table(result: Result, count: int, probabilities: Array) -> pd.DataFr
         courses, known = _course_values(result, grouped)
         effects[: len(sde.core.process.effects)] = courses
         kept = np.pad(known, [(0, 0), (1, len(sde.core.extras))], constant_values=True).ravel()
-    columns += effects
+    columns += effects + _derived(result, medians)
     columns += _for_tracks(grouping, grouped, dict(columns))
     names, values = zip(*columns, strict=True)
     cells = np.quantile(np.stack(values, -1), probabilities, axis=0).reshape(3, -1).T

@@ -17,6 +17,7 @@ from ..data.paths import (
     first_times_of,
     last_values_of,
 )
+from ..data.regimens import Regimens
 from ..data.subsets import take, with_points
 from ..estimate.statistics import Statistics, model_and_paths
 from ..marginal.factors import Reduced, summarise
@@ -26,10 +27,11 @@ from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import Factors, Summary
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts, draw_effects
+from ..model.dosing import origins_of, schedule_of
 from ..model.first_values import draw_starts
 from ..model.measurement import seen_states
 from ..model.model import Model
-from ..model.records import recent_points, require_no_missed_jumps
+from ..model.records import recent_points
 from ..model.regressors import (
     Given,
     first_covariates,
@@ -88,7 +90,7 @@ def _last_states(rng: np.random.Generator, model: Model, paths: Paths, theta: Ar
     return np.abs(states) if process.positive else states
 
 
-def _standing_for(model: Model, paths: Paths, index: Array) -> Model:
+def standing_for(model: Model, paths: Paths, index: Array) -> Model:
     """For paths that stand for its subjects at `index`."""
     own = {name: each[index] for name, each in model.by_subject.items()}
     return replace(model.at(own), subjects=paths.subjects)
@@ -103,14 +105,14 @@ def present(
     """
     if (lasts := seen_states(model, paths)) is not None:
         return lasts[:, None].repeat(theta.shape[1], 1)
-    return _last_states(rng, _standing_for(model, paths, index), paths, theta)
+    return _last_states(rng, standing_for(model, paths, index), paths, theta)
 
 
 def _factors_of(
     model: Model, paths: Paths, index: Array, mixtures: Sequence[Parts] = ()
 ) -> Reduced:
     """Of paths that stand for the subjects at `index`, with no follow-up beyond their points."""
-    alone = _standing_for(_without_empty_follow_up(model, paths), paths, index)
+    alone = standing_for(_without_empty_follow_up(model, paths), paths, index)
     alone = replace(alone, method=method_for(alone, alone.method))
     return summarise(alone, likelihood_of(alone, replace(paths, events=None)), mixtures)
 
@@ -179,7 +181,6 @@ def new_subject(
     x0 = _new_start(model, x0)
     if (fault := model.family.fault(np.atleast_1d(x0))) and fault.where.any():
         raise ValueError(f"`x0` is a recorded value, and cannot be {x0}: {fault.cause}.")
-    require_no_missed_jumps(model.process, grid[:1])
     lenders = rng.permutation(len(model.subjects))[: min(size, _LENDERS) if model.by_subject else 1]
     firsts, each = _first_point(model, grid[0], x0, given, len(lenders)), -(-size // len(lenders))
     alone = replace(model, start=model.start.unshrunk())  # It need not begin as the others did.
@@ -190,6 +191,27 @@ def new_subject(
     index = lenders[None, chosen // each]
     p = individual_values(model, theta, index, first_covariates(model, None, given))
     return draw_paths(rng, model, [grid], grid[:1], starts, p, None, given)[0]
+
+
+def new_subject_like(
+    rng: np.random.Generator,
+    draws: Draws,
+    model: Model,
+    like: Paths,
+    grid: Array,
+    x0: Any,
+    given: Given,
+    size: int,
+) -> Drawn:
+    """With the doses and inputs of that one subject. A start that is modelled needs no x0."""
+    theta, origins = from_population(rng, draws, size)[None], origins_of(model, like, grid[:1])
+    lenders = rng.integers(max(len(model.subjects), 1), size=(1, size))
+    p = individual_values(model, theta, lenders, first_covariates(model, None, given))
+    first = np.nan if model.start.is_modelled else _new_start(model, x0)
+    alone, grids = replace(model, start=model.start.unshrunk()), [np.r_[origins, grid[1:]]]
+    starts = draw_starts(rng, alone, p, np.zeros((1, size, model.process.markers)) + first)
+    schedule = schedule_of(model, like, given, grids, origins)
+    return draw_paths(rng, model, grids, grid[:1], starts, p, None, given, schedule=schedule)[0]
 
 
 def _first_point(model: Model, time: float, x0: Array, given: Given, copies: int) -> Paths:
@@ -232,11 +254,14 @@ def forecasts(
     grids: list[Array],
     given: Given,
     size: int,
+    regimens: Regimens | None = None,
 ) -> Iterator[Drawn]:
-    """From each last point, after which any `given` covariates take the place of its own."""
-    each = share_of(size, len(variants))
+    """From each last point, after which any `given` covariates and `regimens` take the place of its
+    own."""
+    each, everyone = share_of(size, len(variants)), model_and_paths(stats)[1]
+    everyone = replace(everyone, regimens=regimens or everyone.regimens)
     for chunk, times in _chunks(model, index, grids, size):
-        paths, parts = take(model_and_paths(stats)[1], chunk), []
+        paths, parts = take(everyone, chunk), []
         summary, known = _so_far(draws, stats, model, paths, chunk)
         effects = own_effects(rng, draws, summary, each * len(variants))
         firsts, z = first_times_of(paths), first_covariates(model, paths, given)

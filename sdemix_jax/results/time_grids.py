@@ -11,6 +11,7 @@ from ..data.paths import Paths, first_times_of
 from ..mixture.linalg import Array
 
 STEPS = 20  # Of a forecast whose times are not given.
+_DOSED_STEPS = 120  # Likewise, where each dose makes a peak.
 _REPLICATED = 200  # The most times in a replicate whose times are not given.
 
 
@@ -73,5 +74,6 @@ def time_grids(
         return [np.r_[seen[0], seen[:: -(-len(seen) // _REPLICATED)]] for seen in observed]
     if horizon is None:
         horizon = usual_span(paths) / (1 if whole else 4)
-    ahead = np.linspace(0, as_horizon(paths, horizon), STEPS + 1)
+    steps = STEPS if paths.regimens is None else _DOSED_STEPS
+    ahead = np.linspace(0, as_horizon(paths, horizon), steps + 1)
     return [start + ahead for start in starts]

@@ -12,12 +12,15 @@ from scipy import special
 from ..base.notes import warn
 from ..base.progress import stage
 from ..data.paths import Paths, first_times_of, last_times_of
+from ..data.subsets import take
 from ..estimate.statistics import model_and_paths
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
+from ..model.dosing import begin_times, is_driven, origins_of, schedule_of, usual_subject
 from ..model.extrapolation import WIDENED, extrapolation_notes, known_times
 from ..model.first_values import starts_like
 from ..model.model import Model
+from ..model.processes.responses import LEAST_RESPONSE
 from ..model.regressors import (
     Given,
     first_covariates,
@@ -36,14 +39,14 @@ _TIMES = 41
 
 def usual_times(model: Model, paths: Paths) -> Array:
     """Over the bulk of the data: on the common clock, or else from the median first time."""
-    firsts, lasts = first_times_of(paths), last_times_of(paths)
+    firsts, lasts = begin_times(model, paths), last_times_of(paths)
     if model.origin is None:
         begin = np.median(firsts)
         span = np.quantile((lasts - firsts)[lasts > firsts], 0.9)
     else:
         begin, span = firsts.min(), np.quantile(lasts, 0.95) - firsts.min()
-    turns = span / model.process.period
-    return begin + np.linspace(0, span, int(np.clip(16 * turns, _TIMES, 400)))
+    turns, least = span / model.process.period, _TIMES * (1 + 4 * is_driven(model.process, paths))
+    return begin + np.linspace(0, span, int(np.clip(16 * turns, least, 400)))
 
 
 def setting_out(paths: Paths, grid: Array) -> Float[Array, " 1"]:
@@ -94,7 +97,12 @@ def member_quantiles(
             (drawn,) = new_members(rng, model, own, paths, lent, first, grid, given)
             parts.append(with_first_errors(model, drawn))
         bands.append(_smooth_quantiles(interleaved(parts, size), probabilities))
-    return np.array(bands)
+    found = np.array(bands)
+    return (
+        np.where(np.abs(found) < 1e3 * LEAST_RESPONSE, 0.0, found)
+        if models[0].process.needs_doses
+        else found
+    )
 
 
 def new_members(
@@ -111,11 +119,16 @@ def new_members(
     theta = from_population(rng, draws, lenders.size).reshape(*lenders.shape, -1)
     p = individual_values(model, theta, lenders, first_covariates(model, None, given))
     starts = starts_like(rng, model, p, paths, lenders, firsts)
-    begins = model.start_times(firsts)
+    begins, usual = model.start_times(firsts), None
+    if is_driven(model.process, paths):
+        usual = take(usual_subject(model, paths), [0] * len(firsts))
+        begins = origins_of(model, usual, firsts)
     grids = [
         np.r_[begin, np.maximum(grid, first)] for begin, first in zip(begins, firsts, strict=True)
     ]
-    return draw_paths(rng, model.with_limits(None), grids, firsts, starts, p, None, given)
+    schedule = None if usual is None else schedule_of(model, usual, given, grids, begins)
+    model = model.with_limits(None)
+    return draw_paths(rng, model, grids, firsts, starts, p, None, given, schedule=schedule)
 
 
 @stage("simulating trajectories")
@@ -131,7 +144,7 @@ def trajectory_table(
 ) -> pd.DataFrame:
     paths = model_and_paths(result.stats)[1]
     grid = usual_times(model, paths) if times is None else as_times(paths, times)
-    earliest, first = model.start_times(first_times_of(paths)).min(), setting_out(paths, grid)
+    earliest, first = model.start_times(begin_times(model, paths)).min(), setting_out(paths, grid)
     if grid[0] < earliest:
         raise ValueError(
             f"`times` begins at {grid[0]:g}, before any path does. Begin at {earliest:g} or later."

@@ -25,6 +25,7 @@ Plain = dict[str, Any]
 _TERM = "target action covariate categories category coordinate centre scale".split()
 _EVENT = ("knots", "centre", "scale", "on_paths_clock")
 _BASIS = ("ends", "knots", "degree", "period", "harmonics", "levels")
+_GENERAL = ("joint", "positive", "logarithmic", "inputs", "has_own_start")
 _REFERENCE = ("mean", "covariance", "spread")
 _SETTINGS = ("method", "per_subject", "origin", "origin_given", "substep")
 
@@ -88,7 +89,7 @@ def _write_parameter(row: Parameter) -> Plain:
 def write_model(model: Model) -> Plain:
     process = model.process
     return {
-        **_written(process, ["name", "coordinates", "joint", "positive", "logarithmic"]),
+        **_written(process, ["name", "coordinates", *_GENERAL]),
         **_written(model, [*_SETTINGS, "stationary"]),
         "settings": dict(process.settings),
         "effects": process.scalar.effects,
@@ -109,7 +110,7 @@ def write_model(model: Model) -> Plain:
 def _read_process(plain: Plain, values: Values) -> Process:
     """One that a user wrote gets its code back through sde=."""
     if plain["name"] not in sdes.__all__:  # A later version may have more.
-        return Diffusion(code=None, **_read(plain, ["effects", "positive", "logarithmic", "joint"]))
+        return Diffusion(code=None, **_read(plain, ["effects", *_GENERAL]))
     model = getattr(sdes, plain["name"])(**plain["settings"]).core
     if not (own := plain["courses"]):
         return model.process

@@ -37,6 +37,8 @@ def write_folder(folder: Path, found: Findings, title: str) -> None:
     tables = found.all_tables()
     texts = {"report.html": page(found, title, tables), "methods.txt": f"{found.methods}\n"}
     writers: dict[str, Callable[[Path], object]] = {"fit.nc": partial(schema.save, found.fit.core)}
+    if found.has_hidden_states:
+        tables = tables | {"states": found.fit.states()}
     writers |= {f"{name}.csv": partial(write_csv, table) for name, table in tables.items()}
     for name, text in texts.items():
         writers[name] = partial(Path.write_text, data=text, encoding="utf-8")

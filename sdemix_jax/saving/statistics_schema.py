@@ -12,6 +12,7 @@ from ..base.limits import checked_limits
 from ..base.notes import Note, Phrase
 from ..data.paths import Paths, follow_up_of
 from ..data.reading.events import END, EVENT
+from ..data.regimens import Regimens, all_doses, as_regimens, dose_records
 from ..estimate.statistics import Statistics, build_statistics, log_constants, model_and_paths
 from ..marginal.euler import Regression
 from ..marginal.euler_block import EulerBlock
@@ -25,6 +26,8 @@ from ..model.model import Model
 from ..model.sde import as_sde
 from .covariate_schema import read_covariates, write_covariates
 from .model_schema import Plain, read_model, write_limits, write_model
+
+_DOSE = "time amount duration compartment steady_interval after_value row file".split()
 
 
 def write_notes(notes: Iterable[str]) -> list[Any]:
@@ -173,7 +176,18 @@ def _write_paths(paths: Paths) -> Plain:
         "covariates": None if paths.covariates is None else write_covariates(paths.covariates),
         "varying": None if paths.varying is None else write_covariates(paths.varying),
         "events": None if paths.events is None else {"ends": ends, "happened": 1.0 * happened},
+        "doses": paths.regimens and _write_doses(paths.regimens),
     }
+
+
+def _write_doses(regimens: Regimens) -> Plain:
+    doses, owners = all_doses(regimens)
+    return {"owners": owners} | {key: doses[key].astype(float) for key in _DOSE}
+
+
+def _read_doses(plain: Plain, n: int) -> Regimens:
+    doses = dose_records(len(plain["owners"]), **{key: plain[key] for key in _DOSE})
+    return as_regimens(doses, plain["owners"], n)
 
 
 def _read_paths(plain: Plain, subjects: tuple[Any, ...]) -> Paths:
@@ -190,6 +204,7 @@ def _read_paths(plain: Plain, subjects: tuple[Any, ...]) -> Paths:
     return Paths(
         **by_point,
         events=events and pd.DataFrame({END: events["ends"], EVENT: events["happened"] > 0}, index),
+        regimens=plain["doses"] and _read_doses(plain["doses"], len(subjects)),
         subjects=subjects,
         warnings=tuple(read_notes(plain["warnings"])),
         effects=plain["effects"],

@@ -28,6 +28,7 @@ from ..mixture.mixture import Parts
 from ..mixture.pilot_em import added_parameters, cautious_mixtures
 from ..mixture.whitening import is_identified
 from ..model.adjustment import with_adjustment
+from ..model.dosing import require_suitable_doses
 from ..model.measurement import for_values
 from ..model.model import Model
 from ..model.origins import with_origin
@@ -99,6 +100,7 @@ def model_of(candidate: Candidate, paths: Paths, **changes: Any) -> Model:
     if model.has_family:
         model = for_values(model, *value_counts(paths), paths)
     model = with_adjustment(with_origin(model, paths, options.get("origin")), paths, adjust)
+    require_suitable_doses(model, paths)
     return with_open_values(model, paths).for_subjects(paths.subjects)
 
 
@@ -158,7 +160,7 @@ def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Bic:
     order, evidence, scores = order_for(found.likelihood), evidence_near(found), []
     for parts, added in _mixtures(found, evidence):
         with np.errstate(all="ignore"):
-            each = normalise(exact_log_joint(found.likelihood, parts, order))[0]
+            each = normalise(exact_log_joint(found.likelihood, parts, order, guide=evidence))[0]
         counts = means, spreads + added
         penalty = bic_penalty(*counts, points, len(paths))
         penalty *= small_sample_factor(sum(counts), points) if candidate.is_curve else 1

@@ -16,7 +16,8 @@ from ..model.processes.process import Process
 from ..model.sde import SDE, as_sde
 from ..model.terms import SLOPE, VALUE
 
-NORMAL = "normal"
+NORMAL, LOGNORMAL = "normal", "lognormal"
+SYSTEMS = COMPARTMENTS, COUPLED, OSCILLATOR = "compartments", "coupled", "oscillator"
 Adjustment = tuple[tuple[str, tuple[str, ...]], ...]  # The items of `adjust`.
 
 
@@ -39,11 +40,12 @@ class Drift(IntEnum):
     LINEAR_IN_EFFECTS = auto()
     NONLINEAR = auto()
     LEARNED = auto()  # A curve, which has a search of its own.
+    SYSTEM = auto()  # Of several coordinates, with moves of its own.
 
 
 @cache
 def drift_of(name: str) -> Drift:
-    return _drift_of(ready_made(name).core.process)
+    return Drift.SYSTEM if name in SYSTEMS else _drift_of(ready_made(name).core.process)
 
 
 def _drift_of(process: Process) -> Drift:
@@ -61,7 +63,7 @@ class Candidate:
     name: str
     method: str
     noise: float | str
-    start: str  # "given", "random" or "stationary"
+    start: str  # "given", "random", "stationary", or the process's "own"
     course: bool = True  # Whether these differ: where paths are heading, how fast, and σ.
     rate: bool = False
     sigma: bool = False
@@ -76,6 +78,9 @@ class Candidate:
     adjust: Adjustment = ()
     joint: bool = True  # As `statistics` takes it. No score depends on it.
     own_sde: SDE | None = None  # One that is not ready-made. Only a move of its own leads to it.
+    differ: tuple[str, ...] = ()  # A system's effects that do.
+    number: int = 1  # These two are of compartments.
+    oral: bool = False
 
     @property
     def has_family(self) -> bool:
@@ -90,8 +95,12 @@ class Candidate:
         return self.drift is Drift.LEARNED
 
     @property
+    def is_system(self) -> bool:
+        return self.drift is Drift.SYSTEM
+
+    @property
     def is_logarithmic(self) -> bool:
-        return self.sde.positive
+        return self.sde.positive or self.family == LOGNORMAL
 
     @property
     def has_common_clock(self) -> bool:
@@ -100,13 +109,16 @@ class Candidate:
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments of its SDE that are not at their defaults."""
-        given = {
+        given: dict[str, tuple[Any, Any]] = {
             "per_subject": (False, (self.own_sde or _as_made(self.name)).per_subject),
             "sigma": (0 if self.still else None, None),
             "period": (self.period, None),
             "log": (self.log, False),
             "levels": (self.start != "given" or not self.is_curve, True),
         }
+        if self.name == COMPARTMENTS:
+            given |= {"sigma": (given["sigma"][0], 0), "number": (self.number, 1)}
+            given |= {"oral": (self.oral, False)}
         return {name: value for name, (value, usual) in given.items() if value != usual}
 
     @property
@@ -117,7 +129,7 @@ class Candidate:
     def sde(self) -> SDE:
         if self.own_sde is not None:
             return self.own_sde
-        is_usual = not (self.is_curve or self.still)
+        is_usual = not (self.is_curve or self.still or self.is_system)
         return ready_made(self.name) if is_usual else getattr(sdes, self.name)(**self.settings)
 
     @property
@@ -133,14 +145,16 @@ class Candidate:
         effects = [name for name in self.sde.names if differs.get(name, self.course)]
         return (
             ["start"] * (self.start == "random" and not self.is_curve)
-            + effects
+            + (list(self.differ) if self.is_system else effects)
             + ["sigma"] * self.sigma
             + ["noise"] * self.scatter
         )
 
     @property
     def nonlinear(self) -> int:
-        """How many of the things that differ need quadrature."""
+        """How many of the things that differ need quadrature. A system counts as one."""
+        if self.is_system:
+            return 1
         effects = {"euler": 0, "exact": self.rate, "filter": self.rate + self.course}
         return effects[self.method] + self.sigma + self.scatter
 
@@ -149,7 +163,7 @@ class Candidate:
         usual: dict[str, Any] = {"method": None, "random": list(self.sde.names)}
         usual |= {"stationary": False, "origin": None, "family": NORMAL, "limits": NO_LIMITS}
         usual |= {"joint": True, "noise": 0.0 if self.method == "euler" else None}
-        if self.is_curve or self.has_family or self.scatter:
+        if self.is_curve or self.has_family or self.scatter or self.start == "own":
             usual |= {"method": "exact", "noise": "estimate"}
         if FAMILIES[self.family].is_discrete:  # Its default includes the start.
             usual |= {"noise": 0.0} | ({} if self.is_curve else {"random": None})
@@ -173,9 +187,10 @@ class Candidate:
         others = [spell(options.pop(name)) for name, spell in spellers.items() if name in options]
         for name, value in (self.settings | options).items():
             plain = ",".join(value) if isinstance(value, list) else value
+            plain = "estimate" if value is None else plain
             flag = option(name, value).shell if isinstance(value, bool) else typed_flag(name, plain)
             flags.append(f"--{value}" if name == "method" else flag)
-        made = ", ".join(option(*pair) for pair in self.settings.items())
+        made = ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
         given = "".join(f", {each}" for each in [*starmap(option, options.items()), *others])
         flags += [each.shell for each in others]
         return Phrase(f"sm.statistics(sm.sdes.{self.name}({made}), paths{given})", " ".join(flags))
@@ -183,7 +198,8 @@ class Candidate:
     def __str__(self) -> str:
         """Short enough for a line of progress."""
         notes = [*self.random, *["log"] * self.log, *[self.family] * (self.family != NORMAL)]
-        return f"{self.name} ({', '.join(notes)})"
+        count = f"{self.number} " * (self.name == COMPARTMENTS)
+        return f"{count}{self.name} ({', '.join(notes)})"
 
     def under(self, name: str) -> "Candidate":
         """The nearest model with another SDE."""
@@ -251,7 +267,22 @@ class Space:
             and model not in self.barred
         )
 
+    def _allows_system(self, model: Candidate) -> bool:
+        """Where one wanders, sites at every node would take minutes."""
+        needs_sites = self.has_events or self.limits or not FAMILIES[model.family]().is_gaussian
+        return (
+            (model.name in self.names and model.family in self.families)
+            and (
+                model.still
+                or not needs_sites
+                or (self.names == (model.name,) and model.start != "own")
+            )
+            and model not in self.barred
+        )
+
     def allows(self, model: Candidate) -> bool:
+        if model.is_system:
+            return self._allows_system(model)
         if not self._allows_family(model):
             return False
         if model.is_curve:

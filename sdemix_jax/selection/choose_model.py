@@ -23,12 +23,13 @@ from ..mixture.linalg import Array
 from ..model.adjustment import covariates_in, with_rare_subjects
 from ..model.terms import Adjust
 from .bic import Clusters
-from .candidates import Candidate, Space
+from .candidates import COMPARTMENTS, Candidate, Space
 from .explanation import explain, model_in_words
 from .kind_of_values import assumptions_in_words
 from .scorecard import SLACK, Scorecard
 from .search import search
 from .search_space import Options, outset_of
+from .systems import after_every_route
 
 # What a search looks at, since it fits a dozen models or more. The Euler sums take one pass, and
 # can afford more points.
@@ -154,6 +155,7 @@ def chosen(paths: Paths, options: Options, checks: bool | None = None) -> Choice
             if curves := space.curves(method):
                 index = with_rare_group(index, InMemory(paths), False, curves[0].origin)
             part = shortened(take(paths, index), longest, spread=method != "euler")
+            part = after_every_route(part) if space.names == (COMPARTMENTS,) else part
             scores = Scorecard(part, bar)
             run = partial(search, scores, method=method, named=is_named)
             try:
@@ -179,7 +181,9 @@ def chosen(paths: Paths, options: Options, checks: bool | None = None) -> Choice
     warn(*(note for note in notes if note not in paths.warnings))
     explained = replace(model_and_paths(stats)[0], explanation=explanation)
     explained = replace(explained, origin_given=options.origin is not None)
-    stats = statistics_from(explained, paths, stats.core, notes, (stats.u, stats.v))
+    stats = statistics_from(
+        explained, model_and_paths(stats)[1], stats.core, notes, (stats.u, stats.v)
+    )
     rivals = [
         Rival(model, max(found.bic - scores.bic(best), 0.0), found.clusters)
         for model, found in sorted(scores.found.items(), key=lambda item: item[1].bic)
@@ -249,7 +253,8 @@ def _best_so_far(
 
 
 def _with_remedy(note: str, best: Candidate, has_events: bool) -> str:
-    if (best.is_curve or has_events) and has_kind([note], "sigma differs"):  # No user forbade it.
+    is_never_tried = best.is_curve or best.is_system or has_events
+    if is_never_tried and has_kind([note], "sigma differs"):  # No user forbade it.
         return note
     if isinstance(note, Note) and note.kind in _REMEDIES:
         return Note(note.kind, note.problem, _REMEDIES[note.kind], subjects=note.subjects)

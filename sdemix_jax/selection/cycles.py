@@ -1,4 +1,4 @@
-"""The period of a cycle that the paths seem to have, for a curve to try."""
+"""Cycles that the paths seem to have: one for a curve to try, or each path's own."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ..mixture.linalg import Array
 
 _FEWEST = 8  # Points in a path that can show a cycle.
 _MOST_SUBJECTS, _MOST_POINTS, _MOST_FREQUENCIES = 60, 6000, 300
+_FEWEST_TURNS = 1.75  # A random walk seems to make one or one and a half.
 _PROMINENT = 3.0  # A peak's height, against the median within a factor of two of its frequency.
 
 
@@ -25,12 +26,38 @@ def _power(series: list[tuple[Array, Array]], frequencies: Array) -> Array:
     return total
 
 
-def likely_period(paths: Paths) -> float | None:
-    """The most prominent that recurs in a usual path, with four points or more to a turn."""
+def _series(paths: Paths) -> list[tuple[Array, Array]]:
+    """Standardised; and none, unless most are long enough."""
     part = stacked(sampled(paths, _MOST_SUBJECTS, _MOST_POINTS, fewest=5)[0]).paths
     rows = zip(part.times, part.values, strict=True)
     series = [(t, x / x.std()) for t, x in rows if len(t) >= _FEWEST and x.std() > 0]
-    if 2 * len(series) < len(part):
+    return series if 2 * len(series) >= len(part) else []
+
+
+def have_own_periods(paths: Paths) -> bool:
+    """Whether a usual path swings more than once, beyond chance; and at a frequency that differs
+    between paths by more than its error (Rife and Boorstyn 1974)."""
+    found = []
+    for t, x in _series(paths):
+        turns, span = np.arange(1, min(len(t) / 3, _MOST_FREQUENCIES / 10), 0.1), t[-1] - t[0]
+        power, left = (
+            _power([(t, x)], turns / span),
+            x - np.polyval(np.polyfit(t - t[0], x, 1), t - t[0]),
+        )
+        share = np.clip(power.max() / (left @ left + 1e-12), 1e-6, 1 - 1e-6)
+        chance = len(t) / 2 * (1 - share) ** (len(t) / 2 - 2)
+        error = np.sqrt(3 * (1 - share) / (np.pi**2 * len(t) * share)) + 0.03
+        found.append((best := turns[power.argmax()], chance, error / span, best / span))
+    if not found:
+        return False
+    (turned, chance, error, _), frequencies = np.median(found, 0), np.array(found)[:, -1]
+    spread = np.ptp(np.quantile(frequencies, [0.1, 0.9])) / 2.56
+    return bool(turned > _FEWEST_TURNS and chance < 0.02 and spread > 1.5 * error)
+
+
+def likely_period(paths: Paths) -> float | None:
+    """The most prominent that recurs in a usual path, with four points or more to a turn."""
+    if not (series := _series(paths)):
         return None
     span, points = np.median([(t[-1] - t[0], len(t)) for t, _ in series], 0)
     turns = np.arange(1, min(points / 4, _MOST_FREQUENCIES / 4) + 0.3, 0.25)

@@ -14,7 +14,7 @@ from ..model.families.family import FAMILIES
 from ..model.model import Explanation, Model
 from ..model.parameters import START
 from ..model.processes.curve import SHAPES
-from .candidates import NORMAL, Candidate, Space
+from .candidates import COMPARTMENTS, LOGNORMAL, NORMAL, Candidate, Space
 from .scorecard import Scorecard
 
 _PARTS = {"start": "starting level", "log_sigma": "volatility sigma", "sigma": "volatility sigma"}
@@ -120,7 +120,18 @@ def difference(model: Candidate, best: Candidate) -> str:
     if model.is_curve != best.is_curve:
         return "a curve" if model.is_curve else f"the SDE {model.name}"
     changes = [f"the SDE {model.name}"] if model.name != best.name else []
-    if model.family != best.family:
+    if model.is_system != best.is_system:
+        return f"the SDE {model.name}"
+    if model.number != best.number:
+        changes.append(counted(model.number, "compartment"))
+    if model.oral != best.oral:
+        changes.append("absorption" if model.oral else "no absorption")
+    else:
+        changes += [f"differences in {_part(w)}" for w in model.differ if w not in best.differ]
+        changes += [f"a shared {_part(w)}" for w in best.differ if w not in model.differ]
+    if LOGNORMAL in (model.family, best.family) and model.family != best.family:
+        changes.append(f"errors that {'multiply' if model.family == LOGNORMAL else 'add'}")
+    elif model.family != best.family:
         changes.append(FAMILIES[model.family].gist if model.family != NORMAL else "normal noise")
     if model.still != best.still:
         changes.append("no wandering" if model.still else "wandering")
@@ -207,12 +218,17 @@ def _models(scores: Scorecard, space: Space, order: list[Candidate]) -> pd.DataF
             "bic": scores.bic(model),
             "delta_bic": scores.bic(model) - scores.bic(order[0]),
             "ruled_out": model != order[0] and not space.allows(model),
-            "log": model.sde.positive,
+            "log": model.is_logarithmic,
             "common_clock": model.has_common_clock and is_staggered,
             "cycle": bool(model.period),
             "family": model.family,
             "wanders": scores.found[model].wanders,
         }
+        | (
+            {"compartments": model.number, "oral": model.oral}
+            if order[0].name == COMPARTMENTS
+            else {}
+        )
         for model in order
     ]
     return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="model"))

@@ -191,7 +191,7 @@ def _is_score_from_0(paths: Paths) -> bool:
     return bool(not (values % 1).any() and 0 <= values[0] < values[-1] / 4)
 
 
-def _pile_in_words(pile: Pile, is_top: int) -> str:
+def pile_in_words(pile: Pile, is_top: int) -> str:
     end, beyond = ("highest", "at or above") if is_top else ("lowest", "at or below")
     return (
         f"{pile.share:.0%} of the values are the {end}, {pile.value:g}, and were taken to be "
@@ -216,7 +216,7 @@ def kind_of_values(
     piled = limits_with(piles, known)
     if may_be_discrete and (kind := _discrete(paths, known, piled)):
         return kind
-    why = " ".join(_pile_in_words(pile, end) for end, pile in enumerate(piles) if pile)
+    why = " ".join(pile_in_words(pile, end) for end, pile in enumerate(piles) if pile)
     if piles[1] and piled and np.isinf(piled[0]) and _is_score_from_0(paths):
         piled, why = (0.0, piled[1]), f"{why} As a score, they were taken to stop at 0 too."
     is_heavy = _has_heavy_tails(with_limits(paths, piled))
@@ -231,7 +231,7 @@ def assumptions_in_words(kind: ValueKind, family: str) -> Phrase:
     if kind.why:
         none = spelled_limits(NO_LIMITS)
         parts += [kind.why, " To overrule that, pass other limits, or ", none, ". "]
-    if family != kind.families[0] and not kind.is_discrete:
+    if FAMILIES[family].expects_strays and family != kind.families[0]:
         heavy = "Some points lie too far out for normal noise. To overrule that, pass "
         parts += [heavy, option("family", NORMAL), ". "]
     text = spell(*parts)

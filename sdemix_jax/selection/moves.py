@@ -1,5 +1,6 @@
 """The moves of the search: the changes that lead from one model to the next."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,12 +9,17 @@ import numpy as np
 
 from ..data.paths import first_values_of, last_values_of
 from ..model.families.family import FAMILIES
-from .candidates import Candidate, Drift, Space, drift_of
+from ..model.processes.compartments import ABSORPTION, CLEARANCE, VOLUME
+from ..model.processes.coupled import RATE
+from ..model.processes.oscillator import DAMPING
+from .candidates import COMPARTMENTS, COUPLED, OSCILLATOR, Candidate, Drift, Space, drift_of
 from .scorecard import SLACK, Scorecard
+from .systems import system_openings
 
 _GROWN = 2.0  # The factor by which paths must grow for the shape of a growth curve to matter.
 # Hopes that say when a move is first made, whatever the scores.
 _AT_LEAST_ONCE, _ONLY_BY_PRECEDENT = np.inf, -np.inf
+_MOST_DIFFERING = 4  # Of a system's effects. With more, each integral takes ten times the nodes.
 _FROM_THE_BEST = 1e-6  # Only the best model so far can make it good.
 
 
@@ -34,6 +40,7 @@ class SearchMove(NamedTuple):
     # The most that it may gain in BIC, until it has been made somewhere.
     hope: float | Callable[[Position], float] = SLACK
     depends_on: tuple[str, ...] = ()  # What it gained says nothing of models that differ in these.
+    of_systems: bool = False  # Whether it begins at those, and not at the other models.
 
 
 def _always(at: Position) -> bool:
@@ -178,6 +185,55 @@ def _trails_a_curve_by_sums(at: Position) -> bool:
     return is_summed and best is not None and best.is_curve
 
 
+def _to_system(name: str) -> Callable[[Position], list[Candidate]]:
+    return lambda at: system_openings(at.space, name, at.scores.paths, at.scores.couplings)
+
+
+def _leads(at: Position) -> bool:
+    return at.model == at.scores.best(at.space.allows)
+
+
+def _leading_compartments(at: Position) -> bool:
+    return at.model.name == COMPARTMENTS and _leads(at)
+
+
+def _other_errors(at: Position) -> list[Candidate]:
+    return [replace(at.model, family=name) for name in at.space.families]
+
+
+def _other_route(at: Position) -> list[Candidate]:
+    oral = not at.model.oral
+    return [replace(at.model, oral=oral, differ=(CLEARANCE, VOLUME, *[ABSORPTION] * oral))]
+
+
+def _one_more_compartment(at: Position) -> list[Candidate]:
+    return [replace(at.model, number=at.model.number + 1)] * (at.model.number < 3)
+
+
+def _other_differences(at: Position) -> list[Candidate]:
+    """One more set of effects differs, or what is least often well seen does not."""
+    model, sets = at.model, [[DAMPING]]
+    if model.name == COMPARTMENTS:
+        outer = ["log_flow2", "log_volume2"][model.oral and ABSORPTION in model.differ :]
+        sets = [[ABSORPTION]] * model.oral + [outer] * (model.number > 1)
+    elif model.name == COUPLED:
+        sets = [[RATE]] * (len(at.scores.paths.coordinates) == 2 == len(model.differ))
+    toggled = ({*model.differ} ^ {*words} for words in sets)
+    order = (
+        [*dict.fromkeys([*model.sde.names, *model.differ])]
+        if model.name == COMPARTMENTS
+        else [*model.differ, *itertools.chain(*sets)]
+    )
+    found = (tuple(dict.fromkeys(word for word in order if word in own)) for own in toggled)
+    return [replace(model, differ=differ) for differ in found if len(differ) <= _MOST_DIFFERING]
+
+
+def _system_move(
+    name: str, applies_to: Any, leads_to: Any, hope: float = _AT_LEAST_ONCE
+) -> SearchMove:
+    return SearchMove(name, applies_to, leads_to, hope, of_systems=True)
+
+
 MOVES = [
     SearchMove(
         "a pull to a level",
@@ -227,4 +283,31 @@ MOVES = [
     SearchMove("a diffusion that grows", _reverts_exactly, _summed_sdes, _FROM_THE_BEST),
     SearchMove("nonlinear growth", _grows_with_no_curve, _nonlinear_sdes, _FROM_THE_BEST),
     SearchMove("exact steps", _trails_a_curve_by_sums, _with(method="exact"), _AT_LEAST_ONCE),
+    SearchMove(
+        "an oscillator",
+        lambda at: OSCILLATOR in at.space.names and at.scores.swings,
+        _to_system(OSCILLATOR),
+        _AT_LEAST_ONCE,
+    ),
+    SearchMove(
+        "coupling",
+        lambda at: COUPLED in at.space.names and at.scores.couplings,
+        _to_system(COUPLED),
+        _AT_LEAST_ONCE,
+    ),
+    _system_move("errors that add or multiply", _leading_compartments, _other_errors),
+    _system_move("absorption or none", _leading_compartments, _other_route, _ONLY_BY_PRECEDENT),
+    _system_move("one more compartment", _leading_compartments, _one_more_compartment),
+    _system_move(
+        "wandering about the doses' course",
+        lambda at: _leading_compartments(at) and at.model.number == 1 and not at.model.oral,
+        _toggled("still"),
+    ),
+    _system_move(
+        "a system's start",
+        lambda at: at.model.start == "stationary",
+        _with(start="random"),
+        3 * SLACK,
+    ),
+    _system_move("effects that differ or not", _leads, _other_differences),
 ]

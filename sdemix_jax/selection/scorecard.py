@@ -12,7 +12,8 @@ from ..data.paths import Paths
 from ..model.families.family import FAMILIES
 from .bic import Bic, outcome
 from .candidates import Candidate
-from .cycles import likely_period
+from .cycles import have_own_periods, likely_period
+from .systems import clear_couplings
 
 # All these are in BIC.
 SLACK = 15.0  # How far a model can be behind, and still win after a change or two.
@@ -59,6 +60,14 @@ class Scorecard:
     @cached_property
     def period(self) -> float | None:
         return likely_period(self.paths)
+
+    @cached_property
+    def swings(self) -> bool:
+        return have_own_periods(self.paths)
+
+    @cached_property
+    def couplings(self) -> list[str]:
+        return clear_couplings(self.paths)
 
     def is_tried(self, model: Candidate) -> bool:
         return model in self.found or model in self.failures

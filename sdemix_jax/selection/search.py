@@ -10,15 +10,18 @@ from dataclasses import replace
 import numpy as np
 
 from . import moves
-from .candidates import Candidate, Drift, Space, drift_of
+from .candidates import COMPARTMENTS, Candidate, Drift, Space, drift_of
 from .moves import Position, SearchMove
 from .scorecard import SLACK, Scorecard, handicap
+from .systems import system_openings
 
 
 def _openings(scores: Scorecard, space: Space, method: str, named: bool) -> Iterator[Candidate]:
     """A line and a curve on each scale. SDEs that the user `named` are all tried, however dear."""
     for name in space.names:
         drift = drift_of(name)
+        if drift is Drift.SYSTEM and (named or name == COMPARTMENTS):
+            yield from system_openings(space, name, scores.paths, scores.couplings)
         if drift is Drift.CONSTANT or (drift < Drift.LEARNED and (named or method == "euler")):
             opening = space.opening(name, method)
             # A model that is barred, or cannot be fitted, must not take its SDE with it.
@@ -53,7 +56,8 @@ def _next(scores: Scorecard, space: Space, method: str) -> Candidate | None:
         other
         for at in positions
         for move in moves.MOVES
-        if np.isfinite(scores.bic(at.model)) and move.applies_to(at)
+        if move.of_systems == at.model.is_system and np.isfinite(scores.bic(at.model))
+        if move.applies_to(at)
         for other in move.leads_to(at)
         if not scores.is_tried(other)
         and space.allows(other)
@@ -62,7 +66,8 @@ def _next(scores: Scorecard, space: Space, method: str) -> Candidate | None:
 
     def dearness(model: Candidate) -> tuple[bool, int, bool]:
         is_aside = model.method != method and not model.is_curve
-        return is_aside, model.nonlinear + (model.family != space.families[0]), model.is_curve
+        has_sites = model.family != space.families[0] and not model.is_system
+        return is_aside, model.nonlinear + has_sites, model.is_curve
 
     return min(promising, key=dearness, default=None)
 

@@ -31,13 +31,26 @@ from ..model.adjustment import (
     targets_of,
 )
 from ..model.catalogue import NAMES
+from ..model.dosing import require_suitable_doses
 from ..model.joint_model import require_events, require_linear_for_events
 from ..model.measurement import check_values
 from ..model.origins import FIRST, checked_origin, require_no_earlier
+from ..model.sdes import compartments
 from ..model.terms import HAZARD, SLOPE, VALUE, Adjust
 from .bic import model_of
-from .candidates import NORMAL, Drift, Space, drift_of, ready_made
+from .candidates import (
+    COMPARTMENTS,
+    COUPLED,
+    NORMAL,
+    OSCILLATOR,
+    Adjustment,
+    Drift,
+    Space,
+    drift_of,
+    ready_made,
+)
 from .kind_of_values import ValueKind, has_many_ties, kind_of_values, tails_beat_spreads
+from .systems import are_concentrations, kind_of_concentrations
 
 _OWN_NOISE = 5  # Points in a usual path, from which it can show a noise of its own.
 _GLANCE = 200, 60_000  # The subjects and points that give a first impression.
@@ -94,7 +107,10 @@ def _space(paths: Paths, sdes: Any, noise: Any, ignored: tuple[str, ...]) -> Spa
             for name in names
             if (positive or not ready_made(name).positive)
             and (not steady or drift_of(name) in kinds)
+            and drift_of(name) is not Drift.SYSTEM
         )
+        if not (ignored or are_tracks(paths)):
+            names += (COUPLED if paths.coordinates else OSCILLATOR,)
     if isinstance(noise, str):
         arguments.choice("noise", noise, ["estimate"])
     elif noise is not None and (noise := arguments.number("noise", noise)) < 0:
@@ -208,6 +224,19 @@ def _looks_clean(paths: Paths) -> bool:
     return bool(pairs and sum(s[1:] @ s[:-1] for s in steps) / pairs > -0.06)
 
 
+def _dosed_outset(paths: Paths, options: Options, adjust: Adjustment) -> Outset:
+    """Any other model would take the doses for groups."""
+    require_suitable_doses(replace(compartments(oral=True).core, method="exact"), paths)
+    if options.ignore or options.origin is not None:
+        problem = "Under doses, the search has no use for "
+        raise refusal(problem, option("ignore"), " or ", option("origin"), ". Leave them out.")
+    kind = kind_of_concentrations(paths, options.family, options.limits, options.noise)
+    space = _space(paths, COMPARTMENTS, options.noise, ())
+    space = replace(space, families=kind.families, limits=kind.limits, adjust=adjust)
+    space = _with_events(space, paths, options.joint, list(dict(adjust).get(HAZARD, ())))
+    return Outset(with_limits(paths, kind.limits), space, kind, (), ["exact"])
+
+
 def outset_of(paths: Paths, options: Options) -> Outset:
     sdes, noise, ignore, origin, family, limits, adjust, joint, sums = options
     targets, covariates = targets_of(adjust), covariates_in(adjust)
@@ -215,9 +244,15 @@ def outset_of(paths: Paths, options: Options) -> Outset:
         coded_covariate(name, paths)
     ignore = ["levels"] * are_tracks(paths) if ignore is None else ignore
     ignored = _words("ignore", ignore, ["levels", "drift", "sigma"])
+    named = None if sdes is None else _words("sdes", sdes, NAMES)
+    adjusted = tuple((target, tuple(each)) for target, each in targets.items())
+    if named == (COMPARTMENTS,) or (
+        COMPARTMENTS in (named or NAMES) and are_concentrations(paths, family)
+    ):
+        return _dosed_outset(paths, options, adjusted)
     few = sampled(paths, *_GLANCE)[0]
     is_clean = _looks_clean(few)
-    names = NAMES if sdes is None else _words("sdes", sdes, NAMES)
+    names = named or NAMES
     may_assume = not is_clean and any(ready_made(name).core.process.is_linear for name in names)
     kind = kind_of_values(paths, family, limits, may_assume, noise is None)
     paths = with_limits(paths, kind.limits)
@@ -226,7 +261,7 @@ def outset_of(paths: Paths, options: Options) -> Outset:
     space = replace(_space(paths, sdes, noise, ignored), sums=sums, scatters=scatters)
     space = _with_clocks(_with_kind(space, kind, paths, ignored, sdes is not None), paths, origin)
     space = _with_events(space, paths, joint, targets.get(HAZARD, []))
-    space = replace(space, adjust=tuple((target, tuple(each)) for target, each in targets.items()))
+    space = replace(space, adjust=adjusted)
     cheap = is_clean and space.sums and 0.0 in space.noises and space.origins[0] in (None, FIRST)
     cheap = cheap and not {VALUE, SLOPE} & targets.keys()
     return Outset(paths, space, kind, ignored, ["euler"] * cheap + ["exact"])

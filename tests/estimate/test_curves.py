@@ -16,8 +16,9 @@ from sdemix_jax.data.rows import Rows
 from sdemix_jax.estimate import chunks
 from sdemix_jax.estimate.curves.differences import Differences
 from sdemix_jax.fitting.runners_up import moved
-from sdemix_jax.marginal import kalman, ragged
+from sdemix_jax.marginal import kalman
 from sdemix_jax.mixture.whitening import one_normal
+from sdemix_jax.model import ragged
 from tests.cases import mentions
 
 curve = sm.sdes.curve

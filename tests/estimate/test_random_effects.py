@@ -11,8 +11,9 @@ import sdemix_jax as sm
 from benchmarks.short_designs import DESIGNS
 from sdemix_jax.estimate.problem import make_problem
 from sdemix_jax.estimate.shared_parameters import maximise_one_normal
-from sdemix_jax.marginal import factors, ragged
+from sdemix_jax.marginal import factors
 from sdemix_jax.mixture.likelihood import log_joint
+from sdemix_jax.model import ragged
 from sdemix_jax.model.specification import specified_model
 from sdemix_jax.results.new_subjects import statistics_of
 from tests import exact

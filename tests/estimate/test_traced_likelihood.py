@@ -11,21 +11,19 @@ import sdemix_jax as sm
 from sdemix_jax.estimate.path_source import InMemory
 from sdemix_jax.estimate.pipeline import reduced
 from sdemix_jax.marginal import held_sites
-from sdemix_jax.model.sde import as_sde
 from sdemix_jax.model.shared_names import shared_numbers
-from tests.model.test_agreement import CASES, TIMES, model_and_population
+from tests.model.test_agreement import CASES, drawn, model_and_population
 
 # `benchmarks.traced` has every pair. Each takes seconds to compile.
 FEW = [case for case in CASES if case[0] == "brownian"]
 FEW += [(process, "normal") for process in ("mean_reverting", "logistic", "curve", "hidden")]
+FEW += [("compartments", "lognormal")]
 
 
 def simulated(process, outcome, n=40):
     """The statistics, a mixture near the truth, and the values of all that is shared."""
     model, mean, covariance = model_and_population(process, outcome)
-    truth = sm.Mixture([1], [mean], [covariance])
-    paths = sm.simulate(as_sde(model), truth, TIMES, None, n, 0, noise=model.noise)
-    stats = reduced(model, InMemory(paths))
+    stats = reduced(model, InMemory(drawn(model, mean, covariance, n, 0)))
     mixture = sm.Mixture([0.3, 0.7], [mean - 0.2, mean + 0.1], [0.7 * covariance, covariance])
     return stats, mixture, shared_values(stats)
 

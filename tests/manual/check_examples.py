@@ -100,10 +100,19 @@ def test_the_crack_analysis(shared):
 
 def test_the_theophylline_analysis_is_near_nlmes(shared):
     printed = run("models/theophylline_absorption.py", shared / "data/panels/theophylline.csv")
-    rows = [line.split() for line in printed.splitlines()[1:7]]
+    rows = [line.split() for line in printed.splitlines()[1:6]]
     assert [float(row[1]) for row in rows] == pytest.approx(
         [float(row[2]) for row in rows], abs=0.08
     )
+
+
+def test_warfarin_is_cleared_as_published_and_lowers_the_activity(shared):
+    lines = run("models/warfarin_response.py", shared / "data/doses/warfarin.csv").splitlines()
+    clearance, potency = (
+        next(line.split()[-3:] for line in lines if f" {name} " in line)
+        for name in ("clearance", "potency")
+    )
+    assert float(clearance[0]) == pytest.approx(0.134, rel=0.1) and float(potency[1]) > 0
 
 
 @pytest.mark.parametrize(

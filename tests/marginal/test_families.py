@@ -41,7 +41,7 @@ def chance(name, value, side, eta):
 
 def test_the_command_knows_every_family():
     ours = [name for name, each in FAMILIES.items() if each.__module__.startswith("sdemix_jax")]
-    assert sorted(ours) == sorted(FAMILY_NAMES) == sorted(LAWS)
+    assert sorted(ours) == sorted(FAMILY_NAMES) == sorted([*LAWS, "lognormal"])
 
 
 @pytest.mark.parametrize("side", [0, -1, 1])

@@ -8,8 +8,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import linalg
 
-from sdemix_jax.marginal import kalman, ragged
+from sdemix_jax.marginal import kalman
 from sdemix_jax.marginal.smoother import GaussMarkov
+from sdemix_jax.model import ragged
 
 SETS = 2  # Of parameters, for each path.
 
@@ -26,13 +27,13 @@ def exact_step(matrix, covariance, gap):
     return decay, push, added
 
 
-def dense(row, matrix, inputs, covariance, noises, sizes, means, variance):
+def dense(row, matrix, inputs, covariance, noises, means, variance):
     """One path's last state with its sums, and its whitened columns."""
     k, count = len(matrix), len(row.gap)
     expected, joint = [], np.zeros((count, count, k, k))
     for j, gap in enumerate(row.gap):
         decay, push, added = exact_step(matrix, covariance, gap)
-        means = decay @ means + push @ inputs + sizes * row.jumps[:, j, None]
+        means = decay @ means + push @ inputs
         joint[j, j] = variance = decay @ variance @ decay.T + added
         joint[j, :j] = decay @ joint[j - 1, :j]
         joint[:j, j] = joint[j, :j].swapaxes(1, 2)
@@ -48,7 +49,7 @@ def dense(row, matrix, inputs, covariance, noises, sizes, means, variance):
 
 
 class Case:
-    """Its last coordinate is hidden if it has several, and some rows are jumps."""
+    """Its last coordinate is hidden if it has several."""
 
     def __init__(self, seed, lengths, k, columns, lead, gaps, rate, sigma, noise):
         rng, n, size = np.random.default_rng(seed), len(lengths), sum(lengths)
@@ -57,7 +58,6 @@ class Case:
             np.exp(rng.normal(size=size)) * (rng.random(size) >= gaps),
             rng.normal(size=(columns, size)),
             np.eye(k)[:, rng.integers(max(k - 1, 1), size=size)],
-            rng.normal(size=(k, size)) * (rng.random(size) < 0.3),
         )
         row = self.full._replace(seen=None) if k == 1 else self.full
         self.paths, unit = ragged.Ragged.of(row, np.array(lengths)), np.eye(k)[..., None, None]
@@ -71,7 +71,6 @@ class Case:
             rng.normal(size=(k, columns, SETS, n)),
             unit * some(sigma**2),
             some(noise**2),
-            rng.normal(size=(k, columns, SETS, n)),
         )
         # With no noise, a start that is known exactly would have no density.
         variance = unit * some(1.0 * (noise == 0 or seed % 2))
@@ -136,10 +135,10 @@ def test_the_compiled_and_the_traced_loop_give_the_same(case):
         case.assert_right(jax.device_get(jax.jit(case.filtered)(case.dynamics)))
 
 
-@pytest.mark.parametrize("ignored", ["weight", "gap", "jumps"])
-def test_the_comparison_notices_equal_noise_a_lost_origin_or_a_lost_jump(ignored):
+@pytest.mark.parametrize("ignored", ["weight", "gap"])
+def test_the_comparison_notices_equal_noise_or_a_lost_origin(ignored):
     case = Case(1, [9], 2, 3, lead=0.3, gaps=0.0, rate=0.7, sigma=1.0, noise=0.5)
-    wrong = {"weight": np.ones(9), "gap": np.r_[0, case.full.gap[1:]], "jumps": np.zeros((2, 9))}
+    wrong = {"weight": np.ones(9), "gap": np.r_[0, case.full.gap[1:]]}
     case.full = case.full._replace(**{ignored: wrong[ignored]})
     with pytest.raises(AssertionError):
         case.assert_right(case.filtered())

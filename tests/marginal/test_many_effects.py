@@ -23,7 +23,7 @@ TIMES, NOISE, N = np.array([0, 0.2, 0.5, 1, 2, 4, 8]), 0.15, 12
 class ThreePools(LinearProcess):
     """The marker gathers what three hidden pools lose, each with a size and a rate of its own."""
 
-    hidden = 3
+    hidden_names = "first", "second", "third"
 
     def natural(self, p):
         return [namespace(each).exp(each) for each in self.effects_in(p)]

@@ -20,6 +20,7 @@ from sdemix_jax.model.parameters import GAMMA, LOG_NOISE, LOG_SIGMA, SIGMA, effe
 from sdemix_jax.model.processes.splines import Basis, Courses
 from sdemix_jax.model.sde import as_sde
 from sdemix_jax.model.specification import specified_model
+from tests.cases import dosed
 from tests.model.test_new_parts import depot
 
 N, TIMES, SIGMA_, NOISE = 500, [0, 0.4, 1, 2.2, 3], 0.3, 0.2
@@ -39,7 +40,18 @@ def spiral(t, x, p):
     return jnp.array([p["push"] - x[1], 0.8 * x[0] - 0.5 * x[1]])
 
 
+def saturable(t, x, p):
+    return jnp.array([-2 * x[0], 2 * x[0] - jnp.exp(p["log_most"]) * x[1] / (3 + x[1])])
+
+
+def root(t, x, p):
+    return jnp.sqrt(1 + x[1])
+
+
 GROWTH = {"log_capacity": 1.0}, {"log_rate": -0.5}
+CLEARED = {"log_clearance": -1.0, "log_volume": 0.0}
+ABSORBED = {"log_absorption": 1.0, "log_flow2": -0.5, "log_volume2": 0.5}
+DOSES = {"time": [-1, 0.7, 1], "amount": [3, 1, 2], "duration": [0, 2, 0]}
 PAIR = ("a", "b")
 # The SDE, the means of the effects that are random, the values of the others, and the markers.
 PROCESSES = {
@@ -61,27 +73,48 @@ PROCESSES = {
         PAIR,
     ),
     "hidden": (depot(SIGMA_), {"response": 1.5}, {"log_rate": 0.2}, ()),
-    "hidden, side by side": (
-        depot(SIGMA_),
-        {"response_a": 1.5, "response_b": 1.0},
-        {"log_rate_a": 0.2, "log_rate_b": -0.3},
+    "oscillator": (
+        sm.sdes.oscillator(SIGMA_),
+        {"level_a": 1.5, "level_b": 1.0},
+        {"log_period_a": 1.0, "log_period_b": 1.5, "log_damping_a": -1, "log_damping_b": -0.5},
         PAIR,
+    ),
+    "coupled": (
+        sm.sdes.coupled(SIGMA_),
+        {"level_a": 1.5, "b_on_a": 0.4},
+        {"level_b": 1.0, "log_rate_a": 0.0, "log_rate_b": -0.5, "a_on_b": -0.3},
+        PAIR,
+    ),
+    "compartments": (sm.sdes.compartments(2, oral=True), CLEARED, ABSORBED, ()),
+    "compartments that wander": (sm.sdes.compartments(sigma=SIGMA_), CLEARED, {}, ()),
+    "observed": (
+        sm.SDE.general(saturable, lambda t, x, p: 1.0, {"log_most": 0}, sigma=0.05, observe=root),
+        {"log_most": 0.0},
+        {},
+        (),
     ),
 }
 OWN = {"student": {"dof": 4.0}, "negative_binomial": {"size": 3.0}, "ordinal": {"cuts": [0, 1, 2]}}
 OUTCOMES = {name: {"family": name} for name in FAMILY_NAMES}
 OUTCOMES |= {"limits": {"limits": (0.9, 2.5)}, "event": {}}
-CASES = [
-    (process, outcome)
-    for process, (sde, *_) in PROCESSES.items()
-    for outcome in OUTCOMES
-    if sde.core.process.is_linear or outcome == "normal"
-]
+
+
+def can_have(process, outcome):
+    """Under the systems, each node of a quadrature makes every family dear."""
+    sde = PROCESSES[process][0]
+    if process.startswith("compartments"):
+        return outcome in ("normal", "lognormal", "limits", "event")
+    if process in ("oscillator", "coupled") or not sde.core.process.is_linear:
+        return outcome == "normal"
+    return outcome != "lognormal"
+
+
+CASES = [(p, outcome) for p in PROCESSES for outcome in OUTCOMES if can_have(p, outcome)]
 
 
 def model_and_population(process, outcome):
     sde, random, shared, coordinates = PROCESSES[process]
-    if not sde.core.process.is_curve:
+    if not (sde.core.process.is_curve or sde.core.process.has_own_start):
         starts = [name.word for name in sde.core.process.on(coordinates).starts]
         random = dict.fromkeys(starts, 0.5) | random
     options = {"random": list(random), **OUTCOMES[outcome]}
@@ -94,12 +127,20 @@ def model_and_population(process, outcome):
     return model, np.array(list(random.values())), 0.09 * np.eye(len(random))
 
 
+def drawn(model, mean, covariance, n, seed):
+    truth, process = sm.Mixture([1], [mean], [covariance]), model.process
+    design = {"times": TIMES, "n": n}
+    if process.has_own_start or (process.hidden and process.dose_compartments):
+        own = slice(None) if process.has_own_start else slice(1, None)
+        design = {"like": dosed(TIMES, n, **{k: v[own] for k, v in DOSES.items()})}
+    return sm.simulate(as_sde(model), truth, **design, seed=seed, noise=model.noise)
+
+
 def largest_score(process, outcome, drawn_with=None):
     """In standard errors. `drawn_with` are other values for the simulator."""
     model, mean, covariance = model_and_population(process, outcome)
     other, seed = model.at(drawn_with or {}), CASES.index((process, outcome))
-    truth = sm.Mixture([1], [mean], [covariance])
-    paths = sm.simulate(as_sde(other), truth, TIMES, None, N, seed, noise=other.noise)
+    paths = drawn(other, mean, covariance, N, seed)
     likelihood = likelihood_of(replace(model, substep=0.2), paths)
     layout, normal = likelihood.layout, component(likelihood, mean, covariance)
     idle = layout.places(LOG_SIGMA, LOG_NOISE, *model.noises * model.family.is_discrete)
@@ -126,6 +167,7 @@ def test_the_scores_of_simulated_paths_have_mean_0(process, outcome):
         ("curve", "normal", {SIGMA: 1.3 * SIGMA_}),
         ("ckls", "normal", {GAMMA: 1.0}),
         ("hidden", "limits", {effect("log_rate"): -0.1}),
+        ("compartments", "lognormal", {effect("log_flow2"): -0.3}),
         ("ornstein_uhlenbeck", "poisson", {effect("rate"): 0.4}),
     ],
 )

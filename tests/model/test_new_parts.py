@@ -1,6 +1,6 @@
 """A process and a family that the package has never heard of, from simulation to a saved fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,9 @@ from sdemix_jax.model.families.tilted_moments import Tilted, normal_errors
 from sdemix_jax.model.model import Model
 from sdemix_jax.model.parameters import sigma_in
 from sdemix_jax.model.processes.linear import LinearProcess
-from sdemix_jax.model.processes.process import Jump, LinearSystem
+from sdemix_jax.model.processes.process import LinearSystem
 from sdemix_jax.model.sde import as_sde
+from tests.cases import as_records, dosed
 
 GIVEN, WIDER = 2.0, 3.0
 
@@ -25,15 +26,15 @@ GIVEN, WIDER = 2.0, 3.0
 class Depot(LinearProcess):
     """The marker settles at 0. A hidden depot, filled once, drains into it."""
 
-    hidden = 1
+    hidden_names, dose_compartments = ("depot",), 1
 
     def system(self, p):
         _, log_rate = self.effects_in(p)
         rate = namespace(log_rate).exp(log_rate)
         return LinearSystem([[-0.3, rate], [0, -rate]], [0, 0], [[sigma_in(p) ** 2, 0], [0, 0]])
 
-    def jump_sizes(self, p):
-        return [0, self.effects_in(p)[0]]
+    def input_columns(self, p):
+        return [[0], [self.effects_in(p)[0]]]
 
     def linear_effects(self, method):
         return self.effects[:1]
@@ -63,7 +64,7 @@ class Contaminated(Family):
 
 
 def depot(sigma=None):
-    process = Depot(effects=("response", "log_rate"), jumps=(Jump(GIVEN, coordinate=1),))
+    process = Depot(effects=("response", "log_rate"))
     return as_sde(Model.of(process, sigma=sigma))
 
 
@@ -79,19 +80,18 @@ def paths():
         drawn = sm.simulate(
             depot(TRUTH["sigma"]),
             sm.Mixture([0.5, 0.5], [3.0 + seed, 7.0 + seed], [0.25, 0.25]),
-            [0, 1, 2.5, 3, 4, 5.5, 7],
-            np.random.default_rng(seed).normal(size=80),
-            80,
-            seed,
+            x0=np.random.default_rng(seed).normal(size=80),
+            seed=seed,
+            like=dosed([0, 1, 2.5, 3, 4, 5.5, 7], 80, time=GIVEN, amount=1),
             noise=TRUTH["noise"],
             shared={name: TRUTH[name] for name in ("log_rate", "rarity")},
             hazard=0.03,
             association=TRUTH["association"],
             **OPTIONS,
         )
-        frame = drawn.to_frame().drop(columns="censored").assign(sex=sex)
-        frame["subject"] += 80 * seed
-        frames.append(frame.assign(group=drawn.components.repeat(drawn.lengths)))
+        frame = as_records(drawn).drop(columns="censored").assign(sex=sex)
+        frame["group"] = drawn.components[frame["subject"]]
+        frames.append(frame.assign(subject=frame["subject"] + 80 * seed))
     return sm.read_paths(pd.concat(frames), covariates=["sex", "group"], event=("end", "event"))
 
 
@@ -129,21 +129,27 @@ def test_all_three_fits_find_the_two_responses(fit, stats, paths):
         assert sorted(found) == pytest.approx([3.5, 7.5], abs=0.4)
 
 
-def test_a_forecast_follows_the_hidden_depot_through_the_jump(fit, paths):
-    """From before the jump, and from just after it, when the marker has hardly moved."""
-    early = paths.to_frame().query("time < 3 and subject < 40")
+def test_a_forecast_follows_the_hidden_depot_through_the_dose(fit, paths):
+    """From before the dose, and from just after it, when the marker has hardly moved."""
+    early = as_records(paths).query("time < 3 and subject < 40")
     known = paths.to_frame().query("time == 4 and subject < 40").set_index("subject")["value"]
     for last, width in ((1, 5.0), (2.5, 3.0)):
-        frame = early[early["time"] <= last].drop(columns=["end", "event"]).assign(sex="F")
+        frame = (
+            early.query(f"time <= {last} or EVID == 1")
+            .drop(columns=["end", "event"])
+            .assign(sex="F")
+        )
         new = sm.read_paths(frame, covariates=["sex"])
         bands = fit.predict(new, times=[4.0], level=0.9).droplevel("time").loc[known.index]
         assert known.clip(upper=5).between(bands["lower"], bands["upper"]).mean() > 0.75
         assert (bands["upper"] - bands["lower"]).median() < width and bands["lower"].min() > 0
 
 
-def test_it_passes_its_checks_which_fail_it_without_the_jump(fit, paths):
+def test_it_passes_its_checks_which_fail_it_without_the_dose(fit, paths):
     assert fit.adequate
-    plain = sm.statistics(sm.sdes.ornstein_uhlenbeck(rate=0.3), paths, joint=False)
+    plain = sm.statistics(
+        sm.sdes.ornstein_uhlenbeck(rate=0.3), replace(paths, regimens=None), joint=False
+    )
     assert not sm.fit_mle(plain, 2).adequate
 
 

@@ -35,6 +35,9 @@ def answers(fit):
         found["events"] = fit.stats.paths.events[:10]
         found["shared"] = fit.shared_summary()[["estimate", "lower", "upper"]]
         found["coefficients"] = fit.coefficients()[["estimate", "lower", "upper"]]
+    if fit.stats.paths.doses is not None:
+        found["doses"] = fit.stats.paths.doses.drop(columns="subject")[:10]
+        found["shared"] = fit.shared_summary()[["estimate", "lower", "upper"]]
     if fit.method == "ttmcmc":
         found["probabilities"] = fit.component_probabilities[:4]
     return {

@@ -13,7 +13,7 @@ from sdemix_jax.base.progress import Stage
 from sdemix_jax.selection import bic, kind_of_values, moves, scorecard
 from sdemix_jax.selection.candidates import Space
 from sdemix_jax.selection.search import search
-from tests.cases import scored_as
+from tests.cases import dosed, scored_as
 from tests.model.test_new_parts import depot
 
 NAMES = "brownian", "geometric", "gompertz", "mean_reverting", "ornstein_uhlenbeck", "curve"
@@ -85,13 +85,14 @@ def test_whole_numbers_too_smooth_for_counts_take_no_fit(monkeypatch, are_counts
 def test_a_new_process_joins_the_search_by_a_move(monkeypatch):
     sde = depot(0.2)
     mixture = sm.Mixture([1.0], [[8.0, 0.0]], [np.diag([4.0, 0.01])])
-    paths = sm.simulate(sde, mixture, TIMES, 0.0, 40, noise=0.2)
+    paths = sm.simulate(sde, mixture, x0=0.0, like=dosed(TIMES, 40, time=2, amount=1), noise=0.2)
 
     def with_depot(at):
         return [replace(at.model, name="depot", own_sde=sde, start="given", origin=None)]
 
     move = moves.SearchMove("a depot", lambda at: at.model.name == "brownian", with_depot, np.inf)
-    without = sm.choose_model(paths, sdes="brownian")
+    without = sm.choose_model(replace(paths, regimens=None), sdes="brownian")
+    monkeypatch.setattr(bic, "require_suitable_doses", mock.Mock())  # For a line to set out from.
     monkeypatch.setattr(moves, "MOVES", [*moves.MOVES, move])
     choice = sm.choose_model(paths, sdes="brownian")
     assert choice.table["sde"].iloc[0] == "depot" and choice.best.sde.core.process.hidden

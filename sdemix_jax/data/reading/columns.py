@@ -74,6 +74,7 @@ class Request(NamedTuple):
     competing: tuple[Any, ...] | None = None
     categories: tuple[Any, ...] = ()  # The covariates whose numbers are only codes.
     clock: str = "days"
+    doses: Any = None  # The column of amounts. False drops any doses.
 
     @property
     def roles(self) -> tuple[Any, Any, Any]:

@@ -6,16 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...base.notes import Note, Phrase, option, spelled_where
+from ...base.notes import Note, option, refusal
 from ...base.wording import counted
-from .cells import is_number
-from .columns import FLAGS, Roles, plain
-from .names import plain_name
+from .cells import is_missing, is_number
+from .columns import FLAGS, Request, Roles, named_column, plain
 from .table import Table
 
 # What a row is: a measurement, one that MDV sets aside, another event, or a dose and no more.
 MEASURED, SET_ASIDE, EVENT, DOSE = range(4)
 _DOSE_EVENTS, _RESETS = (1, 4), (3, 4)  # Of EVID.
+# Those that describe a dose, with the names that their columns may have.
+DOSE_ITEMS = {
+    "AMT": ("amt",),
+    "RATE": ("rate",),
+    "TINF": ("tinf", "dur"),
+    "CMT": ("cmt", "adm"),
+    "ADDL": ("addl",),
+    "II": ("ii",),
+    "SS": ("ss",),
+}
 
 
 def is_dosing(header: Sequence[Any]) -> bool:
@@ -76,7 +85,7 @@ def numbers_of(cells: pd.Series) -> np.ndarray:
 
 def _item(frame: pd.DataFrame, *items: str) -> np.ndarray:
     """An item that is empty, or has no column, is 0."""
-    places = [j for j, name in enumerate(frame.columns) if plain(name) in items]
+    places = [j for item in items for j, name in enumerate(frame.columns) if plain(name) == item]
     return np.nan_to_num(numbers_of(frame.iloc[:, places[0]])) if places else np.zeros(len(frame))
 
 
@@ -101,13 +110,30 @@ def _amounts_name(frame: pd.DataFrame, layout: Roles) -> Any:
     return name if len(values) and np.isnan(numbers_of(values)).all() else None
 
 
-def _doses(flags: pd.DataFrame, subjects: np.ndarray) -> np.ndarray:
+def amounts_column(frame: pd.DataFrame, layout: Roles, request: Request) -> Any:
+    """The one that the user named, or else any that is known for one."""
+    if request.doses is None or request.doses is False:
+        return _amounts_name(frame, layout)
+    j = named_column(list(frame.columns), "doses", request.doses, "The table")
+    if j is None or j in (layout.subject, layout.time, *layout.values) or len(layout.values) > 1:
+        problem = " must name a column of amounts, in a table that has a row for each point."
+        raise refusal(option("doses"), problem)
+    return frame.columns[j]
+
+
+def _doses(flags: pd.DataFrame, subjects: np.ndarray, are_named: bool) -> np.ndarray:
     if name_of(flags, "evid"):
         return np.isin(_item(flags, "evid"), _DOSE_EVENTS)
-    amounts = _item(flags, "amt")
+    is_given = _item(flags, "amt") != 0
     # An amount on all of a subject's rows describes them, and is no event.
-    own = pd.Series(amounts > 0).groupby(subjects)
-    return (amounts > 0) & (own.any() & ~own.all()).any()
+    own = pd.Series(is_given).groupby(subjects)
+    return is_given & (are_named or (own.any() & ~own.all()).any())
+
+
+def _are_single(amounts: np.ndarray, subjects: np.ndarray) -> bool:
+    """Whether each subject has one amount, on all of its rows."""
+    own = pd.Series(amounts).groupby(subjects)
+    return bool((own.min() == own.max()).all())
 
 
 def _placeholders(cells: pd.Series, has_evid: bool) -> np.ndarray:
@@ -117,41 +143,43 @@ def _placeholders(cells: pd.Series, has_evid: bool) -> np.ndarray:
     return is_empty.to_numpy(bool) | is_filler | ((numbers == 0) & (has_evid or not is_empty.any()))
 
 
-def _lengths(flags: pd.DataFrame) -> np.ndarray:
-    """How long each dose goes on, with its repeats and its infusion. Infinite if that is open."""
-    rates, repeats, gaps = (_item(flags, item) for item in ("rate", "addl", "ii"))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        infusions = np.select([rates > 0, rates < 0], [_item(flags, "amt") / rates, np.inf], 0.0)
-        repeating = np.where(repeats > 0, repeats * np.where(gaps > 0, gaps, np.inf), 0.0)
-    return np.maximum(infusions, _item(flags, "tinf", "dur")) + repeating
+def _dose_items(flags: pd.DataFrame, dosed: np.ndarray) -> dict[str, np.ndarray]:
+    """`DOSE_ITEMS`, of which the amount is NaN where there is no dose."""
+    found = {item: _item(flags, *names) for item, names in DOSE_ITEMS.items()}
+    if (name := name_of(flags, "amt")) is not None:
+        cells = flags[name]
+        is_text = np.isnan(numbers_of(cells)) & cells.notna().to_numpy()
+        is_text[is_text] = [not is_missing(str(cell)) for cell in cells[is_text]]
+        found["AMT"] = np.where(is_text, np.inf, found["AMT"])
+        dosed = dosed | np.isinf(found["AMT"])
+    return found | {"AMT": np.where(dosed, found["AMT"], np.nan)}
 
 
-def records(frame: pd.DataFrame, layout: Roles, subjects: np.ndarray) -> dict[str, np.ndarray]:
-    """Each row's `kind`; the `dose_length`, which is NaN with no dose; and whether it `resets`."""
+def records(
+    frame: pd.DataFrame, layout: Roles, subjects: np.ndarray, request: Request
+) -> dict[str, np.ndarray]:
+    """Each row's `kind`, whether it `resets`, and any `DOSE_ITEMS`. Where a subject's one amount
+    stands on all its rows, they are marked `single`."""
     flags = frame.iloc[:, [j for j in range(frame.shape[1]) if j not in layout.values]]
-    flags = flags.rename(columns={_amounts_name(frame, layout): "AMT"})
+    amounts, are_named = amounts_column(frame, layout, request), request.doses not in (None, False)
+    others = [name for name in flags if plain(name) == "amt" and name != amounts]
+    flags = flags.drop(columns=others).rename(columns={amounts: "AMT"})
     if len(layout.values) > 1 or name_of(flags, *FLAGS) is None:
         return {"kind": np.full(len(subjects), MEASURED)}
-    evid, dosed = _item(flags, "evid"), _doses(flags, subjects)
+    evid, dosed = _item(flags, "evid"), _doses(flags, subjects, are_named)
     kinds = np.select([evid != 0, _item(flags, "mdv") != 0], [EVENT, SET_ASIDE], MEASURED)
-    is_filled = _placeholders(frame.iloc[dosed, layout.values[0]], bool(name_of(flags, "evid")))
-    kinds[dosed] = np.where(is_filled | (_item(flags, "mdv")[dosed] != 0), DOSE, MEASURED)
+    is_single = are_named and not evid.any() and _are_single(_item(flags, "amt"), subjects)
+    if is_single:
+        dosed = ~pd.Series(subjects).duplicated().to_numpy()
+    else:
+        values = frame.iloc[dosed, layout.values[0]]
+        is_filled = _placeholders(values, bool(name_of(flags, "evid")))
+        kinds[dosed] = np.where(is_filled | (_item(flags, "mdv")[dosed] != 0), DOSE, MEASURED)
     # Monolix also begins anew where the time goes back with a new occasion.
     clock = {"occasion": _item(flags, "occ"), "time": numbers_of(frame.iloc[:, layout.time])}
     steps = pd.DataFrame(clock).groupby(subjects).diff().fillna(0)
     resets = np.isin(evid, _RESETS) | ((steps["occasion"] != 0) & (steps["time"] < 0)).to_numpy()
-    lengths = np.where(dosed, _lengths(flags), np.nan)
-    return {"kind": kinds, "dose_length": lengths, "resets": resets}
-
-
-def way_to_drop_doses(frame: pd.DataFrame, layout: Roles) -> Phrase | None:
-    """The option that keeps only the measurements and the resets."""
-    if evid := name_of(frame, "evid"):
-        return spelled_where(evid, sorted({int(code) for code in _item(frame, "evid")} - {1}))
-    if (amount := _amounts_name(frame, layout)) is None:
-        return None
-    dosed = _item(frame, plain(amount)) > 0
-    if not (numbers_of(frame.iloc[dosed, layout.values[0]]) == 0).all() or name_of(frame, "mdv"):
-        return option("exclude", amount)
-    empty = {plain_name(str(cell).strip()) for cell in frame[amount][~dosed]}
-    return spelled_where(amount, sorted(empty))
+    found = {"kind": kinds, "resets": resets}
+    if request.doses is False:
+        return found
+    return found | _dose_items(flags, dosed) | {"single": np.full(len(kinds), is_single)}

@@ -181,7 +181,7 @@ def _subjects(part: _Part, request: Request, alone: bool, taken: set[Any]) -> np
     return np.repeat(np.array(who, object), len(table.frame))
 
 
-def _cells(part: _Part, subjects: np.ndarray, k: int) -> pd.DataFrame:
+def _cells(part: _Part, subjects: np.ndarray, k: int, request: Request) -> pd.DataFrame:
     (_, time, values, _), frame = part.layout, part.table.frame
     rows, block = np.tile(np.arange(len(frame)), len(values)), frame.iloc[:, values]
     value = (
@@ -200,15 +200,16 @@ def _cells(part: _Part, subjects: np.ndarray, k: int) -> pd.DataFrame:
             **more,
             "row": part.table.rows[rows],
             "table": k,
-            **dosing.records(frame, part.layout, subjects),
+            **dosing.records(frame, part.layout, subjects, request),
         }
     )
 
 
-def _unread(part: _Part) -> pd.DataFrame:
+def _unread(part: _Part, request: Request) -> pd.DataFrame:
     """With a row for each cell."""
     frame, (subject, time, values, counters) = part.table.frame, part.layout
     items, used = record_items(frame.columns), {subject, time, *values, *counters}
+    items |= {plain(request.doses)} if request.doses else set()
     kept = [
         j
         for j, name in enumerate(frame.columns)
@@ -222,7 +223,7 @@ def _notes(part: _Part, request: Request, first: bool) -> list[Note]:
     table, layout = part.table, part.layout
     notes = [*table.notes, *selecting.unlike_columns(table, layout, request)]
     if first and len(layout.values) == 1 and request.value is None and not part.across:
-        notes += selecting.passed_over(table, layout)
+        notes += selecting.passed_over(table, layout, request)
     if counters := [name for name in table.frame.columns[layout.counters] if name != ""]:
         problem = f"Left out {listing(counters)} of {table.name}, which only numbers the rows."
         notes.append(Note("row numbers", problem))
@@ -259,7 +260,7 @@ def gather(
     """Each source is a name, and a function that reads its table."""
     parts, taken = _parts(sources, request, notes), set[Any]()
     cells = [
-        _cells(part, _subjects(part, request, len(sources) == 1, taken), k)
+        _cells(part, _subjects(part, request, len(sources) == 1, taken), k, request)
         for k, part in enumerate(parts)
     ]
     found = [note for k, part in enumerate(parts) for note in _notes(part, request, k == 0)]
@@ -279,6 +280,5 @@ def gather(
         semicolons=any(part.table.separator == ";" for part in parts),
         advice=advice,
         words=tuple(part.in_words() for part in parts[:3]),
-        unread=pd.concat(map(_unread, parts), ignore_index=True),
-        without_doses=dosing.way_to_drop_doses(parts[0].table.frame, parts[0].layout),
+        unread=pd.concat([_unread(part, request) for part in parts], ignore_index=True),
     )

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...base.notes import Note, option, refusal, spell
-from ...base.wording import counted, listing
+from ...base.notes import Note, option, spell
+from ...base.wording import counted
 from .cells import Column
+from .dose_rows import has_amounts
 from .dosing import DOSE, EVENT, MEASURED, SET_ASIDE, numbers_of
 from .points import Points
 
@@ -47,7 +48,7 @@ def blanked(
             else:
                 cells[name] = own.astype(object).mask(gone)
     for flagged, what, why, remedy in (
-        (kinds == DOSE, "dose row", "", ""),
+        ((kinds == DOSE) & (not has_amounts(points)), "dose row", "", ""),
         (np.isin(kinds, [SET_ASIDE, EVENT]), "row", " marked as no measurement", ""),
         (coded, "value", " named as missing", _IF_BEYOND_A_LIMIT),
     ):
@@ -55,9 +56,15 @@ def blanked(
             first = points.place(int(flagged.argmax()))
             problem = f"Left out {counted(flagged.sum(), what)}{why}, the first in {first}."
             notes.append(Note("censored" if remedy else "flagged rows", problem, remedy))
-    if "dose_length" in cells and (both := is_measured & cells["dose_length"].notna()).any():
+    if (
+        "AMT" in cells
+        and (both := is_measured & cells["AMT"].notna() & cells["single"].ne(True)).any()
+    ):
         first = points.place(int(both.argmax()))
-        problem = f"Kept {counted(both.sum(), 'value')} on rows with a dose, the first in {first}."
+        problem = (
+            f"Kept {counted(both.sum(), 'value')} on rows with a dose, as measured before it. The "
+            f"first is in {first}."
+        )
         notes.append(Note("flagged rows", problem, "To leave them out, set MDV to 1 there."))
     cells["counted"] = coded | ~is_measured
     if not missing:
@@ -67,26 +74,3 @@ def blanked(
         for frame in (points.covariates, points.unread)
     )
     return points._replace(cells=cells, covariates=described, unread=unread)
-
-
-def require_no_doses_within(
-    points: Points, owners: np.ndarray, names: list[Any], times: np.ndarray, values: np.ndarray
-) -> None:
-    if "dose_length" not in points.cells:
-        return
-    lengths, seen = points.cells["dose_length"].to_numpy(float), ~np.isnan(values).all(1)
-    spans = pd.Series(times[seen]).groupby(owners[seen]).agg(["min", "max"]).reindex(owners)
-    first, last = spans.to_numpy().T
-    if not (within := (times < last) & (times + lengths > first) & (first < last)).any():
-        return
-    who = [names[k] for k in np.unique(owners[within])]
-    drop = points.without_doses
-    remedy = ["; or, if the doses do not act on these values, give ", drop] if drop else []
-    raise refusal(
-        f"There are doses in mid-path for {counted(len(who), 'subject')} ({listing(who)}), the "
-        f"first in {points.place(int(within.argmax()))}. No model here knows of doses, so their "
-        "effect would pass for chance or for groups. Keep only the points between the end of one "
-        "dose and the next",
-        *remedy,
-        ".",
-    )

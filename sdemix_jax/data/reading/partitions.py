@@ -13,14 +13,13 @@ import pandas as pd
 from ...base.clock import Calendar
 from ...base.notes import Note
 from ...base.wording import listing
-from . import events, spellings
+from . import dose_rows, events, spellings
 from .cells import Column, is_missing
 from .columns import Request, plain, record_items
 from .covariates import require_no_dates, typed
 from .long_form import condensed, gather, long_request
 from .missing_codes import suspect_codes
 from .names import plain_name
-from .omissions import require_no_doses_within
 from .points import Points, require_whole
 from .read import TextOptions, decimal_of, measurements, moments_of, values_of
 from .subject_ids import subject_codes
@@ -37,6 +36,7 @@ _NO_RESETS = (
     "A Dask DataFrame cannot have resets (EVID 3 or 4). Give each path a subject of its own and "
     "drop those rows, or read it into memory with read_paths(frame.compute())."
 )
+GIVEN_AT = "given at"  # The column of the doses' times.
 _EXTREMES = 30  # Distinct values at each end of a part's range.
 
 
@@ -47,6 +47,8 @@ class Reading(NamedTuple):
     time_of_cell: pd.Series | None = None  # Unless the cells are plain numbers, or typed.
     # Of the covariates that are no numbers, with any order that the frame gives their categories.
     categories: Mapping[str, Sequence[str]] = {}
+    has_doses: bool = False
+    files: tuple[str, ...] = ()  # The parts' names.
 
 
 class Witnesses(NamedTuple):
@@ -230,6 +232,18 @@ def _described(points: Points, reading: Reading) -> dict[str, np.ndarray]:
     return found
 
 
+def has_doses(sample: pd.DataFrame, request: Request) -> bool:
+    return "AMT" in _points(sample, 0, request, []).cells
+
+
+def _doses(points: Points, times: np.ndarray, k: int, reading: Reading) -> dict[str, np.ndarray]:
+    if not reading.has_doses:
+        return {}
+    cells = points.cells.assign(table=k).reindex(columns=dose_rows.COLUMNS)
+    given_at = dose_rows.dose_times(points, times, reading.calendar is not None, [])
+    return {GIVEN_AT: given_at} | {name: cells[name].to_numpy(float) for name in cells}
+
+
 def covariate_column(name: str) -> str:
     """Its name in what `read_part` gives, where it must not pass for another column."""
     return f"covariate {name}"
@@ -240,6 +254,7 @@ def types_of(reading: Reading) -> dict[str, type]:
     found: dict[str, type] = {"subject": object, "time": float, "value": float, "is_gap": bool}
     for name in reading.request.varying:
         found[covariate_column(name)] = object if name in reading.categories else float
+    found |= dict.fromkeys([GIVEN_AT, *dose_rows.COLUMNS] * reading.has_doses, float)
     return found | dict.fromkeys([events.END, events.EVENT] * bool(reading.request.event), float)
 
 
@@ -258,14 +273,13 @@ def read_part(
     values = values_of(points.cells["value"], points.column("value"), reading.decimal)[0][:, None]
     if (is_seen := ~np.isnan(values[:, 0])).any():
         require_whole(points, owners, names, times, values)
-    require_no_doses_within(points._replace(without_doses=None), owners, names, times, values)
     is_gap = ~is_seen & (owners >= 0) & ~points.cells["counted"].to_numpy()
     columns = {
         "subject": points.cells["subject"].to_numpy(object),
         "time": times,
         "value": values[:, 0],
         "is_gap": is_gap,
-        **(described := _described(points, reading)),
+        **(described := _described(points, reading) | _doses(points, times, k, reading)),
     }
     kept = owners >= 0 if described else is_seen | is_gap
     overview = _overview(points, values[:, 0], reading.request, notes)

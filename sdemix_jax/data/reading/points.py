@@ -10,6 +10,7 @@ import pandas as pd
 from ...base.clock import Calendar, Source, describe_time
 from ...base.notes import Note, Phrase, option, refusal
 from ...base.wording import counted, listing, picked
+from ..regimens import Regimens
 from .cells import Column
 from .covariates import merged_repeats, one_row_each
 
@@ -29,7 +30,6 @@ class Points(NamedTuple):
     advice: Phrase | None  # If the values seem to be of several kinds.
     words: tuple[str, ...]  # How the first tables were understood.
     unread: pd.DataFrame  # The other columns, laid out like `covariates`.
-    without_doses: Phrase | None  # The option that drops any.
     varying: pd.DataFrame | None = None  # Covariates that change, once they are parsed.
 
     def take(self, kept: np.ndarray) -> "Points":
@@ -64,6 +64,7 @@ class Series(NamedTuple):
     rows: tuple[np.ndarray, ...]
     varying: pd.DataFrame | None
     events: pd.DataFrame | None = None
+    regimens: Regimens | None = None
 
 
 def pieces(array: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:

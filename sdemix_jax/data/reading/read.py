@@ -11,6 +11,7 @@ from ...base.clock import describe_time
 from ...base.notes import Note, option, refusal, spell
 from ...base.progress import stage
 from ...base.wording import listing
+from ..regimens import rescaled_doses
 from . import events
 from .categories import as_categories
 from .cells import Column, find_decimal
@@ -24,10 +25,11 @@ from .censoring import (
 )
 from .columns import Request
 from .covariates import as_labels, carried_forward, require_no_typos, typed, with_one_spelling
+from .dose_rows import dose_times, regimens_of, with_amounts
 from .files import read_table
 from .long_form import gather
 from .missing_codes import require_no_codes
-from .omissions import blanked, require_no_doses_within
+from .omissions import blanked
 from .points import Points, Series, assemble
 from .sources import find_sources, frame_table
 from .subject_ids import (
@@ -194,12 +196,15 @@ def read_series(
     owners, names = across_files(points, owners, names, times, join, notes)
     notes += moments.notes
     require_one_measure(points, owners, values)
-    require_no_doses_within(points, owners, names, times, values)
+    given_at = dose_times(points, times, calendar is not None, notes)
     described = _described(points, owners, request, text, decimal, notes)
     varying = pd.DataFrame({name: described.pop(name) for name in map(str, request.varying)})
     points = points._replace(labels=(unit, points.labels[1]), covariates=pd.DataFrame(described))
     points = points._replace(varying=carried_forward(varying, owners, names, times, values, notes))
     found = assemble(points, owners, names, times, values, sides, calendar, duplicates, notes)
+    measured_at = np.where(np.isnan(values).all(1), np.nan, times)
+    regimens = regimens_of(points.cells, owners, names, found.subjects, given_at, measured_at)
+    found = found._replace(regimens=with_amounts(regimens, found))
     if request.event:
         follow_up = events.of_rows(
             ends, statuses, owners, names, found.subjects, found.times, found.source
@@ -229,6 +234,9 @@ def rescaled(series: Series, frame_length: float | None, pixel_size: float | Non
             )
         source = source._replace(labels=("time", source.labels[1]))
         series = series._replace(times=tuple(t * factor for t in series.times), source=source)
+        if series.regimens is not None:
+            regimens = tuple(rescaled_doses(own, factor) for own in series.regimens)
+            series = series._replace(regimens=regimens)
         if (ends := series.events) is not None:
             series = series._replace(events=ends.assign(end=ends[events.END] * factor))
     if pixel_size is not None:

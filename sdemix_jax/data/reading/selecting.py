@@ -101,10 +101,10 @@ def several_tests(table: Table, layout: Roles) -> Phrase | None:
     return None
 
 
-def passed_over(table: Table, layout: Roles) -> list[Note]:
+def passed_over(table: Table, layout: Roles, request: Request) -> list[Note]:
     """A note if other numeric columns could have been the value."""
     frame, used = table.frame, (layout.subject, layout.time, *layout.values, *layout.counters)
-    items = record_items(frame.columns)
+    items = record_items(frame.columns) | ({plain(request.doses)} if request.doses else set())
     rivals = [
         name
         for j, name in enumerate(frame.columns[:30])

@@ -47,6 +47,12 @@ class Normal(Family):
 
 
 @dataclass(frozen=True)
+class Lognormal(Normal):
+    name, multiplies = "lognormal", True
+    remedy_for_tails = spell("give any limit of measurement with ", option("limits"))
+
+
+@dataclass(frozen=True)
 class Student(Family):
     name, gist, expects_strays = "student", "heavy-tailed (Student's t) noise", True
     dof: float | None = None  # Above 1, or else repeated values could be fitted exactly.

@@ -47,6 +47,7 @@ class Family(ABC):
     link: ClassVar[str] = ""
     centre_word: ClassVar[str] = "median"  # What `centre` gives.
     expects_strays: ClassVar[bool] = False
+    multiplies: ClassVar[bool] = False  # Whether η must be the logarithm of the state.
     recentrings: ClassVar[int] = 1  # Of the nodes, in `marginal`.
     state_share: ClassVar[float] = 1.0  # Of the size of a step in `initial_eta`, as a first guess.
     remedy_for_tails: ClassVar[str] = "try another family"

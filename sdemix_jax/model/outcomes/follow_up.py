@@ -79,12 +79,17 @@ class AtRisk(NamedTuple):
 
 def _pieces(study: Study, knots: Float[Array, "n knots"]) -> tuple[Array, Array, Array]:
     """Within which the hazard is smooth: their subjects, beginnings and ends."""
-    paths, jumps = study.paths, [jump.time for jump in study.process.jumps]
+    paths = study.paths
     (ends, happened), firsts = follow_up_of(paths), first_times_of(paths)
-    edges = np.column_stack([firsts, knots, np.tile(jumps, (len(paths), 1)), ends])
+    edges = np.column_stack([firsts, knots, ends])
     changes = 1 + np.flatnonzero(np.diff(study.covariates, axis=0).any(1))
     owners = np.r_[np.arange(len(paths)).repeat(edges.shape[1]), owners_of(paths)[changes]]
     edges = np.r_[edges.ravel(), np.concatenate(paths.times)[changes]]
+    if study.schedule:
+        owners, edges = (
+            np.r_[owners, study.schedule.changes.owners],
+            np.r_[edges, study.schedule.changes.times],
+        )
     edges = np.clip(edges, firsts[owners], ends[owners])
     order = np.lexsort((edges, owners))
     owners, edges = owners[order], edges[order]

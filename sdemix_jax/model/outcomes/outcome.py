@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from ...data.paths import Paths
 from ...data.rows import Rows
+from ...data.schedule import Schedule
 from ...mixture.linalg import Array
 from ..families.tilted_moments import Cavity, Tilted
 from ..parameters import Parameter, Values
@@ -25,6 +26,7 @@ class Study(NamedTuple):
     is_still: bool
     terms: tuple[Term, ...]
     covariates: Float[Array, "N terms"]  # Standardised.
+    schedule: Schedule | None
 
 
 class Law(Protocol):

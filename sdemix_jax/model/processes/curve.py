@@ -137,9 +137,7 @@ class Curve(LinearProcess):
         mean, shapes = p.get(MEAN_SPLINES, own[..., 0]), p.get(SHAPE_SPLINES, own[..., 1:])
         return np.concatenate([mean[..., None], shapes], -1)
 
-    def draw(
-        self, rng: np.random.Generator, p: Values, times: Array, starts: Array, jumps: Array | None
-    ) -> Array:
+    def draw(self, rng: np.random.Generator, p: Values, times: Array, starts: Array) -> Array:
         courses, n = self._courses, times.shape[1]
         weights = np.column_stack([np.broadcast_to(each, n) for each in self.effects_in(p)])
         # Neighbouring columns often have the same times, at which the splines are evaluated once.

@@ -1,6 +1,5 @@
 """Any SDE, given by its drift and diffusion."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,10 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ...base.settings import in_float64
-from ...base.wording import listing
 from ...mixture.linalg import Array
 from ..parameters import GAMMA, Values, sigma_in
-from .form import Form, output_shape
+from .form import Form
 from .process import Guess, Process
 from .substeps import in_substeps
 
@@ -64,9 +62,7 @@ class Diffusion(Process):
         )
         return np.column_stack(effects), sigma, gamma
 
-    def draw(
-        self, rng: np.random.Generator, p: Values, times: Array, starts: Array, jumps: Array | None
-    ) -> Array:
+    def draw(self, rng: np.random.Generator, p: Values, times: Array, starts: Array) -> Array:
         x0, own = starts if self.size > 1 else starts[:, 0], self.arguments(p, len(starts))
         found = in_substeps(rng, self.form, self.positive, times, x0, *own)
         return found.reshape(*times.shape, self.size)
@@ -81,28 +77,6 @@ class Diffusion(Process):
         with in_float64():
             found = np.asarray(jax.vmap(self.form.spread, (0, 0, None))(times, values, gamma))
         return np.nan_to_num(found / values if self.logarithmic else found)
-
-    def require_suits(self, coordinates: tuple[str, ...]) -> None:
-        if not (self.joint and self.has_code):
-            return
-        m, form = len(coordinates), self.form
-        state = f"a vector of {listing(coordinates)}" if m else "one number"
-        shapes = (), (m,) if m else (), (len(self.effects),)
-        for name, function in (("drift", form.general_drift), ("diffusion", form.general_shape)):
-            assert function is not None
-            try:
-                shape = output_shape(name, function, f"(t, x, p), where x is {state}", *shapes)
-            except KeyError as error:
-                raise ValueError(
-                    f"`{name}` asks for p[{error}], but the effects are "
-                    f"{listing(self.effects, 20)}. Add it to `effects`."
-                ) from None
-            is_matrix = name == "diffusion" and len(shape) == 2 and shape[0] == max(m, 1)
-            if not (shape in ((), (m,)) or is_matrix if m else math.prod(shape) == 1):
-                raise ValueError(
-                    f"`{name}` returns shape {shape}, but the state is {state}. Return one "
-                    "value for each coordinate."
-                )
 
 
 def diffusion_of(process: Process) -> Diffusion:

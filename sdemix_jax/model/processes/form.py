@@ -28,6 +28,7 @@ class Form:
 
     The diffusion is sigma · shape(t, x), times x^gamma if `has_power`. A drift that is not linear
     in the effects has `general_drift` and no `basis`; `general_shape` may depend on them too.
+    After the effects, those two may be given a rate for each channel of a `Schedule`.
     """
 
     basis: Function | None = field(compare=False)
@@ -36,6 +37,8 @@ class Form:
     has_power: bool = False
     general_drift: General | None = field(compare=False, default=None)
     general_shape: General | None = field(compare=False, default=None)
+    observe: General | None = field(compare=False, default=None)  # The markers, from a hidden x.
+    start: General | None = field(compare=False, default=None)
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def b(self, t: Array, x: Array) -> Array:

@@ -26,31 +26,33 @@ class LinearProcess(Process):
     def is_linear(self) -> bool:
         return True
 
-    def draw(
-        self, rng: np.random.Generator, p: Values, times: Array, starts: Array, jumps: Array | None
-    ) -> Array:
-        (matrix, offset, covariance), gaps = self.system(p), np.diff(times, axis=0)
-        states = np.empty((len(times), self.size, 1, times.shape[1]))
-        with np.errstate(all="ignore"):  # A path that explodes is held at the end.
-            decay, moves, added = linear_step(
-                as_matrix(matrix, 2), as_vector(offset, 2)[:, None], as_matrix(covariance, 2), gaps
-            )
-            chance = rng.standard_normal((self.size, 1, *gaps.shape))
-            moves = moves + product(_root(added), chance)
-            if jumps is not None:
-                moves += np.moveaxis(jumps[1:], -1, 0)[:, None]
-            decay = np.broadcast_to(decay, (*decay.shape[:2], len(gaps), decay.shape[-1]))
-            states[0, :, 0] = self.inward(starts).T
-            for j in range(len(gaps)):
-                states[j + 1] = product(decay[:, :, j], states[j]) + moves[:, :, j]
-            found = within_range(self.outward(states[:, :, 0].swapaxes(1, 2)), self.positive)
-        return np.where((times > times[0])[..., None], found, starts)
+    def draw(self, rng: np.random.Generator, p: Values, times: Array, starts: Array) -> Array:
+        return in_exact_steps(rng, self, p, times, starts)
 
     def steps_within(self, p: Values, horizon: float) -> float:
         """With no pull on any coordinate, the bridge is exact and one step serves."""
         entries = [entry for row in self.system(p).matrix for entry in row]
         rate = max(np.quantile(np.abs(entry), 0.9) for entry in entries)
         return max(8 * rate * horizon, 8 * self.size**3) if rate else 1
+
+
+def in_exact_steps(
+    rng: np.random.Generator, process: Process, p: Values, times: Array, starts: Array
+) -> Array:
+    (matrix, offset, covariance), gaps = process.system(p), np.diff(times, axis=0)
+    states = np.empty((len(times), process.size, 1, times.shape[1]))
+    with np.errstate(all="ignore"):  # A path that explodes is held at the end.
+        decay, moves, added = linear_step(
+            as_matrix(matrix, 2), as_vector(offset, 2)[:, None], as_matrix(covariance, 2), gaps
+        )
+        chance = rng.standard_normal((process.size, 1, *gaps.shape))
+        moves = moves + product(_root(added), chance)
+        decay = np.broadcast_to(decay, (*decay.shape[:2], len(gaps), decay.shape[-1]))
+        states[0, :, 0] = process.inward(starts).T
+        for j in range(len(gaps)):
+            states[j + 1] = product(decay[:, :, j], states[j]) + moves[:, :, j]
+        found = within_range(process.outward(states[:, :, 0].swapaxes(1, 2)), process.positive)
+    return np.where((times > times[0])[..., None], found, starts)
 
 
 def _root(covariance: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -10,9 +11,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...base.notes import Phrase, spell
+from ...base.notes import Phrase, option, refusal, spell
+from ...data.paths import Paths
+from ...data.schedule import Pushes
 from ...mixture.linalg import Array
+from ..families.family import Family
 from ..parameters import NOISE, START, Name, Parameter, Role, Values, effect
+from .responses import Drive
 from .splines import Courses
 from .steps import Settled, as_matrix, long_run
 
@@ -33,20 +38,17 @@ class LinearSystem(NamedTuple):
         rank = max(np.ndim(entry) for row in (*self.matrix, *self.covariance) for entry in row)
         return long_run(as_matrix(self.matrix, rank), as_matrix(self.covariance, rank))
 
+    def equilibrium(self) -> tuple[Array, Entries, Sequence[Entries]]:
+        """Whether there is one; and its mean and covariance, which are otherwise 0."""
+        exists, gain, covariance = self.long_run()
+        return exists, [sum(map(operator.mul, row, self.offset)) for row in gain], covariance
+
 
 class Guess(NamedTuple):
     """Where to begin looking for the effects."""
 
     effects: Sequence[float]
     scales: Sequence[float]  # A large change in each.
-
-
-class Jump(NamedTuple):
-    """The state's coordinate gains `amount` times its entry of `Process.jump_sizes`."""
-
-    time: float
-    coordinate: int
-    amount: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +58,6 @@ class Process(ABC):
     Methods take `p`, the values of all parameters by name. `name` is for people and saved files.
     """
 
-    hidden: ClassVar[int] = 0
     remedy_for_course: ClassVar[str] = spell("Try a curve, with ", A_CURVE, ".")
 
     effects: tuple[str, ...]
@@ -64,7 +65,8 @@ class Process(ABC):
     logarithmic: bool = False  # Whether filters, starts and covariates work on log X.
     coordinates: tuple[str, ...] = ()  # The markers' names, if there are several.
     joint: bool = False  # Whether it takes several markers at once, and not each by itself.
-    jumps: tuple[Jump, ...] = ()  # That every subject makes.
+    inputs: tuple[str, ...] = ()  # The covariates that drive it.
+    has_own_start: bool = False  # Whether it says where the whole state begins, in `own_start`.
     name: str | None = None
     settings: Mapping[str, Any] = field(default_factory=dict, compare=False)  # As it was made.
     gist: str = "an SDE of your own"  # What the paths follow, in a few words.
@@ -73,10 +75,6 @@ class Process(ABC):
     rate_effect: str | None = None  # The one that says how fast, where another says where to.
     explosive: bool = False  # Whether ordinary effects can send a path to infinity.
 
-    def __post_init__(self) -> None:
-        if self.jumps and (self.is_curve or not self.is_linear):
-            raise ValueError("Only a linear SDE can jump. Leave `jumps` out.")
-
     @abstractmethod
     def draw(
         self,
@@ -84,9 +82,47 @@ class Process(ABC):
         p: Values,
         times: Float[Array, "T n"],
         starts: Float[Array, "n k"],
-        jumps: Float[Array, "T n k"] | None,
     ) -> Float[Array, "T n k"]:
-        """States from `starts` at the first times. `jumps` are on the scale of `inward`."""
+        """States from `starts` at the first times, with no doses or inputs."""
+
+    def draw_driven(
+        self, rng: np.random.Generator, p: Values, times: Array, starts: Array, pushes: Pushes
+    ) -> Array:
+        """For one that is not linear, under pushes of the shapes (T, n, J)."""
+        raise NotImplementedError
+
+    def drive(self, p: Values, markers_only: bool) -> Drive:
+        """For a linear one: what doses and inputs add to its markers, or to its whole state."""
+        shown = np.eye(self.size)[: self.markers if markers_only else None].tolist()
+        return Drive(self.system(p).matrix, self.input_columns(p), shown)
+
+    def input_columns(self, p: Values) -> Sequence[Entries]:
+        """For each coordinate, what a unit of each channel of a `Schedule` adds to it."""
+        raise NotImplementedError
+
+    def own_start(self, p: Values) -> tuple[Entries, Sequence[Entries]]:
+        """The mean and the covariance before any dose or input: by default, the equilibrium's."""
+        return self.system(p).equilibrium()[1:]
+
+    def under(self, family: Family) -> Self:
+        """On the scale that those errors need."""
+        if family.multiplies and not self.logarithmic:
+            raise refusal(
+                f"The {family.name} family is for sdes.compartments, and for SDEs of logarithms "
+                "such as geometric. Under any other, fit the logarithms of the values, and leave "
+                "out ",
+                option("family"),
+                ".",
+            )
+        return self
+
+    def usual_twin(self, p: Values, paths: Paths) -> Values | None:
+        """The effects that give these paths the same likelihood, if they are the usual ones."""
+        return None
+
+    def derived(self, p: Values) -> dict[str, Array]:
+        """What its users know it by, besides its effects."""
+        return {}
 
     def system(self, p: Values) -> LinearSystem:
         """On the scale of `inward`."""
@@ -99,10 +135,6 @@ class Process(ABC):
     def hidden_start(self, p: Values) -> tuple[Entries, Entries]:
         """The means and variances of the hidden coordinates when a path begins."""
         return [0.0] * self.hidden, [0.0] * self.hidden
-
-    def jump_sizes(self, p: Values) -> Entries:
-        """What a jump of amount 1 adds to each coordinate."""
-        return [1.0] * self.size
 
     def course_columns(self, times: Float[Array, "*t"]) -> Float[Array, "*t m 1+shapes"]:
         """What is added to each marker: a known course, and one for each of `shapes`."""
@@ -121,12 +153,7 @@ class Process(ABC):
             return replace(self, coordinates=coordinates)
         common = {each.name: getattr(self, each.name) for each in fields(Process)}
         effects = tuple(f"{word}_{name}" for word in self.effects for name in coordinates)
-        jumps = tuple(
-            jump._replace(coordinate=jump.coordinate + c * self.size)
-            for c in range(len(coordinates))
-            for jump in self.jumps
-        )
-        own: dict[str, Any] = {"effects": effects, "coordinates": coordinates, "jumps": jumps}
+        own: dict[str, Any] = {"effects": effects, "coordinates": coordinates}
         return SideBySide(**common | own, each=self)
 
     def require_suits(self, coordinates: tuple[str, ...]) -> None:  # noqa: B027
@@ -138,6 +165,39 @@ class Process(ABC):
             return [Guess([0.0] * len(self.effects), [1.0] * len(self.effects))]
         rates = rates[:1] if self.joint else np.roll(rates, -2)  # The middle one first.
         return [self.guess(values, rate) for rate in rates]
+
+    def guesses_from(self, paths: Paths, rates: Array) -> list[Guess]:
+        """In the place of `guesses`, for one that needs more than the values."""
+        return []
+
+    @property
+    def hidden(self) -> int:
+        """How many coordinates are not measured."""
+        return len(self.hidden_names)
+
+    @property
+    def hidden_names(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def dose_compartments(self) -> int:
+        """How many can take a dose."""
+        return 0
+
+    @property
+    def rests(self) -> bool:
+        """Whether its `own_start` is an equilibrium, where it stays until it is driven."""
+        return self.has_own_start and self.is_linear
+
+    @property
+    def needs_doses(self) -> bool:
+        """Whether its markers are 0 until the first."""
+        return False
+
+    @property
+    def is_general(self) -> bool:
+        """Whether a user wrote it as functions of the effects."""
+        return self.joint and self.name is None
 
     @property
     def blocks(self) -> tuple["Process", ...]:
@@ -218,7 +278,7 @@ class Process(ABC):
     @property
     def key(self) -> str | None:
         """The same for ready-made processes that were made alike. None for a user's own."""
-        return self.name and f"{self.name} {dict(self.settings)} {self.jumps}"
+        return self.name and f"{self.name} {dict(self.settings)}"
 
     @property
     def method_for_any_steps(self) -> str:
@@ -306,18 +366,12 @@ class SideBySide(Process):
     def _by_block(self, states: Array) -> list[Array]:
         return np.split(states, self.markers, -1)
 
-    def draw(
-        self, rng: np.random.Generator, p: Values, times: Array, starts: Array, jumps: Array | None
-    ) -> Array:
-        own = [None] * self.markers if jumps is None else self._by_block(jumps)
-        each = zip(self.blocks, self._by_block(starts), own, strict=True)
-        return np.concatenate([b.draw(rng, p, times, *rest) for b, *rest in each], -1)
+    def draw(self, rng: np.random.Generator, p: Values, times: Array, starts: Array) -> Array:
+        each = zip(self.blocks, self._by_block(starts), strict=True)
+        return np.concatenate([block.draw(rng, p, times, own) for block, own in each], -1)
 
     def linear_effects(self, method: str) -> tuple[str, ...]:
         return tuple(word for block in self.blocks for word in block.linear_effects(method))
-
-    def jump_sizes(self, p: Values) -> Entries:
-        return [size for block in self.blocks for size in block.jump_sizes(p)]
 
     def steps_within(self, p: Values, horizon: float) -> float:
         return max(block.steps_within(p, horizon) for block in self.blocks)

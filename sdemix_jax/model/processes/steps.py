@@ -25,7 +25,7 @@ class Step(NamedTuple):
 
     decay: Float[Array, "k k *batch"]
     shifts: Float[Array, "k columns *batch"]
-    added: Float[Array, "k k *batch"]
+    added: Float[Array, "k k *batch"]  # None for a step of the mean alone.
 
 
 def within_range(x: Array, positive: bool) -> Array:
@@ -65,6 +65,9 @@ def as_matrix(rows: Sequence[Sequence[Any]], rank: int) -> Float[Array, "k k *ba
 
 def _scalar_step(matrix: Array, inputs: Array, covariance: Array, dt: Array) -> Step:
     xp = linalg.namespace(matrix, dt)
+    if covariance is None:  # Its logarithm may be wanted, so a decay keeps all its digits.
+        x = xp.minimum(matrix * dt, 30.0)
+        return Step(xp.exp(x), dt * growth(x) * inputs, None)
     if xp is np and not matrix.any():  # The commonest case, at a fraction of the cost.
         return Step(np.ones((1,) * matrix.ndim), dt * inputs, dt * covariance)
     x = xp.minimum(matrix * dt, 30.0)  # A path that explodes must stay finite.
@@ -94,18 +97,20 @@ def linear_step(
     h, series, added = dt / 2**halvings, unit, covariance
     for order in (4, 3, 2):
         series = unit + product(matrix, series) * h / order
-        turned = product(matrix, added)
-        added = covariance + (turned + turned.swapaxes(0, 1)) * h / order
+        if covariance is not None:
+            turned = product(matrix, added)
+            added = covariance + (turned + turned.swapaxes(0, 1)) * h / order
 
     def doubled(_: Any, half: Step) -> Step:
         change, shifts, added = half
         return Step(
             2 * change + product(change, change),
             2 * shifts + product(change, shifts),
-            added + congruent(unit + change, added),
+            None if added is None else added + congruent(unit + change, added),
         )
 
-    step = Step(product(matrix, series) * h, product(series, inputs) * h, added * h)
+    step = Step(product(matrix, series) * h, product(series, inputs) * h, None)
+    step = step if added is None else step._replace(added=added * h)
     if xp is np:
         for _ in range(halvings):
             step = doubled(None, step)

@@ -9,6 +9,7 @@ from jax import lax
 
 from ...base.notes import Note, warn
 from ...base.settings import in_float64
+from ...data.schedule import Pushes
 from ...mixture import linalg
 from ...mixture.linalg import Array
 from .form import Form
@@ -49,10 +50,19 @@ def _substep(
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _run(
-    form: Form, positive: bool, key: Array, times: Array, x0: Array, substeps: Array, *own: Array
+    form: Form,
+    positive: bool,
+    key: Array,
+    times: Array,
+    x0: Array,
+    pushed: tuple[Array, Array],
+    substeps: Array,
+    effects: Array,
+    *diffusion: Array,
 ) -> Array:
-    def interval(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        i, start, dt = inputs
+    def interval(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        i, start, dt, rates, jumps = inputs
+        own = jnp.hstack([effects, rates]), *diffusion
 
         def substep(j: Array, x: Array) -> Array:
             z = jax.random.normal(jax.random.fold_in(key, i * substeps + j), x.shape)
@@ -60,9 +70,10 @@ def _run(
             return jnp.where(((dt > 0) & (jnp.abs(x) < HUGE).T).T, within_range(new, positive), x)
 
         x = lax.fori_loop(0, substeps, substep, x)
+        x += jumps[:, -x[0].size :].reshape(x.shape) if jumps.size else 0.0
         return x, x
 
-    steps = jnp.arange(len(times) - 1), times[:-1], jnp.diff(times, axis=0) / substeps
+    steps = jnp.arange(len(times) - 1), times[:-1], jnp.diff(times, axis=0) / substeps, *pushed
     return jnp.concatenate([x0[None], lax.scan(interval, x0, steps)[1]])
 
 
@@ -109,17 +120,26 @@ def _substeps(form: Form, times: Array, values: Array, *own: Array) -> tuple[flo
 
 
 def in_substeps(
-    rng: np.random.Generator, form: Form, positive: bool, times: Array, x0: Array, *own: Array
+    rng: np.random.Generator,
+    form: Form,
+    positive: bool,
+    times: Array,
+    x0: Array,
+    *own: Array,
+    pushes: Pushes | None = None,
 ) -> Array:
     """At `times` (T, n). Each column has its start, and its `own` effects, sigma and gamma."""
     values, substeps, most = x0[None], 0, max(200, 20_000 // len(times))
     if len(times) == 1:
         return values.copy()
+    rates, jumps = pushes[1:3] if pushes else (np.zeros((*times.shape, 0)),) * 2
+    usual = np.hstack([own[0], rates.mean(0)]), *own[1:]
     with in_float64():
-        run = partial(_run, form, positive, jax.random.key(int(rng.integers(2**62))), times, x0)
+        key = jax.random.key(int(rng.integers(2**62)))
+        run = partial(_run, form, positive, key, times, x0, (rates[1:], jumps[1:]))
         # Only the paths show how stiff the SDE is where they go, so they may be drawn again.
         while True:
-            wanted = _substeps(form, times, values, *own)
+            wanted = _substeps(form, times, values, *usual)
             finer = int(np.ceil(np.clip(max(wanted), 50 / len(times), most)))
             if finer <= 2 * substeps:
                 break

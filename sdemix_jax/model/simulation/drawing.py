@@ -6,7 +6,6 @@ broadcast to (n, size), and `starts` the states at the grids' first times.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,16 +14,19 @@ from scipy import special
 
 from ...base.runs import begins_of
 from ...data.paths import Paths, beginnings, end_to_end, first_times_of, follow_up_of, last_times_of
-from ...data.rows import Rows, merged_rows
+from ...data.rows import Rows
+from ...data.schedule import Pushes, Schedule
 from ...data.subsets import alike_in_length
 from ...mixture import linalg
 from ...mixture.linalg import Array
+from ..dosing import origins_of, schedule_of
 from ..first_values import draw_starts
 from ..model import Model
 from ..outcomes.event import Event
 from ..parameters import Values, noise_in
 from ..processes.process import Process
-from ..records import jump_rows
+from ..processes.responses import LEAST_RESPONSE, response
+from ..ragged import Ragged
 from ..regressors import (
     Given,
     first_covariates,
@@ -104,6 +106,50 @@ def flattened(p: Values, shape: tuple[int, ...], index: Any = slice(None)) -> Va
     return {name: value.ravel() if np.ndim(value) else value for name, value in own.items()}
 
 
+def added_by_schedule(
+    process: Process,
+    p: Values,
+    schedule: Schedule,
+    lengths: Int[Array, " n"],
+    times: Array,
+    markers_only: bool = True,
+) -> Float[Array, "R size shown"]:
+    """To a linear process, on the scale of `Process.inward`. `p` broadcasts to (n, size)."""
+    lengths, _, pushes = schedule.along(lengths, times)
+    drive = process.drive(
+        {name: np.transpose(np.atleast_2d(a)) for name, a in p.items()}, markers_only
+    )
+    found = response(drive, Ragged.of(pushes, lengths))[:, 0].T
+    return np.log(np.maximum(found, LEAST_RESPONSE)) if process.logarithmic else found
+
+
+def _along_rows(
+    rng: np.random.Generator,
+    model: Model,
+    rows: Rows,
+    starts: Array,
+    p: Values,
+    pushes: Pushes | None,
+) -> Float[Array, "R size k"]:
+    process, (_, size, k) = model.process, starts.shape
+    if model.is_at_rest:
+        return starts.repeat(rows.lengths, 0)
+    found = np.empty((len(rows.times), size, k))
+    for index in alike_in_length(rows.lengths, 64):
+        steps = np.arange(rows.lengths[index].max())[:, None]
+        is_row = steps < rows.lengths[index]
+        at = rows.begins[index] + np.minimum(steps, rows.lengths[index] - 1)
+        own = flattened(p, starts.shape[:2], index), rows.times[at].repeat(size, 1)
+        if pushes is None:
+            drawn = process.draw(rng, *own, starts[index].reshape(-1, k))
+        else:
+            rates, jumps = (each.T[at].repeat(size, 1) for each in (pushes.rates, pushes.jumps))
+            pushed = pushes._replace(rates=rates, jumps=jumps)
+            drawn = process.draw_driven(rng, *own, starts[index].reshape(-1, k), pushed)
+        found[at[is_row]] = drawn.reshape(*at.shape, size, k)[is_row]
+    return found
+
+
 def draw_states(
     rng: np.random.Generator,
     model: Model,
@@ -111,28 +157,27 @@ def draw_states(
     firsts: Float[Array, " n"],
     starts: Float[Array, "n size k"],
     p: Values,
+    schedule: Schedule | None = None,
 ) -> Float[Array, "R size k"]:
-    """Along the grids, end to end. `firsts` are when the subjects were first seen."""
-    process, (_, size, k), zeros = model.process, starts.shape, model.clock_zeros(firsts)
-    asked = Rows.of(np.fromiter(map(len, grids), int), np.concatenate(grids), values=0.0)
-    ends = asked.times[asked.begins], asked.times[asked.begins + asked.lengths - 1]
-    rows = merged_rows([jump_rows(process, *ends), asked])
-    found = np.empty((len(rows.times), size, k))
-    for index in alike_in_length(rows.lengths, 64):
-        steps = np.arange(rows.lengths[index].max())[:, None]
-        is_row = steps < rows.lengths[index]
-        at = rows.begins[index] + np.minimum(steps, rows.lengths[index] - 1)
-        own, jumps = flattened(p, starts.shape[:2], index), None
-        if process.jumps:
-            amounts = (rows.amounts[at] * is_row)[..., None] * np.eye(k)[rows.coordinates[at]]
-            jumps = amounts.repeat(size, 1) * linalg.stack(process.jump_sizes(own))
-        times = (rows.times[at] - zeros[index]).repeat(size, 1)
-        drawn = process.draw(rng, own, times, starts[index].reshape(-1, k), jumps)
-        found[at[is_row]] = drawn.reshape(*at.shape, size, k)[is_row]
+    """Along the grids, end to end. `firsts` are when the subjects were first seen.
+
+    A linear process starts without its response to the schedule, and only its markers gain that.
+    """
+    process, pushes = model.process, None
+    rows = asked = Rows.of(np.fromiter(map(len, grids), int), np.concatenate(grids))
+    if schedule and not process.is_linear:
+        lengths, times, pushes = schedule.since(rows.times[rows.begins]).along(*rows[:2])
+        rows = Rows.of(lengths, times)
+    on_clock = rows._replace(times=rows.times - model.clock_zeros(firsts).repeat(rows.lengths))
+    found = _along_rows(rng, model, on_clock, starts, p, pushes)
+    found = found[pushes.is_asked] if pushes else found
+    if schedule and process.is_linear:
+        added, markers = added_by_schedule(process, p, schedule, *asked[:2]), process.markers
+        found[..., :markers] = with_offsets(model, found[..., :markers], added)
     if (is_lost := np.isnan(found)).any():
         row = is_lost.any((1, 2)).argmax()
-        raise LeftDomainError(int(rows.owners[row]), rows.times[row])
-    return found if rows is asked else found[~np.isnan(rows.values)]
+        raise LeftDomainError(int(asked.owners[row]), asked.times[row])
+    return found
 
 
 def measure(rng: np.random.Generator, model: Model, states: Array, noise: Array) -> Array:
@@ -158,15 +203,19 @@ def draw_paths(
     seen: Paths | None = None,
     given: Given | None = None,
     known: FollowUp | None = None,
+    schedule: Schedule | None = None,
 ) -> list[Drawn]:
     """With covariates as for `offsets_along`. With nothing `known`, subjects are at risk from their
-    first times."""
+    first times. The `schedule` is by default that of those who were `seen`."""
     fine, given = grids, given or {}
+    schedule = schedule or (None if seen is None else schedule_of(model, seen, given, grids))
     known = known or FollowUp(firsts, firsts, np.zeros(len(firsts), bool))
     if model.event:
-        fine = list(map(partial(_for_hazard, model.process), grids, known.since, known.ends))
+        changes = [around_changes(schedule, i) for i in range(len(grids))]
+        fine = list(map(_for_hazard, changes, grids, known.since, known.ends))
     lengths = np.fromiter(map(len, fine), int)
-    states = draw_states(rng, model, fine, firsts, starts, p)[..., model.process.marker_places]
+    states = draw_states(rng, model, fine, firsts, starts, p, schedule)
+    states = states[..., model.process.marker_places]
     if model.has_offsets:
         offsets = offsets_along(model, fine, firsts, seen, given, grids)
         states = with_offsets(model, states, offsets[:, None])
@@ -186,16 +235,15 @@ def draw_paths(
     return [_weighed(model, model.event, *own) for own in each]
 
 
-def _for_hazard(process: Process, grid: Array, since: float, end: float) -> Array:
+def _for_hazard(changes: Array, grid: Array, since: float, end: float) -> Array:
     steps = np.linspace(since, last := max(grid[-1], end), Event.extra_steps + 1)
-    jumps = around_jumps(process)
-    jumps = jumps[(since < jumps) & (jumps <= last)]
-    return np.r_[grid[0], np.unique(np.r_[grid[1:], steps, jumps, end])]
+    changes = changes[(since < changes) & (changes <= last)]
+    return np.r_[grid[0], np.unique(np.r_[grid[1:], steps, changes, end])]
 
 
-def around_jumps(process: Process) -> Array:
-    """The times of its jumps, and those just before."""
-    times = np.array([jump.time for jump in process.jumps], float)
+def around_changes(schedule: Schedule | None, subject: int) -> Array:
+    """The times at which it changes, and those just before."""
+    times = schedule.times_of(subject) if schedule else np.zeros(0)
     return np.r_[np.nextafter(times, -np.inf), times]
 
 
@@ -222,8 +270,8 @@ def _weighed(
     rows, end = np.searchsorted(times, grid[1:]), np.searchsorted(times, ended)
     log_weights = -totals[np.maximum(rows, end)]
     if happened:  # Beyond its event, a path goes on as it would have.
-        # An event at the time of a jump comes before it, as in the likelihood.
-        is_at_jump = ended > since and any(jump.time == ended for jump in model.process.jumps)
+        # An event at the time of a dose comes before it, as in the likelihood.
+        is_at_jump = end > 0 and times[end - 1] == np.nextafter(ended, -np.inf)
         log_weights[:] = log_rates[end - 1 if is_at_jump else end] + log_factors[end] - totals[end]
     return Drawn(drawn.values[rows], drawn.states[rows], log_weights)
 
@@ -246,7 +294,7 @@ def replicate(
     firsts = np.where(np.isnan(firsts), np.nanmedian(firsts, 0), firsts)
     added = first_offsets_of(model, paths)[:, None]
     starts = draw_starts(rng, model, p, firsts[:, None].repeat(theta.shape[1], 1), added)
-    whole = [np.r_[pair] for pair in zip(model.start_times(seen_from), grids, strict=True)]
+    whole = [np.r_[pair] for pair in zip(origins_of(model, paths), grids, strict=True)]
     everyone = draw_paths(rng, model, whole, seen_from, starts, p, paths, known=known)
     if not model.start.is_modelled:
         for drawn, first in zip(everyone, firsts, strict=True):

@@ -9,6 +9,7 @@ import numpy as np
 from ...base import arguments
 from ...data.paths import Paths, first_times_of, last_times_of
 from ...data.reading.events import of_arrays
+from ...data.subsets import with_points
 from ...mixture.linalg import Array
 from ..model import Model
 from ..outcomes.event import Event
@@ -62,6 +63,6 @@ def until_events(
             ends[i] = np.interp(thresholds[i], totals, times)
             seen = design.times[i][design.times[i] <= ends[i]]
             values.append(each.values[np.searchsorted(times, seen), 0])
-    kept = tuple(t[: len(x)] for t, x in zip(design.times, values, strict=True))
-    events = of_arrays((ends, happened), design.subjects, kept)
-    return replace(design, times=kept, values=tuple(values), events=events)
+    design = with_points(design, (slice(len(x)) for x in values))
+    events = of_arrays((ends, happened), design.subjects, design.times)
+    return replace(design, values=tuple(values), events=events)

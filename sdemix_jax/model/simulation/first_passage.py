@@ -7,10 +7,11 @@ from ...data.paths import Paths, first_times_of, last_times_of
 from ...data.subsets import take
 from ...mixture import linalg
 from ...mixture.linalg import Array
+from ..dosing import schedule_of
 from ..model import Model
 from ..parameters import Values
 from ..regressors import offsets_along
-from .drawing import around_jumps, draw_states, flattened, of_subjects
+from .drawing import around_changes, draw_states, flattened, of_subjects
 
 _MOST_STEPS = 400
 _STILL = 1e-30  # Stands for an sd of 0, at which a bridge is the straight line between its ends.
@@ -49,7 +50,7 @@ def _passages(
 ) -> tuple[Array, Array]:
     process, firsts, grids = model.process, first_times_of(paths), list(times.T)
     place, shape = process.marker_places[marker], (len(times), *starts.shape[:2])
-    states = draw_states(rng, model, grids, firsts, starts, p)
+    states = draw_states(rng, model, grids, firsts, starts, p, schedule_of(model, paths))
     states = process.inward(states.reshape(len(grids), len(times), -1, process.size).swapaxes(0, 1))
     offsets = offsets_along(model, grids, firsts, paths, {})[:, marker].reshape(len(grids), -1).T
     left = process.inward(threshold) - states[..., place] - offsets[..., None]
@@ -77,8 +78,13 @@ def passage_times(
     the wait until it is reached, which is infinite past the horizon."""
     steps = int(np.ceil(min(model.process.steps_within(p, horizon), _MOST_STEPS)))
     lasts, shape, parts = last_times_of(paths), starts.shape[:2], []
-    jumps = np.clip(around_jumps(model.process)[:, None], lasts, lasts + horizon)
-    times = np.sort(np.vstack([lasts + np.linspace(0, horizon, steps + 1)[:, None], jumps]), 0)
+    times = lasts + np.linspace(0, horizon, steps + 1)[:, None]
+    if schedule := schedule_of(model, paths):
+        changes = [around_changes(schedule, i) for i in range(len(paths))]
+        changes = [t[(a < t) & (t < a + horizon)] for t, a in zip(changes, lasts, strict=True)]
+        most = max(map(len, changes))
+        padded = [np.r_[t, [a] * (most - len(t))] for t, a in zip(changes, lasts, strict=True)]
+        times = np.sort(np.vstack([times, np.transpose(padded)]), 0)
     count = min(len(paths), 1 + times.size * shape[1] // _TOGETHER)
     for index in np.array_split(np.arange(len(paths)), count):
         some = take(paths, index), times[:, index], starts[index], of_subjects(p, shape, index)

@@ -8,14 +8,24 @@ from typing import Any
 import numpy as np
 
 from ...base import arguments
-from ...base.clock import Source
 from ...base.notes import Note, warn
 from ...base.wording import listing
 from ...data.arrays import coordinate_names, time_rows
-from ...data.paths import Paths, by_subject, end_to_end, first_times_of, last_times_of, with_limits
+from ...data.paths import (
+    Paths,
+    by_subject,
+    end_to_end,
+    first_times_of,
+    first_values_of,
+    last_times_of,
+    require_paths,
+    with_limits,
+)
+from ...data.subsets import take
 from ...mixture.linalg import Array
 from ...mixture.mixture import Mixture, draw_population, parts_of
 from ..descriptions import require_values
+from ..dosing import follow_a_dose, origins_of, require_suitable_doses, with_start_before_doses
 from ..extrapolation import WIDENED, extrapolation_notes
 from ..first_values import draw_starts, with_hidden
 from ..measurement import with_family
@@ -24,11 +34,11 @@ from ..origins import require_no_earlier, with_origin
 from ..parameters import EFFECT, FAMILY, Values, effect
 from ..processes.steps import HUGE
 from ..random_effects import varied
-from ..records import require_no_missed_jumps
+from ..regressors import first_covariates, individual_values, without_offsets
 from ..sde import SDE, require_sde
 from ..specification import noise_under
 from ..vector_state import checked_noise, for_state
-from .drawing import Drawn, LeftDomainError, draw_paths
+from .drawing import Drawn, LeftDomainError, draw_paths, of_subjects
 from .events import until_events, with_given_hazard
 
 
@@ -62,27 +72,43 @@ def _starts(rng: np.random.Generator, model: Model, p: Values, n: int, x0: Any) 
 def _draw(
     rng: np.random.Generator,
     model: Model,
-    theta: Array,
+    design: Paths,
+    p: Values,
     starts: Array,
     index: Array,
     times: Sequence[Array],
 ) -> list[Drawn]:
     """One path for each subject at `index`."""
-    firsts = np.array([each[0] for each in times])
-    grids = list(map(np.append, model.start_times(firsts), times))
-    p = model.values_at(theta[index, None], index[:, None])
+    design = design if len(index) == len(design) else take(design, index)
+    grids = list(map(np.append, origins_of(model, design), times))
+    p = of_subjects(p, starts.shape[:2], index)
     try:
-        drawn = draw_paths(rng, model, grids, firsts, starts[index], p)
+        drawn = draw_paths(rng, model, grids, first_times_of(design), starts[index], p, design)
         for i, each in enumerate(drawn):
             if (is_lost := np.abs(each.states) >= HUGE).any():
                 raise LeftDomainError(i, times[i][is_lost.any((1, 2)).argmax()])
     except LeftDomainError as lost:
+        effects = np.array([p[name][lost.subject, 0] for name in model.parameters.random])
         raise ValueError(
-            f"The path of subject {index[lost.subject]} (effects {theta[index[lost.subject]]}) "
+            f"The path of subject {design.subjects[lost.subject]} (effects {effects}) "
             f"exploded or left the SDE's domain by time {lost.time:g}. Use smaller effects or "
             "shorter times, or make the SDE with positive=True if it must stay above 0."
         ) from None
     return drawn
+
+
+def _design(times: Any, n: Any, like: Any) -> Paths:
+    """Whose values are still to be drawn."""
+    if like is None and (times is None or n is None):
+        raise TypeError("Give `times` and `n`, or paths to draw `like`.")
+    if like is None:
+        rows = time_rows(times, arguments.whole("n", n))
+        return Paths.from_arrays(rows, rows)
+    if times is not None or n is not None:
+        raise TypeError("`like` has its own times and subjects. Leave out `times` and `n`.")
+    like = require_paths(like)
+    core = like.core._replace(limits=None, categories=(), unread=None)
+    return replace(like, warnings=(), censored=None, rows=None, events=None, core=core)
 
 
 def _coordinates(model: Model, x0: Any, n: int, given: Sequence[str] | None) -> tuple[str, ...]:
@@ -133,11 +159,12 @@ def _noise(model: Model, noise: Any) -> Any:
 def simulate(
     sde: SDE,
     mixture: Mixture,
-    times: Any,
-    x0: Any,
-    n: int,
+    times: Any = None,
+    x0: Any = None,
+    n: int | None = None,
     seed: int = 0,
     *,
+    like: Paths | None = None,
     noise: Any = 0.0,
     random: Sequence[str] | str | None = None,
     stationary: bool = False,
@@ -153,12 +180,15 @@ def simulate(
 
     The linear SDEs are drawn exactly. Others take small steps between the given times, in a
     way that keeps a positive process positive. The result also holds the true `.effects`
-    and `.components`. Under an SDE that was adjusted, all subjects are at the covariates' means.
+    and `.components`. Without `like`, all subjects of an SDE that was adjusted are at the
+    covariates' means.
 
     Args:
         times: (T,) for all subjects, or a list with one array for each.
         x0: the value at the first time; a number or (n,). None if the model draws it. Under a
             discrete family it is the mean count, the probability or the expected rating.
+        like: in place of `times` and `n`: paths whose subjects, times, doses and covariates are
+            kept. So are their first values, if the model needs an `x0` and none is given.
         noise: the sd of measurement error (of log X for `geometric`, `logistic`, `gompertz`,
             a curve of logarithms, and a positive SDE estimated by the filter).
         random, stationary, origin, family, limits: as for `statistics`; an estimated SDE brings
@@ -172,10 +202,12 @@ def simulate(
             Each path stops at its event, and `.events` says when. An estimated SDE brings both; a
             new `association` alone leaves its rate at the data's mean value as it was.
     """
-    n, rng = arguments.whole("n", n), arguments.generator(seed)
-    model = for_state(
-        require_sde(sde).core.unadjusted(), _coordinates(sde.core, x0, n, coordinates)
-    )
+    paths, model, rng = _design(times, n, like), require_sde(sde).core, arguments.generator(seed)
+    n = len(paths)
+    if like is None:
+        model = for_state(model.unadjusted(), _coordinates(model, x0, n, coordinates))
+    else:
+        model = for_state(model, paths.coordinates)
     model = _with_shared(varied(with_family(model, family, limits), random, stationary), shared)
     require_values(model, "Simulation")
     if not isinstance(mixture, Mixture) or mixture.means.shape[1] != len(model.names):
@@ -187,24 +219,33 @@ def simulate(
             "This SDE has parameters for each of its subjects. Give `n` as their number."
         )
     model = model.with_noise(_noise(model, noise))
-    rows = time_rows(times, n)
-    paths = Paths.from_arrays(rows, rows)
-    model, firsts = with_origin(model, paths, origin), first_times_of(paths)
+    model = with_start_before_doses(with_origin(model, paths, origin), paths)
+    if like is None and (model.process.needs_doses or model.process.inputs):
+        raise ValueError("This SDE needs doses or inputs. Give paths that have them as `like`.")
+    require_suitable_doses(replace(model, method=model.process.method_for_any_steps), paths)
+    firsts = first_times_of(paths)
     model = with_given_hazard(model, paths, hazard, association)
     if model.origin is not None:
         require_no_earlier(model.origin, paths)
-    require_no_missed_jumps(model.process, model.start_times(firsts))
     warn(*extrapolation_notes(model, paths, firsts, firsts, last_times_of(paths), WIDENED))
 
     effects, components = draw_population(rng, parts_of(mixture), n)
-    starts = _starts(rng, model, model.values_at(effects[:, None], np.arange(n)[:, None]), n, x0)
-    draw = partial(_draw, rng, model, effects, starts)
+    z = first_covariates(model, paths)
+    p = individual_values(model, effects[:, None], np.arange(n)[:, None], z)
+    if like is not None and x0 is None and not model.start.is_modelled:
+        x0 = np.nan_to_num(first_values_of(without_offsets(model, paths)))
+    draw = partial(_draw, rng, model, paths, p, _starts(rng, model, p, n, x0))
     if model.event:
         paths = until_events(rng, paths, draw)
     else:
-        values = tuple(each.values[:, 0] for each in draw(np.arange(n), rows))
-        paths = replace(paths, times=rows, values=values)
-    source = Source(coordinates=model.process.coordinates)
+        values = tuple(each.values[:, 0] for each in draw(np.arange(n), paths.times))
+        paths = replace(paths, values=values)
+    source = paths.core._replace(coordinates=model.process.coordinates)
     paths = replace(paths, core=source, effects=effects, components=components)
-    paths = replace(paths, values=by_subject(paths, end_to_end(paths)))
+    drawn = end_to_end(paths)
+    if like is not None and not model.event:  # A marker is missing where it was.
+        drawn = np.where(np.isnan(end_to_end(like)), np.nan, drawn)
+    if model.process.needs_doses:  # A logarithm has kept these just above 0.
+        drawn = drawn * (follow_a_dose(paths, at_once=True)[:, None] | (not model.takes_logarithms))
+    paths = replace(paths, values=by_subject(paths, drawn))
     return with_limits(paths, model.limits)

@@ -15,14 +15,18 @@ from ...base.wording import counted
 from ...checks.time_bins import time_bins
 from ...data.coordinates import column_of
 from ...data.paths import Paths, censored_sides, end_to_end
+from ...data.regimens import all_doses
 from ...data.subsets import sample_positions, take
 from ...estimate.statistics import model_and_paths
 from ...mixture.linalg import Array
+from ...model.dosing import begin_times, moved_in_time, takes_doses, usual_subject
 from ...model.extrapolation import known_times
 from ...model.measurement import rough_states
+from ...model.model import Model
 from ...model.regressors import without_offsets
-from ...model.time_names import is_aligned
+from ...model.time_names import TimeNames, is_aligned
 from ...results.group_reach import subjects_models
+from ...results.planned_doses import after_recorded, planned_regimens
 from ...results.stored_result import Fitted, Result, by_classes
 from ...results.trajectories import setting_out
 from . import style
@@ -83,6 +87,32 @@ def _mark_censoring(ax: Axes, data: Paths, shown: Any, column: int | None) -> li
     return handles
 
 
+def _mark_doses(ax: Axes, data: Paths, shown: Any) -> list[Line2D]:
+    """These subjects' doses as ticks along the bottom, and their infusions as bars."""
+    if data.regimens is None or not len(doses := all_doses(take(data, shown).regimens or ())[0]):
+        return []
+    doses = doses[doses["time"] <= ax.dataLim.x1]
+    spans = np.unique(np.c_[doses["time"], doses["time"] + doses["duration"]], axis=0)
+    look: dict[str, Any] = {"color": "black", "transform": ax.get_xaxis_transform()}
+    ax.hlines(np.full(len(spans), 0.012), *spans.clip(max=ax.dataLim.x1).T, lw=1.5, **look)
+    begins = np.unique(spans[:, 0])
+    return ax.plot(
+        begins, 0.02 + 0 * begins, "|", ms=8, label="dose", rasterized=len(begins) > 200, **look
+    )
+
+
+def _log_axis_for_doses(ax: Axes, data: Paths) -> None:
+    """Concentrations fall by orders of magnitude."""
+    if data.regimens is not None and not data.coordinates:
+        values = end_to_end(data)[:, 0]
+        if (
+            values.min() >= 0
+            and values.any()
+            and values.max() > 100 * np.quantile(values[values > 0], 0.05)
+        ):
+            style.fit_values(ax, values[values > 0], True, 0.04)
+
+
 def _means_over_time(data: Paths, members: Array, column: int | None) -> tuple[Array, Array]:
     times, values = np.concatenate([points_of(data, i, column) for i in members]).T
     bins = time_bins(times, len(members))
@@ -141,10 +171,13 @@ def paths(
         label = f"{noun} {k + 1} ({drawn})"
         handles.append(Line2D([], [], ms=4, label=label, **style.line(k) | style.marker(k)))
     marks = [] if in_plane else _mark_censoring(ax, data, everyone, column)
+    marks += [] if in_plane else _mark_doses(ax, data, everyone)
     ax.autoscale_view()
+    _log_axis_for_doses(ax, data)
     if in_plane and 0.2 < np.divide(*ax.dataLim.size) < 5:  # They are probably both lengths.
         ax.set_aspect("equal", "datalim")
-    if len(data) <= _MOST_NAMED and not data.coordinates and group is None:
+    is_plain = not data.coordinates and ax.get_yscale() == "linear"
+    if len(data) <= _MOST_NAMED and is_plain and group is None:
         _name_ends(ax, data)
     if handles := marks if isinstance(source, Paths) else handles + marks:
         style.legend(ax, handles)
@@ -180,8 +213,9 @@ def beside_trajectories(
         data, labels = without_offsets(model, data), (labels[0], f"{labels[1]}, adjusted")
     if is_aligned(model, data):  # Each path is moved to where the typical ones set out.
         begin = setting_out(data, table.index.get_level_values("time"))[0]
-        data = replace(data, times=tuple(t - t[0] for t in data.times))
-        labels = f"{labels[0]}, from each first point", labels[1]
+        first = TimeNames(model, data, np.zeros(1)).first.replace("the", "each")
+        data = moved_in_time(data, -begin_times(model, data))
+        labels = f"{labels[0]}, from {first}", labels[1]
         table = table.rename(lambda t: t - begin, level="time")
     return data, table, column, labels
 
@@ -221,6 +255,8 @@ def draw_trajectories(
         ax.plot(band.index, band["estimate"], lw=2.5, zorder=3, label=label, **line)
         style.band(ax, band, k=k, alpha=0.13)
     _mark_censoring(ax, data, shown, column)
+    if takes_doses(model.process, data):
+        _mark_doses(ax, usual_subject(model, data), [0])
     if len(everyone) and (group is not None or not is_discrete):
         # Without stray points, which would flatten the rest.
         calm = data if is_discrete else rough_states(model.unadjusted(), data)
@@ -253,6 +289,19 @@ def _name_ends(ax: Axes, data: Paths) -> None:
         )
 
 
+def _as_dosed(model: Model, data: Paths, index: Any, doses: Any) -> Paths:
+    """The one subject of a forecast, with the doses that it was given."""
+    own = (
+        take(data, index) if len(index) else replace(usual_subject(model, data), subjects=("new",))
+    )
+    if doses is None:
+        return own
+    if not len(index):
+        return replace(own, regimens=planned_regimens(model, own, doses))
+    regimens = after_recorded(data, planned_regimens(model, data, doses), index)
+    return replace(own, regimens=(regimens[index[0]],))
+
+
 def forecast(
     fit: Fitted,
     subject: Any = None,
@@ -277,12 +326,17 @@ def forecast(
     if subject is not None:
         points, first = points_of(data, index[0], column), data.times[index[0]][0]
         points = points[points[:, 0] <= band.index[-1]]
-        ax.plot(*points.T, "o" if len(points) < 3 else "-", color="black", lw=0.9, label="observed")
+        are_joined = len(points) > 2 and data.regimens is None
+        ax.plot(
+            *points.T, "-" if are_joined else "o", ms=4, color="black", lw=0.9, label="observed"
+        )
         model = subjects_models(fit.core, fit.core.stats, np.asarray(index), model)[0][0]
     _mark_censoring(ax, data, index, column)
     style.band(ax, band, f"{100 * options.get('level', 0.95):g}% band")
     label = model.family.quantity or "median"
     ax.plot(band.index, band["estimate"], "--", color=style.MAIN, label=label)
+    if takes_doses(model.process, data) or options.get("doses") is not None:
+        _mark_doses(ax, _as_dosed(model, data, index, options.get("doses")), [0])
     end = known_times(model, np.array([first]))[1][0]
     if band.index[-1] > end:
         beyond = max(end, band.index[0]), band.index[-1]

@@ -28,40 +28,100 @@ def points(paths):
     }
 
 
+def doses(paths):
+    return paths.doses.drop(columns="subject").to_numpy(float).tolist()
+
+
 @pytest.mark.parametrize(
-    "header, dose, others, remedy",
+    "header, dose, others",
+    [("AMT,EVID", "0,50,1", "0,0"), ("AMT", "0,50", "0"), ("AMT", ".,50", ".")],
+)
+def test_a_dose_is_no_measurement_and_is_kept_unasked(header, dose, others):
+    rows = f"ID,TIME,DV,{header}", f"1,2,{dose}", f"1,1,5,{others}", f"1,3,4,{others}"
+    paths = read(*rows)
+    assert points(paths) == {"1": [(1, 5), (3, 4)]} and not paths.warnings
+    assert list(paths.doses) == ["subject", "time", "amount", "duration", "compartment"]
+    assert doses(paths) == [[2, 50, 0, 1]]
+    without = read(*rows, doses=False)
+    assert points(without) == points(paths) and without.doses is None
+    assert mentions(without.warnings, "1 dose row")
+
+
+def test_doses_with_no_amounts_must_come_before_the_path():
+    rows = "1,1,5,0", "1,3,4,0"
+    assert read("ID,TIME,DV,EVID", "1,0,0,1", *rows).doses is None
+    with pytest.raises(ValueError, match="mid-path.*row 2.*no amounts.*doses=False"):
+        read("ID,TIME,DV,EVID", "1,2,0,1", *rows)
+
+
+@pytest.mark.parametrize(
+    "items, cells, expected",
     [
-        ("EVID,MDV", "0,1,1", "0,0", {"where": {"EVID": 0}}),
-        ("AMT", "0,50", "0", {"where": {"AMT": "0"}}),
-        ("AMT", ".,50", ".", {"exclude": "AMT"}),
+        ("RATE", "25", [[0, 50, 2, 1]]),
+        ("TINF", "3", [[0, 50, 3, 1]]),
+        ("ADM", "2", [[0, 50, 0, 2]]),
+        ("ADM,CMT", "1,2", [[0, 50, 0, 2]]),
+        ("ADDL,II", "2,0.7", [[0, 50, 0, 1], [0.7, 50, 0, 1], [1.4, 50, 0, 1]]),
+        ("ADDL,II", "1,1", [[0, 50, 0, 1, False], [1, 50, 0, 1, True]]),
+        ("SS,ADDL,II", "1,1,12", [[0, 50, 0, 1, 12], [12, 50, 0, 1, 0]]),
     ],
 )
-def test_a_dose_is_no_measurement_and_is_refused_in_mid_path(header, dose, others, remedy):
-    header, rows = f"ID,TIME,DV,{header}", [f"1,1,5,{others}", f"1,3,4,{others}"]
-    paths = read(header, f"1,0,{dose}", *rows)
-    assert points(paths) == {"1": [(1, 5), (3, 4)]} and mentions(paths.warnings, "1 dose row")
-    with pytest.raises(ValueError, match="mid-path.*row 2") as caught:
-        read(header, f"1,2,{dose}", *rows)
-    assert all(f"{name}={value!r}" in str(caught.value) for name, value in remedy.items())
-    assert points(read(header, f"1,2,{dose}", *rows, **remedy)) == points(paths)
+def test_the_items_of_a_dose(items, cells, expected):
+    zeros = ",".join("." for _ in items.split(","))
+    rows = f"1,0,.,50,{cells}", f"1,1,5,0,{zeros}", f"1,3,4,0,{zeros}"
+    assert doses(read(f"ID,TIME,DV,AMT,{items}", *rows)) == expected
+    assert (
+        read(f"ID,TIME,DV,AMT,{items}", *rows, frame_length=2).doses["duration"][0]
+        == 2 * expected[0][2]
+    )
 
 
 @pytest.mark.parametrize(
-    "items, ended, going_on",
-    [("RATE", "100", "25"), ("TINF", "1", "2"), ("ADDL,II", "2,0.5", "3,0.5"), ("RATE", "0", "-2")],
+    "items, cells, problem",
+    [
+        ("RATE", "-5,0", "negative amount"),
+        ("RATE", "5 mg,0", "no number"),
+        ("RATE", "5,-1", "RATE=-1"),
+        ("RATE", "5,-2", "RATE=-2"),
+        ("RATE,TINF", "6,2,2", "disagree"),
+        ("SS,II", "5,2,12", "SS=2"),
+        ("SS,II", "5,1,0", "no II"),
+        ("ADDL,II", "5,-3,12", "ADDL"),
+        ("ADDL,II", "5,3,0", "no II"),
+        ("CMT", "5,-1", "compartment"),
+    ],
 )
-def test_an_infusion_or_a_repeat_must_end_before_the_path(items, ended, going_on):
+def test_what_is_not_modelled_is_refused_by_name_and_row(items, cells, problem):
     zeros = ",".join("0" for _ in items.split(","))
-    header, rows = f"ID,TIME,DV,AMT,{items}", [f"1,1,5,0,{zeros}", f"1,3,4,0,{zeros}"]
-    assert len(read(header, f"1,0,.,50,{ended}", *rows)) == 1
-    with pytest.raises(ValueError, match="mid-path"):
-        read(header, f"1,0,.,50,{going_on}", *rows)
+    rows = f"ID,TIME,DV,AMT,{items}", f"1,1,5,0,{zeros}", f"1,2,.,{cells}", f"1,3,4,0,{zeros}"
+    with pytest.raises(ValueError, match=f"row 3.*{problem}.*doses=False"):
+        read(*rows)
+    assert read(*rows, doses=False).lengths.tolist() == [2]
 
 
-@pytest.mark.parametrize("name", ["phenobarbital", "remifentanil"])
-def test_real_studies_with_doses_in_mid_path_are_refused(shared, name):
-    with pytest.raises(ValueError, match="doses in mid-path"):
-        sm.read_paths(shared / f"data/doses/{name}.csv")
+def test_rows_at_one_time_keep_their_order_and_a_steady_state_cancels_repeats():
+    rows = "1,0,.,10,3,12,0", "1,0,7,0,0,0,0", "1,24,2,0,0,0,0", "1,24,.,20,0,8,1"
+    found = read("ID,TIME,DV,AMT,ADDL,II,SS", *rows).doses
+    assert found["time"].tolist() == [0, 12, 24] and found["amount"].tolist() == [10, 10, 20]
+    assert found["after_value"].tolist() == [False, False, True]
+
+
+def test_a_column_that_is_named_gives_single_doses_or_those_of_its_rows():
+    single = read("id,time,y,mg", "a,1,5,50", "a,2,4,50", "b,1,9,100", doses="mg")
+    assert doses(single) == [[0, 50, 0, 1], [0, 100, 0, 1]] and single.lengths.tolist() == [2, 1]
+    assert [note.kind for note in single.warnings] == ["single doses"]
+    several = read("id,time,y,mg", "a,0,,50", "a,2,4,", "a,3,3,20", "a,4,6,", doses="mg")
+    assert doses(several) == [[0, 50, 0, 1, False], [3, 20, 0, 1, True]]
+    assert points(several) == {"a": [(2, 4), (3, 3), (4, 6)]}
+    with pytest.raises(ValueError, match="no single column 'dose'"):
+        read("id,time,y,mg", "a,1,5,50", doses="dose")
+
+
+def test_dates_leave_the_unit_of_an_interval_open():
+    rows = "1,2024-01-01,.,50,3,24", "1,2024-01-03,4,0,0,0"
+    with pytest.raises(ValueError, match="row 2.*times that are numbers"):
+        read("ID,TIME,DV,AMT,ADDL,II", *rows)
+    assert doses(read("ID,TIME,DV,AMT", "1,2024-01-01,.,50", "1,2024-01-03,4,0")) == [[0, 50, 0, 1]]
 
 
 def test_a_line_may_hold_a_dose_and_a_value():
@@ -85,15 +145,14 @@ def test_compartments_are_different_measures_and_share_their_doses():
     with pytest.raises(ValueError, match="'CMT'.*'2', '3'.*where={'CMT': '2'}"):
         read(header, *rows)
     assert points(read(header, *rows, where={"CMT": "2"})) == {"1": [(1, 5), (3, 4)]}
-    with pytest.raises(ValueError, match="mid-path"):
-        read(header, *rows, "1,2,50,0,1,1", where={"CMT": 2})
+    assert read(header, *rows, "1,2,50,0,1,1", where={"CMT": 2}).doses["time"].tolist() == [0, 2]
 
 
 def test_the_measure_on_a_dose_row_does_not_count():
     paths = read(
         "ID,TIME,AMT,DV,DVID,EVID", "1,0,50,0,0,1", "1,1,0,5,1,0", "1,2,0,4,1,0", "1,3,0,3,1,0"
     )
-    assert [note.kind for note in paths.warnings] == ["flagged rows"]
+    assert paths.lengths.tolist() == [3] and not paths.warnings
 
 
 @pytest.mark.parametrize("reset", [["1,{},0,4"], ["1,{},0,3", "1,{},0,1"]])
@@ -189,8 +248,7 @@ def test_ordinary_tables_are_not_taken_for_records(header, rows):
 
 
 def test_other_names_of_doses_and_marks_count_too():
-    with pytest.raises(ValueError, match="mid-path.*exclude='AMOUNT'"):
-        read("ID,TIME,AMOUNT,Y", "1,0,.,5", "1,1,50,.", "1,2,.,9")
+    assert doses(read("ID,TIME,AMOUNT,Y", "1,0,.,5", "1,1,50,.", "1,2,.,9")) == [[1, 50, 0, 1]]
     for name in ("BLQFL", "below_lod", "censored"):
         assert points(read(f"id,time,y,{name}", "1,0,5,0", "1,1,1,1"))["1"][1] == (1, "<1")
 

@@ -102,6 +102,19 @@ def scan(
     return _cut(linalg.concatenated(parts, -1), np.argsort(np.r_[some, others]))
 
 
+def outputs_of_sets(
+    step: Advance[Carried], state: Carried, parameters: Any, paths: Ragged, longest: int, width: int
+) -> Float[Array, "width G N"]:
+    """What each step gives besides its state: (width, G, n)."""
+    size = jax.tree.leaves(paths.points)[0].shape[-1]
+    if _is_traced(state, parameters, paths):
+        inputs = *_for_tracing(state, parameters, paths), longest, width
+        return _jax_loop(step, *inputs)[1][..., :size]
+    found = np.zeros((width, _batch_shape(paths, state, parameters)[0], size))
+    _numpy_loop(step, state, parameters, paths, found)
+    return found
+
+
 def outputs(
     step: Advance[Carried],
     state: Carried,
@@ -111,17 +124,12 @@ def outputs(
     width: int,
     jax_only: bool = False,
 ) -> Float[Array, "width N"]:
-    """What each step gives besides its state: (width, 1, n), under one parameter set."""
-    size = jax.tree.leaves(paths.points)[0].shape[-1]
-    if _is_traced(state, parameters, paths):
-        inputs = *_for_tracing(state, parameters, paths), longest, width
-        return _jax_loop(step, *inputs)[1][:, :size]
-    if not jax_only:
-        _numpy_loop(step, state, parameters, paths, found := np.zeros((width, size)))
-        return found
+    """Likewise, under one parameter set."""
+    if _is_traced(state, parameters, paths) or not jax_only:
+        return outputs_of_sets(step, state, parameters, paths, longest, width)[:, 0]
     run = _runner(partial(_batch, step, width), state, parameters, paths)
     parts = compiled_map(run, _batches(paths.lengths, NARROW), NARROW)
-    return sum(part[1][:, :size] for part in parts)
+    return sum(part[1][:, 0, : paths.lengths.sum()] for part in parts)
 
 
 def _cut(arrays: Any, index: Array | slice) -> Any:
@@ -163,7 +171,7 @@ def _numpy_loop(
                 at = begins[:count] + j
                 state, output = step(state, parameters, paths.at(at))
                 if kept is not None:
-                    kept[:, at] = output[:, 0]
+                    kept[..., at] = output
     return _cut(final, np.argsort(order))
 
 
@@ -189,9 +197,11 @@ def _jax_loop(
         at = jnp.where(j < paths.lengths, paths.begins + j, size - 1)
         point = _each(lambda a: a.at[..., at].get(mode="promise_in_bounds"), paths.points)
         state, output = step(carried[0], parameters, point)
-        return state, carried[1].at[:, at].set(output[:, 0]) if width else carried[1]
+        return state, carried[1].at[..., at].set(output) if width else carried[1]
 
-    return lax.fori_loop(0, longest, advance, (state, jnp.zeros((width, size))))
+    return lax.fori_loop(
+        0, longest, advance, (state, jnp.zeros((width, _batch_shape(paths, state)[0], size)))
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -1,0 +1,122 @@
+"""Where the search meets compartments, an oscillator and coupled markers, and what the paths say
+of each before any fit."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from ..base.limits import NO_LIMITS, checked_limits
+from ..data.paths import Paths, end_to_end, value_counts
+from ..data.regimens import all_doses
+from ..data.subsets import sampled
+from ..mixture.linalg import Array
+from ..model.dosing import after_first_doses, follow_a_dose, limit_below
+from ..model.families.named import family_named
+from ..model.processes.compartments import ABSORPTION, CLEARANCE, VOLUME
+from ..model.processes.oscillator import LEVEL, PERIOD
+from ..model.sdes import compartments
+from .candidates import COMPARTMENTS, COUPLED, LOGNORMAL, NORMAL, Candidate, Space
+from .kind_of_values import ValueKind, pile_in_words
+from .pile_ups import limits_with, pile_ups
+
+_BASELINE = 0.25  # Of the values after a dose. Those before one are larger only if it is no drug.
+_FEWEST = 8  # Points in a path that can show one marker pushing another.
+_MOST_SUBJECTS, _MOST_POINTS = 200, 20_000
+_CLEARLY = 4.0  # Standard errors.
+
+
+def are_concentrations(paths: Paths, family: str | None) -> bool:
+    """Whether the values may be those of the drug that the doses give."""
+    if paths.regimens is None or paths.coordinates or (family and family_named(family).is_discrete):
+        return False
+    (values,), is_later = end_to_end(paths).T, follow_a_dose(paths, at_once=True)
+    distinct = value_counts(paths)[0]
+    if not is_later.any() or (len(distinct) <= 10 and len(values) > 8 * len(distinct)):
+        return False
+    before, after = np.abs(values[~is_later]), np.abs(values[is_later])
+    return 4 * len(before) < len(paths) or np.median(before) <= _BASELINE * np.median(after)
+
+
+def after_every_route(paths: Paths) -> Paths:
+    """The points that all models of compartments describe, so that they can be compared."""
+    return after_first_doses(compartments(oral=True).core.process, paths)
+
+
+def kind_of_concentrations(
+    paths: Paths, family: str | None, limits: object, noise: object
+) -> ValueKind:
+    """A noise that is given is in the units of the values, unless the family says otherwise."""
+    given, later, why = checked_limits(limits), after_every_route(paths), ""
+    known = paths.core.limits if given in (None, NO_LIMITS) else given
+    if given is None and (pile := pile_ups(later)[0]):
+        known, why = limits_with((pile, None), known), pile_in_words(pile, 0)
+    distinct = value_counts(later, known)[0]
+    if given is None and (limit := limit_below(distinct)):
+        known = limit, (known or NO_LIMITS)[1]
+        why = f"Zeros after a dose were taken to lie below the least other value, {distinct[1]:g}."
+    may_multiply = value_counts(later, known)[0][0] > 0 and noise in (None, "estimate")
+    families = (LOGNORMAL, NORMAL) if may_multiply else (NORMAL,)
+    return ValueKind((family_named(family).name,) if family else families, known, why)
+
+
+def _push(series: Sequence[tuple[Array, Array]], a: int, b: int) -> float:
+    """In standard errors, how much b foretells of a's next value, beyond a itself and a line. It
+    counts whether or not subjects agree in its sign."""
+    squares = []
+    for t, x in series:
+        seen = ~np.isnan(x[:, [a, b]]).any(1)
+        if (count := seen.sum() - 1) >= _FEWEST - 1:
+            t, x = t[seen], x[seen]
+            columns = np.c_[np.ones(count), t[1:] - t[0], x[:-1, a], x[:-1, b], x[1:, a]]
+            *_, explained, left = np.linalg.qr(columns, "r")[:, -1]
+            ratio = abs(explained) * np.sqrt(count - 4) / (abs(left) + 1e-300)
+            squares.append(special.ndtri(max(special.stdtr(count - 4, -ratio), 1e-12)) ** 2)
+    return float((np.mean(squares) - 1) * np.sqrt(len(squares) / 2)) if squares else 0.0
+
+
+def clear_couplings(paths: Paths) -> list[str]:
+    """Their names, the clearest first."""
+    part, names = sampled(paths, _MOST_SUBJECTS, _MOST_POINTS)[0], paths.coordinates
+    series = list(zip(part.times, part.values, strict=True))
+    pushes = {
+        f"{names[b]}_on_{names[a]}": _push(series, a, b)
+        for a, b in itertools.permutations(range(len(names)), 2)
+    }
+    return sorted(
+        (name for name in pushes if pushes[name] > _CLEARLY), key=lambda name: -pushes[name]
+    )
+
+
+def may_be_absorbed(paths: Paths) -> bool:
+    """Infusions alone are taken to go into the blood."""
+    doses = all_doses(paths.regimens or ())[0]
+    return bool(((doses["duration"] == 0) | (doses["compartment"] > 1)).any())
+
+
+def system_openings(
+    space: Space, name: str, paths: Paths, couplings: Sequence[str]
+) -> list[Candidate]:
+    """With what most often tells subjects apart."""
+
+    def opening(start: str, *differ: str, oral: bool = False) -> Candidate:
+        return Candidate(
+            name,
+            "exact",
+            space.noises[0],
+            start,
+            family=space.families[0],
+            limits=space.limits,
+            still=name == COMPARTMENTS,
+            adjust=space.adjust,
+            joint=space.joint,
+            differ=differ,
+            oral=oral,
+        )
+
+    if name == COMPARTMENTS:
+        oral = opening("own", CLEARANCE, VOLUME, ABSORPTION, oral=True)
+        return [opening("own", CLEARANCE, VOLUME), *[oral] * may_be_absorbed(paths)]
+    start = "stationary" if "stationary" in space.starts else space.starts[0]
+    return [opening(start, LEVEL, *(couplings[:2] if name == COUPLED else [PERIOD]))]
