@@ -5,7 +5,7 @@ from typing import Any
 
 from ..base import arguments
 from ..base.clock import Source
-from ..base.notes import Note, Phrase, warn
+from ..base.notes import Note, Phrase, option, warn
 from ..base.progress import stage
 from ..base.wording import counted, listing, picked
 from ..data.paths import Paths
@@ -16,7 +16,7 @@ from ..estimate.path_source import PathSource
 from ..estimate.pipeline import distinct_values, reduced, source_of, with_data
 from ..estimate.statistics import Statistics, model_and_paths, statistics_from
 from ..model.adjustment import targets_of
-from ..model.dosing import limit_below
+from ..model.dosing import Zeros, zeros_among
 from ..model.model import Model
 from ..model.parameters import Role
 from ..model.sde import SDE, require_sde
@@ -114,6 +114,16 @@ def quiet_statistics(
     )
     data = source_of(paths, model, adjust, with_event(Request(), event, competing))
     model = with_data(model, data, options.get("origin"), joint, adjust)
+    if sde.core.reference is None and (zeros := _zeros(model, data)):  # Not of new subjects.
+        limits = zeros.limit, model.value_range[1]
+        found = quiet_statistics(
+            sde, paths, checks, adjust, joint, event, competing, **options | {"limits": limits}
+        )
+        notes = [
+            Note("zeros", zeros.words, "If you know the limit, give ", option("limits"), "."),
+            *found.warnings,
+        ]
+        return statistics_from(*model_and_paths(found), found.core, notes, (found.u, found.v))
     if changes := _better_options(require_sde(sde), model, data, adjust, options):
         return quiet_statistics(
             sde, paths, checks, adjust, joint, event, competing, **options | changes
@@ -121,16 +131,17 @@ def quiet_statistics(
     return _checked(reduced(model, data), data, checks)
 
 
+def _zeros(model: Model, data: PathSource) -> Zeros | None:
+    """A concentration of 0 cannot have errors that multiply."""
+    if model.process.needs_doses and model.takes_logarithms and not model.value_range[0] > 0:
+        return zeros_among(distinct_values(model, data)[0])
+    return None
+
+
 def _better_options(
     sde: SDE, model: Model, data: PathSource, adjust: Adjust, options: dict[str, Any]
 ) -> dict[str, Any]:
-    """In place of a method or a noise that was left out, if the paths call for others.
-
-    A concentration of 0 cannot have errors that multiply. It lay below all that were measured.
-    """
-    if model.process.needs_doses and model.takes_logarithms and not model.value_range[0] > 0:
-        if limit := limit_below(distinct_values(model, data)[0]):
-            return {"limits": (limit, model.value_range[1])}
+    """In place of a method or a noise that was left out, if the paths call for others."""
     method, is_plain = options.get("method"), not (model.noise is None or model.is_noisy)
     is_noise_open = options.get("noise") is None and method != "euler" and is_plain
     is_method_open = method is None and model.method == "euler"

@@ -75,6 +75,13 @@ def place_of_dose(dose: np.void, files: Sequence[str]) -> str:
     return f"row {dose['row']} of {files[dose['file']]}" if dose["row"] >= 0 else "`doses`"
 
 
+def are_in_mid_path(regimens: Regimens, times: Sequence[np.ndarray]) -> np.ndarray:
+    """Marks those of `all_doses` that are given between a subject's first and last point."""
+    doses, owners = all_doses(regimens)
+    first, last = np.array([t[[0, -1]] for t in times])[owners].T
+    return (doses["time"] < last) & (doses["time"] + doses["duration"] > first) & (first < last)
+
+
 def require_none_in_mid_path(
     regimens: Regimens,
     times: Sequence[np.ndarray],
@@ -84,9 +91,7 @@ def require_none_in_mid_path(
 ) -> None:
     """`problem` says why they cannot be modelled, and how they could be."""
     doses, owners = all_doses(regimens)
-    first, last = np.array([t[[0, -1]] for t in times])[owners].T
-    ends = doses["time"] + doses["duration"]
-    if (within := (doses["time"] < last) & (ends > first) & (first < last)).any():
+    if (within := are_in_mid_path(regimens, times)).any():
         who = [subjects[i] for i in np.unique(owners[within])]
         raise refusal(
             f"There are doses in mid-path for {counted(len(who), 'subject')} ({listing(who)}), the "

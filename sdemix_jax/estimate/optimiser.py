@@ -117,7 +117,7 @@ class Scores(NamedTuple):
         return normal._replace(near=self.mode, sites=self.sites)
 
 
-def _controlled(
+def _with_control_variates(
     slopes: Float[Array, "n G P"], loading: Float[Array, "n P k"], z: Array, shares: Array
 ) -> tuple[Array, Float[Array, "n P k"]]:
     """Less their regression on the log posterior's slope r; and its coefficients.
@@ -151,7 +151,7 @@ def _batch_scores(
     excess = linalg.outer(pull, pull) - linalg.matmul(design, linalg.transpose(design))
     live = shares > 1e-14
     slopes = np.where(live[..., None], slopes, 0.0)
-    slopes, removed = _controlled(slopes, normal.loading[..., :k], z, shares)
+    slopes, removed = _with_control_variates(slopes, normal.loading[..., :k], z, shares)
     slopes *= shares[..., None]
     excess = np.where(live[..., None, None], excess * shares[..., None, None], 0.0).sum(1)
     by_loading = np.zeros(normal.loading.shape)

@@ -13,6 +13,7 @@ from ..data.paths import Paths, last_times_of
 from ..data.regimens import all_doses
 from ..data.subsets import take
 from ..estimate.statistics import Statistics, model_and_paths
+from ..model.dosing import takes_doses
 from ..model.joint_model import required_event
 from ..model.sde import SDE
 from ..results.crossing_times import Crossing, crossing_table
@@ -71,7 +72,8 @@ class ForecastQuestions:
             doses: a frame of those to come, with `time` and `amount`, and any of `subject`,
                 `duration`, `compartment` and `steady_interval`. They replace the recorded ones from
                 their first time on, and the default horizon reaches beyond the last. With x0=0 they
-                are an unseen subject's, who otherwise gets the usual regimen.
+                are an unseen subject's, who otherwise gets the usual regimen. A `steady_interval`
+                stands for earlier doses only, so list the later ones.
         """
         stats, index = self._asked_about(subjects, sde)
         if t0 is not None and x0 is None:
@@ -85,6 +87,8 @@ class ForecastQuestions:
             )
         model, observed = fitted_model(stats, sde), model_and_paths(stats)[1]
         rng, probabilities = arguments.generator(seed), tail_probabilities(level)
+        if t0 is not None and doses is None and takes_doses(model.process, observed):
+            raise ValueError("The usual doses keep their own times. With `t0`, give `doses` too.")
         regimens = None
         if doses is not None:
             whose = observed if x0 is None else replace(take(observed, [0]), subjects=("new",))

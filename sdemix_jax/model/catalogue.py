@@ -14,6 +14,7 @@ NAMES = (
     "ornstein_uhlenbeck",
     "oscillator",
 )
+SYSTEMS = COMPARTMENTS, COUPLED, OSCILLATOR = "compartments", "coupled", "oscillator"
 ALIASES = {"ou": "ornstein_uhlenbeck", "gbm": "geometric"}  # On the command line.
 FAMILY_NAMES = (
     "normal",

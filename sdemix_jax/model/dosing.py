@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from jaxtyping import Float
 
 from ..base.notes import Note, Phrase, option, refusal
 from ..base.subsampling import evenly_spaced
-from ..base.wording import counted, listing, picked
+from ..base.wording import counted, picked
 from ..data.paths import Paths, beginnings, first_times_of, last_times_of, owners_of, place_of
 from ..data.reading.points import pieces
 from ..data.regimens import (
@@ -29,7 +30,7 @@ from .processes.process import Process
 from .regressors import Given, cells_of, input_numbers
 from .starts import GivenFirst, OwnStart
 
-COMPARTMENTS = Phrase("sm.sdes.compartments()", "--sde compartments")
+_READY_MADE = Phrase("sm.sdes.compartments()", "--sde compartments")
 _MOST_COMPARED = 2000  # Subjects, for the usual regimen.
 
 
@@ -121,19 +122,24 @@ def usual_subject(model: Model, paths: Paths) -> Paths:
 def with_start_before_doses(model: Model, paths: Paths) -> Model:
     """A first value tells what earlier doses left in a marker, but not in a hidden coordinate."""
     process = model.process
-    if model.start != GivenFirst() or model.subjects or not _are_missed(model, paths).any():
+    if model.start != GivenFirst() or model.subjects or not _doses_before_start(model, paths).any():
         return model
     model = replace(model, process=replace(process, has_own_start=True))
     return replace(model, start=OwnStart())
 
 
-def _are_missed(model: Model, paths: Paths) -> Array:
+def _doses_before_start(model: Model, paths: Paths) -> Array:
     """Marks the doses that the start cannot account for."""
     doses, owners = all_doses(paths.regimens or ())
     process = model.process
     if model.start.precedes_doses or not (process.hidden and takes_doses(process, paths)):
         return np.zeros(len(doses), bool)
     return moments_of(doses) <= origins_of(model, paths)[owners]
+
+
+def can_settle(model: Model) -> bool:
+    """Whether a dose in steady state can take the place of all that came before."""
+    return model.process.is_linear and model.method == "exact" and model.start.precedes_doses
 
 
 def require_suitable_doses(model: Model, paths: Paths) -> None:
@@ -149,20 +155,19 @@ def require_suitable_doses(model: Model, paths: Paths) -> None:
         return
     if not process.dose_compartments:
         name = process.name or "this SDE"
-        problem = f"{name} knows of none. Use ", COMPARTMENTS, ", SDE.linear or SDE.general"
+        problem = f"{name} knows of none. Use ", _READY_MADE, ", SDE.linear or SDE.general"
         require_none_in_mid_path(paths.regimens, paths.times, paths.subjects, files, *problem)
         return
     (doses, owners), most = all_doses(paths.regimens), process.dose_compartments
-    can_settle = process.is_linear and model.method == "exact" and model.start.precedes_doses
     is_later = moments_of(doses) > origins_of(model, paths)[owners]
     faults = {
         f"goes into a compartment that does not exist: this SDE takes doses into "
-        f"{'1' if most == 1 else f'1 to {most}'}. Correct its CMT or ADM": doses["compartment"]
-        > most,
+        f"{'1' if most == 1 else f'1 to {most}'}. Correct its CMT or ADM, or exclude that "
+        "column if all go into 1": doses["compartment"] > most,
         "is in steady state, which needs a linear system that begins at rest. Write the earlier "
-        "doses out with ADDL": (doses["steady_interval"] > 0) & is_later & (not can_settle),
+        "doses out with ADDL": (doses["steady_interval"] > 0) & is_later & (not can_settle(model)),
         "comes before the start, which says nothing of the hidden state that it left. Give the "
-        "SDE a `start`, or let its paths be stationary": _are_missed(model, paths),
+        "SDE a `start`, or let its paths be stationary": _doses_before_start(model, paths),
     }
     for fault, where in faults.items():
         if where.any():
@@ -191,9 +196,9 @@ def after_first_doses(process: Process, paths: Paths) -> Paths:
     if (is_undosed := ~np.logical_or.reduceat(is_kept, begins)).any():
         who = picked(paths.subjects, is_undosed)
         raise ValueError(
-            f"There is no dose before the values of {counted(len(who), 'subject')} "
-            f"({listing(who)}), the first of which is that of "
-            f"{place_of(paths, begins[is_undosed][0])}. Add their doses, or remove them."
+            f"There is no dose before the values of {counted(len(who), 'subject')}, the first of "
+            f"which is that of {place_of(paths, begins[is_undosed][0])}. Add their doses or later "
+            "values, or remove them. To forecast one who has no such value, pass `x0=0`."
         )
     if is_kept.all():
         return paths
@@ -205,6 +210,14 @@ def after_first_doses(process: Process, paths: Paths) -> Paths:
     return replace(with_points(paths, pieces(is_kept, begins)), warnings=notes)
 
 
-def limit_below(distinct: Float[Array, " values"]) -> float | None:
-    """Just under the least that is above 0, if there are zeros and nothing lower."""
-    return float(f"{0.999 * distinct[1]:.4g}") if len(distinct) > 1 and distinct[0] == 0 else None
+class Zeros(NamedTuple):
+    limit: float
+    words: str
+
+
+def zeros_among(distinct: Float[Array, " values"]) -> Zeros | None:
+    """If nothing is lower, they lay below a limit just under all that were measured."""
+    if len(distinct) < 2 or distinct[0] != 0:
+        return None
+    words = f"Zeros after a dose were taken to lie below the least other value, {distinct[1]:g}."
+    return Zeros(float(f"{0.999 * distinct[1]:.4g}"), words)

@@ -145,7 +145,9 @@ def check_domain(process: Process, paths: Paths, batch: Batch) -> None:
         j = int((batch.values <= 0).argmax())
         other = "use an SDE that allows it, such as ornstein_uhlenbeck"
         if process.is_curve or process.needs_doses:
-            other = "leave out the log" if process.is_curve else "use errors that add"
+            other = (
+                "leave out the log" if process.is_curve else "read it with the limits of the assay"
+            )
         raise ValueError(
             f"Subject {paths.subjects[batch.owner(j)]!r} has the value {batch.values[j]:g} at "
             f"{paths.core.when(batch.times[j])}, but {process.name or 'this SDE'} needs positive "

@@ -44,7 +44,7 @@ def continuum_in_words(result: Result) -> list[str]:
             f"data (probability {percent(continuum.probability)}). That counts as one group."
         ]
     view = by_stretch(result, continuum)
-    table = summary_table(view, STRETCHES, tail_probabilities(0.95))["estimate"]
+    table = summary_table(view, STRETCHES, tail_probabilities(0.95))
     first, second, middle, fourth, last = describe_groups(view, table).each
     line = (
         "round one ring, as when each has its own phase"

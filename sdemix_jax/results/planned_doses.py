@@ -9,6 +9,7 @@ from ..base import arguments
 from ..base.wording import listing
 from ..data.paths import Paths
 from ..data.regimens import NO_DOSES, Regimens, all_doses, as_regimens, dose_records
+from ..model.dosing import can_settle
 from ..model.model import Model
 
 _NEEDED, _OPTIONAL = ("time", "amount"), ("duration", "compartment", "steady_interval")
@@ -18,7 +19,8 @@ def planned_regimens(model: Model, paths: Paths, doses: Any) -> Regimens:
     """For each of the subjects. A dose comes after a value at its time."""
     if not model.process.dose_compartments:
         raise ValueError("This model knows of no doses. Leave out `doses`.")
-    frame = pd.DataFrame(doses)
+    is_one = isinstance(doses, dict) and not any(map(np.ndim, doses.values()))
+    frame = pd.DataFrame([doses] if is_one else doses)
     known = ("subject", *_NEEDED, *_OPTIONAL, "after_value")
     if not set(_NEEDED) <= set(frame) <= set(known):
         raise ValueError(
@@ -34,6 +36,9 @@ def planned_regimens(model: Model, paths: Paths, doses: Any) -> Regimens:
     faults[f"a compartment other than 1{f' to {most}' * (most > 1)}"] = ~np.isin(
         places, 1 + np.arange(most)
     )
+    if "steady_interval" in own and not can_settle(model):
+        fault = "a steady_interval, which needs a linear system that begins at rest"
+        faults[fault] = own["steady_interval"] > 0
     for fault, where in faults.items():
         if where.any():
             raise ValueError(f"Row {frame.index[where][0]!r} of `doses` has {fault}. Correct it.")

@@ -136,7 +136,9 @@ def by_row(values: Array) -> Array:
 def band_of(model: Model, drawn: Drawn, probabilities: Array) -> Float[Array, "rows 3"]:
     """An estimate and its band, in rows as of `by_row`."""
     values, means = by_row(drawn.values), by_row(model.expected(drawn.states))
-    return model.family.band(values, means, model.value_range, probabilities)
+    return model.process.as_shown(
+        model.family.band(values, means, model.value_range, probabilities)
+    )
 
 
 def with_coordinates(index: pd.MultiIndex, coordinates: tuple[str, ...]) -> pd.MultiIndex:
@@ -204,6 +206,11 @@ def new_subject_like(
     size: int,
 ) -> Drawn:
     """With the doses and inputs of that one subject. A start that is modelled needs no x0."""
+    if model.start.is_modelled and np.any(x0):
+        raise ValueError(
+            "This model draws an unseen subject's start itself, so `x0` must be 0. To forecast "
+            "from a measured value, read it with its doses, and pass those Paths."
+        )
     theta, origins = from_population(rng, draws, size)[None], origins_of(model, like, grid[:1])
     lenders = rng.integers(max(len(model.subjects), 1), size=(1, size))
     p = individual_values(model, theta, lenders, first_covariates(model, None, given))

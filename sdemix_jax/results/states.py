@@ -153,4 +153,6 @@ def state_table(
         np.tile(names, len(who)),
     )
     labels = pd.MultiIndex.from_arrays(levels, names=["subject", "time", "state"])
-    return pd.DataFrame(np.vstack(cells), labels, ["estimate", "lower", "upper"])
+    return pd.DataFrame(
+        model.process.as_shown(np.vstack(cells)), labels, ["estimate", "lower", "upper"]
+    )

@@ -20,7 +20,6 @@ from ..model.dosing import begin_times, is_driven, origins_of, schedule_of, usua
 from ..model.extrapolation import WIDENED, extrapolation_notes, known_times
 from ..model.first_values import starts_like
 from ..model.model import Model
-from ..model.processes.responses import LEAST_RESPONSE
 from ..model.regressors import (
     Given,
     first_covariates,
@@ -97,12 +96,7 @@ def member_quantiles(
             (drawn,) = new_members(rng, model, own, paths, lent, first, grid, given)
             parts.append(with_first_errors(model, drawn))
         bands.append(_smooth_quantiles(interleaved(parts, size), probabilities))
-    found = np.array(bands)
-    return (
-        np.where(np.abs(found) < 1e3 * LEAST_RESPONSE, 0.0, found)
-        if models[0].process.needs_doses
-        else found
-    )
+    return models[0].process.as_shown(np.array(bands))
 
 
 def new_members(

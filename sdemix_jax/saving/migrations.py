@@ -201,8 +201,19 @@ def _from_11(plain: Plain) -> Plain:
     return plain
 
 
-_STEPS = [_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8, _from_9, _from_10]
-_STEPS += [_from_11]
+_STEPS = [
+    _from_1,
+    _from_2,
+    _from_3,
+    _from_4,
+    _from_5,
+    _from_6,
+    _from_7,
+    _from_8,
+    _from_9,
+    _from_10,
+    _from_11,
+]
 
 
 def migrated(plain: Plain, version: int) -> Plain:

@@ -27,6 +27,7 @@ from ..model.sde import as_sde
 from .covariate_schema import read_covariates, write_covariates
 from .model_schema import Plain, read_model, write_limits, write_model
 
+# Spelled out, so that a new field of a dose cannot change the format unnoticed.
 _DOSE = "time amount duration compartment steady_interval after_value row file".split()
 
 

@@ -10,6 +10,7 @@ from ..base.limits import NO_LIMITS, Limits, spelled_limits
 from ..base.notes import Phrase, option, typed_flag
 from ..model import sdes
 from ..model.adjustment import spelled_adjustment
+from ..model.catalogue import COMPARTMENTS, SYSTEMS
 from ..model.families.family import FAMILIES
 from ..model.origins import FIRST
 from ..model.processes.process import Process
@@ -17,7 +18,6 @@ from ..model.sde import SDE, as_sde
 from ..model.terms import SLOPE, VALUE
 
 NORMAL, LOGNORMAL = "normal", "lognormal"
-SYSTEMS = COMPARTMENTS, COUPLED, OSCILLATOR = "compartments", "coupled", "oscillator"
 Adjustment = tuple[tuple[str, tuple[str, ...]], ...]  # The items of `adjust`.
 
 
@@ -198,6 +198,7 @@ class Candidate:
     def __str__(self) -> str:
         """Short enough for a line of progress."""
         notes = [*self.random, *["log"] * self.log, *[self.family] * (self.family != NORMAL)]
+        notes += ["wandering"] * (self.name == COMPARTMENTS and not self.still)
         count = f"{self.number} " * (self.name == COMPARTMENTS)
         return f"{count}{self.name} ({', '.join(notes)})"
 

@@ -21,15 +21,16 @@ from ..estimate.path_source import InMemory
 from ..estimate.statistics import Statistics, model_and_paths, statistics_from
 from ..mixture.linalg import Array
 from ..model.adjustment import covariates_in, with_rare_subjects
+from ..model.catalogue import COMPARTMENTS
 from ..model.terms import Adjust
 from .bic import Clusters
-from .candidates import COMPARTMENTS, Candidate, Space
+from .candidates import Candidate, Space
 from .explanation import explain, model_in_words
 from .kind_of_values import assumptions_in_words
 from .scorecard import SLACK, Scorecard
 from .search import search
 from .search_space import Options, outset_of
-from .systems import after_every_route
+from .systems import after_first_absorption
 
 # What a search looks at, since it fits a dozen models or more. The Euler sums take one pass, and
 # can afford more points.
@@ -155,7 +156,7 @@ def chosen(paths: Paths, options: Options, checks: bool | None = None) -> Choice
             if curves := space.curves(method):
                 index = with_rare_group(index, InMemory(paths), False, curves[0].origin)
             part = shortened(take(paths, index), longest, spread=method != "euler")
-            part = after_every_route(part) if space.names == (COMPARTMENTS,) else part
+            part = after_first_absorption(part) if space.names == (COMPARTMENTS,) else part
             scores = Scorecard(part, bar)
             run = partial(search, scores, method=method, named=is_named)
             try:

@@ -10,11 +10,12 @@ from ..base.notes import Phrase, spell
 from ..base.wording import counted, joined
 from ..data.paths import Paths, censored_sides, first_times_of
 from ..estimate.statistics import Statistics, model_and_paths
+from ..model.catalogue import COMPARTMENTS
 from ..model.families.family import FAMILIES
 from ..model.model import Explanation, Model
 from ..model.parameters import START
 from ..model.processes.curve import SHAPES
-from .candidates import COMPARTMENTS, LOGNORMAL, NORMAL, Candidate, Space
+from .candidates import LOGNORMAL, NORMAL, Candidate, Space
 from .scorecard import Scorecard
 
 _PARTS = {"start": "starting level", "log_sigma": "volatility sigma", "sigma": "volatility sigma"}
@@ -225,7 +226,7 @@ def _models(scores: Scorecard, space: Space, order: list[Candidate]) -> pd.DataF
             "wanders": scores.found[model].wanders,
         }
         | (
-            {"compartments": model.number, "oral": model.oral}
+            {COMPARTMENTS: model.number, "oral": model.oral}
             if order[0].name == COMPARTMENTS
             else {}
         )

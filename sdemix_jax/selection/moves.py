@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.paths import first_values_of, last_values_of
+from ..model.catalogue import COMPARTMENTS, COUPLED, OSCILLATOR
 from ..model.families.family import FAMILIES
 from ..model.processes.compartments import ABSORPTION, CLEARANCE, VOLUME
 from ..model.processes.coupled import RATE
 from ..model.processes.oscillator import DAMPING
-from .candidates import COMPARTMENTS, COUPLED, OSCILLATOR, Candidate, Drift, Space, drift_of
+from .candidates import Candidate, Drift, Space, drift_of
 from .scorecard import SLACK, Scorecard
 from .systems import system_openings
 

@@ -9,8 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..model.catalogue import COMPARTMENTS
 from . import moves
-from .candidates import COMPARTMENTS, Candidate, Drift, Space, drift_of
+from .candidates import Candidate, Drift, Space, drift_of
 from .moves import Position, SearchMove
 from .scorecard import SLACK, Scorecard, handicap
 from .systems import system_openings

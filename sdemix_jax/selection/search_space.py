@@ -30,7 +30,7 @@ from ..model.adjustment import (
     require_events_throughout,
     targets_of,
 )
-from ..model.catalogue import NAMES
+from ..model.catalogue import COMPARTMENTS, COUPLED, NAMES, OSCILLATOR
 from ..model.dosing import require_suitable_doses
 from ..model.joint_model import require_events, require_linear_for_events
 from ..model.measurement import check_values
@@ -38,17 +38,7 @@ from ..model.origins import FIRST, checked_origin, require_no_earlier
 from ..model.sdes import compartments
 from ..model.terms import HAZARD, SLOPE, VALUE, Adjust
 from .bic import model_of
-from .candidates import (
-    COMPARTMENTS,
-    COUPLED,
-    NORMAL,
-    OSCILLATOR,
-    Adjustment,
-    Drift,
-    Space,
-    drift_of,
-    ready_made,
-)
+from .candidates import NORMAL, Adjustment, Drift, Space, drift_of, ready_made
 from .kind_of_values import ValueKind, has_many_ties, kind_of_values, tails_beat_spreads
 from .systems import are_concentrations, kind_of_concentrations
 

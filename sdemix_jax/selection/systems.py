@@ -8,20 +8,23 @@ import numpy as np
 from scipy import special
 
 from ..base.limits import NO_LIMITS, checked_limits
-from ..data.paths import Paths, end_to_end, value_counts
-from ..data.regimens import all_doses
+from ..data.paths import Paths, end_to_end, last_values_of, value_counts
+from ..data.regimens import all_doses, are_in_mid_path
 from ..data.subsets import sampled
 from ..mixture.linalg import Array
-from ..model.dosing import after_first_doses, follow_a_dose, limit_below
+from ..model.catalogue import COMPARTMENTS, COUPLED
+from ..model.dosing import after_first_doses, follow_a_dose, zeros_among
 from ..model.families.named import family_named
 from ..model.processes.compartments import ABSORPTION, CLEARANCE, VOLUME
 from ..model.processes.oscillator import LEVEL, PERIOD
 from ..model.sdes import compartments
-from .candidates import COMPARTMENTS, COUPLED, LOGNORMAL, NORMAL, Candidate, Space
+from .candidates import LOGNORMAL, NORMAL, Candidate, Space
 from .kind_of_values import ValueKind, pile_in_words
 from .pile_ups import limits_with, pile_ups
 
 _BASELINE = 0.25  # Of the values after a dose. Those before one are larger only if it is no drug.
+_WASHED_OUT = 0.7  # Of a peak: what is left after half of a half-life.
+_IN_STEP = 0.5  # A correlation.
 _FEWEST = 8  # Points in a path that can show one marker pushing another.
 _MOST_SUBJECTS, _MOST_POINTS = 200, 20_000
 _CLEARLY = 4.0  # Standard errors.
@@ -36,10 +39,25 @@ def are_concentrations(paths: Paths, family: str | None) -> bool:
     if not is_later.any() or (len(distinct) <= 10 and len(values) > 8 * len(distinct)):
         return False
     before, after = np.abs(values[~is_later]), np.abs(values[is_later])
-    return 4 * len(before) < len(paths) or np.median(before) <= _BASELINE * np.median(after)
+    if 4 * len(before) >= len(paths):
+        return bool(np.median(before) <= _BASELINE * np.median(after))
+    return bool(are_in_mid_path(paths.regimens, paths.times).any() or _behave_as_a_drug(paths))
 
 
-def after_every_route(paths: Paths) -> Paths:
+def _behave_as_a_drug(paths: Paths) -> bool:
+    """Whether the values wash out, or their peaks grow with the dose."""
+    doses, owners = all_doses(paths.regimens or ())
+    totals = np.bincount(owners, doses["amount"], len(paths))
+    peaks = np.array([x.max() for x in paths.values])
+    if not (is_seen := (totals > 0) & (peaks > 0)).any():
+        return False
+    left = (last_values_of(paths) / np.where(is_seen, peaks, 1))[is_seen & (paths.lengths > 1)]
+    logs = np.log([totals[is_seen], peaks[is_seen]])
+    grow = np.ptp(logs, axis=1).all() and np.corrcoef(logs)[0, 1] > _IN_STEP
+    return bool(grow or not len(left) or np.median(left) < _WASHED_OUT)
+
+
+def after_first_absorption(paths: Paths) -> Paths:
     """The points that all models of compartments describe, so that they can be compared."""
     return after_first_doses(compartments(oral=True).core.process, paths)
 
@@ -48,20 +66,19 @@ def kind_of_concentrations(
     paths: Paths, family: str | None, limits: object, noise: object
 ) -> ValueKind:
     """A noise that is given is in the units of the values, unless the family says otherwise."""
-    given, later, why = checked_limits(limits), after_every_route(paths), ""
+    given, later, why = checked_limits(limits), after_first_absorption(paths), ""
     known = paths.core.limits if given in (None, NO_LIMITS) else given
     if given is None and (pile := pile_ups(later)[0]):
         known, why = limits_with((pile, None), known), pile_in_words(pile, 0)
     distinct = value_counts(later, known)[0]
-    if given is None and (limit := limit_below(distinct)):
-        known = limit, (known or NO_LIMITS)[1]
-        why = f"Zeros after a dose were taken to lie below the least other value, {distinct[1]:g}."
+    if given is None and (zeros := zeros_among(distinct)):
+        known, why = (zeros.limit, (known or NO_LIMITS)[1]), zeros.words
     may_multiply = value_counts(later, known)[0][0] > 0 and noise in (None, "estimate")
     families = (LOGNORMAL, NORMAL) if may_multiply else (NORMAL,)
     return ValueKind((family_named(family).name,) if family else families, known, why)
 
 
-def _push(series: Sequence[tuple[Array, Array]], a: int, b: int) -> float:
+def _foretelling(series: Sequence[tuple[Array, Array]], a: int, b: int) -> float:
     """In standard errors, how much b foretells of a's next value, beyond a itself and a line. It
     counts whether or not subjects agree in its sign."""
     squares = []
@@ -81,7 +98,7 @@ def clear_couplings(paths: Paths) -> list[str]:
     part, names = sampled(paths, _MOST_SUBJECTS, _MOST_POINTS)[0], paths.coordinates
     series = list(zip(part.times, part.values, strict=True))
     pushes = {
-        f"{names[b]}_on_{names[a]}": _push(series, a, b)
+        f"{names[b]}_on_{names[a]}": _foretelling(series, a, b)
         for a, b in itertools.permutations(range(len(names)), 2)
     }
     return sorted(

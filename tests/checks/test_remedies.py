@@ -21,7 +21,7 @@ OWN = sm.SDE.general(lambda t, x, p: p["a"], lambda t, x, p: 1.0, {"a": 1.0})
 
 def test_every_option_that_a_message_names_is_an_argument_and_a_flag():
     calls = sm.read_paths, sm.statistics, sm.fit, sm.fit_mle, sm.fit_ttmcmc, sm.fit_nuts, sm.Prior
-    calls += sm.sdes.curve, sm.sdes.ckls, sm.plots.forecast
+    calls += sm.sdes.curve, sm.sdes.ckls, sm.sdes.compartments, sm.plots.forecast
     known = {name for call in calls for name in inspect.signature(call).parameters}
     usage = flags.parser()._subparsers._group_actions[0].choices["fit"].format_help()
     named = {

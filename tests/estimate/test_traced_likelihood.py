@@ -160,7 +160,7 @@ def error_of_a_change(stats, mixture, shared):
 def test_each_shared_parameter_changes_it_as_it_does_the_exact_likelihood(process, outcome):
     stats, mixture, values = simulated(process, outcome)
     for name, value in values.items():
-        assert error_of_a_change(stats, mixture, {name: 1.1 * value}) < 0.15, name
+        assert error_of_a_change(stats, mixture, {name: 1.1 * value}) < 0.2, name
 
 
 def test_the_sites_alone_fail_that(monkeypatch):

@@ -12,7 +12,7 @@ from sdemix_jax.cli.command import main
 from sdemix_jax.estimate import chunks
 from sdemix_jax.fitting.runners_up import moved
 from sdemix_jax.selection.cycles import have_own_periods
-from sdemix_jax.selection.systems import clear_couplings
+from sdemix_jax.selection.systems import are_concentrations, clear_couplings
 from tests.cases import as_records, dosed, mentions
 
 TIMES, ORAL, NOISE = [0, 0.5, 1.5, 4, 8, 13, 20], sm.sdes.compartments(oral=True), 0.1
@@ -93,6 +93,29 @@ def test_a_plan_that_cannot_be_is_refused(fit, doses, problem):
         fit.predict(0, doses=pd.DataFrame(doses))
 
 
+def test_a_newcomers_values_are_never_ignored_nor_made_a_limit(fit):
+    rows = pd.DataFrame({"ID": "a", "TIME": [0, 2, 60], "DV": [None, 2.5, 0], "AMT": [100, 0, 0]})
+    for options, problem in [
+        ({"subjects": sm.read_paths(rows)}, "limits"),
+        ({"x0": 8}, "must be 0"),
+        ({"x0": 0, "t0": 100}, "give `doses` too"),
+    ]:
+        with pytest.raises(ValueError, match=problem):
+            fit.predict(**options)
+    new, dose = sm.read_paths(rows, limits=(0.02, None)), {"time": 72, "amount": 20}
+    assert 0.3 < fit.predict(new, [74], doses=dose)["estimate"].iloc[0] < 0.8
+    assert (fit.states(0, [0]).xs("value", level="state") == 0).all(axis=None)
+
+
+def test_a_pressure_after_one_dose_is_no_concentration(paths):
+    rows = as_records(paths).query("time > 0 or EVID == 1").query("time != 12 and time < 13")
+    pressures = 120 + np.where(rows["subject"] % 2, 2, -2) * rows["time"] + rows["subject"] % 7
+    assert are_concentrations(sm.read_paths(rows), None)
+    assert not are_concentrations(
+        sm.read_paths(rows.assign(value=pressures, MDV=rows["EVID"])), None
+    )
+
+
 def test_the_states_show_the_gut_and_a_crossing_waits_for_the_dose(fit, paths):
     gut = fit.states(range(48), [1.0])["estimate"].xs("gut", level="state")
     amounts = paths.doses.groupby("subject")["amount"].first()
@@ -160,7 +183,7 @@ def test_zeros_after_a_dose_lie_below_a_limit_and_weight_acts_on_clearance():
     )
     read = sm.read_paths(frame, covariates="weight")
     found = sm.statistics(ORAL, read, family="lognormal", adjust={"clearance": "weight"})
-    assert np.concatenate(found.paths.censored).sum() < -5
+    assert np.concatenate(found.paths.censored).sum() < -5 and mentions(found.warnings, "Zeros")
     assert found.sde.parameters["noise"] == pytest.approx(NOISE, rel=0.15)
     slope = sm.fit_mle(found, 1).coefficients().iloc[0]
     assert (

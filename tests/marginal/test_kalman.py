@@ -82,7 +82,7 @@ class Case:
 
     def by_dense_matrices(self, g, i):
         row = self.paths._replace(points=self.full).take(np.array([i])).points
-        return dense(row, *(a[..., g, i] for a in (*self.dynamics, *self.origin[:2])))
+        return dense(row, *(a[..., g, i] for a in (*self.dynamics[:4], *self.origin[:2])))
 
     def assert_right(self, state):
         for g, i in np.ndindex(SETS, len(self.paths.lengths)):

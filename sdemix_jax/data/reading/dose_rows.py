@@ -8,6 +8,7 @@ import pandas as pd
 
 from ...base.notes import Note, option, refusal
 from ...base.runs import begins_of
+from ...base.wording import counted
 from ..regimens import Regimens, as_regimens, dose_records, require_none_in_mid_path
 from .dosing import DOSE_ITEMS
 from .points import Points, Series
@@ -30,7 +31,14 @@ def _faults(cells: pd.DataFrame, times: np.ndarray, are_dated: bool) -> dict[str
     has_units = (cells[["RATE", "TINF", "II"]] != 0).any(axis=1) | cells["single"].eq(True)
     return {
         "has no time. Fill it in": np.isnan(times),
-        "has an amount that is no number. Write it with digits alone": np.isinf(amounts),
+        **{
+            f"has text for its {item}, and no number. Write it with digits alone": np.isinf(
+                cells[item]
+            )
+            for item in DOSE_ITEMS
+        },
+        "is blank or changes, where most subjects have one amount on all their rows. Fill it in, "
+        "or mark the doses with a column EVID": cells["single"].eq(-1),
         "has a negative amount. Correct it": amounts < 0,
         "has RATE=-1, which asks for a rate to be estimated. Give the rate": rates == -1,
         "has RATE=-2, which asks for a duration to be estimated. Give the rate": rates == -2,
@@ -69,6 +77,12 @@ def dose_times(points: Points, times: np.ndarray, are_dated: bool, notes: list[N
             problem = f"The dose of {points.subject_and_place(int(found.argmax()))} {fault}"
             raise refusal(problem, "; or read no doses, with ", option("doses", False), ".")
     notes += [_SINGLE] * bool(is_single.any())
+    if is_dose.any() and not is_single.any() and (odd := cells["undosed"].eq(True)).any():
+        problem = (
+            f"Passed over {counted(odd.sum(), 'amount')} on rows whose EVID says no dose, the "
+            f"first of {points.subject_and_place(int(odd.argmax()))}."
+        )
+        notes.append(Note("flagged rows", problem, "If they are doses, set EVID to 1."))
     return np.where(is_dose, np.where(is_single, 0.0, times), np.nan)
 
 
@@ -114,7 +128,7 @@ def regimens_of(
     return as_regimens(doses[is_kept], whose[is_kept], len(subjects))
 
 
-def with_amounts(regimens: Regimens | None, series: Series) -> Regimens | None:
+def dropped_if_no_amounts(regimens: Regimens | None, series: Series) -> Regimens | None:
     """None if no dose has an amount. Those must then have come before the paths."""
     if regimens is None or any(own["amount"].any() for own in regimens):
         return regimens

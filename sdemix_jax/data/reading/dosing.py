@@ -130,10 +130,13 @@ def _doses(flags: pd.DataFrame, subjects: np.ndarray, are_named: bool) -> np.nda
     return is_given & (are_named or (own.any() & ~own.all()).any())
 
 
-def _are_single(amounts: np.ndarray, subjects: np.ndarray) -> bool:
-    """Whether each subject has one amount, on all of its rows."""
+def _single_doses(amounts: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    """For each row: 1 if most subjects have one amount on all of their rows, but −1 for those who
+    have not; and otherwise 0."""
     own = pd.Series(amounts).groupby(subjects)
-    return bool((own.min() == own.max()).all())
+    is_even, votes = own.min() == own.max(), (own.max() > 0) & (own.size() > 1)
+    are_single = is_even.all() or is_even[votes].mean() > 0.5
+    return np.where(is_even.reindex(subjects, fill_value=True), 1, -1) * are_single
 
 
 def _placeholders(cells: pd.Series, has_evid: bool) -> np.ndarray:
@@ -144,15 +147,16 @@ def _placeholders(cells: pd.Series, has_evid: bool) -> np.ndarray:
 
 
 def _dose_items(flags: pd.DataFrame, dosed: np.ndarray) -> dict[str, np.ndarray]:
-    """`DOSE_ITEMS`, of which the amount is NaN where there is no dose."""
+    """`DOSE_ITEMS`, which are infinite where they hold text. With no dose, the amount is NaN."""
     found = {item: _item(flags, *names) for item, names in DOSE_ITEMS.items()}
-    if (name := name_of(flags, "amt")) is not None:
-        cells = flags[name]
-        is_text = np.isnan(numbers_of(cells)) & cells.notna().to_numpy()
-        is_text[is_text] = [not is_missing(str(cell)) for cell in cells[is_text]]
-        found["AMT"] = np.where(is_text, np.inf, found["AMT"])
-        dosed = dosed | np.isinf(found["AMT"])
-    return found | {"AMT": np.where(dosed, found["AMT"], np.nan)}
+    for item, names in DOSE_ITEMS.items():
+        if (name := name_of(flags, names[0]) or name_of(flags, *names)) is not None:
+            cells = flags[name]
+            is_text = np.isnan(numbers_of(cells)) & cells.notna().to_numpy()
+            is_text[is_text] = [not is_missing(str(cell)) for cell in cells[is_text]]
+            found[item] = np.where(is_text, np.inf, found[item])
+    amounts, dosed = found["AMT"], dosed | np.isinf(found["AMT"])
+    return found | {"AMT": np.where(dosed, amounts, np.nan), "undosed": ~dosed & (amounts != 0)}
 
 
 def records(
@@ -168,8 +172,8 @@ def records(
         return {"kind": np.full(len(subjects), MEASURED)}
     evid, dosed = _item(flags, "evid"), _doses(flags, subjects, are_named)
     kinds = np.select([evid != 0, _item(flags, "mdv") != 0], [EVENT, SET_ASIDE], MEASURED)
-    is_single = are_named and not evid.any() and _are_single(_item(flags, "amt"), subjects)
-    if is_single:
+    single = _single_doses(_item(flags, "amt"), subjects) * (are_named and not evid.any())
+    if single.any():
         dosed = ~pd.Series(subjects).duplicated().to_numpy()
     else:
         values = frame.iloc[dosed, layout.values[0]]
@@ -180,6 +184,9 @@ def records(
     steps = pd.DataFrame(clock).groupby(subjects).diff().fillna(0)
     resets = np.isin(evid, _RESETS) | ((steps["occasion"] != 0) & (steps["time"] < 0)).to_numpy()
     found = {"kind": kinds, "resets": resets}
-    if request.doses is False:
+    if request.doses is False or name_of(flags, "amt", "evid") is None:
         return found
-    return found | _dose_items(flags, dosed) | {"single": np.full(len(kinds), is_single)}
+    if not is_dosing(frame.columns):  # There, these may be a heart's rate or an illness's duration.
+        vague = [name for name in flags if plain(name) in ("rate", "dur")]
+        flags = flags.drop(columns=[k for k in vague if _item(flags, plain(k))[~dosed].any()])
+    return found | _dose_items(flags, dosed) | {"single": single}

@@ -25,7 +25,7 @@ from .censoring import (
 )
 from .columns import Request
 from .covariates import as_labels, carried_forward, require_no_typos, typed, with_one_spelling
-from .dose_rows import dose_times, regimens_of, with_amounts
+from .dose_rows import dose_times, dropped_if_no_amounts, regimens_of
 from .files import read_table
 from .long_form import gather
 from .missing_codes import require_no_codes
@@ -204,7 +204,7 @@ def read_series(
     found = assemble(points, owners, names, times, values, sides, calendar, duplicates, notes)
     measured_at = np.where(np.isnan(values).all(1), np.nan, times)
     regimens = regimens_of(points.cells, owners, names, found.subjects, given_at, measured_at)
-    found = found._replace(regimens=with_amounts(regimens, found))
+    found = found._replace(regimens=dropped_if_no_amounts(regimens, found))
     if request.event:
         follow_up = events.of_rows(
             ends, statuses, owners, names, found.subjects, found.times, found.source

@@ -19,7 +19,7 @@ from ..parameters import Values, effect, exponential, sigma_in
 from ..ragged import Ragged
 from .linear import LinearProcess
 from .process import Entries, Guess, LinearSystem
-from .responses import Drive, response
+from .responses import LEAST_RESPONSE, Drive, response
 
 CLEARANCE, VOLUME, ABSORPTION = "log_clearance", "log_volume", "log_absorption"
 _APART = 1e-7  # Two rates that are equal are moved so far, as a share.
@@ -144,6 +144,9 @@ class Compartments(LinearProcess):
     def derived(self, p: Values) -> dict[str, Array]:
         """The half-life is the terminal one."""
         return {"half_life": math.log(2) / self._rates(p).of_disposition()[-1]}
+
+    def as_shown(self, values: Array) -> Array:
+        return np.where(np.abs(values) < 1e3 * LEAST_RESPONSE, 0.0, values)
 
     def absorption_lead(self, p: Values) -> Array:
         """The logarithm of the rate of absorption over that of the slowest disposition."""

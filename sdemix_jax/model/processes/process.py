@@ -348,6 +348,10 @@ class Process(ABC):
     def outward(self, z: Array) -> Array:
         return np.exp(z) if self.logarithmic else z
 
+    def as_shown(self, values: Array) -> Array:
+        """For a user's table."""
+        return values
+
 
 @dataclass(frozen=True, kw_only=True)
 class SideBySide(Process):

@@ -81,6 +81,8 @@ def test_the_items_of_a_dose(items, cells, expected):
     [
         ("RATE", "-5,0", "negative amount"),
         ("RATE", "5 mg,0", "no number"),
+        ("RATE", "5,50mg/h", "RATE, and no number"),
+        ("CMT", "5,oral", "CMT, and no number"),
         ("RATE", "5,-1", "RATE=-1"),
         ("RATE", "5,-2", "RATE=-2"),
         ("RATE,TINF", "6,2,2", "disagree"),
@@ -115,6 +117,19 @@ def test_a_column_that_is_named_gives_single_doses_or_those_of_its_rows():
     assert points(several) == {"a": [(2, 4), (3, 3), (4, 6)]}
     with pytest.raises(ValueError, match="no single column 'dose'"):
         read("id,time,y,mg", "a,1,5,50", doses="dose")
+
+
+def test_a_blank_among_single_doses_is_refused_and_a_hearts_rate_makes_no_infusion():
+    rows = [f"{who},{t},{5 - t},10,70" for who in "abc" for t in (1, 2, 3)]
+    found = read("id,time,value,dose,rate", *rows, doses="dose")
+    assert doses(found) == [[0, 10, 0, 1]] * 3
+    with pytest.raises(ValueError, match="'c'.*blank or changes"):
+        read("id,time,value,dose,rate", *rows[:-1], "c,3,2,,70", doses="dose")
+
+
+def test_an_amount_that_evid_calls_no_dose_is_told():
+    found = read("ID,TIME,DV,AMT,EVID", "1,0,.,10,1", "1,1,5,10,0", "1,2,4,0,0")
+    assert len(found.doses) == 1 and mentions(found.warnings, "Passed over 1 amount")
 
 
 def test_dates_leave_the_unit_of_an_interval_open():
