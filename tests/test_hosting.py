@@ -26,7 +26,9 @@ def test_every_ready_made_sde_can_be_pickled(name):
     )
     copy, effects = pickle.loads(pickle.dumps(sde)), np.full(len(sde.names), 0.5)
     assert repr(copy) == repr(sde)
-    if sde.core.process.code:  # A curve is still to be learned, and a system is a matrix.
+    if hasattr(
+        sde.core.process, "form"
+    ):  # A curve is still to be learned, and a system is a matrix.
         forms = [each.core.process.form for each in (sde, copy)]
         assert copy.diffusion(0.0, 2.0) == sde.diffusion(0.0, 2.0)
         assert forms[0].velocity(0.0, 2.0, effects) == forms[1].velocity(0.0, 2.0, effects)

@@ -9,7 +9,7 @@ import pandas as pd
 from ..base.notes import option, refusal
 from ..base.wording import counted, listing
 
-DOSE = np.dtype(
+_RECORD = np.dtype(
     [
         ("time", float),
         ("amount", float),
@@ -22,14 +22,14 @@ DOSE = np.dtype(
     ]
 )
 Regimens = tuple[np.ndarray, ...]
-NO_DOSES = np.zeros(0, DOSE)
-_ALWAYS_SHOWN, _SHOWN_IF_USED = list(DOSE.names or ())[:4], list(DOSE.names or ())[4:6]
+NO_DOSES = np.zeros(0, _RECORD)
+_ALWAYS_SHOWN, _SHOWN_IF_USED = list(_RECORD.names or ())[:4], list(_RECORD.names or ())[4:6]
 _USUAL = {"compartment": 1, "row": -1}
 
 
 def dose_records(count: int, **fields: Any) -> np.ndarray:
     """What is left out is as for one bolus into the first compartment."""
-    doses = np.zeros(count, DOSE)
+    doses = np.zeros(count, _RECORD)
     for name, cells in (_USUAL | fields).items():
         doses[name] = cells
     return doses
@@ -38,7 +38,7 @@ def dose_records(count: int, **fields: Any) -> np.ndarray:
 def all_doses(regimens: Regimens) -> tuple[np.ndarray, np.ndarray]:
     """End to end; and whose each is."""
     owners = np.arange(len(regimens)).repeat(list(map(len, regimens)))
-    return np.concatenate([NO_DOSES, *regimens], dtype=DOSE), owners
+    return np.concatenate([NO_DOSES, *regimens], dtype=_RECORD), owners
 
 
 def as_regimens(doses: np.ndarray, owners: np.ndarray, n: int) -> Regimens:

@@ -19,10 +19,10 @@ from ..marginal.integration import (
     conditional,
     embedded,
     find_mode,
-    following,
     loading_of,
     parameters_for,
     selection,
+    with_modes_moved,
 )
 from ..marginal.likelihood import Likelihood, Sites
 from ..marginal.rules import Mode, node_count, nodes_around, order_for
@@ -218,7 +218,7 @@ class Objective:
         if len(self.latest) == len(normals):
             normals = list(map(Scores.resumed, self.latest, normals))
         if self.best_normals and likelihood.is_rugged:
-            normals = list(map(partial(following, likelihood), self.best_normals, normals))
+            normals = list(map(partial(with_modes_moved, likelihood), self.best_normals, normals))
         settings = {"moved": self.moved, "scales": unknowns.scales, "order": self.order}
         found = side_by_side(partial(component_scores, likelihood, **settings), normals)
         each, shares = normalise(np.transpose([one[0] for one in found]) + log_weights(weights))

@@ -1,7 +1,7 @@
 """The questions about what comes next, which every fit answers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,6 @@ import pandas as pd
 from ..base import arguments
 from ..data.coordinates import column_of
 from ..data.paths import Paths, last_times_of
-from ..data.regimens import all_doses
-from ..data.subsets import take
 from ..estimate.statistics import Statistics, model_and_paths
 from ..model.dosing import takes_doses
 from ..model.joint_model import required_event
@@ -20,7 +18,7 @@ from ..results.crossing_times import Crossing, crossing_table
 from ..results.forecast_tables import Forecast, subjects_table, unseen_table
 from ..results.group_reach import subjects_models
 from ..results.new_subjects import fitted_model, statistics_of
-from ..results.planned_doses import after_recorded, planned_regimens
+from ..results.planned_doses import planned_regimens
 from ..results.risk import risk_question, risk_table, still_at_risk
 from ..results.states import state_table
 from ..results.stored_result import Result, tail_probabilities
@@ -91,14 +89,10 @@ class ForecastQuestions:
             raise ValueError("The usual doses keep their own times. With `t0`, give `doses` too.")
         regimens = None
         if doses is not None:
-            whose = observed if x0 is None else replace(take(observed, [0]), subjects=("new",))
-            regimens = planned_regimens(model, whose, doses)
-            planned = all_doses(tuple(regimens[i] for i in (index if x0 is None else [0])))[0][
-                "time"
-            ]
-            if x0 is None:
-                regimens = after_recorded(observed, regimens, index)
-            elif len(planned) and t0 is None:
+            regimens, planned = planned_regimens(
+                model, observed, index if x0 is None else None, doses
+            )
+            if x0 is not None and len(planned) and t0 is None:
                 t0 = planned.min()
             if times is None and horizon is None and len(planned):
                 begun = last_times_of(observed)[index].min() if x0 is None else planned.min()

@@ -90,7 +90,7 @@ def guided(likelihood: Likelihood, normal: Component, guide: Evidence | None) ->
     return normal._replace(near=Mode(centre, _width(precision)))
 
 
-def following(likelihood: Likelihood, before: Component, normal: Component) -> Component:
+def with_modes_moved(likelihood: Likelihood, before: Component, normal: Component) -> Component:
     """With its `near` moved from under the normal `before`, so each path says the same of θ."""
     assert normal.near is not None
     nonlinear, unit = list(likelihood.nonlinear), np.eye(k := len(likelihood.nonlinear))

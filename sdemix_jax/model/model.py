@@ -170,7 +170,7 @@ class Model:
 
     def with_family(self, family: Family) -> "Model":
         table = self.parameters.replacing(FAMILY, family.parameters())
-        process = self.process.under(family)
+        process = self.process.for_family(family)
         return replace(self._measuring(family=family), process=process, parameters=table)
 
     def with_limits(self, limits: Limits | None) -> "Model":

@@ -1,5 +1,6 @@
 """`doses=` of a forecast: those that a user plans, beside those that were recorded."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,26 @@ from ..base import arguments
 from ..base.wording import listing
 from ..data.paths import Paths
 from ..data.regimens import NO_DOSES, Regimens, all_doses, as_regimens, dose_records
+from ..data.subsets import take
 from ..model.dosing import can_settle
 from ..model.model import Model
 
 _NEEDED, _OPTIONAL = ("time", "amount"), ("duration", "compartment", "steady_interval")
 
 
-def planned_regimens(model: Model, paths: Paths, doses: Any) -> Regimens:
+def planned_regimens(
+    model: Model, paths: Paths, index: np.ndarray | None, doses: Any
+) -> tuple[Regimens, np.ndarray]:
+    """Of all the subjects, or with no `index` of one who is unseen; and the plan's times."""
+    if index is None:
+        regimens = _planned(model, replace(take(paths, [0]), subjects=("new",)), doses)
+        return regimens, regimens[0]["time"]
+    planned = _planned(model, paths, doses)
+    times = np.concatenate([planned[i]["time"] for i in index])
+    return _after_recorded(paths, planned, index), times
+
+
+def _planned(model: Model, paths: Paths, doses: Any) -> Regimens:
     """For each of the subjects. A dose comes after a value at its time."""
     if not model.process.dose_compartments:
         raise ValueError("This model knows of no doses. Leave out `doses`.")
@@ -54,7 +68,7 @@ def planned_regimens(model: Model, paths: Paths, doses: Any) -> Regimens:
     return as_regimens(records, owners, len(paths))
 
 
-def after_recorded(paths: Paths, planned: Regimens, index: np.ndarray) -> Regimens:
+def _after_recorded(paths: Paths, planned: Regimens, index: np.ndarray) -> Regimens:
     """For the subjects at `index`, planned doses replace any recorded from the first one on."""
     found = list(paths.regimens or (NO_DOSES,) * len(paths))
     for i in np.unique(index):

@@ -79,7 +79,7 @@ def in_a_sentence(model: Model, paths: Paths, with_clock: bool = True) -> str:
             f"their courses ({shapes} learned from the data)",
             *parts_in_words(model, model.extras),
         ]
-    named = f" ({process.name})" if process.name else ""
+    named = f" ({process.name})" if process.name and not process.needs_doses else ""
     settled = ", from a start in equilibrium" if model.stationary else ""
     about = ", and wanders about it" if process.is_curve and not model.is_still else ""
     about = ", with no wandering" if model.is_still and not process.is_curve else about

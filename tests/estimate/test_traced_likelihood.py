@@ -166,7 +166,7 @@ def test_each_shared_parameter_changes_it_as_it_does_the_exact_likelihood(proces
 def test_the_sites_alone_fail_that(monkeypatch):
     monkeypatch.setattr(held_sites.Remainder, "at", lambda *_: 0.0)
     stats, mixture, values = simulated("brownian", "ordinal")
-    assert error_of_a_change(stats, mixture, {"cuts[2]": 1.1 * values["cuts[2]"]}) > 0.15
+    assert error_of_a_change(stats, mixture, {"cuts[2]": 1.1 * values["cuts[2]"]}) > 0.2
 
 
 @pytest.mark.parametrize("outcome", [case[1] for case in CASES if case[0] == "brownian"])

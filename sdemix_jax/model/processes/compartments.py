@@ -127,7 +127,7 @@ class Compartments(LinearProcess):
             return [0.0] * self.size, [[0.0] * self.size] * self.size
         return super().own_start(p)
 
-    def under(self, family: Family) -> Self:
+    def for_family(self, family: Family) -> Self:
         if family.is_discrete:
             raise ValueError(
                 f"A concentration cannot have the {family.name} family. Choose another."

@@ -104,7 +104,7 @@ class Process(ABC):
         """The mean and the covariance before any dose or input: by default, the equilibrium's."""
         return self.system(p).equilibrium()[1:]
 
-    def under(self, family: Family) -> Self:
+    def for_family(self, family: Family) -> Self:
         """On the scale that those errors need."""
         if family.multiplies and not self.logarithmic:
             raise refusal(

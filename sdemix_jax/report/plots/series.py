@@ -26,7 +26,7 @@ from ...model.model import Model
 from ...model.regressors import without_offsets
 from ...model.time_names import TimeNames, is_aligned
 from ...results.group_reach import subjects_models
-from ...results.planned_doses import after_recorded, planned_regimens
+from ...results.planned_doses import planned_regimens
 from ...results.stored_result import Fitted, Result, by_classes
 from ...results.trajectories import setting_out
 from . import style
@@ -291,15 +291,11 @@ def _name_ends(ax: Axes, data: Paths) -> None:
 
 def _as_dosed(model: Model, data: Paths, index: Any, doses: Any) -> Paths:
     """The one subject of a forecast, with the doses that it was given."""
-    own = (
-        take(data, index) if len(index) else replace(usual_subject(model, data), subjects=("new",))
-    )
+    own = take(data, index) if len(index) else usual_subject(model, data)
     if doses is None:
         return own
-    if not len(index):
-        return replace(own, regimens=planned_regimens(model, own, doses))
-    regimens = after_recorded(data, planned_regimens(model, data, doses), index)
-    return replace(own, regimens=(regimens[index[0]],))
+    regimens, _ = planned_regimens(model, data, index if len(index) else None, doses)
+    return replace(own, regimens=(regimens[index[0] if len(index) else 0],))
 
 
 def forecast(
