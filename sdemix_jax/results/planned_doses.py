@@ -55,7 +55,7 @@ def _planned(model: Model, paths: Paths, doses: Any) -> Regimens:
         faults[fault] = own["steady_interval"] > 0
     for fault, where in faults.items():
         if where.any():
-            raise ValueError(f"Row {frame.index[where][0]!r} of `doses` has {fault}. Correct it.")
+            raise ValueError(f"Row {frame.index[where][0]} of `doses` has {fault}. Correct it.")
     records = dose_records(len(frame), **own, after_value=True)
     if "subject" not in frame:
         return as_regimens(records, np.zeros(len(frame), int), 1) * len(paths)

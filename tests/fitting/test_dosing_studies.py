@@ -147,6 +147,7 @@ def test_it_is_saved_loaded_and_drawn_with_its_doses(fit, tmp_path):
         assert marks.get_xdata().tolist() == [0, 12]
 
 
+@pytest.mark.slow
 def test_the_recipe_repeats_the_model_on_the_command_line(fit, paths, tmp_path, capsys):
     as_records(paths).to_csv(file := tmp_path / "study.csv", index=False)
     flags = fit.stats.sde.core.explanation.recipe.shell.split()
@@ -171,6 +172,7 @@ def test_dask_gives_the_same_statistics(paths, most, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_zeros_after_a_dose_lie_below_a_limit_and_weight_acts_on_clearance():
     paths, rng = (
         study(60, truth=sm.Mixture([1], MEANS[1:], [0.15**2 * np.eye(3)])),
@@ -194,6 +196,7 @@ def test_zeros_after_a_dose_lie_below_a_limit_and_weight_acts_on_clearance():
     )
 
 
+@pytest.mark.slow
 def test_slow_absorption_keeps_to_the_usual_branch_and_rates_alike_are_told():
     slow, alike = (
         sm.Mixture([1], [np.log([6, 10, rate])], [0.2**2 * np.eye(3)]) for rate in (0.15, 0.55)

@@ -19,6 +19,8 @@ from sdemix_jax.model.processes.process import LinearSystem
 from sdemix_jax.model.sde import as_sde
 from tests.cases import as_records, dosed
 
+pytestmark = pytest.mark.slow
+
 GIVEN, WIDER = 2.0, 3.0
 
 
@@ -120,7 +122,6 @@ def test_what_is_shared_and_the_coefficient_are_recovered(fit):
     assert (table["std_error"] < 0.4 * truth.clip(0.5)).drop("rarity").all()
 
 
-@pytest.mark.slow
 def test_all_three_fits_find_the_two_responses(fit, stats, paths):
     assert fit.group_probabilities[2] > 0.9
     quick = {"chains": 1, "draws": 200, "warmup": 200}
