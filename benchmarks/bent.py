@@ -62,10 +62,10 @@ def percent(share) -> str:
     return "—" if np.isnan(share) else f"{share:.1%}"
 
 
-def groups():
-    found = harness.resumable("bent", [(name, s) for s in FRESH for name in DESIGNS], one_fit)
+def write_right_answers(study, found, designs, more) -> None:
+    """A row for each design. `more(own)` gives further cells from its fits."""
     rows, right = [], {}
-    for name, design in DESIGNS.items():
+    for name, design in designs.items():
         own = found.loc[name]
         right[name] = own["groups"] == design.groups
         rows.append(
@@ -76,10 +76,17 @@ def groups():
                 "Right, of 20": right[name].sum(),
                 "Misplaced": percent(own["misplaced"][right[name]].mean()),
                 "Bands cover": percent(own["covered"].mean()),
-                "Curves chosen": (own["sde"] == "curve").sum(),
+                **more(own),
             }
         )
-    harness.write_table("bent", rows, harness.right_and_invented(right, DESIGNS))
+    harness.write_table(study, rows, harness.right_and_invented(right, designs))
+
+
+def groups():
+    found = harness.resumable("bent", [(name, s) for s in FRESH for name in DESIGNS], one_fit)
+    write_right_answers(
+        "bent", found, DESIGNS, lambda own: {"Curves chosen": (own["sde"] == "curve").sum()}
+    )
 
 
 def crossing_lines(t, g, rng):

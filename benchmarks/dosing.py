@@ -9,7 +9,7 @@ import numpy as np
 
 import sdemix_jax as sm
 from benchmarks import harness
-from benchmarks.bent import FRESH, TOLERANCE, TUNING, percent
+from benchmarks.bent import FRESH, TOLERANCE, TUNING, write_right_answers
 from benchmarks.dosing_designs import DESIGNS
 from sdemix_jax.fitting.runners_up import moved
 
@@ -34,22 +34,9 @@ def one_fit(name, seed):
 
 def study():
     found = harness.resumable("dosing", [(name, s) for s in FRESH for name in DESIGNS], one_fit)
-    rows, right = [], {}
-    for name, design in DESIGNS.items():
-        own = found.loc[name]
-        right[name] = own["groups"] == design.groups
-        rows.append(
-            {
-                "Design": name,
-                "Subjects": design.subjects,
-                "Groups": design.groups,
-                "Right, of 20": right[name].sum(),
-                "Misplaced": percent(own["misplaced"][right[name]].mean()),
-                "Bands cover": percent(own["covered"].mean()),
-                "Pass the checks": own["adequate"].sum(),
-            }
-        )
-    harness.write_table("dosing", rows, harness.right_and_invented(right, DESIGNS))
+    write_right_answers(
+        "dosing", found, DESIGNS, lambda own: {"Pass the checks": own["adequate"].sum()}
+    )
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from ..data.reading.events import with_event
 from ..data.subsets import sampled
 from ..estimate.path_source import PathSource
 from ..estimate.pipeline import distinct_values, reduced, source_of, with_data
-from ..estimate.statistics import Statistics, model_and_paths, statistics_from
+from ..estimate.statistics import Statistics, model_and_paths, with_warnings
 from ..model.adjustment import targets_of
 from ..model.dosing import Zeros, zeros_among
 from ..model.model import Model
@@ -123,7 +123,7 @@ def quiet_statistics(
             Note("zeros", zeros.words, "If you know the limit, give ", option("limits"), "."),
             *found.warnings,
         ]
-        return statistics_from(*model_and_paths(found), found.core, notes, (found.u, found.v))
+        return with_warnings(found, notes)
     if changes := _better_options(require_sde(sde), model, data, adjust, options):
         return quiet_statistics(
             sde, paths, checks, adjust, joint, event, competing, **options | changes
@@ -170,7 +170,7 @@ def _checked(stats: Statistics, data: PathSource, checks: bool | None) -> Statis
         notes.append(Note("single points", problem, subjects=who))
     if checks is not False:
         notes += _early_notes(stats, data, everything=bool(checks))
-    return statistics_from(*model_and_paths(stats), stats.core, notes, (stats.u, stats.v))
+    return with_warnings(stats, notes)
 
 
 def _early_notes(stats: Statistics, data: PathSource, everything: bool) -> list[Note]:

@@ -52,6 +52,12 @@ def moments_of(doses: np.ndarray) -> np.ndarray:
     return np.where(doses["after_value"], np.nextafter(doses["time"], np.inf), doses["time"])
 
 
+def next_steady_times(times: np.ndarray, is_steady: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """For doses in order of time: when each subject's next steady state ends them, or infinity."""
+    later = pd.Series(np.where(is_steady, times, np.nan)).groupby(owners).shift(-1)
+    return later.groupby(owners).bfill().fillna(np.inf).to_numpy()
+
+
 def first_dose_times(regimens: Regimens) -> np.ndarray:
     """Infinite for a subject who has none."""
     return np.array([own["time"][0] if len(own) else np.inf for own in regimens])

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from ..base.runs import begins_of
-from .regimens import Regimens, all_doses, moments_of
+from .regimens import Regimens, all_doses, moments_of, next_steady_times
 
 
 class Cycle(NamedTuple):
@@ -61,8 +61,7 @@ def dose_changes(regimens: Regimens, first_channel: int) -> Changes:
     times, channels = moments_of(doses), first_channel + doses["compartment"] - 1
     amounts, durations, intervals = doses["amount"], doses["duration"], doses["steady_interval"]
     is_steady, rates = intervals > 0, amounts / np.where(durations > 0, durations, np.inf)
-    stops = pd.Series(np.where(is_steady, times, np.nan)).groupby(owners).shift(-1)
-    stops = stops.groupby(owners).bfill().fillna(np.inf).to_numpy()
+    stops = next_steady_times(times, is_steady, owners)
     running = np.ceil(durations / np.where(is_steady, intervals, np.inf) - 1e-9).clip(1) - 1
     left, boluses = durations - running * intervals, amounts * (durations == 0)
     at = owners, times

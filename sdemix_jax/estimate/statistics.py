@@ -129,6 +129,11 @@ def statistics_from(
     return build_statistics(core, paths.subjects, model.names, warnings, as_sde(model), paths, sums)
 
 
+def with_warnings(stats: Statistics, warnings: Iterable[str]) -> Statistics:
+    """These in the place of its own."""
+    return statistics_from(*model_and_paths(stats), stats.core, warnings, (stats.u, stats.v))
+
+
 def model_and_paths(stats: Statistics) -> tuple[Model, Paths]:
     """The model and the paths behind statistics, for questions that need them."""
     if stats.sde is None or stats.paths is None:

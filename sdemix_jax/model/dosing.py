@@ -42,9 +42,14 @@ def is_driven(process: Process, paths: Paths) -> bool:
     return bool(process.inputs) or takes_doses(process, paths)
 
 
+def begins_before_doses(model: Model, paths: Paths) -> bool:
+    """Whether a course begins at its first dose, if that comes before its first point."""
+    return takes_doses(model.process, paths) and model.start.precedes_doses
+
+
 def begin_times(model: Model, paths: Paths) -> Float[Array, " n"]:
     """Each subject's first point, or its first dose if the start comes before that."""
-    if not (takes_doses(model.process, paths) and model.start.precedes_doses):
+    if not begins_before_doses(model, paths):
         return first_times_of(paths)
     return np.minimum(first_times_of(paths), first_dose_times(paths.regimens or ()))
 
@@ -52,7 +57,7 @@ def begin_times(model: Model, paths: Paths) -> Float[Array, " n"]:
 def origins_of(model: Model, paths: Paths, firsts: Array = None) -> Float[Array, " n"]:
     """When each start holds. `firsts` may take the place of the paths' first times."""
     origins = model.start_times(first_times_of(paths) if firsts is None else firsts)
-    if not (takes_doses(model.process, paths) and model.start.precedes_doses):
+    if not begins_before_doses(model, paths):
         return origins
     return np.minimum(origins, np.nextafter(first_dose_times(paths.regimens or ()), -np.inf))
 

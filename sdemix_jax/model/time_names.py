@@ -5,7 +5,7 @@ import numpy as np
 from ..base.wording import rounded
 from ..data.paths import Paths
 from ..mixture.linalg import Array
-from .dosing import begin_times, takes_doses
+from .dosing import begin_times, begins_before_doses
 from .model import Model
 
 
@@ -29,7 +29,7 @@ class TimeNames:
     def __init__(self, model: Model, paths: Paths, times: Array) -> None:
         self.paths, self.begin, self.span = paths, times[0], times[-1] - times[0]
         self.aligned = is_aligned(model, paths)
-        is_dosed = takes_doses(model.process, paths) and model.start.precedes_doses
+        is_dosed = begins_before_doses(model, paths)
         self.first = f"the first {'dose' if is_dosed else 'point'}"
 
     def _name(self, time: float) -> str:

@@ -8,7 +8,7 @@ from ..data.paths import Paths, end_to_end, first_times_of, last_times_of
 from ..estimate.statistics import model_and_paths
 from ..inference.diagnostics import convergence_notes
 from ..inference.prior import Prior
-from ..model.dosing import takes_doses
+from ..model.dosing import begins_before_doses
 from ..model.model import Model
 from ..model.parameters import Role
 from ..results.classification import relative_entropy
@@ -49,7 +49,7 @@ def _clock(model: Model, paths: Paths) -> str:
     span = f"Time was {paths.core.labels[0]!r}, from {' to '.join(ends)}"
     if paths.core.calendar and paths.core.calendar.counted:
         span += ", with the distinct dates taken as equal steps"
-    if takes_doses(model.process, paths) and model.start.precedes_doses:
+    if begins_before_doses(model, paths):
         return f"{span}, and each subject's course began at its own first dose or point."
     if origin is None and np.ptp(firsts):
         return f"{span}, and each subject's course began at its own first point."

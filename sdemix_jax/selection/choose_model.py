@@ -18,7 +18,7 @@ from ..data.subsets import sample_positions, shortened, take
 from ..estimate.curves.rare_groups import with_rare_group
 from ..estimate.euler_diffusion import NO_STEPS
 from ..estimate.path_source import InMemory
-from ..estimate.statistics import Statistics, model_and_paths, statistics_from
+from ..estimate.statistics import Statistics, model_and_paths, statistics_from, with_warnings
 from ..mixture.linalg import Array
 from ..model.adjustment import covariates_in, with_rare_subjects
 from ..model.catalogue import COMPARTMENTS
@@ -246,11 +246,7 @@ def _best_so_far(
         option("sdes"),
         ".",
     )
-    notes = [note, *stats.warnings]
-    return space, (
-        best,
-        statistics_from(*model_and_paths(stats), stats.core, notes, (stats.u, stats.v)),
-    )
+    return space, (best, with_warnings(stats, [note, *stats.warnings]))
 
 
 def _with_remedy(note: str, best: Candidate, has_events: bool) -> str:

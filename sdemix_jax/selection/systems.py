@@ -1,7 +1,6 @@
 """Where the search meets compartments, an oscillator and coupled markers, and what the paths say
 of each before any fit."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..model.catalogue import COMPARTMENTS, COUPLED
 from ..model.dosing import after_first_doses, follow_a_dose, zeros_among
 from ..model.families.named import family_named
 from ..model.processes.compartments import ABSORPTION, CLEARANCE, VOLUME
+from ..model.processes.coupled import pairs_of
 from ..model.processes.oscillator import LEVEL, PERIOD
 from ..model.sdes import compartments
 from .candidates import LOGNORMAL, NORMAL, Candidate, Space
@@ -97,10 +97,7 @@ def clear_couplings(paths: Paths) -> list[str]:
     """Their names, the clearest first."""
     part, names = sampled(paths, _MOST_SUBJECTS, _MOST_POINTS)[0], paths.coordinates
     series = list(zip(part.times, part.values, strict=True))
-    pushes = {
-        f"{names[b]}_on_{names[a]}": _foretelling(series, a, b)
-        for a, b in itertools.permutations(range(len(names)), 2)
-    }
+    pushes = {word: _foretelling(series, a, b) for word, (a, b) in pairs_of(names).items()}
     return sorted(
         (name for name in pushes if pushes[name] > _CLEARLY), key=lambda name: -pushes[name]
     )

@@ -9,7 +9,13 @@ import pandas as pd
 from ...base.notes import Note, option, refusal
 from ...base.runs import begins_of
 from ...base.wording import counted
-from ..regimens import Regimens, as_regimens, dose_records, require_none_in_mid_path
+from ..regimens import (
+    Regimens,
+    as_regimens,
+    dose_records,
+    next_steady_times,
+    require_none_in_mid_path,
+)
 from .dosing import DOSE_ITEMS
 from .points import Points, Series
 
@@ -113,9 +119,8 @@ def regimens_of(
         file=own["table"],
     )
     # A steady state cancels the repeats that are still to come.
-    order = np.lexsort((doses["time"], places[rows]))
-    stops = pd.Series(np.where(is_steady, doses["time"], np.nan)[order], order)
-    stops = stops.groupby(places[rows][order]).shift(-1).groupby(places[rows][order]).bfill()
+    order, stops = np.lexsort((doses["time"], places[rows])), np.empty(len(rows))
+    stops[order] = next_steady_times(doses["time"][order], is_steady[order], places[rows][order])
     source = np.arange(len(rows)).repeat(counts)
     doses, repeats = doses[source], np.arange(len(source)) - begins_of(counts)[source]
     later = np.round(doses["time"] + repeats * own["II"][source], 10)  # As a file would have them.
@@ -124,7 +129,7 @@ def regimens_of(
     whose = places[rows][source]
     value_rows = values.reindex(pd.MultiIndex.from_arrays([whose, doses["time"]])).to_numpy()
     doses["after_value"] = value_rows <= np.where(repeats > 0, np.inf, rows[source])
-    is_kept = (repeats == 0) | ~(doses["time"] >= stops.sort_index().to_numpy()[source])
+    is_kept = (repeats == 0) | (doses["time"] < stops[source])
     return as_regimens(doses[is_kept], whose[is_kept], len(subjects))
 
 

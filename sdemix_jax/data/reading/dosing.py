@@ -148,13 +148,13 @@ def _placeholders(cells: pd.Series, has_evid: bool) -> np.ndarray:
 
 def _dose_items(flags: pd.DataFrame, dosed: np.ndarray) -> dict[str, np.ndarray]:
     """`DOSE_ITEMS`, which are infinite where they hold text. With no dose, the amount is NaN."""
-    found = {item: _item(flags, *names) for item, names in DOSE_ITEMS.items()}
+    found = {item: np.zeros(len(flags)) for item in DOSE_ITEMS}
     for item, names in DOSE_ITEMS.items():
         if (name := name_of(flags, names[0]) or name_of(flags, *names)) is not None:
-            cells = flags[name]
-            is_text = np.isnan(numbers_of(cells)) & cells.notna().to_numpy()
+            numbers = numbers_of(cells := flags[name])
+            is_text = np.isnan(numbers) & cells.notna().to_numpy()
             is_text[is_text] = [not is_missing(str(cell)) for cell in cells[is_text]]
-            found[item] = np.where(is_text, np.inf, found[item])
+            found[item] = np.where(is_text, np.inf, np.nan_to_num(numbers))
     amounts, dosed = found["AMT"], dosed | np.isinf(found["AMT"])
     return found | {"AMT": np.where(dosed, amounts, np.nan), "undosed": ~dosed & (amounts != 0)}
 

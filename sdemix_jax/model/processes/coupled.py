@@ -15,6 +15,12 @@ from .process import Guess, LinearSystem, Process
 WORDS = LEVEL, RATE, COUPLING = "level", "log_rate", "coupling"
 
 
+def pairs_of(names: tuple[str, ...]) -> dict[str, tuple[int, int]]:
+    """For each coupling, the marker that is pushed and the one that pushes."""
+    pairs = itertools.permutations(range(len(names)), 2)
+    return {f"{names[b]}_on_{names[a]}": (a, b) for a, b in pairs}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Coupled(LinearProcess):
     """da = (rate_a (level_a − a) + b_on_a (b − level_b)) dt + σ_a dW, and likewise for the others.
@@ -32,9 +38,7 @@ class Coupled(LinearProcess):
 
     @property
     def pairs(self) -> dict[str, tuple[int, int]]:
-        """For each coupling, the marker that is pushed and the one that pushes."""
-        names, places = self.coordinates, range(len(self.coordinates))
-        return {f"{names[b]}_on_{names[a]}": (a, b) for a, b in itertools.permutations(places, 2)}
+        return pairs_of(self.coordinates)
 
     @property
     def words(self) -> dict[str, tuple[str, ...]]:
