@@ -37,8 +37,8 @@ def coverage(fit, design, labels, seed) -> float:
     return float(np.mean(held))
 
 
-def one_fit(name, seed):
-    design = DESIGNS[name]
+def one_fit(name, seed, designs=DESIGNS):
+    design = designs[name]
     paths, labels = design.draw(seed)
     seconds, fit = harness.timed(lambda: sm.fit(paths, tolerance=TOLERANCE))
     groups = int(fit.group_probabilities.idxmax())

@@ -8,7 +8,8 @@ from typing import Any
 from ..base.wording import listing
 from . import flags
 
-SDE_FLAGS = "sigma gamma rate per_subject knots degree shapes period log levels number oral".split()
+SDE_FLAGS = """sigma gamma rate per_subject knots degree shapes period log levels timing by_timing
+reverts number oral""".split()
 LIKELIHOODS = ("euler", "exact", "filter")
 METHOD_FLAGS = {
     "ttmcmc": ["chains", "draws", "warmup", "tolerance", "moves", "merge"],

@@ -24,9 +24,8 @@ def _plan(args: Namespace, paths: Paths) -> Plan:
         refuse(
             given(args, SDE_FLAGS).keys() - known, f"is not a parameter of {args.sde}. Leave it out"
         )
-    settings = given(args, SDE_FLAGS) | (
-        {} if args.knots is None else {"knots": listed(args.knots)}
-    )
+    lists = given(args, ["knots", "timing"])
+    settings = given(args, SDE_FLAGS) | {name: listed(each) for name, each in lists.items()}
     settings |= {"sigma": None} if args.sigma == "estimate" else {}
     sde = args.sde and getattr(sdes, args.sde)(**settings)
     method = next((name for name in LIKELIHOODS if getattr(args, name)), None)

@@ -232,7 +232,7 @@ def parser() -> argparse.ArgumentParser:
         "--ignore",
         type=names,
         metavar="WHAT",
-        help="what must not tell subjects apart: levels, drift or sigma",
+        help="what must not tell subjects apart: levels, drift, sigma or timing",
         **_SEVERAL,
     )
 
@@ -325,6 +325,15 @@ def parser() -> argparse.ArgumentParser:
     add("--period", type=float, help="adds a cycle of this length")
     add("--log", action="store_true", default=None, help="a curve of the values' logarithms")
     add("--levels", action=_SWITCH, help="whether levels may tell subjects apart; on by default")
+    add(
+        "--timing",
+        type=names,
+        metavar="WHAT",
+        help="each subject's own: shift, or shift,pace",
+        **_SEVERAL,
+    )
+    add("--by-timing", action=_SWITCH, help="whether groups may differ in it alone; on by default")
+    add("--reverts", action=_SWITCH, help="whether wandering is pulled back to the course")
 
     add = fit.add_argument_group("the fit").add_argument
     add(
@@ -360,7 +369,7 @@ def parser() -> argparse.ArgumentParser:
         help="for ttmcmc: merge like subjects, if there are thousands; on by default",
     )
     add("--target-accept", type=float, help="of nuts; default 0.9")
-    add("--covariance", choices=["full", "diagonal"], help="for mle")
+    add("--covariance", choices=["full", "diagonal", "equal"], help="for mle")
     add(
         "--fixed",
         action="append",

@@ -39,6 +39,7 @@ from .shared_parameters import Estimated, estimate
 from .statistics import Statistics, statistics_from
 
 MOST_SUBJECTS, MOST_POINTS = 4000, 2_000_000  # Of the sample, whose own error a step then mends.
+_MOST_TIMED = 1000, 40_000  # From which a curve is learned, if each is copied for many clocks.
 _MOST_STEPS, _SHORT_STEP = 4, 0.04  # After one so short, in a parameter's scale, the next is nil.
 _UNGUARDED = Note(
     "ends only",
@@ -55,6 +56,7 @@ def is_large(lengths: Array) -> bool:
 def sample_of(model: Model, data: PathSource, for_curve: bool = False) -> Paths:
     """All of them, unless they are large. A curve must see all times, and every kind of course."""
     limits = sample_limits(model, data.paths, MOST_SUBJECTS, MOST_POINTS)
+    limits = _MOST_TIMED if for_curve and model.process.timing.words else limits
     index, longest = sample_positions(data.lengths, *limits)
     index = with_rare_subjects(index, data.paths, model.covariates)
     if for_curve:

@@ -11,6 +11,7 @@ from ..marginal.likelihood import Likelihood
 from ..mixture import linalg
 from ..mixture.gaussian_factors import UNIDENTIFIED, Evidence
 from ..mixture.linalg import Array
+from ..mixture.mixture import Parts, overall_moments
 from ..mixture.pilot_em import run_em
 from ..model.parameters import NOISE
 from .initial_values import Trial
@@ -144,12 +145,26 @@ def unpooled_start(problem: Problem) -> Solution:
     return _start_at(likelihood, unknowns, common_parameters(likelihood, unknowns), spread)
 
 
+def _as_learned(problem: Problem, parts: Parts) -> Solution:
+    """Any random σ or noise follows the curve's effects in θ, and begins at its rough value."""
+    likelihood, scales = problem.likelihood, problem.unknowns.scales.copy()
+    (learned, spread), random = overall_moments(parts), list(likelihood.random)
+    mean, covariance = likelihood.known[0, random], np.diag((0.3 * scales[random]) ** 2)
+    mean[: len(learned)], covariance[: len(learned), : len(learned)] = learned, spread
+    shapes = [j for j in random if j in likelihood.linear]
+    scales[shapes] = 2 * np.sqrt(np.diag(spread))[: len(shapes)]
+    unknowns = problem.unknowns._replace(scales=likelihood.with_shifters(scales))
+    return start_from(likelihood, unknowns, mean, covariance)
+
+
 def starts_to_try(problem: Problem, rough: bool = False) -> list[Solution]:
     """The pooled start; and the unpooled one too, if pooling took a nonlinear effect far.
 
     Pooled, the noise can take all of σ, or σ all of the noise. The likelihood is then flat in the
     logarithm of the one that vanished, and a search never learns that subjects differ in it.
     """
+    if (learned := problem.model.learned_population) is not None:
+        return [_as_learned(problem, learned)]
     pooled, nonlinear = pooled_start(problem, rough), list(problem.likelihood.nonlinear)
     distances = np.abs(pooled.first_component().mean[0] - problem.likelihood.known[0])
     if (distances <= _ASTRAY * pooled.unknowns.scales)[nonlinear].all():

@@ -140,7 +140,7 @@ def _batch_scores(
 ) -> Scores:
     k, linear = len(likelihood.nonlinear), list(likelihood.linear)
     mode = find_mode(likelihood, normal)
-    z, weights = nodes_around(mode, order)
+    z, weights = nodes_around(mode, order, likelihood.is_timed)
     parameters = parameters_for(normal, z)
     found, differences = _with_differences(likelihood, normal, parameters, moved, _SHIFT * scales)
     log_density, shares = normalise(found.log_density + weights)

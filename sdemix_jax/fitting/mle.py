@@ -15,7 +15,6 @@ from ..estimate.guard import FitInput
 from ..estimate.mixture_log_likelihood import data_log_density
 from ..estimate.statistics import Statistics, log_constants, model_and_paths, require_statistics
 from ..inference.mle.boundary import examine
-from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions, information
 from ..inference.mle.multistart import Multistart
 from ..inference.mle.normal_approximation import approximate_draws, error_root
@@ -145,7 +144,8 @@ def fit_mle(
     """Maximise Σ log λᵢ over mixtures of a given size, from many starts.
 
     Args:
-        covariance: "full", or "diagonal" for effects that are uncorrelated within components.
+        covariance: "full"; "diagonal" for effects that are uncorrelated within components; or
+            "equal" for one covariance that all components share.
         fixed: effects, by name or position, that have one value for all subjects.
         method: "lbfgs" (optax, after a few EM steps) or "em".
         starts: by default 4 to 160: more for more components, fewer for many subjects.
@@ -174,7 +174,7 @@ def _fit(m: int, search: Multistart, seed: int, data: FitInput) -> MLEResult:
         cause = few if m > informed else "every effect is fixed"
         raise ValueError(f"Cannot fit {m} components when {cause}. Use fewer components.")
     best, reached = search.maximise(rng, evidence, m)
-    structure = Structure.of(search.fixed, search.diagonal)
+    structure = search.structure
     edge = examine(to_table(*best.parts), evidence, structure, stats.names)
     directions, cells = free_directions(m, structure)
     observed, products = map(np.nan_to_num, information(edge.table, directions, evidence))
@@ -207,7 +207,7 @@ def _fit(m: int, search: Multistart, seed: int, data: FitInput) -> MLEResult:
         stats,
         seed,
         [*stats.warnings, *notes],
-        approximate_draws(rng, edge, root, d),
+        approximate_draws(rng, edge, root, structure),
         float(total + stats.core.constant.sum()),
         len(reached),
         at_best,
@@ -216,6 +216,7 @@ def _fit(m: int, search: Multistart, seed: int, data: FitInput) -> MLEResult:
         marks.tolist(),
         search.fixed,
         search.diagonal,
+        search.equal,
         observed,
         products,
     )

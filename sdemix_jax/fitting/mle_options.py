@@ -36,9 +36,11 @@ def multistart_of(
             )
     if not is_identified(stats.core.evidence):
         raise ValueError(UNIDENTIFIED)
+    covariance = arguments.choice("covariance", covariance, ["full", "diagonal", "equal"])
     return Multistart(
         mask,
-        arguments.choice("covariance", covariance, ["full", "diagonal"]) == "diagonal",
+        covariance == "diagonal",
+        covariance == "equal",
         arguments.choice("method", method, ["lbfgs", "em"]),
         None if starts is None else arguments.whole("starts", starts),
     )

@@ -11,7 +11,6 @@ from ..base import arguments
 from ..base.notes import Note, warn
 from ..base.wording import counted
 from ..estimate.statistics import Statistics, require_statistics
-from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions
 from ..inference.mle.multistart import Multistart
 from ..inference.prior import MOST_COMPONENTS
@@ -74,12 +73,11 @@ def select_components(
         else arguments.whole("max_components", max_components, most=MOST_COMPONENTS)
     )
     informed = stats.core.informed
-    structure = Structure.of(search.fixed, search.diagonal)
     fits = {1: quiet_fit(stats, 1, search, seed)}
     for m in range(2, 1 + (1 if search.fixed.all() else min(most, informed))):
         best = min(fits, key=lambda k: fits[k].bic)
         if max_components is None and (
-            m > best + 2 or len(free_directions(m, structure)[1]) > informed
+            m > best + 2 or len(free_directions(m, search.structure)[1]) > informed
         ):
             break
         fits[m] = quiet_fit(stats, m, search, seed)

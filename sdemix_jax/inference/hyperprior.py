@@ -9,7 +9,7 @@ The precisions Λ = Ω⁻¹ of M components then have the joint density
     Π |Λₖ|^((ν−d−1)/2) · |I/h + Σ Λₖ|^(−(g+Mν)/2) · h^(−gd/2) Γ_d((g+Mν)/2) / Γ_d(g/2) Γ_d(ν/2)ᴹ
 
 in coordinates where Σ = I. So no sampler has to draw Ψ. The prior is a mixture of a few
-choices of (ν, g, h), which is summed likewise.
+choices of (ν, g, h) and of the means' range, which is summed likewise.
 """
 
 from typing import NamedTuple
@@ -30,6 +30,7 @@ class ComponentSums(NamedTuple):
     """Over components: all that their joint density needs."""
 
     own: Float[Array, "*batch"]  # The terms that no regime changes.
+    squares: Float[Array, "*batch"]  # Of μ.
     log_determinant: Float[Array, "*batch"]  # Of Λ.
     precision: Float[Array, "*batch d d"]
 
@@ -41,7 +42,7 @@ class Hyperprior(NamedTuple):
     scale_dofs: Float[Array, " R"]  # g
     rates: Float[Array, " R"]  # 1/h
     log_constants: Float[Array, "M+1 R"]  # By the number of components.
-    mean_variance: Float[Array, ""]
+    mean_variances: Float[Array, " R"]
 
     @classmethod
     def of(cls, prior: Prior) -> "Hyperprior | None":
@@ -49,27 +50,27 @@ class Hyperprior(NamedTuple):
         if not prior.learned:
             return None
         d, spread = len(prior.mean), 1 / (prior.constants.variance * prior.dof)
-        alikeness, firmness, variances, odds = map(
-            np.array, zip(*prior.constants.regimes, strict=True)
-        )
+        regimes = prior.constants.regimes
+        alikeness, firmness, variances, odds, _ = map(np.array, zip(*regimes, strict=True))
         nu, g, counts = d - 1 + alikeness, d - 1 + firmness, np.arange(MOST_COMPONENTS + 2)[:, None]
         rates = g / (nu * variances * spread)
-        mean_variance = prior.mean_scale * spread
+        mean_variances = spread * np.array(
+            [each.mean_scale(prior.mean_scale, d) for each in regimes]
+        )
         chances = (odds / odds.sum(0)).T[(counts[:, 0] > 1).astype(int)]
-        each = multigammaln(nu / 2, d) + d / 2 * np.log(2 * np.pi * mean_variance)
+        each = multigammaln(nu / 2, d) + d / 2 * np.log(2 * np.pi * mean_variances)
         constants = multigammaln((g + counts * nu) / 2, d) - multigammaln(g / 2, d) - counts * each
         constants += np.log(np.maximum(chances, np.finfo(float).tiny)) + g * d / 2 * np.log(rates)
-        return cls(nu, g, rates, constants, np.float64(mean_variance))
+        return cls(nu, g, rates, constants, mean_variances)
 
     def terms(self, mean: Array, log_squares: Array, a: Array) -> ComponentSums:
         """Of a component with Λ = AᵀA, for a density in μ, log Aⱼⱼ² and A below its diagonal."""
         d = mean.shape[-1]
-        own = sum(
-            mean[..., j] ** 2 / self.mean_variance + (d - 1 - j) * log_squares[..., j]
-            for j in range(d)
-        )
+        own = sum((d - 1 - j) * log_squares[..., j] for j in range(d))
+        squares = sum(mean[..., j] ** 2 for j in range(d))
         log_determinant = sum(log_squares[..., j] for j in range(d))
-        return ComponentSums(-0.5 * own, log_determinant, linalg.matmul(linalg.transpose(a), a))
+        precision = linalg.matmul(linalg.transpose(a), a)
+        return ComponentSums(-0.5 * own, squares, log_determinant, precision)
 
     def log_density(self, sums: ComponentSums, count: Array) -> Array:
         """Of `count` components, from their summed `terms`."""
@@ -79,5 +80,8 @@ class Hyperprior(NamedTuple):
         pivots = [jnp.where(lower[:, j, j] > 0, lower[:, j, j] ** 2, np.inf) for j in range(d)]
         powers = self.scale_dofs + count * self.component_dofs
         each = self.component_dofs * sums.log_determinant - powers * sum(map(jnp.log, pivots))
-        each = 0.5 * each + jnp.asarray(self.log_constants)[count]
+        each = (
+            0.5 * (each - sums.squares / self.mean_variances)
+            + jnp.asarray(self.log_constants)[count]
+        )
         return sums.own + each.max() + jnp.log(jnp.exp(each - each.max()).sum())

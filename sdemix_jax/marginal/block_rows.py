@@ -1,6 +1,6 @@
 """A block's `Rows`, laid out for the Kalman filter."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,8 @@ from ..model.outcomes.outcome import Study
 from ..model.parameters import Layout, Name, effect, packed
 from ..model.processes.curve import MEAN_SPLINES
 from ..model.processes.process import Process
+from ..model.processes.splines import Courses, Pieces
+from ..model.processes.timing import likeliest_phases
 from ..model.ragged import Ragged
 from ..model.regressors import carried_columns
 from .driven_block import DrivenBlock
@@ -26,6 +28,7 @@ from .filter_block import FilterBlock
 from .kalman import Row
 from .quadratic import LOG_TAU
 from .sigma_point_block import SigmaPointBlock
+from .timed_block import SharedPieces, TimedBlock
 
 
 def driving_names(model: Model, block: Process) -> tuple[Name, ...]:
@@ -67,12 +70,30 @@ class BlockRows:
     def _origins(self) -> Float[Array, " n"]:
         return origins_of(self.model, self.study.paths, self.times_of_firsts)
 
-    def _courses(self, times: Array, lengths: Any = 1) -> Float[Array, "times m 1+shapes"]:
-        """Where first values are given, only the changes since then count."""
-        zeros = self.model.clock_zeros(self._first_times)
-        found = self.process.course_columns(times - zeros.repeat(lengths))
-        at_first = self.process.course_columns(self.times_of_firsts - zeros)
-        return found - self.model.start.held_by_first_value(at_first).repeat(lengths, 0)
+    @cached_property
+    def _zeros(self) -> Float[Array, " n"]:
+        return self.model.clock_zeros(self._first_times)
+
+    @cached_property
+    def _splines(self) -> Courses | None:
+        """Of a curve: its mean, its shapes, and any directions in which the mean can still move."""
+        if (courses := self.process.courses) is None or MEAN_SPLINES not in self.layout.names:
+            return courses
+        constraint = self.model.parameters[MEAN_SPLINES].constraint
+        assert isinstance(constraint, Subspace)
+        every = [courses.coefficients, constraint.directions[self.markers]]
+        return courses._replace(coefficients=np.concatenate(every, -1))
+
+    def _spline_columns(self) -> Float[Array, "splines R"]:
+        """Where first values are given, only the changes count. A `TimedBlock` adds its own."""
+        rows, splines = self.rows, self._splines
+        if splines is None or self.process.timing.words:
+            return np.zeros((splines.coefficients.shape[-1] if splines else 1, len(rows.times)))
+        found = splines.columns(rows.times - self._zeros.repeat(rows.lengths))
+        held = self.model.start.held_by_first_value(
+            splines.columns(self.times_of_firsts - self._zeros)
+        )
+        return (found - held.repeat(rows.lengths, 0))[:, 0].T
 
     @cached_property
     def _added(self) -> tuple[Float[Array, " R"], Float[Array, "adding R"], list[Name]]:
@@ -80,13 +101,8 @@ class BlockRows:
         their parameters."""
         model, rows, layout = self.model, self.rows, self.layout
         own = np.arange(len(rows.times)), self.markers_of_rows - self.markers.start
-        known, columns, names = (
-            np.zeros(len(rows.times)),
-            [],
-            list(map(effect, self.process.shapes)),
-        )
-        if names:
-            known, *columns = self._courses(rows.times, rows.lengths)[own].T
+        names, (known, *splines) = list(map(effect, self.process.shapes)), self._spline_columns()
+        columns, free = splines[: len(names)], splines[len(names) :]
         if any(
             moving := [term.moves_state and term.coordinate in self.markers for term in model.terms]
         ):
@@ -98,16 +114,8 @@ class BlockRows:
                 if term.name in layout.names:
                     names, columns = [*names, term.name], [*columns, column]
         if MEAN_SPLINES in layout.names:
-            names, columns = [*names, MEAN_SPLINES], [*columns, *self._spline_columns()]
+            names, columns = [*names, MEAN_SPLINES], [*columns, *free]
         return known, np.reshape(columns, (-1, len(known))), names
-
-    def _spline_columns(self) -> Float[Array, "free R"]:
-        """Of the directions in which a curve's mean can still move."""
-        constraint, courses = self.model.parameters[MEAN_SPLINES].constraint, self.process.courses
-        assert isinstance(constraint, Subspace) and courses is not None
-        moved = courses._replace(coefficients=constraint.directions[self.markers])
-        other = replace(self, process=replace(self.process, learned=moved))  # type: ignore[call-arg]
-        return BlockRows._courses(other, self.rows.times, self.rows.lengths)[:, 0].T
 
     def _at_firsts(
         self, each: Float[Array, "*batch R"], absent: float
@@ -150,7 +158,8 @@ class BlockRows:
             "baselines": baselines,
             "firsts": firsts,
             "first_columns": self._at_firsts(-columns, 0.0),
-            "last_courses": self._courses(rows.times[rows.begins + rows.lengths - 1]),
+            "clock_ends": np.c_[rows.times[rows.begins + rows.lengths - 1], self.times_of_firsts]
+            - self._zeros[:, None],
             "log_constant": np.add.reduceat(heights, rows.begins),
             "first_moments": moments,
             "process": process,
@@ -174,8 +183,34 @@ class BlockRows:
         rows = Ragged.of(found["rows"].at(np.flatnonzero(is_kept)), lengths)
         return found | {"rows": rows, "longest": int(lengths.max())}
 
-    def _driven(self, fields: dict[str, Any], is_kept: Array) -> FilterBlock:
+    def _timed(self, fields: dict[str, Any], rows: Rows) -> TimedBlock:
+        splines = self._splines
+        assert splines is not None
+        shapes, size = len(self.process.shapes), len(fields["columns"])
+        times, coefficients = rows.times - self._zeros.repeat(rows.lengths), splines.coefficients[0]
+        columns = (*range(shapes), *range(size + 1 + shapes - coefficients.shape[1], size + 1))
+        pieces, phases = Pieces.of(splines.basis, np.roll(coefficients, -1, 1)), 0 * self._zeros
+        if period := splines.basis.period:
+            seen, amplitudes = (
+                ~np.isnan(rows.values) & (rows.outcomes < self.model.process.markers),
+                pieces.amplitudes[:, -1],
+            )
+            points = times[seen], self.process.inward(rows.values[seen]), rows.owners[seen]
+            phases = likeliest_phases(
+                *points, len(phases), period, lambda t: splines.basis.waves(t) @ amplitudes
+            )
+        return TimedBlock(
+            **fields,
+            is_at_rest=self.model.is_still and self.model.start.is_modelled,
+            times=Ragged.of(times, rows.lengths),
+            phases=phases,
+            shared=SharedPieces(pieces, columns),
+        )
+
+    def _with_any_course(self, fields: dict[str, Any], is_kept: Array) -> FilterBlock:
         """A stretch at risk ends before a dose at its time."""
+        if self.process.timing.words:
+            return self._timed(fields, self.rows.where(is_kept))
         if (schedule := self.study.schedule) is None:
             return FilterBlock(**fields)
         rows = self.rows.where(is_kept)
@@ -204,14 +239,14 @@ class BlockRows:
         return fields | {"rows": Ragged.of(row, lengths), "longest": int(lengths.max())}
 
     def for_exact_steps(self) -> FilterBlock:
-        return self._driven(self._of_normal_values(shifted=True), ~self.is_given)
+        return self._with_any_course(self._of_normal_values(shifted=True), ~self.is_given)
 
     def for_sites(self) -> FilterBlock:
         """Its last column holds no values, which the sites will bring."""
         nothing = np.zeros(len(self.rows.times))
         found = self._fields(nothing, nothing > 0, shifted=True)
         found["start"] = self.model.start.before_first_value()
-        return self._driven(found, nothing == 0)
+        return self._with_any_course(found, nothing == 0)
 
     def for_sigma_points(self) -> SigmaPointBlock:
         found, rows = self._with_changes(self._of_normal_values(shifted=False)), self.rows

@@ -1,33 +1,26 @@
 """One block of a linear process under doses or inputs, whose response is taken off the values."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass
 from typing import Self
 
 import jax
-import numpy as np
 from jaxtyping import Float
 
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..model.parameters import Values
 from ..model.processes.responses import LEAST_RESPONSE, response
-from ..model.processes.steps import as_vector
 from ..model.ragged import Ragged
 from . import kalman
+from .course_block import CourseBlock
 from .filter_block import FilterBlock
-from .kalman import Filtered
 from .likelihood import taken
-from .quadratic import STATIC
-from .smoother import GaussMarkov
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class DrivenBlock(FilterBlock):
-    """Its states are without that response."""
-
+class DrivenBlock(CourseBlock):
     pushes: Ragged  # Whose asked rows are the block's.
-    is_at_rest: bool = field(metadata=STATIC)  # Then there is nothing left to filter.
 
     @property
     def cost(self) -> int:
@@ -36,71 +29,10 @@ class DrivenBlock(FilterBlock):
     def take(self, index: Array) -> Self:
         return taken(FilterBlock.take(self, index), index, "pushes")
 
-    def _responses(self, p: Values) -> Float[Array, "K G R"]:
+    def courses(self, p: Values) -> Float[Array, "K G R"]:
         found = response(self.process.drive(self.probes(p), markers_only=True), self.pushes)
         seen = self.rows.points.seen
         found = kalman.of_seen(seen[: len(found)] if len(found) > 1 else None, found)
         if self.process.logarithmic:
             found = (xp := linalg.namespace(found)).log(xp.maximum(found, LEAST_RESPONSE))
         return self._by_column([found], 0.0)[0] if self.columns else found
-
-    def _undriven(self, p: Values, vectors: Array) -> tuple[FilterBlock, Values, Array]:
-        """With each pair of a parameter set and a subject as a subject."""
-        (n, size, count), own = (
-            vectors.shape,
-            {f.name: getattr(self, f.name) for f in fields(FilterBlock)},
-        )
-        block = FilterBlock(**own).take(np.tile(np.arange(n), size))
-        row, responses = block.rows.points, self._responses(p) + np.zeros((size, 1))
-        row = row._replace(observed=row.observed - responses.reshape(len(responses), -1))
-        flat = {name: each.reshape(1, -1) for name, each in p.items()}
-        vectors = vectors.swapaxes(0, 1).reshape(-1, 1, count)
-        return replace(block, rows=block.rows._replace(points=row)), flat, vectors
-
-    def _resting(self, p: Values) -> tuple[Filtered, Float[Array, "K G R"]]:
-        """The state, and each row's mean."""
-        origin = self.origin(self.probes(p), self.noise_variances(p), self.firsts.T)
-        return origin, self._responses(p) + self._of_rows(origin.means)
-
-    def _of_rows(self, each: Float[Array, "k *batch n"]) -> Float[Array, "*batch R"]:
-        m = self.process.markers
-        return kalman.of_seen(
-            self.rows.points.seen[:m] if m > 1 else None, self.rows.spread(each[:m])
-        )
-
-    def filtered(self, p: Values, vectors: Array) -> Filtered:
-        if not self.is_at_rest or linalg.namespace(vectors, self.rows.points.observed) is not np:
-            block, *given = self._undriven(p, vectors)
-            shape = vectors.shape[1::-1]
-            return Filtered(*(a.reshape(*a.shape[:-2], *shape) for a in block.filtered(*given)))
-        (origin, means), (row, begins, _) = self._resting(p), self.rows
-        is_seen, noises = row.weight > 0, self.noise_variances(p)[: self.process.markers]
-        # Each marker's rows are summed before its noise, which is the subject's, comes in.
-        marks = is_seen * (row.seen[: len(noises)] if len(noises) > 1 else np.ones((1, 1)))
-        errors, gram, volume = row.observed[:, None] - means, 0.0, 0.0
-        for mark, noise in zip(marks, noises, strict=True):
-            squares = errors[:, None] * (errors * (mark * row.weight))
-            gram = gram + np.add.reduceat(squares, begins, -1) / noise
-            weights = np.add.reduceat(mark * np.log(row.weight + ~is_seen), begins)
-            volume = volume + np.add.reduceat(mark, begins) * np.log(noise) - weights
-        found, shape = origin._replace(gram=gram, log_determinant=volume), vectors.shape[1::-1]
-        return Filtered(*(np.broadcast_to(a, (*a.shape[:-2], *shape)) for a in found))
-
-    def innovations(self, p: Values, vectors: Array) -> Ragged:
-        block, *given = self._undriven(p, vectors)
-        return block.innovations(*given)
-
-    def smoothed(self, p: Values, vectors: Array) -> Ragged:
-        if not self.is_at_rest:
-            block, *given = self._undriven(p, vectors)
-            return block.smoothed(*given)
-        means = as_vector(self.process.own_start(p)[0], 2)[:, 0] + np.zeros(len(vectors))
-        return self.rows._replace(points=np.array([means, 0 * means]).repeat(self.rows.lengths, -1))
-
-    def chain(self, p: Values, size: int) -> tuple[GaussMarkov, Array]:
-        if not self.is_at_rest:
-            chain, means = super().chain(p, size)
-            return chain, means + self._responses(p)[self._adding :]
-        means = self._resting(p)[1][self._adding :] + np.zeros((size, 1))
-        nothing = np.zeros((1, 1, means[0].size))
-        return GaussMarkov(nothing, nothing), means

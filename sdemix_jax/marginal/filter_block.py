@@ -15,7 +15,7 @@ from jaxtyping import Float
 from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..model import ragged
-from ..model.parameters import EFFECT, Name, Values, effect, noise_in
+from ..model.parameters import EFFECT, Name, Values, noise_in
 from ..model.processes.process import Entries, Process
 from ..model.processes.steps import as_matrix, as_vector, linear_step
 from ..model.ragged import Ragged
@@ -43,7 +43,7 @@ class FilterBlock:
     baselines: Float[Array, "n m"]
     firsts: Float[Array, "n m"]  # The markers' first values, less what is added to them.
     first_columns: Float[Array, "n m adding"]  # What is observed of the others there.
-    last_courses: Float[Array, "n m 1+shapes"]
+    clock_ends: Float[Array, "n 2"]  # Its last time and that of its first values, for its course.
     log_constant: Float[Array, " n"]  # The normal's, and the Jacobian of a log scale.
     first_moments: Float[Array, "m 2"]
     process: Process = field(metadata=STATIC)
@@ -55,7 +55,7 @@ class FilterBlock:
     common_gap: float = field(metadata=STATIC)  # If above 0, its step is worked out once.
 
     def take(self, index: Array) -> Self:
-        names = "rows centres baselines firsts first_columns last_courses log_constant".split()
+        names = "rows centres baselines firsts first_columns clock_ends log_constant".split()
         return taken(self, index, *names)
 
     def quadratic(self, p: Values, vectors: Array) -> Quadratic:
@@ -67,10 +67,9 @@ class FilterBlock:
         state, m = self.filtered(p, vectors), self.process.markers
         means = state.means.transpose(3, 2, 0, 1)
         mean = means[..., -1] + linalg.matvec(means[..., :-1], self.coefficients(vectors))
-        weights = linalg.stack([1.0, *(p[effect(word)].T for word in self.process.shapes)])
-        mean[..., :m] += self.baselines[:, None] + linalg.matvec(
-            self.last_courses[:, None], weights
-        )
+        now, then = (self.process.course(p, times[None]) for times in self.clock_ends.T)
+        moves = now - self.start.held_by_first_value(then)
+        mean[..., :m] += self.baselines[:, None] + moves.swapaxes(0, 1)
         return mean, state.covariance.T
 
     def innovations(self, p: Values, vectors: Array) -> Ragged:
@@ -178,12 +177,15 @@ class FilterBlock:
         means = chain.means(flat(steps.shifts, first.means), np.tile(self.rows.lengths, size))
         return chain, means.reshape(-1, *shape)
 
+    def observed(self, p: Values) -> Float[Array, "K G R"]:
+        return self.rows.points.observed[:, None]
+
     def unrolled(self, p: Values, vectors: Array) -> tuple[GaussMarkov, Array, Array]:
         """The `chain`, its markers' means (G·R,), and how those move with the linear parameters
         (columns, G·R)."""
-        (chain, means), observed = self.chain(p, vectors.shape[1]), self.rows.points.observed
+        (chain, means), observed = self.chain(p, vectors.shape[1]), self.observed(p)
         design = np.empty((len(observed), *means.shape[1:]))
-        design[:] = -observed[:, None]
+        design[:] = -observed
         design[self._adding :] += means
         for row, coefficient in zip(design[:-1], self.coefficients(vectors).T, strict=True):
             if coefficient.any():

@@ -140,14 +140,14 @@ def conditional(
 ) -> Conditional:
     """At the parameters; or at `copies` of them, each slightly moved, which lie side by side."""
     quadratic, sites = likelihood.near(parameters, normal.linear_loading(likelihood), normal.sites)
-    maximum, residual, design = quadratic(parameters if copies is None else copies)
+    maximum, residual, design = quadratic(asked := parameters if copies is None else copies)
     lower = np.eye(residual.shape[-1])[None, None]
     if len(likelihood.random) > len(likelihood.nonlinear):  # Else there is nothing to integrate.
         seen = linalg.matmul(design, normal.linear_loading(likelihood))
         lower = linalg.cholesky(lower + linalg.matmul(seen, linalg.transpose(seen)))
         residual = linalg.solve_lower(lower, residual[..., None])[..., 0]
     volume = np.log(np.maximum(linalg.diagonal(lower), 1.0)).sum(-1)
-    found = maximum - volume - 0.5 * (residual**2).sum(-1)
+    found = maximum - volume - 0.5 * (residual**2).sum(-1) + likelihood.log_window(asked)
     return Conditional(np.where(np.isfinite(found), found, -1e30), residual, design, lower, sites)
 
 
@@ -279,7 +279,7 @@ class Integral(NamedTuple):
 
 
 def integrate(likelihood: Likelihood, normal: Component, order: int) -> Integral:
-    z, weights = nodes_around(find_mode(likelihood, normal), order)
+    z, weights = nodes_around(find_mode(likelihood, normal), order, likelihood.is_timed)
     found = conditional(likelihood, normal, parameters_for(normal, z))
     return Integral(*normalise(found.log_density + weights), z, found)
 

@@ -63,7 +63,17 @@ class Likelihood:
     @property
     def is_rugged(self) -> bool:
         """Whether a subject may have several modes, as with periods, or rates that can swap."""
-        return any(block.process.hidden or block.process.has_own_start for block in self.blocks)
+        processes = (block.process for block in self.blocks)
+        return self.is_timed or any(each.hidden or each.has_own_start for each in processes)
+
+    @property
+    def is_timed(self) -> bool:
+        """Then the first nonlinear parameter is a shift, which may be bounded on one side only."""
+        return bool(self.blocks[0].process.timing.words)
+
+    def log_window(self, parameters: Float[Array, "n G P"]) -> Array:
+        """What an integral over θ must add, as in `TimedBlock`."""
+        return self.blocks[0].log_window(self.values(parameters)[0]) if self.is_timed else 0.0
 
     @property
     def is_bent_by_sites(self) -> bool:

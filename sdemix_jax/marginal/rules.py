@@ -14,6 +14,7 @@ from ..mixture.linalg import Array
 from .likelihood import Likelihood
 
 _STRETCHED = 15  # Nodes along a coordinate, from which they are not Gauss–Hermite's.
+_NEARLY_NORMAL = 5  # Nodes that suffice for such a posterior.
 MANY = 5  # Nonlinear parameters, from which a product rule is too dear.
 _DRAWS = 512, 2048  # In their place: usually, and where precision is asked for.
 # They are Student's t, a little wider than the posterior. Normal ones miss the ends of a bent
@@ -74,16 +75,33 @@ def _nodes(k: int, order: int) -> tuple[Array, Array]:
     return nodes[kept], np.log(weights[kept]) + 0.5 * (nodes[kept] ** 2).sum(-1)
 
 
+@cache
+def far_reaching_nodes(k: int, first: int, others: int) -> tuple[Array, Array]:
+    """As `_nodes`, with more along the first parameter: for a plateau there, or a second mode."""
+    if k == 1:
+        return _nodes(1, first)
+    (line, widths), (rest, weights) = _nodes(1, first), _nodes(k - 1, others)
+    nodes = np.column_stack([line.repeat(len(rest)), np.tile(rest, (len(line), 1))])
+    return nodes, np.add.outer(widths, weights).ravel()
+
+
 def node_count(k: int, order: int) -> int:
     return order**k if k < 3 else len(_nodes(k, order)[0])
 
 
-def nodes_around(mode: Mode, order: int) -> tuple[Float[Array, "n G k"], Float[Array, "n G"]]:
-    """`order` along each nonlinear parameter, and their log weights under N(0, I)."""
+def nodes_around(
+    mode: Mode, order: int, reaches_far: bool = False
+) -> tuple[Float[Array, "n G k"], Float[Array, "n G"]]:
+    """`order` along each nonlinear parameter, and their log weights under N(0, I).
+
+    Low orders are for posteriors that are nearly normal, and never reach far.
+    """
     k = mode.centre.shape[-1]
     if not k:
         return mode.centre[:, None], np.zeros((len(mode.centre), 1))
     nodes, weights = _nodes(k, order)
+    if reaches_far and _NEARLY_NORMAL < order < _STRETCHED:
+        nodes, weights = far_reaching_nodes(k, 2 * order + 3, 3)
     z = mode.centre[:, None] + linalg.matvec(mode.root[:, None], nodes)
     volume = np.log(linalg.diagonal(mode.root)).sum(-1, keepdims=True)
     return z, weights + volume - 0.5 * (z**2).sum(-1)

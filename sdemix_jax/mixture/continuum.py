@@ -190,6 +190,10 @@ class Continuum(NamedTuple):
     def probability(self) -> float:
         return float(special.expit(self.lead / 2))
 
+    @property
+    def is_straight(self) -> bool:
+        return bool((np.abs(np.diff(self.means, 2, 0)) <= 1e-9 * np.ptp(self.means, axis=0)).all())
+
     def parts(self) -> Parts:
         return self.cut(len(self.means))
 
@@ -205,12 +209,21 @@ class Continuum(NamedTuple):
         )
 
 
-def best_continuum(summary: Summary, mixtures: list[Parts]) -> Continuum | None:
-    """Against the mixtures near these, the first of which has the groups. None if straight."""
+def best_continuum(
+    summary: Summary, mixtures: list[Parts], even: int | None = None
+) -> Continuum | None:
+    """Against the mixtures near these, the first of which has the groups. None if straight.
+
+    But along the effect at position `even`, subjects may well lie evenly on a straight line.
+    """
     (centre, axes), points = _telling_axes(single(summary), mixtures[0])
     curve = _best_curve(evidence := single(summary).transformed(centre, axes), points)
-    if _bend(evidence, curve) < _LEAST_BEND:
+    curves = [curve] * (_bend(evidence, curve) >= _LEAST_BEND)
+    if even is not None:
+        curves.append(_after_em(evidence, _through(2, False, points @ axes[even], points), 60))
+    if not curves:
         return None
+    curve = min(curves, key=lambda each: each.bic(each.log_likelihood, len(points)))
     found = Continuum(
         centre + curve.means @ axes.T, axes @ curve.covariance @ axes.T, curve.is_ring, 0.0
     )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..base.runs import positions_in
 from . import linalg
@@ -43,6 +43,12 @@ class Evidence(NamedTuple):
         """V⁻¹U; where V is singular, one of the φ that fit best."""
         flipped = linalg.solve_lower(self.root[..., ::-1, ::-1], self.y[..., ::-1, None])
         return flipped[..., ::-1, 0]
+
+    def marginal(self, kept: Bool[Array, " d"]) -> "Evidence":
+        """About those effects, if nothing else is known of the others."""
+        order, gone = np.argsort(kept, kind="stable"), np.count_nonzero(~kept)
+        root, y = self.transformed(np.zeros(len(kept)), np.eye(len(kept))[:, order])
+        return Evidence(root[:, gone:, gone:], y[:, gone:])
 
     def padded(self, size: int) -> "Evidence":
         """With empty subjects appended. They change no likelihood, and let shapes be shared."""

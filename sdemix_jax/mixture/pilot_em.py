@@ -146,6 +146,7 @@ def cautious_mixtures(evidence: Evidence, most: int = 4) -> list[tuple[Parts, fl
                 cost = added_parameters(parts, pooling) * np.log(n) / 2
                 found.append((log_likelihood - cost, parts, pooling))
         best = max(found, key=lambda each: each[0], default=None)
-        if best is None or len(best[1][0]) < m or best[0] < one - 2 * np.log(n):
+        # Four groups at the corners of a square gain nothing from a third component.
+        if best is None or len(best[1][0]) < m - (best[0] > one) or best[0] < one - 2 * np.log(n):
             break
     return [each[1:] for each in sorted(found, key=lambda each: -each[0])[:1] if each[0] > one - 5]

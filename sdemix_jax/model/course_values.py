@@ -22,19 +22,27 @@ class CourseValues(NamedTuple):
 
 
 def course_values(
-    model: Model, paths: Paths, times: Array, changes: Float[Array, "S K"] | None
+    model: Model,
+    paths: Paths,
+    times: Array,
+    changes: Float[Array, "S K"] | None,
+    timing: Float[Array, "S k"],
 ) -> CourseValues:
     """Its values at these times, or without levels its changes since the first.
 
-    `changes` are draws of the error in what is shared.
+    `changes` are draws of the error in what is shared, and `timing` of the subject's own.
     """
     curve, labels = curve_of(model), TimeNames(model, paths, times)
     assert curve.courses is not None
     coefficients = curve.courses.coefficients[None]
     if changes is not None:
         coefficients = curve.splines_in(model.parameters.shared.values(changes))
-    functions = curve.courses.basis.at(times - model.clock_zeros(times[:1]))
-    columns, later = np.einsum("tk,smkc->stmc", functions, coefficients), np.arange(len(times))
+    elapsed = times - model.clock_zeros(times[:1])
+    elapsed, own = np.broadcast_arrays(
+        elapsed[None], curve.timing.clock(elapsed, timing.T[..., None])
+    )
+    functions = curve.courses.basis.at(elapsed, own=own)
+    columns, later = (functions[:, None] @ coefficients).swapaxes(1, 2), np.arange(len(times))
     if model.start.is_modelled:
         words, earlier, lone = [labels.at(time) for time in times], later, "value "
         outward: Callable[[Array], Array] = model.expected_at

@@ -10,6 +10,7 @@ from .families.continuous import Normal
 from .model import Model
 from .outcomes.event import ASSOCIATION
 from .parameters import (
+    EFFECT,
     FAMILY,
     GAMMA,
     LOG_NOISE,
@@ -18,9 +19,8 @@ from .parameters import (
     Name,
     Parameter,
     Role,
-    effect,
 )
-from .processes.curve import Curve
+from .processes.curve import LOG_RATE, Curve
 
 
 def _shown(model: Model, row: Parameter) -> Any:
@@ -45,7 +45,7 @@ def shown_parameters(model: Model) -> dict[str, Any]:
     if isinstance(process, Curve) and process.courses and len(index) and found.get("sigma"):
         sigmas = found["sigma"] * np.array(process.wandering)
         found["sigma"] = pd.Series(sigmas, index, name="sigma")
-    effects = shown(*map(effect, process.effects))
+    effects = shown(*(row.name for row in table.section(EFFECT)))
     found = effects | found | effects  # A user's effect keeps its name.
     word, noise = "noise_ratios" if LOG_NOISE in table.random else "noise", model.noise
     if np.ndim(noise):
@@ -61,8 +61,9 @@ def settings_of(model: Model) -> dict[str, Any]:
     if courses := model.process.courses:
         basis, zero = courses.basis, model.origin or 0.0
         knots = [zero + knot for knot in basis.knots]
-        settings |= {"knots": knots, "degree": basis.degree, "shapes": len(model.process.effects)}
+        settings |= {"knots": knots, "degree": basis.degree, "shapes": len(model.process.shapes)}
         settings |= {} if basis.levels else {"levels": False}
+        settings |= {"reverts": True} if LOG_RATE in model.parameters else {}
     return settings
 
 
@@ -71,9 +72,10 @@ def described(model: Model) -> str:
 
     def shown(value: Any) -> str:
         if isinstance(value, list | tuple):
-            return f"[{', '.join(f'{each:.6g}' for each in value)}]"
-        if value is None or isinstance(value, bool):
-            return str(value)
+            entries = (repr(each) if isinstance(each, str) else f"{each:.6g}" for each in value)
+            return f"[{', '.join(entries)}]"
+        if value is None or isinstance(value, bool | str):
+            return repr(value)
         return f"{value.min():.4g} to {value.max():.4g}" if np.ndim(value) else f"{value:.4g}"
 
     values = shown_parameters(model) | settings_of(model)

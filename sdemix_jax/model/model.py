@@ -11,6 +11,7 @@ from jaxtyping import Float
 from ..base.limits import NO_LIMITS, Limits
 from ..base.notes import Phrase
 from ..mixture.linalg import Array
+from ..mixture.mixture import Parts
 from .constraints import Real, Spread
 from .families.continuous import Normal
 from .families.family import Family
@@ -88,6 +89,7 @@ class Model:
     subjects: tuple[Any, ...] = ()  # Whom values by subject belong to.
     fallback: Values | None = None  # For new subjects too short for values of their own.
     reference: Reference | None = None
+    learned_population: Parts | None = None  # Of a curve's effects, from which a search may begin.
     # Each marker's mean and variance of first values. A variance below 0 says that they are few.
     first_moments: Float[Array, "m 2"] | None = None
     substep: float | None = None  # The longest step that the sigma-point filter takes.
@@ -454,7 +456,9 @@ def start_of(process: Process, table: Parameters, stationary: bool) -> Start:
         return OwnStart() if process.has_own_start else GivenFirst()
     if not process.request.levels:
         return GivenFirst(alone=True)
-    return OnCourse(origin_blur(process.courses.basis)) if process.courses else OnCourse()
+    if not process.courses:
+        return OnCourse()
+    return OnCourse(None if process.request.reverts else origin_blur(process.courses.basis))
 
 
 def curve_of(model: Model) -> Curve:

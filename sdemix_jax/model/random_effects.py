@@ -14,6 +14,7 @@ from .model import Model, start_of
 from .parameters import EFFECT, LOG_NOISE, LOG_SIGMA, SIGMA, START, Parameter, Role, effect
 from .processes.curve import SHAPES
 from .processes.process import Process
+from .processes.timing import PACE, SHIFT
 
 _SCALES = {"sigma": "log_sigma", "noise": "log_noise"}  # Their names in θ.
 
@@ -102,10 +103,9 @@ def _names(process: Process, random: Sequence[str] | str) -> tuple[str, ...]:
 
 def _curve_names(effects: tuple[str, ...], given: list[Any]) -> tuple[str, ...]:
     scales = [name for word, name in _SCALES.items() if word in given or name in given]
-    if [word for word in as_given(given) if word not in list(_SCALES)] not in (
-        [SHAPES],
-        list(effects),
-    ):
+    timing = [word for word in effects if word in (SHIFT, PACE)]
+    others = [word for word in as_given(given) if word not in list(_SCALES)]
+    if others not in ([SHAPES], [SHAPES, *timing], list(effects)):
         raise refusal(
             "The weights of a curve's shapes always differ, and they include its start. Leave out ",
             option("random"),

@@ -29,6 +29,7 @@ from .processes.form import Form, one
 from .processes.linear import LinearSDE
 from .processes.process import Entries, Guess, Process
 from .processes.splines import CurveRequest
+from .processes.timing import NO_BEND, spelled_timing, timing_words
 from .sde import SDE, as_sde, check_parameter
 
 __all__ = list(NAMES)
@@ -263,6 +264,9 @@ def curve(
     log: bool = False,
     sigma: float | None = None,
     levels: bool = True,
+    timing: Sequence[str] | str | None = None,
+    by_timing: bool = True,
+    reverts: bool | None = None,
 ) -> SDE:
     """X(t) = m(t) + Σ θⱼ sⱼ(t) + σ W(t), where the mean m and the shapes sⱼ are splines.
 
@@ -280,6 +284,11 @@ def curve(
         sigma: 0 for no wandering.
         levels: whether subjects may be told apart by them. If not, each first value is taken
             as given, and only the changes from it count.
+        timing: "shift", or ["shift", "pace"], puts each subject on a clock of its own. The effects
+            are `shift`, in units of time, and `log_pace`. With a `period`, only the cycle moves.
+        by_timing: whether groups may differ in timing alone.
+        reverts: whether the wandering is pulled back to the course, at the shared `log_rate`, so
+            that residuals are correlated but bounded. None chooses, for long paths.
     """
     if knots is not None:
         if np.ndim(knots) != 1 or np.asarray(knots).dtype.kind not in "iuf":
@@ -301,15 +310,36 @@ def curve(
         None if shapes is None else arguments.whole("shapes", shapes),
         None if period is None else arguments.number("period", period, above=0),
         arguments.switch("levels", levels),
+        timing_words(timing),
+        None if reverts is None else arguments.switch("reverts", reverts),
     )
+    if asked.reverts and (np.array_equal(sigma, 0) or not asked.levels):  # type: ignore[arg-type]
+        problem = " needs wandering, and levels to return to. Leave out "
+        raise refusal(
+            option("reverts", True),
+            problem,
+            option("sigma", 0),
+            " and ",
+            option("levels", False),
+            ".",
+        )
+    if asked.timing and not (asked.degree > 1 or asked.period or (asked.degree and knots != [])):
+        raise refusal(NO_BEND)
     log = arguments.switch("log", log)
-    usual = {"log": False} | CurveRequest(None, 3, None, None, True)._asdict()
-    given = asked._asdict() | {"knots": knots, "log": log}
+    usual = CurveRequest(None, 3, None, None, True)._asdict()
+    usual |= {"log": False, "timing": None, "by_timing": True}
+    given = asked._asdict() | {"knots": knots, "log": log, "timing": spelled_timing(asked.timing)}
+    given["by_timing"] = arguments.switch("by_timing", by_timing)
     settings = {name: value for name, value in given.items() if value != usual[name]}
     gist = f"a smooth course{' on the log scale' * log}"
     gist += f", with a cycle of length {period:.4g}" if period else ""
     process = Curve(
-        name="curve", effects=(SHAPES,), positive=log, settings=settings, gist=gist, request=asked
+        name="curve",
+        effects=(SHAPES, *asked.timing),
+        positive=log,
+        settings=settings,
+        gist=gist,
+        request=asked,
     )
     return _ready_made(process, False, sigma=sigma)
 

@@ -176,14 +176,17 @@ def origin_blur(basis: Basis) -> float:
 
 @dataclass(frozen=True)
 class OnCourse(Start):
-    """At the origin, a curve is where its courses put it."""
+    """At the origin a curve is on its course; or about it, if its wandering returns."""
 
     effects_used = 1
 
-    wandered: float = 0.0  # Its `origin_blur`.
+    wandered: float | None = 0.0  # Its `origin_blur`. None in equilibrium.
 
     def law(self, process: Process, p: Values, first: FirstValues, c: int) -> FirstState:
-        return FirstState(0.0, 0.0, blur=process.system(p).covariance[c][c] * self.wandered)
+        matrix, _, covariance = process.system(p)
+        if self.wandered is None:
+            return FirstState(0.0, covariance[c][c] / (-2 * matrix[c][c]))
+        return FirstState(0.0, 0.0, blur=covariance[c][c] * self.wandered)
 
 
 def origin_times(origin: float | None, first_times: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -16,12 +16,14 @@ from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..model.dosing import is_driven
 from ..model.model import Model
+from ..model.parameters import Name, effect
+from ..model.processes.timing import PACE, SHIFT
 from ..model.time_names import TimeNames, is_aligned, time_unit
 from ..results.group_reach import group_models
 from ..results.group_summary import natural
 from ..results.groups import Grouping, collapsed
 from ..results.stored_result import Result
-from ..results.trajectories import are_known, member_quantiles, usual_times
+from ..results.trajectories import are_known, member_quantiles, typical_timings, usual_times
 from ..selection.explanation import parts_in_words
 from .traits import traits
 
@@ -33,6 +35,7 @@ _NEARLY = (0.02, 0.1)
 _LEVEL_FOR = 0.25  # The share of all times from which a level stretch is told.
 _UNEVEN = 0.12  # The share of all times by which a lone move's midpoint must be early or late.
 _MOST_MOVES = 4
+_OTHER_PACE = 0.15  # A log ratio that is told.
 _PARALLEL = 0.3  # Courses whose gap varies by less than this share of itself differ in level.
 
 
@@ -171,6 +174,38 @@ def _contrast(
     return f"{sentence} They lie furthest apart{marker} {when.at(times[j])}, near {values}."
 
 
+def _alike_but_in_timing(
+    rng: np.random.Generator,
+    result: Result,
+    models: list[Model],
+    times: Array,
+    timings: list[dict[Name, float]],
+) -> str:
+    """A sentence, if on one clock the groups' courses lie within their members' sd."""
+    if not timings[0]:
+        return ""
+    grouping, paths = result.grouping, model_and_paths(result.stats)[1]
+    with unannounced():
+        on_one = [dict.fromkeys(timings[0], 0.0)] * len(models)
+        bands = member_quantiles(
+            rng, result, models, times, np.array([0.16, 0.5, 0.84]), _DRAWS, {}, on_one
+        )
+    low, medians, high = np.moveaxis(bands.reshape(len(models), len(times), -1, 3), -1, 0)
+    if np.ptp(medians, axis=0).mean() > (high - low).mean() / 2:
+        return ""
+    path, shifts = medians[0, :, 0], [each[effect(SHIFT)] for each in timings]
+    is_steady = len(_turns(path, _OF_RANGE * np.ptp(path))) == 2 and not paths.coordinates
+    course = ("rise" if path[-1] > path[0] else "decline") if is_steady else "course"
+    first, phrases = int(np.argmin(shifts)), []
+    for g in np.argsort(shifts)[1:]:
+        delay = paths.core.duration(f"{shifts[g] - shifts[first]:.2g}")
+        pace = np.exp(timings[g].get(effect(PACE), 0.0) - timings[first].get(effect(PACE), 0.0))
+        faster = f" and {pace:.2g} times as fast" * bool(abs(np.log(pace)) > _OTHER_PACE)
+        same = f"the same {course} as {grouping.noun} {first + 1}"
+        phrases.append(f"{grouping.noun} {g + 1} has {same}, {delay} later{faster}")
+    return f"What tells the {grouping.plural} apart is their timing: {'; '.join(phrases)}."
+
+
 def _telling_times(model: Model, paths: Paths) -> Array:
     """Those of the visits, if all subjects share a few."""
     times, visits = usual_times(model, paths), np.unique(np.concatenate(paths.times))
@@ -191,10 +226,13 @@ def describe_groups(result: Result, table: pd.DataFrame) -> Descriptions:
         return Descriptions([joined(_unseen(stats, each)) for each in typical], [])
     times, probabilities = _telling_times(model, paths), np.array([0.16, 0.5, 0.84])
     rng = np.random.default_rng(0)  # Fixed, so that a fit always reads the same.
-    models = group_models(grouping, count, model)
+    models, timings = (
+        group_models(grouping, count, model),
+        typical_timings(grouping.grouped(count), model),
+    )
     try:
         with unannounced():
-            bands = member_quantiles(rng, result, models, times, probabilities, _DRAWS, {})
+            bands = member_quantiles(rng, result, models, times, probabilities, _DRAWS, {}, timings)
     except ValueError:  # Some paths left the SDE's domain.
         return Descriptions([_by_effects(stats, each) for each in typical], [])
     low, medians, high = np.moveaxis(bands.reshape(count, len(times), -1, 3), -1, 0)
@@ -219,5 +257,7 @@ def describe_groups(result: Result, table: pd.DataFrame) -> Descriptions:
         each.append(". They ".join([*known_by, course, *limits, *_unseen(stats, own)]))
     if count == 1 or not (common := known.all(0)).any():
         return Descriptions(each, [])
+    if alike := _alike_but_in_timing(rng, result, models, times, timings):
+        return Descriptions(each, [alike])
     contrast = _contrast(grouping, times[common], medians[:, common], spreads[:, common], when)
     return Descriptions(each, [contrast])

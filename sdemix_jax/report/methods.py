@@ -140,6 +140,8 @@ def _sampling(result: PosteriorResult) -> str:
 def _maximum(result: MLEResult) -> list[str]:
     shape = "diagonal" if result.diagonal else "full"
     sentences = [f"Each component had its own {shape} covariance."]
+    if result.equal:
+        sentences = ["All components had one covariance."]
     if fixed := picked(result.stats.names, result.fixed):
         names = joined([repr(name) for name in fixed])
         sentences.append(f"In this fit, though, all subjects were given one value of {names}.")

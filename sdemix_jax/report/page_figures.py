@@ -72,6 +72,9 @@ def main_pictures(found: Findings, typical: pd.DataFrame | None) -> Iterator[Pic
     elif _is_whole(fit):
         caption = f"The paths, by each subject's most probable {noun}."
         yield Picture("paths", partial(series.paths, shown), caption)
+        if model_and_paths(result.stats)[0].process.timing.words:
+            caption = "The same paths, each on its subject's own clock."
+            yield Picture("aligned", partial(series.paths, shown, aligned=True), caption)
     if "survival" in found.tables:
         caption = (
             f"Each {noun}'s survival with its 95% interval, over a Kaplan–Meier estimate in which "

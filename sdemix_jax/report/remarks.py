@@ -57,17 +57,28 @@ def _of_process(process: Process, model: Model, paths: Paths) -> Remarks:
 def _of_curve(curve: Curve, model: Model, paths: Paths) -> Remarks:
     assert curve.courses is not None
     reading = [
-        "The effects are the weights of the curve's shapes, and mean little by themselves. "
+        "The weights of the curve's shapes mean little by themselves. "
         "Read the groups from their trajectories."
     ]
     if not (model.origin_given or model.explanation) and np.ptp(first_times_of(paths)):
         own = "If each course begins at its subject's first point, and not on one clock, pass "
         reading.append(spell(own, option("origin", FIRST), "."))
-    basis = curve.courses.basis
+    basis, timing, typical = curve.courses.basis, "", []
+    if curve.timing.words:
+        when = (
+            paths.core.when(curve.centre + model.origin)
+            if model.origin is not None
+            else "mid-course"
+        )
+        paced = ", and `log_pace` how much faster it goes" * (len(curve.timing.words) > 1)
+        at = f" passes the stage that is usual at {when}" if paced else "'s course comes"
+        reading.append(f"`shift` says how much later a subject{at}{paced}.")
+        timing = " Each subject's own timing was integrated out by adaptive quadrature."
+        typical = ["The path is that of a member with the usual timing, and the band holds all."]
     cycle = f", and a cycle of period {basis.period:.4g}" if basis.period else ""
     knots = counted(len(basis.knots), "inner knot")
-    method = f"The curve was a spline of degree {basis.degree} with {knots}{cycle}."
-    return Remarks(reading=tuple(reading), methods=(method,))
+    method = f"The curve was a spline of degree {basis.degree} with {knots}{cycle}.{timing}"
+    return Remarks(reading=tuple(reading), methods=(method,), typical_paths=tuple(typical))
 
 
 @_remarks.register

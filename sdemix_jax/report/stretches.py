@@ -38,9 +38,10 @@ def continuum_in_words(result: Result) -> list[str]:
     grouping = result.grouping.separate
     if (continuum := grouping.continuum) is None or continuum.probability < 0.05:
         return []
+    course = "evenly in its timing" if continuum.is_straight else "along one bent line"
     if not grouping.is_bent:
         return [
-            "One population that varies along a bent line, with no gaps, could also give these "
+            f"One population that varies {course}, with no gaps, could also give these "
             f"data (probability {percent(continuum.probability)}). That counts as one group."
         ]
     view = by_stretch(result, continuum)
@@ -49,7 +50,7 @@ def continuum_in_words(result: Result) -> list[str]:
     line = (
         "round one ring, as when each has its own phase"
         if continuum.is_ring
-        else "along one bent line"
+        else course.replace("its", "their")
     )
     lines = [
         f"They vary {line}, with no gaps. That explains the data better than separate groups do "

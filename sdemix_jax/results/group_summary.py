@@ -74,12 +74,17 @@ def _course_values(result: Result, grouped: Grouped) -> tuple[list[tuple[str, Ar
     usual = usual_times(model, paths)
     times = np.linspace(usual[0], usual[-1], _SHOWN)
     changes, (weights, means, covariances) = result.changes(len(grouped.members)), grouped.draws
-    names, columns, outward, needs = course_values(model, paths, times, changes)
-    known = are_known(group_models(grouping, grouped.members.shape[-1], model), paths, times)
-    shapes = np.pad(columns[:, None, :, 1:], [(0, 0)] * 3 + [(0, len(model.extras))])
-    centres = columns[:, None, :, 0] + linalg.matvec(shapes, means)
-    moved = Draws(weights, centres, linalg.sandwich(shapes, covariances))
-    medians = outward(grouped._replace(draws=moved).medians())
+    timed, count = np.isin(model.names, model.process.timing.words), grouped.members.shape[-1]
+    timings, each = grouped.medians()[..., timed], []
+    for g in range(count if timed.any() else 1):  # Each group at its own typical timing.
+        names, columns, outward, needs = course_values(model, paths, times, changes, timings[:, g])
+        others = len(model.names) - len(model.process.shapes)
+        shapes = np.pad(columns[:, None, :, 1:], [(0, 0)] * 3 + [(0, others)])
+        centres = columns[:, None, :, 0] + linalg.matvec(shapes, means)
+        moved = Draws(weights, centres, linalg.sandwich(shapes, covariances))
+        each.append(outward(grouped._replace(draws=moved).medians()))
+    medians = np.stack([each[g % len(each)][:, g] for g in range(count)], 1)
+    known = are_known(group_models(grouping, count, model), paths, times)
     values = list(zip(names, np.moveaxis(medians, -1, 0), strict=True))
     return values, known[:, needs].all(-1)
 
@@ -106,8 +111,9 @@ def summary_table(result: Result, count: int, probabilities: Array) -> pd.DataFr
     ]
     if (sde := grouping.stats.sde) and sde.core.process.is_curve:
         courses, known = _course_values(result, grouped)
-        effects[: len(sde.core.process.effects)] = courses
-        kept = np.pad(known, [(0, 0), (1, len(sde.core.extras))], constant_values=True).ravel()
+        others = effects[len(sde.core.process.shapes) :]
+        effects = courses + others
+        kept = np.pad(known, [(0, 0), (1, len(others))], constant_values=True).ravel()
     columns += effects + _derived(result, medians)
     columns += _for_tracks(grouping, grouped, dict(columns))
     names, values = zip(*columns, strict=True)

@@ -174,8 +174,15 @@ class Grouping:
         self._cache: dict[Any, Any] = {}
 
     def labels_by(self, rule: Rule) -> Array:
-        added, dip_test = rule.widening(*self.resolution[1:]), DipTest.of(self.stats.core.evidence)
-        return group_labels(self.draws, self.sizes, self.n, rule, added, dip_test)
+        draws, evidence, resolution = self.draws, self.stats.core.evidence, self.resolution
+        if self.stats.sde and (ignored := self.stats.sde.core.process.ignored):
+            kept = ~np.isin(self.stats.names, ignored)
+            draws = Draws(
+                draws.weights, draws.means[..., kept], draws.covariances[..., kept, :][..., kept]
+            )
+            resolution = Resolution.of(evidence := evidence.marginal(kept), draws)
+        added, dip_test = rule.widening(*resolution[1:]), DipTest.of(evidence)
+        return group_labels(draws, self.sizes, self.n, rule, added, dip_test)
 
     def beside(self, continuum: Continuum | None) -> "Grouping":
         """With the chance that this is the population, and so one group."""

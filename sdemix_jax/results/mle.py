@@ -30,6 +30,7 @@ class MLEResult(Result):
     marks: list[str]
     fixed: Array
     diagonal: bool
+    equal: bool
     observed: Array
     score_products: Array
 
@@ -57,12 +58,16 @@ class MLEResult(Result):
             parameter_index(m, self.stats.names),
         )
 
+    @property
+    def structure(self) -> Structure:
+        return Structure.of(self.fixed, self.diagonal, self.equal)
+
     def centre(self) -> Parts:
         return from_table(self.table, len(self.fixed))
 
     @property
     def free_entries(self) -> Array:
-        return Structure.of(self.fixed, self.diagonal).free
+        return self.structure.free
 
     def _shared_variances(self) -> Array:
         """What the error in all that is shared adds to each cell's, by the delta method."""
@@ -71,11 +76,11 @@ class MLEResult(Result):
         axes = _SMALL * errors.root().T
         centres = errors.centre.take(np.zeros(2 * len(axes), int))
         draws = errors.moved(centres, np.r_[axes, -axes], own=True)
-        tables = to_table(*Structure.of(self.fixed, self.diagonal).impose(*draws))
+        tables = to_table(*self.structure.impose(*draws))
         return ((np.subtract(*np.split(tables, 2)) / (2 * _SMALL)) ** 2).sum(0)
 
     def directions(self) -> tuple[Array, Array]:
-        return free_directions(self.components, Structure.of(self.fixed, self.diagonal))
+        return free_directions(self.components, self.structure)
 
     def varying(self) -> list[str]:
         return [name for name, fixed in zip(self.stats.names, self.fixed, strict=True) if not fixed]

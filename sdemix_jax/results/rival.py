@@ -7,6 +7,7 @@ from ..base.subsampling import at_random
 from ..mixture.continuum import Continuum, best_continuum
 from ..mixture.mixture import Parts
 from ..mixture.whitening import is_identified
+from ..model.processes.timing import SHIFT
 from .groups import Grouping, collapsed, middling
 
 _NEGLIGIBLE = 0.01  # A probability.
@@ -36,5 +37,8 @@ def rival_of(valleys: Grouping, centre: Parts) -> Continuum | None:
     if not is_identified(core.evidence.take(index)):
         return None
     mixtures = [_as_normals(valleys, count), *[centre] * (len(centre[0]) > count)]
-    found = best_continuum(core.summary.take(index), mixtures)
+    # A mixture of normals fits evenly spread phases or onsets with ripples.
+    is_timed = valleys.stats.sde and valleys.stats.sde.core.process.timing.words
+    even = valleys.stats.names.index(SHIFT) if is_timed else None
+    found = best_continuum(core.summary.take(index), mixtures, even)
     return found if found and found.probability >= _NEGLIGIBLE else None

@@ -1,7 +1,7 @@
 """Each group's typical path, and the band that holds its members."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from ..model.dosing import begin_times, is_driven, origins_of, schedule_of, usua
 from ..model.extrapolation import WIDENED, extrapolation_notes, known_times
 from ..model.first_values import starts_like
 from ..model.model import Model
+from ..model.parameters import Name, Values, effect
 from ..model.regressors import (
     Given,
     first_covariates,
@@ -28,6 +29,7 @@ from ..model.regressors import (
 )
 from ..model.simulation.drawing import Drawn, draw_paths, with_first_errors
 from .group_reach import group_models
+from .groups import Grouped
 from .prediction import from_population, with_coordinates
 from .stored_result import Result
 from .time_grids import as_times
@@ -70,6 +72,17 @@ def _smooth_quantiles(values: Float[Array, "times size m"], probabilities: Array
     return np.tensordot(np.sort(values, 1), weights / weights.sum(1, keepdims=True), (1, 1))
 
 
+def typical_timings(grouped: Grouped, model: Model) -> list[dict[Name, float]]:
+    """Each group's medians."""
+    words = model.process.timing.words
+    medians = (
+        np.median(grouped.thinned(200).medians(), 0)
+        if words
+        else np.zeros((grouped.members.shape[-1], 0))
+    )
+    return [{effect(word): row[model.names.index(word)] for word in words} for row in medians]
+
+
 def member_quantiles(
     rng: np.random.Generator,
     result: Result,
@@ -78,9 +91,10 @@ def member_quantiles(
     probabilities: Array,
     size: int,
     given: Given,
+    timings: Sequence[Values] = (),
 ) -> Float[Array, "groups times m quantiles"]:
     """Of new members of each group, by its own of `group_models`: their values, with no limits, or
-    the means of discrete ones."""
+    the means of discrete ones. Given `timings`, all of a group's members have the same."""
     grouping, count, bands = result.grouping, len(models), []
     paths, grouped = model_and_paths(result.stats)[1], grouping.grouped(count)
     first = setting_out(paths, grid)
@@ -90,10 +104,10 @@ def member_quantiles(
         # Members lend what θ does not hold: a first value, and perhaps their own σ.
         shape = len(variants), 1, share_of(size, len(variants))
         lenders = rng.choice(len(paths), shape, p=members / members.sum())
-        parts = []
+        parts, held = [], timings[g] if timings else None
         for (model, own), lent in zip(variants, lenders, strict=True):
             model = model.without_event()  # These are the courses of all who set out.
-            (drawn,) = new_members(rng, model, own, paths, lent, first, grid, given)
+            (drawn,) = new_members(rng, model, own, paths, lent, first, grid, given, held)
             parts.append(with_first_errors(model, drawn))
         bands.append(_smooth_quantiles(interleaved(parts, size), probabilities))
     return models[0].process.as_shown(np.array(bands))
@@ -108,10 +122,13 @@ def new_members(
     firsts: Float[Array, " cohorts"],
     grid: Array,
     given: Given,
+    held: Values | None = None,
 ) -> list[Drawn]:
     """Each cohort is first seen at its own time, and waits there for the grid to reach it."""
     theta = from_population(rng, draws, lenders.size).reshape(*lenders.shape, -1)
-    p = individual_values(model, theta, lenders, first_covariates(model, None, given))
+    p = individual_values(model, theta, lenders, first_covariates(model, None, given)) | dict(
+        held or {}
+    )
     starts = starts_like(rng, model, p, paths, lenders, firsts)
     begins, usual = model.start_times(firsts), None
     if is_driven(model.process, paths):
@@ -149,6 +166,13 @@ def trajectory_table(
         warn(*dict.fromkeys(itertools.chain(*notes)))
     given = given_covariates(model, covariates, len(grid))
     bands = member_quantiles(rng, result, models, grid, probabilities, size, given)
+    if any(timings := typical_timings(result.grouping.grouped(count), model)):
+        # The median over all shifts would flatten a peak that every member has.
+        typical = member_quantiles(
+            rng, result, models, grid, probabilities[:1], size, given, timings
+        )
+        both = np.concatenate([typical, bands[..., 1:]], -1)
+        bands = np.stack([typical[..., 0], both.min(-1), both.max(-1)], -1)
     index = pd.MultiIndex.from_product([range(1, count + 1), grid], names=["group", "time"])
     index = with_coordinates(index, paths.coordinates)
     table = pd.DataFrame(bands.reshape(len(index), -1), index, ["estimate", "lower", "upper"])

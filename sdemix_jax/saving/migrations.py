@@ -201,6 +201,15 @@ def _from_11(plain: Plain) -> Plain:
     return plain
 
 
+def _from_12(plain: Plain) -> Plain:
+    """Format 12 has no timing and no equal covariances, and one range for the prior's means."""
+    if (model := plain["stats"].get("sde")) and model["courses"]:
+        model["courses"]["centre"] = 0.0
+    for regime in plain["prior"]["regimes"] if "prior" in plain else ():
+        regime["charged_effects"] = None
+    return plain | {"equal": False}
+
+
 _STEPS = [
     _from_1,
     _from_2,
@@ -213,6 +222,7 @@ _STEPS = [
     _from_9,
     _from_10,
     _from_11,
+    _from_12,
 ]
 
 

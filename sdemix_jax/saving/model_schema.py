@@ -15,7 +15,7 @@ from ..model.families.named import family_named
 from ..model.model import Explanation, Model, Reference, curve_of, start_of
 from ..model.outcomes.event import Event
 from ..model.parameters import FAMILY, Name, Parameter, Parameters, Role, Values
-from ..model.processes.curve import MEAN_SPLINES, SHAPE_SPLINES, Curve
+from ..model.processes.curve import LOG_RATE, MEAN_SPLINES, SHAPE_SPLINES, Curve
 from ..model.processes.diffusion import Diffusion
 from ..model.processes.process import Process
 from ..model.processes.splines import Basis, Courses
@@ -62,6 +62,7 @@ def _read_explanation(plain: Plain) -> Explanation:
 def _write_courses(curve: Curve) -> Plain:
     assert curve.courses is not None
     own = {"wandering": np.array(curve.wandering), "bending": curve.courses.bending}
+    own |= {"centre": curve.centre}
     return _written(curve.courses.basis, _BASIS) | own
 
 
@@ -116,7 +117,9 @@ def _read_process(plain: Plain, values: Values) -> Process:
         return model.process
     splines = np.concatenate([values[MEAN_SPLINES][..., None], values[SHAPE_SPLINES]], -1)
     courses = Courses(Basis(**_read(own, _BASIS)), splines, own["bending"])
-    return curve_of(model).with_courses(courses, own["wandering"])
+    return curve_of(model).with_courses(
+        courses, own["wandering"], LOG_RATE in values, own["centre"]
+    )
 
 
 def read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:

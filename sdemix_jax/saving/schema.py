@@ -40,12 +40,12 @@ from .statistics_schema import (
     write_statistics,
 )
 
-FORMAT = 12
+FORMAT = 13
 # These keys are also the names of fields.
 _DRAWS = ("weights", "means", "covariances")
 _PRIOR = ("mean", "mean_scale", "dof", "scale", "weight_variance", "max_components", "learned")
-_REGIME = ("alikeness", "firmness", "variance", "odds")
-_MLE = """log_likelihood starts starts_at_best boundary table marks fixed diagonal observed
+_REGIME = ("alikeness", "firmness", "variance", "odds", "charged_effects")
+_MLE = """log_likelihood starts starts_at_best boundary table marks fixed diagonal equal observed
 score_products""".split()
 _RUN = ("moves", "move_names", "scales", "thin", "steps", "sizes", "generators", "strides")
 _SHARED_ERRORS = """covariance step weights means covariances spreads logit_slopes mean_slopes

@@ -8,10 +8,10 @@ from jaxtyping import Float
 from ..data.coordinates import stacked
 from ..data.paths import Paths, first_values_of, steps_of, value_counts
 from ..estimate.curves.adjusted_curve import learned_beside_covariates
-from ..estimate.curves.curve_search import Learned, learn_curve
+from ..estimate.curves.learning import Learned, learn_curve
+from ..estimate.curves.own_clocks import TimedFit
 from ..estimate.curves.reduced_rank import (
     bic_penalty,
-    evidence_of,
     small_sample_factor,
     step_correlation,
 )
@@ -30,7 +30,7 @@ from ..mixture.whitening import is_identified
 from ..model.adjustment import with_adjustment
 from ..model.dosing import require_suitable_doses
 from ..model.measurement import for_values
-from ..model.model import Model
+from ..model.model import Model, curve_of
 from ..model.origins import with_origin
 from ..model.parameters import SPLINES, Layout
 from ..model.specification import specified_model
@@ -54,6 +54,8 @@ class Bic(NamedTuple):
     clusters: Clusters
     wanders: bool = True
     misses_smoothly: bool = False  # Whether a curve leaves residuals whose steps correlate.
+    bends: bool = False  # Whether a curve does, so that a shift is no mere level.
+    timed: TimedFit | None = None
     forgets: bool = False  # Whether paths are pulled back so fast that their steps are mere noise.
 
 
@@ -110,20 +112,22 @@ def _score(each: Array, counts: tuple[int, int], penalty: float, clusters: Clust
 
 
 def _curve_score(learned: Learned, paths: Paths) -> Bic:
-    model, data, fit = learned
+    model, data, fit, evidence, timed = learned
     firsts, states = (0.0, 0) if model.start.is_modelled else _first_values(model, paths)
     each = fit.log_densities + firsts
     if model.process.logarithmic:  # The Jacobian.
         series, owners, _ = stacked(paths)
         logs = [np.log(x[0 if model.start.is_modelled else 1 :]).sum() for x in series.values]
         each -= np.bincount(owners, logs, len(paths))
-    clusters = Clusters(evidence_of(data.design(fit.basis), fit)[0], fit.parts)
+    clusters = Clusters(evidence, fit.parts)
     penalty = fit.penalty(data) + bic_penalty(states, states, data.points, data.n)
     means, spreads = fit.parameters(data)
     found = _score(each, (means + states, spreads + states), penalty, clusters)
     wanders = bool(fit.shares.any())
-    is_smooth = not wanders and step_correlation(data, fit)[0] > 0
-    return found._replace(wanders=wanders, misses_smoothly=is_smooth)
+    is_smooth = not (wanders or data.timing.words) and step_correlation(data, fit)[0] > 0
+    return found._replace(
+        wanders=wanders, misses_smoothly=is_smooth, bends=fit.basis.bends, timed=timed
+    )
 
 
 def _forgets(model: Model, found: Solution, paths: Paths) -> bool:
@@ -154,9 +158,12 @@ def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Bic:
     shared = Layout.of(r for r in model.parameters if r.is_open and r.name.section != SPLINES).size
     means, spreads = d + shared + states, d * (d + 1) // 2 + states
     if courses := model.process.courses:  # What the weights' mean and covariance do not hold.
-        shapes = len(model.process.effects)
-        free = courses.coefficients[..., 0].size - shapes
-        means, spreads = means + free, spreads + free * shapes
+        shapes = len(model.process.shapes)
+        free = courses.coefficients[..., 0].size - len(model.process.effects)
+        means, spreads = (
+            means + free + bool(curve_of(model).request.reverts),
+            spreads + free * shapes,
+        )
     order, evidence, scores = order_for(found.likelihood), evidence_near(found), []
     for parts, added in _mixtures(found, evidence):
         with np.errstate(all="ignore"):
@@ -166,7 +173,11 @@ def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Bic:
         penalty *= small_sample_factor(sum(counts), points) if candidate.is_curve else 1
         scores.append(_score(each + firsts, counts, penalty, Clusters(evidence, parts)))
     best = min(scores, key=lambda score: score.bic)
-    return best._replace(wanders=not model.is_still, forgets=_forgets(model, found, paths))
+    return best._replace(
+        wanders=not model.is_still,
+        bends=bool(courses and courses.basis.bends),
+        forgets=_forgets(model, found, paths),
+    )
 
 
 def outcome(candidate: Candidate, paths: Paths, **changes: Any) -> Attempt:

@@ -14,6 +14,7 @@ from ..model.catalogue import COMPARTMENTS, SYSTEMS
 from ..model.families.family import FAMILIES
 from ..model.origins import FIRST
 from ..model.processes.process import Process
+from ..model.processes.timing import spelled_timing
 from ..model.sde import SDE, as_sde
 from ..model.terms import SLOPE, VALUE
 
@@ -69,8 +70,10 @@ class Candidate:
     sigma: bool = False
     typical: float = 1.0  # The value at which a known noise is turned into one of logarithms.
     origin: float | str | None = None  # As `statistics` takes it.
-    log: bool = False  # These two are a curve's.
+    log: bool = False  # These four are a curve's.
     period: float | None = None
+    timing: tuple[str, ...] = ()  # The names of its effects.
+    by_timing: bool = True
     family: str = NORMAL
     limits: Limits | None = None
     scatter: bool = False  # Whether the noise differs.
@@ -115,6 +118,8 @@ class Candidate:
             "period": (self.period, None),
             "log": (self.log, False),
             "levels": (self.start != "given" or not self.is_curve, True),
+            "timing": (spelled_timing(self.timing), None),
+            "by_timing": (self.by_timing or not self.timing, True),
         }
         if self.name == COMPARTMENTS:
             given |= {"sigma": (given["sigma"][0], 0), "number": (self.number, 1)}
@@ -240,6 +245,7 @@ class Space:
     adjust: Adjustment = ()
     joint: bool = True
     has_events: bool = False  # That are modelled.
+    by_timing: bool = True  # Whether groups may differ in it alone.
 
     def under(self, family: str) -> "Space":
         """With that family first."""
@@ -261,7 +267,14 @@ class Space:
         )
 
     def _allows_curve(self, model: Candidate) -> bool:
-        """A check cannot force a random σ on a curve: it may be the noise that differs."""
+        """A check cannot force a random σ on a curve: it may be the noise that differs.
+
+        A timing takes a quadrature, and with any other, or sites that never rest, a fit minutes.
+        """
+        if model.timing and (
+            model.nonlinear or self.has_events or FAMILIES[model.family].expects_strays
+        ):
+            return False
         return (
             (model.name in self.names and model.noise in self.noises and self.course)
             and (not (model.sigma or model.scatter) or True in self.sigmas)
@@ -334,7 +347,7 @@ class Space:
         noise = 0.0 if method == "euler" else self.noises[0]
         start = "given" if self.starts == ("given",) else "random"
         common: dict[str, Any] = {"family": self.families[0], "limits": self.limits}
-        common |= {"adjust": self.adjust, "joint": self.joint}
+        common |= {"adjust": self.adjust, "joint": self.joint, "by_timing": self.by_timing}
         return [
             Candidate(
                 name, "exact", noise, start, typical=self.typical, origin=origin, log=log, **common

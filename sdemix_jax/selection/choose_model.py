@@ -108,9 +108,9 @@ def choose_model(
         sdes: the names of the ready-made SDEs to try. By default all that could matter.
         noise: 0 for none, a known sd, or "estimate". By default, as the data suggest. The sd
             is in the units of the values, or of their logarithms if `sdes` are all positive.
-        ignore: what must not tell subjects apart: any of "levels", "drift" and "sigma". Ignore
-            levels for prices in different currencies. For tracks that is the default, and an
-            empty list lifts it.
+        ignore: what must not tell subjects apart: any of "levels", "drift", "sigma" and "timing".
+            Ignore levels for prices in different currencies. For tracks that is the default, and
+            an empty list lifts it.
         origin: the time at which all paths begin, or "first" for each subject's own first time.
             By default both the earliest time and "first" are tried.
         family, limits: as for `statistics`. By default two-valued data, counts, ratings, heavy

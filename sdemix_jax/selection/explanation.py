@@ -14,14 +14,15 @@ from ..model.catalogue import COMPARTMENTS
 from ..model.families.family import FAMILIES
 from ..model.model import Explanation, Model
 from ..model.parameters import START
-from ..model.processes.curve import SHAPES
+from ..model.processes.curve import LOG_RATE, SHAPES
+from ..model.processes.timing import NO_BEND, SHIFT, TIMING
 from .candidates import LOGNORMAL, NORMAL, Candidate, Space
 from .scorecard import Scorecard
 
 _PARTS = {"start": "starting level", "log_sigma": "volatility sigma", "sigma": "volatility sigma"}
 _PARTS |= {"level": "long-run level", "input": "long-run level", SHAPES: "their courses"}
 _PARTS |= dict.fromkeys(["log_noise", "scatter"], "scatter (the size of the noise)")
-_PARTS |= {"growth": "rate of growth", "drift": "rate of change"}
+_PARTS |= {"growth": "rate of growth", "drift": "rate of change", SHIFT: "timing"}
 
 
 def _part(name: str) -> str:
@@ -74,14 +75,15 @@ def in_a_sentence(model: Model, paths: Paths, with_clock: bool = True) -> str:
     process, seen = model.process, _seen(model, paths)
     parts = parts_in_words(model, model.names)
     if process.is_curve:
-        shapes = counted(len(process.effects), "shape")
+        shapes = counted(len(process.shapes), "shape")
         parts = [
             f"their courses ({shapes} learned from the data)",
-            *parts_in_words(model, model.extras),
+            *parts_in_words(model, model.names[len(process.shapes) :]),
         ]
     named = f" ({process.name})" if process.name and not process.needs_doses else ""
     settled = ", from a start in equilibrium" if model.stationary else ""
     about = ", and wanders about it" if process.is_curve and not model.is_still else ""
+    about += " and back to it" * (process.is_curve and LOG_RATE in model.parameters)
     about = ", with no wandering" if model.is_still and not process.is_curve else about
     ended = " The hazard of the event depends on the current true value." if model.event else ""
     clock = _clock(model, paths) * with_clock
@@ -140,6 +142,10 @@ def difference(model: Candidate, best: Candidate) -> str:
         changes.append("the log scale" if model.log else "the plain scale")
     if model.period != best.period:
         changes.append("a cycle" if model.period else "no cycle")
+    if model.timing != best.timing:
+        changes.append(
+            ("one timing for all", "shifts in time", "shifts and paces")[len(model.timing)]
+        )
     if model.origin != best.origin and model.start == best.start:
         own = "time counted from each first point"
         changes.append("a common clock" if model.has_common_clock else own)
@@ -164,6 +170,8 @@ def _passed_over(passed: list[Candidate], best: Candidate) -> tuple[str, str]:
     """Among which the winner is best, and what else does as well, given those with a better BIC."""
     if not passed:
         return "", ""
+    if best.timing and not (best.by_timing or passed[0].timing):
+        return "among those with a timing to ignore", ""
     if passed[0].is_curve and not best.is_curve:
         return "among the SDEs", " A curve does about as well, but an SDE forecasts better."
     if FAMILIES[passed[0].family].expects_strays and not FAMILIES[best.family].expects_strays:
@@ -199,6 +207,12 @@ def _reason(
         text += ", this has the best BIC"
     text += f": {', and '.join(leads)}." if leads else "."
     text += aside
+    is_straight = NO_BEND in scores.failures.values() or not any(
+        each.bends for each in scores.found.values()
+    )
+    if is_straight and not space.by_timing:
+        text += " The course is straight, so a shift in time cannot be told from a level."
+        ignored = tuple(word for word in ignored if word != TIMING)
     if ignored:
         text += f" Differences in {joined(ignored)} were ignored."
     return text

@@ -13,6 +13,7 @@ from ..model.families.family import FAMILIES
 from ..model.processes.compartments import ABSORPTION, CLEARANCE, VOLUME
 from ..model.processes.coupled import RATE
 from ..model.processes.oscillator import DAMPING
+from ..model.processes.timing import PACE, SHIFT
 from .candidates import Candidate, Drift, Space, drift_of
 from .scorecard import SLACK, Scorecard
 from .systems import system_openings
@@ -52,8 +53,8 @@ def _is_sde(at: Position) -> bool:
     return not at.model.is_curve
 
 
-def _is_curve(at: Position) -> bool:
-    return at.model.is_curve
+def _is_untimed_curve(at: Position) -> bool:
+    return at.model.is_curve and not at.model.timing
 
 
 def _with(**changes: Any) -> Callable[[Position], list[Candidate]]:
@@ -186,6 +187,30 @@ def _trails_a_curve_by_sums(at: Position) -> bool:
     return is_summed and best is not None and best.is_curve
 
 
+def _may_be_timed(at: Position) -> bool:
+    """Tried from the best plain curve, once that has had its other changes."""
+
+    def is_plain(model: Candidate) -> bool:
+        return (
+            model.is_curve and not model.timing and at.space.allows(replace(model, timing=(SHIFT,)))
+        )
+
+    if at.model != at.scores.best(is_plain) or not at.scores.found[at.model].bends:
+        return False
+    others = [*_clocks(at), replace(at.model, period=at.scores.period)]
+    if not all(map(at.scores.is_tried, filter(at.space.allows, others))):
+        return False
+    return not at.space.by_timing or at.scores.may_be_timed(at.model)
+
+
+def _other_timed_curves(at: Position) -> list[Candidate]:
+    """A plain curve may have chosen its scale and its clock to make up for the timing."""
+    plain = (
+        m for m in at.scores.found if m.is_curve and not m.timing and m.family == at.model.family
+    )
+    return [replace(at.model, log=m.log, origin=m.origin) for m in plain] * _leads(at)
+
+
 def _to_system(name: str) -> Callable[[Position], list[Candidate]]:
     return lambda at: system_openings(at.space, name, at.scores.paths, at.scores.couplings)
 
@@ -244,12 +269,26 @@ MOVES = [
     ),
     SearchMove("a push from a level", _may_explode, _under(Drift.SIGNED_RATE), _up_to_a_curve),
     SearchMove("another clock", _is_sde, _clocks, _up_to_a_curve),
-    SearchMove("another clock for a curve", _is_curve, _clocks, _AT_LEAST_ONCE),
+    SearchMove("another clock for a curve", _is_untimed_curve, _clocks, _AT_LEAST_ONCE),
     SearchMove(
         "a cycle",
-        _is_curve,
+        _is_untimed_curve,
         lambda at: [replace(at.model, period=at.scores.period)],
         _AT_LEAST_ONCE,
+    ),
+    SearchMove("a shift in time", _may_be_timed, _with(timing=(SHIFT,)), _AT_LEAST_ONCE),
+    SearchMove(
+        "a pace",
+        lambda at: at.model.timing == (SHIFT,) and _leads(at) and at.scores.may_be_paced(at.model),
+        _with(timing=(SHIFT, PACE)),
+        _AT_LEAST_ONCE,
+    ),
+    SearchMove(
+        "a shift on another scale or clock",
+        lambda at: at.model.timing == (SHIFT,),
+        _other_timed_curves,
+        _AT_LEAST_ONCE,
+        ("timing",),
     ),
     SearchMove("another start", _is_sde, _starts, 3 * SLACK),
     SearchMove("wandering or none", _is_sde, _toggled("still")),

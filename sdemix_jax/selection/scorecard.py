@@ -9,11 +9,13 @@ import numpy as np
 
 from ..base.progress import Stage, stage
 from ..data.paths import Paths
+from ..estimate.curves.own_clocks import gain_from_pace
 from ..model.families.family import FAMILIES
 from .bic import Bic, outcome
 from .candidates import Candidate
 from .cycles import have_own_periods, likely_period
 from .systems import clear_couplings
+from .timing import gain_from_timing, is_quick
 
 # All these are in BIC.
 SLACK = 15.0  # How far a model can be behind, and still win after a change or two.
@@ -26,6 +28,7 @@ _FOR_STRAYS = 15.0  # What heavy tails must gain on normal noise, which is far f
 _FOR_WANDERING = 6.0
 # What an SDE must gain if it only mimics noise. Its rate and σ then mean nothing apart.
 _FOR_FORGETTING = 30.0
+_FOR_TIMING = 15.0  # What a shift must gain on shapes, which need no quadrature; and then a pace.
 _FOR_A_PAIR = 15.0  # What a second nonlinear effect must gain: it multiplies a subject's factors.
 
 
@@ -38,6 +41,7 @@ def handicap(model: Candidate, found: Bic | None = None) -> float:
         + _FOR_STRAYS * family.expects_strays
         + _FOR_WANDERING * (family.is_discrete and wanders)
         + _FOR_FORGETTING * forgets
+        + _FOR_TIMING * len(model.timing)
         + _FOR_A_PAIR * (model.nonlinear > 1)
     )
 
@@ -56,6 +60,7 @@ class Scorecard:
         self.paths, self.bar = paths, bar
         self.found: dict[Candidate, Bic] = {}
         self.failures: dict[Candidate, str] = {}
+        self._timings: dict[Any, bool] = {}
 
     @cached_property
     def period(self) -> float | None:
@@ -68,6 +73,22 @@ class Scorecard:
     @cached_property
     def couplings(self) -> list[str]:
         return clear_couplings(self.paths)
+
+    def may_be_timed(self, model: Candidate) -> bool:
+        """One look serves all curves on one scale and clock, and with one cycle."""
+        if (key := (model.log, model.origin, model.period)) not in self._timings:
+            with stage("looking for a timing"):
+                self._timings[key] = (
+                    is_quick(model, self.paths) or gain_from_timing(model, self.paths) > 0
+                )
+        return self._timings[key]
+
+    def may_be_paced(self, model: Candidate) -> bool:
+        if model not in self._timings:
+            timed = self.found[model].timed
+            with stage("looking for a pace"):
+                self._timings[model] = timed is not None and gain_from_pace(timed) > _FOR_TIMING / 2
+        return self._timings[model]
 
     def is_tried(self, model: Candidate) -> bool:
         return model in self.found or model in self.failures

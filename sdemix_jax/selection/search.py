@@ -68,7 +68,7 @@ def _next(scores: Scorecard, space: Space, method: str) -> Candidate | None:
     def dearness(model: Candidate) -> tuple[bool, int, bool]:
         is_aside = model.method != method and not model.is_curve
         has_sites = model.family != space.families[0] and not model.is_system
-        return is_aside, model.nonlinear + has_sites, model.is_curve
+        return is_aside, model.nonlinear + has_sites + bool(model.timing), model.is_curve
 
     return min(promising, key=dearness, default=None)
 
@@ -79,4 +79,6 @@ def search(scores: Scorecard, space: Space, method: str, named: bool) -> Candida
         scores.bic(model)
     while other := _next(scores, space, method):
         scores.bic(other)
-    return scores.best(space.allows)
+    # Only a model that has a timing can leave it out of the groups.
+    timed = None if space.by_timing else scores.best(lambda m: bool(m.timing) and space.allows(m))
+    return timed or scores.best(space.allows)

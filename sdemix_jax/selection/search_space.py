@@ -35,6 +35,7 @@ from ..model.dosing import require_suitable_doses
 from ..model.joint_model import require_events, require_linear_for_events
 from ..model.measurement import check_values
 from ..model.origins import FIRST, checked_origin, require_no_earlier
+from ..model.processes.timing import TIMING
 from ..model.sdes import compartments
 from ..model.terms import HAZARD, SLOPE, VALUE, Adjust
 from .bic import model_of
@@ -79,7 +80,7 @@ def _words(name: str, given: Sequence[str] | str, known: Sequence[str]) -> tuple
 
 
 def _space(paths: Paths, sdes: Any, noise: Any, ignored: tuple[str, ...]) -> Space:
-    if len(ignored) == 3:
+    if len(others := set(ignored) - {TIMING}) == 3:
         raise refusal(
             "Something must differ between subjects. Leave one out of ", option("ignore"), "."
         )
@@ -99,7 +100,7 @@ def _space(paths: Paths, sdes: Any, noise: Any, ignored: tuple[str, ...]) -> Spa
             and (not steady or drift_of(name) in kinds)
             and drift_of(name) is not Drift.SYSTEM
         )
-        if not (ignored or are_tracks(paths)):
+        if not (others or are_tracks(paths)):
             names += (COUPLED if paths.coordinates else OSCILLATOR,)
     if isinstance(noise, str):
         arguments.choice("noise", noise, ["estimate"])
@@ -116,6 +117,7 @@ def _space(paths: Paths, sdes: Any, noise: Any, ignored: tuple[str, ...]) -> Spa
         "drift" not in ignored,
         typical=typical,
         curve_scales=(False, True) if positive else (False,),
+        by_timing=TIMING not in ignored,
     )
 
 
@@ -233,7 +235,7 @@ def outset_of(paths: Paths, options: Options) -> Outset:
     for name in covariates:  # What is wrong with one is told at once, and of all subjects.
         coded_covariate(name, paths)
     ignore = ["levels"] * are_tracks(paths) if ignore is None else ignore
-    ignored = _words("ignore", ignore, ["levels", "drift", "sigma"])
+    ignored = _words("ignore", ignore, ["levels", "drift", "sigma", TIMING])
     named = None if sdes is None else _words("sdes", sdes, NAMES)
     adjusted = tuple((target, tuple(each)) for target, each in targets.items())
     if named == (COMPARTMENTS,) or (

@@ -7,7 +7,7 @@ from ...model.parameters import COEFFICIENT, EVENT, SIGMA
 from ...model.processes.curve import MEAN_SPLINES
 from ..problem import make_problem
 from ..shared_parameters import estimate
-from .curve_search import learn_curve
+from .learning import learn_curve
 
 
 def learned_beside_covariates(
@@ -24,7 +24,15 @@ def learned_beside_covariates(
         model = model.at({term.name: found.value(term.name) for term in model.terms})
     learned = learn_curve(model, paths, everyone, rough).model
     # Beside events its mean was learned as if nobody left, and must move too.
-    if not any(name.section in (COEFFICIENT, EVENT) for name in model.parameters.open):
+    # So must a timed one from a sample, or from the pseudo-observations of one clock a subject.
+    is_rough = (
+        (model.has_family or len(paths) < len(everyone))
+        and model.process.timing.words
+        and not rough
+    )
+    if not (
+        is_rough or any(name.section in (COEFFICIENT, EVENT) for name in model.parameters.open)
+    ):
         return learned
     require_distinct(learned, paths)
     # σ and the noise must follow. A σ of 0 says that no wandering was found.

@@ -1,29 +1,22 @@
-"""`learn_curve`: the splines, the number of shapes and the wandering, by BIC.
+"""The size of a curve: its splines, the number of shapes and the wandering, by BIC.
 
 Sizes are first compared under one normal population. The best is then fitted again under a
 mixture, which may call for a shape more.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
 
-from ...data.paths import Paths, first_times_of, last_times_of
+from ...mixture import linalg
 from ...mixture.linalg import Array
-from ...mixture.pilot_em import cautious_mixtures
+from ...mixture.pilot_em import Expectation, cautious_mixtures
 from ...mixture.whitening import is_identified
-from ...model.first_values import begin_alike
-from ...model.measurement import check_values, rough_states
-from ...model.model import Model, curve_of
 from ...model.parameters import SIGMA
 from ...model.processes.splines import Basis, CurveRequest
-from ..euler_diffusion import NO_STEPS, NO_VARIATION
-from .learned_curve import with_learned
-from .pseudo_observations import PseudoObservations
 from .reduced_rank import (
     CurveData,
     CurveFit,
@@ -32,7 +25,6 @@ from .reduced_rank import (
     run_reduced_rank_em,
     standardised,
     step_correlation,
-    with_own_noises,
 )
 from .shape_changes import (
     first_fit,
@@ -45,26 +37,47 @@ from .spline_sizes import bases, is_sound, most_shapes, richer_cycles
 
 _SHARES = expit(np.arange(-12.0, 7.0, 1.5))  # Of wandering in the errors, that are tried.
 _FIRST_SHARE = _SHARES[7]
-_ROUGH, _FINE = (0.2, 25), (2e-4, 400)  # A gain that no longer counts, and the most steps.
-_RENEWALS = (8, 30)  # The most, of pseudo-observations: for a rough fit and for a fine one.
+ROUGH, FINE = (0.2, 25), (2e-4, 400)  # A gain that no longer counts, and the most steps.
+_RATES = 2.0 ** np.arange(-7, 1)  # That are tried, times a usual gap. A faster one is noise.
+_LONG = 16  # Points in a usual path, from which wandering that returns can be told from a walk.
+_USUAL_SHAPES = 4  # The sampler slows with each, so further ones must tell groups apart.
+_MANY, _SURE = 12, 0.97  # Components that they may show, and how surely subjects must be placed.
 _PATIENCE = 2  # Larger bases that may fail in a row.
 _SMOOTH = 0.05  # A correlation of successive steps that counts. Noise gives a negative one.
 _ABOUT_AS_NEAR = 2.0  # As a ratio of the errors' sds.
 
 
-class Learned(NamedTuple):
-    model: Model
-    data: CurveData
-    fit: CurveFit
+def _at_share(c: int, fit: CurveFit, share: float) -> CurveFit:
+    return fit._replace(shares=np.where(np.arange(len(fit.shares)) == c, share, fit.shares))
 
 
-class _Search:
+def _at_rate(fit: CurveFit, rate: float) -> CurveFit:
+    return fit._replace(rate=float(rate))
+
+
+def _telling_directions(data: CurveData, fit: CurveFit) -> int:
+    """In how many the components lie further apart than their members' own estimates do.
+
+    In none, if subjects lie between them, as along one bent population.
+    """
+    (weights, means, covariances), evidence = fit.parts, evidence_of(data.design(fit.basis), fit)[0]
+    if Expectation.of(evidence, fit.parts).shares.max(0).mean() < _SURE:
+        return 0
+    error = np.linalg.pinv((linalg.transpose(evidence.root) @ evidence.root).mean(0))
+    within, between = np.tensordot(weights, covariances, 1) + error, (weights * means.T) @ means
+    return int((np.linalg.eigvals(np.linalg.solve(within, between)).real > 0.5).sum())
+
+
+class CurveSearch:
     def __init__(self, data: CurveData, curve: CurveRequest, ends: tuple[float, float]) -> None:
-        self.data, self.curve, self.most = data, curve, most_shapes(data, curve)
+        self.data, self.curve, self.room = data, curve, most_shapes(data, curve)
+        self.most = curve.shapes or min(self.room, _USUAL_SHAPES)
         self.bases = bases(data, curve, ends)
         sigma, noise = data.model.sigma, data.model.noise
         is_sized = curve.knots is not None and curve.shapes is not None  # Then σ is just estimated.
-        self.may_be_still = SIGMA in data.model.parameters.open and not is_sized
+        is_long = np.median(data.markers[0].lengths) >= _LONG and not is_sized
+        self.may_revert = curve.levels and (is_long if curve.reverts is None else curve.reverts)
+        self.may_be_still = SIGMA in data.model.parameters.open and not (is_sized or curve.reverts)
         self.fixed_shares: Array = None
         if sigma == 0 or (noise is not None and not np.all(noise)):
             self.fixed_shares = np.full(len(data.markers), float(sigma != 0))
@@ -82,39 +95,55 @@ class _Search:
         """The markers whose share of wandering is to be estimated."""
         return np.flatnonzero(fit.shares).tolist() if self.fixed_shares is None else []
 
-    def _at_share(self, fit: CurveFit, c: int, share: float, effort: tuple[float, int]) -> CurveFit:
-        shares = np.where(np.arange(len(fit.shares)) == c, share, fit.shares)
-        return run_reduced_rank_em(self.data, fit._replace(shares=shares), *effort)
-
-    def fitted(self, fit: CurveFit) -> CurveFit:
-        """Roughly, with each marker that wanders at all at its best share."""
-        fit = run_reduced_rank_em(self.data, fit, *_ROUGH)
-        for c in self._free(fit):
-            place = begun = int(np.abs(logit(_SHARES) - logit(fit.shares[c])).argmin())
-            for step in (-1, 1):
-                while 0 <= place + step < len(_SHARES):
-                    other = self._at_share(fit, c, _SHARES[place + step], _ROUGH)
-                    if other.log_densities.sum() < fit.log_densities.sum() + _ROUGH[0]:
-                        break
-                    fit, place = other, place + step
-                if place != begun:
+    def _best_along(
+        self, fit: CurveFit, moved: Callable[[CurveFit, float], CurveFit], ladder: Array, begun: int
+    ) -> CurveFit:
+        """From that rung, down or up while it helps."""
+        place = begun
+        for step in (-1, 1):
+            while 0 <= place + step < len(ladder):
+                other = run_reduced_rank_em(self.data, moved(fit, ladder[place + step]), *ROUGH)
+                if other.log_densities.sum() < fit.log_densities.sum() + ROUGH[0]:
                     break
+                fit, place = other, place + step
+            if place != begun:
+                break
         return fit
 
-    def with_best_variance_shares(self, fit: CurveFit) -> CurveFit:
+    def fitted(self, fit: CurveFit) -> CurveFit:
+        """Roughly, with each marker that wanders at all at its best share; and at the best rate."""
+        fit, rates = run_reduced_rank_em(self.data, fit, *ROUGH), _RATES / self.data.gap
+        for c in self._free(fit):
+            begun = int(np.abs(logit(_SHARES) - logit(fit.shares[c])).argmin())
+            fit = self._best_along(fit, partial(_at_share, c), _SHARES, begun)
+        if fit.rate:
+            fit = self._best_along(
+                fit, _at_rate, rates, int(np.abs(np.log(rates / fit.rate)).argmin())
+            )
+        return fit
+
+    def with_best_wandering(self, fit: CurveFit) -> CurveFit:
         from scipy.optimize import minimize_scalar  # Slow to import.
 
-        fit = run_reduced_rank_em(self.data, fit, *_FINE)
+        fit = run_reduced_rank_em(self.data, fit, *FINE)
 
-        def loss(log_odds: float, c: int) -> float:
+        def loss(
+            x: float, moved: Callable[[CurveFit, float], CurveFit], link: Callable[[float], float]
+        ) -> float:
             nonlocal fit
-            other = self._at_share(fit, c, float(expit(log_odds)), _FINE)
+            other = run_reduced_rank_em(self.data, moved(fit, float(link(x))), *FINE)
             fit = max(fit, other, key=lambda each: each.log_densities.sum())
             return -other.log_densities.sum()
 
-        for c in self._free(fit):
-            around = logit(fit.shares[c]) + np.array([-2.0, 2.0])
-            minimize_scalar(loss, bounds=around, args=(c,), options={"xatol": 0.03})
+        def search(centre: float, reach: float, *arguments: Any) -> None:
+            around = centre - reach, centre + reach
+            minimize_scalar(loss, bounds=around, args=arguments, options={"xatol": 0.03})
+
+        for _ in range(1 + bool(fit.rate)):  # The rate and the shares lean on each other.
+            if fit.rate:
+                search(np.log(fit.rate), 0.7, _at_rate, np.exp)
+            for c in self._free(fit):
+                search(logit(fit.shares[c]), 2.0, partial(_at_share, c), expit)
         return fit
 
     def _with_enough_shapes(self, fit: CurveFit) -> CurveFit:
@@ -143,13 +172,26 @@ class _Search:
         if self.fixed_shares is None:
             shares = [0.0, _FIRST_SHARE] if self.may_be_still else [_FIRST_SHARE]
             starts = [np.full(len(self.data.markers), share) for share in shares]
-        fits = [self.fitted(first_fit(self.data, self.bases[0], shares)) for shares in starts]
+        fits = [first_fit(self.data, self.bases[0], shares) for shares in starts]
+        fits = list(map(self.fitted, fits))
         fits = self._climbed(
             list(map(self._with_enough_shapes, fits)), richer_cycles(self.bases[0])
         )
         harmonics = self.best(fits).basis.harmonics
         self.bases = [basis._replace(harmonics=harmonics) for basis in self.bases]
-        return list(map(self._with_fewer_shapes, self._climbed(fits, self.bases[1:])))
+        fits = list(map(self._with_fewer_shapes, self._climbed(fits, self.bases[1:])))
+        if not (self.may_revert and fits[-1].shares.any()):
+            return fits
+        returning = self._returning(fits[-1])
+        if self.curve.reverts or self.bic(returning) < self.bic(fits[-1]):
+            return [*fits[:-1], returning]
+        return fits
+
+    def _returning(self, fit: CurveFit) -> CurveFit:
+        """A walk also stands in for shapes and for splines, which may now be needed."""
+        fit = self._with_enough_shapes(self.fitted(_at_rate(fit, _RATES[-4] / self.data.gap)))
+        larger = (basis for basis in self.bases if basis.size > fit.basis.size)
+        return self._with_fewer_shapes(self._climbed([self.fitted(fit)], larger)[0])
 
     def _with_fewer_shapes(self, fit: CurveFit) -> CurveFit:
         while self.curve.shapes is None and fit.shapes > 1:
@@ -158,9 +200,9 @@ class _Search:
             fit = smaller
         return fit
 
-    def _clustered(self, fit: CurveFit) -> CurveFit:
+    def _clustered(self, fit: CurveFit, most: int = 4) -> CurveFit:
         evidence = evidence_of(self.data.design(fit.basis), fit)[0]
-        mixtures = cautious_mixtures(evidence) if is_identified(evidence) else []
+        mixtures = cautious_mixtures(evidence, most) if is_identified(evidence) else []
         starts = (fit._replace(parts=parts, pooling=pooling) for parts, pooling in mixtures)
         return self.best([fit, *(self.fitted(standardised(start)) for start in starts)])
 
@@ -195,11 +237,42 @@ class _Search:
         rivals = [base] if self.curve.shapes is None else []
         return self.best([best, *rivals, *self._with_small_groups(base)])
 
+    def with_telling_shapes(self, fit: CurveFit) -> CurveFit:
+        """Beyond the usual number, while each tells groups apart in a new direction."""
+        if (
+            self.curve.shapes
+            or fit.shapes < self.most
+            or self.room == self.most
+            or len(fit.parts[0]) < 4
+        ):
+            return fit
+        best = self.best([fit, self._clustered(fit, _MANY)])
+        while (told := _telling_directions(self.data, best)) and best.shapes < min(
+            self.room, best.functions
+        ):
+            larger = self._clustered(self.fitted(with_another_shape(self.data, best)), _MANY)
+            if self.bic(larger) >= self.bic(best) or _telling_directions(self.data, larger) <= told:
+                break
+            best = larger
+        if best.shapes == fit.shapes:
+            return fit
+        return best
+
     def finalists(self) -> list[CurveFit]:
         fits = self.under_one_normal()
         # The full mixed model has every shape already, and stays as other programs fit it.
         is_full = self.curve.shapes == fits[0].functions
-        return fits if is_full else list(map(self.under_mixture, fits))
+        if is_full:
+            return fits
+        first, *others = map(self.under_mixture, fits)
+        return [self.with_telling_shapes(first), *others]
+
+
+class AlignedSearch(CurveSearch):
+    """With each subject on its own clock. A mixture must wait, since it is of the timing too."""
+
+    def finalists(self) -> list[CurveFit]:
+        return self.under_one_normal()
 
 
 def _is_mere_smoothness(data: CurveData, wandering: CurveFit, still: CurveFit) -> bool:
@@ -213,78 +286,9 @@ def _is_mere_smoothness(data: CurveData, wandering: CurveFit, still: CurveFit) -
     return bool(is_smooth and (still.variances < _ABOUT_AS_NEAR**2 * wandering.variances).all())
 
 
-def _for_normal_values(search: _Search, rough: bool) -> CurveFit:
+def best_for_normal_values(search: CurveSearch, rough: bool) -> CurveFit:
     fits = search.finalists()
     fit = search.best(fits)
-    if fit is not fits[0] and _is_mere_smoothness(search.data, fit, fits[0]):
+    if fit is not fits[0] and not fit.rate and _is_mere_smoothness(search.data, fit, fits[0]):
         fit = fits[0]
-    return fit if rough else search.with_best_variance_shares(fit)
-
-
-class _Agreed(NamedTuple):
-    bic: float
-    pseudo: PseudoObservations
-    fit: CurveFit
-
-
-def _agreed(
-    pseudo: PseudoObservations,
-    fit: CurveFit,
-    searching: Callable[[CurveData], _Search],
-    rounds: int,
-) -> _Agreed:
-    """At the fit's size, with pseudo-observations that are renewed while that helps."""
-    best = _Agreed(np.inf, pseudo, fit)
-    for _ in range(rounds):
-        pseudo = pseudo.renewed(fit)
-        gain = best.bic - (bic := pseudo.bic(fit))
-        best = _Agreed(bic, pseudo, fit) if gain > 0 else best
-        if not gain > 2 * _ROUGH[0]:
-            break
-        fit = searching(pseudo.data()).fitted(fit)
-    return best
-
-
-def _for_a_family(
-    pseudo: PseudoObservations, searching: Callable[[CurveData], _Search], rough: bool
-) -> tuple[CurveData, CurveFit]:
-    """Pseudo-observations favour the size that they came from, so the search is repeated."""
-    search, rounds = searching(pseudo.data()), _RENEWALS[not rough]
-    found = [_agreed(pseudo, search.best(search.under_one_normal()), searching, _RENEWALS[0])]
-    for _ in range(2):
-        last, search = found[-1], searching(found[-1].pseudo.data())
-        fit = search.best(search.finalists())
-        found.append(_agreed(last.pseudo, fit, searching, rounds))
-        if (fit.basis, fit.shapes) == (last.fit.basis, last.fit.shapes):
-            break
-    best = min(found, key=lambda each: each.bic)
-    return best.pseudo.data(), best.fit
-
-
-def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False) -> Learned:
-    """From `paths`, which may be a sample. Of `everyone` only the ends are needed.
-
-    A `rough` fit is within a few units of its maximum, which is enough to compare models.
-    """
-    check_values(model, paths)
-    curve, firsts = curve_of(model).request, first_times_of(everyone)
-    if paths.lengths.max() < 2:
-        raise ValueError(NO_STEPS)
-    zeros = model.clock_zeros(firsts)
-    ends = float((firsts - zeros).min()), float((last_times_of(everyone) - zeros).max())
-    if begin_alike(model, everyone):  # Such values are part of the design.
-        curve = curve._replace(levels=False)
-        model = model.with_process(replace(curve_of(model), request=curve))
-    data = CurveData(model, states := rough_states(model, paths))
-    if not (data.spreads > 0).all():
-        raise ValueError(NO_VARIATION)
-    searching = partial(_Search, curve=curve, ends=ends)
-    if model.has_family:
-        with np.errstate(all="ignore"):  # Among tied values, a trial's noise may fall to nothing.
-            data, fit = _for_a_family(PseudoObservations.first(data, paths), searching, rough)
-    else:
-        if "log_noise" in model.extras:  # Its value of 1 is no size, but a factor.
-            search = searching(data := CurveData(model.with_noise(None), states))
-            data = with_own_noises(data, search.best(search.under_one_normal()))
-        fit = _for_normal_values(searching(data), rough)
-    return Learned(with_learned(model, data, fit), data, fit)
+    return fit if rough else search.with_best_wandering(fit)

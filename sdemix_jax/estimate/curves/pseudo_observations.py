@@ -23,6 +23,7 @@ from ...model.parameters import FAMILY, Layout, packed
 from ...model.regressors import offsets_of
 from ...model.starts import origin_blur
 from ..scoring import scoring_step, summed_scores
+from .differences import steps_of_wandering
 from .reduced_rank import CurveData, CurveFit, run_reduced_rank_em
 
 _DIFFUSE = 100.0  # A start that is not modelled varies by this many times the values' variance.
@@ -142,11 +143,15 @@ class PseudoObservations(NamedTuple):
 
     def _system(self, fit: CurveFit) -> System:
         _, times, offsets, markers, begins, lengths, _ = self.points
-        everyone = np.tensordot(fit.basis.at(times), fit.coefficients, (1, 1))
+        own = times.copy()
+        for c, marker in enumerate(self.rough.markers):
+            own[markers == c] = marker.times if marker.own is None else marker.own
+        everyone = np.tensordot(fit.basis.at(times, own=own), fit.coefficients, (1, 1))
         courses = everyone[np.arange(len(times)), markers].T
-        gaps, decay = np.diff(times, prepend=0.0), np.ones(len(times))
-        gaps[begins], decay[begins] = times[begins] + origin_blur(fit.basis), 0.0
-        added = gaps * (fit.variances * fit.shares / self.rough.gap)[markers]
+        gaps, is_first = np.diff(times, prepend=0.0), np.isin(np.arange(len(times)), begins)
+        gaps[begins] = times[begins] + origin_blur(fit.basis)
+        decay, spans = steps_of_wandering(gaps, is_first, fit.rate)
+        added = spans * (fit.variances * fit.shares / self.rough.gap)[markers]
         if not fit.basis.levels:
             added[begins] = _DIFFUSE * self.rough.spreads[markers[begins]]
         offset, chain = (

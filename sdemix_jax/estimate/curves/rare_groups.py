@@ -21,7 +21,7 @@ from ...model.origins import with_origin
 from ...model.specification import specified_model
 from ..path_source import PathSource, over_parts
 from ..problem import with_open_values
-from .curve_search import learn_curve
+from .learning import learn_curve
 from .reduced_rank import CurveData, CurveFit, Misfit, bic_penalty, misfit_of
 from .shape_changes import on_basis, small_group, strains
 from .spline_sizes import bases, is_sound
@@ -44,7 +44,7 @@ def _rough_curve(
     sample: Paths, everyone: Paths, log: bool, origin: float | str | None
 ) -> tuple[CurveData, CurveFit]:
     model = with_origin(specified_model(sdes.curve(log=log), sample.coordinates), everyone, origin)
-    _, data, fit = learn_curve(with_open_values(model, sample), sample, everyone, rough=True)
+    _, data, fit, *_ = learn_curve(with_open_values(model, sample), sample, everyone, rough=True)
     finer = bases(data, curve_of(data.model).request, fit.basis.ends)
     finer = [each for each in finer if fit.basis.size < each.size <= _FINEST]
     basis = next((each for each in reversed(finer) if is_sound(data, each)), fit.basis)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...base.runs import begins_of, positions_in
 from ...data.paths import Paths, beginnings, end_to_end, first_times_of, owners_of, steps_of
 from ...marginal.quadratic import LOG_TAU
 from ...mixture import linalg
@@ -19,12 +20,14 @@ from ...mixture.gaussian_factors import Evidence
 from ...mixture.linalg import Array
 from ...mixture.mixture import Parts, overall_moments
 from ...mixture.pilot_em import ALIKE, Expectation, added_parameters
-from ...model.model import Model
+from ...model.model import Model, curve_of
 from ...model.processes.splines import Basis
+from ...model.processes.timing import Timing
 from ...model.starts import origin_blur
 from .differences import Differences
 
 _LEAST_VARIANCE = 1e-10  # Of the errors, against that of the values. Below it all is rounding.
+_KEPT = 10_000_000  # Numbers, in the sums of one design.
 _PRIOR_POINTS = 2.0  # Of the usual size, that are added to a subject's own errors.
 
 
@@ -35,6 +38,7 @@ class Marker(NamedTuple):
     values: Float[Array, " N"]
     lengths: Int[Array, " n"]
     noises: Float[Array, " N"] = 1.0  # Their variances, as multiples of the model's.
+    own: Float[Array, " N"] = None  # The times on the subjects' own clocks, if they have any.
 
 
 def _on_the_clock(model: Model, paths: Paths) -> tuple[Float[Array, " N"], list[Marker]]:
@@ -66,6 +70,7 @@ class CurveData:
         self.centres = np.array([marker.values.mean() for marker in self.markers])
         self.spreads = np.array([marker.values.var() for marker in self.markers])
         self.points = sum(len(marker.times) for marker in self.markers)
+        self.timing = Timing(model.process.timing.words, float(times.mean()))
         self._latest: dict[Basis, Design] = {}
 
     def with_markers(self, model: Model, markers: list[Marker]) -> "CurveData":
@@ -78,6 +83,41 @@ class CurveData:
         """Other subjects, on whom a fit can be judged. All that describes the data stays."""
         other = self.with_markers(self.model, _on_the_clock(self.model, paths)[1])
         other.n = len(paths)
+        return other
+
+    def timed(self, words: tuple[str, ...]) -> "CurveData":
+        other = self.with_markers(self.model, self.markers)
+        other.timing = self.timing._replace(words=words)
+        return other
+
+    def on_own_clocks(self, effects: Float[Array, "n k"]) -> "CurveData":
+        """Given each subject's timing."""
+        clock = self.timing.clock
+        markers = [
+            marker._replace(own=clock(marker.times, effects.repeat(marker.lengths, 0).T))
+            for marker in self.markers
+        ]
+        other = self.with_markers(self.model, markers)
+        if not curve_of(self.model).request.period:
+            other.distinct_times = np.sort(np.concatenate([marker.own for marker in markers]))
+            other.first_times = clock(self.first_times, effects.T)
+            other.last_times = clock(self.last_times, effects.T)
+        return other
+
+    def take(self, index: Int[Array, " some"]) -> "CurveData":
+        """Those subjects, some perhaps many times. All that describes the data stays."""
+
+        def some(marker: Marker) -> Marker:
+            rows = positions_in(begins_of(marker.lengths)[index], lengths := marker.lengths[index])
+            noises = marker.noises[rows] if np.ndim(marker.noises) else marker.noises
+            return Marker(marker.times[rows], marker.values[rows], lengths, noises)
+
+        other = self.with_markers(self.model, list(map(some, self.markers)))
+        other.n, other.first_times, other.last_times = (
+            len(index),
+            self.first_times[index],
+            self.last_times[index],
+        )
         return other
 
     def design(self, basis: Basis) -> "Design":
@@ -98,26 +138,35 @@ class Design:
 
     def __init__(self, data: CurveData, basis: Basis) -> None:
         self.data = data
-        self._sums: dict[tuple[int, float], tuple[Array, Array]] = {}
+        self._sums: dict[tuple[int, float, float], tuple[Array, Array]] = {}
         origin = -origin_blur(basis) if basis.levels else None
         self.differences = [
-            Differences.of(t, np.column_stack([basis.at(t), x - centre]), lengths, origin, noises)
-            for (t, x, lengths, noises), centre in zip(data.markers, data.centres, strict=True)
+            Differences.of(
+                t, np.column_stack([basis.at(t, own=own), x - centre]), lengths, origin, noises
+            )
+            for (t, x, lengths, noises, own), centre in zip(data.markers, data.centres, strict=True)
         ]
         self.counts = np.array([each.lengths for each in self.differences])
 
-    def sums(self, shares: Array) -> list[tuple[Float[Array, "n K+1 K+1"], Float[Array, " n"]]]:
+    def sums(
+        self, shares: Array, rate: float
+    ) -> list[tuple[Float[Array, "n K+1 K+1"], Float[Array, " n"]]]:
         """Each marker's Gram matrices and log determinants, at v = 1."""
-        for c, share in enumerate(shares):
-            if (c, share) not in self._sums:
-                self._sums[c, share] = self.differences[c].sums(share / self.data.gap, 1 - share)
-        return [self._sums[key] for key in enumerate(shares)]
+        keys = [(c, share, rate * (share > 0)) for c, share in enumerate(shares)]
+        for c, share, own in set(keys) - self._sums.keys():
+            self._sums[c, share, own] = self.differences[c].sums(
+                share / self.data.gap, 1 - share, own
+            )
+        found = [self._sums[key] for key in keys]
+        if len(self._sums) * found[0][0].size > _KEPT:
+            self._sums = dict(zip(keys, found, strict=True))
+        return found
 
     @cached_property
     def conditioning(self) -> float:
         """The least eigenvalue of the functions' correlations over the data. At 0 one is idle."""
         least = np.inf
-        for grams, _ in self.sums(np.zeros(len(self.differences))):
+        for grams, _ in self.sums(np.zeros(len(self.differences)), 0.0):
             gram = grams.sum(0)[:-1, :-1]
             sizes = np.sqrt(np.maximum(np.diag(gram), 1e-12 * self.data.points))
             least = min(least, np.linalg.eigvalsh(gram / np.outer(sizes, sizes))[0])
@@ -129,10 +178,11 @@ class CurveFit(NamedTuple):
     coefficients: Float[Array, "m K 1+d"]  # μ and L, for the values less their centre.
     shares: Float[Array, " m"]  # As in `CurveData`.
     variances: Float[Array, " m"]
-    parts: Parts
+    parts: Parts  # Of z, and then of any timing.
     pooling: float = ALIKE
     log_densities: Float[Array, " n"] = None  # On the model's scale.
     excused: float = 0.0  # Of the penalty, where a leaner model within this one has a better BIC.
+    rate: float = 0.0  # At which wandering returns.
 
     @property
     def shapes(self) -> int:
@@ -147,8 +197,9 @@ class CurveFit(NamedTuple):
         """How many all points inform, and how many only the subjects do."""
         (m, size, _), d, model = self.coefficients.shape, self.shapes, data.model
         errors = m * (model.noise is None)
-        errors += int((self.shares > 0).sum()) * (model.sigma is None)
+        errors += int((self.shares > 0).sum()) * (model.sigma is None) + bool(self.rate)
         spreads = m * size * d - d * (d - 1) // 2 + added_parameters(self.parts, self.pooling)
+        spreads += sum(range(1 + d, 1 + self.parts[1].shape[1]))  # The covariances of a timing.
         return m * size + errors, spreads
 
     def bic(self, data: CurveData) -> float:
@@ -172,14 +223,14 @@ def bic_penalty(means: int, spreads: int, points: int, subjects: int) -> float:
 
 def evidence_of(design: Design, fit: CurveFit) -> tuple[Evidence, Float[Array, " n"]]:
     """About z; and what to add to its log-likelihoods for the density of the values."""
-    (_, size, columns), n = fit.coefficients.shape, design.data.n
+    (_, size, columns), n = fit.coefficients.shape, design.counts.shape[1]
     total, constants = np.zeros((n, columns, columns)), np.zeros(n)
-    for c, (grams, log_determinants) in enumerate(design.sums(fit.shares)):
+    for c, (grams, log_determinants) in enumerate(design.sums(fit.shares, fit.rate)):
         weights = np.zeros((size + 1, columns))  # Of the values less the mean, then of each shape.
         weights[:size], weights[size, 0] = fit.coefficients[c], 1.0
         weights[:size, 0] *= -1
-        pairs = (weights[:, None, :, None] * weights[:, None]).reshape(-1, columns**2)
-        total += (grams.reshape(n, -1) @ pairs).reshape(total.shape) / fit.variances[c]
+        half = (grams.reshape(-1, size + 1) @ weights).reshape(n, size + 1, columns)
+        total += weights.T @ half / fit.variances[c]
         constants += log_determinants + design.counts[c] * (LOG_TAU + np.log(fit.variances[c]))
     evidence = Evidence.of(total[:, 1:, 0], total[:, 1:, 1:])
     return evidence, -0.5 * (constants + total[:, 0, 0] - (evidence.y**2).sum(1))
@@ -189,11 +240,14 @@ def expectation_of(data: CurveData, fit: CurveFit) -> Expectation:
     return Expectation.of(evidence_of(data.design(fit.basis), fit)[0], fit.parts)
 
 
-def _maximised(design: Design, fit: CurveFit, expected: Expectation) -> CurveFit:
-    moments = expected.moments()
-    each = (regressed_on_latent(grams, moments) for grams, _ in design.sums(fit.shares))
+def maximised(design: Design, fit: CurveFit, expected: Expectation) -> CurveFit:
+    """A step of EM. A subject counts by the sum of its shares."""
+    moments = expected.moments()[:, : 1 + fit.shapes, : 1 + fit.shapes]
+    each = (regressed_on_latent(grams, moments) for grams, _ in design.sums(fit.shares, fit.rate))
     coefficients, squares = map(np.array, zip(*each, strict=True))
-    variances = np.maximum(squares / design.counts.sum(1), _LEAST_VARIANCE * design.data.spreads)
+    variances = np.maximum(
+        squares / (design.counts @ moments[:, 0, 0]), _LEAST_VARIANCE * design.data.spreads
+    )
     if design.data.known_variances(fit.shares) is not None:
         variances = fit.variances
     parts = expected.maximised(fit.pooling)
@@ -203,9 +257,10 @@ def _maximised(design: Design, fit: CurveFit, expected: Expectation) -> CurveFit
 def standardised(fit: CurveFit) -> CurveFit:
     """The same model, with z of mean 0 and covariance I."""
     (weights, means, covariances), (mean, covariance) = fit.parts, overall_moments(fit.parts)
-    lower, coefficients = np.linalg.cholesky(covariance), fit.coefficients.copy()
-    coefficients[..., 0] += coefficients[..., 1:] @ mean
-    coefficients[..., 1:] = coefficients[..., 1:] @ lower
+    d, lower, coefficients = fit.shapes, np.eye(len(mean)), fit.coefficients.copy()
+    mean[d:], lower[:d, :d] = 0.0, np.linalg.cholesky(covariance[:d, :d])
+    coefficients[..., 0] += coefficients[..., 1:] @ mean[:d]
+    coefficients[..., 1:] = coefficients[..., 1:] @ lower[:d, :d]
     back = np.linalg.inv(lower)
     parts = weights, (means - mean) @ back.T, back @ covariances @ back.T
     return fit._replace(coefficients=coefficients, parts=parts)
@@ -224,7 +279,7 @@ def run_reduced_rank_em(data: CurveData, fit: CurveFit, tolerance: float, most: 
         return each.sum(), (expected, each)
 
     fit, _, (_, each) = iterate_em(
-        expect, lambda fit, found: _maximised(design, fit, found[0]), fit, most, tolerance
+        expect, lambda fit, found: maximised(design, fit, found[0]), fit, most, tolerance
     )
     return fit._replace(log_densities=each)
 
@@ -234,7 +289,7 @@ def with_own_noises(data: CurveData, fit: CurveFit) -> CurveData:
     design, moments = data.design(fit.basis), expectation_of(data, fit).moments()
     squares = np.zeros(data.n)
     for (grams, _), own, v in zip(
-        design.sums(fit.shares), fit.coefficients, fit.variances, strict=True
+        design.sums(fit.shares, fit.rate), fit.coefficients, fit.variances, strict=True
     ):
         weights = np.vstack([own, -np.eye(fit.shapes + 1)[0]])
         squares += (weights.T @ grams @ weights * moments).sum((1, 2)) / v
@@ -247,13 +302,13 @@ def step_correlation(data: CurveData, fit: CurveFit) -> tuple[float, int]:
     """Of successive steps of what the subjects' own courses leave; and how many pairs there are."""
     design, latent = data.design(fit.basis), expectation_of(data, fit).moments()[:, 0]
     products, squares, pairs = 0.0, 0.0, 0
-    for (columns, gaps, is_point, lengths, _), own, v in zip(
+    for (columns, gaps, is_first, lengths, *_), own, v in zip(
         design.differences, fit.coefficients, fit.variances, strict=True
     ):
         owners = np.arange(data.n).repeat(lengths)
         left = columns[:, -1] - (columns[:, :-1] @ own * latent[owners]).sum(1)
-        steps = np.where(is_point, 0.0, left / np.sqrt(v * np.maximum(gaps, 1e-300)))
-        follows = (np.diff(owners) == 0) & ~is_point[:-1]
+        steps = np.diff(left, prepend=0.0) * ~is_first / np.sqrt(v * np.maximum(gaps, 1e-300))
+        follows = (np.diff(owners) == 0) & ~is_first[:-1]
         products, pairs = products + steps[1:] * follows @ steps[:-1], pairs + follows.sum()
         squares += (steps[1:] ** 2 + steps[:-1] ** 2) @ follows / 2
     return float(products / (squares + 1e-300)), int(pairs)
@@ -272,7 +327,7 @@ def misfit_of(data: CurveData, fit: CurveFit) -> Misfit:
     expected = expectation_of(data, fit)
     labels, rows = expected.shares.argmax(0), np.arange(data.n)
     precisions, pulls = np.zeros((data.n, m * size, m * size)), np.zeros((data.n, m * size))
-    for c, (grams, _) in enumerate(design.sums(fit.shares)):
+    for c, (grams, _) in enumerate(design.sums(fit.shares, fit.rate)):
         own = slice(c * size, (c + 1) * size)
         precisions[:, own, own] = grams[:, :-1, :-1] / fit.variances[c]
         pulls[:, own] = grams[:, :-1, -1] / fit.variances[c]

@@ -17,7 +17,7 @@ _FEWEST = 3.0  # Subjects in such a group.
 _MOST = 0.15  # Its share of all. A larger one shows in the variance.
 
 
-def _one_normal(d: int) -> Parts:
+def one_normal_parts(d: int) -> Parts:
     return np.ones(1), np.zeros((1, d)), np.eye(d)[None]
 
 
@@ -25,7 +25,7 @@ def first_fit(data: CurveData, basis: Basis, shares: Array) -> CurveFit:
     """A flat mean, and one shape to which every function contributes."""
     coefficients = np.zeros((len(shares), basis.size, 2))
     coefficients[..., 1] = np.outer(np.sqrt(data.spreads), np.linspace(0.5, 1, basis.size))
-    return CurveFit(basis, coefficients, shares, data.spreads / 4, _one_normal(1))
+    return CurveFit(basis, coefficients, shares, data.spreads / 4, one_normal_parts(1))
 
 
 def on_basis(data: CurveData, fit: CurveFit, basis: Basis) -> CurveFit:
@@ -55,17 +55,17 @@ def with_another_shape(data: CurveData, fit: CurveFit) -> CurveFit:
     white = misfit.slopes @ back.T
     ratios, axes = np.linalg.eigh(white.T @ white / data.n)
     shape = back.T @ axes[:, -1] * np.sqrt(max(ratios[-1] - 1, 0.1))
-    return _with_shape(fit, shape, _one_normal(fit.shapes + 1))
+    return _with_shape(fit, shape, one_normal_parts(fit.shapes + 1))
 
 
 def without_a_shape(data: CurveData, fit: CurveFit) -> CurveFit:
     """Under one normal, less the direction that the subjects show least."""
-    grams = [each[0].sum(0)[:-1, :-1] for each in data.design(fit.basis).sums(fit.shares)]
+    grams = [each[0].sum(0)[:-1, :-1] for each in data.design(fit.basis).sums(fit.shares, fit.rate)]
     shapes = fit.coefficients[..., 1:]
     information = (linalg.transpose(shapes) @ grams @ shapes / fit.variances[:, None, None]).sum(0)
     kept = shapes @ np.linalg.eigh(information)[1][:, 1:]
     coefficients = np.concatenate([fit.coefficients[..., :1], kept], -1)
-    return fit._replace(coefficients=coefficients, parts=_one_normal(fit.shapes - 1))
+    return fit._replace(coefficients=coefficients, parts=one_normal_parts(fit.shapes - 1))
 
 
 def strains(misfit: Misfit) -> Float[Array, " n"]:

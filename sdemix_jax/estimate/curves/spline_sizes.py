@@ -9,9 +9,9 @@ from ...base.wording import counted
 from ...model.processes.splines import Basis, CurveRequest
 from .reduced_rank import CurveData
 
-_KNOTS = (0, 1, 2, 3, 4, 6, 8, 11, 15)  # The numbers that are tried.
+_KNOTS = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48)  # The numbers that are tried.
 _MOST_HARMONICS = 3
-_MOST_SHAPES = 4  # Unless more are asked for: the sampler slows with each, and loses power.
+_MOST_SHAPES = 8  # Unless more are asked for.
 _SUBJECTS_A_SHAPE = 5  # With fewer, shapes are learned by heart.
 # Of `Design.conditioning`. A basis that we choose must be far from having an idle function.
 _SINGULAR, _SHAKY = 1e-11, 1e-4
@@ -36,13 +36,12 @@ def _splines(data: CurveData, curve: CurveRequest, ends: tuple[float, float]) ->
         return
     for degree in range(0 if curve.period else 1, curve.degree):
         yield basis._replace(degree=degree)
-    degree = max(curve.degree, 1)
+    degree, times = max(curve.degree, 1), data.distinct_times
+    inside = times[(ends[0] <= times) & (times <= ends[1])]
     for count in _KNOTS:
         # As for interpolation (de Boor 1978, ch. XIII), the end pieces hold more times than the
         # others. With equal shares they would swing, and so would the slope that leads beyond.
-        knots = np.quantile(
-            data.distinct_times, (np.arange(count) + (degree + 1) / 2) / (count + degree)
-        )
+        knots = np.quantile(inside, (np.arange(count) + (degree + 1) / 2) / (count + degree))
         yield basis._replace(knots=tuple(knots.tolist()))
 
 

@@ -35,7 +35,7 @@ def examine(
 
     def snaps(k: int, cells: Array, value: Array) -> bool:
         candidate = table.copy()
-        candidate[k, cells] = value
+        candidate[slice(None) if structure.equal else k, cells] = value
         if lossless := log_likelihood(candidate) > top - _SAME:
             table[:] = candidate
         return lossless
@@ -83,6 +83,8 @@ def examine(
         score(single(summary), means[:, None], covariances[:, None]).precision
     )
     information = 0.5 * (shares.T[..., None] * precision**2).sum(1)  # About each variance.
+    if structure.equal:
+        information[:] = information.sum(0)
     return Boundary(
         table, marks, notes, np.where(sizes[:, None] >= 0.5, (information + 1e-300) ** -0.25, 0.0)
     )

@@ -18,16 +18,23 @@ class Structure(NamedTuple):
 
     fixed: Bool[Array, " d"]  # Effects with one value for all subjects.
     free: Bool[Array, "d d"]  # Entries of the covariances that may be nonzero.
+    equal: Bool[Array, ""]  # Whether all components have one covariance.
 
     @classmethod
-    def of(cls, fixed: Array, diagonal: bool) -> "Structure":
+    def of(cls, fixed: Array, diagonal: bool, equal: bool = False) -> "Structure":
         free = np.outer(~fixed, ~fixed)
-        return cls(fixed, free & np.eye(len(fixed), dtype=bool) if diagonal else free)
+        free = free & np.eye(len(fixed), dtype=bool) if diagonal else free
+        return cls(fixed, free, np.bool_(equal))
+
+    def pooled(self, weights: Array, covariances: Array) -> Array:
+        xp = linalg.namespace(weights, covariances, self.fixed)
+        common = (weights[..., None, None] * covariances).sum(-3, keepdims=True)
+        return xp.where(self.equal, common, covariances) * self.free
 
     def impose(self, weights: Array, means: Array, covariances: Array) -> Parts:
         xp = linalg.namespace(weights, means, covariances, self.fixed)
         shared = (weights[..., None] * means).sum(-2, keepdims=True)
-        return weights, xp.where(self.fixed, shared, means), covariances * self.free
+        return weights, xp.where(self.fixed, shared, means), self.pooled(weights, covariances)
 
 
 def em_step(parts: Parts, summary: Summary, structure: Structure) -> tuple[Parts, Array]:
@@ -46,7 +53,7 @@ def em_step(parts: Parts, summary: Summary, structure: Structure) -> tuple[Parts
     gradient, precision = score(evidence, means[:, None], covariances[:, None])
     excess = (shares[..., None, None] * (linalg.outer(gradient, gradient) - precision)).sum(1)
     change = linalg.sandwich(covariances, excess) / sizes[:, None, None]
-    covariances = (covariances + change) * structure.free
+    covariances = structure.pooled(sizes / sizes.sum(), covariances + change)
 
     gradient, precision = score(evidence, means[:, None], covariances[:, None])
     pull = (shares[..., None] * gradient).sum(1)

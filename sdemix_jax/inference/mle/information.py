@@ -20,7 +20,7 @@ _CHUNK = 512  # Subjects at a time: memory is bounded, and no new n compiles aga
 def free_directions(m: int, structure: Structure) -> tuple[Array, Array]:
     """How the flattened table moves with each free parameter, and each one's own cell.
 
-    The last weight makes up the sum, and a fixed effect's mean moves in all components.
+    The last weight makes up the sum, and what components share moves in all of them.
     """
     d = len(structure.fixed)
     row = np.ones(1 + d, bool), np.diag(structure.free), structure.free[np.tril_indices(d, -1)]
@@ -28,7 +28,8 @@ def free_directions(m: int, structure: Structure) -> tuple[Array, Array]:
     directions = np.eye(free.size).reshape(*free.shape, *free.shape)
     directions[-1, 0, :, 0] = -1
     free[-1, 0] = False
-    for j in 1 + np.flatnonzero(structure.fixed):
+    is_shared = np.r_[False, structure.fixed, free[0, 1 + d :] & structure.equal]
+    for j in np.flatnonzero(is_shared):
         directions[:, j, 0, j], free[1:, j] = 1, False
     cells = np.flatnonzero(free)
     return directions.reshape(free.size, -1)[:, cells], cells

@@ -23,12 +23,17 @@ class Multistart(NamedTuple):
 
     fixed: Array
     diagonal: bool
+    equal: bool
     method: str
     starts: int | None
 
+    @property
+    def structure(self) -> Structure:
+        return Structure.of(self.fixed, self.diagonal, self.equal)
+
     def maximise(self, rng: np.random.Generator, summary: Summary, m: int) -> tuple[Maximum, Array]:
         """The highest maximum, and the log-likelihood that each start reached."""
-        frame, structure = data_frame(single(summary)), Structure.of(self.fixed, self.diagonal)
+        frame, structure = data_frame(single(summary)), self.structure
         if not structure.free.all():  # Mixing the effects would move the zeros.
             frame = Frame(frame.centre, np.diag(np.linalg.norm(frame.axes, axis=1)))
         local = frame.evidence(summary)

@@ -9,6 +9,7 @@ from ...mixture.likelihood import normalise
 from ...mixture.linalg import Array
 from ...mixture.parameter_table import from_table
 from .boundary import Boundary
+from .em import Structure
 
 _DRAWS = 1000
 
@@ -43,9 +44,11 @@ def moved(table: Array, shifts: Array, d: int) -> Array:
     return np.where((shifts == 0) | np.isnan(result), table, result)
 
 
-def approximate_draws(rng: np.random.Generator, edge: Boundary, root: Array, d: int) -> Draws:
+def approximate_draws(
+    rng: np.random.Generator, edge: Boundary, root: Array, structure: Structure
+) -> Draws:
     """From the normal approximation, in mirrored pairs so that they centre on the estimate."""
-    half = rng.standard_normal((_DRAWS // 2, root.shape[1])) @ root.T
+    d, half = len(structure.fixed), rng.standard_normal((_DRAWS // 2, root.shape[1])) @ root.T
     shifts = np.r_[half, -half].reshape(_DRAWS, *edge.table.shape)
     tables, sds = moved(edge.table, shifts, d), slice(1 + d, 1 + 2 * d)
     tables[..., 0] = normalise(np.log(tables[..., 0] + 1e-300))[1]
@@ -55,6 +58,8 @@ def approximate_draws(rng: np.random.Generator, edge: Boundary, root: Array, d: 
     tables[..., sds] = np.abs(
         edge.table[:, sds] + shifts[..., sds] + doubt * rng.standard_normal((_DRAWS, *doubt.shape))
     )
+    if structure.equal:
+        tables[..., sds] = tables[:, :1, sds]
     weights, means, covariances = from_table(tables, d)
     if d > 2:  # Correlations drawn one by one need not form a valid matrix.
         spreads = linalg.outer(tables[..., sds], tables[..., sds])

@@ -54,6 +54,7 @@ def _lbfgs(parts: Parts, summary: Summary, structure: Structure) -> Maximum:
     def unpack(x: Array) -> Parts:
         x = x.reshape(m, -1)
         lower = jnp.zeros((m, d, d)).at[:, rows, columns].set(x[:, 1 + d :]) * structure.free
+        lower = jnp.where(structure.equal, lower[0], lower)
         means = jnp.where(structure.fixed, x[0, 1 : 1 + d], x[:, 1 : 1 + d])
         return jax.nn.softmax(x[:, 0]), means, linalg.matmul(lower, linalg.transpose(lower))
 

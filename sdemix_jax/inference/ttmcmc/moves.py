@@ -19,9 +19,11 @@ from ...mixture.parameter_table import width
 from .kernel import Move
 from .split_merge import combine, composition_jacobian, divide
 from .state import Proposal, State, at, put
-from .target import Component, Target, draw_prior, log_prior, triangle
+from .target import Component, Target, draw_prior, for_twins, log_prior, triangle
 
 _LIGHT, _LIGHT_SD = 0.5, 0.9  # The share of births with a low logit, and its sd.
+_TWINS = 0.4  # The share of births and splits that keep covariances alike, under a learned scale.
+_TWIN_SIZES = 0.3, 0.2  # Of the stretches and shears between the two parts of such a split.
 
 
 def _last(state: State, back: int = 1) -> Component:
@@ -68,9 +70,20 @@ def _log_newborn_jacobian(newborn: Component, model: Component, target: Target) 
     return 0.5 * (newborn.log_precision.sum() + shear)
 
 
+def _law_of_births(target: Target) -> Array:
+    return np.r_[target.variances, target.dofs, target.log_constant]
+
+
+def _with_law(inputs: Array, target: Target) -> Target:
+    """The one that these inputs of a birth or a death begin with."""
+    p, d = len(target.variances), len(target.dofs)
+    return target._replace(variances=inputs[:p], dofs=inputs[p : p + d], log_constant=inputs[p + d])
+
+
 def birth(inputs: Array, state: State, target: Target) -> Proposal:
     """Add a component from `_draw_births`. Under a learned scale it takes after another."""
-    row = inputs[: state.rows.shape[1]]
+    (p,), (d,), target = target.variances.shape, target.dofs.shape, _with_law(inputs, target)
+    row = inputs[p + d + 1 : 2 * p + d + 1]
     log_ratio = -_log_birth_density(row, target)
     if target.hyperprior is not None:
         mean, log_precision, b, logit = Component.of(row)
@@ -85,7 +98,7 @@ def birth(inputs: Array, state: State, target: Target) -> Proposal:
 
 def death(inputs: Array, state: State, target: Target) -> Proposal:
     """Remove a component. The reverse of `birth`, which sees its logit against the others'."""
-    row, log_jacobian = at(state.rows, state.count - 1), 0.0
+    row, log_jacobian, target = at(state.rows, state.count - 1), 0.0, _with_law(inputs, target)
     row = row * (1 + np.eye(len(row))[-1] / (state.count - 1))
     if target.hyperprior is not None:
         old, model, dof = Component.of(row), _last(state, 2), target.dofs[-1]
@@ -229,6 +242,9 @@ def _draw_deviations(rng: np.random.Generator, count: int, target: Target) -> Ar
     rare = rng.binomial(count, 0.1 if target.subjects < 300 and d == 1 else 0.3)
     varied = log_sizes + rng.uniform(-1.5, 1.5, (rare, 3))[:, [0, 1, 1, 2]]
     inputs[:rare, :p], inputs[:rare, p] = np.exp(varied).repeat(parts, 1), varied @ parts
+    if target.hyperprior is not None and (twins := rng.binomial(count - rare, _TWINS)):
+        log_sizes[1:3] = np.log(_TWIN_SIZES)
+        inputs[-twins:] = np.append(np.exp(log_sizes).repeat(parts), log_sizes @ parts)
     return inputs
 
 
@@ -238,11 +254,27 @@ def _draw_contrast(rng: np.random.Generator, count: int, target: Target) -> Arra
     return np.hstack([deviations, rng.standard_normal((count, len(target.variances)))])
 
 
+def _kinds_of_birth(
+    rng: np.random.Generator, count: int, target: Target
+) -> list[tuple[int, Target]]:
+    """How many come from each law. Each makes a reversible pair of moves by itself."""
+    twins = rng.binomial(count, _TWINS)
+    return [(count - twins, target), (twins, for_twins(target))]
+
+
+def _draw_deaths(rng: np.random.Generator, count: int, target: Target) -> Array:
+    kinds = _kinds_of_birth(rng, count, target)
+    return np.vstack([np.tile(_law_of_births(law), (size, 1)) for size, law in kinds])
+
+
 def _draw_births(rng: np.random.Generator, count: int, target: Target) -> Array:
-    """From the prior, but many with a weight far lower than it would offer."""
-    rows, light = draw_prior(rng, count, target), rng.binomial(count, _LIGHT)
-    rows[:light, -1] = rng.normal(_light_logit(target), _LIGHT_SD, light)
-    return rows
+    """A law, and a row from it; but many with a weight far lower than it would offer."""
+    parts = []
+    for size, law in _kinds_of_birth(rng, count, target):
+        rows, light = draw_prior(rng, size, law), rng.binomial(size, _LIGHT)
+        rows[:light, -1] = rng.normal(_light_logit(law), _LIGHT_SD, light)
+        parts.append(np.hstack([np.tile(_law_of_births(law), (size, 1)), rows]))
+    return np.vstack(parts)
 
 
 def _draw_shifts(rng: np.random.Generator, count: int, target: Target) -> Array:
@@ -255,10 +287,6 @@ def _draw_rescalings(rng: np.random.Generator, count: int, target: Target) -> Ar
     sizes = 3 * (1 + target.subjects) ** rng.uniform(-0.4, 0, (count, 1))
     chosen = np.eye(size + 1)[rng.integers(size, size=count)] + np.eye(size + 1)[-1]
     return sizes * chosen * rng.standard_normal((count, size + 1))
-
-
-def _draw_nothing(rng: np.random.Generator, count: int, target: Target) -> Array:
-    return np.empty((count, 0))
 
 
 @cache
@@ -276,6 +304,6 @@ def default_moves(d: int, learned: bool = False) -> tuple[Move, ...]:
         Move("split", 2.0, _draw_contrast, split),
         Move("merge", 2.0, _draw_deviations, merge),
         Move("birth", 1.0, _draw_births, birth),
-        Move("death", 1.0, _draw_nothing, death),
+        Move("death", 1.0, _draw_deaths, death),
         *(for_learned_scale if learned else ()),
     )

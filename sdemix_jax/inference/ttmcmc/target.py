@@ -113,6 +113,23 @@ def effects(row: Array) -> int:
     return (math.isqrt(1 + 8 * row.shape[-1]) - 3) // 2
 
 
+def _log_constant(variances: Array, dofs: Array) -> Array:
+    normal = -0.5 * np.log(2 * np.pi * variances[np.isfinite(variances)]).sum()
+    return normal - (dofs / 2 * np.log(2) + gammaln(dofs / 2)).sum()
+
+
+def for_twins(target: Target) -> Target:
+    """The one from which a birth nearly copies a covariance, as the most tied regime asks."""
+    if (hyperprior := target.hyperprior) is None:
+        return target
+    j, d = hyperprior.component_dofs.argmax(), len(target.dofs)
+    dofs = target.dofs - target.dofs[-1] + hyperprior.component_dofs[j] / 2
+    dofs = np.maximum(dofs, target.dofs)
+    variances = np.r_[[hyperprior.mean_variances[j]] * d, target.variances[d:]]
+    constant = _log_constant(variances, dofs)
+    return target._replace(variances=variances, dofs=dofs, log_constant=constant)
+
+
 def make_target(
     summary: Summary,
     prior: Prior,
@@ -127,19 +144,18 @@ def make_target(
         screened = work(summary) >= 3 * n + _SCREEN_COST / d**1.5
     hyperprior = Hyperprior.of(prior)
     dofs = (d - 1 + _BIRTH_DOF if hyperprior else prior.dof) - np.arange(d)[::-1]
-    mean_variance = hyperprior.mean_variance if hyperprior else prior.mean_scale
+    mean_variance = hyperprior.mean_variances.max() if hyperprior else prior.mean_scale
     variances = np.repeat(
         [mean_variance, np.inf, 1.0, prior.weight_variance], [d, d, d * (d - 1) // 2, 1]
     )
     axes = (0, 1), (0, 1)
     precision = np.tensordot(evidence.root, evidence.root, axes) / max(informed.sum(), 1)
-    normal = -0.5 * np.log(2 * np.pi * variances[np.isfinite(variances)]).sum()
     return Target(
         data=Subjects.of(summary, counts),
         screen=Subjects.of(evidence, counts) if screened else None,
         variances=variances,
         dofs=dofs,
-        log_constant=normal - (dofs / 2 * np.log(2) + gammaln(dofs / 2)).sum(),
+        log_constant=_log_constant(variances, dofs),
         most=np.int64(prior.max_components),
         subjects=np.float64(informed.sum() if counts is None else counts @ informed),
         power=np.float64(1),

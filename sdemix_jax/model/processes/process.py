@@ -20,6 +20,7 @@ from ..parameters import NOISE, START, Name, Parameter, Role, Values, effect
 from .responses import Drive
 from .splines import Courses
 from .steps import Settled, as_matrix, long_run
+from .timing import Timing
 
 Entries = Sequence[Any]  # Of a vector: numbers, or arrays that broadcast over subjects and draws.
 
@@ -136,8 +137,11 @@ class Process(ABC):
         """The means and variances of the hidden coordinates when a path begins."""
         return [0.0] * self.hidden, [0.0] * self.hidden
 
-    def course_columns(self, times: Float[Array, "*t"]) -> Float[Array, "*t m 1+shapes"]:
-        """What is added to each marker: a known course, and one for each of `shapes`."""
+    def course_columns(self, p: Values, times: Float[Array, "*t"]) -> Float[Array, "*t m 1+shapes"]:
+        """What is added to each marker: a known course, and one for each of `shapes`.
+
+        Only a `timing` is read from `p`.
+        """
         return np.zeros((*np.shape(times), self.markers, 1))
 
     def parameters(self) -> list[Parameter]:
@@ -228,6 +232,15 @@ class Process(ABC):
         return None
 
     @property
+    def timing(self) -> Timing:
+        return Timing()
+
+    @property
+    def ignored(self) -> tuple[str, ...]:
+        """The effects by which alone no groups may differ."""
+        return ()
+
+    @property
     def period(self) -> float:
         """Of any cycle that all subjects follow."""
         return np.inf
@@ -315,7 +328,7 @@ class Process(ABC):
 
     def course(self, p: Values, times: Array) -> Float[Array, "*batch m"]:
         """What is added to each marker. The times broadcast with the parameters."""
-        mean, *shapes = np.moveaxis(self.course_columns(times), -1, 0)
+        mean, *shapes = np.moveaxis(self.course_columns(p, times), -1, 0)
         weights = (np.expand_dims(p[effect(word)], -1) for word in self.shapes)
         return sum(map(np.multiply, shapes, weights), mean)
 

@@ -14,7 +14,7 @@ from ...base.subsampling import evenly_spaced
 from ...base.wording import counted
 from ...checks.time_bins import time_bins
 from ...data.coordinates import column_of
-from ...data.paths import Paths, censored_sides, end_to_end
+from ...data.paths import Paths, censored_sides, end_to_end, first_times_of
 from ...data.regimens import all_doses
 from ...data.subsets import sample_positions, take
 from ...estimate.statistics import model_and_paths
@@ -131,6 +131,21 @@ def _rows_of(table: pd.DataFrame, data: Paths, column: int | None) -> pd.DataFra
     return table if column is None else table.xs(data.coordinates[column], level="coordinate")
 
 
+def _on_own_clocks(source: Fitted | Paths) -> Paths:
+    sde = None if isinstance(source, Paths) else source.core.stats.sde
+    if isinstance(source, Paths) or sde is None or not (timing := sde.core.process.timing).words:
+        raise ValueError(
+            "`aligned` needs the fit of a curve with a timing, as in curve(timing='shift')."
+        )
+    model, data = model_and_paths(source.core.stats)
+    effects = source.effects()["estimate"].to_numpy().reshape(len(data), -1)
+    effects = effects[:, np.isin(model.names, timing.words)]
+    zeros = model.clock_zeros(first_times_of(data))
+    each = zip(data.times, zeros, effects, strict=True)
+    times = tuple(timing.clock(t - zero, own) + (model.origin or 0.0) for t, zero, own in each)
+    return replace(data, times=times, events=None)
+
+
 def paths(
     source: Fitted | Paths,
     ax: Axes | None = None,
@@ -138,12 +153,14 @@ def paths(
     components: int | None = None,
     coordinate: str | None = None,
     group: int | None = None,
+    aligned: bool = False,
 ) -> Axes:
     """The paths, coloured by each subject's most probable group if a fit is given.
 
     `components` colours by that many classes instead, and `group` draws only that one.
     Of many subjects, an even sample of each group is drawn. A vector state is drawn as tracks in
-    the plane of its first two coordinates, unless one `coordinate` is named.
+    the plane of its first two coordinates, unless one `coordinate` is named. Under a curve with a
+    timing, `aligned` puts each path on its subject's own clock.
     """
     data = require_whole_paths(source if isinstance(source, Paths) else source.core.stats.paths)
     groups, count, noun = np.zeros(len(data), int), 1, ""
@@ -151,8 +168,13 @@ def paths(
         grouping = by_classes(source, components).core.grouping
         groups, count, noun = grouping.likeliest(), grouping.count, grouping.noun
     wanted = np.intersect1d(groups, _wanted(group, count))
-    in_plane = bool(data.coordinates) and coordinate is None
+    in_plane = bool(data.coordinates) and coordinate is None and not aligned
     column, labels = (None, data.coordinates[:2]) if in_plane else against_time(data, coordinate)
+    if arguments.switch("aligned", aligned):
+        data, labels = (
+            _on_own_clocks(source),
+            (f"{labels[0]}, on each subject's own clock", labels[1]),
+        )
     ax = style.axes(ax, *labels)
     most = _MOST_TRACKS if in_plane else _MOST_PATHS
     handles, stride = [], -(-np.isin(groups, wanted).sum() // most)

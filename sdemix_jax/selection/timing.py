@@ -1,0 +1,36 @@
+"""A quick look at whether subjects follow a curve each on a clock of their own."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.paths import Paths, by_subject, end_to_end
+from ..data.subsets import sample_positions, shortened, take
+from ..model.families.family import FAMILIES
+from ..model.processes.timing import SHIFT
+from .bic import Bic, outcome
+from .candidates import NORMAL, Candidate
+
+_SUBJECTS, _POINTS = 300, 3000
+_LONGEST = 40  # Points of one path.
+
+
+def is_quick(model: Candidate, paths: Paths) -> bool:
+    """Whether the model with a timing is scored as soon as a look would be taken."""
+    return not (model.has_family or model.adjust) and paths.lengths.sum() <= 1.5 * _POINTS
+
+
+def gain_from_timing(model: Candidate, paths: Paths) -> float:
+    """In BIC, on a sample whose values are made about normal."""
+    part = shortened(paths, _LONGEST, spread=True)
+    most = min(_SUBJECTS, int(_POINTS / part.lengths.mean()))
+    part = take(part, sample_positions(part.lengths, most, part.lengths.sum())[0])
+    plain = replace(model, family=NORMAL, limits=None, adjust=())
+    if FAMILIES[model.family].is_discrete:
+        values = by_subject(part, np.sqrt(end_to_end(part) - np.nanmin(end_to_end(part)) + 0.375))
+        part, plain = replace(part, values=values), replace(plain, noise="estimate")
+    part = replace(part, censored=None, core=part.core._replace(limits=None))
+    without, timed = (outcome(replace(plain, timing=words), part) for words in ((), (SHIFT,)))
+    return (
+        without.bic - timed.bic if isinstance(without, Bic) and isinstance(timed, Bic) else -np.inf
+    )
