@@ -49,3 +49,14 @@ DESIGNS = {
         200, (1,), fixed(*range(10)), skewed_onsets, 0.7),
 }
 # fmt: on
+
+
+def load_curve(t, g, rng):
+    """With smooth residuals, which no first-order SDE makes."""
+    kernel = bump(np.arange(-12, 13), 0, 3)
+    residuals = np.convolve(rng.normal(size=len(t) + 24), kernel / np.linalg.norm(kernel), "valid")
+    peaks = rng.normal(4, 0.4) * bump(t, 45, 9) + rng.normal((5, 2, 5)[g], 0.4) * bump(t, 110, 7)
+    return rng.normal(10, 1) + peaks + 2.5 * (g == 2) * bump(t, 75, 5) + 0.5 * residuals
+
+
+LONG = {"Load curves": Design(200, (0.4, 0.35, 0.25), fixed(*range(150)), load_curve, 0.2)}

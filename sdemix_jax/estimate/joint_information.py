@@ -16,6 +16,7 @@ from ..base.workers import side_by_side
 from ..data.paths import Paths, first_times_of, last_times_of
 from ..marginal.integration import component, loading_of, log_integral
 from ..marginal.likelihood import Likelihood
+from ..marginal.memoised_block import MemoisedBlock
 from ..marginal.model_likelihood import likelihood_of
 from ..marginal.rules import order_for
 from ..mixture import linalg
@@ -118,7 +119,10 @@ class _JointScores:
         self, model: Model, paths: Paths, parts: Parts, spreads: Array, directions: list[Direction]
     ) -> None:
         self.model, self.paths, self.directions = reopened(model), paths, directions
-        self.likelihood = likelihood = likelihood_of(self.model, paths).for_differences()
+        likelihood = likelihood_of(self.model, paths).for_differences()
+        if model.process.courses and not likelihood.skewed:
+            likelihood = replace(likelihood, blocks=tuple(map(MemoisedBlock, likelihood.blocks)))
+        self.likelihood = likelihood
         shared, self.order = model.parameters.shared, order_for(likelihood)
         self.places = likelihood.layout.places(*shared.layout.names)
         self.scales, size = _scales(model, paths), len(self.places)

@@ -100,8 +100,10 @@ def nodes_around(
     if not k:
         return mode.centre[:, None], np.zeros((len(mode.centre), 1))
     nodes, weights = _nodes(k, order)
-    if reaches_far and _NEARLY_NORMAL < order < _STRETCHED:
-        nodes, weights = far_reaching_nodes(k, 2 * order + 3, 3)
+    if reaches_far and order > _NEARLY_NORMAL:
+        nodes, weights = far_reaching_nodes(
+            k, *((2 * order + 3, 3) if order < _STRETCHED else (order + 6, 5))
+        )
     z = mode.centre[:, None] + linalg.matvec(mode.root[:, None], nodes)
     volume = np.log(linalg.diagonal(mode.root)).sum(-1, keepdims=True)
     return z, weights + volume - 0.5 * (z**2).sum(-1)

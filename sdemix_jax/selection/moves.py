@@ -188,27 +188,37 @@ def _trails_a_curve_by_sums(at: Position) -> bool:
 
 
 def _may_be_timed(at: Position) -> bool:
-    """Tried from the best plain curve, once that has had its other changes."""
+    """From the best plain curve with a cycle and the best without, on their best clocks."""
 
     def is_plain(model: Candidate) -> bool:
-        return (
-            model.is_curve and not model.timing and at.space.allows(replace(model, timing=(SHIFT,)))
-        )
+        is_alike = model.is_curve and not model.timing and model.period == at.model.period
+        return is_alike and at.space.allows(replace(model, timing=(SHIFT,)))
 
-    if at.model != at.scores.best(is_plain) or not at.scores.found[at.model].bends:
+    if (
+        not _is_untimed_curve(at)
+        or at.model != at.scores.best(is_plain)
+        or not at.scores.found[at.model].bends
+    ):
         return False
     others = [*_clocks(at), replace(at.model, period=at.scores.period)]
     if not all(map(at.scores.is_tried, filter(at.space.allows, others))):
+        return False
+    # A cycle that explains little is no cycle.
+    if at.model.period and at.scores.bic(at.model) > min(
+        at.scores.bic(m) for m in at.scores.found if not m.is_curve or m == at.model
+    ):
         return False
     return not at.space.by_timing or at.scores.may_be_timed(at.model)
 
 
 def _other_timed_curves(at: Position) -> list[Candidate]:
     """A plain curve may have chosen its scale and its clock to make up for the timing."""
-    plain = (
-        m for m in at.scores.found if m.is_curve and not m.timing and m.family == at.model.family
-    )
-    return [replace(at.model, log=m.log, origin=m.origin) for m in plain] * _leads(at)
+    plain = replace(at.model, timing=())
+    if not (_leads(at) and plain in at.scores.found):
+        return []
+    reach = 2 * at.scores.bic(plain) - at.scores.bic(at.model)
+    near = (m for m in at.scores.found if m.is_curve and not m.timing and at.scores.bic(m) < reach)
+    return [replace(at.model, log=m.log, origin=m.origin) for m in near]
 
 
 def _to_system(name: str) -> Callable[[Position], list[Candidate]]:
@@ -276,7 +286,9 @@ MOVES = [
         lambda at: [replace(at.model, period=at.scores.period)],
         _AT_LEAST_ONCE,
     ),
-    SearchMove("a shift in time", _may_be_timed, _with(timing=(SHIFT,)), _AT_LEAST_ONCE),
+    SearchMove(
+        "a shift in time", _may_be_timed, _with(timing=(SHIFT,)), _AT_LEAST_ONCE, ("period",)
+    ),
     SearchMove(
         "a pace",
         lambda at: at.model.timing == (SHIFT,) and _leads(at) and at.scores.may_be_paced(at.model),
@@ -299,6 +311,12 @@ MOVES = [
         "noise or none",
         _is_sde,
         lambda at: [replace(at.model, noise=noise) for noise in at.space.noises],
+    ),
+    SearchMove(
+        "noise about a curve",  # A steep course hides it from a first look at the steps.
+        lambda at: at.model.is_curve and not at.model.noise and _leads(at),
+        lambda at: [replace(at.model, noise=at.space.noises[0])],
+        _AT_LEAST_ONCE,
     ),
     SearchMove(
         "sigma that differs or not", _may_wander_unalike, _toggled("sigma"), _once_on_an_sde

@@ -15,7 +15,7 @@ from .bic import Bic, outcome
 from .candidates import Candidate
 from .cycles import have_own_periods, likely_period
 from .systems import clear_couplings
-from .timing import gain_from_timing, is_quick
+from .timing import is_quick, shows_timing
 
 # All these are in BIC.
 SLACK = 15.0  # How far a model can be behind, and still win after a change or two.
@@ -78,9 +78,7 @@ class Scorecard:
         """One look serves all curves on one scale and clock, and with one cycle."""
         if (key := (model.log, model.origin, model.period)) not in self._timings:
             with stage("looking for a timing"):
-                self._timings[key] = (
-                    is_quick(model, self.paths) or gain_from_timing(model, self.paths) > 0
-                )
+                self._timings[key] = is_quick(model, self.paths) or shows_timing(model, self.paths)
         return self._timings[key]
 
     def may_be_paced(self, model: Candidate) -> bool:

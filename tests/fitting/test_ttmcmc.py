@@ -138,7 +138,7 @@ def test_the_default_prior_does_not_multiply_groups_when_there_are_more_effects(
 def test_the_default_prior_shows_the_variance_that_it_uses_and_keeps_its_kind():
     default = sm.Prior.default(sample(TWO_GROUPS, 100, 0))
     spread = default.scale / (0.3 * default.dof)
-    assert Hyperprior.of(default).mean_variance * default.scale == pytest.approx(
+    assert Hyperprior.of(default).mean_variances[0] * default.scale == pytest.approx(
         default.mean_scale * spread
     )
     assert (

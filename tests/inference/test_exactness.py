@@ -49,7 +49,8 @@ def from_hyperprior(rng, d, m):
     regime = REGIMES[rng.choice(len(odds), p=odds / odds.sum())]
     nu, g = d - 1 + regime.alikeness, d - 1 + regime.firmness
     scale = distributions.wishart.rvs(g, nu * regime.variance * spread / g * np.eye(d), 1, rng)
-    means = rng.normal(0, np.sqrt(prior(d, True).mean_scale * spread), (m, d))
+    mean_scale = prior(d, True).mean_scale ** (2 / d if regime.charged_effects and d > 2 else 1)
+    means = rng.normal(0, np.sqrt(mean_scale * spread), (m, d))
     return means, distributions.invwishart.rvs(nu, scale, m, rng).reshape(m, d, d)
 
 
@@ -138,7 +139,8 @@ def test_each_kind_of_move_is_exact_by_itself(name, d):
 
 
 @pytest.mark.parametrize(
-    "name, d, strength", [("default", 1, 2.0), ("default", 2, 2.0), ("births", 3, 0.0)]
+    "name, d, strength",
+    [("default", 1, 2.0), ("default", 2, 2.0), ("births", 3, 0.0), ("splits", 3, 0.0)],
 )
 @pytest.mark.slow
 def test_the_prior_with_a_learned_scale_comes_back(name, d, strength):
@@ -153,13 +155,26 @@ def test_leaving_out_a_jacobian_under_a_learned_scale_is_caught(monkeypatch):
     assert smallest_p(move_set, 2, 0.0, learned=True) < LEVEL
 
 
+@pytest.mark.slow
+def test_a_death_that_forgets_the_births_of_twins_is_caught():
+    def usual_laws(rng, count, target):
+        return np.tile(moves._law_of_births(target), (count, 1))
+
+    move_set = tuple(
+        m._replace(draw=usual_laws) if m.name == "death" else m for m in chosen("births", 3, True)
+    )
+    assert smallest_p(move_set, 3, 0.0, learned=True) < LEVEL
+
+
 def test_births_and_rescalings_under_a_learned_scale_have_the_stated_jacobians(d=3):
     rows, inputs = np.split(0.5 * np.random.default_rng(0).normal(size=(5, width(d))), [4])
     evidence = Evidence(np.zeros((N, d, d)), np.zeros((N, d)))
     target = make_target(evidence, prior(d, learned=True), np.full(width(d), 0.5))
 
     def born(row):
-        proposal = moves.birth(row, State(rows, 3), target)
+        proposal = moves.birth(
+            jax.numpy.r_[moves._law_of_births(target), row], State(rows, 3), target
+        )
         proposed = moves._log_shift_factor(4 / 3) - moves._log_birth_density(row, target)
         return proposal.rows[3, :-1], proposal.log_ratio - proposed
 

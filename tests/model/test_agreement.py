@@ -29,10 +29,11 @@ MOST = 4.2  # Of some 900 scores, in standard errors: 2 runs in 100 would have o
 
 def curve(coordinates=(), **options):
     rng, m = np.random.default_rng(0), len(coordinates) or 1
-    basis = Basis((0.0, 3.0), (1.5,), 2, None, 0, True)
+    basis = Basis((0.0, 3.0), (1.5,), 2, None, 0, options.get("levels", True))
     courses = Courses(basis, rng.normal(0.5, 0.5, (m, basis.size, 3)), np.zeros((2, m)))
-    model = sm.sdes.curve(sigma=SIGMA_, **options).core
-    process = model.process.on(coordinates).with_courses(courses, [1.0, 0.5][:m])
+    model = sm.sdes.curve(**{"sigma": SIGMA_} | options).core
+    process = model.process.on(coordinates)
+    process = process.with_courses(courses, [1.0, 0.5][:m], "reverts" in options, 1.4)
     return as_sde(model.with_process(process))
 
 
@@ -53,6 +54,7 @@ CLEARED = {"log_clearance": -1.0, "log_volume": 0.0}
 ABSORBED = {"log_absorption": 1.0, "log_flow2": -0.5, "log_volume2": 0.5}
 DOSES = {"time": [-1, 0.7, 1], "amount": [3, 1, 2], "duration": [0, 2, 0]}
 PAIR = ("a", "b")
+SHAPES = {"shape1": 0.2, "shape2": 0.0}
 # The SDE, the means of the effects that are random, the values of the others, and the markers.
 PROCESSES = {
     "brownian": (sm.sdes.brownian(SIGMA_), {"drift": 0.2}, {}, ()),
@@ -93,6 +95,14 @@ PROCESSES = {
         {},
         (),
     ),
+    "curve that reverts": (curve(reverts=True), SHAPES, {"log_rate": 0.3}, ()),
+    "shifted curve": (curve(timing="shift", sigma=0), SHAPES | {"shift": 0.1}, {}, ()),
+    "paced changes": (
+        curve(PAIR, timing=["shift", "pace"], levels=False),
+        SHAPES | {"shift": 0.1, "log_pace": 0.0},
+        {},
+        PAIR,
+    ),
 }
 OWN = {"student": {"dof": 4.0}, "negative_binomial": {"size": 3.0}, "ordinal": {"cuts": [0, 1, 2]}}
 OUTCOMES = {name: {"family": name} for name in FAMILY_NAMES}
@@ -104,7 +114,9 @@ def can_have(process, outcome):
     sde = PROCESSES[process][0]
     if process.startswith("compartments"):
         return outcome in ("normal", "lognormal", "limits", "event")
-    if process in ("oscillator", "coupled") or not sde.core.process.is_linear:
+    if process in ("curve that reverts", "shifted curve"):
+        return outcome in ("normal", "poisson", "event")
+    if process in ("oscillator", "coupled", "paced changes") or not sde.core.process.is_linear:
         return outcome == "normal"
     return outcome != "lognormal"
 
@@ -165,6 +177,7 @@ def test_the_scores_of_simulated_paths_have_mean_0(process, outcome):
     "process, outcome, wrong",
     [
         ("curve", "normal", {SIGMA: 1.3 * SIGMA_}),
+        ("curve that reverts", "normal", {effect("log_rate"): 1.0}),
         ("ckls", "normal", {GAMMA: 1.0}),
         ("hidden", "limits", {effect("log_rate"): -0.1}),
         ("compartments", "lognormal", {effect("log_flow2"): -0.3}),

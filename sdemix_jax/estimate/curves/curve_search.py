@@ -40,7 +40,7 @@ _FIRST_SHARE = _SHARES[7]
 ROUGH, FINE = (0.2, 25), (2e-4, 400)  # A gain that no longer counts, and the most steps.
 _RATES = 2.0 ** np.arange(-7, 1)  # That are tried, times a usual gap. A faster one is noise.
 _LONG = 16  # Points in a usual path, from which wandering that returns can be told from a walk.
-_USUAL_SHAPES = 4  # The sampler slows with each, so further ones must tell groups apart.
+USUAL_SHAPES = 4  # With any timing. The sampler slows with each, so more must tell groups apart.
 _MANY, _SURE = 12, 0.97  # Components that they may show, and how surely subjects must be placed.
 _PATIENCE = 2  # Larger bases that may fail in a row.
 _SMOOTH = 0.05  # A correlation of successive steps that counts. Noise gives a negative one.
@@ -71,7 +71,7 @@ def _telling_directions(data: CurveData, fit: CurveFit) -> int:
 class CurveSearch:
     def __init__(self, data: CurveData, curve: CurveRequest, ends: tuple[float, float]) -> None:
         self.data, self.curve, self.room = data, curve, most_shapes(data, curve)
-        self.most = curve.shapes or min(self.room, _USUAL_SHAPES)
+        self.most = curve.shapes or min(self.room, USUAL_SHAPES - len(curve.timing))
         self.bases = bases(data, curve, ends)
         sigma, noise = data.model.sigma, data.model.noise
         is_sized = curve.knots is not None and curve.shapes is not None  # Then σ is just estimated.

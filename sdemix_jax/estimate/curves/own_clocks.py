@@ -20,9 +20,9 @@ from ...mixture.linalg import Array
 from ...mixture.mixture import overall_moments
 from ...mixture.pilot_em import Expectation, cautious_mixtures
 from ...mixture.whitening import is_identified
-from ...model.processes.splines import Basis
+from ...model.processes.splines import Basis, Pieces
 from ...model.processes.timing import PACE, SHIFT, likeliest_phases
-from .curve_search import CurveSearch
+from .curve_search import USUAL_SHAPES, CurveSearch
 from .reduced_rank import (
     CurveData,
     CurveFit,
@@ -36,9 +36,10 @@ from .shape_changes import first_fit, without_a_shape
 from .spline_sizes import is_sound
 
 TIMED_ROUGH, TIMED_FINE = (0.5, 20), (0.1, 30)  # A gain that no longer counts; the most rounds.
+_FIRST = 2.0, 12  # Likewise, for clocks on which a size is yet to be chosen.
 _NODES = 15, 3  # Along the shift, and along the pace.
 _STEPS = 4  # Of EM, before the nodes are placed anew.
-_NEGLIGIBLE = 1e-4  # A node's weight.
+_NEGLIGIBLE = 1e-3  # A node's weight.
 _PINNED = 0.003  # The sd of a copy's timing about its node, against the population's.
 _ROWS = 50_000  # Of the copies, at a time.
 _FIRST_KNOTS = 4
@@ -105,12 +106,34 @@ class TimedFit(NamedTuple):
         return Evidence.of(linalg.matvec(v, centres) + (centres - mean) @ back.T @ back, v)
 
 
+class _CoursesAsBasis(NamedTuple):
+    """A fit's mean and shapes, which are all that an E-step needs of the splines."""
+
+    pieces: Pieces
+    ends: tuple[float, float]
+    levels: bool
+
+    def at(self, times: Array, own: Array) -> Array:
+        return self.pieces.at(times, own).T
+
+
+def _on_own_courses(fit: CurveFit) -> CurveFit:
+    (m, _, columns), pieces = (
+        fit.coefficients.shape,
+        Pieces.of(fit.basis, np.hstack(list(fit.coefficients))),
+    )
+    basis: Any = _CoursesAsBasis(pieces, fit.basis.ends, fit.basis.levels)
+    return fit._replace(
+        basis=basis, coefficients=np.eye(m * columns).reshape(-1, m, columns).swapaxes(0, 1)
+    )
+
+
 class _SummedDesign(Design):
     """Of copies of the subjects on these clocks, for one fit. Only the sums are kept."""
 
     def __init__(self, data: CurveData, fit: CurveFit, owners: Array, clocks: Array) -> None:
         def summed(index: Array) -> tuple[Any, Array]:
-            design = data.take(owners[index]).on_own_clocks(clocks[index]).design(fit.basis)
+            design = Design(data.take(owners[index]).on_own_clocks(clocks[index]), fit.basis)
             return design.sums(fit.shares, fit.rate), design.counts.T
 
         count = min(len(owners), 1 + data.points * len(owners) // data.n // _ROWS)
@@ -164,7 +187,8 @@ def run_timed_em(
     before = -np.inf
     for left in reversed(range(most)):
         nodes, log_weights = clocks.nodes()
-        total, (expected, each, shares) = _Copies(data, fit, nodes, log_weights).expect(fit)
+        lean = _on_own_courses(fit)
+        total, (expected, each, shares) = _Copies(data, lean, nodes, log_weights).expect(lean)
         clocks = clocks.matched(nodes, shares, log_weights)
         is_beaten = fit.penalty(data) - 2 * (total + left * abs(total - before)) > to_beat
         if not left or abs(total - before) < tolerance or is_beaten:
@@ -214,7 +238,7 @@ def first_clocks(data: CurveData, search: CurveSearch) -> TimedFit:
             0.3 * np.sqrt(data.spreads), np.arange(basis.size) < basis.splines
         )
     found = run_timed_em(
-        shifted, with_timing(fit._replace(variances=mean.variances), clocks), clocks, *TIMED_ROUGH
+        shifted, with_timing(fit._replace(variances=mean.variances), clocks), clocks, *_FIRST
     )
     return found if len(data.timing.words) == 1 else _with_pace(found, TIMED_ROUGH[1])
 
@@ -230,7 +254,9 @@ def _with_pace(found: TimedFit, rounds: int) -> TimedFit:
 
 
 def gain_from_pace(found: TimedFit) -> float:
-    """In BIC, from the few rounds in which most of it comes."""
+    """In BIC, from the few rounds in which most of it comes. It takes the room of a shape."""
+    if found.fit.shapes + 2 > USUAL_SHAPES:
+        return -np.inf
     return found.bic - _with_pace(found, 3).bic
 
 
