@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from ..base.workers import side_by_side
 from ..data.paths import Paths, first_times_of, last_times_of
-from ..marginal.integration import component, loading_of, log_integral
+from ..marginal.integration import component, loading_of, log_integral, posterior_moments
 from ..marginal.likelihood import Likelihood
 from ..marginal.memoised_block import MemoisedBlock
 from ..marginal.model_likelihood import likelihood_of
@@ -102,6 +102,16 @@ def _scales(model: Model, paths: Paths) -> Float[Array, " K"]:
     return scales
 
 
+def posterior_means(model: Model, paths: Paths, parts: Parts) -> Float[Array, "n d"]:
+    likelihood, log_densities, means = likelihood_of(model, paths), [], []
+    for weight, *moments in zip(*parts, strict=True):
+        normal = component(likelihood, *moments)
+        each, z, _ = posterior_moments(likelihood, normal, order_for(likelihood))
+        log_densities.append(each + np.log(weight))
+        means.append((normal.mean + linalg.matvec(normal.loading, z))[:, list(likelihood.random)])
+    return np.einsum("nk,knd->nd", normalise(np.transpose(log_densities))[1], np.nan_to_num(means))
+
+
 class _ComponentScores(NamedTuple):
     """What one component says of each subject."""
 
@@ -120,6 +130,8 @@ class _JointScores:
     ) -> None:
         self.model, self.paths, self.directions = reopened(model), paths, directions
         likelihood = likelihood_of(self.model, paths).for_differences()
+        if likelihood.is_timed:  # Dozens of splines at each of its nodes would take minutes.
+            likelihood = likelihood.linear_in_timing(posterior_means(model, paths, parts))
         if model.process.courses and not likelihood.skewed:
             likelihood = replace(likelihood, blocks=tuple(map(MemoisedBlock, likelihood.blocks)))
         self.likelihood = likelihood

@@ -12,9 +12,6 @@ from jaxtyping import Float
 from ..base.progress import stage
 from ..data.paths import Paths
 from ..data.subsets import sampled
-from ..marginal.integration import component, posterior_moments
-from ..marginal.model_likelihood import likelihood_of
-from ..marginal.rules import order_for
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.likelihood import log_weights, normalise, score
@@ -23,7 +20,7 @@ from ..mixture.mixture import Parts
 from ..mixture.whitening import is_identified, typical_spread
 from ..model.joint_model import sample_limits
 from ..model.model import Model
-from .joint_information import directions_of, joint_information
+from .joint_information import directions_of, joint_information, posterior_means
 from .statistics import Statistics, model_and_paths
 
 # The information is scaled up from so many subjects, and from so many points under each method.
@@ -128,16 +125,6 @@ def shared_errors(stats: Statistics, centre: Parts, diagonal: bool) -> SharedErr
     return SharedErrors(shared, step, *centre, spreads, *each)
 
 
-def _posterior_means(model: Model, paths: Paths, parts: Parts) -> Float[Array, "n d"]:
-    likelihood, log_densities, means = likelihood_of(model, paths), [], []
-    for weight, *moments in zip(*parts, strict=True):
-        normal = component(likelihood, *moments)
-        each, z, _ = posterior_moments(likelihood, normal, order_for(likelihood))
-        log_densities.append(each + np.log(weight))
-        means.append((normal.mean + linalg.matvec(normal.loading, z))[:, list(likelihood.random)])
-    return np.einsum("nk,knd->nd", normalise(np.transpose(log_densities))[1], np.nan_to_num(means))
-
-
 @stage("finding the errors of what is shared")
 def effect_moves(
     errors: SharedErrors, fitted: Model, model: Model, paths: Paths
@@ -151,7 +138,7 @@ def effect_moves(
     variants = errors.variants(fitted)
     mixtures = errors.moved(errors.centre, variants, own=True)
     means = [
-        _posterior_means(model.moved_like(fitted, change), paths, mixtures.mixture(j))
+        posterior_means(model.moved_like(fitted, change), paths, mixtures.mixture(j))
         for j, change in enumerate(variants)
     ]
     return means - np.mean(means, 0)

@@ -94,6 +94,6 @@ class CourseBlock(FilterBlock, ABC):
     def chain(self, p: Values, size: int) -> tuple[GaussMarkov, Array]:
         if not self.is_at_rest:
             return super().chain(p, size)
-        means = self._resting(p)[1][self._adding :] + np.zeros((size, 1))
+        means = self._resting(p)[1][self._adding :] + np.zeros((size, len(self.rows.points.gap)))
         nothing = np.zeros((1, 1, means[0].size))
         return GaussMarkov(nothing, nothing), means

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..mixture.linalg import Array
-from ..model.parameters import Layout, Values
+from ..model.parameters import Layout, Values, effect
 from ..model.ragged import Ragged
 from .quadratic import STATIC, Quadratic, summed
 
@@ -69,7 +69,13 @@ class Likelihood:
     @property
     def is_timed(self) -> bool:
         """Then the first nonlinear parameter is a shift, which may be bounded on one side only."""
-        return bool(self.blocks[0].process.timing.words)
+        return getattr(self.blocks[0], "is_timed", False)
+
+    def linear_in_timing(self, theta: Float[Array, "n d"]) -> Self:
+        """About each subject's own effects, as in Lindstrom and Bates (1990)."""
+        p = self.values(self.parameters_at(theta[:, None]))[0]
+        places = self.layout.places(*map(effect, self.blocks[0].process.timing.words))
+        return replace(self, blocks=tuple(block.linearised(p, places) for block in self.blocks))
 
     def log_window(self, parameters: Float[Array, "n G P"]) -> Array:
         """What an integral over θ must add, as in `TimedBlock`."""

@@ -1,6 +1,6 @@
 """One marker of a curve that each subject follows on a clock of its own."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Self
 
 import jax
@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy import special
 
 from ..mixture import linalg
+from ..mixture.finite_differences import slopes_of
 from ..mixture.linalg import Array
 from ..model.parameters import Values, effect
 from ..model.processes.splines import Pieces
@@ -19,6 +20,7 @@ from .filter_block import FilterBlock
 from .likelihood import taken
 from .quadratic import STATIC
 
+_STEP = 1e-8  # Of a difference, against the span of the times.
 _EDGE = 0.03  # The sd of a window's edges, in periods.
 
 
@@ -33,6 +35,8 @@ class SharedPieces:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class TimedBlock(CourseBlock):
+    is_timed = True
+
     times: Ragged  # Of the rows, since the curve's origin.
     phases: Float[Array, " n"]  # Under a cycle, the rough shifts.
     shared: SharedPieces = field(metadata=STATIC)
@@ -57,6 +61,32 @@ class TimedBlock(CourseBlock):
             return found
         own = dict(zip(self.shared.columns, found, strict=True))
         return linalg.stack([own.get(j, 0.0) for j in range(size)], 0)
+
+    def linearised(self, p: Values, places: list[int]) -> FilterBlock:
+        """In the timing, which lies at those places, about each subject's one parameter set."""
+        shapes, words = self.process.shapes, self.process.timing.words
+        here, spread = self.courses(p)[:, 0], self.times.spread
+
+        def whole(courses: Array) -> Array:
+            return courses[-1] + sum(
+                spread(p[effect(w)][0]) * c for w, c in zip(shapes, courses, strict=False)
+            )
+
+        def moved(change: Array) -> Array:
+            own = {effect(word): p[effect(word)] + c for word, c in zip(words, change, strict=True)}
+            return whole(self.courses({**p, **own})[:, 0])
+
+        slopes = slopes_of(moved, np.eye(len(words)), _STEP * np.ptp(self.shared.pieces.basis.ends))
+        row, plain = (
+            self.rows.points,
+            {each.name: getattr(self, each.name) for each in fields(FilterBlock)},
+        )
+        observed = np.insert(row.observed - here, [-1], -np.array(slopes), 0)
+        plain["rows"] = self.rows._replace(points=row._replace(observed=observed))
+        plain["centres"] = np.column_stack([self.centres, *(p[effect(word)][0] for word in words)])
+        plain["first_columns"] = np.pad(self.first_columns, [(0, 0), (0, 0), (0, len(words))])
+        plain["columns"] = (*self.columns, *places)
+        return FilterBlock(**plain)
 
     def log_window(self, p: Values) -> Float[Array, "n G"]:
         """A cycle fits as well a period later, and one group could then pass for two.

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from ..data.coordinates import stacked
 from ..data.paths import Paths, first_values_of, steps_of, value_counts
 from ..estimate.curves.adjusted_curve import learned_beside_covariates
+from ..estimate.curves.curve_search import USUAL_SHAPES
 from ..estimate.curves.learning import Learned, learn_curve
 from ..estimate.curves.own_clocks import TimedFit
 from ..estimate.curves.reduced_rank import (
@@ -57,6 +58,15 @@ class Bic(NamedTuple):
     bends: bool = False  # Whether a curve does, so that a shift is no mere level.
     timed: TimedFit | None = None
     forgets: bool = False  # Whether paths are pulled back so fast that their steps are mere noise.
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether a timing leaves so much that the most shapes, and wandering too, must take it.
+
+        It is then one difference among many, which blurs the groups and takes minutes.
+        """
+        fit = self.timed and self.timed.fit
+        return bool(fit and self.wanders and fit.shapes + 1 >= USUAL_SHAPES)
 
 
 Attempt = Bic | str  # Or why the model cannot be fitted.
@@ -126,7 +136,10 @@ def _curve_score(learned: Learned, paths: Paths) -> Bic:
     wanders = bool(fit.shares.any())
     is_smooth = not (wanders or data.timing.words) and step_correlation(data, fit)[0] > 0
     return found._replace(
-        wanders=wanders, misses_smoothly=is_smooth, bends=fit.basis.bends, timed=timed
+        wanders=wanders,
+        misses_smoothly=is_smooth,
+        bends=fit.basis.bends,
+        timed=timed,
     )
 
 

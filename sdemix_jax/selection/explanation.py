@@ -166,12 +166,15 @@ def difference(model: Candidate, best: Candidate) -> str:
     return f"one with {joined(changes or [f'the {model.method} method'])}"
 
 
-def _passed_over(passed: list[Candidate], best: Candidate) -> tuple[str, str]:
+def _passed_over(scores: Scorecard, passed: list[Candidate], best: Candidate) -> tuple[str, str]:
     """Among which the winner is best, and what else does as well, given those with a better BIC."""
     if not passed:
         return "", ""
     if best.timing and not (best.by_timing or passed[0].timing):
         return "among those with a timing to ignore", ""
+    if scores.found[passed[0]].is_crowded:
+        aside = " Shifts in time fit better, but are one difference among many here."
+        return "among those with one timing for all", aside
     if passed[0].is_curve and not best.is_curve:
         return "among the SDEs", " A curve does about as well, but an SDE forecasts better."
     if FAMILIES[passed[0].family].expects_strays and not FAMILIES[best.family].expects_strays:
@@ -196,7 +199,7 @@ def _reason(
         text += f" on {len(scores.paths):,} of the subjects"
     if not space.allows(best):
         return f"{text}, none passes the checks, and this was the last to be checked."
-    rank, aside = _passed_over(passed, best)
+    rank, aside = _passed_over(scores, passed, best)
     if passed:
         text += f", this has the best BIC {rank}"
     elif space.has_events and min(scores.found, key=scores.bic).nonlinear:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.paths import first_values_of, last_values_of
+from ..estimate.curves.curve_search import LONG_SERIES
 from ..model.catalogue import COMPARTMENTS, COUPLED, OSCILLATOR
 from ..model.families.family import FAMILIES
 from ..model.processes.compartments import ABSORPTION, CLEARANCE, VOLUME
@@ -141,6 +142,8 @@ def _as_on_an_sde(at: Position) -> float:
     if not at.model.is_curve:
         return _AT_LEAST_ONCE
     before, after = at.scores.precedent(at.model, replace(at.model, family=heavy[0]), ()) or (0, 0)
+    if np.median(at.scores.paths.lengths) >= LONG_SERIES:  # They would take what its shapes miss.
+        return before - after - SLACK
     return SLACK + max(before - after, 0)
 
 

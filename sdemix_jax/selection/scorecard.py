@@ -29,6 +29,7 @@ _FOR_WANDERING = 6.0
 # What an SDE must gain if it only mimics noise. Its rate and σ then mean nothing apart.
 _FOR_FORGETTING = 30.0
 _FOR_TIMING = 15.0  # What a shift must gain on shapes, which need no quadrature; and then a pace.
+_PASSED_OVER = 1e9
 _FOR_A_PAIR = 15.0  # What a second nonlinear effect must gain: it multiplies a subject's factors.
 
 
@@ -42,6 +43,7 @@ def handicap(model: Candidate, found: Bic | None = None) -> float:
         + _FOR_WANDERING * (family.is_discrete and wanders)
         + _FOR_FORGETTING * forgets
         + _FOR_TIMING * len(model.timing)
+        + (_PASSED_OVER if found and found.is_crowded else 0.0)
         + _FOR_A_PAIR * (model.nonlinear > 1)
     )
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..data.paths import Paths, by_subject, end_to_end
 from ..data.subsets import sample_positions, shortened, take
-from ..estimate.curves.curve_search import USUAL_SHAPES
 from ..model.families.family import FAMILIES
 from ..model.processes.timing import SHIFT
 from .bic import Bic, outcome
@@ -22,11 +21,7 @@ def is_quick(model: Candidate, paths: Paths) -> bool:
 
 
 def shows_timing(model: Candidate, paths: Paths) -> bool:
-    """On a sample whose values are made about normal.
-
-    Where a shift leaves as many shapes as there may be, it is one difference among many, and not
-    worth the minutes that it would add.
-    """
+    """On a sample whose values are made about normal."""
     part = shortened(paths, _LONGEST, spread=True)
     most = min(_SUBJECTS, int(_POINTS / part.lengths.mean()))
     part = take(part, sample_positions(part.lengths, most, part.lengths.sum())[0])
@@ -36,6 +31,6 @@ def shows_timing(model: Candidate, paths: Paths) -> bool:
         part, plain = replace(part, values=values), replace(plain, noise="estimate")
     part = replace(part, censored=None, core=part.core._replace(limits=None))
     without, timed = (outcome(replace(plain, timing=words), part) for words in ((), (SHIFT,)))
-    if not (isinstance(without, Bic) and isinstance(timed, Bic) and timed.timed):
+    if not (isinstance(without, Bic) and isinstance(timed, Bic)):
         return False
-    return timed.bic < without.bic and timed.timed.fit.shapes + 1 < USUAL_SHAPES
+    return timed.bic < without.bic and not timed.is_crowded

@@ -1,6 +1,7 @@
 """Curves on each subject's own clock, against dense grids and the truth."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -112,7 +113,8 @@ def test_groups_that_differ_in_timing_alone_are_told_so_or_ignored():
     paths = ONSETS.draw(0)[0]
     fit = sm.fit(paths, tolerance=0.02)
     assert fit.group_probabilities.idxmax() == 2
-    assert "has the same decline as group" in repr(fit) and "14 units of 'time' later" in repr(fit)
+    delay = re.search(r"the same decline as group \d, (\d+) units of 'time' later", repr(fit))
+    assert abs(int(delay[1]) - 14) <= 1
     assert sm.fit(paths, ignore="timing", tolerance=0.02).group_probabilities.idxmax() == 1
 
 

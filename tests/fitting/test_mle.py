@@ -2,6 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize
+from scipy.optimize import approx_fprime, minimize
+from scipy.stats import multivariate_normal
 
 import sdemix_jax as sm
 from tests.cases import OU, TWO_GROUPS, TWO_GROUPS_2D, mentions, sample
@@ -164,3 +166,28 @@ def test_the_divergence_on_a_coarse_design_uses_the_exact_likelihood():
     found = sm.theory.kl_divergence(OU, truth, other, np.arange(4.0), 0.0, 5000)
     expected = 3 * (0.2 * (1 - np.exp(-1))) ** 2 / (0.09 * (1 - np.exp(-2)))
     assert abs(found.value - expected) < 4 * found.error < 0.05
+
+
+@pytest.mark.slow
+def test_equal_covariances_reach_the_maximum_and_the_errors_that_scipy_finds():
+    rng, n = np.random.default_rng(0), 200
+    x = np.array([[0, 0], [4, 1]])[rng.integers(2, size=n)] + rng.normal(0, [1.1, 0.7], (n, 2))
+    stats = sm.Statistics(x / 0.09, np.tile(np.eye(2) / 0.09, (n, 1, 1)))
+
+    def loss(p):
+        covariance = np.outer(p[5:7], p[5:7]) * [[1, p[7]], [p[7], 1]] + 0.09 * np.eye(2)
+        first, second = (multivariate_normal.pdf(x, mean, covariance) for mean in (p[1:3], p[3:5]))
+        return -np.log(p[0] * first + (1 - p[0]) * second).sum()
+
+    bounds = [(0.1, 0.9), *[(None, None)] * 6, (-0.9, 0.9)]
+    best = minimize(loss, [0.5, 0, 0, 4, 1, 1, 0.7, 0], bounds=bounds, tol=1e-12).x
+    errors = np.sqrt(
+        np.diag(np.linalg.inv(approx_fprime(best, lambda p: approx_fprime(p, loss, 1e-4), 1e-4)))
+    )
+    for method in ("lbfgs", "em"):
+        fit = sm.fit_mle(stats, 2, covariance="equal", method=method, starts=4)
+        first, second = (fit.summary().loc[k] for k in (1, 2))
+        assert fit.parameters == 8
+        np.testing.assert_allclose(second["estimate"][1:], best[3:], atol=2e-3)
+        np.testing.assert_allclose(second["std_error"][1:].astype(float), errors[3:], rtol=0.02)
+        np.testing.assert_allclose(first["estimate"][3:], second["estimate"][3:])

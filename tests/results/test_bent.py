@@ -2,14 +2,16 @@
 
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import sdemix_jax as sm
-from benchmarks.bent_designs import DESIGNS
+from benchmarks.bent_designs import DESIGNS, Design, bump, fixed
 from sdemix_jax import cli
 from sdemix_jax.fitting.runners_up import moved
+from sdemix_jax.inference.prior import REGIMES, Constants
 from sdemix_jax.model.processes.splines import Courses
 from sdemix_jax.model.time_names import TimeNames
 from sdemix_jax.report.group_descriptions import course_in_words
@@ -212,3 +214,30 @@ def test_a_course_is_put_into_words(path, expected):
     times = np.arange(9.0)
     when = TimeNames(sm.sdes.brownian().core, sm.Paths.from_arrays(times, [path]), times)
     assert course_in_words(times, np.array(path, float), np.ones(9), when) == expected
+
+
+@pytest.mark.slow
+def test_four_groups_among_100_need_the_regime_of_tied_covariances():
+    def found(stats, regimes):
+        prior = replace(sm.Prior.default(stats), constants=Constants(regimes=regimes))
+        return sm.fit_ttmcmc(stats, prior, chains=2, draws=300).group_probabilities.get(4, 0.0)
+
+    design, sde = DESIGNS["Four groups, in few subjects"], sm.sdes.curve(shapes=3, sigma=0)
+    each = [sm.statistics(sde, design.draw(seed)[0]) for seed in range(100, 106)]
+    tied, untied = (
+        np.mean([found(s, regimes) for s in each]) for regimes in (REGIMES, REGIMES[:3])
+    )
+    assert tied > max(0.55, untied + 0.1)
+
+
+@pytest.mark.slow
+def test_shapes_go_past_four_where_they_tell_groups_apart():
+    def pattern(t, g, rng):
+        return rng.normal(0, 0.5) + rng.normal(5, 0.4) * (g > 0) * bump(t, 2.5 * g, 1.2)
+
+    patterns = Design(280, (1 / 7,) * 7, fixed(*range(15)), pattern, 0.5)
+    assert len(sm.statistics(sm.sdes.curve(), patterns.draw(0)[0]).names) > 4
+    smooth = patterns._replace(
+        course=lambda t, g, rng: sum(pattern(t, k, rng) * rng.normal() for k in range(7))
+    )
+    assert len(sm.statistics(sm.sdes.curve(), smooth.draw(0)[0]).names) == 4

@@ -39,7 +39,7 @@ _SHARES = expit(np.arange(-12.0, 7.0, 1.5))  # Of wandering in the errors, that 
 _FIRST_SHARE = _SHARES[7]
 ROUGH, FINE = (0.2, 25), (2e-4, 400)  # A gain that no longer counts, and the most steps.
 _RATES = 2.0 ** np.arange(-7, 1)  # That are tried, times a usual gap. A faster one is noise.
-_LONG = 16  # Points in a usual path, from which wandering that returns can be told from a walk.
+LONG_SERIES = 16  # Points in a usual path, from which wandering that returns is told from a walk.
 USUAL_SHAPES = 4  # With any timing. The sampler slows with each, so more must tell groups apart.
 _MANY, _SURE = 12, 0.97  # Components that they may show, and how surely subjects must be placed.
 _PATIENCE = 2  # Larger bases that may fail in a row.
@@ -75,7 +75,7 @@ class CurveSearch:
         self.bases = bases(data, curve, ends)
         sigma, noise = data.model.sigma, data.model.noise
         is_sized = curve.knots is not None and curve.shapes is not None  # Then σ is just estimated.
-        is_long = np.median(data.markers[0].lengths) >= _LONG and not is_sized
+        is_long = np.median(data.markers[0].lengths) >= LONG_SERIES and not is_sized
         self.may_revert = curve.levels and (is_long if curve.reverts is None else curve.reverts)
         self.may_be_still = SIGMA in data.model.parameters.open and not (is_sized or curve.reverts)
         self.fixed_shares: Array = None

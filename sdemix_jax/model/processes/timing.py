@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...base import arguments
 from ...base.notes import option, refusal, spell
 from ...mixture.linalg import Array
 from ..parameters import Values, effect, exponential
@@ -44,7 +43,7 @@ class Timing(NamedTuple):
 
 def timing_words(timing: Sequence[str] | str | None) -> tuple[str, ...]:
     """From the argument of `sdes.curve`."""
-    given = [] if timing is None else arguments.one_or_several(timing)
+    given = list(timing) if isinstance(timing, list | tuple) else [timing] * (timing is not None)
     if sorted(map(str, given)) not in ([], [SHIFT], ["pace", SHIFT]):
         raise refusal(
             option(TIMING), f" must be 'shift', or 'shift' and 'pace', but is {timing!r}."
