@@ -16,7 +16,7 @@ from ..model.model import Model
 from ..model.parameters import effect
 from ..model.regressors import first_covariates, individual_values, without_offsets
 from ..model.simulation.drawing import flattened
-from ..model.starts import GivenFirst
+from ..model.starts import GivenFirst, OnCourse
 
 
 def residuals(
@@ -43,7 +43,7 @@ def _of_euler_steps(
 
 def _given_first_values(model: Model, paths: Paths, series: Stacked, theta: Array) -> Array:
     is_dosed = is_driven(model.process, paths) and model.start.precedes_doses
-    keeps_start = model.process.has_own_start or is_dosed
+    keeps_start = model.process.has_own_start or is_dosed or model.start == OnCourse(wandered=None)
     start = model.start if keeps_start else GivenFirst(alone=model.process.is_linear)
     likelihood = likelihood_of(replace(model, start=start), paths)
     found, keys, done = [], [], 0

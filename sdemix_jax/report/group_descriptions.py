@@ -182,23 +182,25 @@ def _alike_but_in_timing(
     timings: list[dict[Name, float]],
 ) -> str:
     """A sentence, if on one clock the groups' courses lie within their members' sd."""
-    if not timings[0]:
+    grouping, (model, paths) = result.grouping, model_and_paths(result.stats)
+    telling = {*_telling_effects(grouping)} - {*model.process.shapes}
+    if not telling or not telling <= {*model.process.timing.words} or model.process.ignored:
         return ""
-    grouping, paths = result.grouping, model_and_paths(result.stats)[1]
     with unannounced():
         on_one = [dict.fromkeys(timings[0], 0.0)] * len(models)
         bands = member_quantiles(
             rng, result, models, times, np.array([0.16, 0.5, 0.84]), _DRAWS, {}, on_one
         )
     low, medians, high = np.moveaxis(bands.reshape(len(models), len(times), -1, 3), -1, 0)
-    if np.ptp(medians, axis=0).mean() > (high - low).mean() / 2:
+    if (np.ptp(medians, axis=0).mean(0) > (high - low).mean((0, 1)) / 2).any():
         return ""
     path, shifts = medians[0, :, 0], [each[effect(SHIFT)] for each in timings]
     is_steady = len(_turns(path, _OF_RANGE * np.ptp(path))) == 2 and not paths.coordinates
     course = ("rise" if path[-1] > path[0] else "decline") if is_steady else "course"
     first, phrases = int(np.argmin(shifts)), []
     for g in np.argsort(shifts)[1:]:
-        delay = paths.core.duration(f"{shifts[g] - shifts[first]:.2g}")
+        gap = shifts[g] - shifts[first]
+        delay = paths.core.duration(rounded(gap, 4 * gap))
         pace = np.exp(timings[g].get(effect(PACE), 0.0) - timings[first].get(effect(PACE), 0.0))
         faster = f" and {pace:.2g} times as fast" * bool(abs(np.log(pace)) > _OTHER_PACE)
         same = f"the same {course} as {grouping.noun} {first + 1}"

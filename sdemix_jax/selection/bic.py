@@ -57,16 +57,16 @@ class Bic(NamedTuple):
     misses_smoothly: bool = False  # Whether a curve leaves residuals whose steps correlate.
     bends: bool = False  # Whether a curve does, so that a shift is no mere level.
     timed: TimedFit | None = None
+    effects: int = 0  # Of a curve: its shapes and any timing.
     forgets: bool = False  # Whether paths are pulled back so fast that their steps are mere noise.
 
     @property
     def is_crowded(self) -> bool:
-        """Whether a timing leaves so much that the most shapes, and wandering too, must take it.
+        """Whether a curve has the usual most effects, and needs more, or wandering too.
 
-        It is then one difference among many, which blurs the groups and takes minutes.
+        A timing or a random σ is then one difference among many, and its quadrature takes minutes.
         """
-        fit = self.timed and self.timed.fit
-        return bool(fit and self.wanders and fit.shapes + 1 >= USUAL_SHAPES)
+        return self.effects + self.wanders > USUAL_SHAPES
 
 
 Attempt = Bic | str  # Or why the model cannot be fitted.
@@ -140,6 +140,7 @@ def _curve_score(learned: Learned, paths: Paths) -> Bic:
         misses_smoothly=is_smooth,
         bends=fit.basis.bends,
         timed=timed,
+        effects=len(model.process.effects),
     )
 
 

@@ -172,7 +172,7 @@ def _passed_over(scores: Scorecard, passed: list[Candidate], best: Candidate) ->
         return "", ""
     if best.timing and not (best.by_timing or passed[0].timing):
         return "among those with a timing to ignore", ""
-    if scores.found[passed[0]].is_crowded:
+    if passed[0].timing and scores.found[passed[0]].is_crowded:
         aside = " Shifts in time fit better, but are one difference among many here."
         return "among those with one timing for all", aside
     if passed[0].is_curve and not best.is_curve:
@@ -210,12 +210,16 @@ def _reason(
         text += ", this has the best BIC"
     text += f": {', and '.join(leads)}." if leads else "."
     text += aside
-    is_straight = NO_BEND in scores.failures.values() or not any(
-        each.bends for each in scores.found.values()
-    )
-    if is_straight and not space.by_timing:
-        text += " The course is straight, so a shift in time cannot be told from a level."
+    if TIMING in ignored and not best.timing:
         ignored = tuple(word for word in ignored if word != TIMING)
+        is_bent = NO_BEND not in scores.failures.values() and any(
+            each.bends for each in scores.found.values()
+        )
+        text += (
+            " Timing could not be left out, since no model with one could be tried here."
+            if is_bent
+            else " The course is straight, so a shift in time cannot be told from a level."
+        )
     if ignored:
         text += f" Differences in {joined(ignored)} were ignored."
     return text

@@ -46,8 +46,8 @@ class SearchMove(NamedTuple):
     of_systems: bool = False  # Whether it begins at those, and not at the other models.
 
 
-def _always(at: Position) -> bool:
-    return True
+def _has_room(at: Position) -> bool:
+    return not at.scores.found[at.model].is_crowded
 
 
 def _is_sde(at: Position) -> bool:
@@ -111,7 +111,7 @@ def _clocks(at: Position) -> list[Candidate]:
 
 
 def _may_wander_unalike(at: Position) -> bool:
-    return not at.model.scatter and at.scores.found[at.model].wanders
+    return not at.model.scatter and at.scores.found[at.model].wanders and _has_room(at)
 
 
 def _once_on_an_sde(at: Position) -> float:
@@ -333,7 +333,7 @@ MOVES = [
         _with(sigma=False, scatter=True),
         _FROM_THE_BEST,
     ),
-    SearchMove("noise that differs or not", _always, _toggled("scatter"), _ONLY_BY_PRECEDENT),
+    SearchMove("noise that differs or not", _has_room, _toggled("scatter"), _ONLY_BY_PRECEDENT),
     SearchMove("an SDE that was tried before", _is_sde, _known_sdes),
     SearchMove(
         "another family", _may_have_other_errors, _other_families, _as_on_an_sde, ("is_curve",)

@@ -43,7 +43,7 @@ def handicap(model: Candidate, found: Bic | None = None) -> float:
         + _FOR_WANDERING * (family.is_discrete and wanders)
         + _FOR_FORGETTING * forgets
         + _FOR_TIMING * len(model.timing)
-        + (_PASSED_OVER if found and found.is_crowded else 0.0)
+        + (_PASSED_OVER if found and model.timing and found.is_crowded else 0.0)
         + _FOR_A_PAIR * (model.nonlinear > 1)
     )
 

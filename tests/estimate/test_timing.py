@@ -156,6 +156,35 @@ def test_the_girls_of_berkeley_grow_as_sitar_has_them(shared):
     assert ages[speeds.argmax()] == pytest.approx(expected["age_at_peak"], abs=0.2)
 
 
+def test_a_given_sigma_is_kept():
+    stats = sm.statistics(
+        curve([4, 6], shapes=1, timing="shift", sigma=0.2), DECLINE.draw(0, 40)[0]
+    )
+    assert stats.sde.parameters["sigma"] == 0.2
+
+
+@pytest.mark.slow
+def test_a_marker_that_tells_groups_apart_does_not_shift_them():
+    rng, t = np.random.default_rng(0), np.arange(10.0)
+    shifts, groups = rng.normal(0, 1, (40, 1)), np.arange(40)[:, None] % 2
+    first = (
+        rng.normal(20, 1, (40, 1)) - 8 * step(t, 4.5 + shifts, 0.6) + rng.normal(0, 0.4, (40, 10))
+    )
+    both = np.stack([first, rng.normal(0.1 * groups, 0.005, (40, 10))], -1)
+    stats = sm.statistics(
+        curve(timing="shift", sigma=0), sm.Paths.from_arrays(t, both, coordinates=["a", "b"])
+    )
+    found = sm.fit_mle(stats, 1).effects()["estimate"].xs("shift", level=1)
+    assert np.corrcoef(found, shifts[:, 0])[0, 1] > 0.95
+
+
+@pytest.mark.slow
+def test_a_curve_from_a_sample_places_all_subjects():
+    stats = sm.statistics(curve(timing="shift", sigma=0), DECLINE.draw(2, 1000)[0])
+    assert stats.sde.parameters["noise"] == pytest.approx(0.5, rel=0.03)
+    assert sm.fit_mle(stats, 1).mixture.covariances[0, -1, -1] == pytest.approx(4, rel=0.15)
+
+
 def long_series(n, seed, points=60):
     rng, t = np.random.default_rng(seed), np.arange(float(points))
     covariance = np.exp(-0.2 * np.abs(t[:, None] - t)) + 0.09 * np.eye(points)
@@ -167,6 +196,7 @@ def test_wandering_that_returns_is_found_and_has_the_dense_likelihood():
     paths = long_series(60, 0)
     stats = sm.statistics(curve(), paths)
     found, t = stats.sde.parameters, paths.times[0]
+    assert not stats.warnings
     rate, d = np.exp(found["log_rate"]), len(stats.names)
     assert (d, rate, found["noise"]) == pytest.approx((1, 0.2, 0.3), rel=0.25)
     usual, shape = stats.sde.core.process.courses.columns(t)[:, 0].T

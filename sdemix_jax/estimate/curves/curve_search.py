@@ -254,9 +254,8 @@ class CurveSearch:
             if self.bic(larger) >= self.bic(best) or _telling_directions(self.data, larger) <= told:
                 break
             best = larger
-        if best.shapes == fit.shapes:
-            return fit
-        return best
+        # With no new shape, it keeps as few components as its rivals in a search may have.
+        return fit if best.shapes == fit.shapes else best
 
     def finalists(self) -> list[CurveFit]:
         fits = self.under_one_normal()

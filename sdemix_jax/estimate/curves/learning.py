@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.notes import refusal
+from ...base.notes import option, refusal
+from ...base.subsampling import at_random
 from ...data.paths import Paths, first_times_of, last_times_of
 from ...mixture.gaussian_factors import Evidence
 from ...model.first_values import begin_alike
@@ -21,9 +22,12 @@ from .learned_curve import with_learned
 from .own_clocks import (
     TIMED_FINE,
     TIMED_ROUGH,
+    Clocks,
     TimedFit,
     first_clocks,
+    for_everyone,
     run_timed_em,
+    shifts_in_shapes,
     under_timed_mixture,
     with_fewer_shapes,
     with_timing,
@@ -38,6 +42,8 @@ from .reduced_rank import (
 
 _RENEWALS = (8, 30)  # The most, of pseudo-observations: for a rough fit and for a fine one.
 _SETTLED = 0.08  # A change in the clocks, against their sd, that calls for no other size.
+_FEWEST, _POINTS = 60, 6000  # Subjects and points on which a timed curve's size is chosen.
+_HIDDEN, _AS_GOOD = 0.25, 6.0  # Shifts in the shapes, against those that are known as such; in BIC.
 _ALIGNMENTS = 3  # Times that the size is chosen, each on the clocks that the last one gave.
 _OUTERMOST = 0.02  # The share of the times on own clocks that may lie beyond either end.
 
@@ -112,26 +118,38 @@ def _with_timing(
 ) -> TimedFit:
     """The size is chosen with each subject on its likeliest clock, and then fitted with all the
     doubt about those."""
+    if pseudo is None and (count := max(_FEWEST, data.n * _POINTS // data.points)) < data.n / 1.5:
+        some = _with_timing(data.take(at_random(data.n, count)), None, curve, ends, rough)
+        return for_everyone(data, some.fit)
+
+    def on(clocks: Clocks) -> TimedFit:
+        aligned = data.on_own_clocks((clocks := clocks.centred(curve.period)).likeliest)
+        low, high = np.quantile(aligned.distinct_times, [_OUTERMOST, 1 - _OUTERMOST])
+        reach = min(ends[0], float(low)), max(ends[1], float(high))
+        normal, fit = _sized(
+            aligned, pseudo, partial(AlignedSearch, curve=curve, ends=reach), rough
+        )
+        if not fit.basis.bends:
+            raise refusal(NO_BEND)
+        values = data.with_markers(normal.model, normal.markers)
+        found = run_timed_em(values, with_timing(fit, clocks), clocks, *TIMED_ROUGH)
+        return found if curve.shapes else with_fewer_shapes(found)
+
     normal = pseudo.data() if pseudo else data
     found = first_clocks(normal, CurveSearch(normal, curve, ends))
     for _ in range(_ALIGNMENTS):
-        clocks = found.clocks.centred(curve.period)
-        aligned = data.on_own_clocks(clocks.likeliest)
-        low, high = np.quantile(aligned.distinct_times, [_OUTERMOST, 1 - _OUTERMOST])
-        reach = min(ends[0], float(low)), max(ends[1], float(high))
-        searching = partial(AlignedSearch, curve=curve, ends=reach)
-        normal, fit = _sized(aligned, pseudo, searching, rough)
-        if not fit.basis.bends:
-            raise refusal(NO_BEND)
-        found = run_timed_em(
-            data.with_markers(normal.model, normal.markers),
-            with_timing(fit, clocks),
-            clocks,
-            *TIMED_ROUGH,
-        )
-        found = found if curve.shapes else with_fewer_shapes(found)
-        if ((found.clocks.means - clocks.means).std(0) < _SETTLED * clocks.means.std(0)).all():
+        before = found.clocks.centred(curve.period).means
+        found = on(found.clocks)
+        if ((found.clocks.means - before).std(0) < _SETTLED * before.std(0)).all():
             break
+    # A shape that only tells groups apart can undo any shift between them. The plainer is meant.
+    for _ in range(0 if pseudo else _ALIGNMENTS):
+        hidden = shifts_in_shapes(found)
+        if hidden.std() < _HIDDEN * found.clocks.means[:, 0].std():
+            break
+        if (other := on(found.clocks.shifted(hidden))).bic > found.bic + _AS_GOOD:
+            break
+        found = other
     if curve.shapes != found.fit.functions:
         found = under_timed_mixture(found)
     return found if rough else run_timed_em(*found[:3], *TIMED_FINE)
@@ -149,6 +167,9 @@ def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False
     zeros = model.clock_zeros(firsts)
     ends = float((firsts - zeros).min()), float((last_times_of(everyone) - zeros).max())
     if begin_alike(model, everyone):  # Such values are part of the design.
+        if curve.reverts:
+            problem = "All first values are equal, so there are no levels to return to. Leave out "
+            raise refusal(problem, option("reverts", True), ".")
         curve = curve._replace(levels=False)
         model = model.with_process(replace(curve_of(model), request=curve))
     data = CurveData(model, states := rough_states(model, paths))

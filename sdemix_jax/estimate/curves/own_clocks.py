@@ -42,6 +42,7 @@ _STEPS = 4  # Of EM, before the nodes are placed anew.
 _NEGLIGIBLE = 1e-3  # A node's weight.
 _PINNED = 0.003  # The sd of a copy's timing about its node, against the population's.
 _ROWS = 50_000  # Of the copies, at a time.
+_OF_A_CYCLE = 0.05  # The sd of a first guess at a phase, in periods.
 _FIRST_KNOTS = 4
 _FIRST_SHIFT, _FIRST_PACE = 0.1, 0.05  # Their sds: against the span of the times, and in logs.
 
@@ -60,6 +61,10 @@ class Clocks(NamedTuple):
             shifts, cuts = self.means[:, 0], np.linspace(0, period, 96, endpoint=False)
             crowding = np.exp(12 * np.cos(2 * np.pi * (cuts[:, None] - shifts) / period)).sum(1)
             moves[:, 0] = (shifts - cuts[crowding.argmin()]) % period - period / 2 - shifts
+        return self._replace(means=self.means + moves, likeliest=self.likeliest + moves)
+
+    def shifted(self, by: Float[Array, " n"]) -> "Clocks":
+        moves = np.outer(by, np.eye(self.means.shape[1])[0])
         return self._replace(means=self.means + moves, likeliest=self.likeliest + moves)
 
     def nodes(self) -> tuple[Float[Array, "n G k"], Float[Array, "n G"]]:
@@ -145,6 +150,12 @@ class _SummedDesign(Design):
         return self._found
 
 
+class _Posterior(NamedTuple):
+    copies: Expectation  # With each one's weight in its shares.
+    log_densities: Float[Array, " n"]
+    shares: Float[Array, "n G"]  # Of each subject's nodes.
+
+
 class _Copies:
     """Some of the nodes, each as a subject on that clock."""
 
@@ -153,8 +164,7 @@ class _Copies:
         self.nodes, owners = nodes[self.is_kept], np.nonzero(self.is_kept)[0]
         self.design = _SummedDesign(data, fit, owners, self.nodes)
 
-    def expect(self, fit: CurveFit) -> tuple[float, tuple[Expectation, Array, Array]]:
-        """The total; the copies' posteriors; each subject's log density; and its nodes' shares."""
+    def expect(self, fit: CurveFit) -> tuple[float, _Posterior]:
         (root, y), constants = evidence_of(self.design, fit)
         pins = _PINNED * np.sqrt(np.diag(overall_moments(fit.parts)[1])[fit.shapes :])
         root = np.pad(root, [(0, 0), (0, len(pins)), (0, len(pins))])
@@ -163,14 +173,14 @@ class _Copies:
         joint = self.log_weights.copy()
         joint[self.is_kept] += expected.log_likelihoods + constants - np.log(pins).sum()
         each, shares = normalise(joint)
-        return each.sum(), (
+        return each.sum(), _Posterior(
             expected._replace(shares=expected.shares * shares[self.is_kept]),
             each,
             shares,
         )
 
-    def maximise(self, fit: CurveFit, found: tuple[Expectation, Array, Array]) -> CurveFit:
-        return maximised(self.design, fit, found[0])
+    def maximise(self, fit: CurveFit, found: _Posterior) -> CurveFit:
+        return maximised(self.design, fit, found.copies)
 
 
 def run_timed_em(
@@ -190,8 +200,8 @@ def run_timed_em(
         lean = _on_own_courses(fit)
         total, (expected, each, shares) = _Copies(data, lean, nodes, log_weights).expect(lean)
         clocks = clocks.matched(nodes, shares, log_weights)
-        is_beaten = fit.penalty(data) - 2 * (total + left * abs(total - before)) > to_beat
-        if not left or abs(total - before) < tolerance or is_beaten:
+        gain = abs(total - before)
+        if not left or gain < tolerance or fit.penalty(data) - 2 * (total + left * gain) > to_beat:
             break
         few = _Copies(data, fit, nodes, np.where(shares > _NEGLIGIBLE, log_weights, -np.inf))
         fit, before = iterate_em(few.expect, few.maximise, fit, _STEPS, tolerance / 10)[0], total
@@ -211,16 +221,39 @@ def with_timing(fit: CurveFit, clocks: Clocks) -> CurveFit:
     return fit._replace(parts=(np.ones(1), means[None], covariances[None]))
 
 
+def _phases(data: CurveData, basis: Basis, amplitudes: Float[Array, " 2H"]) -> Float[Array, " n"]:
+    """Of the first marker, against that cycle."""
+    assert basis.period
+    times, values, lengths, *_ = data.markers[0]
+    owners = np.arange(data.n).repeat(lengths)
+    return likeliest_phases(
+        times, values, owners, data.n, basis.period, lambda t: basis.waves(t) @ amplitudes
+    )
+
+
 def _first_shifts(data: CurveData, basis: Basis) -> Clocks:
     """Under a cycle, the phases of its first harmonic. Otherwise nothing is known of them."""
     shifts, sd = np.zeros((data.n, 1)), _FIRST_SHIFT * np.ptp(basis.ends)
-    if period := basis.period:
-        times, values, lengths, *_ = data.markers[0]
-        owners, sd = np.arange(data.n).repeat(lengths), period / 20
-        shifts[:, 0] = likeliest_phases(
-            times, values, owners, data.n, period, lambda t: basis.waves(t)[:, 0]
+    if basis.period:
+        shifts[:, 0], sd = (
+            _phases(data, basis, np.eye(2 * basis.harmonics)[0]),
+            _OF_A_CYCLE * basis.period,
         )
-    return Clocks(shifts, np.full((data.n, 1, 1), sd**2), shifts).centred(period)
+    return Clocks(shifts, np.full((data.n, 1, 1), sd**2), shifts).centred(basis.period)
+
+
+def for_everyone(data: CurveData, fit: CurveFit) -> TimedFit:
+    """From a fit to some of these subjects."""
+    (mean, covariance), d, basis = overall_moments(fit.parts), fit.shapes, fit.basis
+    means, covariances = np.tile(mean[d:], (data.n, 1)), np.tile(covariance[d:, d:], (data.n, 1, 1))
+    if basis.period:
+        means[:, 0] = _phases(data, basis, fit.coefficients[0, basis.splines :, 0])
+        covariances = covariances * np.eye(len(mean) - d)
+        covariances[:, 0, 0] = (_OF_A_CYCLE * basis.period) ** 2
+    clocks = Clocks(means, covariances, means)
+    for _ in range(_STEPS):
+        clocks = run_timed_em(data, fit, clocks, 0.0, 1).clocks
+    return run_timed_em(data, fit, clocks, TIMED_ROUGH[0], 3)
 
 
 def first_clocks(data: CurveData, search: CurveSearch) -> TimedFit:
@@ -228,7 +261,9 @@ def first_clocks(data: CurveData, search: CurveSearch) -> TimedFit:
     small = (basis for basis in search.bases[1:] if len(basis.knots) <= _FIRST_KNOTS)
     sound = [basis for basis in small if is_sound(data, basis)]
     basis = search.bases[0] if search.curve.period or not sound else sound[-1]
-    shares = np.zeros(len(data.markers)) if search.fixed_shares is None else search.fixed_shares
+    shares = search.fixed_shares
+    if shares is None:  # A σ that is given needs some share.
+        shares = np.full(len(data.markers), 0.5 * bool(data.model.sigma))
     shifted, clocks = data.timed((SHIFT,)), _first_shifts(data, basis)
     fit = first_fit(data, basis, shares)
     mean = run_reduced_rank_em(shifted.on_own_clocks(clocks.likeliest), fit, 0.0, 3)
@@ -244,13 +279,16 @@ def first_clocks(data: CurveData, search: CurveSearch) -> TimedFit:
 
 
 def _with_pace(found: TimedFit, rounds: int) -> TimedFit:
-    data, (weights, means, covariances) = found.data.timed((SHIFT, PACE)), found.fit.parts
-    own = [
-        np.pad(a, [(0, 0)] + [(0, 1)] * (a.ndim - 1)) for a in (means, covariances, *found.clocks)
-    ]
-    own[1][:, -1, -1] = own[3][:, -1, -1] = _FIRST_PACE**2
-    fit = found.fit._replace(parts=(weights, own[0], own[1]))
-    return run_timed_em(data, fit, Clocks(*own[2:]), TIMED_ROUGH[0], rounds)
+    def wider(each: Array) -> Array:
+        padded = np.pad(each, [(0, 0)] + [(0, 1)] * (each.ndim - 1))
+        if each.ndim == 3:
+            padded[:, -1, -1] = _FIRST_PACE**2
+        return padded
+
+    weights, means, covariances = found.fit.parts
+    fit = found.fit._replace(parts=(weights, wider(means), wider(covariances)))
+    clocks = Clocks(*map(wider, found.clocks))
+    return run_timed_em(found.data.timed((SHIFT, PACE)), fit, clocks, TIMED_ROUGH[0], rounds)
 
 
 def gain_from_pace(found: TimedFit) -> float:
@@ -258,6 +296,22 @@ def gain_from_pace(found: TimedFit) -> float:
     if found.fit.shapes + 2 > USUAL_SHAPES:
         return -np.inf
     return found.bic - _with_pace(found, 3).bic
+
+
+def shifts_in_shapes(found: TimedFit) -> Float[Array, " n"]:
+    """How much later each subject's shapes make it, since one along −m′ acts as a shift."""
+    fit, products, squares = found.fit, 0.0, 1e-300
+    markers = found.data.on_own_clocks(found.clocks.likeliest).markers
+    for marker, coefficients, variance in zip(
+        markers, fit.coefficients, fit.variances, strict=True
+    ):
+        slopes = fit.basis.at(marker.times, slope=True, own=marker.own)
+        slopes[:, : fit.basis.splines] *= not fit.basis.period
+        slope = slopes @ coefficients[:, 0]
+        shapes = fit.basis.at(marker.times, own=marker.own) @ coefficients[:, 1:]
+        products = products - (slope - slope.mean()) @ shapes / variance
+        squares += len(slope) * slope.var() / variance
+    return found.moments[:, 0, 1 : 1 + fit.shapes] @ products / squares
 
 
 def with_fewer_shapes(found: TimedFit) -> TimedFit:

@@ -105,7 +105,7 @@ class CurveData:
         return other
 
     def take(self, index: Int[Array, " some"]) -> "CurveData":
-        """Those subjects, some perhaps many times. All that describes the data stays."""
+        """Those subjects, some perhaps many times. The centres and the times stay."""
 
         def some(marker: Marker) -> Marker:
             rows = positions_in(begins_of(marker.lengths)[index], lengths := marker.lengths[index])
@@ -118,6 +118,7 @@ class CurveData:
             self.first_times[index],
             self.last_times[index],
         )
+        other.points = sum(len(marker.times) for marker in other.markers)
         return other
 
     def design(self, basis: Basis) -> "Design":

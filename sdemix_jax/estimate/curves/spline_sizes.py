@@ -10,6 +10,7 @@ from ...model.processes.splines import Basis, CurveRequest
 from .reduced_rank import CurveData
 
 _KNOTS = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48)  # The numbers that are tried.
+_TIMED_SIZES = 9  # Of those. Own clocks fill the gaps between visits, and could take any number.
 _MOST_HARMONICS = 3
 _MOST_SHAPES = 8  # Unless more are asked for.
 _SUBJECTS_A_SHAPE = 5  # With fewer, shapes are learned by heart.
@@ -38,7 +39,7 @@ def _splines(data: CurveData, curve: CurveRequest, ends: tuple[float, float]) ->
         yield basis._replace(degree=degree)
     degree, times = max(curve.degree, 1), data.distinct_times
     inside = times[(ends[0] <= times) & (times <= ends[1])]
-    for count in _KNOTS:
+    for count in _KNOTS[: _TIMED_SIZES if curve.timing else None]:
         # As for interpolation (de Boor 1978, ch. XIII), the end pieces hold more times than the
         # others. With equal shares they would swing, and so would the slope that leads beyond.
         knots = np.quantile(inside, (np.arange(count) + (degree + 1) / 2) / (count + degree))
