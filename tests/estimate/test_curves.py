@@ -203,7 +203,7 @@ def test_a_small_group_gets_a_shape_that_one_normal_would_miss(monkeypatch):
 
     assert found() >= 5
     monkeypatch.setattr(
-        "sdemix_jax.estimate.curves.curve_search._Search.under_mixture", lambda _, fit: fit
+        "sdemix_jax.estimate.curves.curve_search.CurveSearch.under_mixture", lambda _, fit: fit
     )
     assert found() <= 2
 

@@ -142,6 +142,8 @@ def model_and_population(process, outcome):
 def drawn(model, mean, covariance, n, seed):
     truth, process = sm.Mixture([1], [mean], [covariance]), model.process
     design = {"times": TIMES, "n": n}
+    if process.is_curve and not model.start.is_modelled:
+        design["x0"] = [1.0] * process.markers
     if process.has_own_start or (process.hidden and process.dose_compartments):
         own = slice(None) if process.has_own_start else slice(1, None)
         design = {"like": dosed(TIMES, n, **{k: v[own] for k, v in DOSES.items()})}

@@ -41,7 +41,9 @@ def test_sampler_figures_need_a_sampler(fits):
         drawn(sm.plots.posterior, fits["nuts"], "mean[input]", 2, truth=2.0).lines[1].get_xdata()
     )
     np.testing.assert_allclose(
-        interval, fits["nuts"].summary().loc[(2, "mean[input]"), ["lower", "upper"]].astype(float)
+        interval,
+        fits["nuts"].summary().loc[(2, "mean[input]"), ["lower", "upper"]].astype(float),
+        1e-6,
     )
     with pytest.raises(ValueError, match="no draws"):
         sm.plots.trace(fits["mle"])

@@ -124,7 +124,7 @@ def test_under_much_noise_having_lasted_also_tells_of_the_state():
 def test_a_subject_who_is_unlikely_to_last_gets_more_paths_or_a_warning(two_groups, recwarn):
     sick = one_subject([18, 16, 14], 2, 0)
     bands = [two_groups.predict(sick, [5], seed=seed).iloc[0] for seed in range(3)]
-    assert np.ptp(bands, 0).max() < 1 and not recwarn
+    assert np.ptp(bands, 0).max() < 0.1 * np.ptp(bands[0]) and not recwarn
     with pytest.warns(sm.SdemixWarning, match="Hardly any simulated path of '0'"):
         two_groups.predict(one_subject([12, 8, 4], 2, 0), [12])
 

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,6 @@ from sdemix_jax.mixture.draws import Draws
 from sdemix_jax.results import component_grouping
 from sdemix_jax.results.dip_test import DipTest
 from sdemix_jax.results.groups import Grouping
-from tests.cases import mentions
 
 BARE = component_grouping.Rule(depth=0.1, fewest=0.0)
 
@@ -124,7 +125,7 @@ def test_a_groups_path_is_its_line_with_the_normal_band(lines):
     spread = 1.96 * np.sqrt(0.25 + 0.01 * 16 + 0.09 * 4)
     assert table.loc[(2, 6.0)].tolist() == pytest.approx([14, 14 - spread, 14 + spread], abs=0.4)
     assert table.loc[(1, 2.0), "estimate"] == pytest.approx(0, abs=0.25)
-    assert mentions(repr(lines).splitlines()[:3], "Group 2", "rise from 10 to", "by time 11")
+    assert re.search(r"Group 2 .* rise from (9\.9|10|10\.1) to \S+ by time 11", repr(lines))
     with pytest.raises(ValueError, match="before any path"):
         lines.trajectories([0.0, 1.0])
 

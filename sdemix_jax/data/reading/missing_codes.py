@@ -14,6 +14,7 @@ _CODES = np.array([-7, -8, -9, *(sign * float(size) for size in _SIZES for sign 
 _FEWEST = 10  # Values that show where the others end.
 
 
+@np.errstate(over="ignore")  # What single precision cannot hold was never stored in it.
 def _are_codes(numbers: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return np.isin(numbers, codes) | np.isin(numbers, codes.astype(np.float32))
 
@@ -31,6 +32,7 @@ def _above_a_short_scale(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray
     return distinct[-run:] if is_abrupt or is_yes_or_no else distinct[:0]
 
 
+@np.errstate(over="ignore")  # Beside the largest floats, nothing lies apart.
 def suspect_codes(distinct: np.ndarray, counts: np.ndarray, least: float = 0) -> np.ndarray:
     """Usual codes of at least this size that stand apart from the other sorted values."""
     is_code = _are_codes(distinct, _CODES[np.abs(_CODES) >= least])

@@ -50,7 +50,7 @@ def _replace_last(state: State, removed: int, added: list[Array], log_ratio: Arr
 
 def _light_logit(target: Target) -> Array:
     """For a component with hardly a subject: about where its prior and the others' loss meet."""
-    xp = linalg.namespace(target.subjects)
+    xp = linalg.namespace(target.subjects, target.variances)
     return -0.7 * xp.log1p(2 * target.variances[-1] * target.subjects)
 
 
