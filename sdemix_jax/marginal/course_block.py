@@ -39,13 +39,13 @@ class CourseBlock(FilterBlock, ABC):
     def observed(self, p: Values) -> Array:
         return super().observed(p) - self.courses(p)
 
+    def as_plain(self) -> FilterBlock:
+        return FilterBlock(**{each.name: getattr(self, each.name) for each in fields(FilterBlock)})
+
     def _without_course(self, p: Values, vectors: Array) -> tuple[FilterBlock, Values, Array]:
         """With each pair of a parameter set and a subject as a subject."""
-        (n, size, count), own = (
-            vectors.shape,
-            {f.name: getattr(self, f.name) for f in fields(FilterBlock)},
-        )
-        block = FilterBlock(**own).take(np.tile(np.arange(n), size))
+        n, size, count = vectors.shape
+        block = self.as_plain().take(np.tile(np.arange(n), size))
         row, courses = block.rows.points, self.courses(p) + np.zeros((size, 1))
         row = row._replace(observed=row.observed - courses.reshape(len(courses), -1))
         flat = {name: each.reshape(1, -1) for name, each in p.items()}

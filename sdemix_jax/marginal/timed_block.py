@@ -1,6 +1,6 @@
 """One marker of a curve that each subject follows on a clock of its own."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import jax
@@ -77,16 +77,15 @@ class TimedBlock(CourseBlock):
             return whole(self.courses({**p, **own})[:, 0])
 
         slopes = slopes_of(moved, np.eye(len(words)), _STEP * np.ptp(self.shared.pieces.basis.ends))
-        row, plain = (
-            self.rows.points,
-            {each.name: getattr(self, each.name) for each in fields(FilterBlock)},
+        row, centres = self.rows.points, (p[effect(word)][0] for word in words)
+        observed = np.insert(row.observed - here, [-1], -slopes, 0)
+        return replace(
+            self.as_plain(),
+            rows=self.rows._replace(points=row._replace(observed=observed)),
+            centres=np.column_stack([self.centres, *centres]),
+            first_columns=np.pad(self.first_columns, [(0, 0), (0, 0), (0, len(words))]),
+            columns=(*self.columns, *places),
         )
-        observed = np.insert(row.observed - here, [-1], -np.array(slopes), 0)
-        plain["rows"] = self.rows._replace(points=row._replace(observed=observed))
-        plain["centres"] = np.column_stack([self.centres, *(p[effect(word)][0] for word in words)])
-        plain["first_columns"] = np.pad(self.first_columns, [(0, 0), (0, 0), (0, len(words))])
-        plain["columns"] = (*self.columns, *places)
-        return FilterBlock(**plain)
 
     def log_window(self, p: Values) -> Float[Array, "n G"]:
         """A cycle fits as well a period later, and one group could then pass for two.

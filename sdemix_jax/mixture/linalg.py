@@ -17,6 +17,7 @@ from jaxtyping import Float
 # A NumPy array, a JAX array or a tracer. As `np.ndarray`, a union or a protocol, it would take mypy
 # over five minutes to resolve NumPy's overloads.
 Array = Any
+_LARGE = 8  # Rows of a matrix, beyond which it is not solved entry by entry.
 _MANY = 400  # Matrices in a stack.
 _PLAIN = (np.ndarray, float, np.float64)  # Quicker to recognise than a JAX array is to rule out.
 
@@ -191,6 +192,13 @@ def solve_lower(lower: Array, b: Array) -> Array:
         return b
     if xp is np:
         pivots = np.where(diagonal(lower) != 0, diagonal(lower), np.inf)
+        if lower.shape[-1] > _LARGE:
+            shape = *np.broadcast_shapes(lower.shape[:-2], b.shape[:-2]), *b.shape[-2:]
+            x = np.empty(shape, np.result_type(lower, b))
+            for i in range(lower.shape[-1]):
+                done = (lower[..., i, None, :i] @ x[..., :i, :])[..., 0, :]
+                x[..., i, :] = (b[..., i, :] - done) / pivots[..., i, None]
+            return x
         for i in range(lower.shape[-1]):
             left = b[..., i, :]
             for k, row in enumerate(rows):

@@ -338,3 +338,9 @@ def test_a_learned_curve_keeps_its_clock(paths):
 def test_bad_curves_are_refused_with_the_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call(REBOUND.draw(0)[0])
+
+
+def test_a_shape_that_few_splines_cannot_hold_comes_back_with_more():
+    paths = DESIGNS["Four groups, in few subjects"].draw(100)[0]
+    stats = sm.statistics(curve(shapes=3, sigma=0), paths, checks=False)
+    assert stats.sde.parameters["noise"] == pytest.approx(1, abs=0.04)

@@ -154,14 +154,21 @@ class CurveSearch:
             fit = larger
         return fit
 
+    def _on(self, fit: CurveFit, basis: Basis) -> CurveFit:
+        """A shape that was asked for may have shrunk to 0 on fewer splines, where EM leaves it."""
+        moved = self._with_enough_shapes(self.fitted(on_basis(self.data, fit, basis)))
+        if (self.curve.shapes or 1) == 1:
+            return moved
+        anew = first_fit(self.data, basis, moved.shares)._replace(rate=moved.rate)
+        return self.best([moved, self._with_enough_shapes(self.fitted(anew))])
+
     def _climbed(self, fits: list[CurveFit], larger: Iterable[Basis]) -> list[CurveFit]:
         """The best that each fit leads to, on ever larger bases."""
         best, failures = fits, 0
         for basis in larger:
             if failures == _PATIENCE or not is_sound(self.data, basis):
                 break
-            moved = (self.fitted(on_basis(self.data, fit, basis)) for fit in fits)
-            fits, least = list(map(self._with_enough_shapes, moved)), self.bic(self.best(best))
+            fits, least = [self._on(fit, basis) for fit in fits], self.bic(self.best(best))
             best = [self.best(pair) for pair in zip(best, fits, strict=True)]
             failures = 0 if self.bic(self.best(best)) < least else failures + 1
         return best
