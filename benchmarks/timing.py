@@ -12,8 +12,10 @@ from scipy.special import comb
 
 import sdemix_jax as sm
 from benchmarks import harness
-from benchmarks.bent import FRESH, TUNING, one_fit, percent, write_right_answers
+from benchmarks.bent import one_fit, percent, write_right_answers
 from benchmarks.timing_designs import DESIGNS
+
+FRESH, TUNING = range(2000, 2020), range(2)
 
 
 def fits(study, seeds):

@@ -34,6 +34,8 @@ class Rule(NamedTuple):
     # The most keeps distinct groups of noisy subjects apart, unless the subjects are few.
     least_blur: float = 0.45
     most_blur: float = 1.2
+    # Onsets and phases often lie evenly. Normals that fit those lie 3.5 of their sds apart.
+    shift_blur: float = 1.0
     depth: float = 0.11  # Of a valley, in log density. It divides groups about 3 sds apart.
     fewest: float = 3.0  # Subjects in a group, at n = 100. Fewer are outliers.
 

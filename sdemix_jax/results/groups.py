@@ -22,6 +22,7 @@ from ..mixture.gaussian_factors import Evidence, Summary, work
 from ..mixture.likelihood import innovations, score
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, typical_spread
+from ..model.processes.timing import SHIFT
 from .component_grouping import RULE, Rule, group_labels
 from .dip_test import DipTest
 from .relabelling import matching_orders
@@ -182,6 +183,13 @@ class Grouping:
             )
             resolution = Resolution.of(evidence := evidence.marginal(kept), draws)
         added, dip_test = rule.widening(*resolution[1:]), DipTest.of(evidence)
+        if (
+            self.stats.sde
+            and SHIFT in (process := self.stats.sde.core.process).timing.words
+            and not process.ignored
+        ):
+            j = self.stats.names.index(SHIFT)
+            added[j, j] = max(added[j, j], rule.shift_blur**2 * resolution.within[j, j])
         return group_labels(draws, self.sizes, self.n, rule, added, dip_test)
 
     def beside(self, continuum: Continuum | None) -> "Grouping":
