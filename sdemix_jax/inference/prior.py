@@ -12,7 +12,7 @@ from ..mixture.whitening import Frame, data_frame
 
 MOST_COMPONENTS = 30
 _LEAST_EXTRA_DOF = 0.02
-_LEAST_MEAN_SCALE = 2.0
+
 
 # The fields of the default prior, in the coordinates of `data_frame`.
 DEFAULT_MEAN_SCALE = 60.0  # A wider range for the means makes each further component dearer.
@@ -30,12 +30,13 @@ class Regime(NamedTuple):
     firmness: float  # g − (d − 1): a variance near 0 has a density like its power firmness/2 − 1.
     variance: float  # Of a usual component, in Σ: the mean of Ψ/ν.
     odds: tuple[float, float]  # With one component, and with more.
-    # With more effects than this, the means' range shrinks so that a component costs no more.
-    charged_effects: float | None = None
+    # For how many of three effects a component does not pay the range of its mean.
+    waived_effects: int = 0
 
     def mean_scale(self, usual: float, d: int) -> float:
-        """The variance of the means, in Σ. They cannot lie much closer than the effects do."""
-        return min(usual, max(usual ** ((self.charged_effects or d) / d), _LEAST_MEAN_SCALE))
+        """The variance of the means, in Σ. With more effects less is waived, since the pieces of a
+        bent population then lie far apart by chance."""
+        return usual if d <= 2 else min(usual, usual ** (1 - self.waived_effects / (d * (d - 2))))
 
 
 # docs/figures.md shows how they were chosen.
@@ -43,7 +44,7 @@ REGIMES = (
     Regime(2.0, 4.0, 0.4, (1.0, 1.0)),  # Components that differ in width.
     Regime(12.0, 4.0, 0.25, (0.01, 1.0)),  # Components of much the same shape.
     Regime(0.5, 4.0, 0.0001, (1.0, 0.0)),  # Subjects that hardly differ, but in one direction.
-    Regime(30.0, 4.0, 0.25, (0.0, 1.0), 2.0),  # Many components of nearly one shape.
+    Regime(30.0, 4.0, 0.25, (0.0, 1.0), 1),  # Many components of nearly one shape.
 )
 
 

@@ -206,7 +206,7 @@ def _from_12(plain: Plain) -> Plain:
     if (model := plain["stats"].get("sde")) and model["courses"]:
         model["courses"]["centre"] = 0.0
     for regime in plain["prior"]["regimes"] if "prior" in plain else ():
-        regime["charged_effects"] = None
+        regime["waived_effects"] = 0
     return plain | {"equal": False}
 
 

@@ -44,7 +44,7 @@ FORMAT = 13
 # These keys are also the names of fields.
 _DRAWS = ("weights", "means", "covariances")
 _PRIOR = ("mean", "mean_scale", "dof", "scale", "weight_variance", "max_components", "learned")
-_REGIME = ("alikeness", "firmness", "variance", "odds", "charged_effects")
+_REGIME = ("alikeness", "firmness", "variance", "odds", "waived_effects")
 _MLE = """log_likelihood starts starts_at_best boundary table marks fixed diagonal equal observed
 score_products""".split()
 _RUN = ("moves", "move_names", "scales", "thin", "steps", "sizes", "generators", "strides")

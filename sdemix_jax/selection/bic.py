@@ -58,6 +58,7 @@ class Bic(NamedTuple):
     bends: bool = False  # Whether a curve does, so that a shift is no mere level.
     timed: TimedFit | None = None
     effects: int = 0  # Of a curve: its shapes and any timing.
+    reverts: bool = False  # Whether a curve's wandering returns to it.
     forgets: bool = False  # Whether paths are pulled back so fast that their steps are mere noise.
 
     @property
@@ -140,6 +141,7 @@ def _curve_score(learned: Learned, paths: Paths) -> Bic:
         misses_smoothly=is_smooth,
         bends=fit.basis.bends,
         timed=timed,
+        reverts=bool(fit.rate),
         effects=len(model.process.effects),
     )
 
@@ -190,6 +192,7 @@ def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Bic:
     return best._replace(
         wanders=not model.is_still,
         bends=bool(courses and courses.basis.bends),
+        reverts=bool(courses and curve_of(model).request.reverts),
         forgets=_forgets(model, found, paths),
     )
 

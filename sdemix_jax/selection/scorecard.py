@@ -29,6 +29,9 @@ _FOR_WANDERING = 6.0
 # What an SDE must gain if it only mimics noise. Its rate and σ then mean nothing apart.
 _FOR_FORGETTING = 30.0
 _FOR_TIMING = 15.0  # What a shift must gain on shapes, which need no quadrature; and then a pace.
+# What a σ or a noise that differs must gain for each subject, about a curve on long paths. Smooth
+# residuals give it less than that by chance, and groups far more.
+_FOR_EACH = 1.0
 _PASSED_OVER = 1e9
 _FOR_A_PAIR = 15.0  # What a second nonlinear effect must gain: it multiplies a subject's factors.
 
@@ -44,6 +47,11 @@ def handicap(model: Candidate, found: Bic | None = None) -> float:
         + _FOR_FORGETTING * forgets
         + _FOR_TIMING * len(model.timing)
         + (_PASSED_OVER if found and model.timing and found.is_crowded else 0.0)
+        + (
+            _FOR_EACH * len(found.log_densities)
+            if found and found.reverts and model.nonlinear
+            else 0.0
+        )
         + _FOR_A_PAIR * (model.nonlinear > 1)
     )
 

@@ -49,7 +49,7 @@ def from_hyperprior(rng, d, m):
     regime = REGIMES[rng.choice(len(odds), p=odds / odds.sum())]
     nu, g = d - 1 + regime.alikeness, d - 1 + regime.firmness
     scale = distributions.wishart.rvs(g, nu * regime.variance * spread / g * np.eye(d), 1, rng)
-    mean_scale = prior(d, True).mean_scale ** (2 / d if regime.charged_effects and d > 2 else 1)
+    mean_scale = prior(d, True).mean_scale ** (2 / 3 if regime.waived_effects and d == 3 else 1)
     means = rng.normal(0, np.sqrt(mean_scale * spread), (m, d))
     return means, distributions.invwishart.rvs(nu, scale, m, rng).reshape(m, d, d)
 

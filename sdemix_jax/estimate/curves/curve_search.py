@@ -261,8 +261,11 @@ class CurveSearch:
             if self.bic(larger) >= self.bic(best) or _telling_directions(self.data, larger) <= told:
                 break
             best = larger
-        # With no new shape, it keeps as few components as its rivals in a search may have.
-        return fit if best.shapes == fit.shapes else best
+        if best.shapes == fit.shapes:  # It keeps as few components as its rivals in a search have.
+            return fit
+        finer = [basis for basis in self.bases if basis.size > best.basis.size][:_PATIENCE]
+        moved = (on_basis(self.data, best, b) for b in finer if is_sound(self.data, b))
+        return self.best([best, *map(self.fitted, moved)])
 
     def finalists(self) -> list[CurveFit]:
         fits = self.under_one_normal()
