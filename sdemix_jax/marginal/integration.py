@@ -148,7 +148,8 @@ def conditional(
         residual = linalg.solve_lower(lower, residual[..., None])[..., 0]
     volume = np.log(np.maximum(linalg.diagonal(lower), 1.0)).sum(-1)
     found = maximum - volume - 0.5 * (residual**2).sum(-1) + likelihood.log_window(asked)
-    return Conditional(np.where(np.isfinite(found), found, -1e30), residual, design, lower, sites)
+    is_sound = np.isfinite(found) & (found < likelihood.ceiling(asked))
+    return Conditional(np.where(is_sound, found, -1e30), residual, design, lower, sites)
 
 
 class _Ascent(NamedTuple):

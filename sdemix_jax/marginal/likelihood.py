@@ -77,6 +77,10 @@ class Likelihood:
         places = self.layout.places(*map(effect, self.blocks[0].process.timing.words))
         return replace(self, blocks=tuple(block.linearised(p, places) for block in self.blocks))
 
+    def ceiling(self, parameters: Float[Array, "n G P"]) -> Array:
+        """A log density above it can only be a failure of the computation."""
+        return np.inf
+
     def log_window(self, parameters: Float[Array, "n G P"]) -> Array:
         """What an integral over θ must add, as in `TimedBlock`."""
         return self.blocks[0].log_window(self.values(parameters)[0]) if self.is_timed else 0.0

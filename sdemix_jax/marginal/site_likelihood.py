@@ -4,6 +4,7 @@ Sites are state: each call sets out from those that it is given, or else from th
 and hands back those that it ends with. They are renewed in NumPy.
 """
 
+import functools
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -16,7 +17,7 @@ from ..mixture import linalg
 from ..mixture.linalg import Array
 from ..model.families.tilted_moments import Cavity, recentred
 from ..model.outcomes.outcome import Law, Outcome
-from ..model.parameters import Name, Values
+from ..model.parameters import Name, Values, noise_in
 from ..model.ragged import Ragged
 from ..model.terms import Term
 from .likelihood import Expansion, Likelihood, Sites, taken
@@ -24,6 +25,7 @@ from .quadratic import STATIC, Quadratic
 from .sites import AGREED, Interleaved, Site, System, propagate
 
 _PROPAGATION_ERROR = 0.03
+_BEYOND = 20.0  # Room for a hazard and for the error of the sites, in a log density.
 _TIGHT = 1e-4  # As `AGREED`, where the sites' response to a small move of the parameters counts.
 
 
@@ -84,6 +86,17 @@ class SiteLikelihood(Likelihood):
 
     def take(self, index: Array) -> Self:
         return taken(Likelihood.take(self, index), index, "marks", "columns", "log_jacobian")
+
+    def ceiling(self, parameters: Array) -> Array:
+        """No value is denser than the peak of normal noise. Under heavy tails, the sites of a path
+        that explodes may never agree, and then give any number."""
+        if self.has_one_mode:
+            return np.inf
+        p, block = self.values(parameters)[0], self.blocks[0]
+        noises = (noise_in(p, name) for each in self.blocks for name in each.noises)
+        peak = -np.log(np.sqrt(2 * np.pi) * functools.reduce(np.minimum, noises)).T
+        values = (self.steps + len(self.blocks) * block.process.markers)[:, None]
+        return values * np.maximum(peak, 0) + np.maximum(self.log_jacobian, 0)[:, None] + _BEYOND
 
     def for_differences(self) -> Self:
         return replace(self, agreed=_TIGHT)

@@ -158,3 +158,14 @@ def test_estimates_do_not_pass_to_a_family_on_another_scale():
     paths = sm.simulate(STILL, LINES, TIMES, None, 20, family="poisson", random=["start", "drift"])
     with pytest.raises(ValueError, match="estimated under the normal family"):
         sm.statistics(sm.statistics(sm.sdes.brownian(), paths).sde, paths, family="poisson")
+
+
+def test_heavy_tails_do_not_run_off_to_a_rate_that_explodes(shared):
+    """There the sites of some paths never agree, and gave log densities of thousands."""
+    whole = sm.read_paths(shared / "data/panels/cd4.csv", "subject", "time", "value")
+    rows = [(t[:-1], x[:-1]) for t, x in zip(whole.times, whole.values, strict=True) if len(t) > 1]
+    options = {"random": ["start"], "family": "student", "checks": False}
+    stats = sm.statistics(
+        sm.sdes.ornstein_uhlenbeck(), sm.Paths.from_arrays(*zip(*rows, strict=True)), **options
+    )
+    assert abs(stats.sde.parameters["rate"]) < 0.05

@@ -190,7 +190,13 @@ class CurveSearch:
         if not (self.may_revert and fits[-1].shares.any()):
             return fits
         returning = self._returning(fits[-1])
-        if self.curve.reverts or self.bic(returning) < self.bic(fits[-1]):
+        # A walk that is too smooth will be dropped, and must not take all correlation with it.
+        is_better = self.bic(returning) < self.bic(fits[-1])
+        if (
+            self.curve.reverts
+            or is_better
+            or (len(fits) > 1 and _is_mere_smoothness(self.data, fits[-1], fits[0]))
+        ):
             return [*fits[:-1], returning]
         return fits
 
