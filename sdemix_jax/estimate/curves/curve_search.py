@@ -202,7 +202,10 @@ class CurveSearch:
 
     def _returning(self, fit: CurveFit) -> CurveFit:
         """A walk also stands in for shapes and for splines, which may now be needed."""
-        fit = self._with_enough_shapes(self.fitted(_at_rate(fit, _RATES[-4] / self.data.gap)))
+        if self.fixed_shares is None:  # One that fell to nothing as a walk would never rise again.
+            fit = fit._replace(shares=np.maximum(fit.shares, _FIRST_SHARE))
+        starts = (_at_rate(fit, rate / self.data.gap) for rate in _RATES[[-4, -1]])
+        fit = self._with_enough_shapes(self.best(map(self.fitted, starts)))
         larger = (basis for basis in self.bases if basis.size > fit.basis.size)
         return self._with_fewer_shapes(self._climbed([self.fitted(fit)], larger)[0])
 
@@ -280,7 +283,11 @@ class CurveSearch:
         if is_full:
             return fits
         first, *others = map(self.under_mixture, fits)
-        return [self.with_telling_shapes(first), *others]
+        if (larger := self.with_telling_shapes(first)) is not first and others and others[-1].rate:
+            others.append(
+                self.fitted(larger._replace(shares=others[-1].shares, rate=others[-1].rate))
+            )
+        return [larger, *others]
 
 
 class AlignedSearch(CurveSearch):
