@@ -227,7 +227,7 @@ def test_four_groups_among_100_need_the_regime_of_tied_covariances():
     tied, untied = (
         np.mean([found(s, regimes) for s in each]) for regimes in (REGIMES, REGIMES[:3])
     )
-    assert tied > max(0.55, untied + 0.1)
+    assert tied > untied + 0.3
 
 
 @pytest.mark.slow
