@@ -18,9 +18,7 @@ MOST_ASKED, DRAWS = 300, 1000
 
 def held_out(name):
     """Each last point's place among the draws of a fit to the others; at random among ties."""
-    whole = sm.read_paths(harness.SHARED / f"data/panels/{name}.csv", "subject", "time", "value")
-    rows = [(t, x) for t, x in zip(whole.times, whole.values, strict=True) if len(t) > 1]
-    paths = sm.Paths.from_arrays([t[:-1] for t, _ in rows], [x[:-1] for _, x in rows])
+    paths, rows = harness.with_last_points_held_out(name)
     fit = sm.fit_ttmcmc(sm.choose_model(paths).best, chains=2, draws=200)
     rng, ends, places = np.random.default_rng(0), np.array([t[-1] for t, _ in rows]), []
     asked = rng.permutation(len(rows))[:MOST_ASKED]

@@ -83,9 +83,7 @@ def normal():
 
 def held_out(name, family):
     """Each last point is forecast from a fit to the others. A draw scores if it rounds to it."""
-    whole = sm.read_paths(harness.SHARED / f"data/panels/{name}.csv", "subject", "time", "value")
-    rows = [(t, x) for t, x in zip(whole.times, whole.values, strict=True) if len(t) > 1]
-    paths = sm.Paths.from_arrays([t[:-1] for t, _ in rows], [x[:-1] for _, x in rows])
+    paths, rows = harness.with_last_points_held_out(name)
     fit = sm.fit_ttmcmc(sm.choose_model(paths, family=family).best, chains=2, draws=200)
     model, scores, outside = fit.stats.sde.core, [], []
     top = {"wheeze": 1, "memory": 30}.get(name, np.inf)

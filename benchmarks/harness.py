@@ -138,3 +138,10 @@ def separate_groups(n: int, d: int, m: int, seed: int) -> sm.Statistics:
     design = rng.normal(size=(n, d + 4, d))
     observed = design @ effects[..., None] + rng.normal(size=(n, d + 4, 1))
     return sm.Statistics((design.mT @ observed)[..., 0], design.mT @ design)
+
+
+def with_last_points_held_out(panel: str) -> tuple[sm.Paths, list[tuple]]:
+    """A real panel's paths without them; and those subjects' whole times and values."""
+    whole = sm.read_paths(SHARED / f"data/panels/{panel}.csv", "subject", "time", "value")
+    rows = [(t, x) for t, x in zip(whole.times, whole.values, strict=True) if len(t) > 1]
+    return sm.Paths.from_arrays([t[:-1] for t, _ in rows], [x[:-1] for _, x in rows]), rows

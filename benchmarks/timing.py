@@ -4,6 +4,7 @@ Give `groups` or `power` to run only that, or `tune` for the seeds on which timi
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -20,11 +21,7 @@ FRESH, TUNING = range(2000, 2020), range(2)
 
 def fits(study, seeds):
     jobs = [(name, seed) for seed in seeds for name in DESIGNS]
-    return harness.resumable(study, jobs, timed_fit)
-
-
-def timed_fit(name, seed):
-    return one_fit(name, seed, DESIGNS)
+    return harness.resumable(study, jobs, partial(one_fit, designs=DESIGNS))
 
 
 def tune():

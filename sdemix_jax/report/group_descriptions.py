@@ -174,6 +174,21 @@ def _contrast(
     return f"{sentence} They lie furthest apart{marker} {when.at(times[j])}, near {values}."
 
 
+def _drawn_courses(
+    rng: np.random.Generator,
+    result: Result,
+    models: list[Model],
+    times: Array,
+    timings: list[dict[Name, float]],
+) -> tuple[Float[Array, "groups times m"], Float[Array, "groups times m"]]:
+    """Each group's median, and its members' sd, at these timings."""
+    probabilities = np.array([0.16, 0.5, 0.84])
+    with unannounced():
+        bands = member_quantiles(rng, result, models, times, probabilities, _DRAWS, {}, timings)
+    low, medians, high = np.moveaxis(bands.reshape(len(models), len(times), -1, 3), -1, 0)
+    return medians, (high - low) / 2
+
+
 def _alike_but_in_timing(
     rng: np.random.Generator,
     result: Result,
@@ -186,13 +201,9 @@ def _alike_but_in_timing(
     telling = {*_telling_effects(grouping)} - {*model.process.shapes}
     if not telling or not telling <= {*model.process.timing.words} or model.process.ignored:
         return ""
-    with unannounced():
-        on_one = [dict.fromkeys(timings[0], 0.0)] * len(models)
-        bands = member_quantiles(
-            rng, result, models, times, np.array([0.16, 0.5, 0.84]), _DRAWS, {}, on_one
-        )
-    low, medians, high = np.moveaxis(bands.reshape(len(models), len(times), -1, 3), -1, 0)
-    if (np.ptp(medians, axis=0).mean(0) > (high - low).mean((0, 1)) / 2).any():
+    on_one = [dict.fromkeys(timings[0], 0.0)] * len(models)
+    medians, spreads = _drawn_courses(rng, result, models, times, on_one)
+    if (np.ptp(medians, axis=0).mean(0) > spreads.mean((0, 1))).any():
         return ""
     path, shifts = medians[0, :, 0], [each[effect(SHIFT)] for each in timings]
     is_steady = len(_turns(path, _OF_RANGE * np.ptp(path))) == 2 and not paths.coordinates
@@ -226,19 +237,17 @@ def describe_groups(result: Result, table: pd.DataFrame) -> Descriptions:
     model, paths = model_and_paths(stats)
     if are_tracks(paths) and model.names == model.extras == ("log_sigma",):
         return Descriptions([joined(_unseen(stats, each)) for each in typical], [])
-    times, probabilities = _telling_times(model, paths), np.array([0.16, 0.5, 0.84])
+    times = _telling_times(model, paths)
     rng = np.random.default_rng(0)  # Fixed, so that a fit always reads the same.
     models, timings = (
         group_models(grouping, count, model),
         typical_timings(grouping.grouped(count), model),
     )
     try:
-        with unannounced():
-            bands = member_quantiles(rng, result, models, times, probabilities, _DRAWS, {}, timings)
+        medians, spreads = _drawn_courses(rng, result, models, times, timings)
     except ValueError:  # Some paths left the SDE's domain.
         return Descriptions([_by_effects(stats, each) for each in typical], [])
-    low, medians, high = np.moveaxis(bands.reshape(count, len(times), -1, 3), -1, 0)
-    spreads, when, each = (high - low) / 2, TimeNames(model, paths, times), []
+    when, each = TimeNames(model, paths, times), []
     known, log = are_known(models, paths, times), model.takes_logarithms
     markers = [f" ({name!r})" for name in paths.coordinates] or [""]
     for g, (own, seen) in enumerate(zip(typical, known, strict=True)):

@@ -65,7 +65,9 @@ def _for_tracks(
     return [*extra, ("step_share", steps / steps.sum(1, keepdims=True))]
 
 
-def _course_values(result: Result, grouped: Grouped) -> tuple[list[tuple[str, Array]], Array]:
+def _course_values(
+    result: Result, grouped: Grouped, typical: Float[Array, "S groups d"]
+) -> tuple[list[tuple[str, Array]], Array]:
     """Each group's median course at a few times, or without levels its change since the first.
 
     Also which of them rest on data, for each group.
@@ -75,7 +77,7 @@ def _course_values(result: Result, grouped: Grouped) -> tuple[list[tuple[str, Ar
     times = np.linspace(usual[0], usual[-1], _SHOWN)
     changes, (weights, means, covariances) = result.changes(len(grouped.members)), grouped.draws
     timed, count = np.isin(model.names, model.process.timing.words), grouped.members.shape[-1]
-    timings, each = grouped.medians()[..., timed], []
+    timings, each = typical[..., timed], []
     for g in range(count if timed.any() else 1):  # Each group at its own typical timing.
         names, columns, outward, needs = course_values(model, paths, times, changes, timings[:, g])
         others = len(model.names) - len(model.process.shapes)
@@ -110,7 +112,7 @@ def summary_table(result: Result, count: int, probabilities: Array) -> pd.DataFr
         for j, (name, outward) in enumerate(natural(grouping.stats))
     ]
     if (sde := grouping.stats.sde) and sde.core.process.is_curve:
-        courses, known = _course_values(result, grouped)
+        courses, known = _course_values(result, grouped, medians)
         others = effects[len(sde.core.process.shapes) :]
         effects = courses + others
         kept = np.pad(known, [(0, 0), (1, len(others))], constant_values=True).ravel()

@@ -123,14 +123,14 @@ def _score(each: Array, counts: tuple[int, int], penalty: float, clusters: Clust
 
 
 def _curve_score(learned: Learned, paths: Paths) -> Bic:
-    model, data, fit, evidence, timed = learned
+    model, data, fit, timed = learned
     firsts, states = (0.0, 0) if model.start.is_modelled else _first_values(model, paths)
     each = fit.log_densities + firsts
     if model.process.logarithmic:  # The Jacobian.
         series, owners, _ = stacked(paths)
         logs = [np.log(x[0 if model.start.is_modelled else 1 :]).sum() for x in series.values]
         each -= np.bincount(owners, logs, len(paths))
-    clusters = Clusters(evidence, fit.parts)
+    clusters = Clusters(learned.evidence(), fit.parts)
     penalty = fit.penalty(data) + bic_penalty(states, states, data.points, data.n)
     means, spreads = fit.parameters(data)
     found = _score(each, (means + states, spreads + states), penalty, clusters)

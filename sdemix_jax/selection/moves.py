@@ -207,9 +207,8 @@ def _may_be_timed(at: Position) -> bool:
     if not all(map(at.scores.is_tried, filter(at.space.allows, others))):
         return False
     # A cycle that explains little is no cycle.
-    if at.model.period and at.scores.bic(at.model) > min(
-        at.scores.bic(m) for m in at.scores.found if not m.is_curve or m == at.model
-    ):
+    sdes = (model for model in at.scores.found if not model.is_curve)
+    if at.model.period and any(at.scores.bic(m) < at.scores.bic(at.model) for m in sdes):
         return False
     return not at.space.by_timing or at.scores.may_be_timed(at.model)
 

@@ -70,7 +70,8 @@ class Scorecard:
         self.paths, self.bar = paths, bar
         self.found: dict[Candidate, Bic] = {}
         self.failures: dict[Candidate, str] = {}
-        self._timings: dict[Any, bool] = {}
+        self._timings: dict[tuple[Any, ...], bool] = {}
+        self._paces: dict[Candidate, bool] = {}
 
     @cached_property
     def period(self) -> float | None:
@@ -92,11 +93,11 @@ class Scorecard:
         return self._timings[key]
 
     def may_be_paced(self, model: Candidate) -> bool:
-        if model not in self._timings:
+        if model not in self._paces:
             timed = self.found[model].timed
             with stage("looking for a pace"):
-                self._timings[model] = timed is not None and gain_from_pace(timed) > _FOR_TIMING / 2
-        return self._timings[model]
+                self._paces[model] = timed is not None and gain_from_pace(timed) > _FOR_TIMING / 2
+        return self._paces[model]
 
     def is_tried(self, model: Candidate) -> bool:
         return model in self.found or model in self.failures

@@ -24,15 +24,10 @@ def learned_beside_covariates(
         model = model.at({term.name: found.value(term.name) for term in model.terms})
     learned = learn_curve(model, paths, everyone, rough).model
     # Beside events its mean was learned as if nobody left, and must move too.
+    has_others = any(name.section in (COEFFICIENT, EVENT) for name in model.parameters.open)
     # So must a timed one from a sample, or from the pseudo-observations of one clock a subject.
-    is_rough = (
-        (model.has_family or len(paths) < len(everyone))
-        and model.process.timing.words
-        and not rough
-    )
-    if not (
-        is_rough or any(name.section in (COEFFICIENT, EVENT) for name in model.parameters.open)
-    ):
+    is_approximate = model.process.timing.words and (model.has_family or len(paths) < len(everyone))
+    if not (has_others or (is_approximate and not rough)):
         return learned
     require_distinct(learned, paths)
     # σ and the noise must follow. A σ of 0 says that no wandering was found.

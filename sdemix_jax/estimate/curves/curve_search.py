@@ -179,8 +179,7 @@ class CurveSearch:
         if self.fixed_shares is None:
             shares = [0.0, _FIRST_SHARE] if self.may_be_still else [_FIRST_SHARE]
             starts = [np.full(len(self.data.markers), share) for share in shares]
-        fits = [first_fit(self.data, self.bases[0], shares) for shares in starts]
-        fits = list(map(self.fitted, fits))
+        fits = [self.fitted(first_fit(self.data, self.bases[0], shares)) for shares in starts]
         fits = self._climbed(
             list(map(self._with_enough_shapes, fits)), richer_cycles(self.bases[0])
         )

@@ -52,8 +52,13 @@ class Learned(NamedTuple):
     model: Model
     data: CurveData
     fit: CurveFit
-    evidence: Evidence  # About what the fit's `parts` describe.
     timed: TimedFit | None = None
+
+    def evidence(self) -> Evidence:
+        """About what the fit's `parts` describe."""
+        if self.timed:
+            return self.timed.evidence()
+        return evidence_of(self.data.design(self.fit.basis), self.fit)[0]
 
 
 class _Agreed(NamedTuple):
@@ -182,7 +187,6 @@ def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False
     if curve.timing:
         timed = _with_timing(data, pseudo, curve, ends, rough)
         data, fit = timed.data.on_own_clocks(timed.clocks.likeliest), timed.fit
-        return Learned(with_learned(model, data, fit), data, fit, timed.evidence(), timed)
+        return Learned(with_learned(model, data, fit), data, fit, timed)
     data, fit = _sized(data, pseudo, partial(CurveSearch, curve=curve, ends=ends), rough)
-    evidence = evidence_of(data.design(fit.basis), fit)[0]
-    return Learned(with_learned(model, data, fit), data, fit, evidence)
+    return Learned(with_learned(model, data, fit), data, fit)

@@ -61,10 +61,12 @@ class Clocks(NamedTuple):
             shifts, cuts = self.means[:, 0], np.linspace(0, period, 96, endpoint=False)
             crowding = np.exp(12 * np.cos(2 * np.pi * (cuts[:, None] - shifts) / period)).sum(1)
             moves[:, 0] = (shifts - cuts[crowding.argmin()]) % period - period / 2 - shifts
-        return self._replace(means=self.means + moves, likeliest=self.likeliest + moves)
+        return self._moved(moves)
 
     def shifted(self, by: Float[Array, " n"]) -> "Clocks":
-        moves = np.outer(by, np.eye(self.means.shape[1])[0])
+        return self._moved(np.outer(by, np.eye(self.means.shape[1])[0]))
+
+    def _moved(self, moves: Float[Array, "n k"]) -> "Clocks":
         return self._replace(means=self.means + moves, likeliest=self.likeliest + moves)
 
     def nodes(self) -> tuple[Float[Array, "n G k"], Float[Array, "n G"]]:
@@ -138,7 +140,10 @@ class _SummedDesign(Design):
 
     def __init__(self, data: CurveData, fit: CurveFit, owners: Array, clocks: Array) -> None:
         def summed(index: Array) -> tuple[Any, Array]:
-            design = Design(data.take(owners[index]).on_own_clocks(clocks[index]), fit.basis)
+            copies = data.take(owners[index])
+            design = Design(
+                copies.with_markers(data.model, copies.own_markers(clocks[index])), fit.basis
+            )
             return design.sums(fit.shares, fit.rate), design.counts.T
 
         count = min(len(owners), 1 + data.points * len(owners) // data.n // _ROWS)
@@ -301,7 +306,7 @@ def gain_from_pace(found: TimedFit) -> float:
 def shifts_in_shapes(found: TimedFit) -> Float[Array, " n"]:
     """How much later each subject's shapes make it, since one along −m′ acts as a shift."""
     fit, products, squares = found.fit, 0.0, 1e-300
-    markers = found.data.on_own_clocks(found.clocks.likeliest).markers
+    markers = found.data.own_markers(found.clocks.likeliest)
     for marker, coefficients, variance in zip(
         markers, fit.coefficients, fit.variances, strict=True
     ):

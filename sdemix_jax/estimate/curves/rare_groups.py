@@ -44,7 +44,7 @@ def _rough_curve(
     sample: Paths, everyone: Paths, log: bool, origin: float | str | None
 ) -> tuple[CurveData, CurveFit]:
     model = with_origin(specified_model(sdes.curve(log=log), sample.coordinates), everyone, origin)
-    _, data, fit, *_ = learn_curve(with_open_values(model, sample), sample, everyone, rough=True)
+    _, data, fit, _ = learn_curve(with_open_values(model, sample), sample, everyone, rough=True)
     finer = bases(data, curve_of(data.model).request, fit.basis.ends)
     finer = [each for each in finer if fit.basis.size < each.size <= _FINEST]
     basis = next((each for each in reversed(finer) if is_sound(data, each)), fit.basis)

@@ -90,13 +90,17 @@ class CurveData:
         other.timing = self.timing._replace(words=words)
         return other
 
-    def on_own_clocks(self, effects: Float[Array, "n k"]) -> "CurveData":
+    def own_markers(self, effects: Float[Array, "n k"]) -> list[Marker]:
         """Given each subject's timing."""
         clock = self.timing.clock
-        markers = [
+        return [
             marker._replace(own=clock(marker.times, effects.repeat(marker.lengths, 0).T))
             for marker in self.markers
         ]
+
+    def on_own_clocks(self, effects: Float[Array, "n k"]) -> "CurveData":
+        """With the times, too, on which knots are placed."""
+        clock, markers = self.timing.clock, self.own_markers(effects)
         other = self.with_markers(self.model, markers)
         if not curve_of(self.model).request.period:
             other.distinct_times = np.sort(np.concatenate([marker.own for marker in markers]))
