@@ -20,7 +20,7 @@ DRAWS = 5000
 
 def kind_of(stats) -> dict:
     model = stats.sde.core
-    return {"family": model.family.name, "is_limited": model.limits is not None}
+    return {"family": model.families[0].name, "is_limited": model.limits is not None}
 
 
 def one_fit(name, seed):
@@ -92,7 +92,7 @@ def held_out(name, family):
         scores.append(np.log(((np.abs(drawn - x[-1]) <= 0.5).sum() + 0.5) / DRAWS))
         outside.append(((drawn < 0) | (drawn > top)).mean())
     limit = ", with a limit" * (model.limits is not None)
-    return {"family": model.family.name + limit, "scores": scores, "outside": np.mean(outside)}
+    return {"family": model.families[0].name + limit, "scores": scores, "outside": np.mean(outside)}
 
 
 def panels():

@@ -1,11 +1,12 @@
 """Checks of simple arguments."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from .notes import option, refusal
 from .wording import counted, listing
 
 
@@ -88,6 +89,17 @@ def distinct(given: Any) -> tuple[Any, ...]:
         return ()
     is_list = np.iterable(given) and not isinstance(given, str | bytes)
     return tuple(dict.fromkeys(given)) if is_list else (given,)
+
+
+def by_marker(name: str, given: Mapping[Any, Any], markers: Sequence[str]) -> list[Any]:
+    """What a mapping holds for each value's column, or None."""
+    if unknown := [key for key in given if str(key) not in markers]:
+        problem = (
+            f" names {listing(unknown)}, but the columns of values are {listing(markers, 20)}."
+        )
+        raise refusal(option(name), problem, " Name only those.")
+    named = {str(key): value for key, value in given.items()}
+    return [named.get(marker) for marker in markers]
 
 
 def generator(seed: Any) -> np.random.Generator:

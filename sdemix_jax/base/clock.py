@@ -35,11 +35,16 @@ class Source(NamedTuple):
     coordinates: tuple[str, ...] = ()  # Of a state that is a vector.
     read_as: tuple[str, ...] = ()  # Which columns gave what, in words.
     files: tuple[str, ...] = ()  # Their names, for `Paths.rows`.
-    limits: tuple[float, float] | None = None  # Of measurement, if any value may be censored.
+    limits: tuple[Any, Any] | None = None  # Of measurement, if any value may be censored.
     categories: tuple[str, ...] = ()  # The words that the values 0, 1, … stand for.
-    other_ends: tuple[str, ...] = ()  # Statuses that compete with the event, or that may.
+    other_ends: tuple[str, ...] = ()  # Statuses that may compete with the event, for all we know.
     # By subject, the columns that were not read. They are never saved.
     unread: pd.DataFrame | None = None
+
+    @property
+    def markers(self) -> tuple[str, ...]:
+        """The columns of values."""
+        return self.coordinates or self.labels[1:]
 
     def when(self, time: float) -> str:
         return describe_time(time, self.calendar)

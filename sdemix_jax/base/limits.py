@@ -1,6 +1,7 @@
 """Limits of measurement."""
 
 import math
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -9,13 +10,33 @@ import numpy as np
 from . import arguments
 from .notes import Phrase, option, refusal, typed_flag
 
-Limits = tuple[float, float]  # The lower and the upper, infinite where there is none.
+# The lower and the upper, infinite where there is none. If markers differ, both are tuples.
+Limits = tuple[Any, Any]
 NO_LIMITS: Limits = (-math.inf, math.inf)
 
 
-def checked_limits(given: Any) -> Limits | None:
+def limits_of_marker(limits: Limits | None, marker: int | None) -> Limits | None:
+    if limits is None or not np.ndim(limits[0]):
+        return limits
+    return limits[0][marker or 0], limits[1][marker or 0]
+
+
+def joined_limits(each: Sequence[Limits | None]) -> Limits | None:
+    """From those of every marker."""
+    pairs = [own or NO_LIMITS for own in each]
+    if not any(each) or len(set(pairs)) == 1:
+        return pairs[0] if any(each) else None
+    lows, highs = zip(*pairs, strict=True)
+    return lows, highs
+
+
+def checked_limits(given: Any, markers: Sequence[str] = ()) -> Limits | None:
+    """One pair for all of the `markers`, or a mapping from some of them."""
     if given is None:
         return None
+    if isinstance(given, Mapping):
+        each = arguments.by_marker("limits", given, markers)
+        return joined_limits([checked_limits(own) for own in each])
     if isinstance(given, str) or np.shape(np.array(given, object)) != (2,):
         raise refusal(
             option("limits"),
@@ -33,12 +54,25 @@ def checked_limits(given: Any) -> Limits | None:
     return low, high
 
 
-def as_given_limits(limits: Limits) -> tuple[float | None, ...]:
+def as_given_limits(limits: Limits, markers: Sequence[str] = ()) -> Any:
+    if np.ndim(limits[0]):
+        each = zip(markers, zip(*limits, strict=True), strict=True)
+        return {name: as_given_limits(own) for name, own in each if own != NO_LIMITS}
     return tuple(limit if math.isfinite(limit) else None for limit in limits)
 
 
-def spelled_limits(limits: Limits) -> Phrase:
-    words = [f"{limit:.12g}" if math.isfinite(limit) else "None" for limit in limits]
-    # Older argparse takes -1e-05 for a flag.
-    typed = [word.lower() if word == "None" else f"{Decimal(word):f}" for word in words]
-    return Phrase(f"limits=({', '.join(words)})", typed_flag("limits", *typed))
+def spelled_limits(given: Any) -> Phrase:
+    """From one pair, or from a mapping to pairs."""
+    if isinstance(given, Mapping):
+        flags = (typed_flag("limits", name, *_typed(own)) for name, own in given.items())
+        return Phrase(f"limits={dict(given)!r}", " ".join(flags))
+    return Phrase(f"limits=({', '.join(_words(given))})", typed_flag("limits", *_typed(given)))
+
+
+def _words(limits: Limits) -> list[str]:
+    return ["None" if each is None or math.isinf(each) else f"{each:.12g}" for each in limits]
+
+
+def _typed(limits: Limits) -> list[str]:
+    """Older argparse takes -1e-05 for a flag."""
+    return [word.lower() if word == "None" else f"{Decimal(word):f}" for word in _words(limits)]

@@ -15,8 +15,8 @@ from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import Score, effect_given_component, score
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, one_normal
+from ..model.measurement import rough_states
 from ..model.model import Model
-from ..model.regressors import without_offsets
 from ..model.specification import EXACT, FILTER
 from ..model.starts import GivenFirst
 from .informative_starts import starts_inform
@@ -85,7 +85,7 @@ class BeforeFit:
 
     @property
     def has_residuals(self) -> bool:
-        return not self.model.has_family and bool(len(self.residuals.z))
+        return not self.model.values_need_sites and bool(len(self.residuals.z))
 
     @cached_property
     def effects(self) -> _Effects:
@@ -105,7 +105,7 @@ class BeforeFit:
         model, scores = self.model, self.effects.scores
         if scores is None or model.start != GivenFirst():
             return False
-        return starts_inform(model, without_offsets(model, self.paths), scores)
+        return starts_inform(model, rough_states(model, self.paths), scores)
 
     @cached_property
     def residuals(self) -> Residuals:

@@ -31,7 +31,7 @@ def _in_residuals(test: Callable[[BeforeFit], list[Note]], *kinds: str) -> Early
 
 
 def _strays(seen: BeforeFit) -> list[Note]:
-    return stray_notes(seen.model, seen.paths) if seen.model.has_family else []
+    return stray_notes(seen.model, seen.paths) if seen.model.values_need_sites else []
 
 
 def _dropout(seen: BeforeFit) -> list[Note]:
@@ -81,7 +81,7 @@ def _another_family(replicated: Replicates) -> str:
 
 def _family_for_values(replicated: Replicates) -> str:
     values = value_counts(replicated.paths)[0]
-    if replicated.model.family.is_discrete:
+    if any(family.has_link for family in replicated.model.families):
         return spell("Try another ", option("family"), ".")
     if len(values) == 2:
         return spell("There are only two values: pass ", option("family", "binary"), ".")
@@ -103,7 +103,7 @@ def _family_for_values(replicated: Replicates) -> str:
 
 
 def _heavier_tails(replicated: Replicates) -> str:
-    remedy = replicated.model.family.remedy_for_tails
+    remedy = max(replicated.model.families, key=lambda each: each.has_noise).remedy_for_tails
     return _where_possible(replicated, "Correct any errors, or ", remedy, ".")
 
 

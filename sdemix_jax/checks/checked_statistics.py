@@ -1,6 +1,6 @@
 """`statistics`: state the model, reduce the paths, and check that the two suit each other."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..base import arguments
@@ -17,6 +17,7 @@ from ..estimate.pipeline import distinct_values, reduced, source_of, with_data
 from ..estimate.statistics import Statistics, model_and_paths, with_warnings
 from ..model.adjustment import targets_of
 from ..model.dosing import Zeros, zeros_among
+from ..model.joint_model import rare_cause_notes
 from ..model.model import Model
 from ..model.parameters import Role
 from ..model.sde import SDE, require_sde
@@ -39,8 +40,8 @@ def statistics(
     random: Sequence[str] | str | None = None,
     stationary: bool = False,
     origin: Any = None,
-    family: str | None = None,
-    limits: Sequence[float | None] | None = None,
+    family: str | Mapping[str, str] | None = None,
+    limits: Any = None,
     adjust: Adjust = None,
     joint: bool = True,
     event: Sequence[Any] | None = None,
@@ -66,18 +67,20 @@ def statistics(
         random: what differs between subjects: any of the SDE's effects, "sigma", "noise" and
             "start". That is the order of the effects in a fit, where two are named `log_sigma` and
             `log_noise`. Effects left out are shared and estimated. None means `sde.names`, and
-            under a discrete family the start as well.
+            under a link the start as well.
         stationary: whether each path starts in its own equilibrium.
         origin: the time at which every path begins and `start` holds, even if it was first seen
             later; or "first", for each subject's own first time. None means "first", but for a
             curve the earliest time in the data. An estimated SDE keeps its own.
-        family: "normal", "student", "poisson" or "negative_binomial" (with a log link), "binary"
-            or "ordinal" (with a logit link). Any but the first needs a curve or a linear SDE.
-            "lognormal" makes the errors of compartments multiply.
+        family: "normal" or "student"; with a log link "lognormal", "hurdle_lognormal", "poisson",
+            "negative_binomial", or either of the last two after "zero_inflated_"; with a logit link
+            "binary", "ordinal", "binomial" or "beta". Any but the first needs a curve or a linear
+            SDE. A mapping from the values' columns gives each marker its own family and noise.
         limits: as for `read_paths`, whose own are used by default.
         adjust: covariates of the paths that shift the value, on the model's scale. Or a mapping
             to such lists from "value", "slope" (per unit of time since the origin), an effect's
-            name, "sigma", "noise" or "hazard". The effects are then those at the covariates' means.
+            name, a value's column, "sigma", "noise" or "hazard".
+            The effects are then those at the covariates' means.
         joint: whether any events of the paths are modelled too, by a hazard that depends on the
             current true value. That needs a curve or a linear SDE, and takes the exact method.
         event, competing: for a Dask DataFrame, as for `read_paths`. `Paths` hold their own.
@@ -110,12 +113,17 @@ def quiet_statistics(
     has_events = event is not None or (isinstance(paths, Paths) and paths.events is not None)
     is_joint = arguments.switch("joint", joint) and has_events
     model = specified_model(
-        sde, source.coordinates, data_limits=source.limits, joint=is_joint, **options
+        sde,
+        source.coordinates,
+        data_limits=source.limits,
+        joint=is_joint,
+        markers=source.markers,
+        **options,
     )
     data = source_of(paths, model, adjust, with_event(Request(), event, competing))
     model = with_data(model, data, options.get("origin"), joint, adjust)
     if sde.core.reference is None and (zeros := _zeros(model, data)):  # Not of new subjects.
-        limits = zeros.limit, model.value_range[1]
+        limits = zeros.limit, model.scales[0].value_range[1]
         found = quiet_statistics(
             sde, paths, checks, adjust, joint, event, competing, **options | {"limits": limits}
         )
@@ -133,7 +141,11 @@ def quiet_statistics(
 
 def _zeros(model: Model, data: PathSource) -> Zeros | None:
     """A concentration of 0 cannot have errors that multiply."""
-    if model.process.needs_doses and model.takes_logarithms and not model.value_range[0] > 0:
+    if (
+        model.process.needs_doses
+        and model.process.logarithmic
+        and not model.scales[0].value_range[0] > 0
+    ):
         return zeros_among(distinct_values(model, data)[0])
     return None
 
@@ -161,7 +173,7 @@ def _better_options(
 def _checked(stats: Statistics, data: PathSource, checks: bool | None) -> Statistics:
     """With all warnings, from reading the paths to checking the model."""
     model, paths = model_and_paths(stats)
-    notes = [*paths.warnings, *stats.warnings]
+    notes = [*paths.warnings, *stats.warnings, *rare_cause_notes(model, paths)]
     if who := picked(paths.subjects, (data.lengths == 1) & (stats.core.evidence.rank() == 0)):
         problem = (
             f"A single point says nothing about the effects. {counted(len(who), 'such subject')} "
@@ -183,7 +195,8 @@ def _early_notes(stats: Statistics, data: PathSource, everything: bool) -> list[
         evidence = evidence.take(index)
         notes += [_partly_checked(seen.lengths.sum(), total)] * int(seen.lengths.sum() < total)
     model = model.without_event().for_subjects(seen.subjects)
-    if paths.censored is None and not paths.core.ends_only and model.family.is_gaussian:
+    is_normal = all(family.is_gaussian for family in model.families)
+    if paths.censored is None and not paths.core.ends_only and is_normal:
         model = model.with_limits(None)  # No value has reached them.
     return early_notes(BeforeFit(model, seen, evidence, paths if may_drop_out else None)) + notes
 

@@ -56,7 +56,7 @@ def _correlation(cells: PointSets, x: Array, lag: int) -> Discrepancy:
 def beyond_bounds(replicated: Replicates) -> Discrepancy:
     """The share of values inside a least or greatest one on which the data pile up."""
     found, places = [], []
-    for c in () if replicated.model.family.is_discrete else np.unique(replicated.columns):
+    for c in (c for c in np.unique(replicated.columns) if replicated.model.families[c].has_noise):
         values, is_later = (
             replicated.values[:, replicated.columns == c],
             replicated.has_past(1)[replicated.columns == c],

@@ -12,6 +12,7 @@ from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..mixture.mixture import draw_effects
 from ..model.dosing import begin_times
+from ..model.families.family import Family
 from ..model.model import Model
 from ..model.simulation.drawing import replicate
 from ..model.simulation.survivors import still_there
@@ -35,10 +36,10 @@ def _measure(values: Array, column: int | None, from_start: bool) -> Array:
     return values[..., column or 0]
 
 
-def _levels(model: Model, values: Array) -> Array:
+def _levels(family: Family, values: Array) -> Array:
     """Quantiles over the first axis. The family's centre stands for the median."""
     found = np.quantile(values, QUANTILES, axis=0)
-    found[1] = model.family.centre(values)
+    found[1] = family.centre(values)
     return found
 
 
@@ -74,12 +75,12 @@ def quantile_bands(
     simulated = np.concatenate([_measure(x, column, from_start) for x in drawn])
     known = ~np.isnan(seen) & ((times > 0) | (not from_start))
     times, seen, simulated = times[known], seen[known], simulated[known]
-    labels = time_bins(times, len(part))
+    labels, family = time_bins(times, len(part)), model.families[column or 0]
     bins = [labels == b for b in range(labels.max() + 1)]
-    quantiles = np.stack([_levels(model, simulated[b]) for b in bins], 1)
+    quantiles = np.stack([_levels(family, simulated[b]) for b in bins], 1)
     return Bands(
         np.array([np.median(times[b]) for b in bins]),
         shifted,
-        np.transpose([_levels(model, seen[b]) for b in bins]),
+        np.transpose([_levels(family, seen[b]) for b in bins]),
         np.quantile(quantiles, [0.025, 0.975], axis=-1),
     )

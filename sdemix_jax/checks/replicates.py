@@ -24,7 +24,6 @@ from ..data.paths import (
     censored_sides,
     end_to_end,
     first_times_of,
-    follow_up_of,
     owners_of,
 )
 from ..data.subsets import alike_in_length, sample_positions, shortened, take
@@ -101,7 +100,10 @@ class Replicates:
     @cached_property
     def scaled(self) -> Float[Array, "K N sets"]:
         """Where errors are about normal."""
-        return self.model.stabilised(self.values)
+        found = np.empty_like(self.values)
+        for c, scale in enumerate(self.model.scales):
+            found[:, self.columns == c] = scale.stabilised(self.values[:, self.columns == c])
+        return found
 
     @cached_property
     def is_drawn(self) -> Bool[Array, " N"]:
@@ -217,7 +219,7 @@ def _replicates(
     """Where paths wander, the way that a follow-up ended tells of more than θ. So more paths are
     drawn, and sampled by their chance of ending like it."""
     theta = theta.repeat(REPLICATES * model.oversampling, 1)
-    known = FollowUp(first_times_of(paths), *follow_up_of(paths))
+    known = FollowUp.of(model, paths, first_times_of(paths))
     drawn = replicate(rng, model, paths, index, grids, theta, known)
     return [ending_alike(rng, each, DRAWS, REPLICATES) for each in drawn]
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from ..base.limits import NO_LIMITS
 from ..base.notes import Note, Phrase
 from ..base.wording import counted
 from ..data.paths import Paths, end_to_end, locate, owners_of, place_of
@@ -16,9 +17,10 @@ from ..marginal.subject_batches import in_batches
 from ..mixture.linalg import Array
 from ..model.families.family import Family
 from ..model.families.tilted_moments import Cavity, Interval
-from ..model.measurement import intervals_of
+from ..model.measurement import intervals_of, sizes_of
 from ..model.model import Model, Reference
 from ..model.ragged import Ragged
+from ..model.scales import Scale, by_marker
 
 _RARE = 3e-7  # A tail's probability: that of 5 sds.
 _FALSE_ALARMS = 0.01  # To be expected in a data set, however large.
@@ -45,25 +47,27 @@ def strays(model: Model, paths: Paths) -> Float[Array, "N m"]:
 
     Under heavy tails nothing is improbable, so values are held to normal noise of the same scale.
     """
-    model = model.without_event().with_limits(model.value_range)
+    model = model.without_event().with_limits(model.limits or NO_LIMITS)
     whole, seen = (
         likelihood_of(model.for_subjects(paths.subjects), paths),
         intervals_of(model, paths),
     )
     assert isinstance(whole, SiteLikelihood) and model.reference is not None
-    family = model.family.without_strays()
+    sizes, families = sizes_of(model, paths), [each.without_strays() for each in model.families]
     least, expected = (
         np.log(min(_RARE, _FALSE_ALARMS / seen.lower.size)),
         np.full(seen.lower.shape, np.nan),
     )
     found = in_batches(partial(_cavities, model.reference), whole.cost, whole)
     for (rows, _, _), (marks, _, _) in zip(found, whole.marks, strict=True):
-        values = np.flatnonzero(marks.places >= 0)
-        for some in np.array_split(values, 1 + len(values) // _TOGETHER):
-            (*cavity, noise), places = rows[:, 0, some], marks.places[some]
-            chances = _log_tails(family, *(end.flat[places] for end in seen), noise, *cavity)
-            expected.flat[places] = np.where(chances < least, cavity[0], np.nan)
-    return model.expected_at(expected)
+        for c, family in enumerate(families):
+            values = np.flatnonzero((marks.places >= 0) & (marks.outcomes == c))
+            for some in np.array_split(values, 1 + len(values) // _TOGETHER):
+                (*cavity, noise), places = rows[:, 0, some], marks.places[some]
+                noise = noise if family.has_noise else sizes.flat[places]
+                chances = _log_tails(family, *(end.flat[places] for end in seen), noise, *cavity)
+                expected.flat[places] = np.where(chances < least, cavity[0], np.nan)
+    return by_marker(Scale.expected_at, model.scales, expected) * sizes
 
 
 def stray_rows(model: Model, paths: Paths) -> pd.DataFrame:
@@ -94,7 +98,7 @@ def stray_notes(model: Model, paths: Paths) -> list[Note]:
     ]
     more = f"; and {len(found) - _MOST_NAMED:,} nearer ones" * (len(found) > _MOST_NAMED)
     kind, weight = "improbable values", "count in full"
-    if model.family.expects_strays:
+    if all(model.families[c].expects_strays for c in found[:, 1]):
         kind, weight = "stray points", "count for little"
     return [
         Note(

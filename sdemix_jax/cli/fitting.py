@@ -7,10 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..base.limits import NO_LIMITS
 from ..base.notes import SdemixWarning, has_kind
 from ..base.wording import listing
-from ..data.paths import Paths
+from ..data.paths import Paths, limits_as_read
 from ..fitting.command_analysis import Plan, analyse
 from ..model import sdes
 from ..selection.search_space import Options
@@ -35,7 +34,7 @@ def _plan(args: Namespace, paths: Paths) -> Plan:
         ignore=listed(args.ignore),
         origin=args.origin,
         family=args.family,
-        limits=args.limits and (paths.core.limits or NO_LIMITS),
+        limits=args.limits and limits_as_read(paths, args.limits),
         adjust=grouped(listed(args.adjust)) or None,
         joint=args.joint,
         sums=not (args.exact or args.filter),

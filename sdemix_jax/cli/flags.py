@@ -10,7 +10,7 @@ from ..model.catalogue import ALIASES, FAMILY_NAMES, NAMES
 READING = (
     "subject time value clock layout duplicates dayfirst date_format decimal separator encoding "
     "sheet frame_length pixel_size exclude missing join limits censored event "
-    "competing measured doses"
+    "competing measured doses exposure trials"
 ).split()
 PRIOR = "mean mean_scale dof scale weight_variance max_components".split()
 _SWITCH = argparse.BooleanOptionalAction
@@ -52,6 +52,38 @@ def knots(text: str) -> list[float]:
 
 def limit(text: str) -> float | None:
     return None if text.strip().lower() == "none" else float(text)
+
+
+def family(text: str) -> tuple[str, str]:
+    """A column, which may be empty, and its family."""
+    column, _, name = text.rpartition("=")
+    if (name := name.lower().replace("-", "_")) not in FAMILY_NAMES:
+        known = ", ".join(FAMILY_NAMES)
+        raise argparse.ArgumentTypeError(f"invalid choice: {name!r} (choose from {known})")
+    return column, name
+
+
+class _ForAllOrByColumn(argparse.Action):
+    """A flag that is given once for all values, or once for each of some columns."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        column, value = self.split(values)
+        if (before := getattr(namespace, self.dest)) and isinstance(before, dict) != bool(column):
+            parser.error(f"give {flag} for all values, or for each by its column, and not both")
+        setattr(namespace, self.dest, {**(before or {}), column: value} if column else value)
+
+    def split(self, values: Any) -> tuple[str, Any]:
+        return values
+
+
+class _Limits(_ForAllOrByColumn):
+    def split(self, values: Any) -> tuple[str, Any]:
+        try:
+            column, low, high = values if len(values) == 3 else ["", *values]
+            return column, (limit(low), limit(high))
+        except ValueError:
+            problem = f"expected 2 numbers or none, after any column, and not {' '.join(values)}"
+            raise argparse.ArgumentError(self, problem) from None
 
 
 def condition(text: str) -> tuple[str, str]:
@@ -128,11 +160,13 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     )
     add(
         "--limits",
-        type=limit,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
+        action=_Limits,
+        nargs="+",
+        metavar="[COLUMN] LOW HIGH",
         help="of measurement, or none: a value at or beyond one is known only to be so",
     )
+    add("--exposure", metavar="COLUMN", help="each count's time at risk")
+    add("--trials", metavar="COLUMN", help="the attempts among which the values count successes")
     add("--censored", metavar="COLUMN", help="marks censored values; CENS and BLQ are used unasked")
     add("--doses", metavar="COLUMN", help="the amounts; those of AMT are used unasked")
     add("--no-doses", dest="doses", action="store_false", default=None, help="read no doses")
@@ -293,9 +327,9 @@ def parser() -> argparse.ArgumentParser:
     )
     add(
         "--family",
-        type=lambda text: text.lower().replace("-", "_"),
-        choices=FAMILY_NAMES,
-        metavar="NAME",
+        type=family,
+        action=_ForAllOrByColumn,
+        metavar="[COLUMN=]NAME",
         help=f"{', '.join(FAMILY_NAMES)}; chosen for you, or with --sde normal",
     )
     add(
@@ -303,7 +337,8 @@ def parser() -> argparse.ArgumentParser:
         type=adjustment,
         **_SEVERAL,
         metavar="[TARGET=]COLUMN",
-        help="covariates that shift the value, or a TARGET such as slope; they are read for you",
+        help="covariates that shift the value, or a TARGET such as slope or one value's "
+        "column; they are read for you",
     )
     add("--joint", action=_SWITCH, default=True, help="whether events are modelled; on by default")
     add(

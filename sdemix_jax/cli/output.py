@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.limits import as_given_limits
+from ..base.limits import NO_LIMITS, as_given_limits
 from ..estimate.statistics import model_and_paths
-from ..model.descriptions import settings_of, shown_parameters
+from ..model.descriptions import as_given_family, settings_of, shown_parameters
 from ..model.random_effects import as_given
 from ..report.findings import Findings, shown_tables
 from ..results.ttmcmc import TTMCMCResult
@@ -101,8 +101,8 @@ def _print_json(found: Findings) -> None:
             "stationary": model.stationary,
             "origin": model.origin,
             "settings": settings_of(model),
-            "family": model.family.name,
-            "limits": as_given_limits(model.value_range),
+            "family": as_given_family(model),
+            "limits": as_given_limits(model.limits or NO_LIMITS, model.process.coordinates),
         },
         "seed": result.seed,
         "methods": found.methods,

@@ -9,7 +9,7 @@ from ..base.folders import require_room
 from ..base.notes import for_shell
 from ..base.wording import listing
 from ..data.covariate_columns import read_to_adjust
-from ..data.paths import Paths, follow_up_of
+from ..data.paths import Paths, causes_of, follow_up_of
 from ..data.reading.sources import find_sources
 from ..data.subsets import take
 from ..report.titles import FILES
@@ -53,6 +53,9 @@ def show(paths: Paths) -> None:
         print(f"Doses: {len(doses):,}, of {low:.6g} to {high:.6g}")
     if paths.events is not None:
         ends, happened = follow_up_of(paths)
+        causes, names = causes_of(paths)
+        for k, name in enumerate(names[1:], 2):
+            print(f"Competing ends by {name!r}: {(causes == k).sum():,}")
         print(
             f"Events: {happened.sum():,}. Follow-up ends from {ends.min():.6g} to {ends.max():.6g}"
         )

@@ -1,20 +1,37 @@
 """The coordinates of vector paths, as scalar paths."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..base.limits import NO_LIMITS, limits_of_marker
 from ..base.notes import option, refusal
 from ..base.wording import listing, picked
 from .paths import Paths, end_to_end, owners_of
 from .reading.points import pieces
+from .subsets import take, with_points
 
 
 def coordinate(paths: Paths, c: int) -> Paths:
     """At all times, so with NaN where it is missing."""
     values = tuple(x[:, c] for x in paths.values)
     return Paths(paths.times, values, paths.subjects, core=paths.core._replace(coordinates=()))
+
+
+def marker_alone(paths: Paths, c: int) -> Paths:
+    """Its own points, of the subjects that have any, with all that describes them."""
+    limits, labels = limits_of_marker(paths.core.limits, c), paths.core.labels
+    core = paths.core._replace(
+        coordinates=(), labels=(labels[0], paths.coordinates[c]), limits=limits
+    )
+    sides = paths.censored and tuple(own[:, c] for own in paths.censored)
+    sides = sides if sides and any(own.any() for own in sides) else None
+    core = core if sides or limits != NO_LIMITS else core._replace(limits=None)
+    alone = replace(paths, values=tuple(x[:, c] for x in paths.values), censored=sides, core=core)
+    alone = with_points(alone, (~np.isnan(x) for x in alone.values))
+    return take(alone, np.flatnonzero(alone.lengths))
 
 
 def require_every_coordinate(paths: Paths) -> None:

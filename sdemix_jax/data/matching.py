@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.clock import Source
+from ..base.limits import joined_limits, limits_of_marker
 from ..base.notes import Note, option, refusal, spell
 from ..base.wording import listing
 from .paths import Paths, by_subject, censored_sides, end_to_end
 from .reading.categories import is_pair
 from .reading.columns import plain
 from .reading.names import folded
+from .reading.sizes import SIZES
 from .reading.times import UNIT_SECONDS
 
 _COUNTS, _ALIASES = ("step", "frame"), {"ady": "day"}
@@ -79,11 +81,18 @@ def _with_coordinates(new: Paths, names: tuple[str, ...]) -> Paths:
     values = np.full((new.lengths.sum(), len(names)), np.nan)
     sides = np.zeros(values.shape, np.int8)
     values[:, places], sides[:, places] = end_to_end(new), censored_sides(new)
-    wide = replace(new, core=new.core._replace(coordinates=names))
+    limits = {name: limits_of_marker(new.core.limits, c) for c, name in enumerate(own)}
+    core = new.core._replace(coordinates=names, limits=joined_limits(list(map(limits.get, names))))
+    wide = replace(new, core=core)
     censored = None if new.censored is None else by_subject(wide, sides)
     return replace(wide, values=by_subject(wide, values), censored=censored)
 
 
 def like_fitted(new: Paths, fitted: Paths) -> Paths:
     """The same object if nothing need change."""
+    for word in SIZES:
+        if (is_lacking := getattr(new, word) is None) != (getattr(fitted, word) is None):
+            having = "The fitted subjects have" if is_lacking else "The new subjects have"
+            problem = f"{having} {word}, and the others do not. Read both alike, with "
+            raise refusal(problem, option(word), " or without.")
     return _with_coordinates(_with_categories(new, fitted.core.categories), fitted.coordinates)

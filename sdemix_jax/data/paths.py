@@ -10,15 +10,16 @@ import pandas as pd
 
 from ..base import arguments
 from ..base.clock import Source
-from ..base.limits import NO_LIMITS, Limits, checked_limits
+from ..base.limits import NO_LIMITS, Limits, as_given_limits, checked_limits, limits_of_marker
 from ..base.notes import option, refusal, warn
 from ..base.runs import begins_of
 from ..base.wording import counted, listing
 from .arrays import check_points, coordinate_names, rows_of, time_rows
 from .reading.columns import Request
-from .reading.events import END, EVENT, of_arrays, with_event
+from .reading.events import CAUSE, END, EVENT, of_arrays, with_event
 from .reading.points import pieces
 from .reading.read import TextOptions, read_series, rescaled
+from .reading.sizes import SIZES, carried
 from .regimens import Regimens, dose_frame
 
 
@@ -38,7 +39,9 @@ class Paths:
         covariates: a row for each subject, if `read_paths` was asked for any.
         varying: likewise, those that change over time: a row for each point, end to end.
         events: a row for each subject, with the `end` of its follow-up and whether that was the
-            `event`. None unless they were given.
+            `event`; with competing ends, also its `cause`. None unless they were given.
+        exposure, trials: like `times`, each point's time at risk and number of attempts. None
+            unless they were given.
         censored: like `values`, with −1 where the true value is at most the one given, and 1
             where it is at least that. None if there are no such points.
         regimens: each subject's doses, which `doses` shows. None if there are none.
@@ -59,6 +62,8 @@ class Paths:
     varying: pd.DataFrame | None = None
     events: pd.DataFrame | None = None
     regimens: Regimens | None = None
+    exposure: tuple[np.ndarray, ...] | None = None
+    trials: tuple[np.ndarray, ...] | None = None
 
     def __post_init__(self) -> None:
         """Covariates and events go by position, so a frame of these subjects gets their order."""
@@ -118,7 +123,7 @@ class Paths:
         """A long frame with the columns `subject`, `time`, and `value` or the coordinates.
 
         Censored values add a column of "<", "=" and ">", and each `varying` covariate its own.
-        Events add `end` and `event`.
+        Events add `end`, `event` and any `cause`. `exposure` and `trials` have those names.
         """
         values, marks = end_to_end(self), {}
         if self.censored is not None:
@@ -127,8 +132,9 @@ class Paths:
             marks = dict(zip(names, signs, strict=True))
         if self.events is not None:
             marks |= {
-                name: self.events[name].to_numpy().repeat(self.lengths) for name in (END, EVENT)
+                name: own.to_numpy().repeat(self.lengths) for name, own in self.events.items()
             }
+        marks |= {word: np.concatenate(each) for word in SIZES if (each := getattr(self, word))}
         return pd.DataFrame(
             {
                 "subject": pd.Index(self.subjects).repeat(self.lengths),
@@ -190,7 +196,7 @@ def read_paths(
     exclude: Sequence[Any] | str | None = None,
     missing: Sequence[Any] | str | float | None = None,
     join: bool | None = None,
-    limits: Sequence[float | None] | None = None,
+    limits: Any = None,
     censored: Any = None,
     varying: Sequence[Any] | str | None = None,
     event: Sequence[Any] | None = None,
@@ -198,6 +204,8 @@ def read_paths(
     measured: Sequence[float] | float | None = None,
     categories: Sequence[Any] | str | None = None,
     doses: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
 ) -> Paths:
     """Read paths from text, Excel, Parquet, SPSS, Stata or SAS files, or from a data frame.
 
@@ -225,7 +233,8 @@ def read_paths(
             unless the files hold tracks, or number their subjects afresh over the same times.
             It also says whether names that differ only in case or spacing are one subject.
         limits: (low, high) of measurement, either of which may be None. A value at or beyond one
-            is known only to be so. Cells such as "<0.05" are censored at their own number.
+            is known only to be so. Cells such as "<0.05" are censored at their own number. For
+            several values, it may map their columns to such pairs.
         censored: a column that marks censored points: 1, true or "<" for at most the value, and
             -1 or ">" for at least. One named CENS or BLQ is used unasked.
         varying: covariates with a value at each point, for `adjust`. An empty cell takes the
@@ -233,15 +242,16 @@ def read_paths(
         event: (time, status): the columns that say when each subject's follow-up ended, on the
             clock of its points, and whether by the event. If the status is not 0 or 1, true or
             false, or yes or no, add the codes that mean the event: ("end", "cause", "death").
-        competing: the statuses that rule the event out, as a death from another cause does. An
-            empty list says that all other ends are mere censoring, which risks and survival need.
+        competing: the statuses that rule the event out, as a death from another cause does. Each
+            gets a hazard of its own. An empty list says that all other ends are mere censoring.
         measured: numbers such as 9 or 999 that are true, though they look like codes for a gap.
         categories: covariates whose numbers only name categories, such as sites.
         doses: the column of amounts, on the rows where they were given; one amount on all of a
             subject's rows is a single dose at time 0. Those of a NONMEM or Monolix table are kept
             unasked, unless this is False.
+        exposure: the column of each count's time at risk.
+        trials: the column of the attempts among which the values count successes.
     """
-    limits = checked_limits(limits)
     if not isinstance(where, Mapping | None):
         raise TypeError(
             f"`where` must map columns to values, as in {{'test': 'ALT'}}, but is {where!r}."
@@ -251,6 +261,10 @@ def read_paths(
     values = tuple(value) if isinstance(value, list) else (value,)
     if not values or len(set(values)) < len(values):
         raise refusal(option("value"), " must name one column, or several different ones.")
+    limits = checked_limits(limits, [str(name or "value") for name in values])
+    sizes = {
+        word: name for word, name in zip(SIZES, (exposure, trials), strict=True) if name is not None
+    }
     vouched = tuple(arguments.number("measured", each) for each in arguments.distinct(measured))
     text = TextOptions(
         dayfirst,
@@ -264,6 +278,7 @@ def read_paths(
     )
     coded, changing = arguments.distinct(categories), arguments.distinct(varying)
     fixed = *arguments.distinct(covariates), *(name for name in coded if name not in changing)
+    only_sizes = arguments.distinct([name for name in sizes.values() if name not in changing])
     request = Request(
         subject,
         time,
@@ -275,7 +290,9 @@ def read_paths(
         arguments.distinct(exclude),
         censored,
         limits,
-        changing,
+        (*changing, *only_sizes),
+        sizes=sizes,
+        only_sizes=only_sizes,
         categories=coded,
         clock=clock,
         doses=doses,
@@ -297,7 +314,18 @@ def read_paths(
         events=found.events,
         regimens=found.regimens,
     )
-    return with_limits(paths, paths.core.limits)
+    return with_limits(_with_sizes(paths, list(sizes)), paths.core.limits)
+
+
+def _with_sizes(paths: Paths, words: list[str]) -> Paths:
+    """Out of the covariates, among which they were read."""
+    if not words or paths.varying is None:
+        return paths
+    others = paths.varying.copy()
+    own: dict[str, Any] = {
+        word: pieces(others.pop(carried(word)).to_numpy(float), beginnings(paths)) for word in words
+    }
+    return replace(paths, varying=others if others.shape[1] else None, **own)
 
 
 def end_to_end(paths: Paths) -> np.ndarray:
@@ -336,9 +364,20 @@ def with_limits(paths: Paths, limits: Limits | None) -> Paths:
     )
 
 
-def value_counts(paths: Paths, limits: Limits | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct values, and how often each occurs."""
+def limits_as_read(paths: Paths, given: Any) -> Any:
+    """The `given` ones as the paths hold them, in any new unit; still by marker if they were."""
+    limits, markers = paths.core.limits or NO_LIMITS, paths.core.markers
+    if not isinstance(given, Mapping):
+        return as_given_limits(limits, markers)
+    return {name: limits_of_marker(limits, markers.index(str(name))) for name in given}
+
+
+def value_counts(
+    paths: Paths, limits: Limits | None = None, marker: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values, of one marker or of all, and how often each occurs."""
     values = np.clip(end_to_end(paths), *(limits or NO_LIMITS))
+    values = values if marker is None else values[:, marker]
     return np.unique(values[~np.isnan(values)], return_counts=True)
 
 
@@ -386,6 +425,14 @@ def follow_up_of(paths: Paths) -> tuple[np.ndarray, np.ndarray]:
     if paths.events is None:
         return last_times_of(paths), np.zeros(len(paths), bool)
     return paths.events[END].to_numpy(float), paths.events[EVENT].to_numpy(bool)
+
+
+def causes_of(paths: Paths) -> tuple[np.ndarray, list[Any]]:
+    """What ended each follow-up, from 1 for the event and 0 for mere censoring; and their names."""
+    if paths.events is None or CAUSE not in paths.events:
+        return follow_up_of(paths)[1].astype(int), [EVENT]
+    causes = paths.events[CAUSE].cat
+    return causes.codes.to_numpy(int) + 1, causes.categories.tolist()
 
 
 def first_values_of(paths: Paths) -> np.ndarray:

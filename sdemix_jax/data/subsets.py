@@ -11,13 +11,16 @@ import pandas as pd
 from ..base.subsampling import at_random
 from .paths import Paths, beginnings
 from .reading.points import pieces
+from .reading.sizes import SIZES
 
 _RUNS = 50  # Enough to show a course. Within each, the steps show the noise and the rate.
 
 
 def _by_point(paths: Paths) -> dict[str, tuple[np.ndarray, ...]]:
     """The fields that have an entry for each point."""
-    fields = {name: getattr(paths, name) for name in ("times", "values", "censored", "rows")}
+    fields = {
+        name: getattr(paths, name) for name in ("times", "values", "censored", "rows", *SIZES)
+    }
     return {name: each for name, each in fields.items() if each is not None}
 
 

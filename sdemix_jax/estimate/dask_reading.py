@@ -168,7 +168,7 @@ def _described(reading: Reading, frame: pd.DataFrame) -> Paths:
     if not reading.request.event:
         return paths
     ends, statuses = frame[[events.END, events.EVENT]].to_numpy(float, na_value=np.nan).T
-    whose = paths.subjects, paths.times, paths.core
+    whose = paths.subjects, paths.times, paths.core, reading.request
     return replace(paths, events=events.of_rows(ends, statuses, owners, names, *whose))
 
 

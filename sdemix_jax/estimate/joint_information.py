@@ -33,7 +33,6 @@ from ..model.parameters import (
     GAMMA,
     LOG_NOISE,
     LOG_SIGMA,
-    NOISE,
     SIGMA,
     noise_in,
     sigma_in,
@@ -89,7 +88,8 @@ def _scales(model: Model, paths: Paths) -> Float[Array, " K"]:
     # The variance of a step. Under the other methods σ may have a unit of its own.
     is_exact = model.method == "exact"
     wandering = np.mean(np.square(sigma)) * span / steps
-    step = wandering * is_exact + model.family.error_size(2 * np.square(noise))
+    sizes = zip(model.families, 2 * np.square(noise), strict=False)  # One noise may serve all.
+    step = wandering * is_exact + np.array([family.error_size(size) for family, size in sizes])
     step = np.where(step > 0, step, wandering)
     logarithms = (
         name for name in layout.names if name.section == EFFECT and name.word[:3] == "log"
@@ -98,7 +98,8 @@ def _scales(model: Model, paths: Paths) -> Float[Array, " K"]:
     scales[layout.places(*logarithms, GAMMA)], scales[layout.section(EVENT)] = 1.0, _WIDE_HAZARD
     scales[layout.places(SIGMA)] = entries[layout.places(SIGMA)] + is_exact * step.max() / span
     scales[of_family] = 1 + np.abs(entries[of_family])
-    scales[layout.section(NOISE)] = step[: len(layout.section(NOISE))]
+    for name, size in zip(model.noises, step, strict=True):
+        scales[layout.places(name)] = size
     return scales
 
 

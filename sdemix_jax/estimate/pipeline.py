@@ -21,7 +21,7 @@ from ..mixture.mixture import Parts
 from ..model.adjustment import covariates_in, with_adjustment
 from ..model.dosing import after_first_doses, require_suitable_doses, with_start_before_doses
 from ..model.joint_model import with_events
-from ..model.measurement import check_values, for_values
+from ..model.measurement import check_values, for_values, require_suitable_sizes
 from ..model.model import Model
 from ..model.origins import with_origin
 from ..model.regressors import covariates_of
@@ -42,8 +42,9 @@ def with_data(model: Model, data: PathSource, origin: Any, joint: bool, adjust: 
         require_every_coordinate(data.paths)
     model = with_start_before_doses(with_origin(model, data.paths, origin), data.paths)
     require_suitable_doses(model, data.paths)
+    require_suitable_sizes(model, data.paths)
     if model.has_family:
-        model = for_values(model, *distinct_values(model, data), data.paths)
+        model = for_values(model, partial(distinct_values, model, data), data.paths)
     if joint and data.paths.events is not None:
         check_values(model, data.paths)
     model = with_adjustment(with_events(model, data.paths, joint), data.paths, adjust)
@@ -114,8 +115,12 @@ def _centred_on_all(model: Model, data: PathSource) -> Model:
     return replace(model, terms=tuple(terms))
 
 
-def distinct_values(model: Model, data: PathSource) -> tuple[Array, Array]:
-    parts = [part for _, part in data.each(partial(value_counts, limits=model.limits))]
+def distinct_values(
+    model: Model, data: PathSource, marker: int | None = None
+) -> tuple[Array, Array]:
+    parts = [
+        part for _, part in data.each(partial(value_counts, limits=model.limits, marker=marker))
+    ]
     values, counts = linalg.concatenated(parts)
     distinct, which = np.unique(values, return_inverse=True)
     return distinct, np.bincount(which, counts)

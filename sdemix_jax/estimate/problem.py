@@ -118,7 +118,7 @@ def _roughly(
         sigma = rough_sigma(model, likelihood, increments, unknowns.has_own)
     typical = float(np.median(sigma))
     if is_guessed:
-        sigma = sigma * model.family.state_share
+        sigma = sigma * min(family.state_share for family in model.families)
     if model.common_noise is None:
         sizes, share = increments.sizes(len(model.noises)), increments.noise_share(len(known))
         if model.is_still:  # Whatever wandering there is must pass for noise.
@@ -126,7 +126,8 @@ def _roughly(
         sizes = np.where(sizes > 0, sizes, typical or _NO_SIZE)
         noise, places = np.sqrt(share or _FIRST_NOISE_SHARE) * sizes, layout.places(*model.noises)
         if model.noise is None:
-            known[:, places], scales[places] = noise, sizes
+            is_open = [name in model.parameters.open for name in model.noises]
+            known[:, places], scales[places] = noise * is_open, sizes
         else:
             known[:, layout.place(LOG_NOISE)] = np.log(noise.max())
         if is_guessed and not model.fallback:  # The noise at both ends was counted in σ.

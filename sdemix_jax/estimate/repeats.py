@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ..data.paths import beginnings, censored_sides, follow_up_of
+from ..data.paths import beginnings, causes_of, censored_sides, follow_up_of
 from ..data.reading.points import pieces
 from ..mixture.merging import Merged
+from ..model.measurement import sizes_of
 from ..model.regressors import covariates_of
 from .statistics import Statistics
 
@@ -20,8 +21,10 @@ def repeated(stats: Statistics) -> Merged | None:
         return None
     if paths.regimens is not None or model.process.inputs:
         return None
-    described = np.column_stack([censored_sides(paths), covariates_of(model, paths)])
-    own = np.column_stack([*follow_up_of(paths), *model.by_subject.values()])
+    described = np.column_stack(
+        [censored_sides(paths), covariates_of(model, paths), sizes_of(model, paths)]
+    )
+    own = np.column_stack([follow_up_of(paths)[0], causes_of(paths)[0], *model.by_subject.values()])
     rows = zip(paths.times, paths.values, pieces(described, beginnings(paths)), own, strict=True)
     first: dict[bytes, int] = {}
     whose = [first.setdefault(b"".join(a.tobytes() for a in row), i) for i, row in enumerate(rows)]

@@ -10,7 +10,6 @@ from ..estimate.chunks import is_large
 from ..estimate.pipeline import under_mixture, under_model
 from ..estimate.statistics import Statistics, model_and_paths
 from ..model.adjustment import collinear
-from ..model.outcomes.event import ASSOCIATION
 from ..model.parameters import COEFFICIENT
 from ..model.terms import SHIFTS
 from ..results.mle import MLEResult
@@ -28,7 +27,8 @@ def _for_own_mixture(result: Result) -> Statistics | None:
     model, paths = model_and_paths(result.stats)
     layout = model.parameters.shared.layout
     places, likelihood = (
-        layout.section(COEFFICIENT) + layout.places(ASSOCIATION),
+        layout.section(COEFFICIENT)
+        + layout.places(*(name for event in model.events for name in event.associations)),
         result.stats.core.likelihood,
     )
     # With nonlinear effects, the noise too depends on which covariances may be other than 0.

@@ -7,7 +7,7 @@ from typing import Any
 from ..base.notes import Note, has_kind, unannounced
 from ..checks.checked_statistics import statistics
 from ..data.coordinates import column_of
-from ..data.paths import Paths, follow_up_of
+from ..data.paths import Paths, causes_of
 from ..estimate.statistics import Statistics
 from ..inference.prior import Prior
 from ..model.sde import SDE
@@ -78,7 +78,7 @@ def analyse(paths: Paths, plan: Plan) -> Findings:
         )
     has_risks = has_survival(stats)
     wants_risks = plan.horizon is not None and has_risks
-    if wants_risks and follow_up_of(paths)[1].all():
+    if wants_risks and causes_of(paths)[0].all():
         remarks.append("All subjects had the event, so there are no risks to give.")
     elif wants_risks and plan.horizon:
         table = tables["risk"] = fit.risk(horizon=plan.horizon, seed=plan.seed)

@@ -1,15 +1,14 @@
 """`fit`: from data to an answer, with the model chosen on the way."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..base import arguments
-from ..base.limits import NO_LIMITS
 from ..base.notes import has_kind, warn
 from ..base.progress import bars
 from ..base.wording import listing
 from ..data.covariate_columns import read_to_adjust
-from ..data.paths import Paths
+from ..data.paths import Paths, limits_as_read
 from ..model.adjustment import covariates_in
 from ..model.terms import Adjust
 from ..selection.choose_model import Choice, choose_model
@@ -28,8 +27,8 @@ def fit(
     noise: Any = None,
     ignore: Sequence[str] | str | None = None,
     origin: Any = None,
-    family: str | None = None,
-    limits: Sequence[float | None] | None = None,
+    family: str | Mapping[str, str] | None = None,
+    limits: Any = None,
     adjust: Adjust = None,
     joint: bool = True,
     seed: int = 0,
@@ -67,7 +66,7 @@ def fit(
     with bars(progress):
         if not isinstance(data, Paths):
             data = read_to_adjust(data, covariates_in(adjust), limits=limits, **reading)
-            limits = None if limits is None else data.core.limits or NO_LIMITS  # As rescaled.
+            limits = None if limits is None else limits_as_read(data, limits)
         choice = choose_model(data, **search, limits=limits)
         found = fit_ttmcmc(choice.best, seed=seed, tolerance=tolerance)
         weigh_rivals(choice, found)

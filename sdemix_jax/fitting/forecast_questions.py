@@ -19,7 +19,7 @@ from ..results.forecast_tables import Forecast, subjects_table, unseen_table
 from ..results.group_reach import subjects_models
 from ..results.new_subjects import fitted_model, statistics_of
 from ..results.planned_doses import planned_regimens
-from ..results.risk import risk_question, risk_table, still_at_risk
+from ..results.risk import place_of_cause, risk_question, risk_table, still_at_risk
 from ..results.states import state_table
 from ..results.stored_result import Result, tail_probabilities
 from ..results.survival import require_no_competition
@@ -49,9 +49,10 @@ class ForecastQuestions:
     ) -> pd.DataFrame:
         """Forecast observed subjects from their last points: a median and a band for each time.
 
-        For counts, ratings and yes or no, `estimate` is the mean, and the band's ends are possible
-        values. A curve warns where it goes beyond the times from which it was learned. With events,
-        each time's band is that of a subject who is still there, given how its follow-up ended.
+        For counts, shares, ratings and yes or no, `estimate` is the mean, and the band's ends are
+        possible values. A curve warns where it goes beyond the times from which it was learned.
+        With events, each time's band is that of a subject who is still there, given how its
+        follow-up ended.
 
         Args:
             subjects: one name or several; all by default. Or `Paths` of other subjects.
@@ -67,6 +68,7 @@ class ForecastQuestions:
             covariates: their values from now on: for each name one, or one for each time. Any
                 other keeps each subject's last value, or for an unseen subject its mean. One that
                 shifts "slope" is multiplied by all the time since the origin, as in the fit.
+                "exposure" is by default 1, and "trials" each subject's last number.
             doses: a frame of those to come, with `time` and `amount`, and any of `subject`,
                 `duration`, `compartment` and `steady_interval`. They replace the recorded ones from
                 their first time on, and the default horizon reaches beyond the last. With x0=0 they
@@ -164,16 +166,16 @@ class ForecastQuestions:
         """
         stats, index = self._asked_about(subjects, sde)
         model, paths = fitted_model(stats, sde), model_and_paths(stats)[1]
-        usual = 4_000_000 // len(index)
+        usual, column = 4_000_000 // len(index), column_of(paths, coordinate)
         question = Crossing(
-            arguments.number("threshold", threshold, above=model.lower_bound),
+            arguments.number("threshold", threshold, above=model.scales[column or 0].lower_bound),
             usual_span(model_and_paths(self.core.stats)[1])
             if horizon is None
             else as_horizon(paths, horizon),
             direction,
             tail_probabilities(level),
             arguments.whole("draws", np.clip(usual, 100, 4000) if draws is None else draws),
-            column_of(paths, coordinate),
+            column,
         )
         rng, parts = arguments.generator(seed), subjects_models(self.core, stats, index, model)
         tables = [
@@ -186,6 +188,7 @@ class ForecastQuestions:
         subjects: Any = None,
         *,
         horizon: float,
+        cause: Any = None,
         level: float = 0.95,
         draws: int | None = None,
         seed: int = 0,
@@ -194,13 +197,15 @@ class ForecastQuestions:
     ) -> pd.DataFrame:
         """The chance of the event within the horizon, for subjects who have not had it.
 
-        The interval holds the chance that a subject would be given if its true course were known.
+        It allows for any competing end that may come first. The interval holds the chance that a
+        subject would be given if its true course were known.
 
         Args:
             subjects: one name or several; by default all who are still at risk. Or `Paths` of
                 other subjects, who are taken to be free of the event at their last points unless
                 they were read with `event`.
             horizon: counted from the end of each subject's follow-up.
+            cause: the status of a competing end, for the chance of that.
             draws: simulated paths for each subject; by default 4,000, and fewer for many subjects.
             covariates: for each name, its one value from the last point on.
         """
@@ -220,7 +225,8 @@ class ForecastQuestions:
             tail_probabilities(level),
             arguments.whole("draws", usual if draws is None else draws),
         )
-        return risk_table(arguments.generator(seed), self.core, stats, model, index, question)
+        rng, place = arguments.generator(seed), place_of_cause(model, cause)
+        return risk_table(rng, self.core, stats, model, index, question, place)
 
     def _asked_about(self, subjects: Any, sde: SDE | None) -> tuple[Statistics, np.ndarray]:
         """Some of the fit's own subjects, or all of new ones; and their positions."""

@@ -152,19 +152,52 @@ class GroupQuestions:
         covariates: Mapping[str, Any] | None = None,
         sde: SDE | None = None,
     ) -> pd.DataFrame:
-        """Each group's share that is still free of the event, with an interval.
+        """Each group's share that is still free of the event, and of any that competes with it.
 
         Members enter as the group's subjects did, so this is what a Kaplan–Meier curve of the group
         estimates. Times are on the paths' clock; but where each subject has a clock of its own, as
         with dates, they count from its first point. Under `adjust` it holds at the covariates'
         means, or at `covariates`.
         """
+        return self._survival(times, groups, components, level, seed, covariates, sde, False)
+
+    def incidence(
+        self,
+        times: Any = None,
+        *,
+        groups: int | None = None,
+        components: int | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+        covariates: Mapping[str, Any] | None = None,
+        sde: SDE | None = None,
+    ) -> pd.DataFrame:
+        """Each group's share whose follow-up has ended by each cause, with an interval.
+
+        This is what Aalen and Johansen's curve of the group estimates. With `survival`, whose
+        arguments it takes, the shares add up to 1.
+        """
+        return self._survival(times, groups, components, level, seed, covariates, sde, True)
+
+    def _survival(
+        self,
+        times: Any,
+        groups: int | None,
+        components: int | None,
+        level: float,
+        seed: int,
+        covariates: Mapping[str, Any] | None,
+        sde: SDE | None,
+        by_cause: bool,
+    ) -> pd.DataFrame:
         model, rng = fitted_model(self.core.stats, sde), arguments.generator(seed)
         (result, count), probabilities = (
             self._reported(groups, components),
             tail_probabilities(level),
         )
-        table = survival_table(rng, result, count, model, times, probabilities, covariates)
+        table = survival_table(
+            rng, result, count, model, times, probabilities, covariates, by_cause
+        )
         return labelled_for(table, result)
 
     def relate(

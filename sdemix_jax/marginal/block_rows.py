@@ -1,6 +1,6 @@
 """A block's `Rows`, laid out for the Kalman filter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,7 @@ from ..model.ragged import Ragged
 from ..model.regressors import carried_columns
 from .driven_block import DrivenBlock
 from .filter_block import FilterBlock
+from .joined_block import JoinedBlock
 from .kalman import Row
 from .quadratic import LOG_TAU
 from .sigma_point_block import SigmaPointBlock
@@ -150,7 +151,9 @@ class BlockRows:
             np.eye(process.size)[:, rows.coordinates] if process.size > 1 else None,
             None if shifted else times - gaps - self._origins.repeat(rows.lengths),
         )
-        heights = np.where(is_counted, -0.5 * LOG_TAU - values * process.logarithmic, 0.0)
+        are_logarithms = np.array([scale.takes_logarithms for scale in model.scales])
+        slopes = -values * are_logarithms[self.markers_of_rows]
+        heights = np.where(is_counted, slopes - 0.5 * LOG_TAU, 0.0)
         return {
             "rows": Ragged.of(row, rows.lengths),
             "centres": np.zeros((len(usual), len(centres)))
@@ -175,7 +178,10 @@ class BlockRows:
 
     def _of_normal_values(self, shifted: bool) -> dict[str, Any]:
         """Rows that are conditioned on are left out, which saves a third on the shortest paths."""
-        values, is_kept = self.process.inward(self.rows.values), ~self.is_given
+        values, is_kept = self.rows.values.copy(), ~self.is_given
+        for c in self.markers:
+            own = self.markers_of_rows == c
+            values[own] = self.model.scales[c].inward(values[own])
         found = self._fields(values, is_kept & ~np.isnan(values), shifted)
         if is_kept.all():
             return found
@@ -241,8 +247,24 @@ class BlockRows:
     def for_exact_steps(self) -> FilterBlock:
         return self._with_any_course(self._of_normal_values(shifted=True), ~self.is_given)
 
-    def for_sites(self) -> FilterBlock:
+    def _joined(self) -> JoinedBlock:
+        model, rows, parts = self.model, self.rows, []
+        for block, markers in model.process.blocks_with_markers():
+            is_own = rows.outcomes == markers.start
+            marks = {"is_first": self.is_first & is_own, "is_given": self.is_given & is_own}
+            own = replace(
+                self, process=block, markers=markers, rows=rows.filled(coordinates=0), **marks
+            )
+            parts.append(own.for_sites())
+        is_settled = model.is_still and model.start.is_modelled
+        return JoinedBlock(
+            tuple(parts), Ragged.of(rows.outcomes, rows.lengths), model.events, is_settled
+        )
+
+    def for_sites(self) -> Any:
         """Its last column holds no values, which the sites will bring."""
+        if len(self.process.blocks) > 1:
+            return self._joined()
         nothing = np.zeros(len(self.rows.times))
         found = self._fields(nothing, nothing > 0, shifted=True)
         found["start"] = self.model.start.before_first_value()

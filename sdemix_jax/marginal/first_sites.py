@@ -15,16 +15,19 @@ UNSEEN = 1e4  # The variance of the site of a row with no value, against the noi
 
 def first_sites(model: Model, paths: Paths) -> tuple[Interval, Site]:
     """Of shape (N, m), with variances as multiples of the noise's; and the values' intervals."""
-    seen, family = intervals_of(model, paths), model.family
+    seen = intervals_of(model, paths)
     states = model.process.inward(end_to_end(rough_states(model, paths)))
     missing = np.isnan(states)
     states = np.where(missing, first_moments_of(model, paths)[..., 0], states)
     states = states + offsets_of(model, paths)
-    if not family.is_discrete:
-        return seen, Site(states, np.where(missing, UNSEEN, 1.0))
-    cavity = Cavity(states.ravel(), np.full(states.size, 2.0))
-    cavity = cavity._replace(curvature=1 / (2 + np.exp(-np.maximum(cavity.mean, 0))))
-    found = family.at(model.parameters.values()).marginal(
-        Interval(*map(np.ravel, seen)), cavity, 1.0
-    )
-    return seen, Site(*(a.reshape(states.shape) for a in matching(cavity, found, 1.0)))
+    variances = np.where(missing | np.isneginf(seen.upper), UNSEEN, 1.0)
+    for c, outcome in enumerate(model.measured):
+        if not outcome.family.has_noise:
+            sizes = outcome.sizes(paths)
+            told = np.maximum(states[:, c] + np.log(np.maximum(sizes, 1)), 0)
+            cavity = Cavity(states[:, c], np.full(len(states), 2.0), 0.0, 1 / (2 + np.exp(-told)))
+            found = outcome.at(model.parameters.values()).family.marginal(
+                Interval(*(end[:, c] for end in seen)), cavity, sizes
+            )
+            states[:, c], variances[:, c] = matching(cavity, found, 1.0)
+    return seen, Site(states, variances)

@@ -13,10 +13,11 @@ from ..data.subsets import with_points
 from ..model.first_values import first_moments_of
 from ..model.model import Model
 from ..model.outcomes.outcome import Study
-from ..model.parameters import EVENT, FAMILY, NOISE, Layout, packed
+from ..model.parameters import FAMILY, NOISE, Layout, packed
 from ..model.ragged import Ragged
 from ..model.records import records_by_block, study_of
 from ..model.regressors import additive_names
+from ..model.scales import Scale, by_marker
 from ..model.terms import MULTIPLIES, SHIFTS
 from .block_rows import BlockRows, driving_names
 from .euler import Regression, Sums, euler_sums
@@ -111,8 +112,10 @@ def _with_sites(
             if outcome.marker in block.markers:
                 own = rows.where(rows.outcomes == j)
                 columns[j] = Ragged.of(outcome.columns(study, own), own.lengths)
-    slopes = np.where(is_counted, model.log_slopes(seen.lower), 0.0)
-    of_hazard = (term.name for term in model.terms if term.action == MULTIPLIES)
+    slopes = np.where(is_counted, by_marker(Scale.log_slopes, model.scales, seen.lower), 0.0)
+    of_hazard = [term.name for term in model.terms if term.action == MULTIPLIES]
+    for event in model.events:  # With several markers, its associations make its state.
+        of_hazard += [event.baseline, *event.associations * (len(event.links) == 1)]
     return SiteLikelihood(
         **common,
         blocks=tuple(block.for_sites() for block in blocks),
@@ -122,9 +125,9 @@ def _with_sites(
         log_jacobian=np.add.reduceat(slopes.sum(1), beginnings(study.paths)),
         outcomes=model.outcomes,
         terms=model.terms,
-        measuring=(*layout.section(NOISE, FAMILY, EVENT), *layout.places(*of_hazard)),
-        is_nearly_normal=bool(model.event) and model.family.is_gaussian,
-        has_one_mode=not model.family.expects_strays,
+        measuring=(*layout.section(NOISE, FAMILY), *layout.places(*of_hazard)),
+        is_nearly_normal=bool(model.event) and all(each.is_gaussian for each in model.families),
+        has_one_mode=not any(each.expects_strays for each in model.families),
         is_settled_by_theta=model.is_at_rest
         or (model.is_still and model.start.is_modelled and model.process.size == m),
     )

@@ -20,6 +20,7 @@ from ..model.outcomes.outcome import Law, Outcome
 from ..model.parameters import Name, Values, noise_in
 from ..model.ragged import Ragged
 from ..model.terms import Term
+from .joined_block import JoinedBlock
 from .likelihood import Expansion, Likelihood, Sites, taken
 from .quadratic import STATIC, Quadratic
 from .sites import AGREED, Interleaved, Site, System, propagate
@@ -92,10 +93,10 @@ class SiteLikelihood(Likelihood):
         that explodes may never agree, and then give any number."""
         if self.has_one_mode:
             return np.inf
-        p, block = self.values(parameters)[0], self.blocks[0]
+        p = self.values(parameters)[0]
         noises = (noise_in(p, name) for each in self.blocks for name in each.noises)
-        peak = -np.log(np.sqrt(2 * np.pi) * functools.reduce(np.minimum, noises)).T
-        values = (self.steps + len(self.blocks) * block.process.markers)[:, None]
+        peak = -np.log(np.sqrt(2 * np.pi) * functools.reduce(np.minimum, noises) + 1e-300).T
+        values = (self.steps + len(self.first_moments))[:, None]
         return values * np.maximum(peak, 0) + np.maximum(self.log_jacobian, 0)[:, None] + _BEYOND
 
     def for_differences(self) -> Self:
@@ -167,6 +168,11 @@ class SiteLikelihood(Likelihood):
 
     def held(self, sites: Site) -> Likelihood:
         """With these sites as normal values. JAX can trace and differentiate it."""
+        if isinstance(self.blocks[0], JoinedBlock):
+            raise ValueError(
+                "What is shared cannot be varied where a hazard depends on several markers. Leave "
+                "out `shared`, or fit one marker with the events."
+            )
         blocks, each = [], self.by_block(np.array(sites), 1)
         for block, (((values,), (variances,)), _, _) in zip(self.blocks, each, strict=True):
             row = block.rows.points

@@ -53,12 +53,16 @@ class Interleaved:
     def scale(self) -> Array:
         return self._joined(law.scale for law in self.laws)
 
-    def take(self, index: Array) -> "Interleaved":
+    def take(self, index: Array) -> Any:
+        if len(self.laws) == 1:
+            return self.laws[0].take(index)
         ranks, kinds = self._joined(map(np.arange, map(len, self.places))), self.kinds[index]
         ranks = ranks[index].astype(int)
         return Interleaved([law.take(ranks[kinds == j]) for j, law in enumerate(self.laws)], kinds)
 
     def tilted(self, cavity: Cavity) -> Tilted:
+        if len(self.laws) == 1:
+            return self.laws[0].tilted(cavity)
         return Tilted(
             *self._joined((law.tilted(Cavity(*own)) for law, own in self._each(*cavity)), 3)
         )

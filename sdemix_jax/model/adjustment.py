@@ -9,7 +9,14 @@ from jaxtyping import Float
 
 from ..base.notes import Phrase, option, refusal, typed_flag
 from ..base.wording import joined, listing
-from ..data.paths import Paths, beginnings, end_to_end, first_times_of, follow_up_of, owners_of
+from ..data.paths import (
+    Paths,
+    beginnings,
+    causes_of,
+    end_to_end,
+    first_times_of,
+    owners_of,
+)
 from ..data.reading.covariates import require_no_dates, require_no_typos
 from ..data.reading.names import plain_name
 from ..mixture.linalg import Array
@@ -96,9 +103,15 @@ def _placed(model: Model, target: str, term: Term, changes: bool) -> list[Term]:
     if target == HAZARD:
         if not model.event:
             raise no_hazard()
-        return [term._replace(target=HAZARD, action=MULTIPLIES)]
+        return [
+            term._replace(target=HAZARD + event.suffix, action=MULTIPLIES, coordinate=event.place)
+            for event in model.events
+        ]
+    if target in process.coordinates and target not in (VALUE, SLOPE):
+        return [_placed(model, VALUE, term, changes)[process.coordinates.index(target)]]
     if target not in (VALUE, SLOPE):
         words = [word.removeprefix("log_") for word in effects] + [HAZARD] * bool(model.event)
+        words += process.coordinates
         known = dict.fromkeys([VALUE, SLOPE, *words])
         problem = f"This model has no {target!r} for a covariate to shift. Give "
         raise refusal(problem, option("adjust"), f" any of {listing(list(known), 20)}.")
@@ -180,12 +193,14 @@ def require_events_throughout(name: str, paths: Paths) -> None:
     cells = cells_of(paths, name)
     if cells.infer_objects().dtype.kind in "iuf" and cells.nunique() > 2:
         return
-    at_events = cells.iloc[(beginnings(paths) + paths.lengths - 1)[follow_up_of(paths)[1]]]
-    if spared := sorted(set(map(plain_name, cells)) - set(map(plain_name, at_events))):
-        raise ValueError(
-            f"Nobody had the event while {name!r} was {listing(spared)}, so its hazard cannot be "
-            "estimated. Merge it with another category, or leave the covariate out of the hazard."
-        )
+    lasts, (causes, names) = cells.iloc[beginnings(paths) + paths.lengths - 1], causes_of(paths)
+    for k, cause in enumerate(names, 1):
+        if spared := sorted(set(map(plain_name, cells)) - set(map(plain_name, lasts[causes == k]))):
+            raise ValueError(
+                f"Nobody had {'the event' if k == 1 else f'the end {cause!r}'} while {name!r} was "
+                f"{listing(spared)}, so its hazard cannot be estimated. Merge it with another "
+                "category, or leave the covariate out of the hazard."
+            )
 
 
 def _usual_columns(model: Model, paths: Paths) -> Float[Array, "N K"]:
@@ -231,7 +246,7 @@ def require_distinct(model: Model, paths: Paths) -> None:
     for target in {term.target for term in terms if term.action == SHIFTS}:
         own = [j for j, term in enumerate(terms) if (term.target, term.action) == (target, SHIFTS)]
         _require_independent(usual[begins, :1], z[begins][:, own], [terms[j] for j in own], False)
-    own = [j for j, term in enumerate(terms) if term.action == MULTIPLIES]
+    own = [j for j, term in enumerate(terms) if term.target == HAZARD]
     _require_independent(usual[:, :1], z[:, own], [terms[j] for j in own], False)
     starts = [name.word for name in process.starts]
     for j, term in enumerate(terms):

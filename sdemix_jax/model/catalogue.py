@@ -15,6 +15,7 @@ NAMES = (
     "oscillator",
 )
 SYSTEMS = COMPARTMENTS, COUPLED, OSCILLATOR = "compartments", "coupled", "oscillator"
+CURVE = "curve"
 ALIASES = {"ou": "ornstein_uhlenbeck", "gbm": "geometric"}  # On the command line.
 FAMILY_NAMES = (
     "normal",
@@ -24,4 +25,9 @@ FAMILY_NAMES = (
     "negative_binomial",
     "binary",
     "ordinal",
+    "hurdle_lognormal",
+    "zero_inflated_poisson",
+    "zero_inflated_negative_binomial",
+    "beta",
+    "binomial",
 )

@@ -70,6 +70,20 @@ class NearInfinite(Constraint):
 
 
 @dataclass(frozen=True)
+class Share(Constraint):
+    """From 0, which it may be, to below 1. The square of the free number is its odds."""
+
+    is_root = True
+
+    def free(self, value: Any) -> Array:
+        xp = namespace(value)
+        return xp.sqrt(xp.asarray(value, float) / (1 - value))[..., None]
+
+    def value(self, free: Array) -> Array:
+        return free[..., 0] ** 2 / (1 + free[..., 0] ** 2)
+
+
+@dataclass(frozen=True)
 class Reals(Constraint):
     is_scalar = False
 

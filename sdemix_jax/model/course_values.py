@@ -1,6 +1,7 @@
 """What stands in a table for the weights of a curve's shapes, which mean little by themselves."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Float, Int
 from ..data.paths import Paths
 from ..mixture.linalg import Array
 from .model import Model, curve_of
+from .scales import Scale, by_marker
 from .time_names import TimeNames
 
 
@@ -17,7 +19,7 @@ class CourseValues(NamedTuple):
 
     names: list[str]
     columns: Float[Array, "S values 1+shapes"]
-    outward: Callable[[Array], Array]
+    outward: Callable[[Array], Array]  # Along a last axis of all the values.
     times: Int[Array, "values 2"]  # The places of those that each rests on.
 
 
@@ -45,7 +47,9 @@ def course_values(
     columns, later = (functions[:, None] @ coefficients).swapaxes(1, 2), np.arange(len(times))
     if model.start.is_modelled:
         words, earlier, lone = [labels.at(time) for time in times], later, "value "
-        outward: Callable[[Array], Array] = model.expected_at
+        outward: Callable[[Array], Array] = partial(
+            by_marker, Scale.expected_at, model.scales * len(times)
+        )
     else:
         words = [f"{'ratio' if curve.logarithmic else 'change'} {labels.by(t)}" for t in times[1:]]
         columns, later, earlier, lone = (

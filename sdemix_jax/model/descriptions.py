@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.limits import NO_LIMITS, spelled_limits
+from ..base.limits import NO_LIMITS, as_given_limits, spelled_limits
 from .families.continuous import Normal
 from .model import Model
-from .outcomes.event import ASSOCIATION
 from .parameters import (
     EFFECT,
     FAMILY,
@@ -49,10 +48,11 @@ def shown_parameters(model: Model) -> dict[str, Any]:
     found = effects | found | effects  # A user's effect keeps its name.
     word, noise = "noise_ratios" if LOG_NOISE in table.random else "noise", model.noise
     if np.ndim(noise):
-        found[word] = pd.Series(noise, index, name=word)
+        found[word] = pd.Series(noise, index, name=word)[[f.has_noise for f in model.families]]
     elif word == "noise" and (noise or table[model.noises[0]].is_estimated):
         found[word] = noise
-    return found | shown(ASSOCIATION, *(row.name for row in table.section(FAMILY)))
+    associations = (name for event in model.events for name in event.associations)
+    return found | shown(*associations, *(row.name for row in table.section(FAMILY)))
 
 
 def settings_of(model: Model) -> dict[str, Any]:
@@ -65,6 +65,13 @@ def settings_of(model: Model) -> dict[str, Any]:
         settings |= {} if basis.levels else {"levels": False}
         settings |= {"reverts": True} if LOG_RATE in model.parameters else {}
     return settings
+
+
+def as_given_family(model: Model) -> str | dict[str, str]:
+    names = [family.name for family in model.families]
+    if not model.has_own_families:
+        return names[0]
+    return dict(zip(model.process.coordinates, names, strict=True))
 
 
 def described(model: Model) -> str:
@@ -80,9 +87,9 @@ def described(model: Model) -> str:
 
     values = shown_parameters(model) | settings_of(model)
     listed = [f"{name}={shown(value)}" for name, value in values.items()]
-    listed += [] if model.family == Normal() else [f"family={model.family.name!r}"]
+    listed += [] if (family := as_given_family(model)) == Normal.name else [f"family={family!r}"]
     if model.limits and model.limits != NO_LIMITS:
-        listed.append(spelled_limits(model.limits))
+        listed.append(spelled_limits(as_given_limits(model.limits, model.process.coordinates)))
     if model.covariates:
         listed.append(f"adjusted for {model.covariates}")
     maker = "SDE.general" if model.process.joint else "SDE"

@@ -9,6 +9,7 @@ from ..data.paths import Paths, begins_censored, end_to_end, first_times_of, fir
 from ..data.subsets import take, with_points
 from ..mixture import linalg
 from ..mixture.linalg import Array
+from .families.family import Family
 from .families.tilted_moments import Cavity
 from .measurement import rough_states
 from .model import Model
@@ -21,33 +22,29 @@ _UNBOUNDED = 1e200  # The variance of first values that were never seen.
 _FEWEST = 10  # First values from which their variance can be trusted.
 
 
-def _behind_discrete(model: Model, paths: Paths) -> Float[Array, "m 2"]:
+def _behind_means(family: Family, firsts: Array) -> list[float]:
     """A wide normal under which the first values have the mean that they have."""
-    (series, _, columns), family = stacked(paths), model.family.at(model.parameters.values())
-    firsts, rows = first_values_of(series), []
     grid, quantiles = np.linspace(-15, 15, 301), special.ndtri((np.arange(50) + 0.5) / 50)
-    for own in (firsts[columns == c] for c in range(model.process.markers)):
-        variance = 1 + family.initial_eta(own).var()
-        means = family.mean(grid[:, None] + variance**0.5 * quantiles).mean(1)
-        shrunk = (own.sum() + family.mean(np.zeros(1))[0]) / (len(own) + 1)  # All may be 0.
-        rows.append([np.interp(shrunk, means, grid), variance])
-    return np.array(rows)
+    variance = 1 + family.initial_eta(firsts).var()
+    means = family.mean(grid[:, None] + variance**0.5 * quantiles).mean(1)
+    shrunk = (firsts.sum() + family.mean(np.zeros(1))[0]) / (len(firsts) + 1)  # All may be 0.
+    return [np.interp(shrunk, means, grid), variance]
 
 
 def first_moments_of(model: Model, paths: Paths) -> Float[Array, "m 2"]:
     """`Model.first_moments`, from each coordinate's first known values."""
     if model.first_moments is not None:
         return model.first_moments
-    if model.family.is_discrete and not model.start.is_modelled:
-        return _behind_discrete(model, paths)
-    paths = rough_states(model, paths)
+    values, paths = paths, rough_states(model, paths)
     (series, _, columns), inward = stacked(paths), model.process.inward
     firsts, rows = inward(first_values_of(series)), []
     for c, whole in enumerate(np.nanvar(inward(end_to_end(paths)), 0)):
-        own = firsts[columns == c]
+        own, family = firsts[columns == c], model.measured[c].at(model.parameters.values()).family
         # Equal values do not show equal states if they are censored or rounded.
-        is_blurred = model.family.is_rounded or (begins_censored(paths) and not np.ptp(own))
-        if model.stationary or is_blurred:
+        is_blurred = family.is_rounded or (begins_censored(paths) and not np.ptp(own))
+        if not (family.has_noise or model.start.is_modelled):
+            rows.append(_behind_means(family, first_values_of(stacked(values).paths)[columns == c]))
+        elif model.stationary or is_blurred:
             rows.append([own.mean(), whole])
         elif model.random_start or len(own) >= _FEWEST:
             rows.append([own.mean(), own.var()])
@@ -56,12 +53,16 @@ def first_moments_of(model: Model, paths: Paths) -> Float[Array, "m 2"]:
     return np.array(rows)
 
 
-def _given_discrete(rng: np.random.Generator, model: Model, firsts: Array, offsets: Array) -> Array:
+def _given_linked(
+    rng: np.random.Generator, model: Model, c: int, firsts: Array, offsets: Array
+) -> Array:
+    """Marker c's η behind its first values."""
     assert model.first_moments is not None
-    mean, variance = (np.broadcast_to(a, firsts.shape).ravel() for a in model.first_moments.T)
-    seen = model.family.bounds(firsts.ravel(), np.zeros(firsts.size))
-    moved = mean + np.broadcast_to(offsets, firsts.shape).ravel()
-    _, slope, curvature = model.family.marginal(seen, Cavity(moved, variance), 1.0)
+    measured, (mean, variance) = model.measured[c], model.first_moments[c]
+    seen = measured.interval(firsts.ravel(), np.zeros(firsts.size), logarithmic=False)
+    variance, moved = abs(variance), mean + offsets.ravel()
+    noise = measured.family.error_size(np.full(len(moved), model.value(measured.noise) ** 2))
+    _, slope, curvature = measured.family.marginal(seen, Cavity(moved, variance + 0 * moved), noise)
     sd = np.sqrt(np.maximum(variance - variance**2 * curvature, 0))
     return rng.normal(mean + variance * slope, sd).reshape(firsts.shape)
 
@@ -115,14 +116,17 @@ def draw_starts(
     process = model.process
     if model.start.is_modelled:
         return _by_the_law(rng, model, p, firsts)
-    if model.family.is_discrete:
-        markers = process.outward(_given_discrete(rng, model, firsts, offsets))
+    is_linked, offsets = [each.has_link for each in model.families], offsets + 0 * np.isnan(firsts)
+    markers = with_offsets(model, np.where(is_linked, 1.0, firsts), -offsets)
+    if not all(is_linked) and (model.is_noisy or np.isnan(firsts).any()):
+        states = _by_the_law(rng, model, p, process.inward(markers))
+        states = np.abs(states) if process.positive else states
     else:
-        markers = with_offsets(model, firsts, -offsets)
-        if model.is_noisy or np.isnan(firsts).any():
-            states = _by_the_law(rng, model, p, process.inward(markers))
-            return np.abs(states) if process.positive else states
-    return with_hidden(rng, process, p, markers)
+        states = with_hidden(rng, process, p, markers)
+    for c in np.flatnonzero(is_linked).tolist():
+        eta = _given_linked(rng, model, c, firsts[..., c], offsets[..., c])
+        states[..., process.marker_places[c]] = process.outward(eta)
+    return states
 
 
 def starts_like(
@@ -152,8 +156,9 @@ def starts_like(
 
 def begin_alike(model: Model, paths: Paths) -> bool:
     """Whether some marker has the same first value for all subjects, and so the same state."""
-    if model.family.is_discrete or begins_censored(paths):
+    if begins_censored(paths):
         return False
-    columns = first_values_of(paths).reshape(len(paths), -1).T
+    show_states = [f.has_noise and not f.inflates_zeros for f in model.families]
+    columns = first_values_of(paths).reshape(len(paths), -1).T[show_states]
     known = (column[~np.isnan(column)] for column in columns)
     return any(len(firsts) > 1 and not np.ptp(firsts) for firsts in known)

@@ -4,14 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.notes import option, refusal, spell
-from ..data.paths import Paths, end_to_end, first_times_of, follow_up_of
+from ..base.notes import Note, option, refusal, spell
+from ..base.wording import counted
+from ..data.paths import Paths, causes_of, end_to_end, first_times_of, follow_up_of
 from .measurement import require_linear, rough_states
 from .model import Model
-from .outcomes.event import ASSOCIATION, BASELINE, Event
-from .parameters import Role
+from .outcomes.event import BASELINE, Association, Event
+from .parameters import EVENT, Role
 
 _FOR_EACH_KNOT, _MOST_KNOTS = 20, 6  # Events.
+_FOR_EACH_ASSOCIATION = 5  # Events (Vittinghoff and McCulloch 2007).
 _SAMPLED = 150  # Events that a sample of large data should hold, if there are so many.
 _OUTER = 0.03  # The share of events before the first knot, and after the last.
 
@@ -50,26 +52,57 @@ def require_events(paths: Paths) -> None:
 
 def sample_limits(model: Model, paths: Paths, subjects: int, points: int) -> tuple[int, int]:
     """These, or more where a sample would hold too few events."""
-    if ASSOCIATION not in model.parameters.names(Role.SHARED):
+    if BASELINE not in model.parameters.names(Role.SHARED):
         return subjects, points
-    share = _SAMPLED / follow_up_of(paths)[1].sum()
+    share = _SAMPLED / max(min(event.happened(paths).sum() for event in model.events), 1)
     return max(subjects, int(share * len(paths))), max(points, int(share * paths.lengths.sum()))
 
 
-def _first_guess(model: Model, paths: Paths) -> Event:
-    """A constant rate. Each knot is the time of an event, so that no rate can fall to 0."""
-    (ends, happened), firsts = follow_up_of(paths), first_times_of(paths)
-    origin, is_dated = model.origin, paths.core.calendar is not None
-    own_clocks = origin is None and (model.origin_given or model.process.is_curve)
-    eta = model.process.inward(end_to_end(rough_states(model.unadjusted(), paths)))[:, 0]
-    centre, scale = float(np.nanmean(eta)), float(np.nanstd(eta)) or 1.0
-    event = Event(0, (), (), 0.0, centre, scale, not (is_dated or own_clocks))
-    times = (ends - event.zeros(origin, firsts))[happened]
+def _links(model: Model, paths: Paths) -> tuple[Association, ...]:
+    """With each marker, if they are filtered apart, on one clock and with no doses."""
+    process = model.process
+    etas = process.inward(end_to_end(rough_states(model.unadjusted(), paths))).T
+    may_join = len(process.blocks) == process.size and not process.timing.words
+    suffixes = ["", *(f"_{name}" for name in process.coordinates[1:] if may_join)]
+    return tuple(
+        Association(0.0, float(np.nanmean(eta)), float(np.nanstd(eta)) or 1.0, suffix)
+        for eta, suffix in zip(etas, suffixes, strict=False)
+    )
+
+
+def _at_a_constant_rate(event: Event, model: Model, paths: Paths) -> Event:
+    """Each knot is the time of an event, so that no rate can fall to 0."""
+    ends, firsts = follow_up_of(paths)[0], first_times_of(paths)
+    if not len(times := (ends - event.zeros(model.origin, firsts))[event.happened(paths)]):
+        problem = f"No follow-up ended by {event.label}, so it has no hazard. Leave it out of "
+        raise refusal(problem, option("competing"), ".")
     count = 1 + len(times) // _FOR_EACH_KNOT
     shares = np.linspace(_OUTER, 1 - _OUTER, min(count, _MOST_KNOTS))
     knots = np.unique(np.quantile(times, shares, method="inverted_cdf")).tolist()
     log_rate = float(np.log(len(times) / (ends - firsts).sum()))
     return replace(event, knots=tuple(knots), log_rates=(log_rate,) * len(knots))
+
+
+def _rare_causes(model: Model, paths: Paths) -> list[Event]:
+    """Among several, those whose associations cannot be estimated."""
+    events = model.events if len(model.events) > 1 else ()
+    return [e for e in events if e.happened(paths).sum() < _FOR_EACH_ASSOCIATION * len(e.links)]
+
+
+def rare_cause_notes(model: Model, paths: Paths) -> list[Note]:
+    """Of the paths that a model was estimated on."""
+    is_own = BASELINE in model.parameters.names(Role.SHARED)
+    return [
+        Note(
+            "rare cause",
+            f"Only {counted(event.happened(paths).sum(), 'follow-up')} ended by {event.label}, "
+            "too few to tell how its hazard depends on the values. It was taken not to.",
+            "Give it the status of a like end; or if it rules nothing out, leave it out of ",
+            option("competing"),
+            ".",
+        )
+        for event in (_rare_causes(model, paths) if is_own else ())
+    ]
 
 
 def with_events(model: Model, paths: Paths, joint: bool) -> Model:
@@ -79,5 +112,10 @@ def with_events(model: Model, paths: Paths, joint: bool) -> Model:
     if model.event or paths.events is None:
         return model
     require_events(paths)
-    model = model.with_event(_first_guess(model, paths)).opened(ASSOCIATION, BASELINE)
-    return replace(model, reference=None)
+    own_clocks = model.origin is None and (model.origin_given or model.process.is_curve)
+    first = Event(0, (), (), _links(model, paths), paths.core.calendar is None and not own_clocks)
+    events = (replace(first, cause=name, place=k) for k, name in enumerate(causes_of(paths)[1]))
+    model = model.with_events(*(_at_a_constant_rate(event, model, paths) for event in events))
+    held = [name for event in _rare_causes(model, paths) for name in event.associations]
+    names = (row.name for row in model.parameters.section(EVENT) if row.name not in held)
+    return replace(model.opened(*names), reference=None)

@@ -1,16 +1,20 @@
 """`family=` and `limits=`: how a model's values are measured, and whether paths suit that."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..base import arguments
 from ..base.limits import NO_LIMITS, Limits, checked_limits
 from ..base.notes import option, refusal
 from ..data.batches import Batch, make_batch, plan_batches
 from ..data.coordinates import stacked
 from ..data.paths import Paths, by_subject, end_to_end, last_values_of, place_of, with_limits
+from ..data.reading.sizes import SIZES
+from ..data.subsets import take
 from ..mixture.linalg import Array
 from . import sdes
 from .dosing import is_driven
@@ -18,38 +22,58 @@ from .families.family import Family
 from .families.named import family_named
 from .families.tilted_moments import Interval
 from .model import Model
+from .outcomes.measured import Measured
 from .processes.process import Process
 from .records import study_of
 from .regressors import offsets_of, without_offsets
+from .scales import Scale, by_marker
 
 _SPIKE = 5.0  # In usual steps: how far from its neighbours a value misleads a first guess.
 
 
-def with_family(model: Model, family: Any, limits: Any, data_limits: Limits | None = None) -> Model:
+def _family(given: Any, own: Family) -> Family:
+    if given is None or given == own.name:
+        return own
+    return given if isinstance(given, Family) else family_named(given)()
+
+
+def with_family(
+    model: Model,
+    family: Any,
+    limits: Any,
+    data_limits: Limits | None = None,
+    markers: Sequence[str] = ("value",),
+) -> Model:
     """An estimated model keeps what is left out. `data_limits` are the limits that paths bring."""
-    own, before = model.family, model.limits
-    if family is None or family == own.name:
-        family = own
-    elif not isinstance(family, Family):
-        family = family_named(family)()
+    before, markers = model.limits, model.process.coordinates or markers
+    is_mapping = isinstance(family, Mapping)
+    given = (
+        arguments.by_marker("family", family, markers) if is_mapping else [family] * len(markers)
+    )
+    families = list(map(_family, given, model.families))
     is_estimated = bool(model.reference) or any(row.is_estimated for row in model.parameters)
-    if family != own and (family.is_discrete or own.is_discrete) and is_estimated:
-        raise refusal(
-            f"This SDE was estimated under the {own.name} family, on another scale. Leave out ",
-            option("family"),
-            ", or make a new SDE.",
-        )
-    limits = checked_limits(limits)
+    for new, own in zip(families, model.families, strict=True):
+        is_linked = new.on_scale(model.process.logarithmic).has_link or own.has_link
+        if new != own and is_linked and is_estimated:
+            raise refusal(
+                f"This SDE was estimated under the {own.name} family, on another scale. Leave out ",
+                option("family"),
+                ", or make a new SDE.",
+            )
+    are_own = len(markers) > 1 and is_mapping
+    if families != model.families or (are_own and not is_estimated):
+        model = model.with_families(families, are_own or model.has_own_families)
+    limits = checked_limits(limits, markers)
     if limits is None and data_limits and (before or is_estimated):  # Their own marks still hold.
         limits = before or NO_LIMITS
     elif limits is None:
         limits = data_limits or before
     elif limits == NO_LIMITS and not data_limits:
         limits = None
-    model = (model if family is own else model.with_family(family)).with_limits(limits)
+    model = model.with_limits(limits)
     if model.has_family:
-        what = "Censored values need" if family.is_gaussian else f"The {family.name} family needs"
-        require_linear(model, what)
+        others = [each.name for each in model.families if each.has_link or not each.is_gaussian]
+        require_linear(model, f"The {others[0]} family needs" if others else "Censored values need")
     return model
 
 
@@ -69,27 +93,75 @@ def require_variety(distinct: Array, paths: Paths) -> None:
         )
 
 
-def for_values(model: Model, values: Array, counts: Array, paths: Paths) -> Model:
-    """With what its family must know of all distinct values, and of how often each occurs."""
-    if model.reference is None:
-        require_variety(values, paths)
-    family = model.family.for_values(values, counts)
-    return model if family == model.family else model.with_family(family)
+def for_values(
+    model: Model, counted: Callable[[int | None], tuple[Array, Array]], paths: Paths
+) -> Model:
+    """With what its families must know of the values.
+
+    `counted` gives the distinct ones of a marker, or of all, and how often each occurs.
+    """
+    families = []
+    for c, scale in enumerate(model.scales):
+        values, counts = counted(c if model.has_own_families else None)
+        if model.reference is None:
+            require_variety(values, paths)
+        families.append(scale.family.within(scale.value_range).for_values(values, counts))
+    if families == model.families:
+        return model
+    return model.with_families(families, model.has_own_families)
 
 
-def require_possible(model: Model, paths: Paths) -> None:
+def require_suitable_sizes(model: Model, paths: Paths) -> None:
+    """That the paths have what sizes a family needs, and that none go unused."""
+    used = {family.sized_by for family in model.families}
+    if "trials" in used and paths.trials is None:
+        problem = "The binomial family needs each point's number of trials. Read the paths with "
+        raise refusal(problem, option("trials"), ".")
+    for word, family in zip(SIZES, ("poisson", "binomial"), strict=True):
+        if getattr(paths, word) is None:
+            continue
+        if word not in used:
+            raise refusal(
+                f"These paths have {word}, for which the {model.families[0].name} family has no "
+                "place. Pass ",
+                option("family", family),
+                " or its like, or read them without ",
+                option(word),
+                ".",
+            )
+        if not model.start.is_modelled:
+            raise ValueError(
+                f"With {word}, a first value cannot be taken as given. Let the start differ "
+                "between subjects, and do not ignore levels."
+            )
+
+
+def sizes_of(model: Model, paths: Paths) -> Float[Array, "N m"]:
+    return np.transpose([outcome.sizes(paths) for outcome in model.measured])
+
+
+def per_unit(model: Model, paths: Paths) -> Paths:
+    """Rates and proportions in the place of counts, and NaN where there was no exposure."""
+    if ((sizes := sizes_of(model, paths)) == 1).all():
+        return paths
+    rates = end_to_end(paths) / np.where(sizes > 0, sizes, np.nan)
+    return replace(paths, values=by_subject(paths, rates), core=paths.core._replace(limits=None))
+
+
+def _require_possible(measured: Measured, paths: Paths) -> None:
     """That the family can have these values."""
-    values = end_to_end(paths)
-    if (fault := model.family.fault(values)) is None or not fault.where.any():
+    family, values = measured.family, end_to_end(paths)[:, measured.marker]
+    if (fault := family.fault(values, measured.sizes(paths))) is None or not fault.where.any():
         return
-    point, column = np.argwhere(fault.where)[0].tolist()
-    if values[point, column] in (model.limits or ()):
-        problem = f"The limit {values[point, column]:g} is impossible under the {model.family.name}"
+    point = int(fault.where.argmax())
+    if values[point] in (measured.limits or ()):
+        problem = f"The limit {values[point]:g} is impossible under the {family.name}"
         raise refusal(problem, f" family: {fault.cause}. Give other ", option("limits"), ".")
     others = f" {more:,} more cannot be either." if (more := fault.where.sum() - 1) else ""
+    column = f" in {paths.coordinates[measured.marker]!r}" if paths.coordinates else ""
     raise refusal(
-        f"The value {values[point, column]:.10g} of {place_of(paths, point)} is impossible under "
-        f"the {model.family.name} family: {fault.cause}.{others} Correct it, name it in ",
+        f"The value {values[point]:.10g}{column} of {place_of(paths, point)} is impossible under "
+        f"the {family.name} family: {fault.cause}.{others} Correct it, name it in ",
         option("missing"),
         " if it stands for a gap, or choose another ",
         option("family"),
@@ -116,27 +188,32 @@ def rough_states(model: Model, paths: Paths) -> Paths:
     if not model.has_family:
         return without_offsets(model, paths)
     paths = with_limits(paths, model.limits)
-    states = model.process.inward(model.state_for(end_to_end(paths))) - offsets_of(model, paths)
-    if model.family.expects_strays:
-        states = without_spikes(states, paths.lengths)
+    states = by_marker(Scale.state_for, model.scales, end_to_end(paths), sizes_of(model, paths))
+    states = model.process.inward(states) - offsets_of(model, paths)
+    if any(have_strays := [family.expects_strays for family in model.families]):
+        states[:, have_strays] = without_spikes(states[:, have_strays], paths.lengths)
     return replace(paths, values=by_subject(paths, model.process.outward(states)))
 
 
 def intervals_of(model: Model, paths: Paths) -> Interval:
     """What is known of each value (N, m), on the family's scale."""
     study, logarithmic = study_of(model.unadjusted(), paths), model.process.logarithmic
-    each = [outcome.interval(outcome.rows(study), logarithmic) for outcome in model.measured]
+    tables = ((outcome, outcome.rows(study)) for outcome in model.measured)
+    each = [outcome.interval(rows.values, rows.sides, logarithmic) for outcome, rows in tables]
     return Interval(*np.stack(each, -1))
 
 
 def check_values(model: Model, paths: Paths) -> None:
     """That they are positive, if the SDE needs that. Noise that adds can take one below 0."""
     process, paths = model.process, with_limits(paths, model.limits)
-    if model.family.is_discrete:
-        require_possible(model, paths)
-    elif process.positive and (model.method != "filter" or process.logarithmic):
-        series = stacked(paths).paths
-        for part in plan_batches(series):
+    for measured in model.measured:
+        if measured.family.has_link:
+            _require_possible(measured, paths)
+    if process.positive and (model.method != "filter" or process.logarithmic):
+        series, _, columns = stacked(paths)
+        if any(is_linked := [family.has_link for family in model.families]):
+            series = take(series, np.flatnonzero(~np.take(is_linked, columns)))
+        for part in plan_batches(series) if len(series) else ():
             check_domain(process, series, make_batch(series, *part))
 
 

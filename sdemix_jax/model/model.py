@@ -1,14 +1,15 @@
 """`Model`: a process, the law of its start, its outcomes, and the table of their parameters."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..base.limits import NO_LIMITS, Limits
+from ..base.limits import Limits, joined_limits, limits_of_marker
 from ..base.notes import Phrase
 from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
@@ -40,6 +41,7 @@ from .parameters import (
 )
 from .processes.curve import Curve
 from .processes.process import Process
+from .scales import Scale
 from .starts import (
     Equilibrium,
     GivenFirst,
@@ -77,7 +79,7 @@ class Model:
 
     process: Process
     start: Start
-    outcomes: tuple[Outcome, ...]  # The values of each marker, and then any event.
+    outcomes: tuple[Outcome, ...]  # The values of each marker, and then any events.
     parameters: Parameters
     terms: tuple[Term, ...] = ()  # Of `adjust`.
     method: str = "euler"
@@ -154,7 +156,7 @@ class Model:
         return model.opened(*model.parameters.open)
 
     def with_process(self, process: Process) -> "Model":
-        """With all its effects random, and each of its markers measured as the first one was."""
+        """With all its effects random, and any new markers measured as the first one was."""
         table, rows = self.parameters, process.parameters()
         for section in (EFFECT, SPLINES):
             table = table.replacing(section, (row for row in rows if row.name.section == section))
@@ -163,41 +165,52 @@ class Model:
             noise, factor = table.section(NOISE) or (Parameter(LOG_NOISE, 0.0, Spread()),) * 2
             each = (replace(noise, name=name) for name in list(noises)[:-1])
             table = table.replacing(NOISE, [*each, replace(factor, constraint=Real())])
-        measured = (
-            replace(self.measured[0], marker=c, noise=name) for c, name in enumerate(process.noises)
-        )
-        outcomes = *measured, *self.outcomes[len(self.measured) :]
+        before = self.measured * (process.markers // len(self.measured))
+        measured = (replace(before[c], marker=c, noise=n) for c, n in enumerate(process.noises))
+        outcomes = *measured, *self.events
         start = start_of(process, table, self.stationary)
         return replace(self, process=process, start=start, outcomes=outcomes, parameters=table)
 
     def with_family(self, family: Family) -> "Model":
-        table = self.parameters.replacing(FAMILY, family.parameters())
-        process = self.process.for_family(family)
-        return replace(self._measuring(family=family), process=process, parameters=table)
+        """One for all markers, which share its parameters."""
+        return self.with_families([family] * self.process.markers, are_own=False)
+
+    def with_families(self, families: Sequence[Family], are_own: bool) -> "Model":
+        """If they `are_own`, no two markers share a parameter of theirs, or a noise."""
+        model, apart = self, self.process.with_own_noises()
+        if are_own and apart.noises != self.process.noises:
+            model = self.with_process(apart)
+        process = model.process.for_family(families[0])
+        suffixes = [f"_{name}" * are_own for name in process.coordinates or [""]]
+        measured = [
+            replace(outcome, family=family.on_scale(process.logarithmic), suffix=suffix)
+            for outcome, family, suffix in zip(model.measured, families, suffixes, strict=True)
+        ]
+        rows = {row.name: row for outcome in measured for row in outcome.parameters()}
+        table = model.parameters.replacing(FAMILY, rows.values())
+        return replace(model, outcomes=(*measured, *self.events), process=process, parameters=table)
 
     def with_limits(self, limits: Limits | None) -> "Model":
-        return self._measuring(limits=limits)
-
-    def _measuring(self, **changes: Any) -> "Model":
-        measured = tuple(replace(outcome, **changes) for outcome in self.measured)
-        return replace(self, outcomes=measured + self.outcomes[len(measured) :])
+        measured = (replace(m, limits=limits_of_marker(limits, m.marker)) for m in self.measured)
+        return replace(self, outcomes=(*measured, *self.events))
 
     def with_noise(self, noise: Any) -> "Model":
         """One sd, or one for each of `noises`. None leaves it to be estimated."""
+        nothing = {m.noise: 0.0 for m in self.measured if not m.family.has_noise}
         if noise is None:
-            return self.opened(*self.noises)
-        if np.array_equal(noise, self.noise):
-            return self
-        sds = np.broadcast_to(noise, len(self.noises))
-        return self.fixed(dict(zip(self.noises, sds, strict=True)))
+            return self.fixed(nothing).opened(*(n for n in self.noises if n not in nothing))
+        sds = dict(zip(self.noises, np.broadcast_to(noise, len(self.noises)), strict=True))
+        sds |= nothing
+        return self if all(self.value(n) == sd for n, sd in sds.items()) else self.fixed(sds)
 
-    def with_event(self, event: Event) -> "Model":
-        table = self.parameters.replacing(EVENT, event.parameters())
-        return replace(self, outcomes=(*self.measured, event), parameters=table)
+    def with_events(self, *events: Event) -> "Model":
+        """The first is the event itself, and any others compete with it."""
+        table = self.parameters.replacing(EVENT, (r for e in events for r in e.parameters()))
+        return replace(self, outcomes=(*self.measured, *events), parameters=table)
 
     def without_event(self) -> "Model":
         """The model of the values alone."""
-        if len(self.outcomes) == len(self.measured):
+        if not self.events:
             return self
         model = self.keeping(term for term in self.terms if term.action != MULTIPLIES)
         table = model.parameters.replacing(EVENT, ())
@@ -289,25 +302,39 @@ class Model:
         return tuple(outcome for outcome in self.outcomes if isinstance(outcome, Measured))
 
     @property
+    def events(self) -> tuple[Event, ...]:
+        return tuple(outcome for outcome in self.outcomes if isinstance(outcome, Event))
+
+    @property
     def event(self) -> Event | None:
-        return last if isinstance(last := self.outcomes[-1], Event) else None
+        return next(iter(self.events), None)
+
+    @property
+    def joins_markers(self) -> bool:
+        """Whether a hazard depends on several, so that they must be filtered together."""
+        return any(len(event.links) > 1 for event in self.events)
 
     @property
     def oversampling(self) -> int:
         return max(outcome.oversampling for outcome in self.outcomes)
 
     @property
-    def family(self) -> Family:
-        return self.measured[0].family
+    def families(self) -> list[Family]:
+        return [outcome.family for outcome in self.measured]
+
+    @property
+    def has_own_families(self) -> bool:
+        return bool(self.measured[0].suffix)
 
     @property
     def limits(self) -> Limits | None:
-        return self.measured[0].limits
+        return joined_limits([outcome.limits for outcome in self.measured])
 
-    @property
-    def value_range(self) -> Limits:
-        """The limits, which are infinite where there are none."""
-        return self.limits or NO_LIMITS
+    @cached_property
+    def scales(self) -> list[Scale]:
+        process = self.process
+        is_summed = self.method == "euler" and process.has_sums and not process.is_linear
+        return [Scale(m.family, m.limits, process, is_summed) for m in self.measured]
 
     @property
     def sigma(self) -> Any:
@@ -325,7 +352,7 @@ class Model:
         Where it differs between subjects, it holds only the markers' ratios to the largest.
         """
         sds = [self.value(name) for name in self.noises]
-        return sds[0] if len(set(sds)) == 1 else np.array(sds)
+        return None if None in sds else sds[0] if len(set(sds)) == 1 else np.array(sds)
 
     @property
     def common_noise(self) -> Any:
@@ -379,11 +406,15 @@ class Model:
     @property
     def is_noisy(self) -> bool:
         """Whether a value may differ from its state."""
-        return bool(np.any(self.noise)) or self.family.is_discrete
+        return bool(np.any(self.noise)) or not all(family.has_noise for family in self.families)
 
     @property
     def has_family(self) -> bool:
-        """Whether the values are anything but normal and uncensored."""
+        """Whether the values are anything but normal, uncensored and on the state's scale."""
+        return self.values_need_sites or any(family.has_link for family in self.families)
+
+    @property
+    def values_need_sites(self) -> bool:
         return not all(outcome.is_gaussian for outcome in self.measured)
 
     @property
@@ -394,59 +425,6 @@ class Model:
     def has_offsets(self) -> bool:
         """Whether covariates come between the state and the values."""
         return any(term.moves_state for term in self.terms)
-
-    @property
-    def takes_logarithms(self) -> bool:
-        """Of the values. Under a link, a positive SDE is of the mean count or the odds instead."""
-        return self.process.logarithmic and not self.family.is_discrete
-
-    def log_slopes(self, eta: Array) -> Array:
-        """Of η in the value: what turns a density of η into one of the value."""
-        return -eta if self.takes_logarithms else np.zeros_like(eta)
-
-    def expected(self, states: Array) -> Array:
-        """States on the scale of the values."""
-        return self.family.mean(self.process.inward(states)) if self.family.is_discrete else states
-
-    def stabilised(self, values: Array) -> Array:
-        """Values on a scale where their errors are about normal."""
-        if self.noise_multiplies and not self.family.is_discrete:
-            return np.log(np.maximum(values, 1e-300))
-        return self.family.stabilised(values)
-
-    def expected_at(self, eta: Array) -> Array:
-        """`expected`, from the scale of `Process.inward`."""
-        return self.expected(self.process.outward(eta))
-
-    @property
-    def lower_bound(self) -> float:
-        """What the process asks a value to exceed. Under a link it asks nothing."""
-        return 0 if self.process.positive and not self.family.is_discrete else -np.inf
-
-    def state_at(self, name: str, expected: Array) -> Array:
-        """The reverse of `expected`, for the argument of that name."""
-        if not self.family.is_discrete:
-            return expected
-        if not np.isfinite(eta := self.family.eta_at(np.asarray(expected, float))).all():
-            low, high = self.family.mean(np.array([-np.inf, np.inf]))
-            span = f"between {low:g} and {high:g}" if high < 1e14 else f"above {low:g}"
-            raise ValueError(
-                f"Under the {self.family.name} family, `{name}` is the {self.family.quantity}, and "
-                f"not a recorded value. Give one that lies {span}."
-            )
-        return self.process.outward(eta)
-
-    def state_for(self, values: Array) -> Array:
-        """Those that suit the values."""
-        is_linked = self.family.is_discrete
-        return self.process.outward(self.family.initial_eta(values)) if is_linked else values
-
-    @property
-    def noise_multiplies(self) -> bool:
-        """On `cir` and `ckls` it adds, unless they are filtered."""
-        process = self.process
-        is_summed = self.method == "euler" and process.has_sums and not process.is_linear
-        return process.logarithmic and not is_summed
 
 
 def start_of(process: Process, table: Parameters, stationary: bool) -> Start:

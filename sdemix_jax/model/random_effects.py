@@ -65,8 +65,8 @@ def varied(model: Model, random: Sequence[str] | str | None, stationary: bool) -
 
 
 def _with_noise_ratios(model: Model) -> Model:
-    if model.family.is_discrete:
-        problem = f"The {model.family.name} family has no noise that could differ. Leave it out"
+    if names := [family.name for family in model.families if not family.has_noise]:
+        problem = f"The {names[0]} family has no noise that could differ. Leave it out"
         raise refusal(problem, " of ", option("random"), ".")
     noise = model.noise
     return model.with_noise(noise / noise.max() if np.ndim(noise) and noise.all() else 1.0)

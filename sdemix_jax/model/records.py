@@ -45,7 +45,8 @@ def _times_of_firsts(model: Model, paths: Paths, rows: Rows, markers: range) -> 
 def records_by_block(model: Model, study: Study) -> Iterator[BlockRecords]:
     """At one time, a stretch at risk ends before a value is measured."""
     paths = study.paths
-    for block, markers in model.process.blocks_with_markers():
+    whole = [(model.process, range(model.process.markers))]
+    for block, markers in whole if model.joins_markers else model.process.blocks_with_markers():
         tables = {
             j: outcome.rows(study).filled(outcomes=j, coordinates=outcome.marker - markers.start)
             for j, outcome in enumerate(model.outcomes)

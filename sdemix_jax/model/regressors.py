@@ -15,13 +15,14 @@ from ..base.notes import option, refusal
 from ..base.runs import begins_of
 from ..base.wording import counted, listing
 from ..data.paths import Paths, beginnings, by_subject, end_to_end, first_times_of, owners_of
+from ..data.reading.sizes import EXPOSURE, SIZES, are_no_sizes
 from ..mixture.linalg import Array
 from .model import Model
 from .parameters import Name
 from .processes.curve import MEAN_SPLINES, SHAPE_SPLINES
-from .terms import ACCUMULATES, ADDS, MULTIPLIES, SHIFTS, TILTS, Term
+from .terms import ACCUMULATES, ADDS, SHIFTS, TILTS, Term
 
-# Standardised covariates, by the place of their term; and a process's inputs, by name.
+# Standardised covariates, by the place of their term; and inputs, exposures and trials, by name.
 Given = dict[int | str, Float[Array, " times"]]
 _STANDARDISED = "term"  # Marks covariates that are numbers already, with a column for each term.
 
@@ -131,10 +132,15 @@ def with_offsets(model: Model, states: Array, offsets: Array) -> Array:
 
 
 def without_offsets(model: Model, paths: Paths) -> Paths:
-    """Continuous values, as they would be at the covariates' means."""
+    """Values with noise, as they would be at the covariates' means."""
     if not model.has_offsets:
         return paths
-    values = with_offsets(model, end_to_end(paths), -offsets_of(model, paths))
+    values, offsets = end_to_end(paths), offsets_of(model, paths)
+    for c, scale in enumerate(model.scales):
+        if scale.takes_logarithms:
+            values[:, c] *= np.exp(-offsets[:, c])
+        elif scale.family.has_noise:
+            values[:, c] -= offsets[:, c]
     return replace(paths, values=by_subject(paths, values))
 
 
@@ -183,10 +189,12 @@ def given_covariates(model: Model, covariates: Mapping[str, Any] | None, count: 
             f"`covariates` must map names to values, as in {{'sex': 'F'}}, but is {covariates!r}."
         )
     terms, given = model.terms, Given()
-    known = [*model.covariates, *model.process.inputs]
+    sizes = dict.fromkeys(family.sized_by for family in model.families if family.sized_by)
+    known = [*model.covariates, *model.process.inputs, *sizes]
     for name, value in (covariates or {}).items():
         if name not in known:
             remedy = f"Choose from {listing(known, 30)}." if known else "Fit it with `adjust`."
+            remedy += " Or fit it with `adjust`." * (known == [*sizes] != [])
             raise ValueError(f"This model is not adjusted for {name!r}. {remedy}")
         cells = pd.Series(
             list(value) if pd.api.types.is_list_like(value) else [value], dtype=object
@@ -197,8 +205,10 @@ def given_covariates(model: Model, covariates: Mapping[str, Any] | None, count: 
             each = f", or one for each of the {most} times" * (most > 1)
             raise ValueError(f"`covariates` has {len(cells)} for {name!r}. Give one value{each}.")
         given |= {j: terms[j].standardised(cells) for j in own}
-        if name in model.process.inputs:
+        if name in model.process.inputs or name in sizes:
             given[name] = input_numbers(name, cells)
+        if name in sizes and are_no_sizes(name, given[name]).any():
+            raise ValueError(f"`covariates` gives {name!r} the value {value!r}. {SIZES[name]}")
     return given
 
 
@@ -249,10 +259,34 @@ def offsets_along(
 
 def log_factors_along(
     model: Model, grids: list[Array], seen: Paths | None, given: Given, asked: list[Array]
-) -> list[Array]:
-    """On the hazard, during the step that leads to each time. The rest is as for the offsets."""
-    coefficients = model.coefficients * [term.action == MULTIPLIES for term in model.terms]
+) -> list[Float[Array, "times causes"]]:
+    """On each hazard, during the step that leads to each time. The rest is as for the offsets."""
+    coefficients = model.coefficients[:, None] * np.transpose(
+        [event.own_terms(model.terms) for event in model.events]
+    )
     if not coefficients.any():
-        return [np.zeros(len(grid)) for grid in grids]
+        return [np.zeros((len(grid), len(model.events))) for grid in grids]
     each = zip(grids, _along(model, grids, seen, given, asked), strict=True)
     return [before[-len(grid) :] @ coefficients for grid, (*_, before) in each]
+
+
+def sizes_along(
+    model: Model, grids: list[Array], seen: Paths | None, given: Given, asked: list[Array]
+) -> Float[Array, "R m"]:
+    """As they were `seen`. Beyond that they are as `given`, or else one unit of exposure and the
+    last number of trials."""
+
+    def of_subject(word: str, i: int) -> Array:
+        grid, recorded = grids[i], getattr(seen, word, None)
+        later = given.get(word, [1.0] if recorded is None or word == EXPOSURE else recorded[i][-1:])
+        found = np.take(later, np.searchsorted(asked[i][1:], grid), mode="clip")
+        if seen is None or recorded is None:
+            return found
+        own = recorded[i].take(np.searchsorted(seen.times[i], grid), mode="clip")
+        return np.where(grid <= seen.times[i][-1], own, found)
+
+    found = np.ones((sum(map(len, grids)), model.process.markers))
+    for c, word in enumerate(family.sized_by for family in model.families):
+        if word in given or getattr(seen, word, None) is not None:
+            found[:, c] = np.concatenate([of_subject(word, i) for i in range(len(grids))])
+    return found

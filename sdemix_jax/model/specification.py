@@ -9,7 +9,7 @@ import numpy as np
 from ..base import arguments
 from ..base.limits import Limits
 from ..base.notes import Phrase, option, refusal
-from ..base.wording import listing
+from ..base.wording import listing, picked
 from . import sdes
 from .joint_model import require_linear_for_events
 from .measurement import with_family
@@ -36,18 +36,21 @@ def specified_model(
     limits: Any = None,
     data_limits: Limits | None = None,
     joint: bool = False,
+    markers: Sequence[str] = ("value",),
 ) -> Model:
     """Whatever is to be estimated is open in it, so that no later stage needs the options.
 
-    `data_limits` are those that the paths bring, and `joint` says that their events count. The
-    origin, a family's categories and the event must wait for the paths themselves:
-    `origins.with_origin`, `measurement.for_values` and `joint_model.with_events` settle them.
+    `data_limits` are those that the paths bring, `markers` their columns, and `joint` says that
+    their events count. The origin, a family's categories and the event must wait for the paths
+    themselves: `origins.with_origin`, `measurement.for_values` and `joint_model.with_events` settle
+    them.
     """
     model = replace(require_sde(sde).core, explanation=None)
-    model = with_family(for_state(model, coordinates), family, limits, data_limits)
+    model = with_family(for_state(model, coordinates), family, limits, data_limits, markers)
     is_new = model.is_plain and model.first_moments is None
     has_start = model.start.is_modelled or model.process.is_curve or stationary
-    if random is None and is_new and model.family.is_discrete and not has_start:
+    has_link = any(each.has_link for each in model.families)
+    if random is None and is_new and has_link and not has_start:
         # One count or one yes says too little of a start to be taken as given.
         random = ["start", *model.names]
     had_own_noise, model = "log_noise" in model.extras, varied(model, random, stationary)
@@ -73,7 +76,12 @@ def method_for(model: Model, asked: str, origin: Any = None) -> str:
         able = ", ".join(sdes.names_where(lambda other: other.is_linear))
         which = f" is for the linear SDEs ({able}), not for {process.name or 'a user-written one'}."
         raise refusal(EXACT, which, " Use ", FILTER, ".")
-    if model.stationary or model.needs_sites or (model.is_still and process.is_linear):
+    if (
+        model.stationary
+        or model.has_family
+        or model.event
+        or (model.is_still and process.is_linear)
+    ):
         return "exact"
     if process.is_linear and not isinstance(process.scalar, Diffusion):
         return "exact"
@@ -87,9 +95,9 @@ def method_for(model: Model, asked: str, origin: Any = None) -> str:
 def noise_under(model: Model, method: str, noise: Any) -> Any:
     """From `noise` as `statistics` takes it, to what `Model.with_noise` does."""
     process, own = model.process, model.noise
-    if model.family.is_discrete:
+    if not any(are_noisy := [family.has_noise for family in model.families]):
         if isinstance(noise, str) or np.any(noise):
-            problem = f"The {model.family.name} family has no noise beside its own. Leave out "
+            problem = f"The {model.families[0].name} family has no noise beside its own. Leave out "
             raise refusal(problem, option("noise"), ".")
         return 0.0
     if "log_noise" in model.extras:
@@ -100,7 +108,7 @@ def noise_under(model: Model, method: str, noise: Any) -> Any:
     is_never_exact = process.is_curve or process.has_own_start or model.is_still
     if noise is None and (is_never_exact or model.has_family):
         is_known = process.courses or (model.has_family and model.reference)
-        return own if model.is_noisy or is_known else None
+        return own if np.any(own) or is_known else None
     if isinstance(noise, str):
         arguments.choice("noise", noise, ["estimate"])
         found = None
@@ -109,10 +117,11 @@ def noise_under(model: Model, method: str, noise: Any) -> Any:
     if method == "euler" and (found is None or np.any(found)):
         better = EXACT if process.is_linear else FILTER
         raise refusal("The Euler sums cannot allow for noise. Pass ", better, " as well.")
-    if model.family.expects_strays and found is not None and not np.all(found):
-        problem = f"The {model.family.name} family describes noise, so that cannot be 0. Leave out "
+    are_exact = np.logical_and(are_noisy, found is not None and np.equal(found, 0))
+    if names := [f.name for f in picked(model.families, are_exact) if not f.is_gaussian]:
+        problem = f"The {names[0]} family describes noise, so that cannot be 0. Leave out "
         raise refusal(problem, option("noise"), ".")
-    if model.is_still and found is not None and not np.all(found):
+    if model.is_still and are_exact.any():
         raise refusal(
             "With sigma = 0 and no noise, every point must lie exactly on its course. Pass ",
             Phrase("noise='estimate'", "--noise estimate"),

@@ -27,7 +27,7 @@ class Term(NamedTuple):
     covariate: str
     categories: tuple[str, ...] = ()  # All of the covariate's. The first is the baseline.
     category: str | None = None
-    coordinate: int = 0  # Of the state that it adds to.
+    coordinate: int = 0  # Of the state that it adds to; or the place of the event that it hastens.
     centre: float = 0.0  # Its mean and sd in the data that were fitted.
     scale: float = 1.0
 

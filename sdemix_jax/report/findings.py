@@ -120,6 +120,8 @@ def findings(
     tables |= _shared_tables(result)
     if has_survival(result.stats):
         tables["survival"] = shown.survival()
+        if len(model_and_paths(result.stats)[0].events) > 1:
+            tables["incidence"] = shown.incidence()
     tables["summary"] = result.summary(classes or result.components, 0.95)
     if isinstance(result, TTMCMCResult):
         tables["component_probabilities"] = result.probabilities_table()

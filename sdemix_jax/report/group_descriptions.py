@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..base.notes import unannounced
-from ..base.wording import joined, rounded
+from ..base.wording import joined, listing, picked, rounded
 from ..data.coordinates import are_tracks
 from ..data.paths import Paths
 from ..estimate.statistics import Statistics, model_and_paths
@@ -35,6 +35,7 @@ _NEARLY = (0.02, 0.1)
 _LEVEL_FOR = 0.25  # The share of all times from which a level stretch is told.
 _UNEVEN = 0.12  # The share of all times by which a lone move's midpoint must be early or late.
 _MOST_MOVES = 4
+_TELLING = 2.0  # In sds: a gap at which one marker alone places most subjects.
 _OTHER_PACE = 0.15  # A log ratio that is told.
 _PARALLEL = 0.3  # Courses whose gap varies by less than this share of itself differ in level.
 
@@ -124,7 +125,7 @@ def _unseen(stats: Statistics, typical: pd.Series) -> list[str]:
         phrases.append(f"wander with sigma = {typical['sigma']:.3g}{coefficient}")
     if "log_noise" in model.extras:
         size = typical["noise"]
-        shown = f"{size:.3g}" + " on the log scale" * model.noise_multiplies
+        shown = f"{size:.3g}" + " on the log scale" * model.scales[0].noise_multiplies
         phrases.append(f"are measured with noise of {shown}")
     return phrases
 
@@ -136,6 +137,18 @@ def _telling_effects(grouping: Grouping) -> list[str]:
     )
     gaps = np.ptp(means, axis=0) / np.sqrt(weights @ linalg.diagonal(covariances) + 1e-300)
     return [grouping.stats.names[j] for j in np.argsort(-gaps) if gaps[j] >= gaps.max() / 2]
+
+
+def _telling_markers(names: tuple[str, ...], gaps: Float[Array, " m"]) -> str:
+    """From the widest gap in each, in its members' sds."""
+    clear, faint = picked(names, gaps >= _TELLING), picked(names, gaps < _TELLING)
+    if not clear:
+        return "No one marker parts them clearly."
+    return (
+        f"They differ clearly in {listing(clear, 10)}"
+        + f", and little in {listing(faint, 10)}" * bool(faint)
+        + "."
+    )
 
 
 def _contrast(
@@ -150,8 +163,7 @@ def _contrast(
     j, c = np.unravel_index(gaps.argmax(), gaps.shape)
     parts = parts_in_words(model, [name for name in telling if name not in model.process.shapes])
     if set(telling) & set(model.process.shapes):
-        scaled = paths[..., c]
-        scaled = model.process.inward(scaled) if model.takes_logarithms else scaled
+        scaled = model.scales[c].inward(paths[..., c])
         offsets = scaled - scaled.mean(0)
         are_parallel = offsets.std(1).max() < _PARALLEL * np.abs(offsets.mean(1)).max()
         parts.insert(
@@ -164,6 +176,8 @@ def _contrast(
     sentence = f"What tells the {grouping.plural} apart is {joined(parts)}."
     if gaps.max() < 1:
         return sentence
+    if data.coordinates and not are_tracks(data):
+        sentence += f" {_telling_markers(data.coordinates, gaps.max(0))}"
     marker = f" in {data.coordinates[c]!r}" if data.coordinates else ""
     values = joined(
         [
@@ -248,11 +262,11 @@ def describe_groups(result: Result, table: pd.DataFrame) -> Descriptions:
     except ValueError:  # Some paths left the SDE's domain.
         return Descriptions([_by_effects(stats, each) for each in typical], [])
     when, each = TimeNames(model, paths, times), []
-    known, log = are_known(models, paths, times), model.takes_logarithms
+    known, logs = are_known(models, paths, times), [each.takes_logarithms for each in model.scales]
     markers = [f" ({name!r})" for name in paths.coordinates] or [""]
     for g, (own, seen) in enumerate(zip(typical, known, strict=True)):
         courses = [
-            course_in_words(times[seen], medians[g, seen, c], spreads[g, seen, c], when, log)
+            course_in_words(times[seen], medians[g, seen, c], spreads[g, seen, c], when, logs[c])
             + marker
             for c, marker in enumerate(markers)
         ]

@@ -17,7 +17,7 @@ from ..results.nuts import NUTSResult
 from ..results.posterior import PosteriorResult
 from ..results.stored_result import Result
 from ..results.ttmcmc import TTMCMCResult
-from ..selection.explanation import in_a_sentence
+from ..selection.explanation import for_each_marker, in_a_sentence
 from .answer import classes_in_words
 from .remarks import remarks_on
 
@@ -79,11 +79,12 @@ def _missing(paths: Paths) -> str:
 
 
 def _model(model: Model, paths: Paths, was_interrupted: bool) -> list[str]:
+    families = for_each_marker(model, lambda c: model.families[c].name.replace("_", " "))
     how = "approximated by expectation propagation" if model.needs_sites else None
     sentences = [
         in_a_sentence(model, paths, with_clock=False),
         f"The likelihood was {how or _LIKELIHOODS[model.method]}.",
-        f"The family was {model.family.name.replace('_', ' ')}.",
+        f"The family was {families}.",
         *remarks_on(model, paths).methods,
     ]
     if model.explanation:

@@ -25,7 +25,7 @@ from .plots import population, sampler, series
 from .plots.checking import quantiles
 from .plots.continuum import continuum
 from .plots.crossing import time_to
-from .plots.events import draw_survival
+from .plots.events import draw_incidence, draw_survival
 from .remarks import remarks_on
 
 
@@ -83,6 +83,10 @@ def main_pictures(found: Findings, typical: pd.DataFrame | None) -> Iterator[Pic
         if model_and_paths(result.stats)[0].terms:
             caption += " The curve holds at the covariates' means, and the estimate does not."
         yield Picture("survival", partial(draw_survival, shown, found.tables["survival"]), caption)
+    for event in model_and_paths(result.stats)[0].events if "incidence" in found.tables else ():
+        draw = partial(draw_incidence, shown, found.tables["incidence"], event.place)
+        caption = f"The incidence of {event.label}, likewise over an Aalen–Johansen estimate."
+        yield Picture(f"incidence-{event.place + 1}", draw, caption)
     if isinstance(result, TTMCMCResult):
         caption = "How probable each number of groups is."
         yield Picture("group-probabilities", partial(population.group_probabilities, fit), caption)
@@ -136,7 +140,7 @@ def _quiet_forecast(fit: Fitted, subject: Any, ax: Any) -> None:
 
 def picture_of_fit(found: Findings) -> Iterator[Picture]:
     if _can_simulate(fit := found.fit) and _is_whole(fit):
-        centre = model_and_paths(fit.core.stats)[0].family.centre_word
+        centre = model_and_paths(fit.core.stats)[0].families[0].centre_word
         caption = (
             f"The data's {centre} and any 10% and 90% quantiles should stay mostly within the "
             "bands of data simulated from the fit. They also stray if subjects drop out because of "

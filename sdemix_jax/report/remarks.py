@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.notes import option, spell
-from ..base.wording import counted, joined, listing
-from ..data.paths import Paths, first_times_of, follow_up_of
-from ..model.families.discrete import Discrete
+from ..base.wording import counted, joined, listing, picked
+from ..data.paths import Paths, causes_of, first_times_of
+from ..data.reading.sizes import EXPOSURE
+from ..model.families.extra_zeros import HurdleLognormal
+from ..model.families.family import Family
+from ..model.families.linked_mean import LinkedMean
 from ..model.model import Model
 from ..model.origins import FIRST
 from ..model.outcomes.event import Event
@@ -19,6 +22,7 @@ from ..model.processes.process import Process
 from ..model.starts import GivenFirst
 from ..model.terms import MULTIPLIES, Term
 from ..model.time_names import time_unit
+from ..selection.explanation import for_each_marker
 
 
 class Remarks(NamedTuple):
@@ -31,7 +35,7 @@ class Remarks(NamedTuple):
 
 
 def remarks_on(model: Model, paths: Paths) -> Remarks:
-    parts = model.family, model.process, model.start, *model.terms, *model.outcomes
+    parts = *model.families, model.process, model.start, *model.terms, *model.outcomes
     each = zip(*(_remarks(part, model, paths) for part in parts), strict=True)
     return Remarks(*(tuple(dict.fromkeys(itertools.chain(*sentences))) for sentences in each))
 
@@ -43,7 +47,7 @@ def _remarks(part: object, model: Model, paths: Paths) -> Remarks:
 
 @_remarks.register
 def _of_process(process: Process, model: Model, paths: Paths) -> Remarks:
-    scale = model.family.scale_in_words(paths.core.labels[1])
+    scale = for_each_marker(model, lambda c: model.families[c].scale_in_words(paths.core.labels[1]))
     reading = [f"Effects describe the change {scale} per {time_unit(paths)}."]
     if paths.coordinates and "log_sigma" in model.extras:
         reading.append(
@@ -98,12 +102,26 @@ def _of_compartments(process: Compartments, model: Model, paths: Paths) -> Remar
 
 
 @_remarks.register
-def _of_discrete_values(family: Discrete, model: Model, paths: Paths) -> Remarks:
+def _of_linked_mean(family: LinkedMean, model: Model, paths: Paths) -> Remarks:
+    per = " for one unit of exposure" * (family.sized_by == EXPOSURE and paths.exposure is not None)
+    link = f"The {family.name.replace('_', ' ')} family had a {family.link} link."
     return Remarks(
-        answer=(f"These courses show the {family.quantity_of(paths.core.categories)}.",),
-        methods=(f"It had a {family.link} link.",),
-        typical_paths=("Points are the members' observed means.",),
+        answer=(_courses_show(family, model, paths, per),),
+        methods=(link,),
+        typical_paths=("Points are the members' observed means.",) * family.is_rounded,
     )
+
+
+@_remarks.register
+def _of_hurdle(family: HurdleLognormal, model: Model, paths: Paths) -> Remarks:
+    zeros = f". Whatever the course, {family.zeros:.0%} of the values are 0"
+    return Remarks(answer=(_courses_show(family, model, paths, zeros),))
+
+
+def _courses_show(family: Family, model: Model, paths: Paths, more: str) -> str:
+    names = picked(paths.core.markers, [each.name == family.name for each in model.families])
+    whose = f"The courses of {listing(names, 10)}" if model.has_own_families else "These courses"
+    return f"{whose} show the {family.quantity_of(paths.core.categories)}{more}."
 
 
 @_remarks.register
@@ -125,12 +143,15 @@ def _of_term(term: Term, model: Model, paths: Paths) -> Remarks:
 
 @_remarks.register
 def _of_event(event: Event, model: Model, paths: Paths) -> Remarks:
-    events = counted(follow_up_of(paths)[1].sum(), "event")
+    events = counted(np.count_nonzero(causes_of(paths)[0]), "event")
+    each = " Each cause had a hazard of its own." * (len(model.events) > 1)
     return Remarks(
         reading=(
             "Typical paths are those of all who set out, as if none had the event. So they part "
             "from the data of those who remain, of whom the forecasts speak.",
         ),
-        methods=(f"The {events} that ended follow-up were modelled jointly with the values.",),
+        methods=(
+            f"The {events} that ended follow-up were modelled jointly with the values.{each}",
+        ),
         typical_paths=("The path goes on as if nobody had the event.",),
     )

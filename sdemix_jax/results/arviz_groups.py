@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.progress import stage
-from ..data.paths import Paths, beginnings, end_to_end, first_times_of, follow_up_of, owners_of
+from ..data.paths import Paths, beginnings, end_to_end, first_times_of, owners_of
 from ..data.subsets import alike_in_length, take
 from ..estimate.statistics import model_and_paths
 from ..inference import arviz_bridge
@@ -69,7 +69,7 @@ def _new_subjects(model: Model, paths: Paths, draws: Draws, seed: int) -> Float[
             ):
                 own = take(paths, some)
                 mixtures = (np.broadcast_to(part, (len(some), *part.shape)) for part in parts)
-                known = FollowUp(first_times_of(own), *follow_up_of(own))
+                known = FollowUp.of(model, own, first_times_of(own))
                 drawn = replicate(
                     rng, model, own, some, own.times, draw_effects(rng, *mixtures)[0], known
                 )

@@ -49,7 +49,7 @@ def _records(model: Model, paths: Paths, column: int) -> list[tuple[Array, Array
             return np.zeros(len(values), bool)
         return ~np.isnan(strays(model, paths)[:, column])
 
-    kept = model.family.shows_state(values, find_strays)
+    kept = model.families[column].shows_state(values, find_strays)
     rows = (pieces(a, beginnings(paths)) for a in (values, sides, kept))
     return [(t[k], x[k], s[k]) for t, x, s, k in zip(paths.times, *rows, strict=True)]
 
@@ -93,7 +93,7 @@ def crossing_table(
     threshold, horizon, direction, probabilities, size, column = question
     paths = model_and_paths(stats)[1]
     names = pd.Index([stats.subjects[i] for i in index], name="subject")
-    asked, target = take(paths, index), model.state_at("threshold", threshold)
+    asked, target = take(paths, index), model.scales[column or 0].state_at(threshold, "threshold")
     blank = np.logical_and.reduceat(np.isnan(end_to_end(asked)[:, column or 0]), beginnings(asked))
     if blank.any() and column is not None:
         who = names[blank].tolist()

@@ -11,6 +11,7 @@ from ..base.notes import Note, warn
 from ..base.progress import stage
 from ..base.wording import listing
 from ..data.paths import Paths, first_times_of
+from ..data.reading.sizes import TRIALS
 from ..data.regimens import Regimens
 from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.linalg import Array
@@ -84,6 +85,10 @@ def unseen_table(
     model, notes = on_fitted_clock(model, observed, alone)
     warn(*notes, *_beyond_data(model, observed, grid[:1], [grid]))
     given = given_covariates(model, question.covariates, len(grid) - 1)
+    if observed.trials is not None:
+        given.setdefault(
+            TRIALS, np.quantile(np.concatenate(observed.trials), [0.5], method="higher")
+        )
     pairs = population_variants(result, result.draws, model)
     each = share_of(question.size, len(pairs))
     if question.regimens or model.process.has_own_start or is_driven(model.process, observed):

@@ -32,7 +32,9 @@ def natural(stats: Statistics) -> list[tuple[str, Callable[[Array], Array]]]:
         if bare != name and bare not in stats.names:
             found.append((bare, lambda value: np.exp(np.minimum(value, 700))))
         elif model and Name(START, name) in model.parameters:
-            found.append((name, model.expected_at))
+            found.append(
+                (name, model.scales[model.process.starts.index(Name(START, name))].expected_at)
+            )
         else:
             found.append((name, np.asarray))
     return found

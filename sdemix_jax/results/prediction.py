@@ -17,6 +17,7 @@ from ..data.paths import (
     first_times_of,
     last_values_of,
 )
+from ..data.reading.sizes import SIZES
 from ..data.regimens import Regimens
 from ..data.subsets import take, with_points
 from ..estimate.statistics import Statistics, model_and_paths
@@ -29,7 +30,7 @@ from ..mixture.linalg import Array
 from ..mixture.mixture import Parts, draw_effects
 from ..model.dosing import origins_of, schedule_of
 from ..model.first_values import draw_starts
-from ..model.measurement import seen_states
+from ..model.measurement import rough_states, seen_states
 from ..model.model import Model
 from ..model.records import recent_points
 from ..model.regressors import (
@@ -71,6 +72,8 @@ def _without_empty_follow_up(model: Model, paths: Paths) -> Model:
 def _last_states(rng: np.random.Generator, model: Model, paths: Paths, theta: Array) -> Array:
     """Where each process truly is at its last time, by the filter."""
     model = _without_empty_follow_up(model.given_effects(), paths)
+    # Beside the values of several markers, having lasted says little more of how they wandered.
+    model = model.without_event() if model.joins_markers else model
     process, paths = model.process, recent_points(model, paths)
     model, paths = replace(model, method=process.method_for_any_steps), replace(paths, events=None)
     likelihood = likelihood_of(model, paths)
@@ -83,9 +86,9 @@ def _last_states(rng: np.random.Generator, model: Model, paths: Paths, theta: Ar
         states = process.outward(np.concatenate(each, -1))
     # At an extreme draw the filter may diverge. The last values stand in for it there.
     lasts = np.full((len(paths), 1, process.size), process.outward(0.0))
-    lasts[:, 0, process.marker_places] = model.state_for(
-        last_values_of(paths).reshape(len(paths), -1)
-    )
+    lasts[:, 0, process.marker_places] = last_values_of(
+        rough_states(model.unadjusted(), paths)
+    ).reshape(len(paths), -1)
     states = np.where(np.isfinite(states), states, lasts)
     return np.abs(states) if process.positive else states
 
@@ -118,14 +121,19 @@ def _factors_of(
 
 
 def _new_start(model: Model, x0: Any) -> Array:
-    process, least = model.process, model.lower_bound
+    process, bounds = model.process, [scale.lower_bound for scale in model.scales]
     if not process.coordinates:
-        return arguments.number("x0", x0, above=least)
+        return arguments.number("x0", x0, above=bounds[0])
     if np.shape(x0) != (len(process.coordinates),):
         raise ValueError(
             f"`x0` must have one number for each of {listing(process.coordinates, 20)}."
         )
-    return np.array([arguments.number("x0", value, above=least) for value in x0])
+    return np.array(
+        [
+            arguments.number("x0", value, above=least)
+            for value, least in zip(x0, bounds, strict=True)
+        ]
+    )
 
 
 def by_row(values: Array) -> Array:
@@ -135,10 +143,13 @@ def by_row(values: Array) -> Array:
 
 def band_of(model: Model, drawn: Drawn, probabilities: Array) -> Float[Array, "rows 3"]:
     """An estimate and its band, in rows as of `by_row`."""
-    values, means = by_row(drawn.values), by_row(model.expected(drawn.states))
-    return model.process.as_shown(
-        model.family.band(values, means, model.value_range, probabilities)
-    )
+    bands = []
+    for c, scale in enumerate(model.scales):
+        means = scale.expected(drawn.states[..., c]) * drawn.sizes[..., c]
+        bands.append(
+            scale.family.band(drawn.values[..., c], means, scale.value_range, probabilities)
+        )
+    return model.process.as_shown(np.stack(bands, 1).reshape(-1, 3))
 
 
 def with_coordinates(index: pd.MultiIndex, coordinates: tuple[str, ...]) -> pd.MultiIndex:
@@ -181,10 +192,12 @@ def new_subject(
 ) -> Drawn:
     """Per-subject diffusion parameters are borrowed from observed subjects at random."""
     x0 = _new_start(model, x0)
-    if (fault := model.family.fault(np.atleast_1d(x0))) and fault.where.any():
-        raise ValueError(f"`x0` is a recorded value, and cannot be {x0}: {fault.cause}.")
     lenders = rng.permutation(len(model.subjects))[: min(size, _LENDERS) if model.by_subject else 1]
     firsts, each = _first_point(model, grid[0], x0, given, len(lenders)), -(-size // len(lenders))
+    for outcome, value in zip(model.measured, np.atleast_1d(x0), strict=True):
+        fault = outcome.family.fault(np.atleast_1d(value), outcome.sizes(firsts)[:1])
+        if fault and fault.where.any():
+            raise ValueError(f"`x0` is a recorded value, and cannot be {x0}: {fault.cause}.")
     alone = replace(model, start=model.start.unshrunk())  # It need not begin as the others did.
     theta, starts, log_densities = _given_first_points(rng, draws, alone, firsts, lenders, each)
     # In equilibrium, x0 also says whose σ is likely.
@@ -223,12 +236,14 @@ def new_subject_like(
 
 def _first_point(model: Model, time: float, x0: Array, given: Given, copies: int) -> Paths:
     """Of a subject whose covariates are given, or else at their means."""
+    sizes: dict[str, Any] = {word: (given[word][:1],) * copies for word in SIZES if word in given}
     return Paths(
         (np.array([time]),) * copies,
         (np.array([x0]),) * copies,
         tuple(range(copies)),
         core=Source(coordinates=model.process.coordinates),
         varying=standardised_frame(model, given, copies),
+        **sizes,
     )
 
 
@@ -246,7 +261,7 @@ def _so_far(
 ) -> tuple[Summary, FollowUp]:
     """What to draw the effects from, and the part of the follow-up that this leaves out."""
     known = unweighed_follow_up(model, paths)
-    if (known.since == known.ends).all() and not known.happened.any():
+    if (known.since == known.ends).all() and not known.causes.any():
         return stats.core.summary.take(index), known
     return _factors_of(model, paths, index, draws.mixtures(2)).summary, known
 

@@ -10,7 +10,7 @@ from scipy import special
 from ..base.notes import Note, warn
 from ..base.progress import stage
 from ..base.wording import counted, listing, picked
-from ..data.paths import Paths, follow_up_of, last_times_of
+from ..data.paths import Paths, causes_of, follow_up_of, last_times_of
 from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.linalg import Array
 from ..model.model import Model
@@ -22,10 +22,11 @@ from .survival import counts_from_entry, hazard_zeros, late_notes
 
 
 def still_at_risk(paths: Paths, index: Array, were_asked_for: bool) -> Array:
-    """Those at `index` who have not had the event."""
-    happened = follow_up_of(paths)[1][index]
+    """Those at `index` who have had neither the event nor one that competes with it."""
+    happened = causes_of(paths)[0][index] > 0
     who = picked([paths.subjects[i] for i in index], happened)
-    problem = f"{counted(len(who), 'subject')} had the event already ({listing(who)})"
+    which = "an" if len(causes_of(paths)[1]) > 1 else "the"
+    problem = f"{counted(len(who), 'subject')} had {which} event already ({listing(who)})"
     if happened.all():
         raise ValueError(f"{problem}, and nobody is left at risk. Ask about others.")
     if who and were_asked_for:
@@ -33,11 +34,19 @@ def still_at_risk(paths: Paths, index: Array, were_asked_for: bool) -> Array:
     return index[~happened]
 
 
-def _estimate_and_interval(log_weights: Array, probabilities: Array) -> Array:
-    """From each path's log weights at the end of follow-up, and at the horizon."""
-    chances = -np.expm1(log_weights[1] - log_weights[0])
+def place_of_cause(model: Model, cause: Any) -> int:
+    """Among its events. None is the event itself."""
+    places = [e.place for e in model.events if cause is None or e.is_named(cause)]
+    if not places:
+        known = listing([event.cause for event in model.events], 20)
+        raise ValueError(f"This fit has no cause {cause!r}. Choose from {known}.")
+    return places[0]
+
+
+def _estimate_and_interval(chances: Array, log_weights: Array, probabilities: Array) -> Array:
+    """From each path's chance, and its log weight at the end of follow-up."""
     order = np.argsort(chances)
-    chances, weights = chances[order], special.softmax(log_weights[0])[order]
+    chances, weights = np.minimum(chances[order], 1), special.softmax(log_weights)[order]
     mean = min(weights @ chances, 1.0)
     lower, upper = np.interp(probabilities[1:], np.cumsum(weights) - weights / 2, chances)
     return np.array([mean, min(lower, mean), max(upper, mean)])
@@ -65,6 +74,7 @@ def risk_table(
     model: Model,
     index: Array,
     question: Forecast,
+    cause: int,
 ) -> pd.DataFrame:
     given_covariates(model, question.covariates, 1)  # Refuses several values for one name.
     fitted = model_and_paths(result.stats)
@@ -76,6 +86,8 @@ def risk_table(
     warn(*unshared_notes(result))
     cells = np.zeros((len(index), 3))
     for row, drawn in subjects_draws(rng, result, stats, model, index, question):
-        cells[row] = _estimate_and_interval(drawn.log_weights, question.probabilities)
+        assert drawn.incidences is not None and drawn.log_weights is not None
+        own = drawn.incidences[-1, :, cause], drawn.log_weights[0]
+        cells[row] = _estimate_and_interval(*own, question.probabilities)
     names = pd.Index([stats.subjects[i] for i in index], name="subject")
     return pd.DataFrame(cells, names, ["estimate", "lower", "upper"])

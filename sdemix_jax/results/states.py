@@ -17,6 +17,7 @@ from ..model.dosing import begin_times, schedule_of
 from ..model.model import Model
 from ..model.parameters import Values
 from ..model.regressors import first_covariates, individual_values, offsets_of
+from ..model.scales import Scale, by_marker
 from ..model.simulation.drawing import added_by_schedule
 from .prediction import own_effects, standing_for
 from .stored_result import Result
@@ -92,7 +93,9 @@ def _draws(
         found = process.outward(
             rng.normal(means, np.sqrt(np.nan_to_num(variances)).repeat(each, 1))
         )
-    found[..., process.marker_places] = model.expected(found[..., process.marker_places])
+    found[..., process.marker_places] = by_marker(
+        Scale.expected, model.scales, found[..., process.marker_places]
+    )
     return found
 
 

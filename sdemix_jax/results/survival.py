@@ -1,4 +1,4 @@
-"""Each group's chance of being free of the event, from the model and from the data alone."""
+"""Each group's survival and the incidence of each cause, from the model and from the data alone."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +11,7 @@ from scipy import special
 from ..base.notes import Note, Phrase, option, refusal, spell, warn
 from ..base.progress import stage
 from ..base.wording import listing
-from ..data.paths import Paths, first_times_of, follow_up_of
+from ..data.paths import Paths, causes_of, first_times_of, follow_up_of
 from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
@@ -37,12 +37,11 @@ def competing_problem(paths: Paths) -> Phrase | None:
         return None
     return spell(
         f"Follow-up also ended by {listing(others, 10)}. If such an end rules the event out, as a "
-        "death does, risks and survival would overstate it, and no model here allows for that. If "
-        "all are mere censoring, read the paths with ",
+        "death does, risks and survival would overstate it. Name those that do in ",
+        option("competing"),
+        "; or if all are mere censoring, read the paths with ",
         Phrase("competing=[]", "--competing"),
-        "; or name them in ",
-        option("event"),
-        " too, for the chance of any of these ends.",
+        ".",
     )
 
 
@@ -84,9 +83,13 @@ def late_notes(model: Model, fitted: Paths, latest: float) -> list[Note]:
     return [Note("extrapolation", problem, "The baseline hazard is taken to stay level there.")]
 
 
-def kaplan_meier(model: Model, paths: Paths, weights: Float[Array, " n"]) -> pd.Series:
-    """After each event, as long as one subject's weight is at risk. Each is so from its entry."""
-    (entries, ends), happened = times_at_risk(model, paths), follow_up_of(paths)[1]
+def aalen_johansen(model: Model, paths: Paths, weights: Float[Array, " n"]) -> pd.DataFrame:
+    """The share that is free of events, which is Kaplan and Meier's; then each cause's incidence.
+
+    After each event, as long as one subject's weight is at risk. Each is so from its entry.
+    """
+    (entries, ends), causes = times_at_risk(model, paths), causes_of(paths)[0]
+    happened = causes > 0
     times, which = np.unique(ends[happened], return_inverse=True)
 
     def weight_before(moments: Array) -> Array:
@@ -96,14 +99,15 @@ def kaplan_meier(model: Model, paths: Paths, weights: Float[Array, " n"]) -> pd.
     # One who has the event at its first point was at risk just then.
     entries = np.where(happened & (entries == ends), np.nextafter(entries, -np.inf), entries)
     at_risk = weight_before(entries) - weight_before(ends)
-    lost = np.bincount(which, weights[happened])
-    is_told = at_risk >= 1 - 1e-9
-    return pd.Series(
-        np.cumprod(1 - np.minimum(lost[is_told] / at_risk[is_told], 1)), times[is_told]
-    )
+    lost, is_told = np.zeros((len(times), len(model.events))), at_risk >= 1 - 1e-9
+    np.add.at(lost, (which, causes[happened] - 1), weights[happened])
+    shares = lost[is_told] / at_risk[is_told, None]
+    free = np.cumprod(1 - np.minimum(shares.sum(1), 1))
+    incidences = np.cumsum(np.r_[1, free][:-1, None] * shares, 0)
+    return pd.DataFrame(np.c_[free, incidences], times[is_told])
 
 
-def _log_survival(
+def _log_spared(
     rng: np.random.Generator,
     model: Model,
     draws: Draws,
@@ -111,10 +115,11 @@ def _log_survival(
     cohorts: tuple[Int[Array, "cohorts size"], Float[Array, " cohorts"]],
     grid: Array,
     given: Given,
-) -> Float[Array, " times"]:
-    """The product of the shares that outlast each step, among the members at risk during it.
+) -> Float[Array, "1+causes times"]:
+    """The log shares that have not had any event, and that have not had each.
 
-    That is what Kaplan and Meier estimate, also when members enter late.
+    Each step takes its losses among the members at risk during it. That is what Aalen and Johansen
+    estimate, also when members enter late.
     """
     lenders, entries = cohorts
     steps = np.unique(np.r_[entries, np.maximum(grid, entries[0])])
@@ -122,7 +127,12 @@ def _log_survival(
     left = special.logsumexp([each.log_weights for each in drawn], -1)
     has_entered = np.where(entries[:, None] <= steps[:-1], 0.0, -np.inf)
     after, before = (special.logsumexp(a + has_entered, 0) for a in (left[:, 1:], left[:, :-1]))
-    return np.interp(grid, steps, np.r_[0, np.cumsum(after - before)])
+    free = np.r_[0, np.cumsum(after - before)]
+    losses = np.diff(np.sum([each.incidences for each in drawn], (0, 2)), axis=0) + 1e-300
+    shares = losses / losses.sum(1, keepdims=True)
+    incidences = np.cumsum(np.exp(free[:-1, None]) * -np.expm1(np.diff(free))[:, None] * shares, 0)
+    spared = np.log1p(-np.minimum(np.pad(incidences, [(1, 0), (0, 0)]), 1 - 1e-16))
+    return np.array([np.interp(grid, steps, each) for each in (free, *spared.T)])
 
 
 def _cohorts(
@@ -149,14 +159,14 @@ def group_survival(
     times: Array,
     given: Given,
     with_errors: bool = True,
-) -> tuple[Float[Array, "groups times"], Float[Array, "groups times"]]:
-    """The cumulative hazard −log S, and the sd of its logarithm over the fit's draws."""
+) -> tuple[Float[Array, "groups 1+causes times"], Float[Array, "groups 1+causes times"]]:
+    """`_log_spared`, negated; and the sd of the logarithm of that, over the fit's draws."""
     (fitted, paths), grouping = model_and_paths(result.stats), result.grouping
     grouped, entries = grouping.grouped(count), first_times_of(paths)
     if counts_from_entry(model, paths):
         entries = np.full(len(paths), np.median(entries))
         times = times + entries[0]
-    totals, sds = np.zeros((2, count, len(times)))
+    totals, sds = np.zeros((2, count, 1 + len(model.events), len(times)))
     errors, changes = result.shared_errors, result.changes(_DRAWS)
     for g, own in enumerate(group_models(grouping, count, model)):
         draws = grouped.draws._replace(weights=grouped.within()[..., g])
@@ -165,7 +175,7 @@ def group_survival(
         size, each = _MEMBERS // len(variants), []
         for variant in variants:
             cohorts = _cohorts(rng, entries, members, size)
-            each.append(_log_survival(rng, *variant, paths, cohorts, times, given))
+            each.append(_log_spared(rng, *variant, paths, cohorts, times, given))
         totals[g] = np.maximum(np.log(len(each)) - special.logsumexp(each, 0), 0)
         if not with_errors:
             continue
@@ -176,7 +186,7 @@ def group_survival(
         for s in range(_DRAWS):
             moved = own if changes is None else own.moved_like(fitted, changes[s])
             same = np.random.default_rng(seed)
-            each.append(_log_survival(same, moved, draws.take([s]), paths, cohorts, times, given))
+            each.append(_log_spared(same, moved, draws.take([s]), paths, cohorts, times, given))
         sds[g] = np.log(np.maximum(np.negative(each), 1e-300)).std(0)
     return totals, sds
 
@@ -190,7 +200,9 @@ def survival_table(
     times: Any,
     probabilities: Array,
     covariates: Mapping[str, Any] | None,
+    by_cause: bool,
 ) -> pd.DataFrame:
+    """The shares that are free of events, or else the incidence of each cause."""
     required_event(model)
     require_no_competition(paths := model_and_paths(result.stats)[1])
     entries, ends = times_at_risk(model, paths)
@@ -208,6 +220,11 @@ def survival_table(
     given = given_covariates(model, covariates, 1)
     totals, sds = group_survival(rng, result, count, model, grid, given)
     factors = np.exp(np.minimum(-special.ndtri(probabilities) * sds[..., None], 100))
-    index = pd.MultiIndex.from_product([range(1, count + 1), grid], names=["group", "time"])
-    cells = np.exp(-totals[..., None] * factors).reshape(-1, 3)
-    return pd.DataFrame(cells, index, ["estimate", "lower", "upper"])
+    logs, groups = -totals[..., None] * factors, range(1, count + 1)
+    index = pd.MultiIndex.from_product([groups, grid], names=["group", "time"])
+    cells = np.exp(logs[:, 0])
+    if by_cause:
+        causes = [event.cause for event in model.events]
+        index = pd.MultiIndex.from_product([groups, causes, grid], names=["group", "cause", "time"])
+        cells = -np.expm1(logs[:, 1:, :, [0, 2, 1]])
+    return pd.DataFrame(cells.reshape(-1, 3), index, ["estimate", "lower", "upper"])

@@ -27,7 +27,8 @@ from ..model.regressors import (
     given_covariates,
     individual_values,
 )
-from ..model.simulation.drawing import Drawn, draw_paths, with_first_errors
+from ..model.scales import Scale, by_marker
+from ..model.simulation.drawing import Drawn, draw_paths
 from .group_reach import group_models
 from .groups import Grouped
 from .prediction import from_population, with_coordinates
@@ -94,7 +95,7 @@ def member_quantiles(
     timings: Sequence[Values] = (),
 ) -> Float[Array, "groups times m quantiles"]:
     """Of new members of each group, by its own of `group_models`: their values, with no limits, or
-    the means of discrete ones. Given `timings`, all of a group's members have the same."""
+    the means of those with no noise. Given `timings`, all of a group's members have the same."""
     grouping, count, bands = result.grouping, len(models), []
     paths, grouped = model_and_paths(result.stats)[1], grouping.grouped(count)
     first = setting_out(paths, grid)
@@ -108,7 +109,9 @@ def member_quantiles(
         for (model, own), lent in zip(variants, lenders, strict=True):
             model = model.without_event()  # These are the courses of all who set out.
             (drawn,) = new_members(rng, model, own, paths, lent, first, grid, given, held)
-            parts.append(with_first_errors(model, drawn))
+            parts.append(
+                by_marker(Scale.with_first_errors, model.scales, drawn.values, drawn.states)
+            )
         bands.append(_smooth_quantiles(interleaved(parts, size), probabilities))
     return models[0].process.as_shown(np.array(bands))
 

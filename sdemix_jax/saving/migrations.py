@@ -210,6 +210,21 @@ def _from_12(plain: Plain) -> Plain:
     return plain | {"equal": False}
 
 
+def _from_13(plain: Plain) -> Plain:
+    """Format 13 has one family for all markers, one hazard on the first, and no sizes of points."""
+    if not (model := plain["stats"].get("sde")):
+        return plain
+    families = [model.pop("family")] * (len(model["coordinates"]) or 1)
+    model |= {"families": families, "own_families": False, "hazards": []}
+    if hazard := model.pop("hazard"):
+        link = {"centre": hazard["centre"], "scale": hazard["scale"], "suffix": ""}
+        model["hazards"] = [hazard | {"links": [link], "cause": "event"}]
+    paths = plain["stats"]["paths"]
+    paths |= {"exposure": None, "trials": None}
+    paths["events"] = paths["events"] and paths["events"] | {"causes": ["event"]}
+    return plain
+
+
 _STEPS = [
     _from_1,
     _from_2,
@@ -223,6 +238,7 @@ _STEPS = [
     _from_10,
     _from_11,
     _from_12,
+    _from_13,
 ]
 
 

@@ -1,7 +1,8 @@
 """The part of the schema that holds the model: its parts, and the table of their parameters."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from ..model import sdes
 from ..model.families.family import FAMILIES, Family
 from ..model.families.named import family_named
 from ..model.model import Explanation, Model, Reference, curve_of, start_of
-from ..model.outcomes.event import Event
-from ..model.parameters import FAMILY, Name, Parameter, Parameters, Role, Values
+from ..model.outcomes.event import Association, Event
+from ..model.outcomes.measured import Measured
+from ..model.parameters import LOG_NOISE, Name, Parameter, Parameters, Role, Values
 from ..model.processes.curve import LOG_RATE, MEAN_SPLINES, SHAPE_SPLINES, Curve
 from ..model.processes.diffusion import Diffusion
 from ..model.processes.process import Process
@@ -23,7 +25,7 @@ from ..model.terms import Term
 
 Plain = dict[str, Any]
 _TERM = "target action covariate categories category coordinate centre scale".split()
-_EVENT = ("knots", "centre", "scale", "on_paths_clock")
+_EVENT, _LINK = ("knots", "on_paths_clock", "cause"), ("centre", "scale", "suffix")
 _BASIS = ("ends", "knots", "degree", "period", "harmonics", "levels")
 _GENERAL = ("joint", "positive", "logarithmic", "inputs", "has_own_start")
 _REFERENCE = ("mean", "covariance", "spread")
@@ -39,8 +41,14 @@ def _read(plain: Plain, keys: Iterable[str]) -> Plain:
     return {key: tuple(plain[key]) if isinstance(plain[key], list) else plain[key] for key in keys}
 
 
-def write_limits(limits: Limits | None) -> tuple[float | None, ...] | None:
-    return limits and as_given_limits(limits)
+def write_limits(limits: Limits | None, markers: tuple[str, ...]) -> Any:
+    """By marker they are a list, since a marker's name could be any key."""
+    given = limits and as_given_limits(limits, markers)
+    return list(given.items()) if isinstance(given, dict) else given
+
+
+def read_limits(plain: Any, markers: Sequence[str]) -> Limits | None:
+    return checked_limits(dict(plain) if plain and isinstance(plain[0], list) else plain, markers)
 
 
 def _write_explanation(explanation: Explanation) -> Plain:
@@ -66,20 +74,29 @@ def _write_courses(curve: Curve) -> Plain:
     return _written(curve.courses.basis, _BASIS) | own
 
 
-def _write_family(model: Model) -> Plain:
+def _write_family(family: Family) -> Plain:
     """Its fields, but for those in the table."""
-    listed = [row.name.word for row in model.parameters.section(FAMILY)]
-    own = (each.name for each in fields(model.family) if each.name not in listed)
-    return _written(model.family, ["name", *own])
+    listed = [row.name.word for row in family.parameters()]
+    return _written(family, ["name", *(f.name for f in fields(family) if f.name not in listed)])
 
 
-def _read_family(plain: Plain, values: Values) -> Family:
+def _read_family(plain: Plain, values: Values, suffix: str) -> Family:
     if plain["name"] not in FAMILIES:
         raise ValueError(
             f"This fit used the family {plain['name']!r}, and saved files hold no code. Define or "
             "import its class, and load the file again."
         )
-    return family_named(plain["name"])(**_read(plain, set(plain) - {"name"})).at(values)
+    family = family_named(plain["name"])(**_read(plain, set(plain) - {"name"}))
+    return Measured(0, family, LOG_NOISE, suffix=suffix).at(values).family
+
+
+def _write_event(event: Event) -> Plain:
+    return _written(event, _EVENT) | {"links": [_written(link, _LINK) for link in event.links]}
+
+
+def _read_event(place: int, plain: Plain) -> Event:
+    links = tuple(Association(**link) for link in plain["links"])
+    return Event(0, log_rates=(), links=links, place=place, **_read(plain, _EVENT))
 
 
 def _write_parameter(row: Parameter) -> Plain:
@@ -95,10 +112,11 @@ def write_model(model: Model) -> Plain:
         "settings": dict(process.settings),
         "effects": process.scalar.effects,
         "courses": process.courses and _write_courses(curve_of(model)),
-        "family": _write_family(model),
-        "limits": write_limits(model.limits),
+        "families": list(map(_write_family, model.families)),
+        "own_families": model.has_own_families,
+        "limits": write_limits(model.limits, process.coordinates),
         "terms": [_written(term, _TERM) for term in model.terms],
-        "hazard": model.event and _written(model.event, _EVENT),
+        "hazards": list(map(_write_event, model.events)),
         # The errors of those that are shared lie in this order.
         "parameters": {str(j): _write_parameter(row) for j, row in enumerate(model.parameters)},
         "random": model.parameters.random,
@@ -127,9 +145,11 @@ def read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
     values = {name: row["value"] for name, row in saved.items()}
     process = _read_process(plain, values).on(tuple(plain["coordinates"]))
     model = Model.of(process, sigma=1.0).with_terms(Term(**_read(t, _TERM)) for t in plain["terms"])
-    model = model.with_family(_read_family(plain["family"], values))
-    if event := plain["hazard"]:
-        model = model.with_event(Event(0, log_rates=(), association=0.0, **_read(event, _EVENT)))
+    suffixes = [f"_{name}" * plain["own_families"] for name in process.coordinates or [""]]
+    each = zip(plain["families"], suffixes, strict=True)
+    families = [_read_family(own, values, suffix) for own, suffix in each]
+    model = model.with_families(families, plain["own_families"])
+    model = model.with_events(*starmap(_read_event, enumerate(plain["hazards"])))
 
     def restored(name: Name) -> Parameter:
         row = model.parameters[name] if name in model.parameters else Parameter(name)
@@ -138,7 +158,7 @@ def read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
 
     table = Parameters(tuple(map(restored, saved)), tuple(Name(*each) for each in plain["random"]))
     return replace(
-        model.with_limits(checked_limits(plain["limits"])).with_parameters(table),
+        model.with_limits(read_limits(plain["limits"], process.coordinates)).with_parameters(table),
         **_read(plain, _SETTINGS),
         start=start_of(process, table, plain["stationary"]),
         subjects=subjects,

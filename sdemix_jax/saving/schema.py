@@ -40,7 +40,7 @@ from .statistics_schema import (
     write_statistics,
 )
 
-FORMAT = 13
+FORMAT = 14
 # These keys are also the names of fields.
 _DRAWS = ("weights", "means", "covariances")
 _PRIOR = ("mean", "mean_scale", "dof", "scale", "weight_variance", "max_components", "learned")

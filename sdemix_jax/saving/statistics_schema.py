@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..base.clock import Calendar, Source
-from ..base.limits import checked_limits
 from ..base.notes import Note, Phrase
-from ..data.paths import Paths, follow_up_of
-from ..data.reading.events import END, EVENT
+from ..data.paths import Paths, causes_of, follow_up_of
+from ..data.reading.events import events_frame
+from ..data.reading.sizes import SIZES
 from ..data.regimens import Regimens, all_doses, as_regimens, dose_records
 from ..estimate.statistics import Statistics, build_statistics, log_constants, model_and_paths
 from ..marginal.euler import Regression
@@ -25,7 +25,7 @@ from ..mixture.merging import Merged
 from ..model.model import Model
 from ..model.sde import as_sde
 from .covariate_schema import read_covariates, write_covariates
-from .model_schema import Plain, read_model, write_limits, write_model
+from .model_schema import Plain, read_limits, read_model, write_limits, write_model
 
 # Spelled out, so that a new field of a dose cannot change the format unnoticed.
 _DOSE = "time amount duration compartment steady_interval after_value row file".split()
@@ -155,7 +155,8 @@ def read_statistics(plain: Plain) -> Statistics:
 
 
 def _write_paths(paths: Paths) -> Plain:
-    calendar, (ends, happened) = paths.core.calendar, follow_up_of(paths)
+    calendar, (causes, names) = paths.core.calendar, causes_of(paths)
+    events = {"ends": follow_up_of(paths)[0], "happened": 1.0 * causes, "causes": names}
     return {
         "times": np.concatenate(paths.times),
         "values": np.concatenate(paths.values),
@@ -169,14 +170,15 @@ def _write_paths(paths: Paths) -> Plain:
         "censored": paths.censored and np.concatenate(paths.censored),
         "rows": paths.rows and np.concatenate(paths.rows),
         "files": paths.core.files,
-        "limits": write_limits(paths.core.limits),
+        "limits": write_limits(paths.core.limits, paths.coordinates),
         "categories": paths.core.categories,
         "other_ends": paths.core.other_ends,
         "effects": paths.effects,
         "components": paths.components,
         "covariates": None if paths.covariates is None else write_covariates(paths.covariates),
         "varying": None if paths.varying is None else write_covariates(paths.varying),
-        "events": None if paths.events is None else {"ends": ends, "happened": 1.0 * happened},
+        "events": None if paths.events is None else events,
+        **{word: (each := getattr(paths, word)) and np.concatenate(each) for word in SIZES},
         "doses": paths.regimens and _write_doses(paths.regimens),
     }
 
@@ -199,12 +201,12 @@ def _read_paths(plain: Plain, subjects: tuple[Any, ...]) -> Paths:
         calendar = Calendar(dates, calendar["counted"])
     by_point: dict[str, Any] = {
         key: None if plain[key] is None else tuple(np.split(plain[key], cuts))
-        for key in ("times", "values", "censored", "rows")
+        for key in ("times", "values", "censored", "rows", *SIZES)
     }
     index, events = pd.Index(subjects, name="subject"), plain["events"]
     return Paths(
         **by_point,
-        events=events and pd.DataFrame({END: events["ends"], EVENT: events["happened"] > 0}, index),
+        events=events and events_frame(events["ends"], events["happened"], events["causes"], index),
         regimens=plain["doses"] and _read_doses(plain["doses"], len(subjects)),
         subjects=subjects,
         warnings=tuple(read_notes(plain["warnings"])),
@@ -218,7 +220,7 @@ def _read_paths(plain: Plain, subjects: tuple[Any, ...]) -> Paths:
             plain["ends_only"],
             tuple(plain["coordinates"]),
             files=tuple(plain["files"]),
-            limits=checked_limits(plain["limits"]),
+            limits=read_limits(plain["limits"], plain["coordinates"]),
             categories=tuple(plain["categories"]),
             other_ends=tuple(plain["other_ends"]),
         ),

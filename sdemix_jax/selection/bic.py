@@ -1,10 +1,12 @@
 """One candidate's BIC, from the density of all observations."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ..base.wording import picked
 from ..data.coordinates import stacked
 from ..data.paths import Paths, first_values_of, steps_of, value_counts
 from ..estimate.curves.adjusted_curve import learned_beside_covariates
@@ -30,7 +32,7 @@ from ..mixture.pilot_em import added_parameters, cautious_mixtures
 from ..mixture.whitening import is_identified
 from ..model.adjustment import with_adjustment
 from ..model.dosing import require_suitable_doses
-from ..model.measurement import for_values
+from ..model.measurement import for_values, require_suitable_sizes
 from ..model.model import Model, curve_of
 from ..model.origins import with_origin
 from ..model.parameters import SPLINES, Layout
@@ -79,17 +81,17 @@ def _first_values(model: Model, paths: Paths) -> tuple[Float[Array, " n"], int]:
     Values that are the same for all subjects are part of the design, and need none.
     """
     log_densities, means = np.zeros(len(paths)), 0
-    if model.family.is_rounded:  # Such models are compared only with others that are given them.
-        return log_densities, means
     firsts = first_values_of(paths).reshape(len(paths), -1)
     if model.process.is_curve:  # It conditions on each marker's first value, whenever that came.
         series, owners, columns = stacked(paths)
         firsts[owners, columns] = first_values_of(series)
-    for column in model.process.inward(firsts).T:
-        seen = ~np.isnan(column)
-        if seen.any() and np.ptp(z := column[seen]) > 0:
+    for scale, column in zip(model.scales, firsts.T, strict=True):
+        family, seen = scale.family, ~np.isnan(column)
+        # Any other is compared only with models that are given its first values too.
+        has_density = family.has_noise and not (family.is_rounded or family.inflates_zeros)
+        if has_density and seen.any() and np.ptp(z := scale.inward(column[seen])) > 0:
             normal = -0.5 * (LOG_TAU + np.log(z.var()) + (z - z.mean()) ** 2 / z.var())
-            log_densities[seen] += normal - z * model.process.logarithmic
+            log_densities[seen] += normal + scale.log_slopes(z)
             means += 1
     return log_densities, means
 
@@ -111,9 +113,10 @@ def model_of(candidate: Candidate, paths: Paths, **changes: Any) -> Model:
         candidate.sde, paths.coordinates, data_limits=paths.core.limits, **options
     )
     if model.has_family:
-        model = for_values(model, *value_counts(paths), paths)
+        model = for_values(model, partial(value_counts, paths, None), paths)
     model = with_adjustment(with_origin(model, paths, options.get("origin")), paths, adjust)
     require_suitable_doses(model, paths)
+    require_suitable_sizes(model, paths)
     return with_open_values(model, paths).for_subjects(paths.subjects)
 
 
@@ -126,10 +129,12 @@ def _curve_score(learned: Learned, paths: Paths) -> Bic:
     model, data, fit, timed = learned
     firsts, states = (0.0, 0) if model.start.is_modelled else _first_values(model, paths)
     each = fit.log_densities + firsts
-    if model.process.logarithmic:  # The Jacobian.
-        series, owners, _ = stacked(paths)
-        logs = [np.log(x[0 if model.start.is_modelled else 1 :]).sum() for x in series.values]
-        each -= np.bincount(owners, logs, len(paths))
+    if any(are_logarithms := [scale.takes_logarithms for scale in model.scales]):  # The Jacobian.
+        series, owners, columns = stacked(paths)
+        for x, i in picked(
+            list(zip(series.values, owners, strict=True)), np.take(are_logarithms, columns)
+        ):
+            each[i] -= np.log(x[0 if model.start.is_modelled else 1 :]).sum()
     clusters = Clusters(learned.evidence(), fit.parts)
     penalty = fit.penalty(data) + bic_penalty(states, states, data.points, data.n)
     means, spreads = fit.parameters(data)
@@ -162,7 +167,7 @@ def score_of(candidate: Candidate, paths: Paths, **changes: Any) -> Bic:
     """
     model = model_of(candidate, paths, **changes)
     if candidate.is_curve:
-        if not (model.extras or model.has_family or candidate.adjust):
+        if not (model.extras or model.values_need_sites or candidate.adjust):
             return _curve_score(learn_curve(model, paths, paths, rough=True), paths)
         model = learned_beside_covariates(model, paths, paths, rough=True)
     found = maximise_one_normal(make_problem(model, paths), rough=True)[0]

@@ -6,12 +6,14 @@ from functools import cache, cached_property
 from itertools import starmap
 from typing import Any
 
-from ..base.limits import NO_LIMITS, Limits, spelled_limits
+import numpy as np
+
+from ..base.limits import NO_LIMITS, Limits, as_given_limits, spelled_limits
 from ..base.notes import Phrase, option, typed_flag
 from ..model import sdes
 from ..model.adjustment import spelled_adjustment
 from ..model.catalogue import COMPARTMENTS, SYSTEMS
-from ..model.families.family import FAMILIES
+from ..model.families.family import FAMILIES, Family
 from ..model.origins import FIRST
 from ..model.processes.process import Process
 from ..model.processes.timing import spelled_timing
@@ -20,6 +22,7 @@ from ..model.terms import SLOPE, VALUE
 
 NORMAL, LOGNORMAL = "normal", "lognormal"
 Adjustment = tuple[tuple[str, tuple[str, ...]], ...]  # The items of `adjust`.
+OwnFamilies = tuple[tuple[str, str], ...]  # Those of `family`, for every marker.
 
 
 @cache
@@ -59,6 +62,11 @@ def _drift_of(process: Process) -> Drift:
     return Drift.SIGNED_RATE if process.has_sums else Drift.POSITIVE_RATE
 
 
+def spelled_families(families: dict[str, str]) -> Phrase:
+    flags = (typed_flag("family", f"{marker}={name}") for marker, name in families.items())
+    return Phrase(f"family={families!r}", " ".join(flags))
+
+
 @dataclass(frozen=True)
 class Candidate:
     name: str
@@ -75,6 +83,7 @@ class Candidate:
     timing: tuple[str, ...] = ()  # The names of its effects.
     by_timing: bool = True
     family: str = NORMAL
+    own_families: OwnFamilies = ()  # In its place, if the markers differ in kind.
     limits: Limits | None = None
     scatter: bool = False  # Whether the noise differs.
     still: bool = False  # Whether σ is 0. A curve settles that itself.
@@ -87,7 +96,16 @@ class Candidate:
 
     @property
     def has_family(self) -> bool:
-        return self.family != NORMAL or self.limits is not None
+        return self.family != NORMAL or self.limits is not None or bool(self.own_families)
+
+    @property
+    def families(self) -> list[type[Family]]:
+        return [FAMILIES[name] for _, name in self.own_families or [("", self.family)]]
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether its families can have any."""
+        return any(family.has_noise for family in self.families)
 
     @property
     def drift(self) -> Drift:
@@ -170,16 +188,23 @@ class Candidate:
         usual |= {"joint": True, "noise": 0.0 if self.method == "euler" else None}
         if self.is_curve or self.has_family or self.scatter or self.start == "own":
             usual |= {"method": "exact", "noise": "estimate"}
-        if FAMILIES[self.family].is_discrete:  # Its default includes the start.
-            usual |= {"noise": 0.0} | ({} if self.is_curve else {"random": None})
+        if not self.has_noise:
+            usual |= {"noise": 0.0}
+        if any(family.link for family in self.families) and not (
+            self.is_curve or self.start == "own"
+        ):
+            usual |= {"random": None}  # Its default includes the start.
+        limits = self.limits or NO_LIMITS
+        if np.ndim(limits[0]):
+            limits = as_given_limits(limits, [marker for marker, _ in self.own_families])
         given = {
             "method": self.method,
             "noise": self.own_noise,
             "random": self.random,
             "stationary": self.start == "stationary",
             "origin": self.origin,
-            "family": self.family,
-            "limits": self.limits or NO_LIMITS,
+            "family": dict(self.own_families) or self.family,
+            "limits": limits,
             "joint": self.joint,
         }
         adjust = {"adjust": dict(self.adjust)} if self.adjust else {}
@@ -189,6 +214,7 @@ class Candidate:
         """The call that makes its statistics, and the flags that do."""
         options, flags = self.options(), [f"--sde {self.name}"]
         spellers: dict[str, Any] = {"limits": spelled_limits, "adjust": spelled_adjustment}
+        spellers |= {"family": spelled_families} if self.own_families else {}
         others = [spell(options.pop(name)) for name, spell in spellers.items() if name in options]
         for name, value in (self.settings | options).items():
             plain = ",".join(value) if isinstance(value, list) else value
@@ -240,6 +266,7 @@ class Space:
     curve_origins: tuple[float | str | None, ...] = (None,)
     curve_scales: tuple[bool, ...] = ()  # Whether that of logarithms.
     families: tuple[str, ...] = (NORMAL,)  # The first is where the search begins.
+    own_families: OwnFamilies = ()
     limits: Limits | None = None
     scatters: bool = True  # Whether the noise may differ in place of σ.
     adjust: Adjustment = ()
@@ -263,7 +290,7 @@ class Space:
             (model.family in self.families and model.method == "exact")
             and (model.nonlinear <= (model.family == NORMAL) and not model.rate)
             and not (model.still and (model.sigma or model.start == "stationary"))
-            and bool(model.noise or FAMILIES[model.family].is_discrete or len(self.noises) == 1)
+            and bool(model.noise or not model.has_noise or len(self.noises) == 1)
         )
 
     def _allows_curve(self, model: Candidate) -> bool:
@@ -272,7 +299,9 @@ class Space:
         A timing takes a quadrature, and with any other, or sites that never rest, a fit minutes.
         """
         if model.timing and (
-            model.nonlinear or self.has_events or FAMILIES[model.family].expects_strays
+            model.nonlinear
+            or self.has_events
+            or any(each.expects_strays for each in model.families)
         ):
             return False
         return (
@@ -336,6 +365,7 @@ class Space:
             typical=self.typical,
             origin=origin,
             family=self.families[0],
+            own_families=self.own_families,
             limits=self.limits,
             adjust=self.adjust,
             joint=self.joint,
@@ -347,6 +377,7 @@ class Space:
         noise = 0.0 if method == "euler" else self.noises[0]
         start = "given" if self.starts == ("given",) else "random"
         common: dict[str, Any] = {"family": self.families[0], "limits": self.limits}
+        common |= {"own_families": self.own_families}
         common |= {"adjust": self.adjust, "joint": self.joint, "by_timing": self.by_timing}
         return [
             Candidate(

@@ -1,6 +1,6 @@
 """`choose_model`: from paths to the statistics of the model that suits them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -25,9 +25,11 @@ from ..model.catalogue import COMPARTMENTS
 from ..model.terms import Adjust
 from .bic import Clusters
 from .candidates import Candidate, Space
+from .each_marker import with_own_families
 from .explanation import explain, model_in_words
+from .handicaps import SLACK
 from .kind_of_values import assumptions_in_words
-from .scorecard import SLACK, Scorecard
+from .scorecard import Scorecard
 from .search import search
 from .search_space import Options, outset_of
 from .systems import after_first_absorption
@@ -94,8 +96,8 @@ def choose_model(
     noise: Any = None,
     ignore: Sequence[str] | str | None = None,
     origin: Any = None,
-    family: str | None = None,
-    limits: Sequence[float | None] | None = None,
+    family: str | Mapping[str, str] | None = None,
+    limits: Any = None,
     adjust: Adjust = None,
     joint: bool = True,
     progress: bool | None = None,
@@ -113,9 +115,9 @@ def choose_model(
             an empty list lifts it.
         origin: the time at which all paths begin, or "first" for each subject's own first time.
             By default both the earliest time and "first" are tried.
-        family, limits: as for `statistics`. By default two-valued data, counts, ratings, heavy
-            tails and a pile-up at a limit are recognised. A given family turns all that off, and
-            limits=(None, None) only the last.
+        family, limits: as for `statistics`. By default two-valued data, counts, ratings, shares,
+            extra zeros, heavy tails and a pile-up at a limit are recognised, for each marker alone.
+            A given family turns all that off, and limits=(None, None) only the last.
         adjust: as for `statistics`. Only models that have its targets are tried.
         joint: as for `statistics`. The choice goes by the values alone, among the models that can
             have a hazard, and with σ, the noise and any rate shared.
@@ -145,6 +147,7 @@ def chosen(paths: Paths, options: Options, checks: bool | None = None) -> Choice
     if paths.lengths.max() < 2:
         raise ValueError(NO_STEPS)
     require_every_coordinate(paths)
+    options, for_markers = with_own_families(paths, options)
     paths, space, kind, ignored, methods = outset_of(paths, options)
     covariates, is_named = covariates_in(options.adjust), options.sdes is not None
     with stage("choosing", "models") as bar:
@@ -174,7 +177,7 @@ def chosen(paths: Paths, options: Options, checks: bool | None = None) -> Choice
         raise refusal("No model can describe these paths. ", why)
     scores, index, best, stats = found
     explanation = explain(scores, best, space, ignored, len(paths))
-    if assumed := assumptions_in_words(kind, best.family):
+    if assumed := for_markers or assumptions_in_words(kind, best.family):
         explanation = explanation._replace(reason=spell(assumed, " ", explanation.reason))
     notes = list(stats.warnings)
     if not has_kind(notes, "search interrupted"):

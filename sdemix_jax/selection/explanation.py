@@ -1,6 +1,6 @@
 """A search for the model, told in tables and plain sentences."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -37,30 +37,35 @@ def parts_in_words(model: Model, names: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(_part(plain.get(name, name)) for name in names))
 
 
-def quantity_in_words(model: Model, paths: Paths) -> str:
-    """What the mean of a discrete value is: "probability of 'yes'"."""
-    return model.family.quantity_of(paths.core.categories)
+def for_each_marker(model: Model, words: Callable[[int], str]) -> str:
+    """ "normal for 'a' and binary for 'b'", if each has its own family."""
+    if not model.has_own_families:
+        return words(0)
+    return joined([f"{words(c)} for {name!r}" for c, name in enumerate(model.process.coordinates)])
 
 
-def _seen(model: Model, paths: Paths) -> str:
+def _seen(model: Model, paths: Paths, c: int) -> str:
     """'with measurement noise of 2%'"""
-    family, noise = model.family, model.noise
-    if family.is_discrete:
-        scale = f"on the {family.link} scale of the {quantity_in_words(model, paths)}"
-        return f"{scale}, and is seen as {family.gist}"
+    scale, noise = model.scales[c], model.noise
+    if not (family := scale.family).has_noise:
+        quantity = family.quantity_of(paths.core.categories)
+        return f"on the {family.link} scale of the {quantity}, and is seen as {family.gist}"
+    linked = "on the log scale, " * family.has_link
     if not model.is_noisy:
-        return "with no measurement noise"
+        return f"{linked}with no measurement noise"
+    noise = model.value(model.measured[c].noise) if model.has_own_families else noise
     if np.ndim(noise) or "log_noise" in model.extras:
-        return f"with {family.gist}"
-    size = f"{100 * noise:.2g}%" if model.noise_multiplies and noise < 0.5 else f"{noise:.3g}"
-    logged = " on the log scale" if model.noise_multiplies and noise >= 0.5 else ""
-    return f"with {family.gist} of {size}{logged}"
+        return f"{linked}with {family.gist}"
+    size = f"{100 * noise:.2g}%" if scale.noise_multiplies and noise < 0.5 else f"{noise:.3g}"
+    logged = " on the log scale" * (scale.noise_multiplies and noise >= 0.5 and not linked)
+    return f"{linked}with {family.gist} of {size}{logged}"
 
 
 def _censoring(paths: Paths) -> str:
     if paths.censored is None:
         return ""
     sides, (low, high) = censored_sides(paths), paths.core.limits or NO_LIMITS
+    low, high = NO_LIMITS if np.ndim(low) else (low, high)
     ends = (-1, "at most", low), (1, "at least", high)
     parts = [
         f"{count:,} to be {bound} {f'{limit:g}' if np.isfinite(limit) else 'their own number'}"
@@ -72,7 +77,10 @@ def _censoring(paths: Paths) -> str:
 
 def in_a_sentence(model: Model, paths: Paths, with_clock: bool = True) -> str:
     """What the paths follow, how they are seen, and what differs between them."""
-    process, seen = model.process, _seen(model, paths)
+    process, seen = model.process, _seen(model, paths, 0)
+    if model.has_own_families:
+        each = (f"{name!r} {_seen(model, paths, c)}" for c, name in enumerate(paths.coordinates))
+        seen = f"each marker in its own way: {'; '.join(each)}"
     parts = parts_in_words(model, model.names)
     if process.is_curve:
         shapes = counted(len(process.shapes), "shape")
@@ -85,7 +93,9 @@ def in_a_sentence(model: Model, paths: Paths, with_clock: bool = True) -> str:
     about = ", and wanders about it" if process.is_curve and not model.is_still else ""
     about += " and back to it" * (process.is_curve and LOG_RATE in model.parameters)
     about = ", with no wandering" if model.is_still and not process.is_curve else about
-    ended = " The hazard of the event depends on the current true value." if model.event else ""
+    hazard = "each end" if len(model.events) > 1 else "the event"
+    ended = f" The hazard of {hazard} depends on the current true value{'s' * model.joins_markers}."
+    ended *= bool(model.events)
     clock = _clock(model, paths) * with_clock
     return (
         f"Each path follows {process.gist}{named}{settled}{about}, {seen}. "
@@ -179,7 +189,9 @@ def _passed_over(scores: Scorecard, passed: list[Candidate], best: Candidate) ->
         return "among the SDEs", " A curve does about as well, but an SDE forecasts better."
     if FAMILIES[passed[0].family].expects_strays and not FAMILIES[best.family].expects_strays:
         return "with normal noise", " Heavy tails do about as well."
-    if FAMILIES[best.family].is_discrete and best.still:
+    if FAMILIES[passed[0].family].inflates_zeros and not FAMILIES[best.family].inflates_zeros:
+        return "with no extra zeros", " Those do about as well."
+    if best.still and not best.has_noise:
         return "with no wandering", " Wandering does about as well."
     return "among the simpler ones", f" About as good is {difference(passed[0], best)}."
 
@@ -243,7 +255,7 @@ def _models(scores: Scorecard, space: Space, order: list[Candidate]) -> pd.DataF
             "log": model.is_logarithmic,
             "common_clock": model.has_common_clock and is_staggered,
             "cycle": bool(model.period),
-            "family": model.family,
+            "family": ",".join(family.name for family in model.families),
             "wanders": scores.found[model].wanders,
         }
         | (

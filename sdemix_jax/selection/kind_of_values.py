@@ -1,14 +1,12 @@
 """What kind of values the paths hold: the families to search, and the limits."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.limits import NO_LIMITS, Limits, checked_limits, spelled_limits
 from ..base.notes import Phrase, option, spell
-from ..base.workers import side_by_side
 from ..data.coordinates import are_tracks
 from ..data.paths import (
     Paths,
@@ -19,25 +17,31 @@ from ..data.paths import (
     value_counts,
     with_limits,
 )
-from ..data.subsets import sampled
 from ..mixture.linalg import Array
-from ..model.catalogue import NAMES
-from ..model.families.continuous import Normal, Student
+from ..model.families.continuous import Student
 from ..model.families.discrete import Binary, NegativeBinomial, Ordinal, Poisson
+from ..model.families.extra_zeros import (
+    HurdleLognormal,
+    ZeroInflatedNegativeBinomial,
+    ZeroInflatedPoisson,
+)
 from ..model.families.family import FAMILIES
 from ..model.families.named import family_named
+from ..model.families.proportions import PERCENT, Beta, Binomial
 from ..model.measurement import require_variety
-from .bic import Bic, outcome
-from .candidates import NORMAL, Candidate, Drift, drift_of, ready_made
+from .candidates import LOGNORMAL, NORMAL, OwnFamilies
+from .family_scores import MOST_POINTS, family_costs
 from .pile_ups import Pile, limits_with, pile_ups
 
 _COUNTS = (Poisson.name, NegativeBinomial.name)
+_INFLATED = (ZeroInflatedPoisson.name, ZeroInflatedNegativeBinomial.name)  # Likewise.
+_SOME_ZEROS = 0.03  # The share from which extra ones are tried.
+_NEAR_THE_TOP = 0.8  # Of 1 or 100. Values that stay below it give no sign of ending there.
 # So few distinct values are never continuous. A scale from 0 or 1 may run to 10.
 _FEW_LEVELS, _TOP_RATING = 7, 10
 _REPEATS = 8  # Points for each distinct value, below which they may be few by chance.
 _IN_USE = 0.005  # The least share of the highest rating.
-_MOST_SUBJECTS, _MOST_POINTS = 300, 3000  # On which families are compared.
-# In BIC: what counts must gain if none is near 0, where rounded normal values do them no harm.
+# In BIC: what shares must gain; and counts if none is near 0, where rounding does them no harm.
 _HANDICAP = 15.0
 # In BIC for each point: what counts may lose if most are 0. Normal values that are censored at 0
 # are hard to tell from those, and then the line's own misfit decides.
@@ -51,50 +55,24 @@ class ValueKind(NamedTuple):
     families: tuple[str, ...]  # The first is where the search begins.
     limits: Limits | None
     why: str = ""  # It was assumed.
+    own_families: OwnFamilies = ()
 
     @property
-    def is_discrete(self) -> bool:
-        return FAMILIES[self.families[0]].is_discrete
+    def has_link(self) -> bool:
+        return bool(FAMILIES[self.families[0]].link)
 
 
-def _lines(paths: Paths, **settings: Any) -> list[Candidate]:
-    """Straight courses with wandering, on each scale that the values allow."""
-    is_positive = np.nanmin(end_to_end(paths)) > 0
-    return [
-        Candidate(name, "exact", "estimate", "random", **settings)
-        for name in NAMES
-        if drift_of(name) is Drift.CONSTANT and (is_positive or not ready_made(name).positive)
-    ]
+def _count_costs(paths: Paths, piled: Limits | None, *rivals: str) -> dict[str, float]:
+    has_zeros = (end_to_end(paths) == 0).mean() >= _SOME_ZEROS
+    return family_costs(paths, [*_COUNTS, *_INFLATED * bool(has_zeros), *rivals], piled, step=1.0)
 
 
-def _scores(paths: Paths, families: list[str], limits: Limits | None) -> dict[str, float]:
-    """The BIC of a line under each. Normal values get the chance of their rounding."""
-    part = sampled(paths, _MOST_SUBJECTS, _MOST_POINTS, spread=True)[0]
-    return dict(
-        zip(families, side_by_side(partial(_line_bic, part, limits), families), strict=True)
-    )
-
-
-def _line_bic(paths: Paths, limits: Limits | None, family: str) -> float:
-    if family != NORMAL:
-        return _bic(replace(_lines(paths)[0], noise=0.0, family=family), paths)
-    limited, rounded = with_limits(paths, limits), Normal(step=1.0)
-    return min(_bic(line, limited, family=rounded) for line in _lines(limited))
-
-
-def tails_beat_spreads(paths: Paths) -> bool:
-    """Where σ may not differ between subjects, heavy tails must not win by standing in for that."""
-    part = sampled(paths, _MOST_SUBJECTS, _MOST_POINTS, spread=True)[0]
-    tails, spreads = (
-        min(_bic(line, part) for line in _lines(part, **settings))
-        for settings in ({"family": Student.name}, {"sigma": True})
-    )
-    return tails < spreads
-
-
-def _bic(model: Candidate, paths: Paths, **changes: Any) -> float:
-    found = outcome(model, paths, **changes)
-    return found.bic if isinstance(found, Bic) else np.inf
+def _as_counts(costs: dict[str, float], limits: Limits | None, why: str) -> ValueKind:
+    """What a line misses passes for spread or for extra zeros, so the plain ones always stay."""
+    pairs = zip(_COUNTS, _INFLATED, strict=True)
+    names = [*_COUNTS, *(own for plain, own in pairs if costs.get(own, np.inf) < costs[plain])]
+    best = min(names, key=costs.__getitem__)
+    return ValueKind(tuple(dict.fromkeys([best, *names])), limits, why)
 
 
 def _discrete(paths: Paths, known: Limits | None, piled: Limits | None) -> ValueKind | None:
@@ -119,18 +97,67 @@ def _discrete(paths: Paths, known: Limits | None, piled: Limits | None) -> Value
     ratings = ValueKind((Ordinal.name,), known, f"{whole}, on a short scale.") if is_short else None
     if values[counts.argmax()] > 0 and _are_too_smooth_for_counts(paths):
         return ratings
-    bics = _scores(paths, [*_COUNTS, rival], piled)
-    counting = min(_COUNTS, key=bics.__getitem__)
-    lead = bics[rival] - bics[counting]
+    costs = _count_costs(paths, piled, rival)
+    counting = _as_counts(costs, known, "")
+    lead = costs[rival] - costs[counting.families[0]]
     needed = _HANDICAP * (values[0] > 1)
     if rival == NORMAL and values[counts.argmax()] == 0:
-        needed = -_FOR_ZEROS * min(counts.sum(), _MOST_POINTS)
+        needed = -_FOR_ZEROS * min(counts.sum(), MOST_POINTS)
     if lead > needed:
         other = "rounded normal values" if rival == NORMAL else "ratings"
         why = f"{whole}, and counts beat {other} by {lead:,.0f} in BIC."
         why = why if lead >= 1 else f"{whole}, and counts suit them."
-        return ValueKind(tuple(dict.fromkeys([counting, *_COUNTS])), known, why)
+        return counting._replace(why=why)
     return ratings
+
+
+def _shares(
+    paths: Paths, known: Limits | None, piled: Limits | None, counting: ValueKind | None
+) -> ValueKind | None:
+    """A link also bends a line, so the beta distribution must win on curves too."""
+    values = value_counts(paths)[0]
+    top = 1.0 if values[-1] <= 1 else PERCENT
+    if not (known == (0, top) or (values[0] >= 0 and _NEAR_THE_TOP * top <= values[-1] <= top)):
+        return None
+    # Values at an end have a probability under both, and no density.
+    ends = (0.0 if values[0] == 0 else -np.inf), (top if values[-1] == top else np.inf)
+    piled, rival = (
+        piled or (None if ends == NO_LIMITS else ends),
+        counting.families[0] if counting else NORMAL,
+    )
+    for bends in (False, True):
+        costs = family_costs(paths, [Beta.name, rival], piled, bends=bends)
+        if not (lead := costs[rival] - costs[Beta.name]) > _HANDICAP:
+            return None
+    other = "counts" if counting else "normal values"
+    why = f"The values lie from 0 to {top:g}, and shares beat {other} by {lead:,.0f} in BIC."
+    return ValueKind((Beta.name,), known, why)
+
+
+def _hurdle(paths: Paths, known: Limits | None, piled: Limits | None) -> ValueKind | None:
+    """Zeros that come whatever the state, and not where it falls below a limit."""
+    values, counts = value_counts(paths)
+    if values[0] != 0 or known or not (piled and np.isfinite(piled[0]) and np.isinf(piled[1])):
+        return None
+    costs = family_costs(paths, [HurdleLognormal.name, NORMAL], piled)
+    if not (lead := costs[NORMAL] - costs[HurdleLognormal.name]) > _HANDICAP:
+        return None
+    why = (
+        f"{counts[0] / counts.sum():.0%} of the values are 0, and a hurdle beats a limit by "
+        f"{lead:,.0f} in BIC."
+    )
+    return ValueKind((HurdleLognormal.name,), known, why)
+
+
+def _linked(paths: Paths, known: Limits | None, piled: Limits | None) -> ValueKind | None:
+    if paths.trials is not None:
+        return ValueKind((Binomial.name,), known)
+    if paths.exposure is not None:
+        return _as_counts(_count_costs(paths, None), known, "")
+    discrete = _discrete(paths, known, piled)
+    if discrete and discrete.families[0] not in (*_COUNTS, *_INFLATED):
+        return discrete
+    return _shares(paths, known, piled, discrete) or discrete or _hurdle(paths, known, piled)
 
 
 def _off_the_line(paths: Paths, values: Array) -> Array:
@@ -200,21 +227,24 @@ def pile_in_words(pile: Pile, is_top: int) -> str:
 
 
 def kind_of_values(
-    paths: Paths, family: Any, limits: Any, may_assume: bool, may_be_discrete: bool
+    paths: Paths, family: Any, limits: Any, may_assume: bool, may_be_linked: bool
 ) -> ValueKind:
     """What is given stands."""
-    given = checked_limits(limits)
+    given = checked_limits(limits, paths.core.markers)
     known = paths.core.limits if given in (None, NO_LIMITS) else given
     paths = with_limits(paths, known)
     values = end_to_end(paths)
     require_variety(np.unique([np.nanmin(values), np.nanmax(values)]), paths)
+    if isinstance(family, Mapping):
+        return ValueKind((NORMAL,), known, own_families=tuple(family.items()))
     if family is not None:
         return ValueKind((family_named(family).name,), known)
-    if not may_assume or are_tracks(paths):
+    has_sizes = paths.exposure is not None or paths.trials is not None
+    if not (may_assume or has_sizes) or are_tracks(paths):
         return ValueKind((NORMAL,), known)
     piles = pile_ups(paths) if given is None else (None, None)
     piled = limits_with(piles, known)
-    if may_be_discrete and (kind := _discrete(paths, known, piled)):
+    if may_be_linked and (kind := _linked(paths, known, piled)):
         return kind
     why = " ".join(pile_in_words(pile, end) for end, pile in enumerate(piles) if pile)
     if piles[1] and piled and np.isinf(piled[0]) and _is_score_from_0(paths):
@@ -225,7 +255,7 @@ def kind_of_values(
 
 def assumptions_in_words(kind: ValueKind, family: str) -> Phrase:
     """Why the values were taken as they were, and how to overrule that. Empty if as usual."""
-    if kind.is_discrete and kind.why:
+    if kind.has_link and kind.why and kind.families[0] != LOGNORMAL:
         return spell(kind.why, " To overrule that, pass ", option("family", NORMAL), " or another.")
     parts: list[str] = []
     if kind.why:

@@ -16,7 +16,8 @@ from ..model.processes.coupled import RATE
 from ..model.processes.oscillator import DAMPING
 from ..model.processes.timing import PACE, SHIFT
 from .candidates import Candidate, Drift, Space, drift_of
-from .scorecard import SLACK, Scorecard
+from .handicaps import SLACK
+from .scorecard import Scorecard
 from .systems import system_openings
 
 _GROWN = 2.0  # The factor by which paths must grow for the shape of a growth curve to matter.
@@ -123,7 +124,7 @@ def _once_on_an_sde(at: Position) -> float:
 def _other_families(at: Position) -> list[Candidate]:
     plain = replace(at.model, sigma=False, scatter=False, rate=False)
     twins = [replace(plain, family=name) for name in at.space.families if name != plain.family]
-    if FAMILIES[plain.family].is_discrete and not plain.is_curve:  # Wandering passes for spread.
+    if not (plain.has_noise or plain.is_curve):  # Wandering passes for spread.
         twins += [replace(twin, still=not twin.still) for twin in twins]
     return twins
 

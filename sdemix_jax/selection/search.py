@@ -12,8 +12,9 @@ import numpy as np
 from ..model.catalogue import COMPARTMENTS
 from . import moves
 from .candidates import Candidate, Drift, Space, drift_of
+from .handicaps import SLACK, handicap
 from .moves import Position, SearchMove
-from .scorecard import SLACK, Scorecard, handicap
+from .scorecard import Scorecard
 from .systems import system_openings
 
 

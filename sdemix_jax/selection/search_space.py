@@ -30,7 +30,7 @@ from ..model.adjustment import (
     require_events_throughout,
     targets_of,
 )
-from ..model.catalogue import COMPARTMENTS, COUPLED, NAMES, OSCILLATOR
+from ..model.catalogue import COMPARTMENTS, COUPLED, CURVE, NAMES, OSCILLATOR
 from ..model.dosing import require_suitable_doses
 from ..model.joint_model import require_events, require_linear_for_events
 from ..model.measurement import check_values
@@ -40,7 +40,8 @@ from ..model.sdes import compartments
 from ..model.terms import HAZARD, SLOPE, VALUE, Adjust
 from .bic import model_of
 from .candidates import NORMAL, Adjustment, Drift, Space, drift_of, ready_made
-from .kind_of_values import ValueKind, has_many_ties, kind_of_values, tails_beat_spreads
+from .family_scores import tails_beat_spreads
+from .kind_of_values import ValueKind, has_many_ties, kind_of_values
 from .systems import are_concentrations, kind_of_concentrations
 
 _OWN_NOISE = 5  # Points in a usual path, from which it can show a noise of its own.
@@ -125,21 +126,26 @@ def _with_kind(
     space: Space, kind: ValueKind, paths: Paths, ignored: tuple[str, ...], is_named: bool
 ) -> Space:
     """A family needs a curve or a linear SDE. A link does what a positive SDE would."""
-    space = replace(space, families=kind.families, limits=kind.limits)
+    space = replace(
+        space, families=kind.families, own_families=kind.own_families, limits=kind.limits
+    )
     first = space.opening(space.names[0], "exact")
     if "sigma" in ignored and space.families[0] == NORMAL and len(space.families) > 1:
         space = space if tails_beat_spreads(paths) else replace(space, families=(NORMAL,))
     if not first.has_family:
         return space
-    if kind.is_discrete:
+    if has_link := kind.has_link or bool(kind.own_families):
         starts = ("given",) if "levels" in ignored else ("random", "stationary")
-        noises = space.noises if len(space.noises) == 1 else (0.0,)
+        noises = space.noises[:1] if first.has_noise or len(space.noises) == 1 else (0.0,)
         space = replace(space, noises=noises, starts=starts, curve_scales=(False,))
+    if kind.own_families:  # Only a curve lets each wander in its own way, and keeps θ small.
+        names = space.names if is_named else (CURVE,)
+        space = replace(space, names=names, sigmas=(False,), scatters=False)
     names = tuple(
         name
         for name in space.names
         if ready_made(name).core.process.is_linear
-        and (is_named or not (kind.is_discrete and ready_made(name).positive))
+        and (is_named or not (has_link and ready_made(name).positive))
     )
     space = replace(space, names=names or space.names, sums=False)
     # What the family cannot take is told at once, and of all subjects.

@@ -32,7 +32,9 @@ _CLEARLY = 4.0  # Standard errors.
 
 def are_concentrations(paths: Paths, family: str | None) -> bool:
     """Whether the values may be those of the drug that the doses give."""
-    if paths.regimens is None or paths.coordinates or (family and family_named(family).is_discrete):
+    if paths.regimens is None or paths.coordinates:
+        return False
+    if family and family_named(family)().on_scale(logarithmic=True).has_link:
         return False
     (values,), is_later = end_to_end(paths).T, follow_a_dose(paths, at_once=True)
     distinct = value_counts(paths)[0]
@@ -121,6 +123,7 @@ def system_openings(
             space.noises[0],
             start,
             family=space.families[0],
+            own_families=space.own_families,
             limits=space.limits,
             still=name == COMPARTMENTS,
             adjust=space.adjust,

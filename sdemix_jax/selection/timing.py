@@ -6,7 +6,6 @@ import numpy as np
 
 from ..data.paths import Paths, by_subject, end_to_end
 from ..data.subsets import sample_positions, shortened, take
-from ..model.families.family import FAMILIES
 from ..model.processes.timing import SHIFT
 from .bic import Bic, outcome
 from .candidates import NORMAL, Candidate
@@ -25,10 +24,12 @@ def shows_timing(model: Candidate, paths: Paths) -> bool:
     part = shortened(paths, _LONGEST, spread=True)
     most = min(_SUBJECTS, int(_POINTS / part.lengths.mean()))
     part = take(part, sample_positions(part.lengths, most, part.lengths.sum())[0])
-    plain = replace(model, family=NORMAL, limits=None, adjust=())
-    if FAMILIES[model.family].is_discrete:
-        values = by_subject(part, np.sqrt(end_to_end(part) - np.nanmin(end_to_end(part)) + 0.375))
-        part, plain = replace(part, values=values), replace(plain, noise="estimate")
+    plain = replace(model, family=NORMAL, own_families=(), limits=None, adjust=())
+    if any(are_linked := [bool(family.link) for family in model.families]):
+        values = end_to_end(part)
+        values = np.where(are_linked, np.sqrt(values - np.nanmin(values, 0) + 0.375), values)
+        part = replace(part, values=by_subject(part, values), exposure=None, trials=None)
+        plain = replace(plain, noise="estimate")
     part = replace(part, censored=None, core=part.core._replace(limits=None))
     without, timed = (outcome(replace(plain, timing=words), part) for words in ((), (SHIFT,)))
     if not (isinstance(without, Bic) and isinstance(timed, Bic)):

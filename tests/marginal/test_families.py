@@ -35,8 +35,8 @@ LAWS = {
 def chance(name, value, side, eta):
     family, law = LAWS[name][0], LAWS[name][1](eta)
     if side:
-        return law.cdf(value) if side < 0 else law.sf(value - family.is_discrete)
-    return law.pmf(value) if family.is_discrete else law.pdf(value)
+        return law.cdf(value) if side < 0 else law.sf(value - family.is_rounded)
+    return law.pmf(value) if family.is_rounded else law.pdf(value)
 
 
 def test_the_command_knows_every_family():
@@ -98,7 +98,7 @@ def test_log_lambda_agrees_with_brute_force_where_paths_wander(name):
     limits = (0.0, 1.8) if name == "normal" else (-np.inf, np.inf)
     sde = sm.sdes.ornstein_uhlenbeck(0.6, rate=0.3)
     options = {"random": ["start", "input"], "family": family, "limits": limits}
-    options["noise"] = 0.0 if family.is_discrete else NOISE
+    options["noise"] = 0.0 if family.is_rounded else NOISE
     paths = sm.simulate(sde, truth, [0, 0.7, 2, 3], None, 25, **options)
     found = sm.log_likelihood(truth, sm.statistics(sde, paths, checks=False, **options), exact=True)
     rows = list(zip(paths.times, paths.values, strict=True))

@@ -11,11 +11,11 @@ import sdemix_jax as sm
 from sdemix_jax.estimate.optimiser import component_scores
 from sdemix_jax.marginal.integration import component, log_integral
 from sdemix_jax.marginal.model_likelihood import likelihood_of
-from sdemix_jax.model.outcomes.event import ASSOCIATION, BASELINE, Event
+from sdemix_jax.model.outcomes.event import ASSOCIATION, BASELINE, Association, Event
 from sdemix_jax.model.specification import specified_model
 from sdemix_jax.model.terms import ADDS, MULTIPLIES, Term
 
-HAZARD = Event(0, (2.0, 4.0), (-2.0, -1.2), 0.7, centre=1.0, scale=2.0)
+HAZARD = Event(0, (2.0, 4.0), (-2.0, -1.2), (Association(0.7, centre=1.0, scale=2.0),))
 MEAN, COVARIANCE = np.array([1.0, 0.2]), np.array([[0.5, 0.03], [0.03, 0.04]])
 # A late entry, a long silence, an event at the last point, one at the first, and no time at risk.
 TIMES = [[1.0, 2, 3.5], [0.0], [0.0, 2.5], [3.0], [0.5]]
@@ -29,7 +29,7 @@ def joint(sigma=0, family="normal", hazard=HAZARD, coordinates=()):
     model = specified_model(
         sm.sdes.brownian(sigma), coordinates, "exact", noise, ["start", "drift"], family=family
     )
-    return replace(model.with_event(hazard), origin=0.0)
+    return replace(model.with_events(hazard), origin=0.0)
 
 
 def log_hazard(t, eta):
@@ -121,7 +121,7 @@ def test_over_a_population_it_agrees_with_brute_force_and_a_wrong_association_do
 ):
     expected = by_brute_force(sigma, family)
     assert integrated(joint(sigma, family)) == pytest.approx(expected, abs=0.02)
-    wrong = joint(sigma, family, replace(HAZARD, association=0.35))
+    wrong = joint(sigma, family, HAZARD.at({ASSOCIATION: 0.35}))
     assert np.abs(integrated(wrong) - expected).max() > 3 * 0.02
 
 

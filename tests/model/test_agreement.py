@@ -15,7 +15,7 @@ from sdemix_jax.marginal.integration import component
 from sdemix_jax.marginal.model_likelihood import likelihood_of
 from sdemix_jax.marginal.rules import order_for
 from sdemix_jax.model.catalogue import FAMILY_NAMES, NAMES
-from sdemix_jax.model.outcomes.event import Event
+from sdemix_jax.model.outcomes.event import Association, Event
 from sdemix_jax.model.parameters import GAMMA, LOG_NOISE, LOG_SIGMA, SIGMA, effect
 from sdemix_jax.model.processes.splines import Basis, Courses
 from sdemix_jax.model.sde import as_sde
@@ -131,11 +131,11 @@ def model_and_population(process, outcome):
         random = dict.fromkeys(starts, 0.5) | random
     options = {"random": list(random), **OUTCOMES[outcome]}
     model = specified_model(sde, coordinates, sde.core.process.method_for_any_steps, **options)
-    model = model.with_family(model.family.given(**OWN.get(outcome, {})))
-    model = model.with_noise(0.0 if model.family.is_discrete else NOISE)
+    model = model.with_family(model.families[0].given(**OWN.get(outcome, {})))
+    model = model.with_noise(NOISE)
     model = model.fixed({effect(word): value for word, value in shared.items()})
     if outcome == "event":
-        model = model.with_event(Event(0, (0.5, 2.5), (-2.0, -1.2), 0.6))
+        model = model.with_events(Event(0, (0.5, 2.5), (-2.0, -1.2), (Association(0.6),)))
     return model, np.array(list(random.values())), 0.09 * np.eye(len(random))
 
 
@@ -157,7 +157,9 @@ def largest_score(process, outcome, drawn_with=None):
     paths = drawn(other, mean, covariance, N, seed)
     likelihood = likelihood_of(replace(model, substep=0.2), paths)
     layout, normal = likelihood.layout, component(likelihood, mean, covariance)
-    idle = layout.places(LOG_SIGMA, LOG_NOISE, *model.noises * model.family.is_discrete)
+    idle = layout.places(
+        LOG_SIGMA, LOG_NOISE, *(m.noise for m in model.measured if not m.family.has_noise)
+    )
     moved = [j for j in range(layout.size) if j not in (*likelihood.linear, *idle)]
     found = component_scores(likelihood, normal, moved, np.ones(layout.size), order_for(likelihood))
     of_spreads = found.by_loading[:, list(likelihood.random)].reshape(N, -1)

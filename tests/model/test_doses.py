@@ -12,7 +12,7 @@ from scipy import integrate, linalg, stats
 
 import sdemix_jax as sm
 from sdemix_jax.marginal.model_likelihood import likelihood_of
-from sdemix_jax.model.outcomes.event import Event
+from sdemix_jax.model.outcomes.event import Association, Event
 from sdemix_jax.model.simulation.drawing import FollowUp, draw_paths
 from sdemix_jax.model.specification import specified_model
 from tests.cases import dosed
@@ -249,9 +249,11 @@ def test_a_coupling_is_named_for_who_pushes_whom():
 
 
 def test_an_event_at_the_time_of_a_dose_has_the_hazard_from_before_it():
-    model = sm.SDE.linear([[0.0]], None, {"a": 0}).core.with_event(Event(0, (0, 2), (-2, -2), 1.0))
+    model = sm.SDE.linear([[0.0]], None, {"a": 0}).core.with_events(
+        Event(0, (0, 2), (-2, -2), (Association(1.0),))
+    )
     p, zero = model.values_at(np.zeros((1, 1, 1)), np.zeros((1, 1), int)), np.zeros(1)
-    known, seen = FollowUp(zero, np.ones(1), np.ones(1, bool)), dosed([0, 0.5], 1, time=1, amount=3)
+    known, seen = FollowUp(zero, np.ones(1), np.ones(1, int)), dosed([0, 0.5], 1, time=1, amount=3)
     rng, start = np.random.default_rng(0), np.zeros((1, 1, 1))
     (drawn,) = draw_paths(rng, model, list(seen.times), zero, start, p, seen, known=known)
     assert drawn.log_weights[-1, 0] == pytest.approx(-2 - np.exp(-2))

@@ -11,7 +11,7 @@ from benchmarks.event_designs import DESIGNS, OTHERS
 from sdemix_jax.base.notes import has_kind
 from sdemix_jax.data.subsets import sample_positions
 from sdemix_jax.results.risk import _estimate_and_interval
-from sdemix_jax.results.survival import kaplan_meier
+from sdemix_jax.results.survival import aalen_johansen
 
 LINES = {"random": ["start", "drift"]}
 POPULATION = sm.Mixture([1], [[20, -1]], [np.diag([9, 0.49])])
@@ -165,17 +165,19 @@ def test_the_estimate_of_kaplan_and_meier_is_scipys_and_allows_for_late_entry(tw
     model, paths = two_groups.stats.sde.core, two_groups.stats.paths
     half = paths.events.iloc[::2]
     theirs = stats.ecdf(stats.CensoredData.right_censored(half["end"], ~half["event"])).sf
-    ours = kaplan_meier(model, paths, 1.0 - np.arange(len(paths)) % 2)
+    ours = aalen_johansen(model, paths, 1.0 - np.arange(len(paths)) % 2)[0]
     assert ours.to_numpy() == pytest.approx(theirs.evaluate(ours.index))
     late = sm.Paths.from_arrays([[0], [0], [2], [2]], [[1]] * 4, event=([1, 5, 3, 4], [1, 0, 1, 0]))
-    assert kaplan_meier(model, late, np.ones(4)).to_dict() == pytest.approx({1: 1 / 2, 3: 1 / 3})
+    assert aalen_johansen(model, late, np.ones(4))[0].to_dict() == pytest.approx(
+        {1: 1 / 2, 3: 1 / 3}
+    )
 
 
 @pytest.mark.slow
 def test_under_late_entry_survival_is_what_kaplan_and_meier_estimate():
     paths = cohort("Late entry", n=1500)
     fit = sm.fit_mle(DESIGNS["Late entry"].statistics(paths), 1)
-    steps = kaplan_meier(fit.stats.sde.core, paths, np.ones(len(paths)))
+    steps = aalen_johansen(fit.stats.sde.core, paths, np.ones(len(paths)))[0]
     found = fit.survival([3, 5, 7, 9])["estimate"].droplevel(0)
     assert found.to_numpy() == pytest.approx(steps.asof(found.index).to_numpy(), abs=0.025)
 

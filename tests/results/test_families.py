@@ -137,6 +137,6 @@ def test_a_steady_decay_is_not_said_to_rest():
 
 def test_a_few_absurd_draws_do_not_make_a_mean_count(fitted):
     states = np.random.default_rng(0).normal(-20, 10, (1, 2000, 1))
-    drawn = Drawn(np.floor(np.exp(states)), states)
+    drawn = Drawn(np.floor(np.exp(states)), states, np.ones(states.shape))
     found = band_of(fitted["poisson"].stats.sde.core, drawn, [0.5, 0.025, 0.975])
     assert np.exp(states).mean() > 10 and found.max() <= 2

@@ -180,7 +180,7 @@ def with_bounds(
     if (unknown := blank & np.isinf(values)).any():
         point, column = np.argwhere(unknown)[0]
         raise _no_limit(points, int(point), sides[point, column], "does not say at what limit")
-    if np.isinf(low) and "may_be_substitute" in cells:
+    if np.isinf(low).all() and "may_be_substitute" in cells:
         flagged = (sides < 0) & ~(own > 0) & cells[["may_be_substitute"]].eq(True).to_numpy()
         if _are_substitutes(values[flagged], values[sides == 0]):
             fault = "the flagged numbers do not look like the limit itself"

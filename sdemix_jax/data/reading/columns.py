@@ -75,6 +75,8 @@ class Request(NamedTuple):
     categories: tuple[Any, ...] = ()  # The covariates whose numbers are only codes.
     clock: str = "days"
     doses: Any = None  # The column of amounts. False drops any doses.
+    sizes: Mapping[str, Any] = {}  # The columns of any exposure and trials,
+    only_sizes: tuple[Any, ...] = ()  # and those of them that are `varying` only to be read.
 
     @property
     def roles(self) -> tuple[Any, Any, Any]:

@@ -16,7 +16,7 @@ from .columns import Request
 from .missing_codes import suspect_codes
 from .names import plain_name
 
-END, EVENT = "end", "event"  # The columns of `Paths.events`.
+END, EVENT, CAUSE = "end", "event", "cause"  # The columns of `Paths.events`.
 # Among the covariates of `Points`, under names that no file has: the end, and the status as a
 # code and as its label.
 CARRIED = ("\0end", "\0status", "\0label")
@@ -99,8 +99,27 @@ def statuses_of(status: Column, labels: Column, codes: Sequence[Any], name: Any 
     return np.where(is_gap, np.nan, is_event)
 
 
+def causes_of(status: Column, labels: Column, request: Request) -> np.ndarray:
+    """As `statuses_of`, with 2, 3 and so on for the ends that compete."""
+    found = statuses_of(status, labels, request.event_codes, request.event[1])
+    for k, code in enumerate(request.competing or (), 2):
+        if (found[is_own := status.matches([code]) | labels.matches([code])] > 0).any():
+            problem = f"The status {code!r} is named twice, in "
+            raise refusal(problem, option("event"), " or ", option("competing"), ". Name it once.")
+        found[is_own] = k
+    return found
+
+
+def _cause_names(request: Request) -> list[Any]:
+    """As the user spelled them, the event's first."""
+    codes = request.event_codes
+    own = codes[0] if len(codes) == 1 else " or ".join(map(str, codes)) or EVENT
+    names = (np.asarray(code).item() for code in (own, *(request.competing or ())))
+    return [name if isinstance(name, int | float) else str(name) for name in names]
+
+
 def other_ends(statuses: pd.DataFrame, request: Request) -> tuple[str, ...]:
-    """Of `distinct_statuses`, those that compete with the event, or that may for all we know."""
+    """Of `distinct_statuses`, those that may compete with the event, unless the user has said."""
     if not request.event_codes and not request.competing:
         return ()
     code, label = (Column(statuses[name], str) for name in ("code", "label"))
@@ -123,7 +142,7 @@ def other_ends(statuses: pd.DataFrame, request: Request) -> tuple[str, ...]:
             ".",
         )
     if request.competing is not None:
-        return named(are(request.competing))
+        return ()
     # In CDISC's CNSR, 0 is the event and every other number a reason for censoring.
     are_reasons = _says_no_event(request.event[1]) and are(request.event_codes)[are([0])].any()
     names_death = any(_DEATH.search(end.casefold()) for end in others)
@@ -150,6 +169,7 @@ def of_rows(
     subjects: Sequence[Any],
     times: Sequence[np.ndarray],
     source: Source,
+    request: Request,
 ) -> pd.DataFrame:
     """`Paths.events`. An end and a status may stand on any of a subject's rows, if those agree."""
     rows = pd.DataFrame({END: ends, EVENT: statuses})[owners >= 0]
@@ -161,7 +181,7 @@ def of_rows(
                 f"({listing(who)}). Give each subject its final one: on every row, or on just one."
             )
     ends, statuses = own.first().loc[list(subjects)].to_numpy().T
-    return _table(ends, statuses, subjects, times, source)
+    return _table(ends, statuses, subjects, times, source, _cause_names(request))
 
 
 def require_plausible_ends(
@@ -200,7 +220,17 @@ def of_arrays(event: Any, subjects: Sequence[Any], times: Sequence[np.ndarray]) 
         )
     status = Column(pd.Series(np.asarray(event[1])), lambda i: f"subject {subjects[i]!r}")
     ends, statuses = arguments.floats("event", event[0]), statuses_of(status, status, ())
-    return _table(ends, statuses, subjects, times, Source())
+    return _table(ends, statuses, subjects, times, Source(), [EVENT])
+
+
+def events_frame(
+    ends: np.ndarray, causes: np.ndarray, names: Sequence[Any], who: Any
+) -> pd.DataFrame:
+    """`causes` count from 1 among the `names`, and are 0 for mere censoring."""
+    found = pd.DataFrame({END: ends, EVENT: causes == 1}, pd.Index(who, name="subject"))
+    if len(names) > 1:
+        found[CAUSE] = pd.Categorical.from_codes(causes.astype(int) - 1, pd.Index(names, object))
+    return found
 
 
 def _table(
@@ -209,6 +239,7 @@ def _table(
     subjects: Sequence[Any],
     times: Sequence[np.ndarray],
     source: Source,
+    names: Sequence[Any],
 ) -> pd.DataFrame:
     lasts, when = np.array([t[-1] for t in times]), source.when
     for cells, what, remedy in (
@@ -228,5 +259,4 @@ def _table(
             f"point at {when(lasts[i])}.{more} Give ends on the clock of the points and in their "
             "unit, or remove the points that came later."
         )
-    columns = {END: np.maximum(ends, lasts), EVENT: statuses > 0}
-    return pd.DataFrame(columns, pd.Index(subjects, name="subject"))
+    return events_frame(np.maximum(ends, lasts), statuses, names, subjects)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ...base import arguments
 from ...base.clock import describe_time
+from ...base.limits import joined_limits, limits_of_marker
 from ...base.notes import Note, option, refusal, spell
 from ...base.progress import stage
 from ...base.wording import listing
@@ -31,6 +32,7 @@ from .long_form import gather
 from .missing_codes import require_no_codes
 from .omissions import blanked
 from .points import Points, Series, assemble
+from .sizes import checked_sizes
 from .sources import find_sources, frame_table
 from .subject_ids import (
     across_files,
@@ -61,7 +63,7 @@ def measurements(
     points: Points, columns: list[str], request: Request, text: TextOptions, notes: list[Note]
 ) -> tuple[Points, np.ndarray]:
     """With only measured values left, as bare numbers; and the sides on which they are censored."""
-    points = with_marked_rows(with_tracks_only(points, notes), request.limits)
+    points = with_marked_rows(with_tracks_only(points, notes), limits_of_marker(request.limits, 0))
     points = with_resets(points, bool(request.event), notes)
     return without_signs(blanked(points, columns, text.missing, notes), columns)
 
@@ -97,9 +99,9 @@ def _checked_values(
 ) -> np.ndarray:
     """With a column for each coordinate, and a bound for each censored cell."""
     values = np.column_stack(read)
-    vouched = *text.measured, *(request.limits or ())
-    for own, side in zip(values.T, sides.T, strict=True):
+    for c, (own, side) in enumerate(zip(values.T, sides.T, strict=True)):
         numbers = np.where(side == 0, own, np.nan)
+        vouched = *text.measured, *(limits_of_marker(request.limits, c) or ())
         require_no_codes(numbers, "The value", points.subject_and_place, vouched)
     values = with_bounds(points, values, sides, request.limits)
     require_one_sided(points, values, sides)
@@ -168,7 +170,7 @@ def read_series(
     if request.event:
         end_cells, status, labels = map(points.column, events.CARRIED)
         events.require_alike(time_cells, end_cells, clock)
-        statuses = events.statuses_of(status, labels, request.event_codes, request.event[1])
+        statuses = events.causes_of(status, labels, request)
         other_ends = events.other_ends(events.distinct_statuses(status, labels), request)
         points = points._replace(covariates=points.covariates.drop(columns=list(events.CARRIED)))
         # Times and ends are read together, so that they settle each other's form.
@@ -199,21 +201,30 @@ def read_series(
     given_at = dose_times(points, times, calendar is not None, notes)
     described = _described(points, owners, request, text, decimal, notes)
     varying = pd.DataFrame({name: described.pop(name) for name in map(str, request.varying)})
+    is_point = ~np.isnan(values).all(1) & (owners >= 0)
+    sizes = checked_sizes(request.sizes, dict(varying.items()), is_point, points.subject_and_place)
+    varying = varying.drop(columns=list(map(str, request.only_sizes)))
+    varying = carried_forward(varying, owners, names, times, values, notes)
+    if sizes:
+        varying = pd.concat([varying, pd.DataFrame(sizes)], axis=1)
     points = points._replace(labels=(unit, points.labels[1]), covariates=pd.DataFrame(described))
-    points = points._replace(varying=carried_forward(varying, owners, names, times, values, notes))
+    points = points._replace(varying=varying)
     found = assemble(points, owners, names, times, values, sides, calendar, duplicates, notes)
     measured_at = np.where(np.isnan(values).all(1), np.nan, times)
     regimens = regimens_of(points.cells, owners, names, found.subjects, given_at, measured_at)
     found = found._replace(regimens=dropped_if_no_amounts(regimens, found))
     if request.event:
         follow_up = events.of_rows(
-            ends, statuses, owners, names, found.subjects, found.times, found.source
+            ends, statuses, owners, names, found.subjects, found.times, found.source, request
         )
         events.require_plausible_ends(follow_up, found.times, found.source, text.measured)
         found = found._replace(
             events=follow_up, source=found.source._replace(other_ends=other_ends)
         )
-    limits = implied_limits(values, sides, request.limits)
+    each = enumerate(zip(values.T, sides.T, strict=True))
+    limits = joined_limits(
+        [implied_limits(*own, limits_of_marker(request.limits, c)) for c, own in each]
+    )
     categories = read[0][1] if all(words == read[0][1] for _, words in read) else ()
     unread = by_subject(points, owners, names, values, decimal)
     source = found.source._replace(limits=limits, categories=categories, unread=unread)
@@ -242,6 +253,8 @@ def rescaled(series: Series, frame_length: float | None, pixel_size: float | Non
     if pixel_size is not None:
         factor = arguments.number("pixel_size", pixel_size, above=0)
         limits = series.source.limits
-        source = series.source._replace(limits=limits and (limits[0] * factor, limits[1] * factor))
+        each = (limits_of_marker(limits, c) for c in range(len(series.source.markers)))
+        limits = joined_limits([own and (own[0] * factor, own[1] * factor) for own in each])
+        source = series.source._replace(limits=limits)
         series = series._replace(values=tuple(x * factor for x in series.values), source=source)
     return series

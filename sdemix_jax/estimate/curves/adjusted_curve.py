@@ -26,7 +26,9 @@ def learned_beside_covariates(
     # Beside events its mean was learned as if nobody left, and must move too.
     has_others = any(name.section in (COEFFICIENT, EVENT) for name in model.parameters.open)
     # So must a timed one from a sample, or from the pseudo-observations of one clock a subject.
-    is_approximate = model.process.timing.words and (model.has_family or len(paths) < len(everyone))
+    is_approximate = model.process.timing.words and (
+        model.values_need_sites or len(paths) < len(everyone)
+    )
     if not (has_others or (is_approximate and not rough)):
         return learned
     require_distinct(learned, paths)

@@ -93,6 +93,6 @@ def with_learned(model: Model, data: CurveData, fit: CurveFit) -> Model:
     if LOG_NOISE in model.parameters.random and len(noise) > 1 and noise.all():
         model = model.with_noise(noise / noise.max())
     found = {SIGMA: sigmas.max(), **dict(zip(model.noises, noise, strict=True))}
-    if model.extras or model.has_family:
+    if model.extras or model.values_need_sites:
         found = {} if sigmas.any() else {SIGMA: 0.0}
     return model.estimated({name: found[name] for name in model.parameters.open if name in found})

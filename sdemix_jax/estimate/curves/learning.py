@@ -180,7 +180,7 @@ def learn_curve(model: Model, paths: Paths, everyone: Paths, rough: bool = False
     data = CurveData(model, states := rough_states(model, paths))
     if not (data.spreads > 0).all():
         raise ValueError(NO_VARIATION)
-    pseudo = PseudoObservations.first(data, paths) if model.has_family else None
+    pseudo = PseudoObservations.first(data, paths) if model.values_need_sites else None
     if "log_noise" in model.extras and not pseudo:  # Its value of 1 is no size, but a factor.
         search = CurveSearch(data := CurveData(model.with_noise(None), states), curve, ends)
         data = with_own_noises(data, search.best(search.under_one_normal()))

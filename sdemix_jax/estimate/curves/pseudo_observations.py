@@ -4,7 +4,7 @@ A fit gives new pseudo-observations, and they give a new fit. Where the two agre
 the likelihood that expectation propagation gives (Seeger 2005).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,11 +12,12 @@ from jaxtyping import Float, Int
 from ...data.paths import Paths, end_to_end, owners_of
 from ...marginal.first_sites import first_sites
 from ...marginal.quadratic import LOG_TAU
-from ...marginal.sites import Site, System, matching, propagate
+from ...marginal.sites import Interleaved, Site, System, matching, propagate
 from ...marginal.smoother import GaussMarkov
 from ...mixture.finite_differences import slopes_of
 from ...mixture.linalg import Array
 from ...model.families.tilted_moments import Cavity, Interval, Tilted
+from ...model.measurement import sizes_of
 from ...model.model import Model
 from ...model.outcomes.measured import ValueLaw
 from ...model.parameters import FAMILY, Layout, packed
@@ -39,10 +40,15 @@ class _Points(NamedTuple):
     seen: Interval
     times: Float[Array, " N"]
     offsets: Float[Array, " N"]  # What covariates add.
+    sizes: Float[Array, " N"]
     markers: Int[Array, " N"]
     begins: Int[Array, " some"]  # Where each subject's markers do.
     lengths: Int[Array, " n"]
     unit: Float[Array, " m"]  # The size of each marker's errors, roughly.
+
+
+def _error_sizes(model: Model, sizes: Array) -> Float[Array, " m"]:
+    return np.where([family.has_noise for family in model.families], sizes, 1.0)
 
 
 def _open_in_family(model: Model) -> tuple[Layout, Array]:
@@ -69,14 +75,15 @@ class PseudoObservations(NamedTuple):
         is_first = np.diff(owners * m + markers, prepend=-1) > 0
         squares = np.bincount(markers, ~is_first * np.diff(values, prepend=0.0) ** 2)
         sizes = np.sqrt(squares / np.bincount(markers) / 2 + 1e-6 * rough.spreads)
-        unit, noise = model.family.error_size(sizes), model.common_noise
-        ratios = np.ones(m) if noise is None else model.family.error_size(noise) / unit
+        unit, noise = _error_sizes(model, sizes), model.common_noise
+        ratios = np.ones(m) if noise is None else _error_sizes(model, noise) / unit
         logs = np.log(np.maximum(ratios, 1e-4))
         times = np.concatenate([marker.times for marker in rough.markers])[order]
         points = _Points(
             Interval(*seen),
             times,
             offsets_of(model, paths)[rows, markers],
+            sizes_of(model, paths)[rows, markers],
             markers,
             np.flatnonzero(is_first),
             np.bincount(owners),
@@ -88,7 +95,7 @@ class PseudoObservations(NamedTuple):
     def data(self) -> CurveData:
         """To search on."""
         rough, (values, variances) = self.rough, self.damped
-        spreads = rough.model.family.error_size(rough.spreads[self.points.markers])
+        spreads = _error_sizes(rough.model, rough.spreads)[self.points.markers]
         pull = variances / (_ANCHOR**2 * spreads * rough.n)
         centres = rough.centres[self.points.markers] + self.points.offsets
         values = (values + pull * centres) / (1 + pull)
@@ -106,16 +113,20 @@ class PseudoObservations(NamedTuple):
         for c, marker in enumerate(self.rough.markers):
             values, variances = (a[self.points.markers == c] for a in pseudo)
             markers.append(marker._replace(values=values, noises=variances / unit[c] ** 2))
-        return self.rough.with_markers(self.rough.model.with_noise(unit), markers)
+        known = dict(zip(self.rough.model.noises, unit, strict=True))
+        return self.rough.with_markers(self.rough.model.fixed(known), markers)
 
     def renewed(self, fit: CurveFit) -> "PseudoObservations":
         """Those that agree under the fit, taken as one normal; after a step in `free`."""
         pseudo, cavity, masses = propagate(system := self._system(fit), self.pseudo)
-        _, noise, family = law = self._law(free := self.free + self._step(cavity, masses))
+        law = self._law(free := self.free + self._step(cavity, masses))
         if (free != self.free).any():
             pseudo, cavity, masses = propagate(system._replace(law=law), pseudo)
         # More curvature at the same slope leaves each state's posterior mean where it is.
-        least = np.abs(cavity.slope) / (family.trust_radius(self.points.seen, cavity.mean) + 1e-300)
+        radii, noise = np.empty(len(masses)), law.scale
+        for own, some in zip(law.laws, law.places, strict=True):
+            radii[some] = own.family.trust_radius(own.seen, cavity.mean[some])
+        least = np.abs(cavity.slope) / (radii + 1e-300)
         least = np.minimum(least, 1 / (cavity.variance + np.minimum(noise, pseudo.variances) / 2))
         damped = matching(
             cavity, Tilted(masses, cavity.slope, np.maximum(cavity.curvature, least)), noise
@@ -123,18 +134,26 @@ class PseudoObservations(NamedTuple):
         log_ratio = (masses - cavity.log_height() + LOG_TAU / 2).sum()
         return self._replace(pseudo=pseudo, damped=damped, free=free, log_ratio=log_ratio)
 
-    def _law(self, free: Array) -> ValueLaw:
-        model, m = self.rough.model, len(self.points.unit)
-        noise = (self.points.unit * np.exp(free[:m]))[self.points.markers] ** 2
-        family = model.family.at(_open_in_family(model)[0].values(free[m:]))
-        return ValueLaw(self.points.seen, noise, family)
+    def _law(self, free: Array) -> Any:
+        """`Interleaved`, with a `ValueLaw` for each marker."""
+        model, points, laws = self.rough.model, self.points, []
+        known = _open_in_family(model)[0].values(free[len(points.unit) :])
+        for c, outcome in enumerate(model.measured):
+            own = points.markers == c
+            noise = np.full(own.sum(), (points.unit[c] * np.exp(free[c])) ** 2)
+            seen = Interval(*(end[own] for end in points.seen))
+            laws.append(ValueLaw(seen, noise, outcome.at(known).family, points.sizes[own]))
+        return Interleaved(laws, points.markers)
 
     def _step(self, cavity: Cavity, masses: Array) -> Array:
         def log_masses(change: Array) -> Array:
             return self._law(self.free + change).tilted(cavity).log_mass
 
-        known = 0 if self.rough.model.common_noise is None else len(self.points.unit)
-        if not len(axes := np.eye(len(self.free))[known:]):
+        model, is_open = self.rough.model, np.ones(len(self.free), bool)
+        is_open[: len(model.families)] = [
+            family.has_noise and model.common_noise is None for family in model.families
+        ]
+        if not len(axes := np.eye(len(self.free))[is_open]):
             return np.zeros(len(self.free))
         step = (
             scoring_step(summed_scores(slopes_of(log_masses, axes, _SHIFT, masses).T), 1.0) @ axes
@@ -142,7 +161,7 @@ class PseudoObservations(NamedTuple):
         return step / max(np.abs(step).max() / _LONGEST_STEP, 1)
 
     def _system(self, fit: CurveFit) -> System:
-        _, times, offsets, markers, begins, lengths, _ = self.points
+        _, times, offsets, _, markers, begins, lengths, _ = self.points
         own = times.copy()
         for c, marker in enumerate(self.rough.markers):
             own[markers == c] = marker.times if marker.own is None else marker.own

@@ -11,8 +11,9 @@ from ...base.notes import option, spell
 from ...mixture.linalg import Array
 from ..constraints import NearInfinite
 from ..parameters import Parameter
-from .family import Family, family_parameter
+from .family import Family, Fault, family_parameter
 from .tilted_moments import (
+    FARTHEST,
     Cavity,
     Interval,
     Tilted,
@@ -48,8 +49,28 @@ class Normal(Family):
 
 @dataclass(frozen=True)
 class Lognormal(Normal):
-    name, multiplies = "lognormal", True
+    name, link, quantity, multiplies = "lognormal", "log", "median", True
     remedy_for_tails = spell("give any limit of measurement with ", option("limits"))
+    is_linked: bool = True  # Or else its process takes the logarithms.
+
+    @property
+    def has_link(self) -> bool:
+        return self.is_linked
+
+    def on_scale(self, logarithmic: bool) -> Self:
+        return replace(self, is_linked=not logarithmic)
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(np.minimum(eta, FARTHEST))
+
+    def eta_at(self, mean: Array) -> Array:
+        return np.log(np.where(mean > 0, mean, np.nan))
+
+    def initial_eta(self, values: Array) -> Array:
+        return self.eta_at(values)
+
+    def fault(self, values: Array, sizes: Array) -> Fault | None:
+        return Fault(values <= 0, "its values lie above 0") if self.is_linked else None
 
 
 @dataclass(frozen=True)

@@ -10,64 +10,23 @@ import numpy as np
 from scipy import special
 
 from ...base import arguments
-from ...base.limits import NO_LIMITS, Limits
 from ...base.wording import listing
 from ...mixture.linalg import Array
 from ..constraints import NearInfinite, Rising
 from ..parameters import Parameter
-from .family import Family, Fault, family_parameter
+from .family import Fault, family_parameter
+from .linked_mean import LinkedMean
 from .tilted_moments import (
-    Cavity,
+    FARTHEST,
     Interval,
-    Tilted,
-    by_quadrature,
 )
 
-_FARTHEST = 300.0  # Of η under a link, so that its exponential stays finite.
 _MOST_MEAN = 1e15  # Of a count that can be drawn.
 _MOST_CATEGORIES = 31
-_LINK_REACH = 3.0
-_CREDIBLE = 0.9  # The quantile of a mean beyond which its estimate does not go.
-_ABSURD = 100  # Times that quantile: a count that no mean should rest on.
 
 
-@dataclass(frozen=True)
-class Discrete(Family):
-    is_discrete, centre_word, recentrings = True, "mean", 5
-    state_share = 0.25  # The rest is the family's own scatter.
-
-    def tilted(self, seen: Interval, cavity: Cavity, noise: Array) -> Tilted:
-        return by_quadrature(lambda eta: self.log_density(seen, eta, noise), cavity)
-
-    def trust_radius(self, seen: Interval, eta: Array) -> Array:
-        return _LINK_REACH
-
-    def centre(self, values: Array) -> Array:
-        return values.mean(0)
-
-    def scale_in_words(self, label: str) -> str:
-        return f"on the {self.link} scale"
-
-    def doubling_in_words(self, words: tuple[str, ...]) -> str:
-        return "odds behind the " * (self.link == "logit") + self.quantity_of(words)
-
-    def error_size(self, size: Array) -> Array:
-        return np.ones(np.shape(size))
-
-    def shows_state(self, values: Array, find_strays: Callable[[], Array]) -> Array:
-        return np.zeros(len(values), bool)
-
-    def band(self, values: Array, means: Array, limits: Limits, probabilities: Array) -> Array:
-        """The estimate is a mean, and the ends are values that can occur."""
-        # Where the doubt is vast, a few absurd draws would make the mean of a count.
-        most = self.around(np.quantile(means, _CREDIBLE, axis=1))[1]
-        estimates = np.minimum(means.mean(1), most)
-        if limits != NO_LIMITS:  # The mean of capped values is not the capped mean.
-            highest = limits[1] if np.isfinite(limits[1]) else _ABSURD * (1 + most[:, None])
-            estimates = np.clip(values, limits[0], np.maximum(highest, limits[0])).mean(1)
-        lower, upper = np.quantile(values, probabilities[1:], axis=1, method="inverted_cdf")
-        below, above = self.around(estimates)
-        return np.column_stack([estimates, np.minimum(lower, below), np.maximum(upper, above)])
+def log_exposures(exposures: Array) -> Array:
+    return np.log(np.maximum(exposures, 1e-300))
 
 
 def _by_count(function: Callable[[Array], Array], counts: Array) -> Array:
@@ -78,8 +37,8 @@ def _by_count(function: Callable[[Array], Array], counts: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Counts(Discrete):
-    quantity, link = "mean count", "log"
+class _Counts(LinkedMean):
+    quantity, link, sized_by = "mean count", "log", "exposure"
 
     def stabilised(self, values: Array) -> Array:
         return np.sqrt(values)
@@ -92,7 +51,7 @@ class _Counts(Discrete):
         """The chance of more than that count, or else of no more."""
 
     def log_density(self, seen: Interval, eta: Array, noise: Array) -> Array:
-        eta, (lower, upper) = np.clip(eta, -_FARTHEST, _FARTHEST), seen
+        eta, (lower, upper) = np.clip(eta + log_exposures(noise), -FARTHEST, FARTHEST), seen
         if (lower == upper).all():
             return self._log_mass(lower, eta)
         found = self._log_mass(np.where(lower == upper, lower, 0.0), eta) * (lower == upper)
@@ -114,8 +73,13 @@ class _Counts(Discrete):
     def initial_eta(self, values: Array) -> Array:
         return np.log(values + 0.5)
 
-    def fault(self, values: Array) -> Fault:
-        return Fault((values < 0) | (values % 1 > 0), "a count is a whole number from 0")
+    def _expected(self, eta: Array, exposures: Array) -> Array:
+        return np.minimum(_Counts.mean(self, eta) * exposures, _MOST_MEAN)
+
+    def fault(self, values: Array, sizes: Array) -> Fault:
+        if (is_odd := (values < 0) | (values % 1 > 0)).any():
+            return Fault(is_odd, "a count is a whole number from 0")
+        return Fault((values > 0) & (sizes == 0), "with no exposure, nothing can be counted")
 
 
 @dataclass(frozen=True)
@@ -129,7 +93,7 @@ class Poisson(_Counts):
         return (special.pdtrc if is_above else special.pdtr)(count, mean)
 
     def draw(self, rng: np.random.Generator, eta: Array, noise: Array) -> Array:
-        return np.asarray(rng.poisson(self.mean(eta)), float)
+        return np.asarray(rng.poisson(self._expected(eta, noise)), float)
 
 
 @dataclass(frozen=True)
@@ -151,14 +115,15 @@ class NegativeBinomial(_Counts):
 
     def draw(self, rng: np.random.Generator, eta: Array, noise: Array) -> Array:
         assert self.size is not None
-        return np.asarray(rng.poisson(rng.gamma(self.size, self.mean(eta) / self.size)), float)
+        means = rng.gamma(self.size, self._expected(eta, noise) / self.size)
+        return np.asarray(rng.poisson(means), float)
 
     def parameters(self) -> list[Parameter]:
         return [family_parameter("size", self.size, 5.0, NearInfinite(0, 1e4))]
 
 
 @dataclass(frozen=True)
-class Ordinal(Discrete):
+class Ordinal(LinkedMean):
     """P(value ≤ categories[k]) = logistic(cuts[k] − η), where the first cut is 0."""
 
     name, gist, quantity, link = "ordinal", "ratings", "expected rating", "logit"
@@ -174,7 +139,7 @@ class Ordinal(Discrete):
     def log_density(self, seen: Interval, eta: Array, noise: Array) -> Array:
         low = self._edges()[np.searchsorted(self.categories, seen.lower)]
         high = self._edges()[np.searchsorted(self.categories, seen.upper, "right")]
-        odds = np.exp(np.clip(eta, -_FARTHEST, _FARTHEST))
+        odds = np.exp(np.clip(eta, -FARTHEST, FARTHEST))
         both = (1 + odds * np.exp(-high)) * (1 + np.exp(low) / odds)
         return np.log(-np.expm1(low - high)) - np.log(both)
 
@@ -200,7 +165,7 @@ class Ordinal(Discrete):
         edges = np.r_[cuts[0] - 3, cuts, cuts[-1] + 3]
         return np.interp(values, self.categories, (edges[1:] + edges[:-1]) / 2)
 
-    def fault(self, values: Array) -> Fault:
+    def fault(self, values: Array, sizes: Array) -> Fault:
         known = listing([f"{each:g}" for each in self.categories], _MOST_CATEGORIES, quote=False)
         others = ~np.isin(values, self.categories) & ~np.isnan(values)
         return Fault(others, f"its only values can be {known}")

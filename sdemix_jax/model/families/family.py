@@ -1,7 +1,8 @@
 """How a measured value is distributed, given the state η on the model's scale.
 
 Every point is an `Interval`: a single value, a half-line if it is censored, or the whole line if it
-is missing. A new family is a subclass with a name.
+is missing. A new family is a subclass with a name. Where a family has no noise, the argument
+`noise` holds each point's size instead: its exposure or its number of trials, or else 1.
 """
 
 from abc import ABC, abstractmethod
@@ -41,13 +42,14 @@ class Family(ABC):
 
     name: ClassVar[str]
     gist: ClassVar[str]  # How values are seen, in a few words.
-    # Discrete values have no noise and no scale of their own: a link leads from η to their mean.
-    is_discrete: ClassVar[bool] = False
-    quantity: ClassVar[str] = ""  # What that mean is called.
-    link: ClassVar[str] = ""
+    link: ClassVar[str] = ""  # It leads from a typical value to η, if that is on another scale.
+    quantity: ClassVar[str] = ""  # What that value is called.
+    has_noise: ClassVar[bool] = True  # Or else its scatter follows from its mean.
+    sized_by: ClassVar[str] = ""  # The field of `Paths` that holds its points' sizes.
     centre_word: ClassVar[str] = "median"  # What `centre` gives.
     expects_strays: ClassVar[bool] = False
-    multiplies: ClassVar[bool] = False  # Whether η must be the logarithm of the state.
+    multiplies: ClassVar[bool] = False  # Whether it is a law of the values' logarithms.
+    inflates_zeros: ClassVar[bool] = False
     recentrings: ClassVar[int] = 1  # Of the nodes, in `marginal`.
     state_share: ClassVar[float] = 1.0  # Of the size of a step in `initial_eta`, as a first guess.
     remedy_for_tails: ClassVar[str] = "try another family"
@@ -75,7 +77,7 @@ class Family(ABC):
         return eta
 
     def error_size(self, size: Array) -> Array:
-        """Its sd or variance, from what the values suggest. Under a link it is 1."""
+        """Its sd or variance, from what the values suggest. With no noise it is 1."""
         return size
 
     def without_strays(self) -> "Family":
@@ -120,8 +122,16 @@ class Family(ABC):
         lower = np.where(missing | (sides < 0), -np.inf, values)
         return Interval(lower, np.where(missing | (sides > 0), np.inf, values))
 
-    def fault(self, values: Array) -> Fault | None:
+    def fault(self, values: Array, sizes: Array) -> Fault | None:
         return None
+
+    def within(self, limits: Limits) -> Self:
+        """For values with these limits of measurement."""
+        return self
+
+    def on_scale(self, logarithmic: bool) -> Self:
+        """For a process that is of logarithms already, or is not."""
+        return self
 
     def for_values(self, values: Array, counts: Array) -> Self:
         """With what it must know of the distinct values, and of how often each occurs."""
@@ -133,7 +143,7 @@ class Family(ABC):
 
     def scale_in_words(self, label: str) -> str:
         """Where η changes, for values with this label."""
-        return f"in {label!r}"
+        return f"on the {self.link} scale" if self.has_link else f"in {label!r}"
 
     def doubling_in_words(self, words: tuple[str, ...]) -> str:
         """What doubles as η gains log 2, if a link makes that so."""
@@ -153,13 +163,17 @@ class Family(ABC):
         return replace(self, **{k: arguments.number(k, v, above=0) for k, v in parameters.items()})
 
     @property
+    def has_link(self) -> bool:
+        return bool(self.link)
+
+    @property
     def is_gaussian(self) -> bool:
         return False
 
     @property
     def is_rounded(self) -> bool:
         """Whether it gives values a probability, and not a density."""
-        return self.is_discrete
+        return False
 
 
 def family_parameter(word: str, value: Any, guess: Any, constraint: Constraint) -> Parameter:

@@ -3,7 +3,9 @@
 from typing import Any
 
 from ...base import arguments
-from . import continuous, discrete  # noqa: F401  (A family is known once its class is defined.)
+
+# A family is known once its class is defined.
+from . import continuous, discrete, extra_zeros, proportions  # noqa: F401
 from .family import FAMILIES, Family
 
 

@@ -17,6 +17,7 @@ _POWERS = _NODES ** np.arange(3)
 _LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 _PRECISIONS = np.linspace(0, 1, 16)[:, None]  # The nodes of Student's scale mixture, rescaled.
 LEAST_VARIANCE = 1e-7  # Of η under a link. The derivatives are differences over its root.
+FARTHEST = 300.0  # Of η under a link, so that its exponential stays finite.
 _ASTRAY = 2.5  # In sds: so far from their centre, the nodes cannot measure a variance.
 
 

@@ -77,10 +77,12 @@ class AtRisk(NamedTuple):
         return under
 
 
-def _pieces(study: Study, knots: Float[Array, "n knots"]) -> tuple[Array, Array, Array]:
+def _pieces(
+    study: Study, knots: Float[Array, "n knots"], happened: Array
+) -> tuple[Array, Array, Array]:
     """Within which the hazard is smooth: their subjects, beginnings and ends."""
     paths = study.paths
-    (ends, happened), firsts = follow_up_of(paths), first_times_of(paths)
+    ends, firsts = follow_up_of(paths)[0], first_times_of(paths)
     edges = np.column_stack([firsts, knots, ends])
     changes = 1 + np.flatnonzero(np.diff(study.covariates, axis=0).any(1))
     owners = np.r_[np.arange(len(paths)).repeat(edges.shape[1]), owners_of(paths)[changes]]
@@ -98,10 +100,10 @@ def _pieces(study: Study, knots: Float[Array, "n knots"]) -> tuple[Array, Array,
     return owners[kept], edges[kept], edges[kept + 1]
 
 
-def follow_up_rows(study: Study, knots: Float[Array, "n knots"]) -> Rows:
+def follow_up_rows(study: Study, knots: Float[Array, "n knots"], happened: Array) -> Rows:
     """A node has the covariates that led up to it, even if a point at its time changes them."""
     paths, firsts = study.paths, first_times_of(study.paths)
-    (ends, happened), (owners, begun, ended) = follow_up_of(paths), _pieces(study, knots)
+    ends, (owners, begun, ended) = follow_up_of(paths)[0], _pieces(study, knots, happened)
     wanted = _SMOOTH if study.is_still else np.clip(paths.lengths // 3, *_WANDERING)
     longest = ((ends - firsts) / wanted)[owners] + 1e-300
     panels = np.maximum(np.ceil((ended - begun) / longest - 1e-6), 1).astype(int)

@@ -128,7 +128,7 @@ class Compartments(LinearProcess):
         return super().own_start(p)
 
     def for_family(self, family: Family) -> Self:
-        if family.is_discrete:
+        if family.on_scale(logarithmic=True).has_link:
             raise ValueError(
                 f"A concentration cannot have the {family.name} family. Choose another."
             )

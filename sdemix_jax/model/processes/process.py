@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...base.notes import Phrase, option, refusal, spell
+from ...base.notes import Phrase, spell
 from ...data.paths import Paths
 from ...data.schedule import Pushes
 from ...mixture.linalg import Array
@@ -107,14 +107,10 @@ class Process(ABC):
 
     def for_family(self, family: Family) -> Self:
         """On the scale that those errors need."""
-        if family.multiplies and not self.logarithmic:
-            raise refusal(
-                f"The {family.name} family is for sdes.compartments, and for SDEs of logarithms "
-                "such as geometric. Under any other, fit the logarithms of the values, and leave "
-                "out ",
-                option("family"),
-                ".",
-            )
+        return self
+
+    def with_own_noises(self) -> Self:
+        """For markers of different kinds."""
         return self
 
     def usual_twin(self, p: Values, paths: Paths) -> Values | None:
@@ -368,9 +364,13 @@ class Process(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class SideBySide(Process):
-    """A copy of one process for each marker, with effects of its own. σ and the noise are one."""
+    """A copy of one process for each marker, with effects of its own. σ is one for all."""
 
     each: Process
+    has_own_noises: bool = False
+
+    def with_own_noises(self) -> Self:
+        return replace(self, has_own_noises=True)
 
     @functools.cached_property
     def blocks(self) -> tuple[Process, ...]:
@@ -437,4 +437,4 @@ class SideBySide(Process):
 
     @property
     def noises(self) -> tuple[Name, ...]:
-        return self.each.noises * self.markers
+        return super().noises if self.has_own_noises else self.each.noises * self.markers

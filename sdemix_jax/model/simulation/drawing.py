@@ -6,10 +6,11 @@ broadcast to (n, size), and `starts` the states at the grids' first times.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from scipy import special
 
 from ...base.runs import begins_of
@@ -34,10 +35,12 @@ from ..regressors import (
     individual_values,
     log_factors_along,
     offsets_along,
+    sizes_along,
     with_offsets,
 )
+from ..scales import Scale, by_marker
 
-_FARTHEST = 200.0  # Of a log hazard, or of the logarithm of an error that multiplies.
+_FARTHEST = 200.0  # Of a log hazard.
 
 
 class LeftDomainError(ValueError):
@@ -56,21 +59,11 @@ class Drawn(NamedTuple):
 
     values: Float[Array, "times size m"]  # As they would be recorded.
     states: Float[Array, "times size m"]  # Of the markers, with what covariates add.
+    sizes: Float[Array, "times size m"]  # The exposures or trials of the values.
     # Under a hazard: each path's log chance of the follow-up that is known, and of lasting so long.
     log_weights: Float[Array, "times size"] | None = None
-
-
-def with_first_errors(model: Model, drawn: Drawn) -> Array:
-    """The values if each path kept its first error, so that no band is jagged.
-
-    No time's law changes. Discrete values give way to their means.
-    """
-    values, states, _ = drawn
-    if model.family.is_discrete:
-        return model.expected(states)
-    if model.noise_multiplies:
-        return states * (values[0] / np.maximum(states[0], np.finfo(float).tiny))
-    return states + (values[0] - states[0])
+    # And its chance of ending by each cause before then, if it lasted through that follow-up.
+    incidences: Float[Array, "times size causes"] | None = None
 
 
 class FollowUp(NamedTuple):
@@ -78,7 +71,12 @@ class FollowUp(NamedTuple):
 
     since: Float[Array, " n"]
     ends: Float[Array, " n"]
-    happened: Bool[Array, " n"]
+    causes: Int[Array, " n"]  # Of the ends: from 1 among the model's events, or 0.
+
+    @classmethod
+    def of(cls, model: Model, paths: Paths, since: Array) -> "FollowUp":
+        causes = sum(k * event.happened(paths) for k, event in enumerate(model.events, 1))
+        return cls(since, follow_up_of(paths)[0], causes + np.zeros(len(paths), int))
 
 
 def unweighed_follow_up(model: Model, paths: Paths) -> FollowUp:
@@ -86,10 +84,10 @@ def unweighed_follow_up(model: Model, paths: Paths) -> FollowUp:
 
     What happened after a last point also says how the path wandered there.
     """
-    ends, happened = follow_up_of(paths)
-    if model.given_effects().event:
-        return FollowUp(last_times_of(paths), ends, happened)
-    return FollowUp(ends, ends, np.zeros(len(ends), bool))
+    model = model.given_effects()
+    return FollowUp.of(
+        model, paths, last_times_of(paths) if model.event else follow_up_of(paths)[0]
+    )
 
 
 def of_subjects(p: Values, shape: tuple[int, ...], index: Any) -> Values:
@@ -180,19 +178,6 @@ def draw_states(
     return found
 
 
-def measure(rng: np.random.Generator, model: Model, states: Array, noise: Array) -> Array:
-    """Values for these states, within any limits. `noise` is an sd."""
-    values, family = states, model.family
-    if family.is_discrete:
-        values = family.draw(rng, model.process.inward(states), noise)
-    elif model.is_noisy:
-        errors = family.draw(rng, np.zeros(states.shape), noise)
-        values = states + errors
-        if model.noise_multiplies:
-            values = states * np.exp(np.clip(errors, -_FARTHEST, _FARTHEST))
-    return values if model.limits is None else np.clip(values, *model.limits)
-
-
 def draw_paths(
     rng: np.random.Generator,
     model: Model,
@@ -209,7 +194,7 @@ def draw_paths(
     first times. The `schedule` is by default that of those who were `seen`."""
     fine, given = grids, given or {}
     schedule = schedule or (None if seen is None else schedule_of(model, seen, given, grids))
-    known = known or FollowUp(firsts, firsts, np.zeros(len(firsts), bool))
+    known = known or FollowUp(firsts, firsts, np.zeros(len(firsts), int))
     if model.event:
         changes = [around_changes(schedule, i) for i in range(len(grids))]
         fine = list(map(_for_hazard, changes, grids, known.since, known.ends))
@@ -222,9 +207,10 @@ def draw_paths(
     noise = linalg.stack([noise_in(p, name) for name in model.process.noises])
     if noise.ndim > 1:
         noise = np.broadcast_to(noise, (len(fine), *noise.shape[1:])).repeat(lengths, 0)
-    values = measure(rng, model, states, noise)
+    sizes = np.broadcast_to(sizes_along(model, fine, seen, given, grids)[:, None], states.shape)
+    values = by_marker(partial(Scale.measured, rng=rng), model.scales, states, noise, sizes)
     later = (slice(a + 1, a + b) for a, b in zip(begins_of(lengths), lengths, strict=True))
-    paths = [Drawn(values[rows], states[rows]) for rows in later]
+    paths = [Drawn(values[rows], states[rows], sizes[rows]) for rows in later]
     if not model.event:
         return paths
     zeros, log_factors = (
@@ -232,7 +218,7 @@ def draw_paths(
         log_factors_along(model, fine, seen, given, grids),
     )
     each = zip(paths, fine, grids, zeros, log_factors, zip(*known, strict=True), strict=True)
-    return [_weighed(model, model.event, *own) for own in each]
+    return [_weighed(model, *own) for own in each]
 
 
 def _for_hazard(changes: Array, grid: Array, since: float, end: float) -> Array:
@@ -249,31 +235,35 @@ def around_changes(schedule: Schedule | None, subject: int) -> Array:
 
 def _weighed(
     model: Model,
-    event: Event,
     drawn: Drawn,
     fine: Array,
     grid: Array,
     zero: float,
     log_factors: Array,
-    known: tuple[float, float, bool],
+    known: tuple[float, float, int],
 ) -> Drawn:
     """At the times of `grid`, with the chances that the `fine` one gives."""
-    (since, ended, happened), times, log_factors = known, fine[1:], log_factors[1:, None]
+    (since, ended, cause), times, log_factors = known, fine[1:], log_factors[1:, None]
     with np.errstate(divide="ignore"):
-        eta = model.process.inward(drawn.states[..., event.marker])
-    log_rates = event.log_rate(times[:, None] - zero, np.clip(eta, -1e100, 1e100))
+        etas = np.clip(model.process.inward(drawn.states), -1e100, 1e100)
+    log_rates = np.stack([e.log_rate(times[:, None] - zero, etas) for e in model.events], -1)
     log_rates = np.clip(log_rates, -_FARTHEST, _FARTHEST)
-    # The hazard's logarithm is straight within each step.
+    # Each hazard's logarithm is straight within each step.
     means = np.exp(log_rates[:-1] + log_factors[1:]) * special.exprel(np.diff(log_rates, axis=0))
-    areas = np.diff(np.maximum(times, since))[:, None] * means
-    totals = np.pad(np.cumsum(areas, 0), [(1, 0), (0, 0)])
+    areas = np.diff(np.maximum(times, since))[:, None, None] * means
+    totals = np.pad(np.cumsum(steps := areas.sum(-1), 0), [(1, 0), (0, 0)])
     rows, end = np.searchsorted(times, grid[1:]), np.searchsorted(times, ended)
+    losses = np.exp(totals[end] - totals[end:-1]) * special.exprel(-steps[end:])
+    incidences = np.zeros(log_rates.shape)
+    incidences[end + 1 :] = np.cumsum(losses[..., None] * areas[end:], 0)
     log_weights = -totals[np.maximum(rows, end)]
-    if happened:  # Beyond its event, a path goes on as it would have.
+    if cause:  # Beyond its event, a path goes on as it would have.
         # An event at the time of a dose comes before it, as in the likelihood.
         is_at_jump = end > 0 and times[end - 1] == np.nextafter(ended, -np.inf)
-        log_weights[:] = log_rates[end - 1 if is_at_jump else end] + log_factors[end] - totals[end]
-    return Drawn(drawn.values[rows], drawn.states[rows], log_weights)
+        at_end = log_rates[end - 1 if is_at_jump else end] + log_factors[end]
+        log_weights[:] = at_end[:, cause - 1] - totals[end]
+    own = drawn.values[rows], drawn.states[rows], drawn.sizes[rows]
+    return Drawn(*own, log_weights, incidences[rows])
 
 
 def replicate(

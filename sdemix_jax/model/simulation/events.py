@@ -8,11 +8,11 @@ import numpy as np
 
 from ...base import arguments
 from ...data.paths import Paths, first_times_of, last_times_of
-from ...data.reading.events import of_arrays
+from ...data.reading.events import EVENT, events_frame
 from ...data.subsets import with_points
 from ...mixture.linalg import Array
 from ..model import Model
-from ..outcomes.event import Event
+from ..outcomes.event import ASSOCIATION, Association, Event
 from .drawing import Drawn
 
 _KNOTS = 400  # At which a user's baseline is read.
@@ -36,16 +36,20 @@ def with_given_hazard(
             )
         log_rates = np.log(np.maximum(rates + 0 * knots, 1e-80))
         rates_at = tuple(knots.tolist()), tuple(log_rates.tolist())
-        event = Event(0, *rates_at, event.association if event else 0.0)
+        links = [link._replace(centre=0.0) for link in event.links] if event else [Association()]
+        event = Event(0, *rates_at, tuple(links), cause=event.cause if event else EVENT)
     if association is not None:
         if event is None:
             raise ValueError("`association` needs a baseline to act on. Give `hazard` as well.")
-        event = replace(event, association=arguments.number("association", association))
-    return model.with_event(event) if event else model
+        event = event.at({ASSOCIATION: arguments.number("association", association)})
+    return model.with_events(event, *model.events[1:]) if event else model
 
 
 def until_events(
-    rng: np.random.Generator, design: Paths, draw: Callable[[Array, list[Array]], list[Drawn]]
+    rng: np.random.Generator,
+    model: Model,
+    design: Paths,
+    draw: Callable[[Array, list[Array]], list[Drawn]],
 ) -> Paths:
     """Each subject is followed from the first time of `design` to the last.
 
@@ -53,16 +57,19 @@ def until_events(
     """
     firsts, ends = first_times_of(design), last_times_of(design)
     thresholds = rng.standard_exponential(len(design))
-    happened, values = np.zeros(len(design), bool), []
+    causes, values = np.zeros(len(design), int), []
     for index in np.array_split(np.arange(len(design)), -(-len(design) // _TOGETHER)):
         fine = [np.union1d(design.times[i], np.linspace(firsts[i], ends[i], _STEPS)) for i in index]
         for i, times, each in zip(index, fine, draw(index, fine), strict=True):
-            assert each.log_weights is not None
+            assert each.log_weights is not None and each.incidences is not None
             totals = -each.log_weights[:, 0]
-            happened[i] = totals[-1] > thresholds[i]
+            if (step := np.searchsorted(totals, thresholds[i], "right")) < len(totals):
+                losses = np.cumsum(each.incidences[step, 0] - each.incidences[step - 1, 0])
+                chance = rng.random() if len(losses) > 1 else 0.0
+                causes[i] = 1 + np.searchsorted(losses, chance * losses[-1])
             ends[i] = np.interp(thresholds[i], totals, times)
             seen = design.times[i][design.times[i] <= ends[i]]
             values.append(each.values[np.searchsorted(times, seen), 0])
     design = with_points(design, (slice(len(x)) for x in values))
-    events = of_arrays((ends, happened), design.subjects, design.times)
+    events = events_frame(ends, causes, [event.cause for event in model.events], design.subjects)
     return replace(design, values=tuple(values), events=events)

@@ -28,13 +28,14 @@ from ..descriptions import require_values
 from ..dosing import follow_a_dose, origins_of, require_suitable_doses, with_start_before_doses
 from ..extrapolation import WIDENED, extrapolation_notes
 from ..first_values import draw_starts, with_hidden
-from ..measurement import with_family
+from ..measurement import require_suitable_sizes, with_family
 from ..model import Model
 from ..origins import require_no_earlier, with_origin
-from ..parameters import EFFECT, FAMILY, Values, effect
+from ..parameters import EFFECT, FAMILY, Name, Values, effect
 from ..processes.steps import HUGE
 from ..random_effects import varied
 from ..regressors import first_covariates, individual_values, without_offsets
+from ..scales import Scale, by_marker
 from ..sde import SDE, require_sde
 from ..specification import noise_under
 from ..vector_state import checked_noise, for_state
@@ -59,14 +60,16 @@ def _starts(rng: np.random.Generator, model: Model, p: Values, n: int, x0: Any) 
         raise ValueError(
             "Give `x0`, or have the start drawn with 'start' in `random` or stationary=True."
         )
-    start = model.state_at("x0", arguments.finite("x0", x0))
-    is_outside = process.positive and (start <= 0).any()
-    if is_outside or start.shape not in ((), (1,), shape, shape[1:]):
+    start = arguments.finite("x0", x0)
+    if is_fit := start.shape in ((), (1,), shape, shape[1:]):
+        start = np.broadcast_to(start, shape).reshape(n, 1, m)
+        start = by_marker(partial(Scale.state_at, name="x0"), model.scales, start)
+    if not is_fit or (process.positive and (start <= 0).any()):
         raise ValueError(
             f"`x0` must be one {'positive ' * process.positive}number, or one for each of {n} "
             "subjects."
         )
-    return with_hidden(rng, process, p, np.broadcast_to(start, shape).reshape(n, 1, m))
+    return with_hidden(rng, process, p, start)
 
 
 def _draw(
@@ -129,9 +132,19 @@ def _with_shared(model: Model, shared: Mapping[str, Any] | None) -> Model:
     given = dict(shared or {})
     for word in set(model.process.words) & set(given):  # It stands for all coordinates.
         given = dict.fromkeys(model.process.words[word], given.pop(word)) | given
-    of_family = [row.name.word for row in model.parameters.section(FAMILY)]
-    family = model.family.given(**{word: given.pop(word) for word in of_family if word in given})
-    model = model if family == model.family else model.with_family(family)
+    families = [
+        each.family.given(
+            **{
+                row.name.word: given[word]
+                for row in each.family.parameters()
+                if (word := row.name.word + each.suffix) in given
+            }
+        )
+        for each in model.measured
+    ]
+    given = {k: v for k, v in given.items() if Name(FAMILY, k) not in model.parameters}
+    if families != model.families:
+        model = model.with_families(families, model.has_own_families)
     if unknown := [word for word in given if word not in known]:
         raise ValueError(
             f"`shared` names {listing(unknown)}. The shared effects are: "
@@ -148,11 +161,13 @@ def _with_shared(model: Model, shared: Mapping[str, Any] | None) -> Model:
 
 def _noise(model: Model, noise: Any) -> Any:
     found = checked_noise(model, noise)
-    if model.family.is_discrete or "log_noise" in model.extras:
+    if "log_noise" in model.extras or not any(family.has_noise for family in model.families):
         return noise_under(model, "exact", found if np.any(found) else None)
-    if model.family.expects_strays and not np.all(found):
-        name = model.family.name
-        raise ValueError(f"The {name} family describes noise. Give its scale as `noise`.")
+    for family, sd in zip(model.families, found + np.zeros(len(model.families)), strict=True):
+        if family.expects_strays and not sd:
+            raise ValueError(
+                f"The {family.name} family describes noise. Give its scale as `noise`."
+            )
     return found
 
 
@@ -171,8 +186,8 @@ def simulate(
     shared: Mapping[str, Any] | None = None,
     coordinates: Sequence[str] | None = None,
     origin: Any = None,
-    family: str | None = None,
-    limits: Sequence[float | None] | None = None,
+    family: str | Mapping[str, str] | None = None,
+    limits: Any = None,
     hazard: float | Callable[[Array], Any] | None = None,
     association: float | None = None,
 ) -> Paths:
@@ -187,15 +202,16 @@ def simulate(
         times: (T,) for all subjects, or a list with one array for each.
         x0: the value at the first time; a number or (n,). None if the model draws it. Under a
             discrete family it is the mean count, the probability or the expected rating.
-        like: in place of `times` and `n`: paths whose subjects, times, doses and covariates are
-            kept. So are their first values, if the model needs an `x0` and none is given.
+        like: in place of `times` and `n`: paths whose subjects, times, doses, covariates,
+            exposures and trials are kept. So are their first values, if the model needs an `x0` and
+            none is given.
         noise: the sd of measurement error (of log X for `geometric`, `logistic`, `gompertz`,
             a curve of logarithms, and a positive SDE estimated by the filter).
         random, stationary, origin, family, limits: as for `statistics`; an estimated SDE brings
             its own. The mixture has a column for each name in `random`, with σ and the noise as
             their logarithms.
-        shared: the values of the effects that `random` leaves out, and the family's `dof`, `size`
-            or `cuts`.
+        shared: the values of the effects that `random` leaves out, and the family's own, such as
+            `size`, `zeros` or `cuts`.
         coordinates: the names of a vector state's. An `x0` of shape (n, m) also makes one.
         hazard, association: draw events at the rate hazard · exp(association · X), with X the true
             value on the model's scale. `hazard` is a number, or a function of an array of times.
@@ -219,6 +235,7 @@ def simulate(
             "This SDE has parameters for each of its subjects. Give `n` as their number."
         )
     model = model.with_noise(_noise(model, noise))
+    require_suitable_sizes(model, paths)
     model = with_start_before_doses(with_origin(model, paths, origin), paths)
     if like is None and (model.process.needs_doses or model.process.inputs):
         raise ValueError("This SDE needs doses or inputs. Give paths that have them as `like`.")
@@ -236,7 +253,7 @@ def simulate(
         x0 = np.nan_to_num(first_values_of(without_offsets(model, paths)))
     draw = partial(_draw, rng, model, paths, p, _starts(rng, model, p, n, x0))
     if model.event:
-        paths = until_events(rng, paths, draw)
+        paths = until_events(rng, model, paths, draw)
     else:
         values = tuple(each.values[:, 0] for each in draw(np.arange(n), paths.times))
         paths = replace(paths, values=values)
@@ -246,6 +263,8 @@ def simulate(
     if like is not None and not model.event:  # A marker is missing where it was.
         drawn = np.where(np.isnan(end_to_end(like)), np.nan, drawn)
     if model.process.needs_doses:  # A logarithm has kept these just above 0.
-        drawn = drawn * (follow_a_dose(paths, at_once=True)[:, None] | (not model.takes_logarithms))
+        drawn = drawn * (
+            follow_a_dose(paths, at_once=True)[:, None] | (not model.process.logarithmic)
+        )
     paths = replace(paths, values=by_subject(paths, drawn))
     return with_limits(paths, model.limits)

@@ -27,7 +27,7 @@ def still_there(drawn: Drawn, size: int, throughout: bool = False) -> Drawn:
         return drawn
     log_weights = drawn.log_weights[-1:] if throughout else drawn.log_weights
     rows, chosen = np.arange(len(drawn.values))[:, None], systematic_sample(log_weights, size)
-    return Drawn(drawn.values[rows, chosen], drawn.states[rows, chosen])
+    return Drawn(drawn.values[rows, chosen], drawn.states[rows, chosen], drawn.sizes[rows, chosen])
 
 
 def ending_alike(

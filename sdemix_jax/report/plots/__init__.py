@@ -3,7 +3,7 @@
 from .checking import quantiles
 from .continuum import continuum
 from .crossing import time_to
-from .events import survival
+from .events import incidence, survival
 from .population import component_probabilities, density, effects, group_probabilities
 from .sampler import posterior, trace
 from .series import forecast, paths, trajectories
@@ -15,6 +15,7 @@ __all__ = [
     "effects",
     "forecast",
     "group_probabilities",
+    "incidence",
     "paths",
     "posterior",
     "quantiles",

@@ -40,7 +40,7 @@ def _courses(
         )
     data, table, column, labels = series.beside_trajectories(result, table, coordinate)
     ax, shown = style.axes(ax, *labels), evenly_spaced(len(data), _MOST_PATHS)
-    if not (data.core.ends_only or model.family.is_discrete):
+    if model.families[column or 0].has_noise and not data.core.ends_only:
         lines = [series.points_of(data, i, column) for i in shown]
         own = colours(positions(result, bent)[shown])
         ax.add_collection(series.collection(lines, colors=own, lw=0.5, alpha=0.45))

@@ -10,18 +10,20 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from ...base import arguments
+from ...base.limits import limits_of_marker
 from ...base.subsampling import evenly_spaced
 from ...base.wording import counted
 from ...checks.time_bins import time_bins
 from ...data.coordinates import column_of
 from ...data.paths import Paths, censored_sides, end_to_end, first_times_of
+from ...data.reading.sizes import EXPOSURE, TRIALS
 from ...data.regimens import all_doses
 from ...data.subsets import sample_positions, take
 from ...estimate.statistics import model_and_paths
 from ...mixture.linalg import Array
 from ...model.dosing import begin_times, moved_in_time, takes_doses, usual_subject
 from ...model.extrapolation import known_times
-from ...model.measurement import rough_states
+from ...model.measurement import per_unit, rough_states
 from ...model.model import Model
 from ...model.regressors import without_offsets
 from ...model.time_names import TimeNames, is_aligned
@@ -36,6 +38,7 @@ _MOST_TRACKS = 1000
 _MOST_POINTS = 600
 _MOST_NAMED = 16
 _MOST_VECTORS = 5000  # Points of one group. More are drawn as an image, to keep a file small.
+_PER = {EXPOSURE: "per unit of exposure", TRIALS: "per trial"}
 
 
 def require_whole_paths(data: Paths | None) -> Paths:
@@ -69,7 +72,7 @@ def _wanted(group: int | None, count: int) -> list[int]:
 
 def _mark_censoring(ax: Axes, data: Paths, shown: Any, column: int | None) -> list[Line2D]:
     """The limits as lines, and these subjects' censored points as arrows that point beyond."""
-    handles = style.mark_limits(ax, data.core.limits)
+    handles = style.mark_limits(ax, limits_of_marker(data.core.limits, column))
     if data.censored is None or not len(shown):
         return handles
     part = take(data, shown)
@@ -231,7 +234,9 @@ def beside_trajectories(
     model, data = model_and_paths(result.stats)
     column, labels = against_time(data, coordinate)
     table = _rows_of(table, data, column)
-    if model.has_offsets and at_means and not model.family.is_discrete:
+    if (family := model.families[column or 0]).sized_by and getattr(data, family.sized_by):
+        data, labels = per_unit(model, data), (labels[0], f"{labels[1]}, {_PER[family.sized_by]}")
+    if model.has_offsets and at_means and family.has_noise:
         data, labels = without_offsets(model, data), (labels[0], f"{labels[1]}, adjusted")
     if is_aligned(model, data):  # Each path is moved to where the typical ones set out.
         begin = setting_out(data, table.index.get_level_values("time"))[0]
@@ -256,7 +261,8 @@ def draw_trajectories(
     ax, groups = style.axes(ax, *labels), grouping.likeliest(count)
     shown = sample_positions(data.lengths, _MOST_PATHS, data.lengths.sum())[0]
     everyone = shown = shown[:0] if data.core.ends_only else shown
-    shares, is_discrete = np.median(grouping.grouped(count).shares(), 0), model.family.is_discrete
+    scale = model.scales[column or 0]
+    shares, is_discrete = np.median(grouping.grouped(count).shares(), 0), scale.family.is_rounded
     for k in _wanted(group, count):
         members, label = np.flatnonzero(groups == k), f"{grouping.noun} {k + 1} ({shares[k]:.0%})"
         if group is not None and len(everyone):
@@ -281,11 +287,11 @@ def draw_trajectories(
         _mark_doses(ax, usual_subject(model, data), [0])
     if len(everyone) and (group is not None or not is_discrete):
         # Without stray points, which would flatten the rest.
-        calm = data if is_discrete else rough_states(model.unadjusted(), data)
+        calm = rough_states(model.unadjusted(), data) if scale.family.expects_strays else data
         points = np.concatenate([points_of(calm, i, column) for i in everyone.tolist()])
         ax.update_datalim(points)
         ax.autoscale_view()
-        style.fit_values(ax, points[:, 1], model.takes_logarithms, 0.3 if group is None else 0.04)
+        style.fit_values(ax, points[:, 1], scale.takes_logarithms, 0.3 if group is None else 0.04)
     style.legend(ax)
     return ax
 
@@ -338,7 +344,10 @@ def forecast(
     band = fit.predict(None if subject is None else [subject], **options)
     model, data = model_and_paths(fit.core.stats)
     column, labels = against_time(data, coordinate)
-    band = _rows_of(band, data, column).droplevel("subject")
+    band, family = _rows_of(band, data, column).droplevel("subject"), model.families[column or 0]
+    is_asked = options.get("replicate") or EXPOSURE in (options.get("covariates") or ())
+    if family.sized_by == EXPOSURE and data.exposure and not is_asked:
+        data, labels = per_unit(model, data), (labels[0], f"{labels[1]}, {_PER[EXPOSURE]}")
     ax = style.axes(ax, *labels, "a new subject" if subject is None else subject)
     index, first = [] if subject is None else fit.core.positions(subject), band.index[0]
     if subject is not None:
@@ -351,7 +360,9 @@ def forecast(
         model = subjects_models(fit.core, fit.core.stats, np.asarray(index), model)[0][0]
     _mark_censoring(ax, data, index, column)
     style.band(ax, band, f"{100 * options.get('level', 0.95):g}% band")
-    label = model.family.quantity or "median"
+    label = (
+        "median" if family.has_noise else "mean" if family.sized_by == TRIALS else family.quantity
+    )
     ax.plot(band.index, band["estimate"], "--", color=style.MAIN, label=label)
     if takes_doses(model.process, data) or options.get("doses") is not None:
         _mark_doses(ax, _as_dosed(model, data, index, options.get("doses")), [0])
