@@ -83,7 +83,7 @@ def described(model: Model) -> str:
             return f"[{', '.join(entries)}]"
         if value is None or isinstance(value, bool | str):
             return repr(value)
-        return f"{value.min():.4g} to {value.max():.4g}" if np.ndim(value) else f"{value:.4g}"
+        return " to ".join(dict.fromkeys(f"{end(value):.4g}" for end in (np.min, np.max)))
 
     values = shown_parameters(model) | settings_of(model)
     listed = [f"{name}={shown(value)}" for name, value in values.items()]

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..base.notes import unannounced
-from ..base.wording import joined, listing, picked, rounded
+from ..base.wording import joined, picked, rounded
 from ..data.coordinates import are_tracks
 from ..data.paths import Paths
 from ..estimate.statistics import Statistics, model_and_paths
@@ -141,14 +141,13 @@ def _telling_effects(grouping: Grouping) -> list[str]:
 
 def _telling_markers(names: tuple[str, ...], gaps: Float[Array, " m"]) -> str:
     """From the widest gap in each, in its members' sds."""
-    clear, faint = picked(names, gaps >= _TELLING), picked(names, gaps < _TELLING)
+    clear, faint = (
+        list(map(repr, picked(names, own))) for own in (gaps >= _TELLING, gaps < _TELLING)
+    )
     if not clear:
         return "No one marker parts them clearly."
-    return (
-        f"They differ clearly in {listing(clear, 10)}"
-        + f", and little in {listing(faint, 10)}" * bool(faint)
-        + "."
-    )
+    others = f", and little in {joined(faint)}" if faint else ""
+    return f"They differ clearly in {joined(clear)}{others}."
 
 
 def _contrast(
