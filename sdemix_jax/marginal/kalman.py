@@ -26,7 +26,7 @@ class Row(NamedTuple):
     gap: Float[Array, " n"]  # Since the row before, or the origin.
     weight: Float[Array, " n"]  # The noise's variance is divided by it. At 0, nothing is seen.
     observed: Float[Array, "K n"]
-    seen: Float[Array, "k n"] | None = None  # Marks the coordinate.
+    seen: Float[Array, "k n"] | None = None  # Marks the coordinate; for a smoother, any weights.
     # The rest is for steps from sigma points.
     elapsed: Float[Array, " n"] | None = None  # When the gap began.
     rates: Float[Array, "J n"] | None = None  # These two are as in `Pushes`.
@@ -87,9 +87,13 @@ def of_seen(seen: Float[Array, "k n"] | None, each: Float[Array, "k *batch n"]) 
 def update(
     state: Filtered, noises: Array, row: Row, observed: Float[Array, "K G n"]
 ) -> tuple[Filtered, Innovation]:
-    """With the innovation v of variance F = hᵀPh + τ², the mean moves by Ph · v / F."""
+    """With the innovation v of variance F = hᵀPh + τ², the mean moves by Ph · v / F.
+
+    There is a noise for each coordinate, or one for whatever is seen.
+    """
     xp, is_seen = linalg.namespace(*state, noises, row.weight), row.weight > 0
-    covariances, noise = of_seen(row.seen, state.covariance), of_seen(row.seen, noises)
+    covariances = of_seen(row.seen, state.covariance)
+    noise = of_seen(row.seen if len(noises) > 1 else None, noises)
     if xp is np and is_seen.all():
         noise = noise / row.weight
     else:

@@ -197,7 +197,12 @@ def new_subject(
     for outcome, value in zip(model.measured, np.atleast_1d(x0), strict=True):
         fault = outcome.family.fault(np.atleast_1d(value), outcome.sizes(firsts)[:1])
         if fault and fault.where.any():
-            raise ValueError(f"`x0` is a recorded value, and cannot be {x0}: {fault.cause}.")
+            sizes = (
+                f" Give its {word!r} in `covariates`."
+                if (word := outcome.family.sized_by) in given
+                else ""
+            )
+            raise ValueError(f"`x0` is a recorded value, and cannot be {x0}: {fault.cause}.{sizes}")
     alone = replace(model, start=model.start.unshrunk())  # It need not begin as the others did.
     theta, starts, log_densities = _given_first_points(rng, draws, alone, firsts, lenders, each)
     # In equilibrium, x0 also says whose σ is likely.

@@ -10,6 +10,7 @@ from sdemix_jax.model.families.continuous import Normal, Student
 from sdemix_jax.model.families.discrete import Binary, NegativeBinomial, Ordinal, Poisson
 from sdemix_jax.model.families.family import FAMILIES
 from sdemix_jax.model.families.tilted_moments import Cavity, Interval
+from tests.marginal.test_zeros_and_shares import LAWS as OTHER_LAWS
 
 NOISE, CUTS = 0.6, np.array([-np.inf, 0, 1.2, 3, np.inf])
 
@@ -41,7 +42,7 @@ def chance(name, value, side, eta):
 
 def test_the_command_knows_every_family():
     ours = [name for name, each in FAMILIES.items() if each.__module__.startswith("sdemix_jax")]
-    assert sorted(ours) == sorted(FAMILY_NAMES) == sorted([*LAWS, "lognormal"])
+    assert sorted(ours) == sorted(FAMILY_NAMES) == sorted({*LAWS, *OTHER_LAWS})
 
 
 @pytest.mark.parametrize("side", [0, -1, 1])
@@ -49,7 +50,11 @@ def test_the_command_knows_every_family():
 def test_tilted_moments_are_scipys(name, side):
     family, mean, sd, grid = LAWS[name][0], -0.4, 0.9, np.linspace(-7, 6, 131)
     seen = family.bounds(np.array([1.0]), np.array([side]))
-    found = family.marginal(seen, Cavity(np.array([mean]), np.array([sd**2])), np.array([NOISE**2]))
+    found = family.marginal(
+        seen,
+        Cavity(np.array([mean]), np.array([sd**2])),
+        np.array([NOISE**2 if family.has_noise else 1.0]),
+    )
     weights = np.array([chance(name, 1, side, eta) for eta in grid]) * stats.norm.pdf(
         grid, mean, sd
     )
@@ -63,7 +68,10 @@ def test_tilted_moments_are_scipys(name, side):
 @pytest.mark.parametrize("name", LAWS)
 def test_draws_follow_the_law_and_have_its_mean(name):
     family, law, eta = LAWS[name][0], LAWS[name][1](0.7), np.full(20_000, 0.7)
-    drawn, at = family.draw(np.random.default_rng(0), eta, NOISE), np.array([0, 1, 2])
+    drawn, at = (
+        family.draw(np.random.default_rng(0), eta, family.error_size(NOISE)),
+        np.array([0, 1, 2]),
+    )
     np.testing.assert_allclose((drawn[:, None] <= at).mean(0), law.cdf(at), atol=0.012)
     assert family.mean(eta[:1]) == pytest.approx(law.mean())
     assert family.eta_at(np.array(law.mean())) == pytest.approx(0.7, abs=1e-4)

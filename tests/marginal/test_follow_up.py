@@ -135,3 +135,30 @@ def test_the_scores_of_the_hazard_are_the_slopes_of_the_likelihood():
             integrated(joint(0.4).at(layout.values(likelihood.known[0] + s))) for s in (step, -step)
         )
         assert score == pytest.approx((up - down) / 0.04, abs=0.01)
+
+
+def test_competing_hazards_follow_both_markers_and_count_only_their_own_ends():
+    causes = ["fall", "none", "other", "fall", "none"]
+    frame = PATHS.to_frame().assign(b=lambda f: 3 - f["value"])
+    frame["cause"] = np.repeat(causes, PATHS.lengths)
+    reading = {"event": ("end", "cause", "fall"), "competing": ["other"]}
+    paths = sm.read_paths(frame.drop(columns="event"), value=["value", "b"], **reading)
+    first = replace(HAZARD, links=(*HAZARD.links, Association(-0.5, 2.0, suffix="_b")))
+    second = Event(
+        0, (0.0,), (-1.5,), (Association(), Association(0.3, suffix="_b")), True, "other", 1
+    )
+    model = joint(coordinates=("value", "b")).with_events(first, second)
+    rates = {
+        "fall": lambda t: log_hazard(t, 0.5 + 0.4 * t) - 0.5 * (2.5 - 0.3 * t - 2),
+        "other": lambda t: -1.5 + 0.3 * (2.5 - 0.3 * t),
+    }
+    expected = [
+        log_values(x, 0.5 + 0.4 * np.array(t), "normal").sum()
+        + log_values(3 - np.array(x), 2.5 - 0.3 * np.array(t), "normal").sum()
+        + sum(
+            follow_up(rate, i) - (causes[i] not in (name, "none")) * rate(ENDS[i])
+            for name, rate in rates.items()
+        )
+        for i, (t, x) in enumerate(zip(TIMES, VALUES, strict=True))
+    ]
+    assert at_effects(model, paths, [0.5, 2.5, 0.4, -0.3]) == pytest.approx(expected, abs=2e-4)

@@ -16,7 +16,16 @@ from sdemix_jax.marginal.model_likelihood import likelihood_of
 from sdemix_jax.marginal.rules import order_for
 from sdemix_jax.model.catalogue import FAMILY_NAMES, NAMES
 from sdemix_jax.model.outcomes.event import Association, Event
-from sdemix_jax.model.parameters import GAMMA, LOG_NOISE, LOG_SIGMA, SIGMA, effect
+from sdemix_jax.model.parameters import (
+    EVENT,
+    FAMILY,
+    GAMMA,
+    LOG_NOISE,
+    LOG_SIGMA,
+    SIGMA,
+    Name,
+    effect,
+)
 from sdemix_jax.model.processes.splines import Basis, Courses
 from sdemix_jax.model.sde import as_sde
 from sdemix_jax.model.specification import specified_model
@@ -105,7 +114,18 @@ PROCESSES = {
     ),
 }
 OWN = {"student": {"dof": 4.0}, "negative_binomial": {"size": 3.0}, "ordinal": {"cuts": [0, 1, 2]}}
+# These are one class each beside those above, and meet two processes.
+LATER = {
+    "lognormal": {},
+    "hurdle_lognormal": {"zeros": 0.3},
+    "zero_inflated_poisson": {"zeros": 0.3},
+    "zero_inflated_negative_binomial": {"zeros": 0.2, "size": 3.0},
+    "beta": {"precision": 12.0},
+    "binomial": {},
+}
+OWN |= LATER
 OUTCOMES = {name: {"family": name} for name in FAMILY_NAMES}
+OUTCOMES["two kinds and two ends"] = {"family": {"a": "normal", "b": "poisson"}}
 OUTCOMES |= {"limits": {"limits": (0.9, 2.5)}, "event": {}}
 
 
@@ -118,10 +138,12 @@ def can_have(process, outcome):
         return outcome in ("normal", "poisson", "event")
     if process in ("oscillator", "coupled", "paced changes") or not sde.core.process.is_linear:
         return outcome == "normal"
-    return outcome != "lognormal"
+    return outcome not in (*LATER, "two kinds and two ends")
 
 
 CASES = [(p, outcome) for p in PROCESSES for outcome in OUTCOMES if can_have(p, outcome)]
+CASES += [(p, outcome) for p in ("ornstein_uhlenbeck", "curve") for outcome in LATER]
+CASES += [(p, "two kinds and two ends") for p in ("side by side", "curves of logarithms")]
 
 
 def model_and_population(process, outcome):
@@ -131,11 +153,20 @@ def model_and_population(process, outcome):
         random = dict.fromkeys(starts, 0.5) | random
     options = {"random": list(random), **OUTCOMES[outcome]}
     model = specified_model(sde, coordinates, sde.core.process.method_for_any_steps, **options)
-    model = model.with_family(model.families[0].given(**OWN.get(outcome, {})))
+    if not model.has_own_families:
+        model = model.with_family(model.families[0].given(**OWN.get(outcome, {})))
     model = model.with_noise(NOISE)
     model = model.fixed({effect(word): value for word, value in shared.items()})
     if outcome == "event":
         model = model.with_events(Event(0, (0.5, 2.5), (-2.0, -1.2), (Association(0.6),)))
+    if outcome == "two kinds and two ends":
+        links = [
+            (Association(a, 0.5), Association(b, suffix="_b")) for a, b in ((0.6, -0.4), (0, 0.5))
+        ]
+        model = model.with_events(
+            Event(0, (0.5, 2.5), (-2.0, -1.2), links[0]),
+            Event(0, (1.0,), (-2.2,), links[1], cause="other", place=1),
+        )
     return model, np.array(list(random.values())), 0.09 * np.eye(len(random))
 
 
@@ -147,6 +178,11 @@ def drawn(model, mean, covariance, n, seed):
     if process.has_own_start or (process.hidden and process.dose_compartments):
         own = slice(None) if process.has_own_start else slice(1, None)
         design = {"like": dosed(TIMES, n, **{k: v[own] for k, v in DOSES.items()})}
+    if word := {"binomial": "trials", "zero_inflated_poisson": "exposure"}.get(
+        model.families[0].name
+    ):
+        sizes = np.random.default_rng(seed).integers(0, 6, (n, len(TIMES)))
+        design = {"like": replace(sm.Paths.from_arrays(TIMES, sizes), **{word: tuple(1.0 * sizes)})}
     return sm.simulate(as_sde(model), truth, **design, seed=seed, noise=model.noise)
 
 
@@ -186,6 +222,8 @@ def test_the_scores_of_simulated_paths_have_mean_0(process, outcome):
         ("hidden", "limits", {effect("log_rate"): -0.1}),
         ("compartments", "lognormal", {effect("log_flow2"): -0.3}),
         ("ornstein_uhlenbeck", "poisson", {effect("rate"): 0.4}),
+        ("curve", "zero_inflated_poisson", {Name(FAMILY, "zeros"): 0.4}),
+        ("side by side", "two kinds and two ends", {Name(EVENT, "association_b[other]"): -0.3}),
     ],
 )
 def test_a_simulator_that_is_a_little_off_is_noticed(process, outcome, wrong):

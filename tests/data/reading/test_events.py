@@ -71,7 +71,7 @@ def test_a_status_of_none_is_no_event_and_no_gap():
     [
         ("died", None, ("0", "2")),
         ("died", [], ()),
-        ("died", [2], ("2",)),
+        ("died", [2], ()),
         ("CNSR", None, ("0", "2")),
     ],
 )
