@@ -25,7 +25,7 @@ from ..model.ragged import Ragged
 from ..model.regressors import carried_columns
 from .driven_block import DrivenBlock
 from .filter_block import FilterBlock
-from .joined_block import JoinedBlock
+from .hazard_block import HazardBlock
 from .kalman import Row
 from .quadratic import LOG_TAU
 from .sigma_point_block import SigmaPointBlock
@@ -247,24 +247,16 @@ class BlockRows:
     def for_exact_steps(self) -> FilterBlock:
         return self._with_any_course(self._of_normal_values(shifted=True), ~self.is_given)
 
-    def _joined(self) -> JoinedBlock:
-        model, rows, parts = self.model, self.rows, []
-        for block, markers in model.process.blocks_with_markers():
-            is_own = rows.outcomes == markers.start
-            marks = {"is_first": self.is_first & is_own, "is_given": self.is_given & is_own}
-            own = replace(
-                self, process=block, markers=markers, rows=rows.filled(coordinates=0), **marks
-            )
-            parts.append(own.for_sites())
-        is_settled = model.is_still and model.start.is_modelled
-        return JoinedBlock(
-            tuple(parts), Ragged.of(rows.outcomes, rows.lengths), model.events, is_settled
-        )
+    def _of_hazards(self) -> HazardBlock:
+        process, rows = self.process, self.rows
+        parts = (replace(self, process=b, markers=own) for b, own in process.blocks_with_markers())
+        places = Ragged.of(rows.outcomes - process.markers, rows.lengths)
+        return HazardBlock(tuple(part.for_sites() for part in parts), places, self.model.events)
 
     def for_sites(self) -> Any:
         """Its last column holds no values, which the sites will bring."""
         if len(self.process.blocks) > 1:
-            return self._joined()
+            return self._of_hazards()
         nothing = np.zeros(len(self.rows.times))
         found = self._fields(nothing, nothing > 0, shifted=True)
         found["start"] = self.model.start.before_first_value()

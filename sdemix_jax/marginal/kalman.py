@@ -26,7 +26,7 @@ class Row(NamedTuple):
     gap: Float[Array, " n"]  # Since the row before, or the origin.
     weight: Float[Array, " n"]  # The noise's variance is divided by it. At 0, nothing is seen.
     observed: Float[Array, "K n"]
-    seen: Float[Array, "k n"] | None = None  # Marks the coordinate; for a smoother, any weights.
+    seen: Float[Array, "k n"] | None = None  # Marks the coordinate.
     # The rest is for steps from sigma points.
     elapsed: Float[Array, " n"] | None = None  # When the gap began.
     rates: Float[Array, "J n"] | None = None  # These two are as in `Pushes`.
@@ -87,13 +87,9 @@ def of_seen(seen: Float[Array, "k n"] | None, each: Float[Array, "k *batch n"]) 
 def update(
     state: Filtered, noises: Array, row: Row, observed: Float[Array, "K G n"]
 ) -> tuple[Filtered, Innovation]:
-    """With the innovation v of variance F = hᵀPh + τ², the mean moves by Ph · v / F.
-
-    There is a noise for each coordinate, or one for whatever is seen.
-    """
+    """With the innovation v of variance F = hᵀPh + τ², the mean moves by Ph · v / F."""
     xp, is_seen = linalg.namespace(*state, noises, row.weight), row.weight > 0
-    covariances = of_seen(row.seen, state.covariance)
-    noise = of_seen(row.seen if len(noises) > 1 else None, noises)
+    covariances, noise = of_seen(row.seen, state.covariance), of_seen(row.seen, noises)
     if xp is np and is_seen.all():
         noise = noise / row.weight
     else:

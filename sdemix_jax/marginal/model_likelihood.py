@@ -109,8 +109,8 @@ def _with_sites(
             Ragged.of(Marks(rows.outcomes, np.where(is_value, places, -1), priors), rows.lengths)
         )
         for j, outcome in enumerate(model.outcomes):
-            if outcome.marker in block.markers:
-                own = rows.where(rows.outcomes == j)
+            if (is_own := rows.outcomes == j).any():
+                own = rows.where(is_own)
                 columns[j] = Ragged.of(outcome.columns(study, own), own.lengths)
     slopes = np.where(is_counted, by_marker(Scale.log_slopes, model.scales, seen.lower), 0.0)
     of_hazard = [term.name for term in model.terms if term.action == MULTIPLIES]

@@ -20,7 +20,7 @@ from ..model.outcomes.outcome import Law, Outcome
 from ..model.parameters import Name, Values, noise_in
 from ..model.ragged import Ragged
 from ..model.terms import Term
-from .joined_block import JoinedBlock
+from .hazard_block import HazardBlock
 from .likelihood import Expansion, Likelihood, Sites, taken
 from .quadratic import STATIC, Quadratic
 from .sites import AGREED, Interleaved, Site, System, propagate
@@ -168,7 +168,7 @@ class SiteLikelihood(Likelihood):
 
     def held(self, sites: Site) -> Likelihood:
         """With these sites as normal values. JAX can trace and differentiate it."""
-        if isinstance(self.blocks[0], JoinedBlock):
+        if isinstance(self.blocks[-1], HazardBlock):
             raise ValueError(
                 "What is shared cannot be varied where a hazard depends on several markers. Leave "
                 "out `shared`, or fit one marker with the events."

@@ -79,7 +79,7 @@ def _forward(
     """Gives v/F for each column, 1/F and the gain."""
     (decay, added, seen), weight, observed = point
     state = kalman.predict(state, Step(decay[:, :, None], np.zeros(()), added[:, :, None]))
-    noises, row = np.ones((1, 1, 1)), Row(weight, weight, observed, seen)
+    noises, row = np.ones((len(decay), 1, 1)), Row(weight, weight, observed, seen)
     state, (white, scale, gain) = kalman.update(state, noises, row, observed[:, None])
     return state, linalg.stack([*(white * scale), scale**2, *gain], 0)
 

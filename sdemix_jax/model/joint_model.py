@@ -7,6 +7,7 @@ import numpy as np
 from ..base.notes import Note, option, refusal, spell
 from ..base.wording import counted
 from ..data.paths import Paths, causes_of, end_to_end, first_times_of, follow_up_of
+from .first_values import begin_alike
 from .measurement import require_linear, rough_states
 from .model import Model
 from .outcomes.event import BASELINE, Association, Event
@@ -59,10 +60,12 @@ def sample_limits(model: Model, paths: Paths, subjects: int, points: int) -> tup
 
 
 def _links(model: Model, paths: Paths) -> tuple[Association, ...]:
-    """With each marker, if they are filtered apart, on one clock and with no doses."""
+    """With each marker, if θ gives each a course on the paths' clock; or else with the first."""
     process = model.process
     etas = process.inward(end_to_end(rough_states(model.unadjusted(), paths))).T
-    may_join = len(process.blocks) == process.size and not process.timing.words
+    has_courses = model.start.is_modelled and (process.is_curve or model.is_still)
+    are_apart = process.size == process.markers and not (process.joint or process.timing.words)
+    may_join = has_courses and are_apart and not begin_alike(model, paths)
     suffixes = ["", *(f"_{name}" for name in process.coordinates[1:] if may_join)]
     return tuple(
         Association(0.0, float(np.nanmean(eta)), float(np.nanstd(eta)) or 1.0, suffix)

@@ -218,7 +218,7 @@ class Model:
 
     def given_effects(self) -> "Model":
         """Without what tells nothing more of a path once θ is known, as an event does if σ = 0."""
-        return self.without_event() if self.is_still else self
+        return self.without_event() if self.is_still or self.joins_markers else self
 
     def with_terms(self, terms: Iterable[Term]) -> "Model":
         """Their coefficients are open."""
@@ -311,7 +311,7 @@ class Model:
 
     @property
     def joins_markers(self) -> bool:
-        """Whether a hazard depends on several, so that they must be filtered together."""
+        """Whether a hazard depends on the courses of several."""
         return any(len(event.links) > 1 for event in self.events)
 
     @property

@@ -43,13 +43,16 @@ def _times_of_firsts(model: Model, paths: Paths, rows: Rows, markers: range) -> 
 
 
 def records_by_block(model: Model, study: Study) -> Iterator[BlockRecords]:
-    """At one time, a stretch at risk ends before a value is measured."""
+    """At one time, a stretch at risk ends before a value is measured.
+
+    Those of hazards that depend on several markers come last, as a block of the whole process.
+    """
     paths = study.paths
-    whole = [(model.process, range(model.process.markers))]
-    for block, markers in whole if model.joins_markers else model.process.blocks_with_markers():
+    outcomes = model.measured if model.joins_markers else model.outcomes
+    for block, markers in model.process.blocks_with_markers():
         tables = {
             j: outcome.rows(study).filled(outcomes=j, coordinates=outcome.marker - markers.start)
-            for j, outcome in enumerate(model.outcomes)
+            for j, outcome in enumerate(outcomes)
             if outcome.marker in markers
         }
         measured = [tables.pop(c) for c in markers]
@@ -59,6 +62,11 @@ def records_by_block(model: Model, study: Study) -> Iterator[BlockRecords]:
         is_first = is_measured & (rows.times == firsts.repeat(rows.lengths))
         is_given = is_first & (not model.start.is_modelled)
         yield BlockRecords(block, markers, rows, firsts, is_first, is_given)
+    if model.joins_markers:
+        m = model.process.markers
+        rows = merged_rows([e.rows(study).filled(outcomes=m + e.place) for e in model.events])
+        none = np.zeros(len(rows.times), bool)
+        yield BlockRecords(model.process, range(m), rows, first_times_of(paths), none, none)
 
 
 def recent_points(model: Model, paths: Paths) -> Paths:

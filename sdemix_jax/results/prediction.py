@@ -72,8 +72,6 @@ def _without_empty_follow_up(model: Model, paths: Paths) -> Model:
 def _last_states(rng: np.random.Generator, model: Model, paths: Paths, theta: Array) -> Array:
     """Where each process truly is at its last time, by the filter."""
     model = _without_empty_follow_up(model.given_effects(), paths)
-    # Beside the values of several markers, having lasted says little more of how they wandered.
-    model = model.without_event() if model.joins_markers else model
     process, paths = model.process, recent_points(model, paths)
     model, paths = replace(model, method=process.method_for_any_steps), replace(paths, events=None)
     likelihood = likelihood_of(model, paths)

@@ -94,7 +94,8 @@ def in_a_sentence(model: Model, paths: Paths, with_clock: bool = True) -> str:
     about += " and back to it" * (process.is_curve and LOG_RATE in model.parameters)
     about = ", with no wandering" if model.is_still and not process.is_curve else about
     hazard = "each end" if len(model.events) > 1 else "the event"
-    ended = f" The hazard of {hazard} depends on the current true value{'s' * model.joins_markers}."
+    value = "value of each marker's course" if model.joins_markers else "true value"
+    ended = f" The hazard of {hazard} depends on the current {value}."
     ended *= bool(model.events)
     clock = _clock(model, paths) * with_clock
     return (

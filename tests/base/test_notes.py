@@ -41,4 +41,4 @@ def test_printed_flags_mean_to_a_shell_what_they_say():
     typed = " ".join(each.shell for each in (*phrases, spelled_limits((-1e-5, 2.0))))
     args = flags.parser().parse_args(["fit", "a.csv", *shlex.split(typed)])
     assert (args.random, args.origin, args.sheet) == ([odd], -1e-5, "a\\b'c")
-    assert args.limits == [-1e-5, 2]
+    assert args.limits == (-1e-5, 2)

@@ -112,6 +112,7 @@ PROCESSES = {
         {},
         PAIR,
     ),
+    "still lines": (sm.sdes.brownian(0), {"drift_a": 0.2, "drift_b": -0.1}, {}, PAIR),
 }
 OWN = {"student": {"dof": 4.0}, "negative_binomial": {"size": 3.0}, "ordinal": {"cuts": [0, 1, 2]}}
 # These are one class each beside those above, and meet two processes.
@@ -136,14 +137,17 @@ def can_have(process, outcome):
         return outcome in ("normal", "lognormal", "limits", "event")
     if process in ("curve that reverts", "shifted curve"):
         return outcome in ("normal", "poisson", "event")
-    if process in ("oscillator", "coupled", "paced changes") or not sde.core.process.is_linear:
+    if (
+        process in ("oscillator", "coupled", "paced changes", "still lines")
+        or not sde.core.process.is_linear
+    ):
         return outcome == "normal"
     return outcome not in (*LATER, "two kinds and two ends")
 
 
 CASES = [(p, outcome) for p in PROCESSES for outcome in OUTCOMES if can_have(p, outcome)]
 CASES += [(p, outcome) for p in ("ornstein_uhlenbeck", "curve") for outcome in LATER]
-CASES += [(p, "two kinds and two ends") for p in ("side by side", "curves of logarithms")]
+CASES += [(p, "two kinds and two ends") for p in ("still lines", "curves of logarithms")]
 
 
 def model_and_population(process, outcome):
@@ -223,7 +227,7 @@ def test_the_scores_of_simulated_paths_have_mean_0(process, outcome):
         ("compartments", "lognormal", {effect("log_flow2"): -0.3}),
         ("ornstein_uhlenbeck", "poisson", {effect("rate"): 0.4}),
         ("curve", "zero_inflated_poisson", {Name(FAMILY, "zeros"): 0.4}),
-        ("side by side", "two kinds and two ends", {Name(EVENT, "association_b[other]"): -0.3}),
+        ("still lines", "two kinds and two ends", {Name(EVENT, "association_b[other]"): -0.3}),
     ],
 )
 def test_a_simulator_that_is_a_little_off_is_noticed(process, outcome, wrong):

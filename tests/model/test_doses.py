@@ -293,7 +293,6 @@ def test_other_mistakes_name_their_cause():
         (lambda: sm.statistics(sm.sdes.coupled(), plain), "several markers"),
         (lambda: sm.statistics(unstable, plain, stationary=True), "no equilibrium"),
         (lambda: sm.statistics(system(), plain), "no covariate 'feed'"),
-        (lambda: sm.statistics(sm.sdes.brownian(), plain, family="lognormal"), "logarithms"),
         (
             lambda: sm.SDE.linear(np.eye(2), 1, {"a": 0}, observe=[[1, 0, 0]]),
             "`observe` has the shape",

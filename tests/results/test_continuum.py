@@ -63,6 +63,7 @@ def test_a_close_call_is_carried_by_the_probabilities():
     assert fit.groups(groups=1).shape[1] == 1
 
 
+@pytest.mark.slow
 def test_a_decline_at_times_of_their_own_is_told_drawn_and_saved(tmp_path):
     paths = DESIGNS["A decline, each at its own time"].draw(0, 120)[0]
     fit = sm.fit_mle(sm.statistics(sm.sdes.curve(sigma=0), paths), 4, starts=4)

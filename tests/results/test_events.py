@@ -66,7 +66,7 @@ def by_brute_force(fit, seen, end, happened, size=200_000):
     start, drift = rng.multivariate_normal(mean, covariance, size).T
     moves = model.sigma * 0.1**0.5 * rng.standard_normal((61, size))
     eta = start + drift * t[:, None] + moves.cumsum(0) - moves[0]
-    rates = np.exp(model.event.log_rate(t[:, None], eta))
+    rates = np.exp(model.event.log_rate(t[:, None], eta[..., None]))
     totals = 0.1 * (rates.cumsum(0) - (rates + rates[0]) / 2)
     logs = sum(stats.norm.logpdf(x, eta[10 * j], model.noise) for j, x in enumerate(seen))
     return eta, totals, logs - totals[10 * end] + happened * np.log(rates[10 * end])
@@ -309,6 +309,5 @@ def test_dropout_is_told_only_where_it_goes_with_the_values():
 
 def test_the_interval_of_a_risk_has_the_quantiles_of_its_paths():
     chances = (np.arange(4000) + 0.5) / 4000
-    log_weights = np.array([0 * chances, np.log1p(-chances)])
-    found = _estimate_and_interval(log_weights, np.array([0.5, 0.025, 0.75]))
+    found = _estimate_and_interval(chances, 0 * chances, np.array([0.5, 0.025, 0.75]))
     np.testing.assert_allclose(found, [0.5, 0.025, 0.75], atol=1e-6)

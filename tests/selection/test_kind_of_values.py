@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sdemix_jax.SdemixWarning")
 
 
 def kind(paths, family=None, limits=None):
-    return kind_of_values(paths, family, limits, may_assume=True, may_be_discrete=True)
+    return kind_of_values(paths, family, limits, may_assume=True, may_be_linked=True)
 
 
 @pytest.mark.parametrize(

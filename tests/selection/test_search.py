@@ -76,8 +76,8 @@ def test_two_nonlinear_effects_are_tried_if_each_pays_alone(monkeypatch, rate, i
 def test_whole_numbers_too_smooth_for_counts_take_no_fit(monkeypatch, are_counts, is_compared):
     rng, means = np.random.default_rng(0), np.tile(100 + 5 * TIMES, (30, 1))
     values = rng.poisson(means) if are_counts else rng.normal(means, 4).round()
-    scores = mock.Mock(wraps=kind_of_values._scores)  # noqa: SLF001
-    monkeypatch.setattr(kind_of_values, "_scores", scores)
+    scores = mock.Mock(wraps=kind_of_values.family_costs)
+    monkeypatch.setattr(kind_of_values, "family_costs", scores)
     kind_of_values.kind_of_values(sm.Paths.from_arrays(TIMES, values), None, None, True, True)
     assert scores.called == is_compared
 

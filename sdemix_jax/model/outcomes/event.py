@@ -1,8 +1,8 @@
 """An event that ends a path, at the hazard h(t) = h₀(t) · exp(Σ α η(t) + z(t)ᵀβ).
 
-Each η is a marker's true value on the model's scale, with what covariates add. log h₀ is straight
-between knots, and level beyond them. Ends that compete are events side by side, each of which
-takes the others as censoring.
+Each η is a marker's true value on the model's scale, with what covariates add. With several
+markers, it is without their wandering. log h₀ is straight between knots, and level beyond them. Ends that
+compete are events side by side, each of which takes the others as censoring.
 """
 
 from dataclasses import dataclass, replace
@@ -111,7 +111,7 @@ class Event(Outcome):
         return np.vstack([rows.values, rows.exposures, slopes, own[rows.points].T])
 
     def law(self, columns: Array, terms: tuple[Term, ...], common: Values, own: Values) -> AtRisk:
-        """With several markers, its state is their weighted sum, as a `JoinedBlock` gives it."""
+        """With several markers, its state is their weighted sum, as a `HazardBlock` gives it."""
         link = self.at(common).links[0] if len(self.links) == 1 else Association(1.0)
         coefficients = [common[term.name] for term in picked(terms, self.own_terms(terms))]
         log_rates = np.r_[common[self.baseline], coefficients] @ columns[2:]

@@ -77,10 +77,8 @@ class AtRisk(NamedTuple):
         return under
 
 
-def _pieces(
-    study: Study, knots: Float[Array, "n knots"], happened: Array
-) -> tuple[Array, Array, Array]:
-    """Within which the hazard is smooth: their subjects, beginnings and ends."""
+def _pieces(study: Study, knots: Float[Array, "n knots"]) -> tuple[Array, Array, Array]:
+    """Within which the hazard is smooth: their subjects, beginnings and ends. Each has one."""
     paths = study.paths
     ends, firsts = follow_up_of(paths)[0], first_times_of(paths)
     edges = np.column_stack([firsts, knots, ends])
@@ -95,7 +93,7 @@ def _pieces(
     edges = np.clip(edges, firsts[owners], ends[owners])
     order = np.lexsort((edges, owners))
     owners, edges = owners[order], edges[order]
-    at_once = (happened & (ends == firsts))[owners] & (np.diff(owners, prepend=-1) > 0)
+    at_once = (ends == firsts)[owners] & (np.diff(owners, prepend=-1) > 0)
     (kept,) = np.nonzero((np.diff(owners) == 0) & ((np.diff(edges) > 0) | at_once[:-1]))
     return owners[kept], edges[kept], edges[kept + 1]
 
@@ -103,7 +101,7 @@ def _pieces(
 def follow_up_rows(study: Study, knots: Float[Array, "n knots"], happened: Array) -> Rows:
     """A node has the covariates that led up to it, even if a point at its time changes them."""
     paths, firsts = study.paths, first_times_of(study.paths)
-    ends, (owners, begun, ended) = follow_up_of(paths)[0], _pieces(study, knots, happened)
+    ends, (owners, begun, ended) = follow_up_of(paths)[0], _pieces(study, knots)
     wanted = _SMOOTH if study.is_still else np.clip(paths.lengths // 3, *_WANDERING)
     longest = ((ends - firsts) / wanted)[owners] + 1e-300
     panels = np.maximum(np.ceil((ended - begun) / longest - 1e-6), 1).astype(int)

@@ -201,15 +201,14 @@ def draw_paths(
     lengths = np.fromiter(map(len, fine), int)
     states = draw_states(rng, model, fine, firsts, starts, p, schedule)
     states = states[..., model.process.marker_places]
-    if model.has_offsets:
-        offsets = offsets_along(model, fine, firsts, seen, given, grids)
-        states = with_offsets(model, states, offsets[:, None])
+    offsets = offsets_along(model, fine, firsts, seen, given, grids)[:, None]
+    states = with_offsets(model, states, offsets) if model.has_offsets else states
     noise = linalg.stack([noise_in(p, name) for name in model.process.noises])
     if noise.ndim > 1:
         noise = np.broadcast_to(noise, (len(fine), *noise.shape[1:])).repeat(lengths, 0)
     sizes = np.broadcast_to(sizes_along(model, fine, seen, given, grids)[:, None], states.shape)
     values = by_marker(partial(Scale.measured, rng=rng), model.scales, states, noise, sizes)
-    later = (slice(a + 1, a + b) for a, b in zip(begins_of(lengths), lengths, strict=True))
+    later = [slice(a + 1, a + b) for a, b in zip(begins_of(lengths), lengths, strict=True)]
     paths = [Drawn(values[rows], states[rows], sizes[rows]) for rows in later]
     if not model.event:
         return paths
@@ -217,7 +216,24 @@ def draw_paths(
         model.event.zeros(model.origin, firsts),
         log_factors_along(model, fine, seen, given, grids),
     )
-    each = zip(paths, fine, grids, zeros, log_factors, zip(*known, strict=True), strict=True)
+    with np.errstate(divide="ignore"):
+        etas = np.clip(model.process.inward(states), -1e100, 1e100)
+    if model.joins_markers and not model.is_still:
+        owners = np.arange(len(fine)).repeat(lengths)
+        times = np.concatenate(fine) - model.clock_zeros(firsts)[owners]
+        etas = (
+            model.process.course(of_subjects(p, starts.shape[:2], owners), times[:, None]) + offsets
+        )
+    each = zip(
+        paths,
+        (etas[rows] for rows in later),
+        fine,
+        grids,
+        zeros,
+        log_factors,
+        zip(*known, strict=True),
+        strict=True,
+    )
     return [_weighed(model, *own) for own in each]
 
 
@@ -236,6 +252,7 @@ def around_changes(schedule: Schedule | None, subject: int) -> Array:
 def _weighed(
     model: Model,
     drawn: Drawn,
+    etas: Float[Array, "times size m"],
     fine: Array,
     grid: Array,
     zero: float,
@@ -244,8 +261,6 @@ def _weighed(
 ) -> Drawn:
     """At the times of `grid`, with the chances that the `fine` one gives."""
     (since, ended, cause), times, log_factors = known, fine[1:], log_factors[1:, None]
-    with np.errstate(divide="ignore"):
-        etas = np.clip(model.process.inward(drawn.states), -1e100, 1e100)
     log_rates = np.stack([e.log_rate(times[:, None] - zero, etas) for e in model.events], -1)
     log_rates = np.clip(log_rates, -_FARTHEST, _FARTHEST)
     # Each hazard's logarithm is straight within each step.
