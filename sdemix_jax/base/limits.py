@@ -64,7 +64,8 @@ def as_given_limits(limits: Limits, markers: Sequence[str] = ()) -> Any:
 def spelled_limits(given: Any) -> Phrase:
     """From one pair, or from a mapping to pairs."""
     if isinstance(given, Mapping):
-        flags = (typed_flag("limits", name, *_typed(own)) for name, own in given.items())
+        each = zip(given, map(_typed, given.values()), strict=True)
+        flags = (typed_flag("limits", f"{name}={low}", high) for name, (low, high) in each)
         return Phrase(f"limits={dict(given)!r}", " ".join(flags))
     return Phrase(f"limits=({', '.join(_words(given))})", typed_flag("limits", *_typed(given)))
 

@@ -78,12 +78,11 @@ class _ForAllOrByColumn(argparse.Action):
 
 class _Limits(_ForAllOrByColumn):
     def split(self, values: Any) -> tuple[str, Any]:
+        column, _, low = values[0].rpartition("=")
         try:
-            column, low, high = values if len(values) == 3 else ["", *values]
-            return column, (limit(low), limit(high))
+            return column, (limit(low), limit(values[1]))
         except ValueError:
-            problem = f"expected 2 numbers or none, after any column, and not {' '.join(values)}"
-            raise argparse.ArgumentError(self, problem) from None
+            raise argparse.ArgumentError(self, f"invalid limit in {' '.join(values)!r}") from None
 
 
 def condition(text: str) -> tuple[str, str]:
@@ -161,8 +160,8 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add(
         "--limits",
         action=_Limits,
-        nargs="+",
-        metavar="[COLUMN] LOW HIGH",
+        nargs=2,
+        metavar=("[COLUMN=]LOW", "HIGH"),
         help="of measurement, or none: a value at or beyond one is known only to be so",
     )
     add("--exposure", metavar="COLUMN", help="each count's time at risk")

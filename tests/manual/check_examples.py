@@ -93,6 +93,11 @@ def test_the_stock_analysis(shared):
     assert float(first.split()[1]) == pytest.approx(0.95, abs=0.02)
 
 
+def test_the_two_markers_of_the_liver(shared):
+    printed = run("models/liver_markers.py", shared / "data/panels/liver.csv")
+    assert "association_albumin[transplant]" in printed and "risk of transplant" in printed
+
+
 def test_the_crack_analysis(shared):
     printed = run("models/crack_failures.py", shared / "data/panels/cracks.csv")
     assert "of 12 failures" in printed and "9 of 9 survivors" in printed

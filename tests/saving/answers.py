@@ -32,9 +32,12 @@ def answers(fit):
         found["shared"] = fit.shared_summary()[["estimate", "lower", "upper"]]
         found["varying"] = fit.stats.paths.to_frame()["on_drug"][:10]
     if fit.stats.paths.events is not None:
-        found["events"] = fit.stats.paths.events[:10]
+        found["events"] = fit.stats.paths.events[["end", "event"]][:10]
         found["shared"] = fit.shared_summary()[["estimate", "lower", "upper"]]
         found["coefficients"] = fit.coefficients()[["estimate", "lower", "upper"]]
+    if fit.stats.paths.exposure is not None:
+        found["exposure"] = fit.stats.paths.to_frame()[["exposure", "trials"]][:10]
+        found["causes"] = fit.stats.paths.events["cause"].cat.codes[:20]
     if fit.stats.paths.doses is not None:
         found["doses"] = fit.stats.paths.doses.drop(columns="subject")[:10]
         found["shared"] = fit.shared_summary()[["estimate", "lower", "upper"]]

@@ -1,8 +1,8 @@
 """An event that ends a path, at the hazard h(t) = h₀(t) · exp(Σ α η(t) + z(t)ᵀβ).
 
 Each η is a marker's true value on the model's scale, with what covariates add. With several
-markers, it is without their wandering. log h₀ is straight between knots, and level beyond them. Ends that
-compete are events side by side, each of which takes the others as censoring.
+markers, it is without their wandering. log h₀ is straight between knots, and level beyond them.
+Ends that compete are events side by side, each of which takes the others as censoring.
 """
 
 from dataclasses import dataclass, replace
