@@ -159,6 +159,11 @@ def _contrast(
 ) -> str:
     model, data = model_and_paths(grouping.stats)
     telling, gaps = _telling_effects(grouping), np.ptp(paths, axis=0) / (spreads.mean(0) + 1e-300)
+    for c in np.flatnonzero(
+        [each.takes_logarithms for each in model.scales] * bool(data.coordinates)
+    ):
+        medians = np.maximum(paths[..., c], 1e-300)  # Markers are compared on their own scales.
+        gaps[:, c] = np.ptp(np.log(medians), axis=0) / np.arcsinh(spreads[..., c] / medians).mean(0)
     j, c = np.unravel_index(gaps.argmax(), gaps.shape)
     parts = parts_in_words(model, [name for name in telling if name not in model.process.shapes])
     if set(telling) & set(model.process.shapes):
