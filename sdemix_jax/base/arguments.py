@@ -91,13 +91,13 @@ def distinct(given: Any) -> tuple[Any, ...]:
     return tuple(dict.fromkeys(given)) if is_list else (given,)
 
 
-def by_marker(name: str, given: Mapping[Any, Any], markers: Sequence[str]) -> list[Any]:
+def for_markers(name: str, given: Mapping[Any, Any], markers: Sequence[str]) -> list[Any]:
     """What a mapping holds for each value's column, or None."""
     if unknown := [key for key in given if str(key) not in markers]:
         problem = (
             f" names {listing(unknown)}, but the columns of values are {listing(markers, 20)}."
         )
-        raise refusal(option(name), problem, " Name only those.")
+        raise refusal(option(name), problem, " Name each in ", option("value"), " too.")
     named = {str(key): value for key, value in given.items()}
     return [named.get(marker) for marker in markers]
 

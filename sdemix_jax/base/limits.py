@@ -35,7 +35,7 @@ def checked_limits(given: Any, markers: Sequence[str] = ()) -> Limits | None:
     if given is None:
         return None
     if isinstance(given, Mapping):
-        each = arguments.by_marker("limits", given, markers)
+        each = arguments.for_markers("limits", given, markers)
         return joined_limits([checked_limits(own) for own in each])
     if isinstance(given, str) or np.shape(np.array(given, object)) != (2,):
         raise refusal(

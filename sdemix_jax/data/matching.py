@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -90,7 +91,11 @@ def _with_coordinates(new: Paths, names: tuple[str, ...]) -> Paths:
 
 def like_fitted(new: Paths, fitted: Paths) -> Paths:
     """The same object if nothing need change."""
+    lacks_markers = len(new.core.markers) < len(fitted.coordinates)
     for word in SIZES:
+        if lacks_markers and getattr(fitted, word) and not getattr(new, word):
+            gaps: dict[str, Any] = {word: tuple(np.nan * t for t in new.times)}
+            new = replace(new, **gaps)
         if (is_lacking := getattr(new, word) is None) != (getattr(fitted, word) is None):
             having = "The fitted subjects have" if is_lacking else "The new subjects have"
             problem = f"{having} {word}, and the others do not. Read both alike, with "

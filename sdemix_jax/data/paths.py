@@ -19,7 +19,7 @@ from .reading.columns import Request
 from .reading.events import CAUSE, END, EVENT, of_arrays, with_event
 from .reading.points import pieces
 from .reading.read import TextOptions, read_series, rescaled
-from .reading.sizes import SIZES, carried
+from .reading.sizes import SIZES, TRIALS, carried
 from .regimens import Regimens, dose_frame
 
 
@@ -134,6 +134,9 @@ class Paths:
             marks |= {
                 name: own.to_numpy().repeat(self.lengths) for name, own in self.events.items()
             }
+        if CAUSE in marks:
+            causes, names = causes_of(self)
+            marks[CAUSE] = np.array(["none", *names], object)[causes].repeat(self.lengths)
         marks |= {word: np.concatenate(each) for word in SIZES if (each := getattr(self, word))}
         return pd.DataFrame(
             {
@@ -250,7 +253,8 @@ def read_paths(
             subject's rows is a single dose at time 0. Those of a NONMEM or Monolix table are kept
             unasked, unless this is False.
         exposure: the column of each count's time at risk.
-        trials: the column of the attempts among which the values count successes.
+        trials: the column of the attempts among which the values count successes, or their one
+            number.
     """
     if not isinstance(where, Mapping | None):
         raise TypeError(
@@ -278,6 +282,8 @@ def read_paths(
     )
     coded, changing = arguments.distinct(categories), arguments.distinct(varying)
     fixed = *arguments.distinct(covariates), *(name for name in coded if name not in changing)
+    if isinstance(trials, int):  # The same at every point.
+        same_trials = float(arguments.whole(TRIALS, sizes.pop(TRIALS)))
     only_sizes = arguments.distinct([name for name in sizes.values() if name not in changing])
     request = Request(
         subject,
@@ -314,6 +320,8 @@ def read_paths(
         events=found.events,
         regimens=found.regimens,
     )
+    if isinstance(trials, int):
+        paths = replace(paths, trials=tuple(np.full(len(t), same_trials) for t in paths.times))
     return with_limits(_with_sizes(paths, list(sizes)), paths.core.limits)
 
 

@@ -28,7 +28,7 @@ def _for_own_mixture(result: Result) -> Statistics | None:
     layout = model.parameters.shared.layout
     places, likelihood = (
         layout.section(COEFFICIENT)
-        + layout.places(*(name for event in model.events for name in event.associations)),
+        + layout.places(*(name for event in model.events for name in event.association_names)),
         result.stats.core.likelihood,
     )
     # With nonlinear effects, the noise too depends on which covariances may be other than 0.

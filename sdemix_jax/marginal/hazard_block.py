@@ -45,8 +45,10 @@ class HazardBlock:
     def unrolled(self, p: Values, vectors: Array) -> tuple[GaussMarkov, Array, Array]:
         """As for a `FilterBlock`."""
         places = np.tile(self.places.points, vectors.shape[1])
-        strengths = np.array([[p[name].flat[0] for name in e.associations] for e in self.events])
-        centres = [[link.centre for link in event.links] for event in self.events]
+        strengths = np.array(
+            [[p[name].flat[0] for name in e.association_names] for e in self.events]
+        )
+        centres = [[one.centre for one in event.associations] for event in self.events]
         offset = -(strengths * centres).sum(1)[places]
         design = np.zeros((len(self.columns), len(places)))
         for part, weights in zip(self.parts, strengths[places].T, strict=True):

@@ -115,7 +115,7 @@ def _with_sites(
     slopes = np.where(is_counted, by_marker(Scale.log_slopes, model.scales, seen.lower), 0.0)
     of_hazard = [term.name for term in model.terms if term.action == MULTIPLIES]
     for event in model.events:  # With several markers, its associations make its state.
-        of_hazard += [event.baseline, *event.associations * (len(event.links) == 1)]
+        of_hazard += [event.baseline, *event.association_names * (len(event.associations) == 1)]
     return SiteLikelihood(
         **common,
         blocks=tuple(block.for_sites() for block in blocks),

@@ -51,7 +51,7 @@ def shown_parameters(model: Model) -> dict[str, Any]:
         found[word] = pd.Series(noise, index, name=word)[[f.has_noise for f in model.families]]
     elif word == "noise" and (noise or table[model.noises[0]].is_estimated):
         found[word] = noise
-    associations = (name for event in model.events for name in event.associations)
+    associations = (name for event in model.events for name in event.association_names)
     return found | shown(*associations, *(row.name for row in table.section(FAMILY)))
 
 

@@ -59,7 +59,7 @@ def sample_limits(model: Model, paths: Paths, subjects: int, points: int) -> tup
     return max(subjects, int(share * len(paths))), max(points, int(share * paths.lengths.sum()))
 
 
-def _links(model: Model, paths: Paths) -> tuple[Association, ...]:
+def _associations(model: Model, paths: Paths) -> tuple[Association, ...]:
     """With each marker, if θ gives each a course on the paths' clock; or else with the first."""
     process = model.process
     etas = process.inward(end_to_end(rough_states(model.unadjusted(), paths))).T
@@ -87,9 +87,12 @@ def _at_a_constant_rate(event: Event, model: Model, paths: Paths) -> Event:
 
 
 def _rare_causes(model: Model, paths: Paths) -> list[Event]:
-    """Among several, those whose associations cannot be estimated."""
-    events = model.events if len(model.events) > 1 else ()
-    return [e for e in events if e.happened(paths).sum() < _FOR_EACH_ASSOCIATION * len(e.links)]
+    """The competing ones whose associations cannot be estimated."""
+    return [
+        e
+        for e in model.events[1:]
+        if e.happened(paths).sum() < _FOR_EACH_ASSOCIATION * len(e.associations)
+    ]
 
 
 def rare_cause_notes(model: Model, paths: Paths) -> list[Note]:
@@ -108,17 +111,35 @@ def rare_cause_notes(model: Model, paths: Paths) -> list[Note]:
     ]
 
 
+def _require_same_causes(model: Model, paths: Paths) -> None:
+    """That paths mean by their statuses what an estimated model does."""
+    (first, *others), competing = causes_of(paths)[1], model.events[1:]
+    is_swapped = bool(others and competing) and not model.events[0].is_named(first)
+    is_unknown = any(not any(event.is_named(name) for event in competing) for name in others)
+    is_unread = any(e.is_named(name) for e in competing for name in paths.core.other_ends)
+    if is_swapped or is_unknown or is_unread:
+        main = f"the event {model.events[0].label}, and " if competing else ""
+        raise refusal(
+            f"This model has {main}",
+            option("competing", [event.cause for event in competing]),
+            ", and these paths were read otherwise. Read them alike, or fit a new SDE.",
+        )
+
+
 def with_events(model: Model, paths: Paths, joint: bool) -> Model:
     """An estimated model keeps its own."""
     if not joint:
         return model.without_event()
     if model.event or paths.events is None:
+        _require_same_causes(model, paths)
         return model
     require_events(paths)
     own_clocks = model.origin is None and (model.origin_given or model.process.is_curve)
-    first = Event(0, (), (), _links(model, paths), paths.core.calendar is None and not own_clocks)
+    first = Event(
+        0, (), (), _associations(model, paths), paths.core.calendar is None and not own_clocks
+    )
     events = (replace(first, cause=name, place=k) for k, name in enumerate(causes_of(paths)[1]))
     model = model.with_events(*(_at_a_constant_rate(event, model, paths) for event in events))
-    held = [name for event in _rare_causes(model, paths) for name in event.associations]
+    held = [name for event in _rare_causes(model, paths) for name in event.association_names]
     names = (row.name for row in model.parameters.section(EVENT) if row.name not in held)
     return replace(model.opened(*names), reference=None)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..base import arguments
-from ..base.limits import NO_LIMITS, Limits, checked_limits
+from ..base.limits import NO_LIMITS, Limits, checked_limits, limits_of_marker
 from ..base.notes import option, refusal
 from ..data.batches import Batch, make_batch, plan_batches
 from ..data.coordinates import stacked
@@ -48,7 +48,7 @@ def with_family(
     before, markers = model.limits, model.process.coordinates or markers
     is_mapping = isinstance(family, Mapping)
     given = (
-        arguments.by_marker("family", family, markers) if is_mapping else [family] * len(markers)
+        arguments.for_markers("family", family, markers) if is_mapping else [family] * len(markers)
     )
     families = list(map(_family, given, model.families))
     is_estimated = bool(model.reference) or any(row.is_estimated for row in model.parameters)
@@ -63,6 +63,9 @@ def with_family(
     are_own = len(markers) > 1 and is_mapping
     if families != model.families or (are_own and not is_estimated):
         model = model.with_families(families, are_own or model.has_own_families)
+    if isinstance(limits, Mapping):  # The other markers keep theirs.
+        kept = (limits_of_marker(data_limits or before, c) for c in range(len(markers)))
+        limits = dict(zip(markers, kept, strict=True)) | dict(limits)
     limits = checked_limits(limits, markers)
     if limits is None and data_limits and (before or is_estimated):  # Their own marks still hold.
         limits = before or NO_LIMITS
@@ -102,7 +105,9 @@ def for_values(
     """
     families = []
     for c, scale in enumerate(model.scales):
-        values, counts = counted(c if model.has_own_families else None)
+        values, counts = counted(
+            c if model.has_own_families or scale.family.has_own_range else None
+        )
         if model.reference is None:
             require_variety(values, paths)
         families.append(scale.family.within(scale.value_range).for_values(values, counts))
@@ -115,7 +120,7 @@ def require_suitable_sizes(model: Model, paths: Paths) -> None:
     """That the paths have what sizes a family needs, and that none go unused."""
     used = {family.sized_by for family in model.families}
     if "trials" in used and paths.trials is None:
-        problem = "The binomial family needs each point's number of trials. Read the paths with "
+        problem = "The binomial family needs each point's number of trials. Give paths read with "
         raise refusal(problem, option("trials"), ".")
     for word, family in zip(SIZES, ("poisson", "binomial"), strict=True):
         if getattr(paths, word) is None:
@@ -129,6 +134,11 @@ def require_suitable_sizes(model: Model, paths: Paths) -> None:
                 option(word),
                 ".",
             )
+        is_sized = [family.sized_by == word for family in model.families]
+        is_gap = np.isnan(np.concatenate(getattr(paths, word)))
+        if (is_gap := is_gap & ~np.isnan(end_to_end(paths)[:, is_sized]).all(1)).any():
+            problem = f"The count of {place_of(paths, int(is_gap.argmax()))} has no {word}. Fill "
+            raise refusal(problem, "that in, and read it with ", option(word), ".")
         if not model.start.is_modelled:
             raise ValueError(
                 f"With {word}, a first value cannot be taken as given. Let the start differ "

@@ -312,7 +312,7 @@ class Model:
     @property
     def joins_markers(self) -> bool:
         """Whether a hazard depends on the courses of several."""
-        return any(len(event.links) > 1 for event in self.events)
+        return any(len(event.associations) > 1 for event in self.events)
 
     @property
     def oversampling(self) -> int:

@@ -278,12 +278,16 @@ def sizes_along(
 
     def of_subject(word: str, i: int) -> Array:
         grid, recorded = grids[i], getattr(seen, word, None)
-        later = given.get(word, [1.0] if recorded is None or word == EXPOSURE else recorded[i][-1:])
-        found = np.take(later, np.searchsorted(asked[i][1:], grid), mode="clip")
+        usual = (
+            [1.0]
+            if recorded is None or word == EXPOSURE
+            else np.r_[1, recorded[i][recorded[i] > 0]][-1:]
+        )
+        found = np.take(given.get(word, usual), np.searchsorted(asked[i][1:], grid), mode="clip")
         if seen is None or recorded is None:
             return found
         own = recorded[i].take(np.searchsorted(seen.times[i], grid), mode="clip")
-        return np.where(grid <= seen.times[i][-1], own, found)
+        return np.where((grid <= seen.times[i][-1]) & ~np.isnan(own), own, found)
 
     found = np.ones((sum(map(len, grids)), model.process.markers))
     for c, word in enumerate(family.sized_by for family in model.families):

@@ -98,14 +98,14 @@ class Scale(NamedTuple):
                 values = values + errors
         return values if self.limits is None else np.clip(values, *self.limits)
 
-    def with_first_errors(self, values: Array, states: Array) -> Array:
+    def with_first_errors(self, values: Array, states: Array, sizes: Array) -> Array:
         """The values if each path kept its first error, so that no band is jagged.
 
         No time's law changes, but that extra zeros are left out. With no noise, they are the means.
         """
         expected = self.expected(states)
         if not self.family.has_noise:
-            return expected
+            return expected * sizes
         if not self.noise_multiplies:
             return expected + (values[0] - expected[0])
         ratios = values[0] / np.maximum(expected[0], np.finfo(float).tiny)

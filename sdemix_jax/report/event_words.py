@@ -22,7 +22,7 @@ def _step(model: Model, paths: Paths, c: int) -> tuple[float, str]:
     if linked or model.scales[c].takes_logarithms:
         whose = f" of {paths.coordinates[c]!r}" if linked and paths.coordinates else ""
         return np.log(2), f"Each doubling of the {linked or true}{whose}"
-    step = 10.0 ** np.floor(np.log10(required_event(model).links[c].scale))
+    step = 10.0 ** np.floor(np.log10(required_event(model).associations[c].scale))
     return step, f"Each rise of {step:g} in the {true}"
 
 
@@ -30,7 +30,7 @@ def _hazard_ratios(result: Result, model: Model, paths: Paths) -> Iterator[str]:
     table = shared_table(result, model, 0.95).dropna()
     for event in model.events:
         whose = f" for {event.label}" * (len(model.events) > 1)
-        for c, name in enumerate(event.associations):
+        for c, name in enumerate(event.association_names):
             if not (model.parameters[name].is_estimated or model.value(name)):
                 continue
             (step, rise), interval = _step(model, paths, c), ""

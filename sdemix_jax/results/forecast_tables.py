@@ -87,7 +87,7 @@ def unseen_table(
     given = given_covariates(model, question.covariates, len(grid) - 1)
     if observed.trials is not None:
         given.setdefault(
-            TRIALS, np.quantile(np.concatenate(observed.trials), [0.5], method="higher")
+            TRIALS, np.nanquantile(np.concatenate(observed.trials), [0.5], method="higher")
         )
     pairs = population_variants(result, result.draws, model)
     each = share_of(question.size, len(pairs))

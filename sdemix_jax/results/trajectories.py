@@ -109,9 +109,7 @@ def member_quantiles(
         for (model, own), lent in zip(variants, lenders, strict=True):
             model = model.without_event()  # These are the courses of all who set out.
             (drawn,) = new_members(rng, model, own, paths, lent, first, grid, given, held)
-            parts.append(
-                by_marker(Scale.with_first_errors, model.scales, drawn.values, drawn.states)
-            )
+            parts.append(by_marker(Scale.with_first_errors, model.scales, *drawn[:3]))
         bands.append(_smooth_quantiles(interleaved(parts, size), probabilities))
     return models[0].process.as_shown(np.array(bands))
 

@@ -15,8 +15,7 @@ from ..model.families.family import FAMILIES, Family
 from ..model.families.named import family_named
 from ..model.model import Explanation, Model, Reference, curve_of, start_of
 from ..model.outcomes.event import Association, Event
-from ..model.outcomes.measured import Measured
-from ..model.parameters import LOG_NOISE, Name, Parameter, Parameters, Role, Values
+from ..model.parameters import Name, Parameter, Parameters, Role, Values
 from ..model.processes.curve import LOG_RATE, MEAN_SPLINES, SHAPE_SPLINES, Curve
 from ..model.processes.diffusion import Diffusion
 from ..model.processes.process import Process
@@ -80,23 +79,22 @@ def _write_family(family: Family) -> Plain:
     return _written(family, ["name", *(f.name for f in fields(family) if f.name not in listed)])
 
 
-def _read_family(plain: Plain, values: Values, suffix: str) -> Family:
+def _read_family(plain: Plain) -> Family:
     if plain["name"] not in FAMILIES:
         raise ValueError(
             f"This fit used the family {plain['name']!r}, and saved files hold no code. Define or "
             "import its class, and load the file again."
         )
-    family = family_named(plain["name"])(**_read(plain, set(plain) - {"name"}))
-    return Measured(0, family, LOG_NOISE, suffix=suffix).at(values).family
+    return family_named(plain["name"])(**_read(plain, set(plain) - {"name"}))
 
 
 def _write_event(event: Event) -> Plain:
-    return _written(event, _EVENT) | {"links": [_written(link, _LINK) for link in event.links]}
+    return _written(event, _EVENT) | {"links": [_written(one, _LINK) for one in event.associations]}
 
 
 def _read_event(place: int, plain: Plain) -> Event:
-    links = tuple(Association(**link) for link in plain["links"])
-    return Event(0, log_rates=(), links=links, place=place, **_read(plain, _EVENT))
+    associations = tuple(Association(**one) for one in plain["links"])
+    return Event(0, log_rates=(), associations=associations, place=place, **_read(plain, _EVENT))
 
 
 def _write_parameter(row: Parameter) -> Plain:
@@ -145,10 +143,7 @@ def read_model(plain: Plain, subjects: tuple[Any, ...]) -> Model:
     values = {name: row["value"] for name, row in saved.items()}
     process = _read_process(plain, values).on(tuple(plain["coordinates"]))
     model = Model.of(process, sigma=1.0).with_terms(Term(**_read(t, _TERM)) for t in plain["terms"])
-    suffixes = [f"_{name}" * plain["own_families"] for name in process.coordinates or [""]]
-    each = zip(plain["families"], suffixes, strict=True)
-    families = [_read_family(own, values, suffix) for own, suffix in each]
-    model = model.with_families(families, plain["own_families"])
+    model = model.with_families(list(map(_read_family, plain["families"])), plain["own_families"])
     model = model.with_events(*starmap(_read_event, enumerate(plain["hazards"])))
 
     def restored(name: Name) -> Parameter:

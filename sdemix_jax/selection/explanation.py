@@ -65,10 +65,11 @@ def _censoring(paths: Paths) -> str:
     if paths.censored is None:
         return ""
     sides, (low, high) = censored_sides(paths), paths.core.limits or NO_LIMITS
+    own = "their marker's limit or their own number" if np.ndim(low) else "their own number"
     low, high = NO_LIMITS if np.ndim(low) else (low, high)
     ends = (-1, "at most", low), (1, "at least", high)
     parts = [
-        f"{count:,} to be {bound} {f'{limit:g}' if np.isfinite(limit) else 'their own number'}"
+        f"{count:,} to be {bound} {f'{limit:g}' if np.isfinite(limit) else own}"
         for side, bound, limit in ends
         if (count := (sides == side).sum())
     ]

@@ -11,7 +11,7 @@ _FOR_STRAYS = 15.0  # What heavy tails must gain on normal noise, which is far f
 # What wandering must gain under a discrete family. On short paths it is hard to tell from counts
 # that merely vary more, and if it is false, forecasts follow each last value's chance.
 _FOR_WANDERING = 6.0
-_FOR_ZEROS = 6.0  # What extra zeros must gain. A group with few counts can pass for them.
+_FOR_EXTRA_ZEROS = 6.0  # What extra zeros must gain. A group with few counts can pass for them.
 # What an SDE must gain if it only mimics noise. Its rate and σ then mean nothing apart.
 _FOR_FORGETTING = 30.0
 FOR_TIMING = 15.0  # What a shift must gain on shapes, which need no quadrature; and then a pace.
@@ -29,7 +29,7 @@ def handicap(model: Candidate, found: Bic | None = None) -> float:
     return (
         _FOR_CURVES * model.is_curve
         + _FOR_STRAYS * family.expects_strays
-        + _FOR_ZEROS * family.inflates_zeros
+        + _FOR_EXTRA_ZEROS * family.inflates_zeros
         + _FOR_WANDERING * (wanders and not model.has_noise)
         + _FOR_FORGETTING * forgets
         + FOR_TIMING * len(model.timing)

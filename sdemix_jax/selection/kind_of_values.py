@@ -239,8 +239,7 @@ def kind_of_values(
         return ValueKind((NORMAL,), known, own_families=tuple(family.items()))
     if family is not None:
         return ValueKind((family_named(family).name,), known)
-    has_sizes = paths.exposure is not None or paths.trials is not None
-    if not (may_assume or has_sizes) or are_tracks(paths):
+    if not may_assume or are_tracks(paths):
         return ValueKind((NORMAL,), known)
     piles = pile_ups(paths) if given is None else (None, None)
     piled = limits_with(piles, known)

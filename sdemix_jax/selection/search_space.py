@@ -222,6 +222,15 @@ def _looks_clean(paths: Paths) -> bool:
     return bool(pairs and sum(s[1:] @ s[:-1] for s in steps) / pairs > -0.06)
 
 
+def may_assume_family(paths: Paths, sdes: Any) -> bool:
+    """One needs a linear SDE. Long paths with no sign of noise stay normal, unless they count."""
+    names = NAMES if sdes is None else _words("sdes", sdes, NAMES)
+    if paths.exposure is not None or paths.trials is not None:
+        return True
+    is_clean = _looks_clean(sampled(paths, *_GLANCE)[0])
+    return not is_clean and any(ready_made(name).core.process.is_linear for name in names)
+
+
 def _dosed_outset(paths: Paths, options: Options, adjust: Adjustment) -> Outset:
     """Any other model would take the doses for groups."""
     require_suitable_doses(replace(compartments(oral=True).core, method="exact"), paths)
@@ -250,9 +259,7 @@ def outset_of(paths: Paths, options: Options) -> Outset:
         return _dosed_outset(paths, options, adjusted)
     few = sampled(paths, *_GLANCE)[0]
     is_clean = _looks_clean(few)
-    names = named or NAMES
-    may_assume = not is_clean and any(ready_made(name).core.process.is_linear for name in names)
-    kind = kind_of_values(paths, family, limits, may_assume, noise is None)
+    kind = kind_of_values(paths, family, limits, may_assume_family(paths, sdes), noise is None)
     paths = with_limits(paths, kind.limits)
     is_long = bool(np.median(paths.lengths) >= _OWN_NOISE)
     scatters = is_long and not (are_tracks(paths) or has_many_ties(with_limits(few, kind.limits)))

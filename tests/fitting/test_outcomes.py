@@ -143,3 +143,30 @@ def test_the_reference_fits_are_matched(shared, family):
 def test_zeros_and_shares_are_recognised(name, family):
     paths = sm.read_paths(DESIGNS[name].draw(1, 100)[0])
     assert sm.choose_model(paths, sdes="curve").table.iloc[0]["family"] == family
+
+
+def test_an_exposure_goes_to_the_marker_that_counts_and_may_be_missing_with_it():
+    rng, subjects = np.random.default_rng(0), np.arange(40).repeat(5)
+    table = pd.DataFrame({"subject": subjects, "time": np.tile(np.arange(5), 40)})
+    table["days"] = np.where(table["time"] > 0, rng.uniform(5, 60, 200), np.nan)
+    table["falls"] = rng.poisson(0.1 * table["days"].fillna(0)) + 0 * table["days"]
+    table["pressure"] = rng.normal(rng.normal(130, 10, 40)[subjects], 5).round()
+    paths = sm.read_paths(table, value=["falls", "pressure"], exposure="days")
+    fit = sm.fit_mle(sm.choose_model(paths).best, 1)
+    assert fit.models.iloc[0]["family"] in ("poisson,normal", "poisson,lognormal")
+    new = sm.read_paths(table.query("subject < 2")[["subject", "time", "pressure"]])
+    assert fit.predict(new, [5]).xs("falls", level=2)["estimate"].between(0.07, 0.14).all()
+    rates = fit.trajectories([2], covariates={"exposure": 30}).xs("falls", level=2)
+    assert rates["estimate"].item() == pytest.approx(3, rel=0.15)
+    with pytest.raises(ValueError, match="count of subject '0' at time 0.* has no exposure"):
+        sm.statistics(STILL, paths, family={"pressure": "poisson"})
+
+
+def test_markers_that_share_a_family_keep_their_own_ranges_and_limits():
+    shares = np.random.default_rng(0).beta(4, 4, (20, 4, 2)) * [1, 100]
+    table = sm.Paths.from_arrays(range(4), shares, coordinates=["a", "b"]).to_frame()
+    paths = sm.read_paths(table, value=["a", "b"], limits={"b": (None, 80)})
+    options = {"random": "start", "limits": {"a": (0.2, None)}, "checks": False}
+    model = sm.statistics(STILL, paths, family="beta", **options).sde.core
+    assert [family.top for family in model.families] == [1, 100]
+    assert model.limits == ((0.2, -np.inf), (np.inf, 80))

@@ -143,7 +143,9 @@ def test_competing_hazards_follow_both_markers_and_count_only_their_own_ends():
     frame["cause"] = np.repeat(causes, PATHS.lengths)
     reading = {"event": ("end", "cause", "fall"), "competing": ["other"]}
     paths = sm.read_paths(frame.drop(columns="event"), value=["value", "b"], **reading)
-    first = replace(HAZARD, links=(*HAZARD.links, Association(-0.5, 2.0, suffix="_b")))
+    first = replace(
+        HAZARD, associations=(*HAZARD.associations, Association(-0.5, 2.0, suffix="_b"))
+    )
     second = Event(
         0, (0.0,), (-1.5,), (Association(), Association(0.3, suffix="_b")), True, "other", 1
     )

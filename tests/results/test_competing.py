@@ -52,7 +52,7 @@ def test_incidences_are_the_shares_that_end_so_and_leave_the_survivors(fit, tabl
 
 def test_under_constant_hazards_a_risk_is_that_of_the_first_of_two_exponentials(fit):
     model = fit.stats.sde.core
-    values = {name: 0.0 for event in model.events for name in event.associations}
+    values = {name: 0.0 for event in model.events for name in event.association_names}
     for event, rate in zip(model.events, (0.1, 0.3), strict=True):
         values[event.baseline] = np.full(len(event.knots), np.log(rate))
     reduced = sm.statistics(as_sde(model.at(values)), fit.stats.paths, checks=False)
@@ -105,3 +105,21 @@ def test_the_liver_has_the_associations_of_jm_and_the_incidences_of_its_data(sha
     assert fit.stats.sde.parameters["association[1]"] == pytest.approx(1.246, abs=0.204 / 2)
     found = fit.incidence([5 * 365.25, 10 * 365.25])["estimate"]
     assert found.tolist() == pytest.approx([0.283, 0.487, 0.048, 0.103], abs=0.03)
+
+
+def test_new_subjects_must_mean_the_same_by_their_statuses(fit, table):
+    few = table.query("subject < 30")
+    well = sm.read_paths(few.query("cause == 'none'"), **ENDS)
+    assert len(fit.risk(well, horizon=1, draws=50)) == len(well)
+    swapped = {"event": ("end", "cause", "death"), "competing": ["relapse"]}
+    for reading in (swapped, {"event": ENDS["event"]}):
+        with pytest.raises(ValueError, match=r"'relapse', and competing=\['death'\].*otherwise"):
+            fit.risk(sm.read_paths(few, **reading), horizon=1)
+
+
+def test_causes_survive_a_frame_and_may_be_numbers(fit, table):
+    paths = fit.stats.paths
+    assert sm.read_paths(paths.to_frame(), value="value", **ENDS).events.equals(paths.events)
+    coded = table.assign(cause=table["cause"].map({"none": 0, "relapse": 1, "death": 2}))
+    found = sm.read_paths(coded, event=("end", "cause"), competing=[2]).events["cause"]
+    assert found.cat.codes.equals(paths.events["cause"].cat.codes)

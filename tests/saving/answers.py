@@ -25,7 +25,7 @@ def answers(fit):
         found |= {"bic": fit.models["bic"], "relate": fit.relate()}
     if fit.stats.paths.censored is not None:
         found["strays"] = fit.stray_points()[["value", "expected", "row"]]
-    if fit.stats.sde.core.origin is not None:
+    if fit.stats.sde.core.origin is not None and fit.stats.paths.exposure is None:
         found["late"] = fit.effects(sm.Paths.from_arrays([5, 7], [[15, 17]]))["estimate"]
     if fit.stats.paths.varying is not None:
         found["coefficients"] = fit.coefficients()[["estimate", "lower", "upper"]]

@@ -162,7 +162,8 @@ def split_off(
         "event": request.event,
     }
     wanted = (described | {"value": request.more_values, "censored": marks})[role]
-    found = [named_column(names, role, name, source) for name in wanted]
+    roles = {name: word for word, name in request.sizes.items()}
+    found = [named_column(names, roles.get(name, role), name, source) for name in wanted]
     if not found:
         return frame, frame.iloc[:, :0]
     if used := [name for name in wanted if name in request.roles]:

@@ -76,13 +76,15 @@ def distinct_statuses(status: Column, labels: Column) -> pd.DataFrame:
     return both[~_gaps(status)].drop_duplicates()
 
 
-def statuses_of(status: Column, labels: Column, codes: Sequence[Any], name: Any = "") -> np.ndarray:
+def statuses_of(
+    status: Column, labels: Column, codes: Sequence[Any], name: Any = "", competes: Any = False
+) -> np.ndarray:
     """1 for the event, 0 for any other end, and NaN for a gap. `name` is that of the column."""
     is_gap = _gaps(status)
     if codes:
         return np.where(is_gap, np.nan, status.matches(codes) | labels.matches(codes))
     is_event, found = status.matches(_YES), list(map(plain_name, labels.cells[~is_gap].unique()))
-    if (odd := ~(is_event | is_gap | status.matches(_NO))).any():
+    if (odd := ~(is_event | is_gap | competes | status.matches(_NO))).any():
         code = plain_name(labels.cells.iloc[odd.argmax()])
         problem = (
             f"The status {code!r} ({status.place(int(odd.argmax()))}) is not 0 or 1, true or "
@@ -99,11 +101,12 @@ def statuses_of(status: Column, labels: Column, codes: Sequence[Any], name: Any 
     return np.where(is_gap, np.nan, is_event)
 
 
-def causes_of(status: Column, labels: Column, request: Request) -> np.ndarray:
+def cause_codes(status: Column, labels: Column, request: Request) -> np.ndarray:
     """As `statuses_of`, with 2, 3 and so on for the ends that compete."""
-    found = statuses_of(status, labels, request.event_codes, request.event[1])
-    for k, code in enumerate(request.competing or (), 2):
-        if (found[is_own := status.matches([code]) | labels.matches([code])] > 0).any():
+    rows = [status.matches([code]) | labels.matches([code]) for code in request.competing or ()]
+    found = statuses_of(status, labels, request.event_codes, request.event[1], np.any(rows, 0))
+    for k, (code, is_own) in enumerate(zip(request.competing or (), rows, strict=True), 2):
+        if (found[is_own] > 0).any():
             problem = f"The status {code!r} is named twice, in "
             raise refusal(problem, option("event"), " or ", option("competing"), ". Name it once.")
         found[is_own] = k
@@ -132,9 +135,9 @@ def other_ends(statuses: pd.DataFrame, request: Request) -> tuple[str, ...]:
         return tuple({name.casefold(): name for name in names}.values())
 
     found = listing(named(np.ones(len(statuses), bool)), 10)
-    others = named(~are(request.event_codes or _YES))
+    others = named(~are([*(request.event_codes or _YES), *(request.competing or ())]))
     # One status that is left must be the censoring, as among new subjects who are all still well.
-    given = [*request.event_codes] * (len(others) > 1) + [*(request.competing or ())]
+    given = [*request.event_codes, *(request.competing or ())] * (len(others) > 1)
     if unused := [each for each in given if not are([each]).any()]:
         raise refusal(
             f"No subject has the status {listing(unused)}: there is only {found}. Correct that in ",

@@ -227,7 +227,7 @@ def _described(points: Points, reading: Reading) -> dict[str, np.ndarray]:
     if request.event:
         ends, status, labels = map(points.column, events.CARRIED)
         events.require_alike(points.column("time"), ends, "days")
-        statuses = events.causes_of(status, labels, request)
+        statuses = events.cause_codes(status, labels, request)
         found |= {events.END: _times(ends, reading), events.EVENT: statuses}
     return found
 

@@ -170,7 +170,7 @@ def read_series(
     if request.event:
         end_cells, status, labels = map(points.column, events.CARRIED)
         events.require_alike(time_cells, end_cells, clock)
-        statuses = events.causes_of(status, labels, request)
+        statuses = events.cause_codes(status, labels, request)
         other_ends = events.other_ends(events.distinct_statuses(status, labels), request)
         points = points._replace(covariates=points.covariates.drop(columns=list(events.CARRIED)))
         # Times and ends are read together, so that they settle each other's form.
@@ -201,8 +201,8 @@ def read_series(
     given_at = dose_times(points, times, calendar is not None, notes)
     described = _described(points, owners, request, text, decimal, notes)
     varying = pd.DataFrame({name: described.pop(name) for name in map(str, request.varying)})
-    is_point = ~np.isnan(values).all(1) & (owners >= 0)
-    sizes = checked_sizes(request.sizes, dict(varying.items()), is_point, points.subject_and_place)
+    is_seen = ~np.isnan(values) & (owners >= 0)[:, None]
+    sizes = checked_sizes(request.sizes, dict(varying.items()), is_seen, points.subject_and_place)
     varying = varying.drop(columns=list(map(str, request.only_sizes)))
     varying = carried_forward(varying, owners, names, times, values, notes)
     if sizes:

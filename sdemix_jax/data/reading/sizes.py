@@ -22,13 +22,17 @@ def are_no_sizes(word: str, numbers: np.ndarray) -> np.ndarray:
 
 
 def checked_sizes(
-    columns: Mapping[str, Any], cells: Mapping[str, pd.Series], is_point: np.ndarray, place: Place
+    columns: Mapping[str, Any], cells: Mapping[str, pd.Series], is_seen: np.ndarray, place: Place
 ) -> dict[str, np.ndarray]:
-    """By the name under which each is carried. Unlike a covariate's, no gap can be filled."""
+    """By the name under which each is carried. Unlike a covariate's, no gap can be filled.
+
+    Where a marker is missing one may be, until a model says which markers count.
+    """
     found = {}
     for word, name in columns.items():
         numbers = pd.to_numeric(cells[str(name)], errors="coerce").to_numpy(float, na_value=np.nan)
-        if (is_odd := are_no_sizes(word, numbers) & is_point).any():
+        is_needed = np.where(cells[str(name)].isna(), is_seen.all(1), is_seen.any(1))
+        if (is_odd := are_no_sizes(word, numbers) & is_needed).any():
             cell = cells[str(name)].iloc[i := int(is_odd.argmax())]
             raise refusal(
                 f"The column {str(name)!r} {'is empty' if pd.isna(cell) else f'holds {cell}'} for "

@@ -49,6 +49,7 @@ class Family(ABC):
     centre_word: ClassVar[str] = "median"  # What `centre` gives.
     expects_strays: ClassVar[bool] = False
     multiplies: ClassVar[bool] = False  # Whether it is a law of the values' logarithms.
+    has_own_range: ClassVar[bool] = False  # Whether markers that share it each need their own.
     inflates_zeros: ClassVar[bool] = False
     recentrings: ClassVar[int] = 1  # Of the nodes, in `marginal`.
     state_share: ClassVar[float] = 1.0  # Of the size of a step in `initial_eta`, as a first guess.

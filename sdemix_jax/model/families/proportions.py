@@ -76,8 +76,9 @@ class Beta(_Proportion):
     """A value at an end is known only to lie nearer to it than any other can."""
 
     name, gist, quantity = "beta", "shares with a beta distribution", "mean"
+    has_own_range = True
     precision: float | None = None  # The variance of a share is mean (1 − mean) / (1 + precision).
-    top: float | None = None  # 1, or 100 for percentages.
+    top: float | None = None  # 1; 100 for percentages; or the upper limit, if the lower is 0.
     edges: tuple[float, float] | None = (
         None  # As shares. Beyond them, a value is written as an end.
     )
@@ -123,13 +124,14 @@ class Beta(_Proportion):
         return np.arcsin(np.sqrt(values / self._top))
 
     def fault(self, values: Array, sizes: Array) -> Fault:
-        cause = "a percentage lies from 0 to 100"
+        cause = f"its values lie from 0 to {self._top:g}"
         if self._top == 1:
             cause = "a share lies from 0 to 1, and percentages need the limits 0 and 100"
         return Fault((values < 0) | (values > self._top), cause)
 
     def within(self, limits: Limits) -> Self:
-        return replace(self, top=limits[1]) if limits[1] in (1, PERCENT) and not self.top else self
+        is_range = limits[1] in (1, PERCENT) or (limits[0] == 0 and np.isfinite(limits[1]))
+        return replace(self, top=limits[1]) if is_range and not self.top else self
 
     def for_values(self, values: Array, counts: Array) -> Self:
         if self.edges:

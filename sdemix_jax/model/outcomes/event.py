@@ -41,7 +41,7 @@ class Event(Outcome):
     extra_steps, oversampling = 32, 6
     knots: tuple[float, ...]
     log_rates: tuple[float, ...]  # At the knots, where each η is at its centre.
-    links: tuple[Association, ...]  # With the first marker, or with each.
+    associations: tuple[Association, ...]  # With the first marker, or with each.
     on_paths_clock: bool = True  # Or else its times count from the origin.
     cause: Any = "event"  # As the user spelled its status.
     place: int = 0  # Among the model's events. The first is the event itself.
@@ -56,8 +56,10 @@ class Event(Outcome):
         return repr(self.cause) if isinstance(self.cause, str) else f"status {self.cause:g}"
 
     @property
-    def associations(self) -> list[Name]:
-        return [Name(EVENT, ASSOCIATION.word + link.suffix + self.suffix) for link in self.links]
+    def association_names(self) -> list[Name]:
+        return [
+            Name(EVENT, ASSOCIATION.word + one.suffix + self.suffix) for one in self.associations
+        ]
 
     @property
     def baseline(self) -> Name:
@@ -75,19 +77,19 @@ class Event(Outcome):
         return [(term.action, term.coordinate) == (MULTIPLIES, self.place) for term in terms]
 
     def parameters(self) -> list[Parameter]:
-        each = zip(self.associations, self.links, strict=True)
+        each = zip(self.association_names, self.associations, strict=True)
         return [
-            *(Parameter(name, link.strength, Real(link.scale)) for name, link in each),
+            *(Parameter(name, one.strength, Real(one.scale)) for name, one in each),
             Parameter(self.baseline, self.log_rates, Reals()),
         ]
 
     def at(self, known: Values) -> Self:
-        links = (
-            link._replace(strength=float(known.get(name, link.strength)))
-            for name, link in zip(self.associations, self.links, strict=True)
+        associations = (
+            one._replace(strength=float(known.get(name, one.strength)))
+            for name, one in zip(self.association_names, self.associations, strict=True)
         )
         log_rates = tuple(map(float, known.get(self.baseline, self.log_rates)))
-        return replace(self, links=tuple(links), log_rates=log_rates)
+        return replace(self, associations=tuple(associations), log_rates=log_rates)
 
     def zeros(self, origin: float | None, first_times: Float[Array, " n"]) -> Float[Array, " n"]:
         """From when each subject's time counts."""
@@ -95,8 +97,10 @@ class Event(Outcome):
             return np.zeros(len(first_times))
         return origin_times(origin, first_times)
 
-    def log_rate(self, times: Array, etas: Float[Array, "*batch links"]) -> Array:
-        each = (link.strength * (etas[..., c] - link.centre) for c, link in enumerate(self.links))
+    def log_rate(self, times: Array, etas: Float[Array, "*batch m"]) -> Array:
+        each = (
+            one.strength * (etas[..., c] - one.centre) for c, one in enumerate(self.associations)
+        )
         return sum(each, np.interp(times, self.knots, self.log_rates))
 
     def rows(self, study: Study) -> Rows:
@@ -112,9 +116,9 @@ class Event(Outcome):
 
     def law(self, columns: Array, terms: tuple[Term, ...], common: Values, own: Values) -> AtRisk:
         """With several markers, its state is their weighted sum, as a `HazardBlock` gives it."""
-        link = self.at(common).links[0] if len(self.links) == 1 else Association(1.0)
+        one = self.at(common).associations[0] if len(self.associations) == 1 else Association(1.0)
         coefficients = [common[term.name] for term in picked(terms, self.own_terms(terms))]
         log_rates = np.r_[common[self.baseline], coefficients] @ columns[2:]
-        log_rates -= link.strength * link.centre
-        scale = np.full(len(log_rates), link.scale**2)
-        return AtRisk(columns[0], columns[1], log_rates, scale, link.strength)
+        log_rates -= one.strength * one.centre
+        scale = np.full(len(log_rates), one.scale**2)
+        return AtRisk(columns[0], columns[1], log_rates, scale, one.strength)

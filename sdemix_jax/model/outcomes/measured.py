@@ -74,7 +74,11 @@ class Measured(Outcome):
     def sizes(self, paths: Paths) -> Float[Array, " N"]:
         """Each point's exposure or trials, if its family has any, and otherwise 1."""
         each = getattr(paths, self.family.sized_by, None)
-        return np.ones(paths.lengths.sum()) if each is None else np.concatenate(each)
+        return (
+            np.ones(paths.lengths.sum())
+            if each is None
+            else np.nan_to_num(np.concatenate(each), nan=1.0)
+        )
 
     def rows(self, study: Study) -> Rows:
         """One for each point, with the value on the family's scale."""

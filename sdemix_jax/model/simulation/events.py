@@ -36,8 +36,10 @@ def with_given_hazard(
             )
         log_rates = np.log(np.maximum(rates + 0 * knots, 1e-80))
         rates_at = tuple(knots.tolist()), tuple(log_rates.tolist())
-        links = [link._replace(centre=0.0) for link in event.links] if event else [Association()]
-        event = Event(0, *rates_at, tuple(links), cause=event.cause if event else EVENT)
+        associations = (
+            [one._replace(centre=0.0) for one in event.associations] if event else [Association()]
+        )
+        event = Event(0, *rates_at, tuple(associations), cause=event.cause if event else EVENT)
     if association is not None:
         if event is None:
             raise ValueError("`association` needs a baseline to act on. Give `hazard` as well.")

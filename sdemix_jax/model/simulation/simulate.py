@@ -235,7 +235,7 @@ def simulate(
             "This SDE has parameters for each of its subjects. Give `n` as their number."
         )
     model = model.with_noise(_noise(model, noise))
-    require_suitable_sizes(model, paths)
+    require_suitable_sizes(model, like or paths)
     model = with_start_before_doses(with_origin(model, paths, origin), paths)
     if like is None and (model.process.needs_doses or model.process.inputs):
         raise ValueError("This SDE needs doses or inputs. Give paths that have them as `like`.")
