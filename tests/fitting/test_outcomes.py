@@ -170,3 +170,13 @@ def test_markers_that_share_a_family_keep_their_own_ranges_and_limits():
     model = sm.statistics(STILL, paths, family="beta", **options).sde.core
     assert [family.top for family in model.families] == [1, 100]
     assert model.limits == ((0.2, -np.inf), (np.inf, 80))
+
+
+@pytest.mark.slow
+def test_a_shape_that_pays_only_under_a_mixture_is_kept():
+    """Subjects differ in level and groups in a flare. One shape for both hides the groups."""
+    design = DESIGNS["Flares, with extra zeros and time at risk"]
+    paths = sm.read_paths(design.draw(3)[0], **design.reading)
+    stats = sm.statistics(sm.sdes.curve(sigma=0), paths, family="zero_inflated_negative_binomial")
+    assert len(stats.names) == 2
+    assert sm.fit_mle(stats, 2).bic < sm.fit_mle(stats, 1).bic - 10

@@ -42,6 +42,7 @@ _RATES = 2.0 ** np.arange(-7, 1)  # That are tried, times a usual gap. A faster 
 LONG_SERIES = 16  # Points in a usual path, from which wandering that returns is told from a walk.
 USUAL_SHAPES = 4  # With any timing. The sampler slows with each, so more must tell groups apart.
 _MANY, _SURE = 12, 0.97  # Components that they may show, and how surely subjects must be placed.
+_EARNED = 0.4  # The share of a shape's cost in BIC from which it is tried under a mixture.
 _PATIENCE = 2  # Larger bases that may fail in a row.
 _SMOOTH = 0.05  # A correlation of successive steps that counts. Noise gives a negative one.
 _ABOUT_AS_NEAR = 2.0  # As a ratio of the errors' sds.
@@ -243,14 +244,26 @@ class CurveSearch:
                 larger, lean = self.fitted(larger), self.bic(fit) - 2 * gain + cost
                 yield larger._replace(excused=max(self.bic(larger) - lean, 0.0))
 
+    def _with_a_doubtful_shape(self, fit: CurveFit) -> Iterator[CurveFit]:
+        """One that earned much of its cost under one normal may earn all of it under a mixture.
+
+        Without it, one shape must serve both for what parts the groups and for what blurs them.
+        """
+        if self.curve.shapes is None and fit.shapes < min(self.most, fit.functions):
+            larger = self.fitted(with_another_shape(self.data, fit))
+            gain = 2 * (larger.log_densities - fit.log_densities).sum()
+            if gain > _EARNED * (self.bic(larger) - self.bic(fit) + gain):
+                yield self._clustered(larger)
+
     def under_mixture(self, fit: CurveFit) -> CurveFit:
-        base = best = self._clustered(fit)
+        base = best = self.best([self._clustered(fit), *self._with_a_doubtful_shape(fit)])
         if fit.shapes == self.most:  # A new shape must take the place of another.
             if fit.shapes == 1:
                 return best
             base = self._clustered(self.fitted(without_a_shape(self.data, fit)))
         rivals = [base] if self.curve.shapes is None else []
-        return self.best([best, *rivals, *self._with_small_groups(base)])
+        small = self._with_small_groups(base) if base.shapes < self.most else []
+        return self.best([best, *rivals, *small])
 
     def with_telling_shapes(self, fit: CurveFit) -> CurveFit:
         """Beyond the usual number, while each tells groups apart in a new direction."""
