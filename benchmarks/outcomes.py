@@ -15,7 +15,7 @@ from benchmarks.bent import TOLERANCE, TUNING, percent
 from benchmarks.outcome_designs import CAUSES, DESIGNS, KINDS, PLAIN, competing_cohort
 from sdemix_jax.fitting.runners_up import moved
 
-FRESH = range(3000, 3020)
+FRESH = range(3020, 3040)
 LANDMARK, HORIZON = 3, 3
 ENDS = {"event": ("end", "cause", "relapse"), "competing": ["death"]}
 
@@ -89,7 +89,7 @@ def risks_of_newcomers(seed):
 
 
 def risks():
-    found = harness.resumable("competing", [(seed,) for seed in FRESH[:4]], risks_of_newcomers)
+    found = harness.resumable("competing", [(seed,) for seed in FRESH[:12]], risks_of_newcomers)
     both, rows = pd.DataFrame({key: np.concatenate(found[key].tolist()) for key in found}), []
     for cause in CAUSES:
         fifths = both.groupby(pd.qcut(both[cause], 5), observed=True).mean()
