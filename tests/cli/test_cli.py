@@ -45,6 +45,7 @@ def test_the_demo_finds_its_two_groups(capsys):
     assert found["group_probabilities"]["2"] >= 0.95 and found["adequate"] is True
 
 
+@pytest.mark.slow
 def test_a_given_number_of_classes_is_reported_beside_the_other_numbers(file, capsys, tmp_path):
     flags = ["--components", "3", "--select-components", "3", "--out", str(tmp_path)]
     found = result(capsys, "fit", file, *QUICK[:4], *flags)

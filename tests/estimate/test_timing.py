@@ -156,6 +156,7 @@ def test_the_girls_of_berkeley_grow_as_sitar_has_them(shared):
     assert ages[speeds.argmax()] == pytest.approx(expected["age_at_peak"], abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_given_sigma_is_kept():
     stats = sm.statistics(
         curve([4, 6], shapes=1, timing="shift", sigma=0.2), DECLINE.draw(0, 40)[0]
@@ -192,6 +193,7 @@ def long_series(n, seed, points=60):
     return sm.Paths.from_arrays(t, rng.normal(0, 3, (n, 1)) + 4 * np.sin(t / 6) + errors)
 
 
+@pytest.mark.slow
 def test_wandering_that_returns_is_found_and_has_the_dense_likelihood():
     paths = long_series(60, 0)
     stats = sm.statistics(curve(), paths)

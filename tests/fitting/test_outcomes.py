@@ -26,6 +26,7 @@ def fit(cohort):
     return sm.fit_mle(sm.choose_model(sm.read_paths(cohort[0], **KINDS)).best, 2)
 
 
+@pytest.mark.slow
 def test_each_marker_gets_its_own_family_and_limits_and_the_telling_ones_are_named(fit, cohort):
     assert "{'marker': 'lognormal', 'score': 'normal', 'symptom': 'binary'}" in repr(fit.stats.sde)
     assert "limits={'score': (28.0, None)}" in repr(fit.stats.sde) and len(fit.stats.names) <= 4
@@ -33,12 +34,14 @@ def test_each_marker_gets_its_own_family_and_limits_and_the_telling_ones_are_nam
     assert "differ clearly in 'score' and 'symptom', and little in 'marker'" in repr(fit)
 
 
+@pytest.mark.slow
 def test_the_flags_that_repeat_the_choice_parse_to_it(fit):
     words = shlex.split(fit.stats.sde.core.explanation.recipe.shell)
     args = flags.parser().parse_args(["fit", "visits.csv", *words])
     assert args.family["marker"] == "lognormal" and args.limits == {"score": (28, None)}
 
 
+@pytest.mark.slow
 def test_a_saved_fit_forecasts_within_each_range_for_a_newcomer_with_one_marker(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     seen = pd.DataFrame({"subject": "new", "time": [0, 2, 4], "score": [50, 43, 36]})
@@ -91,6 +94,7 @@ def test_trajectories_are_rates_and_a_point_with_no_exposure_changes_nothing():
         fit.groups(sm.Paths.from_arrays([0, 1], [[3, 4]]))
 
 
+@pytest.mark.slow
 def test_successes_are_forecast_among_the_last_trials_or_those_given():
     design = DESIGNS["None: successes among few or many trials"]
     paths = sm.read_paths(design.draw(0, 40)[0], **design.reading)

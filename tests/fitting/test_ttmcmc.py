@@ -44,6 +44,7 @@ def test_two_effects_match_the_reference_that_used_no_chain(reference):
 
 
 @pytest.mark.parametrize("time, value", [(1000, 1), (1, 1000)])
+@pytest.mark.slow
 def test_units_do_not_change_the_answer(time, value):
     truth = sm.Mixture([0.5, 0.5], [[1, 1], [2.2, 1.2]], [0.05 * np.eye(2)] * 2)
     paths = sm.simulate(sm.sdes.cir(0.4), truth, np.linspace(0, 5, 201), 3.0, 16, seed=0)

@@ -35,6 +35,7 @@ def test_each_step_climbs_the_likelihood_that_scipy_gives():
 
 
 @pytest.mark.parametrize("turn", [0.7, 1])
+@pytest.mark.slow
 def test_an_arc_or_a_ring_is_one_group_where_the_mixture_alone_has_several(turn):
     fit = sm.fit_mle(arc(np.random.default_rng(1), 120, turn), 4, starts=4)
     assert fit.core.valleys.count > 1 and fit.core.continuum.is_ring == (turn == 1)

@@ -17,6 +17,7 @@ def visits(n=60):
     )
 
 
+@pytest.mark.slow
 def test_ordered_categories_are_matched_by_label():
     frame = visits()
     words = np.take(WORDS, frame["a"].round().clip(0, 3).astype(int))

@@ -51,6 +51,7 @@ def test_the_mean_of_a_capped_count_is_that_of_the_capped_values():
     assert fit.predict(range(20), [7.5])["estimate"].mean() == pytest.approx(expected, abs=0.4)
 
 
+@pytest.mark.slow
 def test_the_stated_error_of_the_groups_is_their_spread_between_seeds():
     found = sample(sm.Mixture([0.5, 0.5], [0, 2.9], [1, 1]), 100, 3, 3.0)
     fits = [sm.fit_ttmcmc(found, seed=seed, draws=1000) for seed in range(10)]

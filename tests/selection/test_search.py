@@ -82,6 +82,7 @@ def test_whole_numbers_too_smooth_for_counts_take_no_fit(monkeypatch, are_counts
     assert scores.called == is_compared
 
 
+@pytest.mark.slow
 def test_a_new_process_joins_the_search_by_a_move(monkeypatch):
     sde = depot(0.2)
     mixture = sm.Mixture([1.0], [[8.0, 0.0]], [np.diag([4.0, 0.01])])
