@@ -1,40 +1,48 @@
-"""Two markers of different kinds, and two ends that compete.
+"""Two markers of liver disease at once, with correlated fluctuations.
 
     python models/liver_markers.py ../shared/data/panels/liver.csv
 
-Bilirubin is skewed and albumin is not. Each follows a line of its own in every patient. Death and
-transplant each have a hazard that depends on both. Time is in years.
+Patients differ in where both markers start, and in one speed of disease that raises log bilirubin
+and lowers albumin. Each marker has its own measurement noise. Time is in years.
 
 Data: the Mayo Clinic trial, Murtaugh and others (1994), as in survival's pbcseq.
 """
 
 import sys
 
+import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 
 import sdemix_jax as sm
 
-visits = pd.read_csv(sys.argv[1]).rename(columns={"value": "bilirubin"})
-visits = visits.assign(years=visits.pop("time") / 365.25, end=visits["end"] / 365.25)
-visits["status"] = visits["status"].map({0: "alive", 1: "transplant", 2: "death"})
-markers = {"bilirubin": "lognormal", "albumin": "normal"}
-paths = sm.read_paths(
-    visits,
-    time="years",
-    value=list(markers),
-    event=("end", "status", "death"),
-    competing=["transplant"],
-)
-fit = sm.fit_mle(sm.statistics(sm.sdes.brownian(sigma=0), paths, family=markers), 1)
-print(fit, fit.incidence([5, 10]).round(2), sep="\n\n")
+frame = pd.read_csv(sys.argv[1])
+frame = frame.assign(time=frame["time"] / 365.25, bilirubin=np.log(frame.pop("value")))
+frame["status"] = frame["status"].map({0: "alive", 1: "transplant", 2: "dead"})
+paths = sm.read_paths(frame, value=["bilirubin", "albumin"], covariates="status")
 
-# A new patient, whose albumin was not measured.
-seen = pd.DataFrame({"subject": "new", "years": [0, 1, 2, 3], "bilirubin": [1.5, 2.4, 3.9, 6.2]})
-new = sm.read_paths(seen, time="years", value="bilirubin")
-print("\nBoth markers, if neither end has come:", fit.predict(new, [4, 5]).round(1), sep="\n")
-for cause in ("death", "transplant"):
-    print(
-        f"\nThe risk of {cause} by year 5:",
-        fit.risk(new, horizon=2, cause=cause).round(2),
-        sep="\n",
-    )
+
+def drift(t, x, p):
+    return jnp.array([p["speed"], p["ageing"] + p["loss"] * p["speed"]])
+
+
+def diffusion(t, x, p):
+    return jnp.array([[jnp.exp(p["log_first"]), 0.0], [p["coupling"], jnp.exp(p["log_second"])]])
+
+
+rough = {
+    "speed": 0.15,
+    "ageing": -0.05,
+    "loss": -0.3,
+    "log_first": -1.3,
+    "log_second": -2.0,
+    "coupling": -0.05,
+}
+stats = sm.statistics(
+    sm.SDE.general(drift, diffusion, rough), paths, "filter", "estimate", random=["start", "speed"]
+)
+fit = sm.fit_ttmcmc(stats, tolerance=0.02)
+print(stats.sde, fit, fit.relate(components=fit.components).round(2), sep="\n\n")
+print(
+    fit.time_to(np.log(10), paths.subjects[:5], horizon=5, coordinate="bilirubin", direction="up")
+)

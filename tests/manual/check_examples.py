@@ -94,7 +94,7 @@ def test_the_stock_analysis(shared):
 
 
 def test_the_two_markers_of_the_liver(shared):
-    printed = run("models/liver_markers.py", shared / "data/panels/liver.csv")
+    printed = run("models/liver_competing_ends.py", shared / "data/panels/liver.csv")
     assert "association_albumin[transplant]" in printed and "risk of transplant" in printed
 
 
