@@ -89,7 +89,7 @@ def risks_of_newcomers(seed):
 
 
 def risks():
-    found = harness.resumable("competing", [(seed,) for seed in FRESH[:12]], risks_of_newcomers)
+    found = harness.resumable("competing", [(seed,) for seed in FRESH[:4]], risks_of_newcomers)
     both, rows = pd.DataFrame({key: np.concatenate(found[key].tolist()) for key in found}), []
     for cause in CAUSES:
         fifths = both.groupby(pd.qcut(both[cause], 5), observed=True).mean()
