@@ -47,7 +47,7 @@ bench-gpu: $(VENV)/.package
 	$(BIN)/python -m benchmarks.gpu $(if $(STAND_IN),stand-in)
 
 studies: $(VENV)/.package
-	for study in choice bent timing bands continuum families outcomes dosing events adequacy large growth scale calibration theory imperfect short_paths intervals groups questions nonlinear tracks traced example_figure; do $(BIN)/python -m benchmarks.$$study || exit; done
+	for study in choice bent timing bands continuum families outcomes membership dosing events adequacy large growth scale calibration theory imperfect short_paths intervals groups questions nonlinear tracks traced example_figure; do $(BIN)/python -m benchmarks.$$study || exit; done
 
 reproduce: $(VENV)/.package
 	$(BIN)/python -m benchmarks.reproduce

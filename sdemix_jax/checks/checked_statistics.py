@@ -15,7 +15,7 @@ from ..data.subsets import sampled
 from ..estimate.path_source import PathSource
 from ..estimate.pipeline import distinct_values, reduced, source_of, with_data
 from ..estimate.statistics import Statistics, model_and_paths, with_warnings
-from ..model.adjustment import targets_of
+from ..model.adjustment import covariates_in, targets_of
 from ..model.dosing import Zeros, zeros_among
 from ..model.joint_model import rare_cause_notes
 from ..model.model import Model
@@ -64,10 +64,11 @@ def statistics(
             limits or "student". An estimated SDE keeps its own, and its method.
         checks: whether to check the model against the residuals, and warn. By default up
             to a million points are looked at; True looks at all.
-        random: what differs between subjects: any of the SDE's effects, "sigma", "noise" and
-            "start". That is the order of the effects in a fit, where two are named `log_sigma` and
-            `log_noise`. Effects left out are shared and estimated. None means `sde.names`, and
-            under a link the start as well.
+        random: what differs between subjects: any of the SDE's effects, "sigma", "noise",
+            "start", and covariates in `adjust` that change over time, for their coefficients. That
+            is the order of the effects in a fit, where two are named `log_sigma` and `log_noise`.
+            Effects left out are shared and estimated. None means `sde.names`, and under a link the
+            start as well.
         stationary: whether each path starts in its own equilibrium.
         origin: the time at which every path begins and `start` holds, even if it was first seen
             later; or "first", for each subject's own first time. None means "first", but for a
@@ -118,6 +119,7 @@ def quiet_statistics(
         data_limits=source.limits,
         joint=is_joint,
         markers=source.markers,
+        adjusted=covariates_in(adjust),
         **options,
     )
     data = source_of(paths, model, adjust, with_event(Request(), event, competing))

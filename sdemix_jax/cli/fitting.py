@@ -60,6 +60,7 @@ def _plan(args: Namespace, paths: Paths) -> Plan:
         sensitivity=args.sensitivity,
         crossing=crossing if "threshold" in crossing else None,
         horizon=args.horizon,
+        predictors=listed(args.predictors),
         seed=args.seed,
     )
 

@@ -10,7 +10,7 @@ from ..model.catalogue import ALIASES, FAMILY_NAMES, NAMES
 READING = (
     "subject time value clock layout duplicates dayfirst date_format decimal separator encoding "
     "sheet frame_length pixel_size exclude missing join limits censored event "
-    "competing measured doses exposure trials"
+    "competing measured doses exposure trials weights"
 ).split()
 PRIOR = "mean mean_scale dof scale weight_variance max_components".split()
 _SWITCH = argparse.BooleanOptionalAction
@@ -166,6 +166,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     )
     add("--exposure", metavar="COLUMN", help="each count's time at risk")
     add("--trials", metavar="COLUMN", help="the attempts among which the values count successes")
+    add("--weights", metavar="COLUMN", help="each subject's sampling weight")
     add("--censored", metavar="COLUMN", help="marks censored values; CENS and BLQ are used unasked")
     add("--doses", metavar="COLUMN", help="the amounts; those of AMT are used unasked")
     add("--no-doses", dest="doses", action="store_false", default=None, help="read no doses")
@@ -297,7 +298,8 @@ def parser() -> argparse.ArgumentParser:
         type=names,
         **_SEVERAL,
         metavar="NAME",
-        help="what differs between subjects: any of the SDE's effects, sigma, noise and start",
+        help="what differs between subjects: any of the SDE's effects, sigma, noise, start, "
+        "and adjusted covariates that change over time",
     )
     add(
         "--stationary",
@@ -330,6 +332,13 @@ def parser() -> argparse.ArgumentParser:
         action=_ForAllOrByColumn,
         metavar="[COLUMN=]NAME",
         help=f"{', '.join(FAMILY_NAMES)}; chosen for you, or with --sde normal",
+    )
+    add(
+        "--predictors",
+        type=names,
+        **_SEVERAL,
+        metavar="COLUMN",
+        help="columns that describe each subject, for their odds ratios of membership",
     )
     add(
         "--adjust",

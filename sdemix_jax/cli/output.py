@@ -44,6 +44,7 @@ def _print_text(found: Findings, out: Path | None) -> None:
     )
     names = ["classification"] * (found.shown.core.grouping.count > 1) + [
         "class_covariates" if "class_covariates" in found.tables else "covariates",
+        "odds_ratios",
         "time_to",
         "risk",
     ]

@@ -12,6 +12,7 @@ from ..data.covariate_columns import read_to_adjust
 from ..data.paths import Paths, causes_of, follow_up_of
 from ..data.reading.sources import find_sources
 from ..data.subsets import take
+from ..data.weights import effective_size
 from ..report.titles import FILES
 from . import flags
 from .checks import given, grouped, listed
@@ -29,6 +30,8 @@ def require_room_for_results(args: Namespace) -> None:
 def read(args: Namespace) -> Paths:
     options = given(args, flags.READING) | {"where": grouped(args.where)}
     options |= {name: listed(vars(args)[name]) for name in ("covariates", "varying", "categories")}
+    if predictors := listed(vars(args).get("predictors")):
+        options["covariates"] = list(dict.fromkeys([*(options["covariates"] or ()), *predictors]))
     adjusted = [column for _, column in listed(vars(args).get("adjust")) or ()]
     return read_to_adjust(_files(args), list(dict.fromkeys(adjusted)), **options)
 
@@ -48,6 +51,9 @@ def show(paths: Paths) -> None:
         print(f"Covariates: {listing(paths.covariates.columns, 20)}")
     if paths.varying is not None:
         print(f"Covariates at each point: {listing(paths.varying.columns, 20)}")
+    if paths.weights is not None:
+        low, high, size = paths.weights.min(), paths.weights.max(), effective_size(paths.weights)
+        print(f"Weights: {low:.6g} to {high:.6g}, with an effective size of {size:,.0f}")
     if (doses := paths.doses) is not None:
         low, high = doses["amount"].agg(["min", "max"])
         print(f"Doses: {len(doses):,}, of {low:.6g} to {high:.6g}")

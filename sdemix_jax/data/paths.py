@@ -19,8 +19,14 @@ from .reading.columns import Request
 from .reading.events import CAUSE, END, EVENT, of_arrays, with_event
 from .reading.points import pieces
 from .reading.read import TextOptions, read_series, rescaled
-from .reading.sizes import SIZES, TRIALS, carried
+from .reading.sizes import EXPOSURE, SIZES, TRIALS, WEIGHTS, carried
 from .regimens import Regimens, dose_frame
+from .weights import (
+    checked_weights,
+    dominance_notes,
+    one_for_each_subject,
+    scaled_to_effective_size,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +48,7 @@ class Paths:
             `event`; with competing ends, also its `cause`. None unless they were given.
         exposure, trials: like `times`, each point's time at risk and number of attempts. None
             unless they were given.
+        weights: each subject's sampling weight, as it was given; or None.
         censored: like `values`, with −1 where the true value is at most the one given, and 1
             where it is at least that. None if there are no such points.
         regimens: each subject's doses, which `doses` shows. None if there are none.
@@ -64,6 +71,7 @@ class Paths:
     regimens: Regimens | None = None
     exposure: tuple[np.ndarray, ...] | None = None
     trials: tuple[np.ndarray, ...] | None = None
+    weights: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         """Covariates and events go by position, so a frame of these subjects gets their order."""
@@ -81,13 +89,15 @@ class Paths:
         subjects: Sequence[Any] | None = None,
         coordinates: Sequence[str] | None = None,
         event: tuple[Any, Any] | None = None,
+        weights: Any = None,
     ) -> "Paths":
         """From `values` (n, T) and shared `times` (T,), or from two lists of arrays.
 
         A vector state adds a last axis, whose `coordinates` are x, y and z unless given.
         Subjects are named 0 to n − 1 unless `subjects` is given. Float64 input of more
         than 10⁷ points is not copied, so leave it unchanged afterwards. `event` is two arrays:
-        when each subject's follow-up ended, and whether by the event.
+        when each subject's follow-up ended, and whether by the event. `weights` has one sampling
+        weight for each subject.
         """
         rows = rows_of("values", values)
         if rows[0].shape[1:] == (1,):
@@ -103,6 +113,8 @@ class Paths:
             core=Source(coordinates=coordinate_names(coordinates, size)),
         )
         check_points(names, paths.times, rows)
+        if weights is not None:
+            paths = _with_weights(paths, checked_weights(weights, names))
         if event is None:
             return paths
         return replace(paths, events=of_arrays(event, names, paths.times))
@@ -123,7 +135,8 @@ class Paths:
         """A long frame with the columns `subject`, `time`, and `value` or the coordinates.
 
         Censored values add a column of "<", "=" and ">", and each `varying` covariate its own.
-        Events add `end`, `event` and any `cause`. `exposure` and `trials` have those names.
+        Events add `end`, `event` and any `cause`. `exposure`, `trials` and `weights` have those
+        names.
         """
         values, marks = end_to_end(self), {}
         if self.censored is not None:
@@ -138,6 +151,8 @@ class Paths:
             causes, names = causes_of(self)
             marks[CAUSE] = np.array(["none", *names], object)[causes].repeat(self.lengths)
         marks |= {word: np.concatenate(each) for word in SIZES if (each := getattr(self, word))}
+        if self.weights is not None:
+            marks[WEIGHTS] = self.weights.repeat(self.lengths)
         return pd.DataFrame(
             {
                 "subject": pd.Index(self.subjects).repeat(self.lengths),
@@ -209,6 +224,7 @@ def read_paths(
     doses: Any = None,
     exposure: Any = None,
     trials: Any = None,
+    weights: Any = None,
 ) -> Paths:
     """Read paths from text, Excel, Parquet, SPSS, Stata or SAS files, or from a data frame.
 
@@ -255,6 +271,8 @@ def read_paths(
         exposure: the column of each count's time at risk.
         trials: the column of the attempts among which the values count successes, or their one
             number.
+        weights: the column of each subject's sampling weight. Shares and all else that a fit says
+            of the population then hold for the one that the weights stand for.
     """
     if not isinstance(where, Mapping | None):
         raise TypeError(
@@ -266,9 +284,8 @@ def read_paths(
     if not values or len(set(values)) < len(values):
         raise refusal(option("value"), " must name one column, or several different ones.")
     limits = checked_limits(limits, [str(name or "value") for name in values])
-    sizes = {
-        word: name for word, name in zip(SIZES, (exposure, trials), strict=True) if name is not None
-    }
+    sizes = {EXPOSURE: exposure, TRIALS: trials, WEIGHTS: weights}
+    sizes = {word: name for word, name in sizes.items() if name is not None}
     vouched = tuple(arguments.number("measured", each) for each in arguments.distinct(measured))
     text = TextOptions(
         dayfirst,
@@ -322,18 +339,40 @@ def read_paths(
     )
     if isinstance(trials, int):
         paths = replace(paths, trials=tuple(np.full(len(t), same_trials) for t in paths.times))
-    return with_limits(_with_sizes(paths, list(sizes)), paths.core.limits)
+    return with_limits(_with_sizes(paths, sizes), paths.core.limits)
 
 
-def _with_sizes(paths: Paths, words: list[str]) -> Paths:
+def _with_sizes(paths: Paths, columns: Mapping[str, Any]) -> Paths:
     """Out of the covariates, among which they were read."""
-    if not words or paths.varying is None:
+    if not columns or paths.varying is None:
         return paths
     others = paths.varying.copy()
-    own: dict[str, Any] = {
-        word: pieces(others.pop(carried(word)).to_numpy(float), beginnings(paths)) for word in words
-    }
+    sizes = {word: others.pop(carried(word)).to_numpy(float) for word in columns}
+    if WEIGHTS in sizes:
+        whose = paths.lengths, paths.subjects, columns[WEIGHTS]
+        paths = _with_weights(paths, one_for_each_subject(sizes.pop(WEIGHTS), *whose))
+    own: dict[str, Any] = {word: pieces(each, beginnings(paths)) for word, each in sizes.items()}
     return replace(paths, varying=others if others.shape[1] else None, **own)
+
+
+def _with_weights(paths: Paths, weights: np.ndarray) -> Paths:
+    warn(*(notes := dominance_notes(weights, paths.subjects)))
+    return replace(paths, weights=weights, warnings=(*paths.warnings, *notes))
+
+
+def unequal_counts(paths: Paths | None) -> np.ndarray | None:
+    """How many times each subject counts in a likelihood. None if each counts once.
+
+    They are the weights, scaled so that they add up to their effective size.
+    """
+    if paths is None or paths.weights is None or not np.ptp(paths.weights):
+        return None
+    return scaled_to_effective_size(paths.weights)
+
+
+def counts_of(paths: Paths) -> np.ndarray:
+    """`unequal_counts`, or else ones."""
+    return np.ones(len(paths)) if (counts := unequal_counts(paths)) is None else counts
 
 
 def end_to_end(paths: Paths) -> np.ndarray:

@@ -44,6 +44,8 @@ def take(paths: Paths, index: Any) -> Paths:
     taken: dict[str, Any] = {name: tuple(each[i] for i in index) for name, each in fields.items()}
     for name, frame in (("covariates", paths.covariates), ("events", paths.events)):
         taken[name] = None if frame is None else frame.iloc[list(index)]
+    if paths.weights is not None:
+        taken["weights"] = paths.weights[list(index)]
     if paths.varying is not None:
         places = _places(paths)
         taken["varying"] = _varying_at(paths.varying, [places[i] for i in index])
@@ -61,6 +63,8 @@ def joined(parts: Sequence[Paths]) -> Paths:
         if getattr(parts[0], name) is not None:
             frames = [getattr(part, name) for part in parts]
             fields[name] = pd.concat(frames, ignore_index=name == "varying")
+    if parts[0].weights is not None:
+        fields["weights"] = np.hstack([np.asarray(part.weights) for part in parts])
     return Paths(**fields, core=parts[0].core)
 
 
@@ -85,7 +89,7 @@ def with_points(paths: Paths, kept: Iterable[Any]) -> Paths:
     }
     if paths.varying is not None:
         taken["varying"] = _varying_at(paths.varying, map(operator.getitem, _places(paths), kept))
-    taken |= {"covariates": paths.covariates, "events": paths.events}
+    taken |= {"covariates": paths.covariates, "events": paths.events, "weights": paths.weights}
     taken |= _by_subject(paths)
     return Paths(**taken, core=paths.core)
 

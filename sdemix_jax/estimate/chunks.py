@@ -13,7 +13,7 @@ import numpy as np
 
 from ..base.notes import Note
 from ..base.progress import bars
-from ..data.paths import Paths
+from ..data.paths import Paths, counts_of
 from ..data.subsets import sample_positions
 from ..marginal.factors import Accuracy, Reduced, summarise
 from ..marginal.model_likelihood import likelihood_of
@@ -93,8 +93,10 @@ def _updated_by_all_subjects(data: PathSource, model: Model, found: Solution) ->
     model = replace(
         model, first_moments=sample.first_moments, substep=substep_of(sample), subjects=()
     )
+    weights = data.paths.weights
+    unit = None if weights is None else counts_of(data.paths).sum() / weights.sum()
     for _ in range(_MOST_STEPS):
-        at = found.likelihood.known[0], found.population, found.unknowns
+        at = unit, found.likelihood.known[0], found.population, found.unknowns
         parts = over_parts(data, partial(_scores, model, *at, order_for(sample)), "estimating")
         sums = sum(part for _, part in parts)
         found, length = newton_step(found, sums, len(data.lengths))
@@ -105,11 +107,20 @@ def _updated_by_all_subjects(data: PathSource, model: Model, found: Solution) ->
 
 
 def _scores(
-    model: Model, known: Array, population: Population, unknowns: Unknowns, order: int, paths: Paths
+    model: Model,
+    unit: float | None,
+    known: Array,
+    population: Population,
+    unknowns: Unknowns,
+    order: int,
+    paths: Paths,
 ) -> Array:
+    """`unit` turns a weight into a count, alike in all parts."""
     check_values(model, paths)
     likelihood = likelihood_of(model.for_subjects(paths.subjects), paths)
     likelihood = replace(likelihood, known=np.tile(known, (len(paths), 1)))
+    if unit is not None and paths.weights is not None:
+        likelihood = replace(likelihood, counts=unit * paths.weights)
     unknowns = unknowns._replace(has_own=np.zeros(len(paths), bool))
     return score_sums(Solution(likelihood, population, unknowns), order)
 

@@ -62,7 +62,7 @@ def estimate_diffusion(model: Model, reduce: Reducer) -> tuple[Model, Sums, list
         sigma[:], gamma[:] = _shared(reduce, sums, values["sigma"], gamma, "gamma" in unknown)
     if "gamma" in unknown:
         if own.any():
-            profiles = _profiles(reduce, values["sigma"], len(subjects))
+            profiles = _profiles(reduce, values["sigma"], np.ones(len(subjects)))
             gamma = _maximise(lambda g: np.where(own, profiles(g)[1], -((g - gamma) ** 2)), gamma)
         if who := picked(subjects, np.isin(gamma, _GAMMA_RANGE)):
             problem = (
@@ -117,7 +117,7 @@ def _shared(
     """
     n, d = sums.u.shape
     if free_gamma:
-        profiles = _profiles(reduce, given, n)
+        profiles = _profiles(reduce, given, np.ones(n))
         gamma = np.zeros(n) + _maximise(lambda g: profiles(g)[0], np.ones(1))
         sums = reduce(gamma, True)
     left, evidence = sums.residual()
@@ -143,11 +143,17 @@ def _shared(
     return sigma, gamma
 
 
-def gamma_beneath_own_sigmas(reduce: Reducer, n: int) -> float:
+def weighted_gamma(reduce: Reducer, sigma: Any, counts: Array) -> float:
+    """A shared gamma, by the restricted likelihood in which each subject counts so many times."""
+    profiles = _profiles(reduce, sigma, counts)
+    return float(_maximise(lambda gamma: profiles(gamma)[0], np.ones(1))[0])
+
+
+def gamma_beneath_own_sigmas(reduce: Reducer, counts: Array) -> float:
     """A shared gamma, by the restricted likelihood in which every subject has its own σ."""
 
     def objective(gamma: Array) -> Array:
-        sums = reduce(np.zeros(n) + gamma, True)
+        sums = reduce(np.zeros(len(counts)) + gamma, True)
         left, evidence = sums.residual()
         spare, pivots = sums.steps - evidence.rank(), linalg.diagonal(evidence.root)
         if not (used := (spare >= 2) & (left > 0)).any():
@@ -155,7 +161,7 @@ def gamma_beneath_own_sigmas(reduce: Reducer, n: int) -> float:
                 "The paths are too short to estimate gamma when sigma differs. Give gamma."
             )
         volume = sums.log_variance + 2 * np.log(np.where(pivots > 0, pivots, 1.0)).sum(1)
-        return -(spare[used] * np.log(left[used]) + volume[used]).sum(keepdims=True)
+        return -counts[None, used] @ (spare[used] * np.log(left[used]) + volume[used])
 
     return float(_maximise(objective, np.ones(1))[0])
 
@@ -191,18 +197,18 @@ def _require_variation(
         )
 
 
-def _profiles(reduce: Reducer, sigma: Any, n: int) -> Callable[[Array], tuple[Array, Array]]:
+def _profiles(reduce: Reducer, sigma: Any, counts: Array) -> Callable[[Array], tuple[Array, Array]]:
     """gamma → twice the log-likelihood: restricted and summed, and for each subject."""
 
     def objective(gamma: Array) -> tuple[Array, Array]:
-        sums = reduce(np.zeros(n) + gamma, True)
+        sums = reduce(np.zeros(len(counts)) + gamma, True)
         left, evidence = sums.residual()
         pivots = linalg.diagonal(evidence.root)
-        volume = sums.log_variance.sum() + 2 * np.log(pivots[pivots > 0]).sum()
+        volume = counts @ (sums.log_variance + 2 * np.log(np.where(pivots > 0, pivots, 1)).sum(1))
         if sigma is not None:
             squares = left / sigma**2
-            return -squares.sum(keepdims=True) - volume, -squares - sums.log_variance
-        shared = (sums.steps - evidence.rank()).sum() * np.log(left.sum(keepdims=True))
+            return -counts[None] @ squares - volume, -squares - sums.log_variance
+        shared = counts @ (sums.steps - evidence.rank()) * np.log(counts[None] @ left)
         return -shared - volume, -sums.steps * np.log(np.maximum(left, 1e-300)) - sums.log_variance
 
     return objective

@@ -146,12 +146,14 @@ def unpooled_start(problem: Problem) -> Solution:
 
 
 def _as_learned(problem: Problem, parts: Parts) -> Solution:
-    """Any random σ or noise follows the curve's effects in θ, and begins at its rough value."""
+    """All else that is random follows the curve's effects in θ, and begins at its rough value."""
     likelihood, scales = problem.likelihood, problem.unknowns.scales.copy()
     (learned, spread), random = overall_moments(parts), list(likelihood.random)
     mean, covariance = likelihood.known[0, random], np.diag((0.3 * scales[random]) ** 2)
     mean[: len(learned)], covariance[: len(learned), : len(learned)] = learned, spread
-    shapes = [j for j in random if j in likelihood.linear]
+    for term in problem.model.random_terms:
+        mean[problem.model.parameters.random.index(term.name)] = problem.model.value(term.name)
+    shapes = [j for j in random[: len(learned)] if j in likelihood.linear]
     scales[shapes] = 2 * np.sqrt(np.diag(spread))[: len(shapes)]
     unknowns = problem.unknowns._replace(scales=likelihood.with_shifters(scales))
     return start_from(likelihood, unknowns, mean, covariance)

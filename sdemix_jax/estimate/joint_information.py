@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.workers import side_by_side
-from ..data.paths import Paths, first_times_of, last_times_of
+from ..data.paths import Paths, counts_of, first_times_of, last_times_of, unequal_counts
 from ..marginal.integration import component, loading_of, log_integral, posterior_moments
 from ..marginal.likelihood import Likelihood
 from ..marginal.memoised_block import MemoisedBlock
@@ -244,6 +244,7 @@ class Information(NamedTuple):
 
     covariance: Float[Array, "all all"]
     gradient: Float[Array, " all"]
+    sandwich: Float[Array, "all all"]  # The covariance under any weights.
 
 
 def joint_information(
@@ -256,7 +257,7 @@ def joint_information(
 ) -> Information:
     """Of `times` as much data as these paths."""
     scores = _JointScores(model, paths, parts, spreads, directions)
-    here, effects = scores.mixed(scores.centre)
+    (here, effects), counts = scores.mixed(scores.centre), counts_of(paths)[:, None]
     size, splines = len(scores.places), len(model.parameters.shared.layout.places(MEAN_SPLINES))
     weights = effects[:, : len(model.process.shapes) * bool(splines)]
 
@@ -271,13 +272,20 @@ def joint_information(
     rows, of_shapes = [], []
     changes = side_by_side(partial(scores.slopes, here, steps), range(len(steps)))
     for j, change in enumerate(map(with_shapes, changes)):
+        change = counts * change
         rows.append(change.sum(0))
         of_shapes += list(weights.T @ change) * (size - splines <= j < size)
     observed, here = np.array([*rows[:size], *of_shapes, *rows[size:]]), with_shapes(here)
-    least = _LEAST_SHARE * here.T @ here
+    least = _LEAST_SHARE * here.T @ (counts * here)
     unit = np.sqrt(np.abs(np.diag(observed)) + np.diag(least) + 1e-100)
     unit = np.outer(unit, unit)
     values, vectors = np.linalg.eigh(((observed + observed.T) / 2 - least) / unit)
     white = (vectors * np.maximum(values, 0)) @ vectors.T + least / unit
     white = times * white + np.diag((_REACH * scales) ** -2.0) / unit + 1e-10 * np.eye(len(unit))
-    return Information(np.linalg.inv(white) / unit, here.sum(0) * times)
+    inverse, here = np.linalg.inv(white), counts * here
+    sandwich = inverse
+    if unequal_counts(paths) is not None:
+        # Some of the information stands in for the scores, which few subjects leave singular.
+        meat = (1 - _LEAST_SHARE) * times * here.T @ here / unit + _LEAST_SHARE * white
+        sandwich = linalg.sandwich(inverse, meat)
+    return Information(inverse / unit, here.sum(0) * times, sandwich / unit)

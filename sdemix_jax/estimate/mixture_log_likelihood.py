@@ -19,7 +19,7 @@ from ..model.parameters import Values
 from ..model.shared_names import values_from_user
 from .exact_densities import by_quadrature
 from .shared_response import log_joint_under
-from .statistics import Statistics, log_constants, model_and_paths
+from .statistics import Statistics, log_constants, model_and_paths, subject_counts
 
 _LONG = 200  # Points in a path, from which one factor that passed its probes stands for it.
 
@@ -28,12 +28,12 @@ _compiled = jax.jit(log_likelihoods)
 
 def data_log_density(stats: Statistics, parts: Parts) -> float:
     """Of all observations, at a mixture near the data."""
-    likelihood, summary = stats.core.likelihood, stats.core.summary
+    likelihood, summary, counts = stats.core.likelihood, stats.core.summary, subject_counts(stats)
     if likelihood is None or (
         isinstance(summary, Evidence) and not likelihood.sites and likelihood.steps.mean() >= _LONG
     ):
-        return float((log_likelihoods(summary, parts) + log_constants(stats)).sum())
-    return float(by_quadrature(likelihood, parts).sum())
+        return float(counts @ (log_likelihoods(summary, parts) + log_constants(stats)))
+    return float(counts @ by_quadrature(likelihood, parts))
 
 
 def _exactly(stats: Statistics, parts: Parts, values: Values) -> Float[Array, " n"]:
@@ -81,7 +81,7 @@ def log_likelihood(
     It has shape (n,), and is given the first values unless the model explains those. From
     `Statistics(u, v)` it is log Σₖ aₖ ∫ exp(φᵀU − ½ φᵀVφ) N(φ; μₖ, Ωₖ) dφ. Called directly, it
     works in float64 and returns a NumPy array. Inside `jit`, `grad`, `vmap` or a NumPyro model it
-    gives the same in the caller's precision.
+    gives the same in the caller's precision. It is not multiplied by any sampling weights.
 
     Args:
         shared: other values for what all subjects share, by their names in `shared_summary`, and

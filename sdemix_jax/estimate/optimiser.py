@@ -226,15 +226,15 @@ class Objective:
             size = len(self.scales)
             return _Evaluation(x, -np.inf, np.zeros((len(each), size)), 0 * x[size:])
         slopes, columns, random = np.zeros(likelihood.known.shape), [], list(likelihood.random)
-        if each.sum() > self.highest:
-            self.latest, self.best_normals, self.highest = tuple(found), normals, each.sum()
+        if (total := (likelihood.counts * each).sum()) > self.highest:
+            self.latest, self.best_normals, self.highest = tuple(found), normals, total
         for k, (_, by_mean, by_loading, *_) in enumerate(found):
             share, by_free = shares[:, k, None], by_loading[:, random][:, self.free]
             slopes += share * by_mean
             columns += [share - weights[k], share * by_mean[:, random], share * by_free]
-        own_scores, slopes[self.own] = (slopes[self.own] * self.own_scales).ravel(), 0.0
-        scores = np.nan_to_num(np.column_stack([slopes[:, self.shared], *columns]))
-        total = each.sum()
+        counts = likelihood.counts[:, None]
+        own_scores, slopes[self.own] = ((counts * slopes)[self.own] * self.own_scales).ravel(), 0.0
+        scores = counts * np.nan_to_num(np.column_stack([slopes[:, self.shared], *columns]))
         if unknowns.penalised:
             held = np.flatnonzero(np.isin(self.shared, likelihood.layout.section(EFFECT)))
             strain = (x[held] - self.start[held]) / self.scales[held]

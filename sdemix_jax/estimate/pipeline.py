@@ -10,7 +10,7 @@ import numpy as np
 from ..base.notes import Note
 from ..base.progress import stage
 from ..data.coordinates import require_every_coordinate
-from ..data.paths import Paths, require_paths, value_counts, with_limits
+from ..data.paths import Paths, require_paths, unequal_counts, value_counts, with_limits
 from ..data.reading.columns import Request
 from ..marginal.euler import Sums, euler_sums
 from ..marginal.factors import summarise
@@ -129,7 +129,8 @@ def distinct_values(
 def _stages(model: Model, data: PathSource) -> tuple[Callable[..., Any], Callable[..., Statistics]]:
     """How to estimate, and how to summarise what that gives."""
     is_euler = model.method == "euler"
-    is_plain = model.is_plain and not model.terms
+    is_weighed = unequal_counts(data.paths) is not None and not model.per_subject
+    is_plain = model.is_plain and not model.terms and not (is_weighed and model.parameters.open)
     if is_euler and is_plain and not data.paths.coordinates:
         return _estimate_by_sums, _summarise_by_sums  # The paper's model needs no quadrature.
     if not is_euler and is_large(data.lengths):

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 
 from ..base.notes import Note
 from ..data.coordinates import Stacked, stacked
-from ..data.paths import Paths
+from ..data.paths import Paths, counts_of, unequal_counts
 from ..marginal.euler import Reducer, euler_sums
 from ..marginal.likelihood import Likelihood
 from ..marginal.model_likelihood import likelihood_of
@@ -18,13 +18,14 @@ from ..model.adjustment import with_rough_coefficients
 from ..model.measurement import check_values, rough_states
 from ..model.model import Model
 from ..model.parameters import COEFFICIENT, GAMMA, LOG_NOISE, LOG_SIGMA, SIGMA, Name, Role
-from ..model.regressors import additive_names
+from ..model.regressors import additive_names, cells_of
 from .euler_diffusion import (
     FEWEST_STEPS,
     NO_STEPS,
     estimate_diffusion,
     gamma_beneath_own_sigmas,
     own_notes,
+    weighted_gamma,
 )
 from .initial_values import Increments, Trial, effect_trials, rough_sigma
 from .optimiser import Unknowns
@@ -45,7 +46,7 @@ class Problem(NamedTuple):
 def with_open_values(model: Model, paths: Paths) -> Model:
     """With only what is open left to these paths, and with a first guess at any coefficients."""
     model = replace(model, parameters=model.parameters.for_new_paths())
-    if has_open_coefficients(model):
+    if has_open_coefficients(model) or model.random_terms:
         check_values(model, paths)
     return with_rough_coefficients(model, paths)
 
@@ -74,7 +75,11 @@ def make_problem(model: Model, paths: Paths, reduce: Reducer | None = None) -> P
         raise ValueError(NO_STEPS)
     increments = Increments.of(model.process, series)
     trials = effect_trials(model, rough, series, increments) if needs_population else []
-    return Problem(model, paths, *_roughly(model, likelihood, unknowns, increments), trials, notes)
+    likelihood, unknowns = _roughly(model, likelihood, unknowns, increments)
+    for term in model.random_terms:  # Unlike the others, these are for one unit of a covariate.
+        spread = term.standardised(cells_of(paths, term.covariate)).std() or 1.0
+        unknowns.scales[likelihood.layout.place(term.name)] = (increments.sizes(1)[0] or 1) / spread
+    return Problem(model, paths, likelihood, unknowns, trials, notes)
 
 
 def _with_euler_estimates(
@@ -87,8 +92,12 @@ def _with_euler_estimates(
     names = (SIGMA, GAMMA) if model.per_subject and not paths.coordinates else (GAMMA,)
     if not (wanted := [name for name in names if name in model.parameters.open]):
         return model, []
+    is_weighed = unequal_counts(paths) is not None and not model.per_subject
     if LOG_SIGMA in model.parameters.random or paths.coordinates:
-        return model.estimated({GAMMA: gamma_beneath_own_sigmas(reduce, len(series.paths))}), []
+        gamma = gamma_beneath_own_sigmas(reduce, counts_of(paths)[series.owners])
+        return model.estimated({GAMMA: gamma}), []
+    if is_weighed:
+        return model.estimated({GAMMA: weighted_gamma(reduce, model.sigma, counts_of(paths))}), []
     found, _, notes = estimate_diffusion(model, reduce)
     return model.estimated({name: found.value(name) for name in wanted}), notes
 

@@ -41,7 +41,8 @@ def moved_to_quadrature_maximum(found: Solution) -> Solution:
     """From the maximum of expectation propagation to that of `log_integral`, by its differences."""
 
     def each(solution: Solution) -> Float[Array, " n"]:
-        return log_integral(solution.likelihood, solution.first_component(), 1)
+        likelihood = solution.likelihood
+        return likelihood.counts * log_integral(likelihood, solution.first_component(), 1)
 
     def near(change: Array) -> Array:
         return each(objective.unpack(objective.start + change))

@@ -115,14 +115,16 @@ def shared_errors(stats: Statistics, centre: Parts, diagonal: bool) -> SharedErr
     directions = list(directions_of(centre, spreads, len(paths), diagonal))
     times, model = paths.lengths.sum() / part.lengths.sum(), model.for_subjects(part.subjects)
     with np.errstate(all="ignore"):
-        covariance, gradient = joint_information(model, part, centre, spreads, directions, times)
+        covariance, gradient, sandwich = joint_information(
+            model, part, centre, spreads, directions, times
+        )
     shared, step = covariance[:size, :size], (covariance @ gradient)[:size]
     unit = np.sqrt(np.diag(shared))[:, None]
     slopes = np.linalg.solve(shared / unit / unit.T, covariance[:size, size:] / unit) / unit
     owners, *changes = map(np.array, zip(*directions, strict=True))
     by_component = slopes[:, None] * (owners == np.arange(len(spreads))[:, None])
     each = (np.tensordot(by_component, change, 1) for change in changes)
-    return SharedErrors(shared, step, *centre, spreads, *each)
+    return SharedErrors(sandwich[:size, :size], step, *centre, spreads, *each)
 
 
 @stage("finding the errors of what is shared")

@@ -240,7 +240,7 @@ def _from_parts(found: Solution, parts: Parts) -> Solution:
 
 def _bic(found: Solution) -> float:
     m, d = found.population.means.shape
-    return m * width(d) * np.log(len(found.likelihood.known)) - 2 * found.log_likelihood
+    return m * width(d) * np.log(found.likelihood.counts.sum()) - 2 * found.log_likelihood
 
 
 def _with_groups(one: Solution) -> Solution:

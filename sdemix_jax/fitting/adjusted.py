@@ -52,7 +52,7 @@ def _for_own_mixture(result: Result) -> Statistics | None:
 
 def _require_separable(result: Result) -> None:
     """An effect can stand in for the value or the slope in ways that only the likelihood shows."""
-    if result.stats.sde is None or not (terms := result.stats.sde.core.terms):
+    if result.stats.sde is None or not (terms := result.stats.sde.core.shared_terms):
         return
     if not any(term.action == SHIFTS for term in terms) or not (errors := result.shared_errors):
         return

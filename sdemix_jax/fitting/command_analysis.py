@@ -1,6 +1,6 @@
 """From paths to findings, making the choices that were left open."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..results.survival import has_survival, require_no_competition
 from ..results.time_grids import as_horizon, usual_span
 from ..selection.choose_model import chosen
 from ..selection.search_space import Options
-from .fit_class import Fit
+from .fit_class import Fit, with_predictors
 from .fit_from_data import weigh_rivals
 from .mle import fit_mle
 from .nuts import fit_nuts
@@ -40,6 +40,7 @@ class Plan:
     sensitivity: bool = False
     crossing: Mapping[str, Any] | None = None  # Arguments of `time_to`.
     horizon: float | None = None  # Of `risk`, if there are events.
+    predictors: Sequence[str] | None = None
     seed: int = 0
 
 
@@ -63,7 +64,7 @@ def analyse(paths: Paths, plan: Plan) -> Findings:
     fit = _fit(stats, plan, selection, tables)
     if choice and plan.method == "ttmcmc" and not plan.prior:
         weigh_rivals(choice, fit)
-    asked = []
+    fit, asked = with_predictors(fit, plan.predictors), []
     if (plan.components or 1) > 1:
         asked.append(
             "The number of classes was your choice, and any population can be cut into so many. To "

@@ -3,8 +3,8 @@
 import html
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from ..report.answer import answer
 from ..report.findings import findings, shown_tables
 from ..report.methods import methods_paragraph
 from ..report.warning_order import warnings_and_notes
+from ..results.covariates import aligned
 from ..results.new_subjects import statistics_of
 from ..results.posterior import PosteriorResult
 from ..results.shared_tables import NO_SHARED_ERRORS, coefficient_table, shared_table
@@ -33,6 +34,7 @@ from .forecast_questions import ForecastQuestions
 from .group_questions import GroupQuestions
 
 _MOST_PAIRED = 5000
+_Fit = TypeVar("_Fit", bound="Fit")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,12 +97,15 @@ class Fit(GroupQuestions, ForecastQuestions):
             "the SDE with positive=True if it must stay above 0."
         )
 
-    def methods(self, *, components: int | None = None) -> str:
+    def methods(
+        self, *, components: int | None = None, predictors: Sequence[str] | str | None = None
+    ) -> str:
         """A paragraph for a paper: the data, clock, family, model, prior, convergence and versions.
 
-        Give `components` if you report that many classes, and not the separate groups.
+        Give `components` if you report that many classes, and not the separate groups; and
+        `predictors` if you report their odds ratios.
         """
-        return methods_paragraph(by_classes(self, components).core)
+        return methods_paragraph(by_classes(with_predictors(self, predictors), components).core)
 
     @property
     def models(self) -> pd.DataFrame | None:
@@ -132,7 +137,8 @@ class Fit(GroupQuestions, ForecastQuestions):
         """What each covariate of `adjust` adds to its target, on the model's scale.
 
         A number's coefficient is for one unit of it. A category, named as in "sex=M", is compared
-        with its covariate's first.
+        with its covariate's first. One that differs between subjects is an effect instead: see
+        `group_summary` and `effects`.
         """
         return self._of_shared(coefficient_table, level)
 
@@ -236,14 +242,21 @@ class Fit(GroupQuestions, ForecastQuestions):
         """Write one netCDF file, atomically. Both `load` and ArviZ open it."""
         schema.save(self.core, file)
 
-    def report(self, file: str | os.PathLike[str], *, components: int | None = None) -> None:
+    def report(
+        self,
+        file: str | os.PathLike[str],
+        *,
+        components: int | None = None,
+        predictors: Sequence[str] | str | None = None,
+    ) -> None:
         """Write one self-contained HTML page with the answer, warnings, figures and tables.
 
-        Given `components`, it is by that many classes, which need not be separate groups.
+        Given `components`, it is by that many classes, which need not be separate groups. Given
+        `predictors`, it has their odds ratios and a forest plot.
         """
         from ..report.page import page  # Matplotlib is slow to import.
 
-        found = findings(self, classes=components)
+        found = findings(with_predictors(self, predictors), classes=components)
         text = page(found, f"Groups among {counted(len(self.stats), 'subject')}")
         with replacing(file) as temporary:
             temporary.write_text(text, encoding="utf-8")
@@ -277,6 +290,13 @@ class Fit(GroupQuestions, ForecastQuestions):
         )
         lead = f"<p><b>{first}</b></p><p>{'<br>'.join(rest)}</p>"
         return "".join([opening, lead, *tables, *notes, "</div>"])
+
+
+def with_predictors(fit: _Fit, names: Sequence[str] | str | None) -> _Fit:
+    """One that also tells of those covariates' odds ratios. None leaves it as it is."""
+    if names is None:
+        return fit
+    return replace(fit, core=fit.core.with_predictors(aligned(fit.stats, names).columns))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,8 +11,9 @@ from ..data.covariate_columns import read_to_adjust
 from ..data.paths import Paths, limits_as_read
 from ..model.adjustment import covariates_in
 from ..model.terms import Adjust
+from ..results.covariates import stored_covariates
 from ..selection.choose_model import Choice, choose_model
-from .fit_class import Fit
+from .fit_class import Fit, with_predictors
 from .runners_up import rival_notes
 from .ttmcmc import TTMCMCFit, fit_ttmcmc
 
@@ -31,6 +32,7 @@ def fit(
     limits: Any = None,
     adjust: Adjust = None,
     joint: bool = True,
+    predictors: Sequence[str] | str | None = None,
     seed: int = 0,
     tolerance: float | None = None,
     progress: bool | None = None,
@@ -44,6 +46,7 @@ def fit(
         sdes, noise, ignore, origin, family, limits: restrict the search, as for `choose_model`.
         adjust: as for `statistics`. The columns that it names are read, whether they change or not.
         joint: whether the events of `event=(time, status)` are modelled too, as for `statistics`.
+        predictors: columns whose odds ratios of membership the answer and the report should give.
         seed, tolerance, progress: as for `fit_ttmcmc`.
     """
     seed = arguments.whole("seed", seed, 0)
@@ -65,14 +68,22 @@ def fit(
     search |= {"family": family, "joint": joint}
     with bars(progress):
         if not isinstance(data, Paths):
+            if predictors is not None:
+                names = (
+                    *arguments.distinct(reading.get("covariates")),
+                    *arguments.distinct(predictors),
+                )
+                reading["covariates"] = list(dict.fromkeys(names))
             data = read_to_adjust(data, covariates_in(adjust), limits=limits, **reading)
             limits = None if limits is None else limits_as_read(data, limits)
+        if predictors is not None:
+            stored_covariates(data, predictors)  # A wrong name should not wait for the fit.
         choice = choose_model(data, **search, limits=limits)
         found = fit_ttmcmc(choice.best, seed=seed, tolerance=tolerance)
         weigh_rivals(choice, found)
         if not has_kind(found.core.warnings, "interrupted"):
             warn(*(note for note in found.warnings if has_kind([note], "misfit")))
-    return found
+    return with_predictors(found, predictors)
 
 
 def weigh_rivals(choice: Choice, found: Fit) -> None:

@@ -1,6 +1,6 @@
 """The questions about separate groups, which every fit answers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 from ..base import arguments
 from ..base.notes import Note, has_kind, warn
 from ..data.paths import Paths
-from ..estimate.statistics import Statistics
+from ..estimate.statistics import Statistics, subject_counts
 from ..model.sde import SDE
 from ..results.classes import Classes
 from ..results.classification import classification_table
@@ -18,6 +18,7 @@ from ..results.explaining_columns import explainer_table
 from ..results.group_summary import summary_table
 from ..results.groups import Grouped
 from ..results.new_subjects import fitted_model, statistics_of
+from ..results.predictors import fitted_predictors
 from ..results.stored_result import Result, by_classes, labelled_for, tail_probabilities
 from ..results.survival import survival_table
 from ..results.trajectories import trajectory_table
@@ -73,13 +74,21 @@ class GroupQuestions:
         *,
         groups: int | None = None,
         sde: SDE | None = None,
+        predictors: Sequence[str] | str | None = None,
     ) -> pd.DataFrame:
         """Each subject's probability of belonging to each group.
 
         `new` holds other subjects, as `Paths` or `Statistics`, to assign with no refit.
+        `predictors` names covariates, of both those and the fitted ones, that help to place them.
         """
         stats, count = statistics_of(self.core.stats, new, sde), self._count(groups)
-        shares = self.core.grouping.memberships(count, None if new is None else stats.core.summary)
+        if predictors is None or count == 1:
+            summary = None if new is None else stats.core.summary
+            shares = self.core.grouping.memberships(count, summary)
+        else:
+            found = fitted_predictors(self.core, count, predictors)
+            warn(*found.notes)
+            shares = found.memberships(stats, predictors)
         columns = pd.RangeIndex(1, count + 1, name="group")
         return pd.DataFrame(shares.copy(), pd.Index(stats.subjects, name="subject"), columns)
 
@@ -89,12 +98,14 @@ class GroupQuestions:
         """How cleanly the subjects fall into the groups, each counted in its likeliest.
 
         A group's `size` counts those members, and its `share` is all subjects' mean probability of
-        it. `mean_probability` is that of its members alone, and `above_0.7` and `above_0.9` are the
-        shares of them who are so sure. `odds_correct` is the odds of that mean over the odds of the
-        share (Nagin 2005). The relative `entropy`, from 0 to 1, is that of all groups together.
+        it, under any weights. `mean_probability` is that of its members alone, and `above_0.7` and
+        `above_0.9` are the shares of them who are so sure. `odds_correct` is the odds of that mean
+        over the odds of the sample's share (Nagin 2005). The relative `entropy`, from 0 to 1, is
+        that of all groups together.
         """
         result, count = self._reported(groups, components)
-        return labelled_for(classification_table(result.grouping.memberships(count)), result)
+        memberships, counts = result.grouping.memberships(count), subject_counts(result.stats)
+        return labelled_for(classification_table(memberships, counts), result)
 
     def group_summary(
         self, *, groups: int | None = None, components: int | None = None, level: float = 0.95
@@ -199,6 +210,29 @@ class GroupQuestions:
             rng, result, count, model, times, probabilities, covariates, by_cause
         )
         return labelled_for(table, result)
+
+    def predictors(
+        self,
+        covariates: Any = None,
+        *,
+        groups: int | None = None,
+        components: int | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The log odds of each group against group 1, for each covariate given the others.
+
+        A number's are for one unit of it, and `np.exp` gives odds ratios. The groups stay as they
+        are, and the intervals allow for the doubt about them and about who is in them.
+
+        Args:
+            covariates: as for `relate`; by default any that the fit was given as `predictors`. A
+                category, named as in "sex=M", is compared with its covariate's first.
+        """
+        result, count = self._reported(groups, components)
+        covariates = list(result.predictors) or None if covariates is None else covariates
+        found = fitted_predictors(result, count, covariates)
+        warn(*found.notes)
+        return labelled_for(found.table(level), result)
 
     def relate(
         self,

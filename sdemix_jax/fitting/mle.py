@@ -11,9 +11,16 @@ from ..base import arguments
 from ..base.notes import Note, Phrase, option, spell, warn
 from ..base.progress import stage
 from ..base.wording import counted
+from ..data.paths import unequal_counts
 from ..estimate.guard import FitInput
 from ..estimate.mixture_log_likelihood import data_log_density
-from ..estimate.statistics import Statistics, log_constants, model_and_paths, require_statistics
+from ..estimate.statistics import (
+    Statistics,
+    log_constants,
+    model_and_paths,
+    require_statistics,
+    subject_counts,
+)
 from ..inference.mle.boundary import examine
 from ..inference.mle.information import free_directions, information
 from ..inference.mle.multistart import Multistart
@@ -109,8 +116,12 @@ class MLEFit(Fit):
 
     @property
     def bic(self) -> float:
-        """−2 log-likelihood + parameters · log(subjects that have at least one step)."""
-        return -2 * self.log_likelihood + self.parameters * float(np.log(self.stats.core.informed))
+        """−2 log-likelihood + parameters · log(subjects that have at least one step).
+
+        Under sampling weights, the subjects count as their effective size, here and in the sum.
+        """
+        size = subject_counts(self.stats) @ (self.stats.core.evidence.rank() > 0)
+        return -2 * self.log_likelihood + self.parameters * float(np.log(size))
 
     @property
     def information(self) -> pd.DataFrame:
@@ -124,8 +135,8 @@ class MLEFit(Fit):
         """Each component's weight, means, standard deviations and correlations.
 
         Intervals are normal on the logit, plain, log and atanh scales, so they stay in range.
-        `sandwich=True` gives errors that hold even if the components are not normal. Where no
-        error exists it is <NA>, and `note` says why.
+        `sandwich=True` gives errors that hold even if the components are not normal, and is implied
+        by sampling weights. Where no error exists it is <NA>, and `note` says why.
         """
         warn(*self.core.overlap(self.core.chosen(components)))
         return self.core.summary(self.components, level, sandwich)
@@ -173,13 +184,15 @@ def _fit(m: int, search: Multistart, seed: int, data: FitInput) -> MLEResult:
         few = f"the data have {counted(informed, 'subject')}"
         cause = few if m > informed else "every effect is fixed"
         raise ValueError(f"Cannot fit {m} components when {cause}. Use fewer components.")
-    best, reached = search.maximise(rng, evidence, m)
+    counts = subject_counts(stats)
+    best, reached = search.maximise(rng, evidence, counts, m)
     structure = search.structure
-    edge = examine(to_table(*best.parts), evidence, structure, stats.names)
+    edge = examine(to_table(*best.parts), evidence, counts, structure, stats.names)
     directions, cells = free_directions(m, structure)
-    observed, products = map(np.nan_to_num, information(edge.table, directions, evidence))
+    observed, products = map(np.nan_to_num, information(edge.table, directions, evidence, counts))
     marks = edge.marks.ravel()
-    root = error_root(observed, directions, cells, marks != "", None)
+    meat = None if unequal_counts(stats.paths) is None else products
+    root = error_root(observed, directions, cells, marks != "", meat)
     notes = [_on_boundary(edge.notes)] if edge.notes else []
     if root.shape[1] < (marks[cells] == "").sum():
         marks[marks == ""] = "singular information"
@@ -202,13 +215,13 @@ def _fit(m: int, search: Multistart, seed: int, data: FitInput) -> MLEResult:
         notes.append(Note("lone maximum", problem, "Raise ", option("starts"), "."))
     total = best.log_likelihood
     if stats.core.likelihood is not None:
-        total = data_log_density(stats, from_table(edge.table, d)) - log_constants(stats).sum()
+        total = data_log_density(stats, from_table(edge.table, d)) - counts @ log_constants(stats)
     return MLEResult(
         stats,
         seed,
         [*stats.warnings, *notes],
         approximate_draws(rng, edge, root, structure),
-        float(total + stats.core.constant.sum()),
+        float(total + counts @ stats.core.constant),
         len(reached),
         at_best,
         edge.notes,

@@ -8,7 +8,7 @@ from ..base import arguments
 from ..base.notes import Note, Phrase, spell, warn
 from ..base.progress import bars
 from ..estimate.guard import FitInput
-from ..estimate.statistics import Statistics, require_statistics
+from ..estimate.statistics import Statistics, require_statistics, subject_counts
 from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.nuts.model import Posterior, from_sites
@@ -89,7 +89,9 @@ def fit_nuts(
 
 def _fit(m: int, prior: Prior, seed: int, settings: Settings, data: FitInput) -> NUTSResult:
     stats = data.stats
-    sites, facts = sample_chains(Posterior.of(stats.core.summary, prior), m, seed, settings)
+    sites, facts = sample_chains(
+        Posterior.of(stats.core.summary, subject_counts(stats), prior), m, seed, settings
+    )
     chains, draws = settings.chains, settings.draws
 
     weights, *shapes = from_sites({name: a.reshape(-1, *a.shape[2:]) for name, a in sites.items()})

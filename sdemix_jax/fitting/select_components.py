@@ -10,7 +10,7 @@ from scipy import special
 from ..base import arguments
 from ..base.notes import Note, warn
 from ..base.wording import counted
-from ..estimate.statistics import Statistics, require_statistics
+from ..estimate.statistics import Statistics, require_statistics, subject_counts
 from ..inference.mle.information import free_directions
 from ..inference.mle.multistart import Multistart
 from ..inference.prior import MOST_COMPONENTS
@@ -107,12 +107,13 @@ def select_components(
 
 
 def _classification(fit: MLEFit) -> dict[str, float]:
-    memberships = fit.core.memberships(fit.components)
-    table = classification_table(memberships)
+    memberships, counts = fit.core.memberships(fit.components), subject_counts(fit.stats)
+    table = classification_table(memberships, counts)
     return {
-        "icl": fit.bic + 2 * special.entr(memberships).sum(),
+        "icl": fit.bic + 2 * counts @ special.entr(memberships).sum(1),
         "entropy": table["entropy"].iloc[0],
-        "smallest_class": table["size"].min() / len(memberships),
+        "smallest_class": np.bincount(memberships.argmax(1), counts, fit.components).min()
+        / counts.sum(),
     }
 
 
@@ -120,7 +121,10 @@ def _log_ratio(
     rng: np.random.Generator, search: Multistart, summary: Summary, *fits: MLEFit
 ) -> float:
     """Between the maxima at the sizes of two fits."""
-    low, high = (search.maximise(rng, summary, fit.components)[0].log_likelihood for fit in fits)
+    counts = subject_counts(fits[0].stats)
+    low, high = (
+        search.maximise(rng, summary, counts, fit.components)[0].log_likelihood for fit in fits
+    )
     return high - low
 
 

@@ -15,7 +15,7 @@ from ..base.notes import Note, warn
 from ..base.wording import listing
 from ..checks.checked_statistics import statistics
 from ..estimate.mixture_log_likelihood import log_likelihood
-from ..estimate.statistics import Statistics
+from ..estimate.statistics import Statistics, subject_counts
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions, information
 from ..marginal.euler import euler_residuals
@@ -112,7 +112,13 @@ def expected_information(
         len(table), Structure.of(np.zeros(len(sde.names), bool), False)
     )
     samples = _samples(sde, mixture, times, x0, n, repeats, seed)
-    mean = np.mean([information(table, directions, stats.core.summary)[1] for stats in samples], 0)
+    mean = np.mean(
+        [
+            information(table, directions, stats.core.summary, subject_counts(stats))[1]
+            for stats in samples
+        ],
+        0,
+    )
     index = parameter_index(len(table), sde.names)[cells]
     return pd.DataFrame(mean, index, index)
 

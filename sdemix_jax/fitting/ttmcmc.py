@@ -10,9 +10,10 @@ import pandas as pd
 from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind, option, spell, warn
 from ..base.progress import bars, stage
+from ..data.paths import unequal_counts
 from ..estimate.guard import FitInput
 from ..estimate.repeats import repeated
-from ..estimate.statistics import Statistics, require_statistics
+from ..estimate.statistics import Statistics, require_statistics, subject_counts
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame
 from ..inference.ttmcmc.kernel import BLOCK_STEPS
@@ -92,8 +93,9 @@ class TTMCMCFit(PosteriorFit):
         length = _Length.of(draws, tolerance, max_steps)
 
         def go_on(data: FitInput) -> TTMCMCResult:
+            counts = unequal_counts(data.stats.paths)
             run = Run.resumed(
-                data.stats.core.summary, data.merged, self.prior, self.core.checkpoint
+                data.stats.core.summary, data.merged, counts, self.prior, self.core.checkpoint
             )
             return _fit(data, run, self.seed, length)
 
@@ -109,7 +111,7 @@ class TTMCMCFit(PosteriorFit):
                 and longer.grouping.count == self.core.grouping.count
             ):
                 vars(longer)["explainers"] = self.core.explainers
-        return _announced(longer)
+        return _announced(longer.with_predictors(self.core.predictors))
 
     def to_arviz(
         self,
@@ -194,10 +196,18 @@ def fit_ttmcmc(
     length = _Length.of(draws, tolerance, max_steps)
 
     steps = _paper_steps(scales, units, resolved)
-    make = partial(Run, prior=resolved, moves=moves, scales=steps, thin=thin)
+    make = partial(
+        Run,
+        prior=resolved,
+        moves=moves,
+        scales=steps,
+        thin=thin,
+        counts=unequal_counts(stats.paths),
+    )
 
     def fit(stats: Statistics) -> TTMCMCResult:
-        first = FitInput(stats, (merged(stats.core.summary) or repeated(stats)) if merge else None)
+        few = merge and (merged(stats.core.summary, subject_counts(stats)) or repeated(stats))
+        first = FitInput(stats, few or None)
         warm = WarmStart(make, first, seed, chains, warmup)
         return guarded(
             lambda data: _fit(data, warm.run_on(data), seed, length), warm.data, pilot=warm.pilot

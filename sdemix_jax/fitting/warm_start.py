@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ..base.notes import Note, option, spell
 from ..base.progress import stage
 from ..estimate.guard import FitInput
+from ..estimate.statistics import subject_counts
 from ..inference.ttmcmc.run import Run
 from ..mixture.draws import Draws
 from ..mixture.merging import MOST_DISTORTION, distortion, merged
@@ -25,7 +26,7 @@ class WarmStart:
         steps: int,
     ) -> None:
         """Merging that distorts the posterior is done again around it, and at last given up."""
-        summary = data.stats.core.summary
+        summary, counts = data.stats.core.summary, subject_counts(data.stats)
         self.make, self.steps, self.data, self.run = make, steps, data, make(summary, data.merged)
         self.run.start(seed, chains)
         with stage("starting", "steps") as bar:
@@ -34,10 +35,11 @@ class WarmStart:
             if (few := self.data.merged) is None:
                 break
             # With a margin, since the kept draws are tested again.
-            if distortion(few, summary, draws := self.pilot(self.data)) <= MOST_DISTORTION / 2:
+            draws = self.pilot(self.data)
+            if distortion(few, summary, counts, draws) <= MOST_DISTORTION / 2:
                 break
             near, cells = draws.mixture(-1), 2 * len(few.counts)
-            finer = merged(summary, near, cells) if attempt < _REMERGES else None
+            finer = merged(summary, counts, near, cells) if attempt < _REMERGES else None
             self.run_on(FitInput(data.stats, finer))
 
     def run_on(self, data: FitInput) -> Run:
@@ -65,7 +67,8 @@ class WarmStart:
 
 def merging_notes(data: FitInput, draws: Draws) -> list[Note]:
     """The same test, on the draws that were kept."""
-    found = distortion(data.merged, data.stats.core.summary, draws) if data.merged else 0.0
+    stats, few = data
+    found = distortion(few, stats.core.summary, subject_counts(stats), draws) if few else 0.0
     if found <= MOST_DISTORTION:
         return []
     problem = (

@@ -36,6 +36,7 @@ class Likelihood:
 
     known: Float[Array, "n P"]  # The parameters' free numbers, with 0 in the place of θ.
     steps: Int[Array, " n"]  # How many values follow each first point.
+    counts: Float[Array, " n"]  # Of each subject in a total, by its sampling weight.
     first_moments: Float[Array, "m 2"]  # As in `Model`.
     covariates: Float[Array, "n shifts"]
     # One for each of the process's. Its `quadratic` is in the parameters at its own `columns`.
@@ -106,7 +107,7 @@ class Likelihood:
         return False
 
     def take(self, index: Int[Array, " some"]) -> Self:
-        return taken(self, index, "known", "steps", "covariates", "blocks", "sites")
+        return taken(self, index, "known", "steps", "counts", "covariates", "blocks", "sites")
 
     def values(self, parameters: Float[Array, "n G P"]) -> tuple[Values, Float[Array, "n G P"]]:
         """As they act on each subject, once covariates have shifted them: by name, and as is."""

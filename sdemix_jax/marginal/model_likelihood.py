@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..data.coordinates import coordinate
-from ..data.paths import Paths, beginnings, end_to_end, first_values_of
+from ..data.paths import Paths, beginnings, counts_of, end_to_end, first_values_of
 from ..data.subsets import with_points
 from ..model.first_values import first_moments_of
 from ..model.model import Model
@@ -36,11 +36,13 @@ def likelihood_of(
     # What adds to the values and is known needs no place: it is taken off them once.
     adding = additive_names(model)
     layout, known = packed((r for r in table if r.is_open or r.name not in adding), len(paths))
+    known[:, layout.places(*(term.name for term in model.random_terms))] = 0.0
     study, begins = study_of(model, paths), beginnings(paths)
     shifting = [j for j, term in enumerate(model.terms) if term.action == SHIFTS]
     shifted = [(model.terms[j].name, table.named(model.terms[j].target)) for j in shifting]
     common: dict[str, Any] = {
         "known": known,
+        "counts": counts_of(paths),
         "first_moments": model.first_moments,
         "covariates": study.covariates[begins][:, shifting],
         "layout": layout,

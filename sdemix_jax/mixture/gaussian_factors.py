@@ -127,6 +127,11 @@ def all_terms(summary: Summary) -> Evidence:
     return summary.terms if isinstance(summary, Factors) else summary
 
 
+def by_term(summary: Summary, each: Float[Array, " n"]) -> Float[Array, " T"]:
+    """From a value for each subject to one for each of its factors."""
+    return each[summary.owners] if isinstance(summary, Factors) else each
+
+
 def work(summary: Summary) -> int:
     """How many densities one component takes."""
     return len(all_terms(summary).y)

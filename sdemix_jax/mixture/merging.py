@@ -81,11 +81,12 @@ def _chunks(summary: Summary, width: int) -> list[Array]:
 
 @stage("merging like subjects")
 def merged(
-    summary: Summary, near: Parts | None = None, cells: int = _FEWEST_CELLS
+    summary: Summary, own_counts: Array, near: Parts | None = None, cells: int = _FEWEST_CELLS
 ) -> Merged | None:
     """None unless a few subjects pass the test, on probes that the counts were not fitted to.
 
-    The result is most exact `near` a mixture, by default a rough fit.
+    The result is most exact `near` a mixture, by default a rough fit. `own_counts` are of all
+    subjects.
     """
     evidence = single(summary)
     n, d = evidence.y.shape
@@ -97,23 +98,28 @@ def merged(
 
     def sums(index: Array) -> Array:
         features = _features(summary.take(index), parts, probes)
-        return np.array([features.sum(0), (features**2).sum(0)])
+        return own_counts[index] @ np.array([features, features**2])
 
     totals, squares = np.sum(side_by_side(sums, _chunks(summary, fitted)), 0)
-    errors = np.sqrt(np.maximum(squares - totals**2 / n, 1e-12 * squares))[-_HELD_OUT:]
+    errors = np.sqrt(np.maximum(squares - totals**2 / own_counts.sum(), 1e-12 * squares))[
+        -_HELD_OUT:
+    ]
     places, most = places_of(evidence, *overall_moments(parts)), cells
     while _GAIN * most <= n and most <= _MOST_CELLS:
         found = Cells.of(places, most)
         features = _features(summary.take(found.representatives), parts, probes)
-        counts = _raked(1.0 * found.sizes, features[:, :-_HELD_OUT], totals[:-_HELD_OUT])
+        counts = _raked(
+            np.bincount(found.labels, own_counts), features[:, :-_HELD_OUT], totals[:-_HELD_OUT]
+        )
         if (np.abs(counts @ features - totals)[-_HELD_OUT:] <= _ERROR * errors).all():
             return Merged(found.representatives, counts)
         most *= 2
     return None
 
 
-def distortion(few: Merged, summary: Summary, draws: Draws) -> float:
+def distortion(few: Merged, summary: Summary, own_counts: Array, draws: Draws) -> float:
     """The sd, over a fit's draws, of the error that merging makes in the whole log-likelihood."""
     draws = draws.thinned(12)
     rough = draws.log_likelihoods(summary.take(few.representatives)) @ few.counts
-    return float(np.nan_to_num(np.std(draws.log_likelihoods(summary).sum(1) - rough), nan=np.inf))
+    exact = draws.log_likelihoods(summary) @ own_counts
+    return float(np.nan_to_num(np.std(exact - rough), nan=np.inf))

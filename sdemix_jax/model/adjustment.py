@@ -22,6 +22,7 @@ from ..data.reading.names import plain_name
 from ..mixture.linalg import Array
 from .measurement import rough_states
 from .model import Model
+from .random_coefficients import with_terms_in_their_roles
 from .random_effects import also_random
 from .regressors import cells_of, changing, columns_of, covariates_of
 from .terms import (
@@ -131,7 +132,7 @@ def require_few(name: str, categories: Sequence[object]) -> None:
         )
 
 
-def _coded(name: str, cells: pd.Series) -> list[Term]:
+def terms_of_column(name: str, cells: pd.Series) -> list[Term]:
     """A number is one term, and categories are one for each but the first."""
     require_no_dates(name, cells := cells.infer_objects())
     require_no_typos(name, cells)
@@ -158,7 +159,7 @@ def _coded(name: str, cells: pd.Series) -> list[Term]:
 def coded_covariate(name: str, paths: Paths) -> list[tuple[Term, bool]]:
     """Its terms, centred and with no target yet; and whether each changes over time."""
     found = []
-    for term in _coded(name, cells := cells_of(paths, name)):
+    for term in terms_of_column(name, cells := cells_of(paths, name)):
         z = term.standardised(cells)
         changes = bool(changing(z, paths))
         z = z if changes else z[beginnings(paths)]
@@ -171,15 +172,18 @@ def with_adjustment(model: Model, paths: Paths, adjust: Adjust) -> Model:
     targets = targets_of(adjust)
     if adjust is None or not (targets or model.terms):
         return model
+    coded = {name: coded_covariate(name, paths) for name in covariates_in(adjust)}
     terms = [
         placed
         for target, names in targets.items()
         for name in names
-        for term, changes in coded_covariate(name, paths)
+        for term, changes in coded[name]
         for placed in _placed(model, target, term, changes)
     ]
     terms.sort(key=lambda term: (term.moves_state, term.action == SHIFTS))
-    model = replace(model.with_terms(terms), reference=None, first_moments=None)
+    in_time = {name for name, each in coded.items() if any(changes for _, changes in each)}
+    model = with_terms_in_their_roles(model, terms, in_time)
+    model = replace(model, reference=None, first_moments=None)
     if model.has_offsets and model.method == "euler":  # The sums take the values as is.
         model = replace(model, method=model.process.method_for_any_steps)
     require_distinct(model, paths)
@@ -277,7 +281,8 @@ def require_distinct(model: Model, paths: Paths) -> None:
 
 def with_rough_coefficients(model: Model, paths: Paths) -> Model:
     """By least squares beside a cubic in time, mostly within subjects."""
-    if not (model.has_offsets and model.terms[0].name in model.parameters.open):
+    is_new = model.random_terms and model.first_moments is None
+    if not (model.has_offsets and (is_new or model.terms[0].name in model.parameters.open)):
         return model
     columns = columns_of(model, paths, covariates_of(model, paths))
     states = model.process.inward(end_to_end(rough_states(model.unadjusted(), paths)))
@@ -293,7 +298,9 @@ def with_rough_coefficients(model: Model, paths: Paths) -> Model:
         sizes = np.maximum(np.linalg.norm(table[:, :-1], axis=0), 1e-300)
         solution = np.linalg.lstsq(table[:, :-1] / sizes, table[:, -1], rcond=1e-8)[0]
         found += np.where(sizes > 1e-300, solution / sizes, 0.0)[: len(found)]
-    return model.at({term.name: each for term, each in zip(model.terms, found, strict=True)})
+    guesses = {term.name: each for term, each in zip(model.terms, found, strict=True)}
+    unknown = (*model.parameters.open, *model.parameters.random)
+    return model.at({name: each for name, each in guesses.items() if name in unknown})
 
 
 def with_rare_subjects(index: Array, paths: Paths, names: list[str]) -> Array:

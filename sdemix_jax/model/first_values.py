@@ -15,7 +15,7 @@ from .measurement import rough_states
 from .model import Model
 from .parameters import Values, noise_in
 from .processes.process import Process
-from .regressors import first_offsets_of, with_offsets
+from .regressors import offsets_of, with_offsets
 from .starts import FirstValues
 
 _UNBOUNDED = 1e200  # The variance of first values that were never seen.
@@ -145,7 +145,7 @@ def starts_like(
     lent = with_points(take(paths, distinct), [slice(1)] * len(distinct))
     values, added, seen = (
         each[which.reshape(lenders.shape)]
-        for each in (end_to_end(lent), first_offsets_of(model, lent), first_times_of(lent))
+        for each in (end_to_end(lent), offsets_of(model, lent), first_times_of(lent))
     )
     starts = draw_starts(rng, model, p, values, added)
     now, then = (process.course(p, t - model.clock_zeros(t)) for t in (firsts[:, None], seen))

@@ -246,7 +246,7 @@ def seen_states(model: Model, paths: Paths) -> Float[Array, "n k"] | None:
     """Each subject's whole state at its last point, if the values show it exactly."""
     process = model.process
     is_hidden = is_driven(process, paths) or process.size > process.markers
-    if model.is_noisy or model.has_family or is_hidden:
+    if model.is_noisy or model.has_family or is_hidden or model.random_terms:
         return None
     lasts = last_values_of(without_offsets(model, paths)).reshape(len(paths), -1)
     return None if np.isnan(lasts).any() else lasts

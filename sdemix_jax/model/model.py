@@ -283,7 +283,7 @@ class Model:
 
     @property
     def extras(self) -> tuple[str, ...]:
-        """The names in θ that are no effects: any of `log_sigma`, `log_noise` and `start`."""
+        """The names in θ that are no effects: `log_sigma`, `log_noise`, `start` or coefficients."""
         return tuple(name.word for name in self.parameters.random if name.section != EFFECT)
 
     @property
@@ -362,6 +362,15 @@ class Model:
     @property
     def coefficients(self) -> Float[Array, " terms"]:
         return np.array([self.parameters[term.name].value for term in self.terms], float)
+
+    @property
+    def random_terms(self) -> tuple[Term, ...]:
+        """Those whose coefficients are in θ. The table holds a rough typical value of each."""
+        return tuple(term for term in self.terms if term.name in self.parameters.random)
+
+    @property
+    def shared_terms(self) -> tuple[Term, ...]:
+        return tuple(term for term in self.terms if term.name not in self.parameters.random)
 
     @property
     def covariates(self) -> list[str]:

@@ -11,7 +11,18 @@ from ..base.notes import Phrase, option, refusal, spell, typed_flag
 from ..base.wording import listing
 from . import sdes
 from .model import Model, start_of
-from .parameters import EFFECT, LOG_NOISE, LOG_SIGMA, SIGMA, START, Parameter, Role, effect
+from .parameters import (
+    COEFFICIENT,
+    EFFECT,
+    LOG_NOISE,
+    LOG_SIGMA,
+    SIGMA,
+    START,
+    Name,
+    Parameter,
+    Role,
+    effect,
+)
 from .processes.curve import SHAPES
 from .processes.process import Process
 from .processes.timing import PACE, SHIFT
@@ -27,14 +38,21 @@ _OR_PER_SUBJECT = spell(
 )
 
 
-def varied(model: Model, random: Sequence[str] | str | None, stationary: bool) -> Model:
-    """The model with that θ. What is shared keeps any value that it had, and is otherwise open."""
+def varied(
+    model: Model, random: Sequence[str] | str | None, stationary: bool, adjusted: Sequence[str] = ()
+) -> Model:
+    """The model with that θ. What is shared keeps any value that it had, and is otherwise open.
+
+    A covariate that is still to be `adjusted` for holds a place in θ for `with_adjustment` to fill.
+    """
     process, table = model.process, model.parameters
-    words = model.names if random is None else _names(process, random)
+    coefficients = _coefficient_words(model, adjusted)
+    words = model.names if random is None else _names(process, random, coefficients)
     stationary = arguments.switch("stationary", stationary) or (random is None and model.stationary)
     if (words, stationary) == (model.names, model.stationary):
         return model
-    named = {name.word: name for name in (LOG_SIGMA, LOG_NOISE, *process.starts)}
+    named = {word: Name(COEFFICIENT, word) for word in words}
+    named |= {name.word: name for name in (LOG_SIGMA, LOG_NOISE, *process.starts)}
     named |= {word: effect(word) for word in process.effects}
     names, before = tuple(named[word] for word in words), table.random
     starts = [Parameter(name) for name in process.starts if name in names]
@@ -44,7 +62,10 @@ def varied(model: Model, random: Sequence[str] | str | None, stationary: bool) -
     if stationary:
         _require_equilibrium(process, bool(starts))
     shared = [name for name in before if name not in names]
-    table = table.replacing(START, starts).opened(*(n for n in shared if n.section == EFFECT))
+    places = [Parameter(n) for n in names if n.section == COEFFICIENT and n not in table]
+    table = table.replacing(COEFFICIENT, [*table.section(COEFFICIENT), *places])
+    table = table.replacing(START, starts)
+    table = table.opened(*(n for n in shared if n.section in (EFFECT, COEFFICIENT)))
     table = table.fixed({name: 0.0 for name in (LOG_SIGMA, LOG_NOISE) if name in shared})
     table = table.at(dict.fromkeys(names, 0.0)).changed(names, role=Role.RANDOM, is_open=False)
     model = replace(
@@ -72,18 +93,34 @@ def _with_noise_ratios(model: Model) -> Model:
     return model.with_noise(noise / noise.max() if np.ndim(noise) and noise.all() else 1.0)
 
 
-def _names(process: Process, random: Sequence[str] | str) -> tuple[str, ...]:
+def _coefficient_words(model: Model, adjusted: Sequence[str]) -> dict[str, tuple[str, ...]]:
+    """The names in θ for which a covariate can stand, and each of those for itself."""
+    terms = [term for term in model.terms if term.word]
+    found = {t.covariate: tuple(u.word for u in terms if u.covariate == t.covariate) for t in terms}
+    return {name: (name,) for name in adjusted} | found | {t.word: (t.word,) for t in terms}
+
+
+def _names(
+    process: Process, random: Sequence[str] | str, coefficients: dict[str, tuple[str, ...]]
+) -> tuple[str, ...]:
     if not isinstance(random, Iterable) or isinstance(random, set | frozenset):
         raise TypeError(f"`random` must be a list of names, in order, but is {random!r}.")
     given, effects = arguments.one_or_several(random), process.effects
     if process.is_curve:
-        return _curve_names(effects, given)
+        own = [word for word in given if isinstance(word, str) and word in coefficients]
+        own = [word for word in own if word not in (*effects, *_SCALES, SHAPES)]
+        names = list(_curve_names(effects, [word for word in given if word not in own]))
+        return (*names, *dict.fromkeys(name for word in own for name in coefficients[word]))
     # Each word stands for names in θ. A user's own effect takes a word over.
     starts = tuple(name.word for name in process.starts)
-    meanings = process.words | {"sigma": ("log_sigma",), "noise": ("log_noise",), "start": starts}
+    meanings = coefficients | process.words
+    meanings |= {"sigma": ("log_sigma",), "noise": ("log_noise",), "start": starts}
     meanings |= {name: (name,) for name in (*effects, *_SCALES.values(), *starts)}
-    allowed = dict.fromkeys([*process.words, *effects, *_SCALES, "start"])
+    allowed = dict.fromkeys([*process.words, *effects, *_SCALES, "start", *coefficients])
     choose = spell("Give ", option("random"), f" one or more of {listing(list(allowed), 20)}.")
+    choose = spell(
+        choose, " A covariate that changes over time must be in ", option("adjust"), " too."
+    )
     if unknown := [word for word in given if not isinstance(word, str) or word not in meanings]:
         raise refusal(f"This SDE has no {listing(unknown)} to differ between subjects. ", choose)
     words = [word for word in given for _ in meanings[word]]
@@ -111,7 +148,7 @@ def _curve_names(effects: tuple[str, ...], given: list[Any]) -> tuple[str, ...]:
             option("random"),
             ", or give ",
             spelled_random([SHAPES, "sigma"]),
-            " if sigma differs too. 'noise' may differ likewise.",
+            " if sigma differs too. So may 'noise', or an adjusted covariate's coefficient.",
         )
     return (*effects, *scales)
 

@@ -15,10 +15,11 @@ from ..base.notes import option, refusal
 from ..base.runs import begins_of
 from ..base.wording import counted, listing
 from ..data.paths import Paths, beginnings, by_subject, end_to_end, first_times_of, owners_of
-from ..data.reading.sizes import EXPOSURE, SIZES, are_no_sizes
+from ..data.reading.sizes import EXPOSURE, RULES, are_no_sizes
+from ..data.subsets import with_points
 from ..mixture.linalg import Array
 from .model import Model
-from .parameters import Name
+from .parameters import Name, Values
 from .processes.curve import MEAN_SPLINES, SHAPE_SPLINES
 from .terms import ACCUMULATES, ADDS, SHIFTS, TILTS, Term
 
@@ -111,20 +112,35 @@ def columns_of(model: Model, paths: Paths, z: Array) -> Float[Array, "N m terms"
     )
 
 
+def _coefficients(model: Model, p: Values, n: int) -> Float[Array, "n terms size"]:
+    """Of each subject in each draw of `p`. If none differs, the size is 1."""
+    own = {term.name: p[term.name] for term in model.random_terms}
+    each = (own.get(term.name, model.parameters[term.name].value) for term in model.terms)
+    return np.stack(np.broadcast_arrays(np.zeros((n, 1)), *each), 1)[:, 1:]
+
+
+def own_offsets_of(model: Model, paths: Paths, p: Values) -> Float[Array, "N size m"]:
+    """As `offsets_of`, with each subject's own coefficients. `p` broadcasts to (n, size)."""
+    if not model.random_terms:
+        return offsets_of(model, paths)[:, None]
+    columns = columns_of(model, paths, covariates_of(model, paths))
+    return (columns @ _coefficients(model, p, len(paths)).repeat(paths.lengths, 0)).mT
+
+
 def offsets_of(model: Model, paths: Paths) -> Float[Array, "N m"]:
-    """On the scale of `Process.inward`."""
+    """On the scale of `Process.inward`, with the typical value of any coefficient that differs."""
     if not model.has_offsets:
         return np.zeros((paths.lengths.sum(), model.process.markers))
     return columns_of(model, paths, covariates_of(model, paths)) @ model.coefficients
 
 
-def first_offsets_of(model: Model, paths: Paths) -> Float[Array, "n m"]:
-    return offsets_of(model, paths)[beginnings(paths)]
+def first_offsets_of(model: Model, paths: Paths, p: Values) -> Float[Array, "n size m"]:
+    return own_offsets_of(model, with_points(paths, [slice(1)] * len(paths)), p)
 
 
 def additive_names(model: Model) -> list[Name]:
-    """The parameters that only add known columns to the state."""
-    return [*(term.name for term in model.terms if term.moves_state), MEAN_SPLINES, SHAPE_SPLINES]
+    """The shared parameters that only add known columns to the state."""
+    return [*(t.name for t in model.shared_terms if t.moves_state), MEAN_SPLINES, SHAPE_SPLINES]
 
 
 def with_offsets(model: Model, states: Array, offsets: Array) -> Array:
@@ -208,7 +224,7 @@ def given_covariates(model: Model, covariates: Mapping[str, Any] | None, count: 
         if name in model.process.inputs or name in sizes:
             given[name] = input_numbers(name, cells)
         if name in sizes and are_no_sizes(name, given[name]).any():
-            raise ValueError(f"`covariates` gives {name!r} the value {value!r}. {SIZES[name]}")
+            raise ValueError(f"`covariates` gives {name!r} the value {value!r}. {RULES[name]}")
     return given
 
 
@@ -240,8 +256,9 @@ def offsets_along(
     firsts: Array,
     seen: Paths | None,
     given: Given,
+    p: Values,
     asked: list[Array] | None = None,
-) -> Float[Array, "R m"]:
+) -> Float[Array, "R size m"]:
     """Along the grids, end to end. `firsts` are when each was first seen.
 
     The `given` covariates hold from a grid's first time on, and change at its later times, or at
@@ -249,11 +266,12 @@ def offsets_along(
     else its mean.
     """
     if not model.has_offsets:
-        return np.zeros((sum(map(len, grids)), model.process.markers))
+        return np.zeros((sum(map(len, grids)), 1, model.process.markers))
     found, each = [], _along(model, grids, seen, given, asked or grids)
-    for grid, first, (times, z, before) in zip(grids, firsts, each, strict=True):
+    coefficients = _coefficients(model, p, len(grids))
+    for grid, first, own, (times, z, before) in zip(grids, firsts, coefficients, each, strict=True):
         columns = _term_columns(model, times, np.array([len(times)]), np.array([first]), z, before)
-        found.append(columns[-len(grid) :] @ model.coefficients)
+        found.append((columns[-len(grid) :] @ own).mT)
     return np.concatenate(found)
 
 

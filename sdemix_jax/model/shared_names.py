@@ -60,8 +60,8 @@ def shared_numbers(model: Model) -> dict[str, SharedNumber]:
             size = len(row.value)
             free = range(size - len(row.free), size)  # A first cut is always 0.
             found |= {f"{row.name.word}[{k}]": SharedNumber(row.name, k) for k in free}
-    uses = Counter([*found, *(term.label for term in model.terms)])
-    for term in model.terms:
+    uses = Counter([*found, *(term.label for term in model.shared_terms)])
+    for term in model.shared_terms:
         label = term.label if uses[term.label] == 1 else f"{term.label} on {term.target}"
         found[label] = SharedNumber(term.name, unit=term.scale)
     return found
@@ -83,7 +83,7 @@ def values_from_user(model: Model, shared: Any) -> dict[Name, Array]:
     if not isinstance(shared, Mapping):
         raise TypeError(f"`shared` must map names to numbers, but is {shared!r}. {expected}")
     numbers_of_terms = {each.name: each for each in numbers.values()}
-    by_row = {(term.target, term.label): numbers_of_terms[term.name] for term in model.terms}
+    by_row = {(term.target, term.label): numbers_of_terms[term.name] for term in model.shared_terms}
     entries: dict[Name, list[Any]] = {}
     for key, value in shared.items():
         if (number := numbers.get(key) or by_row.get(key)) is None:

@@ -37,13 +37,14 @@ def specified_model(
     data_limits: Limits | None = None,
     joint: bool = False,
     markers: Sequence[str] = ("value",),
+    adjusted: Sequence[str] = (),
 ) -> Model:
     """Whatever is to be estimated is open in it, so that no later stage needs the options.
 
     `data_limits` are those that the paths bring, `markers` their columns, and `joint` says that
-    their events count. The origin, a family's categories and the event must wait for the paths
-    themselves: `origins.with_origin`, `measurement.for_values` and `joint_model.with_events` settle
-    them.
+    their events count. `adjusted` are the covariates of `adjust`. Their terms, the origin, a
+    family's categories and the event must wait for the paths themselves, and `pipeline.with_data`
+    settles them.
     """
     model = replace(require_sde(sde).core, explanation=None)
     model = with_family(for_state(model, coordinates), family, limits, data_limits, markers)
@@ -53,7 +54,7 @@ def specified_model(
     if random is None and is_new and has_link and not has_start:
         # One count or one yes says too little of a start to be taken as given.
         random = ["start", *model.names]
-    had_own_noise, model = "log_noise" in model.extras, varied(model, random, stationary)
+    had_own_noise, model = "log_noise" in model.extras, varied(model, random, stationary, adjusted)
     if had_own_noise and noise is None:
         noise = "estimate"
     if model.subjects and noise is None and method != "euler":

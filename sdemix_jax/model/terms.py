@@ -30,6 +30,7 @@ class Term(NamedTuple):
     coordinate: int = 0  # Of the state that it adds to; or the place of the event that it hastens.
     centre: float = 0.0  # Its mean and sd in the data that were fitted.
     scale: float = 1.0
+    word: str = ""  # Its name in θ, if it was made to differ between subjects. Its scale is then 1.
 
     @property
     def moves_state(self) -> bool:
@@ -38,8 +39,8 @@ class Term(NamedTuple):
 
     @property
     def name(self) -> Name:
-        """Of its coefficient, which is for one sd of the covariate."""
-        return Name(COEFFICIENT, repr((self.target, self.covariate, self.category)))
+        """Of its coefficient, which is for one `scale` of the covariate."""
+        return Name(COEFFICIENT, self.word or repr((self.target, self.covariate, self.category)))
 
     @property
     def label(self) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..base.progress import stage
 from ..base.wording import counted, listing, percent, picked
+from ..data.paths import unequal_counts
 from ..estimate.statistics import Statistics, model_and_paths
 from ..results.explaining_columns import explainers_in_words
 from ..results.group_summary import summary_table
@@ -11,7 +12,9 @@ from ..results.stored_result import Result, tail_probabilities
 from ..results.ttmcmc import TTMCMCResult
 from .event_words import events_in_words
 from .group_descriptions import describe_groups
+from .predictor_words import predictors_in_words
 from .remarks import remarks_on
+from .responses import responses_in_words
 from .stretches import continuum_in_words
 
 
@@ -80,7 +83,12 @@ def _on_groups(result: Result, opening: str) -> list[str]:
         ]
     lines = [opening, *explainers_in_words(result.explainers), *continuum_in_words(result)]
     lines += classes_in_words(result) + ([] if grouping.is_bent else _each_group(result))
-    lines += _what_courses_show(stats) + events_in_words(result)
+    lines += _what_courses_show(stats) + events_in_words(result) + predictors_in_words(result)
+    if (counts := unequal_counts(stats.paths)) is not None:
+        lines.append(
+            "All this is of the population that the sampling weights stand for. Under them the "
+            f"{subjects} count as {counts.sum():,.0f}."
+        )
     if grouping.count > 1:
         sure = (grouping.memberships(grouping.count).max(1) >= 0.9).sum()
         lines.append(f"{sure:,} of {subjects} are placed with at least 90% probability.")
@@ -103,8 +111,9 @@ def _each_group(result: Result) -> list[str]:
     grouping, lines = result.grouping, []
     whole = summary_table(result, grouping.count, tail_probabilities(0.95))
     described, table = describe_groups(result, whole), whole["estimate"]
+    responses = responses_in_words(result, whole)
     if grouping.count == 1:
-        return [f"Typically they {described.each[0]}."]
+        return [f"Typically they {described.each[0]}.", *responses]
     for g, course in enumerate(described.each, 1):
         members = picked(result.stats.subjects, grouping.likeliest() == g - 1)
         who = f" Likely members: {listing(members)}." if members else ""
@@ -118,7 +127,7 @@ def _each_group(result: Result) -> list[str]:
             f"population{steps}. "
             f"Typically they {course}.{who}"
         )
-    return lines + described.contrast
+    return lines + described.contrast + responses
 
 
 def _what_courses_show(stats: Statistics) -> list[str]:

@@ -10,12 +10,13 @@ from ..base.notes import Phrase, for_shell, has_kind, spell
 from ..base.progress import stage
 from ..base.wording import listing
 from ..data.reading.covariates import mistyped
-from ..estimate.statistics import Statistics, model_and_paths
+from ..estimate.statistics import Statistics, model_and_paths, subject_counts
 from ..model.adjustment import MOST_CATEGORIES
 from ..results.classification import classification_table
 from ..results.explaining_columns import explainer_table
 from ..results.group_summary import summary_table
 from ..results.posterior import PosteriorResult
+from ..results.predictors import odds_ratios, reported_predictors
 from ..results.shared_tables import coefficient_table, shared_table
 from ..results.stored_result import Fitted, Result, by_classes, labelled_for, tail_probabilities
 from ..results.strays import stray_table
@@ -99,7 +100,8 @@ def findings(
     if classes is not None:
         tables["class_summary"] = shown.group_summary()
     memberships = shown.core.grouping.memberships(classes or grouping.count)
-    tables["classification"] = labelled_for(classification_table(memberships), shown.core)
+    classification = classification_table(memberships, subject_counts(result.stats))
+    tables["classification"] = labelled_for(classification, shown.core)
     if adequacy is not None:
         tables["adequacy"] = adequacy.table()
     if comparable := _comparable(result.stats):
@@ -110,6 +112,10 @@ def findings(
             tables["class_covariates"] = fit.relate(comparable, components=classes)
         if parts > 1 and classes is None:
             remarks = [*remarks, "The covariates are compared between its overlapping components."]
+    doubts = result.all_warnings()
+    if predicted := reported_predictors(shown.core):
+        tables |= {"predictors": predicted[0], "odds_ratios": odds_ratios(predicted[0])}
+        doubts += predicted[1]
     given = None if result.stats.paths is None else result.stats.paths.covariates
     if given is not None and (idle := [name for name in given if name not in comparable]):
         why = "dates, the same for all subjects, with too many categories, or numbers among words"
@@ -136,7 +142,7 @@ def findings(
         answer(shown.core, by_bic, bool(selection)),
         model_in_words(result.stats),
         [*_about(result.stats), *remarks],
-        *warnings_and_notes(result.all_warnings()),
+        *warnings_and_notes(doubts),
         tables,
         methods_paragraph(shown.core, by_bic),
         selection or {},

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..base.notes import Note, has_kind
 from ..base.wording import counted, joined, picked
-from ..data.paths import Paths, end_to_end, first_times_of, last_times_of
+from ..data.paths import Paths, end_to_end, first_times_of, last_times_of, unequal_counts
 from ..estimate.statistics import model_and_paths
 from ..inference.diagnostics import convergence_notes
 from ..inference.prior import Prior
@@ -19,6 +19,7 @@ from ..results.stored_result import Result
 from ..results.ttmcmc import TTMCMCResult
 from ..selection.explanation import for_each_marker, in_a_sentence
 from .answer import classes_in_words
+from .predictor_words import predictors_in_methods
 from .remarks import remarks_on
 
 _LIBRARIES = {"sdemix-jax": "sdemix-jax", "jax": "JAX", "numpy": "NumPy"}
@@ -76,6 +77,17 @@ def _missing(paths: Paths) -> str:
     return " ".join(
         [*sentences, "Gaps and any unmodelled dropout were taken to be missing at random."]
     )
+
+
+def _weighting(result: Result, paths: Paths) -> list[str]:
+    if (counts := unequal_counts(paths)) is None:
+        return []
+    errors = "Errors" if isinstance(result, MLEResult) else "The errors of shared parameters"
+    return [
+        "Each subject's log-likelihood was multiplied by its sampling weight, scaled to Kish's "
+        f"effective size of {counts.sum():,.0f}. {errors} came from the sandwich estimator, with "
+        "no allowance for strata or clusters. The model's form and its checks were unweighted."
+    ]
 
 
 def _model(model: Model, paths: Paths, was_interrupted: bool) -> list[str]:
@@ -216,9 +228,11 @@ def methods_paragraph(result: Result, by_bic: bool = False) -> str:
             _data(paths),
             _clock(model, paths),
             _missing(paths),
+            *_weighting(result, paths),
             *_model(model, paths, has_kind(result.warnings, "search interrupted")),
         ]
         if model.parameters.names(Role.SHARED):
             sentences.append("What all subjects share was estimated by maximum likelihood.")
-    sentences += [*_inference(result, by_bic), *_groups(result), _checks(result), _software(result)]
+    sentences += [*_inference(result, by_bic), *_groups(result), *predictors_in_methods(result)]
+    sentences += [_checks(result), _software(result)]
     return " ".join(sentences)

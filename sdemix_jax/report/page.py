@@ -12,6 +12,7 @@ from .page_figures import (
     Picture,
     as_html,
     by_number,
+    forest,
     main_pictures,
     panels,
     picture_of_fit,
@@ -49,6 +50,7 @@ td.words { white-space: normal; text-align: left; min-width: 16rem }
 figcaption a { white-space: nowrap }
 th { position: sticky; top: 0; background: #f4f4f4 }
 """
+_OF_PREDICTORS = "odds_ratios", "predictors"
 _OF_PROBABILITIES = (
     "groups group_probabilities memberships component_probabilities prior_sensitivity".split()
 )
@@ -168,6 +170,7 @@ def page(found: Findings, title: str, tables: Tables | None = None) -> str:
     apart = {
         "covariates",
         "class_covariates",
+        *_OF_PREDICTORS,
         "adequacy",
         "selection",
         "sde_ranking",  # It only repeats some of the models.
@@ -189,6 +192,11 @@ def page(found: Findings, title: str, tables: Tables | None = None) -> str:
                 *[classification] * (grouping.count > 1),
             ),
             *_covariates(tables, grouping.noun),
+            *_gallery(
+                "What predicts membership",
+                forest(found),
+                *(_table(name, tables[name]) for name in _OF_PREDICTORS if name in tables),
+            ),
             *_comparison(found),
             f"<h2>Methods</h2>{_paragraphs([found.methods])}",
             *_gallery("Figures", others),

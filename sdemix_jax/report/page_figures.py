@@ -26,6 +26,7 @@ from .plots.checking import quantiles
 from .plots.continuum import continuum
 from .plots.crossing import time_to
 from .plots.events import draw_incidence, draw_survival
+from .plots.forest import draw_forest
 from .remarks import remarks_on
 
 
@@ -147,6 +148,12 @@ def picture_of_fit(found: Findings) -> Iterator[Picture]:
             "their values, in a way that is not modelled."
         )
         yield Picture("quantiles", partial(quantiles, fit), caption)
+
+
+def forest(found: Findings) -> Iterator[Picture]:
+    if "odds_ratios" in found.tables:
+        caption = "Each predictor's odds ratio, given the others, with its 95% interval."
+        yield Picture("predictors", partial(draw_forest, found.tables["odds_ratios"]), caption)
 
 
 def panels(shown: Fitted, typical: pd.DataFrame | None) -> Iterator[Picture]:

@@ -134,9 +134,13 @@ def _of_term(term: Term, model: Model, paths: Paths) -> Remarks:
     """All terms are told in the same sentences."""
     pairs = dict.fromkeys(f"{each.covariate!r} (on the {each.target})" for each in model.terms)
     answer = f"All this is adjusted for {listing(model.covariates, 10)}, and holds at the average."
+    differs = f"The coefficient of {term.covariate!r} was one of the subjects' own effects."
     return Remarks(
         answer=() if term.action == MULTIPLIES else (answer,),
-        methods=(f"We adjusted for {joined(list(pairs))}.",),
+        methods=(
+            f"We adjusted for {joined(list(pairs))}.",
+            *[differs] * (term in model.random_terms),
+        ),
         typical_paths=("It holds at the covariates' means.",),
     )
 

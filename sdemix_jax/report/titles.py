@@ -9,6 +9,8 @@ TITLES = {
     "explained_by": "Unused columns that go closely with the groups",
     "covariates": "Means and shares, with 95% intervals",
     "class_covariates": "Means and shares by class, with 95% intervals",
+    "odds_ratios": "Odds ratios against the first, each given the other predictors",
+    "predictors": "The same as log odds, with 95% intervals",
     "coefficients": "What each covariate adds, with 95% intervals",
     "shared_summary": "What all subjects share, with 95% intervals",
     "time_to": "Each subject's chance and time of reaching the threshold",

@@ -17,6 +17,7 @@ _ORDER = (
         "far from the guess",
         "covariate groups",
         "rival model",
+        "dominant weights",
         "prior matters",
         "cap reached",
     ),
@@ -43,6 +44,7 @@ _NOTES = (
     *("short clock", "midnight", "rough components", "slight misfit", "partly checked"),
     *("ends only", "overlap", "extrapolation", "stray points", "labelled times"),
     *("merged spellings", "past events", "unlikely survival", "single doses", "before doses"),
+    "missing predictors",
 )
 
 

@@ -19,14 +19,17 @@ from ..checks.replicates import (
     replicates_given_effects,
 )
 from ..checks.verdicts import EVERYWHERE, Verdict, verdict
+from ..data.paths import unequal_counts
 from ..estimate.statistics import model_and_paths
-from ..mixture.gaussian_factors import Summary
+from ..mixture.gaussian_factors import Summary, single
 from ..mixture.mixture import draw_population
+from ..mixture.pilot_em import run_em
 from ..model.simulation.drawing import LeftDomainError
 from .groups import Grouped, Grouping
 from .subjects import drawn_effects
 
 # A fit hides this misfit from its own replicates. Only the larger model of `statistics` shows it.
+_STEPS_TO_SAMPLE = 10  # Of EM, from the mixture of a weighted fit to that of its sample.
 _HIDDEN = "informative starts"
 CHECK_OF_HINT = {kind: check.name for check in CHECKS for kind in check.hints} | {
     _HIDDEN: "first values"
@@ -94,10 +97,15 @@ class Adequacy(NamedTuple):
         return [Note(n.kind, n.problem) if self.failed[0].hint else n for n in self.notes()]
 
 
-def _effects(rng: np.random.Generator, grouped: Grouped, summary: Summary) -> Effects:
+def _effects(
+    rng: np.random.Generator, grouped: Grouped, summary: Summary, is_weighted: bool
+) -> Effects:
     theta, groups = [], []
     for s in rng.integers(len(grouped.members), size=DRAWS).tolist():
-        own, components = drawn_effects(rng, parts := grouped.draws.mixture(s), summary)
+        parts = grouped.draws.mixture(s)
+        if is_weighted:  # Replicates must be like the sample, and not like the population.
+            parts = run_em(single(summary), parts, _STEPS_TO_SAMPLE)[0]
+        own, components = drawn_effects(rng, parts, summary)
         others = draw_population(rng, parts, len(own), REPLICATES)[0]
         theta.append(np.dstack([own, others.mT]))
         groups.append(grouped.members[s, grouped.draws.live[s]].argmax(1)[components])
@@ -108,7 +116,9 @@ def replicates_of_fit(grouping: Grouping, seed: int) -> Replicates:
     (model, paths), rng = model_and_paths(grouping.stats), np.random.default_rng([seed, 2])
     index = looked_at(paths)
     summary = grouping.stats.core.summary.take(index)
-    effects = _effects(rng, grouping.grouped(grouping.count), summary)
+    effects = _effects(
+        rng, grouping.grouped(grouping.count), summary, unequal_counts(paths) is not None
+    )
     return replicates_given_effects(rng, model, paths, index, effects)
 
 

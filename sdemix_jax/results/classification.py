@@ -17,17 +17,20 @@ def relative_entropy(memberships: Float[Array, "n G"]) -> float:
     return 1.0 if count == 1 else float(1 - special.entr(memberships).sum() / (n * np.log(count)))
 
 
-def classification_table(memberships: Float[Array, "n G"]) -> pd.DataFrame:
+def classification_table(
+    memberships: Float[Array, "n G"], counts: Float[Array, " n"]
+) -> pd.DataFrame:
+    """Only the shares are of the population, by the subjects' `counts`."""
     labels, count = memberships.argmax(1), memberships.shape[1]
     sizes, highest = np.bincount(labels, minlength=count), np.minimum(memberships.max(1), 1.0)
-    shares, is_empty = memberships.mean(0), sizes == 0
+    shares, is_empty = np.average(memberships, 0, counts), sizes == 0
 
     def among_members(values: Array) -> Array:
         return np.bincount(labels, values, count) / np.maximum(sizes, 1)
 
     means = among_members(highest)
     with np.errstate(divide="ignore", invalid="ignore"):
-        odds = means / (1 - means) * (1 - shares) / shares
+        odds = means / (1 - means) * (1 / memberships.mean(0) - 1)
     columns = {
         "size": sizes,
         "share": shares,

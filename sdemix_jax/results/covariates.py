@@ -17,8 +17,9 @@ from ..base import arguments
 from ..base.notes import Note, warn
 from ..base.progress import stage
 from ..base.wording import counted, listing, picked
+from ..data.paths import Paths
 from ..data.reading.covariates import one_row_each, require_no_dates, require_no_typos
-from ..estimate.statistics import Statistics
+from ..estimate.statistics import Statistics, subject_counts
 from ..mixture import linalg
 from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
@@ -34,7 +35,7 @@ def aligned(stats: Statistics, covariates: Any) -> pd.DataFrame:
             "`covariates` is a dict. Give pd.DataFrame(covariates, index=the subjects' names)."
         )
     if not isinstance(covariates, pd.DataFrame | pd.Series):
-        return _stored(stats, covariates)
+        return stored_covariates(stats.paths, covariates)
     frame = pd.DataFrame(covariates)
     if "subject" in frame.columns and frame.index.name != "subject":
         frame = frame.set_index("subject")
@@ -57,8 +58,8 @@ def aligned(stats: Statistics, covariates: Any) -> pd.DataFrame:
     return frame.loc[names]
 
 
-def _stored(stats: Statistics, names: Any) -> pd.DataFrame:
-    stored = None if stats.paths is None else stats.paths.covariates
+def stored_covariates(paths: Paths | None, names: Any) -> pd.DataFrame:
+    stored = None if paths is None else paths.covariates
     if stored is None:
         raise ValueError(
             "These paths were read with no covariates. Give a frame indexed by subject, or read "
@@ -101,29 +102,31 @@ def _variables(name: str, column: pd.Series) -> Iterator[tuple[str, Array, bool]
     )
 
 
-def _for_subset(memberships: Array, known: Array) -> Array:
+def _for_subset(memberships: Array, counts: Array, known: Array) -> Array:
     """Gaps may be commoner in one group, so the shares are estimated again among the rest."""
     if known.all():
         return memberships
-    ratios = memberships[:, known] / memberships.mean(1, keepdims=True)
+    ratios = memberships[:, known] / np.average(memberships, 1, counts, keepdims=True)
     found = memberships[:, known]
     for _ in range(10):
-        found = ratios * found.mean(1, keepdims=True)
+        found = ratios * np.average(found, 1, counts[known] + 1e-300, keepdims=True)
         found /= found.sum(-1, keepdims=True)
     return found
 
 
-def _estimate(memberships: Array, z: Array, is_share: bool, tail: float) -> Array:
+def _estimate(memberships: Array, counts: Array, z: Array, is_share: bool, tail: float) -> Array:
     """(G, 3), from memberships (S, n, G). Draws are pooled by Rubin's rule."""
-    gram = linalg.transpose(memberships) @ memberships
+    counted_shares = memberships * counts[:, None]
+    gram = linalg.transpose(counted_shares) @ memberships
     inverse = np.linalg.inv(gram + 1e-9 * np.eye(gram.shape[-1]))
-    weights = memberships @ inverse
+    weights = counted_shares @ inverse
     means = z @ weights
     leverage = np.minimum((weights * memberships).sum(-1), 0.99)
     squares = (z - linalg.matvec(memberships, means)) ** 2 / (1 - leverage)
     estimate = means.mean(0)
     variance = np.einsum("sn,sng->g", squares, weights**2) / len(means) + means.var(0)
-    sizes = 1 / linalg.diagonal(inverse).mean(0)  # The subjects that each group is worth.
+    spread = (weights**2).sum(1) + 1e-9 * (inverse**2).sum(1)  # With the ridge's part.
+    sizes = worth = 1 / spread.mean(0)  # The subjects that each group is worth.
     if not is_share:
         reach = special.stdtrit(np.maximum(sizes - 1, 1), 1 - tail) * np.sqrt(variance)
         found = np.column_stack([estimate, estimate - reach, estimate + reach])
@@ -135,7 +138,7 @@ def _estimate(memberships: Array, z: Array, is_share: bool, tail: float) -> Arra
     centre = (p * sizes + square / 2) / (sizes + square)
     reach = np.sqrt(square * (p * (1 - p) * sizes + square / 4)) / (sizes + square)
     found = np.column_stack([p, np.clip(centre - reach, 0, p), np.clip(centre + reach, p, 1)])
-    return np.where(1 / linalg.diagonal(inverse).mean(0)[:, None] < 0.5, np.nan, found)
+    return np.where(worth[:, None] < 0.5, np.nan, found)
 
 
 @stage("relating covariates")
@@ -145,7 +148,7 @@ def relation_table(
     """`unit` is what the groups are called."""
     grouped = grouped.thinned(int(np.clip(400_000 // work(stats.core.summary), 20, 200)))
     memberships = grouped.memberships_by_draw(stats.core.summary)
-    labels, blocks = [], []
+    labels, blocks, counts = [], [], subject_counts(stats)
     for name, column in frame.items():
         if not (known := column.notna().to_numpy()).any():
             raise ValueError(f"The covariate {name!r} has no values. Leave it out.")
@@ -155,10 +158,10 @@ def relation_table(
                 "so its rows describe the others."
             )
             warn(Note("missing covariates", problem, subjects=who))
-        among = _for_subset(memberships, known)
+        among = _for_subset(memberships, counts, known)
         for label, z, is_share in _variables(str(name), column[known]):
             labels.append(label)
-            blocks.append(_estimate(among, z, is_share, tail))
+            blocks.append(_estimate(among, counts[known], z, is_share, tail))
     cells, numbers = np.concatenate(blocks), range(1, memberships.shape[-1] + 1)
     index = pd.MultiIndex.from_tuples(itertools.product(labels, numbers), names=["covariate", unit])
     columns = zip(("estimate", "lower", "upper"), cells.T, strict=True)

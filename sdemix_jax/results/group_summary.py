@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from ..data.paths import counts_of
 from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture import linalg
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
 from ..model.course_values import course_values
-from ..model.parameters import START, Name
+from ..model.parameters import COEFFICIENT, START, Name
 from ..model.processes.coupled import Coupled
 from .group_reach import group_models
 from .groups import Grouped, Grouping
@@ -29,7 +30,8 @@ def natural(stats: Statistics) -> list[tuple[str, Callable[[Array], Array]]]:
     found: list[tuple[str, Callable[[Array], Array]]] = []
     for name in stats.names:
         bare = name.removeprefix("log_")
-        if bare != name and bare not in stats.names:
+        is_coefficient = model and Name(COEFFICIENT, name) in model.parameters
+        if bare != name and bare not in stats.names and not is_coefficient:
             found.append((bare, lambda value: np.exp(np.minimum(value, 700))))
         elif model and Name(START, name) in model.parameters:
             found.append(
@@ -53,7 +55,7 @@ def _for_tracks(
     ):
         return []
     few = grouped.thinned(int(np.clip(2_000_000 // work(stats.core.summary), 20, 300)))
-    members = few.memberships_by_draw(stats.core.summary)
+    members = few.memberships_by_draw(stats.core.summary) * counts_of(stats.paths)[:, None]
     counts = stats.paths.lengths - 1
     sizes = members.sum(1) + 1e-9
     mean, square = counts @ members / sizes + 1e-9, counts**2 @ members / sizes

@@ -175,7 +175,7 @@ def _given_first_points(
         return theta, present(rng, model, firsts, theta, index), log_densities
     theta = from_population(rng, draws, len(index) * size).reshape(len(index), size, -1)
     p = individual_values(model, theta, index[:, None], first_covariates(model, firsts))
-    values, added = end_to_end(firsts)[:, None], first_offsets_of(model, firsts)[:, None]
+    values, added = end_to_end(firsts)[:, None], first_offsets_of(model, firsts, p)
     return theta, draw_starts(rng, model, p, values.repeat(size, 1), added), np.zeros(len(index))
 
 

@@ -55,8 +55,11 @@ def _rows(result: Result, model: Model, name: Name, level: float) -> Float[Array
 
 
 def coefficient_table(result: Result, model: Model, level: float) -> pd.DataFrame:
-    rows = [_rows(result, model, term.name, level) / term.scale for term in model.terms]
-    labels = [term.target for term in model.terms], [term.label for term in model.terms]
+    rows = [_rows(result, model, term.name, level) / term.scale for term in model.shared_terms]
+    labels = (
+        [term.target for term in model.shared_terms],
+        [term.label for term in model.shared_terms],
+    )
     return _table(rows, pd.MultiIndex.from_arrays(labels, names=["target", "covariate"]))
 
 

@@ -16,7 +16,7 @@ from ..mixture.linalg import Array
 from ..model.dosing import begin_times, schedule_of
 from ..model.model import Model
 from ..model.parameters import Values
-from ..model.regressors import first_covariates, individual_values, offsets_of
+from ..model.regressors import first_covariates, individual_values, own_offsets_of
 from ..model.scales import Scale, by_marker
 from ..model.simulation.drawing import added_by_schedule
 from .prediction import own_effects, standing_for
@@ -73,7 +73,7 @@ def _added(model: Model, paths: Paths, p: Values, size: int) -> Float[Array, "N 
     firsts, added = first_times_of(paths), np.zeros((len(times), size, process.size))
     zeros = model.clock_zeros(firsts)[owners]
     now, then = (process.course(own, (t - zeros)[:, None]) for t in (times, firsts[owners]))
-    moves = now - model.start.held_by_first_value(then) + offsets_of(model, paths)[:, None]
+    moves = now - model.start.held_by_first_value(then) + own_offsets_of(model, paths, p)
     added[..., process.marker_places] = moves
     if process.is_linear and (schedule := schedule_of(model, paths)):
         added += added_by_schedule(process, p, schedule, paths.lengths, times, markers_only=False)

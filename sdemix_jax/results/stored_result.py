@@ -1,6 +1,7 @@
 """What every fit holds, whichever method made it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +17,7 @@ from ..base.notes import Note, Phrase, has_kind
 from ..base.versions import library_versions
 from ..base.wording import listing
 from ..estimate.shared_errors import SharedErrors, effect_moves, shared_errors
-from ..estimate.statistics import Statistics, log_constants, model_and_paths
+from ..estimate.statistics import Statistics, log_constants, model_and_paths, subject_counts
 from ..mixture.continuum import Continuum
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import Summary, work
@@ -93,6 +94,16 @@ class Result(ABC):
         return explainers(self.grouping.separate)
 
     @cached_property
+    def predictors(self) -> tuple[str, ...]:
+        """The covariates whose odds ratios its answer, report and methods tell of."""
+        return ()
+
+    def with_predictors(self, names: Iterable[str]) -> Self:
+        view = copy(self)
+        vars(view)["predictors"] = tuple(names)
+        return view
+
+    @cached_property
     def adequacy(self) -> Adequacy | None:
         return judged(self.grouping.separate, self.seed, self.warnings)
 
@@ -107,11 +118,11 @@ class Result(ABC):
 
     def by_class(self, m: int) -> Self:
         """This result, with each of m components in the place of a group."""
-        if ("classes", m) not in self._cache:
+        if (key := ("classes", m, self.predictors)) not in self._cache:
             view = copy(self)  # With all that has been found so far.
             vars(view)["grouping"] = Classes(self.grouping, self.labelled(m), self.memberships(m))
-            self._cache["classes", m] = view
-        return self._cache["classes", m]
+            self._cache[key] = view
+        return self._cache[key]
 
     @abstractmethod
     def centre(self) -> Parts:
@@ -126,7 +137,8 @@ class Result(ABC):
     def ratio_to_density(self) -> float:
         """What turns a total log λ into the log density of the observations, if that is known."""
         try:
-            return float((log_constants(self.stats) - self.stats.core.constant).sum())
+            each = log_constants(self.stats) - self.stats.core.constant
+            return float(subject_counts(self.stats) @ each)
         except ValueError:  # A file of format 1 may lack the paths or the code.
             return 0.0
 
@@ -316,6 +328,8 @@ class Fitted(Protocol):
     def survival(self, *args: Any, **options: Any) -> pd.DataFrame: ...
 
     def relate(self, *args: Any, **options: Any) -> pd.DataFrame: ...
+
+    def predictors(self, *args: Any, **options: Any) -> pd.DataFrame: ...
 
     def time_to(self, *args: Any, **options: Any) -> pd.DataFrame: ...
 

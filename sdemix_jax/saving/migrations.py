@@ -225,6 +225,14 @@ def _from_13(plain: Plain) -> Plain:
     return plain
 
 
+def _from_14(plain: Plain) -> Plain:
+    """Format 14 has no sampling weights, no predictors and no coefficients that differ."""
+    if model := plain["stats"].get("sde"):
+        model["terms"] = [term | {"word": ""} for term in model["terms"]]
+        plain["stats"]["paths"]["weights"] = None
+    return plain | {"predictors": []}
+
+
 _STEPS = [
     _from_1,
     _from_2,
@@ -239,6 +247,7 @@ _STEPS = [
     _from_11,
     _from_12,
     _from_13,
+    _from_14,
 ]
 
 

@@ -23,7 +23,7 @@ from ..model.processes.splines import Basis, Courses
 from ..model.terms import Term
 
 Plain = dict[str, Any]
-_TERM = "target action covariate categories category coordinate centre scale".split()
+_TERM = "target action covariate categories category coordinate centre scale word".split()
 _EVENT, _LINK = ("knots", "on_paths_clock", "cause"), ("centre", "scale", "suffix")
 _BASIS = ("ends", "knots", "degree", "period", "harmonics", "levels")
 _GENERAL = ("joint", "positive", "logarithmic", "inputs", "has_own_start")

@@ -40,7 +40,7 @@ from .statistics_schema import (
     write_statistics,
 )
 
-FORMAT = 14
+FORMAT = 15
 # These keys are also the names of fields.
 _DRAWS = ("weights", "means", "covariances")
 _PRIOR = ("mean", "mean_scale", "dof", "scale", "weight_variance", "max_components", "learned")
@@ -68,6 +68,7 @@ def save(result: Result, file: str | os.PathLike[str]) -> None:
         "checks": result.adequacy and [_with_remedy(v, _VERDICT) for v in result.adequacy.verdicts],
         "continuum": result.continuum
         and {key: getattr(result.continuum, key) for key in _CONTINUUM},
+        "predictors": result.predictors,
         "explainers": [_with_remedy(each, _EXPLAINER) for each in result.explainers],
     }
     if not isinstance(result, TTMCMCResult):  # Its draws follow from its rows.
@@ -105,7 +106,7 @@ def restore(file: str | os.PathLike[str]) -> Result:
         vars(result)["explainers"] = [
             Explainer(**_fields(each, _EXPLAINER)) for each in plain["explainers"]
         ]
-    return result
+    return result.with_predictors(plain["predictors"])
 
 
 def _with_remedy(row: Verdict | Explainer, keys: tuple[str, ...]) -> Plain:

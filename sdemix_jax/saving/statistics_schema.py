@@ -179,6 +179,7 @@ def _write_paths(paths: Paths) -> Plain:
         "varying": None if paths.varying is None else write_covariates(paths.varying),
         "events": None if paths.events is None else events,
         **{word: (each := getattr(paths, word)) and np.concatenate(each) for word in SIZES},
+        "weights": paths.weights,
         "doses": paths.regimens and _write_doses(paths.regimens),
     }
 
@@ -208,6 +209,7 @@ def _read_paths(plain: Plain, subjects: tuple[Any, ...]) -> Paths:
         **by_point,
         events=events and events_frame(events["ends"], events["happened"], events["causes"], index),
         regimens=plain["doses"] and _read_doses(plain["doses"], len(subjects)),
+        weights=plain["weights"],
         subjects=subjects,
         warnings=tuple(read_notes(plain["warnings"])),
         effects=plain["effects"],

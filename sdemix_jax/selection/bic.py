@@ -30,7 +30,7 @@ from ..mixture.linalg import Array
 from ..mixture.mixture import Parts
 from ..mixture.pilot_em import added_parameters, cautious_mixtures
 from ..mixture.whitening import is_identified
-from ..model.adjustment import with_adjustment
+from ..model.adjustment import covariates_in, with_adjustment
 from ..model.dosing import require_suitable_doses
 from ..model.measurement import for_values, require_suitable_sizes
 from ..model.model import Model, curve_of
@@ -110,7 +110,11 @@ def model_of(candidate: Candidate, paths: Paths, **changes: Any) -> Model:
         target: names for target, names in options.pop("adjust", {}).items() if target != HAZARD
     }
     model = specified_model(
-        candidate.sde, paths.coordinates, data_limits=paths.core.limits, **options
+        candidate.sde,
+        paths.coordinates,
+        data_limits=paths.core.limits,
+        adjusted=covariates_in(adjust),
+        **options,
     )
     if model.has_family:
         model = for_values(model, partial(value_counts, paths, None), paths)

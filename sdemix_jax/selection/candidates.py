@@ -88,6 +88,7 @@ class Candidate:
     scatter: bool = False  # Whether the noise differs.
     still: bool = False  # Whether σ is 0. A curve settles that itself.
     adjust: Adjustment = ()
+    responses: tuple[str, ...] = ()  # The covariates whose coefficients differ.
     joint: bool = True  # As `statistics` takes it. No score depends on it.
     own_sde: SDE | None = None  # One that is not ready-made. Only a move of its own leads to it.
     differ: tuple[str, ...] = ()  # A system's effects that do.
@@ -171,6 +172,7 @@ class Candidate:
             + (list(self.differ) if self.is_system else effects)
             + ["sigma"] * self.sigma
             + ["noise"] * self.scatter
+            + list(self.responses)
         )
 
     @property
@@ -178,7 +180,8 @@ class Candidate:
         """How many of the things that differ need quadrature. A system counts as one."""
         if self.is_system:
             return 1
-        effects = {"euler": 0, "exact": self.rate, "filter": self.rate + self.course}
+        filtered = self.rate + self.course + len(self.responses)
+        effects = {"euler": 0, "exact": self.rate, "filter": filtered}
         return effects[self.method] + self.sigma + self.scatter
 
     def options(self) -> dict[str, Any]:

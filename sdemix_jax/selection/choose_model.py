@@ -158,7 +158,9 @@ def chosen(paths: Paths, options: Options, checks: bool | None = None) -> Choice
             index = with_rare_subjects(index, paths, covariates)
             if curves := space.curves(method):
                 index = with_rare_group(index, InMemory(paths), False, curves[0].origin)
-            part = shortened(take(paths, index), longest, spread=method != "euler")
+            # What suits the paths does not depend on whom they stand for.
+            part = replace(take(paths, index), weights=None)
+            part = shortened(part, longest, spread=method != "euler")
             part = after_first_absorption(part) if space.names == (COMPARTMENTS,) else part
             scores = Scorecard(part, bar)
             run = partial(search, scores, method=method, named=is_named)

@@ -29,11 +29,16 @@ def _part(name: str) -> str:
     return _PARTS.get(name, name.removeprefix("log_"))
 
 
+def _response(covariate: str) -> str:
+    return f"response to {covariate!r}"
+
+
 def parts_in_words(model: Model, names: Sequence[str]) -> list[str]:
     """Names in θ. The coordinates of one effect count as one."""
     process = model.process
     plain = {row.name.word: "start" for row in model.parameters.section(START)}
     plain |= {name: word for word, names in process.words.items() for name in names}
+    plain |= {term.word: _response(term.covariate) for term in model.random_terms}
     return list(dict.fromkeys(_part(plain.get(name, name)) for name in names))
 
 
@@ -166,6 +171,10 @@ def difference(model: Candidate, best: Candidate) -> str:
     if model.start != best.start:
         starts = {"given": "first values taken as given", "stationary": "a start in equilibrium"}
         changes.append(starts.get(model.start, "a starting level that differs"))
+    changes += [
+        f"differences in {_response(c)}" for c in model.responses if c not in best.responses
+    ]
+    changes += [f"a shared {_response(c)}" for c in best.responses if c not in model.responses]
     roles = ("course", "rate", "sigma", "scatter")
     for role in [role for role in roles if getattr(model, role) != getattr(best, role)]:
         holder = model if getattr(model, role) else best

@@ -15,6 +15,7 @@ from ..model.processes.compartments import ABSORPTION, CLEARANCE, VOLUME
 from ..model.processes.coupled import RATE
 from ..model.processes.oscillator import DAMPING
 from ..model.processes.timing import PACE, SHIFT
+from ..model.terms import HAZARD
 from .candidates import Candidate, Drift, Space, drift_of
 from .handicaps import SLACK
 from .scorecard import Scorecard
@@ -267,6 +268,17 @@ def _other_differences(at: Position) -> list[Candidate]:
     return [replace(model, differ=differ) for differ in found if len(differ) <= _MOST_DIFFERING]
 
 
+def _other_responses(at: Position) -> list[Candidate]:
+    """The coefficient of one more covariate differs, or of one fewer."""
+    model = at.model
+    shifting = (names for target, names in model.adjust if target != HAZARD)
+    able = [
+        name for name in dict.fromkeys(itertools.chain(*shifting)) if name in at.scores.changing
+    ]
+    toggled = ({*model.responses} ^ {name} for name in able)
+    return [replace(model, responses=tuple(n for n in able if n in own)) for own in toggled]
+
+
 def _system_move(
     name: str, applies_to: Any, leads_to: Any, hope: float = _AT_LEAST_ONCE
 ) -> SearchMove:
@@ -327,6 +339,10 @@ MOVES = [
     SearchMove(
         "a rate that differs or not", _is_the_best_sde_with_a_rate, _toggled("rate"), _AT_LEAST_ONCE
     ),
+    SearchMove("a coefficient that differs or not", _leads, _other_responses, _AT_LEAST_ONCE),
+    SearchMove(
+        "a coefficient that differed before", lambda at: True, _other_responses, _ONLY_BY_PRECEDENT
+    ),
     SearchMove(
         "noise for sigma",
         lambda at: at.model.sigma,
@@ -370,5 +386,6 @@ MOVES = [
         _with(start="random"),
         3 * SLACK,
     ),
+    _system_move("a system's coefficient that differs or not", _leads, _other_responses),
     _system_move("effects that differ or not", _leads, _other_differences),
 ]

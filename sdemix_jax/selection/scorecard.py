@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base.progress import Stage, stage
-from ..data.paths import Paths
+from ..data.paths import Paths, owners_of
 from ..estimate.curves.own_clocks import gain_from_pace
 from .bic import Bic, outcome
 from .candidates import Candidate
@@ -16,6 +16,9 @@ from .cycles import have_own_periods, likely_period
 from .handicaps import FOR_TIMING, handicap
 from .systems import clear_couplings
 from .timing import is_quick, shows_timing
+
+_FEWEST_CHANGING = 5
+_MOST_CATEGORIES = 4  # Each but the first adds an effect.
 
 
 def _change(model: Candidate, other: Candidate) -> dict[str, tuple[Any, Any]]:
@@ -46,6 +49,19 @@ class Scorecard:
     @cached_property
     def couplings(self) -> list[str]:
         return clear_couplings(self.paths)
+
+    @cached_property
+    def changing(self) -> list[str]:
+        """The covariates that change within enough subjects to show how they differ in response."""
+        if (varying := self.paths.varying) is None:
+            return []
+        changes = (varying.groupby(owners_of(self.paths)).nunique() > 1).sum()
+        return [
+            name
+            for name, cells in varying.items()
+            if changes[name] >= _FEWEST_CHANGING
+            and (cells.dtype.kind in "biuf" or cells.nunique() <= _MOST_CATEGORIES)
+        ]
 
     def may_be_timed(self, model: Candidate) -> bool:
         """One look serves all curves on one scale and clock, and with one cycle."""

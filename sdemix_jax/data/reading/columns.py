@@ -75,7 +75,7 @@ class Request(NamedTuple):
     categories: tuple[Any, ...] = ()  # The covariates whose numbers are only codes.
     clock: str = "days"
     doses: Any = None  # The column of amounts. False drops any doses.
-    sizes: Mapping[str, Any] = {}  # The columns of any exposure and trials,
+    sizes: Mapping[str, Any] = {}  # The columns of any exposure, trials and weights,
     only_sizes: tuple[Any, ...] = ()  # and those of them that are `varying` only to be read.
 
     @property

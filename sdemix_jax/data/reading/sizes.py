@@ -1,4 +1,4 @@
-"""`exposure=` and `trials=`: how much of a chance each point had to count anything."""
+"""`exposure=`, `trials=` and `weights=`: columns of sizes, in which no gap can be filled."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,10 +9,12 @@ import pandas as pd
 from ...base.notes import option, refusal
 from .cells import Place
 
-EXPOSURE, TRIALS = "exposure", "trials"  # Fields of `Paths`.
-SIZES = {
+EXPOSURE, TRIALS, WEIGHTS = "exposure", "trials", "weights"  # Fields of `Paths`.
+SIZES = EXPOSURE, TRIALS  # Those with an entry for each point.
+RULES = {
     EXPOSURE: "An exposure is a number from 0.",
     TRIALS: "Trials are a whole number from 0.",
+    WEIGHTS: "A weight is a number from 0, on each of a subject's rows.",
 }
 
 
@@ -24,7 +26,7 @@ def are_no_sizes(word: str, numbers: np.ndarray) -> np.ndarray:
 def checked_sizes(
     columns: Mapping[str, Any], cells: Mapping[str, pd.Series], is_seen: np.ndarray, place: Place
 ) -> dict[str, np.ndarray]:
-    """By the name under which each is carried. Unlike a covariate's, no gap can be filled.
+    """By the name under which each is carried.
 
     Where a marker is missing one may be, until a model says which markers count.
     """
@@ -32,11 +34,12 @@ def checked_sizes(
     for word, name in columns.items():
         numbers = pd.to_numeric(cells[str(name)], errors="coerce").to_numpy(float, na_value=np.nan)
         is_needed = np.where(cells[str(name)].isna(), is_seen.all(1), is_seen.any(1))
+        is_needed |= word == WEIGHTS
         if (is_odd := are_no_sizes(word, numbers) & is_needed).any():
             cell = cells[str(name)].iloc[i := int(is_odd.argmax())]
             raise refusal(
                 f"The column {str(name)!r} {'is empty' if pd.isna(cell) else f'holds {cell}'} for "
-                f"{place(i)}. {SIZES[word]} Correct it, remove that row, or check ",
+                f"{place(i)}. {RULES[word]} Correct it, remove that row, or check ",
                 option(word),
                 ".",
             )

@@ -1,6 +1,6 @@
 """A curve beside covariates: each is fitted in turn, with the other held."""
 
-from ...data.paths import Paths
+from ...data.paths import Paths, unequal_counts
 from ...model.adjustment import require_distinct
 from ...model.model import Model
 from ...model.parameters import COEFFICIENT, EVENT, SIGMA
@@ -21,10 +21,12 @@ def learned_beside_covariates(
         first = learn_curve(model, paths, everyone, rough=True).model.opened(MEAN_SPLINES)
         require_distinct(first, paths)
         found = estimate(make_problem(first.for_subjects(paths.subjects), paths), rough=rough).model
-        model = model.at({term.name: found.value(term.name) for term in model.terms})
+        model = model.at({term.name: found.value(term.name) for term in model.shared_terms})
     learned = learn_curve(model, paths, everyone, rough).model
     # Beside events its mean was learned as if nobody left, and must move too.
     has_others = any(name.section in (COEFFICIENT, EVENT) for name in model.parameters.open)
+    # And as if all subjects counted alike, and had the typical coefficients.
+    has_others = has_others or unequal_counts(everyone) is not None or bool(model.random_terms)
     # So must a timed one from a sample, or from the pseudo-observations of one clock a subject.
     is_approximate = model.process.timing.words and (
         model.values_need_sites or len(paths) < len(everyone)

@@ -23,7 +23,7 @@ class Boundary(NamedTuple):
 
 
 def examine(
-    table: Array, summary: Summary, structure: Structure, names: tuple[str, ...]
+    table: Array, summary: Summary, counts: Array, structure: Structure, names: tuple[str, ...]
 ) -> Boundary:
     """A parameter is on an edge if putting it there costs no likelihood: a test with no units."""
     table, d = table.copy(), len(names)
@@ -31,7 +31,7 @@ def examine(
     rows, columns = np.tril_indices(d, -1)
 
     def log_likelihood(candidate: Array) -> float:
-        return float(log_likelihoods(summary, from_table(candidate, d)).sum())
+        return float(counts @ log_likelihoods(summary, from_table(candidate, d)))
 
     def snaps(k: int, cells: Array, value: Array) -> bool:
         candidate = table.copy()
@@ -82,7 +82,9 @@ def examine(
     precision = linalg.diagonal(
         score(single(summary), means[:, None], covariances[:, None]).precision
     )
-    information = 0.5 * (shares.T[..., None] * precision**2).sum(1)  # About each variance.
+    information = 0.5 * ((counts * shares.T)[..., None] * precision**2).sum(
+        1
+    )  # About each variance.
     if structure.equal:
         information[:] = information.sum(0)
     return Boundary(

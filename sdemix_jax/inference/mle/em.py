@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ...mixture import linalg
-from ...mixture.gaussian_factors import Summary, all_terms
+from ...mixture.gaussian_factors import Summary, all_terms, by_term
 from ...mixture.likelihood import score, term_shares
 from ...mixture.linalg import Array
 from ...mixture.mixture import Parts
@@ -37,8 +37,10 @@ class Structure(NamedTuple):
         return weights, xp.where(self.fixed, shared, means), self.pooled(weights, covariances)
 
 
-def em_step(parts: Parts, summary: Summary, structure: Structure) -> tuple[Parts, Array]:
-    """The next mixture, and the log-likelihood of this one.
+def em_step(
+    parts: Parts, summary: Summary, counts: Array, structure: Structure
+) -> tuple[Parts, Array]:
+    """The next mixture, and the log-likelihood of this one, with each subject counted so often.
 
     Given the memberships, the covariances take an EM step and the means then solve their
     generalised least squares problem. Neither lowers the likelihood. Plain EM for the means
@@ -47,7 +49,7 @@ def em_step(parts: Parts, summary: Summary, structure: Structure) -> tuple[Parts
     _, means, covariances = parts
     m, d = means.shape
     (each, shares), evidence = term_shares(summary, *parts), all_terms(summary)
-    shares = shares.T + 1e-100
+    shares = shares.T * by_term(summary, counts) + 1e-100
     sizes = shares.sum(1)
 
     gradient, precision = score(evidence, means[:, None], covariances[:, None])
@@ -65,4 +67,4 @@ def em_step(parts: Parts, summary: Summary, structure: Structure) -> tuple[Parts
     ridge = jnp.diag(1e-12 * jnp.diag(normal) + 1e-9)
     step = jnp.linalg.solve(normal + ridge, jnp.einsum("kia,ki->a", design, pull))
     symmetric = (covariances + linalg.transpose(covariances)) / 2
-    return (sizes / sizes.sum(), means + design @ step, symmetric), each.sum()
+    return (sizes / sizes.sum(), means + design @ step, symmetric), counts @ each

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base.settings import in_float64
-from ...mixture.gaussian_factors import Evidence, Summary, single, work
+from ...mixture.gaussian_factors import Evidence, Summary, as_factors, single, work
 from ...mixture.likelihood import log_likelihoods
 from ...mixture.linalg import Array
 from ...mixture.parameter_table import from_table
@@ -36,32 +36,40 @@ def free_directions(m: int, structure: Structure) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _chunk_information(table: Array, directions: Array, summary: Summary) -> tuple[Array, Array]:
+def _chunk_information(
+    table: Array, directions: Array, summary: Summary, counts: Array
+) -> tuple[Array, Array]:
     def each(shift: Array) -> Array:
         moved = table + (directions @ shift).reshape(table.shape)
-        return log_likelihoods(summary, from_table(moved, single(summary).y.shape[1]))
+        return counts * log_likelihoods(summary, from_table(moved, single(summary).y.shape[1]))
 
     origin = jnp.zeros(directions.shape[1])
     scores = jax.jacfwd(each)(origin)
     return -jax.hessian(lambda shift: each(shift).sum())(origin), scores.T @ scores
 
 
-def _chunks(summary: Summary) -> Iterator[Summary]:
+def _chunks(summary: Summary, counts: Array) -> Iterator[tuple[Summary, Array]]:
     """All of one shape."""
-    n = len(single(summary).y)
-    if isinstance(summary, Evidence):
-        yield from (summary.take(slice(i, i + _CHUNK)).padded(_CHUNK) for i in range(0, n, _CHUNK))
-        return
-    for index in np.split(np.arange(n), np.flatnonzero(np.diff(summary.begins() // _CHUNK)) + 1):
-        yield summary.take(index).padded(_CHUNK, 3 * _CHUNK)
+    begins = as_factors(summary).begins()
+    for index in np.split(np.arange(len(counts)), np.flatnonzero(np.diff(begins // _CHUNK)) + 1):
+        some = summary.take(index)
+        some = (
+            some.padded(_CHUNK) if isinstance(some, Evidence) else some.padded(_CHUNK, 3 * _CHUNK)
+        )
+        yield some, np.pad(counts[index], (0, _CHUNK - len(index)))
 
 
-def information(table: Array, directions: Array, summary: Summary) -> tuple[Array, Array]:
-    """Minus the Hessian of the log-likelihood, and the sum of the scores' outer products."""
+def information(
+    table: Array, directions: Array, summary: Summary, counts: Array
+) -> tuple[Array, Array]:
+    """Minus the Hessian of the log-likelihood, and the sum of the scores' outer products.
+
+    Each subject's term is multiplied by its count, and so is its score.
+    """
     if len(table) == 1:
-        return one_information(table, directions, summary)
+        return one_information(table, directions, summary, counts)
     total = np.zeros((2, directions.shape[1], directions.shape[1]))
     with in_float64(work(summary)):
-        for chunk in _chunks(summary):
-            total += np.array(_chunk_information(table, directions, chunk))
+        for chunk in _chunks(summary, counts):
+            total += np.array(_chunk_information(table, directions, *chunk))
     return (total[0] + total[0].T) / 2, total[1]

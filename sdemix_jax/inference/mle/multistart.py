@@ -31,7 +31,9 @@ class Multistart(NamedTuple):
     def structure(self) -> Structure:
         return Structure.of(self.fixed, self.diagonal, self.equal)
 
-    def maximise(self, rng: np.random.Generator, summary: Summary, m: int) -> tuple[Maximum, Array]:
+    def maximise(
+        self, rng: np.random.Generator, summary: Summary, counts: Array, m: int
+    ) -> tuple[Maximum, Array]:
         """The highest maximum, and the log-likelihood that each start reached."""
         frame, structure = data_frame(single(summary)), self.structure
         if not structure.free.all():  # Mixing the effects would move the zeros.
@@ -47,9 +49,12 @@ class Multistart(NamedTuple):
         def climb(first: int) -> Maximum:
             some = tuple(a[first : first + _TOGETHER] for a in starts)
             if m == 1 and self.method == "lbfgs":
-                each = (one_maximum(start, local, structure) for start in zip(*some, strict=True))
+                each = (
+                    one_maximum(start, local, counts, structure)
+                    for start in zip(*some, strict=True)
+                )
                 return jax.tree.map(lambda *a: np.array(a), *each)
-            return jax.device_get(local_maxima(self.method, some, local, structure))
+            return jax.device_get(local_maxima(self.method, some, local, counts, structure))
 
         with stage(f"maximising with M = {m}", "sets of starts") as bar:
             groups = compiled_map(climb, range(0, count, _TOGETHER), work(local), bar=bar)

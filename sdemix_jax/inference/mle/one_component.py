@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from ...mixture import linalg
 from ...mixture.finite_differences import slopes_and_curvatures
-from ...mixture.gaussian_factors import Summary, all_terms, as_factors, single
+from ...mixture.gaussian_factors import Summary, all_terms, as_factors, by_term, single
 from ...mixture.likelihood import Score, score, term_shares
 from ...mixture.linalg import Array
 from ...mixture.mixture import Parts
@@ -22,10 +22,13 @@ from .optimisers import Maximum
 _MOST_STEPS = 500
 
 
-def _expected(summary: Summary, parts: Parts) -> tuple[float, Float[Array, " T"], Score]:
-    """The log-likelihood, each factor's share of its subject's, and their scores."""
+def _expected(
+    summary: Summary, counts: Array, parts: Parts
+) -> tuple[float, Float[Array, " T"], Score]:
+    """The log-likelihood, each factor's share of its subject's count, and their scores."""
     each, shares = term_shares(summary, *parts)
-    return each.sum(), shares[:, 0], score(all_terms(summary), parts[1][0], parts[2][0])
+    shares = shares[:, 0] * by_term(summary, counts)
+    return counts @ each, shares, score(all_terms(summary), parts[1][0], parts[2][0])
 
 
 def _excess(shares: Array, scores: Score) -> Float[Array, "d d"]:
@@ -35,7 +38,7 @@ def _excess(shares: Array, scores: Score) -> Float[Array, "d d"]:
     )
 
 
-def one_maximum(start: Parts, summary: Summary, structure: Structure) -> Maximum:
+def one_maximum(start: Parts, summary: Summary, counts: Array, structure: Structure) -> Maximum:
     """In the mean and a Cholesky factor, whose diagonal can reach 0."""
     from scipy.optimize import minimize  # Slow to import.
 
@@ -48,7 +51,7 @@ def one_maximum(start: Parts, summary: Summary, structure: Structure) -> Maximum
 
     def loss(x: Array) -> tuple[float, Array]:
         parts, lower = unpack(x)
-        total, shares, scores = _expected(summary, parts)
+        total, shares, scores = _expected(summary, counts, parts)
         slopes = np.r_[shares @ scores.gradient, (_excess(shares, scores) @ lower)[is_free]]
         return -total / n, -slopes / n
 
@@ -61,7 +64,9 @@ def one_maximum(start: Parts, summary: Summary, structure: Structure) -> Maximum
     return Maximum(unpack(found.x)[0], -n * found.fun, converged)
 
 
-def one_information(table: Array, directions: Array, summary: Summary) -> tuple[Array, Array]:
+def one_information(
+    table: Array, directions: Array, summary: Summary, counts: Array
+) -> tuple[Array, Array]:
     """As `information`."""
     d, count = single(summary).y.shape[1], directions.shape[1]
     # Ω is cubic in the table, so differences are exact. Each has the size of its own entry.
@@ -73,7 +78,7 @@ def one_information(table: Array, directions: Array, summary: Summary) -> tuple[
 
     turns, bends = slopes_and_curvatures(covariance, count, 1.0)
     turns, bends = turns / units[:, None, None], bends / np.outer(units, units)[..., None, None]
-    _, shares, scores = _expected(summary, from_table(table, d))
+    _, shares, scores = _expected(summary, counts, from_table(table, d))
     (gradient, precision), shifts = scores, directions[1 : 1 + d].T
     pushed = np.einsum("pab,tb->tpa", turns, gradient)
     each = np.einsum("tpa,ta->tp", shifts + pushed / 2, gradient)
@@ -83,5 +88,5 @@ def one_information(table: Array, directions: Array, summary: Summary) -> tuple[
     observed -= np.einsum("pbc,qda,abcd->pq", turns, turns, pairs) / 2
     observed -= np.tensordot(bends, _excess(shares, scores)) / 2
     totals = np.add.reduceat(shares[:, None] * each, as_factors(summary).begins())
-    products = totals.T @ totals
-    return observed + products - (each.T * shares) @ each, products
+    observed += (totals.T / np.maximum(counts, 1e-300)) @ totals - (each.T * shares) @ each
+    return observed, totals.T @ totals

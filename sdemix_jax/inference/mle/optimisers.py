@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...mixture import linalg
-from ...mixture.gaussian_factors import Summary, single
+from ...mixture.gaussian_factors import Summary
 from ...mixture.likelihood import log_likelihoods
 from ...mixture.linalg import Array
 from ...mixture.mixture import Parts
@@ -24,23 +24,23 @@ class Maximum(NamedTuple):
     converged: Array
 
 
-def _total(parts: Parts, summary: Summary) -> Array:
-    return log_likelihoods(summary, parts).sum()
+def _total(parts: Parts, summary: Summary, counts: Array) -> Array:
+    return counts @ log_likelihoods(summary, parts)
 
 
-def _em(parts: Parts, summary: Summary, structure: Structure, most: int) -> Maximum:
+def _em(parts: Parts, summary: Summary, counts: Array, structure: Structure, most: int) -> Maximum:
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         parts, before, _, count = carry
-        parts, log_likelihood = em_step(parts, summary, structure)
+        parts, log_likelihood = em_step(parts, summary, counts, structure)
         return parts, log_likelihood, log_likelihood - before, count + 1
 
     parts, _, gain, _ = lax.while_loop(
         lambda carry: (carry[2] > 1e-8) & (carry[3] < most), step, (parts, -jnp.inf, jnp.inf, 0)
     )
-    return Maximum(parts, _total(parts, summary), gain < 1e-6)
+    return Maximum(parts, _total(parts, summary, counts), gain < 1e-6)
 
 
-def _lbfgs(parts: Parts, summary: Summary, structure: Structure) -> Maximum:
+def _lbfgs(parts: Parts, summary: Summary, counts: Array, structure: Structure) -> Maximum:
     """On logits, means and Cholesky factors.
 
     The factors' diagonals are not logged. A zero variance is then an ordinary point, which
@@ -48,7 +48,7 @@ def _lbfgs(parts: Parts, summary: Summary, structure: Structure) -> Maximum:
     """
     import optax  # Slow to import, and only needed here.
 
-    (m, d), n = parts[1].shape, len(single(summary).y)
+    (m, d), n = parts[1].shape, counts.sum()
     rows, columns = jnp.tril_indices(d)
 
     def unpack(x: Array) -> Parts:
@@ -59,7 +59,7 @@ def _lbfgs(parts: Parts, summary: Summary, structure: Structure) -> Maximum:
         return jax.nn.softmax(x[:, 0]), means, linalg.matmul(lower, linalg.transpose(lower))
 
     def loss(x: Array) -> Array:
-        return -_total(unpack(x), summary) / n
+        return -_total(unpack(x), summary, counts) / n
 
     solver = optax.lbfgs(
         linesearch=optax.scale_by_zoom_linesearch(12, initial_guess_strategy="one")
@@ -89,7 +89,9 @@ def _lbfgs(parts: Parts, summary: Summary, structure: Structure) -> Maximum:
 
 
 @partial(jax.jit, static_argnums=0)
-def local_maxima(method: str, starts: Parts, summary: Summary, structure: Structure) -> Maximum:
+def local_maxima(
+    method: str, starts: Parts, summary: Summary, counts: Array, structure: Structure
+) -> Maximum:
     """A maximum for each of a stack of starts, in one compiled call.
 
     The starts take turns. In lockstep, all would wait for the slowest at every line search.
@@ -97,7 +99,9 @@ def local_maxima(method: str, starts: Parts, summary: Summary, structure: Struct
 
     def one(parts: Parts) -> Maximum:
         if method == "em":
-            return _em(parts, summary, structure, _MOST_STEPS["em"])
-        return _lbfgs(_em(parts, summary, structure, _EM_FIRST).parts, summary, structure)
+            return _em(parts, summary, counts, structure, _MOST_STEPS["em"])
+        return _lbfgs(
+            _em(parts, summary, counts, structure, _EM_FIRST).parts, summary, counts, structure
+        )
 
     return lax.map(one, structure.impose(*starts))

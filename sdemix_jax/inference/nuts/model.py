@@ -24,16 +24,22 @@ class Posterior(NamedTuple):
     """Evidence and prior in the prior's own frame, where its mean is 0 and its scale is I."""
 
     evidence: Summary
+    counts: Array  # Of each subject in the likelihood.
     mean_scale: Array
     dof: Array
     weight_variance: Array
     hyperprior: Hyperprior | None
 
     @classmethod
-    def of(cls, summary: Summary, prior: Prior) -> "Posterior":
+    def of(cls, summary: Summary, counts: Array, prior: Prior) -> "Posterior":
         evidence = prior_frame(prior).evidence(summary)
         return cls(
-            evidence, prior.mean_scale, prior.dof, prior.weight_variance, Hyperprior.of(prior)
+            evidence,
+            counts,
+            prior.mean_scale,
+            prior.dof,
+            prior.weight_variance,
+            Hyperprior.of(prior),
         )
 
 
@@ -69,7 +75,7 @@ def sample_mixture(m: int, problem: Posterior) -> Parts:
         density = hyperprior.log_density(jax.tree.map(lambda a: a.sum(0), terms), m)
         numpyro.factor("scale", density - logs.sum())  # The site holds Aⱼⱼ², and not its logarithm.
     parts = jax.nn.softmax(logits), means, linalg.matmul(lower, linalg.transpose(lower))
-    numpyro.factor("paths", log_likelihoods(problem.evidence, parts))
+    numpyro.factor("paths", problem.counts * log_likelihoods(problem.evidence, parts))
     return parts
 
 

@@ -59,12 +59,14 @@ class Run:
         scales: list[float],
         thin: int,
         screened: bool | None = None,
+        counts: Array | None = None,
     ) -> None:
+        """`counts` are those of all subjects, if they differ. `merged` ones bring their own."""
         self.prior, self._move_set, self.frame = prior, moves, prior_frame(prior)
         n, d = single(summary).y.shape
         some = at_random(n, _MOST_STARTED)
         self.evidence = self.frame.evidence(single(summary).take(some))
-        self.merged, counts = merged, merged and merged.counts
+        self.merged, counts = merged, merged.counts if merged else counts
         summary = self.frame.evidence(merged.of(summary) if merged else summary)
         self.target = make_target(summary, prior, np.array(scales), counts, screened)
         self.moves = PAPER_MOVES if moves == "paper" else default_moves(d, prior.learned)
@@ -105,9 +107,14 @@ class Run:
 
     @classmethod
     def resumed(
-        cls, summary: Summary, merged: Merged | None, prior: Prior, saved: Checkpoint
+        cls,
+        summary: Summary,
+        merged: Merged | None,
+        counts: Array | None,
+        prior: Prior,
+        saved: Checkpoint,
     ) -> "Run":
-        run = cls(summary, merged, prior, saved.moves, saved.scales, saved.thin)
+        run = cls(summary, merged, prior, saved.moves, saved.scales, saved.thin, counts=counts)
         rngs = [np.random.default_rng(0) for _ in saved.generators]
         for rng, state in zip(rngs, saved.generators, strict=True):
             rng.bit_generator.state = state

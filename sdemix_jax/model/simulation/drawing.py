@@ -201,7 +201,7 @@ def draw_paths(
     lengths = np.fromiter(map(len, fine), int)
     states = draw_states(rng, model, fine, firsts, starts, p, schedule)
     states = states[..., model.process.marker_places]
-    offsets = offsets_along(model, fine, firsts, seen, given, grids)[:, None]
+    offsets = offsets_along(model, fine, firsts, seen, given, p, grids)
     states = with_offsets(model, states, offsets) if model.has_offsets else states
     noise = linalg.stack([noise_in(p, name) for name in model.process.noises])
     if noise.ndim > 1:
@@ -297,7 +297,7 @@ def replicate(
     firsts, seen_from = end_to_end(paths)[beginnings(paths)], first_times_of(paths)
     p = individual_values(model, theta, index[:, None], first_covariates(model, paths))
     firsts = np.where(np.isnan(firsts), np.nanmedian(firsts, 0), firsts)
-    added = first_offsets_of(model, paths)[:, None]
+    added = first_offsets_of(model, paths, p)
     starts = draw_starts(rng, model, p, firsts[:, None].repeat(theta.shape[1], 1), added)
     whole = [np.r_[pair] for pair in zip(origins_of(model, paths), grids, strict=True)]
     everyone = draw_paths(rng, model, whole, seen_from, starts, p, paths, known=known)

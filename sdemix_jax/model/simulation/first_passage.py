@@ -52,8 +52,9 @@ def _passages(
     place, shape = process.marker_places[marker], (len(times), *starts.shape[:2])
     states = draw_states(rng, model, grids, firsts, starts, p, schedule_of(model, paths))
     states = process.inward(states.reshape(len(grids), len(times), -1, process.size).swapaxes(0, 1))
-    offsets = offsets_along(model, grids, firsts, paths, {})[:, marker].reshape(len(grids), -1).T
-    left = process.inward(threshold) - states[..., place] - offsets[..., None]
+    offsets = offsets_along(model, grids, firsts, paths, {}, p)[..., marker]
+    offsets = offsets.reshape(len(grids), len(times), -1).swapaxes(0, 1)
+    left = process.inward(threshold) - states[..., place] - offsets
     # The diffusion is taken on the way to the threshold, in the middle of each step.
     states[..., place] += left / 2
     middles = ((times[1:] + times[:-1]) / 2).repeat(shape[2], 1)

@@ -220,6 +220,10 @@ def simulate(
     """
     paths, model, rng = _design(times, n, like), require_sde(sde).core, arguments.generator(seed)
     n = len(paths)
+    if like is None and model.random_terms:
+        raise ValueError(
+            "This SDE has coefficients that differ. Give paths with their covariates as `like`."
+        )
     if like is None:
         model = for_state(model.unadjusted(), _coordinates(model, x0, n, coordinates))
     else:

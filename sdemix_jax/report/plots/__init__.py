@@ -4,6 +4,7 @@ from .checking import quantiles
 from .continuum import continuum
 from .crossing import time_to
 from .events import incidence, survival
+from .forest import predictors
 from .population import component_probabilities, density, effects, group_probabilities
 from .sampler import posterior, trace
 from .series import forecast, paths, trajectories
@@ -18,6 +19,7 @@ __all__ = [
     "incidence",
     "paths",
     "posterior",
+    "predictors",
     "quantiles",
     "survival",
     "time_to",

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ...base import arguments
+from ...estimate.statistics import subject_counts
 from ...mixture.linalg import Array
 from ...results.stored_result import Fitted
 from ...results.ttmcmc import TTMCMCResult
@@ -64,6 +65,7 @@ class _Raw(NamedTuple):
     chosen: list[int]
     known: Array
     points: Array
+    shares: Array  # Of the population, for which each point stands.
     low: Array
     high: Array
     label: str
@@ -84,13 +86,14 @@ class _Raw(NamedTuple):
             high = np.clip(last, high, high + span / 2) + span / 25
         outside = ((points < low) | (points > high)).any(1).sum()
         label = f"raw estimates ({outside:,} off the scale)" if outside else "raw estimates"
-        return cls(chosen, known, points, low, high, label)
+        counts = subject_counts(stats)[known]
+        return cls(chosen, known, points, counts / (counts.sum() or 1.0), low, high, label)
 
 
 def _curve(ax: Axes, table: pd.DataFrame, raw: _Raw) -> Axes:
     values, n = raw.points[:, 0], len(raw.points)
     edges = np.linspace(raw.low[0], raw.high[0], int(np.clip(3 * np.sqrt(n), 12, 80)))
-    heights = np.histogram(values, edges)[0] / max(n, 1) / np.diff(edges)
+    heights = np.histogram(values, edges, weights=raw.shares)[0] / np.diff(edges)
     ax.stairs(heights, edges, fill=True, color="#D0D0D0", label=raw.label)
     style.band(ax, table, "95% band")
     ax.plot(table.index, table["estimate"], color=style.MAIN, label="population")
