@@ -11,7 +11,7 @@ import numpy as np
 import sdemix_jax as sm
 from benchmarks import harness
 from benchmarks import membership_designs as designs
-from sdemix_jax.fitting.runners_up import moved
+from benchmarks.timing import adjusted_rand
 from sdemix_jax.results.multinomial import Logit
 
 FIRST_SEED = 5000
@@ -96,7 +96,7 @@ def responded(name, seed):
     )
     return {
         "right": fit.group_probabilities.idxmax() == truth.nunique(),
-        "placed": 1 - moved(truth.to_numpy(), fit.groups().to_numpy().argmax(1)),
+        "ari": adjusted_rand(truth.to_numpy(), fit.groups().to_numpy().argmax(1)),
         "differs": frame.columns[3] in fit.stats.names,
         "groups": truth.nunique(),
     }
@@ -111,9 +111,7 @@ def responses():
             "Groups": (own := found.loc[name])["groups"].max(),
             "Right number": f"{own['right'].sum()} of {len(own)}",
             "Coefficient taken to differ": own["differs"].sum(),
-            "Subjects placed rightly": f"{own['placed'].mean():.0%}"
-            if own["groups"].max() > 1
-            else "",
+            "Mean ARI": f"{own['ari'].mean():.2f}" if own["groups"].max() > 1 else "",
         }
         for name in RESPONSES
     ]

@@ -45,6 +45,14 @@ class GroupQuestions:
         result = by_classes(self, components, groups).core
         return result, self._count(groups) if components is None else result.grouping.count
 
+    def _compared(self, groups: int | None, components: int | None) -> tuple[Grouped, str]:
+        """The groups or the components, and what they are called."""
+        if components is None:
+            return self.core.grouping.grouped(self._count(groups)), "group"
+        if groups is not None:
+            raise ValueError("Give `groups` or `components`, not both.")
+        return Grouped.by_component(self.core.labelled(self.core.chosen(components))), "component"
+
     @property
     def group_probabilities(self) -> pd.Series:
         """The probability of each number of separate groups. A fit at a fixed M assumes that M."""
@@ -86,7 +94,7 @@ class GroupQuestions:
             summary = None if new is None else stats.core.summary
             shares = self.core.grouping.memberships(count, summary)
         else:
-            found = fitted_predictors(self.core, count, predictors)
+            found = fitted_predictors(self.core, self.core.grouping.grouped(count), predictors)
             warn(*found.notes)
             shares = found.memberships(stats, predictors)
         columns = pd.RangeIndex(1, count + 1, name="group")
@@ -228,11 +236,11 @@ class GroupQuestions:
             covariates: as for `relate`; by default any that the fit was given as `predictors`. A
                 category, named as in "sex=M", is compared with its covariate's first.
         """
-        result, count = self._reported(groups, components)
-        covariates = list(result.predictors) or None if covariates is None else covariates
-        found = fitted_predictors(result, count, covariates)
+        grouped, unit = self._compared(groups, components)
+        covariates = list(self.core.predictors) or None if covariates is None else covariates
+        found = fitted_predictors(self.core, grouped, covariates)
         warn(*found.notes)
-        return labelled_for(found.table(level), result)
+        return found.table(level).rename_axis([unit, "covariate"])
 
     def relate(
         self,
@@ -253,21 +261,9 @@ class GroupQuestions:
         """
         result, tail = self.core, tail_probabilities(level)[1]
         frame = aligned(result.stats, covariates)
-        if components is None:
-            count = self._count(groups)
-            if count == 1 and result.components > 1:
-                warn(
-                    Note(
-                        "one group",
-                        "There is one separate group, so these are the whole sample's values.",
-                        f"Pass components={result.components} to compare its overlapping "
-                        "components.",
-                    )
-                )
-            return relation_table(
-                result.grouping.grouped(count), result.stats, frame, tail, "group"
-            )
-        if groups is not None:
-            raise ValueError("Give `groups` or `components`, not both.")
-        each = Grouped.by_component(result.labelled(result.chosen(components)))
-        return relation_table(each, result.stats, frame, tail, "component")
+        grouped, unit = self._compared(groups, components)
+        if components is None and grouped.members.shape[-1] == 1 and result.components > 1:
+            problem = "There is one separate group, so these are the whole sample's values."
+            remedy = f"Pass components={result.components} to compare its overlapping components."
+            warn(Note("one group", problem, remedy))
+        return relation_table(grouped, result.stats, frame, tail, unit)

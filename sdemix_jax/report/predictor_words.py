@@ -36,8 +36,8 @@ def predictors_in_methods(result: Result) -> list[str]:
     return [
         f"Membership was regressed on {joined([repr(name) for name in result.predictors])} by a "
         "multinomial logit in two steps (Bakk and Kuha 2018), which left the "
-        f"{result.grouping.plural} as they were. The second step was repeated over draws of the "
-        "first, and pooled by Rubin's rule. It used the subjects that had every predictor, and a "
+        f"{result.grouping.plural} as they were. The error of the first step was carried into "
+        "the second by the delta method. That used the subjects that had every predictor, and a "
         f"normal prior with an sd of {PRIOR_SD:g} on the log odds between two categories or over "
         "two sds of a number."
     ]

@@ -61,6 +61,12 @@ class Logit(NamedTuple):
         settings = {"jac": True, "hess": self._information, "options": options}
         return minimize(self._loss, start, method="trust-exact", **settings).x
 
+    def moves(self, beta: Array, others: Float[Array, "S n G"]) -> Float[Array, "S size"]:
+        """Of a maximum, to first order, under other log-likelihoods."""
+        changes = normalise(log_odds(self.design, beta) + others)[1] - self._chances(beta)[2]
+        slopes = changes[..., 1:].mT @ (self.counts[:, None] * self.design)
+        return np.linalg.solve(self._information(beta), slopes.reshape(len(others), -1).T).T
+
     def covariance(self, beta: Array) -> Array:
         """At a maximum. Under unequal counts it is the sandwich."""
         inverse = np.linalg.inv(self._information(beta))

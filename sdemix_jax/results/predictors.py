@@ -1,7 +1,7 @@
 """What predicts membership: a multinomial logit in two steps (Bakk and Kuha 2018).
 
-The groups stay as they were fitted, and only their shares come to depend on the covariates. The
-second step is repeated for many draws of the first, and pooled by Rubin's rule.
+The groups stay as they were fitted, and only their shares come to depend on the covariates. How
+the second step's estimate moves over the draws of the first adds to its covariance.
 """
 
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ INTERCEPT = "intercept"
 # Of the log odds between two categories, or over two sds of a number; and of those at the means.
 # It keeps estimates finite, and shrinks one with a standard error of 0.5 by 1%.
 PRIOR_SD, _OF_INTERCEPT = 5.0, 10.0
-_FEWEST_DRAWS, _MOST_DRAWS = 20, 60
+_FEWEST_DRAWS, _MOST_DRAWS = 20, 200
 _WIDER, _DRIFT = 10.0, 1.0  # Log odds that drift so far under a prior so much wider rest on it.
 _DEPENDENT = 1e-6  # The share of a column's size that the others must leave unexplained.
 
@@ -82,16 +82,17 @@ def _with_gaps(
 
 def _log_likelihoods(grouped: Grouped, summary: Summary) -> Float[Array, "S n G"]:
     """Of each group, but for a term of each subject."""
-    return np.log(grouped.memberships_by_draw(summary) / grouped.shares()[:, None] + 1e-300)
+    shares = np.maximum(grouped.shares(), 1e-300)[:, None]
+    return np.log(grouped.memberships_by_draw(summary) / shares + 1e-300)
 
 
 class Predictors(NamedTuple):
-    """The logit under each of S draws, on the standardised terms."""
+    """The logit, on the standardised terms."""
 
     terms: list[Term]
     grouped: Grouped
-    estimates: Float[Array, "S size"]
-    covariance: Float[Array, "size size"]  # Of their mean, with the doubt about the groups.
+    estimates: Float[Array, " size"]
+    covariance: Float[Array, "size size"]  # With the doubt about the groups.
     notes: list[Note]
 
     def table(self, level: float) -> pd.DataFrame:
@@ -100,7 +101,7 @@ class Predictors(NamedTuple):
         units = np.diag([1.0, *(1 / term.scale for term in self.terms)])
         units[0, 1:] = [-term.centre / term.scale for term in self.terms]
         units = np.kron(np.eye(others), units)
-        estimates = units @ self.estimates.mean(0)
+        estimates = units @ self.estimates
         errors = np.sqrt(np.diag(units @ self.covariance @ units.T))
         reach = ndtri(tail_probabilities(level)[2]) * errors
         labels = range(2, others + 2), [INTERCEPT, *(term.label for term in self.terms)]
@@ -118,13 +119,12 @@ class Predictors(NamedTuple):
         warn(*notes)
         found, design = self.grouped.memberships(stats.core.summary), _design(self.terms, frame)
         each = _log_likelihoods(self.grouped, stats.core.summary)[:, is_whole]
-        pairs = zip(self.estimates, each, strict=True)
-        found[is_whole] = np.mean([normalise(log_odds(design, b) + own)[1] for b, own in pairs], 0)
+        found[is_whole] = normalise(log_odds(design, self.estimates) + each)[1].mean(0)
         return found
 
 
-def _separation_notes(pooled: Logit, beta: Array, terms: list[Term]) -> list[Note]:
-    wider = pooled._replace(prior_sds=_WIDER * pooled.prior_sds).maximum(beta)
+def _separation_notes(logit: Logit, beta: Array, terms: list[Term]) -> list[Note]:
+    wider = logit._replace(prior_sds=_WIDER * logit.prior_sds).maximum(beta)
     drifts = np.abs(wider - beta).reshape(-1, 1 + len(terms))[:, 1:].max(0)
     if not (names := [term.label for term in picked(terms, drifts > _DRIFT)]):
         return []
@@ -148,8 +148,8 @@ def _one_group(result: Result) -> ValueError:
 
 
 @stage("fitting the predictors")
-def fitted_predictors(result: Result, count: int, covariates: Any) -> Predictors:
-    if count == 1:
+def fitted_predictors(result: Result, grouped: Grouped, covariates: Any) -> Predictors:
+    if grouped.members.shape[-1] == 1:
         raise _one_group(result)
     stats = result.stats
     frame, is_whole, notes = _with_gaps(stats, covariates, "The odds ratios are of the others.")
@@ -159,23 +159,24 @@ def fitted_predictors(result: Result, count: int, covariates: Any) -> Predictors
         )
     _require_distinct(terms := _terms(frame), design := _design(terms, frame))
     size = int(np.clip(400_000 // work(stats.core.summary), _FEWEST_DRAWS, _MOST_DRAWS))
-    grouped = result.grouping.grouped(count).thinned(size)
+    grouped = grouped.thinned(size)
     each = _log_likelihoods(grouped, stats.core.summary)[:, is_whole]
     sds = np.r_[_OF_INTERCEPT, [PRIOR_SD] * len(terms)]
-    pooled = Logit(design, np.median(each, 0), subject_counts(stats)[is_whole], sds)
-    start, logits = pooled.maximum(), [pooled._replace(log_likelihoods=own) for own in each]
-    estimates = np.array([logit.maximum(start) for logit in logits])
-    within = np.mean(list(map(Logit.covariance, logits, estimates)), 0)
-    between = np.cov(estimates.T) * (1 + 1 / len(estimates))
-    notes += _separation_notes(pooled, start, terms)
-    return Predictors(terms, grouped, estimates, within + between, notes)
+    logit = Logit(design, np.median(each, 0), subject_counts(stats)[is_whole], sds)
+    beta = logit.maximum()
+    moves = logit.moves(beta, each)
+    moves -= moves.mean(0)
+    covariance = logit.covariance(beta) + moves.T @ moves / len(moves)
+    return Predictors(
+        terms, grouped, beta, covariance, notes + _separation_notes(logit, beta, terms)
+    )
 
 
 def reported_predictors(result: Result) -> tuple[pd.DataFrame, list[Note]] | None:
     """The table for those that the result was asked to report, if it has several groups."""
     if not result.predictors or (count := result.grouping.count) == 1:
         return None
-    found = fitted_predictors(result, count, list(result.predictors))
+    found = fitted_predictors(result, result.grouping.grouped(count), list(result.predictors))
     return labelled_for(found.table(0.95), result), found.notes
 
 

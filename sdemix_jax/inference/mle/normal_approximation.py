@@ -55,8 +55,11 @@ def approximate_draws(
     # Folded, not log-normal: a barely determined sd would otherwise get absurd draws. And a
     # zero sd is only the likeliest value, so it gets the spread that the data would allow.
     doubt = (edge.marks[:, sds] == "boundary: zero variance") * edge.sd_scales
+    # Near 0 an sd's error grows without bound, while that of its square, 2 sd · error, holds.
+    errors = np.linalg.norm(root, axis=1).reshape(edge.table.shape)[:, sds]
+    tamed = shifts[..., sds] * np.sqrt(np.minimum(1, 2 * edge.table[:, sds] / (errors + 1e-300)))
     tables[..., sds] = np.abs(
-        edge.table[:, sds] + shifts[..., sds] + doubt * rng.standard_normal((_DRAWS, *doubt.shape))
+        edge.table[:, sds] + tamed + doubt * rng.standard_normal((_DRAWS, *doubt.shape))
     )
     if structure.equal:
         tables[..., sds] = tables[:, :1, sds]
