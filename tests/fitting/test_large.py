@@ -49,10 +49,10 @@ def test_a_bad_merging_is_measured_and_replaced(many, merged, monkeypatch):
     summary, naive = many.core.summary, merging.Merged(np.arange(1000), np.full(1000, 6.0))
     good = merged.core.checkpoint.merged
     assert (
-        merging.distortion(good, summary, merged.core.draws)
+        merging.distortion(good, summary, np.ones(len(many)), merged.core.draws)
         < 0.05
         < 1
-        < merging.distortion(naive, summary, merged.core.draws)
+        < merging.distortion(naive, summary, np.ones(len(many)), merged.core.draws)
     )
     monkeypatch.setattr(ttmcmc, "merged", lambda *_: naive)
     monkeypatch.setattr(warm_start, "merged", lambda *_: naive)

@@ -41,6 +41,9 @@ def answers(fit):
     if fit.stats.paths.doses is not None:
         found["doses"] = fit.stats.paths.doses.drop(columns="subject")[:10]
         found["shared"] = fit.shared_summary()[["estimate", "lower", "upper"]]
+    if fit.stats.paths.weights is not None:
+        found["weights"] = fit.stats.paths.weights[:10]
+        found["predictors"] = fit.predictors()
     if fit.method == "ttmcmc":
         found["probabilities"] = fit.component_probabilities[:4]
     return {

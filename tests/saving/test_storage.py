@@ -173,6 +173,7 @@ def test_a_file_of_format_3_still_opens():
         (12, "doses"),
         (13, "timing"),
         (14, "outcomes"),
+        (15, "membership"),
     ],
 )
 def test_every_kind_of_saved_fit_gives_the_answers_that_it_gave(version, name):
