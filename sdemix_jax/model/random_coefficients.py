@@ -6,7 +6,7 @@ from dataclasses import replace
 from ..base.notes import option, refusal
 from .model import Model
 from .parameters import COEFFICIENT, Name, Role
-from .terms import Term
+from .terms import ADDS, Term
 
 
 def _random_covariates(model: Model) -> dict[Name, str]:
@@ -25,6 +25,13 @@ def _require_changes(covariate: str, terms: list[Term], changing: set[str]) -> N
     raise refusal(problem, option("random"), ".")
 
 
+def _word(model: Model, term: Term, is_alone: bool) -> str:
+    """Its name in θ: "dose"; or beside others of its covariate, "dose_on_slope" or "dose_on_b"."""
+    markers = model.process.coordinates
+    target = markers[term.coordinate] if markers and term.action == ADDS else term.target
+    return term.label if is_alone else f"{term.label}_on_{target}"
+
+
 def with_terms_in_their_roles(model: Model, terms: list[Term], changing: set[str]) -> Model:
     """Those that the model's θ asks for are random, and for one unit. The others are open."""
     covariates = _random_covariates(model)
@@ -32,12 +39,7 @@ def with_terms_in_their_roles(model: Model, terms: list[Term], changing: set[str
         _require_changes(covariate, terms, changing)
     random = [term for term in terms if term.moves_state and term.covariate in covariates.values()]
     uses = Counter(term.label for term in random)
-    named = {
-        term: term._replace(
-            word=term.label + f"_on_{term.target}" * (uses[term.label] > 1), scale=1.0
-        )
-        for term in random
-    }
+    named = {t: t._replace(word=_word(model, t, uses[t.label] == 1), scale=1.0) for t in random}
     order: list[Name] = []
     for name in model.parameters.random:
         own = [term.name for term in named.values() if term.covariate == covariates.get(name)]

@@ -49,9 +49,11 @@ def responses_in_words(result: Result, table: pd.DataFrame) -> list[str]:
         rows = table.xs(term.word, level="quantity")
         each = _by_group(rows, _target(model, term), result.grouping.noun)
         lines.append(f"{'' if is_switch else 'Each unit of '}{term.label!r} {each}.")
-        if not paths.core.ends_only and (still := len(paths) - len(changing(z, paths))):
+    for name in dict.fromkeys(term.covariate for term in model.random_terms):
+        codes = pd.factorize(cells_of(paths, name))[0]
+        if not paths.core.ends_only and (still := len(paths) - len(changing(codes, paths))):
             lines.append(
-                f"It never changes for {counted(still, 'subject')}, whose paths show no response "
-                "of their own."
+                f"{name!r} never changes for {counted(still, 'subject')}, and such a path shows no "
+                "response of its own."
             )
     return lines

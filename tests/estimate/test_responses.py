@@ -50,7 +50,7 @@ def test_the_likelihood_is_that_of_a_dense_normal(frame):
 def test_the_answer_says_who_responds_and_the_checks_pass(fitted):
     sentence = r"'on_drug' lowers the value by (9\.\d|10) in group 1, and not in group 2\."
     assert re.search(sentence, str(fitted))
-    assert "It never changes for " in str(fitted) and fitted.adequate
+    assert "'on_drug' never changes for " in str(fitted) and fitted.adequate
     assert fitted.coefficients().empty
 
 
