@@ -11,7 +11,7 @@ def test_kept_code_is_found_by_source_recipe_and_shapes_without_tracing(tmp_path
         """Whether a new process would have to."""
         seen = []
         kept = executables.kept(
-            jax.jit, lambda a: seen.append(1) or 2 * a, recipe, jax.devices()[0]
+            jax.jit, lambda a: seen.append(1) or 2 * a, recipe, jax.devices("cpu")[0]
         )
         np.testing.assert_array_equal(kept(x), 2 * x)
         return bool(seen)
