@@ -20,6 +20,7 @@ from jaxtyping import Float, Int
 from ..base.aligned import aligned_zeros
 from ..base.devices import is_wide_and_accelerated
 from ..base.runs import begins_of, positions_in
+from ..base.settings import in_float64
 from ..base.workers import compiled_map
 from ..mixture import linalg
 from ..mixture.linalg import Array
@@ -212,11 +213,14 @@ def _batch(
 
 
 def _runner(
-    batch: Callable[..., Any], state: Carried, parameters: Any, paths: Ragged
+    batch: Callable[..., Any], state: Carried, parameters: Any, paths: Ragged, most: int = NARROW
 ) -> Callable[[Array], Any]:
     """Of some pairs of a path and a parameter set, each of which is run as a path of its own."""
     inputs, points = _broadcast(paths, state, parameters), _each(_padded, paths.points)
     sets = _batch_shape(paths, *inputs)[0]
+    if most == _WIDEST:  # Or else every batch would copy all the points to the accelerator.
+        with in_float64(most):
+            points = jax.device_put(points)
 
     def run(pairs: Array) -> Any:
         path, which = np.divmod(pairs, sets)
@@ -229,7 +233,7 @@ def _runner(
 def _compiled_loop(
     step: Advance[Carried], state: Carried, parameters: Any, paths: Ragged, most: int = WIDE
 ) -> Carried:
-    run = _runner(partial(_batch, step, 0), state, parameters, paths)
+    run = _runner(partial(_batch, step, 0), state, parameters, paths, most)
     sets, n = _batch_shape(paths, state, parameters)
     batches = _batches(paths.lengths.repeat(sets), most)
     is_dear = most < WIDE or paths.lengths.mean() > _LONG
