@@ -43,8 +43,9 @@ bench: $(VENV)/.package
 	$(BIN)/python -m benchmarks.mixedlm
 
 # It needs JAX's plugin for the GPU in $(VENV). STAND_IN=1 uses a second CPU device instead.
+# SIZES="1000 50000" gives the numbers of subjects.
 bench-gpu: $(VENV)/.package
-	$(BIN)/python -m benchmarks.gpu $(if $(STAND_IN),stand-in)
+	$(BIN)/python -m benchmarks.gpu $(SIZES) $(if $(STAND_IN),stand-in)
 
 studies: $(VENV)/.package
 	for study in choice bent timing bands continuum families outcomes dosing events adequacy large growth scale calibration theory imperfect short_paths intervals groups questions nonlinear tracks traced example_figure; do $(BIN)/python -m benchmarks.$$study || exit; done
