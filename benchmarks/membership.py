@@ -21,7 +21,7 @@ FITS = {
     "`fit_ttmcmc`": partial(sm.fit_ttmcmc, draws=250),
 }
 PREDICTED = {"`fit_mle`": 200, "`fit_ttmcmc`": 200}  # How many data sets.
-WEIGHTED = {"`fit_mle`": 100, "`fit_nuts`": 20, "`fit_ttmcmc`": 50}
+WEIGHTED = {"`fit_mle`": 100, "`fit_nuts`": 20, "`fit_ttmcmc`": 40}
 SAMPLINGS = {"The group": False, "A stratum": True}
 RESPONSES = {  # Each design, and how many data sets.
     "Four in ten respond": (designs.responders, 10),

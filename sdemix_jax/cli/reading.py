@@ -30,8 +30,7 @@ def require_room_for_results(args: Namespace) -> None:
 def read(args: Namespace) -> Paths:
     options = given(args, flags.READING) | {"where": grouped(args.where)}
     options |= {name: listed(vars(args)[name]) for name in ("covariates", "varying", "categories")}
-    if predictors := listed(vars(args).get("predictors")):
-        options["covariates"] = list(dict.fromkeys([*(options["covariates"] or ()), *predictors]))
+    options["predictors"] = listed(vars(args).get("predictors"))
     adjusted = [column for _, column in listed(vars(args).get("adjust")) or ()]
     return read_to_adjust(_files(args), list(dict.fromkeys(adjusted)), **options)
 

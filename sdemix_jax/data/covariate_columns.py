@@ -10,8 +10,13 @@ from ..base import arguments
 from .paths import Paths, beginnings, owners_of, read_paths
 
 
-def read_to_adjust(file: Any, names: Sequence[str], **options: Any) -> Paths:
+def read_to_adjust(
+    file: Any, names: Sequence[str], predictors: Any = None, **options: Any
+) -> Paths:
     """`read_paths`, with these covariates as well: each as fixed, unless it changes."""
+    if predictors is not None:
+        fixed = *arguments.distinct(options.get("covariates")), *arguments.distinct(predictors)
+        options["covariates"] = list(dict.fromkeys(fixed))
     asked = arguments.distinct(options.pop("varying", None))
     names = [
         name

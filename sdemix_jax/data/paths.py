@@ -360,7 +360,11 @@ def _with_weights(paths: Paths, weights: np.ndarray) -> Paths:
     return replace(paths, weights=weights, warnings=(*paths.warnings, *notes))
 
 
-def unequal_counts(paths: Paths | None) -> np.ndarray | None:
+def is_weighted(paths: Paths | None) -> bool:
+    return paths is not None and paths.weights is not None and bool(np.ptp(paths.weights))
+
+
+def unequal_weights(paths: Paths | None) -> np.ndarray | None:
     """How many times each subject counts in a likelihood. None if each counts once.
 
     They are the weights, scaled so that they add up to their effective size.
@@ -370,9 +374,9 @@ def unequal_counts(paths: Paths | None) -> np.ndarray | None:
     return scaled_to_effective_size(paths.weights)
 
 
-def counts_of(paths: Paths) -> np.ndarray:
-    """`unequal_counts`, or else ones."""
-    return np.ones(len(paths)) if (counts := unequal_counts(paths)) is None else counts
+def weights_of(paths: Paths) -> np.ndarray:
+    """`unequal_weights`, or else ones."""
+    return np.ones(len(paths)) if (counts := unequal_weights(paths)) is None else counts
 
 
 def end_to_end(paths: Paths) -> np.ndarray:

@@ -3,12 +3,15 @@
 import itertools
 import operator
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..base.notes import Note
 from ..base.subsampling import at_random
+from ..base.wording import counted, listing, picked
 from .paths import Paths, beginnings
 from .reading.points import pieces
 from .reading.sizes import SIZES
@@ -50,6 +53,16 @@ def take(paths: Paths, index: Any) -> Paths:
         places = _places(paths)
         taken["varying"] = _varying_at(paths.varying, [places[i] for i in index])
     return Paths(**taken, core=paths.core)
+
+
+def without_weight_zero(paths: Paths) -> Paths:
+    """Those subjects are outside the population, so nothing may be learned or checked on them."""
+    if paths.weights is None or paths.weights.all():
+        return paths
+    who, kept = picked(paths.subjects, paths.weights == 0), np.flatnonzero(paths.weights)
+    problem = f"Left out {counted(len(who), 'subject')} of weight 0: {listing(who)}."
+    note = Note("weight zero", problem, "To place them, pass their Paths as new.", subjects=who)
+    return replace(take(paths, kept), warnings=(*paths.warnings, note))
 
 
 def joined(parts: Sequence[Paths]) -> Paths:

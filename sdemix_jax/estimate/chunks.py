@@ -13,7 +13,7 @@ import numpy as np
 
 from ..base.notes import Note
 from ..base.progress import bars
-from ..data.paths import Paths, counts_of
+from ..data.paths import Paths, weights_of
 from ..data.subsets import sample_positions
 from ..marginal.factors import Accuracy, Reduced, summarise
 from ..marginal.model_likelihood import likelihood_of
@@ -94,7 +94,7 @@ def _updated_by_all_subjects(data: PathSource, model: Model, found: Solution) ->
         model, first_moments=sample.first_moments, substep=substep_of(sample), subjects=()
     )
     weights = data.paths.weights
-    unit = None if weights is None else counts_of(data.paths).sum() / weights.sum()
+    unit = None if weights is None else weights_of(data.paths).sum() / weights.sum()
     for _ in range(_MOST_STEPS):
         at = unit, found.likelihood.known[0], found.population, found.unknowns
         parts = over_parts(data, partial(_scores, model, *at, order_for(sample)), "estimating")

@@ -13,7 +13,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.workers import side_by_side
-from ..data.paths import Paths, counts_of, first_times_of, last_times_of, unequal_counts
+from ..data.paths import (
+    Paths,
+    first_times_of,
+    is_weighted,
+    last_times_of,
+    weights_of,
+)
 from ..marginal.integration import component, loading_of, log_integral, posterior_moments
 from ..marginal.likelihood import Likelihood
 from ..marginal.memoised_block import MemoisedBlock
@@ -257,7 +263,7 @@ def joint_information(
 ) -> Information:
     """Of `times` as much data as these paths."""
     scores = _JointScores(model, paths, parts, spreads, directions)
-    (here, effects), counts = scores.mixed(scores.centre), counts_of(paths)[:, None]
+    (here, effects), counts = scores.mixed(scores.centre), weights_of(paths)[:, None]
     size, splines = len(scores.places), len(model.parameters.shared.layout.places(MEAN_SPLINES))
     weights = effects[:, : len(model.process.shapes) * bool(splines)]
 
@@ -284,7 +290,7 @@ def joint_information(
     white = times * white + np.diag((_REACH * scales) ** -2.0) / unit + 1e-10 * np.eye(len(unit))
     inverse, here = np.linalg.inv(white), counts * here
     sandwich = inverse
-    if unequal_counts(paths) is not None:
+    if is_weighted(paths):
         # Some of the information stands in for the scores, which few subjects leave singular.
         meat = (1 - _LEAST_SHARE) * times * here.T @ here / unit + _LEAST_SHARE * white
         sandwich = linalg.sandwich(inverse, meat)

@@ -19,7 +19,7 @@ from ..model.parameters import Values
 from ..model.shared_names import values_from_user
 from .exact_densities import by_quadrature
 from .shared_response import log_joint_under
-from .statistics import Statistics, log_constants, model_and_paths, subject_counts
+from .statistics import Statistics, log_constants, model_and_paths, subject_weights
 
 _LONG = 200  # Points in a path, from which one factor that passed its probes stands for it.
 
@@ -28,7 +28,7 @@ _compiled = jax.jit(log_likelihoods)
 
 def data_log_density(stats: Statistics, parts: Parts) -> float:
     """Of all observations, at a mixture near the data."""
-    likelihood, summary, counts = stats.core.likelihood, stats.core.summary, subject_counts(stats)
+    likelihood, summary, counts = stats.core.likelihood, stats.core.summary, subject_weights(stats)
     if likelihood is None or (
         isinstance(summary, Evidence) and not likelihood.sites and likelihood.steps.mean() >= _LONG
     ):

@@ -10,8 +10,15 @@ import numpy as np
 from ..base.notes import Note
 from ..base.progress import stage
 from ..data.coordinates import require_every_coordinate
-from ..data.paths import Paths, require_paths, unequal_counts, value_counts, with_limits
+from ..data.paths import (
+    Paths,
+    is_weighted,
+    require_paths,
+    value_counts,
+    with_limits,
+)
 from ..data.reading.columns import Request
+from ..data.subsets import without_weight_zero
 from ..marginal.euler import Sums, euler_sums
 from ..marginal.factors import summarise
 from ..marginal.model_likelihood import likelihood_of
@@ -81,7 +88,8 @@ def under_model(stats: Statistics, model: Model, parts: Parts) -> Statistics:
 def source_of(paths: Any, model: Model, adjust: Adjust, asked: Request) -> PathSource:
     limits = model.limits
     if not hasattr(paths, "npartitions"):
-        return InMemory(with_limits(after_first_doses(model.process, require_paths(paths)), limits))
+        paths = after_first_doses(model.process, without_weight_zero(require_paths(paths)))
+        return InMemory(with_limits(paths, limits))
     if "censored" in getattr(paths, "columns", ()):
         raise ValueError(
             "A Dask DataFrame cannot mark censored values. Drop its column 'censored' and give "
@@ -126,11 +134,14 @@ def distinct_values(
     return distinct, np.bincount(which, counts)
 
 
+def _has_weighted_estimates(model: Model, paths: Paths) -> bool:
+    return is_weighted(paths) and bool(model.parameters.open) and not model.per_subject
+
+
 def _stages(model: Model, data: PathSource) -> tuple[Callable[..., Any], Callable[..., Statistics]]:
     """How to estimate, and how to summarise what that gives."""
     is_euler = model.method == "euler"
-    is_weighed = unequal_counts(data.paths) is not None and not model.per_subject
-    is_plain = model.is_plain and not model.terms and not (is_weighed and model.parameters.open)
+    is_plain = model.is_plain and not model.terms and not _has_weighted_estimates(model, data.paths)
     if is_euler and is_plain and not data.paths.coordinates:
         return _estimate_by_sums, _summarise_by_sums  # The paper's model needs no quadrature.
     if not is_euler and is_large(data.lengths):

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 
 from ..base.notes import Note
 from ..data.coordinates import Stacked, stacked
-from ..data.paths import Paths, counts_of, unequal_counts
+from ..data.paths import Paths, is_weighted, weights_of
 from ..marginal.euler import Reducer, euler_sums
 from ..marginal.likelihood import Likelihood
 from ..marginal.model_likelihood import likelihood_of
@@ -92,12 +92,11 @@ def _with_euler_estimates(
     names = (SIGMA, GAMMA) if model.per_subject and not paths.coordinates else (GAMMA,)
     if not (wanted := [name for name in names if name in model.parameters.open]):
         return model, []
-    is_weighed = unequal_counts(paths) is not None and not model.per_subject
     if LOG_SIGMA in model.parameters.random or paths.coordinates:
-        gamma = gamma_beneath_own_sigmas(reduce, counts_of(paths)[series.owners])
+        gamma = gamma_beneath_own_sigmas(reduce, weights_of(paths)[series.owners])
         return model.estimated({GAMMA: gamma}), []
-    if is_weighed:
-        return model.estimated({GAMMA: weighted_gamma(reduce, model.sigma, counts_of(paths))}), []
+    if is_weighted(paths) and not model.per_subject:
+        return model.estimated({GAMMA: weighted_gamma(reduce, model.sigma, weights_of(paths))}), []
     found, _, notes = estimate_diffusion(model, reduce)
     return model.estimated({name: found.value(name) for name in wanted}), notes
 

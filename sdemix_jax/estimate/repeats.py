@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..data.paths import beginnings, causes_of, censored_sides, counts_of, follow_up_of
+from ..data.paths import beginnings, causes_of, censored_sides, follow_up_of, weights_of
 from ..data.reading.points import pieces
 from ..mixture.merging import Merged
 from ..model.measurement import sizes_of
@@ -29,5 +29,5 @@ def repeated(stats: Statistics) -> Merged | None:
     first: dict[bytes, int] = {}
     whose = [first.setdefault(b"".join(a.tobytes() for a in row), i) for i, row in enumerate(rows)]
     representatives, labels = np.unique(whose, return_inverse=True)
-    counts = np.bincount(labels, counts_of(paths))
+    counts = np.bincount(labels, weights_of(paths))
     return Merged(representatives, counts) if len(first) <= _MOST_LEFT * len(paths) else None

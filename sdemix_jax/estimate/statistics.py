@@ -11,7 +11,7 @@ import numpy as np
 from ..base import arguments
 from ..base.settings import outside_any_trace
 from ..base.wording import counted, listing
-from ..data.paths import Paths, counts_of
+from ..data.paths import Paths, weights_of
 from ..marginal.factors import Reduced
 from ..mixture import linalg
 from ..mixture.gaussian_factors import Evidence, not_statistics
@@ -144,9 +144,9 @@ def model_and_paths(stats: Statistics) -> tuple[Model, Paths]:
     return stats.sde.core, stats.paths
 
 
-def subject_counts(stats: Statistics) -> Array:
+def subject_weights(stats: Statistics) -> Array:
     """How many times each counts in the likelihood, (n,): once, unless the paths have weights."""
-    return np.ones(len(stats)) if stats.paths is None else counts_of(stats.paths)
+    return np.ones(len(stats)) if stats.paths is None else weights_of(stats.paths)
 
 
 def log_constants(stats: Statistics) -> Array:

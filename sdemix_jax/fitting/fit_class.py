@@ -21,7 +21,7 @@ from ..report.answer import answer
 from ..report.findings import findings, shown_tables
 from ..report.methods import methods_paragraph
 from ..report.warning_order import warnings_and_notes
-from ..results.covariates import aligned
+from ..results.covariates import stored_covariates
 from ..results.new_subjects import statistics_of
 from ..results.posterior import PosteriorResult
 from ..results.shared_tables import NO_SHARED_ERRORS, coefficient_table, shared_table
@@ -296,7 +296,8 @@ def with_predictors(fit: _Fit, names: Sequence[str] | str | None) -> _Fit:
     """One that also tells of those covariates' odds ratios. None leaves it as it is."""
     if names is None:
         return fit
-    return replace(fit, core=fit.core.with_predictors(aligned(fit.stats, names).columns))
+    known = stored_covariates(fit.stats.paths, names)
+    return replace(fit, core=fit.core.with_predictors(known.columns))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -68,13 +68,7 @@ def fit(
     search |= {"family": family, "joint": joint}
     with bars(progress):
         if not isinstance(data, Paths):
-            if predictors is not None:
-                names = (
-                    *arguments.distinct(reading.get("covariates")),
-                    *arguments.distinct(predictors),
-                )
-                reading["covariates"] = list(dict.fromkeys(names))
-            data = read_to_adjust(data, covariates_in(adjust), limits=limits, **reading)
+            data = read_to_adjust(data, covariates_in(adjust), predictors, limits=limits, **reading)
             limits = None if limits is None else limits_as_read(data, limits)
         if predictors is not None:
             stored_covariates(data, predictors)  # A wrong name should not wait for the fit.

@@ -9,7 +9,7 @@ import pandas as pd
 from ..base import arguments
 from ..base.notes import Note, has_kind, warn
 from ..data.paths import Paths
-from ..estimate.statistics import Statistics, subject_counts
+from ..estimate.statistics import Statistics, subject_weights
 from ..model.sde import SDE
 from ..results.classes import Classes
 from ..results.classification import classification_table
@@ -112,7 +112,7 @@ class GroupQuestions:
         that of all groups together.
         """
         result, count = self._reported(groups, components)
-        memberships, counts = result.grouping.memberships(count), subject_counts(result.stats)
+        memberships, counts = result.grouping.memberships(count), subject_weights(result.stats)
         return labelled_for(classification_table(memberships, counts), result)
 
     def group_summary(

@@ -11,7 +11,7 @@ from ..base import arguments
 from ..base.notes import Note, Phrase, option, spell, warn
 from ..base.progress import stage
 from ..base.wording import counted
-from ..data.paths import unequal_counts
+from ..data.paths import is_weighted
 from ..estimate.guard import FitInput
 from ..estimate.mixture_log_likelihood import data_log_density
 from ..estimate.statistics import (
@@ -19,7 +19,7 @@ from ..estimate.statistics import (
     log_constants,
     model_and_paths,
     require_statistics,
-    subject_counts,
+    subject_weights,
 )
 from ..inference.mle.boundary import examine
 from ..inference.mle.information import free_directions, information
@@ -120,7 +120,7 @@ class MLEFit(Fit):
 
         Under sampling weights, the subjects count as their effective size, here and in the sum.
         """
-        size = subject_counts(self.stats) @ (self.stats.core.evidence.rank() > 0)
+        size = subject_weights(self.stats) @ (self.stats.core.evidence.rank() > 0)
         return -2 * self.log_likelihood + self.parameters * float(np.log(size))
 
     @property
@@ -184,14 +184,14 @@ def _fit(m: int, search: Multistart, seed: int, data: FitInput) -> MLEResult:
         few = f"the data have {counted(informed, 'subject')}"
         cause = few if m > informed else "every effect is fixed"
         raise ValueError(f"Cannot fit {m} components when {cause}. Use fewer components.")
-    counts = subject_counts(stats)
+    counts = subject_weights(stats)
     best, reached = search.maximise(rng, evidence, counts, m)
     structure = search.structure
     edge = examine(to_table(*best.parts), evidence, counts, structure, stats.names)
     directions, cells = free_directions(m, structure)
     observed, products = map(np.nan_to_num, information(edge.table, directions, evidence, counts))
     marks = edge.marks.ravel()
-    meat = None if unequal_counts(stats.paths) is None else products
+    meat = products if is_weighted(stats.paths) else None
     root = error_root(observed, directions, cells, marks != "", meat)
     notes = [_on_boundary(edge.notes)] if edge.notes else []
     if root.shape[1] < (marks[cells] == "").sum():

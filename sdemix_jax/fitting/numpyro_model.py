@@ -2,7 +2,7 @@
 
 from ..base import arguments
 from ..base.settings import lenient
-from ..estimate.statistics import Statistics, require_statistics, subject_counts
+from ..estimate.statistics import Statistics, require_statistics, subject_weights
 from ..inference.nuts.model import Posterior, sample_mixture
 from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame
 from ..mixture import linalg
@@ -22,7 +22,7 @@ def numpyro_model(stats: Statistics, components: int, prior: Prior | None = None
     prior = resolve_prior(prior, require_statistics(stats))
     m = arguments.whole("components", components, most=MOST_COMPONENTS)
     weights, *shapes = sample_mixture(
-        m, linalg.fresh_views(Posterior.of(stats.core.summary, subject_counts(stats), prior))
+        m, linalg.fresh_views(Posterior.of(stats.core.summary, subject_weights(stats), prior))
     )
     values = weights, *linalg.fresh_views(prior_frame(prior)).outward(*shapes)
     for name, value in zip(("weights", "means", "covariances"), values, strict=True):

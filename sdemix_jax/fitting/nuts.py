@@ -8,7 +8,7 @@ from ..base import arguments
 from ..base.notes import Note, Phrase, spell, warn
 from ..base.progress import bars
 from ..estimate.guard import FitInput
-from ..estimate.statistics import Statistics, require_statistics, subject_counts
+from ..estimate.statistics import Statistics, require_statistics, subject_weights
 from ..inference import arviz_bridge
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.nuts.model import Posterior, from_sites
@@ -90,7 +90,7 @@ def fit_nuts(
 def _fit(m: int, prior: Prior, seed: int, settings: Settings, data: FitInput) -> NUTSResult:
     stats = data.stats
     sites, facts = sample_chains(
-        Posterior.of(stats.core.summary, subject_counts(stats), prior), m, seed, settings
+        Posterior.of(stats.core.summary, subject_weights(stats), prior), m, seed, settings
     )
     chains, draws = settings.chains, settings.draws
 

@@ -10,7 +10,8 @@ from scipy import special
 from ..base import arguments
 from ..base.notes import Note, warn
 from ..base.wording import counted
-from ..estimate.statistics import Statistics, require_statistics, subject_counts
+from ..data.paths import is_weighted
+from ..estimate.statistics import Statistics, require_statistics, subject_weights
 from ..inference.mle.information import free_directions
 from ..inference.mle.multistart import Multistart
 from ..inference.prior import MOST_COMPONENTS
@@ -66,6 +67,11 @@ def select_components(
             M − 1. Each subject keeps its V, or its times. The column `p_value` holds the result.
     """
     stats, bootstrap = require_statistics(stats), arguments.whole("bootstrap", bootstrap, 0)
+    if bootstrap and is_weighted(stats.paths):
+        raise ValueError(
+            "Simulated subjects would lose the link between their weights and their effects, so "
+            "there is no `bootstrap` under sampling weights. Go by BIC, or use fit_ttmcmc."
+        )
     search = multistart_of(stats, covariance, fixed, method, starts)
     most = (
         MOST_COMPONENTS
@@ -107,7 +113,7 @@ def select_components(
 
 
 def _classification(fit: MLEFit) -> dict[str, float]:
-    memberships, counts = fit.core.memberships(fit.components), subject_counts(fit.stats)
+    memberships, counts = fit.core.memberships(fit.components), subject_weights(fit.stats)
     table = classification_table(memberships, counts)
     return {
         "icl": fit.bic + 2 * counts @ special.entr(memberships).sum(1),
@@ -121,7 +127,7 @@ def _log_ratio(
     rng: np.random.Generator, search: Multistart, summary: Summary, *fits: MLEFit
 ) -> float:
     """Between the maxima at the sizes of two fits."""
-    counts = subject_counts(fits[0].stats)
+    counts = subject_weights(fits[0].stats)
     low, high = (
         search.maximise(rng, summary, counts, fit.components)[0].log_likelihood for fit in fits
     )

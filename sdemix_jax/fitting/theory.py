@@ -15,7 +15,7 @@ from ..base.notes import Note, warn
 from ..base.wording import listing
 from ..checks.checked_statistics import statistics
 from ..estimate.mixture_log_likelihood import log_likelihood
-from ..estimate.statistics import Statistics, subject_counts
+from ..estimate.statistics import Statistics, subject_weights
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions, information
 from ..marginal.euler import euler_residuals
@@ -114,7 +114,7 @@ def expected_information(
     samples = _samples(sde, mixture, times, x0, n, repeats, seed)
     mean = np.mean(
         [
-            information(table, directions, stats.core.summary, subject_counts(stats))[1]
+            information(table, directions, stats.core.summary, subject_weights(stats))[1]
             for stats in samples
         ],
         0,

@@ -10,10 +10,10 @@ import pandas as pd
 from ..base import arguments
 from ..base.notes import Note, Phrase, has_kind, option, spell, warn
 from ..base.progress import bars, stage
-from ..data.paths import unequal_counts
+from ..data.paths import unequal_weights
 from ..estimate.guard import FitInput
 from ..estimate.repeats import repeated
-from ..estimate.statistics import Statistics, require_statistics, subject_counts
+from ..estimate.statistics import Statistics, require_statistics, subject_weights
 from ..inference.diagnostics import convergence_notes, data_notes, width_notes
 from ..inference.prior import MOST_COMPONENTS, Prior, prior_frame
 from ..inference.ttmcmc.kernel import BLOCK_STEPS
@@ -93,7 +93,7 @@ class TTMCMCFit(PosteriorFit):
         length = _Length.of(draws, tolerance, max_steps)
 
         def go_on(data: FitInput) -> TTMCMCResult:
-            counts = unequal_counts(data.stats.paths)
+            counts = unequal_weights(data.stats.paths)
             run = Run.resumed(
                 data.stats.core.summary, data.merged, counts, self.prior, self.core.checkpoint
             )
@@ -202,11 +202,11 @@ def fit_ttmcmc(
         moves=moves,
         scales=steps,
         thin=thin,
-        counts=unequal_counts(stats.paths),
+        counts=unequal_weights(stats.paths),
     )
 
     def fit(stats: Statistics) -> TTMCMCResult:
-        few = merge and (merged(stats.core.summary, subject_counts(stats)) or repeated(stats))
+        few = merge and (merged(stats.core.summary, subject_weights(stats)) or repeated(stats))
         first = FitInput(stats, few or None)
         warm = WarmStart(make, first, seed, chains, warmup)
         return guarded(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ..base.notes import Note, option, spell
 from ..base.progress import stage
 from ..estimate.guard import FitInput
-from ..estimate.statistics import subject_counts
+from ..estimate.statistics import subject_weights
 from ..inference.ttmcmc.run import Run
 from ..mixture.draws import Draws
 from ..mixture.merging import MOST_DISTORTION, distortion, merged
@@ -26,7 +26,7 @@ class WarmStart:
         steps: int,
     ) -> None:
         """Merging that distorts the posterior is done again around it, and at last given up."""
-        summary, counts = data.stats.core.summary, subject_counts(data.stats)
+        summary, counts = data.stats.core.summary, subject_weights(data.stats)
         self.make, self.steps, self.data, self.run = make, steps, data, make(summary, data.merged)
         self.run.start(seed, chains)
         with stage("starting", "steps") as bar:
@@ -68,7 +68,7 @@ class WarmStart:
 def merging_notes(data: FitInput, draws: Draws) -> list[Note]:
     """The same test, on the draws that were kept."""
     stats, few = data
-    found = distortion(few, stats.core.summary, subject_counts(stats), draws) if few else 0.0
+    found = distortion(few, stats.core.summary, subject_weights(stats), draws) if few else 0.0
     if found <= MOST_DISTORTION:
         return []
     problem = (

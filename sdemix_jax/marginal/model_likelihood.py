@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..data.coordinates import coordinate
-from ..data.paths import Paths, beginnings, counts_of, end_to_end, first_values_of
+from ..data.paths import Paths, beginnings, end_to_end, first_values_of, weights_of
 from ..data.subsets import with_points
 from ..model.first_values import first_moments_of
 from ..model.model import Model
@@ -42,7 +42,7 @@ def likelihood_of(
     shifted = [(model.terms[j].name, table.named(model.terms[j].target)) for j in shifting]
     common: dict[str, Any] = {
         "known": known,
-        "counts": counts_of(paths),
+        "counts": weights_of(paths),
         "first_moments": model.first_moments,
         "covariates": study.covariates[begins][:, shifting],
         "layout": layout,

@@ -16,6 +16,7 @@ from ..data.paths import (
     end_to_end,
     first_times_of,
     owners_of,
+    weights_of,
 )
 from ..data.reading.covariates import require_no_dates, require_no_typos
 from ..data.reading.names import plain_name
@@ -162,8 +163,9 @@ def coded_covariate(name: str, paths: Paths) -> list[tuple[Term, bool]]:
     for term in terms_of_column(name, cells := cells_of(paths, name)):
         z = term.standardised(cells)
         changes = bool(changing(z, paths))
-        z = z if changes else z[beginnings(paths)]
-        found.append((term._replace(centre=float(z.mean()), scale=float(z.std())), changes))
+        z, lengths = (z, paths.lengths) if changes else (z[beginnings(paths)], 1)
+        centre = float(np.average(z, weights=weights_of(paths).repeat(lengths)))
+        found.append((term._replace(centre=centre, scale=float(z.std())), changes))
     return found
 
 

@@ -15,7 +15,7 @@ from .measurement import rough_states
 from .model import Model
 from .parameters import Values, noise_in
 from .processes.process import Process
-from .regressors import offsets_of, with_offsets
+from .regressors import borrowed_offsets, with_offsets
 from .starts import FirstValues
 
 _UNBOUNDED = 1e200  # The variance of first values that were never seen.
@@ -143,11 +143,9 @@ def starts_like(
     """
     process, (distinct, which) = model.process, np.unique(lenders, return_inverse=True)
     lent = with_points(take(paths, distinct), [slice(1)] * len(distinct))
-    values, added, seen = (
-        each[which.reshape(lenders.shape)]
-        for each in (end_to_end(lent), offsets_of(model, lent), first_times_of(lent))
-    )
-    starts = draw_starts(rng, model, p, values, added)
+    which = which.reshape(lenders.shape)
+    values, seen = end_to_end(lent)[which], first_times_of(lent)[which]
+    starts = draw_starts(rng, model, p, values, borrowed_offsets(model, lent, which, p))
     now, then = (process.course(p, t - model.clock_zeros(t)) for t in (firsts[:, None], seen))
     moves = np.zeros(starts.shape)
     moves[..., process.marker_places] = model.start.held_by_first_value(now - then)

@@ -119,6 +119,14 @@ def _coefficients(model: Model, p: Values, n: int) -> Float[Array, "n terms size
     return np.stack(np.broadcast_arrays(np.zeros((n, 1)), *each), 1)[:, 1:]
 
 
+def borrowed_offsets(
+    model: Model, firsts: Paths, lenders: Int[Array, "n size"], p: Values
+) -> Float[Array, "n size m"]:
+    """At the `lenders` among single points, under the coefficients of those who borrow them."""
+    columns = columns_of(model, firsts, covariates_of(model, firsts))[lenders]
+    return (columns * _coefficients(model, p, len(lenders)).mT[:, :, None]).sum(-1)
+
+
 def own_offsets_of(model: Model, paths: Paths, p: Values) -> Float[Array, "N size m"]:
     """As `offsets_of`, with each subject's own coefficients. `p` broadcasts to (n, size)."""
     if not model.random_terms:
@@ -147,11 +155,15 @@ def with_offsets(model: Model, states: Array, offsets: Array) -> Array:
     return states * np.exp(offsets) if model.process.logarithmic else states + offsets
 
 
-def without_offsets(model: Model, paths: Paths) -> Paths:
-    """Values with noise, as they would be at the covariates' means."""
+def without_offsets(model: Model, paths: Paths, p: Values | None = None) -> Paths:
+    """Values with noise, as they would be at the covariates' means.
+
+    `p` has one draw of each subject's own coefficients. Without it, typical ones stand in.
+    """
     if not model.has_offsets:
         return paths
-    values, offsets = end_to_end(paths), offsets_of(model, paths)
+    values = end_to_end(paths)
+    offsets = offsets_of(model, paths) if p is None else own_offsets_of(model, paths, p)[:, 0]
     for c, scale in enumerate(model.scales):
         if scale.takes_logarithms:
             values[:, c] *= np.exp(-offsets[:, c])

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..base.progress import stage
 from ..base.wording import counted, listing, percent, picked
-from ..data.paths import unequal_counts
+from ..data.paths import unequal_weights
 from ..estimate.statistics import Statistics, model_and_paths
 from ..results.explaining_columns import explainers_in_words
 from ..results.group_summary import summary_table
@@ -84,7 +84,7 @@ def _on_groups(result: Result, opening: str) -> list[str]:
     lines = [opening, *explainers_in_words(result.explainers), *continuum_in_words(result)]
     lines += classes_in_words(result) + ([] if grouping.is_bent else _each_group(result))
     lines += _what_courses_show(stats) + events_in_words(result) + predictors_in_words(result)
-    if (counts := unequal_counts(stats.paths)) is not None:
+    if (counts := unequal_weights(stats.paths)) is not None:
         lines.append(
             "All this is of the population that the sampling weights stand for. Under them the "
             f"{subjects} count as {counts.sum():,.0f}."

@@ -10,7 +10,7 @@ from ..base.notes import Phrase, for_shell, has_kind, spell
 from ..base.progress import stage
 from ..base.wording import listing
 from ..data.reading.covariates import mistyped
-from ..estimate.statistics import Statistics, model_and_paths, subject_counts
+from ..estimate.statistics import Statistics, model_and_paths, subject_weights
 from ..model.adjustment import MOST_CATEGORIES
 from ..results.classification import classification_table
 from ..results.explaining_columns import explainer_table
@@ -100,7 +100,7 @@ def findings(
     if classes is not None:
         tables["class_summary"] = shown.group_summary()
     memberships = shown.core.grouping.memberships(classes or grouping.count)
-    classification = classification_table(memberships, subject_counts(result.stats))
+    classification = classification_table(memberships, subject_weights(result.stats))
     tables["classification"] = labelled_for(classification, shown.core)
     if adequacy is not None:
         tables["adequacy"] = adequacy.table()

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..base.notes import Note, has_kind
 from ..base.wording import counted, joined, picked
-from ..data.paths import Paths, end_to_end, first_times_of, last_times_of, unequal_counts
+from ..data.paths import Paths, end_to_end, first_times_of, last_times_of, unequal_weights
 from ..estimate.statistics import model_and_paths
 from ..inference.diagnostics import convergence_notes
 from ..inference.prior import Prior
@@ -80,7 +80,7 @@ def _missing(paths: Paths) -> str:
 
 
 def _weighting(result: Result, paths: Paths) -> list[str]:
-    if (counts := unequal_counts(paths)) is None:
+    if (counts := unequal_weights(paths)) is None:
         return []
     errors = "Errors" if isinstance(result, MLEResult) else "The errors of shared parameters"
     return [

@@ -10,7 +10,7 @@ from ..model.regressors import cells_of, changing
 from ..model.terms import ADDS, Term
 from ..results.stored_result import Result
 
-_NEGLIGIBLE = 0.25  # Of the largest response. An interval about 0 that stays within it shows none.
+_NEGLIGIBLE = 0.2  # Of the largest response, for both ends of an interval.
 
 
 def _target(model: Model, term: Term) -> str:
@@ -27,11 +27,11 @@ def _by_group(rows: pd.DataFrame, target: str, noun: str) -> str:
     phrases, named = [], target
     for g, (estimate, lower, upper) in rows.loc[sizes.index].iterrows():
         where = f"in {noun} {g}" if len(rows) > 1 else "for a typical subject"
-        if lower * upper > 0:
+        if phrases and max(-lower, upper) < _NEGLIGIBLE * sizes.max():
+            phrases.append(f"{'hardly' if lower * upper > 0 else 'not'} {where}")
+        elif lower * upper > 0:
             verb, size = "raises" if estimate > 0 else "lowers", abs(estimate)
             phrases.append(f"{verb} {named} by {rounded(size, size)} {where}")
-        elif phrases and max(-lower, upper) < _NEGLIGIBLE * sizes.max():
-            phrases.append(f"not {where}")
         else:
             phrases.append(f"has no clear effect on {named} {where}")
         named = "it"

@@ -44,7 +44,7 @@ _NOTES = (
     *("short clock", "midnight", "rough components", "slight misfit", "partly checked"),
     *("ends only", "overlap", "extrapolation", "stray points", "labelled times"),
     *("merged spellings", "past events", "unlikely survival", "single doses", "before doses"),
-    "missing predictors",
+    *("missing predictors", "weight zero"),
 )
 
 

@@ -19,7 +19,7 @@ from ..checks.replicates import (
     replicates_given_effects,
 )
 from ..checks.verdicts import EVERYWHERE, Verdict, verdict
-from ..data.paths import unequal_counts
+from ..data.paths import is_weighted
 from ..estimate.statistics import model_and_paths
 from ..mixture.gaussian_factors import Summary, single
 from ..mixture.mixture import draw_population
@@ -29,7 +29,6 @@ from .groups import Grouped, Grouping
 from .subjects import drawn_effects
 
 # A fit hides this misfit from its own replicates. Only the larger model of `statistics` shows it.
-_STEPS_TO_SAMPLE = 10  # Of EM, from the mixture of a weighted fit to that of its sample.
 _HIDDEN = "informative starts"
 CHECK_OF_HINT = {kind: check.name for check in CHECKS for kind in check.hints} | {
     _HIDDEN: "first values"
@@ -39,6 +38,7 @@ _ABOUT_VALUES = ("jumps", "improbable values", "constant paths", "rounded values
 _ALWAYS_TOLD = (*_ABOUT_VALUES, "coarse steps")
 # These come of what the user stated, and upset the other checks.
 _STATED_WRONGLY = ("wrong sigma", "coarse steps")
+_STEPS_TO_SAMPLE = 10  # Of EM, from the mixture of a weighted fit to that of its sample.
 
 
 class Adequacy(NamedTuple):
@@ -98,12 +98,12 @@ class Adequacy(NamedTuple):
 
 
 def _effects(
-    rng: np.random.Generator, grouped: Grouped, summary: Summary, is_weighted: bool
+    rng: np.random.Generator, grouped: Grouped, summary: Summary, to_sample: bool
 ) -> Effects:
     theta, groups = [], []
     for s in rng.integers(len(grouped.members), size=DRAWS).tolist():
         parts = grouped.draws.mixture(s)
-        if is_weighted:  # Replicates must be like the sample, and not like the population.
+        if to_sample:  # Replicates must be like the sample, and not like the population.
             parts = run_em(single(summary), parts, _STEPS_TO_SAMPLE)[0]
         own, components = drawn_effects(rng, parts, summary)
         others = draw_population(rng, parts, len(own), REPLICATES)[0]
@@ -116,9 +116,7 @@ def replicates_of_fit(grouping: Grouping, seed: int) -> Replicates:
     (model, paths), rng = model_and_paths(grouping.stats), np.random.default_rng([seed, 2])
     index = looked_at(paths)
     summary = grouping.stats.core.summary.take(index)
-    effects = _effects(
-        rng, grouping.grouped(grouping.count), summary, unequal_counts(paths) is not None
-    )
+    effects = _effects(rng, grouping.grouped(grouping.count), summary, is_weighted(paths))
     return replicates_given_effects(rng, model, paths, index, effects)
 
 

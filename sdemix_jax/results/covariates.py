@@ -19,7 +19,7 @@ from ..base.progress import stage
 from ..base.wording import counted, listing, picked
 from ..data.paths import Paths
 from ..data.reading.covariates import one_row_each, require_no_dates, require_no_typos
-from ..estimate.statistics import Statistics, subject_counts
+from ..estimate.statistics import Statistics, subject_weights
 from ..mixture import linalg
 from ..mixture.gaussian_factors import work
 from ..mixture.linalg import Array
@@ -59,6 +59,8 @@ def aligned(stats: Statistics, covariates: Any) -> pd.DataFrame:
 
 
 def stored_covariates(paths: Paths | None, names: Any) -> pd.DataFrame:
+    if isinstance(names, pd.DataFrame | pd.Series):
+        raise TypeError("Here, give the names of columns that were read with covariates=[...].")
     stored = None if paths is None else paths.covariates
     if stored is None:
         raise ValueError(
@@ -67,9 +69,8 @@ def stored_covariates(paths: Paths | None, names: Any) -> pd.DataFrame:
         )
     wanted = list(stored.columns) if names is None else arguments.one_or_several(names)
     if (unknown := [name for name in wanted if name not in stored.columns]) or not wanted:
-        raise ValueError(
-            f"There is no covariate {listing(unknown)}. Choose from {listing(stored.columns, 30)}."
-        )
+        problem = f"There is no covariate {listing(unknown)}" if unknown else "None was named"
+        raise ValueError(f"{problem}. Choose from {listing(stored.columns, 30)}.")
     return stored[list(dict.fromkeys(wanted))]
 
 
@@ -148,7 +149,7 @@ def relation_table(
     """`unit` is what the groups are called."""
     grouped = grouped.thinned(int(np.clip(400_000 // work(stats.core.summary), 20, 200)))
     memberships = grouped.memberships_by_draw(stats.core.summary)
-    labels, blocks, counts = [], [], subject_counts(stats)
+    labels, blocks, counts = [], [], subject_weights(stats)
     for name, column in frame.items():
         if not (known := column.notna().to_numpy()).any():
             raise ValueError(f"The covariate {name!r} has no values. Leave it out.")

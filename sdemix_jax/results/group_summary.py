@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..data.paths import counts_of
+from ..data.paths import weights_of
 from ..estimate.statistics import Statistics, model_and_paths
 from ..mixture import linalg
 from ..mixture.draws import Draws
@@ -55,7 +55,7 @@ def _for_tracks(
     ):
         return []
     few = grouped.thinned(int(np.clip(2_000_000 // work(stats.core.summary), 20, 300)))
-    members = few.memberships_by_draw(stats.core.summary) * counts_of(stats.paths)[:, None]
+    members = few.memberships_by_draw(stats.core.summary) * weights_of(stats.paths)[:, None]
     counts = stats.paths.lengths - 1
     sizes = members.sum(1) + 1e-9
     mean, square = counts @ members / sizes + 1e-9, counts**2 @ members / sizes

@@ -12,8 +12,9 @@ from scipy import special
 from ..base import arguments
 from ..base.notes import Note
 from ..base.progress import stage
-from ..base.subsampling import evenly_spaced
+from ..base.subsampling import at_random, evenly_spaced
 from ..base.wording import counted, picked
+from ..data.paths import is_weighted
 from ..estimate.statistics import Statistics
 from ..mixture import linalg
 from ..mixture.continuum import Continuum
@@ -138,6 +139,11 @@ def collapsed(grouped: Grouped) -> Draws:
     return Draws(grouped.shares(), centres, np.einsum("skg,skgab->sgab", within, spreads))
 
 
+def _members(draws: Draws, summary: Summary) -> Float[Array, "S K"]:
+    """How many of these subjects each component holds."""
+    return draws.by_subject(lambda part: draws.evaluate(part)[1].sum(1)[None], summary).sum(0)
+
+
 class Grouping:
     """The groups in each of a fit's draws."""
 
@@ -155,12 +161,14 @@ class Grouping:
             cost = (draws.live.sum(1) ** 3.0).mean()
             draws = draws.thinned(int(most * np.clip(300 / cost, 0.2, 1)))
         self.sizes = self.n * draws.weights
-        if len(stats) <= _MOST_COUNTED and evidence.rank().any():
+        informed = np.flatnonzero(evidence.rank())
+        if len(stats) <= _MOST_COUNTED and len(informed):
             # The prior evens out the weights, and would make a group of two stray subjects.
-            informed = stats.core.summary.take(np.flatnonzero(evidence.rank()))
-            self.sizes = draws.by_subject(
-                lambda part: draws.evaluate(part)[1].sum(1)[None], informed
-            ).sum(0)
+            self.sizes = _members(draws, stats.core.summary.take(informed))
+        elif is_weighted(stats.paths) and len(informed):  # The sample may hold far more of one.
+            some = informed[at_random(len(informed), _MOST_COUNTED)]
+            sampled = _members(draws, stats.core.summary.take(some)) * len(informed) / len(some)
+            self.sizes = np.maximum(self.sizes, sampled)
         # A component with no subjects repeats the prior, and may be of any size and anywhere.
         live = self.sizes >= np.minimum(0.5, self.sizes.max(1, keepdims=True))
         weights = draws.weights * live

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ..base.wording import counted
-from ..data.paths import unequal_counts
+from ..data.paths import is_weighted
 from ..inference.mle.em import Structure
 from ..inference.mle.information import free_directions
 from ..inference.mle.normal_approximation import error_root, moved
@@ -42,8 +42,7 @@ class MLEResult(Result):
 
     def summary(self, m: int, level: float, sandwich: bool = False) -> pd.DataFrame:
         marks, d = np.array(self.marks, object), len(self.fixed)
-        is_weighted = unequal_counts(self.stats.paths) is not None
-        meat = self.score_products if sandwich or is_weighted else None
+        meat = self.score_products if sandwich or is_weighted(self.stats.paths) else None
         root = error_root(self.observed, *self.directions(), marks != "", meat)
         errors = np.sqrt((root**2).sum(1).reshape(self.table.shape) + self._shared_variances())
         reach = ndtri(tail_probabilities(level)[2]) * errors

@@ -38,9 +38,8 @@ class Logit(NamedTuple):
     def _loss(self, beta: Array) -> tuple[float, Array]:
         each, before, after = self._chances(beta)
         pull = self._precisions * beta
-        return pull @ beta / 2 - self.counts @ each, pull - self.counts @ self._by_subject(
-            after - before
-        )
+        slopes = self.counts @ self._by_subject(after - before)
+        return pull @ beta / 2 - self.counts @ each, pull - slopes
 
     def _information(self, beta: Array) -> Array:
         """What the groups would tell if they were known, less what the paths leave in doubt."""
@@ -67,10 +66,10 @@ class Logit(NamedTuple):
         slopes = changes[..., 1:].mT @ (self.counts[:, None] * self.design)
         return np.linalg.solve(self._information(beta), slopes.reshape(len(others), -1).T).T
 
-    def covariance(self, beta: Array) -> Array:
-        """At a maximum. Under unequal counts it is the sandwich."""
+    def covariance(self, beta: Array, is_separated: bool = False) -> Array:
+        """At a maximum. Under unequal counts it is the sandwich, unless separation voids that."""
         inverse = np.linalg.inv(self._information(beta))
-        if not np.ptp(self.counts):
+        if is_separated or not np.ptp(self.counts):
             return inverse
         _, before, after = self._chances(beta)
         scores = self.counts[:, None] * self._by_subject(after - before)

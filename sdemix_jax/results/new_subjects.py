@@ -1,5 +1,7 @@
 """Subjects that were not in the fit."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..base.notes import Note, warn
@@ -47,7 +49,7 @@ def statistics_of(
             f"`new` must be Paths, but is {type(new).__name__}. Make them with read_paths."
         )
     if isinstance(new, Paths):
-        seen = model_and_paths(fitted)[1]
+        seen, new = model_and_paths(fitted)[1], replace(new, weights=None)
         clock_notes, new = checked_clock(new.core, seen.core), like_fitted(new, seen)
         model, notes = on_fitted_clock(fitted_model(fitted, sde), seen, new)
         method, noise = model.method, model.noise

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.notes import Note, warn
+from ..data.paths import unequal_weights
 from ..estimate.own_diffusions import overfit
 from ..estimate.statistics import log_constants
 from ..inference import arviz_bridge
@@ -17,6 +18,7 @@ from ..mixture.mixture import Parts
 from ..mixture.parameter_table import parameter_index, to_table
 from .groups import middling
 from .stored_result import Result, tail_probabilities
+from .weighted_shares import with_weighted_shares
 
 _MOST_CENTRAL, _FEWEST = 12, 3  # Components in a `centre`, and subjects in each.
 
@@ -42,6 +44,11 @@ class PosteriorResult(Result):
         kept = kept[weights[kept] >= min(_FEWEST / len(self.stats), weights.max())]
         covariances = np.array([middling(covariances[:, k]) for k in kept])
         return weights[kept] / weights[kept].sum(), means[kept], covariances
+
+    def widened(self, draws: Draws) -> Draws:
+        if (counts := unequal_weights(self.stats.paths)) is not None:
+            draws = with_weighted_shares(draws, self.stats.core.summary, counts)
+        return super().widened(draws)
 
     def summary(self, m: int, level: float) -> pd.DataFrame:
         values = to_table(*self.widened(self.labelled(m)))

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from ..base.notes import Note, Phrase, option, refusal, spell, warn
 from ..base.progress import stage
 from ..base.wording import counted, listing, picked
-from ..estimate.statistics import Statistics, subject_counts
+from ..estimate.statistics import Statistics, subject_weights
 from ..mixture.gaussian_factors import Summary, work
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
@@ -162,14 +162,13 @@ def fitted_predictors(result: Result, grouped: Grouped, covariates: Any) -> Pred
     grouped = grouped.thinned(size)
     each = _log_likelihoods(grouped, stats.core.summary)[:, is_whole]
     sds = np.r_[_OF_INTERCEPT, [PRIOR_SD] * len(terms)]
-    logit = Logit(design, np.median(each, 0), subject_counts(stats)[is_whole], sds)
+    logit = Logit(design, np.median(each, 0), subject_weights(stats)[is_whole], sds)
     beta = logit.maximum()
     moves = logit.moves(beta, each)
     moves -= moves.mean(0)
-    covariance = logit.covariance(beta) + moves.T @ moves / len(moves)
-    return Predictors(
-        terms, grouped, beta, covariance, notes + _separation_notes(logit, beta, terms)
-    )
+    separation = _separation_notes(logit, beta, terms)
+    covariance = logit.covariance(beta, bool(separation)) + moves.T @ moves / len(moves)
+    return Predictors(terms, grouped, beta, covariance, notes + separation)
 
 
 def reported_predictors(result: Result) -> tuple[pd.DataFrame, list[Note]] | None:

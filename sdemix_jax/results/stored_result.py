@@ -17,7 +17,7 @@ from ..base.notes import Note, Phrase, has_kind
 from ..base.versions import library_versions
 from ..base.wording import listing
 from ..estimate.shared_errors import SharedErrors, effect_moves, shared_errors
-from ..estimate.statistics import Statistics, log_constants, model_and_paths, subject_counts
+from ..estimate.statistics import Statistics, log_constants, model_and_paths, subject_weights
 from ..mixture.continuum import Continuum
 from ..mixture.draws import Draws
 from ..mixture.gaussian_factors import Summary, work
@@ -138,7 +138,7 @@ class Result(ABC):
         """What turns a total log λ into the log density of the observations, if that is known."""
         try:
             each = log_constants(self.stats) - self.stats.core.constant
-            return float(subject_counts(self.stats) @ each)
+            return float(subject_weights(self.stats) @ each)
         except ValueError:  # A file of format 1 may lack the paths or the code.
             return 0.0
 

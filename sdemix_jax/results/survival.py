@@ -12,7 +12,7 @@ from ..base.notes import Note, Phrase, option, refusal, spell, warn
 from ..base.progress import stage
 from ..base.wording import listing
 from ..data.paths import Paths, causes_of, first_times_of, follow_up_of
-from ..estimate.statistics import Statistics, model_and_paths, subject_counts
+from ..estimate.statistics import Statistics, model_and_paths, subject_weights
 from ..mixture.draws import Draws
 from ..mixture.linalg import Array
 from ..model.joint_model import required_event
@@ -171,7 +171,7 @@ def group_survival(
     for g, own in enumerate(group_models(grouping, count, model)):
         draws = grouped.draws._replace(weights=grouped.within()[..., g])
         variants = population_variants(result, draws, own)
-        members = grouping.memberships(count)[:, g] * subject_counts(result.stats)
+        members = grouping.memberships(count)[:, g] * subject_weights(result.stats)
         size, each = _MEMBERS // len(variants), []
         for variant in variants:
             cohorts = _cohorts(rng, entries, members, size)

@@ -11,7 +11,7 @@ from scipy import special
 
 from ..base.notes import warn
 from ..base.progress import stage
-from ..data.paths import Paths, counts_of, first_times_of, last_times_of
+from ..data.paths import Paths, first_times_of, last_times_of, weights_of
 from ..data.subsets import take
 from ..estimate.statistics import model_and_paths
 from ..mixture.draws import Draws
@@ -99,7 +99,7 @@ def member_quantiles(
     grouping, count, bands = result.grouping, len(models), []
     paths, grouped = model_and_paths(result.stats)[1], grouping.grouped(count)
     first = setting_out(paths, grid)
-    for g, members in enumerate(grouping.memberships(count).T * counts_of(paths)):
+    for g, members in enumerate(grouping.memberships(count).T * weights_of(paths)):
         draws = grouped.draws._replace(weights=grouped.within()[..., g])
         variants = population_variants(result, draws, models[g])
         # Members lend what θ does not hold: a first value, and perhaps their own σ.

@@ -14,7 +14,7 @@ from ..base.wording import counted
 from ..checks.checked_statistics import quiet_statistics
 from ..data.coordinates import require_every_coordinate
 from ..data.paths import Paths, require_paths
-from ..data.subsets import sample_positions, shortened, take
+from ..data.subsets import sample_positions, shortened, take, without_weight_zero
 from ..estimate.curves.rare_groups import with_rare_group
 from ..estimate.euler_diffusion import NO_STEPS
 from ..estimate.path_source import InMemory
@@ -144,6 +144,8 @@ def _heeded(space: Space, best: Candidate, notes: Sequence[str]) -> Space:
 
 
 def chosen(paths: Paths, options: Options, checks: bool | None = None) -> Choice:
+    read, paths = paths.warnings, without_weight_zero(paths)
+    warn(*paths.warnings[len(read) :])
     if paths.lengths.max() < 2:
         raise ValueError(NO_STEPS)
     require_every_coordinate(paths)

@@ -18,6 +18,7 @@ FOR_TIMING = 15.0  # What a shift must gain on shapes, which need no quadrature;
 # What a σ or a noise that differs must gain for each subject, about a curve on long paths. Smooth
 # residuals give it less than that by chance, and groups far more.
 _FOR_EACH = 1.0
+_FOR_A_RESPONSE = 6.0  # What a coefficient must gain by differing. Each adds an effect to the fit.
 _PASSED_OVER = 1e9
 _FOR_A_PAIR = 15.0  # What a second nonlinear effect must gain: it multiplies a subject's factors.
 
@@ -31,6 +32,7 @@ def handicap(model: Candidate, found: Bic | None = None) -> float:
         + _FOR_STRAYS * family.expects_strays
         + _FOR_EXTRA_ZEROS * family.inflates_zeros
         + _FOR_WANDERING * (wanders and not model.has_noise)
+        + _FOR_A_RESPONSE * len(model.responses)
         + _FOR_FORGETTING * forgets
         + FOR_TIMING * len(model.timing)
         + (_PASSED_OVER if found and model.timing and found.is_crowded else 0.0)

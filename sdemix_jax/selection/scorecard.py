@@ -18,7 +18,7 @@ from .systems import clear_couplings
 from .timing import is_quick, shows_timing
 
 _FEWEST_CHANGING = 5
-_MOST_CATEGORIES = 4  # Each but the first adds an effect.
+_MOST_RESPONDED_TO = 4  # Each but the first adds an effect.
 
 
 def _change(model: Candidate, other: Candidate) -> dict[str, tuple[Any, Any]]:
@@ -60,7 +60,7 @@ class Scorecard:
             name
             for name, cells in varying.items()
             if changes[name] >= _FEWEST_CHANGING
-            and (cells.dtype.kind in "biuf" or cells.nunique() <= _MOST_CATEGORIES)
+            and (cells.dtype.kind in "biuf" or cells.nunique() <= _MOST_RESPONDED_TO)
         ]
 
     def may_be_timed(self, model: Candidate) -> bool:

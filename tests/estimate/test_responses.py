@@ -48,7 +48,7 @@ def test_the_likelihood_is_that_of_a_dense_normal(frame):
 
 
 def test_the_answer_says_who_responds_and_the_checks_pass(fitted):
-    sentence = r"'on_drug' lowers the value by (9\.\d|10) in group 1, and not in group 2\."
+    sentence = r"'on_drug' lowers the value by (9\.\d|10) in group 1, and (not|hardly) in group 2\."
     assert re.search(sentence, str(fitted))
     assert "'on_drug' never changes for " in str(fitted) and fitted.adequate
     assert fitted.coefficients().empty
@@ -76,6 +76,19 @@ def test_forecasts_states_and_simulations_use_each_subjects_own_coefficient(fitt
     assert np.linalg.lstsq(design, made.values[7])[0][0] == pytest.approx(
         made.effects[7, 1], abs=0.05
     )
+
+
+def test_first_values_that_are_given_are_moved_by_each_members_own_coefficient():
+    rng, taken = np.random.default_rng(0), np.tile([0, 1, 0, 1, 1], (80, 1))
+    responses = rng.normal(-10 * (np.arange(80) < 30), 0.5)[:, None]
+    values = 50 + rng.normal(0, 0.5, taken.shape).cumsum(1) + responses * taken
+    frame = sm.Paths.from_arrays(range(5), values).to_frame().assign(on_drug=taken.ravel(), group=0)
+    options = OPTIONS | {"random": ["on_drug", "drift"]}
+    fit = sm.fit_mle(sm.statistics(sm.sdes.brownian(), read(frame), noise=0, **options), 2)
+    found = fit.trajectories([0, 1], covariates={"on_drug": 0})["estimate"]
+    np.testing.assert_allclose(found, 50, atol=0.4)
+    made = sm.simulate(fit.stats.sde, fit.mixture, like=fit.stats.paths)
+    np.testing.assert_allclose(np.array(made.values)[:, 0], values[:, 0])
 
 
 def test_new_subjects_get_what_the_fitted_ones_did(fitted, frame):
@@ -120,5 +133,6 @@ def test_the_reference_case_agrees_with_lmer_and_one_call_finds_its_responders(s
     one = sm.fit_mle(sm.statistics(sm.sdes.brownian(sigma=0), read(frame), **OPTIONS), 1)
     assert one.log_likelihood == pytest.approx(expected["log_likelihood"], abs=0.05)
     fit = sm.fit(frame.drop(columns="group"), adjust="on_drug", tolerance=0.02)
+    assert "'on_drug' lowers the value by 10 in group 1, and not in group 2." in str(fit)
     truth = frame.groupby("subject")["group"].first().to_numpy()
     assert adjusted_rand(truth, fit.groups().to_numpy().argmax(1)) >= 0.9

@@ -92,6 +92,32 @@ def test_the_samplers_heed_them_also_when_loaded(method, fitted, frame, tmp_path
     assert found == pytest.approx(share_in(frame)[0], abs=0.025)
 
 
+def test_a_sampler_gives_the_share_of_a_group_that_counts_as_two_subjects():
+    rng, is_rare = np.random.default_rng(0), np.arange(300) < 100
+    values = rng.normal(rng.normal(50, 4, (300, 1)) - 6 * np.outer(is_rare, range(5)), 1.5)
+    paths = sm.Paths.from_arrays(range(5), values, weights=np.where(is_rare, 1, 50))
+    share = sm.fit_ttmcmc(lines(paths), draws=200).group_summary(groups=2).loc[1, "share"]
+    assert share["lower"] < 100 / 10_100 < share["upper"] < 0.015
+
+
+def test_covariates_are_centred_on_the_population_and_weight_0_is_outside_it(frame):
+    is_man, is_outside = frame["subject"] % 2, frame["subject"] < 30
+    frame = frame.assign(man=is_man, weight=(9 - 8 * is_man) * ~is_outside)
+    frame["value"] += 20 * is_man + 500 * is_outside
+    options = {"random": ["drift", "start"], "adjust": "man"}
+    with pytest.warns(sm.SdemixWarning, match="Left out 30 subjects of weight 0"):
+        stats = sm.statistics(sm.sdes.brownian(sigma=0), read(frame, covariates="man"), **options)
+    assert sm.fit_mle(stats, 1).mixture.means[0, 1] == pytest.approx(50 + 20 * 0.1, abs=1)
+
+
+def test_a_group_that_is_rare_only_in_the_population_stays_one_among_many_subjects():
+    is_rare = np.arange(1200) < 200
+    values = np.random.default_rng(0).normal(16 * np.outer(is_rare, [0, 1]), [0, 1])
+    paths = sm.Paths.from_arrays([0, 1], values, weights=np.where(is_rare, 1, 50))
+    fit = sm.fit_mle(sm.statistics(sm.sdes.brownian(0.7), paths, "euler", checks=False), 2)
+    assert fit.group_probabilities.idxmax() == 2
+
+
 def test_a_constant_factor_changes_nothing_and_equal_weights_are_none(fitted, frame):
     scaled = sm.fit_mle(lines(read(frame.assign(weight=frame["weight"] * 0.0137))), 2)
     pd.testing.assert_frame_equal(scaled.summary(), fitted.summary(), check_exact=True)

@@ -113,6 +113,8 @@ def test_bad_predictors_are_refused(fitted):
     ]:
         with pytest.raises(ValueError, match=words):
             fitted.predictors(given)
+    with pytest.raises(TypeError, match="give the names"):
+        fitted.methods(predictors=covariates)
     with pytest.raises(ValueError, match="one separate group"):
         sm.fit_mle(fitted.stats, 1).predictors()
 

@@ -32,7 +32,7 @@ from .long_form import gather
 from .missing_codes import require_no_codes
 from .omissions import blanked
 from .points import Points, Series, assemble
-from .sizes import checked_sizes
+from .sizes import WEIGHTS, checked_sizes
 from .sources import find_sources, frame_table
 from .subject_ids import (
     across_files,
@@ -121,11 +121,14 @@ def _described(
     coded, asked = (
         set(map(str, n)) for n in (request.categories, request.covariates + request.varying)
     )
+    weights = str(request.sizes[WEIGHTS]) if WEIGHTS in request.sizes else None
     for name, raw in points.covariates.items():
         cells = typed(raw, decimal, points.semicolons and not text.decimal)
         cells = with_one_spelling(cells, name, owners, notes)
         if name in coded:
             cells = as_labels(cells)
+        elif name == weights and cells.dtype.kind in "iuf":
+            pass  # Any multiple of them must do, 9 and 99 too.
         elif name in asked and cells.dtype.kind in "iuf":
             numbers = cells.to_numpy(float, na_value=np.nan)
             require_no_codes(

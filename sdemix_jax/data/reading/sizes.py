@@ -14,7 +14,7 @@ SIZES = EXPOSURE, TRIALS  # Those with an entry for each point.
 RULES = {
     EXPOSURE: "An exposure is a number from 0.",
     TRIALS: "Trials are a whole number from 0.",
-    WEIGHTS: "A weight is a number from 0, on each of a subject's rows.",
+    WEIGHTS: "A weight is 0 or more, and stands on each of a subject's rows.",
 }
 
 

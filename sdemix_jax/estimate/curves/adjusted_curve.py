@@ -1,6 +1,6 @@
 """A curve beside covariates: each is fitted in turn, with the other held."""
 
-from ...data.paths import Paths, unequal_counts
+from ...data.paths import Paths, is_weighted
 from ...model.adjustment import require_distinct
 from ...model.model import Model
 from ...model.parameters import COEFFICIENT, EVENT, SIGMA
@@ -26,7 +26,7 @@ def learned_beside_covariates(
     # Beside events its mean was learned as if nobody left, and must move too.
     has_others = any(name.section in (COEFFICIENT, EVENT) for name in model.parameters.open)
     # And as if all subjects counted alike, and had the typical coefficients.
-    has_others = has_others or unequal_counts(everyone) is not None or bool(model.random_terms)
+    has_others = has_others or is_weighted(everyone) or bool(model.random_terms)
     # So must a timed one from a sample, or from the pseudo-observations of one clock a subject.
     is_approximate = model.process.timing.words and (
         model.values_need_sites or len(paths) < len(everyone)

@@ -254,7 +254,7 @@ def simulate(
     z = first_covariates(model, paths)
     p = individual_values(model, effects[:, None], np.arange(n)[:, None], z)
     if like is not None and x0 is None and not model.start.is_modelled:
-        x0 = np.nan_to_num(first_values_of(without_offsets(model, paths)))
+        x0 = np.nan_to_num(first_values_of(without_offsets(model, paths, p)))
     draw = partial(_draw, rng, model, paths, p, _starts(rng, model, p, n, x0))
     if model.event:
         paths = until_events(rng, model, paths, draw)

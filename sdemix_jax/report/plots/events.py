@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ...data.paths import counts_of
+from ...data.paths import weights_of
 from ...estimate.statistics import model_and_paths
 from ...results.risk import place_of_cause
 from ...results.stored_result import Fitted, by_classes
@@ -54,7 +54,7 @@ def _over_estimates(
     if counts_from_entry(model, data):
         time = f"{time.partition(' since ')[0]}, from each first point"
     ax = style.axes(ax, time, label)
-    for k, members in enumerate(fit.core.grouping.memberships(count).T * counts_of(data)):
+    for k, members in enumerate(fit.core.grouping.memberships(count).T * weights_of(data)):
         band, steps = table.loc[k + 1], aalen_johansen(model, data, members)[column]
         steps = steps.loc[: band.index[-1]]
         begin = min([band.index[0], *steps.index[:1]])

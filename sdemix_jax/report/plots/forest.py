@@ -20,10 +20,8 @@ def predictors(fit: Fitted, covariates: Any = None, ax: Axes | None = None, **op
 def draw_forest(ratios: pd.DataFrame, ax: Axes | None) -> Axes:
     noun = "group" if ratios.index.names[0] == "group" else "class"
     others, labels = (ratios.index.unique(level) for level in (0, 1))
-    ax, rows = (
-        style.axes(ax, f"odds ratio against {noun} 1, for one unit", ""),
-        np.arange(len(labels)),
-    )
+    ax = style.axes(ax, f"odds ratio against {noun} 1, for one unit", "")
+    rows = np.arange(len(labels))
     ax.set_xscale("log")
     ax.axvline(1, color=style.GREY, lw=0.8)
     for j, g in enumerate(others):

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ...base import arguments
-from ...estimate.statistics import subject_counts
+from ...estimate.statistics import subject_weights
 from ...mixture.linalg import Array
 from ...results.stored_result import Fitted
 from ...results.ttmcmc import TTMCMCResult
@@ -86,7 +86,7 @@ class _Raw(NamedTuple):
             high = np.clip(last, high, high + span / 2) + span / 25
         outside = ((points < low) | (points > high)).any(1).sum()
         label = f"raw estimates ({outside:,} off the scale)" if outside else "raw estimates"
-        counts = subject_counts(stats)[known]
+        counts = subject_weights(stats)[known]
         return cls(chosen, known, points, counts / (counts.sum() or 1.0), low, high, label)
 
 
