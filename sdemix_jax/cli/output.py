@@ -48,7 +48,10 @@ def _print_text(found: Findings, out: Path | None) -> None:
         "time_to",
         "risk",
     ]
-    asked = [found.tables[name] for name in names if name in found.tables]
+    tables = dict(found.tables)
+    if "odds_ratios" in tables:  # It would look like the covariates' means above it.
+        tables["odds_ratios"] = tables["odds_ratios"].rename(columns={"estimate": "odds_ratio"})
+    asked = [tables[name] for name in names if name in tables]
     for table in [*asked, *shown_tables(result)]:
         print(f"\n{table.to_string(float_format='{:.4g}'.format, max_rows=60)}")
     for name in ("selection", "prior_sensitivity"):

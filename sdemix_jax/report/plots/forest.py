@@ -29,7 +29,7 @@ def draw_forest(ratios: pd.DataFrame, ax: Axes | None) -> Axes:
         ax.hlines(heights, own["lower"], own["upper"], color=style.colour(g - 1), lw=1.5)
         ax.plot(own["estimate"], heights, ls="", ms=5, label=f"{noun} {g}", **style.marker(g - 1))
     low, high = ax.get_xlim()
-    steps: Any = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0) if high > 4 * low else "all"
+    steps: Any = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0) if high > 8 * low else "all"
     ax.xaxis.set_major_locator(LogLocator(subs=steps))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter(NullFormatter())
