@@ -24,7 +24,7 @@ def _target(model: Model, term: Term) -> str:
 def _by_group(rows: pd.DataFrame, target: str, noun: str) -> str:
     """From each group's median coefficient, with its interval. The largest comes first."""
     sizes = rows["estimate"].abs().sort_values(ascending=False, kind="stable")
-    phrases, named = [], target
+    phrases, named = list[str](), target
     for g, (estimate, lower, upper) in rows.loc[sizes.index].iterrows():
         where = f"in {noun} {g}" if len(rows) > 1 else "for a typical subject"
         if phrases and max(-lower, upper) < _NEGLIGIBLE * sizes.max():
