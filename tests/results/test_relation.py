@@ -21,7 +21,9 @@ def test_overlap_biases_the_naive_means_and_not_ours():
         groups = rng.integers(2, size=300)
         second = 1 / (1 + np.exp(-2 * (2 * groups + rng.normal(size=300) - 1)))
         z = groups + rng.normal(size=300)
-        ours.append(_estimate(np.column_stack([1 - second, second])[None], z, False, 0.025)[1])
+        ours.append(
+            _estimate(np.column_stack([1 - second, second])[None], np.ones(300), z, False, 0.025)[1]
+        )
         naive.append(z[second > 0.5].mean())
     estimate, lower, upper = np.transpose(ours)
     assert estimate.mean() == pytest.approx(1, abs=0.02) and np.mean(naive) < 0.87
