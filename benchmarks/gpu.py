@@ -20,18 +20,14 @@ NOISE, SDE = 0.3, sm.sdes.brownian(sigma=0.3)
 MOST_DISTANCE = 5  # Between two devices' estimates, in small changes: for a sampler, posterior sds.
 
 
-def paths_of(n, points=4):
-    rng, times = np.random.default_rng(n), np.linspace(0, 4, points)
+def paths_of(n):
+    rng, times = np.random.default_rng(n), np.linspace(0, 4, 4)
     drifts = np.where(rng.random(n) < 0.3, rng.normal(-1, 0.3, n), rng.normal(1.5, 0.4, n))
-    walks = (0.3 * np.sqrt(np.diff(times, prepend=0)) * rng.normal(size=(n, points))).cumsum(1)
+    walks = (0.3 * np.sqrt(np.diff(times, prepend=0)) * rng.normal(size=(n, 4))).cumsum(1)
     return sm.Paths.from_arrays(times, rng.normal(drifts[:, None] * times + walks, NOISE))
 
 
 # Each of these gives an estimate, and what would be a small change in it.
-def reduced(paths, *method):
-    return sm.statistics(SDE, paths, *method, checks=False).u.mean(), 1e-9
-
-
 def mle(stats):
     return sm.fit_mle(stats, 2).mixture.means.min(), 1e-5
 
@@ -48,11 +44,6 @@ def work_on(n):
     paths = paths_of(n)
     with jax.default_device(jax.devices("cpu")[0]):
         stats = sm.statistics(SDE, paths, "exact", NOISE, checks=False)
-    yield "Filter, 4 points", partial(reduced, paths, "exact", NOISE)
-    if n <= 10**5:
-        long = paths_of(n, 200)
-        yield "Filter, 200 points", partial(reduced, long, "exact", NOISE)
-        yield "Euler sums, 200 points", partial(reduced, long, "euler")
     yield "MLE", partial(mle, stats)
     ttmcmc = partial(sampled, sm.fit_ttmcmc, stats, warmup=600, draws=40, thin=10)
     yield "TTMCMC, not merged", partial(ttmcmc, merge=False)
@@ -96,7 +87,6 @@ if __name__ == "__main__":
         for _, call in work_on(100):
             call()
     jax.device_put(np.ones(3), other).sum().block_until_ready()
-    devices.WIDE = 0  # Or else small filters would stay in NumPy.
     sizes = [int(n) for n in sys.argv[1:] if n != "stand-in"] or SIZES
     rows = [compared(name, n, call, cpu, other) for n in sizes for name, call in work_on(n)]
     harness.write_table("gpu", sorted(rows, key=lambda row: row["Work"]), footer)

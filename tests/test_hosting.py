@@ -139,7 +139,6 @@ from sdemix_jax.inference.mle import multistart
 from sdemix_jax.inference.nuts import run
 from sdemix_jax.inference.ttmcmc import chain
 from sdemix_jax.marginal import euler
-from sdemix_jax.model import ragged
 (first, second), seen = jax.devices(), {}
 
 def watched(name, function):
@@ -153,7 +152,6 @@ kernel, nuts = chain.compiled, run.compiled
 chain.compiled = lambda *key: watched("chain", kernel(*key))
 run.compiled = lambda *key: [watched("nuts", each) for each in nuts(*key)]
 euler._folded_terms = watched("sums", euler._folded_terms)
-ragged._batch = watched("filter", ragged._batch)
 multistart.local_maxima = watched("mle", multistart.local_maxima)
 values = np.random.default_rng(0).normal(size=(30, 9000)).cumsum(1)
 paths = sm.Paths.from_arrays(np.arange(9000), values)
@@ -179,8 +177,12 @@ small, found = places()
 assert found == dict.fromkeys(everywhere, {first}), found
 devices.WIDE = 20
 large, found = places()
-assert found == everywhere | {"filter": {second}, "sums": {first, second}, "chain": {first}}, found
+assert found == everywhere | {"sums": {first}, "chain": {first}}, found
 assert np.allclose(small, large)
+stats = sm.statistics(sm.sdes.brownian(), short, "exact", 0.1, random=["sigma"], checks=False)
+seen.clear()
+sm.fit_mle(stats, 2, method="em", starts=4)
+assert hasattr(stats.core.summary, "owners") and seen["mle"] == {first}, seen
 with jax.default_device(first):
     assert places()[1] == dict.fromkeys(everywhere, {first}), seen
 """

@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 
-# Subjects, factors or paths that one step works on side by side. With fewer, an accelerator's time
-# goes into starting its kernels. This is reckoned and not measured: `make bench-gpu` tests it.
-WIDE = 10_000
+# Subjects that one step of a fit works on side by side. With fewer, an accelerator's time goes into
+# starting its kernels: see `make bench-gpu`.
+WIDE = 100_000
 
 Address = tuple[str, int]  # A platform and an id, which unlike a device can go to another process.
 
@@ -28,10 +28,6 @@ def devices_for(width: int) -> list[Any]:
     if (chosen := jax.config.jax_default_device) is not None:
         return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
     return (width >= WIDE and accelerators()) or _hosts()
-
-
-def is_wide_and_accelerated(width: int) -> bool:
-    return width >= WIDE and bool(accelerators()) and devices_for(width)[0] in accelerators()
 
 
 def placed(width: int) -> AbstractContextManager[Any]:

@@ -47,7 +47,7 @@ def side_by_side(
 def compiled_map(
     work: Callable[[Any], Any],
     items: Sequence[Any],
-    width: int,
+    width: int = 0,
     threads: bool = True,
     bar: Stage | None = None,
 ) -> list[Any]:

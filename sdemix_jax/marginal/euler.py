@@ -112,7 +112,7 @@ def _per_tile(values: Array, batch: Batch) -> Array:
 
 def _map_batches(work: Callable[[Batch], Any], paths: Paths) -> list[Any]:
     plan = list(plan_batches(paths))
-    return compiled_map(lambda part: work(make_batch(paths, *part)), plan, len(paths))
+    return compiled_map(lambda part: work(make_batch(paths, *part)), plan)
 
 
 def _undefined(process: Process, paths: Paths, batch: Batch, gamma: Array) -> ValueError:

@@ -137,6 +137,11 @@ def work(summary: Summary) -> int:
     return len(all_terms(summary).y)
 
 
+def width_for_devices(summary: Summary) -> int:
+    """0 keeps sums of factors on the CPU. A GPU adds them in any order, and so differs by run."""
+    return 0 if isinstance(summary, Factors) else work(summary)
+
+
 UNIDENTIFIED = (
     "The data say nothing about at least one effect, or combination of effects. Remove terms of "
     "the basis that are zero or repeat others, subtract a baseline from values that vary little "

@@ -6,7 +6,6 @@ parameter sets for each of n paths. Paths come last because NumPy's inner loops 
 This is the one place that chooses between NumPy, compiled batches and a traced loop.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -18,9 +17,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from ..base.aligned import aligned_zeros
-from ..base.devices import is_wide_and_accelerated
 from ..base.runs import begins_of, positions_in
-from ..base.settings import in_float64
 from ..base.workers import compiled_map
 from ..mixture import linalg
 from ..mixture.linalg import Array
@@ -33,7 +30,6 @@ _SHORT = 64  # Points in the longest path, up to which NumPy is quicker than com
 _BRIEF = 12  # Points in a path that is sooner filtered in NumPy than packed into a batch.
 _LONG = 100  # Points in a path, from which padding is dear and threads pay.
 WIDE, NARROW = 2048, 256  # The only sizes of a batch, so that new data rarely compile anything.
-_WIDEST = 2**14  # On an accelerator.
 
 
 def _each(function: Callable[[Array], Array], arrays: Any) -> Any:
@@ -86,8 +82,6 @@ def scan(
     """The state after each path's last point. `longest` bounds a traced loop."""
     if _is_traced(state, parameters, paths):
         return _jax_loop(step, *_for_tracing(state, parameters, paths), longest)[0]
-    if is_wide_and_accelerated(math.prod(_batch_shape(paths, state, parameters))):
-        return _compiled_loop(step, state, parameters, paths, most=_WIDEST)
     if jax_only:
         return _compiled_loop(step, state, parameters, paths, most=NARROW)
     if paths.lengths.max() <= _SHORT:
@@ -129,7 +123,7 @@ def outputs(
     if _is_traced(state, parameters, paths) or not jax_only:
         return outputs_of_sets(step, state, parameters, paths, longest, width)[:, 0]
     run = _runner(partial(_batch, step, width), state, parameters, paths)
-    parts = compiled_map(run, _batches(paths.lengths, NARROW), NARROW)
+    parts = compiled_map(run, _batches(paths.lengths, NARROW))
     return sum(part[1][:, 0, : paths.lengths.sum()] for part in parts)
 
 
@@ -213,14 +207,11 @@ def _batch(
 
 
 def _runner(
-    batch: Callable[..., Any], state: Carried, parameters: Any, paths: Ragged, most: int = NARROW
+    batch: Callable[..., Any], state: Carried, parameters: Any, paths: Ragged
 ) -> Callable[[Array], Any]:
     """Of some pairs of a path and a parameter set, each of which is run as a path of its own."""
     inputs, points = _broadcast(paths, state, parameters), _each(_padded, paths.points)
     sets = _batch_shape(paths, *inputs)[0]
-    if most == _WIDEST:  # Or else every batch would copy all the points to the accelerator.
-        with in_float64(most):
-            points = jax.device_put(points)
 
     def run(pairs: Array) -> Any:
         path, which = np.divmod(pairs, sets)
@@ -233,11 +224,11 @@ def _runner(
 def _compiled_loop(
     step: Advance[Carried], state: Carried, parameters: Any, paths: Ragged, most: int = WIDE
 ) -> Carried:
-    run = _runner(partial(_batch, step, 0), state, parameters, paths, most)
+    run = _runner(partial(_batch, step, 0), state, parameters, paths)
     sets, n = _batch_shape(paths, state, parameters)
     batches = _batches(paths.lengths.repeat(sets), most)
     is_dear = most < WIDE or paths.lengths.mean() > _LONG
-    parts = [part[0] for part in compiled_map(run, batches, most, threads=is_dear)]
+    parts = [part[0] for part in compiled_map(run, batches, threads=is_dear)]
     back = np.argsort(np.concatenate(batches)[: n * sets])
 
     def whole(a: Array) -> Array:
@@ -261,7 +252,7 @@ def _batches(lengths: Array, most: int) -> list[Array]:
         # A batch runs as long as its longest path, so a wide one must waste little.
         shortest, longest = lengths[order[[done, min(done + most, len(order)) - 1]]]
         wasteful = len(order) - done <= 2 * NARROW or longest > min(_LONG, shortest + 30)
-        size = NARROW if wasteful and most <= WIDE else most
+        size = NARROW if wasteful else most
         batches.append(order.take(np.arange(done, done + size), mode="clip"))
         done += size
     return batches

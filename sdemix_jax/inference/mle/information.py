@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base.settings import in_float64
-from ...mixture.gaussian_factors import Evidence, Summary, as_factors, single, work
+from ...mixture.gaussian_factors import Evidence, Summary, as_factors, single, width_for_devices
 from ...mixture.likelihood import log_likelihoods
 from ...mixture.linalg import Array
 from ...mixture.parameter_table import from_table
@@ -69,7 +69,7 @@ def information(
     if len(table) == 1:
         return one_information(table, directions, summary, counts)
     total = np.zeros((2, directions.shape[1], directions.shape[1]))
-    with in_float64(work(summary)):
+    with in_float64(width_for_devices(summary)):
         for chunk in _chunks(summary, counts):
             total += np.array(_chunk_information(table, directions, *chunk))
     return (total[0] + total[0].T) / 2, total[1]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...base.progress import stage
 from ...base.workers import compiled_map
-from ...mixture.gaussian_factors import Summary, single, work
+from ...mixture.gaussian_factors import Summary, single, width_for_devices, work
 from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
 from ...mixture.whitening import Frame, data_frame
@@ -57,7 +57,9 @@ class Multistart(NamedTuple):
             return jax.device_get(local_maxima(self.method, some, local, counts, structure))
 
         with stage(f"maximising with M = {m}", "sets of starts") as bar:
-            groups = compiled_map(climb, range(0, count, _TOGETHER), work(local), bar=bar)
+            groups = compiled_map(
+                climb, range(0, count, _TOGETHER), width_for_devices(local), bar=bar
+            )
         maxima = jax.tree.map(lambda *a: np.concatenate(a)[:count], *groups)
         reached = np.nan_to_num(maxima.log_likelihood, nan=-np.inf, neginf=-np.inf)
         if not np.isfinite(reached.max()):

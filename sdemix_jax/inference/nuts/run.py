@@ -8,7 +8,7 @@ import numpy as np
 from ...base.progress import stage
 from ...base.settings import in_float64
 from ...base.workers import devices, side_by_side
-from ...mixture.gaussian_factors import single, work
+from ...mixture.gaussian_factors import single, width_for_devices
 from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
 from .model import BLOCK, Posterior, compiled, to_sites
@@ -29,7 +29,7 @@ def sample_chains(
     rng = np.random.default_rng(seed)
     starts = InitialMixtures(rng, single(problem.evidence))
     start, advance = compiled(m, warmup, target_accept)
-    states, width = [], work(problem.evidence)
+    states, width = [], width_for_devices(problem.evidence)
     places = devices(chains, width)
     with in_float64(width):
         for device in places:

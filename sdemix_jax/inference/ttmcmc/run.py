@@ -10,7 +10,7 @@ from ...base.progress import Stage
 from ...base.subsampling import at_random
 from ...base.workers import devices, side_by_side
 from ...mixture.draws import Draws
-from ...mixture.gaussian_factors import Summary, single
+from ...mixture.gaussian_factors import Summary, single, width_for_devices
 from ...mixture.initial_mixtures import InitialMixtures
 from ...mixture.linalg import Array
 from ...mixture.merging import Merged
@@ -68,6 +68,7 @@ class Run:
         self.evidence = self.frame.evidence(single(summary).take(some))
         self.merged, counts = merged, merged.counts if merged else counts
         summary = self.frame.evidence(merged.of(summary) if merged else summary)
+        self._width = width_for_devices(summary) // _KERNELS
         self.target = make_target(summary, prior, np.array(scales), counts, screened)
         self.moves = PAPER_MOVES if moves == "paper" else default_moves(d, prior.learned)
         self.thin, self.steps = thin, 0
@@ -138,7 +139,7 @@ class Run:
         self._set_strides(earlier.chains[0].target.strides)
 
     def _place(self, rngs: list[np.random.Generator], rows: list[Array]) -> None:
-        own = zip(rngs, rows, devices(len(rngs), self.target.data.factors // _KERNELS), strict=True)
+        own = zip(rngs, rows, devices(len(rngs), self._width), strict=True)
         self.chains = [
             Chain(rng, start, self.moves, self.target, device) for rng, start, device in own
         ]
