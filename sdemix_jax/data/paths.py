@@ -361,7 +361,7 @@ def _with_weights(paths: Paths, weights: np.ndarray) -> Paths:
 
 
 def is_weighted(paths: Paths | None) -> bool:
-    return paths is not None and paths.weights is not None and bool(np.ptp(paths.weights))
+    return unequal_weights(paths) is not None
 
 
 def unequal_weights(paths: Paths | None) -> np.ndarray | None:

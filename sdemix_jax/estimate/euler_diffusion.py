@@ -11,6 +11,7 @@ from ..base.wording import counted, listing, picked
 from ..marginal.euler import Reducer, Sums
 from ..mixture import linalg
 from ..mixture.finite_differences import slopes_and_curvatures
+from ..mixture.gaussian_factors import Evidence
 from ..mixture.likelihood import log_density
 from ..mixture.linalg import Array
 from ..mixture.whitening import is_identified, one_normal_and_variance
@@ -143,6 +144,12 @@ def _shared(
     return sigma, gamma
 
 
+def _log_volumes(sums: Sums, evidence: Evidence) -> Array:
+    """Each subject's two log determinants in the restricted likelihood."""
+    pivots = linalg.diagonal(evidence.root)
+    return sums.log_variance + 2 * np.log(np.where(pivots > 0, pivots, 1.0)).sum(1)
+
+
 def weighted_gamma(reduce: Reducer, sigma: Any, counts: Array) -> float:
     """A shared gamma, by the restricted likelihood in which each subject counts so many times."""
     profiles = _profiles(reduce, sigma, counts)
@@ -155,12 +162,12 @@ def gamma_beneath_own_sigmas(reduce: Reducer, counts: Array) -> float:
     def objective(gamma: Array) -> Array:
         sums = reduce(np.zeros(len(counts)) + gamma, True)
         left, evidence = sums.residual()
-        spare, pivots = sums.steps - evidence.rank(), linalg.diagonal(evidence.root)
+        spare = sums.steps - evidence.rank()
         if not (used := (spare >= 2) & (left > 0)).any():
             raise ValueError(
                 "The paths are too short to estimate gamma when sigma differs. Give gamma."
             )
-        volume = sums.log_variance + 2 * np.log(np.where(pivots > 0, pivots, 1.0)).sum(1)
+        volume = _log_volumes(sums, evidence)
         return -counts[None, used] @ (spare[used] * np.log(left[used]) + volume[used])
 
     return float(_maximise(objective, np.ones(1))[0])
@@ -203,8 +210,7 @@ def _profiles(reduce: Reducer, sigma: Any, counts: Array) -> Callable[[Array], t
     def objective(gamma: Array) -> tuple[Array, Array]:
         sums = reduce(np.zeros(len(counts)) + gamma, True)
         left, evidence = sums.residual()
-        pivots = linalg.diagonal(evidence.root)
-        volume = counts @ (sums.log_variance + 2 * np.log(np.where(pivots > 0, pivots, 1)).sum(1))
+        volume = counts @ _log_volumes(sums, evidence)
         if sigma is not None:
             squares = left / sigma**2
             return -counts[None] @ squares - volume, -squares - sums.log_variance

@@ -237,7 +237,8 @@ class GroupQuestions:
                 category, named as in "sex=M", is compared with its covariate's first.
         """
         grouped, unit = self._compared(groups, components)
-        covariates = list(self.core.predictors) or None if covariates is None else covariates
+        if covariates is None and self.core.predictors:
+            covariates = list(self.core.predictors)
         found = fitted_predictors(self.core, grouped, covariates)
         warn(*found.notes)
         return found.table(level).rename_axis([unit, "covariate"])

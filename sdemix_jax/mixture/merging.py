@@ -101,9 +101,8 @@ def merged(
         return own_counts[index] @ np.array([features, features**2])
 
     totals, squares = np.sum(side_by_side(sums, _chunks(summary, fitted)), 0)
-    errors = np.sqrt(np.maximum(squares - totals**2 / own_counts.sum(), 1e-12 * squares))[
-        -_HELD_OUT:
-    ]
+    variances = np.maximum(squares - totals**2 / own_counts.sum(), 1e-12 * squares)
+    errors = np.sqrt(variances[-_HELD_OUT:])
     places, most = places_of(evidence, *overall_moments(parts)), cells
     while _GAIN * most <= n and most <= _MOST_CELLS:
         found = Cells.of(places, most)

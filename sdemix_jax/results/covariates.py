@@ -142,13 +142,17 @@ def _estimate(memberships: Array, counts: Array, z: Array, is_share: bool, tail:
     return np.where(worth[:, None] < 0.5, np.nan, found)
 
 
+def thinned_for_regression(grouped: Grouped, stats: Statistics) -> Grouped:
+    """To as many draws as all subjects' memberships can be held for."""
+    return grouped.thinned(int(np.clip(400_000 // work(stats.core.summary), 20, 200)))
+
+
 @stage("relating covariates")
 def relation_table(
     grouped: Grouped, stats: Statistics, frame: pd.DataFrame, tail: float, unit: str
 ) -> pd.DataFrame:
     """`unit` is what the groups are called."""
-    grouped = grouped.thinned(int(np.clip(400_000 // work(stats.core.summary), 20, 200)))
-    memberships = grouped.memberships_by_draw(stats.core.summary)
+    memberships = thinned_for_regression(grouped, stats).memberships_by_draw(stats.core.summary)
     labels, blocks, counts = [], [], subject_weights(stats)
     for name, column in frame.items():
         if not (known := column.notna().to_numpy()).any():

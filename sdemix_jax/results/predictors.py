@@ -15,12 +15,11 @@ from ..base.notes import Note, Phrase, option, refusal, spell, warn
 from ..base.progress import stage
 from ..base.wording import counted, listing, picked
 from ..estimate.statistics import Statistics, subject_weights
-from ..mixture.gaussian_factors import Summary, work
 from ..mixture.likelihood import normalise
 from ..mixture.linalg import Array
 from ..model.adjustment import terms_of_column
 from ..model.terms import Term
-from .covariates import aligned
+from .covariates import aligned, thinned_for_regression
 from .groups import Grouped
 from .multinomial import Logit, log_odds
 from .stored_result import Result, labelled_for, tail_probabilities
@@ -29,7 +28,6 @@ INTERCEPT = "intercept"
 # Of the log odds between two categories, or over two sds of a number; and of those at the means.
 # It keeps estimates finite, and shrinks one with a standard error of 0.5 by 1%.
 PRIOR_SD, _OF_INTERCEPT = 5.0, 10.0
-_FEWEST_DRAWS, _MOST_DRAWS = 20, 200
 _WIDER, _DRIFT = 10.0, 1.0  # Log odds that drift so far under a prior so much wider rest on it.
 _DEPENDENT = 1e-6  # The share of a column's size that the others must leave unexplained.
 
@@ -80,10 +78,10 @@ def _with_gaps(
     return frame[is_whole], is_whole, [Note("missing predictors", problem, subjects=who)]
 
 
-def _log_likelihoods(grouped: Grouped, summary: Summary) -> Float[Array, "S n G"]:
+def _log_likelihoods(grouped: Grouped, memberships: Float[Array, "S n G"]) -> Float[Array, "S n G"]:
     """Of each group, but for a term of each subject."""
     shares = np.maximum(grouped.shares(), 1e-300)[:, None]
-    return np.log(grouped.memberships_by_draw(summary) / shares + 1e-300)
+    return np.log(memberships / shares + 1e-300)
 
 
 class Predictors(NamedTuple):
@@ -117,8 +115,9 @@ class Predictors(NamedTuple):
             stats, covariates, "They are placed by their paths alone."
         )
         warn(*notes)
-        found, design = self.grouped.memberships(stats.core.summary), _design(self.terms, frame)
-        each = _log_likelihoods(self.grouped, stats.core.summary)[:, is_whole]
+        by_draw = self.grouped.memberships_by_draw(stats.core.summary)
+        found, design = by_draw.mean(0), _design(self.terms, frame)
+        each = _log_likelihoods(self.grouped, by_draw[:, is_whole])
         found[is_whole] = normalise(log_odds(design, self.estimates) + each)[1].mean(0)
         return found
 
@@ -158,9 +157,8 @@ def fitted_predictors(result: Result, grouped: Grouped, covariates: Any) -> Pred
             f"No subject has all of {listing(frame.columns, 20)}. Leave out the emptiest."
         )
     _require_distinct(terms := _terms(frame), design := _design(terms, frame))
-    size = int(np.clip(400_000 // work(stats.core.summary), _FEWEST_DRAWS, _MOST_DRAWS))
-    grouped = grouped.thinned(size)
-    each = _log_likelihoods(grouped, stats.core.summary)[:, is_whole]
+    grouped = thinned_for_regression(grouped, stats)
+    each = _log_likelihoods(grouped, grouped.memberships_by_draw(stats.core.summary)[:, is_whole])
     sds = np.r_[_OF_INTERCEPT, [PRIOR_SD] * len(terms)]
     logit = Logit(design, np.median(each, 0), subject_weights(stats)[is_whole], sds)
     beta = logit.maximum()

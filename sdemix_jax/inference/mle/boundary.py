@@ -82,9 +82,8 @@ def examine(
     precision = linalg.diagonal(
         score(single(summary), means[:, None], covariances[:, None]).precision
     )
-    information = 0.5 * ((counts * shares.T)[..., None] * precision**2).sum(
-        1
-    )  # About each variance.
+    members = (counts * shares.T)[..., None]
+    information = 0.5 * (members * precision**2).sum(1)  # About each variance.
     if structure.equal:
         information[:] = information.sum(0)
     return Boundary(

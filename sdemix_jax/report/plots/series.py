@@ -238,8 +238,10 @@ def beside_trajectories(
     if (family := model.families[column or 0]).sized_by and getattr(data, family.sized_by):
         data, labels = per_unit(model, data), (labels[0], f"{labels[1]}, {_PER[family.sized_by]}")
     if model.has_offsets and at_means and family.has_noise:
-        theta = typical_effects(result.draws, result.stats.core.summary)[0][:, None]
-        own = model.values_at(theta, np.arange(len(data))[:, None])
+        own = None
+        if model.random_terms:
+            theta = typical_effects(result.draws, result.stats.core.summary)[0][:, None]
+            own = model.values_at(theta, np.arange(len(data))[:, None])
         data, labels = without_offsets(model, data, own), (labels[0], f"{labels[1]}, adjusted")
     if is_aligned(model, data):  # Each path is moved to where the typical ones set out.
         begin = setting_out(data, table.index.get_level_values("time"))[0]
